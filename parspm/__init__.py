@@ -1,0 +1,1 @@
+"""Parameter sweeps for structured population models, on MPI ranks or local processes."""

@@ -1,0 +1,43 @@
+"""The errors that parspm raises on purpose. Each message says where, what, and what to do."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class ParspmError(Exception):
+    """Base of parspm's errors. `exit_code` is what the command line returns."""
+
+    exit_code = 1
+
+
+class InputError(ParspmError, ValueError):
+    """A job, file, argument or environment that cannot be used."""
+
+    exit_code = 2
+
+
+class TaskError(ParspmError):
+    """One task could not be solved. In a sweep it is recorded and the others go on."""
+
+
+class Stopped(ParspmError):
+    """The run ended early. Finished work is kept, and running again resumes it."""
+
+    exit_code = 75
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence naming the choice nearest to `word`, or listing them when none is near."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    near = difflib.get_close_matches(word.casefold(), by_folded, n=1)
+    if near:
+        return f" Did you mean {by_folded[near[0]]!r}?"
+    if 0 < len(by_folded) <= 16:
+        return f" Choose from: {', '.join(by_folded.values())}."
+    return ""
+
+
+def excerpt(value: object, width: int = 60) -> str:
+    """`value` as it may be quoted in a one-line message."""
+    text = repr(value)
+    return text if len(text) <= width else text[: width - 3] + "..."

@@ -1,0 +1,84 @@
+"""A population as weighted particles."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parspm.arrays import Floats
+from parspm.errors import InputError
+from parspm.measures.readout import Readout, read_out
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Measure:
+    """The measure μ = Σ masses[i] δ(positions[i]) on `domain`.
+
+    `atomic` says that every particle is a true atom, such as a cohort given by the user, and not a
+    sample of a density.
+    """
+
+    positions: Floats
+    masses: Floats
+    domain: tuple[float, float]
+    atomic: bool
+
+    def __init__(
+        self,
+        positions: ArrayLike,
+        masses: ArrayLike,
+        domain: tuple[float, float] = (-math.inf, math.inf),
+        atomic: bool = False,
+    ) -> None:
+        x, m = np.ascontiguousarray(positions, np.float64), np.ascontiguousarray(masses, np.float64)
+        if x.ndim != 1 or x.shape != m.shape:
+            raise InputError(f"positions and masses must be flat and of one length, not {x.shape} and {m.shape}")
+        if not (np.isfinite(x).all() and np.isfinite(m).all() and (m >= 0).all()):
+            raise InputError("positions must be finite, and masses finite and not negative")
+        self.__dict__.update(positions=x, masses=m, domain=(float(domain[0]), float(domain[1])), atomic=atomic)
+
+    @classmethod
+    def trusted(cls, positions: Floats, masses: Floats, domain: tuple[float, float], atomic: bool) -> "Measure":
+        """A measure from arrays that are known to be sound, without the cost of checking them."""
+        measure = object.__new__(cls)
+        measure.__dict__.update(positions=positions, masses=masses, domain=domain, atomic=atomic)
+        return measure
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    @property
+    def mass(self) -> float:
+        return float(self.masses.sum())
+
+    @property
+    def mean(self) -> float:
+        return self._average(self.positions)
+
+    @property
+    def variance(self) -> float:
+        return self._average((self.positions - self.mean) ** 2)
+
+    def _average(self, values: Floats) -> float:
+        return float((values * self.masses).sum()) / self.mass if self.mass else math.nan
+
+    def sorted(self) -> "Measure":
+        """The same particles by rising position."""
+        order = np.argsort(self.positions, kind="stable")
+        return Measure(self.positions[order], self.masses[order], self.domain, self.atomic)
+
+    def density(self) -> Readout:
+        """The particles read as a density, to second order. True atoms stay atoms."""
+        return read_out(self.positions, self.masses, self.domain, self.atomic)
+
+    def count(self, low: float = -math.inf, high: float = math.inf) -> float:
+        """The mass in [low, high], from the density read-out."""
+        return self.integrate(np.ones_like, low, high)
+
+    def integrate(
+        self, weight: Callable[[Floats], ArrayLike], low: float = -math.inf, high: float = math.inf
+    ) -> float:
+        """∫ weight dμ over [low, high], from the density read-out."""
+        return self.density().integrate(weight, low, high)

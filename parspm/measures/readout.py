@@ -1,0 +1,109 @@
+"""Particles read as a piecewise constant density, with true atoms kept apart."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike, NDArray
+
+from parspm.arrays import Floats
+from parspm.errors import InputError
+
+# A particle is an atom when it is this many times heavier than all but one of its neighbours within
+# _WINDOW places. The exception lets two adjacent particles share a selected trait.
+_DOMINANCE, _WINDOW = 5.0, 16
+_FEWEST_SAMPLES = 4
+# A gap this many times wider than the gaps on both sides of it is empty space.
+_HOLE = 50.0
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """Cells with `edges` and `cell_masses`, and atoms at `atom_positions` with `atom_masses`."""
+
+    edges: Floats
+    cell_masses: Floats
+    atom_positions: Floats
+    atom_masses: Floats
+
+    @property
+    def centres(self) -> Floats:
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
+    @property
+    def values(self) -> Floats:
+        """The density in each cell."""
+        return self.cell_masses / np.diff(self.edges)
+
+    @property
+    def mass(self) -> float:
+        return float(self.cell_masses.sum() + self.atom_masses.sum())
+
+    def cumulative(self, points: ArrayLike) -> Floats:
+        """The mass below each point, atoms left out."""
+        if not len(self.cell_masses):
+            return np.zeros(np.shape(points))
+        return np.interp(np.asarray(points, float), self.edges, np.append(0.0, np.cumsum(self.cell_masses)))
+
+    def rebinned(self, edges: ArrayLike) -> "Readout":
+        """The same atoms, and the density averaged over other cells."""
+        cuts = np.asarray(edges, float)
+        return Readout(cuts, np.diff(self.cumulative(cuts)), self.atom_positions, self.atom_masses)
+
+    def integrate(
+        self, weight: Callable[[Floats], ArrayLike], low: float = -math.inf, high: float = math.inf
+    ) -> float:
+        """∫ weight dμ over [low, high]. Atoms on a limit count."""
+        if not low <= high:
+            raise InputError(f"the limits of an integral must rise, not go from {low} to {high}")
+        cuts = np.clip(self.edges, low, high)
+        widths = np.diff(cuts)
+        used = widths > 0
+        centres, masses = (cuts[1:] + cuts[:-1])[used] / 2, (self.values * widths)[used]
+        spread = widths[used] / (2 * math.sqrt(3))
+        inside = (self.atom_positions >= low) & (self.atom_positions <= high)
+        points = np.concatenate([centres - spread, centres + spread, self.atom_positions[inside]])
+        shares = np.concatenate([masses / 2, masses / 2, self.atom_masses[inside]])
+        return float((np.asarray(weight(points)) * shares).sum())
+
+
+def read_out(positions: Floats, masses: Floats, domain: tuple[float, float], atomic: bool) -> Readout:
+    """Spread each mass between the midpoints to its neighbours."""
+    x, m = _coalesced(positions, masses)
+    atom = np.ones(len(x), bool) if atomic else _find_atoms(m)
+    if np.count_nonzero(~atom) < _FEWEST_SAMPLES:
+        return Readout(np.empty(0), np.empty(0), x, m)
+    edges, cell_masses = _cells(x[~atom], m[~atom])
+    return Readout(np.clip(edges, min(domain[0], x[0]), max(domain[1], x[-1])), cell_masses, x[atom], m[atom])
+
+
+def _coalesced(positions: Floats, masses: Floats) -> tuple[Floats, Floats]:
+    """Sorted particles, those that differ only by rounding made one."""
+    order = np.argsort(positions, kind="stable")
+    x, m = positions[order], masses[order]
+    if not len(x):
+        return x, m
+    first = np.flatnonzero(np.append(True, np.diff(x) > 1e-13 * np.abs(x[1:]) + 1e-200))
+    return x[first], np.add.reduceat(m, first)
+
+
+def _find_atoms(masses: Floats) -> NDArray[np.bool_]:
+    atom = np.zeros(len(masses), bool)
+    if len(masses) < _FEWEST_SAMPLES:
+        return atom
+    padded = np.pad(masses, _WINDOW)
+    windows = sliding_window_view(padded, 2 * _WINDOW + 1)
+    suspects = np.flatnonzero(masses > _DOMINANCE * np.minimum(*(windows[:, _WINDOW + k] for k in (-1, 1))))
+    third_heaviest = np.partition(windows[suspects], -3, axis=1)[:, -3]
+    atom[suspects] = masses[suspects] > _DOMINANCE * third_heaviest
+    return atom
+
+
+def _cells(x: Floats, m: Floats) -> tuple[Floats, Floats]:
+    gaps = np.diff(x)
+    edges = np.concatenate([[x[0] - gaps[0] / 2], x[:-1] + gaps / 2, [x[-1] + gaps[-1] / 2]])
+    holes = 1 + np.flatnonzero(gaps[1:-1] > _HOLE * np.maximum(gaps[:-2], gaps[2:]))
+    edges[holes + 1] = x[holes + 1] - gaps[holes + 1] / 2
+    return np.insert(edges, holes + 1, x[holes] + gaps[holes - 1] / 2), np.insert(m, holes + 1, 0.0)

@@ -1,0 +1,162 @@
+"""Kernels that replace many particles by few. Each works in place and returns the new count.
+
+They share one signature: the particles, the number of `cells`, the domain, and `spare`, which holds
+SPARE_ROWS rows of `stride` items. `stride` and the particle arrays must cover `count` and twice
+`cells`.
+"""
+
+import math
+
+from parspm.measures.sorting import sort_particles
+from parspm.native.intrinsics import accumulate, offset
+from parspm.native.jit import Pointer, inline, kernel
+
+SPARE_ROWS = 7
+#: A particle within this fraction of a cell below an edge is on it, whatever rounding did.
+EDGE = 1e-10
+
+
+@inline
+def _cell(scaled: float, cells: int) -> int:
+    return int(min(max(scaled + EDGE, 0.0), cells - 1.0))
+
+
+@kernel
+def to_fixed_locations(
+    x: Pointer, m: Pointer, count: int, cells: int, low: float, high: float, spare: Pointer, stride: int
+) -> int:
+    """Each cell's mass at its midpoint. An unbounded side of the domain ends at the last particle."""
+    if count == 0:
+        return 0
+    if math.isinf(high - low):
+        first = last = x[0]
+        for i in range(count):
+            first, last = min(first, x[i]), max(last, x[i])
+        low, high = first if math.isinf(low) else low, last if math.isinf(high) else high
+    scale = cells / (high - low) if high > low else 0.0
+    for cell in range(cells):
+        spare[cell] = 0.0
+    for i in range(count):
+        spare[_cell((x[i] - low) * scale, cells)] += m[i]
+    kept = 0
+    for cell in range(cells):
+        x[kept], m[kept] = low + (cell + 0.5) * (high - low) / cells, spare[cell]
+        kept += spare[cell] > 0
+    return kept
+
+
+@kernel
+def to_equal_masses(
+    x: Pointer, m: Pointer, count: int, cells: int, low: float, high: float, spare: Pointer, stride: int
+) -> int:
+    """Equal shares of the mass, each at its centre of mass."""
+    total = 0.0
+    for i in range(count):
+        total = accumulate(total, m[i], 1.0)
+    share = total / cells
+    if not share > 0:
+        return 0
+    sort_particles(x, m, count, spare, offset(spare, stride))
+    first, last = x[0], x[count - 1]
+    cell, wanted, moment = 0, share, 0.0
+    for i in range(count):
+        left = m[i]
+        while left >= wanted and cell < cells - 1:
+            spare[cell] = moment + wanted * x[i]
+            left -= wanted
+            cell, wanted, moment = cell + 1, share, 0.0
+        moment += left * x[i]
+        wanted -= left
+    # The last share takes up the rounding in the others.
+    spare[cell] = moment + wanted * last
+    for j in range(cell + 1):
+        x[j], m[j] = min(max(spare[j] / share, first), last), share
+    return cell + 1
+
+
+@kernel
+def to_gauss_points(
+    x: Pointer, m: Pointer, count: int, cells: int, low: float, high: float, spare: Pointer, stride: int
+) -> int:
+    """Each cell's two-point Gauss rule: four moments kept, with positive masses inside the cell."""
+    owner, mass, mean = spare, offset(spare, stride), offset(spare, 2 * stride)
+    second, third = offset(spare, 3 * stride), offset(spare, 4 * stride)
+    first, last = offset(spare, 5 * stride), offset(spare, 6 * stride)
+    _assign_cells(x, m, count, cells, low, high, owner)
+    for cell in range(cells):
+        mass[cell] = mean[cell] = second[cell] = third[cell] = 0.0
+        first[cell], last[cell] = math.inf, -math.inf
+    for i in range(count):
+        cell = int(owner[i])
+        mass[cell] += m[i]
+        mean[cell] += m[i] * x[i]
+        first[cell], last[cell] = min(first[cell], x[i]), max(last[cell], x[i])
+    for cell in range(cells):
+        mean[cell] = min(max(mean[cell] / mass[cell], first[cell]), last[cell])
+    # Central moments, in a second pass: raw ones cancel to noise where a cell holds an atom.
+    for i in range(count):
+        cell = int(owner[i])
+        distance = x[i] - mean[cell]
+        square = m[i] * distance * distance
+        second[cell] += square
+        third[cell] += square * distance
+    kept = 0
+    for cell in range(cells):
+        if not mass[cell] > 0:
+            continue
+        centre, variance = mean[cell], second[cell] / mass[cell]
+        if not variance > 1e-30 * centre * centre + 1e-300:
+            x[kept], m[kept] = centre, mass[cell]
+            kept += 1
+            continue
+        skew = 0.5 * third[cell] / second[cell]
+        far = abs(skew) + math.sqrt(skew * skew + variance)
+        near = variance / far
+        below, above = (near, far) if skew >= 0 else (far, near)
+        x[kept], m[kept] = max(centre - below, first[cell]), mass[cell] * (above / (below + above))
+        x[kept + 1], m[kept + 1] = min(centre + above, last[cell]), mass[cell] * (below / (below + above))
+        kept += 2
+    return kept
+
+
+@kernel
+def _assign_cells(x: Pointer, m: Pointer, count: int, cells: int, low: float, high: float, out: Pointer) -> None:
+    """Equal cells on a bounded domain; elsewhere cells that widen away from the bulk of the mass."""
+    if math.isfinite(high - low):
+        scale = cells / (high - low)
+        for i in range(count):
+            out[i] = _cell((x[i] - low) * scale, cells)
+        return
+    total = moment = spread = 0.0
+    for i in range(count):
+        total += m[i]
+        moment += m[i] * x[i]
+    centre = moment / total if total > 0 else 0.0
+    for i in range(count):
+        spread += m[i] * (x[i] - centre) ** 2
+    width = 2 * math.sqrt(spread / total) if spread > 0 else 1.0
+    for i in range(count):
+        distance = x[i] - centre
+        out[i] = _cell(0.5 * cells * (1 + distance / (width + abs(distance))), cells)
+
+
+@kernel
+def merge_converged(x: Pointer, m: Pointer, count: int, tolerance: float, spare: Pointer, stride: int) -> int:
+    """Join neighbours, at their centre of mass, that are within `tolerance` times their distance from
+    the newest particle. Cohorts that have only just left the birth state therefore stay apart."""
+    if count == 0:
+        return 0
+    newest = x[count - 1]
+    sort_particles(x, m, count, spare, offset(spare, stride))
+    i = kept = 0
+    while i < count:
+        anchor, mass, moment = x[i], m[i], 0.0
+        reach = tolerance * abs(anchor - newest)
+        i += 1
+        while i < count and x[i] - anchor <= reach:
+            mass += m[i]
+            moment += m[i] * (x[i] - anchor)
+            i += 1
+        x[kept], m[kept] = min(anchor + moment / mass, x[i - 1]) if moment > 0 else anchor, mass
+        kept += 1
+    return kept

@@ -1,0 +1,1 @@
+"""Formulas, checked and parsed into a model."""

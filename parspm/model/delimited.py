@@ -1,0 +1,122 @@
+"""Read columns of numbers from a table, as spreadsheets and people write it."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.errors import InputError, excerpt
+from parspm.model.formula import canonical
+
+MOST_BYTES = 256 << 20
+_HEADER_LINES = 100
+_DELIMITERS = (";", "\t", ",", "|", " ")
+_PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+(?![0-9])") for mark in ".,' "}
+
+Row = tuple[int, list[str]]
+
+
+def read_columns(text: str, wanted: Sequence[str], decimal: str | None = None) -> list[Floats]:
+    """The columns headed `wanted`. `decimal` is the decimal mark, where the table leaves it in doubt."""
+    delimiter, header, indices, rows = _find_header(text, wanted)
+    cells: list[tuple[int, str]] = []
+    for line, row in rows:
+        if row == header:
+            continue
+        if any(row[len(header) :]) or (delimiter == " " and len(row) != len(header)):
+            raise InputError(f"line {line} has {len(row)} cells, but the header has {len(header)}")
+        cells.extend((line, row[i] if i < len(row) else "") for i in indices)
+    if not cells:
+        raise InputError("there are no rows under the header")
+    mark = decimal or _decimal_mark(cells, delimiter)
+    numbers = [_number(cell, mark) for _, cell in cells]
+    for k, value in enumerate(numbers):
+        if not math.isfinite(value):
+            line, cell = cells[k]
+            problem = f"{excerpt(cell)} is not a number with {mark!r} as decimal mark" if cell else "it is empty"
+            raise InputError(f"line {line}, column {wanted[k % len(wanted)]!r}: {problem}")
+    return [np.array(numbers[k :: len(wanted)]) for k in range(len(wanted))]
+
+
+def _rows(text: str, delimiter: str) -> Iterator[Row]:
+    """The rows that hold anything but a comment, with their line numbers."""
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [canonical(cell).strip().replace("−", "-") for cell in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells and not re.match(r"#(?![A-Z/0]+[!?]?$)", cells[0]):  # "#N/A" is a spreadsheet's error
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num} cannot be read: {error}") from None
+
+
+def _folded(heading: str) -> str:
+    return re.sub(r"[\s_-]+", "", canonical(heading)).casefold()
+
+
+def _find_header(text: str, wanted: Sequence[str]) -> tuple[str, list[str], list[int], Iterator[Row]]:
+    nearest: list[str] = []
+    for delimiter in _DELIMITERS:
+        rows = _rows(text, delimiter)
+        for line, row in rows:
+            if line > _HEADER_LINES:
+                break
+            matches = [
+                [i for i, cell in enumerate(row) if cell == canonical(name)]
+                or [i for i, cell in enumerate(row) if _folded(cell) == _folded(name)]
+                for name in wanted
+            ]
+            indices = [found[0] for found in matches if len(found) == 1]
+            if all(matches) and (len(row) > 1 or not _splits(row[0])):
+                if len(set(indices)) < len(wanted):
+                    raise InputError(f"line {line}: the header does not name each of {list(wanted)} exactly once")
+                return delimiter, row, indices, rows
+            if len(row) > len(nearest) and (any(matches) or not nearest):
+                nearest = row
+    seen = f" The nearest is {excerpt(nearest, 100)}." if nearest else ""
+    raise InputError(f"no header row names the columns {', '.join(map(repr, wanted))}.{seen}")
+
+
+def _splits(cell: str) -> bool:
+    return any(delimiter in cell for delimiter in ";\t,|")
+
+
+def _decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> str:
+    """The mark that the cells prove, or the usual one if no cell could be read in two ways."""
+    doubtful = None
+    for line, cell in cells:
+        if "," not in cell and "." not in cell:
+            continue
+        readable = [mark for mark in ".," if not math.isnan(_number(cell, mark))]
+        if len(readable) == 1:
+            return readable[0]
+        # Semicolons come from locales where 1.234 is a thousand and more.
+        if readable and not doubtful and ("," in cell or delimiter == ";"):
+            doubtful = line, cell
+    if doubtful:
+        raise InputError(
+            f"line {doubtful[0]}: {doubtful[1]!r} could be a decimal or thousands. "
+            'Add decimal = "," or decimal = "." beside the file\'s name.'
+        )
+    return "."
+
+
+def _number(cell: str, mark: str) -> float:
+    """NaN if `cell` is not a number with this decimal mark."""
+    if mark == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
+    cell = cell.replace("’", "'")
+    for separator, pattern in _GROUPED.items():
+        if separator != mark and (found := pattern.match(cell)):
+            cell = found[0].replace(separator, "") + cell[found.end() :]
+            break
+    if mark == ",":
+        cell = cell.replace(".", "?").replace(",", ".")
+    return float(cell) if _PLAIN.fullmatch(cell) else math.nan

@@ -1,0 +1,183 @@
+"""The checked model: ∂ₜμ + ∂ₓ(b μ) + c μ = ∫ η(y) dμ(y), for each species.
+
+Every `key` is the place in the job where the part was written, for messages.
+"""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.model.expression import ZERO, Expr
+
+Interval = tuple[Expr, Expr]
+
+
+@dataclass(frozen=True)
+class Birth:
+    """Offspring at `rate` (β) join species `into`: `at` one state, or spread by `kernel` over `support`."""
+
+    key: str
+    rate: Expr
+    into: int
+    at: Expr | None = None
+    kernel: Expr | None = None
+    support: Interval | None = None
+    points: int = 1
+
+    @property
+    def spreads(self) -> bool:
+        """Whether the offspring's state varies with the parent's."""
+        return self.at is None or "x" in self.at.names
+
+
+@dataclass(frozen=True)
+class Immigration:
+    """Arrivals per unit time `at` one state or, without it, as a density `rate` on `support`."""
+
+    key: str
+    rate: Expr
+    at: Expr | None = None
+    support: Interval | None = None
+
+
+@dataclass(frozen=True)
+class InitialDensity:
+    density: Expr
+    support: Interval
+
+
+@dataclass(frozen=True, eq=False)
+class InitialParticles:
+    """Each column is an array of numbers, or one formula in the parameters for each particle."""
+
+    positions: Floats | tuple[Expr, ...]
+    masses: Floats | tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class Species:
+    """`growth` is the paper's b and `mortality` its c. A model without species has one, with no name."""
+
+    key: str
+    name: str
+    domain: Interval
+    growth: Expr
+    mortality: Expr
+    initial: InitialDensity | InitialParticles
+    births: tuple[Birth, ...]
+    immigration: tuple[Immigration, ...]
+
+    @property
+    def moves(self) -> bool:
+        return self.growth is not ZERO
+
+
+@dataclass(frozen=True)
+class Observable:
+    """Something that rates may see of one species' population.
+
+    `kind` is `integrals` (a number), or `interactions`, `larger` or `smaller` (functions of x).
+    """
+
+    key: str
+    kind: str
+    species: int
+    formula: Expr
+
+    @property
+    def is_field(self) -> bool:
+        return self.kind != "integrals"
+
+
+@dataclass(frozen=True)
+class Environment:
+    key: str
+    rate: Expr
+    initial: Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """`observables` come in an order in which each needs only earlier ones.
+
+    `integrals` are the ones that results report, as sums of observables.
+    """
+
+    parameters: Mapping[str, float]
+    species: tuple[Species, ...]
+    observables: Mapping[str, Observable]
+    environment: Mapping[str, Environment]
+    integrals: Mapping[str, Expr]
+
+    def births_into(self, index: int) -> list[Birth]:
+        return [birth for species in self.species for birth in species.births if birth.into == index]
+
+    def multiplies(self, index: int) -> bool:
+        """Whether one step adds many particles to the species, not one for each birth state."""
+        arrivals = self.species[index].immigration
+        return any(birth.spreads for birth in self.births_into(index)) or any(a.at is None for a in arrivals)
+
+    def is_closed(self, index: int) -> bool:
+        """Whether the species never gains a particle."""
+        return not self.births_into(index) and not self.species[index].immigration
+
+    def is_atomic(self, index: int) -> bool:
+        """Whether the species stays a set of true atoms."""
+        return isinstance(self.species[index].initial, InitialParticles) and self.is_closed(index)
+
+    def needs(self, *expressions: Expr) -> set[str]:
+        """All symbols that the expressions depend on, through observables too."""
+        names = set().union(*(expr.names for expr in expressions))
+        for name in reversed(list(self.observables)):
+            if name in names:
+                names |= self.observables[name].formula.names - {"x", "y"}
+        return names
+
+    @functools.cached_property
+    def drivers(self) -> set[str]:
+        """The symbols that the dynamics depend on."""
+        parts = [(s.growth, s.mortality, s.births, s.immigration) for s in self.species]
+        return self.needs(*expressions_in((parts, [e.rate for e in self.environment.values()])))
+
+    @property
+    def is_linear(self) -> bool:
+        coupled = not self.drivers.isdisjoint([*self.observables, *self.environment])
+        return not coupled and not any(species.immigration for species in self.species)
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """Changes with the mathematics, but not with spacing, comments or parameter values."""
+        mappings = [sorted(m.items()) for m in (self.observables, self.environment, self.integrals)]
+        return digest_of((self.species, mappings))
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    if dataclasses.is_dataclass(value):
+        value = [getattr(value, field.name) for field in dataclasses.fields(value) if field.name != "key"]
+    if isinstance(value, tuple | list):
+        yield len(value)
+        for item in value:
+            yield from _leaves(item)
+    else:
+        yield value
+
+
+def expressions_in(value: Any) -> list[Expr]:
+    """The expressions anywhere inside nested dataclasses, tuples and lists."""
+    return [leaf for leaf in _leaves(value) if isinstance(leaf, Expr)]
+
+
+def digest_of(value: Any) -> str:
+    """A hash of the content of nested dataclasses, tuples, lists, arrays and expressions."""
+    digest = hashlib.sha256()
+    for leaf in _leaves(value):
+        if isinstance(leaf, np.ndarray):
+            leaf = hashlib.sha256(leaf.tobytes()).hexdigest()
+        digest.update(f"{leaf.digest if isinstance(leaf, Expr) else leaf!r}\n".encode())
+    return digest.hexdigest()

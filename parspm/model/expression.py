@@ -1,0 +1,218 @@
+"""Formulas as a graph in which equal sub-expressions are one object."""
+
+import hashlib
+import weakref
+from collections.abc import Iterable, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from parspm.model.operations import OPERATIONS
+
+
+class External(Protocol):
+    """A function that is not a formula: a data table, or the user's Python."""
+
+    @property
+    def digest(self) -> str: ...
+
+    def __call__(self, *arguments: Any) -> Any: ...
+
+
+class Expr:
+    """One node. `op` is a key of OPERATIONS, or one of these, whose detail is in `value`:
+
+    `constant`, `symbol`, `named` (its operand, under a name for the reader) and `external`.
+    `names` holds the symbols that the node depends on.
+    """
+
+    __slots__ = ("__weakref__", "args", "digest", "names", "op", "value")
+
+    def __init__(self, op: str, args: tuple["Expr", ...], value: Any, detail: str) -> None:
+        self.op, self.args, self.value = op, args, value
+        self.names: frozenset[str] = frozenset([value] if op == "symbol" else ()).union(*(a.names for a in args))
+        text = " ".join([op, detail, *(a.digest for a in args)])
+        self.digest: str = args[0].digest if op == "named" else hashlib.sha256(text.encode()).hexdigest()[:32]
+
+    @property
+    def is_test(self) -> bool:
+        return self.op in OPERATIONS and OPERATIONS[self.op].test
+
+    def __add__(self, other: "Operand") -> "Expr":
+        return apply("+", self, other)
+
+    def __radd__(self, other: float) -> "Expr":
+        return apply("+", other, self)
+
+    def __sub__(self, other: "Operand") -> "Expr":
+        return apply("-", self, other)
+
+    def __rsub__(self, other: float) -> "Expr":
+        return apply("-", other, self)
+
+    def __mul__(self, other: "Operand") -> "Expr":
+        return apply("*", self, other)
+
+    def __rmul__(self, other: float) -> "Expr":
+        return apply("*", other, self)
+
+    def __truediv__(self, other: "Operand") -> "Expr":
+        return apply("/", self, other)
+
+    def __neg__(self) -> "Expr":
+        return apply("negative", self)
+
+    def __lt__(self, other: "Operand") -> "Expr":
+        return apply("<", self, other)
+
+    def __le__(self, other: "Operand") -> "Expr":
+        return apply("<=", self, other)
+
+    def __gt__(self, other: "Operand") -> "Expr":
+        return apply("<", other, self)
+
+    def __ge__(self, other: "Operand") -> "Expr":
+        return apply("<=", other, self)
+
+    def __and__(self, other: "Expr") -> "Expr":
+        return apply("and", self, other)
+
+    def __or__(self, other: "Expr") -> "Expr":
+        return apply("or", self, other)
+
+
+Operand = Expr | float
+_NODES: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+
+
+def _node(op: str, args: tuple[Expr, ...], value: Any = None) -> Expr:
+    detail = value.digest if op == "external" else repr(value)
+    key = (op, id(value) if op == "external" else detail, *map(id, args))
+    node = _NODES.get(key)
+    if node is None:
+        node = _NODES[key] = Expr(op, args, value, detail)
+    return node
+
+
+def constant(value: float) -> Expr:
+    return _node("constant", (), float(value))
+
+
+def symbol(name: str) -> Expr:
+    return _node("symbol", (), name)
+
+
+ZERO, ONE = constant(0), constant(1)
+X, Y, T = symbol("x"), symbol("y"), symbol("t")
+
+
+def named(name: str, expr: Expr) -> Expr:
+    """`expr`, which generated code will hold in a variable called `name`."""
+    return expr if expr.op in ("constant", "symbol", "named") or expr.is_test else _node("named", (expr,), name)
+
+
+def external(function: External, *args: Expr) -> Expr:
+    return _node("external", tuple(map(number, args)), function)
+
+
+def number(value: Operand) -> Expr:
+    """`value` as a number; a test becomes 1 or 0."""
+    if not isinstance(value, Expr):
+        return constant(value)
+    return _node("where", (value, ONE, ZERO)) if value.is_test else value
+
+
+def _test(value: Operand) -> Expr:
+    return value if isinstance(value, Expr) and value.is_test else _node("!=", (number(value), ZERO))
+
+
+def apply(op: str, *operands: Operand) -> Expr:
+    """An operation on operands, simplified only in ways that keep its value."""
+    if op in ("and", "or", "not"):
+        return _node(op, tuple(map(_test, operands)))
+    if op == "where":
+        test, yes, no = _test(operands[0]), number(operands[1]), number(operands[2])
+        if yes is no or not test.names:
+            return yes if yes is no or evaluate(test, {}) else no
+        return _node(op, (test, yes, no))
+    args = tuple(map(number, operands))
+    if not OPERATIONS[op].test and all(arg.op == "constant" for arg in args):
+        with np.errstate(all="ignore"):
+            return constant(OPERATIONS[op].evaluate(*(np.float64(arg.value) for arg in args)))
+    if (op in ("+", "-") and args[1] is ZERO) or (op in ("*", "/") and args[1] is ONE):
+        return args[0]
+    if (op == "+" and args[0] is ZERO) or (op == "*" and args[0] is ONE):
+        return args[1]
+    if op == "power" and args[1].op == "constant" and abs(args[1].value) <= 64 and args[1].value % 0.5 == 0:
+        return _small_power(args[0], args[1].value)
+    return _node(op, args)
+
+
+def _small_power(base: Expr, exponent: float) -> Expr:
+    if exponent < 0:
+        return ONE / _small_power(base, -exponent)
+    if exponent % 1:
+        return _small_power(base, exponent - 0.5) * apply("sqrt", base)
+    if exponent == 0:
+        return ONE
+    root = _small_power(base, exponent // 2)
+    return root * root * base if exponent % 2 else root * root
+
+
+def where(test: Expr, yes: Operand, no: Operand) -> Expr:
+    return apply("where", test, yes, no)
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    return sum(terms, ZERO)
+
+
+def walk(*roots: Expr) -> list[Expr]:
+    """Every node under `roots` once, operands first. No recursion: a long sum is a deep graph."""
+    order: list[Expr] = []
+    seen: set[Expr] = set()
+    stack = [(root, False) for root in reversed(roots)]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(node.args))
+    return order
+
+
+def substitute(expr: Expr, replacements: Mapping[str, Expr]) -> Expr:
+    """`expr` with symbols replaced, all at once."""
+    new: dict[Expr, Expr] = {}
+    for node in walk(expr):
+        args = [new[arg] for arg in node.args]
+        if node.names.isdisjoint(replacements):
+            new[node] = node
+        elif node.op == "symbol":
+            new[node] = replacements[node.value]
+        elif node.op == "named":
+            new[node] = named(node.value, *args)
+        else:
+            new[node] = external(node.value, *args) if node.op == "external" else apply(node.op, *args)
+    return new[expr]
+
+
+def evaluate(expr: Expr, values: Mapping[str, Any]) -> Any:
+    """The value of `expr` by NumPy, with arrays broadcast."""
+    if expr.op == "constant":
+        return expr.value
+    known: dict[Expr, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in walk(expr):
+            args = [known[arg] for arg in node.args]
+            if node.op in OPERATIONS:
+                known[node] = OPERATIONS[node.op].evaluate(*args)
+            elif node.op == "symbol":
+                known[node] = values[node.value]
+            elif node.op == "external":
+                known[node] = node.value(*args)
+            else:
+                known[node] = args[0] if args else node.value
+    return known[expr]

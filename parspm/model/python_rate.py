@@ -1,0 +1,72 @@
+"""A rate written as a Python function. Its arguments are filled by name."""
+
+import hashlib
+import inspect
+import math
+import types
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from parspm.errors import InputError
+
+
+class PythonRate:
+    """`digest` changes with the function's code and with every value that numba would freeze into it."""
+
+    def __init__(self, function: Callable[..., Any], key: str) -> None:
+        self.function, self.key = getattr(function, "py_func", function), key
+        if not isinstance(self.function, types.FunctionType):
+            raise InputError(f"{function!r} is not a plain Python function. Wrap it: lambda x: f(x).")
+        self.arguments = list(inspect.signature(self.function).parameters.values())
+        if any(a.kind not in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD) for a in self.arguments):
+            raise InputError("a rate function takes plain named arguments, such as def growth(x, t, food)")
+        self.digest = hashlib.sha256("\n".join(_contents(self.function, set(), ())).encode()).hexdigest()
+
+    def __call__(self, *arguments: Any) -> Any:
+        return np.vectorize(self._one, otypes=[float])(*arguments)
+
+    def _one(self, *arguments: float) -> float:
+        try:
+            return float(self.function(*map(np.float64, arguments)))
+        except (ArithmeticError, ValueError, AssertionError):
+            return math.nan
+        except Exception as error:
+            raise InputError(f"{self.key}: the function raised {error!r}") from error
+
+
+def _contents(value: Any, seen: set[int], attributes: tuple[str, ...]) -> Iterator[str]:
+    """Text that pins down `value`. Of a module, only the `attributes` that the code names matter."""
+    value = getattr(value, "py_func", value)
+    if isinstance(value, types.FunctionType | types.ModuleType):
+        if id(value) in seen:
+            yield value.__name__
+            return
+        seen = seen | {id(value)}
+    if isinstance(value, types.FunctionType) and not value.__module__.startswith(("numpy", "numba")):
+        names = tuple(_names(value.__code__))
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        used = [value.__globals__[name] for name in names if name in value.__globals__]
+        yield from _contents((value.__code__, value.__defaults__, cells, used), seen, names)
+    elif isinstance(value, types.CodeType):
+        yield repr((value.co_code, value.co_names, value.co_varnames))
+        yield from _contents(value.co_consts, seen, attributes)
+    elif isinstance(value, types.ModuleType):
+        yield value.__name__
+        yield from _contents([vars(value)[name] for name in attributes if name in vars(value)], seen, attributes)
+    elif isinstance(value, tuple | list):
+        yield f"{len(value)} items {getattr(value, '_fields', '')}"
+        for item in value:
+            yield from _contents(item, seen, attributes)
+    elif isinstance(value, np.ndarray):
+        yield repr((value.dtype, value.shape, hashlib.sha256(value.tobytes()).hexdigest()))
+    else:
+        yield getattr(value, "__qualname__", None) or repr(value)
+
+
+def _names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            yield from _names(inner)

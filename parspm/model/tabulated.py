@@ -1,0 +1,59 @@
+"""A function of one argument, given by a table."""
+
+import functools
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.model.section import Section
+
+OUTSIDE = ("error", "hold", "periodic")
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """Between points[k] and the next, the value is values[k] + slopes[k]·(argument − points[k])."""
+
+    name: str
+    points: Floats
+    values: Floats
+    slopes: Floats
+    outside: str
+
+    @functools.cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(np.stack([self.points, self.values, self.slopes]).tobytes() + self.outside.encode()).hexdigest()
+
+    @property
+    def slack(self) -> float:
+        """How far past an end rounding may put an argument."""
+        return 1e-12 * float(np.abs(self.points).max())
+
+    def __call__(self, *arguments: Any) -> Any:
+        (given,) = arguments
+        first, last = self.points[0], self.points[-1]
+        held = first + np.mod(given - first, last - first) if self.outside == "periodic" else np.clip(given, first, last)
+        k = np.searchsorted(self.points, held, side="right") - 1
+        value = self.values[k] + self.slopes[k] * (held - self.points[k])
+        return np.where(np.abs(given - held) > self.slack, np.nan, value) if self.outside == "error" else value
+
+
+def read_tabulated(name: str, section: Section) -> Tabulated:
+    """From two columns of a file, or from lists given as `argument` and `value`."""
+    section.allow("file", "decimal", "argument", "value", "interpolation", "outside")
+    if "file" in section:
+        points, values = section.columns([section.text("argument"), section.text("value", name)])
+    else:
+        points, values = section.numbers("argument"), section.numbers("value")
+    if len(points) != len(values) or len(points) < 2:
+        raise section.error("", f"needs two or more pairs, not {len(points)} arguments and {len(values)} values")
+    order = np.argsort(points)
+    points, values = points[order], values[order]
+    if (repeated := points[1:][np.diff(points) == 0]).size:
+        raise section.error("", f"the argument {repeated[0]:g} is listed twice")
+    linear = section.choice("interpolation", ("linear", "step"), "linear") == "linear"
+    slopes = np.append(np.diff(values) / np.diff(points), 0.0) if linear else np.zeros(len(points))
+    return Tabulated(name, points, values, slopes, section.choice("outside", OUTSIDE, "error"))

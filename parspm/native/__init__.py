@@ -1,0 +1,1 @@
+"""What compiled code stands on: JIT flags, the disk cache, LLVM primitives and vector mathematics."""

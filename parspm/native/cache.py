@@ -1,0 +1,85 @@
+"""The private folder that holds generated modules and their machine code."""
+
+import atexit
+import contextlib
+import functools
+import hashlib
+import os
+import shutil
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import llvmlite.binding
+import numba
+
+from parspm.files import lock
+
+_PACKAGE = Path(__file__).parent.parent
+_KERNEL_FOLDERS = ("native", "measures", "solver/kernels")
+
+
+def requested_root() -> Path:
+    """Where the user's environment asks the cache to be."""
+    if chosen := os.environ.get("PARSPM_CACHE"):
+        return Path(chosen).absolute()
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "parspm"  # noqa: PTH111
+
+
+def _build_digest() -> str:
+    """A hash of all that machine code depends on, apart from the model.
+
+    numba misses edits to callees in other files, so any edit to a kernel moves the whole cache.
+    """
+    processor = llvmlite.binding.get_host_cpu_name(), llvmlite.binding.get_host_cpu_features().flatten()
+    flags = sorted(item for item in os.environ.items() if item[0].startswith(("NUMBA_CPU_", "NUMBA_OPT")))
+    digest = hashlib.sha256(repr((sys.version, numba.__version__, processor, flags, str(_PACKAGE))).encode())
+    for name in _KERNEL_FOLDERS:
+        for path in sorted((_PACKAGE / name).glob("*.py")):
+            digest.update(path.read_bytes())
+            digest.update(str(path.stat().st_mtime_ns).encode())
+    return digest.hexdigest()[:16]
+
+
+def _make_private(path: Path) -> None:
+    """Create `path` for this user alone: numba's cache holds pickles, and loading one runs code."""
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    path.mkdir(mode=0o700, exist_ok=True)
+    status = path.lstat()
+    if status.st_uid != os.geteuid() or status.st_mode & 0o022:
+        raise PermissionError(0, "other users can write to it")
+    tempfile.TemporaryFile(dir=path).close()
+
+
+@functools.cache
+def folder() -> Path:
+    """The cache for this build and processor; a temporary one when the real one is unusable."""
+    path = requested_root() / _build_digest()
+    try:
+        _make_private(path)
+    except OSError as error:
+        warnings.warn(
+            f"cannot keep compiled models in {path} ({error.strerror}), so each run compiles again. "
+            "Set PARSPM_CACHE to a private folder.",
+            stacklevel=1,
+        )
+        path = Path(tempfile.mkdtemp(prefix="parspm-"))
+        atexit.register(shutil.rmtree, path, ignore_errors=True)
+    return path
+
+
+@contextlib.contextmanager
+def compiling(name: str) -> Iterator[None]:
+    """Let one process compile `name` while others wait. Once it is cached, nobody waits."""
+    ready = folder() / f"{name}.ready"
+    if ready.exists():
+        yield
+        return
+    with (folder() / "lock").open("a") as handle:
+        lock(handle.fileno())
+        if ready.exists():
+            handle.close()
+        yield
+        ready.touch()

@@ -1,0 +1,77 @@
+"""The one place that sets numba's flags.
+
+There is no `fastmath`: formulas are evaluated as written, and NaN stays detectable. Only the sums
+made with `intrinsics.accumulate` may be reordered, which is all that vectorising needs.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from types import FunctionType
+from typing import Any
+
+import numba
+from numba import types
+
+from parspm.native import cache
+
+#: A raw pointer in compiled code. Kernels that only index one accept an array too.
+Pointer = Any
+
+_FLAGS = {"error_model": "numpy", "fastmath": False, "boundscheck": False}
+_NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_ROUTINE = types.int64(types.CPointer(types.int64), types.int64, types.int64, types.CPointer(types.float64))
+
+
+@contextlib.contextmanager
+def _private_cache() -> Iterator[None]:
+    """numba reads its cache folder when it decorates, so the user's own functions keep theirs."""
+    theirs = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(cache.folder())
+    try:
+        yield
+    finally:
+        numba.config.CACHE_DIR = theirs
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A small helper that melts into the loop that calls it."""
+    return numba.njit(function, forceinline=True, **_FLAGS, **_NO_WRAPPERS)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """A cached function that only compiled code calls."""
+    with _private_cache():
+        return numba.njit(function, cache=True, **_FLAGS, **_NO_WRAPPERS)
+
+
+def entry(function: Callable[..., Any]) -> Any:
+    """A cached function that Python calls, and that runs without the GIL."""
+    with _private_cache():
+        return numba.njit(function, cache=True, nogil=True, no_cfunc_wrapper=True, **_FLAGS)
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """A cached C function `(work, start, stop, sums) -> int`, compiled at once and called by address.
+
+    Calling by address lets shared kernels call a model's code without being compiled for each model.
+    """
+    with _private_cache():
+        return numba.cfunc(_ROUTINE, cache=True, **_FLAGS)(function)
+
+
+def foreign(function: FunctionType, digest: str) -> Any:
+    """A user's own function, to be compiled into the model that uses it. If it raises, it gives NaN."""
+    # Symbols are named after the function, and cached code for two functions of one name would clash.
+    twin = FunctionType(function.__code__, function.__globals__, None, function.__defaults__, function.__closure__)
+    twin.__qualname__ = f"rate_{digest}"
+    inner = numba.njit(twin, error_model="numpy", boundscheck=True)
+
+    def guarded(*arguments: float) -> float:
+        try:
+            return float(inner(*arguments))
+        except Exception:
+            return math.nan
+
+    guarded.__qualname__ = f"guarded_{digest}"
+    return numba.njit(guarded, **_FLAGS)

@@ -1,0 +1,59 @@
+"""Explain a failed check, from the state that compiled code left behind."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from parspm.model.expression import Expr, evaluate, walk
+from parspm.model.tabulated import Tabulated
+from parspm.solver.kernels import work as w
+from parspm.solver.program import Suspect
+from parspm.solver.workspace import Workspace
+
+
+def explain_fault(space: Workspace) -> str:
+    suspects = space.compiled.sites[space.work[w.SITE]]
+    when = f"at t = {space.values[w.TIME]:.6g}"
+    for suspect in suspects:
+        if message := _explained(space, suspect, when):
+            return message
+    keys = " or ".join(dict.fromkeys(suspect.key for suspect in suspects))
+    return f"{keys} gave a value that is not finite, or a negative mass, {when}. Check it near its singular points."
+
+
+def _explained(space: Workspace, suspect: Suspect, when: str) -> str | None:
+    program, group = space.program, suspect.group
+    count = int(space.work[group.count]) if group else 1
+    known: dict[str, Any] = {name: space.values[slot] for name, slot in program.slots.items()}
+    known |= {name: space.row(name, count) for name in program.rows}
+    bad, values = (np.broadcast_to(evaluate(expr, known), count) for expr in (suspect.bad, suspect.value))
+    if not bad.any():
+        return None
+    worst = np.flatnonzero(bad)[np.argmax(np.abs(values[bad]))]
+    value = float(values[worst])
+    place = f"{when}, x = {known[group.x.value][worst]:.6g}" if group else when
+    here = {name: row[worst] if name in program.rows else row for name, row in known.items()}
+    if math.isnan(value) and (reason := _outside_table(suspect.value, here)):
+        return f"{suspect.key} is undefined {place}: {reason}"
+    limit = suspect.bound / abs(value) if value else math.inf
+    return suspect.message.format(key=suspect.key, value=f"{value:.6g}", place=place, limit=_rounded_down(limit))
+
+
+def _rounded_down(value: float) -> str:
+    if not 0 < value < math.inf:
+        return f"{value:g}"
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return f"{math.floor(value / unit) * unit:.2g}"
+
+
+def _outside_table(expr: Expr, known: dict[str, Any]) -> str | None:
+    for node in walk(expr):
+        if isinstance(table := node.value, Tabulated):
+            argument = float(evaluate(node.args[0], known))
+            if math.isfinite(argument) and math.isnan(table(argument)):
+                return (
+                    f"the table {table.name!r} covers [{table.points[0]:g}, {table.points[-1]:g}] but is asked "
+                    f'for {argument:.6g}. Extend it, or set its outside = "hold" or "periodic".'
+                )
+    return None

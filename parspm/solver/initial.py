@@ -1,0 +1,92 @@
+"""A task's domains, first particles and first environment, from its parameter values."""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.errors import InputError
+from parspm.measures import Density, Measure
+from parspm.model.equation import Equation, InitialDensity, Interval, Species, expressions_in
+from parspm.model.expression import Expr, evaluate
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """The state at t = 0. Each measure is sorted and carries its species' domain."""
+
+    measures: tuple[Measure, ...]
+    environment: dict[str, float]
+
+
+def domain_slack(domain: tuple[float, float]) -> float:
+    """How far outside the domain rounding may put a particle that belongs inside."""
+    return 1e-12 * max([abs(end) for end in domain if math.isfinite(end)], default=0.0) + 1e-300
+
+
+@functools.lru_cache(maxsize=64)
+def start_parameters(equation: Equation) -> tuple[str, ...]:
+    """The parameters that the start depends on."""
+    parts = [(s.domain, s.initial) for s in equation.species], [e.initial for e in equation.environment.values()]
+    return tuple(sorted(equation.needs(*expressions_in(parts)) & equation.parameters.keys()))
+
+
+def make_start(equation: Equation, parameters: Mapping[str, float], particles: int) -> Start:
+    return _start(equation, tuple(parameters[name] for name in start_parameters(equation)), particles)
+
+
+@functools.lru_cache(maxsize=16)
+def _start(equation: Equation, used: tuple[float, ...], particles: int) -> Start:
+    values = dict(zip(start_parameters(equation), used, strict=True)) | {"t": 0.0}
+    environment = {name: float(evaluate(v.initial, values)) for name, v in equation.environment.items()}
+    for name, value in environment.items():
+        if not math.isfinite(value):
+            raise InputError(f"{equation.environment[name].key}.initial: the value is {value}")
+    measures = []
+    for index, species in enumerate(equation.species):
+        domain = interval_values(species.domain, values, f"{species.key}.domain")
+        try:
+            x, m = _particles(species, domain, values, particles)
+        except InputError as error:
+            raise InputError(f"{species.key}.initial: {error}") from None
+        measures.append(Measure(x[m > 0], m[m > 0], domain, equation.is_atomic(index)).sorted())
+    return Start(tuple(measures), environment)
+
+
+def interval_values(interval: Interval, values: Mapping[str, float], key: str) -> tuple[float, float]:
+    low, high = (float(evaluate(end, values)) for end in interval)
+    if not low < high:
+        raise InputError(f"{key}: the low end must be below the high end, not [{low:g}, {high:g}]")
+    return low, high
+
+
+def formula_density(formula: Expr, support: tuple[float, float], values: Mapping[str, float]) -> Density:
+    return Density(lambda x: evaluate(formula, {**values, "x": x}), support)
+
+
+def _particles(
+    species: Species, domain: tuple[float, float], values: Mapping[str, float], count: int
+) -> tuple[Floats, Floats]:
+    initial, slack = species.initial, domain_slack(domain)
+    if isinstance(initial, InitialDensity):
+        support = interval_values(initial.support, values, "support")
+        _check_inside(np.array(support), domain, slack, "the support's end")
+        measure = formula_density(initial.density, support, values).particles(count)
+        return measure.positions, measure.masses
+    x, m = (
+        column if isinstance(column, np.ndarray) else np.array([evaluate(item, values) for item in column], float)
+        for column in (initial.positions, initial.masses)
+    )
+    _check_inside(x, domain, slack, "the position")
+    if (bad := m[~(np.isfinite(m) & (m >= 0))]).size:
+        raise InputError(f"the mass {bad[0]:g} is negative or not finite")
+    return np.clip(x, *domain), m
+
+
+def _check_inside(points: Floats, domain: tuple[float, float], slack: float, what: str) -> None:
+    inside = np.isfinite(points) & (points >= domain[0] - slack) & (points <= domain[1] + slack)
+    if not inside.all():
+        raise InputError(f"{what} {points[~inside][0]:g} is outside the domain [{domain[0]:g}, {domain[1]:g}]")

@@ -1,0 +1,152 @@
+"""x ↦ ∫ α(x, y) dμ(y) at given points, added to `out`. `pairs` is the model's routine for the direct sum."""
+
+import numpy as np
+
+from parspm.native.elementary import clamp
+from parspm.native.intrinsics import address_of, fma, offset, reals
+from parspm.native.jit import Pointer, kernel
+from parspm.solver.kernels import work as w
+from parspm.solver.kernels.team import sweep
+
+_FIRST_DEGREE, _LAST_DEGREE = 16, 512
+_COSINES = np.cos(np.pi * np.arange(2 * _LAST_DEGREE) / _LAST_DEGREE)
+_FEWEST_SOURCES = 64
+_PAIRS_IN_A_BLOCK = 1 << 13
+# All relative to the largest value: where the series may be cut, how well it must match the direct
+# sum at the probes, and below which value its absolute accuracy is not good enough.
+_TAIL, _MISMATCH, _SMALL = 1e-13, 2e-12, 1e-5
+_PROBES = 4
+
+
+@kernel
+def choose_sources(work: Pointer, positions: Pointer, masses: Pointer, count: int) -> None:
+    work[w.SOURCES], work[w.SOURCE_MASSES], work[w.SOURCE_COUNT] = address_of(positions), address_of(masses), count
+
+
+@kernel
+def _sum_pairs(work: Pointer, pairs: int, points: Pointer, count: int, results: Pointer) -> None:
+    work[w.TARGETS], work[w.RESULTS] = address_of(points), address_of(results)
+    sweep(work, pairs, count, 1 + _PAIRS_IN_A_BLOCK // (1 + work[w.SOURCE_COUNT]), np.int64(0))
+
+
+@kernel
+def direct_sum(work: Pointer, pairs: int, targets: Pointer, count: int, out: Pointer) -> None:
+    results = reals(work[w.ROWS])
+    _sum_pairs(work, pairs, targets, count, results)
+    for i in range(count):
+        out[i] += results[i]
+
+
+@kernel
+def smooth_sum(work: Pointer, pairs: int, targets: Pointer, count: int, out: Pointer) -> None:
+    """Sum directly at Chebyshev points only, and interpolate: O(N) for a given kernel.
+
+    The series must converge and pass its probes on every call, or the direct sum is used.
+    """
+    if count < 4 * _FIRST_DEGREE or work[w.SOURCE_COUNT] < _FEWEST_SOURCES:
+        direct_sum(work, pairs, targets, count, out)
+        return
+    spare, stride = reals(work[w.ROWS]), work[w.STRIDE]
+    points, results, series = spare, offset(spare, stride), offset(spare, 2 * stride)
+    field, probes, probed = offset(spare, 3 * stride), offset(spare, 4 * stride), offset(spare, 5 * stride)
+    low = high = targets[0]
+    for i in range(count):
+        low, high = min(low, targets[i]), max(high, targets[i])
+    terms, largest = _fit(work, pairs, low, high, count // 3, series, field, points, results)
+    if terms > 0:
+        _choose_probes(work, targets, count, low, high, probes)
+        _sum_pairs(work, pairs, probes, np.int64(_PROBES), probed)
+        _clenshaw(series, terms, low, high, probes, np.int64(_PROBES), field, points, results)
+        for k in range(_PROBES):
+            terms *= abs(field[k] - probed[k]) <= _MISMATCH * largest
+    if terms == 0:
+        direct_sum(work, pairs, targets, count, out)
+        return
+    _clenshaw(series, terms, low, high, targets, count, field, points, results)
+    small = 0
+    for i in range(count):
+        points[small] = targets[i]
+        small += abs(field[i]) < _SMALL * largest
+    _sum_pairs(work, pairs, points, small, results)
+    small = 0
+    for i in range(count):
+        redone = abs(field[i]) < _SMALL * largest
+        out[i] += results[small] if redone else field[i]
+        small += redone
+
+
+@kernel
+def _choose_probes(work: Pointer, targets: Pointer, count: int, low: float, high: float, probes: Pointer) -> None:
+    """Some targets, and the heaviest source: a spike between the Chebyshev points would show there."""
+    sources, masses = reals(work[w.SOURCES]), reals(work[w.SOURCE_MASSES])
+    heaviest = 0
+    for j in range(work[w.SOURCE_COUNT]):
+        if masses[j] > masses[heaviest]:
+            heaviest = j
+    probes[0] = clamp(sources[heaviest], low, high)
+    for k in range(1, _PROBES):
+        probes[k] = targets[count * (2 * k - 1) // (2 * _PROBES - 1)]
+
+
+@kernel
+def _fit(
+    work: Pointer,
+    pairs: int,
+    low: float,
+    high: float,
+    most: int,
+    series: Pointer,
+    samples: Pointer,
+    points: Pointer,
+    results: Pointer,
+) -> tuple[int, float]:
+    """Fill `series`, doubling the degree. Returns its length, 0 for failure, and the largest sample."""
+    degree, largest = _FIRST_DEGREE, 0.0
+    while degree <= min(most, _LAST_DEGREE) and high > low:
+        spacing = _LAST_DEGREE // degree
+        first, skip = (0, spacing) if degree == _FIRST_DEGREE else (spacing, 2 * spacing)
+        new = (_LAST_DEGREE - first) // skip + 1
+        for k in range(new):
+            points[k] = clamp(0.5 * (high + low) + 0.5 * (high - low) * _COSINES[first + k * skip], low, high)
+        _sum_pairs(work, pairs, points, new, results)
+        for k in range(new):
+            if not np.isfinite(results[k]):
+                return 0, 0.0
+            samples[first + k * skip] = results[k]
+            largest = max(largest, abs(results[k]))
+        # From the top, so that a degree which is too low costs only a few coefficients.
+        terms = 0
+        for n in range(degree, -1, -1):
+            total = 0.5 * (samples[0] + samples[_LAST_DEGREE] * (1 - 2 * (n & 1)))
+            for k in range(spacing, _LAST_DEGREE, spacing):
+                total += samples[k] * _COSINES[(n * k) & (2 * _LAST_DEGREE - 1)]
+            series[n] = total * (2.0 if 0 < n < degree else 1.0) / degree
+            if terms == 0 and (abs(series[n]) > _TAIL * largest or n == 0):
+                terms = n + 1
+                if n > degree - 3 - degree // 16:
+                    break
+        else:
+            return terms, largest
+        degree *= 2
+    return 0, 0.0
+
+
+@kernel
+def _clenshaw(
+    series: Pointer, terms: int, low: float, high: float, x: Pointer, count: int, out: Pointer, u: Pointer, last: Pointer
+) -> None:
+    scale = 4 / (high - low)
+    for i in range(count):
+        u[i] = (x[i] - low) * scale - 2
+    for i in range(count):
+        out[i] = last[i] = 0.0
+    # Two terms a pass, which leaves both rows where they were. The series is padded with a zero.
+    series[terms] = 0.0
+    for n in range(2 * (terms // 2), 0, -2):
+        upper, lower = series[n], series[n - 1]
+        for i in range(count):
+            previous = fma(u[i], out[i], upper - last[i])
+            last[i], out[i] = previous, fma(u[i], previous, lower - out[i])
+    constant = series[0]
+    for i in range(count):
+        out[i] = fma(0.5 * u[i], out[i], constant - last[i])

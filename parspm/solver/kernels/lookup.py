@@ -1,0 +1,34 @@
+"""Tabulated functions in compiled code."""
+
+import math
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.model.tabulated import OUTSIDE, Tabulated
+from parspm.native.elementary import clamp
+from parspm.native.intrinsics import offset
+from parspm.native.jit import Pointer, kernel
+
+_ERROR, _PERIODIC = OUTSIDE.index("error"), OUTSIDE.index("periodic")
+
+
+def packed(table: Tabulated) -> Floats:
+    """The table as `lookup` reads it."""
+    head = [len(table.points), OUTSIDE.index(table.outside), table.slack]
+    return np.concatenate([head, table.points, table.values, table.slopes])
+
+
+@kernel
+def lookup(table: Pointer, given: float) -> float:
+    count, outside, points = int(table[0]), table[1], offset(table, 3)
+    first, last = points[0], points[count - 1]
+    held = first + (given - first) % (last - first) if outside == _PERIODIC else clamp(given, first, last)
+    if outside == _ERROR and abs(given - held) > table[2]:
+        return math.nan
+    k, span = 0, count
+    while span > 1:
+        half = span // 2
+        k += half * (points[k + half] <= held)
+        span -= half
+    return points[count + k] + points[2 * count + k] * (held - points[k])

@@ -1,0 +1,82 @@
+"""Add, remove and redistribute particles. A function that changes their number returns the new one."""
+
+import numpy as np
+
+from parspm.native.elementary import clamp
+from parspm.native.intrinsics import integers, reals, select
+from parspm.native.jit import Pointer, kernel
+
+#: Masses below the smallest normal number are slow to compute with, and count as 0. Nothing larger
+#: is dropped, since a rare trait may yet invade.
+VANISHED = float(np.finfo(np.float64).tiny)
+
+
+@kernel
+def clear(row: Pointer, count: int) -> None:
+    for i in range(count):
+        row[i] = 0.0
+
+
+@kernel
+def unit_midpoints(row: Pointer, count: int) -> None:
+    for i in range(count):
+        row[i] = (i + 0.5) / count
+
+
+@kernel
+def append_one(x: Pointer, m: Pointer, count: int, position: float, mass: float) -> int:
+    x[count], m[count] = position, mass
+    return count + (mass > 0)
+
+
+@kernel
+def append(
+    x: Pointer, m: Pointer, count: int, new_x: Pointer, new_m: Pointer, new: int, low: float, high: float, slack: float
+) -> int:
+    """Add the new particles that have mass and lie in the domain."""
+    for i in range(new):
+        position, mass = new_x[i], new_m[i]
+        x[count], m[count] = clamp(position, low, high), mass
+        count += (mass > 0) & (position >= low - slack) & (position <= high + slack)
+    return count
+
+
+@kernel
+def zero_vanished(m: Pointer, count: int) -> int:
+    """Set vanished masses to 0, and return how many there are."""
+    vanished = 0
+    for i in range(count):
+        vanished += m[i] < VANISHED
+        m[i] = select(m[i] < VANISHED, 0.0, m[i])
+    return vanished
+
+
+@kernel
+def drop_vanished(x: Pointer, m: Pointer, count: int) -> int:
+    if zero_vanished(m, count) == 0:
+        return count
+    kept = 0
+    for i in range(count):
+        x[kept], m[kept] = x[i], m[i]
+        kept += m[kept] != 0
+    return kept
+
+
+@kernel
+def scatter_offspring(m: Pointer, count: int, born: Pointer, points: int, nodes_at: int, weights_at: int) -> None:
+    """On a lattice, add each parent's offspring to the `points` nodes listed for it."""
+    nodes, weights = integers(nodes_at), reals(weights_at)
+    for i in range(count):
+        mass = born[i]
+        if mass > 0:
+            for k in range(i * points, (i + 1) * points):
+                m[nodes[k]] += mass * weights[k]
+
+
+@kernel
+def gather_into_cells(m: Pointer, count: int, cells: int, cell_at: int) -> None:
+    """The fixed-location reconstruction on a lattice, whose first nodes are the cells' midpoints."""
+    cell = integers(cell_at)
+    for i in range(cells, count):
+        m[cell[i]] += m[i]
+        m[i] = 0.0

@@ -1,0 +1,47 @@
+"""The time loop."""
+
+import math
+
+from parspm.native.intrinsics import call, integers, offset, reals
+from parspm.native.jit import Pointer, routine
+from parspm.solver.kernels import work as w
+
+_STEPS_BETWEEN_TIDYING = 32
+
+
+@routine
+def advance(work: Pointer, _: int, stop: int, sums: Pointer) -> int:
+    """Step until `stop` steps are done, or until Python must act. All choices depend on the step's
+    index alone, so the result is the same wherever the loop is interrupted."""
+    values, routines = reals(work[w.VALUES]), integers(work[w.ROUTINES])
+    sample_steps, sample_times = integers(work[w.SAMPLE_STEPS]), reals(work[w.SAMPLE_TIMES])
+    while True:
+        step, sample = work[w.STEP], work[w.NEXT_SAMPLE]
+        values[w.TIME] = step * values[w.DT]
+        if sample_steps[sample] == step:
+            values[w.TIME] = values[w.CLOCK] = sample_times[sample]
+            out = offset(reals(work[w.SERIES]), sample * work[w.COLUMNS])
+            if call(routines[w.SAMPLE_ROUTINE], work, 0, 0, out) == w.FAULT:
+                return w.FAULT
+            work[w.NEXT_SAMPLE] += 1
+            continue
+        if step >= stop:
+            return w.DONE
+        population = 0
+        for species in range(work[w.SPECIES]):
+            population += work[w.COUNTS + species]
+        if population > work[w.ROOM]:
+            return w.CROWDED
+        if work[w.EVERY]:
+            work[w.DUE] = (step + 1) % work[w.EVERY] == 0
+        else:
+            begin, slack = values[w.TIME], 1e-6 * values[w.DT]
+            passed = math.floor((begin + slack) / values[w.INTERVAL])
+            work[w.DUE] = math.floor((begin + values[w.H] + slack) / values[w.INTERVAL]) > passed
+        if call(routines[w.STEP_ROUTINE], work, 0, 0, sums) == w.FAULT:
+            return w.FAULT
+        work[w.STEP] = step + 1
+        if (step + 1) % _STEPS_BETWEEN_TIDYING == 0:
+            outcome = call(routines[w.TIDY_ROUTINE], work, 0, 0, sums)
+            if outcome != w.DONE:
+                return outcome

@@ -1,0 +1,193 @@
+"""A solver as a list of particle loops and scalar statements, before it becomes source code.
+
+In a program's expressions, a symbol that starts with `#` is a row, with one value for each particle.
+Any other is a slot of `values`; those of the solver's own start with `@`.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+from parspm.measures.reduction import SPARE_ROWS
+from parspm.model.equation import Equation
+from parspm.model.expression import Expr, substitute, symbol
+from parspm.solver.kernels import work
+from parspm.solver.settings import Variant
+
+TIME, H = symbol("@time"), symbol("@h")
+
+
+@dataclass(frozen=True)
+class Group:
+    """Some particles of one species: their rows, and the register that holds their number."""
+
+    name: str
+    x: Expr
+    m: Expr
+    count: int
+
+
+@dataclass(frozen=True)
+class Suspect:
+    """One explanation of a failed check. It applies where `bad` holds, among `group` if there is one.
+
+    `message` may use {key}, {value}, {place} and {limit}, the largest stable step `bound`/|value|.
+    """
+
+    key: str
+    value: Expr
+    bad: Expr
+    message: str
+    group: Group | None = None
+    bound: float = 1.0
+
+
+@dataclass(frozen=True)
+class Sum:
+    """Σ weight·mass, stored in a slot or, with `add`, added to it."""
+
+    slot: str
+    weight: Expr
+    mass: Expr
+    add: bool = False
+
+
+@dataclass
+class Loop:
+    """One pass over `count` particles. All expressions see the rows as they were before it."""
+
+    name: str
+    count: int
+    stores: dict[str, Expr] = field(default_factory=dict)
+    sums: list[Sum] = field(default_factory=list)
+    checks: list[Expr] = field(default_factory=list)
+    suspects: list[Suspect] = field(default_factory=list)
+
+    def expressions(self) -> list[Expr]:
+        return [*self.stores.values(), *(e for s in self.sums for e in (s.weight, s.mass)), *self.checks]
+
+    def can_absorb(self, later: "Loop") -> bool:
+        """Whether `later` needs none of this loop's sums, and spoils none of its evidence."""
+        needed = set().union(*(expr.names for expr in later.expressions()))
+        evidence = set().union(*(s.bad.names | (s.group.x.names if s.group else set()) for s in self.suspects))
+        return later.count == self.count and needed.isdisjoint(s.slot for s in self.sums) and evidence.isdisjoint(later.stores)
+
+    def absorb(self, later: "Loop") -> None:
+        def after(expr: Expr) -> Expr:
+            return substitute(expr, self.stores)
+
+        self.name += f"_{later.name}"
+        self.sums += [dataclasses.replace(s, weight=after(s.weight), mass=after(s.mass)) for s in later.sums]
+        self.checks += map(after, later.checks)
+        self.suspects += later.suspects
+        self.stores = self.stores | {row: after(expr) for row, expr in later.stores.items()}
+
+
+@dataclass(frozen=True)
+class Assign:
+    """Set slots, all at once."""
+
+    values: Mapping[str, Expr]
+
+
+@dataclass(frozen=True)
+class Require:
+    """Stop with a fault if any of the suspects, which are scalars, applies."""
+
+    suspects: list[Suspect]
+
+
+@dataclass(frozen=True)
+class Code:
+    """A line of Python in which each {} is a row's pointer, a scalar's value, or a register."""
+
+    template: str
+    operands: tuple[Expr | int, ...]
+
+
+Statement = Loop | Assign | Require | Code
+
+
+class Routine:
+    """Statements in order, each with its depth of indentation. Adjacent loops fuse where they can."""
+
+    def __init__(self, program: "Program") -> None:
+        self.program = program
+        self.statements: list[tuple[int, Statement]] = []
+        self._depth = 0
+
+    def loop(self, loop: Loop) -> None:
+        if not loop.expressions():
+            return
+        depth, last = self.statements[-1] if self.statements else (0, None)
+        if self.program.variant.fast_paths and depth == self._depth and isinstance(last, Loop) and last.can_absorb(loop):
+            last.absorb(loop)
+        else:
+            self.statements.append((self._depth, loop))
+
+    def assign(self, values: Mapping[str, Expr]) -> None:
+        if values:
+            self.statements.append((self._depth, Assign(values)))
+
+    def set_clock(self, time: Expr) -> None:
+        if "t" in self.program.equation.drivers:
+            self.assign({"t": time})
+
+    def require(self, suspects: list[Suspect]) -> None:
+        if suspects:
+            self.statements.append((self._depth, Require(suspects)))
+
+    def code(self, template: str, *operands: Expr | int) -> None:
+        self.statements.append((self._depth, Code(template, operands)))
+
+    @contextlib.contextmanager
+    def block(self, template: str, *operands: Expr | int) -> Iterator[None]:
+        self.code(f"{template}:", *operands)
+        self._depth += 1
+        yield
+        self._depth -= 1
+
+
+class Program:
+    """The routines of one model and variant, and the storage that they share."""
+
+    def __init__(self, equation: Equation, variant: Variant) -> None:
+        self.equation, self.variant = equation, variant
+        self.slots = {name: i for i, name in enumerate([*work.FIXED_VALUES, *sorted(equation.parameters)])}
+        self.rows = {f"#spare {i}": i for i in range(SPARE_ROWS)}
+        self.registers: dict[str, int] = {}
+        self.residents = [self.group(f"residents {i}") for i in range(len(equation.species))]
+        self.step, self.tidy, self.sample = Routine(self), Routine(self), Routine(self)
+        #: The interactions that need a routine for their direct sum.
+        self.pairs: list[str] = []
+        #: For an interaction and a species that feels it, the register that may hold its matrix.
+        self.matrices: dict[tuple[str, int], int] = {}
+
+    def slot(self, name: str) -> int:
+        return self.slots.setdefault(name, len(self.slots))
+
+    def row(self, name: str) -> Expr:
+        self.rows.setdefault(f"#{name}", len(self.rows))
+        return symbol(f"#{name}")
+
+    def register(self, name: str) -> int:
+        return self.registers.setdefault(name, work.COUNTS + len(self.registers))
+
+    def group(self, name: str) -> Group:
+        return Group(name, self.row(f"x {name}"), self.row(f"m {name}"), self.register(name))
+
+    def field(self, name: str, group: Group) -> Expr:
+        """The row that holds an interaction or hierarchy at the group's positions."""
+        return self.row(f"{name} at {group.name}")
+
+    def at(self, expr: Expr, group: Group, x: Expr | None = None) -> Expr:
+        """A formula of the model at the group's particles, or at `x` with the group's fields."""
+        observables = self.equation.observables
+        fields = {n: self.field(n, group) for n in sorted(expr.names) if n in observables and observables[n].is_field}
+        return substitute(expr, {"x": group.x if x is None else x, **fields})
+
+
+def bounds(species: int) -> tuple[Expr, Expr, Expr]:
+    """The domain's ends, and how far past them rounding may put a particle that is inside."""
+    return symbol(f"@low {species}"), symbol(f"@high {species}"), symbol(f"@slack {species}")

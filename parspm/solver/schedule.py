@@ -1,0 +1,71 @@
+"""When steps end and when the scalar results are sampled."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from parspm.arrays import Floats, Integers
+
+
+def split_time(time: float, dt: float) -> tuple[int, float]:
+    """The whole steps up to `time`, and the shorter step that remains (0 if only rounding does)."""
+    nearest = round(time / dt)
+    if abs(time / dt - nearest) <= 1e-13 * nearest:
+        return nearest, 0.0
+    whole = math.floor(time / dt)
+    return whole, time - whole * dt
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """`sample_steps` ends with -1. `kept` indexes the samples that are stored as the series."""
+
+    whole_steps: int
+    remainder: float
+    sample_steps: Integers
+    sample_times: Floats
+    kept: Integers
+
+
+@functools.lru_cache(maxsize=64)
+def make_schedule(t_end: float, dt: float, samples: int, dense: int) -> Schedule:
+    """About `samples` even intervals are kept.
+
+    Four more samples surround 0.9 t_end, for the growth rate. With `dense`, that many more are spread
+    over the run and as many again cover its last steps, for judging how it ends.
+    """
+    whole, remainder = split_time(t_end, dt)
+    last = whole + bool(remainder)
+
+    def spread(intervals: int) -> Integers:
+        return np.append(np.arange(0, last, max(-(-last // intervals), 1)), last)
+
+    kept = spread(samples)
+    extra = [np.arange(-1, 3) + math.floor(0.9 * t_end / dt)]
+    if dense:
+        extra += [spread(dense), np.arange(last - dense, last)]
+    steps = np.unique(np.clip(np.concatenate([kept, *extra]), 0, last))
+    times = np.append(steps[:-1] * dt, t_end)
+    return Schedule(whole, remainder, np.append(steps, -1), times, np.searchsorted(steps, kept))
+
+
+def growth_rate(times: Floats, masses: Floats) -> float:
+    """The slope of log mass over the last tenth of the time span. NaN where the mass is 0."""
+    end, start = float(times[-1]), 0.9 * float(times[-1])
+    if not end > 0:
+        return math.nan
+    after = int(times.searchsorted(start, "right"))
+    near = slice(max(after - 2, 0), after + 2)
+    nodes, values = times[near].tolist(), [*masses[near].tolist(), float(masses[-1])]
+    if len(nodes) > 2 and nodes[-1] - nodes[-2] < 0.1 * (nodes[1] - nodes[0]):
+        del nodes[-2], values[-3]  # a very short last step would amplify rounding
+    if min(values) <= 0:
+        return math.nan
+    # Cubic interpolation, so that its error stays below that of any scheme.
+    fall = 0.0
+    for node, value in zip(nodes, values, strict=False):
+        weight = math.prod((start - other) / (node - other) for other in nodes if other != node)
+        fall += weight * (math.log(values[-1]) - math.log(value))
+    return fall / (end - start)

@@ -1,0 +1,34 @@
+"""When a model qualifies for the fast paths that need positions to stay put."""
+
+from parspm.model.equation import expressions_in
+from parspm.model.expression import Expr
+from parspm.solver.program import Program
+
+
+def _is_constant(program: Program, *expressions: Expr) -> bool:
+    return all(expr.names <= {"x", "y", *program.equation.parameters} for expr in expressions)
+
+
+def has_lattice(program: Program) -> bool:
+    """Whether the same finite set of positions recurs between reconstructions."""
+    species, variant = program.equation.species[0], program.variant
+    return (
+        (variant.scheme, variant.method, variant.fast_paths) == ("euler", "fixed-location", True)
+        and len(program.equation.species) == 1
+        and not species.moves
+        and not species.immigration
+        and all(b.spreads and _is_constant(program, *expressions_in((b.at, b.kernel, b.support))) for b in species.births)
+    )
+
+
+def is_stationary(program: Program, index: int) -> bool:
+    """Whether the species' particles neither move, nor are added, nor are reconstructed."""
+    equation = program.equation
+    return not equation.species[index].moves and equation.is_closed(index) and program.variant.method in ("auto", "none")
+
+
+def has_matrix(program: Program, interaction: str, target: int) -> bool:
+    """Whether the interaction, as species `target` feels it, is the same matrix at every step."""
+    observable = program.equation.observables[interaction]
+    pinned = has_lattice(program) or (is_stationary(program, target) and is_stationary(program, observable.species))
+    return program.variant.fast_paths and pinned and _is_constant(program, observable.formula)

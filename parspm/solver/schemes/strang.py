@@ -1,0 +1,115 @@
+"""Half a transport, a reaction, half a transport. Second order, and positive at any step size.
+
+Time passes in the transports. The reaction, m' = −c m + B m with the environment beside it, takes
+the exponential midpoint rule:
+
+    μ*  = exp(−c h/2) μ + (h/2) B μ                 rates from μ
+    μ⁺ = exp(−c h) μ + h exp(−c h/2) B μ*           rates from μ*
+
+Every term is positive. μ* holds the first half's offspring, so their own offspring are counted.
+"""
+
+import dataclasses
+
+from parspm.model.expression import ZERO, Expr, apply, named
+from parspm.solver.kernels import work
+from parspm.solver.program import TIME, Group, H, Loop, Routine
+from parspm.solver.schemes.checks import store_masses
+from parspm.solver.schemes.environment import advance_environment, environment_rates, remember_environment
+from parspm.solver.schemes.observing import Observer
+from parspm.solver.schemes.offspring import Nursery, append, birth_formulas
+from parspm.solver.schemes.transport import midpoint_transport
+from parspm.solver.schemes.upkeep import reduce_group
+
+_HALF = named("half step", 0.5 * H)
+
+
+def write_step(routine: Routine) -> None:
+    program = routine.program
+    everyone = range(len(program.residents))
+    early, late = ([program.group(f"{stage} {i}") for i in everyone] for stage in ("early", "late"))
+    opened = [i for i in everyone if not program.equation.is_closed(i)]
+    for i in opened:
+        routine.code("{} = {} = 0", early[i].count, late[i].count)
+    midpoint_transport(routine, TIME, _HALF)
+    routine.set_clock(TIME + _HALF)
+    _react(routine, early, late, opened)
+    midpoint_transport(routine, TIME + _HALF, _HALF)
+
+
+def _react(routine: Routine, early: list[Group], late: list[Group], opened: list[int]) -> None:
+    program, equation = routine.program, routine.program.equation
+    rates = [[species.mortality, *birth_formulas(species)] for species in equation.species]
+    needed = equation.needs(*environment_rates(routine), *(rate for own in rates for rate in own))
+    coupled = not needed.isdisjoint([*equation.observables, *equation.environment])
+    survivors = [dataclasses.replace(g, m=program.row(f"m survivors {i}")) for i, g in enumerate(program.residents)]
+    first, second = Nursery(routine, "early"), Nursery(routine, "late")
+
+    _observe(routine, Observer(routine), rates)
+    for i, group in enumerate(program.residents):
+        loop = Loop("predict", group.count)
+        first.bear(loop, i, group, _HALF, group.m)
+        first.admit(i, _HALF)
+        if coupled:
+            _decay(routine, loop, i, survivors[i], group.m * _survival(routine, i, group))
+        routine.loop(loop)
+        if not coupled:  # the rates will not change, so both stages share one pass
+            _correct(routine, second, i, group.m * _survival(routine, i, group))
+    first.deliver(early)
+    for i in opened:
+        if program.variant.method != "none" and any(birth.kernel for birth in equation.births_into(i)):
+            # Otherwise a kernel of r points would make r² grandchildren of each parent.
+            with routine.block("if {} > 2 * {}", early[i].count, work.CELLS):
+                reduce_group(routine, i, early[i], "moments")
+    remember_environment(routine)
+    advance_environment(routine, _HALF)
+
+    middle = Observer(routine, [[group, *[early[i]] * (i in opened)] for i, group in enumerate(survivors)])
+    if coupled:
+        _observe(routine, middle, rates)
+        for i, group in enumerate(survivors):
+            _correct(routine, second, i, group.m)
+    for i, species in enumerate(equation.species):
+        second.admit(i, H)
+        if i in opened:
+            middle.provide([birth.rate for birth in species.births], early[i])
+            loop = Loop("bear", early[i].count)
+            second.bear(loop, i, early[i], H, early[i].m)
+            routine.loop(loop)
+    second.deliver(late)
+    for i in opened:
+        if equation.species[i].mortality is not ZERO:
+            middle.provide([equation.species[i].mortality], late[i])
+            loop = Loop("decay", late[i].count)
+            _decay(routine, loop, i, late[i], late[i].m * _survival(routine, i, late[i]))
+            routine.loop(loop)
+    for i in opened:
+        append(routine, i, program.residents[i], late[i])
+    advance_environment(routine, H)
+
+
+def _observe(routine: Routine, observer: Observer, rates: list[list[Expr]]) -> None:
+    observer.provide([*environment_rates(routine), *(rate for own in rates for rate in own)])
+    for own, group in zip(rates, routine.program.residents, strict=True):
+        observer.provide(own, group)
+
+
+def _survival(routine: Routine, index: int, group: Group) -> Expr:
+    """The fraction that lives through half a step."""
+    mortality = routine.program.at(routine.program.equation.species[index].mortality, group)
+    return apply("exp", ZERO) if mortality is ZERO else named("survival", apply("exp", -_HALF * mortality))
+
+
+def _decay(routine: Routine, loop: Loop, index: int, group: Group, masses: Expr) -> None:
+    species = routine.program.equation.species[index]
+    if masses is not group.m:
+        store_masses(loop, group, masses, species, routine.program.at(species.mortality, group))
+
+
+def _correct(routine: Routine, nursery: Nursery, index: int, survivors: Expr) -> None:
+    """The residents' whole step: births from their masses at the middle, and their own decay."""
+    group = routine.program.residents[index]
+    loop, survival = Loop("correct", group.count), _survival(routine, index, group)
+    nursery.bear(loop, index, group, H, survivors)
+    _decay(routine, loop, index, group, group.m * survival * survival)
+    routine.loop(loop)

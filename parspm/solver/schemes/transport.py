@@ -1,0 +1,145 @@
+"""Carry particles along their characteristics, x' = b."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+from parspm.model.analysis import affine_parts
+from parspm.model.expression import Expr, apply, named, substitute, where
+from parspm.solver.program import TIME, Group, H, Loop, Program, Routine, Suspect, bounds
+from parspm.solver.schemes.checks import is_finite, not_finite
+from parspm.solver.schemes.observing import Observer
+
+_RK4_STABILITY = 2.785
+
+
+def frozen_transport(routine: Routine) -> None:
+    """The paper's first sub-step: RK4 over a whole step, with b frozen at the step's start."""
+    program, observer = routine.program, Observer(routine)
+    routine.set_clock(TIME)
+    moving = _moving(program)
+    for index in moving:
+        observer.provide([program.equation.species[index].growth], program.residents[index])
+    # Every species' path is found before any is moved.
+    ends = [_frozen_path(routine, observer, index) for index in moving]
+    for index, end in zip(moving, ends, strict=True):
+        _move(routine, index, end, program.residents[index])
+
+
+def midpoint_transport(routine: Routine, start: Expr, span: Expr) -> None:
+    """Second order: b is taken at the middle of the time span, from a population predicted there."""
+    program, equation = routine.program, routine.program.equation
+    moving, middle = _moving(program), list(program.residents)
+    if not moving:
+        return
+    routine.set_clock(start + 0.5 * span)
+    growth = {index: equation.species[index].growth for index in moving}
+    if not equation.needs(*growth.values()).isdisjoint(equation.observables):
+        before = Observer(routine)
+        for index in moving:
+            before.provide([growth[index]], program.residents[index])
+        for index in moving:
+            group, middle[index] = program.residents[index], _probe(program, index)
+            guess = _inside(index, group.x + (0.5 * span) * program.at(growth[index], group))
+            loop = Loop("predict", group.count, {middle[index].x.value: guess}, checks=[is_finite(guess)])
+            loop.suspects.append(not_finite(_key(program, index), program.at(growth[index], group), group))
+            routine.loop(loop)
+        predicted = Observer(routine, [[group] for group in middle])
+        for index in moving:
+            predicted.provide([growth[index]], middle[index])
+    for index in moving:
+        group = program.residents[index]
+        if _fields(program, growth[index]):
+            end = group.x + span * program.at(growth[index], middle[index])
+        elif parts := affine_parts(growth[index]):
+            end = _affine_flow(group.x, parts, span * apply("exprel", span * parts[1]))
+        else:
+            end = _rk4(program, index, span)
+        _move(routine, index, end, middle[index])
+
+
+def _moving(program: Program) -> list[int]:
+    return [index for index, species in enumerate(program.equation.species) if species.moves]
+
+
+def _key(program: Program, index: int) -> str:
+    return f"{program.equation.species[index].key}.growth"
+
+
+def _fields(program: Program, expr: Expr, kind: str | None = None) -> list[str]:
+    observables = program.equation.observables.items()
+    return [name for name, o in observables if name in expr.names and o.is_field and kind in (None, o.kind)]
+
+
+def _probe(program: Program, index: int) -> Group:
+    """The residents' masses at trial positions."""
+    return dataclasses.replace(program.residents[index], name=f"probe {index}", x=program.row(f"x probe {index}"))
+
+
+def _inside(index: int, position: Expr) -> Expr:
+    """Rates are never asked for outside the domain, where they may be undefined."""
+    return apply("clamp", position, *bounds(index)[:2])
+
+
+def _affine_flow(x: Expr, parts: tuple[Expr, Expr], reach: Expr) -> Expr:
+    """x + reach·b(x) for b = parts[0] + parts[1] x."""
+    return x + (named("drift", reach * parts[0]) + named("stretch", reach * parts[1]) * x)
+
+
+def _rk4(program: Program, index: int, span: Expr) -> Expr:
+    """A particle's rank among the others does not change on the way, so hierarchies keep their value."""
+    group, growth = program.residents[index], program.equation.species[index].growth
+    slope: Callable[[Expr], Expr] = lambda step: program.at(growth, group, _inside(index, group.x + step))  # noqa: E731
+    k1 = program.at(growth, group)
+    k2 = slope((0.5 * span) * k1)
+    k3 = slope((0.5 * span) * k2)
+    return group.x + (span / 6) * (k1 + 2 * (k2 + k3) + slope(span * k3))
+
+
+def _frozen_path(routine: Routine, observer: Observer, index: int) -> Expr:
+    program = routine.program
+    group, growth = program.residents[index], program.equation.species[index].growth
+    if interactions := _fields(program, growth, "interactions"):
+        probe, slopes = _probe(program, index), program.row(f"slopes {index}")
+        slope = program.at(growth, group)
+        probed = program.at(substitute(growth, {n: program.field(n, probe) for n in interactions}), group, probe.x)
+        for weighted, reach in ((slope, 0.5), (slopes + 2 * probed, 0.5), (slopes + 2 * probed, 1.0)):
+            trial = _inside(index, group.x + (reach * H) * slope)
+            trial = where(is_finite(trial), trial, group.x)  # the fault shows in `slopes`
+            routine.loop(Loop("stage", group.count, {slopes.value: weighted, probe.x.value: trial}))
+            for name in interactions:
+                observer.evaluate_field(name, probe)
+            slope = probed
+        return group.x + (H / 6) * (slopes + probed)
+    parts = None if _fields(program, growth) else affine_parts(growth)
+    if parts is None:
+        return _rk4(program, index, H)
+    z = H * parts[1]
+    message = 'transport is unstable {place}, where {key} has slope {value}. Use dt below {limit} or scheme = "strang".'
+    routine.require([Suspect(_key(program, index), parts[1], z < -_RK4_STABILITY, message, bound=_RK4_STABILITY)])
+    if not program.variant.fast_paths:
+        return _rk4(program, index, H)
+    return _affine_flow(group.x, parts, H * (1 + z * (1 / 2 + z * (1 / 6 + z / 24))))  # what RK4 comes to
+
+
+def _move(routine: Routine, index: int, end: Expr, felt_at: Group) -> None:
+    """Move the residents to `end`.
+
+    A particle leaves only through an end where growth points outwards; past any other it has merely
+    overshot. One that leaves keeps its place with mass 0 until the next tidying.
+    """
+    program = routine.program
+    group, growth = program.residents[index], program.equation.species[index].growth
+    low, high, slack = bounds(index)
+    floor = named("floor", where(program.at(growth, felt_at, low) >= 0, -math.inf, low - slack))
+    ceiling = named("ceiling", where(program.at(growth, felt_at, high) <= 0, math.inf, high + slack))
+    end = named("end", end)
+    stays = (end > floor) & (end < ceiling)
+    stores = {group.x.value: where(stays, _inside(index, end), group.x), group.m.value: where(stays, group.m, 0)}
+    key = _key(program, index)
+    on_the_way = "{key} stops being finite on the way of the particle {place}. Make it finite there, or lower dt."
+    suspects = [
+        not_finite(key, program.at(growth, felt_at), felt_at),
+        Suspect(key, end, apply("not", is_finite(end)), on_the_way, group),
+    ]
+    routine.loop(Loop("move", group.count, stores, checks=[is_finite(end)], suspects=suspects))

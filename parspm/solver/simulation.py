@@ -1,0 +1,270 @@
+"""One run of the solver, which can be stopped, saved and continued without changing a bit."""
+
+import functools
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.errors import TaskError
+from parspm.measures import Measure
+from parspm.model.equation import Equation
+from parspm.solver.compiled import Compiled, compile_model
+from parspm.solver.diagnosis import explain_fault
+from parspm.solver.initial import domain_slack, make_start
+from parspm.solver.kernels import work as w
+from parspm.solver.lattice import Lattice, make_lattice
+from parspm.solver.matrices import stored_matrix
+from parspm.solver.program import bounds
+from parspm.solver.schedule import Schedule
+from parspm.solver.schemes.sampling import series_columns
+from parspm.solver.schemes.shortcuts import has_lattice
+from parspm.solver.settings import Settings
+from parspm.solver.workspace import Workspace
+
+#: Saved progress: plain arrays by name.
+State = dict[str, Any]
+
+# Compiled code returns to Python about this often, so that signals and limits are noticed.
+_SECONDS_IN_A_BURST = 0.05
+_FIRST_BURST_WORK = 10**6
+_SECONDS_WORTH_SHARING = 4e-6
+
+
+class Supervisor:
+    """What a simulation asks of whoever runs it. This one sets no limits and saves nothing."""
+
+    most_bytes = math.inf
+
+    def pulse(self, state: Callable[[], State]) -> None:
+        """Called between bursts. May save `state()`, and may raise to end the run."""
+
+    def spare_cores(self) -> int:
+        return 0
+
+
+@functools.lru_cache(maxsize=64)
+def _idle_workspaces(compiled: Compiled) -> list[Workspace]:
+    return []
+
+
+@functools.lru_cache(maxsize=64)
+def _shape(compiled: Compiled) -> tuple[int, int, int, bool]:
+    """Columns of the series, offspring for each parent, densities of immigrants, and whether on a lattice."""
+    equation = compiled.program.equation
+    fan = max(sum(birth.points for birth in species.births if birth.spreads) for species in equation.species)
+    sources = sum(len(species.births) + len(species.immigration) for species in equation.species)
+    return len(series_columns(equation)), fan, sources, has_lattice(compiled.program)
+
+
+class Simulation:
+    """The particles of one task as they move through a schedule. Call `close` when done."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        parameters: Mapping[str, float],
+        settings: Settings,
+        schedule: Schedule,
+        supervisor: Supervisor,
+    ) -> None:
+        self.equation, self.parameters, self.settings = equation, parameters, settings
+        self.schedule, self._supervisor = schedule, supervisor
+        self._start = make_start(equation, parameters, settings.particles)
+        compiled = compile_model(equation, settings.variant)
+        self._program, self._idle = compiled.program, _idle_workspaces(compiled)
+        columns, self._fan, self._sources, on_lattice = _shape(compiled)
+        try:
+            self._space = self._idle.pop()
+        except IndexError:
+            self._space = Workspace(compiled)
+        self._series = np.empty((len(schedule.sample_times), columns))
+        self._lattice: Lattice | None = None
+        self._burst, self._step_seconds = 0, 0.0
+        self._prepare(columns)
+        particles = [(measure.positions, measure.masses) for measure in self._start.measures]
+        if on_lattice:
+            species, first = equation.species[0], self._start.measures[0]
+            self._lattice = make_lattice(species, first, parameters, settings.cells, settings.every)
+        if self._lattice:
+            particles = [(self._lattice.nodes, self._lattice.masses)]
+        self._load(particles)
+        self._pin()
+
+    def close(self) -> None:
+        """Leave the workspace for the next task."""
+        if self._space.is_small:
+            self._unpin()
+            self._idle.append(self._space)
+
+    @property
+    def step(self) -> int:
+        return int(self._space.work[w.STEP])
+
+    @property
+    def population(self) -> int:
+        return sum(self._space.work[w.COUNTS : w.COUNTS + len(self._program.residents)].tolist())
+
+    @property
+    def series(self) -> Floats:
+        """The samples so far, one row each, with the columns of `series_columns`."""
+        return self._series[: self._space.work[w.NEXT_SAMPLE]]
+
+    @property
+    def footprint(self) -> int:
+        """Bytes reserved for particles."""
+        return self._space.rows.nbytes
+
+    def measures(self) -> list[Measure]:
+        """Each species' particles, sorted."""
+        found = []
+        for group, first in zip(self._program.residents, self._start.measures, strict=True):
+            x, m = self._space.particles(group)
+            order = x.argsort(kind="stable")
+            order = order[m[order] > 0]
+            found.append(Measure.trusted(x[order], m[order], first.domain, first.atomic))
+        return found
+
+    def advance(self, stop: int, state: Callable[[], State]) -> None:
+        """Take whole steps until `stop` of them are done. `state` gives the caller's progress."""
+        if not self._burst:
+            pairs = self.population if self._program.pairs else 1
+            self._burst = 1 + _FIRST_BURST_WORK // ((self.population * pairs + 1000) * (1 + self._fan))
+        while True:
+            first, began = self.step, time.perf_counter()
+            last = min(stop, first + self._burst)
+            helpers = self._supervisor.spare_cores() if self._step_seconds > _SECONDS_WORTH_SHARING else 0
+            if helpers and self._program.pairs or helpers and self.population > 8192:
+                with self._space.helped_by(helpers):
+                    self._run(last)
+            else:
+                self._run(last)
+            if self.step > first:
+                self._step_seconds = (time.perf_counter() - began) / (self.step - first)
+                self._burst = max(1, int(min(4 * (self.step - first) + self._burst, _SECONDS_IN_A_BURST / self._step_seconds)))
+            if self.step >= stop and self._space.work[w.NEXT_SAMPLE] and self._is_sampled():
+                return
+            self._supervisor.pulse(state)
+
+    def _is_sampled(self) -> bool:
+        return bool(self.schedule.sample_steps[self._space.work[w.NEXT_SAMPLE]] != self.step)
+
+    def finish(self, span: float) -> None:
+        """Take one shorter step. Only `measures`, `series` and `restore` make sense after it."""
+        self._unpin()
+        self._space.values[w.H], stop = span, self.step + 1
+        while self.step < stop or not self._is_sampled():
+            self._run(stop, pinned=False)
+
+    def peek(self, span: float) -> list[Measure]:
+        """The particles one shorter step ahead. The run itself is not disturbed."""
+        saved = self.save()
+        self.finish(span)
+        measures = self.measures()
+        self.restore(saved)
+        return measures
+
+    def save(self) -> State:
+        work, state = self._space.work, {"series": self.series.copy(), "values": self._space.values.copy()}
+        for index, group in enumerate(self._program.residents):
+            state[f"particles {index}"] = np.array(self._space.particles(group))
+        merged = [work[r] for name, r in self._program.registers.items() if name.startswith("merged")]
+        environment = [self._space.values[self._program.slots[name]] for name in sorted(self.equation.environment)]
+        del state["values"]
+        return state | {"step": np.array([self.step, *merged]), "environment": np.array(environment)}
+
+    def restore(self, state: State) -> None:
+        work = self._space.work
+        registers = [r for name, r in self._program.registers.items() if name.startswith("merged")]
+        work[[w.STEP, *registers]], work[w.NEXT_SAMPLE] = state["step"], len(state["series"])
+        self._series[: len(state["series"])] = state["series"]
+        self._space.set(dict(zip(sorted(self.equation.environment), state["environment"], strict=True)))
+        self._space.values[w.H] = self.settings.dt
+        self._load([tuple(state[f"particles {index}"]) for index in range(len(self._program.residents))])
+        self._pin()
+
+    def _prepare(self, columns: int) -> None:
+        space, settings, work = self._space, self.settings, self._space.work
+        work[w.COUNTS :] = work[w.STEP] = work[w.NEXT_SAMPLE] = 0
+        work[w.COLUMNS], work[w.CELLS], work[w.EVERY] = columns, settings.cells, settings.every
+        work[w.ARRIVALS] = settings.particles
+        space.point(w.SAMPLE_STEPS, self.schedule.sample_steps)
+        space.point(w.SAMPLE_TIMES, self.schedule.sample_times)
+        space.point(w.SERIES, self._series)
+        space.values[: w.CLOCK] = 0.0, settings.dt, settings.dt, settings.interval, settings.merge
+        space.set(self.parameters)
+        space.set(self._start.environment)
+        for index, measure in enumerate(self._start.measures):
+            ends = *measure.domain, domain_slack(measure.domain)
+            space.set({name.value: value for name, value in zip(bounds(index), ends, strict=True)})
+
+    def _load(self, particles: list[tuple[Floats, ...]]) -> None:
+        self._make_room(sum(len(x) for x, _ in particles))
+        for group, (x, m) in zip(self._program.residents, particles, strict=True):
+            self._space.put(group, x, m)
+
+    def _run(self, stop: int, pinned: bool = True) -> None:
+        outcome = self._space.advance(stop)
+        if outcome == w.FAULT:
+            raise TaskError(explain_fault(self._space))
+        if outcome == w.CROWDED:
+            self._make_room(self.population)
+        elif outcome == w.THINNED and pinned:
+            for group in self._program.residents:
+                x, m = self._space.particles(group)
+                self._space.put(group, x[m > 0], m[m > 0])
+            self._pin()
+
+    def _make_room(self, population: int) -> None:
+        """Reserve what a step from this population can need at worst, and note how far that reaches."""
+        settings, fan, limit = self.settings, self._fan, self.settings.max_particles
+        variant, equation = settings.variant, self.equation
+        factor, extra = 1 + fan, self._sources
+        if any(arrival.support for species in equation.species for arrival in species.immigration):
+            extra *= settings.particles
+        if variant.scheme == "strang":  # offspring of offspring
+            factor, extra = factor + fan * fan, extra * (1 + fan)
+            if variant.method != "none" and all(b.kernel or not b.spreads for s in equation.species for b in s.births):
+                factor, extra = 1 + fan, extra + 2 * settings.cells * len(equation.species) * fan
+        extra += 2 * settings.cells + 1
+        need = factor * population + extra
+        if population > limit or need > 4 * limit + extra:
+            raise TaskError(self._crowding(population, need))
+        if need > self._space.capacity:
+            most = self._supervisor.most_bytes
+            ample = min(2 * need if self._sources else need, most // (8 * len(self._program.rows)))
+            self._space.reserve(max(need, int(ample)), most)
+        self._space.work[w.ROOM] = min((self._space.capacity - extra) // factor, limit, 4 * limit // factor)
+
+    def _crowding(self, population: int, need: int) -> str:
+        limit = self.settings.max_particles
+        keys = [source.key for s in self.equation.species for source in (*s.births, *s.immigration)]
+        count = f"{population:,} particles" + f", which one step can make {need:,}," * (population <= limit)
+        return (
+            f"{count} are past the limit solver.max_particles = {limit:,} at t = {self.step * self.settings.dt:.6g}"
+            f"{', through ' + ' and '.join(keys) if keys and self.step else ''}. "
+            "Reconstruct more often (solver.reconstruct), or raise the limit."
+        )
+
+    def _pin(self) -> None:
+        """Hand compiled code what can be reused while positions stay put. It follows from the positions alone."""
+        space, program = self._space, self._program
+        if self._lattice:
+            space.point(w.LATTICE, self._lattice.cell_of_node)
+            for k, (nodes, shares) in enumerate(self._lattice.links):
+                space.work[program.registers[f"lattice points {k}"]] = nodes.shape[1]
+                space.point(program.registers[f"lattice nodes {k}"], nodes)
+                space.point(program.registers[f"lattice weights {k}"], shares)
+        elif self.settings.variant.method == "fixed-location":
+            return
+        for (name, target), register in program.matrices.items():
+            observable = self.equation.observables[name]
+            x, y = (space.particles(program.residents[i])[0] for i in (target, observable.species))
+            space.point(register, stored_matrix(observable.formula, x, y, self.parameters, self.schedule.whole_steps))
+
+    def _unpin(self) -> None:
+        for register in (w.LATTICE, *self._program.matrices.values()):
+            self._space.point(register, None)

@@ -1,0 +1,119 @@
+"""The memory that compiled code works in."""
+
+import contextlib
+import math
+import threading
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.errors import TaskError
+from parspm.solver.compiled import Compiled
+from parspm.solver.kernels import team
+from parspm.solver.kernels import work as w
+from parspm.solver.program import Group
+
+_SMALLEST_CAPACITY = 2048
+# Kernels may write a panel past the last particle. An odd number of cache lines also keeps the rows
+# from competing for the same places in the cache.
+_PADDING = 72
+
+
+def aligned(length: int) -> Floats:
+    """An uninitialised array that starts on a cache line."""
+    raw = np.empty(length + 8)
+    first = -raw.ctypes.data % 64 // 8
+    return raw[first : first + length]
+
+
+class Workspace:
+    """The arrays behind `work`. Each address stored there belongs to an array kept in `_held`."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self.compiled, self.program = compiled, compiled.program
+        self.work = np.zeros(w.COUNTS + len(self.program.registers), np.int64)
+        self.values = np.zeros(len(self.program.slots))
+        self.rows: Floats = np.empty((len(self.program.rows), 0))
+        self.capacity = 0
+        self._address = self.work.ctypes.data
+        self._held: dict[int, Any] = {}
+        self._board = aligned(team.BOARD_LENGTH).view(np.int64)
+        self._board[:] = 0
+        fixed = {w.VALUES: self.values, w.TABLES: compiled.tables, w.ROUTINES: compiled.routines, w.TEAM: self._board}
+        for register, array in fixed.items():
+            self.point(register, array)
+        self.work[w.SPECIES] = len(self.program.residents)
+        self.reserve(_SMALLEST_CAPACITY)
+
+    @property
+    def is_small(self) -> bool:
+        return self.capacity <= 8 * _SMALLEST_CAPACITY
+
+    def point(self, register: int, array: Any) -> None:
+        """Put an array's address in a register; None clears it."""
+        if array is None:
+            self._held.pop(register, None)
+            self.work[register] = 0
+        elif self._held.get(register) is not array:
+            self._held[register] = array
+            self.work[register] = array.__array_interface__["data"][0]
+
+    def set(self, values: Mapping[str, float]) -> None:
+        """Set the slots of those symbols that the program uses."""
+        slots = self.program.slots
+        for name, value in values.items():
+            if name in slots:
+                self.values[slots[name]] = value
+
+    def row(self, name: str, count: int) -> Floats:
+        return self.rows[self.program.rows[name], :count]
+
+    def particles(self, group: Group) -> tuple[Floats, Floats]:
+        """Views of a group's positions and masses."""
+        count = self.work[group.count]
+        return self.row(group.x.value, count), self.row(group.m.value, count)
+
+    def put(self, group: Group, positions: Floats, masses: Floats) -> None:
+        count = self.work[group.count] = len(positions)
+        self.row(group.x.value, count)[:], self.row(group.m.value, count)[:] = positions, masses
+
+    def reserve(self, capacity: int, most_bytes: float = math.inf) -> None:
+        """Make each row hold `capacity` particles, keeping the residents."""
+        if capacity <= self.capacity:
+            return
+        size = 8 * len(self.rows) * capacity
+        if size > most_bytes:
+            raise TaskError(
+                f"the particles need {size / 2**20:,.0f} MB, past limits.memory = {most_bytes / 2**20:g} MB. "
+                "Raise the limit, or use fewer particles."
+            )
+        kept = [(group, self.particles(group)) for group in self.program.residents]
+        self.capacity = -(-capacity // 512) * 512
+        stride = self.work[w.STRIDE] = self.capacity + _PADDING
+        self.rows = aligned(len(self.rows) * stride).reshape(-1, stride)
+        self.point(w.ROWS, self.rows)
+        self.point(w.SUMS, np.empty((stride // team.BLOCK + 1) * self.compiled.widest_sums))
+        for group, particles in kept:
+            self.put(group, *particles)
+
+    def advance(self, stop: int) -> int:
+        outcome: int = self.compiled.advance(self._address, 0, stop, None)
+        return outcome
+
+    @contextlib.contextmanager
+    def helped_by(self, helpers: int) -> Iterator[None]:
+        """Have that many more threads share the loops run inside the block."""
+        shares = range(1, min(helpers + 1, team.MOST_THREADS))
+        threads = [threading.Thread(target=team.assist, args=(self._address, share)) for share in shares]
+        self._board[team.SIZE], self._board[team.DISMISSED] = len(threads) + 1, False
+        try:
+            for thread in threads:
+                thread.start()
+            yield
+        finally:
+            self._board[team.SIZE], self._board[team.DISMISSED] = 1, True
+            for thread in threads:
+                if thread.is_alive():
+                    thread.join()
