@@ -1,1 +1,68 @@
 """Parameter sweeps for structured population models, on MPI ranks or local processes."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from parspm.errors import InputError, ParspmError, Stopped, TaskError
+from parspm.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from parspm.engine.estimate import Estimate, check
+    from parspm.engine.runner import run
+    from parspm.engine.slurm.commands import cancel, status
+    from parspm.engine.slurm.submitting import Submission, submit
+    from parspm.measures import Density, Measure, flat, paper, rho, w1
+    from parspm.report.plotting import plot
+    from parspm.store.results import Results, load
+    from parspm.study.notebook import Model, Solution, solve
+
+__all__ = [
+    "Density",
+    "Estimate",
+    "InputError",
+    "Measure",
+    "Model",
+    "ParspmError",
+    "Results",
+    "Solution",
+    "Stopped",
+    "Submission",
+    "TaskError",
+    "__version__",
+    "cancel",
+    "check",
+    "flat",
+    "load",
+    "paper",
+    "plot",
+    "rho",
+    "run",
+    "solve",
+    "status",
+    "submit",
+    "w1",
+]
+
+# Imported on first use, so that `parspm --help` need not wait for numba.
+_HOMES = {
+    "engine.estimate": ("Estimate", "check"),
+    "engine.runner": ("run",),
+    "engine.slurm.commands": ("cancel", "status"),
+    "engine.slurm.submitting": ("Submission", "submit"),
+    "measures": ("Density", "Measure", "flat", "paper", "rho", "w1"),
+    "report.plotting": ("plot",),
+    "store.results": ("Results", "load"),
+    "study.notebook": ("Model", "Solution", "solve"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name == home or name in names:
+            module = importlib.import_module(f"{__name__}.{home}")
+            return module if name == home else getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "measures"]

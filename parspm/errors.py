@@ -20,10 +20,21 @@ class TaskError(ParspmError):
     """One task could not be solved. In a sweep it is recorded and the others go on."""
 
 
+class LimitError(TaskError):
+    """A task passed its time or memory limit."""
+
+
 class Stopped(ParspmError):
-    """The run ended early. Finished work is kept, and running again resumes it."""
+    """The run ended early. Finished work is kept, and running again resumes it.
+
+    `signal` names the signal that ended it, if one did.
+    """
 
     exit_code = 75
+
+    def __init__(self, message: str, signal: str = "") -> None:
+        super().__init__(message)
+        self.signal = signal
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

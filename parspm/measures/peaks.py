@@ -1,11 +1,18 @@
 """The peaks of a population's profile."""
 
+import math
+
 import numpy as np
 
 from parspm.arrays import Floats
 from parspm.measures.measure import Measure
+from parspm.measures.readout import Readout, coalesced, spread_cells
 
-_MOST_CELLS = 200
+# The profile is judged on at most this many cells, none finer than this fraction of the domain.
+_MOST_CELLS, _FINEST = 256, 1e-4
+# With fewer particles there is no profile, and those that lie well apart are separate peaks.
+_FEWEST_FOR_A_PROFILE = 8
+_MOST_JAGS = 32
 
 
 def find_peaks(measure: Measure, prominence: float = 0.1, share: float = 1e-3) -> Measure:
@@ -18,10 +25,7 @@ def find_peaks(measure: Measure, prominence: float = 0.1, share: float = 1e-3) -
     total = measure.mass
     if not total > 0:
         return Measure([], [], measure.domain, atomic=True)
-    measure = measure.sorted()
-    edges, heights = _profile(measure)
-    cuts = [(edges[valley] + edges[valley + 1]) / 2 for valley in _valleys(heights, prominence)]
-    basin = np.searchsorted(cuts, measure.positions)
+    basin = np.searchsorted(_cuts(measure, prominence), measure.positions)
     masses = np.bincount(basin, measure.masses).tolist()
     moments = np.bincount(basin, measure.masses * measure.positions).tolist()
     while len(masses) > 1 and (min(masses) < share * total or min(masses) == 0):
@@ -33,31 +37,30 @@ def find_peaks(measure: Measure, prominence: float = 0.1, share: float = 1e-3) -
     return Measure(np.divide(moments, masses), masses, measure.domain, atomic=True)
 
 
-def _profile(measure: Measure) -> tuple[Floats, Floats]:
-    """Masses on equal cells over the bulk of the population, coarse enough to hide the particles."""
-    running = np.cumsum(measure.masses)
-    first, last = np.searchsorted(running, np.array([1e-6, 1 - 1e-6]) * running[-1])
-    low, high = measure.positions[first], measure.positions[last]
-    if low == high:
-        return np.array([low, high]), running[-1:]
-    readout = measure.density()
-    cells = _MOST_CELLS
-    if len(readout.cell_masses):
-        # Interleaved generations make neighbouring particles unequal; a cell then spans several.
-        rises = np.diff(readout.values[(readout.centres >= low) & (readout.centres <= high)]) > 0
-        turns = np.count_nonzero(rises[1:] != rises[:-1])
-        if turns > 16:
-            cells = min(cells, max(turns // 4, 8))
-    edges = np.linspace(low, high, cells + 1)
-    atoms, _ = np.histogram(readout.atom_positions, edges, weights=readout.atom_masses)
-    return edges, readout.rebinned(edges).cell_masses + atoms
+def _cuts(measure: Measure, prominence: float) -> Floats:
+    """The points between peaks."""
+    x, m = coalesced(measure.positions, measure.masses)
+    running = np.cumsum(m)
+    low, high = x[np.searchsorted(running, np.array([1e-6, 1 - 1e-6]) * running[-1])]
+    extent = measure.domain[1] - measure.domain[0]
+    extent = extent if math.isfinite(extent) else max(abs(low), abs(high))
+    if len(x) < _FEWEST_FOR_A_PROFILE:
+        return ((x[1:] + x[:-1]) / 2)[np.diff(x) > extent / (2 * _FEWEST_FOR_A_PROFILE)]
+    profile = Readout(*spread_cells(x, m), np.empty(0), np.empty(0))
+    cells = min(_MOST_CELLS, math.ceil((high - low) / (_FINEST * extent)))
+    # Interleaved generations make neighbouring particles unequal; a cell must then span many.
+    values = profile.values[(profile.centres >= low) & (profile.centres <= high)]
+    if (jags := len(_valleys(values, prominence))) > _MOST_JAGS:
+        cells = min(cells, max(jags // _MOST_JAGS, 8))
+    profile = profile.rebinned(np.linspace(low, high, cells + 1))
+    return profile.centres[_valleys(profile.cell_masses, prominence)]
 
 
 def _valleys(heights: Floats, prominence: float) -> list[int]:
     """The lowest cell between each pair of neighbouring peaks."""
     valleys: list[int] = []
-    top, bottom = heights[0], 0
-    for cell, height in enumerate(heights):
+    top, bottom = 0.0, 0
+    for cell, height in enumerate(heights.tolist()):
         if heights[bottom] < (1 - prominence) * min(top, height):
             valleys.append(bottom)
             top, bottom = height, cell

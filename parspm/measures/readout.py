@@ -71,15 +71,15 @@ class Readout:
 
 def read_out(positions: Floats, masses: Floats, domain: tuple[float, float], atomic: bool) -> Readout:
     """Spread each mass between the midpoints to its neighbours."""
-    x, m = _coalesced(positions, masses)
+    x, m = coalesced(positions, masses)
     atom = np.ones(len(x), bool) if atomic else _find_atoms(m)
     if np.count_nonzero(~atom) < _FEWEST_SAMPLES:
         return Readout(np.empty(0), np.empty(0), x, m)
-    edges, cell_masses = _cells(x[~atom], m[~atom])
+    edges, cell_masses = spread_cells(x[~atom], m[~atom])
     return Readout(np.clip(edges, min(domain[0], x[0]), max(domain[1], x[-1])), cell_masses, x[atom], m[atom])
 
 
-def _coalesced(positions: Floats, masses: Floats) -> tuple[Floats, Floats]:
+def coalesced(positions: Floats, masses: Floats) -> tuple[Floats, Floats]:
     """Sorted particles, those that differ only by rounding made one."""
     order = np.argsort(positions, kind="stable")
     x, m = positions[order], masses[order]
@@ -101,7 +101,8 @@ def _find_atoms(masses: Floats) -> NDArray[np.bool_]:
     return atom
 
 
-def _cells(x: Floats, m: Floats) -> tuple[Floats, Floats]:
+def spread_cells(x: Floats, m: Floats) -> tuple[Floats, Floats]:
+    """Edges and masses of the cells of two or more distinct, sorted particles."""
     gaps = np.diff(x)
     edges = np.concatenate([[x[0] - gaps[0] / 2], x[:-1] + gaps / 2, [x[-1] + gaps[-1] / 2]])
     holes = 1 + np.flatnonzero(gaps[1:-1] > _HOLE * np.maximum(gaps[:-2], gaps[2:]))

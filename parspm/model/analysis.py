@@ -1,5 +1,7 @@
 """What can be read off a formula's shape."""
 
+from collections.abc import Sequence
+
 from parspm.model.expression import ONE, ZERO, Expr, X, walk, where
 from parspm.model.operations import OPERATIONS
 
@@ -34,6 +36,12 @@ def _combined(node: Expr, operands: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr
     if node.op == "where" and b is ZERO:
         return where(a, operands[1][0], c), where(a, operands[1][1], d)
     return None
+
+
+def has_jumps(expressions: Sequence[Expr], constants: frozenset[str]) -> bool:
+    """Whether any of the expressions may jump as a symbol outside `constants` varies."""
+    jumping = (node for node in walk(*expressions) if node.is_test or node.op in ("floor", "ceil", "external"))
+    return any(not node.names <= constants for node in jumping)
 
 
 def is_smooth_in(expr: Expr, name: str) -> bool:

@@ -18,6 +18,8 @@ from parspm.files import replacing
 from parspm.model.equation import Equation
 from parspm.native import cache, jit
 from parspm.solver.kernels.lookup import packed
+from parspm.solver.kernels.matrices import cross_approximation
+from parspm.solver.kernels.team import assist
 from parspm.solver.program import Program, Suspect
 from parspm.solver.schemes import build_program
 from parspm.solver.settings import Variant
@@ -48,6 +50,9 @@ def compile_model(equation: Equation, variant: Variant) -> Compiled:
     with cache.compiling(name):
         from parspm.solver.kernels.stepping import advance  # importing it compiles it
 
+        assist.compile("int64, int64")
+        if program.matrices:
+            cross_approximation.compile("float64[:, ::1], float64[:, ::1], float64[:, ::1], float64")
         module = sys.modules.get(name) or _load(name, source)
     addresses = np.array([routine.address for routine in module.ROUTINES], np.int64)
     tables = np.concatenate([[], *map(packed, source.tables)])

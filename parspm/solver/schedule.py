@@ -30,11 +30,12 @@ class Schedule:
 
 
 @functools.lru_cache(maxsize=64)
-def make_schedule(t_end: float, dt: float, samples: int, dense: int) -> Schedule:
+def make_schedule(t_end: float, dt: float, samples: int, dense: int, also: tuple[int, ...]) -> Schedule:
     """About `samples` even intervals are kept.
 
     Four more samples surround 0.9 t_end, for the growth rate. With `dense`, that many more are spread
-    over the run and as many again cover its last steps, for judging how it ends.
+    over the run and as many again cover its last steps, for judging how it ends. The steps in
+    `also` are sampled too.
     """
     whole, remainder = split_time(t_end, dt)
     last = whole + bool(remainder)
@@ -43,7 +44,7 @@ def make_schedule(t_end: float, dt: float, samples: int, dense: int) -> Schedule
         return np.append(np.arange(0, last, max(-(-last // intervals), 1)), last)
 
     kept = spread(samples)
-    extra = [np.arange(-1, 3) + math.floor(0.9 * t_end / dt)]
+    extra = [np.arange(-1, 3) + math.floor(0.9 * t_end / dt), np.array(also, np.int64)]
     if dense:
         extra += [spread(dense), np.arange(last - dense, last)]
     steps = np.unique(np.clip(np.concatenate([kept, *extra]), 0, last))

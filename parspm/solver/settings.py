@@ -26,7 +26,7 @@ class Variant:
 class Settings:
     """`cells` is the reconstruction's size. It runs each `every` steps or, if that is 0, each `interval`.
 
-    With a `tolerance`, `dt` and `particles` are where refinement starts, and 0 leaves that open.
+    With a `tolerance`, `dt` and `particles` are the coarsest to accept, and 0 leaves that open.
     """
 
     variant: Variant
@@ -40,6 +40,11 @@ class Settings:
     tolerance: float
     effort: float
     max_particles: int = dataclasses.field(repr=False)
+
+    @property
+    def rhythm(self) -> int:
+        """Steps from one reconstruction to the next."""
+        return self.every or max(round(self.interval / self.dt), 1)
 
     def refined(self, factor: int) -> "Settings":
         """`factor` times the steps and the particles."""
@@ -94,6 +99,13 @@ def read_settings(section: Section, equation: Equation) -> Settings:
         effort=section.number("effort", 1e9, positive=True),
         max_particles=section.integer("max_particles", 10**7, most=MOST_PARTICLES),
     )
+    moves = any(species.moves for species in equation.species)
+    if tolerance and moves and settings.every and settings.variant.method == "fixed-location":
+        raise reconstruct.error(
+            "every",
+            "moving particles that are put back on a grid every few steps converge to a wrong answer. "
+            "With solver.tolerance, use 'interval' or another method.",
+        )
     with section.at(""):
         return settings.checked()
 

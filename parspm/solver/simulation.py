@@ -16,6 +16,7 @@ from parspm.solver.compiled import Compiled, compile_model
 from parspm.solver.diagnosis import explain_fault
 from parspm.solver.initial import domain_slack, make_start
 from parspm.solver.kernels import work as w
+from parspm.solver.kernels.team import BLOCK
 from parspm.solver.lattice import Lattice, make_lattice
 from parspm.solver.matrices import stored_matrix
 from parspm.solver.program import bounds
@@ -39,7 +40,7 @@ class Supervisor:
 
     most_bytes = math.inf
 
-    def pulse(self, state: Callable[[], State]) -> None:
+    def pulse(self, simulation: "Simulation", state: Callable[[], State]) -> None:
         """Called between bursts. May save `state()`, and may raise to end the run."""
 
     def spare_cores(self) -> int:
@@ -114,6 +115,12 @@ class Simulation:
         return self._series[: self._space.work[w.NEXT_SAMPLE]]
 
     @property
+    def effort(self) -> float:
+        """Roughly the work so far, in units of one particle's step in a simple model."""
+        heavy = (1 + 4 * self._fan) * (1 + min(self.population, 64) * len(self._program.pairs))
+        return float(self.step * (100 + self.population * heavy))
+
+    @property
     def footprint(self) -> int:
         """Bytes reserved for particles."""
         return self._space.rows.nbytes
@@ -137,7 +144,7 @@ class Simulation:
             first, began = self.step, time.perf_counter()
             last = min(stop, first + self._burst)
             helpers = self._supervisor.spare_cores() if self._step_seconds > _SECONDS_WORTH_SHARING else 0
-            if helpers and self._program.pairs or helpers and self.population > 8192:
+            if helpers and (self._program.pairs or self.population >= 4 * BLOCK):
                 with self._space.helped_by(helpers):
                     self._run(last)
             else:
@@ -145,9 +152,9 @@ class Simulation:
             if self.step > first:
                 self._step_seconds = (time.perf_counter() - began) / (self.step - first)
                 self._burst = max(1, int(min(4 * (self.step - first) + self._burst, _SECONDS_IN_A_BURST / self._step_seconds)))
-            if self.step >= stop and self._space.work[w.NEXT_SAMPLE] and self._is_sampled():
+            if self.step >= stop and self._is_sampled():
                 return
-            self._supervisor.pulse(state)
+            self._supervisor.pulse(self, state)
 
     def _is_sampled(self) -> bool:
         return bool(self.schedule.sample_steps[self._space.work[w.NEXT_SAMPLE]] != self.step)
@@ -168,12 +175,11 @@ class Simulation:
         return measures
 
     def save(self) -> State:
-        work, state = self._space.work, {"series": self.series.copy(), "values": self._space.values.copy()}
+        work, state = self._space.work, {"series": self.series.copy()}
         for index, group in enumerate(self._program.residents):
             state[f"particles {index}"] = np.array(self._space.particles(group))
         merged = [work[r] for name, r in self._program.registers.items() if name.startswith("merged")]
         environment = [self._space.values[self._program.slots[name]] for name in sorted(self.equation.environment)]
-        del state["values"]
         return state | {"step": np.array([self.step, *merged]), "environment": np.array(environment)}
 
     def restore(self, state: State) -> None:

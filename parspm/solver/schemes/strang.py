@@ -3,7 +3,7 @@
 Time passes in the transports. The reaction, m' = −c m + B m with the environment beside it, takes
 the exponential midpoint rule:
 
-    μ*  = exp(−c h/2) μ + (h/2) B μ                 rates from μ
+    μ* = (1 + B h/2) exp(−c h/2) μ                   rates from μ
     μ⁺ = exp(−c h) μ + h exp(−c h/2) B μ*           rates from μ*
 
 Every term is positive. μ* holds the first half's offspring, so their own offspring are counted.
@@ -48,7 +48,7 @@ def _react(routine: Routine, early: list[Group], late: list[Group], opened: list
     _observe(routine, Observer(routine), rates)
     for i, group in enumerate(program.residents):
         loop = Loop("predict", group.count)
-        first.bear(loop, i, group, _HALF, group.m)
+        first.bear(loop, i, group, _HALF, group.m * _survival(routine, i, group))
         first.admit(i, _HALF)
         if coupled:
             _decay(routine, loop, i, survivors[i], group.m * _survival(routine, i, group))

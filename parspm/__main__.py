@@ -1,0 +1,7 @@
+"""`python -m parspm`."""
+
+import sys
+
+from parspm.cli import main
+
+sys.exit(main())

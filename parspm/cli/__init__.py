@@ -1,0 +1,34 @@
+"""Thin commands over the Python interface. Heavy imports wait until a command needs them."""
+
+import os
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+
+from parspm.cli.arguments import parse_arguments
+from parspm.engine.machine import launched
+from parspm.errors import ParspmError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns the exit code: 0 all done, 1 some tasks failed, 2 bad input, 75 stopped and resumable."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    warnings.formatwarning = lambda message, *_, **__: f"parspm: warning: {message}\n"
+    try:
+        arguments = parse_arguments(sys.argv[1:] if argv is None else list(argv))
+        code: int = arguments.command(arguments)
+        sys.stdout.flush()
+        return code
+    except ParspmError as error:
+        # Every rank has the same error. The first says it, and is given time before the launcher reacts.
+        if launched()[0] == 0:
+            print(f"parspm: {error}", file=sys.stderr, flush=True)
+        elif "parspm.engine.ranks" not in sys.modules:
+            time.sleep(3)
+        return error.exit_code
+    except BrokenPipeError:  # as in `parspm show FILE | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except KeyboardInterrupt:
+        return 130

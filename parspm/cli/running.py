@@ -1,0 +1,83 @@
+"""`run` and `check`."""
+
+import re
+import shlex
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from parspm.engine.machine import launched
+from parspm.engine.signals import SIGNALS
+from parspm.errors import InputError, Stopped
+
+
+def overrides(assignments: list[str]) -> dict[str, Any]:
+    from parspm.study.source import parse_override
+
+    return dict(map(parse_override, assignments))
+
+
+def run(arguments: Namespace) -> int:
+    """Solve what is missing of a job, and store it."""
+    with SIGNALS.listening():
+        try:
+            return _run(arguments)
+        except Stopped as stop:
+            rank, size = launched()
+            command = f"mpirun -n {size} " * (size > 1) + shlex.join(["parspm", *arguments.words])
+            if rank == 0 and arguments.requeue is not None and stop.signal == "SIGUSR1":
+                from parspm.engine.slurm.commands import requeue_self
+
+                print(requeue_self(arguments.requeue), file=sys.stderr, flush=True)
+            raise Stopped(f"{stop}. Finished work is kept; resume with:\n  {command}", stop.signal) from None
+
+
+def _run(arguments: Namespace) -> int:
+    from parspm.engine.runner import Run
+    from parspm.report.tables import overview, remarks
+    from parspm.store.results import load
+
+    with Run(arguments.backend, arguments.workers, not arguments.quiet) as session:
+        part = _part(arguments)
+        session.open(arguments.job, overrides(arguments.set), None if arguments.output is None else Path(arguments.output))
+        if part:
+            session.complete_part(*part, arguments.retry_failed)
+            return 0
+        session.complete(arguments.overwrite, arguments.retry_failed)
+    if session.backend.rank:
+        return 0  # a launcher ends all ranks when one fails, perhaps before rank 0 has printed
+    results = load(session.folder.output)
+    if not arguments.quiet:
+        print(overview(results), flush=True)
+    lines = remarks(results)
+    if len(lines) > 1 or not arguments.quiet:
+        print(*lines, sep="\n", file=sys.stderr)
+    return int(results.counts()["failed"] > 0)
+
+
+def _part(arguments: Namespace) -> tuple[int, int] | None:
+    if arguments.part is None:
+        return None
+    found = re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", arguments.part)
+    if not found or int(found[1]) >= int(found[2]):
+        raise InputError(f"--part {arguments.part!r}: expected K/N, with K from 0 to N - 1")
+    if arguments.overwrite:
+        raise InputError("--part cannot go with --overwrite: each part would discard the work of the others")
+    return int(found[1]), int(found[2])
+
+
+def check(arguments: Namespace) -> int:
+    """Validate a job and estimate its cost from short trial runs."""
+    from parspm.engine import estimate
+
+    found = estimate.check(arguments.job, overrides(arguments.set))
+    print(f"tasks          {found.tasks:,}")
+    print(f"core-hours     {found.core_hours:.3g} ({found.core_seconds:.3g} core-seconds)")
+    print(f"longest task   {found.longest_seconds:.3g} s")
+    print(f"memory         {found.memory / 2**20:,.0f} MB a rank")
+    print(f"file size      {found.file_size / 2**20:,.2f} MB, and as much again for journals")
+    print(f"useful ranks   {found.useful_ranks:,}; more will not help")
+    for note in found.notes:
+        print(f"note: {note}")
+    return 0

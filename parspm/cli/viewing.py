@@ -1,0 +1,70 @@
+"""`show`, `plot` and `examples`."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from parspm.cli.running import overrides
+from parspm.errors import InputError, suggestion
+from parspm.study.examples import example_paths
+
+TABLES = ("tasks", "particles", "density", "peaks", "series", "transitions", "bands", "sensitivity")
+
+
+def show(arguments: Namespace) -> int:
+    """Print the results of a finished, running or stopped job."""
+    from parspm.report import tables
+    from parspm.store.results import load
+
+    results = load(arguments.file)
+    if arguments.table != "tasks":
+        columns = _other_table(results, arguments)
+        tables.write_csv(sys.stdout, [columns]) if arguments.csv else print(tables.aligned(columns))
+    elif given := [flag for flag in ("row", "species", "column", "where") if getattr(arguments, flag) not in (None, [])]:
+        raise InputError(f"--{given[0]} does not apply to the table of tasks. Choose another with --table.")
+    elif arguments.csv:
+        tables.write_csv(sys.stdout, tables.table_blocks(results))
+    else:
+        print(tables.overview(results, arguments.all), flush=True)
+        print(*tables.remarks(results), sep="\n", file=sys.stderr)
+    return 0
+
+
+def _other_table(results: Any, arguments: Namespace) -> dict[str, Any]:
+    from parspm.report.tables import frame_columns, measure_columns
+
+    table, where = arguments.table, overrides(arguments.where)
+    if table == "transitions":
+        return frame_columns(results.transitions(arguments.column))
+    if table in ("bands", "sensitivity"):
+        return frame_columns(getattr(results, table)(arguments.column or "mass", where=where))
+    row = results.one_row(arguments.row, where)
+    if table == "series":
+        return frame_columns(results.series(row))
+    measure = (results.peaks if table == "peaks" else results.measure)(row, arguments.species)
+    return measure_columns(measure, as_density=table == "density")
+
+
+def plot(arguments: Namespace) -> int:
+    """Draw the figure that suits a result."""
+    from parspm.report import plotting
+
+    picture = Path(arguments.output or Path(arguments.file).stem + ".png")
+    choices = {key: getattr(arguments, key) for key in ("row", "species", "column")}
+    plotting.plot(arguments.file, arguments.kind, output=picture, where=overrides(arguments.where), **choices)
+    print(picture)
+    return 0
+
+
+def examples(arguments: Namespace) -> int:
+    """List the example jobs, or print one."""
+    paths = example_paths()
+    if arguments.name is None:
+        for name, path in paths.items():
+            print(f"{name:<25}{path.read_text('utf-8').splitlines()[0].lstrip('# ')}")
+    elif arguments.name in paths:
+        print(paths[arguments.name].read_text("utf-8"), end="")
+    else:
+        raise InputError(f"there is no example {arguments.name!r}.{suggestion(arguments.name, paths)}")
+    return 0

@@ -1,0 +1,48 @@
+"""Choose the back end from how the process was started."""
+
+import sys
+from collections.abc import Callable
+
+from parspm.engine.backend import Backend
+from parspm.engine.machine import allowed_cores, launched
+from parspm.engine.processes import Processes
+from parspm.errors import InputError, excerpt, suggestion
+
+BACKENDS = ("auto", "serial", "processes", "mpi")
+_MOST_WORKERS = 4096
+
+
+def choose_backend(name: str, workers: int | None, in_child: Callable[[], None]) -> Backend:
+    """MPI is imported only under a launcher, or if the caller has imported it."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    in_world = mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1
+    backend = _ranks() if name == "mpi" or (name == "auto" and (launched()[1] > 1 or in_world)) else None
+    if name not in BACKENDS:
+        raise InputError(f"unknown back end {excerpt(name)}.{suggestion(str(name), BACKENDS)}")
+    if workers is not None and not (hasattr(workers, "__index__") and 1 <= workers <= _MOST_WORKERS):
+        raise InputError(f"workers must be a whole number from 1 to {_MOST_WORKERS}, not {excerpt(workers)}")
+    workers = workers or allowed_cores()
+    if backend or name == "serial" or (name == "auto" and workers == 1):
+        return backend or Backend()
+    return Processes(int(workers), in_child)
+
+
+def _ranks() -> Backend:
+    expected = launched()[1]
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"started as {expected} MPI process(es), but mpi4py cannot load an MPI library "
+            f"({str(error).splitlines()[0]}). Load your cluster's MPI module, or install parspm's 'mpich' extra."
+        ) from None
+    if expected > 1 and MPI.COMM_WORLD.size != expected:
+        library = MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0 ")
+        raise InputError(
+            f"the launcher started {expected} processes, but MPI sees {MPI.COMM_WORLD.size}: the launcher does not "
+            f"match the library that mpi4py loaded ({library}). Use that library's own mpiexec, or srun with the "
+            "right --mpi; `parspm doctor` shows both. For a lone process inside a job step, pass --backend processes."
+        )
+    from parspm.engine.ranks import Ranks
+
+    return Ranks()

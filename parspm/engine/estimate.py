@@ -1,0 +1,133 @@
+"""Estimate a job's cost from short trial runs."""
+
+import math
+import resource
+import sys
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parspm.errors import InputError, TaskError
+from parspm.solver.schedule import split_time
+from parspm.solver.simulation import Simulation, State, Supervisor
+from parspm.store.journal import Record, encode
+from parspm.engine.opening import checked_tasks
+from parspm.study.solving import solve_task
+from parspm.study.source import JobLike
+from parspm.study.tasks import Tasks
+
+_MOST_CLASSES, _MOST_TRIALS, _SECONDS_FOR_A_TRIAL = 12, 8, 1.0
+# Journalling and gathering one task.
+_STORING_SECONDS = 5e-5
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`core_seconds` is for all tasks and `longest_seconds` for one; `memory` and `file_size` are bytes.
+
+    `notes` says where the estimate is weak, and why any trial failed.
+    """
+
+    tasks: int
+    core_seconds: float
+    longest_seconds: float
+    memory: int
+    file_size: int
+    notes: tuple[str, ...]
+
+    @property
+    def core_hours(self) -> float:
+        return self.core_seconds / 3600
+
+    @property
+    def useful_ranks(self) -> int:
+        """With more, the longest task alone sets the time."""
+        return max(1, min(self.tasks, math.ceil(self.core_seconds / max(self.longest_seconds, 1e-9))))
+
+
+class _TimeIsUp(Exception):
+    pass
+
+
+class _Stopwatch(Supervisor):
+    """Notes time, step and population at each pulse, and ends the trial when its time is up."""
+
+    def __init__(self) -> None:
+        self.began = time.perf_counter()
+        self.marks: list[tuple[float, int, int]] = []
+        self.simulation: Simulation | None = None
+
+    def pulse(self, simulation: Simulation, state: Callable[[], State]) -> None:
+        if simulation is not self.simulation:
+            self.simulation, self.marks = simulation, []
+        if not self.marks or simulation.step > self.marks[-1][1]:
+            self.marks.append((time.perf_counter() - self.began, simulation.step, simulation.population))
+        if len(self.marks) >= 3 and self.marks[-1][0] > _SECONDS_FOR_A_TRIAL:
+            raise _TimeIsUp
+
+    def projected(self) -> tuple[float, float]:
+        """Seconds and population at the end, if the population keeps its trend and the cost follows it."""
+        assert self.simulation
+        settings = self.simulation.settings
+        seconds, steps, population = np.array(self.marks[(len(self.marks) - 1) // 2 :], float).T
+        remaining = split_time(settings.t_end, settings.dt)[0] - steps[-1]
+        typical = float(np.trapezoid(population, steps) / (steps[-1] - steps[0])) + 100
+        last = mean = typical
+        if settings.variant.method in ("auto", "none") and (np.diff(population) > 0).all():
+            last = population[-1] + 100 + remaining * (population[-1] - population[0]) / (steps[-1] - steps[0])
+            mean = (population[-1] + 100 + last) / 2
+        return seconds[-1] + remaining * (seconds[-1] - seconds[0]) / (steps[-1] - steps[0]) * mean / typical, last
+
+
+def check(job: JobLike, overrides: Mapping[str, Any] | None = None) -> Estimate:
+    """Validate a job and estimate its cost on one core of this machine. Nothing is stored."""
+    tasks = checked_tasks(job, overrides)
+    tasks.compile()
+    costs, notes = tasks.costs(), list[str]()
+    classes, members = np.unique(costs, return_counts=True)
+    tried = np.unique(np.linspace(len(classes) - 1, 0, min(len(classes), _MOST_CLASSES)).round().astype(int))
+    share = classes * members / (classes * members).sum()
+    found = []
+    for k in tried:
+        rows = np.flatnonzero(costs == classes[k])
+        count = min(len(rows), math.ceil(_MOST_TRIALS * share[k]))
+        picked = rows[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]
+        trials = np.array([_trial(tasks, int(row), notes) for row in picked])
+        found.append([trials[:, 0].mean(), trials[:, 1].mean(), trials[:, 0].max(), trials[:, 2].max()])
+    seconds, size, longest, memory = np.array(found).T
+
+    def total(measured: Any) -> float:
+        return float(members @ np.exp(np.interp(np.log(classes), np.log(classes[tried]), np.log(measured))))
+
+    if tasks.job.refinement:
+        notes.append("a refining scan adds tasks that are not counted here")
+    base = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    in_all = total(seconds) + _STORING_SECONDS * len(tasks)
+    memory_needed = int(base + memory.max() + 200 * len(tasks))
+    return Estimate(len(tasks), in_all, float(longest.max()), memory_needed, int(total(size)) + 40_000, tuple(dict.fromkeys(notes)))
+
+
+def _trial(tasks: Tasks, row: int, notes: list[str], again: bool = True) -> tuple[float, float, float]:
+    """One task's seconds, stored bytes, and bytes of memory beyond what the trial itself used."""
+    job, task, watch = tasks.job, tasks[row], _Stopwatch()
+    try:
+        outcome = solve_task(job, task, watch)
+    except (TaskError, InputError) as error:
+        notes.append(f"task {row} fails: {error}")
+        return time.perf_counter() - watch.began, 200, 0
+    except _TimeIsUp:
+        assert watch.simulation
+        seconds, population = watch.projected()
+        if task.settings.tolerance:
+            notes.append("with solver.tolerance the cost shows only in solving, so these are lower bounds")
+        elif job.stationary and job.stationary.tolerance:
+            notes.append("tasks that settle early will cost less")
+        stored = 16 * population * (1 + len(job.output.times)) + 8 * (job.output.samples + 1) * len(job.layout.series)
+        return seconds, stored, watch.simulation.footprint * max(population / (watch.marks[-1][2] + 100) - 1, 0)
+    seconds = time.perf_counter() - watch.began
+    if again and seconds < 0.05:  # a first run also pays for what later tasks reuse
+        return _trial(tasks, row, notes, again=False)
+    return seconds, len(encode(Record(task.key, outcome), job.layout)), 0

@@ -1,0 +1,111 @@
+"""Examine the installation. MPI is tried in other processes, since a mismatch can abort."""
+
+import os
+import shutil
+import subprocess
+import sys
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numba
+
+from parspm.engine.machine import allowed_cores
+from parspm.native import cache
+from parspm.store.writer import has_mpio
+from parspm.version import VERSION
+
+_LIBRARY = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; print(MPI.Get_library_version())"
+_WORLD = "from mpi4py import MPI; import sys; sys.stdout.write(f'size{MPI.COMM_WORLD.size} ')"
+_MPIO = """
+import h5py, os, tempfile
+from mpi4py import MPI
+with tempfile.TemporaryDirectory() as folder:
+    h5py.File(os.path.join(folder, 'probe.h5'), 'w', driver='mpio', comm=MPI.COMM_SELF).close()
+"""
+_BUILD = "With your MPI's compiler and parallel HDF5 at hand, run scripts/build-parallel-h5py.sh from parspm's source."
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`verdict` is `ok`, `absent` (parspm works without it) or `broken`."""
+
+    subject: str
+    verdict: str
+    detail: str
+    remedy: str = ""
+
+
+def examine() -> list[Finding]:
+    versions = f"{VERSION}, Python {sys.version.split()[0]}, numba {numba.__version__}, {allowed_cores()} cores"
+    findings = [Finding("parspm", "ok", versions), library := _library()]
+    if library.verdict == "ok":
+        findings.append(_launcher())
+    else:
+        findings.append(Finding("launcher", "absent", "not tried without an MPI library"))
+    sbatch = shutil.which("sbatch")
+    slurm = Finding("SLURM", "ok", sbatch) if sbatch else Finding("SLURM", "absent", "no sbatch; only `submit` needs it")
+    return [*findings, _hdf5(findings[-1].verdict == "ok"), _cache(), slurm]
+
+
+def _attempt(*command: str) -> tuple[bool, str]:
+    """Whether the command succeeded, and its output or the gist of its complaint."""
+    try:
+        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace", timeout=60, check=False)
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return False, "it did not answer in 60 s" if isinstance(error, subprocess.TimeoutExpired) else str(error)
+    lines = [line.strip() for line in done.stderr.splitlines() if line.strip("- ")]
+    gist = next((line for line in lines if "Error" in line), " ".join(lines[:2]))
+    return (True, done.stdout) if done.returncode == 0 else (False, gist or f"exit code {done.returncode}")
+
+
+def _library() -> Finding:
+    works, text = _attempt(sys.executable, "-c", _LIBRARY)
+    if works:
+        return Finding("MPI library", "ok", " ".join(text.splitlines()[0].split(",")[0].split()))
+    remedy = 'Local runs work without it. Load your cluster\'s MPI module, or run pip install ".[mpich]" in parspm\'s source.'
+    return Finding("MPI library", "absent", text, remedy)
+
+
+def _mpiexec() -> str | None:
+    search = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    return shutil.which("mpiexec", path=search) or shutil.which("mpirun", path=search)
+
+
+def _launcher() -> Finding:
+    launcher = _mpiexec()
+    if not launcher:
+        return Finding("launcher", "absent", "no mpiexec or mpirun", "Put your MPI's bin folder on the PATH, or use srun.")
+    works, text = _attempt(launcher, "-n", "2", sys.executable, "-c", _WORLD)
+    if works and text.split() == ["size2", "size2"]:
+        other = shutil.which("mpirun")
+        foreign = other and Path(other).resolve().parent != Path(launcher).resolve().parent
+        remedy = f"The PATH has {other}, of another MPI. Activate this environment, or use the full name."
+        return Finding("launcher", "ok", f"{launcher} starts 2 ranks that see each other", remedy if foreign else "")
+    if works:
+        remedy = "It belongs to another MPI than the library. Put the library's own mpiexec first on the PATH."
+        return Finding("launcher", "broken", f"{launcher} starts lone processes", remedy)
+    remedy = "Mend what it reports. Open MPI refuses root and more ranks than cores; a foreign launcher aborts."
+    return Finding("launcher", "broken", f"{launcher} -n 2 fails: {text}", remedy)
+
+
+def _hdf5(can_launch: bool) -> Finding:
+    versions = f"h5py {h5py.__version__}, HDF5 {h5py.version.hdf5_version}"
+    if not has_mpio():
+        return Finding("parallel HDF5", "absent", f"{versions}, without MPI: one process writes the file", _BUILD)
+    if not can_launch:
+        return Finding("parallel HDF5", "ok", f"{versions}, built with MPI; not tried without a launcher")
+    works, text = _attempt(str(_mpiexec()), "-n", "1", sys.executable, "-c", _MPIO)
+    if works:
+        return Finding("parallel HDF5", "ok", f"{versions}, and the mpio driver works")
+    return Finding("parallel HDF5", "broken", f"{versions}; mpio fails: {text}", f"h5py and mpi4py must use one MPI. {_BUILD}")
+
+
+def _cache() -> Finding:
+    with warnings.catch_warnings(action="ignore"):
+        folder, root = cache.folder(), cache.requested_root()
+    if folder.parent != root:
+        return Finding("cache", "broken", f"{root} is not writable, or not private", "Set PARSPM_CACHE to a private folder.")
+    size = sum(path.stat().st_size for path in root.rglob("*") if path.is_file())
+    return Finding("cache", "ok", f"{root}: {len(list(folder.glob('*.ready')))} models, {size / 2**20:.1f} MB; safe to delete")

@@ -1,0 +1,64 @@
+"""Gather the journals into the result file."""
+
+import secrets
+from pathlib import Path
+
+from parspm.engine.backend import Backend
+from parspm.engine.progress import Progress
+from parspm.engine.signals import SIGNALS
+from parspm.files import sync
+from parspm.store import writer
+from parspm.store.catalogue import Catalogue
+from parspm.store.folder import RunFolder
+from parspm.store.index import Index
+
+
+class _CannotOpen(OSError):
+    """The file system refused the parallel driver."""
+
+
+def gather(backend: Backend, folder: RunFolder, catalogue: Catalogue, index: Index | None, progress: Progress) -> None:
+    """Only rank 0 has the `index`. The output appears whole, or not at all."""
+    path = backend.first(lambda: folder.path / f"{secrets.token_hex(6)}.partial")
+    try:
+        lacking = "" if backend.size == 1 or backend.first(writer.has_mpio) else "h5py is built without MPI"
+        if backend.size > 1 and not lacking:
+            try:
+                _write(backend, path, catalogue, index)
+            except _CannotOpen as error:
+                lacking = f"the mpio driver cannot open the file ({error})"
+        if lacking:
+            progress.say(f"{lacking}, so one process writes the file; see `parspm doctor`")
+        if backend.size == 1 or lacking:
+            backend.first(lambda: _write(Backend(), path, catalogue, index))
+        backend.first(lambda: _publish(path, folder))
+    finally:
+        if backend.rank == 0:
+            path.unlink(missing_ok=True)
+
+
+def _write(backend: Backend, path: Path, catalogue: Catalogue, index: Index | None) -> None:
+    def lay_out() -> list[writer.Slab]:
+        assert index
+        writer.lay_out(path, catalogue, index, "mpio" if backend.size > 1 else "serial")
+        return writer.split_into_slabs(index, catalogue.levels, backend.size)
+
+    def open_file() -> object:
+        try:
+            return writer.open_for_slabs(path, backend.communicator)
+        except OSError as error:
+            raise _CannotOpen(str(error)) if backend.size > 1 else error from None
+
+    slab = backend.scatter(lay_out)
+    file = backend.each(open_file)
+    try:
+        backend.each(lambda: writer.write_slab(file, catalogue, slab, SIGNALS.check))
+    finally:
+        backend.each(lambda: writer.close(file))
+
+
+def _publish(path: Path, folder: RunFolder) -> None:
+    sync(path)
+    path.replace(folder.output)
+    sync(folder.output.parent)
+    folder.remove()

@@ -1,0 +1,42 @@
+"""Progress on standard error: a bar on a terminal, and an occasional line in a log."""
+
+import contextlib
+import sys
+import time
+from typing import Any
+
+_SECONDS_BETWEEN_LINES = 30.0
+
+
+class Progress:
+    def __init__(self, shown: bool) -> None:
+        self._shown = shown
+        self._bar: Any = None
+        self._total = self._finished = 0
+        self._last_line = 0.0
+
+    def say(self, text: str) -> None:
+        if self._shown:
+            with contextlib.suppress(OSError):  # a log on a full disk must not end the run
+                print(text, file=sys.stderr, flush=True)
+
+    def begin(self, total: int) -> None:
+        self._total, self._finished, self._last_line = total, 0, time.monotonic()
+        if self._shown and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+            from tqdm import tqdm
+
+            tqdm.monitor_interval = 0  # its thread would rule out forking
+            self._bar = tqdm(total=total, unit="task", leave=False, miniters=1, dynamic_ncols=True)
+
+    def advance(self, tasks: int) -> None:
+        self._finished += tasks
+        if self._bar is not None:
+            self._bar.update(tasks)
+        elif self._shown and time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
+            self._last_line = time.monotonic()
+            self.say(f"{self._finished:,} of {self._total:,} tasks finished")
+
+    def end(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None

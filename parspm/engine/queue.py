@@ -1,0 +1,44 @@
+"""The order and the portions in which tasks are handed out."""
+
+import collections
+
+import numpy as np
+
+from parspm.arrays import Floats, Integers
+
+# A chunk is this fraction of each worker's share of what remains, so it may cost several times its
+# estimate without holding up the end.
+_FRACTION, _MOST_IN_A_CHUNK = 1 / 4, 2000
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def longest_first(rows: Integers, costs: Floats) -> Integers:
+    """Equal estimates are interleaved, so that a costly corner of the sweep is spread over many chunks."""
+    run = 1 + len(costs) // (1 << 17)  # neighbours stay together in huge sweeps, for the gather's reading
+    return rows[np.lexsort((rows // run * _GOLDEN % 1, -costs[rows]))]
+
+
+class Queue:
+    """Hands out `rows`, longest first, in chunks that shrink towards the end."""
+
+    def __init__(self, rows: Integers, costs: Floats, workers: int) -> None:
+        self._rows = longest_first(rows, costs)
+        self._spent = np.append(0.0, np.cumsum(costs[self._rows]))
+        self._next, self._share = 0, _FRACTION / workers
+        self._returned: collections.deque[list[int]] = collections.deque()
+
+    def __len__(self) -> int:
+        return len(self._rows) - self._next + sum(map(len, self._returned))
+
+    def take(self) -> list[int]:
+        """The next chunk; empty when none is left."""
+        if self._returned:
+            return self._returned.popleft()
+        start, spent = self._next, self._spent[self._next]
+        stop = int(self._spent.searchsorted(spent + self._share * (self._spent[-1] - spent), "right")) - 1
+        self._next = min(max(stop, start + 1), start + _MOST_IN_A_CHUNK, len(self._rows))
+        return self._rows[start : self._next].tolist()
+
+    def give_back(self, rows: list[int]) -> None:
+        if rows:
+            self._returned.append(rows)

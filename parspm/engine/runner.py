@@ -1,0 +1,252 @@
+"""Run a job from its file to its result."""
+
+import contextlib
+import os
+import secrets
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parspm.arrays import Integers
+from parspm.engine.backend import Backend
+from parspm.engine.choosing import choose_backend
+from parspm.engine.gathering import gather
+from parspm.engine.progress import Progress
+from parspm.engine.queue import Queue, longest_first
+from parspm.engine.signals import SIGNALS
+from parspm.engine.opening import checked_tasks
+from parspm.engine.worker import Assignment
+from parspm.errors import InputError, Stopped
+from parspm.store.catalogue import Catalogue
+from parspm.store.folder import Busy, RunFolder, Unfinished
+from parspm.store.index import Index, IndexBuilder, scan_journal
+from parspm.store.results import Results, load
+from parspm.store.resuming import extend, take_up
+from parspm.study.axes import Axis, Column
+from parspm.study.job import read_job
+from parspm.study.outcome import DONE, FAILED, PENDING
+from parspm.study.refinement import refined_axes
+from parspm.study.source import JobLike
+from parspm.study.tasks import Tasks
+
+
+def run(
+    job: JobLike,
+    output: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    overwrite: bool = False,
+    retry_failed: bool = False,
+    backend: str = "auto",
+    progress: bool = False,
+) -> Results:
+    """Solve what `output` lacks of a job, and return all its results.
+
+    `job` is a path, an example's name or a dictionary. Without `output` nothing is left on disk.
+    `workers` local processes are used, by default one for each allowed core; under an MPI launcher
+    every rank must call this, and the ranks are the workers. A task that fails is a row of the table.
+
+    Raises InputError before any solving if the job or the output cannot be used, and Stopped after a
+    signal or a full disk. Calling again resumes.
+    """
+    with Run(backend, workers, progress) as session, session.writing_to(output) as path:
+        session.open(job, overrides, path)
+        session.complete(overwrite, retry_failed)
+        return session.backend.each(lambda: load(path))
+
+
+class Run:
+    """One run's steps, which every rank takes together. Only rank 0 holds the lock and the index."""
+
+    def __init__(self, backend: str, workers: int | None, progress: bool) -> None:
+        self._stack = contextlib.ExitStack()
+        self._choice, self._shown = (backend, workers), progress
+        self._folder: RunFolder | None = None
+        self._run: Unfinished | None = None
+        self._seconds = {"set-up": 0.0, "solving": 0.0, "storing": 0.0}
+
+    def __enter__(self) -> "Run":
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(SIGNALS.listening())
+            self._clock = time.perf_counter()
+            self.backend: Backend = choose_backend(*self._choice, self._release)
+            self._progress = Progress(self._shown and self.backend.rank == 0)
+            stack.callback(self._release)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._stack.close()
+        if isinstance(error, OSError) and self._folder:
+            raise Stopped(f"cannot write {self._folder.output}: {error.strerror or error}") from error
+
+    def _release(self) -> None:
+        if self._folder:
+            self._folder.release()
+
+    def _lap(self, phase: str) -> None:
+        previous, self._clock = self._clock, time.perf_counter()
+        self._seconds[phase] += self._clock - previous
+
+    @contextlib.contextmanager
+    def writing_to(self, output: str | os.PathLike[str] | None) -> Iterator[Path]:
+        """The output's path; a temporary one, which all ranks can reach, if none is given."""
+        if output is not None:
+            yield Path(output)
+            return
+        with contextlib.ExitStack() as stack:
+            scratch = tempfile.TemporaryDirectory
+            where = "." if self.backend.size > 1 else None
+            folder = self.backend.first(lambda: stack.enter_context(scratch(prefix="parspm-", dir=where, ignore_cleanup_errors=True)))
+            yield Path(folder) / "results.h5"
+
+    def open(self, job: JobLike, overrides: Mapping[str, Any] | None, output: Path | None) -> None:
+        """Read and check the job. Without `output`, it is named after the job."""
+
+        def read() -> Any:
+            with SIGNALS.interruptible():
+                self.tasks = checked_tasks(job, overrides)
+            return self.tasks.job.source
+
+        source = self.backend.first(read)
+        self.tasks = self.backend.each(lambda: Tasks(read_job(source)) if self.backend.rank else self.tasks)
+        path = self.backend.first(lambda: Path(os.path.realpath(output or f"{source.name}.h5")))
+        if not path.name:
+            raise InputError(f"cannot write {path}: it is a folder")
+        self._folder = RunFolder(path)
+
+    @property
+    def folder(self) -> RunFolder:
+        assert self._folder
+        return self._folder
+
+    def prepare(self, overwrite: bool, retry_failed: bool, wait: bool = True) -> list[Axis] | None:
+        """Claim the output for this job, on rank 0. Returns the axes, or None if all is done already."""
+        self.folder.claim(wait=wait)
+        try:
+            with SIGNALS.interruptible():
+                taken = take_up(self.folder, self.tasks, overwrite, retry_failed)
+        finally:
+            if not self.folder.is_active:
+                self.folder.remove()
+        if taken:
+            self.tasks, self._run = taken
+        return list(self.tasks.axes) if taken else None
+
+    def complete(self, overwrite: bool, retry_failed: bool) -> None:
+        backend, token = self.backend, self.backend.first(lambda: secrets.token_hex(6))
+        axes = backend.first(lambda: self.prepare(overwrite, retry_failed))
+        if axes is None:
+            self._progress.say(f"{self.folder.output} is complete; nothing to solve")
+            return
+        while axes is not None:
+            self.tasks = Tasks(self.tasks.job, axes) if backend.rank else self.tasks
+            index = self._finish_tasks(token, retry_failed)
+            axes = backend.first(lambda: self._refine(index))  # noqa: B023
+        about = backend.first(lambda: self._run.catalogue.about if self._run else {})
+        gather(backend, self.folder, Catalogue(self.tasks.axes, self.tasks.job.layout, about), index, self._progress)
+        self._lap("storing")
+        spent = ", ".join(f"{phase} {seconds:.2f} s" for phase, seconds in self._seconds.items())
+        self._progress.say(f"wrote {self.folder.output} ({spent})")
+
+    def complete_part(self, part: int, parts: int, retry_failed: bool) -> None:
+        """Solve one fixed share of the tasks, beside other processes that solve the other shares."""
+        if self.backend.size > 1:
+            raise InputError("--part is for the elements of a job array, which are not started by an MPI launcher")
+        with self.folder.taking_turns():
+            try:
+                if self.prepare(False, retry_failed, wait=False) is None:
+                    return
+            except Busy:
+                pass
+            self.folder.claim(shared=True)
+            self._run = self.folder.read()
+            if not self._run or self._run.catalogue.about["study_hash"] != self.tasks.digest:
+                raise InputError(f"another job is writing {self.folder.output}")
+        self.tasks, token = Tasks(self.tasks.job, self._run.catalogue.axes), secrets.token_hex(6)
+        builder = IndexBuilder(self._run.keys, self.folder.journals()).add_all(verify=False)
+        share = longest_first(np.arange(len(self.tasks)), self.tasks.costs())[part::parts]
+        self._solve(np.intersect1d(_missing(builder, token, retry_failed), share), token)
+
+    def _finish_tasks(self, token: str, retry_failed: bool) -> Index | None:
+        """Solve until the journals hold a sound record of every task."""
+        for _ in range(3):
+            builder = self._scan()
+            rows = _missing(builder, token, retry_failed) if builder else None
+            if not self.backend.first(lambda: len(rows) if rows is not None else 0):  # noqa: B023
+                return builder.build() if builder else None
+            del builder
+            self._solve(rows, token)
+        raise Stopped(f"the journals in {self.folder.path} keep losing records; check the file system")
+
+    def _scan(self) -> IndexBuilder | None:
+        backend, files = self.backend, self.backend.first(self.folder.journals)
+        builder = IndexBuilder(self._run.keys, files) if self._run else None
+
+        def own_share() -> Iterator[Column]:
+            for number in range(backend.rank, len(files), backend.size):
+                for batch in scan_journal(files[number], number):
+                    SIGNALS.check()
+                    yield batch
+
+        backend.funnel(own_share, builder.add if builder else print)
+        return builder
+
+    def _solve(self, rows: Integers | None, token: str) -> None:
+        backend, tasks = self.backend, self.tasks
+        queue = None if rows is None else Queue(rows, tasks.costs(), backend.workers)
+        if queue is not None:
+            self._progress.say(f"{tasks.job.source.name}: solving {len(queue):,} of {len(tasks):,} tasks on {backend.describe()}")
+            if not queue:
+                return
+        # Rank 0 goes first, so that the others find the model in a shared cache.
+        backend.first(self._compile)
+        backend.each(self._compile)
+        assignment = Assignment(tasks, self.folder.output, token, backend.first(self.folder.checkpoints))
+        self._lap("set-up")
+        self._progress.begin(len(queue or ()))
+        try:
+            backend.solve(assignment, queue, self._progress)
+        finally:
+            self._progress.end()
+        self._lap("solving")
+
+    def _compile(self) -> None:
+        try:
+            with SIGNALS.interruptible():
+                self.tasks.compile()
+        except InputError:
+            if self._run and not self.folder.journals() and not self.folder.checkpoints():
+                self.folder.remove()
+            raise
+
+    def _refine(self, index: Index | None) -> list[Axis] | None:
+        job = self.tasks.job
+        if not job.refinement:
+            return None
+        assert index and self._run
+        wanted = [list(job.layout.scalars).index(name) for name in ("state", "peaks")]
+        outcomes = (record.outcome for record in index.records(job.layout))
+        ends = np.array([o.scalars[wanted] if o.status == DONE and o.scalars is not None else [np.nan] * 2 for o in outcomes])
+        axes = refined_axes(job.refinement, self.tasks.axes, ends[:, 0], ends[:, 1], warnings.warn)
+        if axes:
+            self.tasks = Tasks(job, axes)
+            self._run = extend(self.folder, self._run, self.tasks)
+        return axes
+
+
+def _missing(builder: IndexBuilder, token: str, retry_failed: bool) -> Integers:
+    """The rows to solve. A task that has failed in this very run is not tried again."""
+    index = builder.build()
+    wanted = index.entries["status"] == PENDING
+    if retry_failed:
+        earlier = [number for number, path in enumerate(index.files) if not path.name.startswith(token)]
+        wanted |= (index.entries["status"] == FAILED) & np.isin(index.entries["file"], earlier)
+    wanted[builder.twins()] = False
+    return np.flatnonzero(wanted)

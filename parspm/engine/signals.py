@@ -1,0 +1,65 @@
+"""Turn SIGUSR1, SIGTERM and Ctrl-C into an orderly stop."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+from types import FrameType
+
+from parspm.errors import Stopped
+
+_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+
+
+class _Interruption(BaseException):
+    """Not an Exception, which numba's compiler would catch and report as its own."""
+
+
+class _Listener:
+    """Signals belong to the process, so there is one of these."""
+
+    def __init__(self) -> None:
+        #: The name of the first signal received, or "".
+        self.received = ""
+        self._depth, self._interruptible = 0, False
+
+    def _handle(self, number: int, _: FrameType | None) -> None:
+        self.received = self.received or signal.Signals(number).name
+        if self._interruptible:
+            self._interruptible = False
+            raise _Interruption
+
+    def check(self) -> None:
+        if self.received:
+            raise Stopped(f"stopped by {self.received}", self.received)
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        """Inside, a signal only sets `received`. Python allows that on the main thread alone."""
+        if self._depth or threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        previous = {number: signal.signal(number, self._handle) for number in _SIGNALS}
+        self._depth += 1
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler or signal.SIG_DFL)
+            self._depth, self.received = 0, ""
+
+    @contextlib.contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Inside, a signal raises Stopped at once. For long work that has nothing to save."""
+        try:
+            self._interruptible = threading.current_thread() is threading.main_thread()
+            self.check()
+            yield
+        except _Interruption:
+            pass
+        finally:
+            self._interruptible = False
+        self.check()
+
+
+SIGNALS = _Listener()

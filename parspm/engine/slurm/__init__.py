@@ -1,0 +1,1 @@
+"""Submit a job to SLURM, and follow it there."""

@@ -1,0 +1,120 @@
+"""What to ask SLURM for: from the user's site file, then the job's `[slurm]` table, then flags."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from parspm.errors import InputError, excerpt
+from parspm.model.section import DataFiles, Section, is_list, is_number
+from parspm.model.text import read_text
+from parspm.study.job import Job
+from parspm.study.toml_text import read_toml
+
+_KEYS = ("mode", "nodes", "tasks", "time", "partition", "account", "name", "options", "requeue", "warning")
+_MANAGED = ("wrap", "signal", "array", "output", "open-mode", "requeue", "no-requeue", "parsable", "wait", "clusters")
+# These can make SLURM run code or write files, which a job file from a colleague must not.
+_TRUSTED_ONLY = ("export", "export-file", "get-user-env", "error", "input", "chdir", "container", "bb", "bbf", "uid", "gid")
+_TIME = re.compile(r"(?:([0-9]+)-)?([0-9]+)(?::([0-9]+))?(?::([0-9]+))?")
+
+
+@dataclass(frozen=True)
+class Request:
+    """`warning` is the seconds between SLURM's signal and the time limit; `requeue` is how often to go on."""
+
+    mode: str = "mpi"
+    nodes: int | None = None
+    tasks: int | None = None
+    time: str | None = None
+    partition: str | None = None
+    account: str | None = None
+    name: str | None = None
+    options: tuple[str, ...] = ()
+    requeue: int = 3
+    warning: int = 60
+    setup: tuple[str, ...] = ()
+    launcher: str | None = None
+
+
+def default_site_file() -> Path:
+    if chosen := os.environ.get("PARSPM_SITE"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config") / "parspm" / "site.toml"
+
+
+def read_request(table: Section, flags: Mapping[str, Any], site_file: Path | None = None) -> Request:
+    site = _read_site(site_file)
+    given = Section({key: value for key, value in flags.items() if value is not None}, "", table.files)
+    found: dict[str, Any] = {"options": ()}
+    for layer in (site, _read_layer(table.allow(*_KEYS), trusted=False), _read_layer(given.allow(*_KEYS), trusted=True)):
+        found |= layer | {"options": found["options"] + layer["options"]}
+    request = Request(**found)
+    if request.mode == "array" and request.nodes:
+        raise InputError("'nodes' has no meaning for an array: SLURM places each of its 'tasks' elements")
+    if request.time and 0 < _seconds(request.time) < request.warning + 60:
+        raise InputError(
+            f"a time limit of {request.time} leaves no time to work: SLURM may send its warning up to "
+            f"{request.warning + 60} s before the limit. Ask for more time, or a shorter 'warning'."
+        )
+    return request
+
+
+def check_table(job: Job) -> None:
+    """Raise if the job's `[slurm]` table could not be submitted."""
+    try:
+        _read_layer(job.slurm.allow(*_KEYS), trusted=False)
+    except InputError as error:
+        raise InputError(f"{job.source.label}: {error}") from None
+
+
+def _read_site(path: Path | None) -> dict[str, Any]:
+    if path is None and not os.environ.get("PARSPM_SITE") and not default_site_file().exists():
+        return {"options": ()}
+    path = path or default_site_file()
+    text = read_text(path, 1 << 20)
+    try:
+        section = Section(read_toml(text), "", DataFiles(path.parent)).allow(*_KEYS, "setup", "launcher")
+        return _read_layer(section, trusted=True) | {"setup": _texts(section, "setup"), "launcher": section.text("launcher", None)}
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _texts(section: Section, key: str) -> tuple[str, ...]:
+    lines = section.get(key, [])
+    if not is_list(lines) or not all(isinstance(line, str) for line in lines):
+        raise section.error(key, f"expected a list of texts, not {excerpt(lines)}")
+    return tuple(lines)
+
+
+def _read_layer(section: Section, trusted: bool) -> dict[str, Any]:
+    time = section.get("time", None)
+    if time is not None:
+        time = str(time) if is_number(time) or hasattr(time, "isoformat") else section.text("time")
+        if not _TIME.fullmatch(time):
+            raise section.error("time", f'expected minutes, "HH:MM:SS" or "D-HH:MM:SS", not {excerpt(time)}')
+    found = {key: section.text(key, None) for key in ("partition", "account", "name")}
+    found |= {key: section.integer(key, None, most=10**7) for key in ("nodes", "tasks")}
+    found |= {"mode": section.choice("mode", ("mpi", "array"), None), "time": time}
+    found |= {"requeue": section.integer("requeue", None, least=0, most=1000), "warning": section.integer("warning", None, most=65535)}
+    options = _texts(section, "options")
+    for option in options:
+        if not (named := re.fullmatch(r"--([a-z][a-z0-9-]*)(=.*)?", option, re.DOTALL)):
+            raise section.error("options", f"write each option as --name or --name=value, not {excerpt(option)}")
+        # sbatch accepts any unambiguous beginning of an option's name.
+        if any(name.startswith(named[1]) for name in _MANAGED):
+            raise section.error("options", f"--{named[1]} would get in the way of what parspm sets itself")
+        if not trusted and any(name.startswith(named[1]) for name in _TRUSTED_ONLY):
+            raise section.error("options", f"a job file may not set --{named[1]}. Pass it as a flag or in the site file.")
+    return {key: value for key, value in found.items() if value is not None} | {"options": options}
+
+
+def _seconds(time: str) -> int:
+    """SLURM reads M, M:S and H:M:S, or after days H, H:M and H:M:S."""
+    found = _TIME.fullmatch(time)
+    assert found
+    days, *parts = found.groups()
+    numbers = [int(part) for part in parts if part is not None]
+    units = (3600, 60, 1) if days is not None or len(numbers) == 3 else (60, 1)
+    return 86400 * int(days or 0) + sum(number * unit for number, unit in zip(numbers, units, strict=False))

@@ -1,0 +1,104 @@
+"""What every back end's worker does with a task: solve it within its limits, and journal it."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from parspm.engine.signals import SIGNALS
+from parspm.errors import InputError, LimitError, Stopped, TaskError
+from parspm.solver.simulation import Simulation, State, Supervisor
+from parspm.store.folder import RunFolder
+from parspm.store.journal import Journal, Record
+from parspm.study.outcome import FAILED, Outcome
+from parspm.study.solving import solve_task
+from parspm.study.tasks import Task, Tasks
+
+# A task that has run for less is not worth a checkpoint.
+_SECONDS_WORTH_SAVING = 0.05
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """`token` names this run's journals. `checkpoints` are the keys of the tasks that have one."""
+
+    tasks: Tasks
+    output: Path
+    token: str
+    checkpoints: frozenset[bytes]
+
+
+def time_limit_message(seconds: float) -> str:
+    return f"the task passed limits.seconds = {seconds:g}. Raise the limit, or use a coarser resolution."
+
+
+class Worker(Supervisor):
+    """`recalled` says whether the run is stopping; `spare` gives the idle cores that it may borrow."""
+
+    def __init__(
+        self, assignment: Assignment, number: int, recalled: Callable[[], bool], spare: Callable[[], int] = int
+    ) -> None:
+        self._tasks, self._checkpoints = assignment.tasks, assignment.checkpoints
+        self._folder, self._number = RunFolder(assignment.output), number
+        self._recalled, self._spare = recalled, spare
+        self._job = job = assignment.tasks.job
+        self._journal = Journal(self._folder.journal(f"{assignment.token}-{number}"), job.layout)
+        self.most_bytes = job.limits.memory
+        self._key, self._began, self._saved_at, self._has_checkpoint = b"", 0.0, 0.0, False
+
+    def close(self) -> None:
+        self._journal.close()
+
+    def solve(self, row: int) -> None:
+        """Raises Stopped when told to stop, and OSError if the result cannot be kept."""
+        self._check_recall()
+        task, started = self._tasks[row], time.time()
+        self._key, self._has_checkpoint = task.key, task.key in self._checkpoints
+        saved = self._folder.load_checkpoint(task.key) if self._has_checkpoint else None
+        self._saved_at = time.monotonic()
+        self._began = self._saved_at - (float(saved["seconds"]) if saved else 0.0)
+        try:
+            outcome = solve_task(self._job, task, self, saved)
+        except (TaskError, InputError) as error:
+            outcome = self._failure(task, str(error))
+        except MemoryError:
+            outcome = self._failure(task, "the task ran out of memory. Use fewer particles, or fewer workers on a node.")
+        except (Stopped, OSError):
+            raise
+        except Exception as error:
+            outcome = self._failure(task, f"unexpected {type(error).__name__}: {error}")
+        self._journal.append(Record(task.key, outcome, self._number, started, time.monotonic() - self._began))
+        if self._has_checkpoint:
+            self._folder.drop_checkpoint(task.key)
+
+    def fail(self, row: int, message: str, seconds: float) -> None:
+        """Record a task whose own worker could not."""
+        task = self._tasks[row]
+        self._journal.append(Record(task.key, self._failure(task, message), self._number, time.time() - seconds, seconds))
+
+    def _failure(self, task: Task, message: str) -> Outcome:
+        scalars = np.full(len(self._job.layout.scalars), np.nan)
+        scalars[0] = np.nan if task.settings.tolerance else task.settings.dt
+        return Outcome(FAILED, message, scalars)
+
+    def _check_recall(self) -> None:
+        SIGNALS.check()
+        if self._recalled():
+            raise Stopped("stopped")
+
+    def pulse(self, simulation: Simulation, state: Callable[[], State]) -> None:
+        now, limits = time.monotonic(), self._job.limits
+        self._journal.sync_if_due()
+        if now - self._began > limits.seconds:
+            raise LimitError(time_limit_message(limits.seconds))
+        stopping = bool(SIGNALS.received) or self._recalled()
+        if now - self._saved_at > (min(_SECONDS_WORTH_SAVING, limits.checkpoint) if stopping else limits.checkpoint):
+            self._folder.save_checkpoint(self._key, state() | {"seconds": np.array(now - self._began)})
+            self._saved_at, self._has_checkpoint = time.monotonic(), True
+        if stopping:
+            self._check_recall()
+
+    def spare_cores(self) -> int:
+        return self._spare()

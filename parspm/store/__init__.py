@@ -1,0 +1,1 @@
+"""Journals, the HDF5 writer and the reader."""

@@ -1,0 +1,118 @@
+"""Where each finished task lies in the journals."""
+
+import collections
+import itertools
+import os
+import struct
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from parspm.store import journal
+from parspm.store.journal import Record
+from parspm.study.axes import Column
+from parspm.study.outcome import DONE, GROUPS, PENDING, Layout, Outcome
+
+#: `message` says whether the record has one. An entry of zeros is a pending task.
+ENTRY = np.dtype(
+    [
+        *[("key", "S16"), ("status", "u1"), ("message", "?"), ("file", "i4"), ("offset", "i8"), ("length", "i8")],
+        *[("finished", "f8"), ("rows", "u4", len(GROUPS))],
+    ]
+)
+_FOUND = np.dtype([("offset", "<i8"), ("header", journal.HEADER)])
+_MOST_OPEN = 64
+
+
+def scan_journal(path: Path, number: int, verify: bool = True) -> Iterator[Column]:
+    """The entries of one journal, in batches."""
+    found = (struct.pack("<q", offset) + header for offset, header in journal.scan(path, verify))
+    while data := b"".join(itertools.islice(found, 1 << 15)):
+        batch = np.frombuffer(data, _FOUND)
+        headers, entries = batch["header"], np.zeros(len(batch), ENTRY)
+        for name in ("key", "status", "message", "rows"):
+            entries[name] = headers[name]
+        entries["file"], entries["offset"] = number, batch["offset"]
+        entries["length"] = headers["length"] + journal.HEADER_BYTES
+        entries["finished"] = headers["started"] + headers["seconds"]
+        yield entries
+
+
+@dataclass(frozen=True, eq=False)
+class Index:
+    """One entry for each row of a study, and the journals that the entries' `file` counts."""
+
+    files: Sequence[Path]
+    entries: Column
+
+    def part(self, start: int, stop: int) -> "Index":
+        return Index(self.files, self.entries[start:stop])
+
+    def records(self, layout: Layout) -> Iterator[Record]:
+        """Raises OSError if a journal has changed since it was scanned."""
+        opened: collections.OrderedDict[int, int] = collections.OrderedDict()
+        try:
+            for start in range(0, len(self.entries), 4096):
+                for key, status, file, offset, length in self.entries[["key", "status", "file", "offset", "length"]][
+                    start : start + 4096
+                ].tolist():
+                    if status == PENDING:
+                        yield Record(key, Outcome(PENDING))
+                        continue
+                    if file not in opened:
+                        if len(opened) >= _MOST_OPEN:
+                            os.close(opened.popitem(last=False)[1])
+                        opened[file] = os.open(self.files[file], os.O_RDONLY)
+                    try:
+                        yield journal.decode(_read(opened[file], offset, length), layout)
+                    except ValueError as error:
+                        raise OSError(0, f"{error} in {self.files[file].name}") from None
+        finally:
+            for descriptor in opened.values():
+                os.close(descriptor)
+
+
+def _read(descriptor: int, offset: int, length: int) -> bytes:
+    data = os.pread(descriptor, length, offset)
+    while len(data) < length and (more := os.pread(descriptor, length - len(data), offset + len(data))):
+        data += more
+    return data
+
+
+class IndexBuilder:
+    """Keeps the best record of each row: a done one over a failed one, then the later one."""
+
+    def __init__(self, keys: Column, files: Sequence[Path]) -> None:
+        self._files = files
+        self._order = np.argsort(keys, kind="stable")
+        self._sorted = keys[self._order]
+        self._entries = np.zeros(len(keys), ENTRY)
+        self._entries["key"] = keys
+
+    def add(self, batch: Column) -> None:
+        batch = batch[np.lexsort((batch["finished"], batch["status"] == DONE))]
+        place = np.minimum(self._sorted.searchsorted(batch["key"]), len(self._sorted) - 1)
+        ours = self._sorted[place] == batch["key"]
+        batch, rows = batch[ours], self._order[place[ours]]
+        held = self._entries[rows]
+        was_done, is_done = held["status"] == DONE, batch["status"] == DONE
+        better = (is_done > was_done) | ((is_done == was_done) & (batch["finished"] >= held["finished"]))
+        self._entries[rows[better]] = batch[better]
+
+    def add_all(self, verify: bool = True) -> "IndexBuilder":
+        for number, path in enumerate(self._files):
+            for batch in scan_journal(path, number, verify):
+                self.add(batch)
+        return self
+
+    def build(self) -> Index:
+        """Rows with equal keys are one task, and share the first one's entry."""
+        twins = self.twins()
+        self._entries[twins] = self._entries[self._order[self._sorted.searchsorted(self._entries["key"][twins])]]
+        return Index(self._files, self._entries)
+
+    def twins(self) -> Column:
+        """The rows that repeat an earlier row's key."""
+        return self._order[1:][self._sorted[1:] == self._sorted[:-1]]

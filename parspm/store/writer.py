@@ -1,0 +1,174 @@
+"""Write the result file: one process lays it out, then any number fill in their own rows.
+
+Datasets that are filled in parallel are contiguous and allocated beforehand, since independent writes
+to those are what HDF5's `mpio` driver allows. Nothing is collective but opening and closing.
+"""
+
+import errno
+import json
+import os
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from parspm.arrays import Integers
+from parspm.store.catalogue import FORMAT, FORMAT_VERSION, Catalogue
+from parspm.store.columns import assemble, blocks
+from parspm.store.index import Index
+from parspm.study.outcome import GROUPS
+
+#: Where each group of tables lies. `peaks` is a column's name.
+GROUP_PATHS = {group: group for group in GROUPS} | {"peaks": "stationary_peaks"}
+LEDGER = {"worker": "i4", "started": "f8", "seconds": "f8"}
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
+
+
+@dataclass(frozen=True)
+class Slab:
+    """The rows from `start` that one writer fills, and where their entries begin in each group."""
+
+    start: int
+    index: Index
+    offsets: Integers
+
+
+def has_mpio() -> bool:
+    return bool(h5py.get_config().mpi)
+
+
+def split_into_slabs(index: Index, levels: int, writers: int) -> list[Slab]:
+    """Whole ladders, of about equal size in bytes."""
+    ends = np.cumsum(index.entries["length"] + 1000)[levels - 1 :: levels]
+    cuts = levels * ends.searchsorted(np.arange(writers + 1) * ends[-1] // writers, "right")
+    slabs, offsets = [], np.zeros(len(GROUPS), np.int64)
+    for start, stop in zip(cuts[:-1].tolist(), cuts[1:].tolist(), strict=True):
+        slabs.append(Slab(start, index.part(start, stop), offsets))
+        offsets = offsets + index.entries["rows"][start:stop].sum(axis=0, dtype=np.int64)
+    return slabs
+
+
+def lay_out(path: Path, catalogue: Catalogue, index: Index, writer: str) -> None:
+    """Create the file with everything but the slabs' content."""
+    layout, count = catalogue.layout, len(catalogue)
+    _check_space(path, int(index.entries["length"].sum()) + 100 * count + sum(map(len, catalogue.about.values())) + (1 << 17))
+    # Through a Python file, so that a full disk is an ordinary OSError.
+    with path.open("w+b") as handle, h5py.File(handle, "w", track_order=True) as file:
+        head = {"format": FORMAT, "format_version": FORMAT_VERSION, "writer": writer}
+        file.attrs.update(head | {"layout": json.dumps(layout.as_dict())} | catalogue.about)
+        task = _scale(file, "task", np.arange(count))
+        for name, empty in assemble(catalogue, 0, []).items():
+            if name == "message":
+                _write_messages(file, catalogue, index).dims[0].attach_scale(task)
+            else:
+                _allocate(file, name, empty.dtype, task)
+        ledger = file.create_group("ledger", track_order=True)
+        for name, dtype in LEDGER.items():
+            _allocate(ledger, name, dtype, task)
+        key = ledger.create_dataset("key", data=np.ascontiguousarray(index.entries["key"]).view(np.uint8).reshape(count, -1))
+        key.dims[0].attach_scale(task)
+        key.dims[1].attach_scale(_dimension(ledger, "byte", key.shape[1]))
+        _write_axes(file.create_group("axes", track_order=True), catalogue)
+        totals = index.entries["rows"].sum(axis=0, dtype=np.int64)
+        for (name, parts, _), total in zip(layout.shape, totals, strict=True):
+            group = file.create_group(GROUP_PATHS[name], track_order=True)
+            _allocate(group, "offsets", np.int64, _dimension(group, "bound", count * parts + 1))[0] = 0
+            entry = _dimension(group, "entry", int(total))
+            for column in layout.columns(name):
+                _allocate(group, column, np.float64, entry)
+        _scale(file["snapshots"], "time", np.array(layout.times, float))
+
+
+def _check_space(path: Path, needed: int) -> None:
+    """HDF5 copes badly with a write that fails, so find out first."""
+    if shutil.disk_usage(path.parent).free < needed:
+        raise OSError(errno.ENOSPC, f"{os.strerror(errno.ENOSPC)} for {needed / 2**20:,.1f} MB of results")
+    with path.open("wb") as handle:
+        handle.truncate(needed)
+
+
+def _scale(group: Any, name: str, values: Any) -> Any:
+    scale = group.create_dataset(name, data=values)
+    scale.make_scale(name)
+    return scale
+
+
+def _dimension(group: Any, name: str, length: int) -> Any:
+    """A dimension without values, marked as netCDF and so xarray expect."""
+    scale = group.create_dataset(name, (length,), "f4")
+    scale.make_scale(f"{_BARE_DIMENSION}{length:10d}")
+    return scale
+
+
+def _allocate(group: Any, name: str, dtype: Any, scale: Any) -> Any:
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    dataset = group.create_dataset(name, scale.shape, dtype, dcpl=properties, fill_time="never")
+    dataset.dims[0].attach_scale(scale)
+    return dataset
+
+
+def _write_messages(file: Any, catalogue: Catalogue, index: Index) -> Any:
+    """Text of varying length cannot go through `mpio`. Chunks without a message take no space."""
+    count = len(catalogue)
+    size = min(count, 1024)
+    dataset = file.create_dataset("message", (count,), h5py.string_dtype(), chunks=(size,))
+    for start in np.unique(np.flatnonzero(index.entries["message"]) // size) * size:
+        entries = index.entries[start : start + size]
+        texts = np.full(len(entries), "", object)
+        records = Index(index.files, entries[entries["message"]]).records(catalogue.layout)
+        texts[entries["message"]] = [record.outcome.message.replace("\0", "") for record in records]
+        dataset[start : start + size] = texts
+    return dataset
+
+
+def _write_axes(parent: Any, catalogue: Catalogue) -> None:
+    parent.attrs["order"] = json.dumps([(axis.name, list(axis.columns)) for axis in catalogue.axes])
+    for axis in catalogue.axes:
+        group = parent.create_group(axis.name, track_order=True)
+        scale = _dimension(group, "entry", len(axis))
+        for name, values in axis.columns.items():
+            stored = values.astype("S") if values.dtype.kind == "U" else values
+            group.create_dataset(name, data=stored).dims[0].attach_scale(scale)
+
+
+def open_for_slabs(path: Path, communicator: Any = None) -> Any:
+    """Collective if given a communicator. The file is the run's own, so HDF5 need not lock it."""
+    if communicator is None:
+        return h5py.File(path, "r+", locking=False)
+    return h5py.File(path, "r+", driver="mpio", comm=communicator, locking=False)
+
+
+def write_slab(file: Any, catalogue: Catalogue, slab: Slab, between_blocks: Callable[[], None]) -> None:
+    layout, offsets = catalogue.layout, slab.offsets.copy()
+    for first, last in blocks(slab.index.entries["length"], catalogue.levels):
+        between_blocks()
+        records = list(slab.index.part(first, last).records(layout))
+        start, stop = slab.start + first, slab.start + last
+        for name, values in assemble(catalogue, start, [record.outcome for record in records]).items():
+            if name != "message":
+                file[name][start:stop] = values
+        for name in LEDGER:
+            file["ledger"][name][start:stop] = np.array([getattr(record, name) for record in records])
+        for k, (name, parts, _) in enumerate(layout.shape):
+            tables, group = [table for record in records for table in record.outcome.tables[name]], file[GROUP_PATHS[name]]
+            if not tables:
+                continue
+            ends = offsets[k] + np.cumsum([len(table) for table in tables])
+            group["offsets"][1 + start * parts : 1 + stop * parts] = ends
+            if ends[-1] > offsets[k]:
+                for column, values in zip(layout.columns(name), np.concatenate(tables).T, strict=True):
+                    group[column][offsets[k] : ends[-1]] = values
+            offsets[k] = ends[-1]
+
+
+def close(file: Any) -> None:
+    """Collective for a file opened with a communicator."""
+    try:
+        file.close()
+    except RuntimeError as error:  # how h5py reports a failed flush
+        raise OSError(errno.EIO, str(error)) from None

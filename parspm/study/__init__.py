@@ -1,0 +1,1 @@
+"""Expand a job into tasks, solve one task, and relate finished tasks."""

@@ -1,0 +1,47 @@
+"""Statistics over an ensemble."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.errors import InputError
+
+
+def quantile_bands(series: Sequence[Floats], quantiles: Sequence[float]) -> dict[Any, Floats]:
+    """Each series has rows of time and value. One that has ended counts no further."""
+    if not series:
+        raise InputError("no task is done, so there are no bands")
+    times = max(series, key=lambda one: one[-1, 0])[:, 0]
+    values = np.array([np.interp(times, *one.T, right=np.nan) for one in series])
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # times at which all are NaN
+        levels = np.nanquantile(values, quantiles, axis=0)
+    return {"t": times, **dict(zip(quantiles, levels, strict=True)), "tasks": np.isfinite(values).sum(axis=0)}
+
+
+def sobol_indices(values: Floats, dimensions: int, confidence: float) -> dict[str, Floats]:
+    """From the results at the points of Saltelli's design, in the order that `ensemble` lists them."""
+    from scipy import stats
+
+    if values.dtype.kind not in "fi":
+        raise InputError("sensitivity indices need a column of numbers")
+    if missing := np.count_nonzero(~np.isfinite(values)):
+        raise InputError(f"{missing:,} task(s) have no value, and leaving them out would bias the indices")
+    design = values.astype(float).reshape(-1, dimensions + 2).T[:, None]
+
+    def indices(chosen: Any) -> Floats:
+        # scipy mishandles a single parameter with a single output, so the output is given twice.
+        picked = np.repeat(design[..., chosen], 2, axis=1)
+        found = stats.sobol_indices(func={"f_A": picked[0], "f_B": picked[1], "f_AB": picked[2:]}, n=len(chosen))
+        return np.array([np.reshape(found.first_order, (2, -1))[0], np.reshape(found.total_order, (2, -1))[0]])
+
+    # scipy's own bootstrap of these indices takes no seed.
+    everything, seed = np.arange(design.shape[-1]), np.random.default_rng(0)
+    with warnings.catch_warnings(action="ignore"):  # a parameter with no effect has a degenerate interval
+        interval = stats.bootstrap(
+            [everything], indices, n_resamples=999, batch=100, vectorized=False, confidence_level=confidence, method="percentile", rng=seed
+        ).confidence_interval
+    estimates = {"": indices(everything), "_low": interval.low, "_high": interval.high}
+    return {f"{kind}{suffix}": both[k] for k, kind in enumerate(("first", "total")) for suffix, both in estimates.items()}
