@@ -56,7 +56,7 @@ def to_equal_masses(
     share = total / cells
     if not share > 0:
         return 0
-    sort_particles(x, m, count, spare, offset(spare, stride))
+    sort_particles(x, m, count, spare, stride)
     first, last = x[0], x[count - 1]
     cell, wanted, moment = 0, share, 0.0
     for i in range(count):
@@ -147,7 +147,7 @@ def merge_converged(x: Pointer, m: Pointer, count: int, tolerance: float, spare:
     if count == 0:
         return 0
     newest = x[count - 1]
-    sort_particles(x, m, count, spare, offset(spare, stride))
+    sort_particles(x, m, count, spare, stride)
     i = kept = 0
     while i < count:
         anchor, mass, moment = x[i], m[i], 0.0

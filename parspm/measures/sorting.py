@@ -3,36 +3,49 @@
 Transport keeps the order, and a monotone offspring map adds one more run, so this is close to O(N).
 """
 
-from parspm.native.jit import Pointer, kernel
+from parspm.native.intrinsics import address_of, integers, offset, opaque, select
+from parspm.native.jit import Pointer, inline, kernel
+
+_STRETCH = 64
 
 
 @kernel
-def sort_particles(x: Pointer, m: Pointer, count: int, spare_x: Pointer, spare_m: Pointer) -> None:
-    """Sort `x` in place, taking `m` along. The spare arrays hold `count` items each."""
-    if _orient_runs(x, m, count) <= 1:
-        return
-    while True:
-        if _merge_pairs(x, m, count, spare_x, spare_m) == 1:
-            for i in range(count):
-                x[i] = spare_x[i]
-            for i in range(count):
-                m[i] = spare_m[i]
-            return
-        if _merge_pairs(spare_x, spare_m, count, x, m) == 1:
-            return
+def sort_particles(x: Pointer, m: Pointer, count: int, spare: Pointer, stride: int) -> None:
+    """Sort `x` in place, taking `m` along. `spare` has three rows of `stride` ≥ `count` items."""
+    ends = integers(address_of(offset(spare, 2 * stride)))
+    runs = _find_runs(x, m, count, ends)
+    from_x, from_m, to_x, to_m = x, m, spare, offset(spare, stride)
+    while runs > 1:
+        start = 0
+        for pair in range((runs + 1) // 2):
+            middle, stop = ends[2 * pair], ends[min(2 * pair + 1, runs - 1)]
+            _merge(from_x, from_m, start, middle, stop, to_x, to_m)
+            start = ends[pair] = stop
+        runs = (runs + 1) // 2
+        from_x, from_m, to_x, to_m = to_x, to_m, from_x, from_m
+    if address_of(from_x) != address_of(x):
+        _copy(from_x, from_m, x, m, count)
+
+
+@inline
+def _copy(x: Pointer, m: Pointer, to_x: Pointer, to_m: Pointer, count: int) -> None:
+    for i in range(count):
+        to_x[i] = x[i]
+    for i in range(count):
+        to_m[i] = m[i]
+
+
+@inline
+def _falls(x: Pointer) -> bool:
+    falls = 0
+    for i in range(_STRETCH):
+        falls += x[i + 1] < x[i]
+    return falls > 0
 
 
 @kernel
-def _run_end(x: Pointer, start: int, count: int) -> int:
-    stop = min(start + 1, count)
-    while stop < count and not x[stop] < x[stop - 1]:
-        stop += 1
-    return stop
-
-
-@kernel
-def _orient_runs(x: Pointer, m: Pointer, count: int) -> int:
-    """Reverse the falling runs. Returns how many runs there are, at most."""
+def _find_runs(x: Pointer, m: Pointer, count: int, ends: Pointer) -> int:
+    """Reverse the falling runs, and list where each rising one ends. Returns their number."""
     start = runs = 0
     while start < count:
         stop = start + 1
@@ -42,29 +55,68 @@ def _orient_runs(x: Pointer, m: Pointer, count: int) -> int:
             i, j = start + k, stop - 1 - k
             x[i], x[j] = x[j], x[i]
             m[i], m[j] = m[j], m[i]
-        start = _run_end(x, stop - 1, count)
+        first = stop
+        while stop < count and not x[stop] < x[stop - 1]:
+            stop += 1
+            if stop - first == 8:  # a long run, it seems
+                while stop + _STRETCH <= count and not _falls(offset(x, stop - 1)):
+                    stop += _STRETCH
+        start = ends[runs] = stop
         runs += 1
     return runs
 
 
 @kernel
-def _merge_pairs(x: Pointer, m: Pointer, count: int, out_x: Pointer, out_m: Pointer) -> int:
-    """Merge each run with the next. Returns the number of merged runs."""
-    start = runs = 0
-    while start < count:
-        middle = _run_end(x, start, count)
-        stop = _run_end(x, middle, count)
-        i, j, k = start, middle, start
-        while i < middle and j < stop:
-            second = x[j] < x[i]
-            taken = j if second else i
-            out_x[k], out_m[k] = x[taken], m[taken]
-            j += second
-            i += 1 - second
-            k += 1
-        rest = i if i < middle else j
-        for n in range(stop - k):
-            out_x[k + n], out_m[k + n] = x[rest + n], m[rest + n]
-        start = stop
-        runs += 1
-    return runs
+def _taken_from_first(x: Pointer, start: int, middle: int, stop: int, merged: int) -> int:
+    """Where the first run stands once `merged` items of the two runs have been merged."""
+    low, high = max(start, start + merged - (stop - middle)), min(middle, start + merged)
+    while low < high:
+        i = (low + high) // 2
+        if x[middle + merged - (i - start) - 1] < x[i]:
+            high = i
+        else:
+            low = i + 1
+    return low
+
+
+@inline
+def _take(x: Pointer, m: Pointer, i: int, k: int, middle: int, to_x: Pointer, to_m: Pointer) -> int:
+    """Put the smaller head at place k. The first run stands at i, so the second at middle + k − i."""
+    j = middle + k - i
+    second = x[j] < x[i]
+    # Through a bit mask: LLVM would turn a selection into a branch, which is mispredicted half the time.
+    mask = -int(second)
+    to_x[k], to_m[k] = select(second, x[j], x[i]), m[i + ((j - i) & opaque(mask))]
+    return i + 1 + mask
+
+
+@kernel
+def _merge(x: Pointer, m: Pointer, start: int, middle: int, stop: int, to_x: Pointer, to_m: Pointer) -> None:
+    """Merge [start, middle) with [middle, stop) into the same places of `to_x` and `to_m`."""
+    # The tail of the run that ends higher is only copied. Until then neither run can run out.
+    rest = low = start
+    end = high = stop
+    if middle < stop:
+        first_ends_higher = x[stop - 1] < x[middle - 1]
+        low, high = (start, middle) if first_ends_higher else (middle, stop)
+        limit, end = x[stop - 1] if first_ends_higher else x[middle - 1], high
+        while low < high:
+            i = (low + high) // 2
+            if x[i] < limit or (first_ends_higher and x[i] == limit):
+                low = i + 1
+            else:
+                high = i
+        rest = low
+    mixed = stop - start - (end - rest)
+    _copy(offset(x, rest), offset(m, rest), offset(to_x, start + mixed), offset(to_m, start + mixed), end - rest)
+    # Each choice waits for the one before, so four parts are merged side by side.
+    part = mixed // 4
+    a, b = start, _taken_from_first(x, start, middle, stop, part)
+    c, d = _taken_from_first(x, start, middle, stop, 2 * part), _taken_from_first(x, start, middle, stop, 3 * part)
+    for k in range(start, start + part):
+        a = _take(x, m, a, k, middle, to_x, to_m)
+        b = _take(x, m, b, k + part, middle, to_x, to_m)
+        c = _take(x, m, c, k + 2 * part, middle, to_x, to_m)
+        d = _take(x, m, d, k + 3 * part, middle, to_x, to_m)
+    for k in range(start + 4 * part, start + mixed):
+        d = _take(x, m, d, k, middle, to_x, to_m)

@@ -134,7 +134,7 @@ def apply(op: str, *operands: Operand) -> Expr:
         test, yes, no = _test(operands[0]), number(operands[1]), number(operands[2])
         if yes is no or not test.names:
             return yes if yes is no or evaluate(test, {}) else no
-        return _node(op, (test, yes, no))
+        return _select(test, yes, no)
     args = tuple(map(number, operands))
     if not OPERATIONS[op].test and all(arg.op == "constant" for arg in args):
         with np.errstate(all="ignore"):
@@ -146,6 +146,14 @@ def apply(op: str, *operands: Operand) -> Expr:
     if op == "power" and args[1].op == "constant" and abs(args[1].value) <= 64 and args[1].value % 0.5 == 0:
         return _small_power(args[0], args[1].value)
     return _node(op, args)
+
+
+def _select(test: Expr, yes: Expr, no: Expr) -> Expr:
+    """Both branches get evaluated, so a costly last operation that they share is done once, after choosing."""
+    first, second = (node.args[0] if node.op == "named" else node for node in (yes, no))
+    if first.op == second.op and first.op in ("/", "exp", "log", "sqrt", "power") and test.names <= yes.names & no.names:
+        return _node(first.op, tuple(a if a is b else _node("where", (test, a, b)) for a, b in zip(first.args, second.args, strict=True)))
+    return _node("where", (test, yes, no))
 
 
 def _small_power(base: Expr, exponent: float) -> Expr:

@@ -15,7 +15,7 @@ _REALS, _INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 
 #: Rows in one panel of a matrix stored for `panel_product`.
-PANEL = 32
+PANEL = 16
 
 
 def _lowered(signature: Any, build: Callable[..., Any]) -> Any:
@@ -69,6 +69,13 @@ def select(typing: Any, test: Any, yes: Any, no: Any) -> Any:
 
 
 @intrinsic
+def opaque(typing: Any, value: Any) -> Any:
+    """The same integer, about which the optimiser may assume nothing."""
+    function_type = ir.FunctionType(_INT64, [_INT64])
+    return _lowered(types.int64(types.int64), lambda b, integer: b.asm(function_type, "", "=r,0", [integer], False))
+
+
+@intrinsic
 def accumulate(typing: Any, total: Any, first: Any, second: Any) -> Any:
     """`total + first*second`, in a sum that may be split over vector lanes."""
 
@@ -119,24 +126,26 @@ def yield_core(typing: Any) -> Any:
 
 
 @intrinsic
-def panel_product(typing: Any, out: Any, panel: Any, vector: Any, length: Any) -> Any:
-    """`out[r] = sum(panel[j*PANEL + r]*vector[j] for j in range(length))` for r below PANEL.
+def panel_product(typing: Any, out: Any, panel: Any, vector: Any, length: Any, floor: Any) -> Any:
+    """`out[r] = Σ panel[j*PANEL + r]*vector[j]` for r below PANEL, over j where |vector[j]| > floor.
 
     The sums stay in registers, where short dot products would spend their time adding up lanes.
     """
     lanes = ir.VectorType(_DOUBLE, PANEL)
 
-    def build(builder: Any, out: Any, panel: Any, vector: Any, length: Any) -> Any:
+    def build(builder: Any, out: Any, panel: Any, vector: Any, length: Any, floor: Any) -> Any:
         total = cgutils.alloca_once_value(builder, ir.Constant(lanes, None))
         columns = builder.bitcast(panel, lanes.as_pointer())
         with cgutils.for_range(builder, length) as loop:
             factor = builder.load(builder.gep(vector, [loop.index]))
-            first = builder.insert_element(ir.Constant(lanes, None), factor, _INT32(0))
-            spread = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INT32, PANEL), None))
-            column = builder.load(builder.gep(columns, [loop.index]), align=8)
-            name = f"llvm.fmuladd.v{PANEL}f64"
-            builder.store(_declared(builder, name, lanes, column, spread, builder.load(total)), total)
+            size = _declared(builder, "llvm.fabs.f64", _DOUBLE, factor)
+            with builder.if_then(builder.fcmp_unordered(">", size, floor)):
+                first = builder.insert_element(ir.Constant(lanes, None), factor, _INT32(0))
+                spread = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INT32, PANEL), None))
+                column = builder.load(builder.gep(columns, [loop.index]), align=8)
+                name = f"llvm.fmuladd.v{PANEL}f64"
+                builder.store(_declared(builder, name, lanes, column, spread, builder.load(total)), total)
         builder.store(builder.load(total), builder.bitcast(out, lanes.as_pointer()), align=8)
         return length
 
-    return _lowered(types.int64(_REALS, _REALS, _REALS, types.int64), build)
+    return _lowered(types.int64(_REALS, _REALS, _REALS, types.int64, types.float64), build)

@@ -15,7 +15,7 @@ _MOST_ENTRIES, _HIGHEST_RANK = 1 << 22, 128
 _FEWEST_STEPS, _FEWEST_PAIRS = 50, 10**6
 # Factors must reproduce each entry to _ACCURACY of the largest. That is also a small relative error
 # only if no entry is tiny, so a kernel that spans more than _RANGE stays dense.
-_ACCURACY, _RANGE = 1e-14, 1e-5
+_ACCURACY, _RANGE = 1e-13, 1e-5
 
 
 def stored_matrix(kernel: Expr, targets: Floats, sources: Floats, values: Mapping[str, float], steps: int) -> Floats | None:

@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 
 from parspm.measures.reduction import SPARE_ROWS
 from parspm.model.equation import Equation
-from parspm.model.expression import Expr, substitute, symbol
+from parspm.model.expression import Expr, constant, evaluate, substitute, symbol
 from parspm.solver.kernels import work
 from parspm.solver.settings import Variant
 
-TIME, H = symbol("@time"), symbol("@h")
+TIME, H, USUAL = symbol("@time"), symbol("@h"), symbol("@usual")
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,10 @@ class Sum:
 
 @dataclass
 class Loop:
-    """One pass over `count` particles. All expressions see the rows as they were before it."""
+    """One pass over `count` particles. All expressions see the rows as they were before it.
+
+    With a `usual` test, the loop is written twice: with USUAL at 1 for when it holds, and at 0.
+    """
 
     name: str
     count: int
@@ -63,6 +66,7 @@ class Loop:
     sums: list[Sum] = field(default_factory=list)
     checks: list[Expr] = field(default_factory=list)
     suspects: list[Suspect] = field(default_factory=list)
+    usual: Expr | None = None
 
     def expressions(self) -> list[Expr]:
         return [*self.stores.values(), *(e for s in self.sums for e in (s.weight, s.mass)), *self.checks]
@@ -73,6 +77,17 @@ class Loop:
         evidence = set().union(*(s.bad.names | (s.group.x.names if s.group else set()) for s in self.suspects))
         return later.count == self.count and needed.isdisjoint(s.slot for s in self.sums) and evidence.isdisjoint(later.stores)
 
+    def version(self, usual: bool) -> "Loop":
+        """The loop for one outcome of the `usual` test, without what that makes needless."""
+
+        def fixed(expr: Expr) -> Expr:
+            return substitute(expr, {USUAL.value: constant(usual)})
+
+        stores = {row: new for row, expr in self.stores.items() if (new := fixed(expr)) is not symbol(row)}
+        sums = [dataclasses.replace(s, weight=fixed(s.weight), mass=fixed(s.mass)) for s in self.sums]
+        checks = [check for check in map(fixed, self.checks) if check.names or not evaluate(check, {})]
+        return Loop(self.name, self.count, stores, sums, list(dict.fromkeys(checks)))
+
     def absorb(self, later: "Loop") -> None:
         def after(expr: Expr) -> Expr:
             return substitute(expr, self.stores)
@@ -81,6 +96,7 @@ class Loop:
         self.sums += [dataclasses.replace(s, weight=after(s.weight), mass=after(s.mass)) for s in later.sums]
         self.checks += map(after, later.checks)
         self.suspects += later.suspects
+        self.usual = self.usual & later.usual if self.usual and later.usual else self.usual or later.usual
         self.stores = self.stores | {row: after(expr) for row, expr in later.stores.items()}
 
 
@@ -93,7 +109,7 @@ class Assign:
 
 @dataclass(frozen=True)
 class Require:
-    """Stop with a fault if any of the suspects, which are scalars, applies."""
+    """Stop with a fault if any suspect without a group applies. Those with one only help explain it."""
 
     suspects: list[Suspect]
 

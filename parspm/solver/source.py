@@ -13,6 +13,7 @@ from parspm.solver.spelling import Names, Spelling
 
 _IMPORTS = {
     "parspm.measures.reduction": "merge_converged to_equal_masses to_fixed_locations to_gauss_points",
+    "parspm.measures.sorting": "sort_particles",
     "parspm.native.elementary": "clamp exp exprel log maximum minimum power tanh",
     "parspm.native.intrinsics": "accumulate integers offset reals select",
     "parspm.native.jit": "routine",
@@ -93,21 +94,27 @@ class Source:
         return pointers, [f"{name} = offset(rows, {order[row]} * stride)" for row, name in pointers.items()]
 
     def _loop(self, loop: Loop) -> list[str]:
-        names, roots = self._names(), loop.expressions()
-        read = [name for expr in roots for name in expr.names if name.startswith("#")]
+        names = self._names()
+        read = [name for expr in loop.expressions() for name in expr.names if name.startswith("#")]
         pointers, lines = self._pointers(names, [*read, *loop.stores])
+        if loop.usual:
+            spelt = self._scalars([loop.usual], names)
+            lines += [*spelt.lines[0], f"if {spelt[loop.usual]}:", *_indented(self._pass(loop.version(True), pointers, names))]
+        return [_PREAMBLE, *lines, *self._pass(loop.version(False), pointers, names)]
+
+    def _pass(self, loop: Loop, pointers: dict[str, str], names: Names) -> list[str]:
         spelt = Spelling(
-            roots, names, lambda n: (1, f"{pointers[n]}[i]") if n in pointers else self._scalar(n), self._call, 1
+            loop.expressions(), names, lambda n: (1, f"{pointers[n]}[i]") if n in pointers else self._scalar(n), self._call, 1
         )
         totals = [names.new(f"sum {term.slot}") for term in loop.sums]
         body = spelt.lines[1] + [f"sound &= {spelt[check]}" for check in loop.checks]
         for name, term in zip(totals, loop.sums, strict=True):
             body.append(f"{name} = accumulate({name}, {spelt[term.weight]}, {spelt[term.mass]})")
         body += [f"{pointers[row]}[i] = {spelt[expr]}" for row, expr in loop.stores.items()]
-        lines += [*spelt.lines[0], *(f"{name} = 0.0" for name in totals), "sound = True"]
+        lines = [*spelt.lines[0], *(f"{name} = 0.0" for name in totals), "sound = True"]
         lines += ["for i in range(start, stop):", *_indented(body)]
         lines += [f"sums[{k}] = {name}" for k, name in enumerate(totals)]
-        return [_PREAMBLE, *lines, "return w.DONE if sound else w.FAULT"]
+        return [*lines, "return w.DONE if sound else w.FAULT"]
 
     def _pairs(self, kernel: Expr) -> list[str]:
         names = self._names()
@@ -140,7 +147,7 @@ class Source:
                     stores = [f"{self._scalar(name)[1]} = {spelt[expr]}" for name, expr in values.items()]
                     lines += _indented(spelt.lines[0] + stores, depth)
                 case Require(suspects):
-                    bad = functools.reduce(lambda a, b: apply("or", a, b), (s.bad for s in suspects))
+                    bad = functools.reduce(lambda a, b: apply("or", a, b), (s.bad for s in suspects if not s.group))
                     spelt = self._scalars([bad], names)
                     lines += _indented([*spelt.lines[0], f"if {spelt[bad]}:", *self._fault(suspects)], depth)
                 case Code():

@@ -35,7 +35,7 @@ def ranked_sum(
     running = offset(ordered, stride)
     for j in range(sources):
         ordered[j], running[j + 1] = sign * x[j], weights[j]
-    sort_particles(ordered, offset(running, 1), sources, offset(ordered, 2 * stride), offset(ordered, 3 * stride))
+    sort_particles(ordered, offset(running, 1), sources, offset(ordered, 2 * stride), stride)
     running[0] = 0.0
     for j in range(sources):
         running[j + 1] += running[j]

@@ -3,19 +3,22 @@
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.native.intrinsics import PANEL, offset, panel_product, reals
+from parspm.native.intrinsics import PANEL, as_bits, from_bits, offset, panel_product, reals
 from parspm.native.jit import Pointer, entry, inline, kernel
 from parspm.solver.kernels import work as w
 
 #: A stored matrix starts with its rank, or 0 if it is dense, in a cache line of its own.
 HEAD = 8
+# A factored kernel has no tiny entries, so a source this much lighter than the heaviest adds less than
+# rounding does. It still feels the others, and may grow again.
+_UNFELT = 1e-26
 
 
 @inline
-def _product(panels: Pointer, rows: int, columns: int, vector: Pointer, out: Pointer) -> Pointer:
+def _product(panels: Pointer, rows: int, columns: int, vector: Pointer, floor: float, out: Pointer) -> Pointer:
     """Returns the end of the panels. `out` is written up to a whole panel."""
     for first in range(0, rows, PANEL):
-        panel_product(offset(out, first), panels, vector, columns)
+        panel_product(offset(out, first), panels, vector, columns, floor)
         panels = offset(panels, PANEL * columns)
     return panels
 
@@ -24,10 +27,13 @@ def _product(panels: Pointer, rows: int, columns: int, vector: Pointer, out: Poi
 def matrix_sum(work: Pointer, address: int, masses: Pointer, sources: int, out: Pointer, targets: int) -> None:
     rank, panels = int(reals(address)[0]), offset(reals(address), HEAD)
     if rank == 0:
-        _product(panels, targets, sources, masses, out)
-    else:
-        weights = reals(work[w.ROWS])
-        _product(_product(panels, rank, sources, masses, weights), targets, rank, weights, out)
+        _product(panels, targets, sources, masses, 0.0, out)
+        return
+    weights, heaviest = reals(work[w.ROWS]), 0
+    for j in range(sources):
+        heaviest = max(heaviest, as_bits(masses[j]))
+    panels = _product(panels, rank, sources, masses, _UNFELT * from_bits(heaviest), weights)
+    _product(panels, targets, rank, weights, 0.0, out)
 
 
 @entry

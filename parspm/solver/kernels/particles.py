@@ -3,12 +3,13 @@
 import numpy as np
 
 from parspm.native.elementary import clamp
-from parspm.native.intrinsics import integers, reals, select
+from parspm.native.intrinsics import integers, offset, reals, select
 from parspm.native.jit import Pointer, kernel
 
 #: Masses below the smallest normal number are slow to compute with, and count as 0. Nothing larger
 #: is dropped, since a rare trait may yet invade.
 VANISHED = float(np.finfo(np.float64).tiny)
+_STRETCH = 64
 
 
 @kernel
@@ -34,10 +35,20 @@ def append(
     x: Pointer, m: Pointer, count: int, new_x: Pointer, new_m: Pointer, new: int, low: float, high: float, slack: float
 ) -> int:
     """Add the new particles that have mass and lie in the domain."""
-    for i in range(new):
-        position, mass = new_x[i], new_m[i]
-        x[count], m[count] = clamp(position, low, high), mass
-        count += (mass > 0) & (position >= low - slack) & (position <= high + slack)
+    floor, ceiling = low - slack, high + slack
+    for start in range(0, new, _STRETCH):
+        from_x, from_m, size = offset(new_x, start), offset(new_m, start), min(_STRETCH, new - start)
+        kept = 0
+        for i in range(size):
+            kept += (from_m[i] > 0) & (from_x[i] >= floor) & (from_x[i] <= ceiling)
+        if kept == size:  # the usual case, and the one that vectorises
+            for i in range(size):
+                x[count + i], m[count + i] = clamp(from_x[i], low, high), from_m[i]
+            count += size
+        elif kept:
+            for i in range(size):
+                x[count], m[count] = clamp(from_x[i], low, high), from_m[i]
+                count += (from_m[i] > 0) & (from_x[i] >= floor) & (from_x[i] <= ceiling)
     return count
 
 

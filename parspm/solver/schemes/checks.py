@@ -23,9 +23,9 @@ def negative(key: str, value: Expr, bad: Expr, group: Group | None = None) -> Su
 
 
 def store_masses(loop: Loop, group: Group, masses: Expr, species: Species, mortality: Expr) -> None:
-    """Give the group new masses, which `mortality` must have left finite and not negative."""
+    """Give the group new masses, which `mortality` must have left finite."""
     loop.stores[group.m.value] = masses
-    loop.checks.append((masses >= 0) & (masses < math.inf))
+    loop.checks.append(masses < math.inf)
     key = f"{species.key}.mortality"
     below_zero = 'mass turned negative {place}, where {key} is {value}. Use dt below {limit} or scheme = "strang".'
     overflow = "mass overflowed {place}, where {key} is {value}. Limit the population's growth, or shorten t_end."

@@ -20,5 +20,7 @@ def _react(routine: Routine, _: Observer, nursery: Nursery) -> None:
         nursery.admit(index, H)
         if species.mortality is not ZERO:
             mortality = program.at(species.mortality, group)
-            store_masses(loop, group, group.m * (1 - H * mortality), species, mortality)
+            masses = group.m * (1 - H * mortality)
+            store_masses(loop, group, masses, species, mortality)
+            loop.checks.append(masses >= 0)
         routine.loop(loop)

@@ -1,17 +1,18 @@
 """Births and immigration during one sub-step."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 from parspm.model.equation import Birth, Immigration, Species, expressions_in
-from parspm.model.expression import Expr, apply, named, substitute, symbol, where
+from parspm.model.expression import Expr, apply, constant, named, substitute, symbol, where
 from parspm.solver.kernels import work
 from parspm.solver.program import Group, H, Loop, Routine, Sum, Suspect, bounds
 from parspm.solver.schemes.checks import is_finite, negative, not_finite
 from parspm.solver.schemes.shortcuts import has_lattice
 
-# Offspring per parent and step. A rate that is this slightly negative is a rounded zero.
-_ROUNDED_ZERO = -1e-14
+# A rate that is this slightly negative is a rounded zero.
+_LEAST_RATE = named("least rate", constant(-1e-14) / H)
 _POINT = symbol("@point")
 
 
@@ -34,22 +35,25 @@ class Nursery:
         self._routine, self._program, self._name = routine, routine.program, name
         self._litters: list[tuple[Birth, Group, Expr]] = []
         self._newborns: dict[tuple[int, str], tuple[str, Expr, Expr]] = {}
+        self._rates: list[Suspect] = []
         self._inflows: list[tuple[int, Immigration, Expr]] = []
 
     def bear(self, loop: Loop, index: int, parents: Group, exposure: Expr, masses: Expr) -> None:
         """Have `loop` count the offspring of `masses`, which are β·`exposure` for each unit."""
         for birth in self._program.equation.species[index].births:
             rate, key = self._program.at(birth.rate, parents), f"{birth.key}.rate"
-            loop.checks.append((H * rate >= _ROUNDED_ZERO) & (rate < float("inf")))
-            loop.suspects += [not_finite(key, rate, parents), negative(key, rate, H * rate < _ROUNDED_ZERO, parents)]
+            loop.checks.append(rate >= _LEAST_RATE)
+            loop.suspects += [not_finite(key, rate, parents), negative(key, rate, rate < _LEAST_RATE, parents)]
             if birth.spreads:
                 born = self._program.row(f"born {self._name} {len(self._litters)}")
                 loop.stores[born.value] = exposure * rate * masses
+                loop.checks.append(rate < math.inf)
                 self._litters.append((birth, parents, born))
             else:
                 assert birth.at
                 slot = f"@born {self._name} {parents.name} {len(loop.sums)}"
                 loop.sums.append(Sum(slot, exposure * rate, masses))
+                self._rates.append(not_finite(key, rate, parents))  # an infinite one shows in the sum
                 self._add_newborn(birth.into, birth.key, birth.at, symbol(slot))
 
     def admit(self, index: int, exposure: Expr) -> None:
@@ -95,6 +99,7 @@ class Nursery:
         self._routine.require(
             [
                 Suspect(f"{key}.at", at, outside, "{key} is {value} {place}, outside the domain. Widen the domain."),
+                *self._rates,
                 Suspect(f"{key}.rate", mass, apply("not", is_finite(mass)), overflow),
             ]
         )
@@ -148,7 +153,7 @@ class Nursery:
         routine, program = self._routine, self._program
         if arrival.support is None:
             key = f"{arrival.key}.rate"
-            routine.require([not_finite(key, arrival.rate), negative(key, arrival.rate, H * arrival.rate < _ROUNDED_ZERO)])
+            routine.require([not_finite(key, arrival.rate), negative(key, arrival.rate, arrival.rate < _LEAST_RATE)])
             return
         low, high = arrival.support
         width, unit, cells = high - low, program.row("unit midpoints"), symbol("@arrivals")
@@ -159,8 +164,8 @@ class Nursery:
         placed = Group("arrivals", program.row("x newcomers"), program.row("m newcomers"), work.ARRIVALS)
         x, key, stored = low + width * unit, f"{arrival.key}.density", program.at(arrival.rate, placed)
         density = program.at(arrival.rate, placed, x)
-        loop = Loop("immigrate", work.ARRIVALS, checks=[is_finite(density) & (H * density >= _ROUNDED_ZERO)])
-        loop.suspects += [not_finite(key, stored, placed), negative(key, stored, H * stored < _ROUNDED_ZERO, placed)]
+        loop = Loop("immigrate", work.ARRIVALS, checks=[is_finite(density) & (density >= _LEAST_RATE)])
+        loop.suspects += [not_finite(key, stored, placed), negative(key, stored, stored < _LEAST_RATE, placed)]
         self._append(loop, index, x, (exposure * width / cells) * density, home, placed.m)
 
 

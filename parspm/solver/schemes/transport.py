@@ -6,11 +6,12 @@ from collections.abc import Callable
 
 from parspm.model.analysis import affine_parts
 from parspm.model.expression import Expr, apply, named, substitute, where
-from parspm.solver.program import TIME, Group, H, Loop, Program, Routine, Suspect, bounds
+from parspm.solver.program import TIME, USUAL, Group, H, Loop, Program, Routine, Suspect, bounds
 from parspm.solver.schemes.checks import is_finite, not_finite
 from parspm.solver.schemes.observing import Observer
 
 _RK4_STABILITY = 2.785
+_HUGE = 1e308
 
 
 def frozen_transport(routine: Routine) -> None:
@@ -134,12 +135,19 @@ def _move(routine: Routine, index: int, end: Expr, felt_at: Group) -> None:
     floor = named("floor", where(program.at(growth, felt_at, low) >= 0, -math.inf, low - slack))
     ceiling = named("ceiling", where(program.at(growth, felt_at, high) <= 0, math.inf, high + slack))
     end = named("end", end)
-    stays = (end > floor) & (end < ceiling)
-    stores = {group.x.value: where(stays, _inside(index, end), group.x), group.m.value: where(stays, group.m, 0)}
+    stays, inside = (end > floor) & (end < ceiling), _inside(index, end)
+    loop = Loop("move", group.count, checks=[is_finite(end)])
+    x, m = where(stays, inside, group.x), where(stays, group.m, 0)
+    if program.variant.fast_paths and affine_parts(growth) and not _fields(program, growth):
+        # Usually nobody can leave, and a map that is finite at both ends is finite between them.
+        at_low, at_high = (substitute(end, {group.x.value: bound}) for bound in (low, high))
+        loop.usual = (floor < -_HUGE) & (ceiling > _HUGE) & is_finite(at_low) & is_finite(at_high)
+        x, m, loop.checks = where(USUAL, inside, x), where(USUAL, group.m, m), [is_finite(where(USUAL, 0, end))]
+    loop.stores = {group.x.value: x, group.m.value: m}
     key = _key(program, index)
     on_the_way = "{key} stops being finite on the way of the particle {place}. Make it finite there, or lower dt."
-    suspects = [
+    loop.suspects = [
         not_finite(key, program.at(growth, felt_at), felt_at),
         Suspect(key, end, apply("not", is_finite(end)), on_the_way, group),
     ]
-    routine.loop(Loop("move", group.count, stores, checks=[is_finite(end)], suspects=suspects))
+    routine.loop(loop)

@@ -28,6 +28,10 @@ def write_reconstruction(routine: Routine) -> None:
         elif method in _KERNELS:
             with routine.block("if {}", work.DUE):
                 reduce_group(routine, index, group, method)
+            if method == "equal-mass" and program.variant.fast_paths and program.equation.multiplies(index):
+                # Each step would double the number of sorted runs; merging two at a time is cheaper.
+                with routine.block("else"):
+                    routine.code("sort_particles({}, {}, {}, rows, stride)", group.x, group.m, group.count)
 
 
 def write_tidying(routine: Routine) -> None:
@@ -47,9 +51,9 @@ def write_tidying(routine: Routine) -> None:
             routine.code(*drop)
         if program.variant.method == "auto" and not equation.is_closed(index) and not equation.multiplies(index):
             _write_merging(routine, index, group)
-    # A stored matrix has to be rebuilt when particles leave, which pays once an eighth have.
+    # A stored matrix has to be rebuilt when particles leave, which pays once a sixteenth have.
     for group in thinning:
-        with routine.block("if 8 * zero_vanished({}, {}) > {}", group.m, group.count, group.count):
+        with routine.block("if 16 * zero_vanished({}, {}) > {}", group.m, group.count, group.count):
             routine.code("return w.THINNED")
 
 

@@ -1,0 +1,80 @@
+"""Choose the figure that suits a result, draw it, and save it."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from parspm.errors import InputError, suggestion
+from parspm.report import histories, sweeps
+from parspm.report.view import View, values_of
+from parspm.store.results import Results, load
+
+_FIGURES = (
+    *(sweeps.scan, sweeps.phase, sweeps.ladder, sweeps.sweep),
+    *(histories.profiles, histories.heatmap, histories.series, histories.bands, histories.sensitivity),
+)
+KINDS = {figure.__name__: figure for figure in _FIGURES}
+_FORMATS = (".png", ".pdf", ".svg")
+_STYLE: dict[str, Any] = {"figsize": (6.8, 4.4), "layout": "constrained"}
+
+
+def plot(
+    results: Results | str | os.PathLike[str],
+    kind: str = "auto",
+    *,
+    ax: Any = None,
+    output: str | os.PathLike[str] | None = None,
+    column: str | None = None,
+    row: int | None = None,
+    species: str | None = None,
+    where: Mapping[str, Any] | None = None,
+) -> Any:
+    """Draw on `ax`, or on a new figure, and return the axes. `output` saves it as PNG, PDF or SVG.
+
+    `where` fixes axes of the study at values, and `row` picks one task. `column` is the result to show.
+    """
+    if kind != "auto" and kind not in KINDS:
+        raise InputError(f"unknown kind of figure {kind!r}.{suggestion(kind, KINDS)}")
+    if output is not None and Path(output).suffix.lower() not in _FORMATS:
+        raise InputError(f"cannot tell the picture's format from {output}. End its name with {', '.join(_FORMATS)}.")
+    results = results if isinstance(results, Results) else load(results)
+    if row is not None:
+        axes = results.catalogue.axes
+        places = np.unravel_index(results.one_row(row), [len(axis) for axis in axes]) if axes else ()
+        where = {axis.name: values_of(axis)[k].item() for axis, k in zip(axes, places, strict=True)}
+    if kind == "ladder" and not results.catalogue.layout.ladder:
+        raise InputError("the job has no [ladder] section")
+    view = View.of(results, where or {}, column, species)
+    if ax is None and output is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(**_STYLE).subplots()
+    ax = ax or Figure(**_STYLE).subplots()
+    KINDS[_suitable(view) if kind == "auto" else kind](ax, view)
+    if output is not None:
+        try:
+            ax.get_figure(root=True).savefig(output, dpi=150)
+        except OSError as error:
+            raise InputError(f"cannot write {output}: {error.strerror}") from None
+    return ax
+
+
+def _suitable(view: View) -> str:
+    free, ensemble = [axis for axis in view.axes if not view.is_level(axis)], view.results.about["ensemble"]
+    if ensemble and any(axis.name == "sample" for axis in free):
+        return "sensitivity" if ensemble == "sensitivity" else "bands"
+    if len(free) < len(view.axes) and not view.column:
+        return "ladder"
+    if len(free) > 1:
+        return "phase" if min(map(len, free[:2])) > 3 or (view.is_stationary and not view.column) else "sweep"
+    if free:
+        if view.column:
+            return "sweep"
+        return "scan" if view.is_stationary or len(free[0]) > histories.MOST_CURVES else "profiles"
+    if view.column or (view.is_stationary and view.values("state") == "periodic"):
+        return "series"
+    return "heatmap" if len(view.results.catalogue.layout.times) > histories.MOST_CURVES else "profiles"
