@@ -1,5 +1,6 @@
 """Formulas as a graph in which equal sub-expressions are one object."""
 
+import functools
 import hashlib
 import weakref
 from collections.abc import Iterable, Mapping
@@ -61,6 +62,9 @@ class Expr:
 
     def __neg__(self) -> "Expr":
         return apply("negative", self)
+
+    def __abs__(self) -> "Expr":
+        return apply("abs", self)
 
     def __lt__(self, other: "Operand") -> "Expr":
         return apply("<", self, other)
@@ -169,6 +173,11 @@ def _small_power(base: Expr, exponent: float) -> Expr:
 
 def where(test: Expr, yes: Operand, no: Operand) -> Expr:
     return apply("where", test, yes, no)
+
+
+def folded(op: str, operands: Iterable[Expr]) -> Expr:
+    """A binary operation over one or more operands."""
+    return functools.reduce(lambda left, right: apply(op, left, right), operands)
 
 
 def total(terms: Iterable[Expr]) -> Expr:

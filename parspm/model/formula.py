@@ -12,7 +12,7 @@ import unicodedata
 from collections.abc import Callable, Mapping
 
 from parspm.errors import InputError, excerpt, suggestion
-from parspm.model.expression import Expr, External, apply, constant, external, number
+from parspm.model.expression import Expr, External, apply, constant, external, folded, number
 from parspm.model.operations import FUNCTIONS
 
 MOST_CHARACTERS, MOST_NESTING = 10_000, 100
@@ -131,10 +131,10 @@ class _Reader:
             case ast.UnaryOp():
                 return apply("not" if isinstance(node.op, ast.Not) else "negative", read(node.operand))
             case ast.BoolOp():
-                return _folded("and" if isinstance(node.op, ast.And) else "or", list(map(read, node.values)))
+                return folded("and" if isinstance(node.op, ast.And) else "or", list(map(read, node.values)))
             case ast.Compare():
                 sides = list(map(read, [node.left, *node.comparators]))
-                return _folded("and", list(map(_compared, node.ops, sides, sides[1:])))
+                return folded("and", list(map(_compared, node.ops, sides, sides[1:])))
             case ast.Call(func=ast.Name() as function, keywords=[]):
                 return self._call(self.tokens[int(function.id[1:])][1], node.args, read)
             case ast.Tuple(elts=[_, *_]):
@@ -164,7 +164,7 @@ class _Reader:
             if len(args) < 2:
                 raise InputError(f"{name} takes two or more arguments, not {len(args)}")
             self._refuse_decimal_comma(name, nodes)
-            return _folded(name, args)
+            return folded(name, args)
         wanted = 3 if name == "where" else 1
         if len(args) != wanted:
             raise InputError(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(args)}")
@@ -180,10 +180,6 @@ class _Reader:
                     f"'{whole},{fraction}' in {name}(...) is ambiguous. Write {whole}.{fraction} for a "
                     f"decimal, or {whole}.0, {fraction}.0 for two arguments."
                 )
-
-
-def _folded(op: str, operands: list[Expr]) -> Expr:
-    return functools.reduce(lambda left, right: apply(op, left, right), operands)
 
 
 def _compared(op: ast.cmpop, left: Expr, right: Expr) -> Expr:

@@ -11,8 +11,9 @@ from dataclasses import dataclass, field
 
 from parspm.measures.reduction import SPARE_ROWS
 from parspm.model.equation import Equation
-from parspm.model.expression import Expr, constant, evaluate, substitute, symbol
+from parspm.model.expression import Expr, X, constant, evaluate, substitute, symbol
 from parspm.solver.kernels import work
+from parspm.solver.passage import Passage
 from parspm.solver.settings import Variant
 
 TIME, H, USUAL = symbol("@time"), symbol("@h"), symbol("@usual")
@@ -20,12 +21,16 @@ TIME, H, USUAL = symbol("@time"), symbol("@h"), symbol("@usual")
 
 @dataclass(frozen=True)
 class Group:
-    """Some particles of one species: their rows, and the register that holds their number."""
+    """Some particles of one species: their rows, and the register that holds their number.
+
+    With a `passage`, their rates stand for a span of time and not for an instant.
+    """
 
     name: str
     x: Expr
     m: Expr
     count: int
+    passage: Passage | None = None
 
 
 @dataclass(frozen=True)
@@ -202,6 +207,11 @@ class Program:
         observables = self.equation.observables
         fields = {n: self.field(n, group) for n in sorted(expr.names) if n in observables and observables[n].is_field}
         return substitute(expr, {"x": group.x if x is None else x, **fields})
+
+    def rate(self, expr: Expr, group: Group) -> Expr:
+        """As `at`, but averaged over the group's passage where the formula jumps on the way."""
+        usual = self.at(expr, group)
+        return group.passage.averaged(self.at(expr, group, X), usual) if group.passage else usual
 
 
 def bounds(species: int) -> tuple[Expr, Expr, Expr]:

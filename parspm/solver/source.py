@@ -1,9 +1,8 @@
 """Write a program as a numba module."""
 
-import functools
 from collections.abc import Iterable, Sequence
 
-from parspm.model.expression import Expr, apply
+from parspm.model.expression import Expr, folded
 from parspm.model.python_rate import PythonRate
 from parspm.model.tabulated import Tabulated
 from parspm.solver.kernels import work
@@ -147,7 +146,7 @@ class Source:
                     stores = [f"{self._scalar(name)[1]} = {spelt[expr]}" for name, expr in values.items()]
                     lines += _indented(spelt.lines[0] + stores, depth)
                 case Require(suspects):
-                    bad = functools.reduce(lambda a, b: apply("or", a, b), (s.bad for s in suspects if not s.group))
+                    bad = folded("or", (s.bad for s in suspects if not s.group))
                     spelt = self._scalars([bad], names)
                     lines += _indented([*spelt.lines[0], f"if {spelt[bad]}:", *self._fault(suspects)], depth)
                 case Code():

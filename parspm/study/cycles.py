@@ -1,5 +1,6 @@
 """Find a repeating cycle in a time series."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from parspm.arrays import Floats
 SAME = 0.02
 _FEWEST_CYCLES, _FEWEST_SAMPLES, _MOST_CROSSINGS_IN_A_CYCLE = 3, 12, 8
 _SMALLEST_SWING = 1e-7
+_PIECES, _PHASES = 32, 128
 
 
 @dataclass(frozen=True)
@@ -23,8 +25,30 @@ class Cycle:
     samples: int
 
 
-def find_cycle(times: Floats, signals: Floats, shortest: float) -> Cycle | None:
-    """The cycle that every column of `signals` repeats over the second half of the time span."""
+def find_cycle(times: Floats, signals: Floats, shortest: float, dense: int) -> Cycle | None:
+    """The cycle that every column of `signals` repeats over the second half of the time span.
+
+    The last `dense` samples may lie closer than the others, in which a short cycle could pass for a long
+    one. Such a cycle is measured at the end, and only its range is followed back through the rest.
+    """
+    quick = _repeating(times[-dense:], signals[-dense:], shortest) if len(times) > 1.2 * dense else None
+    if quick is None or quick.period > 2 * _FEWEST_SAMPLES * np.diff(times).max():
+        return _repeating(times, signals, shortest)
+    pieces = np.array_split(np.arange(len(times) - dense), _PIECES)
+    final = np.ptp(signals[-dense:], axis=0)
+    followed = final > _SMALLEST_SWING * np.abs(signals[-dense:]).max(axis=0)
+    # Sparse samples can miss the extremes but never exceed them.
+    wider = [piece[-1] for piece in pieces if (np.ptp(signals[piece], axis=0) > (1 + SAME) * final)[followed].any()]
+    onset = float(times[max(wider, default=0)])
+    return dataclasses.replace(quick, onset=onset) if onset <= times[-1] / 2 else None
+
+
+def _gap(first: Floats, second: Floats) -> Floats:
+    """The difference over nearly all phases. At a sharp spike, interpolation itself is at fault."""
+    return np.quantile(np.abs(first - second).max(axis=-1), 0.95, axis=-1)
+
+
+def _repeating(times: Floats, signals: Floats, shortest: float) -> Cycle | None:
     late = times >= (times[0] + times[-1]) / 2
     if late.sum() < _FEWEST_CYCLES * _FEWEST_SAMPLES:
         return None
@@ -56,10 +80,10 @@ def find_cycle(times: Floats, signals: Floats, shortest: float) -> Cycle | None:
         samples = np.count_nonzero((times >= starts[-2]) & (times < starts[-1]))
         if samples < _FEWEST_SAMPLES or period < shortest:
             continue
-        phases = np.linspace(0, starts[-1] - starts[-2], 64)
-        mismatch = np.abs(curve(starts[:-1, None] + phases) - curve(starts[-2] + phases)).max(axis=(1, 2))
-        ending = np.linspace(starts[-1], times[-1], 64)
-        if max(mismatch[-recent:].max(), np.abs(curve(ending) - curve(ending - period)).max()) <= SAME:
+        phases = np.linspace(0, starts[-1] - starts[-2], _PHASES)
+        mismatch = _gap(curve(starts[:-1, None] + phases), curve(starts[-2] + phases))
+        ending = np.linspace(times[-1] - period, times[-1], _PHASES)
+        if max(mismatch[-recent:].max(), _gap(curve(ending), curve(ending - period))) <= SAME:
             onset = starts[max(np.flatnonzero(mismatch > SAME), default=-1) + 1]
             drift = mismatch[-recent] / (period * (recent - 1))
             return Cycle(float(period), float(drift) if math.isfinite(drift) else 0.0, float(onset), int(samples))

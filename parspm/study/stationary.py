@@ -127,13 +127,17 @@ class Watch:
 
     def _steady_state(self, history: Floats, threshold: float) -> str | None:
         last, previous = history[-1], history[-2]
-        if last[_GAIN] * last[_TIME] > 1 or last[_RARE_GAIN] > min(threshold, 1 / self._t_end):
+        if last[_GAIN] * last[_TIME] > 1 or self._is_gaining(history[-2:, _RARE_GAIN], threshold):
             return None
         if self._residuals(history[-2:], "stationary")[-1] <= threshold:
             return "stationary"
         slowing = abs(last[_GROWTH] - previous[_GROWTH]) / (last[_TIME] - previous[_TIME]) * last[_TIME]
         settled = self._residuals(history[-2:], "exponential")[-1] <= threshold
         return "exponential" if settled and slowing <= 0.05 * abs(last[_GROWTH]) else None
+
+    def _is_gaining(self, gains: Floats, threshold: float) -> bool:
+        """An invader's rate of gain holds up, or adds up within the run. That of a part which is settling dies away."""
+        return bool(gains[-1] > 0.1 / self._t_end or gains[-1] > max(threshold, 0.995 * gains[-2]))
 
     def _is_extinct(self, last: Sequence[float]) -> bool:
         vanishing = last[_GROWTH] < 0 and last[_RESCUE] <= 0
@@ -147,7 +151,7 @@ class Watch:
             unmixed = all(s.moves or len(m) <= 1 for s, m in zip(equation.species, self._last, strict=True))
             cycle = self._cycle() if unmixed else None
             return cycle is not None and cycle.drift <= tolerance and cycle.samples >= 32
-        if recent[1:, _GAIN].max() > min(tolerance, 1 / self._t_end):
+        if self._is_gaining(recent[:, _GAIN], tolerance):
             return False
         # Exponential growth of a nonlinear model may be only its beginning.
         ends = equation.is_linear or all(map(self._is_extinct, recent[1:]))
@@ -156,11 +160,7 @@ class Watch:
     def _cycle(self) -> Cycle | None:
         series, dt = self._simulation.series, self._simulation.settings.dt
         signals = series[:, sorted({1, 2, *self._masses, *self._environment})]
-        # Where the last steps are sampled more densely, a short cycle is sought there first: in the
-        # sparser samples it could pass for a long one.
-        starts = [len(series) - DENSE_SAMPLES] * (len(series) > 1.2 * DENSE_SAMPLES) + [0]
-        found = (find_cycle(series[k:, 0], signals[k:], 4 * self._rhythm * dt) for k in starts)
-        return next(filter(None, found), None)
+        return find_cycle(series[:, 0], signals, 4 * self._rhythm * dt, DENSE_SAMPLES)
 
     def _has_invader(self) -> bool:
         pairs = zip(self._simulation.equation.species, self._anchor, self._last, self._fixed, strict=True)

@@ -10,7 +10,7 @@ _FIX_FORMULA = "Make the formula finite there, with where(...) if need be."
 
 
 def is_finite(value: Expr) -> Expr:
-    return apply("abs", value) < math.inf
+    return abs(value) < math.inf
 
 
 def not_finite(key: str, value: Expr, group: Group | None = None, remedy: str = _FIX_FORMULA) -> Suspect:

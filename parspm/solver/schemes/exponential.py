@@ -22,7 +22,7 @@ def _react(routine: Routine, observer: Observer, nursery: Nursery) -> None:
     for index, (species, group) in enumerate(zip(program.equation.species, program.residents, strict=True)):
         loop, loss, mortality = Loop("react", group.count), losses[index], program.at(species.mortality, group)
         # ∫ exp(−c s − k (h − s)) ds, in a form that neither overflows nor cancels.
-        slower, difference = apply("min", mortality, loss), apply("abs", mortality - loss)
+        slower, difference = apply("min", mortality, loss), abs(mortality - loss)
         exposure = named("exposure", H * apply("exp", -H * slower) * apply("exprel", -H * difference))
         nursery.bear(loop, index, group, exposure, group.m)
         nursery.admit(index, H * apply("exprel", -H * loss))

@@ -41,7 +41,7 @@ class Observer:
                 self.provide([observable.formula for observable in own.values()], group)
                 loop = Loop("integrate", group.count)
                 for name, observable in own.items():
-                    weight = self._program.at(observable.formula, group)
+                    weight = self._program.rate(observable.formula, group)
                     if weight.op != "constant":
                         weight = where(group.m > 0, weight, 0)
                         loop.checks.append(is_finite(weight))
@@ -84,7 +84,7 @@ class Observer:
         routine, program, observable = self._routine, self._program, self._observables[name]
         weights, sign = program.row("weights"), constant(-1 if observable.kind == "larger" else 1)
         for k, source in enumerate(self._population[observable.species]):
-            weighted = where(source.m > 0, program.at(observable.formula, source) * source.m, 0)
+            weighted = where(source.m > 0, program.rate(observable.formula, source) * source.m, 0)
             routine.loop(Loop("weigh", source.count, {weights.value: weighted}))
             if k == 0:
                 routine.code("clear({}, {})", out, target.count)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from parspm.model.equation import Birth, Immigration, Species, expressions_in
 from parspm.model.expression import Expr, apply, constant, named, substitute, symbol, where
 from parspm.solver.kernels import work
+from parspm.solver.passage import Passage
 from parspm.solver.program import Group, H, Loop, Routine, Sum, Suspect, bounds
 from parspm.solver.schemes.checks import is_finite, negative, not_finite
 from parspm.solver.schemes.shortcuts import has_lattice
@@ -41,7 +42,7 @@ class Nursery:
     def bear(self, loop: Loop, index: int, parents: Group, exposure: Expr, masses: Expr) -> None:
         """Have `loop` count the offspring of `masses`, which are β·`exposure` for each unit."""
         for birth in self._program.equation.species[index].births:
-            rate, key = self._program.at(birth.rate, parents), f"{birth.key}.rate"
+            rate, key = self._program.rate(birth.rate, parents), f"{birth.key}.rate"
             loop.checks.append(rate >= _LEAST_RATE)
             loop.suspects += [not_finite(key, rate, parents), negative(key, rate, rate < _LEAST_RATE, parents)]
             if birth.spreads:
@@ -56,9 +57,11 @@ class Nursery:
                 self._rates.append(not_finite(key, rate, parents))  # an infinite one shows in the sum
                 self._add_newborn(birth.into, birth.key, birth.at, symbol(slot))
 
-    def admit(self, index: int, exposure: Expr) -> None:
+    def admit(self, index: int, exposure: Expr, passage: Passage | None = None) -> None:
         """Let the species' immigrants in for the time `exposure`."""
         for arrival in self._program.equation.species[index].immigration:
+            if passage:
+                arrival = dataclasses.replace(arrival, rate=passage.averaged(arrival.rate, arrival.rate))
             self._inflows.append((index, arrival, exposure))
             if arrival.at is not None:
                 self._add_newborn(index, arrival.key, arrival.at, exposure * arrival.rate)

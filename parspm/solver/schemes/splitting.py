@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from parspm.solver.program import H, Routine
-from parspm.solver.schemes.environment import advance_environment, environment_rates, remember_environment
+from parspm.solver.program import Routine
+from parspm.solver.schemes.environment import environment_rates, step_environment
 from parspm.solver.schemes.observing import Observer
 from parspm.solver.schemes.offspring import Nursery, birth_formulas
 from parspm.solver.schemes.transport import frozen_transport
@@ -19,5 +19,4 @@ def write_split_step(routine: Routine, react: Callable[[Routine, Observer, Nurse
         observer.provide([species.mortality, *birth_formulas(species)], group)
     react(routine, observer, nursery)
     nursery.deliver(program.residents)
-    remember_environment(routine)
-    advance_environment(routine, H)
+    step_environment(routine)

@@ -11,17 +11,20 @@ Every term is positive. μ* holds the first half's offspring, so their own offsp
 
 import dataclasses
 
+from parspm.model.equation import Equation
 from parspm.model.expression import ZERO, Expr, apply, named
 from parspm.solver.kernels import work
+from parspm.solver.passage import Passage, switches
 from parspm.solver.program import TIME, Group, H, Loop, Routine
 from parspm.solver.schemes.checks import store_masses
-from parspm.solver.schemes.environment import advance_environment, environment_rates, remember_environment
+from parspm.solver.schemes.environment import environment_rates, flow_environment, remember_environment
 from parspm.solver.schemes.observing import Observer
 from parspm.solver.schemes.offspring import Nursery, append, birth_formulas
-from parspm.solver.schemes.transport import midpoint_transport
+from parspm.solver.schemes.transport import midpoint_transport, step_passage
 from parspm.solver.schemes.upkeep import reduce_group
 
 _HALF = named("half step", 0.5 * H)
+_STEP = Passage(H)
 
 
 def write_step(routine: Routine) -> None:
@@ -31,30 +34,42 @@ def write_step(routine: Routine) -> None:
     opened = [i for i in everyone if not program.equation.is_closed(i)]
     for i in opened:
         routine.code("{} = {} = 0", early[i].count, late[i].count)
-    midpoint_transport(routine, TIME, _HALF)
+    crossing = [i for i in everyone if _crosses_thresholds(program.equation, i)]
+    residents = [
+        dataclasses.replace(group, passage=step_passage(program, i) if i in crossing else Passage(H, group.x))
+        for i, group in enumerate(program.residents)
+    ]
+    midpoint_transport(routine, TIME, _HALF, crossing)
     routine.set_clock(TIME + _HALF)
-    _react(routine, early, late, opened)
+    _react(routine, residents, early, late, opened)
     midpoint_transport(routine, TIME + _HALF, _HALF)
 
 
-def _react(routine: Routine, early: list[Group], late: list[Group], opened: list[int]) -> None:
+def _crosses_thresholds(equation: Equation, index: int) -> bool:
+    species = equation.species[index]
+    seen = [o.formula for name, o in equation.observables.items() if o.species == index and name in equation.drivers]
+    rates = [species.mortality, *(birth.rate for birth in species.births), *seen]
+    return species.moves and any("x" in switch.names for rate in rates for switch in switches(rate, moving=True))
+
+
+def _react(routine: Routine, residents: list[Group], early: list[Group], late: list[Group], opened: list[int]) -> None:
     program, equation = routine.program, routine.program.equation
     rates = [[species.mortality, *birth_formulas(species)] for species in equation.species]
     needed = equation.needs(*environment_rates(routine), *(rate for own in rates for rate in own))
     coupled = not needed.isdisjoint([*equation.observables, *equation.environment])
-    survivors = [dataclasses.replace(g, m=program.row(f"m survivors {i}")) for i, g in enumerate(program.residents)]
+    survivors = [dataclasses.replace(g, m=program.row(f"m survivors {i}")) for i, g in enumerate(residents)]
     first, second = Nursery(routine, "early"), Nursery(routine, "late")
 
-    _observe(routine, Observer(routine), rates)
-    for i, group in enumerate(program.residents):
+    _observe(routine, Observer(routine, [[group] for group in residents]), rates)
+    for i, group in enumerate(residents):
         loop = Loop("predict", group.count)
         first.bear(loop, i, group, _HALF, group.m * _survival(routine, i, group))
-        first.admit(i, _HALF)
+        first.admit(i, _HALF, _STEP)
         if coupled:
             _decay(routine, loop, i, survivors[i], group.m * _survival(routine, i, group))
         routine.loop(loop)
         if not coupled:  # the rates will not change, so both stages share one pass
-            _correct(routine, second, i, group.m * _survival(routine, i, group))
+            _correct(routine, second, i, group, group.m * _survival(routine, i, group))
     first.deliver(early)
     for i in opened:
         if program.variant.method != "none" and any(birth.kernel for birth in equation.births_into(i)):
@@ -62,15 +77,15 @@ def _react(routine: Routine, early: list[Group], late: list[Group], opened: list
             with routine.block("if {} > 2 * {}", early[i].count, work.CELLS):
                 reduce_group(routine, i, early[i], "moments")
     remember_environment(routine)
-    advance_environment(routine, _HALF)
+    flow_environment(routine, _HALF)
 
     middle = Observer(routine, [[group, *[early[i]] * (i in opened)] for i, group in enumerate(survivors)])
     if coupled:
         _observe(routine, middle, rates)
         for i, group in enumerate(survivors):
-            _correct(routine, second, i, group.m)
+            _correct(routine, second, i, residents[i], group.m)
     for i, species in enumerate(equation.species):
-        second.admit(i, H)
+        second.admit(i, H, _STEP)
         if i in opened:
             middle.provide([birth.rate for birth in species.births], early[i])
             loop = Loop("bear", early[i].count)
@@ -85,7 +100,7 @@ def _react(routine: Routine, early: list[Group], late: list[Group], opened: list
             routine.loop(loop)
     for i in opened:
         append(routine, i, program.residents[i], late[i])
-    advance_environment(routine, H)
+    flow_environment(routine, H)
 
 
 def _observe(routine: Routine, observer: Observer, rates: list[list[Expr]]) -> None:
@@ -96,19 +111,18 @@ def _observe(routine: Routine, observer: Observer, rates: list[list[Expr]]) -> N
 
 def _survival(routine: Routine, index: int, group: Group) -> Expr:
     """The fraction that lives through half a step."""
-    mortality = routine.program.at(routine.program.equation.species[index].mortality, group)
+    mortality = routine.program.rate(routine.program.equation.species[index].mortality, group)
     return apply("exp", ZERO) if mortality is ZERO else named("survival", apply("exp", -_HALF * mortality))
 
 
 def _decay(routine: Routine, loop: Loop, index: int, group: Group, masses: Expr) -> None:
     species = routine.program.equation.species[index]
     if masses is not group.m:
-        store_masses(loop, group, masses, species, routine.program.at(species.mortality, group))
+        store_masses(loop, group, masses, species, routine.program.rate(species.mortality, group))
 
 
-def _correct(routine: Routine, nursery: Nursery, index: int, survivors: Expr) -> None:
+def _correct(routine: Routine, nursery: Nursery, index: int, group: Group, survivors: Expr) -> None:
     """The residents' whole step: births from their masses at the middle, and their own decay."""
-    group = routine.program.residents[index]
     loop, survival = Loop("correct", group.count), _survival(routine, index, group)
     nursery.bear(loop, index, group, H, survivors)
     _decay(routine, loop, index, group, group.m * survival * survival)

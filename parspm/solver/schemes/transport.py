@@ -1,11 +1,13 @@
 """Carry particles along their characteristics, x' = b."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Container
 
 from parspm.model.analysis import affine_parts
-from parspm.model.expression import Expr, apply, named, substitute, where
+from parspm.model.expression import Expr, T, X, apply, named, substitute, where
+from parspm.solver.passage import Passage
 from parspm.solver.program import TIME, USUAL, Group, H, Loop, Program, Routine, Suspect, bounds
 from parspm.solver.schemes.checks import is_finite, not_finite
 from parspm.solver.schemes.observing import Observer
@@ -27,36 +29,64 @@ def frozen_transport(routine: Routine) -> None:
         _move(routine, index, end, program.residents[index])
 
 
-def midpoint_transport(routine: Routine, start: Expr, span: Expr) -> None:
-    """Second order: b is taken at the middle of the time span, from a population predicted there."""
-    program, equation = routine.program, routine.program.equation
-    moving, middle = _moving(program), list(program.residents)
+def midpoint_transport(routine: Routine, start: Expr, span: Expr, remember: Container[int] = ()) -> None:
+    """Second order: b is taken at the middle of the time span, from a population predicted there.
+
+    The species in `remember` keep what `step_passage` needs.
+    """
+    program, moving = routine.program, _moving(routine.program)
     if not moving:
         return
     routine.set_clock(start + 0.5 * span)
-    growth = {index: equation.species[index].growth for index in moving}
-    if not equation.needs(*growth.values()).isdisjoint(equation.observables):
-        before = Observer(routine)
-        for index in moving:
-            before.provide([growth[index]], program.residents[index])
-        for index in moving:
-            group, middle[index] = program.residents[index], _probe(program, index)
-            guess = _inside(index, group.x + (0.5 * span) * program.at(growth[index], group))
-            loop = Loop("predict", group.count, {middle[index].x.value: guess}, checks=[is_finite(guess)])
-            loop.suspects.append(not_finite(_key(program, index), program.at(growth[index], group), group))
-            routine.loop(loop)
-        predicted = Observer(routine, [[group] for group in middle])
-        for index in moving:
-            predicted.provide([growth[index]], middle[index])
+    middle = _predict_middle(routine, span)
     for index in moving:
-        group = program.residents[index]
-        if _fields(program, growth[index]):
-            end = group.x + span * program.at(growth[index], middle[index])
-        elif parts := affine_parts(growth[index]):
+        group, growth = program.residents[index], program.equation.species[index].growth
+        if _fields(program, growth):
+            end = group.x + span * program.at(growth, middle[index])
+        elif parts := affine_parts(growth):
             end = _affine_flow(group.x, parts, span * apply("exprel", span * parts[1]))
         else:
             end = _rk4(program, index, span)
+        formula = program.at(growth, middle[index], X)
+        speed = substitute(formula, {"x": group.x, "t": T - 0.5 * span})
+        passage = Passage(span, group.x, span * speed, functools.partial(_inside, index))
+        end = passage.averaged(formula, end, group.x, span)
+        if index in remember:
+            kept = step_passage(program, index)
+            assert kept.travel
+            routine.loop(Loop("remember", group.count, {kept.start.value: group.x, kept.travel.value: H * speed}))
         _move(routine, index, end, middle[index])
+
+
+def step_passage(program: Program, index: int) -> Passage:
+    """The residents' way through the whole step."""
+    return Passage(H, program.row(f"x start {index}"), program.row(f"travel {index}"), functools.partial(_inside, index))
+
+
+def _predict_middle(routine: Routine, span: Expr) -> list[Group]:
+    """Each species as growth sees it half-way, with what growth needs computed there."""
+    program, equation = routine.program, routine.program.equation
+    growth, middle = {index: equation.species[index].growth for index in _moving(program)}, list(program.residents)
+    if equation.needs(*growth.values()).isdisjoint(equation.observables):
+        return middle
+    before = Observer(routine)
+    for index in growth:
+        before.provide([growth[index]], program.residents[index])
+    for index, group in enumerate(program.residents):
+        if index not in growth:
+            middle[index] = dataclasses.replace(group, passage=Passage(span, group.x))
+            continue
+        probe, speed = _probe(program, index), program.at(growth[index], group)
+        guess = _inside(index, group.x + (0.5 * span) * speed)
+        loop = Loop("predict", group.count, {probe.x.value: guess}, checks=[is_finite(guess)])
+        loop.suspects.append(not_finite(_key(program, index), speed, group))
+        routine.loop(loop)
+        passage = Passage(span, group.x, 2 * (probe.x - group.x), functools.partial(_inside, index))
+        middle[index] = dataclasses.replace(probe, passage=passage)
+    predicted = Observer(routine, [[group] for group in middle])
+    for index in growth:
+        predicted.provide([growth[index]], middle[index])
+    return middle
 
 
 def _moving(program: Program) -> list[int]:
@@ -90,7 +120,10 @@ def _affine_flow(x: Expr, parts: tuple[Expr, Expr], reach: Expr) -> Expr:
 def _rk4(program: Program, index: int, span: Expr) -> Expr:
     """A particle's rank among the others does not change on the way, so hierarchies keep their value."""
     group, growth = program.residents[index], program.equation.species[index].growth
-    slope: Callable[[Expr], Expr] = lambda step: program.at(growth, group, _inside(index, group.x + step))  # noqa: E731
+
+    def slope(step: Expr) -> Expr:
+        return program.at(growth, group, _inside(index, group.x + step))
+
     k1 = program.at(growth, group)
     k2 = slope((0.5 * span) * k1)
     k3 = slope((0.5 * span) * k2)
