@@ -12,20 +12,21 @@ from parspm.measures.readout import Readout, coalesced, spread_cells
 _MOST_CELLS, _FINEST = 256, 1e-4
 # With fewer particles there is no profile, and those that lie well apart are separate peaks.
 _FEWEST_FOR_A_PROFILE = 8
-_MOST_JAGS = 32
+_BLUR = 0.02
 
 
-def find_peaks(measure: Measure, prominence: float = 0.1, share: float = 1e-3) -> Measure:
+def find_peaks(measure: Measure, prominence: float = 0.1, share: float = 1e-3, blur: bool = True) -> Measure:
     """The peaks, as particles that hold each one's mass at its centre of mass.
 
     Two maxima are separate peaks when the profile between them dips below the lower one by the
     fraction `prominence` of its height. A peak holds at least the fraction `share` of the mass;
-    lighter ones join their neighbour.
+    lighter ones join their neighbour. With `blur`, the profile is first smoothed over 2% of its range,
+    which hides the ripples that births and reconstructions leave.
     """
     total = measure.mass
     if not total > 0:
         return Measure([], [], measure.domain, atomic=True)
-    basin = np.searchsorted(_cuts(measure, prominence), measure.positions)
+    basin = np.searchsorted(_cuts(measure, prominence, blur), measure.positions)
     masses = np.bincount(basin, measure.masses).tolist()
     moments = np.bincount(basin, measure.masses * measure.positions).tolist()
     while len(masses) > 1 and (min(masses) < share * total or min(masses) == 0):
@@ -37,7 +38,7 @@ def find_peaks(measure: Measure, prominence: float = 0.1, share: float = 1e-3) -
     return Measure(np.divide(moments, masses), masses, measure.domain, atomic=True)
 
 
-def _cuts(measure: Measure, prominence: float) -> Floats:
+def _cuts(measure: Measure, prominence: float, blur: bool) -> Floats:
     """The points between peaks."""
     x, m = coalesced(measure.positions, measure.masses)
     running = np.cumsum(m)
@@ -47,12 +48,9 @@ def _cuts(measure: Measure, prominence: float) -> Floats:
     if len(x) < _FEWEST_FOR_A_PROFILE:
         return ((x[1:] + x[:-1]) / 2)[np.diff(x) > extent / (2 * _FEWEST_FOR_A_PROFILE)]
     profile = Readout(*spread_cells(x, m), np.empty(0), np.empty(0))
-    cells = min(_MOST_CELLS, math.ceil((high - low) / (_FINEST * extent)))
-    # Interleaved generations make neighbouring particles unequal; a cell must then span many.
-    values = profile.values[(profile.centres >= low) & (profile.centres <= high)]
-    if (jags := len(_valleys(values, prominence))) > _MOST_JAGS:
-        cells = min(cells, max(jags // _MOST_JAGS, 8))
-    profile = profile.rebinned(np.linspace(low, high, cells + 1))
+    edges = np.linspace(low, high, min(_MOST_CELLS, math.ceil((high - low) / (_FINEST * extent))) + 1)
+    spacing = (high - low) / np.count_nonzero((x >= low) & (x <= high))
+    profile = profile.blurred(edges, max(_BLUR * (high - low), spacing)) if blur else profile.rebinned(edges)
     return profile.centres[_valleys(profile.cell_masses, prominence)]
 
 

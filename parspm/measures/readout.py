@@ -52,6 +52,13 @@ class Readout:
         cuts = np.asarray(edges, float)
         return Readout(cuts, np.diff(self.cumulative(cuts)), self.atom_positions, self.atom_masses)
 
+    def blurred(self, edges: Floats, width: float) -> "Readout":
+        """On equal cells, averaged with Gaussian weights of that standard deviation. For looking, not counting."""
+        binned = self.rebinned(edges)
+        weights = np.exp(-0.5 * ((binned.centres[:, None] - binned.centres) / width) ** 2)
+        masses = (weights * binned.cell_masses).sum(axis=1) / weights.sum(axis=1)
+        return Readout(edges, masses, self.atom_positions, self.atom_masses)
+
     def integrate(
         self, weight: Callable[[Floats], ArrayLike], low: float = -math.inf, high: float = math.inf
     ) -> float:

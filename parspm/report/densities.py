@@ -7,6 +7,8 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.measures import Measure, Readout
 
+_MOST_TURNS = 12
+
 
 def common_edges(measures: Sequence[Measure | None], cells: int) -> Floats:
     """Equal cells over the part of the domain where any of the measures has its bulk, with a margin."""
@@ -23,9 +25,14 @@ def common_edges(measures: Sequence[Measure | None], cells: int) -> Floats:
 
 
 def smooth_readout(measure: Measure, edges: Floats) -> Readout:
-    """The read-out on these cells, or on its own where those are coarser."""
+    """The read-out on these cells. Ripples from births and reconstructions are blurred away."""
     readout = measure.density()
-    return readout if len(readout.cell_masses) <= len(edges) else readout.rebinned(edges)
+    steps = np.diff(readout.rebinned(edges).cell_masses)
+    rises = steps[np.abs(steps) > 1e-3 * np.abs(steps).max()] > 0
+    if np.count_nonzero(rises[1:] != rises[:-1]) <= _MOST_TURNS:
+        return readout.rebinned(edges)
+    cells = np.count_nonzero((readout.centres > edges[0]) & (readout.centres < edges[-1]))
+    return readout.blurred(edges, (edges[-1] - edges[0]) * max(2 / cells, 0.01))
 
 
 def density_image(measures: Sequence[Measure | None], edges: Floats) -> Floats:
@@ -33,7 +40,7 @@ def density_image(measures: Sequence[Measure | None], edges: Floats) -> Floats:
     image = np.full((len(edges) - 1, len(measures)), np.nan)
     for k, measure in enumerate(measures):
         if measure is not None:
-            readout = measure.density().rebinned(edges)
+            readout = smooth_readout(measure, edges)
             masses = readout.cell_masses + np.histogram(readout.atom_positions, edges, weights=readout.atom_masses)[0]
             image[:, k] = masses / (masses.max() or 1)
     return image

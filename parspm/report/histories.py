@@ -28,6 +28,8 @@ def profiles(ax: Any, view: View) -> None:
             ax.plot([], [], linestyle="", label=f"{label}: no result", **MISSING_STYLES["failed"])
             continue
         readout, unit = smooth_readout(measure, edges), measure.mass if scaled and measure.mass else 1
+        if len(measure) < len(edges) // 2:  # too few cells to blur, or to cut finer
+            readout = measure.density()
         ax.plot(readout.centres, readout.values / unit, color=colour, label=label)
         heavy = readout.atom_masses > 1e-4 * measure.mass
         atoms += [(x, m / unit, colour) for x, m in zip(readout.atom_positions[heavy], readout.atom_masses[heavy], strict=True)]

@@ -133,7 +133,9 @@ class Watch:
             return "stationary"
         slowing = abs(last[_GROWTH] - previous[_GROWTH]) / (last[_TIME] - previous[_TIME]) * last[_TIME]
         settled = self._residuals(history[-2:], "exponential")[-1] <= threshold
-        return "exponential" if settled and slowing <= 0.05 * abs(last[_GROWTH]) else None
+        # A nonlinear model has to show it over an e-folding at least.
+        shown = self._simulation.equation.is_linear or abs(last[_GROWTH]) * last[_TIME] >= 1
+        return "exponential" if settled and shown and slowing <= 0.05 * abs(last[_GROWTH]) else None
 
     def _is_gaining(self, gains: Floats, threshold: float) -> bool:
         """An invader's rate of gain holds up, or adds up within the run. That of a part which is settling dies away."""
@@ -174,7 +176,7 @@ class Watch:
             Measure(np.append(m.positions, first.positions), np.append(m.masses, 0 * first.masses), m.domain) if fixed else m
             for m, first, fixed in zip(final, self._first, self._fixed, strict=True)
         ]
-        peaks = [find_peaks(m, self._options.prominence, self._options.share) for m in profiles]
+        peaks = [find_peaks(m, self._options.prominence, self._options.share, blur=not fixed) for m, fixed in zip(profiles, self._fixed, strict=True)]
         if state == "extinct":
             peaks = [Measure([], [], m.domain) for m in final]
         series = self._simulation.series

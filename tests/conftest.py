@@ -1,0 +1,63 @@
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import h5py
+import hypothesis
+import pytest
+
+os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+os.environ |= dict.fromkeys(["OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"], "1")
+os.environ |= {"OMPI_MCA_rmaps_base_oversubscribe": "1", "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
+os.environ |= {"MPLBACKEND": "agg", "XDG_CONFIG_HOME": "/nonexistent"}
+os.environ.pop("PARSPM_SITE", None)
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
+hypothesis.settings.load_profile("seeded")
+
+NEEDS = {
+    "ranks": (lambda: shutil.which("mpiexec"), "no mpiexec"),
+    "mpio": (lambda: h5py.get_config().mpi, "h5py is built without MPI"),
+    "slurm": (lambda: shutil.which("slurmctld") and os.geteuid() == 0, "needs SLURM's daemons, and root"),
+}
+
+
+def pytest_configure(config):
+    if "PARSPM_CACHE" not in os.environ:
+        folder = os.environ["PARSPM_CACHE"] = tempfile.mkdtemp(prefix="parspm-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+def pytest_ignore_collect(collection_path, config):
+    """engine/test_ranks.py starts these under mpiexec."""
+    return (collection_path.name == "on_ranks" and not config.getoption("--with-mpi")) or None
+
+
+def pytest_runtest_setup(item):
+    for marker, (present, reason) in NEEDS.items():
+        if item.get_closest_marker(marker) and not present():
+            pytest.skip(reason)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    if report.skipped and os.environ.get("PARSPM_REQUIRE_ALL") == "1":
+        report.outcome, report.longrepr = "failed", f"skipped, though all tests are required: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def job(tmp_path):
+    """The path of `support.JOB`."""
+    from support import JOB
+
+    (tmp_path / "job.toml").write_text(JOB)
+    return tmp_path / "job.toml"

@@ -1,0 +1,45 @@
+"""Whatever a task is doing when it is saved, it goes on to the same bits."""
+
+import io
+
+import numpy as np
+import pytest
+
+from parspm.engine.opening import checked_tasks
+from parspm.solver import simulation
+from parspm.study.solving import solve_task
+
+
+class Hoarder(simulation.Supervisor):
+    def __init__(self):
+        self.states = []
+
+    def pulse(self, _, state):
+        stream = io.BytesIO()
+        np.savez(stream, **state())
+        self.states.append(stream.getvalue())
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides"),
+    [
+        ("example2-scan", {"solver.t_end": 900}),
+        ("example3", {"solver.t_end": 6.001, "solver.particles": 300}),
+        ("example4-sweep", {"solver.t_end": 900, "stationary.tolerance": 1e-6, "output.times": [1.01]}),
+        ("daphnia", {"solver.t_end": 40}),
+        ("daphnia", {"solver": {"t_end": 20, "tolerance": 1e-5}, "stationary": {}}),
+    ],
+)
+def test_resuming_from_any_checkpoint(name, overrides, monkeypatch):
+    tasks, hoarder = checked_tasks(name, overrides), Hoarder()
+    task = tasks[len(tasks) // 2]
+    straight = solve_task(tasks.job, task, simulation.Supervisor())
+    with monkeypatch.context() as patch:
+        patch.setattr(simulation, "_SECONDS_IN_A_BURST", 2e-4)
+        solve_task(tasks.job, task, hoarder)
+    assert len(hoarder.states) >= 5
+    for k in np.linspace(0, len(hoarder.states) - 1, 7).astype(int):
+        resumed = solve_task(tasks.job, task, simulation.Supervisor(), dict(np.load(io.BytesIO(hoarder.states[k]))))
+        np.testing.assert_array_equal(resumed.scalars, straight.scalars)
+        for group, tables in straight.tables.items():
+            np.testing.assert_array_equal(np.concatenate(resumed.tables[group]), np.concatenate(tables))

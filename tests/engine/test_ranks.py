@@ -1,0 +1,57 @@
+import shutil
+import subprocess
+import sys
+
+import pytest
+from support import ROOT, cli, command, execute
+
+import parspm
+
+pytestmark = pytest.mark.ranks
+
+
+def pytest_on_ranks(count, selection):
+    # Without `-m mpi4py`, a failure on one rank would hang the others.
+    words = ["-m", "mpi4py", "-m", "pytest", "--with-mpi", "-x", "-q", "-p", "no:cacheprovider", "-m", selection]
+    out = execute(["mpiexec", "-n", str(count), sys.executable, *words, ROOT / "tests" / "on_ranks"]).stdout
+    assert out.count(" passed") == count
+    assert "skipped" not in out
+
+
+@pytest.mark.parametrize("count", [2, 5])
+def test_on_ranks(count):
+    pytest_on_ranks(count, "not mpio")
+
+
+@pytest.mark.mpio
+@pytest.mark.parametrize("count", [2, 5])
+def test_mpio_on_ranks(count):
+    pytest_on_ranks(count, "mpio")
+
+
+def test_dispatch_over_tcp_while_rank_0_is_busy(job):
+    if not shutil.which("ip") or subprocess.run(["unshare", "-rn", "true"], check=False).returncode:
+        pytest.skip("cannot make a network namespace with only loopback")
+    open_mpi = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "tcp,self", "OMPI_MCA_btl_tcp_if_include": "lo"}
+    mpich = {"MPIR_CVAR_NOLOCAL": "1", "MPIR_CVAR_CH4_NETMOD": "ofi", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
+    study = f"ensemble.parameters={{b={[2 + k / 100 for k in range(41)]}, solver.dt={[1e-4] + [0.1] * 40}}}"
+    isolated = ["unshare", "-rn", "sh", "-c", 'ip link set lo up && ip address add 127.0.0.2/8 dev lo && exec "$@"', "sh"]
+    execute([*isolated, *command("run", job, "--set", "sweep={}", study, ranks=2)], env=open_mpi | mpich)
+    ledger = parspm.load("job.h5").ledger()
+    assert ledger["worker"].tolist() == [0] + [1] * 40, "rank 0 held the long task while it served all the others"
+
+
+@pytest.mark.parametrize("variables", [{"PMI_SIZE": "4", "PMI_RANK": "0"}, {"SLURM_STEP_NUM_TASKS": "4"}])
+def test_lone_processes_from_a_foreign_launcher_are_refused(job, variables, tmp_path):
+    # MPI starts first, as a singleton: some libraries abort on another's variables.
+    code = f"from mpi4py import MPI; import os, parspm.cli; os.environ.update({variables}); exit(parspm.cli.main())"
+    assert "started 4 processes, but MPI sees 1" in execute([sys.executable, "-c", code, "run", job], code=2).stderr
+    assert list(tmp_path.iterdir()) == [job]
+
+
+def test_a_batch_scripts_variables_are_not_a_launcher(job):
+    assert "MPI" not in cli("run", job, env={"SLURM_NTASKS": "4", "SLURM_PROCID": "0"}).stderr
+
+
+def test_doctor_finds_the_launcher():
+    assert "starts 2 ranks that see each other" in cli("doctor").stdout

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+from parspm import Density, InputError, Measure, rho
+from parspm.measures import find_peaks
+
+WAVE = Density(lambda x: 1 + 0.5 * np.sin(5 * x), (0, 1))
+
+
+@pytest.mark.parametrize(
+    ("function", "mass"),
+    [(lambda x: 1.0 * (x < 0.3001), 0.3001), (lambda x: x**-0.5, 2), (lambda x: np.exp(-(((x - 0.37) / 1e-3) ** 2)), 1e-3 * np.pi**0.5)],
+)
+def test_cells_get_their_integrals_across_jumps_and_spikes(function, mass):
+    assert Density(function, (0, 1)).particles(7).mass == pytest.approx(mass, rel=1e-10)
+
+
+@pytest.mark.parametrize("function", [lambda x: x - 0.5, lambda x: 1 / x, lambda x: x * np.nan])
+def test_bad_densities_are_refused(function):
+    with pytest.raises(InputError, match="x = "):
+        Density(function, (0, 1)).particles(5)
+
+
+def test_the_read_out_and_its_counts_are_second_order():
+    errors = [rho(WAVE.particles(n).density(), WAVE) for n in (20, 40, 80)]
+    assert np.log2(np.divide(errors[:-1], errors[1:])).min() > 1.9
+    exact = 0.4 + 0.1 * (np.cos(5 * 0.213) - np.cos(5 * 0.613))
+    for n in (20, 80, 320):
+        assert WAVE.particles(n).count(0.213, 0.613) == pytest.approx(exact, abs=0.7 / n**2)
+
+
+def test_atoms_stay_atoms():
+    spread = WAVE.particles(100)
+    measure = Measure(np.append(spread.positions, [0.5, 1, 1]), np.append(spread.masses, [0.3, 0.1, 0.1]), (0, 1))
+    readout = measure.density()
+    assert readout.atom_positions.tolist() == [0.5, 1]
+    assert readout.atom_masses == pytest.approx([0.3, 0.2])
+    assert readout.values.max() < 1.51
+    assert measure.count(1, 1) == pytest.approx(0.2)
+    assert len(Measure(spread.positions, spread.masses, atomic=True).density().atom_masses) == 100
+
+
+def test_a_gap_between_two_groups_stays_empty():
+    x = np.append(np.linspace(0, 0.1, 50), np.linspace(0.9, 1, 50))
+    assert Measure(x, np.ones(100), (0, 1)).count(0.11, 0.89) == 0
+
+
+@pytest.mark.parametrize("width", [0.001, 0.01, 0.05])
+@pytest.mark.parametrize("centres", [[0.5], [0.3, 0.7], [0.2, 0.5, 0.8]])
+def test_peaks_are_found_at_any_width(centres, width):
+    bumps = Density(lambda x: sum(np.exp(-(((x - c) / width) ** 2)) for c in centres) / (width * np.pi**0.5), (0, 1))
+    peaks = find_peaks(bumps.particles(200))
+    assert peaks.positions == pytest.approx(centres, abs=1e-4)
+    assert peaks.masses == pytest.approx(1, abs=1e-3)
+
+
+def test_peaks_of_few_particles_and_of_none():
+    assert find_peaks(Measure([0.2, 0.21, 0.8, 0.5], [1, 1, 1, 1e-6], (0, 1))).positions == pytest.approx([0.205, 0.8], abs=1e-5)
+    assert len(find_peaks(Measure([], []))) == 0
+
+
+def test_interleaved_generations_are_not_peaks():
+    smooth = Density(lambda x: x * (1 - x), (0, 1)).particles(3000)
+    assert len(find_peaks(Measure(smooth.positions, smooth.masses * np.resize([1, 0.01, 0.02], 3000), (0, 1)))) == 1

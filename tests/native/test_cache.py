@@ -1,0 +1,61 @@
+import contextlib
+import shutil
+from pathlib import Path
+
+import numpy as np
+from support import ROOT, cli, command, finished, started
+
+import parspm
+
+LOUD = {"NUMBA_DEBUG_CACHE": "1"}
+
+
+def compiled(job, *words, env=None):
+    """The functions that a new process had to compile."""
+    out = cli("run", job, "--overwrite", "--workers", 1, *words, env=LOUD | (env or {})).stdout
+    assert "[cache]" in out
+    return [line for line in out.splitlines() if "data saved" in line]
+
+
+def test_only_an_edited_formula_compiles(job):
+    cli("run", job)
+    assert compiled(job, env={"PYTHONHASHSEED": "1"}) == []
+    assert compiled(job, "--set", "parameters.c=0.3", "solver.dt=0.05", "model.initial='1 + x'", env={"PYTHONHASHSEED": "2"}) == []
+    edited = compiled(job, "--set", f"model.growth='{np.random.default_rng().random()}*(1 - x)'")
+    assert edited
+    assert all("parspm_model_" in line for line in edited), "the shared kernels were compiled again"
+
+
+def test_an_edited_kernel_compiles(job):
+    shutil.copytree(ROOT / "parspm", "parspm")  # `python -m` prefers this copy
+    assert compiled(job)
+    assert compiled(job) == []
+    mass = parspm.load("job.h5").column("mass")
+    kernel = Path("parspm/solver/kernels/particles.py")
+    kernel.write_text(kernel.read_text().replace("m[count] = position, mass", "m[count] = position, 2 * mass"))
+    assert compiled(job)
+    assert (parspm.load("job.h5").column("mass") > 1.5 * mass).all()
+
+
+def test_eight_processes_on_a_cold_cache_compile_once(job, tmp_path):
+    env = LOUD | {"PARSPM_CACHE": str(tmp_path / "cold")}
+    with contextlib.ExitStack() as stack:
+        runs = [stack.enter_context(started(command("run", job, "-o", f"{k}.h5"), env)) for k in range(8)]
+        ends = [finished(run) for run in runs]
+    assert [end.returncode for end in ends] == [0] * 8
+    assert sum("data saved" in end.stdout for end in ends) == 1
+    assert len({parspm.load(f"{k}.h5").column("mass").tobytes() for k in range(8)}) == 1
+
+
+def test_a_cache_that_others_can_write_is_not_used(tmp_path):
+    env = {"PARSPM_CACHE": str(tmp_path / "cache")}
+    assert "ok      cache" in finished_doctor(env)
+    (folder,) = (tmp_path / "cache").iterdir()
+    assert folder.stat().st_mode & 0o077 == 0
+    folder.chmod(0o777)
+    assert "broken  cache" in finished_doctor(env)
+
+
+def finished_doctor(env):
+    with started(command("doctor"), env) as process:
+        return finished(process).stdout

@@ -1,0 +1,95 @@
+"""Run by every rank at once; see engine/test_ranks.py."""
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+from kill_and_resume import datasets
+from mpi4py import MPI
+from support import document
+
+import parspm
+from parspm.engine import worker
+from parspm.store import writer
+
+pytestmark = pytest.mark.mpi(min_size=2)
+WORLD = MPI.COMM_WORLD
+UNIFORM = {"distribution": "uniform", "low": 0, "high": 1}
+JOBS = {
+    "everything": document(sweep={"c": [0.1, 99, 0.3], "b": [2, 3]}, ladder={"levels": 3}, stationary={}, output={"times": [0, 0.25]}),
+    "fewer tasks than ranks": document(sweep={}),
+    "all failed": document(sweep={"c": [98, 99]}),
+    "ensemble": document(ensemble={"method": "latin-hypercube", "count": 40, "parameters": {"c": UNIFORM}}),
+    "tolerance": document(solver={"scheme": "euler", "t_end": 2, "tolerance": 1e-3}),
+    "refining": document(sweep={"c": [0, 2]}, stationary={"refine": {"width": 0.1}}, solver={"scheme": "euler", "dt": 0.2, "t_end": 300, "particles": 9}),
+}
+
+
+@pytest.fixture(autouse=True)
+def in_one_folder(in_scratch_folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(WORLD.bcast(tmp_path))
+    yield
+    WORLD.barrier()
+
+
+def assert_same_as_local(job, workers=False):
+    if WORLD.rank == 0:
+        parspm.run(job, "serial.h5", backend="serial")
+        assert datasets("ranks.h5") == datasets("serial.h5")
+    if WORLD.rank == 0 and workers:
+        parspm.run(job, "processes.h5", workers=2, backend="processes")
+        assert datasets("ranks.h5") == datasets("processes.h5")
+
+
+@pytest.mark.mpio
+@pytest.mark.parametrize("name", JOBS)
+def test_ranks_write_the_serial_bits_through_mpio(name, monkeypatch):
+    drivers, write_slab = [], writer.write_slab
+    monkeypatch.setattr(writer, "write_slab", lambda file, *rest: drivers.append(file.driver) or write_slab(file, *rest))
+    results = parspm.run(JOBS[name], "ranks.h5")
+    assert (drivers, results.about["writer"]) == (["mpio"], "mpio")
+    with h5py.File("ranks.h5") as file, xr.open_dataset("ranks.h5") as data:
+        np.testing.assert_array_equal(file["mass"], data["mass"])
+    assert_same_as_local(JOBS[name], workers=name == "everything")
+
+
+def test_without_mpio_one_process_writes_the_same_layout(monkeypatch):
+    monkeypatch.setattr(writer, "has_mpio", lambda: False)
+    assert parspm.run(JOBS["everything"], "ranks.h5").about["writer"] == "serial"
+    assert_same_as_local(JOBS["everything"])
+
+
+@pytest.mark.mpio
+def test_a_file_system_that_refuses_mpio_gets_one_writer(monkeypatch):
+    def refusing(path, communicator=None):
+        if communicator:
+            raise OSError("no locks")
+        return h5py.File(path, "r+")
+
+    monkeypatch.setattr(writer, "open_for_slabs", refusing)
+    assert parspm.run(document(), "ranks.h5").about["writer"] == "serial"
+
+
+def test_ranks_resume_a_serial_run():
+    if WORLD.rank == 0:
+        parspm.run(document(sweep={"b": [2.0]}), "ranks.h5", backend="serial")
+    first = WORLD.bcast(WORLD.rank or parspm.load("ranks.h5").ledger()["started"][0])
+    assert parspm.run(document(), "ranks.h5").ledger()["started"][0] == first
+    assert_same_as_local(document())
+
+
+def test_a_python_rate_runs_on_ranks():
+    job = document()
+    job["model"]["mortality"] = lambda c, total: c + 0.1 * total
+    np.testing.assert_array_equal(parspm.run(job).column("mass"), parspm.run(document()).column("mass"))
+
+
+@pytest.mark.parametrize("culprit", [0, 1])
+def test_an_error_on_one_rank_reaches_all(culprit, monkeypatch):
+    def broken(*_):
+        raise RuntimeError("only here")
+
+    if WORLD.rank == culprit:
+        monkeypatch.setattr(worker.Worker, "__init__", broken)
+    with pytest.raises(RuntimeError, match="only here"):
+        parspm.run(document(), "ranks.h5", overrides={"solver.dt": 1e-7})

@@ -1,0 +1,65 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from support import document
+
+import parspm
+from parspm.report.plotting import KINDS
+
+SPREAD = {"distribution": "uniform", "low": 0, "high": 0.3}
+FAILING = [0.1, 0.2, 0.3, 0.4, 99]
+# The sections of a job, and the labels of the figure that suits it.
+STUDIES = {
+    "scan": ({"sweep": {"c": FAILING}, "stationary": {}}, ("c", "state $x$")),
+    "phase": ({"sweep": {"c": FAILING, "b": [1, 2, 3, 4]}, "stationary": {}}, ("c", "b")),
+    "map": ({"sweep": {"c": FAILING, "b": [1, 2, 3, 4]}}, ("c", "b")),
+    "ladder": ({"sweep": {"c": [0.1, 99]}, "ladder": {"levels": 3}}, ("dt", "distance to the next level (rho)")),
+    "sweep": ({"sweep": {"c": FAILING, "solver.scheme": ["euler", "strang"]}}, ("c", "mass")),
+    "final profiles": ({"sweep": {"c": FAILING}}, ("state $x$", "density, scaled to mass 1")),
+    "profiles": ({"sweep": {}, "output": {"times": [0, 5]}}, ("state $x$", "density")),
+    "heatmap": ({"sweep": {}, "output": {"times": {"start": 0, "stop": 10, "count": 30}}}, ("time $t$", "state $x$")),
+    "bands": ({"sweep": {}, "ensemble": {"parameters": {"c": FAILING}}}, ("time $t$", "mass")),
+    "sensitivity": (
+        {"sweep": {}, "ensemble": {"method": "sensitivity", "count": 16, "parameters": {"b": SPREAD, "c": SPREAD}}},
+        ("Sobol index of mass, with 95% interval", ""),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_each_study_gets_its_figure_and_failures_show(name):
+    sections, labels = STUDIES[name]
+    results, ax = parspm.run(document(**sections), workers=1), Figure().subplots()
+    assert parspm.plot(results, ax=ax, output="figure.png") is ax
+    assert (ax.get_xlabel(), ax.get_ylabel()) == labels
+    failed = results.counts()["failed"]
+    assert (f"{failed} failed" in ax.get_title()) == bool(failed)
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_any_kind_draws_or_says_why_not(name):
+    drawn = 0
+    for overrides in ({}, {"model.initial": "1", "limits.memory": 1e-3, "solver.particles": 9999}):  # then all fail
+        results = parspm.run(document(**STUDIES[name][0]), workers=1, overrides=overrides)
+        for kind in KINDS:
+            try:
+                drawn += bool(parspm.plot(results, kind, ax=Figure().subplots()).get_title())
+            except parspm.InputError as error:
+                assert str(error)
+    assert drawn >= 4
+
+
+def test_the_ladder_draws_the_tables_errors():
+    results = parspm.run("example1-ladder", overrides={"ladder.levels": 4})
+    lines = {line.get_label(): line.get_xydata() for line in parspm.plot(results, ax=Figure().subplots()).lines}
+    np.testing.assert_array_equal(lines["measured"], results.table()[["dt", "error"]])
+    for order in (1, 2):
+        assert np.divide(*np.diff(np.log(lines[f"order {order}"]), axis=0)[0][::-1]) == pytest.approx(order)
+
+
+@pytest.mark.parametrize(("suffix", "start"), [("png", b"\x89PNG"), ("pdf", b"%PDF"), ("svg", b"<?xml")])
+def test_formats_and_awkward_names(job, suffix, start):
+    parspm.plot(parspm.run(job.rename("$\\frac{<b>$.toml")), output=f"figure.{suffix}", row=1)
+    assert Path(f"figure.{suffix}").read_bytes().startswith(start)

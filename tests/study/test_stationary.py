@@ -1,0 +1,113 @@
+import math
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import parspm
+
+TRAITS = parspm.Model(
+    parameters={"r": 1, "gain": 0, "rare": 0, "k": 1, "gap": 0.5},
+    domain=[0, 1],
+    mortality="k*N - r - where(x > 0.25, gain, 0)",
+    initial={"positions": [0.25, "0.25 + gap"], "masses": [0.01, "rare"]},
+    integrals={"N": "1"},
+)
+
+
+def end(t_end=200, stationary=None, **parameters):
+    return parspm.solve(TRAITS, parameters=parameters, dt=0.1, t_end=t_end, stationary=stationary or {})
+
+
+@pytest.mark.parametrize(
+    ("options", "state"),
+    [
+        ({}, "stationary"),
+        ({"t_end": 5}, "unsettled"),
+        ({"t_end": 0.5, "r": 0.02}, "unsettled"),
+        ({"r": -0.5}, "extinct"),
+        ({"r": 0.1, "k": 0}, "exponential"),
+        ({"r": -0.05, "k": 0}, "exponential"),
+        ({"r": 0}, "unsettled"),
+        ({"rare": 1e-30, "gain": 0.01}, "unsettled"),
+        ({"rare": 1e-30, "gain": -0.01}, "stationary"),
+        ({"r": -0.5, "rare": 1e-80, "gain": 0.6}, "unsettled"),
+    ],
+)
+def test_states(options, state):
+    assert end(**options)["state"] == state
+
+
+def test_a_settled_task_stops_early():
+    solution = end(1e5, {"tolerance": 1e-8})
+    assert solution["mass"] == pytest.approx(1, abs=1e-8)
+    assert solution["settling_time"] == pytest.approx(math.log(99 / 1e-8), rel=0.1)
+    assert solution["settling_time"] < solution["t"] == solution.series["t"][-1] < 60
+    assert solution["residual"] <= 1e-8
+
+
+@pytest.mark.parametrize(("gain", "gap", "tolerance"), [(0.05, 0.5, 1e-6), (0.05, 1e-3, 1e-6), (2e-3, 0.5, 1e-2)])
+def test_a_trait_of_mass_1e_30_that_can_invade_is_not_missed(gain, gap, tolerance):
+    solution = end(1e5, {"tolerance": tolerance}, rare=1e-30, gain=gain, gap=gap)
+    assert solution["mean"] == pytest.approx(0.25 + gap, abs=0.01 * gap)
+    assert solution["state"] == "stationary"
+    assert solution["t"] < 1e5
+
+
+def test_early_exponential_growth_is_not_taken_for_the_end():
+    assert end(2000, {"tolerance": 1e-5}, k=1e-30)["mass"] == pytest.approx(1e30, rel=1e-4)
+
+
+PREDATION = parspm.Model(
+    parameters={"K": 4},
+    domain=[0, 1],
+    growth="1 - x",
+    mortality="0.5 - R/(1 + R)",
+    initial="1",
+    integrals={"N": "1"},
+    environment={"R": {"rate": "R*(1 - R/K) - N*R/(1 + R)", "initial": 1}},
+)
+
+
+@pytest.mark.parametrize(("t_end", "stationary"), [(400, {}), (1e5, {}), (1e3, {"tolerance": 1e-5})])
+def test_the_rosenzweig_macarthur_cycle(t_end, stationary):
+    def slope(_, y):
+        return [y[0] * (1 - y[0] / 4) - y[0] * y[1] / (1 + y[0]), y[1] * (y[0] / (1 + y[0]) - 0.5)]
+
+    reference = solve_ivp(slope, (0, 500), [1, 1], rtol=1e-11, atol=1e-12, events=lambda _, y: y[0] - 1)
+    times, extremes = reference.t_events[0], np.sort(reference.y_events[0][-2:, 1])
+    solution = parspm.solve(PREDATION, dt=0.02, t_end=t_end, particles=4, stationary=stationary)
+    assert solution["state"] == "periodic"
+    assert solution["period"] == pytest.approx(times[-1] - times[-3], rel=2e-4)
+    assert [solution["mass_min"], solution["mass_max"]] == pytest.approx(extremes, rel=1e-3)
+    assert solution["settling_time"] < max(100, t_end / 16)
+    assert (solution["t"] < t_end) == bool(stationary)
+
+
+def test_a_damped_oscillation_is_not_a_cycle():
+    assert parspm.solve(PREDATION, parameters={"K": 2.97}, dt=0.02, t_end=800, particles=4, stationary={})["state"] == "unsettled"
+
+
+def test_example_3_is_exponential():
+    row = parspm.run("example3", overrides={"stationary": {}, "solver.particles": 700, "solver.dt": 0.05}).table().iloc[0]
+    assert (row["state"], row["peaks"]) == ("exponential", 1)
+
+
+def test_example_4_settles_more_slowly_as_mutation_gets_rarer():
+    table = parspm.run("example4-sweep", overrides={"stationary.tolerance": 1e-6}).table()
+    assert set(table["state"]) == {"stationary"}
+    assert (np.diff(table["settling_time"]) > 0).all()
+
+
+def test_a_refining_scan_brackets_example_2s_transitions():
+    overrides = {"sweep.A": {"start": 0.1, "stop": 3, "count": 7}, "stationary.refine.width": 0.02}
+    results = parspm.run("example2-scan", "scan.h5", overrides=overrides)
+    changes = results.transitions().query("peaks_below != peaks_above")
+    assert changes[["peaks_below", "peaks_above"]].to_numpy().tolist() == [[1, 2], [2, 3]]
+    assert np.abs(changes[["A_below", "A_above"]].to_numpy() - [[1], [2]]).max() <= 0.06
+    assert (changes["A_above"] - changes["A_below"]).max() <= 0.02
+    assert len(results) < 61
+    started = results.ledger()["started"]
+    deeper = parspm.run("example2-scan", "scan.h5", overrides=overrides | {"stationary.refine.width": 0.01})
+    assert len(deeper) > len(results)
+    assert started.isin(deeper.ledger()["started"]).all()

@@ -1,0 +1,40 @@
+import error_bars
+import numpy as np
+import pytest
+from known_answers import CASES
+
+import parspm
+from parspm.study.extrapolation import estimate, extrapolate_ladder
+
+
+def test_error_bars_cover_the_true_error():
+    found = error_bars.verdicts(draws=3, seed=2, effort=2e7)
+    assert len(found) >= 200
+    assert np.mean([verdict.ratio <= 1 for verdict in found]) >= 0.95
+    assert not [verdict for verdict in found if not verdict.warned and (verdict.ratio > 10 or not verdict.within_tolerance)]
+    assert not [v for v in found if v.warned and CASES[v.model].smooth and v.tolerance >= 1e-4]
+
+
+def test_a_jump_next_to_a_cell_edge_does_not_pass_for_convergence():
+    case = CASES["jump_in_state"]
+    solution = parspm.solve(case.model, parameters={"edge": 0.5004}, t_end=2, tolerance=1e-6, effort=1e7)
+    assert "tolerance 1e-06 not reached" in solution.message
+    assert solution["converged"] == 0
+    assert abs(solution["mass"] - case.exact(2, edge=0.5004)["mass"]) <= solution["mass_error"]
+
+
+def test_unstable_first_steps_are_refined_away():
+    case = CASES["transient"]
+    solution = parspm.solve(case.model, parameters={"c": 30}, scheme="euler", t_end=1, tolerance=1e-3)
+    assert abs(solution["mean"] - case.exact(1, c=30)["mean"]) <= solution["mean_error"] <= 1e-3
+
+
+def test_extrapolation_needs_the_order_to_show():
+    sizes = 0.5 ** np.arange(6)
+    value, error = estimate(sizes, 1 + sizes**2 + 0.1 * sizes**3, 2, 2)
+    assert abs(value - 1) <= error < sizes[-1] ** 2
+    value, error = estimate(sizes, 1 + sizes**0.5, 2, 2)
+    assert value == 1 + sizes[-1] ** 0.5
+    assert error >= value - 1
+    assert extrapolate_ladder(1 + sizes)[2:] == pytest.approx(1)
+    assert np.isnan(extrapolate_ladder(1 + sizes**1.5)).all()

@@ -1,0 +1,92 @@
+"""One small model that many tests share, so that it compiles once, and ways to run the command."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import time
+import tomllib
+from pathlib import Path
+
+from kill_and_resume import kill_family
+
+ROOT = Path(__file__).parent.parent
+
+JOB = """
+[parameters]
+b = 2.4
+c = 0.1
+
+[model]
+domain = [0, 1]
+growth = "0.2*(1 - x)"
+mortality = "c + 0.1*total"
+initial = "1"
+integrals = { total = "1" }
+
+[[model.births]]
+rate = "b*x^2*(1 - x)"
+at = "0"
+
+[solver]
+scheme = "euler"
+dt = 0.1
+t_end = 10
+particles = 10
+
+[sweep]
+b = [2.0, 2.5, 3.0]
+"""
+#: Each task takes a second or two.
+SLOW = ("--set", "solver.dt=1.5e-4")
+#: No task ever finishes.
+ENDLESS = ("--set", "solver.dt=1e-7")
+
+
+def document(**sections):
+    return tomllib.loads(JOB) | sections
+
+
+def command(*words, ranks=0):
+    return ["mpiexec", "-n", str(ranks)] * bool(ranks) + [sys.executable, "-m", "parspm", *map(str, words)]
+
+
+@contextlib.contextmanager
+def started(words, env=None, **options):
+    """A process that is killed, with its descendants, if it outlives the block."""
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(words, env=os.environ | (env or {}), **pipes | options) as process:
+        try:
+            yield process
+        finally:
+            if process.poll() is None:
+                kill_family(process)
+
+
+def finished(process):
+    """The generous time-out only turns a hang into a failure."""
+    out, err = process.communicate(timeout=40)
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def execute(words, code=0, **options):
+    with started(words, **options) as process:
+        done = finished(process)
+    assert done.returncode == code, done.stdout + done.stderr
+    return done
+
+
+def cli(*words, ranks=0, **options):
+    return execute(command(*words, ranks=ranks), **options)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 40
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came to hold"
+        time.sleep(0.02)
+    return value
+
+
+def checkpoints(output="job.h5"):
+    return {(path.name, path.stat().st_mtime_ns) for path in Path(f"{output}.journal").glob("*.checkpoint")}
