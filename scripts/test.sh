@@ -4,4 +4,4 @@
 set -eu
 . "$(dirname "$0")/environment.sh"
 install_parspm test
-exec python -m pytest -ra "$@"
+exec python -m pytest -ra --numprocesses 2 --dist loadfile "$@"

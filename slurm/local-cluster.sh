@@ -58,6 +58,8 @@ END
 
 ip link set lo up
 ip address add 127.0.0.2/8 dev lo # without a second address, name look-up fails
+# Open MPI ignores loopback once it has two addresses, unless told otherwise.
+export OMPI_MCA_oob_tcp_if_include=lo OMPI_MCA_btl_tcp_if_include=lo
 mungekey --create --keyfile="$home/munge.key"
 munged --key-file="$home/munge.key" --socket="$home/munge.sock" \
     --pid-file="$home/munged.pid" --log-file="$home/munged.log" --seed-file="$home/munged.seed"

@@ -25,7 +25,8 @@ NEEDS = {
 
 
 def pytest_configure(config):
-    if "PARSPM_CACHE" not in os.environ:
+    # Parallel test processes get a cache each, or they would take turns at compiling.
+    if "PARSPM_CACHE" not in os.environ or hasattr(config, "workerinput"):
         folder = os.environ["PARSPM_CACHE"] = tempfile.mkdtemp(prefix="parspm-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 

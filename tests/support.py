@@ -8,6 +8,7 @@ import time
 import tomllib
 from pathlib import Path
 
+import pandas as pd
 from kill_and_resume import kill_family
 
 ROOT = Path(__file__).parent.parent
@@ -38,7 +39,7 @@ particles = 10
 b = [2.0, 2.5, 3.0]
 """
 #: Each task takes a second or two.
-SLOW = ("--set", "solver.dt=1.5e-4")
+SLOW = ("--set", "solver.dt=2e-4")
 #: No task ever finishes.
 ENDLESS = ("--set", "solver.dt=1e-7")
 
@@ -65,7 +66,7 @@ def started(words, env=None, **options):
 
 def finished(process):
     """The generous time-out only turns a hang into a failure."""
-    out, err = process.communicate(timeout=40)
+    out, err = process.communicate(timeout=120)
     return subprocess.CompletedProcess(process.args, process.returncode, out, err)
 
 
@@ -81,11 +82,23 @@ def cli(*words, ranks=0, **options):
 
 
 def wait_until(condition):
-    deadline = time.monotonic() + 40
+    deadline = time.monotonic() + 120
     while not (value := condition()):
         assert time.monotonic() < deadline, "the condition never came to hold"
         time.sleep(0.02)
     return value
+
+
+def read_exactly(source):
+    """CSV as a DataFrame, with each number converted by Python, which rounds correctly."""
+
+    def typed(column):
+        for kind in (int, float):
+            with contextlib.suppress(ValueError):
+                return column.map(lambda text: kind(text or "nan"))  # noqa: B023
+        return column
+
+    return pd.read_csv(source, dtype=str, keep_default_na=False).apply(typed)
 
 
 def checkpoints(output="job.h5"):

@@ -1,5 +1,7 @@
 """Thin commands over the Python interface. Heavy imports wait until a command needs them."""
 
+import atexit
+import gc
 import os
 import sys
 import time
@@ -14,6 +16,10 @@ from parspm.errors import ParspmError
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit code: 0 all done, 1 some tasks failed, 2 bad input, 75 stopped and resumable."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if argv is None:
+        # Importing numba leaves many long-lived objects. Scanning them, at exit too, slows short commands.
+        gc.set_threshold(100_000, 20, 100)
+        atexit.register(gc.freeze)
     warnings.formatwarning = lambda message, *_, **__: f"parspm: warning: {message}\n"
     try:
         arguments = parse_arguments(sys.argv[1:] if argv is None else list(argv))

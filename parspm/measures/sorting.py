@@ -3,7 +3,7 @@
 Transport keeps the order, and a monotone offspring map adds one more run, so this is close to O(N).
 """
 
-from parspm.native.intrinsics import address_of, integers, offset, opaque, select
+from parspm.native.intrinsics import address_of, copy, integers, offset, opaque, select
 from parspm.native.jit import Pointer, inline, kernel
 
 _STRETCH = 64
@@ -24,15 +24,8 @@ def sort_particles(x: Pointer, m: Pointer, count: int, spare: Pointer, stride: i
         runs = (runs + 1) // 2
         from_x, from_m, to_x, to_m = to_x, to_m, from_x, from_m
     if address_of(from_x) != address_of(x):
-        _copy(from_x, from_m, x, m, count)
-
-
-@inline
-def _copy(x: Pointer, m: Pointer, to_x: Pointer, to_m: Pointer, count: int) -> None:
-    for i in range(count):
-        to_x[i] = x[i]
-    for i in range(count):
-        to_m[i] = m[i]
+        copy(from_x, x, count)
+        copy(from_m, m, count)
 
 
 @inline
@@ -108,7 +101,8 @@ def _merge(x: Pointer, m: Pointer, start: int, middle: int, stop: int, to_x: Poi
                 high = i
         rest = low
     mixed = stop - start - (end - rest)
-    _copy(offset(x, rest), offset(m, rest), offset(to_x, start + mixed), offset(to_m, start + mixed), end - rest)
+    copy(offset(x, rest), offset(to_x, start + mixed), end - rest)
+    copy(offset(m, rest), offset(to_m, start + mixed), end - rest)
     # Each choice waits for the one before, so four parts are merged side by side.
     part = mixed // 4
     a, b = start, _taken_from_first(x, start, middle, stop, part)

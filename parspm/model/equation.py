@@ -115,6 +115,17 @@ class Equation:
     environment: Mapping[str, Environment]
     integrals: Mapping[str, Expr]
 
+    # Equal equations share compiled code and caches, whatever their parameters' values.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Equation) and self._signature == other._signature
+
+    def __hash__(self) -> int:
+        return hash(self._signature)
+
+    @functools.cached_property
+    def _signature(self) -> str:
+        return repr((self.digest, sorted(self.parameters), *map(list, (self.integrals, self.environment))))
+
     def births_into(self, index: int) -> list[Birth]:
         return [birth for species in self.species for birth in species.births if birth.into == index]
 

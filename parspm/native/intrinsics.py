@@ -51,6 +51,17 @@ def offset(typing: Any, pointer: Any, items: Any) -> Any:
 
 
 @intrinsic
+def copy(typing: Any, source: Any, target: Any, count: Any) -> Any:
+    """Copy float64 items between places that do not overlap."""
+
+    def build(builder: Any, source: Any, target: Any, count: Any) -> Any:
+        cgutils.raw_memcpy(builder, target, source, count, 8)
+        return count
+
+    return _lowered(types.int64(_REALS, _REALS, types.int64), build)
+
+
+@intrinsic
 def call(typing: Any, address: Any, work: Any, start: Any, stop: Any, sums: Any) -> Any:
     """Call the `jit.routine` at an address."""
 

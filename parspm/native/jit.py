@@ -18,7 +18,7 @@ from parspm.native import cache
 #: A raw pointer in compiled code. Kernels that only index one accept an array too.
 Pointer = Any
 
-_FLAGS = {"error_model": "numpy", "fastmath": False, "boundscheck": False}
+_FLAGS = {"error_model": "numpy", "fastmath": False, "boundscheck": False, "no_rewrites": True}
 _NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _ROUTINE = types.int64(types.CPointer(types.int64), types.int64, types.int64, types.CPointer(types.float64))
 

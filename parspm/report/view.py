@@ -52,7 +52,7 @@ class View:
         return View.of(self.results, {**self.where, **fixed}, self.column, self.species)
 
     def values(self, name: str) -> Column:
-        return self.results.column(name)[self.rows]
+        return self.results.column(name)[self.rows.ravel()].reshape(self.rows.shape)
 
     def numbers(self, name: str) -> Floats:
         values = self.values(name)

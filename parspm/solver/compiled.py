@@ -1,10 +1,13 @@
 """Compile a model once, and keep its machine code on disk."""
 
+import contextlib
 import ctypes
 import functools
+import gc
 import hashlib
 import importlib.util
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -47,7 +50,7 @@ def compile_model(equation: Equation, variant: Variant) -> Compiled:
     # The hash is in the module's name and so in every symbol, which keeps two models' code apart.
     content = "\n".join([source.text, *(rate.digest for rate in source.python_rates)])
     name = f"parspm_model_{hashlib.sha256(content.encode()).hexdigest()[:24]}"
-    with cache.compiling(name):
+    with cache.compiling(name), _without_collection():
         from parspm.solver.kernels.stepping import advance  # importing it compiles it
 
         assist.compile("int64, int64")
@@ -57,6 +60,18 @@ def compile_model(equation: Equation, variant: Variant) -> Compiled:
     addresses = np.array([routine.address for routine in module.ROUTINES], np.int64)
     tables = np.concatenate([[], *map(packed, source.tables)])
     return Compiled(program, _ADVANCE(advance.address), addresses, tables, source.sites, source.widest_sums)
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """numba makes millions of objects that all stay alive, and scanning them takes much of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _load(name: str, source: Source) -> ModuleType:

@@ -2,12 +2,13 @@ import io
 import os
 import pty
 import sys
+import termios
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import cli, command, execute, started
+from support import cli, command, execute, read_exactly, started
 
 import parspm
 from parspm.cli import main
@@ -60,13 +61,14 @@ def test_results_go_to_standard_output_and_csv_is_exact(job):
     done = cli("run", job, "--set", "ladder.levels=2", "--set", "sweep.c=[0.1, 99]", code=1)
     assert len(done.stdout.splitlines()) == 13
     assert "solving 12 of 12" in done.stderr
-    shown = pd.read_csv(io.StringIO(cli("show", "job.h5", "--csv").stdout), float_precision="round_trip")
+    shown = read_exactly(io.StringIO(cli("show", "job.h5", "--csv").stdout))
     pd.testing.assert_frame_equal(shown.fillna({"message": ""}), parspm.load("job.h5").table(), check_exact=True)
 
 
 def test_a_terminal_gets_a_progress_bar(job):
     ours, theirs = pty.openpty()
-    with started(command("run", job), {"TQDM_NCOLS": "80"}, stderr=theirs) as process:
+    termios.tcsetwinsize(theirs, (24, 80))
+    with started(command("run", job), stderr=theirs) as process:
         process.wait(240)
     assert b"0/3" in os.read(ours, 4096)
     os.close(ours)

@@ -15,8 +15,11 @@ AWKWARD = "a b 'c' \"d\" $(touch pwned) `touch pwned` 100%j #x;*"
 
 
 class Cluster:
-    def __init__(self, pid, configuration):
-        self.prefix, self.env = ["nsenter", f"--net=/proc/{pid}/ns/net"], {"SLURM_CONF": configuration}
+    """Runs commands in the network namespace and the environment of a process beside the cluster."""
+
+    def __init__(self, pid):
+        self.prefix = ["nsenter", f"--net=/proc/{pid}/ns/net"]
+        self.env = dict(entry.split("=", 1) for entry in Path(f"/proc/{pid}/environ").read_text().split("\0") if entry)
 
     def __call__(self, *words, code=0):
         return execute([*self.prefix, *map(str, words)], code, env=self.env)
@@ -34,9 +37,9 @@ class Cluster:
 
 @pytest.fixture(scope="module")
 def cluster():
-    words = [ROOT / "slurm" / "local-cluster.sh", "sh", "-c", 'echo "$$ $SLURM_CONF"; cat']
+    words = [ROOT / "slurm" / "local-cluster.sh", "sh", "-c", 'echo $$; cat']
     with started(words, stdin=subprocess.PIPE, stderr=None) as process:
-        yield Cluster(*process.stdout.readline().split())
+        yield Cluster(int(process.stdout.readline()))
         process.stdin.close()
         process.wait(60)
 
@@ -77,7 +80,7 @@ def test_an_array_and_its_gather(cluster, job):
 
 
 @pytest.mark.slurm
-@pytest.mark.parametrize("mode", ["mpi", "array"])
+@pytest.mark.parametrize("mode", ["mpi", "array"], ids=["one job", "an array"])  # pytest-mpi would skip the id "mpi"
 def test_a_signalled_job_requeues_itself(cluster, job, mode):
     first = cluster.parspm("submit", job, "--mode", mode, "--tasks", 2, *SLOW, *OFTEN).stdout.split()[0]
     target = f"{first}_1" if mode == "array" else first

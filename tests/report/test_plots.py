@@ -17,7 +17,7 @@ STUDIES = {
     "map": ({"sweep": {"c": FAILING, "b": [1, 2, 3, 4]}}, ("c", "b")),
     "ladder": ({"sweep": {"c": [0.1, 99]}, "ladder": {"levels": 3}}, ("dt", "distance to the next level (rho)")),
     "sweep": ({"sweep": {"c": FAILING, "solver.scheme": ["euler", "strang"]}}, ("c", "mass")),
-    "final profiles": ({"sweep": {"c": FAILING}}, ("state $x$", "density, scaled to mass 1")),
+    "final profiles": ({"sweep": {"c": FAILING}}, ("state $x$", "density")),
     "profiles": ({"sweep": {}, "output": {"times": [0, 5]}}, ("state $x$", "density")),
     "heatmap": ({"sweep": {}, "output": {"times": {"start": 0, "stop": 10, "count": 30}}}, ("time $t$", "state $x$")),
     "bands": ({"sweep": {}, "ensemble": {"parameters": {"c": FAILING}}}, ("time $t$", "mass")),

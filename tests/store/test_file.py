@@ -2,10 +2,9 @@ import json
 
 import h5py
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
-from support import JOB, ROOT, document
+from support import JOB, ROOT, document, read_exactly
 
 import parspm
 
@@ -26,7 +25,7 @@ def test_h5py_and_xarray_read_the_file(job):
 
 def test_a_file_of_format_version_1_still_opens():
     results = parspm.load(ROOT / "tests" / "store" / "version-1.h5")
-    table, expected = results.table(), pd.read_csv(ROOT / "tests" / "store" / "version-1.csv", float_precision="round_trip")
+    table, expected = results.table(), read_exactly(ROOT / "tests" / "store" / "version-1.csv")
     assert list(table) == list(expected)
     for name, column in expected.items():
         assert table[name].astype(object).where(table[name].notna(), "").tolist() == column.astype(object).fillna("").tolist()

@@ -1,0 +1,44 @@
+"""Measure every figure of the performance page. Run it on an otherwise idle Linux machine with two or more cores."""
+
+import argparse
+import os
+import platform
+import re
+import tempfile
+from pathlib import Path
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+from benchmarks import engine, kernels, schedule
+
+SECTIONS = {
+    "kernels": kernels.against_numpy,
+    "accuracy": kernels.time_to_accuracy,
+    "growth": kernels.growth_of_cost,
+    "parallel": engine.parallel_efficiency,
+    "overhead": engine.overhead,
+    "million": engine.million_tasks,
+    "latency": engine.latency,
+    "estimates": engine.estimates,
+    "schedule": schedule.simulated_efficiency,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"some of {', '.join(SECTIONS)} (default: all)")
+    names = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(names) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()}")
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    print(f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        for name in names:
+            print(f"\n{name}: {SECTIONS[name].__doc__}", flush=True)
+            for line in SECTIONS[name]():
+                print(f"  {line}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

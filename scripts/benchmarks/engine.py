@@ -1,0 +1,80 @@
+"""The engine and the command line."""
+
+import random
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import parspm
+from benchmarks.timing import medians, python, run, seconds, tiny_job
+from parspm.study.examples import example_paths
+
+
+def on_ranks(*words: str) -> list[float]:
+    return [float(word) for word in python("-m", "benchmarks.on_ranks", *words, ranks=2).split()]
+
+
+def parallel_efficiency():
+    """two cores against one; medians of 3"""
+    run("example2-scan", "--set", "sweep.A=[1]")
+    one, two = medians(lambda: run("example2-scan", "--workers", "1"), lambda: run("example2-scan", ranks=2))
+    yield f"Example 2 scan, whole command: {one:.1f} s alone, {two:.1f} s on two ranks: {one / two / 2:.0%} efficiency"
+    parspm.run("example1-ladder", overrides={"ladder.levels": 1})
+    one, two = medians(*(lambda n=n: parspm.run("example1-ladder", workers=n) for n in (1, 2)))
+    yield f"Table 1, parspm.run: {one:.1f} s on one core, {two:.1f} s on two: {one / two:.2f}x"
+
+
+def overhead():
+    """100,000 tasks of 10 steps and 10 particles; all time is counted as overhead"""
+    job, count = tiny_job(100_000), 100_000
+    parspm.run(job, overrides={"sweep": None})
+    (alone,) = medians(lambda: parspm.run(job, "out.h5", workers=1, overwrite=True))
+    yield f"one process, with storing: {alone / count * 1e3:.3f} ms a task"
+    elapsed, _ = on_ranks("sweep", job)
+    yield f"two ranks, with storing: {elapsed / count * 1e3:.3f} ms a task, {2 * elapsed / count * 1e3:.3f} ms of a core"
+    for chunk in (1, 1000):
+        elapsed = float(python("-m", "mpi4py.futures", "-m", "benchmarks.on_ranks", "futures", job, str(chunk), ranks=2))
+        yield f"mpi4py.futures on two ranks, chunks of {chunk}, no storing: {elapsed / count * 1e3:.3f} ms a task"
+
+
+def million_tasks():
+    """1,000,000 such tasks on two ranks"""
+    elapsed, megabytes = on_ranks("sweep", tiny_job(10**6))
+    yield f"{elapsed:.0f} s, at most {megabytes:.0f} MB a rank, a file of {Path('out.h5').stat().st_size / 2**20:.0f} MB"
+    yield f"parspm show: {medians(lambda: python('-m', 'parspm', 'show', 'out.h5'))[0]:.2f} s"
+
+
+def latency():
+    """whole commands; medians of 5, but for compiling and stopping"""
+    job = tiny_job(1)
+    run(job)
+    helped, tiny = medians(lambda: python("-m", "parspm", "--help"), lambda: run(job), rounds=5)
+    yield f"--help: {helped:.2f} s; a tiny job on a warm cache: {tiny:.2f} s"
+    for name in ("example2-scan", "example3", "example4-sweep", "daphnia", "nonlinear-exact", "two-stable-states"):
+        brief = ("--set", "solver.t_end=0", "sweep={}")
+        with tempfile.TemporaryDirectory() as cache:
+            first = seconds(lambda: run(name, *brief, PARSPM_CACHE=cache))  # noqa: B023
+            text = example_paths()[name].read_text()
+            Path("new.toml").write_text(text.replace('mortality = "', f'mortality = "{random.random()} + '))
+            new = seconds(lambda: run("new.toml", *brief, PARSPM_CACHE=cache))  # noqa: B023
+        yield f"{name:<18} compiles and runs in {new:4.1f} s as a new model, {first:4.1f} s on an empty cache"
+    for label, launcher in (("local processes", []), ("two ranks", ["mpiexec", "-n", "2"])):
+        words = ["-m", "parspm", "run", tiny_job(4), "-o", "stopped.h5", "--overwrite", "--set", "solver.dt=1e-7"]
+        with subprocess.Popen([*launcher, sys.executable, *words], stderr=subprocess.PIPE, text=True) as process:
+            time.sleep(5)
+            process.send_signal(signal.SIGUSR1)
+            taken = seconds(lambda: next(line for line in process.stderr if "stopped by" in line))
+            process.stderr.read()
+        yield f"from SIGUSR1 until all are saved and stopped, {label}: {taken:.2f} s"
+
+
+def estimates():
+    """parspm.check over what parspm.run then takes on one core"""
+    for name in example_paths():
+        estimate = parspm.check(name)
+        results = parspm.run(name, "out.h5", workers=1, overwrite=True)
+        spent, size = results.ledger()["seconds"].sum(), Path("out.h5").stat().st_size
+        yield f"{name:<24} {spent:6.2f} core-seconds, estimated at {estimate.core_seconds / spent:.2f}x; file size at {estimate.file_size / size:.2f}x"

@@ -1,0 +1,75 @@
+"""Measurements that run under mpiexec: `python -m benchmarks.on_ranks NAME ...`."""
+
+import functools
+import resource
+import statistics
+import sys
+import time
+
+import numpy as np
+from mpi4py import MPI
+
+import parspm
+from benchmarks.timing import seconds
+from parspm.engine.dispatch import Dispatcher, Line
+from parspm.engine.opening import checked_tasks
+from parspm.engine.progress import Progress
+from parspm.engine.queue import Queue
+from parspm.solver.simulation import Supervisor
+from parspm.study.solving import solve_task
+
+WORLD = MPI.COMM_WORLD
+_tasks = functools.cache(lambda job: checked_tasks(job, None))
+
+
+def sweep(job):
+    """Seconds in parspm.run with the model loaded, and the most MB of any rank."""
+    _tasks(job).compile()
+    WORLD.barrier()
+    elapsed = seconds(lambda: parspm.run(job, "out.h5", overwrite=True))
+    return elapsed, WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, MPI.MAX)
+
+
+def solve_row(job, row):
+    return solve_task(_tasks(job).job, _tasks(job)[row], Supervisor())
+
+
+def futures(job, chunk):
+    """Seconds to solve the same tasks and return their outcomes, with nothing stored."""
+    from mpi4py.futures import MPIPoolExecutor
+
+    with MPIPoolExecutor() as pool:
+        solve = functools.partial(solve_row, job)
+        pool.submit(solve, 0).result()
+        return (seconds(lambda: sum(1 for _ in pool.map(solve, range(len(_tasks(job))), chunksize=int(chunk)))),)
+
+
+def dispatch(job):
+    """While rank 0 solves: seconds to answer a lone request, and to serve one of a queue of them."""
+    communicator, burst = WORLD.Dup(), 2000
+    if WORLD.rank == 0:
+        tasks = checked_tasks(job, {"solver.dt": 5e-5})
+        tasks.compile()
+        dispatcher = Dispatcher(communicator, Queue(np.arange(10**5), np.ones(10**5), 10**5), Progress(False))
+        WORLD.barrier()
+        while not WORLD.iprobe():
+            solve_task(tasks.job, tasks[0], Supervisor())
+        dispatcher.leave(True)
+        return WORLD.recv()
+    line = Line(communicator)
+    WORLD.barrier()
+    lone = [time.sleep(0.003 + k * 1e-5) or seconds(line.take) for k in range(300)]
+    began = time.perf_counter()
+    for _ in range(burst):
+        line.ask()
+    for _ in range(burst):
+        line.answer()
+    queued = (time.perf_counter() - began) / burst
+    WORLD.send((statistics.mean(lone), queued), 0)
+    return line.leave(True)
+
+
+if __name__ == "__main__":
+    result = globals()[sys.argv[1]](*sys.argv[2:])
+    if WORLD.rank == 0:
+        print(*result)
