@@ -43,7 +43,7 @@ def main() -> int:
     parser.add_argument("--effort", type=float, default=1e8, help="solver.effort")
     arguments = parser.parse_args()
     found = verdicts(arguments.draws, arguments.seed, arguments.effort)
-    print(f"{'model':<20}{'cases':>6}{'covered':>9}{'warned':>8}{'false claims':>14}{'median ratio':>14}{'worst ratio':>13}")
+    print("model                cases  covered  warned  false claims  median ratio  worst ratio")
     for name in [*CASES, "all"]:
         own = [verdict for verdict in found if name in (verdict.model, "all")]
         ratios, false = [v.ratio for v in own], sum(not (v.warned or v.within_tolerance) for v in own)

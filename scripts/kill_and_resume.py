@@ -91,7 +91,9 @@ class Bench:
 
     def start(self, backend: str, study: tuple[str, ...]) -> subprocess.Popen:
         command = [sys.executable, "-m", "parspm", "run", "job.toml", "-o", "out.h5", "--quiet", "--set", *study]
-        command = ["mpiexec", "-n", "2", *command] if backend == "mpi" else [*command, "--backend", backend, "--workers", "2"]
+        command = (
+            ["mpiexec", "-n", "2", *command] if backend == "mpi" else [*command, "--backend", backend, "--workers", "2"]
+        )
         return subprocess.Popen(command, cwd=self.folder, env=os.environ | {"PARSPM_CACHE": str(self.cache)})
 
     def finish(self, backend: str, study: tuple[str, ...]) -> None:
@@ -126,7 +128,9 @@ class Bench:
         self.finish(rng.choice(BACKENDS), study)
         assert datasets(self.output) == self.expected[study], "the resumed result differs"
         # Of two records of a task the later is kept, so a task solved again would have a new start time.
-        assert np.array_equal(parspm.load(self.output).ledger()["started"].to_numpy()[done], started[done]), "solved twice"
+        assert np.array_equal(parspm.load(self.output).ledger()["started"].to_numpy()[done], started[done]), (
+            "solved twice"
+        )
         assert not journals.exists(), "the journal folder was left behind"
         self.output.unlink()
         return int(done.sum()) if interrupted else None

@@ -39,7 +39,9 @@ def case(smooth: bool = True, **model):
 
 
 def integral(f, low=0.0, high=1.0, kinks=()):
-    return quad(f, low, high, points=[k for k in kinks if low < k < high] or None, epsabs=1e-13, epsrel=1e-13, limit=200)[0]
+    return quad(
+        f, low, high, points=[k for k in kinks if low < k < high] or None, epsabs=1e-13, epsrel=1e-13, limit=200
+    )[0]
 
 
 def flow(slope, start, t):
@@ -183,7 +185,9 @@ def tables(t, g):
         return 1 - (1 - x) * math.exp(-g * s)
 
     def hazard(x):
-        return integral(lambda s: np.interp(s, *_SEASON.values()) * (0.1 + 0.6 * position(x, s)), 0, t, _SEASON["argument"])
+        return integral(
+            lambda s: np.interp(s, *_SEASON.values()) * (0.1 + 0.6 * position(x, s)), 0, t, _SEASON["argument"]
+        )
 
     return along_paths(position, hazard)
 
@@ -254,7 +258,9 @@ def threshold_crossed(t, mature, c):
         return min(max(mature - x, 0), t)
 
     kinks = [mature, mature - t]
-    return along_paths(lambda x: x + young(x) + 0.3 * (t - young(x)), lambda x: 0.1 * young(x) + c * (t - young(x)), kinks)
+    return along_paths(
+        lambda x: x + young(x) + 0.3 * (t - young(x)), lambda x: 0.1 * young(x) + c * (t - young(x)), kinks
+    )
 
 
 @case(smooth=False, parameters={"start": 0.9}, domain=[0, 1], mortality="where(t < start, 0.2, 2*x)", initial="1")

@@ -19,12 +19,16 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="parspm", description="Parameter sweeps for structured population models.", allow_abbrev=False)
+    parser = _Parser(
+        prog="parspm", description="Parameter sweeps for structured population models.", allow_abbrev=False
+    )
     parser.add_argument("--version", action="version", version=f"parspm {VERSION}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(function: Any) -> Any:
-        sub = commands.add_parser(function.__name__, help=function.__doc__, description=function.__doc__, allow_abbrev=False)
+        sub = commands.add_parser(
+            function.__name__, help=function.__doc__, description=function.__doc__, allow_abbrev=False
+        )
         sub.set_defaults(command=function)
         return sub
 
@@ -42,33 +46,53 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _job_arguments(parser: Any, stores: bool) -> Any:
     parser.add_argument("job", metavar="JOB", help="a job file, or an example's name")
-    parser.add_argument("--set", metavar="KEY=VALUE", action="extend", nargs="+", default=[], help="override a dotted key with a TOML value")
+    parser.add_argument(
+        "--set",
+        metavar="KEY=VALUE",
+        action="extend",
+        nargs="+",
+        default=[],
+        help="override a dotted key with a TOML value",
+    )
     if stores:
         parser.add_argument("-o", "--output", metavar="FILE", help="the result file (default: the job's name with .h5)")
         parser.add_argument("--overwrite", action="store_true", help="replace what the output holds")
-        parser.add_argument("--retry-failed", action="store_true", help="solve failed tasks again")
+        parser.add_argument(
+            "--retry-failed", action="store_true", help="solve again what failed or missed its tolerance"
+        )
     return parser
 
 
 def _run_arguments(parser: Any) -> None:
     parser.add_argument("--workers", metavar="N", type=int, help="local processes (default: all allowed cores)")
-    parser.add_argument("--backend", choices=("auto", "serial", "processes", "mpi"), default="auto", help="default: MPI under a launcher")
+    parser.add_argument(
+        "--backend",
+        choices=("auto", "serial", "processes", "mpi"),
+        default="auto",
+        help="default: MPI under a launcher",
+    )
     parser.add_argument("--quiet", action="store_true", help="print only failures and warnings")
     parser.add_argument("--part", metavar="K/N", help="solve share K (from 0) of N and do not gather, in a job array")
     parser.add_argument("--requeue", metavar="N", type=int, help="on SIGUSR1, requeue this SLURM job, up to N times")
 
 
 def _submit_arguments(parser: Any) -> None:
-    parser.add_argument("--mode", choices=("mpi", "array"), help="one MPI job (default), or an array and a job that gathers")
+    parser.add_argument(
+        "--mode", choices=("mpi", "array"), help="one MPI job (default), or an array and a job that gathers"
+    )
     parser.add_argument("--nodes", metavar="N", type=int, help="nodes of an MPI job")
     parser.add_argument("--tasks", metavar="N", type=int, help="MPI ranks, or elements of the array")
     parser.add_argument("--time", metavar="HH:MM:SS", help="SLURM's time limit")
     parser.add_argument("--partition", help="SLURM's partition")
     parser.add_argument("--account", help="the account to charge")
     parser.add_argument("--name", help="SLURM's job name (default: the job's name)")
-    parser.add_argument("--option", dest="options", action="append", metavar="OPTION", help="for sbatch, as in --option=--mem=4G")
+    parser.add_argument(
+        "--option", dest="options", action="append", metavar="OPTION", help="for sbatch, as in --option=--mem=4G"
+    )
     parser.add_argument("--requeue", metavar="N", type=int, help="how often to go on after the time limit (default 3)")
-    parser.add_argument("--warning", metavar="SECONDS", type=int, help="stop this long before the time limit (default 60)")
+    parser.add_argument(
+        "--warning", metavar="SECONDS", type=int, help="stop this long before the time limit (default 60)"
+    )
     parser.add_argument("--site", metavar="FILE", help="the site file (default: ~/.config/parspm/site.toml)")
     parser.add_argument("--dry-run", action="store_true", help="print the batch script and submit nothing")
 
@@ -78,7 +102,9 @@ def _result_arguments(parser: Any) -> Any:
     parser.add_argument("--row", metavar="N", type=int, help="the task to take, counted from 0")
     parser.add_argument("--species", metavar="NAME", help="one species, not all")
     parser.add_argument("--column", metavar="NAME", help="the result to draw or analyse (default: mass)")
-    parser.add_argument("--where", metavar="AXIS=VALUE", action="append", default=[], help="fix an axis at the point nearest this value")
+    parser.add_argument(
+        "--where", metavar="AXIS=VALUE", action="append", default=[], help="fix an axis at the point nearest this value"
+    )
     return parser
 
 
@@ -90,4 +116,6 @@ def _show_arguments(parser: Any) -> None:
 
 def _plot_arguments(parser: Any) -> None:
     parser.add_argument("-o", "--output", metavar="PICTURE", help="a .png, .pdf or .svg file (default: FILE with .png)")
-    parser.add_argument("--kind", default="auto", help="scan, phase, ladder, sweep, profiles, heatmap, series, bands or sensitivity")
+    parser.add_argument(
+        "--kind", default="auto", help="scan, phase, ladder, sweep, profiles, heatmap, series, bands or sensitivity"
+    )

@@ -16,7 +16,9 @@ def submit(arguments: Namespace) -> int:
     flags = {key: getattr(arguments, key) for key in (*_REQUEST, "overwrite", "retry_failed", "dry_run", "site")}
     submission = submitting.submit(arguments.job, arguments.output, overrides(arguments.set), **flags)
     if arguments.dry_run:
-        print(*submission.scripts, sep="\n# The gather: submit it with --dependency=afterany:<the array's id>.\n", end="")
+        print(
+            *submission.scripts, sep="\n# The gather: submit it with --dependency=afterany:<the array's id>.\n", end=""
+        )
     elif submission.ids:
         print(*submission.ids, sep="\n")
         print(f"queued; follow it with: parspm status {shlex.quote(str(submission.output))}", file=sys.stderr)

@@ -40,7 +40,9 @@ def _run(arguments: Namespace) -> int:
 
     with Run(arguments.backend, arguments.workers, not arguments.quiet) as session:
         part = _part(arguments)
-        session.open(arguments.job, overrides(arguments.set), None if arguments.output is None else Path(arguments.output))
+        session.open(
+            arguments.job, overrides(arguments.set), None if arguments.output is None else Path(arguments.output)
+        )
         if part:
             session.complete_part(*part, arguments.retry_failed)
             return 0

@@ -21,7 +21,9 @@ def show(arguments: Namespace) -> int:
     if arguments.table != "tasks":
         columns = _other_table(results, arguments)
         tables.write_csv(sys.stdout, [columns]) if arguments.csv else print(tables.aligned(columns))
-    elif given := [flag for flag in ("row", "species", "column", "where") if getattr(arguments, flag) not in (None, [])]:
+    elif given := [
+        flag for flag in ("row", "species", "column", "where") if getattr(arguments, flag) not in (None, [])
+    ]:
         raise InputError(f"--{given[0]} does not apply to the table of tasks. Choose another with --table.")
     elif arguments.csv:
         tables.write_csv(sys.stdout, tables.table_blocks(results))

@@ -67,7 +67,9 @@ class Dispatcher:
                 for rank in present:
                     communicator.send((_RECALL, []), rank, _DISPATCH)
             # A first probe may only make MPI look at the network.
-            message = communicator.improbe(tag=_DISPATCH, status=status) or communicator.improbe(tag=_DISPATCH, status=status)
+            message = communicator.improbe(tag=_DISPATCH, status=status) or communicator.improbe(
+                tag=_DISPATCH, status=status
+            )
             if not message:
                 time.sleep(_POLL_SECONDS)
                 continue

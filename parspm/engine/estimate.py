@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from parspm.engine.opening import checked_tasks
 from parspm.errors import InputError, TaskError
 from parspm.solver.schedule import split_time
 from parspm.solver.simulation import Simulation, State, Supervisor
 from parspm.store.journal import Record, encode
-from parspm.engine.opening import checked_tasks
 from parspm.study.solving import solve_task
 from parspm.study.source import JobLike
 from parspm.study.tasks import Tasks
@@ -107,7 +107,9 @@ def check(job: JobLike, overrides: Mapping[str, Any] | None = None) -> Estimate:
     base = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     in_all = total(seconds) + _STORING_SECONDS * len(tasks)
     memory_needed = int(base + memory.max() + 200 * len(tasks))
-    return Estimate(len(tasks), in_all, float(longest.max()), memory_needed, int(total(size)) + 40_000, tuple(dict.fromkeys(notes)))
+    return Estimate(
+        len(tasks), in_all, float(longest.max()), memory_needed, int(total(size)) + 40_000, tuple(dict.fromkeys(notes))
+    )
 
 
 def _trial(tasks: Tasks, row: int, notes: list[str], again: bool = True) -> tuple[float, float, float]:

@@ -45,14 +45,18 @@ def examine() -> list[Finding]:
     else:
         findings.append(Finding("launcher", "absent", "not tried without an MPI library"))
     sbatch = shutil.which("sbatch")
-    slurm = Finding("SLURM", "ok", sbatch) if sbatch else Finding("SLURM", "absent", "no sbatch; only `submit` needs it")
+    slurm = (
+        Finding("SLURM", "ok", sbatch) if sbatch else Finding("SLURM", "absent", "no sbatch; only `submit` needs it")
+    )
     return [*findings, _hdf5(findings[-1].verdict == "ok"), _cache(), slurm]
 
 
 def _attempt(*command: str) -> tuple[bool, str]:
     """Whether the command succeeded, and its output or the gist of its complaint."""
     try:
-        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace", timeout=60, check=False)
+        done = subprocess.run(
+            command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace", timeout=60, check=False
+        )
     except (OSError, subprocess.TimeoutExpired) as error:
         return False, "it did not answer in 60 s" if isinstance(error, subprocess.TimeoutExpired) else str(error)
     lines = [line.strip() for line in done.stderr.splitlines() if line.strip("- ")]
@@ -64,7 +68,7 @@ def _library() -> Finding:
     works, text = _attempt(sys.executable, "-c", _LIBRARY)
     if works:
         return Finding("MPI library", "ok", " ".join(text.splitlines()[0].split(",")[0].split()))
-    remedy = 'Local runs work without it. Load your cluster\'s MPI module, or run pip install ".[mpich]" in parspm\'s source.'
+    remedy = "Local runs work without it. Load your cluster's MPI module, or install parspm's 'mpich' extra."
     return Finding("MPI library", "absent", text, remedy)
 
 
@@ -76,7 +80,9 @@ def _mpiexec() -> str | None:
 def _launcher() -> Finding:
     launcher = _mpiexec()
     if not launcher:
-        return Finding("launcher", "absent", "no mpiexec or mpirun", "Put your MPI's bin folder on the PATH, or use srun.")
+        return Finding(
+            "launcher", "absent", "no mpiexec or mpirun", "Put your MPI's bin folder on the PATH, or use srun."
+        )
     works, text = _attempt(launcher, "-n", "2", sys.executable, "-c", _WORLD)
     if works and text.split() == ["size2", "size2"]:
         other = shutil.which("mpirun")
@@ -99,13 +105,19 @@ def _hdf5(can_launch: bool) -> Finding:
     works, text = _attempt(str(_mpiexec()), "-n", "1", sys.executable, "-c", _MPIO)
     if works:
         return Finding("parallel HDF5", "ok", f"{versions}, and the mpio driver works")
-    return Finding("parallel HDF5", "broken", f"{versions}; mpio fails: {text}", f"h5py and mpi4py must use one MPI. {_BUILD}")
+    return Finding(
+        "parallel HDF5", "broken", f"{versions}; mpio fails: {text}", f"h5py and mpi4py must use one MPI. {_BUILD}"
+    )
 
 
 def _cache() -> Finding:
     with warnings.catch_warnings(action="ignore"):
         folder, root = cache.folder(), cache.requested_root()
     if folder.parent != root:
-        return Finding("cache", "broken", f"{root} is not writable, or not private", "Set PARSPM_CACHE to a private folder.")
+        return Finding(
+            "cache", "broken", f"{root} is not writable, or not private", "Set PARSPM_CACHE to a private folder."
+        )
     size = sum(path.stat().st_size for path in root.rglob("*") if path.is_file())
-    return Finding("cache", "ok", f"{root}: {len(list(folder.glob('*.ready')))} models, {size / 2**20:.1f} MB; safe to delete")
+    return Finding(
+        "cache", "ok", f"{root}: {len(list(folder.glob('*.ready')))} models, {size / 2**20:.1f} MB; safe to delete"
+    )

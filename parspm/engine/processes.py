@@ -64,7 +64,13 @@ class _Child:
     """The parent's handle on one worker."""
 
     def __init__(
-        self, assignment: Assignment, number: int, seat: int, board: child.Board, shared: int, in_child: Callable[[], None]
+        self,
+        assignment: Assignment,
+        number: int,
+        seat: int,
+        board: child.Board,
+        shared: int,
+        in_child: Callable[[], None],
     ) -> None:
         self.number, self.state = number, board.seats[seat]
         self.seat, self.chunk, self._finished_before = seat, list[int](), 0
@@ -85,12 +91,19 @@ class _Child:
             return
         arguments = map(str, (number, seat, shared, theirs.fileno(), parent))
         command = [sys.executable, "-P", "-m", child.__name__, *arguments]
-        environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        environment = os.environ | {
+            "OPENBLAS_NUM_THREADS": "1",
+            "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+        }
         self._process = subprocess.Popen(command, pass_fds=(shared, theirs.fileno()), env=environment)
         theirs.close()
         tasks = assignment.tasks
         with contextlib.suppress(ConnectionError):
-            self.line.send_bytes(cloudpickle.dumps((tasks.job.source, tasks.axes, assignment.output, assignment.token, assignment.checkpoints)))
+            self.line.send_bytes(
+                cloudpickle.dumps(
+                    (tasks.job.source, tasks.axes, assignment.output, assignment.token, assignment.checkpoints)
+                )
+            )
 
     def give(self, chunk: list[int]) -> None:
         """An empty chunk dismisses the worker."""

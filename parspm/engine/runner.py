@@ -16,10 +16,10 @@ from parspm.arrays import Integers
 from parspm.engine.backend import Backend
 from parspm.engine.choosing import choose_backend
 from parspm.engine.gathering import gather
+from parspm.engine.opening import checked_tasks
 from parspm.engine.progress import Progress
 from parspm.engine.queue import Queue, longest_first
 from parspm.engine.signals import SIGNALS
-from parspm.engine.opening import checked_tasks
 from parspm.engine.worker import Assignment
 from parspm.errors import InputError, Stopped
 from parspm.store.catalogue import Catalogue
@@ -29,7 +29,7 @@ from parspm.store.results import Results, load
 from parspm.store.resuming import extend, take_up
 from parspm.study.axes import Axis, Column
 from parspm.study.job import read_job
-from parspm.study.outcome import DONE, FAILED, PENDING
+from parspm.study.outcome import DONE, PENDING
 from parspm.study.refinement import refined_axes
 from parspm.study.source import JobLike
 from parspm.study.tasks import Tasks
@@ -103,7 +103,9 @@ class Run:
         with contextlib.ExitStack() as stack:
             scratch = tempfile.TemporaryDirectory
             where = "." if self.backend.size > 1 else None
-            folder = self.backend.first(lambda: stack.enter_context(scratch(prefix="parspm-", dir=where, ignore_cleanup_errors=True)))
+            folder = self.backend.first(
+                lambda: stack.enter_context(scratch(prefix="parspm-", dir=where, ignore_cleanup_errors=True))
+            )
             yield Path(folder) / "results.h5"
 
     def open(self, job: JobLike, overrides: Mapping[str, Any] | None, output: Path | None) -> None:
@@ -202,7 +204,9 @@ class Run:
         backend, tasks = self.backend, self.tasks
         queue = None if rows is None else Queue(rows, tasks.costs(), backend.workers)
         if queue is not None:
-            self._progress.say(f"{tasks.job.source.name}: solving {len(queue):,} of {len(tasks):,} tasks on {backend.describe()}")
+            self._progress.say(
+                f"{tasks.job.source.name}: solving {len(queue):,} of {len(tasks):,} tasks on {backend.describe()}"
+            )
             if not queue:
                 return
         # Rank 0 goes first, so that the others find the model in a shared cache.
@@ -233,7 +237,9 @@ class Run:
         assert index and self._run
         wanted = [list(job.layout.scalars).index(name) for name in ("state", "peaks")]
         outcomes = (record.outcome for record in index.records(job.layout))
-        ends = np.array([o.scalars[wanted] if o.status == DONE and o.scalars is not None else [np.nan] * 2 for o in outcomes])
+        ends = np.array(
+            [o.scalars[wanted] if o.status == DONE and o.scalars is not None else [np.nan] * 2 for o in outcomes]
+        )
         axes = refined_axes(job.refinement, self.tasks.axes, ends[:, 0], ends[:, 1], warnings.warn)
         if axes:
             self.tasks = Tasks(job, axes)
@@ -242,11 +248,11 @@ class Run:
 
 
 def _missing(builder: IndexBuilder, token: str, retry_failed: bool) -> Integers:
-    """The rows to solve. A task that has failed in this very run is not tried again."""
+    """The rows to solve. A retry takes those that failed or missed their tolerance, but not in this very run."""
     index = builder.build()
     wanted = index.entries["status"] == PENDING
     if retry_failed:
         earlier = [number for number, path in enumerate(index.files) if not path.name.startswith(token)]
-        wanted |= (index.entries["status"] == FAILED) & np.isin(index.entries["file"], earlier)
+        wanted |= index.entries["message"] & np.isin(index.entries["file"], earlier)
     wanted[builder.twins()] = False
     return np.flatnonzero(wanted)

@@ -64,7 +64,9 @@ class Worker(Supervisor):
         except (TaskError, InputError) as error:
             outcome = self._failure(task, str(error))
         except MemoryError:
-            outcome = self._failure(task, "the task ran out of memory. Use fewer particles, or fewer workers on a node.")
+            outcome = self._failure(
+                task, "the task ran out of memory. Use fewer particles, or fewer workers on a node."
+            )
         except (Stopped, OSError):
             raise
         except Exception as error:
@@ -76,7 +78,9 @@ class Worker(Supervisor):
     def fail(self, row: int, message: str, seconds: float) -> None:
         """Record a task whose own worker could not."""
         task = self._tasks[row]
-        self._journal.append(Record(task.key, self._failure(task, message), self._number, time.time() - seconds, seconds))
+        self._journal.append(
+            Record(task.key, self._failure(task, message), self._number, time.time() - seconds, seconds)
+        )
 
     def _failure(self, task: Task, message: str) -> Outcome:
         scalars = np.full(len(self._job.layout.scalars), np.nan)

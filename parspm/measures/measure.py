@@ -77,8 +77,6 @@ class Measure:
         """The mass in [low, high], from the density read-out."""
         return self.integrate(np.ones_like, low, high)
 
-    def integrate(
-        self, weight: Callable[[Floats], ArrayLike], low: float = -math.inf, high: float = math.inf
-    ) -> float:
+    def integrate(self, weight: Callable[[Floats], ArrayLike], low: float = -math.inf, high: float = math.inf) -> float:
         """∫ weight dμ over [low, high], from the density read-out."""
         return self.density().integrate(weight, low, high)

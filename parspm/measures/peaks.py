@@ -32,7 +32,9 @@ def find_peaks(measure: Measure, prominence: float = 0.1, share: float = 1e-3, b
     while len(masses) > 1 and (min(masses) < share * total or min(masses) == 0):
         lightest = masses.index(min(masses))
         mass, moment = masses.pop(lightest), moments.pop(lightest)
-        nearest = np.argmin([abs(q * mass - moment * m) / m if m else np.inf for q, m in zip(moments, masses, strict=True)])
+        nearest = np.argmin(
+            [abs(q * mass - moment * m) / m if m else np.inf for q, m in zip(moments, masses, strict=True)]
+        )
         masses[nearest] += mass
         moments[nearest] += moment
     return Measure(np.divide(moments, masses), masses, measure.domain, atomic=True)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
 
 from parspm.arrays import Floats
@@ -59,9 +58,7 @@ class Readout:
         masses = (weights * binned.cell_masses).sum(axis=1) / weights.sum(axis=1)
         return Readout(edges, masses, self.atom_positions, self.atom_masses)
 
-    def integrate(
-        self, weight: Callable[[Floats], ArrayLike], low: float = -math.inf, high: float = math.inf
-    ) -> float:
+    def integrate(self, weight: Callable[[Floats], ArrayLike], low: float = -math.inf, high: float = math.inf) -> float:
         """∫ weight dμ over [low, high]. Atoms on a limit count."""
         if not low <= high:
             raise InputError(f"the limits of an integral must rise, not go from {low} to {high}")
@@ -100,10 +97,10 @@ def _find_atoms(masses: Floats) -> NDArray[np.bool_]:
     atom = np.zeros(len(masses), bool)
     if len(masses) < _FEWEST_SAMPLES:
         return atom
-    padded = np.pad(masses, _WINDOW)
-    windows = sliding_window_view(padded, 2 * _WINDOW + 1)
-    suspects = np.flatnonzero(masses > _DOMINANCE * np.minimum(*(windows[:, _WINDOW + k] for k in (-1, 1))))
-    third_heaviest = np.partition(windows[suspects], -3, axis=1)[:, -3]
+    padded = np.concatenate([np.zeros(_WINDOW), masses, np.zeros(_WINDOW)])
+    lighter_neighbour = np.minimum(padded[_WINDOW - 1 : -_WINDOW - 1], padded[_WINDOW + 1 : 1 - _WINDOW])
+    suspects = np.flatnonzero(masses > _DOMINANCE * lighter_neighbour)
+    third_heaviest = np.sort(padded[suspects[:, None] + np.arange(2 * _WINDOW + 1)])[:, -3]
     atom[suspects] = masses[suspects] > _DOMINANCE * third_heaviest
     return atom
 
@@ -113,5 +110,7 @@ def spread_cells(x: Floats, m: Floats) -> tuple[Floats, Floats]:
     gaps = np.diff(x)
     edges = np.concatenate([[x[0] - gaps[0] / 2], x[:-1] + gaps / 2, [x[-1] + gaps[-1] / 2]])
     holes = 1 + np.flatnonzero(gaps[1:-1] > _HOLE * np.maximum(gaps[:-2], gaps[2:]))
+    if not len(holes):
+        return edges, m
     edges[holes + 1] = x[holes + 1] - gaps[holes + 1] / 2
     return np.insert(edges, holes + 1, x[holes] + gaps[holes - 1] / 2), np.insert(m, holes + 1, 0.0)

@@ -3,7 +3,7 @@
 Transport keeps the order, and a monotone offspring map adds one more run, so this is close to O(N).
 """
 
-from parspm.native.intrinsics import address_of, copy, integers, offset, opaque, select
+from parspm.native.intrinsics import address_of, as_bits, copy, integers, offset, opaque
 from parspm.native.jit import Pointer, inline, kernel
 
 _STRETCH = 64
@@ -14,7 +14,13 @@ def sort_particles(x: Pointer, m: Pointer, count: int, spare: Pointer, stride: i
     """Sort `x` in place, taking `m` along. `spare` has three rows of `stride` ≥ `count` items."""
     ends = integers(address_of(offset(spare, 2 * stride)))
     runs = _find_runs(x, m, count, ends)
-    from_x, from_m, to_x, to_m = x, m, spare, offset(spare, stride)
+    if runs <= 1:
+        return
+    # Integers compare in a third of the time.
+    keys = integers(address_of(x))
+    for i in range(count):
+        keys[i] = _ordered(as_bits(x[i] + 0.0))  # adding makes -0 into 0
+    from_x, from_m, to_x, to_m = keys, m, integers(address_of(spare)), offset(spare, stride)
     while runs > 1:
         start = 0
         for pair in range((runs + 1) // 2):
@@ -24,8 +30,15 @@ def sort_particles(x: Pointer, m: Pointer, count: int, spare: Pointer, stride: i
         runs = (runs + 1) // 2
         from_x, from_m, to_x, to_m = to_x, to_m, from_x, from_m
     if address_of(from_x) != address_of(x):
-        copy(from_x, x, count)
         copy(from_m, m, count)
+    for i in range(count):
+        keys[i] = _ordered(from_x[i])
+
+
+@inline
+def _ordered(bits: int) -> int:
+    """Maps the bits of floats to integers in the same order, and back."""
+    return bits ^ ((bits >> 63) & 0x7FFFFFFFFFFFFFFF)
 
 
 @inline
@@ -73,14 +86,13 @@ def _taken_from_first(x: Pointer, start: int, middle: int, stop: int, merged: in
 
 
 @inline
-def _take(x: Pointer, m: Pointer, i: int, k: int, middle: int, to_x: Pointer, to_m: Pointer) -> int:
-    """Put the smaller head at place k. The first run stands at i, so the second at middle + k − i."""
-    j = middle + k - i
-    second = x[j] < x[i]
+def _take(x: Pointer, m: Pointer, i: int, j: int, to_x: Pointer, to_m: Pointer, k: int) -> tuple[int, int]:
+    """Put the smaller of the heads i and j at place k, and return the new heads."""
     # Through a bit mask: LLVM would turn a selection into a branch, which is mispredicted half the time.
-    mask = -int(second)
-    to_x[k], to_m[k] = select(second, x[j], x[i]), m[i + ((j - i) & opaque(mask))]
-    return i + 1 + mask
+    mask = opaque(-int(x[j] < x[i]))
+    taken = i ^ ((i ^ j) & mask)
+    to_x[k], to_m[k] = x[taken], m[taken]
+    return i + 1 + mask, j - mask
 
 
 @kernel
@@ -103,14 +115,12 @@ def _merge(x: Pointer, m: Pointer, start: int, middle: int, stop: int, to_x: Poi
     mixed = stop - start - (end - rest)
     copy(offset(x, rest), offset(to_x, start + mixed), end - rest)
     copy(offset(m, rest), offset(to_m, start + mixed), end - rest)
-    # Each choice waits for the one before, so four parts are merged side by side.
-    part = mixed // 4
-    a, b = start, _taken_from_first(x, start, middle, stop, part)
-    c, d = _taken_from_first(x, start, middle, stop, 2 * part), _taken_from_first(x, start, middle, stop, 3 * part)
-    for k in range(start, start + part):
-        a = _take(x, m, a, k, middle, to_x, to_m)
-        b = _take(x, m, b, k + part, middle, to_x, to_m)
-        c = _take(x, m, c, k + 2 * part, middle, to_x, to_m)
-        d = _take(x, m, d, k + 3 * part, middle, to_x, to_m)
-    for k in range(start + 4 * part, start + mixed):
-        d = _take(x, m, d, k, middle, to_x, to_m)
+    # Each choice waits for the one before, so two halves are merged side by side.
+    half = mixed // 2
+    a, b, c = start, middle, _taken_from_first(x, start, middle, stop, half)
+    d = middle + half - (c - start)
+    for k in range(start, start + half):
+        a, b = _take(x, m, a, b, to_x, to_m, k)
+        c, d = _take(x, m, c, d, to_x, to_m, k + half)
+    if mixed > 2 * half:
+        _take(x, m, c, d, to_x, to_m, start + 2 * half)

@@ -1,6 +1,6 @@
 """What can be read off a formula's shape."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 from parspm.model.expression import ONE, ZERO, Expr, X, walk, where
 from parspm.model.operations import OPERATIONS
@@ -36,6 +36,15 @@ def _combined(node: Expr, operands: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr
     if node.op == "where" and b is ZERO:
         return where(a, operands[1][0], c), where(a, operands[1][1], d)
     return None
+
+
+def transcendental_depth(expressions: Sequence[Expr], varying: Set[str]) -> int:
+    """The most exponentials and logarithms that must be computed one after another from the `varying` symbols."""
+    depth: dict[Expr, int] = {}
+    for node in walk(*expressions):
+        own = {"exp": 1, "exprel": 1, "log": 1, "tanh": 1, "power": 2}.get(node.op, 0)
+        depth[node] = max((depth[arg] for arg in node.args), default=0) + own * (not node.names.isdisjoint(varying))
+    return max(depth.values(), default=0)
 
 
 def has_jumps(expressions: Sequence[Expr], constants: frozenset[str]) -> bool:

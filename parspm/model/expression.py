@@ -133,7 +133,10 @@ def _test(value: Operand) -> Expr:
 def apply(op: str, *operands: Operand) -> Expr:
     """An operation on operands, simplified only in ways that keep its value."""
     if op in ("and", "or", "not"):
-        return _node(op, tuple(map(_test, operands)))
+        tests = tuple(map(_test, operands))
+        if op != "not" and not tests[0].names:  # it settles the matter, or leaves it to the other
+            return tests[0] if bool(evaluate(tests[0], {})) == (op == "or") else tests[1]
+        return _node(op, tests)
     if op == "where":
         test, yes, no = _test(operands[0]), number(operands[1]), number(operands[2])
         if yes is no or not test.names:
@@ -149,14 +152,23 @@ def apply(op: str, *operands: Operand) -> Expr:
         return args[1]
     if op == "power" and args[1].op == "constant" and abs(args[1].value) <= 64 and args[1].value % 0.5 == 0:
         return _small_power(args[0], args[1].value)
+    if op == "power" and args[1].op == "constant" and args[1].value % 1 > 0:  # none of the special cases arise
+        return apply("exp", args[1] * apply("log", args[0]))
     return _node(op, args)
 
 
 def _select(test: Expr, yes: Expr, no: Expr) -> Expr:
     """Both branches get evaluated, so a costly last operation that they share is done once, after choosing."""
     first, second = (node.args[0] if node.op == "named" else node for node in (yes, no))
-    if first.op == second.op and first.op in ("/", "exp", "log", "sqrt", "power") and test.names <= yes.names & no.names:
-        return _node(first.op, tuple(a if a is b else _node("where", (test, a, b)) for a, b in zip(first.args, second.args, strict=True)))
+    if (
+        first.op == second.op
+        and first.op in ("/", "exp", "log", "sqrt", "power")
+        and test.names <= yes.names & no.names
+    ):
+        return _node(
+            first.op,
+            tuple(a if a is b else _node("where", (test, a, b)) for a, b in zip(first.args, second.args, strict=True)),
+        )
     return _node("where", (test, yes, no))
 
 

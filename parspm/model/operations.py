@@ -52,6 +52,7 @@ OPERATIONS = {
     "power": Operation(np.power, "power({}, {})"),
     "min": Operation(np.minimum, "minimum({}, {})", smooth=False),
     "max": Operation(np.maximum, "maximum({}, {})", smooth=False),
+    "fma": Operation(lambda a, b, c: a * b + c, "fma({}, {}, {})"),
     "clamp": Operation(np.clip, "clamp({}, {}, {})", smooth=False),
     "where": Operation(np.where, "select({}, {}, {})", smooth=False),
     "<": Operation(np.less, "({} < {})", test=True, smooth=False),

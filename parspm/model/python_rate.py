@@ -16,9 +16,10 @@ class PythonRate:
     """`digest` changes with the function's code and with every value that numba would freeze into it."""
 
     def __init__(self, function: Callable[..., Any], key: str) -> None:
-        self.function, self.key = getattr(function, "py_func", function), key
-        if not isinstance(self.function, types.FunctionType):
+        function = getattr(function, "py_func", function)
+        if not isinstance(function, types.FunctionType):
             raise InputError(f"{function!r} is not a plain Python function. Wrap it: lambda x: f(x).")
+        self.function, self.key = function, key
         self.arguments = list(inspect.signature(self.function).parameters.values())
         if any(a.kind not in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD) for a in self.arguments):
             raise InputError("a rate function takes plain named arguments, such as def growth(x, t, food)")

@@ -145,7 +145,7 @@ def _read_immigration(section: Section, domain: Interval, scope: Scope) -> Immig
         support = _bounded_support(section, domain, scope, Uses.SCALAR)
         return Immigration(section.path, scope.read(section, "density", Uses.LOCAL), support=support)
     section.allow("rate", "at")
-    return Immigration(section.path, *(scope.read(section, key, Uses.SCALAR) for key in ("rate", "at")))
+    return Immigration(section.path, scope.read(section, "rate", Uses.SCALAR), scope.read(section, "at", Uses.SCALAR))
 
 
 def _read_initial(species: Section, domain: Interval, scope: Scope) -> InitialDensity | InitialParticles:

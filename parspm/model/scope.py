@@ -43,6 +43,7 @@ class Scope:
         self.tables: dict[str, External] = {}
         self._kinds = {"x": Uses.X, "y": Uses.Y, "t": Uses.TIME}
         self._declared: dict[str, str] = {}
+        self.has_functions = False
 
     def declare(self, section: Section, name: str) -> None:
         """Reserve a name, which `bind` or `tables` will give its meaning."""
@@ -103,7 +104,7 @@ class Scope:
             return formula.parse(value, self.resolve, self.tables)
         if not callable(value):
             raise InputError(f"expected a formula in quotes or a number, not {excerpt(value)}")
-        rate = PythonRate(value, key)
+        rate, self.has_functions = PythonRate(value, key), True
         arguments = [
             constant(a.default) if a.name not in self.meanings and is_number(a.default) else self.resolve(a.name)
             for a in rate.arguments

@@ -25,7 +25,9 @@ class Tabulated:
 
     @functools.cached_property
     def digest(self) -> str:
-        return hashlib.sha256(np.stack([self.points, self.values, self.slopes]).tobytes() + self.outside.encode()).hexdigest()
+        return hashlib.sha256(
+            np.stack([self.points, self.values, self.slopes]).tobytes() + self.outside.encode()
+        ).hexdigest()
 
     @property
     def slack(self) -> float:
@@ -35,7 +37,9 @@ class Tabulated:
     def __call__(self, *arguments: Any) -> Any:
         (given,) = arguments
         first, last = self.points[0], self.points[-1]
-        held = first + np.mod(given - first, last - first) if self.outside == "periodic" else np.clip(given, first, last)
+        held = (
+            first + np.mod(given - first, last - first) if self.outside == "periodic" else np.clip(given, first, last)
+        )
         k = np.searchsorted(self.points, held, side="right") - 1
         value = self.values[k] + self.slopes[k] * (held - self.points[k])
         return np.where(np.abs(given - held) > self.slack, np.nan, value) if self.outside == "error" else value

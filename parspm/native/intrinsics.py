@@ -14,9 +14,6 @@ from numba.extending import intrinsic
 _REALS, _INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 
-#: Rows in one panel of a matrix stored for `panel_product`.
-PANEL = 16
-
 
 def _lowered(signature: Any, build: Callable[..., Any]) -> Any:
     return signature, lambda context, builder, _, arguments: build(builder, *arguments)
@@ -52,13 +49,13 @@ def offset(typing: Any, pointer: Any, items: Any) -> Any:
 
 @intrinsic
 def copy(typing: Any, source: Any, target: Any, count: Any) -> Any:
-    """Copy float64 items between places that do not overlap."""
+    """Copy 8-byte items between places that do not overlap."""
 
     def build(builder: Any, source: Any, target: Any, count: Any) -> Any:
         cgutils.raw_memcpy(builder, target, source, count, 8)
         return count
 
-    return _lowered(types.int64(_REALS, _REALS, types.int64), build)
+    return _lowered(types.int64(source, target, types.int64), build)
 
 
 @intrinsic
@@ -134,29 +131,3 @@ def exchange(typing: Any, pointer: Any, index: Any, value: Any) -> Any:
 def yield_core(typing: Any) -> Any:
     """Offer this core to another thread."""
     return _lowered(types.int32(), lambda builder: _declared(builder, "sched_yield", _INT32))
-
-
-@intrinsic
-def panel_product(typing: Any, out: Any, panel: Any, vector: Any, length: Any, floor: Any) -> Any:
-    """`out[r] = Σ panel[j*PANEL + r]*vector[j]` for r below PANEL, over j where |vector[j]| > floor.
-
-    The sums stay in registers, where short dot products would spend their time adding up lanes.
-    """
-    lanes = ir.VectorType(_DOUBLE, PANEL)
-
-    def build(builder: Any, out: Any, panel: Any, vector: Any, length: Any, floor: Any) -> Any:
-        total = cgutils.alloca_once_value(builder, ir.Constant(lanes, None))
-        columns = builder.bitcast(panel, lanes.as_pointer())
-        with cgutils.for_range(builder, length) as loop:
-            factor = builder.load(builder.gep(vector, [loop.index]))
-            size = _declared(builder, "llvm.fabs.f64", _DOUBLE, factor)
-            with builder.if_then(builder.fcmp_unordered(">", size, floor)):
-                first = builder.insert_element(ir.Constant(lanes, None), factor, _INT32(0))
-                spread = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INT32, PANEL), None))
-                column = builder.load(builder.gep(columns, [loop.index]), align=8)
-                name = f"llvm.fmuladd.v{PANEL}f64"
-                builder.store(_declared(builder, name, lanes, column, spread, builder.load(total)), total)
-        builder.store(builder.load(total), builder.bitcast(out, lanes.as_pointer()), align=8)
-        return length
-
-    return _lowered(types.int64(_REALS, _REALS, _REALS, types.int64, types.float64), build)

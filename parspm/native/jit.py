@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from types import FunctionType
 from typing import Any
 
+import llvmlite.binding
 import numba
 from numba import types
 
@@ -58,6 +59,16 @@ def routine(function: Callable[..., Any]) -> Any:
     """
     with _private_cache():
         return numba.cfunc(_ROUTINE, cache=True, **_FLAGS)(function)
+
+
+def deep_routine(function: Callable[..., Any]) -> Any:
+    """A routine whose loop is one long chain of operations. It works on four vectors at a time, so
+    that the processor has something to do while each waits; by itself LLVM would take one."""
+    llvmlite.binding.set_option("", "-force-vector-interleave=4")
+    try:
+        return routine(function)
+    finally:
+        llvmlite.binding.set_option("", "-force-vector-interleave=0")
 
 
 def foreign(function: FunctionType, digest: str) -> Any:

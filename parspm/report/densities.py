@@ -12,7 +12,7 @@ _MOST_TURNS = 12
 
 def common_edges(measures: Sequence[Measure | None], cells: int) -> Floats:
     """Equal cells over the part of the domain where any of the measures has its bulk, with a margin."""
-    ends, domains = [], []
+    ends, domains = list[float](), list[float]()
     for measure in measures:
         if measure and measure.mass > 0:
             running = np.cumsum(measure.masses)

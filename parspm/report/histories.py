@@ -19,7 +19,11 @@ def profiles(ax: Any, view: View) -> None:
         curves = list(zip(view.labels(view.axes), view.measures("final"), strict=True))
     else:
         curves = [(f"t = {time:g}", measure) for time, measure in _states(view).items()]
-    curves = [curves[k] for k in np.unique(np.linspace(0, len(curves) - 1, MOST_CURVES).round().astype(int))] if curves else []
+    curves = (
+        [curves[k] for k in np.unique(np.linspace(0, len(curves) - 1, MOST_CURVES).round().astype(int))]
+        if curves
+        else []
+    )
     masses = [measure.mass for _, measure in curves if measure and measure.mass > 0]
     scaled = bool(masses) and max(masses) > 20 * min(masses)
     edges, atoms = common_edges([measure for _, measure in curves], 100), []
@@ -32,7 +36,10 @@ def profiles(ax: Any, view: View) -> None:
             readout = measure.density()
         ax.plot(readout.centres, readout.values / unit, color=colour, label=label)
         heavy = readout.atom_masses > 1e-4 * measure.mass
-        atoms += [(x, m / unit, colour) for x, m in zip(readout.atom_positions[heavy], readout.atom_masses[heavy], strict=True)]
+        atoms += [
+            (x, m / unit, colour)
+            for x, m in zip(readout.atom_positions[heavy], readout.atom_masses[heavy], strict=True)
+        ]
     ax.set(xlim=(edges[0], edges[-1]), ylim=(0, None))
     if atoms:
         _mark_atoms(ax, atoms, "share of the mass" if scaled else "mass")
@@ -65,7 +72,9 @@ def heatmap(ax: Any, view: View) -> None:
     if len(states := _states(view)) > 1:
         edges = common_edges(list(states.values()), 100)
         image = density_image(list(states.values()), edges)
-        mesh = ax.pcolormesh(cell_edges(np.array(list(states))), edges, image, cmap="magma", vmin=0, vmax=1, rasterized=True)
+        mesh = ax.pcolormesh(
+            cell_edges(np.array(list(states))), edges, image, cmap="magma", vmin=0, vmax=1, rasterized=True
+        )
         ax.figure.colorbar(mesh, ax=ax, label="density, relative to the highest at each time")
         ax.set_xlim(min(states), max(states))
     view.finish(ax, "time $t$", STATE_LABEL)
@@ -86,7 +95,12 @@ def series(ax: Any, view: View) -> None:
             continue
         samples = view.results.series(rows[k])
         for name in names:
-            ax.plot(samples["t"], samples[name], color=colour if view.axes else None, label=labels[k] or name * (len(names) > 1))
+            ax.plot(
+                samples["t"],
+                samples[name],
+                color=colour if view.axes else None,
+                label=labels[k] or name * (len(names) > 1),
+            )
     _log_if_wide(ax, np.concatenate([[], *(line.get_ydata() for line in ax.lines)]))
     view.finish(ax, "time $t$", names[0] if len(names) == 1 else "mass")
 
@@ -108,7 +122,15 @@ def bands(ax: Any, view: View) -> None:
     if (view.values("status") == "done").any():
         table = view.results.bands(name, where=view.where)
         for low, high, opacity in ((0.05, 0.95, 0.2), (0.25, 0.75, 0.4)):
-            ax.fill_between(table.index, table[low], table[high], color="C0", alpha=opacity, linewidth=0, label=f"{low:.0%} to {high:.0%}")
+            ax.fill_between(
+                table.index,
+                table[low],
+                table[high],
+                color="C0",
+                alpha=opacity,
+                linewidth=0,
+                label=f"{low:.0%} to {high:.0%}",
+            )
         ax.plot(table.index, table[0.5], color="C0", label=f"median of {table['tasks'].max():,} tasks")
         _log_if_wide(ax, table[[0.05, 0.95]].to_numpy().ravel())
     view.finish(ax, "time $t$", name)

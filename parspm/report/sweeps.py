@@ -21,7 +21,9 @@ def scan(ax: Any, view: View) -> None:
         finals = list(view.measures("final"))
         cuts = common_edges(finals, 240)
         image = density_image([finals[k] for k in order], cuts)
-        mesh = ax.pcolormesh(edges, cuts, image, cmap="Greys", vmin=0, vmax=2.2 if view.is_stationary else 1, rasterized=True)
+        mesh = ax.pcolormesh(
+            edges, cuts, image, cmap="Greys", vmin=0, vmax=2.2 if view.is_stationary else 1, rasterized=True
+        )
         if not view.is_stationary:
             ax.figure.colorbar(mesh, ax=ax, label="final density, relative to each task's highest")
     if view.is_stationary:
@@ -32,7 +34,12 @@ def scan(ax: Any, view: View) -> None:
 
 def _mark_peaks(ax: Any, view: View, x: Any) -> None:
     states = view.values("state")
-    found = [(k, *peak) for k, peaks in enumerate(view.measures("peaks")) if peaks for peak in zip(peaks.positions, peaks.masses, strict=True)]
+    found = [
+        (k, *peak)
+        for k, peaks in enumerate(view.measures("peaks"))
+        if peaks
+        for peak in zip(peaks.positions, peaks.masses, strict=True)
+    ]
     task, position, mass = np.array(found).reshape(-1, 3).T
     task = task.astype(int)
     if len(task):
@@ -41,9 +48,19 @@ def _mark_peaks(ax: Any, view: View, x: Any) -> None:
     for state, marker in (("unsettled", "o"), ("periodic", "D"), ("exponential", "s")):
         if (chosen := states[task] == state).any():
             colour = "#e6550d" if state == "unsettled" else _STATE_COLOURS[state]
-            ax.scatter(x[task][chosen], position[chosen], s=60, marker=marker, facecolors="none", edgecolors=colour, label=state)
+            ax.scatter(
+                x[task][chosen],
+                position[chosen],
+                s=60,
+                marker=marker,
+                facecolors="none",
+                edgecolors=colour,
+                label=state,
+            )
     if len(gone := x[states == "extinct"]):
-        ax.plot(gone, np.full(len(gone), 0.025), "kv", markersize=4, label="extinct", transform=ax.get_xaxis_transform())
+        ax.plot(
+            gone, np.full(len(gone), 0.025), "kv", markersize=4, label="extinct", transform=ax.get_xaxis_transform()
+        )
 
 
 def phase(ax: Any, view: View) -> None:
@@ -54,7 +71,11 @@ def phase(ax: Any, view: View) -> None:
     handles = []
     if view.is_stationary and view.column in (None, "state"):
         classes, palette = _classes(view)
-        style = {"cmap": colors.ListedColormap(list(palette.values()) or ["w"]), "vmin": -0.5, "vmax": max(len(palette), 1) - 0.5}
+        style = {
+            "cmap": colors.ListedColormap(list(palette.values()) or ["w"]),
+            "vmin": -0.5,
+            "vmax": max(len(palette), 1) - 0.5,
+        }
         ax.pcolormesh(x_edges, y_edges, classes[x_order][:, y_order].T, rasterized=True, **style)
         handles = [patches.Patch(color=colour, label=label) for label, colour in palette.items()]
     else:
@@ -67,7 +88,9 @@ def phase(ax: Any, view: View) -> None:
         if len(i):
             handles += ax.plot(x[i], y[j], linestyle="", markersize=5, label=name, **marks)
     if handles:
-        ax.legend(handles=handles, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=3, frameon=False)
+        ax.legend(
+            handles=handles, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=3, frameon=False
+        )
     view.finish(ax, view.axes[0].name, view.axes[1].name)
 
 
@@ -75,10 +98,16 @@ def _classes(view: View) -> tuple[Any, dict[str, str]]:
     """Each task's class as a number, and the classes' labels and colours."""
     states, peaks, most = view.values("state"), view.values("peaks"), len(_PEAK_COLOURS)
     kinds = [
-        (f"stationary, {n}{'+' * (n == most)} peak{'s' * (n > 1)}", colour, (states == "stationary") & (np.minimum(peaks, most) == n))
+        (
+            f"stationary, {n}{'+' * (n == most)} peak{'s' * (n > 1)}",
+            colour,
+            (states == "stationary") & (np.minimum(peaks, most) == n),
+        )
         for n, colour in enumerate(_PEAK_COLOURS, 1)
     ]
-    kinds = [kind for kind in [*kinds, *((name, c, states == name) for name, c in _STATE_COLOURS.items())] if kind[2].any()]
+    kinds = [
+        kind for kind in [*kinds, *((name, c, states == name) for name, c in _STATE_COLOURS.items())] if kind[2].any()
+    ]
     classes = np.full(states.shape, np.nan)
     for number, (_, _, members) in enumerate(kinds):
         classes[members] = number

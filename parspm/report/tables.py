@@ -22,7 +22,9 @@ def _cells(values: Column, digits: int | None) -> list[str]:
         return ["" if math.isnan(v) else f"{v:.{digits}g}" if digits else repr(v) for v in values.tolist()]
     if values.dtype.kind == "i":
         return ["" if v == MISSING else str(v) for v in values.tolist()]
-    return [str(text) if digits or not text.startswith(_RUNS_IN_A_SPREADSHEET) else f"'{text}" for text in values.tolist()]
+    return [
+        str(text) if digits or not text.startswith(_RUNS_IN_A_SPREADSHEET) else f"'{text}" for text in values.tolist()
+    ]
 
 
 def write_csv(stream: TextIO, blocks: Iterable[Mapping[str, Column]]) -> None:
@@ -71,7 +73,11 @@ def frame_columns(frame: Any) -> dict[str, Column]:
 
 def overview(results: Results, everything: bool = False) -> str:
     """The table without messages and extrapolations; a long one is cut to its two ends."""
-    names = [n for n in results.names if n != "message" and (everything or n == "mass_extrapolated" or not n.endswith("_extrapolated"))]
+    names = [
+        n
+        for n in results.names
+        if n != "message" and (everything or n == "mass_extrapolated" or not n.endswith("_extrapolated"))
+    ]
     if everything or len(results) <= _MOST_ROWS:
         return aligned(results.columns(names))
     return aligned(results.columns(names, 0, _END_ROWS), results.columns(names, -_END_ROWS))

@@ -48,7 +48,7 @@ class View:
         if len(free) < least:
             raise InputError(f"this figure needs {least} varied parameter(s), and there are {len(free)}")
         fixed = {axis.name: values_of(axis)[0].item() for axis in free[most:]}
-        fixed |= {LEVEL: len(axis) - 1 for axis in self.axes if self.is_level(axis) and not levels}
+        fixed |= {axis.name: len(axis) - 1 for axis in self.axes if self.is_level(axis) and not levels}
         return View.of(self.results, {**self.where, **fixed}, self.column, self.species)
 
     def values(self, name: str) -> Column:
@@ -71,7 +71,9 @@ class View:
     def labels(self, axes: Sequence[Axis]) -> list[str]:
         """One for each combination of these axes' values."""
         points = np.ndindex(*map(len, axes))
-        return [", ".join(setting(axis.name, values_of(axis)[k]) for axis, k in zip(axes, at, strict=True)) for at in points]
+        return [
+            ", ".join(setting(axis.name, values_of(axis)[k]) for axis, k in zip(axes, at, strict=True)) for at in points
+        ]
 
     def finish(self, ax: Any, xlabel: str, ylabel: str) -> None:
         """Label the figure. Its title says what was held fixed, and counts tasks without a result."""
@@ -90,7 +92,9 @@ class View:
         status, places = self.values("status"), np.broadcast_to(x, self.rows.shape)
         for name, style in MISSING_STYLES.items():
             if len(at := places[status == name]):
-                ax.plot(at, np.full(len(at), 0.025), linestyle="", label=name, transform=ax.get_xaxis_transform(), **style)
+                ax.plot(
+                    at, np.full(len(at), 0.025), linestyle="", label=name, transform=ax.get_xaxis_transform(), **style
+                )
 
 
 def values_of(axis: Axis) -> Column:
@@ -109,7 +113,12 @@ def place_axis(ruler: Any, axis: Axis) -> tuple[Floats, Floats, Column]:
         values = np.arange(len(values))
     order = np.argsort(values, kind="stable")
     ordered = values[order].astype(float)
-    geometric = len(values) > 2 and ordered[0] > 0 and ordered[-1] > 20 * ordered[0] and ordered[len(values) // 2] < ordered[-1] / 4
+    geometric = (
+        len(values) > 2
+        and ordered[0] > 0
+        and ordered[-1] > 20 * ordered[0]
+        and ordered[len(values) // 2] < ordered[-1] / 4
+    )
     if geometric:
         getattr(ruler.axes, f"set_{ruler.axis_name}scale")("log")
     return values.astype(float), np.exp(cell_edges(np.log(ordered))) if geometric else cell_edges(ordered), order

@@ -12,14 +12,18 @@ from parspm.errors import InputError
 from parspm.measures import Density, Measure
 from parspm.model.equation import Equation, InitialDensity, Interval, Species, expressions_in
 from parspm.model.expression import Expr, evaluate
+from parspm.solver.program import bounds
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """The state at t = 0. Each measure is sorted and carries its species' domain."""
+    """The state at t = 0. Each measure is sorted and carries its species' domain.
+
+    `values` has the environment and the domains' bounds, by their symbols.
+    """
 
     measures: tuple[Measure, ...]
-    environment: dict[str, float]
+    values: dict[str, float]
 
 
 def domain_slack(domain: tuple[float, float]) -> float:
@@ -45,15 +49,16 @@ def _start(equation: Equation, used: tuple[float, ...], particles: int) -> Start
     for name, value in environment.items():
         if not math.isfinite(value):
             raise InputError(f"{equation.environment[name].key}.initial: the value is {value}")
-    measures = []
+    measures, ends = [], dict[str, float]()
     for index, species in enumerate(equation.species):
         domain = interval_values(species.domain, values, f"{species.key}.domain")
         try:
             x, m = _particles(species, domain, values, particles)
         except InputError as error:
             raise InputError(f"{species.key}.initial: {error}") from None
+        ends |= dict(zip([bound.value for bound in bounds(index)], [*domain, domain_slack(domain)], strict=True))
         measures.append(Measure(x[m > 0], m[m > 0], domain, equation.is_atomic(index)).sorted())
-    return Start(tuple(measures), environment)
+    return Start(tuple(measures), environment | ends)
 
 
 def interval_values(interval: Interval, values: Mapping[str, float], key: str) -> tuple[float, float]:

@@ -29,7 +29,9 @@ class Lattice:
     masses: Floats
 
 
-def make_lattice(species: Species, start: Measure, values: Mapping[str, float], cells: int, every: int) -> Lattice | None:
+def make_lattice(
+    species: Species, start: Measure, values: Mapping[str, float], cells: int, every: int
+) -> Lattice | None:
     """None where the lattice would be too large, or a formula needs the plain path's checks."""
     low, high = start.domain
     if not (np.isfinite(high - low) and 0 < every <= _LONGEST_CYCLE):
@@ -70,7 +72,10 @@ def _offspring(
     inside = (y >= domain[0] - slack) & (y <= domain[1] + slack)
     weights = np.where(inside, evaluate(birth.kernel, {**known, "y": y}) if birth.kernel else 1.0, 0.0)
     totals = weights.sum(axis=1, keepdims=True)
-    if not (np.isfinite(y).all() and np.isfinite(totals).all() and (weights >= 0).all()) or (inside & (totals == 0)).any():
+    if (
+        not (np.isfinite(y).all() and np.isfinite(totals).all() and (weights >= 0).all())
+        or (inside & (totals == 0)).any()
+    ):
         return None
     return np.clip(y, *domain), weights / np.where(totals > 0, totals, 1)
 

@@ -6,6 +6,7 @@ Any other is a slot of `values`; those of the solver's own start with `@`.
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -17,6 +18,11 @@ from parspm.solver.passage import Passage
 from parspm.solver.settings import Variant
 
 TIME, H, USUAL = symbol("@time"), symbol("@h"), symbol("@usual")
+
+
+def rows_in(expr: Expr) -> list[str]:
+    """The rows that an expression reads. Without any, it is the same for all particles."""
+    return [name for name in expr.names if name.startswith("#")]
 
 
 @dataclass(frozen=True)
@@ -80,7 +86,11 @@ class Loop:
         """Whether `later` needs none of this loop's sums, and spoils none of its evidence."""
         needed = set().union(*(expr.names for expr in later.expressions()))
         evidence = set().union(*(s.bad.names | (s.group.x.names if s.group else set()) for s in self.suspects))
-        return later.count == self.count and needed.isdisjoint(s.slot for s in self.sums) and evidence.isdisjoint(later.stores)
+        return (
+            later.count == self.count
+            and needed.isdisjoint(s.slot for s in self.sums)
+            and evidence.isdisjoint(later.stores)
+        )
 
     def version(self, usual: bool) -> "Loop":
         """The loop for one outcome of the `usual` test, without what that makes needless."""
@@ -142,7 +152,12 @@ class Routine:
         if not loop.expressions():
             return
         depth, last = self.statements[-1] if self.statements else (0, None)
-        if self.program.variant.fast_paths and depth == self._depth and isinstance(last, Loop) and last.can_absorb(loop):
+        if (
+            self.program.variant.fast_paths
+            and depth == self._depth
+            and isinstance(last, Loop)
+            and last.can_absorb(loop)
+        ):
             last.absorb(loop)
         else:
             self.statements.append((self._depth, loop))
@@ -214,6 +229,7 @@ class Program:
         return group.passage.averaged(self.at(expr, group, X), usual) if group.passage else usual
 
 
+@functools.cache
 def bounds(species: int) -> tuple[Expr, Expr, Expr]:
     """The domain's ends, and how far past them rounding may put a particle that is inside."""
     return symbol(f"@low {species}"), symbol(f"@high {species}"), symbol(f"@slack {species}")

@@ -59,14 +59,19 @@ def growth_rate(times: Floats, masses: Floats) -> float:
         return math.nan
     after = int(times.searchsorted(start, "right"))
     near = slice(max(after - 2, 0), after + 2)
-    nodes, values = times[near].tolist(), [*masses[near].tolist(), float(masses[-1])]
-    if len(nodes) > 2 and nodes[-1] - nodes[-2] < 0.1 * (nodes[1] - nodes[0]):
-        del nodes[-2], values[-3]  # a very short last step would amplify rounding
-    if min(values) <= 0:
+    values, last = masses[near].tolist(), float(masses[-1])
+    if min(last, *values) <= 0:
         return math.nan
-    # Cubic interpolation, so that its error stays below that of any scheme.
     fall = 0.0
-    for node, value in zip(nodes, values, strict=False):
-        weight = math.prod((start - other) / (node - other) for other in nodes if other != node)
-        fall += weight * (math.log(values[-1]) - math.log(value))
+    for k, weight in _interpolation_weights(tuple(times[near].tolist()), start):
+        fall += weight * (math.log(last) - math.log(values[k]))
     return fall / (end - start)
+
+
+@functools.lru_cache(maxsize=64)
+def _interpolation_weights(nodes: tuple[float, ...], at: float) -> list[tuple[int, float]]:
+    """Cubic, so that its error stays below that of any scheme."""
+    used = dict(enumerate(nodes))
+    if len(nodes) > 2 and nodes[-1] - nodes[-2] < 0.1 * (nodes[1] - nodes[0]):
+        del used[len(nodes) - 2]  # a very short last step would amplify rounding
+    return [(k, math.prod((at - b) / (a - b) for b in used.values() if b != a)) for k, a in used.items()]

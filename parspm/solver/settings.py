@@ -38,7 +38,8 @@ class Settings:
     interval: float
     merge: float
     tolerance: float
-    effort: float
+    # These two can only end a task, so they are no part of its identity, which is made from the repr.
+    effort: float = dataclasses.field(repr=False)
     max_particles: int = dataclasses.field(repr=False)
 
     @property

@@ -3,7 +3,7 @@
 import functools
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,13 @@ from parspm.errors import TaskError
 from parspm.measures import Measure
 from parspm.model.equation import Equation
 from parspm.solver.compiled import Compiled, compile_model
+from parspm.solver.crowding import fan_out, worst_growth
 from parspm.solver.diagnosis import explain_fault
-from parspm.solver.initial import domain_slack, make_start
+from parspm.solver.initial import make_start
 from parspm.solver.kernels import work as w
 from parspm.solver.kernels.team import BLOCK
 from parspm.solver.lattice import Lattice, make_lattice
 from parspm.solver.matrices import stored_matrix
-from parspm.solver.program import bounds
 from parspm.solver.schedule import Schedule
 from parspm.solver.schemes.sampling import series_columns
 from parspm.solver.schemes.shortcuts import has_lattice
@@ -53,12 +53,10 @@ def _idle_workspaces(compiled: Compiled) -> list[Workspace]:
 
 
 @functools.lru_cache(maxsize=64)
-def _shape(compiled: Compiled) -> tuple[int, int, int, bool]:
-    """Columns of the series, offspring for each parent, densities of immigrants, and whether on a lattice."""
+def _shape(compiled: Compiled) -> tuple[int, int, bool]:
+    """Columns of the series, the most offspring of one parent, and whether there can be a lattice."""
     equation = compiled.program.equation
-    fan = max(sum(birth.points for birth in species.births if birth.spreads) for species in equation.species)
-    sources = sum(len(species.births) + len(species.immigration) for species in equation.species)
-    return len(series_columns(equation)), fan, sources, has_lattice(compiled.program)
+    return len(series_columns(equation)), fan_out(equation), has_lattice(compiled.program)
 
 
 class Simulation:
@@ -77,7 +75,7 @@ class Simulation:
         self._start = make_start(equation, parameters, settings.particles)
         compiled = compile_model(equation, settings.variant)
         self._program, self._idle = compiled.program, _idle_workspaces(compiled)
-        columns, self._fan, self._sources, on_lattice = _shape(compiled)
+        columns, self._fan, on_lattice = _shape(compiled)
         try:
             self._space = self._idle.pop()
         except IndexError:
@@ -151,7 +149,9 @@ class Simulation:
                 self._run(last)
             if self.step > first:
                 self._step_seconds = (time.perf_counter() - began) / (self.step - first)
-                self._burst = max(1, int(min(4 * (self.step - first) + self._burst, _SECONDS_IN_A_BURST / self._step_seconds)))
+                self._burst = max(
+                    1, int(min(4 * (self.step - first) + self._burst, _SECONDS_IN_A_BURST / self._step_seconds))
+                )
             if self.step >= stop and self._is_sampled():
                 return
             self._supervisor.pulse(self, state)
@@ -202,12 +202,9 @@ class Simulation:
         space.point(w.SERIES, self._series)
         space.values[: w.CLOCK] = 0.0, settings.dt, settings.dt, settings.interval, settings.merge
         space.set(self.parameters)
-        space.set(self._start.environment)
-        for index, measure in enumerate(self._start.measures):
-            ends = *measure.domain, domain_slack(measure.domain)
-            space.set({name.value: value for name, value in zip(bounds(index), ends, strict=True)})
+        space.set(self._start.values)
 
-    def _load(self, particles: list[tuple[Floats, ...]]) -> None:
+    def _load(self, particles: Sequence[tuple[Floats, ...]]) -> None:
         self._make_room(sum(len(x) for x, _ in particles))
         for group, (x, m) in zip(self._program.residents, particles, strict=True):
             self._space.put(group, x, m)
@@ -226,34 +223,13 @@ class Simulation:
 
     def _make_room(self, population: int) -> None:
         """Reserve what a step from this population can need at worst, and note how far that reaches."""
-        settings, fan, limit = self.settings, self._fan, self.settings.max_particles
-        variant, equation = settings.variant, self.equation
-        factor, extra = 1 + fan, self._sources
-        if any(arrival.support for species in equation.species for arrival in species.immigration):
-            extra *= settings.particles
-        if variant.scheme == "strang":  # offspring of offspring
-            factor, extra = factor + fan * fan, extra * (1 + fan)
-            if variant.method != "none" and all(b.kernel or not b.spreads for s in equation.species for b in s.births):
-                factor, extra = 1 + fan, extra + 2 * settings.cells * len(equation.species) * fan
-        extra += 2 * settings.cells + 1
-        need = factor * population + extra
-        if population > limit or need > 4 * limit + extra:
-            raise TaskError(self._crowding(population, need))
-        if need > self._space.capacity:
+        space, growth = self._space, worst_growth(self.equation, self.settings)
+        need = growth.checked_need(population, self.step * self.settings.dt)
+        if need > space.capacity:
             most = self._supervisor.most_bytes
-            ample = min(2 * need if self._sources else need, most // (8 * len(self._program.rows)))
-            self._space.reserve(max(need, int(ample)), most)
-        self._space.work[w.ROOM] = min((self._space.capacity - extra) // factor, limit, 4 * limit // factor)
-
-    def _crowding(self, population: int, need: int) -> str:
-        limit = self.settings.max_particles
-        keys = [source.key for s in self.equation.species for source in (*s.births, *s.immigration)]
-        count = f"{population:,} particles" + f", which one step can make {need:,}," * (population <= limit)
-        return (
-            f"{count} are past the limit solver.max_particles = {limit:,} at t = {self.step * self.settings.dt:.6g}"
-            f"{', through ' + ' and '.join(keys) if keys and self.step else ''}. "
-            "Reconstruct more often (solver.reconstruct), or raise the limit."
-        )
+            ample = min(2 * need if growth.sources else need, most / (8 * len(self._program.rows)))
+            space.reserve(max(need, int(ample)), most)
+        space.work[w.ROOM] = growth.room(space.capacity)
 
     def _pin(self) -> None:
         """Hand compiled code what can be reused while positions stay put. It follows from the positions alone."""

@@ -49,7 +49,9 @@ class Spelling:
         uses = collections.Counter(roots)
         deepest_use = dict.fromkeys(roots, depth)
         for node in nodes:
-            level[node] = load(node.value)[0] if node.op == "symbol" else max(map(level.__getitem__, node.args), default=0)
+            level[node] = (
+                load(node.value)[0] if node.op == "symbol" else max(map(level.__getitem__, node.args), default=0)
+            )
             for arg in node.args:
                 uses[arg] += 1
                 deepest_use[arg] = max(deepest_use.get(arg, 0), level[node])

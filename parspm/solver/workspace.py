@@ -16,7 +16,7 @@ from parspm.solver.kernels import work as w
 from parspm.solver.program import Group
 
 _SMALLEST_CAPACITY = 2048
-# Kernels may write a panel past the last particle. An odd number of cache lines also keeps the rows
+# Kernels may write a stretch past the last particle. An odd number of cache lines also keeps the rows
 # from competing for the same places in the cache.
 _PADDING = 72
 

@@ -67,14 +67,18 @@ class RunFolder:
             try:
                 self._lock = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o666)
                 if not lock(self._lock, shared=shared, wait=False):
-                    warnings.warn(f"{self.path.parent} has no file locks: start only one run on this output", stacklevel=1)
+                    warnings.warn(
+                        f"{self.path.parent} has no file locks: start only one run on this output", stacklevel=1
+                    )
                 # The run that held the lock may have finished, and removed the folder.
                 if os.path.samestat(os.fstat(self._lock), (self.path / "lock").stat()):
                     return
             except (BlockingIOError, FileNotFoundError):
                 if time.monotonic() > deadline:
                     self.release()
-                    raise Busy(f"another run is writing {self.output}. Wait for it, or choose another output.") from None
+                    raise Busy(
+                        f"another run is writing {self.output}. Wait for it, or choose another output."
+                    ) from None
                 time.sleep(0.05)
             except OSError as error:
                 self.release()
@@ -100,8 +104,13 @@ class RunFolder:
                 head = json.loads(stored["head"].tobytes())
                 if head["format_version"] > FORMAT_VERSION:
                     raise InputError("a newer parspm wrote it")
-                axes = [Axis(name, {c: stored[f"{k} {c}"] for c in columns}) for k, (name, columns) in enumerate(head["axes"])]
-                return Unfinished(Catalogue(axes, Layout(**head["layout"]), head["about"]), stored["keys"], head["replaces"])
+                axes = [
+                    Axis(name, {c: stored[f"{k} {c}"] for c in columns})
+                    for k, (name, columns) in enumerate(head["axes"])
+                ]
+                return Unfinished(
+                    Catalogue(axes, Layout(**head["layout"]), head["about"]), stored["keys"], head["replaces"]
+                )
         except (FileNotFoundError, NotADirectoryError):
             return None
         except _UNREADABLE as error:

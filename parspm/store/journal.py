@@ -50,15 +50,18 @@ def encode(record: Record, layout: Layout) -> bytes:
     sizes: list[int] = []
     totals, data = [], [outcome.scalars.tobytes()]
     for group, parts, _ in layout.shape:
-        tables = outcome.tables.get(group)
-        own = [len(table) for table in tables] if tables else [0] * parts
-        sizes += own
-        totals.append(sum(own))
-        data += [table.tobytes() for table in tables or ()]
+        rows = 0
+        for table in outcome.tables.get(group) or [_no_rows(0)] * parts:
+            sizes.append(len(table))
+            rows += len(table)
+            data.append(table.tobytes())
+        totals.append(rows)
     message = outcome.message.encode(errors="backslashreplace")
     payload = b"".join([struct.pack(f"<{len(sizes)}q", *sizes), *data, message])
     ledger = record.worker, record.started, record.seconds
-    header = _HEADER.pack(_MAGIC, record.key, len(payload), zlib.crc32(payload), len(message), outcome.status, *ledger, *totals)
+    header = _HEADER.pack(
+        _MAGIC, record.key, len(payload), zlib.crc32(payload), len(message), outcome.status, *ledger, *totals
+    )
     return b"".join([header, _CHECK.pack(zlib.crc32(header)), payload])
 
 
@@ -69,10 +72,11 @@ def decode(data: bytes, layout: Layout) -> Record:
     _, key, length, crc, message, status, worker, started, seconds, *totals = _HEADER.unpack_from(data)
     if len(data) != HEADER_BYTES + length or zlib.crc32(memoryview(data)[HEADER_BYTES:]) != crc:
         raise ValueError("damaged payload")
-    count = sum(parts for _, parts, _ in layout.shape)
+    count = layout.all_parts
     sizes = struct.unpack_from(f"<{count}q", data, HEADER_BYTES)
     numbers = np.frombuffer(data, "<f8", (length - message) // 8 - count, HEADER_BYTES + 8 * count)
-    tables, position, part = {}, len(layout.scalars), 0
+    tables: dict[str, list[np.ndarray]] = {}
+    position, part = len(layout.scalars), 0
     for (group, parts, width), rows in zip(layout.shape, totals, strict=True):
         tables[group] = own = []
         for size in sizes[part : part + parts]:

@@ -75,7 +75,9 @@ class Results:
             if name not in self.names:
                 raise InputError(f"there is no column {name!r}.{suggestion(name, self.names)}")
         start, stop, _ = slice(start, stop).indices(len(self))
-        return {name: as_text(values) for name, values in self._source.columns(start, stop, names or self.names).items()}
+        return {
+            name: as_text(values) for name, values in self._source.columns(start, stop, names or self.names).items()
+        }
 
     def column(self, name: str) -> Column:
         return self.columns([name])[name]
@@ -97,7 +99,9 @@ class Results:
             if name != "state" and (columns[name] == MISSING).any():
                 columns[name] = np.where(columns[name] == MISSING, np.nan, columns[name])
         dimensions, shape = [axis.name for axis in axes], [len(axis) for axis in axes]
-        variables = {name: (dimensions, values.reshape(shape)) for name, values in columns.items() if name not in coordinates}
+        variables = {
+            name: (dimensions, values.reshape(shape)) for name, values in columns.items() if name not in coordinates
+        }
         return xr.Dataset(variables, coordinates, dict(self.about))
 
     def outcomes(self, group: str, start: int = 0, stop: int | None = None) -> Iterator[Outcome]:
@@ -182,7 +186,9 @@ class Results:
     def _ensemble_rows(self, where: Mapping[str, Any] | None) -> Column:
         """Rows that differ in the ensemble's sample only, at a ladder's finest level unless told."""
         rows = self.select(self._finest() | dict(where or {}))
-        loose = [a.name for a, size in zip(self.catalogue.axes, rows.shape, strict=True) if size > 1 and a.name != SAMPLE]
+        loose = [
+            a.name for a, size in zip(self.catalogue.axes, rows.shape, strict=True) if size > 1 and a.name != SAMPLE
+        ]
         if loose and self.about["ensemble"]:
             raise InputError(f"the ensemble is run for each {loose[0]}. Choose one, as in where={{{loose[0]!r}: ...}}.")
         return rows.ravel()
@@ -205,7 +211,9 @@ class Results:
         ]
         return _frame(summaries.quantile_bands(series, quantiles)).set_index("t")
 
-    def sensitivity(self, name: str = "mass", confidence: float = 0.95, where: Mapping[str, Any] | None = None) -> "pd.DataFrame":
+    def sensitivity(
+        self, name: str = "mass", confidence: float = 0.95, where: Mapping[str, Any] | None = None
+    ) -> "pd.DataFrame":
         """First-order and total Sobol indices of a column, with bootstrap intervals, for each parameter."""
         if self.about["ensemble"] != "sensitivity":
             raise InputError('sensitivity indices need an [ensemble] with method = "sensitivity"')

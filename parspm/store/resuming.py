@@ -12,9 +12,10 @@ from parspm.store.catalogue import Catalogue, catalogue_of
 from parspm.store.folder import RunFolder, Unfinished
 from parspm.store.index import IndexBuilder
 from parspm.store.journal import encode
+from parspm.store.results import Results
 from parspm.store.sources import FileSource
 from parspm.study.axes import Column
-from parspm.study.outcome import DONE, FAILED
+from parspm.study.outcome import DONE
 from parspm.study.refinement import with_points
 from parspm.study.tasks import Tasks
 
@@ -35,7 +36,9 @@ def take_up(folder: RunFolder, tasks: Tasks, overwrite: bool, retry_failed: bool
             stored = FileSource(folder.output)
         except InputError as error:
             raise InputError(f"{error}. Choose another output, or replace it with --overwrite.") from None
-        if stored.catalogue.about["study_hash"] == tasks.digest and not (retry_failed and FAILED in stored.statuses()):
+        if stored.catalogue.about["study_hash"] == tasks.digest and not (
+            retry_failed and Results(stored).remarkable_rows().size
+        ):
             return None
     before = earlier.catalogue if earlier else stored.catalogue if stored else None
     if before and tasks.job.refinement:
@@ -47,7 +50,9 @@ def take_up(folder: RunFolder, tasks: Tasks, overwrite: bool, retry_failed: bool
         lost = _count_missing(_worked_on(folder, earlier), run.keys)
         _refuse_loss(folder, earlier.catalogue, run.catalogue, lost)
     if stored:
-        _refuse_loss(folder, stored.catalogue, run.catalogue, _count_missing(stored.keys()[stored.statuses() == DONE], run.keys))
+        _refuse_loss(
+            folder, stored.catalogue, run.catalogue, _count_missing(stored.keys()[stored.statuses() == DONE], run.keys)
+        )
         _unpack(folder, stored)
     folder.write(run)
     return tasks, run
@@ -99,8 +104,15 @@ def _refuse_loss(folder: RunFolder, old: Catalogue, new: Catalogue, lost: int) -
         return
     changes = list(_differences(old.parsed("job"), new.parsed("job"), ""))
     texts = old.parsed("data_files")
-    changes += [f"the content of {name} has changed" for name, text in new.parsed("data_files").items() if texts.get(name, text) != text]
-    listed = "; ".join(changes[:5] + ["and more"] * (len(changes) > 5)) or "a Python function or the order of keys has changed"
+    changes += [
+        f"the content of {name} has changed"
+        for name, text in new.parsed("data_files").items()
+        if texts.get(name, text) != text
+    ]
+    listed = (
+        "; ".join(changes[:5] + ["and more"] * (len(changes) > 5))
+        or "a Python function or the order of keys has changed"
+    )
     raise InputError(
         f"{folder.output} holds a different job: {listed}. "
         f"{f'Going on would discard the work of {lost:,} task(s). ' * bool(lost)}"
@@ -113,7 +125,12 @@ def _differences(old: Any, new: Any, path: str) -> Iterator[str]:
         for key in dict.fromkeys([*old, *new]):
             if path or key not in _NO_BEARING:
                 yield from _differences(old.get(key), new.get(key), f"{path}.{key}" if path else key)
-    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new) and all(isinstance(i, dict) for i in old):
+    elif (
+        isinstance(old, list)
+        and isinstance(new, list)
+        and len(old) == len(new)
+        and all(isinstance(i, dict) for i in old)
+    ):
         for number, pair in enumerate(zip(old, new, strict=True), 1):
             yield from _differences(*pair, f"{path}[{number}]")
     elif old != new:

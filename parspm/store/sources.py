@@ -69,7 +69,9 @@ class FileSource:
         return np.select([stored == status.encode() for status in STATUSES], range(len(STATUSES)))
 
     def columns(self, start: int, stop: int, names: Sequence[str]) -> dict[str, Column]:
-        return {name: self._messages(start, stop) if name == "message" else self._file[name][start:stop] for name in names}
+        return {
+            name: self._messages(start, stop) if name == "message" else self._file[name][start:stop] for name in names
+        }
 
     def _messages(self, start: int, stop: int) -> Column:
         """Only chunks that were written are read. HDF5 would try to write the fill value of the others."""
@@ -90,7 +92,10 @@ class FileSource:
             ledger = [self._file["ledger"][name][first:last].tolist() for name in LEDGER]
             tables = {group: self._tables(group, first, last) for group in groups}
             for k, status in enumerate(columns["status"].tolist()):
-                own = {group: parts[k * layout.parts(group) : (k + 1) * layout.parts(group)] for group, parts in tables.items()}
+                own = {
+                    group: parts[k * layout.parts(group) : (k + 1) * layout.parts(group)]
+                    for group, parts in tables.items()
+                }
                 outcome = Outcome(STATUSES.index(status.decode()), columns["message"][k], scalars[k], own)
                 yield Record(keys[k], outcome, *(column[k] for column in ledger))
 

@@ -5,6 +5,7 @@ to those are what HDF5's `mpio` driver allows. Nothing is collective but opening
 """
 
 import errno
+import functools
 import json
 import os
 import shutil
@@ -55,28 +56,32 @@ def split_into_slabs(index: Index, levels: int, writers: int) -> list[Slab]:
 def lay_out(path: Path, catalogue: Catalogue, index: Index, writer: str) -> None:
     """Create the file with everything but the slabs' content."""
     layout, count = catalogue.layout, len(catalogue)
-    _check_space(path, int(index.entries["length"].sum()) + 100 * count + sum(map(len, catalogue.about.values())) + (1 << 17))
+    _check_space(
+        path, int(index.entries["length"].sum()) + 100 * count + sum(map(len, catalogue.about.values())) + (1 << 17)
+    )
     # Through a Python file, so that a full disk is an ordinary OSError.
     with path.open("w+b") as handle, h5py.File(handle, "w", track_order=True) as file:
         head = {"format": FORMAT, "format_version": FORMAT_VERSION, "writer": writer}
-        file.attrs.update(head | {"layout": json.dumps(layout.as_dict())} | catalogue.about)
+        file.attrs.update(head | {"layout": json.dumps(layout.as_dict())} | dict(catalogue.about))
         task = _scale(file, "task", np.arange(count))
         for name, empty in assemble(catalogue, 0, []).items():
             if name == "message":
-                _write_messages(file, catalogue, index).dims[0].attach_scale(task)
+                h5py.h5ds.attach_scale(_write_messages(file, catalogue, index).id, task, 0)
             else:
                 _allocate(file, name, empty.dtype, task)
         ledger = file.create_group("ledger", track_order=True)
         for name, dtype in LEDGER.items():
             _allocate(ledger, name, dtype, task)
-        key = ledger.create_dataset("key", data=np.ascontiguousarray(index.entries["key"]).view(np.uint8).reshape(count, -1))
-        key.dims[0].attach_scale(task)
-        key.dims[1].attach_scale(_dimension(ledger, "byte", key.shape[1]))
+        key = ledger.create_dataset(
+            "key", data=np.ascontiguousarray(index.entries["key"]).view(np.uint8).reshape(count, -1)
+        )
+        h5py.h5ds.attach_scale(key.id, task, 0)
+        h5py.h5ds.attach_scale(key.id, _dimension(ledger, "byte", key.shape[1]), 1)
         _write_axes(file.create_group("axes", track_order=True), catalogue)
         totals = index.entries["rows"].sum(axis=0, dtype=np.int64)
         for (name, parts, _), total in zip(layout.shape, totals, strict=True):
             group = file.create_group(GROUP_PATHS[name], track_order=True)
-            _allocate(group, "offsets", np.int64, _dimension(group, "bound", count * parts + 1))[0] = 0
+            _put(_allocate(group, "offsets", np.int64, _dimension(group, "bound", count * parts + 1)), 0, [0])
             entry = _dimension(group, "entry", int(total))
             for column in layout.columns(name):
                 _allocate(group, column, np.float64, entry)
@@ -92,24 +97,53 @@ def _check_space(path: Path, needed: int) -> None:
 
 
 def _scale(group: Any, name: str, values: Any) -> Any:
-    scale = group.create_dataset(name, data=values)
-    scale.make_scale(name)
+    scale = _create(group, name, values.dtype, len(values), _properties(allocated=True))
+    scale.write(h5py.h5s.ALL, h5py.h5s.ALL, values)
+    h5py.h5ds.set_scale(scale, name.encode())
     return scale
 
 
 def _dimension(group: Any, name: str, length: int) -> Any:
     """A dimension without values, marked as netCDF and so xarray expect."""
-    scale = group.create_dataset(name, (length,), "f4")
-    scale.make_scale(f"{_BARE_DIMENSION}{length:10d}")
+    scale = _create(group, name, np.float32, length, _properties(allocated=False))
+    h5py.h5ds.set_scale(scale, f"{_BARE_DIMENSION}{length:10d}".encode())
     return scale
 
 
 def _allocate(group: Any, name: str, dtype: Any, scale: Any) -> Any:
-    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    dataset = group.create_dataset(name, scale.shape, dtype, dcpl=properties, fill_time="never")
-    dataset.dims[0].attach_scale(scale)
+    dataset = _create(group, name, dtype, scale.shape[0], _properties(allocated=True))
+    h5py.h5ds.attach_scale(dataset, scale, 0)
     return dataset
+
+
+# Datasets are made and written through h5py's low-level interface: for a small job, the high-level one
+# takes longer than the solving.
+def _create(group: Any, name: str, dtype: Any, length: int, properties: Any) -> Any:
+    kind, space = h5py.h5t.py_create(np.dtype(dtype)), h5py.h5s.create_simple((length,))
+    return h5py.h5d.create(group.id, name.encode(), kind, space, dcpl=properties, lcpl=_utf8_names())
+
+
+@functools.cache
+def _utf8_names() -> Any:
+    properties = h5py.h5p.create(h5py.h5p.LINK_CREATE)
+    properties.set_char_encoding(h5py.h5t.CSET_UTF8)
+    return properties
+
+
+@functools.cache
+def _properties(allocated: bool) -> Any:
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_obj_track_times(False)
+    if allocated:
+        properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    return properties
+
+
+def _put(dataset: Any, start: int, values: Any) -> None:
+    space = dataset.get_space()
+    space.select_hyperslab((int(start),), (len(values),))
+    dataset.write(h5py.h5s.create_simple((len(values),)), space, np.ascontiguousarray(values))
 
 
 def _write_messages(file: Any, catalogue: Catalogue, index: Index) -> Any:
@@ -133,7 +167,7 @@ def _write_axes(parent: Any, catalogue: Catalogue) -> None:
         scale = _dimension(group, "entry", len(axis))
         for name, values in axis.columns.items():
             stored = values.astype("S") if values.dtype.kind == "U" else values
-            group.create_dataset(name, data=stored).dims[0].attach_scale(scale)
+            _put(_allocate(group, name, stored.dtype, scale), 0, stored)
 
 
 def open_for_slabs(path: Path, communicator: Any = None) -> Any:
@@ -145,24 +179,28 @@ def open_for_slabs(path: Path, communicator: Any = None) -> Any:
 
 def write_slab(file: Any, catalogue: Catalogue, slab: Slab, between_blocks: Callable[[], None]) -> None:
     layout, offsets = catalogue.layout, slab.offsets.copy()
+
+    def put(path: str, start: int, values: Any) -> None:
+        _put(h5py.h5d.open(file.id, path.encode()), start, values)
+
     for first, last in blocks(slab.index.entries["length"], catalogue.levels):
         between_blocks()
         records = list(slab.index.part(first, last).records(layout))
-        start, stop = slab.start + first, slab.start + last
+        start = slab.start + first
         for name, values in assemble(catalogue, start, [record.outcome for record in records]).items():
             if name != "message":
-                file[name][start:stop] = values
+                put(name, start, values)
         for name in LEDGER:
-            file["ledger"][name][start:stop] = np.array([getattr(record, name) for record in records])
+            put(f"ledger/{name}", start, [getattr(record, name) for record in records])
         for k, (name, parts, _) in enumerate(layout.shape):
-            tables, group = [table for record in records for table in record.outcome.tables[name]], file[GROUP_PATHS[name]]
+            tables, group = [table for record in records for table in record.outcome.tables[name]], GROUP_PATHS[name]
             if not tables:
                 continue
-            ends = offsets[k] + np.cumsum([len(table) for table in tables])
-            group["offsets"][1 + start * parts : 1 + stop * parts] = ends
+            ends = offsets[k] + np.cumsum(list(map(len, tables)))
+            put(f"{group}/offsets", 1 + start * parts, ends)
             if ends[-1] > offsets[k]:
                 for column, values in zip(layout.columns(name), np.concatenate(tables).T, strict=True):
-                    group[column][offsets[k] : ends[-1]] = values
+                    put(f"{group}/{column}", offsets[k], values)
             offsets[k] = ends[-1]
 
 

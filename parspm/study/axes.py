@@ -47,7 +47,9 @@ def task_count(axes: Sequence[Axis]) -> int:
 def input_columns(axes: Sequence[Axis], rows: Integers) -> dict[str, Column]:
     """Each axis's columns at these rows."""
     places = np.unravel_index(rows, [len(axis) for axis in axes]) if axes else ()
-    return {name: values[place] for axis, place in zip(axes, places, strict=True) for name, values in axis.columns.items()}
+    return {
+        name: values[place] for axis, place in zip(axes, places, strict=True) for name, values in axis.columns.items()
+    }
 
 
 def varied_entries(section: Section, parameters: Mapping[str, float]) -> Iterator[tuple[str, Section, str]]:
@@ -76,7 +78,9 @@ def _solver_entries(section: Section, prefix: str) -> Iterator[tuple[str, Sectio
 
 
 def read_sweep(section: Section, parameters: Mapping[str, float]) -> list[Axis]:
-    return [Axis(name, {name: read_values(name, owner, key)}) for name, owner, key in varied_entries(section, parameters)]
+    return [
+        Axis(name, {name: read_values(name, owner, key)}) for name, owner, key in varied_entries(section, parameters)
+    ]
 
 
 def read_values(name: str, section: Section, key: str) -> Column:

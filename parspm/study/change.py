@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parspm.arrays import Floats
+from parspm.arrays import Floats, Integers
 from parspm.measures import Measure
 
 _CELLS = 64
@@ -35,11 +35,15 @@ def change_between(before: Measure, after: Measure, fixed: bool) -> Change:
     old, new = _binned(before, after), _binned(after, after)
     shape = float(np.abs(np.cumsum(old / old_mass - new / new_mass)).sum()) / _CELLS
     if fixed:
-        old, new = (np.bincount(before.positions.searchsorted(m.positions), m.masses, len(before)) for m in (before, after))
+        old, new = (_sums(before.positions.searchsorted(m.positions), m.masses, len(before)) for m in (before, after))
     present = (old > _NOISE) & (new > _NOISE)
     gains = np.log(new[present]) - np.log(old[present])
     rare = gains[new[present] < _RARE * new_mass]
     return Change(shape, float(gains.max(initial=-math.inf)), float(rare.max(initial=-math.inf)))
+
+
+def _sums(places: Integers, masses: Floats, length: int) -> Floats:
+    return np.asarray(np.bincount(places, masses, length), float)
 
 
 def _binned(measure: Measure, frame: Measure) -> Floats:
@@ -49,7 +53,9 @@ def _binned(measure: Measure, frame: Measure) -> Floats:
         unit = (measure.positions - low) / (high - low)
     else:
         distance = measure.positions - frame.mean
-        unit = 0.5 + 0.5 * distance / (2 * math.sqrt(frame.variance) + 1e-3 * abs(frame.mean) + np.abs(distance) + 1e-300)
+        unit = 0.5 + 0.5 * distance / (
+            2 * math.sqrt(frame.variance) + 1e-3 * abs(frame.mean) + np.abs(distance) + 1e-300
+        )
     cell = np.minimum((unit * _CELLS).astype(int), _CELLS - 1)
     upper = (unit * _CELLS - cell) * measure.masses
-    return np.bincount(cell, measure.masses - upper, _CELLS + 1) + np.bincount(cell + 1, upper, _CELLS + 1)
+    return _sums(cell, measure.masses - upper, _CELLS + 1) + _sums(cell + 1, upper, _CELLS + 1)

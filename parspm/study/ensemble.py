@@ -67,7 +67,9 @@ def _quantiles(section: Section, uniform: Floats) -> Floats:
     families: dict[str, Any] = {name: item for name, item in vars(scipy.stats).items() if isinstance(item, kinds)}
     name = section.text("distribution")
     if name not in families:
-        raise section.error("distribution", f"scipy.stats has no distribution {excerpt(name)}.{suggestion(name, families)}")
+        raise section.error(
+            "distribution", f"scipy.stats has no distribution {excerpt(name)}.{suggestion(name, families)}"
+        )
     family = families[name]
     shapes = (family.shapes or "").replace(",", " ").split()
     if name in ("uniform", "loguniform") and ("low" in section or "high" in section):

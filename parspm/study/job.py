@@ -104,9 +104,15 @@ class Job:
         scalars = ["dt", "t", *self.results]
         if self.refines_itself:
             scalars += [*(f"{name}_error" for name in self.results), "converged", "particles"]
-        scalars += ["error"] * bool(self.ladder and self.ladder.exact) + list(stationary.COLUMNS) * bool(self.stationary)
+        scalars += ["error"] * bool(self.ladder and self.ladder.exact) + list(stationary.COLUMNS) * bool(
+            self.stationary
+        )
         integers = ["converged", "particles"] * self.refines_itself + ["state", "peaks"] * bool(self.stationary)
-        ladder = self.ladder and {"metric": self.ladder.metric, "density": self.ladder.as_density, "results": self.results}
+        ladder = self.ladder and {
+            "metric": self.ladder.metric,
+            "density": self.ladder.as_density,
+            "results": self.results,
+        }
         names = [species.name for species in self.equation.species]
         return Layout(scalars, integers, series_columns(self.equation), names, list(self.output.times), ladder or None)
 
@@ -118,16 +124,17 @@ class Job:
         return digest_of((self.equation.digest, shared))
 
 
-def read_job(source: JobSource) -> Job:
+def read_job(source: JobSource, model: tuple[Equation, Scope] | None = None) -> Job:
+    """`model` saves reading the equation again, if the caller has it."""
     try:
-        return _read_job(source)
+        return _read_job(source, model)
     except InputError as error:
         raise InputError(f"{source.label}: {error}") from None
 
 
-def _read_job(source: JobSource) -> Job:
+def _read_job(source: JobSource, model: tuple[Equation, Scope] | None) -> Job:
     root = Section(source.document(), "", source.files).allow(*_SECTIONS)
-    equation, scope = read_equation(root)
+    equation, scope = model or read_equation(root)
     axes, method, ladder = read_sweep(root.section("sweep"), equation.parameters), "", None
     if "ensemble" in root:
         axis, method = read_ensemble(root.section("ensemble"), equation.parameters)
@@ -172,14 +179,25 @@ def _read_output(section: Section, equation: Equation, scope: Scope) -> Output:
         if not formula.is_name(name):
             raise listed.error(name, "a name has letters, digits and '_', and starts with no digit")
         entry = listed.section(name).allow("weight", "between", *["species"] * bool(species[0]))
-        chosen = (species.index(entry.choice("species", species)),) if "species" in entry else tuple(range(len(species)))
-        counts.append(Count(name, scope.read(entry, "weight", Uses.X | Uses.TIME, 1), scope.interval(entry, "between", Uses.TIME), chosen))
+        chosen = (
+            (species.index(entry.choice("species", species)),) if "species" in entry else tuple(range(len(species)))
+        )
+        counts.append(
+            Count(
+                name,
+                scope.read(entry, "weight", Uses.X | Uses.TIME, 1),
+                scope.interval(entry, "between", Uses.TIME),
+                chosen,
+            )
+        )
     return Output(tuple(times), section.integer("samples", 200, most=10**7), tuple(counts))
 
 
 def _check_names(job: Job) -> None:
     varied = [name for axis in job.axes for name in axis.columns]
-    related = [name for name in related_columns(job.layout) if name != "error" or not job.ladder or not job.ladder.exact]
+    related = [
+        name for name in related_columns(job.layout) if name != "error" or not job.ladder or not job.ladder.exact
+    ]
     groups = [group for group in GROUPS if group != "peaks"]
     names = Counter([*_TAKEN, *groups, *[SAMPLE] * bool(job.ensemble), *varied, *job.layout.scalars, *related])
     for name, uses in names.items():
@@ -191,8 +209,16 @@ def _check_names(job: Job) -> None:
 
 def _check_new_parameters(job: Job) -> None:
     """An override that misspells a parameter would otherwise add one and change nothing."""
+    if not job.source.overrides:
+        return
     known, equation = job.source.original.get("parameters", {}), job.equation
-    parts = equation.species, list(equation.observables.values()), list(equation.environment.values()), job.output, job.ladder
+    parts = (
+        equation.species,
+        list(equation.observables.values()),
+        list(equation.environment.values()),
+        job.output,
+        job.ladder,
+    )
     used = equation.needs(*expressions_in(parts)) | {name for axis in job.axes for name in axis.columns}
     for key in job.source.overrides:
         name = key.removeprefix("parameters.")

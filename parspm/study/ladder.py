@@ -30,7 +30,9 @@ class Comparison:
     def error(self, measures: Sequence[Measure], values: Mapping[str, float]) -> float:
         """The distance to the exact solution, summed over species."""
         try:
-            exact = [formula_density(f, interval_values(support, values, "support"), values) for f, support in self.exact]
+            exact = [
+                formula_density(f, interval_values(support, values, "support"), values) for f, support in self.exact
+            ]
             return _distance(self.metric, self.as_density, measures, exact)
         except InputError as error:
             raise InputError(f"ladder.exact: {error}") from None
@@ -50,7 +52,9 @@ def read_ladder(section: Section, equation: Equation, scope: Scope) -> tuple[int
         if any(end.op == "constant" and math.isinf(end.value) for end in support):
             raise owner.error(key, "on an unbounded domain, write {density = ..., support = [low, high]}")
         exact.append((scope.read(owner, key, Uses.X | Uses.TIME), support))
-    comparison = Comparison(section.choice("metric", list(METRICS), "rho"), section.flag("density", False), tuple(exact))
+    comparison = Comparison(
+        section.choice("metric", list(METRICS), "rho"), section.flag("density", False), tuple(exact)
+    )
     return section.integer("levels", most=30), comparison
 
 

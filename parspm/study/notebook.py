@@ -16,7 +16,7 @@ from parspm.study.job import read_job
 from parspm.study.outcome import STATES, Layout, Outcome, pooled
 from parspm.study.solving import solve_task
 from parspm.study.source import open_job
-from parspm.study.tasks import Tasks
+from parspm.study.tasks import Task
 
 
 class Model(Mapping[str, Any]):
@@ -28,7 +28,10 @@ class Model(Mapping[str, Any]):
     def __init__(self, *, parameters: Mapping[str, float] | None = None, **model: Any) -> None:
         source = open_job({"parameters": parameters or {}, "model": model})
         self._document = source.document()
-        read_equation(Section(self._document, "", source.files))
+        equation, scope = read_equation(Section(self._document, "", source.files))
+        # A function or a file may have changed by the time of solving, so those are read again.
+        changeable = scope.has_functions or source.files.texts
+        self._parsed = None if changeable else (equation, scope)
 
     def __getitem__(self, key: str) -> Any:
         return self._document[key]
@@ -111,7 +114,7 @@ def solve(
         raise InputError("solve takes a parspm.Model. To run a job file or dictionary, use parspm.run.")
     document = {**model, "solver": solver, "output": {**(output or {}), **({} if times is None else {"times": times})}}
     source = open_job(document | ({} if stationary is None else {"stationary": stationary}))
-    given, defaults = Section(parameters or {}, "parameters", source.files), source.original["parameters"]
-    defaults.update({parameter_named(given, name, name, defaults): given.get(name) for name in given})
-    job = read_job(source)
-    return Solution(solve_task(job, Tasks(job)[0], Supervisor()), job.layout)
+    job, given = read_job(source, model._parsed), Section(parameters or {}, "parameters", source.files)
+    defaults = job.equation.parameters
+    values = {**defaults, **{parameter_named(given, name, name, defaults): given.number(name) for name in given}}
+    return Solution(solve_task(job, Task(values, job.settings({}), b""), Supervisor()), job.layout)

@@ -40,12 +40,18 @@ class Layout:
 
     def parts(self, group: str) -> int:
         """How many tables of the group a task has: one for each species, and each time before that."""
-        return {"series": 1, "species": 1, "snapshots": len(self.times) * len(self.species)}.get(group, len(self.species))
+        return {"series": 1, "species": 1, "snapshots": len(self.times) * len(self.species)}.get(
+            group, len(self.species)
+        )
 
     @functools.cached_property
     def shape(self) -> list[tuple[str, int, int]]:
         """Each group with its number of parts and of columns."""
         return [(group, self.parts(group), len(self.columns(group))) for group in GROUPS]
+
+    @functools.cached_property
+    def all_parts(self) -> int:
+        return sum(map(self.parts, GROUPS))
 
     def as_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

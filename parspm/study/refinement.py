@@ -25,7 +25,9 @@ def read_refinement(section: Section, axes: Sequence[Axis]) -> Refinement:
     if not swept:
         raise section.error("", "there is no parameter in [sweep] to refine")
     parameter = section.choice("parameter", swept, *swept[: len(swept) == 1])
-    return Refinement(parameter, section.number("width", positive=True), section.integer("max_points", 2000, most=10**6))
+    return Refinement(
+        parameter, section.number("width", positive=True), section.integer("max_points", 2000, most=10**6)
+    )
 
 
 def differing_neighbours(axes: Sequence[Axis], name: str, state: Floats, peaks: Floats) -> tuple[Column, Column]:
@@ -43,7 +45,9 @@ def differing_neighbours(axes: Sequence[Axis], name: str, state: Floats, peaks: 
     return left[differs], right[differs]
 
 
-def refined_axes(refinement: Refinement, axes: Sequence[Axis], state: Floats, peaks: Floats, warn: Callable[[str], None]) -> list[Axis] | None:
+def refined_axes(
+    refinement: Refinement, axes: Sequence[Axis], state: Floats, peaks: Floats, warn: Callable[[str], None]
+) -> list[Axis] | None:
     """The axes with a midpoint in each wide gap that holds a change, or None if there is none to add.
 
     A new value is run for every combination of the other axes, which keeps the grid whole.

@@ -89,10 +89,14 @@ def _is_rough(job: Job) -> bool:
 def _simulate(
     job: Job, task: Task, settings: Settings, supervisor: Supervisor, saved: State | None, outer: Callable[[], State]
 ) -> _Run:
-    checks = check_steps(split_time(settings.t_end, settings.dt)[0], settings.rhythm) if job.stationary else ()
+    checks = (
+        check_steps(split_time(settings.t_end, settings.dt)[0], settings.rhythm, job.stationary.tolerance > 0)
+        if job.stationary
+        else ()
+    )
     schedule = make_schedule(settings.t_end, settings.dt, job.output.samples, DENSE_SAMPLES * bool(checks), checks)
     simulation = Simulation(job.equation, task.parameters, settings, schedule, supervisor)
-    watch = job.stationary and Watch(job.stationary, simulation, may_stop=not settings.tolerance)
+    watch = Watch(job.stationary, simulation, may_stop=not settings.tolerance) if job.stationary else None
     snapshots: list[Floats] = []
     # Each stop is (step, part of a further step, whether it is a check and not a snapshot).
     times = [time for time in job.output.times if time <= settings.t_end * (1 + 1e-13)]
@@ -100,7 +104,9 @@ def _simulate(
     passed = 0
 
     def state() -> State:
-        own = {f"snapshot {k}": table for k, table in enumerate(snapshots)} | {"stops": np.array([passed, len(snapshots)])}
+        own = {f"snapshot {k}": table for k, table in enumerate(snapshots)} | {
+            "stops": np.array([passed, len(snapshots)])
+        }
         return outer() | simulation.save() | own | (watch.save() if watch else {})
 
     if saved:

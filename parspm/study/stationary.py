@@ -19,7 +19,7 @@ COLUMNS = ("state", "peaks", "residual", "settling_time", "period", "mass_min", 
 #: Samples over the whole run, and again over its last steps, in which cycles are looked for.
 DENSE_SAMPLES = 8192
 
-_CHECKS = 96
+_CHECKS = 64
 # One row of the history for each check. All but the first two are rates, per unit time.
 _TIME, _MASS, _SHAPE, _GROWTH, _WOBBLE, _GAIN, _RARE_GAIN, _RESCUE = range(8)
 
@@ -54,7 +54,9 @@ class Watch:
         self._t_end = settings.t_end
         self._rhythm = settings.rhythm
         keeps_positions = settings.variant.method in ("auto", "none")
-        self._fixed = [keeps_positions and not s.moves and equation.is_closed(i) for i, s in enumerate(equation.species)]
+        self._fixed = [
+            keeps_positions and not s.moves and equation.is_closed(i) for i, s in enumerate(equation.species)
+        ]
         names = series_columns(equation)
         self._masses = [names.index(f"mass_{s.name}" if s.name else "mass") for s in equation.species]
         self._environment = [names.index(name) for name in equation.environment]
@@ -66,7 +68,10 @@ class Watch:
         return tables | {"watch history": np.array(self._history)}
 
     def restore(self, state: State) -> None:
-        saved = [Measure(*state[f"watch {k}"].T, m.domain, m.atomic) for k, m in enumerate(2 * self._last)]
+        saved = [
+            Measure(state[f"watch {k}"][:, 0], state[f"watch {k}"][:, 1], m.domain, m.atomic)
+            for k, m in enumerate(2 * self._last)
+        ]
         self._history = state["watch history"].tolist()
         self._last, self._anchor = saved[: len(saved) // 2], saved[len(saved) // 2 :]
 
@@ -117,7 +122,9 @@ class Watch:
         growth = history[:, _GROWTH]
         with np.errstate(invalid="ignore"):
             unexplained = np.diff(growth, prepend=math.inf) if state == "exponential" else growth
-        return np.nan_to_num(np.max([history[:, _SHAPE], history[:, _WOBBLE], np.abs(unexplained)], axis=0), nan=math.inf)
+        return np.nan_to_num(
+            np.max([history[:, _SHAPE], history[:, _WOBBLE], np.abs(unexplained)], axis=0), nan=math.inf
+        )
 
     def _threshold(self, history: Floats) -> float:
         """By default: 3% over the length of the run, and far below the run's own fastest change."""
@@ -143,7 +150,9 @@ class Watch:
 
     def _is_extinct(self, last: Sequence[float]) -> bool:
         vanishing = last[_GROWTH] < 0 and last[_RESCUE] <= 0
-        return last[_MASS] == 0 or (vanishing and last[_MASS] < self._options.extinction * self._simulation.series[:, 1].max())
+        return last[_MASS] == 0 or (
+            vanishing and last[_MASS] < self._options.extinction * self._simulation.series[:, 1].max()
+        )
 
     def _has_settled(self) -> bool:
         recent, tolerance, equation = np.array(self._history[-3:]), self._options.tolerance, self._simulation.equation
@@ -173,10 +182,15 @@ class Watch:
         state, residual, settled, period = self._classify()
         # Traits that have died out are put back, at mass 0, as the valleys between the survivors.
         profiles = [
-            Measure(np.append(m.positions, first.positions), np.append(m.masses, 0 * first.masses), m.domain) if fixed else m
+            Measure(np.append(m.positions, first.positions), np.append(m.masses, 0 * first.masses), m.domain)
+            if fixed
+            else m
             for m, first, fixed in zip(final, self._first, self._fixed, strict=True)
         ]
-        peaks = [find_peaks(m, self._options.prominence, self._options.share, blur=not fixed) for m, fixed in zip(profiles, self._fixed, strict=True)]
+        peaks = [
+            find_peaks(m, self._options.prominence, self._options.share, blur=not fixed)
+            for m, fixed in zip(profiles, self._fixed, strict=True)
+        ]
         if state == "extinct":
             peaks = [Measure([], [], m.domain) for m in final]
         series = self._simulation.series
@@ -211,12 +225,12 @@ def _settling_time(times: Floats, residuals: Floats, threshold: float) -> float:
     return float(times[k] + (times[k + 1] - times[k]) * (logs[0] - logs[1]) / (logs[0] - logs[2]))
 
 
-def check_steps(whole_steps: int, rhythm: int) -> tuple[int, ...]:
-    """Steps at which to compare: close together at first, so that a quick run can stop early."""
+def check_steps(whole_steps: int, rhythm: int, eager: bool) -> tuple[int, ...]:
+    """Steps at which to compare. If `eager`, they are close together at first, so that a quick run can stop early."""
     last, widest = whole_steps // rhythm, max(whole_steps // rhythm // _CHECKS, 1)
     steps = [0]
     while steps[-1] < last:
-        steps.append(steps[-1] + min(max(steps[-1] // 8, -(-16 // rhythm)), widest))
+        steps.append(steps[-1] + (min(max(steps[-1] // 8, -(-16 // rhythm)), widest) if eager else widest))
     if len(steps) > 2 and steps[-1] > last:
         del steps[-2]  # one longer window at the end, not a very short one
     return tuple(min(step, last) * rhythm for step in steps[1:])

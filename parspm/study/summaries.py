@@ -15,7 +15,7 @@ def quantile_bands(series: Sequence[Floats], quantiles: Sequence[float]) -> dict
     if not series:
         raise InputError("no task is done, so there are no bands")
     times = max(series, key=lambda one: one[-1, 0])[:, 0]
-    values = np.array([np.interp(times, *one.T, right=np.nan) for one in series])
+    values = np.array([np.interp(times, one[:, 0], one[:, 1], right=np.nan) for one in series])
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # times at which all are NaN
         levels = np.nanquantile(values, quantiles, axis=0)
     return {"t": times, **dict(zip(quantiles, levels, strict=True)), "tasks": np.isfinite(values).sum(axis=0)}
@@ -41,7 +41,16 @@ def sobol_indices(values: Floats, dimensions: int, confidence: float) -> dict[st
     everything, seed = np.arange(design.shape[-1]), np.random.default_rng(0)
     with warnings.catch_warnings(action="ignore"):  # a parameter with no effect has a degenerate interval
         interval = stats.bootstrap(
-            [everything], indices, n_resamples=999, batch=100, vectorized=False, confidence_level=confidence, method="percentile", rng=seed
+            [everything],
+            indices,
+            n_resamples=999,
+            batch=100,
+            vectorized=False,
+            confidence_level=confidence,
+            method="percentile",
+            rng=seed,
         ).confidence_interval
     estimates = {"": indices(everything), "_low": interval.low, "_high": interval.high}
-    return {f"{kind}{suffix}": both[k] for k, kind in enumerate(("first", "total")) for suffix, both in estimates.items()}
+    return {
+        f"{kind}{suffix}": both[k] for k, kind in enumerate(("first", "total")) for suffix, both in estimates.items()
+    }

@@ -43,7 +43,9 @@ class Tasks:
         self._settings: dict[tuple[Any, ...], tuple[Settings, Any]] = {}
         self._sizes = [len(axis) for axis in self.axes]
         columns = [(k, name, values) for k, axis in enumerate(self.axes) for name, values in axis.columns.items()]
-        is_setting = [name.startswith("solver.") or (name == LEVEL and job.ladder is not None) for _, name, _ in columns]
+        is_setting = [
+            name.startswith("solver.") or (name == LEVEL and job.ladder is not None) for _, name, _ in columns
+        ]
         self._setting_columns = list(itertools.compress(columns, is_setting))
         self._parameter_columns = [column for column, setting in zip(columns, is_setting, strict=True) if not setting]
 
@@ -59,7 +61,9 @@ class Tasks:
         parameters = self._defaults.copy()
         for axis, name, values in self._parameter_columns:
             parameters[name] = values.item(places[axis]) + 0.0
-        settings, digest = self._resolved(tuple([values.item(places[axis]) for axis, _, values in self._setting_columns]))
+        settings, digest = self._resolved(
+            tuple([values.item(places[axis]) for axis, _, values in self._setting_columns])
+        )
         digest = digest.copy()
         digest.update(self._pack(*parameters.values()))
         return Task(parameters, settings, digest.digest() + b"\x01")  # NumPy would strip a final zero
@@ -107,7 +111,11 @@ class Tasks:
         steps, particles = settings.t_end / settings.dt, float(settings.particles)
         if not all(map(equation.is_closed, range(len(equation.species)))):
             unchecked = settings.variant.method in ("auto", "none") and not equation.multiplies(0)
-            particles = particles + steps / 2 if unchecked else settings.cells + (settings.every or settings.interval / settings.dt) / 2
+            particles = (
+                particles + steps / 2
+                if unchecked
+                else settings.cells + (settings.every or settings.interval / settings.dt) / 2
+            )
         return 5e4 + steps * (100 + particles)
 
     def check(self) -> None:

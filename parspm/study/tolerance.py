@@ -15,8 +15,8 @@ from parspm.study.extrapolation import FEWEST_LEVELS, estimate
 _FIRST_STEPS, _FIRST_PARTICLES = 12, 10
 # Refinement proper starts where doubling either the steps or the particles changes results this little.
 _COARSE = 0.02
-# The part of `solver.effort` that one run may use in the search for that start.
-_SEARCH_SHARE = 1 / 512
+# The search for that start ends at runs of this effort.
+_SEARCH_EFFORT = 2e6
 
 
 @dataclass(frozen=True)
@@ -51,15 +51,24 @@ def refine(settings: Settings, names: Sequence[str], rough: bool, trial: Callabl
         values, errors = np.array([estimate(sizes, column, order, proofs) for column in np.array(history).T.tolist()]).T
         errors = np.maximum(errors, (1e-12 + 4e-16 * steps) * np.abs(values) + 1e-14 * (np.abs(values) < 1e-2))
         excess = np.nan_to_num(errors / (settings.tolerance * np.maximum(1, np.abs(values))), posinf=math.inf)
-        if excess.max() <= 1 and len(history) >= proofs + 2 and steps >= least_steps and particles >= settings.particles:
+        if (
+            excess.max() <= 1
+            and len(history) >= proofs + 2
+            and steps >= least_steps
+            and particles >= settings.particles
+        ):
             return Refined(level, values, errors, "")
         exhausted = 4 * done.effort > settings.effort or 2.2 * max(level.cells, particles) > settings.max_particles
         if exhausted and len(history) >= FEWEST_LEVELS:
             worst = int(excess.argmax())
-            state = f"the error of {names[worst]} is about {errors[worst]:.2g}" if excess[worst] > 1 else "too few levels agree"
+            state = (
+                f"the error of {names[worst]} is about {errors[worst]:.2g}"
+                if excess[worst] > 1
+                else "too few levels agree"
+            )
             warning = (
                 f"tolerance {settings.tolerance:g} not reached: at dt = {level.dt:.3g} with {particles:,} particles "
-                f"{state}. Raise solver.effort or the tolerance; jumps in the rates slow convergence."
+                f"{state}. Raise solver.effort and retry; jumps in the rates and outflow slow convergence."
             )
             return Refined(level, values, errors, warning)
     raise AssertionError("the levels never end")
@@ -75,18 +84,17 @@ def _starting_point(settings: Settings, trial: Callable[[Settings], Trial]) -> t
     coarser = 2 ** (FEWEST_LEVELS - 1)
     steps = max(_FIRST_STEPS, math.ceil(settings.t_end / settings.dt / coarser) if settings.dt else 0)
     particles = max(_FIRST_PARTICLES, math.ceil(settings.particles / coarser))
-    affordable = _SEARCH_SHARE * settings.effort
     while True:
         try:
             base = trial(_resolved(settings, steps, particles))
             finer = [trial(_resolved(settings, *sizes)) for sizes in ((2 * steps, particles), (steps, 2 * particles))]
         except TaskError as error:
-            if isinstance(error, LimitError) or steps * particles > affordable:
+            if isinstance(error, LimitError) or steps * particles > _SEARCH_EFFORT:
                 raise
             steps *= 2  # long steps may be unstable
             continue
         in_time, in_state = (_difference(base.results, other.results) for other in finer)
-        if max(in_time, in_state) <= _COARSE or base.effort > affordable:
+        if max(in_time, in_state) <= _COARSE or base.effort > _SEARCH_EFFORT:
             return steps, particles
         steps *= 2 if in_time > max(_COARSE, in_state / 4) else 1
         particles *= 2 if in_state > max(_COARSE, in_time / 4) else 1

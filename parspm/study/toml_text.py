@@ -9,7 +9,7 @@ from typing import Any
 from parspm.errors import InputError, excerpt
 
 _MOST_REPAIRS = 200
-_QUOTED = re.compile("[“”„‘’]([^“”„‘’\"]*)[“”‘’\"]")
+_QUOTED = re.compile('[“”„‘’]([^“”„‘’"]*)[“”‘’"]')
 
 
 def read_toml(text: str) -> dict[str, Any]:

@@ -34,16 +34,20 @@ def overhead():
     (alone,) = medians(lambda: parspm.run(job, "out.h5", workers=1, overwrite=True))
     yield f"one process, with storing: {alone / count * 1e3:.3f} ms a task"
     elapsed, _ = on_ranks("sweep", job)
-    yield f"two ranks, with storing: {elapsed / count * 1e3:.3f} ms a task, {2 * elapsed / count * 1e3:.3f} ms of a core"
+    each = elapsed / count * 1e3
+    yield f"two ranks, with storing: {each:.3f} ms a task, {2 * each:.3f} ms of a core"
     for chunk in (1, 1000):
-        elapsed = float(python("-m", "mpi4py.futures", "-m", "benchmarks.on_ranks", "futures", job, str(chunk), ranks=2))
+        elapsed = float(
+            python("-m", "mpi4py.futures", "-m", "benchmarks.on_ranks", "futures", job, str(chunk), ranks=2)
+        )
         yield f"mpi4py.futures on two ranks, chunks of {chunk}, no storing: {elapsed / count * 1e3:.3f} ms a task"
 
 
 def million_tasks():
     """1,000,000 such tasks on two ranks"""
     elapsed, megabytes = on_ranks("sweep", tiny_job(10**6))
-    yield f"{elapsed:.0f} s, at most {megabytes:.0f} MB a rank, a file of {Path('out.h5').stat().st_size / 2**20:.0f} MB"
+    size = Path("out.h5").stat().st_size / 2**20
+    yield f"{elapsed:.0f} s, at most {megabytes:.0f} MB a rank, a file of {size:.0f} MB"
     yield f"parspm show: {medians(lambda: python('-m', 'parspm', 'show', 'out.h5'))[0]:.2f} s"
 
 
@@ -77,4 +81,5 @@ def estimates():
         estimate = parspm.check(name)
         results = parspm.run(name, "out.h5", workers=1, overwrite=True)
         spent, size = results.ledger()["seconds"].sum(), Path("out.h5").stat().st_size
-        yield f"{name:<24} {spent:6.2f} core-seconds, estimated at {estimate.core_seconds / spent:.2f}x; file size at {estimate.file_size / size:.2f}x"
+        ratios = f"{estimate.core_seconds / spent:.2f}x; file size at {estimate.file_size / size:.2f}x"
+        yield f"{name:<24} {spent:6.2f} core-seconds, estimated at {ratios}"

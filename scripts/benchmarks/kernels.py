@@ -1,6 +1,7 @@
 """The solver on one core."""
 
 import math
+import re
 import tomllib
 
 import baseline
@@ -9,7 +10,7 @@ from scipy.integrate import quad, solve_ivp
 
 import parspm
 from benchmarks import other_models
-from benchmarks.timing import TINY, medians, one_core
+from benchmarks.timing import TINY, medians, one_core, python
 from parspm.study.examples import example_paths
 
 _JOBS = [
@@ -35,6 +36,9 @@ def _example_model(name):
 
 def against_numpy():
     """parspm.run with storing, warm cache, against NumPy; medians of 3"""
+    # On its own the baseline is slower, since a new process keeps handing NumPy's memory back to the system.
+    with one_core():
+        alone = dict(re.findall(r"(.*): ([0-9.]+) s", python(baseline.__file__)))
     for name, (solve, job, overrides) in WORKLOADS.items():
         run, reference = _storing(job, overrides), []
         mass = run().column("mass")[0]
@@ -42,7 +46,9 @@ def against_numpy():
             theirs, ours = medians(lambda: reference.append(solve()[1].sum()), run)  # noqa: B023
         if not math.isclose(mass, reference[0], rel_tol=1e-9):
             raise SystemExit(f"{name}: parspm gives mass {mass}, NumPy {reference[0]}")
-        yield f"{name:<24} NumPy {theirs:5.2f} s, parspm {ours * 1e3:4.0f} ms: {theirs / ours:.1f}x"
+        yield f"{name:<24} NumPy {theirs:5.2f} s, parspm {ours * 1e3:4.0f} ms: {theirs / ours:.1f}x" + (
+            f" ({float(alone[name]) / ours:.1f}x against baseline.py on its own)" if name in alone else ""
+        )
 
 
 def _transient_density():
@@ -55,10 +61,18 @@ def _transient_density():
         return 2.4 * (m[1] - 2 * m[2] + m[3])
 
     start = [quad(lambda x, k=k: (1 - x) ** k * initial(x), 0, 1)[0] for k in range(4)]
-    moments = solve_ivp(lambda _, m: births(m) - 0.2 * np.arange(1, 5) * m, (0, 10), start, "DOP853", dense_output=True, rtol=1e-12, atol=1e-14)
+    moments = solve_ivp(
+        lambda _, m: births(m) - 0.2 * np.arange(1, 5) * m,
+        (0, 10),
+        start,
+        "DOP853",
+        dense_output=True,
+        rtol=1e-12,
+        atol=1e-14,
+    )
 
     def density(x):
-        born = 10 + 5 * np.log1p(-x)
+        born = 10 + 5 * np.log(np.maximum(1 - x, 1e-9))
         return np.where(born > 0, births(moments.sol(np.maximum(born, 0))) / 0.2, initial(1 - (1 - x) * math.exp(2)))
 
     return parspm.Density(density, (0, 1))
@@ -76,7 +90,8 @@ def time_to_accuracy():
             break
     with one_core():
         theirs, ours = medians(lambda: baseline.example1(1280), lambda: [solve() for _ in range(20)])
-    yield f"example1-transient, level {level}: rho {error:.1e} in {ours * 50:.1f} ms, 1/{20 * theirs / ours:.0f} of NumPy's Example 1"
+    share = f"1/{20 * theirs / ours:.0f} of NumPy's Example 1"
+    yield f"example1-transient, level {level}: rho {error:.1e} in {ours * 50:.1f} ms, {share}"
 
     model = _example_model("example3")
 
@@ -94,7 +109,10 @@ def growth_of_cost():
         "tasks, from 10,000": (tiny, lambda k: {"sweep.c": tasks | {"count": 10_000 * k}}),
         "steps, from 4,000 (Example 3)": ("example3", lambda k: {"solver.t_end": 50 * k}),
         "particles, from 2,800 (Example 3)": ("example3", lambda k: {"solver.t_end": 25, "solver.particles": 2800 * k}),
-        "particles, from 2,000 (moving, interacting)": (other_models.INTERACTION, lambda k: {"solver.particles": 2000 * k}),
+        "particles, from 2,000 (moving, interacting)": (
+            other_models.INTERACTION,
+            lambda k: {"solver.particles": 2000 * k},
+        ),
     }
     for name, (job, overrides) in cases.items():
         _storing(job, overrides(1))()

@@ -60,7 +60,9 @@ def python(*words: str, ranks: int = 0, **variables: str) -> str:
     """Run Python, on ranks if any, and return what it prints."""
     launcher = ["mpiexec", "-n", str(ranks)] * bool(ranks)
     environment = os.environ | {"PYTHONPATH": str(SCRIPTS)} | variables
-    done = subprocess.run([*launcher, sys.executable, *words], env=environment, capture_output=True, text=True, check=False)
+    done = subprocess.run(
+        [*launcher, sys.executable, *words], env=environment, capture_output=True, text=True, check=False
+    )
     if done.returncode:
         raise SystemExit(f"{' '.join(done.args)} failed:\n{done.stderr}")
     return done.stdout

@@ -13,7 +13,11 @@ from support import ENDLESS, SLOW, checkpoints, cli, command, execute, finished,
 import parspm
 
 OFTEN = ("--set", "limits.checkpoint=0.05")
-BACKENDS = [{"words": ("--workers", 1)}, {"words": ("--workers", 2)}, pytest.param({"ranks": 2}, marks=pytest.mark.ranks)]
+BACKENDS = [
+    {"words": ("--workers", 1)},
+    {"words": ("--workers", 2)},
+    pytest.param({"ranks": 2}, marks=pytest.mark.ranks),
+]
 
 
 def run_words(job, backend, *words):
@@ -45,7 +49,12 @@ def test_a_task_stuck_in_one_step_is_killed():
         return x
 
     model = parspm.Model(parameters={"stuck": 0}, domain=[0, 1], initial="1", mortality=mortality)
-    job = {**model, "solver": {"dt": 1, "t_end": 1, "particles": 1}, "sweep": {"stuck": [0, 1]}, "limits": {"seconds": 0.5}}
+    job = {
+        **model,
+        "solver": {"dt": 1, "t_end": 1, "particles": 1},
+        "sweep": {"stuck": [0, 1]},
+        "limits": {"seconds": 0.5},
+    }
     table = parspm.run(job, workers=2).table()
     assert table["status"].tolist() == ["done", "failed"]
     assert "limits.seconds" in table["message"][1]
@@ -135,7 +144,9 @@ def test_a_full_disk_is_reported_and_loses_nothing(job, backend):
     Path("disk").mkdir()
     script = """
         mount -t tmpfs -o size=300k none disk
-        for size in 900k 9m; do "$@"; echo "exit $?"; parspm show disk/out.h5 >/dev/null; mount -o remount,size=$size disk; done
+        for size in 900k 9m; do
+            "$@"; echo "exit $?"; parspm show disk/out.h5 >/dev/null; mount -o remount,size=$size disk
+        done
         "$@" && cp disk/out.h5 .
     """
     done = execute(["unshare", "-rm", "sh", "-c", script, "sh", *run_words(job, backend, "-o", "disk/out.h5", *sweep)])
@@ -147,6 +158,12 @@ def test_a_full_disk_is_reported_and_loses_nothing(job, backend):
 @pytest.mark.ranks
 def test_sigkill_at_random_moments(tmp_path):
     bench, rng = Bench(tmp_path), random.Random(7)
-    moments = [("serial", "compiling"), ("processes", "solving"), ("processes", "appending"), ("mpi", "appending"), ("mpi", "gathering")]
+    moments = [
+        ("serial", "compiling"),
+        ("processes", "solving"),
+        ("processes", "appending"),
+        ("mpi", "appending"),
+        ("mpi", "gathering"),
+    ]
     kept = [bench.kill(backend, phase, rng) for backend, phase in moments]
     assert kept[-1] == 4000

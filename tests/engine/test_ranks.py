@@ -32,10 +32,22 @@ def test_mpio_on_ranks(count):
 def test_dispatch_over_tcp_while_rank_0_is_busy(job):
     if not shutil.which("ip") or subprocess.run(["unshare", "-rn", "true"], check=False).returncode:
         pytest.skip("cannot make a network namespace with only loopback")
-    open_mpi = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "tcp,self", "OMPI_MCA_btl_tcp_if_include": "lo", "OMPI_MCA_oob_tcp_if_include": "lo"}
+    open_mpi = {
+        "OMPI_MCA_pml": "ob1",
+        "OMPI_MCA_btl": "tcp,self",
+        "OMPI_MCA_btl_tcp_if_include": "lo",
+        "OMPI_MCA_oob_tcp_if_include": "lo",
+    }
     mpich = {"MPIR_CVAR_NOLOCAL": "1", "MPIR_CVAR_CH4_NETMOD": "ofi", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo"}
     study = f"ensemble.parameters={{b={[2 + k / 100 for k in range(41)]}, solver.dt={[1e-4] + [0.1] * 40}}}"
-    isolated = ["unshare", "-rn", "sh", "-c", 'ip link set lo up && ip address add 127.0.0.2/8 dev lo && exec "$@"', "sh"]
+    isolated = [
+        "unshare",
+        "-rn",
+        "sh",
+        "-c",
+        'ip link set lo up && ip address add 127.0.0.2/8 dev lo && exec "$@"',
+        "sh",
+    ]
     execute([*isolated, *command("run", job, "--set", "sweep={}", study, ranks=2)], env=open_mpi | mpich)
     ledger = parspm.load("job.h5").ledger()
     assert ledger["worker"].tolist() == [0] + [1] * 40, "rank 0 held the long task while it served all the others"

@@ -37,7 +37,7 @@ class Cluster:
 
 @pytest.fixture(scope="module")
 def cluster():
-    words = [ROOT / "slurm" / "local-cluster.sh", "sh", "-c", 'echo $$; cat']
+    words = [ROOT / "slurm" / "local-cluster.sh", "sh", "-c", "echo $$; cat"]
     with started(words, stdin=subprocess.PIPE, stderr=None) as process:
         yield Cluster(int(process.stdout.readline()))
         process.stdin.close()
@@ -52,11 +52,27 @@ def assert_serial_bits(job, output, *words):
 @pytest.mark.slurm
 @pytest.mark.mpio
 def test_an_mpi_job_with_awkward_names_and_a_site_file(cluster, job, tmp_path):
-    Path("site.toml").write_text('setup = ["echo \\"$SLURM_JOB_NAME\\" > name", "touch from-site"]\npartition = "debug"')
+    Path("site.toml").write_text(
+        'setup = ["echo \\"$SLURM_JOB_NAME\\" > name", "touch from-site"]\npartition = "debug"'
+    )
     output = tmp_path / AWKWARD / f"{AWKWARD}.h5"
     output.parent.mkdir()
     text = job.read_text()
-    cluster.parspm("submit", job, "-o", output, "--tasks", 3, "--time", 10, "--name", AWKWARD, "--site", "site.toml", "--option=--comment=a b")
+    cluster.parspm(
+        "submit",
+        job,
+        "-o",
+        output,
+        "--tasks",
+        3,
+        "--time",
+        10,
+        "--name",
+        AWKWARD,
+        "--site",
+        "site.toml",
+        "--option=--comment=a b",
+    )
     job.write_text("edited while queued")
     cluster.drain()
     job.write_text(text)
@@ -129,7 +145,9 @@ def test_the_scripts_that_users_adapt(cluster, job):
     sbatch("mpi.sbatch", "mpi.h5")
     sbatch("gather.sbatch", "array.h5", f"--dependency=afterany:{sbatch('array.sbatch', 'array.h5')}")
     cluster.parspm("submit", job, "-o", "site.h5", "--nodes", 1, "--tasks", 2, "--site", ROOT / "slurm" / "site.toml")
-    Path("printed.sbatch").write_text(cli("submit", job, "-o", "printed.h5", "--tasks", 2, "--dry-run", "--set", "model.initial='1'").stdout)
+    Path("printed.sbatch").write_text(
+        cli("submit", job, "-o", "printed.h5", "--tasks", 2, "--dry-run", "--set", "model.initial='1'").stdout
+    )
     cluster("sbatch", "printed.sbatch")
     cluster.drain()
     assert_serial_bits(job, "mpi.h5")
@@ -138,7 +156,9 @@ def test_the_scripts_that_users_adapt(cluster, job):
 
 
 def test_a_dry_run_prints_the_script_and_writes_nothing(job, tmp_path):
-    (script,) = parspm.submit(job, f"{AWKWARD}.h5", {"slurm.account": "job's"}, dry_run=True, nodes=2, tasks=8, time="2:00:00").scripts
+    (script,) = parspm.submit(
+        job, f"{AWKWARD}.h5", {"slurm.account": "job's"}, dry_run=True, nodes=2, tasks=8, time="2:00:00"
+    ).scripts
     for line in ("--nodes=2", "--ntasks=8", "--time=2:00:00", '--account="job\'s"', "--signal=B:USR1@60"):
         assert f"#SBATCH {line}\n" in script
     assert str(tmp_path / f"{AWKWARD}.h5") in shlex.split(script.splitlines()[-1])

@@ -21,7 +21,13 @@ def test_flat_metric_agrees_with_a_linear_programme(a, b):
     x, weights = np.append(a.positions, b.positions), np.append(a.masses, -b.masses)
     order = np.argsort(x)
     steps, gaps = np.diff(np.eye(len(x)), axis=0), np.diff(x[order])
-    best = linprog(-weights[order], np.vstack([steps, -steps]), np.tile(gaps, 2), bounds=(-1, 1), options={"primal_feasibility_tolerance": 1e-10})
+    best = linprog(
+        -weights[order],
+        np.vstack([steps, -steps]),
+        np.tile(gaps, 2),
+        bounds=(-1, 1),
+        options={"primal_feasibility_tolerance": 1e-10},
+    )
     assert flat(a, b) == pytest.approx(-best.fun, abs=1e-7)
 
 
@@ -39,7 +45,10 @@ def test_lemma_2_1_bounds_the_flat_metric_by_rho(a, b):
 @given(measures, st.integers(1, 30))
 def test_reconstructions_keep_mass_and_their_error_bounds(measure, count):
     length = np.ptp(measure.positions)
-    for smaller, bound in ((fixed_location(measure, count), 8 / (2 * count)), (equal_mass(measure, count), length / count)):
+    for smaller, bound in (
+        (fixed_location(measure, count), 8 / (2 * count)),
+        (equal_mass(measure, count), length / count),
+    ):
         assert len(smaller) <= count
         assert smaller.mass == pytest.approx(measure.mass, rel=1e-13)
         assert w1(measure, smaller) <= bound + 1e-9
@@ -52,13 +61,18 @@ def test_moments_keeps_four_moments_with_positive_masses(measure, cells, bounded
     assert len(smaller) <= 2 * cells
     assert measure.positions.min() <= smaller.positions.min() <= smaller.positions.max() <= measure.positions.max()
     for k in range(4):
-        assert smaller.masses @ smaller.positions**k == pytest.approx(measure.masses @ measure.positions**k, rel=1e-11, abs=1e-13)
+        assert smaller.masses @ smaller.positions**k == pytest.approx(
+            measure.masses @ measure.positions**k, rel=1e-11, abs=1e-13
+        )
 
 
 @pytest.mark.parametrize("runs", [1, 2, 3, 7, 64, 3000])
 def test_equal_mass_sorts_any_runs(runs):
     rng = np.random.default_rng(runs)
-    pieces = [np.sort(piece * rng.random())[:: rng.choice([-1, 1])] for piece in np.array_split(rng.random(3000).round(3), runs)]
+    pieces = [
+        np.sort(piece * rng.random())[:: rng.choice([-1, 1])]
+        for piece in np.array_split(rng.random(3000).round(3), runs)
+    ]
     x, m = np.concatenate(pieces), rng.random(3000)
     np.testing.assert_allclose(equal_mass(Measure(x, m), 500).positions, reference(x, m, 500)[0], atol=1e-11)
 

@@ -9,7 +9,11 @@ WAVE = Density(lambda x: 1 + 0.5 * np.sin(5 * x), (0, 1))
 
 @pytest.mark.parametrize(
     ("function", "mass"),
-    [(lambda x: 1.0 * (x < 0.3001), 0.3001), (lambda x: x**-0.5, 2), (lambda x: np.exp(-(((x - 0.37) / 1e-3) ** 2)), 1e-3 * np.pi**0.5)],
+    [
+        (lambda x: 1.0 * (x < 0.3001), 0.3001),
+        (lambda x: x**-0.5, 2),
+        (lambda x: np.exp(-(((x - 0.37) / 1e-3) ** 2)), 1e-3 * np.pi**0.5),
+    ],
 )
 def test_cells_get_their_integrals_across_jumps_and_spikes(function, mass):
     assert Density(function, (0, 1)).particles(7).mass == pytest.approx(mass, rel=1e-10)
@@ -55,7 +59,9 @@ def test_peaks_are_found_at_any_width(centres, width):
 
 
 def test_peaks_of_few_particles_and_of_none():
-    assert find_peaks(Measure([0.2, 0.21, 0.8, 0.5], [1, 1, 1, 1e-6], (0, 1))).positions == pytest.approx([0.205, 0.8], abs=1e-5)
+    assert find_peaks(Measure([0.2, 0.21, 0.8, 0.5], [1, 1, 1, 1e-6], (0, 1))).positions == pytest.approx(
+        [0.205, 0.8], abs=1e-5
+    )
     assert len(find_peaks(Measure([], []))) == 0
 
 

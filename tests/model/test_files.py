@@ -50,7 +50,9 @@ ENCODINGS = {
 }
 LAYOUTS = {
     "semicolons and decimal commas": lambda text: text.replace(",", ";").replace(".", ","),
-    "quoted decimal commas": lambda text: '"' + text.strip().replace(",", '";"').replace("\n", '"\n"').replace(".", ",").replace(";", ",") + '"',
+    "quoted decimal commas": lambda text: (
+        '"' + text.strip().replace(",", '";"').replace("\n", '"\n"').replace(".", ",").replace(";", ",") + '"'
+    ),
     "tabs": lambda text: text.replace(",", "\t"),
     "title": lambda text: "Survey of mass, 2019\n\n" + text,
     "sep line": lambda text: "sep=;\n" + text.replace(",", ";"),
@@ -83,7 +85,9 @@ def test_table_layouts(name, form):
 
 
 def test_toml_from_a_word_processor():
-    assert read_toml('[a.λ]\nε0 =\u00a0−1\nf = “x − 1”\ng = "“kept”"') == {"a": {"λ": {"ε0": -1, "f": "x − 1", "g": "“kept”"}}}
+    assert read_toml('[a.λ]\nε0 =\u00a0−1\nf = “x − 1”\ng = "“kept”"') == {
+        "a": {"λ": {"ε0": -1, "f": "x − 1", "g": "“kept”"}}
+    }
     with pytest.raises(parspm.InputError, match=r"line 1.*decimals with a point"):
         read_toml("dt = 0,1\n")
 

@@ -92,8 +92,13 @@ def test_any_text_gives_a_number_or_a_clear_error(text):
 def test_compiled_functions_agree_with_the_math_module():
     known = {"abs": abs, "exprel": lambda x: math.expm1(x) / x}
     at = dict.fromkeys(FUNCTIONS, 0.3) | {"acosh": 1.3}
-    integrals = {f"of_{name}": f"{name}(x + {at[name] - 0.3})" for name in FUNCTIONS} | {"powered": "x^p", "guarded": "where(x < 1, 2, sqrt(-x)/0)"}
-    model = Model(parameters={"p": 0.7}, domain=[0, 1], initial={"positions": [0.3], "masses": [1]}, integrals=integrals)
+    integrals = {f"of_{name}": f"{name}(x + {at[name] - 0.3})" for name in FUNCTIONS} | {
+        "powered": "x^p",
+        "guarded": "where(x < 1, 2, sqrt(-x)/0)",
+    }
+    model = Model(
+        parameters={"p": 0.7}, domain=[0, 1], initial={"positions": [0.3], "masses": [1]}, integrals=integrals
+    )
     solution = solve(model, dt=1, t_end=0)
     for name in FUNCTIONS:
         assert solution[f"of_{name}"] == pytest.approx((known.get(name) or getattr(math, name))(at[name]), rel=1e-14)
@@ -101,8 +106,27 @@ def test_compiled_functions_agree_with_the_math_module():
 
 
 def test_names_cannot_clash_with_generated_code():
-    names = ["work", "values", "sums", "i", "range", "lambda", "select", "np", "rows", "λ", "_", "sound", "def", "term_2"]
+    names = [
+        "work",
+        "values",
+        "sums",
+        "i",
+        "range",
+        "lambda",
+        "select",
+        "np",
+        "rows",
+        "λ",
+        "_",
+        "sound",
+        "def",
+        "term_2",
+    ]
     model = Model(
-        parameters=dict.fromkeys(names, 0.01), domain=[0, 1], initial="1", define={"start": "+".join(names), "stop": "start*x"}, mortality="stop"
+        parameters=dict.fromkeys(names, 0.01),
+        domain=[0, 1],
+        initial="1",
+        define={"start": "+".join(names), "stop": "start*x"},
+        mortality="stop",
     )
     assert solve(model, dt=1, t_end=1, particles=1)["mass"] == pytest.approx(math.exp(-0.07))

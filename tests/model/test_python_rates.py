@@ -31,7 +31,9 @@ def test_a_closure_runs_in_forked_and_spawned_workers():
     def growth_at(speed):
         return lambda x: speed * (1 - x)
 
-    model = parspm.Model(parameters={"k": 1}, domain=[0, 1], initial=lambda x: 2 * x, growth=growth_at(0.5), mortality="k")
+    model = parspm.Model(
+        parameters={"k": 1}, domain=[0, 1], initial=lambda x: 2 * x, growth=growth_at(0.5), mortality="k"
+    )
     job = {**model, "solver": {"dt": 0.1, "t_end": 1, "particles": 50}, "sweep": {"k": [1, 2, 3]}}
     results = parspm.run(job, "serial.h5", workers=1)
     assert results.column("mean") == pytest.approx(1 - math.exp(-0.5) / 3, abs=1e-4)

@@ -20,7 +20,12 @@ def compiled(job, *words, env=None):
 def test_only_an_edited_formula_compiles(job):
     cli("run", job)
     assert compiled(job, env={"PYTHONHASHSEED": "1"}) == []
-    assert compiled(job, "--set", "parameters.c=0.3", "solver.dt=0.05", "model.initial='1 + x'", env={"PYTHONHASHSEED": "2"}) == []
+    assert (
+        compiled(
+            job, "--set", "parameters.c=0.3", "solver.dt=0.05", "model.initial='1 + x'", env={"PYTHONHASHSEED": "2"}
+        )
+        == []
+    )
     edited = compiled(job, "--set", f"model.growth='{np.random.default_rng().random()}*(1 - x)'")
     assert edited
     assert all("parspm_model_" in line for line in edited), "the shared kernels were compiled again"

@@ -14,7 +14,9 @@ def exprel(x):
     return np.select([x == 0, x == np.inf], [1, np.nan], np.expm1(x) / x)
 
 
-@pytest.mark.parametrize(("name", "reference"), [("exp", np.exp), ("log", np.log), ("tanh", np.tanh), ("exprel", exprel)])
+@pytest.mark.parametrize(
+    ("name", "reference"), [("exp", np.exp), ("log", np.log), ("tanh", np.tanh), ("exprel", exprel)]
+)
 def test_functions_match_numpy(name, reference):
     function = getattr(elementary, name)
     with np.errstate(all="ignore"):
@@ -23,7 +25,9 @@ def test_functions_match_numpy(name, reference):
 
 
 def test_power_matches_numpy():
-    base, exponent = np.meshgrid([0, 1, -1, -2.5, 1e-8, 0.3, 7, 1e9, np.inf, np.nan], [0, 1, 2, 3, -3, 0.75, -0.2, 11.5])
+    base, exponent = np.meshgrid(
+        [0, 1, -1, -2.5, 1e-8, 0.3, 7, 1e9, np.inf, np.nan], [0, 1, 2, 3, -3, 0.75, -0.2, 11.5]
+    )
     with np.errstate(all="ignore"):
         found = numba.vectorize(["f8(f8, f8)"])(lambda a, b: elementary.power(a, b))(base, exponent)
         np.testing.assert_allclose(found, np.power(base, exponent), rtol=1e-13)

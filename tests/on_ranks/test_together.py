@@ -16,12 +16,18 @@ pytestmark = pytest.mark.mpi(min_size=2)
 WORLD = MPI.COMM_WORLD
 UNIFORM = {"distribution": "uniform", "low": 0, "high": 1}
 JOBS = {
-    "everything": document(sweep={"c": [0.1, 99, 0.3], "b": [2, 3]}, ladder={"levels": 3}, stationary={}, output={"times": [0, 0.25]}),
+    "everything": document(
+        sweep={"c": [0.1, 99, 0.3], "b": [2, 3]}, ladder={"levels": 3}, stationary={}, output={"times": [0, 0.25]}
+    ),
     "fewer tasks than ranks": document(sweep={}),
     "all failed": document(sweep={"c": [98, 99]}),
     "ensemble": document(ensemble={"method": "latin-hypercube", "count": 40, "parameters": {"c": UNIFORM}}),
     "tolerance": document(solver={"scheme": "euler", "t_end": 2, "tolerance": 1e-3}),
-    "refining": document(sweep={"c": [0, 2]}, stationary={"refine": {"width": 0.1}}, solver={"scheme": "euler", "dt": 0.2, "t_end": 300, "particles": 9}),
+    "refining": document(
+        sweep={"c": [0, 2]},
+        stationary={"refine": {"width": 0.1}},
+        solver={"scheme": "euler", "dt": 0.2, "t_end": 300, "particles": 9},
+    ),
 }
 
 
@@ -45,7 +51,9 @@ def assert_same_as_local(job, workers=False):
 @pytest.mark.parametrize("name", JOBS)
 def test_ranks_write_the_serial_bits_through_mpio(name, monkeypatch):
     drivers, write_slab = [], writer.write_slab
-    monkeypatch.setattr(writer, "write_slab", lambda file, *rest: drivers.append(file.driver) or write_slab(file, *rest))
+    monkeypatch.setattr(
+        writer, "write_slab", lambda file, *rest: drivers.append(file.driver) or write_slab(file, *rest)
+    )
     results = parspm.run(JOBS[name], "ranks.h5")
     assert (drivers, results.about["writer"]) == (["mpio"], "mpio")
     with h5py.File("ranks.h5") as file, xr.open_dataset("ranks.h5") as data:

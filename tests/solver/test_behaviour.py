@@ -64,7 +64,10 @@ def test_strang_keeps_masses_positive_at_any_step(dt):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"scheme": "euler", "c": 82}, r"mass turned negative at t = 0, x = 0.5, where model.mortality is 41. Use dt below 0.024"),
+        (
+            {"scheme": "euler", "c": 82},
+            r"mass turned negative at t = 0, x = 0.5, where model.mortality is 41. Use dt below 0.024",
+        ),
         ({"c": -3000}, r"mass overflowed at t = 0.4, x = 0.5, where model.mortality is -1500. Limit"),
         ({"b": -1}, r"model.births\[1\].rate is -1.5 at t = 0, x = 0.5"),
         ({"b": 1, "at": 2}, r"model.births\[1\].at is 2 at t = 0, outside the domain"),
@@ -84,8 +87,12 @@ def test_a_table_that_is_outrun_fails_the_task():
 def test_tables_can_step_hold_and_repeat():
     table = {"argument": [0, 1, 2], "value": [1, 3, 1]}
     tables = {"steps": table | {"interpolation": "step", "outside": "hold"}, "cycle": table | {"outside": "periodic"}}
-    environment = {name: {"rate": f"{function}(t)", "initial": 0} for name, function in (("a", "steps"), ("b", "cycle"))}
-    solution = parspm.solve(parspm.Model(domain=[0, 1], initial=0, tables=tables, environment=environment), dt=0.25, t_end=6)
+    environment = {
+        name: {"rate": f"{function}(t)", "initial": 0} for name, function in (("a", "steps"), ("b", "cycle"))
+    }
+    solution = parspm.solve(
+        parspm.Model(domain=[0, 1], initial=0, tables=tables, environment=environment), dt=0.25, t_end=6
+    )
     assert (solution["a"], solution["b"]) == pytest.approx((8, 12))
 
 
@@ -100,7 +107,9 @@ def test_the_default_reconstruction_bounds_the_count():
 
 def test_converged_cohorts_merge_within_the_stated_error():
     def run(t_end, **solver):
-        return parspm.solve(CASES["transient"].model, parameters={"g": 2, "c": 0.01}, dt=0.02, t_end=t_end, particles=20, **solver).measure()
+        return parspm.solve(
+            CASES["transient"].model, parameters={"g": 2, "c": 0.01}, dt=0.02, t_end=t_end, particles=20, **solver
+        ).measure()
 
     merged, whole = run(60), run(60, merge=0)
     assert len(whole) > 3000
@@ -109,7 +118,9 @@ def test_converged_cohorts_merge_within_the_stated_error():
 
 
 def test_a_fast_environment_is_followed_at_a_long_step():
-    model = parspm.Model(parameters={"k": 500}, domain=[0, 1], initial=0, environment={"R": {"rate": "k*(1 - R^3)", "initial": 3}})
+    model = parspm.Model(
+        parameters={"k": 500}, domain=[0, 1], initial=0, environment={"R": {"rate": "k*(1 - R^3)", "initial": 3}}
+    )
     assert parspm.solve(model, dt=0.5, t_end=2)["R"] == pytest.approx(1, abs=1e-12)
     with pytest.raises(parspm.TaskError, match="changes too fast"):
         parspm.solve(model, parameters={"k": 1e9}, dt=0.5, t_end=2)
@@ -117,7 +128,12 @@ def test_a_fast_environment_is_followed_at_a_long_step():
 
 def test_two_identical_species_are_one_of_the_summed_mass():
     shared = {"integrals": {"N": "x"}, "interactions": {"near": "exp(-(x - y)^2)"}, "larger": {"shade": "x"}}
-    rates = {"domain": [0, 1], "growth": "(1 - x)/(1 + shade)", "mortality": "0.2*N + 0.3*near", "births": [{"rate": "2*x", "at": 0}]}
+    rates = {
+        "domain": [0, 1],
+        "growth": "(1 - x)/(1 + shade)",
+        "mortality": "0.2*N + 0.3*near",
+        "births": [{"rate": "2*x", "at": 0}],
+    }
     species = {"a": rates | {"initial": "0.3*(1 + x)"}, "b": rates | {"initial": "0.7*(1 + x)"}}
     models = parspm.Model(**shared, **rates, initial="1 + x"), parspm.Model(**shared, species=species)
     one, two = (parspm.solve(model, dt=0.05, t_end=3, particles=30) for model in models)
@@ -130,7 +146,9 @@ def test_two_identical_species_are_one_of_the_summed_mass():
 def test_counts_between_limits_are_second_order():
     counts = {"small": {"between": [0, 0.333]}, "bulk": {"weight": "x", "between": [0.333, "inf"]}}
     solution = parspm.solve(CASES["jump_in_time"].model, dt=0.1, t_end=0.5, particles=10, output={"counts": counts})
-    assert (solution["small"], solution["bulk"]) == pytest.approx(math.exp(-0.1) * np.array([0.333, (1 - 0.333**2) / 2]))
+    assert (solution["small"], solution["bulk"]) == pytest.approx(
+        math.exp(-0.1) * np.array([0.333, (1 - 0.333**2) / 2])
+    )
 
 
 def test_daphnia_reaches_its_equilibrium():
@@ -143,5 +161,7 @@ def test_two_stable_states_and_their_published_equilibrium():
     low = parspm.run("two-stable-states", overrides={"sweep.Rmax": [1.2e-4]}).table()
     assert low["state"].tolist() == ["stationary", "periodic"]
     assert low["P"][0] > 1e-5 > 1e-10 > low["P"][1]
-    high = parspm.run("two-stable-states", overrides={"sweep": {}, "solver.t_end": 120000, "solver.merge": 1e-3}).table()
+    high = parspm.run(
+        "two-stable-states", overrides={"sweep": {}, "solver.t_end": 120000, "solver.merge": 1e-3}
+    ).table()
     assert high[["R", "P", "B"]].iloc[0].tolist() == pytest.approx([1.561276e-4, 1.270327e-4, 4.008016e-6], rel=5e-4)

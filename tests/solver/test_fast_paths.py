@@ -35,7 +35,11 @@ def spy(monkeypatch, name):
 @pytest.mark.parametrize(("growth", "affine"), [("g*(top - x)", True), ("g*(top - x) + 1e-9*x*x", False)])
 def test_affine_transport_and_fusion(growth, affine):
     model = {"domain": [0, 1], "growth": growth, "mortality": "x", "initial": "1", "births": [{"rate": "x", "at": 0}]}
-    job = {"parameters": {"g": 1, "top": 1}, "model": model, "solver": {"scheme": "euler", "dt": 0.1, "t_end": 3, "particles": 37}}
+    job = {
+        "parameters": {"g": 1, "top": 1},
+        "model": model,
+        "solver": {"scheme": "euler", "dt": 0.1, "t_end": 3, "particles": 37},
+    }
     both_ways(job | {"sweep": {"g": [0.3, 2], "top": [0.8, 1, 1.5]}})  # closed and open boundaries
     assert ("stretch" in source(job)) == affine
     assert "move_react" in source(job)
@@ -43,16 +47,20 @@ def test_affine_transport_and_fusion(growth, affine):
 
 def static(kernel, **parameters):
     model = {"domain": [-2, 2], "mortality": "crowd - 2 + x^2", "initial": "1/4", "interactions": {"crowd": kernel}}
-    return {"parameters": parameters, "model": model, "solver": {"scheme": "euler", "dt": 0.05, "t_end": 600, "particles": 150}}
+    return {
+        "parameters": parameters,
+        "model": model,
+        "solver": {"scheme": "euler", "dt": 0.05, "t_end": 600, "particles": 150},
+    }
 
 
 def test_stored_matrices_follow_the_swept_kernel(monkeypatch):
     matrices = spy(monkeypatch, "stored_matrix")
-    job = static("exp(-((x - y - 0.1)/width)^2) + kink*abs(x - y)", width=1, kink=0)
-    fast = both_ways(job | {"sweep": {"width": [2, 0.5], "kink": [0, 1e-3]}}, rtol=1e-9)
-    ranks = {matrix[0] for matrix in matrices if matrix is not None}
-    assert 0 in ranks, "a kinked or steep kernel stays dense"
-    assert max(ranks) > 0, "a smooth kernel is factored"
+    job = static("exp(-((x - y - lean)/width)^2) + kink*abs(x - y)", width=1, kink=0, lean=0)
+    fast = both_ways(job | {"sweep": {"width": [2, 0.5], "kink": [0, 1e-3], "lean": [0, 1e-9, 0.1]}}, rtol=1e-9)
+    factored = {matrix[1] > 0 for matrix in matrices if matrix is not None}
+    assert False in factored, "a kinked or steep kernel stays dense"
+    assert True in factored, "a smooth kernel is factored"
     assert len(fast.measure(0)) < 150, "particles that underflow leave"
 
 
@@ -62,19 +70,33 @@ def test_a_kernel_that_changes_is_not_stored(monkeypatch):
     assert matrices == []
 
 
-@pytest.mark.parametrize(("kernel", "smooth"), [("exp(-((x - y)/width)^2) + 0.1*spike", True), ("max(1 - abs(x - y)/width, 0)", False)])
+@pytest.mark.parametrize(
+    ("kernel", "smooth"), [("exp(-((x - y)/width)^2) + 0.1*spike", True), ("max(1 - abs(x - y)/width, 0)", False)]
+)
 def test_interactions_of_moving_particles(kernel, smooth):
     model = {"domain": [0, 1], "growth": "0.3*(1 - x)", "mortality": "log(1e-200 + crowd)/50", "initial": "exp(-40*x)"}
     model |= {"interactions": {"crowd": kernel}, "define": {"spike": "height*exp(-((x - y)/1e-5)^2)"}}
-    job = {"parameters": {"width": 1, "height": 0}, "model": model, "solver": {"dt": 0.25, "t_end": 1, "particles": 900}}
+    job = {
+        "parameters": {"width": 1, "height": 0},
+        "model": model,
+        "solver": {"dt": 0.25, "t_end": 1, "particles": 900},
+    }
     both_ways(job | {"sweep": {"width": [3, 0.2, 0.03, 1e-3], "height": [0, 1]}}, rtol=1e-9)
     assert ("smooth_sum(" in source(job)) == smooth
 
 
 def test_a_lattice_follows_the_sweep(monkeypatch):
     lattices = spy(monkeypatch, "make_lattice")
-    overrides = {"solver.t_end": 5.01, "sweep": {"a": [0.4, 0.3717], "solver.reconstruct.every": [1, 2, 3]}, "solver.particles": 25}
-    overrides |= {"output.times": [0.03, 1], "model.interactions": {"near": "exp(-(x - y)^2)"}, "model.integrals.total": "near"}
+    overrides = {
+        "solver.t_end": 5.01,
+        "sweep": {"a": [0.4, 0.3717], "solver.reconstruct.every": [1, 2, 3]},
+        "solver.particles": 25,
+    }
+    overrides |= {
+        "output.times": [0.03, 1],
+        "model.interactions": {"near": "exp(-(x - y)^2)"},
+        "model.integrals.total": "near",
+    }
     both_ways(checked_tasks("example4-sweep", overrides).job.source.document())
     sizes = [len(lattice.nodes) for lattice in lattices]
     assert min(sizes) == 25, "offspring that land on the grid add no nodes"
@@ -97,7 +119,11 @@ def test_threads_do_not_change_a_bit(name):
             self.asked += 1
             return self.asked % 4
 
-    sizes = {"solver.particles": 30011, "solver.dt": 0.002} if "1" in name else {"solver.particles": 2500, "solver.t_end": 20}
+    sizes = (
+        {"solver.particles": 30011, "solver.dt": 0.002}
+        if "1" in name
+        else {"solver.particles": 2500, "solver.t_end": 20}
+    )
     tasks, generous = checked_tasks(name, sizes | {"ladder": None, "sweep": None}), Generous()
     alone, helped = (solve_task(tasks.job, tasks[0], supervisor) for supervisor in (simulation.Supervisor(), generous))
     assert generous.asked > 1

@@ -33,7 +33,9 @@ def test_the_papers_schemes_are_first_order(scheme, name):
     assert orders(errors(name, [3, 4], scheme=scheme)) == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize(("name", "moved"), [("threshold_crossed", {"mature": 1.5731}), ("jump_in_time", {"start": 0.9137})])
+@pytest.mark.parametrize(
+    ("name", "moved"), [("threshold_crossed", {"mature": 1.5731}), ("jump_in_time", {"start": 0.9137})]
+)
 def test_strang_stays_second_order_across_thresholds(name, moved):
     case = CASES[name]
     for steps in (23, 97, 397, 1597):

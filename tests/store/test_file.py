@@ -10,7 +10,9 @@ import parspm
 
 
 def test_h5py_and_xarray_read_the_file(job):
-    results = parspm.run(job, "out.h5", overrides={"output.times": [1, 2], "ladder.levels": 2, "stationary": {}, "sweep.c": [0.1, 99]})
+    results = parspm.run(
+        job, "out.h5", overrides={"output.times": [1, 2], "ladder.levels": 2, "stationary": {}, "sweep.c": [0.1, 99]}
+    )
     with h5py.File("out.h5") as file:
         assert (file.attrs["format_version"], file.attrs["writer"], file.attrs["job_text"]) == (1, "serial", JOB)
         assert json.loads(file.attrs["overrides"])["ladder.levels"] == 2
@@ -28,7 +30,10 @@ def test_a_file_of_format_version_1_still_opens():
     table, expected = results.table(), read_exactly(ROOT / "tests" / "store" / "version-1.csv")
     assert list(table) == list(expected)
     for name, column in expected.items():
-        assert table[name].astype(object).where(table[name].notna(), "").tolist() == column.astype(object).fillna("").tolist()
+        assert (
+            table[name].astype(object).where(table[name].notna(), "").tolist()
+            == column.astype(object).fillna("").tolist()
+        )
     assert results.measure(1).mass == pytest.approx(table["mass"][1], rel=1e-14)
     assert results.peaks(1).mass == pytest.approx(table["mass"][1], rel=1e-14)
     assert results.snapshots(1)[0].mass == pytest.approx(1)
@@ -62,7 +67,7 @@ def test_loaded_results_outlive_their_file(tmp_path):
 def test_rows_without_a_result_say_so():
     results = parspm.run(document(sweep={"c": [0.1, 99]}, stationary={}))
     assert results.table()["peaks"].isna().tolist() == [False, True]
-    with pytest.raises(parspm.InputError, match="it is failed. mass turned negative"):
+    with pytest.raises(parspm.InputError, match=r"it is failed\. mass turned negative"):
         results.measure(1)
     with pytest.raises(IndexError):
         results.measure(2)
@@ -71,5 +76,7 @@ def test_rows_without_a_result_say_so():
 def test_many_rows_cross_block_boundaries():
     job = document(sweep={"c": {"start": 0.1, "stop": 0.2, "count": 1500}}, ladder={"levels": 3})
     results = parspm.run(job, overrides={"solver.t_end": 0.2})
-    assert [results.measure(row).mass for row in (0, 4094, 4095, 4499)] == pytest.approx(results.column("mass")[[0, 4094, 4095, 4499]], rel=1e-14)
+    assert [results.measure(row).mass for row in (0, 4094, 4095, 4499)] == pytest.approx(
+        results.column("mass")[[0, 4094, 4095, 4499]], rel=1e-14
+    )
     assert np.isfinite(results.column("order")[1::3]).all()

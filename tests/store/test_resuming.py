@@ -75,7 +75,9 @@ def test_an_unfinished_run_shows_pending_rows_and_is_protected(job):
     assert partial.measure(0).mass == parspm.load("job.h5").measure(0).mass
 
 
-@pytest.mark.parametrize(("damage", "left"), [("truncate", 2), ("payload", 2), ("header", 2), ("garbage", 3), ("zeros", 0)])
+@pytest.mark.parametrize(
+    ("damage", "left"), [("truncate", 2), ("payload", 2), ("header", 2), ("garbage", 3), ("zeros", 0)]
+)
 def test_damaged_records_are_solved_again(job, damage, left):
     parspm.run(job, "clean.h5")
     cli("run", job, "--part", "0/1", "--workers", 1)
@@ -85,7 +87,12 @@ def test_damaged_records_are_solved_again(job, damage, left):
     def flipped(place):
         return data[:place] + bytes([data[place] ^ 1]) + data[place + 1 :]
 
-    forms = {"truncate": data[:-9], "payload": flipped(len(data) // 2), "header": flipped(22), "garbage": b"\x89PSJ?" + data + b"\x89PSJ"}
+    forms = {
+        "truncate": data[:-9],
+        "payload": flipped(len(data) // 2),
+        "header": flipped(22),
+        "garbage": b"\x89PSJ?" + data + b"\x89PSJ",
+    }
     journal.write_bytes(forms.get(damage, bytes(len(data))))
     kept = started(parspm.load("job.h5"))
     assert len(kept) == left

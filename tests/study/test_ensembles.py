@@ -61,4 +61,6 @@ def test_parameters_and_settings_vary_together():
     job = document(sweep={}, ensemble={"parameters": {"b": [2, 3], "c": [0.1, 0.2], "solver.dt": [0.1, 0.05]}})
     data = parspm.run(job).to_xarray()
     assert dict(data.sizes) == {"sample": 2}
-    assert data["mass"].values[1] == parspm.run(document(sweep={"b": [3], "c": [0.2]}), overrides={"solver.dt": 0.05}).column("mass")
+    assert data["mass"].values[1] == parspm.run(
+        document(sweep={"b": [3], "c": [0.2]}), overrides={"solver.dt": 0.05}
+    ).column("mass")

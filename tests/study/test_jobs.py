@@ -58,17 +58,39 @@ def test_bad_jobs_are_refused_with_the_cause(overrides, cause, tmp_path):
 
 
 def test_rows_follow_the_axes_with_levels_innermost():
-    results = parspm.run(document(sweep={"c": [0.2, 0.1], "b": {"start": 1, "stop": 100, "count": 3, "scale": "log"}}, ladder={"levels": 2}), overrides={"solver.t_end": 1})
+    results = parspm.run(
+        document(
+            sweep={"c": [0.2, 0.1], "b": {"start": 1, "stop": 100, "count": 3, "scale": "log"}}, ladder={"levels": 2}
+        ),
+        overrides={"solver.t_end": 1},
+    )
     table = results.table()
-    assert list(table)[:11] == ["c", "b", "status", "message", "dt", "t", "mass", "mean", "variance", "growth_rate", "total"]
-    assert table[["c", "b", "level"]].to_numpy().tolist() == [[c, b, k] for c in (0.2, 0.1) for b in (1, 10, 100) for k in (0, 1)]
+    assert list(table)[:11] == [
+        "c",
+        "b",
+        "status",
+        "message",
+        "dt",
+        "t",
+        "mass",
+        "mean",
+        "variance",
+        "growth_rate",
+        "total",
+    ]
+    assert table[["c", "b", "level"]].to_numpy().tolist() == [
+        [c, b, k] for c in (0.2, 0.1) for b in (1, 10, 100) for k in (0, 1)
+    ]
     assert table["error"][4] == parspm.rho(results.measure(4), results.measure(5))
     assert table["error"][1::2].isna().all()
     assert results.to_xarray()["mass"].sel(c=0.1, b=10, level=1) == table["mass"][9]
 
 
 def test_a_widened_sweep_meets_the_old_points():
-    old, new = (checked_tasks(document(sweep={"b": {"start": 0.1, "stop": stop, "count": n}}), None) for stop, n in ((0.7, 7), (1.3, 25)))
+    old, new = (
+        checked_tasks(document(sweep={"b": {"start": 0.1, "stop": stop, "count": n}}), None)
+        for stop, n in ((0.7, 7), (1.3, 25))
+    )
     assert np.isin(old.keys(), new.keys()).all()
 
 

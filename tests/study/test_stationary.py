@@ -85,11 +85,16 @@ def test_the_rosenzweig_macarthur_cycle(t_end, stationary):
 
 
 def test_a_damped_oscillation_is_not_a_cycle():
-    assert parspm.solve(PREDATION, parameters={"K": 2.97}, dt=0.02, t_end=800, particles=4, stationary={})["state"] == "unsettled"
+    assert (
+        parspm.solve(PREDATION, parameters={"K": 2.97}, dt=0.02, t_end=800, particles=4, stationary={})["state"]
+        == "unsettled"
+    )
 
 
 def test_example_3_is_exponential():
-    row = parspm.run("example3", overrides={"stationary": {}, "solver.particles": 700, "solver.dt": 0.05}).table().iloc[0]
+    row = (
+        parspm.run("example3", overrides={"stationary": {}, "solver.particles": 700, "solver.dt": 0.05}).table().iloc[0]
+    )
     assert (row["state"], row["peaks"]) == ("exponential", 1)
 
 

@@ -11,7 +11,9 @@ def test_error_bars_cover_the_true_error():
     found = error_bars.verdicts(draws=3, seed=2, effort=2e7)
     assert len(found) >= 200
     assert np.mean([verdict.ratio <= 1 for verdict in found]) >= 0.95
-    assert not [verdict for verdict in found if not verdict.warned and (verdict.ratio > 10 or not verdict.within_tolerance)]
+    assert not [
+        verdict for verdict in found if not verdict.warned and (verdict.ratio > 10 or not verdict.within_tolerance)
+    ]
     assert not [v for v in found if v.warned and CASES[v.model].smooth and v.tolerance >= 1e-4]
 
 
@@ -38,3 +40,12 @@ def test_extrapolation_needs_the_order_to_show():
     assert error >= value - 1
     assert extrapolate_ladder(1 + sizes)[2:] == pytest.approx(1)
     assert np.isnan(extrapolate_ladder(1 + sizes**1.5)).all()
+
+
+def test_more_effort_retries_only_what_missed_its_tolerance():
+    job = {**CASES["jump_in_state"].model, "solver": {"t_end": 2}, "sweep": {"solver.tolerance": [1e-2, 1e-4]}}
+    first = parspm.run(job, "out.h5", overrides={"solver.effort": 1e5})
+    assert first.column("converged").tolist() == [1, 0]
+    again = parspm.run(job, "out.h5", retry_failed=True)
+    assert again.column("converged").tolist() == [1, 1]
+    assert again.ledger()["started"][0] == first.ledger()["started"][0]

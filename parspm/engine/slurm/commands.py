@@ -48,7 +48,11 @@ def status(output: str | os.PathLike[str]) -> list[Queued]:
     """The jobs submitted for this output that are still waiting or running."""
     ids = submitted(output)
     # By user, since squeue fails when asked for a job that it has forgotten.
-    lines = slurm("squeue", "--noheader", f"--user={getpass.getuser()}", "--format=%F|%i|%T|%M|%r").splitlines() if ids else []
+    lines = (
+        slurm("squeue", "--noheader", f"--user={getpass.getuser()}", "--format=%F|%i|%T|%M|%r").splitlines()
+        if ids
+        else []
+    )
     return [Queued(*fields[1:]) for fields in (line.strip().split("|", 4) for line in lines) if fields[0] in ids]
 
 

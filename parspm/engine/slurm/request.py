@@ -16,7 +16,19 @@ from parspm.study.toml_text import read_toml
 _KEYS = ("mode", "nodes", "tasks", "time", "partition", "account", "name", "options", "requeue", "warning")
 _MANAGED = ("wrap", "signal", "array", "output", "open-mode", "requeue", "no-requeue", "parsable", "wait", "clusters")
 # These can make SLURM run code or write files, which a job file from a colleague must not.
-_TRUSTED_ONLY = ("export", "export-file", "get-user-env", "error", "input", "chdir", "container", "bb", "bbf", "uid", "gid")
+_TRUSTED_ONLY = (
+    "export",
+    "export-file",
+    "get-user-env",
+    "error",
+    "input",
+    "chdir",
+    "container",
+    "bb",
+    "bbf",
+    "uid",
+    "gid",
+)
 _TIME = re.compile(r"(?:([0-9]+)-)?([0-9]+)(?::([0-9]+))?(?::([0-9]+))?")
 
 
@@ -48,7 +60,11 @@ def read_request(table: Section, flags: Mapping[str, Any], site_file: Path | Non
     site = _read_site(site_file)
     given = Section({key: value for key, value in flags.items() if value is not None}, "", table.files)
     found: dict[str, Any] = {"options": ()}
-    for layer in (site, _read_layer(table.allow(*_KEYS), trusted=False), _read_layer(given.allow(*_KEYS), trusted=True)):
+    for layer in (
+        site,
+        _read_layer(table.allow(*_KEYS), trusted=False),
+        _read_layer(given.allow(*_KEYS), trusted=True),
+    ):
         found |= layer | {"options": found["options"] + layer["options"]}
     request = Request(**found)
     if request.mode == "array" and request.nodes:
@@ -76,7 +92,10 @@ def _read_site(path: Path | None) -> dict[str, Any]:
     text = read_text(path, 1 << 20)
     try:
         section = Section(read_toml(text), "", DataFiles(path.parent)).allow(*_KEYS, "setup", "launcher")
-        return _read_layer(section, trusted=True) | {"setup": _texts(section, "setup"), "launcher": section.text("launcher", None)}
+        return _read_layer(section, trusted=True) | {
+            "setup": _texts(section, "setup"),
+            "launcher": section.text("launcher", None),
+        }
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -97,7 +116,10 @@ def _read_layer(section: Section, trusted: bool) -> dict[str, Any]:
     found = {key: section.text(key, None) for key in ("partition", "account", "name")}
     found |= {key: section.integer(key, None, most=10**7) for key in ("nodes", "tasks")}
     found |= {"mode": section.choice("mode", ("mpi", "array"), None), "time": time}
-    found |= {"requeue": section.integer("requeue", None, least=0, most=1000), "warning": section.integer("warning", None, most=65535)}
+    found |= {
+        "requeue": section.integer("requeue", None, least=0, most=1000),
+        "warning": section.integer("warning", None, most=65535),
+    }
     options = _texts(section, "options")
     for option in options:
         if not (named := re.fullmatch(r"--([a-z][a-z0-9-]*)(=.*)?", option, re.DOTALL)):
@@ -106,7 +128,9 @@ def _read_layer(section: Section, trusted: bool) -> dict[str, Any]:
         if any(name.startswith(named[1]) for name in _MANAGED):
             raise section.error("options", f"--{named[1]} would get in the way of what parspm sets itself")
         if not trusted and any(name.startswith(named[1]) for name in _TRUSTED_ONLY):
-            raise section.error("options", f"a job file may not set --{named[1]}. Pass it as a flag or in the site file.")
+            raise section.error(
+                "options", f"a job file may not set --{named[1]}. Pass it as a flag or in the site file."
+            )
     return {key: value for key, value in found.items() if value is not None} | {"options": options}
 
 

@@ -12,11 +12,15 @@ from parspm.errors import InputError, excerpt
 _DEFAULT_TASKS = 16
 
 
-def batch_scripts(request: Request, job: Sequence[str], output: Path, logs: Path, tasks: int, retry_failed: bool) -> list[str]:
+def batch_scripts(
+    request: Request, job: Sequence[str], output: Path, logs: Path, tasks: int, retry_failed: bool
+) -> list[str]:
     """One script, or an array's and then its gather's. `job` holds the arguments that name the job."""
     if "\\" in str(logs):
         raise InputError(f"SLURM cannot name a log under {excerpt(str(logs), 200)}, which has a backslash")
-    run = shlex.join([sys.executable, "-P", "-m", "parspm", "run", *job, "-o", str(output), "--requeue", str(request.requeue)])
+    run = shlex.join(
+        [sys.executable, "-P", "-m", "parspm", "run", *job, "-o", str(output), "--requeue", str(request.requeue)]
+    )
     solve = run + " --retry-failed" * retry_failed
     folder, name = str(logs).replace("%", "%%"), request.name or "parspm"
     count = request.tasks or (None if request.nodes else min(tasks, _DEFAULT_TASKS))

@@ -52,7 +52,9 @@ def submit(
         if dry_run:
             given = os.path.abspath(job) if os.path.isfile(job) else os.fspath(job)  # noqa: PTH100, PTH113
             arguments = [given, *source.override_flags(), *["--overwrite"] * (overwrite and wanted.mode == "mpi")]
-            return Submission(target, batch_scripts(wanted, arguments, target, target.parent, len(tasks), retry_failed), [])
+            return Submission(
+                target, batch_scripts(wanted, arguments, target, target.parent, len(tasks), retry_failed), []
+            )
         scripts = batch_scripts(wanted, [str(frozen)], target, folder, len(tasks), retry_failed)
         if waiting := commands.status(target):
             raise InputError(f"job {waiting[0].id} is already queued for {target}. Wait for it, or `parspm cancel` it.")

@@ -133,7 +133,15 @@ def _fit(
 
 @kernel
 def _clenshaw(
-    series: Pointer, terms: int, low: float, high: float, x: Pointer, count: int, out: Pointer, u: Pointer, last: Pointer
+    series: Pointer,
+    terms: int,
+    low: float,
+    high: float,
+    x: Pointer,
+    count: int,
+    out: Pointer,
+    u: Pointer,
+    last: Pointer,
 ) -> None:
     scale = 4 / (high - low)
     for i in range(count):

@@ -3,8 +3,8 @@
 import math
 
 from parspm.model.equation import Species
-from parspm.model.expression import Expr, apply
-from parspm.solver.program import Group, Loop, Suspect
+from parspm.model.expression import ONE, Expr, apply, substitute
+from parspm.solver.program import USUAL, Group, Loop, Suspect, rows_in
 
 _FIX_FORMULA = "Make the formula finite there, with where(...) if need be."
 
@@ -22,15 +22,28 @@ def negative(key: str, value: Expr, bad: Expr, group: Group | None = None) -> Su
     return Suspect(key, value, bad, message, group)
 
 
-def store_masses(loop: Loop, group: Group, masses: Expr, species: Species, mortality: Expr) -> None:
-    """Give the group new masses, which `mortality` must have left finite."""
+def store_masses(
+    loop: Loop, group: Group, masses: Expr, species: Species, mortality: Expr, signed: bool = False
+) -> None:
+    """Give the group new masses, which `mortality` must have left finite and, if `signed`, not negative."""
     loop.stores[group.m.value] = masses
-    loop.checks.append(masses < math.inf)
+    sound = (masses < math.inf) & (masses >= 0) if signed else masses < math.inf
+    if not rows_in(mortality):
+        # The same for all: if it shrinks a mass of 1, it can spoil none.
+        factor = substitute(masses, dict.fromkeys(rows_in(masses), ONE))
+        loop.usual, sound = (factor >= 0) & (factor <= 1), apply("or", USUAL, sound)
+    loop.checks.append(sound)
     key = f"{species.key}.mortality"
     below_zero = 'mass turned negative {place}, where {key} is {value}. Use dt below {limit} or scheme = "strang".'
     overflow = "mass overflowed {place}, where {key} is {value}. Limit the population's growth, or shorten t_end."
     loop.suspects += [
-        Suspect(key, mortality, apply("not", is_finite(mortality)) & apply("not", is_finite(group.m)), not_finite(key, mortality).message, group),
+        Suspect(
+            key,
+            mortality,
+            apply("not", is_finite(mortality)) & apply("not", is_finite(group.m)),
+            not_finite(key, mortality).message,
+            group,
+        ),
         Suspect(key, mortality, group.m < 0, below_zero, group),
         Suspect(key, mortality, apply("not", is_finite(group.m)), overflow, group),
     ]

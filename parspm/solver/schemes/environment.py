@@ -42,7 +42,10 @@ def flow_environment(routine: Routine, span: Expr) -> None:
         stiffness = {name: _own_derivative(name, rate) for name, rate in rates.items()}
         message = "{key} changes too fast {place}: its derivative is {value}. Use dt below {limit}."
         routine.require(
-            [Suspect(f"{variables[n].key}.rate", j, j * shortest > 2, message, bound=2 * _MOST_SUBSTEPS) for n, j in stiffness.items()]
+            [
+                Suspect(f"{variables[n].key}.rate", j, j * shortest > 2, message, bound=2 * _MOST_SUBSTEPS)
+                for n, j in stiffness.items()
+            ]
         )
         stable = apply("max", shortest, apply("/", _STIFFNESS, folded("max", stiffness.values())))
         routine.assign({length.value: folded("min", [length, left, stable])})
@@ -51,7 +54,9 @@ def flow_environment(routine: Routine, span: Expr) -> None:
         close = [abs(changes[n] - length * rates[n]) <= _ERROR * (abs(symbol(n)) + abs(changes[n])) for n in rates]
         taken = folded("and", close) | (length <= shortest)
         moved = {name: where(taken, symbol(name) + change, symbol(name)) for name, change in changes.items()}
-        routine.assign(moved | {left.value: where(taken, left - length, left), length.value: where(taken, 2, 0.5) * length})
+        routine.assign(
+            moved | {left.value: where(taken, left - length, left), length.value: where(taken, 2, 0.5) * length}
+        )
         _require_finite(routine, {name: symbol(name) for name in rates}, "")
 
 

@@ -20,7 +20,5 @@ def _react(routine: Routine, _: Observer, nursery: Nursery) -> None:
         nursery.admit(index, H)
         if species.mortality is not ZERO:
             mortality = program.at(species.mortality, group)
-            masses = group.m * (1 - H * mortality)
-            store_masses(loop, group, masses, species, mortality)
-            loop.checks.append(masses >= 0)
+            store_masses(loop, group, group.m * (1 - H * mortality), species, mortality, signed=True)
         routine.loop(loop)

@@ -61,7 +61,9 @@ class Observer:
         elif resident is not None and has_matrix(program, name, resident):
             matrix = program.matrices[name, resident] = program.register(f"matrix {name} {resident}")
             with routine.block("if {}", matrix):
-                routine.code("matrix_sum(work, {}, {}, {}, {}, {})", matrix, sources[0].m, sources[0].count, out, target.count)
+                routine.code(
+                    "matrix_sum(work, {}, {}, {}, {}, {})", matrix, sources[0].m, sources[0].count, out, target.count
+                )
             with routine.block("else"):
                 self._interact(name, target, out)
         else:

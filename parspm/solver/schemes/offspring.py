@@ -8,7 +8,7 @@ from parspm.model.equation import Birth, Immigration, Species, expressions_in
 from parspm.model.expression import Expr, apply, constant, named, substitute, symbol, where
 from parspm.solver.kernels import work
 from parspm.solver.passage import Passage
-from parspm.solver.program import Group, H, Loop, Routine, Sum, Suspect, bounds
+from parspm.solver.program import Group, H, Loop, Routine, Sum, Suspect, bounds, rows_in
 from parspm.solver.schemes.checks import is_finite, negative, not_finite
 from parspm.solver.schemes.shortcuts import has_lattice
 
@@ -53,9 +53,10 @@ class Nursery:
             else:
                 assert birth.at
                 slot = f"@born {self._name} {parents.name} {len(loop.sums)}"
-                loop.sums.append(Sum(slot, exposure * rate, masses))
+                uniform = not rows_in(exposure)
+                loop.sums.append(Sum(slot, rate if uniform else exposure * rate, masses))
                 self._rates.append(not_finite(key, rate, parents))  # an infinite one shows in the sum
-                self._add_newborn(birth.into, birth.key, birth.at, symbol(slot))
+                self._add_newborn(birth.into, birth.key, birth.at, exposure * symbol(slot) if uniform else symbol(slot))
 
     def admit(self, index: int, exposure: Expr, passage: Passage | None = None) -> None:
         """Let the species' immigrants in for the time `exposure`."""
@@ -123,7 +124,9 @@ class Nursery:
             self._mutate(birth, parents, born, home)
             return
         at = where(born > 0, self._program.at(birth.at, parents), 0)
-        loop = Loop("place", parents.count, checks=[is_finite(at)], suspects=[not_finite(f"{birth.key}.at", at, parents)])
+        loop = Loop(
+            "place", parents.count, checks=[is_finite(at)], suspects=[not_finite(f"{birth.key}.at", at, parents)]
+        )
         self._append(loop, birth.into, at, None, home, born)
 
     def _mutate(self, birth: Birth, parents: Group, born: Expr, home: Group) -> None:
@@ -150,7 +153,9 @@ class Nursery:
             message = "{key} is 0 at all of its points for the parent {place}. Narrow its support, or add points."
             loop = Loop("mutate", parents.count, checks=[apply("not", lost)])
             loop.suspects.append(Suspect(key, weights, lost, message, parents))
-            self._append(loop, birth.into, y, where(used, born * (weight / weights), 0), home, program.row("m newcomers"))
+            self._append(
+                loop, birth.into, y, where(used, born * (weight / weights), 0), home, program.row("m newcomers")
+            )
 
     def _immigrate(self, index: int, arrival: Immigration, exposure: Expr, home: Group) -> None:
         routine, program = self._routine, self._program
@@ -161,7 +166,9 @@ class Nursery:
         low, high = arrival.support
         width, unit, cells = high - low, program.row("unit midpoints"), symbol("@arrivals")
         message = "{key} has width {value} {place}. It must be bounded, with its low end first."
-        routine.require([Suspect(f"{arrival.key}.support", width, apply("not", is_finite(width) & (width >= 0)), message)])
+        routine.require(
+            [Suspect(f"{arrival.key}.support", width, apply("not", is_finite(width) & (width >= 0)), message)]
+        )
         routine.code("unit_midpoints({}, {})", unit, work.ARRIVALS)
         routine.code("{} = {}", cells, work.ARRIVALS)
         placed = Group("arrivals", program.row("x newcomers"), program.row("m newcomers"), work.ARRIVALS)

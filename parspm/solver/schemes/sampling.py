@@ -42,4 +42,8 @@ def _pooled(parts: list[tuple[Expr, Expr, Expr]]) -> tuple[Expr, Expr, Expr]:
         return parts[0]
     mass = total(part[0] for part in parts)
     mean = total(m / mass * where(m > 0, centre, ZERO) for m, centre, _ in parts)
-    return mass, mean, total(m / mass * where(m > 0, v + (centre - mean) * (centre - mean), ZERO) for m, centre, v in parts)
+    return (
+        mass,
+        mean,
+        total(m / mass * where(m > 0, v + (centre - mean) * (centre - mean), ZERO) for m, centre, v in parts),
+    )

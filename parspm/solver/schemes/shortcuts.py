@@ -17,14 +17,18 @@ def has_lattice(program: Program) -> bool:
         and len(program.equation.species) == 1
         and not species.moves
         and not species.immigration
-        and all(b.spreads and _is_constant(program, *expressions_in((b.at, b.kernel, b.support))) for b in species.births)
+        and all(
+            b.spreads and _is_constant(program, *expressions_in((b.at, b.kernel, b.support))) for b in species.births
+        )
     )
 
 
 def is_stationary(program: Program, index: int) -> bool:
     """Whether the species' particles neither move, nor are added, nor are reconstructed."""
     equation = program.equation
-    return not equation.species[index].moves and equation.is_closed(index) and program.variant.method in ("auto", "none")
+    return (
+        not equation.species[index].moves and equation.is_closed(index) and program.variant.method in ("auto", "none")
+    )
 
 
 def has_matrix(program: Program, interaction: str, target: int) -> bool:

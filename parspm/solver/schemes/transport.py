@@ -6,14 +6,13 @@ import math
 from collections.abc import Container
 
 from parspm.model.analysis import affine_parts
-from parspm.model.expression import Expr, T, X, apply, named, substitute, where
+from parspm.model.expression import Expr, T, X, apply, folded, named, substitute, where
 from parspm.solver.passage import Passage
 from parspm.solver.program import TIME, USUAL, Group, H, Loop, Program, Routine, Suspect, bounds
 from parspm.solver.schemes.checks import is_finite, not_finite
 from parspm.solver.schemes.observing import Observer
 
 _RK4_STABILITY = 2.785
-_HUGE = 1e308
 
 
 def frozen_transport(routine: Routine) -> None:
@@ -44,7 +43,7 @@ def midpoint_transport(routine: Routine, start: Expr, span: Expr, remember: Cont
         if _fields(program, growth):
             end = group.x + span * program.at(growth, middle[index])
         elif parts := affine_parts(growth):
-            end = _affine_flow(group.x, parts, span * apply("exprel", span * parts[1]))
+            end = _affine_flow(index, group.x, parts, span * apply("exprel", span * parts[1]))
         else:
             end = _rk4(program, index, span)
         formula = program.at(growth, middle[index], X)
@@ -60,7 +59,9 @@ def midpoint_transport(routine: Routine, start: Expr, span: Expr, remember: Cont
 
 def step_passage(program: Program, index: int) -> Passage:
     """The residents' way through the whole step."""
-    return Passage(H, program.row(f"x start {index}"), program.row(f"travel {index}"), functools.partial(_inside, index))
+    return Passage(
+        H, program.row(f"x start {index}"), program.row(f"travel {index}"), functools.partial(_inside, index)
+    )
 
 
 def _predict_middle(routine: Routine, span: Expr) -> list[Group]:
@@ -112,9 +113,18 @@ def _inside(index: int, position: Expr) -> Expr:
     return apply("clamp", position, *bounds(index)[:2])
 
 
-def _affine_flow(x: Expr, parts: tuple[Expr, Expr], reach: Expr) -> Expr:
-    """x + reach·b(x) for b = parts[0] + parts[1] x."""
-    return x + (named("drift", reach * parts[0]) + named("stretch", reach * parts[1]) * x)
+def _affine_flow(index: int, x: Expr, parts: tuple[Expr, Expr], reach: Expr) -> Expr:
+    """x + reach·b(x) for b = parts[0] + parts[1] x, in one instruction.
+
+    Where growth stops at an end of the domain, the map is nudged so that rounding does not pass it.
+    """
+    stretch, drift = named("stretch", 1 + reach * parts[1]), reach * parts[0]
+    low, high, slack = bounds(index)
+    for end, sign in ((low, -1.0), (high, 1.0)):
+        fixing = apply("fma", -stretch, end, end)
+        excess = sign * (drift - fixing)
+        drift = where((excess > 0) & (excess < 1e-3 * slack), fixing, drift)
+    return apply("fma", stretch, x, named("drift", drift))
 
 
 def _rk4(program: Program, index: int, span: Expr) -> Expr:
@@ -153,7 +163,7 @@ def _frozen_path(routine: Routine, observer: Observer, index: int) -> Expr:
     routine.require([Suspect(_key(program, index), parts[1], z < -_RK4_STABILITY, message, bound=_RK4_STABILITY)])
     if not program.variant.fast_paths:
         return _rk4(program, index, H)
-    return _affine_flow(group.x, parts, H * (1 + z * (1 / 2 + z * (1 / 6 + z / 24))))  # what RK4 comes to
+    return _affine_flow(index, group.x, parts, H * (1 + z * (1 / 2 + z * (1 / 6 + z / 24))))  # what RK4 comes to
 
 
 def _move(routine: Routine, index: int, end: Expr, felt_at: Group) -> None:
@@ -165,17 +175,18 @@ def _move(routine: Routine, index: int, end: Expr, felt_at: Group) -> None:
     program = routine.program
     group, growth = program.residents[index], program.equation.species[index].growth
     low, high, slack = bounds(index)
+    affine = end.op == "fma"
     floor = named("floor", where(program.at(growth, felt_at, low) >= 0, -math.inf, low - slack))
     ceiling = named("ceiling", where(program.at(growth, felt_at, high) <= 0, math.inf, high + slack))
     end = named("end", end)
     stays, inside = (end > floor) & (end < ceiling), _inside(index, end)
     loop = Loop("move", group.count, checks=[is_finite(end)])
     x, m = where(stays, inside, group.x), where(stays, group.m, 0)
-    if program.variant.fast_paths and affine_parts(growth) and not _fields(program, growth):
-        # Usually nobody can leave, and a map that is finite at both ends is finite between them.
-        at_low, at_high = (substitute(end, {group.x.value: bound}) for bound in (low, high))
-        loop.usual = (floor < -_HUGE) & (ceiling > _HUGE) & is_finite(at_low) & is_finite(at_high)
-        x, m, loop.checks = where(USUAL, inside, x), where(USUAL, group.m, m), [is_finite(where(USUAL, 0, end))]
+    if program.variant.fast_paths and affine:
+        # Usually both ends are mapped into the domain. The map is monotone, so then nobody can leave.
+        images = [substitute(end, {group.x.value: bound}) for bound in (low, high)]
+        loop.usual = folded("and", [is_finite(image) & (image >= low) & (image <= high) for image in images])
+        x, m, loop.checks = where(USUAL, end, x), where(USUAL, group.m, m), [is_finite(where(USUAL, 0, end))]
     loop.stores = {group.x.value: x, group.m.value: m}
     key = _key(program, index)
     on_the_way = "{key} stops being finite on the way of the particle {place}. Make it finite there, or lower dt."
