@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import os
 import sys
 import time
@@ -20,6 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Importing numba leaves many long-lived objects. Scanning them, at exit too, slows short commands.
         gc.set_threshold(100_000, 20, 100)
         atexit.register(gc.freeze)
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a column may be named in letters that the locale lacks
+            sys.stdout.reconfigure(errors="backslashreplace")
     warnings.formatwarning = lambda message, *_, **__: f"parspm: warning: {message}\n"
     try:
         arguments = parse_arguments(sys.argv[1:] if argv is None else list(argv))

@@ -14,11 +14,19 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse_arguments(words: list[str]) -> argparse.Namespace:
-    parser = build_parser()
-    return parser.parse_args(words or ["--help"], argparse.Namespace(words=words))
+    return _parser().parse_args(_one_flag_each(words) or ["--help"], argparse.Namespace(words=words))
 
 
-def build_parser() -> argparse.ArgumentParser:
+def _one_flag_each(words: list[str]) -> list[str]:
+    """`--set a=1 b=2` as two flags. argparse could take a list, but would swallow a JOB that follows it."""
+    spelt: list[str] = []
+    for word in words:
+        continues = spelt[-2:-1] == ["--set"] and "=" in word and not word.startswith("-")
+        spelt += ["--set", word] if continues else [word]
+    return spelt
+
+
+def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="parspm", description="Parameter sweeps for structured population models.", allow_abbrev=False
     )
@@ -49,10 +57,9 @@ def _job_arguments(parser: Any, stores: bool) -> Any:
     parser.add_argument(
         "--set",
         metavar="KEY=VALUE",
-        action="extend",
-        nargs="+",
+        action="append",
         default=[],
-        help="override a dotted key with a TOML value",
+        help="override dotted keys with TOML values",
     )
     if stores:
         parser.add_argument("-o", "--output", metavar="FILE", help="the result file (default: the job's name with .h5)")

@@ -1,5 +1,6 @@
 """`show`, `plot` and `examples`."""
 
+import os
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -52,7 +53,7 @@ def plot(arguments: Namespace) -> int:
     """Draw the figure that suits a result."""
     from parspm.report import plotting
 
-    picture = Path(arguments.output or Path(arguments.file).stem + ".png")
+    picture = Path(arguments.output or os.path.splitext(arguments.file)[0] + ".png")  # noqa: PTH122
     choices = {key: getattr(arguments, key) for key in ("row", "species", "column")}
     plotting.plot(arguments.file, arguments.kind, output=picture, where=overrides(arguments.where), **choices)
     print(picture)

@@ -7,7 +7,10 @@ SPARE_ROWS rows of `stride` items. `stride` and the particle arrays must cover `
 
 import math
 
+import numpy as np
+
 from parspm.measures.sorting import sort_particles
+from parspm.native.elementary import clamp
 from parspm.native.intrinsics import accumulate, offset
 from parspm.native.jit import Pointer, inline, kernel
 
@@ -121,23 +124,24 @@ def to_gauss_points(
 
 @kernel
 def _assign_cells(x: Pointer, m: Pointer, count: int, cells: int, low: float, high: float, out: Pointer) -> None:
-    """Equal cells on a bounded domain; elsewhere cells that widen away from the bulk of the mass."""
-    if math.isfinite(high - low):
-        scale = cells / (high - low)
-        for i in range(count):
-            out[i] = _cell((x[i] - low) * scale, cells)
-        return
+    """Equal cells, if the population fills its domain. Otherwise up to half of the cells, and on an
+    unbounded domain all, follow the bulk of the mass and widen away from it."""
     total = moment = spread = 0.0
     for i in range(count):
-        total += m[i]
-        moment += m[i] * x[i]
+        total, moment = accumulate(total, m[i], 1.0), accumulate(moment, m[i], x[i])
     centre = moment / total if total > 0 else 0.0
     for i in range(count):
-        spread += m[i] * (x[i] - centre) ** 2
+        spread = accumulate(spread, m[i], (x[i] - centre) * (x[i] - centre))
     width = 2 * math.sqrt(spread / total) if spread > 0 else 1.0
+    following, origin, scale = 1.0, 0.0, 0.0
+    if math.isfinite(high - low):
+        following = min(max(1 - 8 * width / (high - low), 0.0), 0.5)
+        origin, scale = low, (1 - following) * cells / (high - low)
     for i in range(count):
         distance = x[i] - centre
-        out[i] = _cell(0.5 * cells * (1 + distance / (width + abs(distance))), cells)
+        near = 0.5 * cells * (1 + distance / (width + abs(distance)))
+        place = (x[i] - origin) * scale + following * near + EDGE
+        out[i] = np.floor(clamp(place, 0.0, cells - 1.0)) if place == place else 0.0  # an overflow must not index
 
 
 @kernel

@@ -15,6 +15,7 @@ from parspm.model.formula import canonical
 MOST_BYTES = 256 << 20
 _HEADER_LINES = 100
 _DELIMITERS = (";", "\t", ",", "|", " ")
+_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|somme|mean|average):?", re.IGNORECASE)
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+(?![0-9])") for mark in ".,' "}
 
@@ -30,6 +31,8 @@ def read_columns(text: str, wanted: Sequence[str], decimal: str | None = None) -
             continue
         if any(row[len(header) :]) or (delimiter == " " and len(row) != len(header)):
             raise InputError(f"line {line} has {len(row)} cells, but the header has {len(header)}")
+        if label := next((cell for cell in row if _SUMMARY.fullmatch(cell)), None):
+            raise InputError(f"line {line} is labelled {label!r}, so it seems to sum up the others. Remove it.")
         cells.extend((line, row[i] if i < len(row) else "") for i in indices)
     if not cells:
         raise InputError("there are no rows under the header")

@@ -45,7 +45,7 @@ def _contents(value: Any, seen: set[int], attributes: tuple[str, ...]) -> Iterat
             yield value.__name__
             return
         seen = seen | {id(value)}
-    if isinstance(value, types.FunctionType) and not value.__module__.startswith(("numpy", "numba")):
+    if isinstance(value, types.FunctionType) and not str(value.__module__).startswith(("numpy", "numba")):
         names = tuple(_names(value.__code__))
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         used = [value.__globals__[name] for name in names if name in value.__globals__]

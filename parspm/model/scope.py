@@ -14,6 +14,7 @@ from parspm.model.python_rate import PythonRate
 from parspm.model.section import Section, as_float, is_list, is_number
 
 MOST_OPERATIONS = 20_000
+_ALSO_NOUNS = {"floor", "ceil"}
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf}
 
 
@@ -52,7 +53,7 @@ class Scope:
             raise section.error(name, "a name has up to 64 letters, digits and '_', and starts with no digit")
         if spelt in self._declared:
             raise section.error(name, f"{name!r} is already defined at {self._declared[spelt]}")
-        if spelt in ("x", "y", "t", *_CONSTANTS, *formula.FUNCTION_NAMES, *formula.WORDS):
+        if spelt in ("x", "y", "t", *_CONSTANTS, *formula.WORDS) or spelt in formula.FUNCTION_NAMES - _ALSO_NOUNS:
             raise section.error(name, f"{name!r} has a fixed meaning in formulas. Choose another name.")
         self._declared[spelt] = section.name(name)
 

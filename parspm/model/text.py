@@ -43,5 +43,8 @@ def _decoded(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
+        mostly = data.decode("utf-8", errors="replace")
+        if 2 * mostly.count("\ufffd") < len(mostly) - len(mostly.encode("ascii", errors="ignore")):
+            return mostly  # UTF-8 with a stray byte
         # Any other code page changes only letters outside ASCII, the same way wherever they stand.
         return data.decode("cp1252", errors="replace")

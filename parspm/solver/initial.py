@@ -28,7 +28,9 @@ class Start:
 
 def domain_slack(domain: tuple[float, float]) -> float:
     """How far outside the domain rounding may put a particle that belongs inside."""
-    return 1e-12 * max([abs(end) for end in domain if math.isfinite(end)], default=0.0) + 1e-300
+    # A far end that stands for infinity must not loosen the near one.
+    near, far = sorted(map(abs, domain))
+    return 1e-12 * (min(far, 1.0) + (near if math.isfinite(near) else 0.0))
 
 
 @functools.lru_cache(maxsize=64)

@@ -10,6 +10,8 @@ from parspm.measures import Measure
 
 _CELLS = 64
 _RARE = 1e-3
+# A domain this much larger than all positions only stands for an unbounded one.
+_VAST = 50
 # Masses this near to underflow are rounded too coarsely to show a trend.
 _NOISE = 1e-290
 
@@ -27,12 +29,14 @@ class Change:
     rare_gain: float
 
 
-def change_between(before: Measure, after: Measure, fixed: bool) -> Change:
-    """With `fixed`, particles keep their positions and are followed one by one."""
+def change_between(before: Measure, after: Measure, first: Measure, fixed: bool) -> Change:
+    """`first` is the initial state. With `fixed`, particles keep their positions and are followed one by one."""
     old_mass, new_mass = before.mass, after.mass
     if not (old_mass > 0 and new_mass > 0):
         return Change(0.0, math.inf if new_mass > 0 else -math.inf, -math.inf)
-    old, new = _binned(before, after), _binned(after, after)
+    low, high = after.domain
+    reach = max(np.abs(first.positions).max(initial=0.0), np.abs(after.positions).max())
+    old, new = (_binned(measure, after, bounded=high - low <= _VAST * reach) for measure in (before, after))
     shape = float(np.abs(np.cumsum(old / old_mass - new / new_mass)).sum()) / _CELLS
     if fixed:
         old, new = (_sums(before.positions.searchsorted(m.positions), m.masses, len(before)) for m in (before, after))
@@ -46,10 +50,10 @@ def _sums(places: Integers, masses: Floats, length: int) -> Floats:
     return np.asarray(np.bincount(places, masses, length), float)
 
 
-def _binned(measure: Measure, frame: Measure) -> Floats:
+def _binned(measure: Measure, frame: Measure, bounded: bool) -> Floats:
     """Each mass shared between the two nearest grid points, which is continuous in the positions."""
     low, high = frame.domain
-    if math.isfinite(high - low):
+    if bounded:
         unit = (measure.positions - low) / (high - low)
     else:
         distance = measure.positions - frame.mean

@@ -84,8 +84,8 @@ class Job:
         settings = read_settings(section, self.equation)
         if not self.ladder:
             return settings
-        if settings.tolerance:
-            raise section.error("tolerance", "a ladder refines by its own levels. Give dt and particles instead.")
+        if settings.tolerance and swept.get(LEVEL):
+            raise section.error("tolerance", "a ladder sets its own resolution. Remove one, as with --set ladder=")
         with self.solver.at(""):
             return settings.refined(2 ** int(swept.get(LEVEL, 0)))
 

@@ -43,10 +43,13 @@ def solve_task(job: Job, task: Task, supervisor: Supervisor, saved: State | None
     if task.settings.tolerance:
         return _solve_to_tolerance(job, task, supervisor, saved or {})
     run = _simulate(job, task, task.settings, supervisor, saved, dict)
-    scalars = [task.settings.dt, run.time, *run.results]
+    return _outcome(job, task, run, [task.settings.dt, run.time, *run.results], "")
+
+
+def _outcome(job: Job, task: Task, run: _Run, scalars: list[float], message: str) -> Outcome:
     if job.ladder and job.ladder.exact:
         scalars.append(job.ladder.error(run.final, task.parameters | {"t": run.time}))
-    return Outcome(DONE, "", np.array(scalars + run.verdict), run.tables)
+    return Outcome(DONE, message, np.array(scalars + run.verdict, float), run.tables)
 
 
 def _solve_to_tolerance(job: Job, task: Task, supervisor: Supervisor, saved: State) -> Outcome:
@@ -75,8 +78,8 @@ def _solve_to_tolerance(job: Job, task: Task, supervisor: Supervisor, saved: Sta
     refined = refine(task.settings, job.results, _is_rough(job), trial)
     level = refined.settings
     run = runs.get((level.dt, level.particles)) or simulate(level)
-    scalars = [level.dt, run.time, *refined.values, *refined.errors, not refined.warning, level.particles, *run.verdict]
-    return Outcome(DONE, refined.warning, np.array(scalars, float), run.tables)
+    scalars = [level.dt, run.time, *refined.values, *refined.errors, not refined.warning, level.particles]
+    return _outcome(job, task, run, scalars, refined.warning)
 
 
 @functools.lru_cache(maxsize=8)

@@ -43,13 +43,17 @@ class JobSource:
         for key, value in self.overrides.items():
             name = key.removeprefix("parameters.")
             explicit = any(other == "sweep" or other.startswith(f"sweep.{name}") for other in self.overrides)
-            if isinstance(sweep, dict) and name in sweep and name != key and not explicit:
+            if isinstance(sweep, dict) and name in sweep and name != key and value is not None and not explicit:
                 sweep[name] = [value]
         return document
 
     def override_flags(self) -> list[str]:
         """The overrides as the command line takes them."""
-        return [word for key, value in self.overrides.items() for word in ("--set", f"{key}={as_toml(value)}")]
+        return [
+            word
+            for key, value in self.overrides.items()
+            for word in ("--set", f"{key}={'' if value is None else as_toml(value)}")
+        ]
 
     def freeze(self, stem: Path) -> tuple[Path, str]:
         """The name and text of one file that holds the job with its tables, for a queued run to read."""
@@ -94,10 +98,15 @@ def open_job(job: JobLike, overrides: Mapping[str, Any] | None = None) -> JobSou
 
 
 def parse_override(text: str) -> tuple[str, Any]:
-    """`KEY=VALUE` with a TOML value. What is not TOML is text, so quotes may be left to the shell."""
+    """`KEY=VALUE` with a TOML value. What is not TOML is text, so quotes may be left to the shell.
+
+    `KEY=` gives None, which removes the key.
+    """
     key, equals, value = (part.strip() for part in text.partition("="))
-    if not (key and equals and value):
-        raise InputError(f"--set {excerpt(text)}: expected KEY=VALUE, as in solver.dt=0.1")
+    if not (key and equals):
+        raise InputError(f"{excerpt(text)}: expected KEY=VALUE, as in solver.dt=0.1")
+    if not value:
+        return key, None
     try:
         parsed = read_toml(f"value = {value}\n")
     except InputError as error:
@@ -119,11 +128,13 @@ def assign(document: dict[str, Any], key: str, value: Any) -> None:
         elif isinstance(part, int) or not isinstance(place, dict):
             hint = " Pick an entry of a list as in births[1]." if isinstance(place, list) else ""
             raise InputError(f"{key}: the job has no place for {part!r} there.{hint}")
+        if value is None and isinstance(place, dict) and part not in place:
+            return
         if depth < len(parts):
             place = place[part] if isinstance(place, list) else place.setdefault(part, {})
         elif value is not None:
             place[part] = value
-        elif isinstance(place, list) or part in place:
+        else:
             del place[part]
     if parts[:-1] == ["solver", "reconstruct"] and value is not None:
         place.pop({"every": "interval", "interval": "every"}.get(str(parts[-1])), None)

@@ -99,7 +99,10 @@ class Watch:
         wobble = np.abs(logs - logs[0] - growth * (window[:, 0] - window[0, 0]) / span).max()
         gain = rare_gain = rescue = -math.inf
         for k, species in enumerate(self._simulation.equation.species):
-            change, shares = change_between(self._last[k], now[k], self._fixed[k]), window[:, self._masses[k]] / totals
+            change, shares = (
+                change_between(self._last[k], now[k], self._first[k], self._fixed[k]),
+                window[:, self._masses[k]] / totals,
+            )
             shape = max(shape, float(np.ptp(shares)), change.shape * (shares[-1] > 1e-9))
             whole = math.log(shares[-1] / shares[0]) if shares[0] > 0 and shares[-1] > 0 else -math.inf
             gain = max(gain, change.gain - growth)
@@ -174,8 +177,9 @@ class Watch:
         return find_cycle(series[:, 0], signals, 4 * self._rhythm * dt, DENSE_SAMPLES)
 
     def _has_invader(self) -> bool:
-        pairs = zip(self._simulation.equation.species, self._anchor, self._last, self._fixed, strict=True)
-        return any(not s.moves and change_between(a, b, fixed).rare_gain > math.log(100) for s, a, b, fixed in pairs)
+        changes = map(change_between, self._anchor, self._last, self._first, self._fixed)
+        pairs = zip(self._simulation.equation.species, changes, strict=True)
+        return any(not species.moves and change.rare_gain > math.log(100) for species, change in pairs)
 
     def verdict(self, final: Sequence[Measure]) -> tuple[list[float], list[Measure]]:
         """The values of COLUMNS, and each species' peaks."""

@@ -85,6 +85,11 @@ def test_exported_particles_can_start_another_run(job, capsys):
     assert pd.read_csv(io.StringIO(capsys.readouterr().out))["mass"].sum() == pytest.approx(first.measure(1).mass)
 
 
+def test_overrides_may_come_first_and_may_remove_keys(job):
+    assert main(["run", "--set", "sweep=", "ladder.levels=", "solver.t_end=1", str(job), "--quiet"]) == 0
+    assert parspm.load("job.h5").column("t").tolist() == [1]
+
+
 def test_text_in_csv_stays_text():
     stream = io.StringIO()
     write_csv(stream, [{"message": np.array(['=cmd|"x", y\nz'], object), "mass": np.array([-1.0])}])

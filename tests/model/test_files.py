@@ -84,6 +84,10 @@ def test_table_layouts(name, form):
     assert masses({name: LAYOUTS[form](TABLES[name]).encode()}) == pytest.approx(MASSES, rel=1e-14)
 
 
+def test_a_stray_byte_does_not_garble_the_rest():
+    assert masses({"job.toml": b"# \xeb\n" + JOB.encode()}) == pytest.approx(MASSES, rel=1e-14)
+
+
 def test_toml_from_a_word_processor():
     assert read_toml('[a.λ]\nε0 =\u00a0−1\nf = “x − 1”\ng = "“kept”"') == {
         "a": {"λ": {"ε0": -1, "f": "x − 1", "g": "“kept”"}}
@@ -102,7 +106,8 @@ def test_toml_from_a_word_processor():
         ("a,b\n1,\n", "line 2, column 'b': it is empty"),
         ("a,b\n1,2\n#N/A,3\n", "line 3"),
         ("a,b\n1,nan\n", "not a number"),
-        ("a,b\n1,2\nTotal,2\n", "'Total' is not a number"),
+        ("a,b\n1,2\nTotal,2\n", "labelled 'Total'"),
+        ("site,a,b\nx,1,2\ny,3,4\nSum,4,6\n", "line 4 is labelled 'Sum'"),
         ("a,b,b\n1,2,3\n", "exactly once"),
         ("a,c\n1,2\n", "no header row"),
         ("a,b\n", "no rows"),

@@ -165,3 +165,23 @@ def test_two_stable_states_and_their_published_equilibrium():
         "two-stable-states", overrides={"sweep": {}, "solver.t_end": 120000, "solver.merge": 1e-3}
     ).table()
     assert high[["R", "P", "B"]].iloc[0].tolist() == pytest.approx([1.561276e-4, 1.270327e-4, 4.008016e-6], rel=5e-4)
+
+
+def test_a_far_end_that_stands_for_infinity_changes_nothing():
+    def solved(end):
+        model = parspm.Model(
+            parameters={"end": end, "v": 1},
+            domain=[0, "end"],
+            growth="v",
+            mortality="x^4/(1 + x^4)",
+            initial={"density": "1", "support": [0, 1]},
+            births=[{"rate": "2*x^4/(1 + x^4)", "at": "x/2"}],
+        )
+        drifted = parspm.solve(
+            model, parameters={"v": -1e-6}, dt=0.01, t_end=1, particles=1, reconstruct={"particles": 9999}
+        )
+        return parspm.solve(model, t_end=3, tolerance=1e-5), drifted.positions.max()
+
+    (near, _), (far, drifted) = solved(4), solved(1e9)
+    assert abs(far["mass"] - near["mass"]) <= far["mass_error"] + near["mass_error"] < 1e-4
+    assert drifted == pytest.approx(0.5 - 1e-6, abs=1e-12)

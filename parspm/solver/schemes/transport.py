@@ -119,11 +119,9 @@ def _affine_flow(index: int, x: Expr, parts: tuple[Expr, Expr], reach: Expr) -> 
     Where growth stops at an end of the domain, the map is nudged so that rounding does not pass it.
     """
     stretch, drift = named("stretch", 1 + reach * parts[1]), reach * parts[0]
-    low, high, slack = bounds(index)
-    for end, sign in ((low, -1.0), (high, 1.0)):
-        fixing = apply("fma", -stretch, end, end)
-        excess = sign * (drift - fixing)
-        drift = where((excess > 0) & (excess < 1e-3 * slack), fixing, drift)
+    for end, outwards in zip(bounds(index)[:2], (-1.0, 1.0), strict=True):
+        fixing, closed = apply("fma", -stretch, end, end), outwards * (parts[0] + parts[1] * end) <= 0
+        drift = where(closed & is_finite(fixing) & (outwards * (drift - fixing) > 0), fixing, drift)
     return apply("fma", stretch, x, named("drift", drift))
 
 
