@@ -38,18 +38,18 @@ def _run(arguments: Namespace) -> int:
     from parspm.report.tables import overview, remarks
     from parspm.store.results import load
 
-    with Run(arguments.backend, arguments.workers, not arguments.quiet) as session:
+    with Run(arguments.backend, arguments.workers, not arguments.quiet) as running:
         part = _part(arguments)
-        session.open(
+        running.open(
             arguments.job, overrides(arguments.set), None if arguments.output is None else Path(arguments.output)
         )
         if part:
-            session.complete_part(*part, arguments.retry_failed)
+            running.complete_part(*part, arguments.retry_failed)
             return 0
-        session.complete(arguments.overwrite, arguments.retry_failed)
-    if session.backend.rank:
+        running.complete(arguments.overwrite, arguments.retry_failed)
+    if running.backend.rank:
         return 0  # a launcher ends all ranks when one fails, perhaps before rank 0 has printed
-    results = load(session.folder.output)
+    results = load(running.folder.output)
     if not arguments.quiet:
         print(overview(results), flush=True)
     lines = remarks(results)

@@ -125,7 +125,7 @@ def _trial(tasks: Tasks, row: int, notes: list[str], again: bool = True) -> tupl
         seconds, population = watch.projected()
         if task.settings.tolerance:
             notes.append("with solver.tolerance the cost shows only in solving, so these are lower bounds")
-        elif job.stationary and job.stationary.tolerance:
+        elif job.stationary and job.stationary.stops:
             notes.append("tasks that settle early will cost less")
         stored = 16 * population * (1 + len(job.output.times)) + 8 * (job.output.samples + 1) * len(job.layout.series)
         return seconds, stored, watch.simulation.footprint * max(population / (watch.marks[-1][2] + 100) - 1, 0)

@@ -55,10 +55,10 @@ def run(
     Raises InputError before any solving if the job or the output cannot be used, and Stopped after a
     signal or a full disk. Calling again resumes.
     """
-    with Run(backend, workers, progress) as session, session.writing_to(output) as path:
-        session.open(job, overrides, path)
-        session.complete(overwrite, retry_failed)
-        return session.backend.each(lambda: load(path))
+    with Run(backend, workers, progress) as running, running.writing_to(output) as path:
+        running.open(job, overrides, path)
+        running.complete(overwrite, retry_failed)
+        return running.backend.each(lambda: load(path))
 
 
 class Run:
@@ -197,7 +197,7 @@ class Run:
                     SIGNALS.check()
                     yield batch
 
-        backend.funnel(own_share, builder.add if builder else print)
+        backend.funnel(own_share, lambda batch: builder.add(batch) if builder else None)
         return builder
 
     def _solve(self, rows: Integers | None, token: str) -> None:

@@ -61,6 +61,11 @@ class Measure:
     def variance(self) -> float:
         return self._average((self.positions - self.mean) ** 2)
 
+    @property
+    def fills_domain(self) -> bool:
+        """False where the domain is unbounded, or so far beyond all positions that it only stands for that."""
+        return self.domain[1] - self.domain[0] <= 50 * float(np.abs(self.positions).max(initial=0.0))
+
     def _average(self, values: Floats) -> float:
         return float((values * self.masses).sum()) / self.mass if self.mass else math.nan
 

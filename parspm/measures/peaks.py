@@ -12,7 +12,7 @@ from parspm.measures.readout import Readout, coalesced, spread_cells
 _MOST_CELLS, _FINEST = 256, 1e-4
 # With fewer particles there is no profile, and those that lie well apart are separate peaks.
 _FEWEST_FOR_A_PROFILE = 8
-_BLUR, _VAST = 0.02, 50
+_BLUR = 0.02
 
 
 def find_peaks(measure: Measure, prominence: float = 0.1, share: float = 1e-3, blur: bool = True) -> Measure:
@@ -46,7 +46,7 @@ def _cuts(measure: Measure, prominence: float, blur: bool) -> Floats:
     running = np.cumsum(m)
     low, high = x[np.searchsorted(running, np.array([1e-6, 1 - 1e-6]) * running[-1])]
     extent = measure.domain[1] - measure.domain[0]
-    if extent > _VAST * max(abs(x[0]), abs(x[-1])):  # the domain's size says nothing about the population's
+    if not measure.fills_domain:
         extent = max(abs(low), abs(high), 1e-300)
     if len(x) < _FEWEST_FOR_A_PROFILE:
         return ((x[1:] + x[:-1]) / 2)[np.diff(x) > extent / (2 * _FEWEST_FOR_A_PROFILE)]

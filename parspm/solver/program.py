@@ -195,6 +195,8 @@ class Program:
         self.registers: dict[str, int] = {}
         self.residents = [self.group(f"residents {i}") for i in range(len(equation.species))]
         self.step, self.tidy, self.sample = Routine(self), Routine(self), Routine(self)
+        #: Registers, beside the counts, that carry over from step to step and so belong in a checkpoint.
+        self.carried = [work.STEP]
         #: The interactions that need a routine for their direct sum.
         self.pairs: list[str] = []
         #: For an interaction and a species that feels it, the register that may hold its matrix.

@@ -149,9 +149,8 @@ class Simulation:
                 self._run(last)
             if self.step > first:
                 self._step_seconds = (time.perf_counter() - began) / (self.step - first)
-                self._burst = max(
-                    1, int(min(4 * (self.step - first) + self._burst, _SECONDS_IN_A_BURST / self._step_seconds))
-                )
+                affordable = int(_SECONDS_IN_A_BURST / self._step_seconds)
+                self._burst = max(1, min(self._burst + 4 * (self.step - first), affordable))
             if self.step >= stop and self._is_sampled():
                 return
             self._supervisor.pulse(self, state)
@@ -178,14 +177,12 @@ class Simulation:
         work, state = self._space.work, {"series": self.series.copy()}
         for index, group in enumerate(self._program.residents):
             state[f"particles {index}"] = np.array(self._space.particles(group))
-        merged = [work[r] for name, r in self._program.registers.items() if name.startswith("merged")]
         environment = [self._space.values[self._program.slots[name]] for name in sorted(self.equation.environment)]
-        return state | {"step": np.array([self.step, *merged]), "environment": np.array(environment)}
+        return state | {"registers": work[self._program.carried], "environment": np.array(environment)}
 
     def restore(self, state: State) -> None:
         work = self._space.work
-        registers = [r for name, r in self._program.registers.items() if name.startswith("merged")]
-        work[[w.STEP, *registers]], work[w.NEXT_SAMPLE] = state["step"], len(state["series"])
+        work[self._program.carried], work[w.NEXT_SAMPLE] = state["registers"], len(state["series"])
         self._series[: len(state["series"])] = state["series"]
         self._space.set(dict(zip(sorted(self.equation.environment), state["environment"], strict=True)))
         self._space.values[w.H] = self.settings.dt

@@ -10,8 +10,6 @@ from parspm.measures import Measure
 
 _CELLS = 64
 _RARE = 1e-3
-# A domain this much larger than all positions only stands for an unbounded one.
-_VAST = 50
 # Masses this near to underflow are rounded too coarsely to show a trend.
 _NOISE = 1e-290
 
@@ -34,9 +32,7 @@ def change_between(before: Measure, after: Measure, first: Measure, fixed: bool)
     old_mass, new_mass = before.mass, after.mass
     if not (old_mass > 0 and new_mass > 0):
         return Change(0.0, math.inf if new_mass > 0 else -math.inf, -math.inf)
-    low, high = after.domain
-    reach = max(np.abs(first.positions).max(initial=0.0), np.abs(after.positions).max())
-    old, new = (_binned(measure, after, bounded=high - low <= _VAST * reach) for measure in (before, after))
+    old, new = (_binned(measure, after, first.fills_domain or after.fills_domain) for measure in (before, after))
     shape = float(np.abs(np.cumsum(old / old_mass - new / new_mass)).sum()) / _CELLS
     if fixed:
         old, new = (_sums(before.positions.searchsorted(m.positions), m.masses, len(before)) for m in (before, after))

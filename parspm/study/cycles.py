@@ -28,6 +28,7 @@ class Cycle:
 def find_cycle(times: Floats, signals: Floats, shortest: float, dense: int) -> Cycle | None:
     """The cycle that every column of `signals` repeats over the second half of the time span.
 
+    The first column is the total mass. Any other that is dying out is left aside.
     The last `dense` samples may lie closer than the others, in which a short cycle could pass for a long
     one. Such a cycle is measured at the end, and only its range is followed back through the rest.
     """
@@ -57,6 +58,7 @@ def _repeating(times: Floats, signals: Floats, shortest: float) -> Cycle | None:
     swing = np.ptp(signals[late], axis=0)
     last_part = np.abs(signals[times >= times[0] + 0.8 * (times[-1] - times[0])]).max(axis=0)
     dying = (last_part < 1e-6 * np.nanmax(np.abs(signals), axis=0)) & (last_part < 0.5 * size)
+    dying[0] = False  # a profile may repeat while the whole population fades
     varying = (swing > _SMALLEST_SWING * size) & ~dying
     if not varying.any():
         return None

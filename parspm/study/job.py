@@ -152,7 +152,7 @@ def _read_job(source: JobSource, model: tuple[Equation, Scope] | None) -> Job:
         axes=tuple(axes),
         ensemble=method,
         ladder=ladder,
-        stationary=stationary.read_stationary(watching) if "stationary" in root else None,
+        stationary=stationary.read_stationary(watching, ladder is not None) if "stationary" in root else None,
         refinement=read_refinement(watching.section("refine"), axes) if "refine" in watching else None,
         output=_read_output(root.section("output"), equation, scope),
         limits=Limits(

@@ -93,13 +93,13 @@ def _simulate(
     job: Job, task: Task, settings: Settings, supervisor: Supervisor, saved: State | None, outer: Callable[[], State]
 ) -> _Run:
     checks = (
-        check_steps(split_time(settings.t_end, settings.dt)[0], settings.rhythm, job.stationary.tolerance > 0)
+        check_steps(split_time(settings.t_end, settings.dt)[0], settings.rhythm, job.stationary.stops)
         if job.stationary
         else ()
     )
     schedule = make_schedule(settings.t_end, settings.dt, job.output.samples, DENSE_SAMPLES * bool(checks), checks)
     simulation = Simulation(job.equation, task.parameters, settings, schedule, supervisor)
-    watch = Watch(job.stationary, simulation, may_stop=not settings.tolerance) if job.stationary else None
+    watch = Watch(job.stationary, simulation) if job.stationary else None
     snapshots: list[Floats] = []
     # Each stop is (step, part of a further step, whether it is a check and not a snapshot).
     times = [time for time in job.output.times if time <= settings.t_end * (1 + 1e-13)]

@@ -1,5 +1,6 @@
 """The `[stationary]` table: watch a run, stop it once settled, and classify how it ends."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,46 +12,49 @@ from parspm.measures import Measure, find_peaks
 from parspm.model.section import Section
 from parspm.solver.schemes.sampling import series_columns
 from parspm.solver.simulation import Simulation, State
-from parspm.study.change import change_between
+from parspm.study.change import Change, change_between
 from parspm.study.cycles import Cycle, find_cycle
 from parspm.study.outcome import STATES, as_table
+from parspm.study.settling import GAIN, GROWTH, RARE_GAIN, RESCUE, TIME, Judge, default_threshold, residuals
 
 COLUMNS = ("state", "peaks", "residual", "settling_time", "period", "mass_min", "mass_max")
 #: Samples over the whole run, and again over its last steps, in which cycles are looked for.
 DENSE_SAMPLES = 8192
 
 _CHECKS = 64
-# One row of the history for each check. All but the first two are rates, per unit time.
-_TIME, _MASS, _SHAPE, _GROWTH, _WOBBLE, _GAIN, _RARE_GAIN, _RESCUE = range(8)
 
 
 @dataclass(frozen=True)
 class Stationary:
-    """`tolerance` is 0 where the run must go on to `t_end`."""
+    """`tolerance` is 0 if none is given. `stops` says whether a settled run may end before `t_end`."""
 
     tolerance: float
+    stops: bool
     extinction: float
     prominence: float
     share: float
 
 
-def read_stationary(section: Section) -> Stationary:
+def read_stationary(section: Section, in_ladder: bool) -> Stationary:
+    """The levels of a ladder all run to `t_end`, since they are compared there."""
     section.allow("tolerance", "extinction", "prominence", "share", "refine")
     fractions = {"extinction": 1e-9, "prominence": 0.1, "share": 1e-3}
     for key, default in fractions.items():
         fractions[key] = section.number(key, default, positive=True)
         if fractions[key] >= 1:
             raise section.error(key, f"must be a fraction below 1, not {fractions[key]:g}")
-    return Stationary(section.number("tolerance", 0.0, positive=True), **fractions)
+    tolerance = section.number("tolerance", 0.0, positive=True)
+    return Stationary(tolerance, tolerance > 0 and not in_ladder, **fractions)
 
 
 class Watch:
     """Compares the population at successive checks of one simulation."""
 
-    def __init__(self, options: Stationary, simulation: Simulation, may_stop: bool) -> None:
+    def __init__(self, options: Stationary, simulation: Simulation) -> None:
         self._options, self._simulation = options, simulation
         equation, settings = simulation.equation, simulation.settings
-        self._may_stop = may_stop and options.tolerance > 0 and "t" not in equation.drivers
+        self._is_forced = "t" in equation.drivers
+        self._may_stop = options.stops and not settings.tolerance and not self._is_forced
         self._t_end = settings.t_end
         self._rhythm = settings.rhythm
         keeps_positions = settings.variant.method in ("auto", "none")
@@ -61,31 +65,34 @@ class Watch:
         self._masses = [names.index(f"mass_{s.name}" if s.name else "mass") for s in equation.species]
         self._environment = [names.index(name) for name in equation.environment]
         self._history: list[list[float]] = []
-        self._first = self._last = self._anchor = simulation.measures()
+        self._first = self._last = self._anchor = self._next_anchor = simulation.measures()
+        self._anchored = 0.0
 
     def save(self) -> State:
-        tables = {f"watch {k}": as_table(measure) for k, measure in enumerate([*self._last, *self._anchor])}
-        return tables | {"watch history": np.array(self._history)}
+        kept = [*self._last, *self._anchor, *self._next_anchor]
+        tables = {f"watch {k}": as_table(measure) for k, measure in enumerate(kept)}
+        return tables | {"watch history": np.array(self._history), "watch anchored": np.array(self._anchored)}
 
     def restore(self, state: State) -> None:
-        saved = [
-            Measure(state[f"watch {k}"][:, 0], state[f"watch {k}"][:, 1], m.domain, m.atomic)
-            for k, m in enumerate(2 * self._last)
-        ]
-        self._history = state["watch history"].tolist()
-        self._last, self._anchor = saved[: len(saved) // 2], saved[len(saved) // 2 :]
+        tables, count = (state[f"watch {k}"] for k in itertools.count()), len(self._first)
+        saved = [Measure(t[:, 0], t[:, 1], m.domain, m.atomic) for m, t in zip(3 * self._first, tables, strict=False)]
+        self._last, self._anchor, self._next_anchor = saved[:count], saved[count:-count], saved[-count:]
+        self._history, self._anchored = state["watch history"].tolist(), float(state["watch anchored"])
 
     def observe(self) -> bool:
         """Record a check. True if the run may stop here."""
         series, now = self._simulation.series, self._simulation.measures()
-        time, mass = float(series[-1, 0]), float(series[-1, 1])
-        began = self._history[-1][_TIME] if self._history else 0.0
+        time = float(series[-1, 0])
+        began = self._history[-1][TIME] if self._history else 0.0
         first = int(series[:, 0].searchsorted(began))
         in_rhythm = self._simulation.schedule.sample_steps[first : len(series)] % self._rhythm == 0
         in_rhythm[[0, -1]] = True
-        self._history.append([time, mass, *self._rates(series[first:][in_rhythm], now)])
+        self._history.append([time, *self._rates(series[first:][in_rhythm], now)])
         self._last = now
-        if time <= self._t_end / 2:
+        # The anchor is the state about half-way to the end, which for a run that may stop is any time.
+        if self._may_stop and time >= 2 * self._anchored:
+            self._anchor, self._next_anchor, self._anchored = self._next_anchor, now, time
+        elif not self._may_stop and time <= self._t_end / 2:
             self._anchor = now
         return self._may_stop and len(self._history) >= 3 and self._has_settled()
 
@@ -120,56 +127,32 @@ class Watch:
             scale = max(scale, 1e-6 * np.abs(self._simulation.series[:, column]).max())
         return float(np.ptp(values) / scale) if scale else 0.0
 
-    def _residuals(self, history: Floats, state: str) -> Floats:
-        """The fastest relative change that the state does not account for."""
-        growth = history[:, _GROWTH]
-        with np.errstate(invalid="ignore"):
-            unexplained = np.diff(growth, prepend=math.inf) if state == "exponential" else growth
-        return np.nan_to_num(
-            np.max([history[:, _SHAPE], history[:, _WOBBLE], np.abs(unexplained)], axis=0), nan=math.inf
-        )
-
-    def _threshold(self, history: Floats) -> float:
-        """By default: 3% over the length of the run, and far below the run's own fastest change."""
-        seen = self._residuals(history, "stationary")
-        fastest = seen[seen < 1e300].max(initial=0.0)
-        return self._options.tolerance or min(0.03 / self._t_end, max(0.05 * fastest, 1e-9 / self._t_end))
-
-    def _steady_state(self, history: Floats, threshold: float) -> str | None:
-        last, previous = history[-1], history[-2]
-        if last[_GAIN] * last[_TIME] > 1 or self._is_gaining(history[-2:, _RARE_GAIN], threshold):
-            return None
-        if self._residuals(history[-2:], "stationary")[-1] <= threshold:
-            return "stationary"
-        slowing = abs(last[_GROWTH] - previous[_GROWTH]) / (last[_TIME] - previous[_TIME]) * last[_TIME]
-        settled = self._residuals(history[-2:], "exponential")[-1] <= threshold
-        # A nonlinear model has to show it over an e-folding at least.
-        shown = self._simulation.equation.is_linear or abs(last[_GROWTH]) * last[_TIME] >= 1
-        return "exponential" if settled and shown and slowing <= 0.05 * abs(last[_GROWTH]) else None
-
-    def _is_gaining(self, gains: Floats, threshold: float) -> bool:
-        """An invader's rate of gain holds up, or adds up within the run. That of a part which is settling dies away."""
-        return bool(gains[-1] > 0.1 / self._t_end or gains[-1] > max(threshold, 0.995 * gains[-2]))
-
-    def _is_extinct(self, last: Sequence[float]) -> bool:
-        vanishing = last[_GROWTH] < 0 and last[_RESCUE] <= 0
-        return last[_MASS] == 0 or (
-            vanishing and last[_MASS] < self._options.extinction * self._simulation.series[:, 1].max()
-        )
-
     def _has_settled(self) -> bool:
         recent, tolerance, equation = np.array(self._history[-3:]), self._options.tolerance, self._simulation.equation
-        states = {self._steady_state(rows, tolerance) for rows in (recent[:-1], recent[1:])}
+        judge = Judge(tolerance, self._t_end, equation.is_linear)
+        states = {judge.steady_state(rows) for rows in (recent[:-1], recent[1:])}
         if states == {None} and len(self._history) % 8 == 0:
             # A cycle hides a slow invader among fixed traits, so those runs go on.
             unmixed = all(s.moves or len(m) <= 1 for s, m in zip(equation.species, self._last, strict=True))
             cycle = self._cycle() if unmixed else None
             return cycle is not None and cycle.drift <= tolerance and cycle.samples >= 32
-        if self._is_gaining(recent[:, _GAIN], tolerance):
+        if judge.is_gaining(recent[:, GAIN]):
             return False
         # Exponential growth of a nonlinear model may be only its beginning.
-        ends = equation.is_linear or all(map(self._is_extinct, recent[1:]))
-        return states == {"stationary"} or (states == {"exponential"} and ends)
+        return states == {"stationary"} or (states == {"exponential"} and (equation.is_linear or self._is_extinct()))
+
+    def _is_extinct(self) -> bool:
+        masses, last = self._simulation.series[:, 1], self._history[-1]
+        if masses[-1] == 0 or masses[-1] >= self._options.extinction * masses.max():
+            return bool(masses[-1] == 0)
+        if not self._is_forced:
+            return last[GROWTH] < 0 and last[RESCUE] <= 0
+        # The last check may fall in a good season, so the trend is taken from half-way.
+        trends = zip(self._simulation.equation.species, self._anchor, self._last, self._since_half_way(), strict=True)
+        return all(now.mass <= old.mass and (s.moves or change.gain <= 0) for s, old, now, change in trends)
+
+    def _since_half_way(self) -> list[Change]:
+        return list(map(change_between, self._anchor, self._last, self._first, self._fixed))
 
     def _cycle(self) -> Cycle | None:
         series, dt = self._simulation.series, self._simulation.settings.dt
@@ -177,56 +160,49 @@ class Watch:
         return find_cycle(series[:, 0], signals, 4 * self._rhythm * dt, DENSE_SAMPLES)
 
     def _has_invader(self) -> bool:
-        changes = map(change_between, self._anchor, self._last, self._first, self._fixed)
-        pairs = zip(self._simulation.equation.species, changes, strict=True)
-        return any(not species.moves and change.rare_gain > math.log(100) for species, change in pairs)
+        changes = zip(self._simulation.equation.species, self._since_half_way(), strict=True)
+        return any(not species.moves and change.rare_gain > math.log(100) for species, change in changes)
 
     def verdict(self, final: Sequence[Measure]) -> tuple[list[float], list[Measure]]:
         """The values of COLUMNS, and each species' peaks."""
         state, residual, settled, period = self._classify()
-        # Traits that have died out are put back, at mass 0, as the valleys between the survivors.
-        profiles = [
-            Measure(np.append(m.positions, first.positions), np.append(m.masses, 0 * first.masses), m.domain)
-            if fixed
-            else m
-            for m, first, fixed in zip(final, self._first, self._fixed, strict=True)
-        ]
         peaks = [
-            find_peaks(m, self._options.prominence, self._options.share, blur=not fixed)
-            for m, fixed in zip(profiles, self._fixed, strict=True)
+            Measure([], [], m.domain) if state == "extinct" else self._peaks(final, k) for k, m in enumerate(final)
         ]
-        if state == "extinct":
-            peaks = [Measure([], [], m.domain) for m in final]
         series = self._simulation.series
         masses = series[series[:, 0] >= series[-1, 0] - period, 1] if state == "periodic" else [math.nan]
         return [STATES.index(state), sum(map(len, peaks)), residual, settled, period, min(masses), max(masses)], peaks
+
+    def _peaks(self, final: Sequence[Measure], index: int) -> Measure:
+        measure, first, options = final[index], self._first[index], self._options
+        # A species that is small and has more than halved since half-way is on its way out.
+        if measure.mass < min(options.share * sum(m.mass for m in final), self._anchor[index].mass / 2):
+            return Measure([], [], measure.domain)
+        if self._fixed[index]:  # traits that have died out are put back, as the valleys between the survivors
+            masses = np.append(measure.masses, np.zeros(len(first)))
+            measure = Measure(np.append(measure.positions, first.positions), masses, measure.domain)
+        return find_peaks(measure, options.prominence, options.share, blur=not self._fixed[index])
 
     def _classify(self) -> tuple[str, float, float, float]:
         """The state, its residual, the settling time and the period."""
         history, series = np.array(self._history), self._simulation.series
         if len(history) < 2:
             return "unsettled" if series[-1, 1] > 0 else "extinct", math.nan, math.nan, math.nan
-        threshold = self._threshold(history)
-        state = self._steady_state(history, threshold)
-        cycle = self._cycle() if state is None and series[-1, 1] > 0 else None
+        threshold = self._options.tolerance or default_threshold(history, self._t_end)
+        judge = Judge(threshold, self._t_end, self._simulation.equation.is_linear)
+        state, end = judge.steady_state(history), history[-1, TIME]
+        settled = judge.settling_time(history, state) if state else math.inf
+        # Calm at the very end may be only the quiet part of a cycle.
+        cycle = self._cycle() if settled > end / 2 and series[-1, 1] > 0 else None
         if cycle and not self._has_invader():
             return "periodic", cycle.drift, cycle.onset, cycle.period
-        residuals = self._residuals(history, state or "stationary")
-        if self._is_extinct(history[-1].tolist()):
+        residual = residuals(history, state or "stationary")[-1]
+        if self._is_extinct():
             alive = np.flatnonzero(series[:, 1] > self._options.extinction * series[:, 1].max())
-            return "extinct", residuals[-1], series[min(max(alive, default=-1) + 1, len(series) - 1), 0], math.nan
-        if state is None:
-            return "unsettled", max(residuals[-1], history[-1, _RARE_GAIN]), math.nan, math.nan
-        return state, residuals[-1], _settling_time(history[:, _TIME], residuals, threshold), math.nan
-
-
-def _settling_time(times: Floats, residuals: Floats, threshold: float) -> float:
-    """When the residual last fell through the threshold."""
-    k = max(np.flatnonzero(residuals > threshold), default=-1)
-    if k < 0:
-        return 0.0
-    logs = np.log(np.clip([residuals[k], threshold, residuals[k + 1]], 1e-300, 1e300))
-    return float(times[k] + (times[k + 1] - times[k]) * (logs[0] - logs[1]) / (logs[0] - logs[2]))
+            return "extinct", residual, series[min(max(alive, default=-1) + 1, len(series) - 1), 0], math.nan
+        if state is None or (self._is_forced and settled > 0.75 * end):
+            return "unsettled", max(residual, history[-1, RARE_GAIN]), math.nan, math.nan
+        return state, residual, settled, math.nan
 
 
 def check_steps(whole_steps: int, rhythm: int, eager: bool) -> tuple[int, ...]:

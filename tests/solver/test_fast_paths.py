@@ -129,3 +129,14 @@ def test_threads_do_not_change_a_bit(name):
     assert generous.asked > 1
     np.testing.assert_array_equal(alone.scalars, helped.scalars)
     np.testing.assert_array_equal(alone.tables["final"], helped.tables["final"])
+
+
+def test_a_narrow_feature_between_the_interpolation_points_is_not_missed():
+    kernel = "1 + 100*exp(-((x - offset*y - 0.355)/width)^2)"
+    model = {"domain": [0, 1], "mortality": "crowd", "initial": {"positions": np.linspace(0, 1, 1000)}}
+    model["initial"]["masses"] = np.where(np.arange(1000) == 7, 1, 1e-20)
+    job = {"parameters": {"width": 1, "offset": 0}, "model": model | {"interactions": {"crowd": kernel}}}
+    job |= {"solver": {"dt": 0.01, "t_end": 0.1}, "sweep": {"width": [0.1, 0.02, 0.008, 0.001], "offset": [0, 1]}}
+    fast, plain = (parspm.run(job, workers=1, overrides={"solver.fast_paths": flag}) for flag in (True, False))
+    for row in range(len(fast)):
+        np.testing.assert_allclose(fast.measure(row).masses, plain.measure(row).masses, rtol=1e-9)

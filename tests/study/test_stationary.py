@@ -116,3 +116,42 @@ def test_a_refining_scan_brackets_example_2s_transitions():
     deeper = parspm.run("example2-scan", "scan.h5", overrides=overrides | {"stationary.refine.width": 0.01})
     assert len(deeper) > len(results)
     assert started.isin(deeper.ledger()["started"]).all()
+
+
+SEASONS = parspm.Model(
+    parameters={"loss": 0, "crowding": 0},
+    domain=[0, 1],
+    growth="0.5*(1 - x)",
+    mortality="loss + where(sin(2*pi*t) > 0, crowding*(N - 1) - 3*cos(2*pi*t), 0)",
+    initial={"positions": [1], "masses": [1]},
+    integrals={"N": "1"},
+)
+
+
+@pytest.mark.parametrize("t_end", [20, 20.1, 20.35, 25])
+@pytest.mark.parametrize(("parameters", "state"), [({"crowding": 4}, "periodic"), ({"loss": 2}, "extinct")])
+def test_the_season_in_which_a_run_ends_does_not_decide_its_state(parameters, state, t_end):
+    assert parspm.solve(SEASONS, parameters=parameters, dt=0.005, t_end=t_end, stationary={})["state"] == state
+
+
+def test_a_profile_that_repeats_while_it_fades_is_no_cycle():
+    births = [{"rate": "0.5 + 0.25*sin(2*pi*t)", "at": 0}]
+    model = parspm.Model(domain=[0, 1], growth="1 - x", mortality=1, initial="1", births=births)
+    solution = parspm.solve(model, t_end=200, dt=0.02, particles=50, stationary={})
+    assert (solution["state"], solution["peaks"]) == ("extinct", 0)
+
+
+@pytest.mark.parametrize("stationary", [{}, {"tolerance": 1e-6}])
+@pytest.mark.parametrize(("r", "peaks"), [(0.5, 1), (1, 2)])
+def test_an_excluded_species_has_no_peak(r, peaks, stationary):
+    def species(x, mass, rate):
+        return {"domain": [0, 1], "mortality": f"N - {rate}", "initial": {"positions": [x], "masses": [mass]}}
+
+    both = {"common": species(0.2, 0.5, 1), "scarce": species(0.8, 1e-5, "r")}
+    model = parspm.Model(parameters={"r": r}, integrals={"N": "1"}, species=both)
+    assert parspm.solve(model, t_end=1000, dt=0.1, stationary=stationary)["peaks"] == peaks
+
+
+def test_the_levels_of_a_ladder_all_run_to_the_end():
+    job = {**TRAITS, "solver": {"dt": 0.2, "t_end": 100}, "ladder": {"levels": 2}, "stationary": {"tolerance": 1e-6}}
+    assert parspm.run(job, workers=1).column("t").tolist() == [100, 100]

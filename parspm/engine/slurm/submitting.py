@@ -42,9 +42,9 @@ def submit(
     """
     if isinstance(job, Mapping):
         raise InputError("submit takes a job file. Start a script that builds its job in Python with mpiexec instead.")
-    with Run("serial", None, progress=False) as session:
-        session.open(job, overrides, None if output is None else Path(output))
-        tasks, target = session.tasks, session.folder.output
+    with Run("serial", None, progress=False) as running:
+        running.open(job, overrides, None if output is None else Path(output))
+        tasks, target = running.tasks, running.folder.output
         source, folder = tasks.job.source, commands.submission_folder(target)
         wanted = read_request(tasks.job.slurm, request, None if site is None else Path(site))
         wanted = dataclasses.replace(wanted, name=wanted.name or source.name)
@@ -60,7 +60,7 @@ def submit(
             raise InputError(f"job {waiting[0].id} is already queued for {target}. Wait for it, or `parspm cancel` it.")
         for script in scripts:
             commands.slurm("sbatch", "--test-only", script=script)
-        if session.prepare(overwrite, retry_failed) is None:
+        if running.prepare(overwrite, retry_failed) is None:
             return Submission(target, scripts, [])
         folder.mkdir(exist_ok=True)
         with replacing(frozen) as temporary:

@@ -13,9 +13,9 @@ _COSINES = np.cos(np.pi * np.arange(2 * _LAST_DEGREE) / _LAST_DEGREE)
 _FEWEST_SOURCES = 64
 _PAIRS_IN_A_BLOCK = 1 << 13
 # All relative to the largest value: where the series may be cut, how well it must match the direct
-# sum at the probes, and below which value its absolute accuracy is not good enough.
+# sum, and below which value its absolute accuracy is not good enough.
 _TAIL, _MISMATCH, _SMALL = 1e-13, 2e-12, 1e-5
-_PROBES = 4
+_WITNESSES = 8
 
 
 @kernel
@@ -41,24 +41,30 @@ def direct_sum(work: Pointer, pairs: int, targets: Pointer, count: int, out: Poi
 def smooth_sum(work: Pointer, pairs: int, targets: Pointer, count: int, out: Pointer) -> None:
     """Sum directly at Chebyshev points only, and interpolate: O(N) for a given kernel.
 
-    The series must converge and pass its probes on every call, or the direct sum is used.
+    A narrow feature of the kernel could fall between those points. So on every call the field of a few
+    sources is interpolated first, and compared with its direct sum at every target. The whole field
+    gets at least that degree. If either series fails, the direct sum is used.
     """
-    if count < 4 * _FIRST_DEGREE or work[w.SOURCE_COUNT] < _FEWEST_SOURCES:
+    sources, masses, all_sources = reals(work[w.SOURCES]), reals(work[w.SOURCE_MASSES]), work[w.SOURCE_COUNT]
+    if count < 4 * _FIRST_DEGREE or all_sources < _FEWEST_SOURCES:
         direct_sum(work, pairs, targets, count, out)
         return
     spare, stride = reals(work[w.ROWS]), work[w.STRIDE]
     points, results, series = spare, offset(spare, stride), offset(spare, 2 * stride)
-    field, probes, probed = offset(spare, 3 * stride), offset(spare, 4 * stride), offset(spare, 5 * stride)
+    field, witnesses = offset(spare, 3 * stride), offset(spare, 4 * stride)
     low = high = targets[0]
     for i in range(count):
         low, high = min(low, targets[i]), max(high, targets[i])
-    terms, largest = _fit(work, pairs, low, high, count // 3, series, field, points, results)
+    _choose_witnesses(work, witnesses)
+    terms, largest = _fit(work, pairs, low, high, np.int64(0), count // 3, series, field, points, results)
     if terms > 0:
-        _choose_probes(work, targets, count, low, high, probes)
-        _sum_pairs(work, pairs, probes, np.int64(_PROBES), probed)
-        _clenshaw(series, terms, low, high, probes, np.int64(_PROBES), field, points, results)
-        for k in range(_PROBES):
-            terms *= abs(field[k] - probed[k]) <= _MISMATCH * largest
+        _clenshaw(series, terms, low, high, targets, count, field, points, results)
+        _sum_pairs(work, pairs, targets, count, results)
+        for i in range(count):
+            terms *= abs(field[i] - results[i]) <= _MISMATCH * largest
+    choose_sources(work, sources, masses, all_sources)
+    if terms > 0:
+        terms, largest = _fit(work, pairs, low, high, terms, count // 3, series, field, points, results)
     if terms == 0:
         direct_sum(work, pairs, targets, count, out)
         return
@@ -76,16 +82,16 @@ def smooth_sum(work: Pointer, pairs: int, targets: Pointer, count: int, out: Poi
 
 
 @kernel
-def _choose_probes(work: Pointer, targets: Pointer, count: int, low: float, high: float, probes: Pointer) -> None:
-    """Some targets, and the heaviest source: a spike between the Chebyshev points would show there."""
-    sources, masses = reals(work[w.SOURCES]), reals(work[w.SOURCE_MASSES])
+def _choose_witnesses(work: Pointer, row: Pointer) -> None:
+    """Make the heaviest source, and others spread through the rest, the only ones, each with mass 1."""
+    sources, masses, count = reals(work[w.SOURCES]), reals(work[w.SOURCE_MASSES]), work[w.SOURCE_COUNT]
     heaviest = 0
-    for j in range(work[w.SOURCE_COUNT]):
+    for j in range(count):
         if masses[j] > masses[heaviest]:
             heaviest = j
-    probes[0] = clamp(sources[heaviest], low, high)
-    for k in range(1, _PROBES):
-        probes[k] = targets[count * (2 * k - 1) // (2 * _PROBES - 1)]
+    for k in range(_WITNESSES):
+        row[k], row[_WITNESSES + k] = sources[(heaviest + k * count // _WITNESSES) % count], 1.0
+    choose_sources(work, row, offset(row, _WITNESSES), np.int64(_WITNESSES))
 
 
 @kernel
@@ -94,13 +100,14 @@ def _fit(
     pairs: int,
     low: float,
     high: float,
+    least: int,
     most: int,
     series: Pointer,
     samples: Pointer,
     points: Pointer,
     results: Pointer,
 ) -> tuple[int, float]:
-    """Fill `series`, doubling the degree. Returns its length, 0 for failure, and the largest sample."""
+    """Fill `series`, doubling the degree to `least` or more. Returns its length (0 if none) and the largest sample."""
     degree, largest = _FIRST_DEGREE, 0.0
     while degree <= min(most, _LAST_DEGREE) and high > low:
         spacing = _LAST_DEGREE // degree
@@ -114,6 +121,9 @@ def _fit(
                 return 0, 0.0
             samples[first + k * skip] = results[k]
             largest = max(largest, abs(results[k]))
+        if degree < least:
+            degree *= 2
+            continue
         # From the top, so that a degree which is too low costs only a few coefficients.
         terms = 0
         for n in range(degree, -1, -1):

@@ -1,5 +1,6 @@
 """The conditions that a step must meet, and what to tell the user when one does not hold."""
 
+import dataclasses
 import math
 
 from parspm.model.equation import Species
@@ -36,14 +37,9 @@ def store_masses(
     key = f"{species.key}.mortality"
     below_zero = 'mass turned negative {place}, where {key} is {value}. Use dt below {limit} or scheme = "strang".'
     overflow = "mass overflowed {place}, where {key} is {value}. Limit the population's growth, or shorten t_end."
+    undefined, spoilt = not_finite(key, mortality, group), apply("not", is_finite(group.m))
     loop.suspects += [
-        Suspect(
-            key,
-            mortality,
-            apply("not", is_finite(mortality)) & apply("not", is_finite(group.m)),
-            not_finite(key, mortality).message,
-            group,
-        ),
+        dataclasses.replace(undefined, bad=undefined.bad & spoilt),
         Suspect(key, mortality, group.m < 0, below_zero, group),
-        Suspect(key, mortality, apply("not", is_finite(group.m)), overflow, group),
+        Suspect(key, mortality, spoilt, overflow, group),
     ]

@@ -3,8 +3,8 @@
 Time passes in the transports. The reaction, m' = −c m + B m with the environment beside it, takes
 the exponential midpoint rule:
 
-    μ* = (1 + B h/2) exp(−c h/2) μ                   rates from μ
-    μ⁺ = exp(−c h) μ + h exp(−c h/2) B μ*           rates from μ*
+    μ* = (1 + B h/2) exp(−c h/2) μ              rates from μ
+    μ⁺ = exp(−c h) μ + h exp(−c h/2) B μ*       rates from μ*
 
 Every term is positive. μ* holds the first half's offspring, so their own offspring are counted.
 """
@@ -12,7 +12,7 @@ Every term is positive. μ* holds the first half's offspring, so their own offsp
 import dataclasses
 
 from parspm.model.equation import Equation
-from parspm.model.expression import ZERO, Expr, apply, named
+from parspm.model.expression import ONE, ZERO, Expr, apply, named
 from parspm.solver.kernels import work
 from parspm.solver.passage import Passage, switches
 from parspm.solver.program import TIME, Group, H, Loop, Routine
@@ -112,7 +112,7 @@ def _observe(routine: Routine, observer: Observer, rates: list[list[Expr]]) -> N
 def _survival(routine: Routine, index: int, group: Group) -> Expr:
     """The fraction that lives through half a step."""
     mortality = routine.program.rate(routine.program.equation.species[index].mortality, group)
-    return apply("exp", ZERO) if mortality is ZERO else named("survival", apply("exp", -_HALF * mortality))
+    return ONE if mortality is ZERO else named("survival", apply("exp", -_HALF * mortality))
 
 
 def _decay(routine: Routine, loop: Loop, index: int, group: Group, masses: Expr) -> None:

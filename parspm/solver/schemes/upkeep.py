@@ -60,6 +60,7 @@ def write_tidying(routine: Routine) -> None:
 def _write_merging(routine: Routine, index: int, group: Group) -> None:
     """Merging sorts, so it waits until the count has grown by a quarter."""
     merged, tolerance = routine.program.register(f"merged {index}"), symbol("@merge")
+    routine.program.carried.append(merged)
     with routine.block(f"if {{}} > 0 and 4 * {{}} > 5 * max({{}}, {_FEWEST_TO_MERGE})", tolerance, group.count, merged):
         operands = group.count, merged, group.x, group.m, group.count, tolerance
         routine.code("{} = {} = merge_converged({}, {}, {}, {}, rows, stride)", *operands)
