@@ -1,4 +1,4 @@
-"""The MPI back end. Importing this module initialises MPI."""
+"""The MPI back end."""
 
 import contextlib
 import functools
