@@ -43,7 +43,8 @@ def _ranks(insisted: bool) -> Backend:
         # MPICH would abort in MPI_Init, with no word of the cause.
         if "OMPI_COMM_WORLD_SIZE" in os.environ and "MPICH" in library and not insisted:
             raise InputError(f"started by Open MPI: {mismatch} To try it all the same, pass --backend mpi.")
-        mpi.Init_thread()
+        with warnings.catch_warnings(action="ignore"):  # each rank would warn of the mismatch that is refused below
+            mpi.Init_thread()
     if expected > 1 and mpi.COMM_WORLD.size != expected:
         raise InputError(
             f"the launcher started {expected} processes, but MPI sees {mpi.COMM_WORLD.size}: {mismatch} "
@@ -60,8 +61,7 @@ def _load_mpi(processes: int) -> Any:
         import mpi4py
 
         mpi4py.rc(initialize=False, finalize=True)
-        with warnings.catch_warnings(action="ignore"):  # each rank would warn of the mismatch that is refused below
-            return importlib.import_module("mpi4py.MPI")
+        return importlib.import_module("mpi4py.MPI")
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"started as {processes} MPI process(es), but mpi4py cannot load an MPI library "

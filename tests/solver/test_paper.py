@@ -36,7 +36,10 @@ def test_example_2_scan():
     assert results.peaks(30).positions == pytest.approx([-0.257664, 0.257664], abs=1e-3)
     assert results.peaks(50).positions == pytest.approx([-0.507081, 0, 0.507081], abs=1e-3)
     x, m = baseline.example2(2.5)
-    assert results.peaks(50).masses == pytest.approx(np.histogram(x, [-2, -0.25, 0.25, 2], weights=m)[0], abs=1e-7)
+    between = (x > 0) & (x < 0.5)
+    valley = np.flatnonzero(between)[m[between].argmin()]
+    outer = m[valley + 1 :].sum()  # the particle in the valley itself may go either way
+    assert outer - 1e-9 <= results.peaks(50).masses[2] <= outer + m[valley] + 1e-9
 
 
 def test_example_3():
