@@ -127,7 +127,10 @@ def _trial(tasks: Tasks, row: int, notes: list[str], again: bool = True) -> tupl
             notes.append("with solver.tolerance the cost shows only in solving, so these are lower bounds")
         elif job.stationary and job.stationary.stops:
             notes.append("tasks that settle early will cost less")
-        stored = 16 * population * (1 + len(job.output.times)) + 8 * (job.output.samples + 1) * len(job.layout.series)
+        multiplies = any(map(job.equation.multiplies, range(len(job.equation.species))))
+        reduced = multiplies and task.settings.variant.method != "none"  # the trial saw it between reconstructions
+        kept = min(population, 1.5 * task.settings.cells * len(job.equation.species)) if reduced else population
+        stored = 16 * kept * (1 + len(job.output.times)) + 8 * (job.output.samples + 1) * len(job.layout.series)
         return seconds, stored, watch.simulation.footprint * max(population / (watch.marks[-1][2] + 100) - 1, 0)
     seconds = time.perf_counter() - watch.began
     if again and seconds < 0.05:  # a first run also pays for what later tasks reuse

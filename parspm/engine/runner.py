@@ -209,8 +209,8 @@ class Run:
             )
             if not queue:
                 return
-        # Rank 0 goes first, so that the others find the model in a shared cache.
-        backend.first(self._compile)
+        if not backend.first(tasks.is_compiled):  # rank 0 goes first, so that the others find it in a shared cache
+            backend.first(self._compile)
         backend.each(self._compile)
         assignment = Assignment(tasks, self.folder.output, token, backend.first(self.folder.checkpoints))
         self._lap("set-up")

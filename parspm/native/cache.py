@@ -70,16 +70,19 @@ def folder() -> Path:
     return path
 
 
+def is_ready(name: str) -> bool:
+    return (folder() / f"{name}.ready").exists()
+
+
 @contextlib.contextmanager
 def compiling(name: str) -> Iterator[None]:
     """Let one process compile `name` while others wait. Once it is cached, nobody waits."""
-    ready = folder() / f"{name}.ready"
-    if ready.exists():
+    if is_ready(name):
         yield
         return
     with (folder() / "lock").open("a") as handle:
         lock(handle.fileno())
-        if ready.exists():
+        if is_ready(name):
             handle.close()
         yield
-        ready.touch()
+        (folder() / f"{name}.ready").touch()

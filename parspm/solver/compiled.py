@@ -44,12 +44,21 @@ class Compiled:
 
 
 @functools.lru_cache(maxsize=64)
-def compile_model(equation: Equation, variant: Variant) -> Compiled:
+def _written(equation: Equation, variant: Variant) -> tuple[Program, Source, str]:
     program = build_program(equation, variant)
     source = Source(program)
     # The hash is in the module's name and so in every symbol, which keeps two models' code apart.
     content = "\n".join([source.text, *(rate.digest for rate in source.python_rates)])
-    name = f"parspm_model_{hashlib.sha256(content.encode()).hexdigest()[:24]}"
+    return program, source, f"parspm_model_{hashlib.sha256(content.encode()).hexdigest()[:24]}"
+
+
+def is_cached(equation: Equation, variant: Variant) -> bool:
+    return cache.is_ready(_written(equation, variant)[2])
+
+
+@functools.lru_cache(maxsize=64)
+def compile_model(equation: Equation, variant: Variant) -> Compiled:
+    program, source, name = _written(equation, variant)
     with cache.compiling(name), _without_collection():
         from parspm.solver.kernels.stepping import advance  # importing it compiles it
 

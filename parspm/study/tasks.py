@@ -11,16 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from parspm.arrays import Floats
+from parspm.arrays import Floats, Integers
 from parspm.errors import InputError
 from parspm.model.equation import digest_of
-from parspm.solver.compiled import compile_model
+from parspm.solver.compiled import compile_model, is_cached
 from parspm.solver.initial import make_start, start_parameters
-from parspm.solver.settings import Settings
-from parspm.study.axes import LEVEL, Axis, Column, task_count
+from parspm.solver.settings import Settings, Variant
+from parspm.study.axes import LEVEL, Axis, Column, input_columns, task_count
 from parspm.study.job import Job
 
 KEY = np.dtype("S16")
+_BLOCK = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,13 @@ class Task:
     parameters: dict[str, float]
     settings: Settings
     key: bytes
+
+
+def _key(digest: Any, parameters: Any) -> bytes:
+    """`digest` has taken in the model and the settings; `parameters` are the bytes of their values."""
+    digest = digest.copy()
+    digest.update(parameters)
+    return digest.digest() + b"\x01"  # NumPy would strip a final zero
 
 
 class Tasks:
@@ -48,6 +56,7 @@ class Tasks:
         ]
         self._setting_columns = list(itertools.compress(columns, is_setting))
         self._parameter_columns = [column for column, setting in zip(columns, is_setting, strict=True) if not setting]
+        self._varied = {name for _, name, _ in self._parameter_columns}
 
     def __len__(self) -> int:
         return self._count
@@ -64,9 +73,7 @@ class Tasks:
         settings, digest = self._resolved(
             tuple([values.item(places[axis]) for axis, _, values in self._setting_columns])
         )
-        digest = digest.copy()
-        digest.update(self._pack(*parameters.values()))
-        return Task(parameters, settings, digest.digest() + b"\x01")  # NumPy would strip a final zero
+        return Task(parameters, settings, _key(digest, self._pack(*parameters.values())))
 
     def _resolved(self, swept: tuple[Any, ...]) -> tuple[Settings, Any]:
         if swept not in self._settings:
@@ -83,15 +90,30 @@ class Tasks:
         return self._settings[swept]
 
     @functools.cached_property
-    def _settings_grid(self) -> tuple[list[Settings], list[int]]:
-        """The settings along the axes that vary them, and the shape that spreads them over all tasks."""
+    def _settings_grid(self) -> tuple[list[tuple[Settings, Any]], Integers]:
+        """The settings and their digests along the axes that vary them, and each task's index among those."""
         varying = {axis for axis, _, _ in self._setting_columns}
         shape = [size if k in varying else 1 for k, size in enumerate(self._sizes)]
         swept = (tuple(values.item(at[k]) for k, _, values in self._setting_columns) for at in np.ndindex(*shape))
-        return [self._resolved(values)[0] for values in swept], shape
+        return list(map(self._resolved, swept)), np.broadcast_to(
+            np.arange(math.prod(shape)).reshape(shape), self._sizes
+        )
+
+    @property
+    def _all_settings(self) -> list[Settings]:
+        return [settings for settings, _ in self._settings_grid[0]]
 
     def keys(self) -> Column:
-        return np.fromiter((self[row].key for row in range(len(self))), KEY, len(self))
+        """Every task's key, several times faster than by making each task."""
+        resolved, which = self._settings_grid
+        keys = np.empty(len(self), KEY)
+        for start in range(0, len(self), _BLOCK):
+            rows = np.arange(start, min(start + _BLOCK, len(self)))
+            varied, table = input_columns(self.axes, rows), np.empty((len(rows), len(self._defaults)), "<f8")
+            for k, (name, default) in enumerate(self._defaults.items()):
+                table[:, k] = varied[name] + 0.0 if name in self._varied else default
+            keys[rows] = [_key(resolved[k][1], row) for k, row in zip(which.flat[rows].tolist(), table, strict=True)]
+        return keys
 
     @functools.cached_property
     def digest(self) -> str:
@@ -101,8 +123,7 @@ class Tasks:
 
     def costs(self) -> Floats:
         """Each task's cost, in arbitrary units."""
-        settings, shape = self._settings_grid
-        return np.broadcast_to(np.reshape([self._cost(s) for s in settings], shape), self._sizes).ravel()
+        return np.array(list(map(self._cost, self._all_settings)))[self._settings_grid[1].ravel()]
 
     def _cost(self, settings: Settings) -> float:
         equation = self.job.equation
@@ -120,14 +141,19 @@ class Tasks:
 
     def check(self) -> None:
         """Raise what would fail every task alike, before any is solved."""
-        equation, settings = self.job.equation, self._settings_grid[0][0]
-        varied = {name for _, name, _ in self._parameter_columns}
+        equation, settings = self.job.equation, self._all_settings[0]
         try:
-            if varied.isdisjoint(start_parameters(equation)):
+            if self._varied.isdisjoint(start_parameters(equation)):
                 make_start(equation, self._defaults, min(settings.particles or 64, 4096))
         except InputError as error:
             raise InputError(f"{self.job.source.label}: {error}") from None
 
+    def _variants(self) -> list[Variant]:
+        return list(dict.fromkeys(settings.variant for settings in self._all_settings))
+
+    def is_compiled(self) -> bool:
+        return all(is_cached(self.job.equation, variant) for variant in self._variants())
+
     def compile(self) -> None:
-        for variant in dict.fromkeys(settings.variant for settings in self._settings_grid[0]):
+        for variant in self._variants():
             compile_model(self.job.equation, variant)

@@ -2,6 +2,7 @@
 
 import random
 import signal
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -13,8 +14,8 @@ from benchmarks.timing import medians, python, run, seconds, tiny_job
 from parspm.study.examples import example_paths
 
 
-def on_ranks(*words: str) -> list[float]:
-    return [float(word) for word in python("-m", "benchmarks.on_ranks", *words, ranks=2).split()]
+def on_ranks(*words: str, ranks: int = 2) -> list[float]:
+    return [float(word) for word in python("-m", "benchmarks.on_ranks", *words, ranks=ranks).split()]
 
 
 def parallel_efficiency():
@@ -22,6 +23,8 @@ def parallel_efficiency():
     run("example2-scan", "--set", "sweep.A=[1]")
     one, two = medians(lambda: run("example2-scan", "--workers", "1"), lambda: run("example2-scan", ranks=2))
     yield f"Example 2 scan, whole command: {one:.1f} s alone, {two:.1f} s on two ranks: {one / two / 2:.0%} efficiency"
+    one, two = (statistics.median(on_ranks("sweep", "example2-scan", ranks=n)[0] for _ in range(3)) for n in (1, 2))
+    yield f"Example 2 scan, parspm.run once loaded: {one:.1f} s and {two:.1f} s: {one / two / 2:.0%} efficiency"
     parspm.run("example1-ladder", overrides={"ladder.levels": 1})
     one, two = medians(*(lambda n=n: parspm.run("example1-ladder", workers=n) for n in (1, 2)))
     yield f"Table 1, parspm.run: {one:.1f} s on one core, {two:.1f} s on two: {one / two:.2f}x"

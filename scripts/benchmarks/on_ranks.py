@@ -26,7 +26,7 @@ def sweep(job):
     """Seconds in parspm.run with the model loaded, and the most MB of any rank."""
     _tasks(job).compile()
     WORLD.barrier()
-    elapsed = seconds(lambda: parspm.run(job, "out.h5", overwrite=True))
+    elapsed = seconds(lambda: parspm.run(job, "out.h5", overwrite=True, backend="mpi"))
     return elapsed, WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, MPI.MAX)
 
 

@@ -108,3 +108,9 @@ def test_a_bad_corner_of_the_initial_data_fails_only_its_task():
     table = parspm.run(document(), overrides={"model.initial": "b - 2.2"}).table()
     assert table["status"].tolist() == ["failed", "done", "done"]
     assert "model.initial" in table["message"][0]
+
+
+def test_keys_are_the_same_one_by_one_and_all_at_once():
+    for sweep in ({}, {"b": [-0.0, 1], "solver.dt": [0.1, 0.2], "c": [1, 2, 3]}):
+        tasks = checked_tasks(document(sweep=sweep, ladder={"levels": 2}), None)
+        assert tasks.keys().tolist() == [tasks[row].key for row in range(len(tasks))]
