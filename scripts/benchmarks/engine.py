@@ -19,14 +19,14 @@ def on_ranks(*words: str, ranks: int = 2) -> list[float]:
 
 
 def parallel_efficiency():
-    """two cores against one; medians of 3"""
+    """two cores against one; medians of 5, and of 3 once loaded"""
     run("example2-scan", "--set", "sweep.A=[1]")
-    one, two = medians(lambda: run("example2-scan", "--workers", "1"), lambda: run("example2-scan", ranks=2))
+    one, two = medians(lambda: run("example2-scan", "--workers", "1"), lambda: run("example2-scan", ranks=2), rounds=5)
     yield f"Example 2 scan, whole command: {one:.1f} s alone, {two:.1f} s on two ranks: {one / two / 2:.0%} efficiency"
     one, two = (statistics.median(on_ranks("sweep", "example2-scan", ranks=n)[0] for _ in range(3)) for n in (1, 2))
     yield f"Example 2 scan, parspm.run once loaded: {one:.1f} s and {two:.1f} s: {one / two / 2:.0%} efficiency"
     parspm.run("example1-ladder", overrides={"ladder.levels": 1})
-    one, two = medians(*(lambda n=n: parspm.run("example1-ladder", workers=n) for n in (1, 2)))
+    one, two = medians(*(lambda n=n: parspm.run("example1-ladder", workers=n) for n in (1, 2)), rounds=5)
     yield f"Table 1, parspm.run: {one:.1f} s on one core, {two:.1f} s on two: {one / two:.2f}x"
 
 
