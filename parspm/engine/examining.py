@@ -1,6 +1,7 @@
 """Examine the installation. MPI is tried in other processes, since a mismatch can abort."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -60,7 +61,7 @@ def _attempt(*command: str) -> tuple[bool, str]:
     except (OSError, subprocess.TimeoutExpired) as error:
         return False, "it did not answer in 60 s" if isinstance(error, subprocess.TimeoutExpired) else str(error)
     lines = [line.strip() for line in done.stderr.splitlines() if line.strip("- ")]
-    gist = next((line for line in lines if "Error" in line), " ".join(lines[:2]))
+    gist = next((line for line in lines if re.match(r"\w*Error", line)), " ".join(lines[:2]))
     return (True, done.stdout) if done.returncode == 0 else (False, gist or f"exit code {done.returncode}")
 
 

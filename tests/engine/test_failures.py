@@ -145,7 +145,8 @@ def test_a_full_disk_is_reported_and_loses_nothing(job, backend):
     script = """
         mount -t tmpfs -o size=300k none disk
         for size in 900k 9m; do
-            "$@"; echo "exit $?"; parspm show disk/out.h5 >/dev/null; mount -o remount,size=$size disk
+            "$@"; echo "exit $?"; parspm show disk/out.h5 >/dev/null
+            mount --options-mode ignore -o remount,size=$size disk
         done
         "$@" && cp disk/out.h5 .
     """
