@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -29,6 +30,13 @@ def read_columns(text: str, wanted: Sequence[str], decimal: str | None = None) -
     for line, row in rows:
         if row == header:
             continue
+        if _is_comment(row):
+            if re.match(r"#\S", row[0]) and all(i < len(row) and _is_number(row[i]) for i in indices):
+                raise InputError(
+                    f"line {line}: {excerpt(row[0])} could be a label or a comment. "
+                    "Remove the # to keep the row, or put a space after it to leave the row out."
+                )
+            continue
         if any(row[len(header) :]) or (delimiter == " " and len(row) != len(header)):
             raise InputError(f"line {line} has {len(row)} cells, but the header has {len(header)}")
         if label := next((cell for cell in row if _SUMMARY.fullmatch(cell)), None):
@@ -47,17 +55,32 @@ def read_columns(text: str, wanted: Sequence[str], decimal: str | None = None) -
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that hold anything but a comment, with their line numbers."""
+    """The rows that hold anything, with their line numbers."""
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            cells = [canonical(cell).strip().replace("−", "-") for cell in row]
+            cells = list(map(_tidied, row))
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and not re.match(r"#(?![A-Z/0]+[!?]?$)", cells[0]):  # "#N/A" is a spreadsheet's error
+            if cells:
                 yield reader.line_num, cells
     except csv.Error as error:
         raise InputError(f"line {reader.line_num} cannot be read: {error}") from None
+
+
+def _tidied(cell: str) -> str:
+    """Raised, lowered and circled digits stay as they are, or 10² would become 102."""
+    if not cell.isascii() and all(unicodedata.category(character) != "No" for character in cell):
+        cell = canonical(cell)
+    return cell.strip().replace("−", "-")
+
+
+def _is_comment(row: list[str]) -> bool:
+    return re.match(r"#(?![A-Z/0]+[!?]?$)", row[0]) is not None  # "#N/A" is a spreadsheet's error
+
+
+def _is_number(cell: str) -> bool:
+    return any(not math.isnan(_number(cell, mark)) for mark in ".,")
 
 
 def _folded(heading: str) -> str:
@@ -71,6 +94,8 @@ def _find_header(text: str, wanted: Sequence[str]) -> tuple[str, list[str], list
         for line, row in rows:
             if line > _HEADER_LINES:
                 break
+            if _is_comment(row):
+                continue
             matches = [
                 [i for i, cell in enumerate(row) if cell == canonical(name)]
                 or [i for i, cell in enumerate(row) if _folded(cell) == _folded(name)]

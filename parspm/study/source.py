@@ -42,7 +42,7 @@ class JobSource:
         sweep = document.get("sweep")
         for key, value in self.overrides.items():
             name = key.removeprefix("parameters.")
-            explicit = any(other == "sweep" or other.startswith(f"sweep.{name}") for other in self.overrides)
+            explicit = any(re.fullmatch(rf"sweep(\.{re.escape(name)}([.\[].*)?)?", other) for other in self.overrides)
             if isinstance(sweep, dict) and name in sweep and name != key and value is not None and not explicit:
                 sweep[name] = [value]
         return document

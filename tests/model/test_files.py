@@ -106,6 +106,10 @@ def test_toml_from_a_word_processor():
         ("a,b\n1,\n", "line 2, column 'b': it is empty"),
         ("a,b\n1,2\n#N/A,3\n", "line 3"),
         ("a,b\n1,nan\n", "not a number"),
+        ("a,b\n1,10²\n", "'10²' is not a number"),
+        ("a,b\n1,0.5₁\n", "not a number"),
+        ("a,b\n1,2①\n", "not a number"),
+        ("site,a,b\nx,1,2\n#2,3,4\n", "line 3: '#2' could be a label or a comment"),
         ("a,b\n1,2\nTotal,2\n", "labelled 'Total'"),
         ("site,a,b\nx,1,2\ny,3,4\nSum,4,6\n", "line 4 is labelled 'Sum'"),
         ("a,b,b\n1,2,3\n", "exactly once"),
@@ -124,6 +128,15 @@ def test_the_decimal_mark_can_be_given_or_proved():
     assert read_columns("a;b\n1.234;0,5\n", ["a", "b"])[0] == [1234]
     assert read_columns("a\n0,5\n1,25\n", ["a"])[0].tolist() == [0.5, 1.25]
     assert read_columns("  a   b\n  1   2.5\n", ["b"])[0] == [2.5]
+
+
+def test_rows_can_be_commented_out():
+    assert read_columns("a,b\n#1,2\n3,4\n", ["a", "b"])[1].tolist() == [4]
+    assert read_columns("site,a\n# x,2\n#note\ny,4\n", ["a"])[0].tolist() == [4]
+
+
+def test_a_heading_may_have_a_raised_digit():
+    assert read_columns("area m²,b\n3,4\n", ["area m²"])[0].tolist() == [3]
 
 
 def test_binary_and_oversized_files_are_refused():

@@ -96,6 +96,8 @@ def test_a_widened_sweep_meets_the_old_points():
 
 def test_fixing_a_swept_parameter_narrows_the_sweep():
     assert parspm.run(document(), overrides={"parameters.b": 2.2}).column("b").tolist() == [2.2]
+    alike = {"parameters.b": 2.2, "parameters.b2": 0, "sweep.b2": [1]}
+    assert parspm.run(document(), overrides=alike, overwrite=True).column("b").tolist() == [2.2]
 
 
 def test_solver_settings_sweep_like_parameters():

@@ -1,4 +1,4 @@
-"""The mass equations solved exactly for frozen rates (the paper's Remark 2.9). First order, always positive.
+"""The mass equations solved exactly for frozen rates (the paper's section 2.1). First order, always positive.
 
 Residents decay at their rates c. The newborn obeys m' = −k m + Σ β mⱼ(s), where k is mortality less
 fertility at the birth state.
