@@ -6,14 +6,12 @@ from argparse import Namespace
 
 from parspm.cli.running import overrides
 
-_REQUEST = ("mode", "nodes", "tasks", "time", "partition", "account", "name", "options", "requeue", "warning")
-
 
 def submit(arguments: Namespace) -> int:
     """Check a job and queue it with SLURM."""
-    from parspm.engine.slurm import submitting
+    from parspm.engine.slurm import request, submitting
 
-    flags = {key: getattr(arguments, key) for key in (*_REQUEST, "overwrite", "retry_failed", "dry_run", "site")}
+    flags = {key: getattr(arguments, key) for key in (*request.KEYS, "overwrite", "retry_failed", "dry_run", "site")}
     submission = submitting.submit(arguments.job, arguments.output, overrides(arguments.set), **flags)
     if arguments.dry_run:
         print(

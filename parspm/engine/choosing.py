@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from parspm.engine.backend import Backend
-from parspm.engine.machine import allowed_cores, launched
+from parspm.engine.machine import allowed_cores, launched, library_name
 from parspm.engine.processes import Processes
 from parspm.errors import InputError, excerpt, suggestion
 
@@ -34,7 +34,7 @@ def choose_backend(name: str, workers: int | None, in_child: Callable[[], None])
 def _ranks(insisted: bool) -> Backend:
     expected = launched()[1]
     mpi = _load_mpi(expected)
-    library = " ".join(mpi.Get_library_version().splitlines()[0].split(",")[0].strip("\0").split())
+    library = library_name(mpi.Get_library_version())
     mismatch = (
         f"the launcher does not match the library that mpi4py loaded ({library}). Use that library's own mpiexec, "
         "or srun with the right --mpi; `parspm doctor` shows both."

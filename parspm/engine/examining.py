@@ -12,7 +12,7 @@ from pathlib import Path
 import h5py
 import numba
 
-from parspm.engine.machine import allowed_cores
+from parspm.engine.machine import allowed_cores, library_name
 from parspm.native import cache
 from parspm.store.writer import has_mpio
 from parspm.version import VERSION
@@ -68,7 +68,7 @@ def _attempt(*command: str) -> tuple[bool, str]:
 def _library() -> Finding:
     works, text = _attempt(sys.executable, "-c", _LIBRARY)
     if works:
-        return Finding("MPI library", "ok", " ".join(text.splitlines()[0].split(",")[0].split()))
+        return Finding("MPI library", "ok", library_name(text))
     remedy = "Local runs work without it. Load your cluster's MPI module, or install parspm's 'mpich' extra."
     return Finding("MPI library", "absent", text, remedy)
 

@@ -32,3 +32,8 @@ def allowed_cores() -> int:
     except (OSError, ValueError):
         pass
     return max(min(limits), 1)
+
+
+def library_name(version: str) -> str:
+    """An MPI library's name and release, from its long account of itself."""
+    return " ".join(version.splitlines()[0].split(",")[0].strip("\0").split())

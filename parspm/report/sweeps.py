@@ -121,7 +121,7 @@ def sweep(ax: Any, view: View) -> None:
     lines = view.numbers(name).reshape(len(x), -1).T
     bars = view.numbers(f"{name}_error").reshape(len(x), -1).T if f"{name}_error" in view.results.names else None
     for k, (label, colour) in enumerate(zip(view.labels(view.axes[1:]), line_colours(len(lines)), strict=True)):
-        named = len(lines) <= _MOST_LEGEND_LINES or k in (0, len(lines) - 1)
+        named = _is_in_legend(k, len(lines))
         ax.plot(x[order], lines[k][order], marker="o" * (len(x) <= 80), markersize=3, color=colour, label=label * named)
         if bars is not None:
             ax.errorbar(x, lines[k], bars[k], linestyle="", color=colour)
@@ -138,7 +138,7 @@ def ladder(ax: Any, view: View) -> None:
     labels = view.labels([axis for axis in view.axes if not view.is_level(axis)])
     ax.set(xscale="log", yscale="log")
     for k, colour in enumerate(line_colours(len(labels))):
-        named = len(labels) <= _MOST_LEGEND_LINES or k in (0, len(labels) - 1)
+        named = _is_in_legend(k, len(labels))
         ax.plot(dt[k], errors[k], "o-", markersize=4, color=colour, label=(labels[k] or "measured") * named)
     if (known := np.isfinite(errors)).any():
         ends = np.array([dt[known].max(), dt[known].min()])
@@ -151,3 +151,7 @@ def ladder(ax: Any, view: View) -> None:
     assert spec
     against = "error" if "error" in view.results.catalogue.layout.scalars else "distance to the next level"
     view.finish(ax, "dt", f"{against} ({spec['metric']}{', as densities' * spec['density']})")
+
+
+def _is_in_legend(line: int, lines: int) -> bool:
+    return lines <= _MOST_LEGEND_LINES or line in (0, lines - 1)

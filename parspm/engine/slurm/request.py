@@ -13,7 +13,7 @@ from parspm.model.text import read_text
 from parspm.study.job import Job
 from parspm.study.toml_text import read_toml
 
-_KEYS = ("mode", "nodes", "tasks", "time", "partition", "account", "name", "options", "requeue", "warning")
+KEYS = ("mode", "nodes", "tasks", "time", "partition", "account", "name", "options", "requeue", "warning")
 _MANAGED = ("wrap", "signal", "array", "output", "open-mode", "requeue", "no-requeue", "parsable", "wait", "clusters")
 # These can make SLURM run code or write files, which a job file from a colleague must not.
 _TRUSTED_ONLY = (
@@ -62,8 +62,8 @@ def read_request(table: Section, flags: Mapping[str, Any], site_file: Path | Non
     found: dict[str, Any] = {"options": ()}
     for layer in (
         site,
-        _read_layer(table.allow(*_KEYS), trusted=False),
-        _read_layer(given.allow(*_KEYS), trusted=True),
+        _read_layer(table.allow(*KEYS), trusted=False),
+        _read_layer(given.allow(*KEYS), trusted=True),
     ):
         found |= layer | {"options": found["options"] + layer["options"]}
     request = Request(**found)
@@ -80,7 +80,7 @@ def read_request(table: Section, flags: Mapping[str, Any], site_file: Path | Non
 def check_table(job: Job) -> None:
     """Raise if the job's `[slurm]` table could not be submitted."""
     try:
-        _read_layer(job.slurm.allow(*_KEYS), trusted=False)
+        _read_layer(job.slurm.allow(*KEYS), trusted=False)
     except InputError as error:
         raise InputError(f"{job.source.label}: {error}") from None
 
@@ -91,7 +91,7 @@ def _read_site(path: Path | None) -> dict[str, Any]:
     path = path or default_site_file()
     text = read_text(path, 1 << 20)
     try:
-        section = Section(read_toml(text), "", DataFiles(path.parent)).allow(*_KEYS, "setup", "launcher")
+        section = Section(read_toml(text), "", DataFiles(path.parent)).allow(*KEYS, "setup", "launcher")
         return _read_layer(section, trusted=True) | {
             "setup": _texts(section, "setup"),
             "launcher": section.text("launcher", None),
