@@ -76,7 +76,7 @@ class _Stopwatch(Supervisor):
         remaining = split_time(settings.t_end, settings.dt)[0] - steps[-1]
         typical = float(np.trapezoid(population, steps) / (steps[-1] - steps[0])) + 100
         last = mean = typical
-        if settings.variant.method in ("auto", "none") and (np.diff(population) > 0).all():
+        if not settings.variant.always_reconstructs and (np.diff(population) > 0).all():
             last = population[-1] + 100 + remaining * (population[-1] - population[0]) / (steps[-1] - steps[0])
             mean = (population[-1] + 100 + last) / 2
         return seconds[-1] + remaining * (seconds[-1] - seconds[0]) / (steps[-1] - steps[0]) * mean / typical, last

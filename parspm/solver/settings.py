@@ -21,6 +21,14 @@ class Variant:
     method: str
     fast_paths: bool
 
+    @property
+    def always_reconstructs(self) -> bool:
+        return self.method not in ("auto", "none")
+
+    def fixes_positions(self, equation: Equation, index: int) -> bool:
+        """Whether the species' particles neither move, nor are added, nor are reconstructed."""
+        return not equation.species[index].moves and equation.is_closed(index) and not self.always_reconstructs
+
 
 @dataclass(frozen=True)
 class Settings:

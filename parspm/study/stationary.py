@@ -57,10 +57,7 @@ class Watch:
         self._may_stop = options.stops and not settings.tolerance and not self._is_forced
         self._t_end = settings.t_end
         self._rhythm = settings.rhythm
-        keeps_positions = settings.variant.method in ("auto", "none")
-        self._fixed = [
-            keeps_positions and not s.moves and equation.is_closed(i) for i, s in enumerate(equation.species)
-        ]
+        self._fixed = [settings.variant.fixes_positions(equation, i) for i in range(len(equation.species))]
         names = series_columns(equation)
         self._masses = [names.index(f"mass_{s.name}" if s.name else "mass") for s in equation.species]
         self._environment = [names.index(name) for name in equation.environment]

@@ -131,7 +131,7 @@ class Tasks:
             return (1 + settings.t_end) * 1e4 / math.sqrt(settings.tolerance)
         steps, particles = settings.t_end / settings.dt, float(settings.particles)
         if not all(map(equation.is_closed, range(len(equation.species)))):
-            unchecked = settings.variant.method in ("auto", "none") and not equation.multiplies(0)
+            unchecked = not settings.variant.always_reconstructs and not equation.multiplies(0)
             particles = (
                 particles + steps / 2
                 if unchecked

@@ -23,16 +23,9 @@ def has_lattice(program: Program) -> bool:
     )
 
 
-def is_stationary(program: Program, index: int) -> bool:
-    """Whether the species' particles neither move, nor are added, nor are reconstructed."""
-    equation = program.equation
-    return (
-        not equation.species[index].moves and equation.is_closed(index) and program.variant.method in ("auto", "none")
-    )
-
-
 def has_matrix(program: Program, interaction: str, target: int) -> bool:
     """Whether the interaction, as species `target` feels it, is the same matrix at every step."""
     observable = program.equation.observables[interaction]
-    pinned = has_lattice(program) or (is_stationary(program, target) and is_stationary(program, observable.species))
+    fixed = all(program.variant.fixes_positions(program.equation, index) for index in (target, observable.species))
+    pinned = has_lattice(program) or fixed
     return program.variant.fast_paths and pinned and _is_constant(program, observable.formula)
