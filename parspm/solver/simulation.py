@@ -20,6 +20,7 @@ from parspm.solver.kernels import work as w
 from parspm.solver.kernels.team import BLOCK
 from parspm.solver.lattice import Lattice, make_lattice
 from parspm.solver.matrices import stored_matrix
+from parspm.solver.pacing import Pace
 from parspm.solver.schedule import Schedule
 from parspm.solver.schemes.sampling import series_columns
 from parspm.solver.schemes.shortcuts import has_lattice
@@ -28,11 +29,6 @@ from parspm.solver.workspace import Workspace
 
 #: Saved progress: plain arrays by name.
 State = dict[str, Any]
-
-# Compiled code returns to Python about this often, so that signals and limits are noticed.
-_SECONDS_IN_A_BURST = 0.05
-_FIRST_BURST_WORK = 10**6
-_SECONDS_WORTH_SHARING = 4e-6
 
 
 class Supervisor:
@@ -82,7 +78,6 @@ class Simulation:
             self._space = Workspace(compiled)
         self._series = np.empty((len(schedule.sample_times), columns))
         self._lattice: Lattice | None = None
-        self._burst, self._step_seconds = 0, 0.0
         self._prepare(columns)
         particles = [(measure.positions, measure.masses) for measure in self._start.measures]
         if on_lattice:
@@ -133,24 +128,25 @@ class Simulation:
             found.append(Measure.trusted(x[order], m[order], first.domain, first.atomic))
         return found
 
+    @functools.cached_property
+    def _pace(self) -> Pace:
+        """Set at the first step, when a restored population is in place."""
+        count = self.population
+        return Pace((count * (count if self._program.pairs else 1) + 1000) * (1 + self._fan))
+
     def advance(self, stop: int, state: Callable[[], State]) -> None:
         """Take whole steps until `stop` of them are done. `state` gives the caller's progress."""
-        if not self._burst:
-            pairs = self.population if self._program.pairs else 1
-            self._burst = 1 + _FIRST_BURST_WORK // ((self.population * pairs + 1000) * (1 + self._fan))
         while True:
             first, began = self.step, time.perf_counter()
-            last = min(stop, first + self._burst)
-            helpers = self._supervisor.spare_cores() if self._step_seconds > _SECONDS_WORTH_SHARING else 0
-            if helpers and (self._program.pairs or self.population >= 4 * BLOCK):
+            last = min(stop, first + self._pace.steps)
+            helpers = self._supervisor.spare_cores() if self._pace.wants_help else 0
+            if helped := bool(helpers and (self._program.pairs or self.population >= 4 * BLOCK)):
                 with self._space.helped_by(helpers):
                     self._run(last)
             else:
                 self._run(last)
             if self.step > first:
-                self._step_seconds = (time.perf_counter() - began) / (self.step - first)
-                affordable = int(_SECONDS_IN_A_BURST / self._step_seconds)
-                self._burst = max(1, min(self._burst + 4 * (self.step - first), affordable))
+                self._pace.record(self.step - first, self.population, time.perf_counter() - began, helped)
             if self.step >= stop and self._is_sampled():
                 return
             self._supervisor.pulse(self, state)

@@ -1,0 +1,40 @@
+"""How many steps compiled code takes at a time, and whether threads help. Neither changes a result."""
+
+# Compiled code returns to Python about this often, so that signals and limits are noticed.
+_SECONDS_IN_A_BURST = 0.05
+_FIRST_BURST_WORK = 10**6
+_SECONDS_WORTH_SHARING = 4e-6
+# In bursts: the longest that a task goes without timing the other way of working.
+_LONGEST_SPELL = 32
+
+
+class Pace:
+    """Threads that compete for a core with other programs are far slower than one thread alone.
+
+    So bursts are timed both ways, and each time that helpers do not pay they are rested for longer.
+    """
+
+    def __init__(self, work_in_a_step: int) -> None:
+        self.steps = 1 + _FIRST_BURST_WORK // work_in_a_step
+        self._step_seconds = self._cost_alone = 0.0
+        self._rest = self._penalty = self._helped = 0
+
+    @property
+    def wants_help(self) -> bool:
+        return self._step_seconds > _SECONDS_WORTH_SHARING and not self._rest and self._helped < _LONGEST_SPELL
+
+    def record(self, steps: int, particles: int, seconds: float, helped: bool) -> None:
+        """Take note of a burst, and set the length of the next."""
+        self._step_seconds = seconds / steps
+        self.steps = max(1, min(self.steps + 4 * steps, int(_SECONDS_IN_A_BURST / self._step_seconds)))
+        cost = self._step_seconds / (particles + 1)
+        self._helped = self._helped + 1 if helped else 0
+        if not helped:
+            self._cost_alone = cost
+            if self._rest == 1:
+                self.steps = 1 + self.steps // 8  # the next trial may be slow, so keep it short
+            self._rest = max(self._rest - 1, 0)
+        elif cost > self._cost_alone:
+            self._rest = self._penalty = min(2 * self._penalty + 1, _LONGEST_SPELL)
+        else:
+            self._penalty = 3 * self._penalty // 4
