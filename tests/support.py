@@ -38,10 +38,11 @@ particles = 10
 [sweep]
 b = [2.0, 2.5, 3.0]
 """
-#: Each task takes a second or two.
+#: Each task is long enough for many checkpoints.
 SLOW = ("--set", "solver.dt=2e-4")
 #: No task ever finishes.
 ENDLESS = ("--set", "solver.dt=1e-7")
+OFTEN = ("--set", "limits.checkpoint=0.02")
 
 
 def document(**sections):

@@ -29,7 +29,7 @@ def run(arguments: Namespace) -> int:
             if rank == 0 and arguments.requeue is not None and stop.signal == "SIGUSR1":
                 from parspm.engine.slurm.commands import requeue_self
 
-                print(requeue_self(arguments.requeue), file=sys.stderr, flush=True)
+                requeue_self(arguments.requeue, lambda line: print(line, file=sys.stderr, flush=True))
             raise Stopped(f"{stop}. Finished work is kept; resume with:\n  {command}", stop.signal) from None
 
 

@@ -8,11 +8,10 @@ from pathlib import Path
 
 import pytest
 from kill_and_resume import Bench, datasets, family
-from support import ENDLESS, SLOW, checkpoints, cli, command, execute, finished, started, wait_until
+from support import ENDLESS, OFTEN, SLOW, checkpoints, cli, command, execute, finished, started, wait_until
 
 import parspm
 
-OFTEN = ("--set", "limits.checkpoint=0.05")
 BACKENDS = [
     {"words": ("--workers", 1)},
     {"words": ("--workers", 2)},
@@ -33,7 +32,8 @@ def test_a_failing_task_stays_local(job, backend):
 
 def test_limits_fail_a_task_and_a_retry_solves_only_that(job):
     sweep = {"sweep": {"solver.dt": [0.1, 4e-4], "solver.particles": [10, 100000]}, "solver.t_end": 4}
-    first = parspm.run(job, "out.h5", overrides=sweep | {"limits": {"seconds": 0.01, "memory": 5}})
+    parspm.run(job, "out.h5", overrides=sweep | {"sweep": sweep["sweep"] | {"solver.dt": [0.1]}, "limits.memory": 5})
+    first = parspm.run(job, "out.h5", overrides=sweep | {"limits.seconds": 1e-6})
     messages = first.column("message")
     assert ["limits.memory" in messages[1], "limits.seconds" in messages[2], messages[0]] == [True, True, ""]
     assert parspm.run(job, "out.h5", overrides=sweep).counts()["failed"] == 3
@@ -53,17 +53,18 @@ def test_a_task_stuck_in_one_step_is_killed():
         **model,
         "solver": {"dt": 1, "t_end": 1, "particles": 1},
         "sweep": {"stuck": [0, 1]},
-        "limits": {"seconds": 0.5},
+        "limits": {"seconds": 2},
     }
     table = parspm.run(job, workers=2).table()
     assert table["status"].tolist() == ["done", "failed"]
     assert "limits.seconds" in table["message"][1]
 
 
-def test_a_killed_worker_fails_only_its_task(job):
-    with started(command("run", job, "--workers", 2, *SLOW, *OFTEN)) as process:
+def test_a_killed_worker_fails_only_its_task(job, hold):
+    with started(command("run", job, "--workers", 2, *SLOW, *OFTEN), hold.env) as process:
         wait_until(lambda: len(checkpoints()) == 2)
         os.kill(family(process.pid)[1], signal.SIGKILL)
+        hold.release()
         done = finished(process)
     assert done.returncode == 1
     assert "killed by SIGKILL" in done.stderr
@@ -79,10 +80,11 @@ def test_workers_end_with_a_killed_parent(job):
 
 
 @pytest.mark.ranks
-def test_a_killed_rank_ends_the_run_and_it_resumes(job):
-    with started(command("run", job, *SLOW, *OFTEN, ranks=2)) as process:
+def test_a_killed_rank_ends_the_run_and_it_resumes(job, hold):
+    with started(command("run", job, *SLOW, *OFTEN, ranks=2), hold.env) as process:
         wait_until(checkpoints)
         os.kill(family(process.pid)[-1], signal.SIGKILL)
+        hold.release()
         assert finished(process).returncode != 0
     cli("run", job, *SLOW, ranks=3)
     assert parspm.load("job.h5").counts()["done"] == 3
@@ -100,14 +102,15 @@ def test_a_signal_stops_every_worker_with_a_checkpoint(job, backend):
     assert f"parspm run {job}" in done.stderr
 
 
-def test_a_long_task_stopped_three_times_gives_the_same_bits(job):
+def test_a_long_task_stopped_three_times_gives_the_same_bits(job, hold):
     words = ("run", job, "--set", "sweep={}", "solver.dt=1e-4", "output.times=[0.5, 3.33333]", "stationary={}", *OFTEN)
     cli(*words, "-o", "straight.h5")
     for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
         before = checkpoints()
-        with started(command(*words)) as process:
+        with started(command(*words), hold.env) as process:
             wait_until(lambda: checkpoints() - before)  # noqa: B023
-            process.send_signal(number)
+            for pid in family(process.pid):  # as a terminal does
+                os.kill(pid, number)
             assert finished(process).returncode == 75
     cli(*words)
     assert datasets("job.h5") == datasets("straight.h5")

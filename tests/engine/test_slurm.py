@@ -1,16 +1,16 @@
 """Against a real slurmctld and slurmd."""
 
 import shlex
+import signal
 import subprocess
 from pathlib import Path
 
 import pytest
 from kill_and_resume import datasets
-from support import ENDLESS, ROOT, SLOW, checkpoints, cli, command, execute, started, wait_until
+from support import ENDLESS, OFTEN, ROOT, SLOW, checkpoints, cli, command, execute, finished, started, wait_until
 
 import parspm
 
-OFTEN = ("--set", "limits.checkpoint=0.05")
 AWKWARD = "a b 'c' \"d\" $(touch pwned) `touch pwned` 100%j #x;*"
 
 
@@ -21,11 +21,11 @@ class Cluster:
         self.prefix = ["nsenter", f"--net=/proc/{pid}/ns/net"]
         self.env = dict(entry.split("=", 1) for entry in Path(f"/proc/{pid}/environ").read_text().split("\0") if entry)
 
-    def __call__(self, *words, code=0):
-        return execute([*self.prefix, *map(str, words)], code, env=self.env)
+    def __call__(self, *words, code=0, env=None):
+        return execute([*self.prefix, *map(str, words)], code, env=self.env | (env or {}))
 
-    def parspm(self, *words, code=0):
-        return self(*command(*words), code=code)
+    def parspm(self, *words, **options):
+        return self(*command(*words), **options)
 
     def drain(self):
         wait_until(lambda: not self("squeue", "--noheader").stdout)
@@ -36,12 +36,22 @@ class Cluster:
 
 
 @pytest.fixture(scope="module")
-def cluster():
+def daemons():
     words = [ROOT / "slurm" / "local-cluster.sh", "sh", "-c", "echo $$; cat"]
     with started(words, stdin=subprocess.PIPE, stderr=None) as process:
         yield Cluster(int(process.stdout.readline()))
         process.stdin.close()
         process.wait(60)
+
+
+@pytest.fixture
+def cluster(daemons, tmp_path):
+    """Each test leaves an empty queue, and the logs that would explain its failure."""
+    yield daemons
+    for path in [*Path(daemons.env["SLURM_CONF"]).parent.glob("slurm*.log"), *tmp_path.rglob("*.log")]:
+        print(path.name, *path.read_text().splitlines()[-20:], sep="\n  ")
+    daemons("scancel", "--user=root")
+    daemons.drain()
 
 
 def assert_serial_bits(job, output, *words):
@@ -97,16 +107,18 @@ def test_an_array_and_its_gather(cluster, job):
 
 @pytest.mark.slurm
 @pytest.mark.parametrize("mode", ["mpi", "array"], ids=["one job", "an array"])  # pytest-mpi would skip the id "mpi"
-def test_a_signalled_job_requeues_itself(cluster, job, mode):
-    first = cluster.parspm("submit", job, "--mode", mode, "--tasks", 2, *SLOW, *OFTEN).stdout.split()[0]
+def test_a_signalled_job_requeues_itself(cluster, job, hold, mode):
+    first = cluster.parspm("submit", job, "--mode", mode, "--tasks", 2, *SLOW, *OFTEN, env=hold.env).stdout.split()[0]
     target = f"{first}_1" if mode == "array" else first
     wait_until(lambda: len(checkpoints()) == 2)
     cluster.warn(target)
-    wait_until(lambda: "PENDING" in cluster("squeue", "--noheader", "--format=%T", "--jobs", target).stdout)
-    cluster("scontrol", "update", f"job={target}", "StartTime=now")
+    wait_until(lambda: "Restarts=1" in cluster("scontrol", "show", "job", target).stdout)
+    hold.release()
+    # No StartTime=now: SLURM kills a job that starts again within the second in which it was requeued.
     cluster.drain()
     logs = "".join(path.read_text() for path in Path("job.h5.slurm").glob("*.log"))
-    assert logs.count(f"requeued job {target} (1 of 3)") == logs.count("requeued job") == 1
+    assert logs.count(f"requeueing job {target} (1 of 3)") == logs.count("requeueing job") == 1
+    assert "not requeued" not in logs
     assert_serial_bits(job, "job.h5", *SLOW)
 
 
@@ -117,6 +129,23 @@ def test_requeueing_is_bounded(cluster, job):
     cluster.warn(number)
     cluster.drain()
     assert "the limit of 0 is reached" in Path(f"job.h5.slurm/{number}.log").read_text()
+
+
+@pytest.mark.parametrize(
+    ("scontrol", "refused"), [("kill -TERM $PPID $$", False), ("echo not permitted >&2; exit 1", True)]
+)
+def test_the_log_says_truly_whether_a_job_was_requeued(job, hold, tmp_path, scontrol, refused):
+    """A requeue sends SIGTERM to all of the job's processes, perhaps before scontrol has returned."""
+    Path("scontrol").write_text(f"#!/bin/sh\n{scontrol}\n")
+    Path("scontrol").chmod(0o755)
+    env = hold.env | {"PATH": str(tmp_path), "SLURM_JOB_ID": "7"}
+    with started(command("run", job, "--workers", 1, "--requeue", 2, *SLOW, *OFTEN), env) as process:
+        wait_until(checkpoints)
+        process.send_signal(signal.SIGUSR1)
+        done = finished(process)
+    assert done.returncode == 75
+    assert "requeueing job 7 (1 of 2)" in done.stderr
+    assert ("not requeued: scontrol failed" in done.stderr) == refused
 
 
 @pytest.mark.slurm

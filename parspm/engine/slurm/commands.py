@@ -2,8 +2,9 @@
 
 import getpass
 import os
+import signal
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -67,15 +68,20 @@ def cancel(output: str | os.PathLike[str]) -> list[str]:
     return ids
 
 
-def requeue_self(most: int) -> str:
-    """Put the present job back in the queue, unless that has been done `most` times. Says which."""
+def requeue_self(most: int, say: Callable[[str], None]) -> None:
+    """Put the present job back in the queue, unless that has been done `most` times."""
     job, restarts = os.environ.get("SLURM_JOB_ID"), int(os.environ.get("SLURM_RESTART_COUNT", "0"))
     if not job or restarts >= most:
-        return f"not requeued: the limit of {most} is reached" if job else "not requeued: this is no SLURM job"
+        say(f"not requeued: the limit of {most} is reached" if job else "not requeued: this is no SLURM job")
+        return
     if element := os.environ.get("SLURM_ARRAY_TASK_ID"):  # one element's own id stands for the whole array
         job = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{element}"
+    # A requeue ends every process of the job. So say it first, and let scontrol outlive the SIGTERM it causes.
+    say(f"requeueing job {job} ({restarts + 1} of {most})")
+    previous = signal.signal(signal.SIGTERM, signal.SIG_IGN)
     try:
         slurm("scontrol", "requeue", job)
     except InputError as error:
-        return f"not requeued: {error}"
-    return f"requeued job {job} ({restarts + 1} of {most})"
+        say(f"not requeued: {error}")
+    finally:
+        signal.signal(signal.SIGTERM, previous)
