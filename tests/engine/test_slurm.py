@@ -194,6 +194,12 @@ def test_a_dry_run_prints_the_script_and_writes_nothing(job, tmp_path):
     assert list(tmp_path.iterdir()) == [job]
 
 
+def test_printed_scripts_overwrite_or_are_refused(job):
+    assert " --overwrite " in parspm.submit(job, dry_run=True, overwrite=True).scripts[0]
+    with pytest.raises(parspm.InputError, match="cannot overwrite"):
+        parspm.submit(job, dry_run=True, overwrite=True, mode="array")
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

@@ -50,8 +50,13 @@ def submit(
         wanted = dataclasses.replace(wanted, name=wanted.name or source.name)
         frozen, text = source.freeze(folder / "job")
         if dry_run:
+            if overwrite and wanted.mode == "array":
+                raise InputError(
+                    "an array's scripts cannot overwrite: each element would discard the work of the others. "
+                    "Submit without a dry run, or choose another output."
+                )
             given = os.path.abspath(job) if os.path.isfile(job) else os.fspath(job)  # noqa: PTH100, PTH113
-            arguments = [given, *source.override_flags(), *["--overwrite"] * (overwrite and wanted.mode == "mpi")]
+            arguments = [given, *source.override_flags(), *["--overwrite"] * overwrite]
             return Submission(
                 target, batch_scripts(wanted, arguments, target, target.parent, len(tasks), retry_failed), []
             )
