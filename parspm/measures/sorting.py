@@ -3,24 +3,22 @@
 Transport keeps the order, and a monotone offspring map adds one more run, so this is close to O(N).
 """
 
-from parspm.native.intrinsics import address_of, as_bits, copy, integers, offset, opaque
+from parspm.native.intrinsics import address_of, copy, integers, offset
 from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.lanes import LANES, lower_half, upper_half
 
 _STRETCH = 64
 
 
 @kernel
 def sort_particles(x: Pointer, m: Pointer, count: int, spare: Pointer, stride: int) -> None:
-    """Sort `x` in place, taking `m` along. `spare` has three rows of `stride` ≥ `count` items."""
+    """Sort `x` in place, taking `m` along; equals may change places.
+
+    `spare` has three rows of `stride` ≥ `count` items.
+    """
     ends = integers(address_of(offset(spare, 2 * stride)))
     runs = _find_runs(x, m, count, ends)
-    if runs <= 1:
-        return
-    # Integers compare in a third of the time.
-    keys = integers(address_of(x))
-    for i in range(count):
-        keys[i] = _ordered(as_bits(x[i] + 0.0))  # adding makes -0 into 0
-    from_x, from_m, to_x, to_m = keys, m, integers(address_of(spare)), offset(spare, stride)
+    from_x, from_m, to_x, to_m = x, m, spare, offset(spare, stride)
     while runs > 1:
         start = 0
         for pair in range((runs + 1) // 2):
@@ -30,15 +28,8 @@ def sort_particles(x: Pointer, m: Pointer, count: int, spare: Pointer, stride: i
         runs = (runs + 1) // 2
         from_x, from_m, to_x, to_m = to_x, to_m, from_x, from_m
     if address_of(from_x) != address_of(x):
+        copy(from_x, x, count)
         copy(from_m, m, count)
-    for i in range(count):
-        keys[i] = _ordered(from_x[i])
-
-
-@inline
-def _ordered(bits: int) -> int:
-    """Maps the bits of floats to integers in the same order, and back."""
-    return bits ^ ((bits >> 63) & 0x7FFFFFFFFFFFFFFF)
 
 
 @inline
@@ -73,54 +64,20 @@ def _find_runs(x: Pointer, m: Pointer, count: int, ends: Pointer) -> int:
 
 
 @kernel
-def _taken_from_first(x: Pointer, start: int, middle: int, stop: int, merged: int) -> int:
-    """Where the first run stands once `merged` items of the two runs have been merged."""
-    low, high = max(start, start + merged - (stop - middle)), min(middle, start + merged)
-    while low < high:
-        i = (low + high) // 2
-        if x[middle + merged - (i - start) - 1] < x[i]:
-            high = i
-        else:
-            low = i + 1
-    return low
-
-
-@inline
-def _take(x: Pointer, m: Pointer, i: int, j: int, to_x: Pointer, to_m: Pointer, k: int) -> tuple[int, int]:
-    """Put the smaller of the heads i and j at place k, and return the new heads."""
-    # Through a bit mask: LLVM would turn a selection into a branch, which is mispredicted half the time.
-    mask = opaque(-int(x[j] < x[i]))
-    taken = i ^ ((i ^ j) & mask)
-    to_x[k], to_m[k] = x[taken], m[taken]
-    return i + 1 + mask, j - mask
-
-
-@kernel
 def _merge(x: Pointer, m: Pointer, start: int, middle: int, stop: int, to_x: Pointer, to_m: Pointer) -> None:
     """Merge [start, middle) with [middle, stop) into the same places of `to_x` and `to_m`."""
-    # The tail of the run that ends higher is only copied. Until then neither run can run out.
-    rest = low = start
-    end = high = stop
-    if middle < stop:
-        first_ends_higher = x[stop - 1] < x[middle - 1]
-        low, high = (start, middle) if first_ends_higher else (middle, stop)
-        limit, end = x[stop - 1] if first_ends_higher else x[middle - 1], high
-        while low < high:
-            i = (low + high) // 2
-            if x[i] < limit or (first_ends_higher and x[i] == limit):
-                low = i + 1
-            else:
-                high = i
-        rest = low
-    mixed = stop - start - (end - rest)
-    copy(offset(x, rest), offset(to_x, start + mixed), end - rest)
-    copy(offset(m, rest), offset(to_m, start + mixed), end - rest)
-    # Each choice waits for the one before, so two halves are merged side by side.
-    half = mixed // 2
-    a, b, c = start, middle, _taken_from_first(x, start, middle, stop, half)
-    d = middle + half - (c - start)
-    for k in range(start, start + half):
-        a, b = _take(x, m, a, b, to_x, to_m, k)
-        c, d = _take(x, m, c, d, to_x, to_m, k + half)
-    if mixed > 2 * half:
-        _take(x, m, c, d, to_x, to_m, start + 2 * half)
+    i, i_end, j, j_end, k, k_end = start, middle, middle, stop, start, stop
+    # Each choice waits for the one before, so the two ends are merged side by side.
+    while i + LANES <= i_end and j + LANES <= j_end:
+        low = lower_half(x, m, i, j, to_x, to_m, k)
+        high = upper_half(x, m, i_end - LANES, j_end - LANES, to_x, to_m, k_end - LANES)
+        i, j, k = i + LANES - low, j + low, k + LANES
+        i_end, j_end, k_end = i_end - LANES + high, j_end - high, k_end - LANES
+    while i < i_end and j < j_end:
+        second = x[j] < x[i]
+        taken = j if second else i
+        to_x[k], to_m[k] = x[taken], m[taken]
+        i, j, k = i + 1 - second, j + second, k + 1
+    rest = i if i < i_end else j
+    copy(offset(x, rest), offset(to_x, k), k_end - k)
+    copy(offset(m, rest), offset(to_m, k), k_end - k)
