@@ -6,7 +6,8 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.model.expression import Expr, evaluate
-from parspm.solver.kernels.matrices import GROUP, HEAD, STRETCH, cross_approximation
+from parspm.native.lanes import LANES
+from parspm.solver.kernels.matrices import GROUP, HEAD, LEFT, ODD, RIGHT, SCALES, TERMS, cross_approximation
 from parspm.solver.workspace import aligned
 
 _MOST_ENTRIES, _HIGHEST_RANK = 1 << 22, 128
@@ -31,24 +32,56 @@ def stored_matrix(
             kernel, {**values, "x": targets[first : first + block, None], "y": sources}
         )
     sizes = np.abs(matrix)
-    if not np.isfinite(sizes.max()):
+    largest = sizes.max()
+    if not np.isfinite(largest):
         return None
-    if sizes.min() >= _RANGE * sizes.max():
-        most, tolerance = min(_HIGHEST_RANK, rows * columns // (rows + columns)), _ACCURACY * sizes.max()
-        left, right = np.empty((most, rows)), np.empty((most, columns))
-        if rank := cross_approximation(matrix.copy(), left, right, tolerance):
-            left, right = left[:rank], right[:rank]
-            pivots = left[np.arange(rank), np.abs(left).argmax(axis=1)]
-            if rows == columns and np.abs(left - pivots[:, None] * right).max() <= 0.1 * tolerance:
-                return _packed(pivots, right, None)
-            return _packed(np.ones(rank), right, left)
-    return _packed(np.ones(columns), None, matrix.T)
+    packed = None
+    if sizes.min() >= _RANGE * largest:
+        packed = _mirrored(matrix, _ACCURACY * largest)
+        packed = _factored(matrix, _ACCURACY * largest) if packed is None else packed
+    packed = _packed(np.ones(columns), None, matrix.T) if packed is None else packed
+    stored = aligned(len(packed))
+    stored[:] = packed
+    return stored
+
+
+def _mirrored(matrix: Floats, tolerance: float) -> Floats | None:
+    """A matrix that is the same turned half round, such as that of an even function of x − y on equal
+    cells, maps even masses to even values and odd to odd. The two maps together cost half as much."""
+    top, half = (len(matrix) + 1) // 2, (matrix.shape[1] + 1) // 2
+    if not np.abs(matrix[:top] - matrix[::-1, ::-1][:top]).max() <= 0.1 * tolerance:
+        return None
+    near, far = matrix[:top, :half], matrix[:top, ::-1][:, :half]
+    even, odd = (_factored(0.5 * part, 0.4 * tolerance) for part in (near + far, near - far))
+    if even is None or odd is None:
+        return None
+    even[ODD] = len(even)
+    return np.concatenate([even, odd])
+
+
+def _factored(matrix: Floats, tolerance: float) -> Floats | None:
+    rows, columns = matrix.shape
+    most = min(_HIGHEST_RANK, rows * columns // (rows + columns))
+    left, right = np.empty((most, rows)), np.empty((most, columns))
+    rank = cross_approximation(matrix.copy(), left, right, tolerance)
+    if rank < 0:
+        return None
+    left, right = left[:rank], right[:rank]
+    pivots = left[np.arange(rank), np.abs(left).argmax(axis=1)]
+    if rows == columns and np.abs(left - pivots[:, None] * right).max(initial=0) <= 0.1 * tolerance:
+        return _packed(pivots, right, None)
+    return _packed(np.ones(rank), right, left)
 
 
 def _packed(scales: Floats, right: Floats | None, left: Floats | None) -> Floats:
     """Without `left`, it is the same as `right`."""
-    spare = -len(scales) % GROUP
-    factors = [np.pad(f, ((0, spare), (0, -f.shape[1] % STRETCH))).ravel() for f in (right, left) if f is not None]
+    factors = [_padded(factor, (GROUP, LANES)) for factor in (right, left) if factor is not None]
     head, end = np.zeros(HEAD), HEAD + sum(map(len, factors))
-    head[:4] = len(scales), HEAD * (right is not None), end - len(factors[-1]), end
-    return np.concatenate([head, *factors, scales, np.zeros(spare)], out=aligned(end + len(scales) + spare))
+    head[[TERMS, RIGHT, LEFT, SCALES]] = len(scales), HEAD * (right is not None), end - len(factors[-1]), end
+    return np.concatenate([head, *factors, _padded(scales, (LANES,))])
+
+
+def _padded(array: Floats, multiples: tuple[int, ...]) -> Floats:
+    padded = np.zeros([size + -size % multiple for size, multiple in zip(array.shape, multiples, strict=True)])
+    padded[tuple(map(slice, array.shape))] = array
+    return padded.ravel()

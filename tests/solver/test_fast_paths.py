@@ -7,6 +7,7 @@ import parspm
 from parspm.engine.opening import checked_tasks
 from parspm.solver import simulation
 from parspm.solver.compiled import compile_model
+from parspm.solver.kernels.matrices import ODD, RIGHT
 from parspm.solver.source import Source
 from parspm.study.solving import solve_task
 
@@ -58,10 +59,42 @@ def test_stored_matrices_follow_the_swept_kernel(monkeypatch):
     matrices = spy(monkeypatch, "stored_matrix")
     job = static("exp(-((x - y - lean)/width)^2) + kink*abs(x - y)", width=1, kink=0, lean=0)
     fast = both_ways(job | {"sweep": {"width": [2, 0.5], "kink": [0, 1e-3], "lean": [0, 1e-9, 0.1]}}, rtol=1e-9)
-    factored = {matrix[1] > 0 for matrix in matrices if matrix is not None}
+    factored = {matrix[RIGHT] > 0 for matrix in matrices if matrix is not None}
     assert False in factored, "a kinked or steep kernel stays dense"
     assert True in factored, "a smooth kernel is factored"
     assert len(fast.measure(0)) < 150, "particles that underflow leave"
+
+
+@pytest.mark.parametrize(
+    ("values", "mirrored"),
+    [({}, True), ({"depth": 0}, True), ({"tilt": 0.1}, True), ({"lean": 1e-11}, False), ({"lean": 0.1}, False)],
+    ids=["even", "constant", "lopsided masses", "only just not", "leaning"],
+)
+@pytest.mark.parametrize("particles", [129, 150])
+def test_a_mirrored_matrix_is_folded(monkeypatch, values, mirrored, particles):
+    matrices = spy(monkeypatch, "stored_matrix")
+    job = static("1/(1 + depth*(x - y - lean)^2)", **{"depth": 1, "lean": 0, "tilt": 0} | values)
+    job["model"] |= {"mortality": "crowd - 2 + x^2 + tilt*x", "initial": "1/4 + tilt*x"}
+    job["solver"] |= {"particles": particles, "t_end": 300}
+    both_ways(job, rtol=1e-10)
+    assert {matrix[ODD] > 0 for matrix in matrices if matrix is not None} == {mirrored}
+
+
+@pytest.mark.parametrize(("hunters", "prey"), [(101, 140), (140, 101)])
+def test_a_mirrored_matrix_between_two_species(monkeypatch, hunters, prey):
+    def evenly(count, slope):
+        x = np.linspace(-1, 1, count)
+        return {"domain": [-1, 1], "initial": {"positions": x, "masses": (1 + slope * x) / count}}
+
+    matrices = spy(monkeypatch, "stored_matrix")
+    species = {
+        "hunters": evenly(hunters, 0.5) | {"mortality": "1 - food"},
+        "prey": evenly(prey, -0.8) | {"mortality": "0.1*x", "interactions": {"food": "1/(2 + (x - y)^2)"}},
+    }
+    job = {"model": {"species": species}, "solver": {"scheme": "euler", "dt": 0.01, "t_end": 2}}
+    fast, plain = (parspm.run(job, workers=1, overrides={"solver.fast_paths": flag}) for flag in (True, False))
+    np.testing.assert_allclose(fast.measure(0, "hunters").masses, plain.measure(0, "hunters").masses, rtol=1e-11)
+    assert matrices[0][ODD] > 0
 
 
 def test_a_kernel_that_changes_is_not_stored(monkeypatch):
