@@ -4,6 +4,7 @@ import argparse
 from typing import Any, NoReturn
 
 from parspm.cli import cluster, doctor, running, viewing
+from parspm.engine.machine import BACKENDS
 from parspm.errors import InputError
 from parspm.version import VERSION
 
@@ -74,7 +75,7 @@ def _run_arguments(parser: Any) -> None:
     parser.add_argument("--workers", metavar="N", type=int, help="local processes (default: all allowed cores)")
     parser.add_argument(
         "--backend",
-        choices=("auto", "serial", "processes", "mpi"),
+        choices=BACKENDS,
         default="auto",
         help="default: MPI under a launcher",
     )

@@ -8,11 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 from parspm.engine.backend import Backend
-from parspm.engine.machine import allowed_cores, launched, library_name
+from parspm.engine.machine import BACKENDS, allowed_cores, launched, library_name
 from parspm.engine.processes import Processes
 from parspm.errors import InputError, excerpt, suggestion
 
-BACKENDS = ("auto", "serial", "processes", "mpi")
 _MOST_WORKERS = 4096
 
 

@@ -4,6 +4,7 @@ import math
 import os
 from pathlib import Path
 
+BACKENDS = ("auto", "serial", "processes", "mpi")
 # SLURM_NTASKS and SLURM_PROCID are set inside any batch script, so they say nothing about a launcher.
 _LAUNCHERS = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),

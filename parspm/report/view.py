@@ -62,11 +62,9 @@ class View:
 
     def measures(self, group: str) -> Iterator[Measure | None]:
         """For each row in turn; None for a task that is not done."""
-        rows, names = self.rows.ravel(), self.results.catalogue.layout.species
-        wanted = set(rows.tolist())
-        for row, outcome in enumerate(self.results.outcomes(group, rows[0], rows[-1] + 1), rows[0]):
-            if row in wanted:
-                yield pooled(outcome.measures(group), names, self.species) if outcome.status == DONE else None
+        names = self.results.catalogue.layout.species
+        for outcome in self.results.outcomes_of(group, self.rows.ravel()):
+            yield pooled(outcome.measures(group), names, self.species) if outcome.status == DONE else None
 
     def labels(self, axes: Sequence[Axis]) -> list[str]:
         """One for each combination of these axes' values."""

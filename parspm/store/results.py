@@ -117,6 +117,12 @@ class Results:
             raise InputError(f"task {row} has no result: it is {STATUSES[outcome.status]}. {outcome.message}".strip())
         return outcome
 
+    def outcomes_of(self, group: str, rows: Column) -> Iterator[Outcome]:
+        """As `outcomes`, for chosen rows in rising order."""
+        wanted = set(rows.tolist())
+        found = enumerate(self.outcomes(group, rows[0], rows[-1] + 1), rows[0])
+        return (outcome for row, outcome in found if row in wanted)
+
     def measure(self, row: int = 0, species: str | None = None) -> Measure:
         """A task's final state: that of one species, or of all together."""
         return pooled(self._done(row, "final").measures(), self.catalogue.layout.species, species)
@@ -203,11 +209,10 @@ class Results:
         columns, rows = list(self.catalogue.layout.series), self._ensemble_rows(where)
         if name not in columns[1:]:
             raise InputError(f"there is no time series of {name!r}.{suggestion(name, columns[1:])}")
-        wanted = set(rows.tolist())
         series = [
             outcome.tables["series"][0][:, [0, columns.index(name)]]
-            for row, outcome in enumerate(self.outcomes("series", rows[0], rows[-1] + 1), rows[0])
-            if row in wanted and outcome.status == DONE
+            for outcome in self.outcomes_of("series", rows)
+            if outcome.status == DONE
         ]
         return _frame(summaries.quantile_bands(series, quantiles)).set_index("t")
 
