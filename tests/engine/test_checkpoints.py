@@ -1,6 +1,7 @@
 """Whatever a task is doing when it is saved, it goes on to the same bits."""
 
 import io
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -35,7 +36,8 @@ def test_resuming_from_any_checkpoint(name, overrides, monkeypatch):
     task = tasks[len(tasks) // 2]
     straight = solve_task(tasks.job, task, simulation.Supervisor())
     with monkeypatch.context() as patch:
-        patch.setattr(simulation, "_SECONDS_IN_A_BURST", 2e-4)
+        steady = SimpleNamespace(steps=59, wants_help=False, record=lambda *_: None)
+        patch.setattr(simulation.Simulation, "_pace", steady)
         solve_task(tasks.job, task, hoarder)
     assert len(hoarder.states) >= 5
     for k in np.linspace(0, len(hoarder.states) - 1, 7).astype(int):
