@@ -1,5 +1,7 @@
 """A rate written as a Python function. Its arguments are filled by name."""
 
+import enum
+import functools
 import hashlib
 import inspect
 import math
@@ -8,8 +10,14 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from numba.core.ccallback import CFunc
+from numba.experimental.jitclass.base import JitClassType
+from numba.extending import is_jitted
+from numba.np.ufunc.dufunc import DUFunc
+from numba.np.ufunc.gufunc import GUFunc
 
 from parspm.errors import InputError
+from parspm.native.foreign import declared_signatures, fresh_twin, names_in
 
 
 class PythonRate:
@@ -25,12 +33,16 @@ class PythonRate:
             raise InputError("a rate function takes plain named arguments, such as def growth(x, t, food)")
         self.digest = hashlib.sha256("\n".join(_contents(self.function, set(), ())).encode()).hexdigest()
 
+    @functools.cached_property
+    def twin(self) -> Callable[..., Any]:
+        return fresh_twin(self.function, self.digest[:16])
+
     def __call__(self, *arguments: Any) -> Any:
         return np.vectorize(self._one, otypes=[float])(*arguments)
 
     def _one(self, *arguments: float) -> float:
         try:
-            return float(self.function(*map(np.float64, arguments)))
+            return float(self.twin(*map(np.float64, arguments)))
         except (ArithmeticError, ValueError, AssertionError):
             return math.nan
         except Exception as error:
@@ -39,14 +51,20 @@ class PythonRate:
 
 def _contents(value: Any, seen: set[int], attributes: tuple[str, ...]) -> Iterator[str]:
     """Text that pins down `value`. Of a module, only the `attributes` that the code names matter."""
-    value = getattr(value, "py_func", value)
+    if is_jitted(value):
+        yield repr((sorted(value.targetoptions.items()), value.locals, declared_signatures(value)))
+        value = value.py_func
+    if isinstance(value, DUFunc | GUFunc | CFunc | JitClassType):
+        raise InputError(
+            f"parspm cannot tell when the helper {value.__name__} changes. Write it as a function with @numba.njit."
+        )
     if isinstance(value, types.FunctionType | types.ModuleType):
         if id(value) in seen:
             yield value.__name__
             return
         seen = seen | {id(value)}
-    if isinstance(value, types.FunctionType) and not str(value.__module__).startswith(("numpy", "numba")):
-        names = tuple(_names(value.__code__))
+    if isinstance(value, types.FunctionType) and str(value.__module__).partition(".")[0] not in ("numpy", "numba"):
+        names = tuple(names_in(value.__code__))
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         used = [value.__globals__[name] for name in names if name in value.__globals__]
         yield from _contents((value.__code__, value.__defaults__, cells, used), seen, names)
@@ -60,14 +78,9 @@ def _contents(value: Any, seen: set[int], attributes: tuple[str, ...]) -> Iterat
         yield f"{len(value)} items {getattr(value, '_fields', '')}"
         for item in value:
             yield from _contents(item, seen, attributes)
+    elif isinstance(value, enum.EnumType):
+        yield repr(value.__members__)
     elif isinstance(value, np.ndarray):
         yield repr((value.dtype, value.shape, hashlib.sha256(value.tobytes()).hexdigest()))
     else:
         yield getattr(value, "__qualname__", None) or repr(value)
-
-
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for inner in code.co_consts:
-        if isinstance(inner, types.CodeType):
-            yield from _names(inner)

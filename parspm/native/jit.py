@@ -5,9 +5,7 @@ made with `intrinsics.accumulate` may be reordered, which is all that vectorisin
 """
 
 import contextlib
-import math
 from collections.abc import Callable, Iterator
-from types import FunctionType
 from typing import Any
 
 import llvmlite.binding
@@ -19,7 +17,7 @@ from parspm.native import cache
 #: A raw pointer in compiled code. Kernels that only index one accept an array too.
 Pointer = Any
 
-_FLAGS = {"error_model": "numpy", "fastmath": False, "boundscheck": False, "no_rewrites": True}
+FLAGS = {"error_model": "numpy", "fastmath": False, "boundscheck": False, "no_rewrites": True}
 _NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _ROUTINE = types.int64(types.CPointer(types.int64), types.int64, types.int64, types.CPointer(types.float64))
 
@@ -37,19 +35,19 @@ def _private_cache() -> Iterator[None]:
 
 def inline(function: Callable[..., Any]) -> Any:
     """A small helper that melts into the loop that calls it."""
-    return numba.njit(function, forceinline=True, **_FLAGS, **_NO_WRAPPERS)
+    return numba.njit(function, forceinline=True, **FLAGS, **_NO_WRAPPERS)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A cached function that only compiled code calls."""
     with _private_cache():
-        return numba.njit(function, cache=True, **_FLAGS, **_NO_WRAPPERS)
+        return numba.njit(function, cache=True, **FLAGS, **_NO_WRAPPERS)
 
 
 def entry(function: Callable[..., Any]) -> Any:
     """A cached function that Python calls, and that runs without the GIL."""
     with _private_cache():
-        return numba.njit(function, cache=True, nogil=True, no_cfunc_wrapper=True, **_FLAGS)
+        return numba.njit(function, cache=True, nogil=True, no_cfunc_wrapper=True, **FLAGS)
 
 
 def routine(function: Callable[..., Any]) -> Any:
@@ -58,7 +56,7 @@ def routine(function: Callable[..., Any]) -> Any:
     Calling by address lets shared kernels call a model's code without being compiled for each model.
     """
     with _private_cache():
-        return numba.cfunc(_ROUTINE, cache=True, **_FLAGS)(function)
+        return numba.cfunc(_ROUTINE, cache=True, **FLAGS)(function)
 
 
 def deep_routine(function: Callable[..., Any]) -> Any:
@@ -69,20 +67,3 @@ def deep_routine(function: Callable[..., Any]) -> Any:
         return routine(function)
     finally:
         llvmlite.binding.set_option("", "-force-vector-interleave=0")
-
-
-def foreign(function: FunctionType, digest: str) -> Any:
-    """A user's own function, to be compiled into the model that uses it. If it raises, it gives NaN."""
-    # Symbols are named after the function, and cached code for two functions of one name would clash.
-    twin = FunctionType(function.__code__, function.__globals__, None, function.__defaults__, function.__closure__)
-    twin.__qualname__ = f"rate_{digest}"
-    inner = numba.njit(twin, error_model="numpy", boundscheck=True)
-
-    def guarded(*arguments: float) -> float:
-        try:
-            return float(inner(*arguments))
-        except Exception:
-            return math.nan
-
-    guarded.__qualname__ = f"guarded_{digest}"
-    return numba.njit(guarded, **_FLAGS)

@@ -19,7 +19,8 @@ from parspm.arrays import Floats, Integers
 from parspm.errors import InputError
 from parspm.files import replacing
 from parspm.model.equation import Equation
-from parspm.native import cache, jit
+from parspm.native import cache
+from parspm.native.foreign import foreign
 from parspm.solver.kernels.lookup import packed
 from parspm.solver.kernels.matrices import cross_approximation
 from parspm.solver.kernels.team import assist
@@ -93,7 +94,7 @@ def _load(name: str, source: Source) -> ModuleType:
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     try:
         for k, rate in enumerate(source.python_rates):
-            setattr(module, f"python_rate_{k}", jit.foreign(rate.function, rate.digest[:16]))
+            setattr(module, f"python_rate_{k}", foreign(rate.twin, rate.digest[:16]))
         spec.loader.exec_module(module)
     except BaseException as error:
         del sys.modules[name]

@@ -1,11 +1,14 @@
+import enum
 import math
 import threading
+import types
 
 import numba
 import pytest
 from kill_and_resume import datasets
 
 import parspm
+from parspm.model.python_rate import PythonRate
 
 SCALE = 1.0
 ONE = {"domain": [0, 1], "initial": {"positions": [0.5], "masses": [1]}}
@@ -59,3 +62,55 @@ def test_unusable_functions_are_bad_input():
         parspm.Model(mortality=lambda size: size, **ONE)
     with pytest.raises(parspm.InputError, match=r"model\.mortality: numba cannot compile"):
         parspm.solve(parspm.Model(mortality=lambda x: object(), **ONE), dt=1, t_end=1)
+
+
+@numba.njit
+def rate_of_death(x):
+    return SCALE
+
+
+def through_a_module(x):
+    return LIBRARY.rate_of_death(x)
+
+
+def in_a_closure(helper):
+    return lambda x: helper(x)
+
+
+LIBRARY = types.ModuleType("library")
+LIBRARY.rate_of_death = rate_of_death
+
+
+@pytest.mark.parametrize("rate", [lambda x: rate_of_death(x), through_a_module, in_a_closure(rate_of_death)])
+def test_a_helper_that_is_already_compiled_follows_its_globals(monkeypatch, rate):
+    assert rate_of_death(0.0) == 1
+    for scale in (1.0, 2.0):
+        monkeypatch.setitem(globals(), "SCALE", scale)
+        solution = parspm.solve(parspm.Model(domain=[0, 1], mortality=rate, initial=rate), dt=1, t_end=1, particles=2)
+        assert solution["mass"] == pytest.approx(scale * math.exp(-scale))
+
+
+@numba.njit("int64(int64)")
+def factorial(n):
+    return 1 if n < 2 else n * factorial(n - 1)
+
+
+def test_a_helper_keeps_its_signature_and_may_call_itself():
+    model = parspm.Model(mortality=lambda x: factorial(3 + x) / 6, **ONE)
+    assert parspm.solve(model, dt=1, t_end=1)["mass"] == pytest.approx(math.exp(-1))
+
+
+@pytest.mark.parametrize(
+    "text", ["def rate(x): return {}", "class Rates(Enum): DEATH = {}\ndef rate(x): return Rates.DEATH.value"]
+)
+def test_an_edit_is_noticed_in_any_module_and_in_an_enum(text):
+    spaces = [{"__name__": "numba_rates", "Enum": enum.Enum} for _ in range(3)]
+    for space, value in zip(spaces, (1.0, 1.0, 2.0), strict=True):
+        exec(text.format(value), space)
+    first, same, edited = (PythonRate(space["rate"], "rate").digest for space in spaces)
+    assert first == same != edited
+
+
+def test_a_helper_whose_changes_cannot_be_seen_is_refused():
+    with pytest.raises(parspm.InputError, match=r"@numba\.njit"):
+        parspm.Model(mortality=in_a_closure(numba.vectorize(half.py_func)), **ONE)
