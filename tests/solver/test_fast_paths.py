@@ -97,6 +97,15 @@ def test_a_mirrored_matrix_between_two_species(monkeypatch, hunters, prey):
     assert matrices[0][ODD] > 0
 
 
+def test_a_matrix_that_only_a_reported_integral_uses_follows_the_particles():
+    job = static("exp(-(x - y)^2)")
+    job["model"] |= {"mortality": "total - 1 + (x - 1)^2", "integrals": {"total": "1", "crowding": "crowd"}}
+    results = parspm.run(job, workers=1)
+    x, m = results.measure().positions, results.measure().masses
+    assert len(x) < 100
+    assert results.column("crowding")[0] == pytest.approx(m @ np.exp(-((x[:, None] - x) ** 2)) @ m, rel=1e-11)
+
+
 def test_a_kernel_that_changes_is_not_stored(monkeypatch):
     matrices = spy(monkeypatch, "stored_matrix")
     both_ways(static("1/(1 + (1 + 1e-3*t)*(x - y)^2)"), rtol=1e-9)

@@ -12,6 +12,6 @@ def build_program(equation: Equation, variant: Variant) -> Program:
     program = Program(equation, variant)
     _STEPS[variant.scheme](program.step)
     upkeep.write_reconstruction(program.step)
-    upkeep.write_tidying(program.tidy)
     sampling.write_sample(program.sample)
+    upkeep.write_tidying(program.tidy)  # last, since it must know of every stored matrix
     return program
