@@ -17,21 +17,26 @@ MOST_BYTES = 256 << 20
 _HEADER_LINES = 100
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|somme|mean|average):?", re.IGNORECASE)
+_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?(?:[^\W\d]|[/0.])+[!?]?")
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+(?![0-9])") for mark in ".,' "}
 
-Row = tuple[int, list[str]]
+#: A line number, the cells, and the further lines that lie inside quoted cells.
+Row = tuple[int, list[str], list[str]]
 
 
 def read_columns(text: str, wanted: Sequence[str], decimal: str | None = None) -> list[Floats]:
     """The columns headed `wanted`. `decimal` is the decimal mark, where the table leaves it in doubt."""
     delimiter, header, indices, rows = _find_header(text, wanted)
     cells: list[tuple[int, str]] = []
-    for line, row in rows:
+    for line, row, continued in rows:
         if row == header:
             continue
+        for quoted in continued:
+            if _has_numbers(re.split(" +" if delimiter == " " else re.escape(delimiter), quoted.strip(" ")), indices):
+                raise InputError(f"a quotation mark before line {line} is not closed, and swallows {excerpt(quoted)}")
         if _is_comment(row):
-            if re.match(r"#\S", row[0]) and all(i < len(row) and _is_number(row[i]) for i in indices):
+            if re.match(r"#\S", row[0]) and _has_numbers(row, indices):
                 raise InputError(
                     f"line {line}: {excerpt(row[0])} could be a label or a comment. "
                     "Remove the # to keep the row, or put a space after it to leave the row out."
@@ -40,7 +45,9 @@ def read_columns(text: str, wanted: Sequence[str], decimal: str | None = None) -
         if any(row[len(header) :]) or (delimiter == " " and len(row) != len(header)):
             raise InputError(f"line {line} has {len(row)} cells, but the header has {len(header)}")
         if label := next((cell for cell in row if _SUMMARY.fullmatch(cell)), None):
-            raise InputError(f"line {line} is labelled {label!r}, so it seems to sum up the others. Remove it.")
+            raise InputError(
+                f"line {line} is labelled {label!r}, so it seems to sum up the others. Remove it, or change the label."
+            )
         cells.extend((line, row[i] if i < len(row) else "") for i in indices)
     if not cells:
         raise InputError("there are no rows under the header")
@@ -55,7 +62,7 @@ def read_columns(text: str, wanted: Sequence[str], decimal: str | None = None) -
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that hold anything, with their line numbers."""
+    """The rows that hold anything."""
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
@@ -63,7 +70,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
-                yield reader.line_num, cells
+                yield reader.line_num, cells, [text for cell in row for text in cell.splitlines()[1:]]
     except csv.Error as error:
         raise InputError(f"line {reader.line_num} cannot be read: {error}") from None
 
@@ -76,7 +83,14 @@ def _tidied(cell: str) -> str:
 
 
 def _is_comment(row: list[str]) -> bool:
-    return re.match(r"#(?![A-Z/0]+[!?]?$)", row[0]) is not None  # "#N/A" is a spreadsheet's error
+    """Not a spreadsheet's error in any language, nor its ### for a number too wide to show."""
+    is_error = row[0].isupper() and _SPREADSHEET_ERROR.fullmatch(row[0])
+    is_too_wide = re.fullmatch("###+", row[0]) and any(map(_is_number, row[1:]))
+    return row[0].startswith("#") and not (is_error or is_too_wide)
+
+
+def _has_numbers(row: list[str], indices: list[int]) -> bool:
+    return all(i < len(row) and _is_number(row[i].strip(' "\t')) for i in indices)
 
 
 def _is_number(cell: str) -> bool:
@@ -91,10 +105,10 @@ def _find_header(text: str, wanted: Sequence[str]) -> tuple[str, list[str], list
     nearest: list[str] = []
     for delimiter in _DELIMITERS:
         rows = _rows(text, delimiter)
-        for line, row in rows:
+        for line, row, _ in rows:
             if line > _HEADER_LINES:
                 break
-            if _is_comment(row):
+            if _is_comment(row) and (row[0] != "#" or delimiter == " "):  # "#" may head a column of row numbers
                 continue
             matches = [
                 [i for i, cell in enumerate(row) if cell == canonical(name)]

@@ -105,6 +105,9 @@ def test_toml_from_a_word_processor():
         ("a,b\n0,5,1,5\n", "line 2 has 4 cells"),
         ("a,b\n1,\n", "line 2, column 'b': it is empty"),
         ("a,b\n1,2\n#N/A,3\n", "line 3"),
+        *((f"a;b\n1;2\n{error};3\n", "line 3") for error in ("#¡DIV/0!", "#ЗНАЧ!", "#ÜBERLAUF!", "#Н/Д", "###")),
+        ('a,b,note\n1,2,"big pond\n3,4,x\n', "not closed, and swallows '3,4,x'"),
+        ('a;b;note\n1;2;"\n3;4;"\n5;6;x\n', "not closed"),
         ("a,b\n1,nan\n", "not a number"),
         ("a,b\n1,10²\n", "'10²' is not a number"),
         ("a,b\n1,0.5₁\n", "not a number"),
@@ -133,6 +136,10 @@ def test_the_decimal_mark_can_be_given_or_proved():
 def test_rows_can_be_commented_out():
     assert read_columns("a,b\n#1,2\n3,4\n", ["a", "b"])[1].tolist() == [4]
     assert read_columns("site,a\n# x,2\n#note\ny,4\n", ["a"])[0].tolist() == [4]
+
+
+def test_numbered_rows_and_notes_of_several_lines():
+    assert read_columns('#,a,note\n1,5,"wet,\ncold"\n###\n2,6,\n', ["a"])[0].tolist() == [5, 6]
 
 
 def test_a_heading_may_have_a_raised_digit():
