@@ -17,6 +17,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _CHECK_NODES = np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1]) * (1 - 1e-11)
 _CHECK_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 90
 _FEWEST_PIECES, _MOST_PIECES, _MOST_HALVINGS = 256, 1 << 21, 100
+# A density that seems to be 0 may be a narrow band between the samples.
+_PIECES_IN_A_SEARCH = 1 << 16
 _TOLERANCE = 1e-13
 
 
@@ -45,18 +47,22 @@ class Density:
 
     def cell_masses(self, edges: Floats) -> Floats:
         """The integral over each cell. Pieces are halved where the density jumps or is singular."""
+        masses = self._integrated(edges, _FEWEST_PIECES)
+        return masses if masses.any() else self._integrated(edges, _PIECES_IN_A_SEARCH)
+
+    def _integrated(self, edges: Floats, pieces: int) -> Floats:
         cells = len(edges) - 1
-        split = -(-_FEWEST_PIECES // cells)
+        split = -(-pieces // cells)
         owner = np.repeat(np.arange(cells), split)
         radius = np.diff(edges)[owner] / (2 * split)
         centre = edges[owner] + radius * (2 * (np.arange(len(owner)) % split) + 1)
-        masses, allowed = np.zeros(cells), None
+        masses, allowed = np.zeros(cells), 0.0
         for halvings in range(_MOST_HALVINGS + 1):
             piece = radius * (self._checked(centre, radius) * _WEIGHTS).sum(axis=1)
             with np.errstate(invalid="ignore"):
                 check = radius * (self._sampled(centre, radius, _CHECK_NODES) * _CHECK_WEIGHTS).sum(axis=1)
-            if allowed is None:
-                allowed = _TOLERANCE * np.abs(piece).mean()
+            if not allowed:  # a narrow band may show only after some halvings
+                allowed = _TOLERANCE * np.abs(piece).sum() / (cells * split)
             error = np.abs(piece - check)
             rough = ~(error <= allowed + 1e-11 * np.abs(piece))
             last = (radius < 1e-14 * np.abs(centre)) | (halvings == _MOST_HALVINGS)

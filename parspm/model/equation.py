@@ -140,7 +140,12 @@ class Equation:
 
     def is_atomic(self, index: int) -> bool:
         """Whether the species stays a set of true atoms."""
-        return isinstance(self.species[index].initial, InitialParticles) and self.is_closed(index)
+        species = self.species[index]
+        if isinstance(species.initial, InitialDensity) and species.initial.density is not ZERO:
+            return False
+        states = [birth.at for birth in self.births_into(index)] + [arrival.at for arrival in species.immigration]
+        fixed = all(at is not None and at.names <= self.parameters.keys() for at in states)
+        return not states or (fixed and not species.moves)
 
     def needs(self, *expressions: Expr) -> set[str]:
         """All symbols that the expressions depend on, through observables too."""

@@ -11,7 +11,7 @@ from parspm.arrays import Floats
 from parspm.errors import InputError
 from parspm.measures import Density, Measure
 from parspm.model.equation import Equation, InitialDensity, Interval, Species, expressions_in
-from parspm.model.expression import Expr, evaluate
+from parspm.model.expression import ZERO, Expr, evaluate
 from parspm.solver.program import bounds
 
 
@@ -81,6 +81,8 @@ def _particles(
     if isinstance(initial, InitialDensity):
         support = interval_values(initial.support, values, "support")
         _check_inside(np.array(support), domain, slack, "the support's end")
+        if initial.density is ZERO:
+            return np.empty(0), np.empty(0)
         measure = formula_density(initial.density, support, values).particles(count)
         return measure.positions, measure.masses
     x, m = (

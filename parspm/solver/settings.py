@@ -46,7 +46,7 @@ class Settings:
     interval: float
     merge: float
     tolerance: float
-    # These two can only end a task, so they are no part of its identity, which is made from the repr.
+    # These two can only end a task, so they are left out of the repr, from which its identity is made.
     effort: float = dataclasses.field(repr=False)
     max_particles: int = dataclasses.field(repr=False)
 

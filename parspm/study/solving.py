@@ -64,9 +64,11 @@ def _solve_to_tolerance(job: Job, task: Task, supervisor: Supervisor, saved: Sta
             return {"trials": np.array([[*key, *row] for key, row in trials.items()]), "trial": np.array(size)}
 
         resumed = saved if tuple(saved.get("trial", ())) == size else None
-        runs.clear()
-        runs[size] = _simulate(job, task, settings, supervisor, resumed, progress)
-        return runs[size]
+        run = _simulate(job, task, settings, supervisor, resumed, progress)
+        if all(settings.dt <= dt for dt, _ in runs):  # only the finest can be the last level
+            runs.clear()
+            runs[size] = run
+        return run
 
     def trial(settings: Settings) -> Trial:
         size = settings.dt, settings.particles

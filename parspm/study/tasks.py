@@ -22,6 +22,8 @@ from parspm.study.job import Job
 
 KEY = np.dtype("S16")
 _BLOCK = 1 << 14
+# These are part of a task's identity only when swept, so that raising one keeps the tasks that are done.
+_LIMITS = ("solver.effort", "solver.max_particles")
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,9 @@ class Tasks:
                 raise InputError(f"{self.job.source.label}: {error}{f' (at {where})' * bool(where)}") from None
             if len(self._settings) > 10_000:
                 self._settings.clear()
-            digest = hashlib.blake2b(f"{self.job.identity} {settings!r}".encode(), digest_size=KEY.itemsize - 1)
+            limits = [f"{name}={value}" for name, value in zip(names, swept, strict=True) if name in _LIMITS]
+            content = " ".join([self.job.identity, repr(settings), *sorted(limits)])
+            digest = hashlib.blake2b(content.encode(), digest_size=KEY.itemsize - 1)
             self._settings[swept] = settings, digest
         return self._settings[swept]
 
@@ -119,7 +123,9 @@ class Tasks:
     def digest(self) -> str:
         """Equal for two jobs that lead to the same rows."""
         axes = [(axis.name, list(axis.columns.items())) for axis in self.job.axes]
-        return digest_of((Tasks(self.job)[0].key, axes, self.job.refinement, repr(self.job.layout.ladder)))
+        own = self if self.axes is self.job.axes else Tasks(self.job)
+        settings = [digest.hexdigest() for _, digest in own._settings_grid[0]]
+        return digest_of((own[0].key, settings, axes, self.job.refinement, repr(self.job.layout.ladder)))
 
     def costs(self) -> Floats:
         """Each task's cost, in arbitrary units."""

@@ -17,6 +17,8 @@ _FIRST_STEPS, _FIRST_PARTICLES = 12, 10
 _COARSE = 0.02
 # The search for that start ends at runs of this effort.
 _SEARCH_EFFORT = 2e6
+# The closing probe has this many times the particles, or more where that is cheap.
+_PROBE_FACTOR, _PROBE_EFFORT, _PROBE_PARTICLES = 16, 2e6, 1 << 14
 
 
 @dataclass(frozen=True)
@@ -43,21 +45,21 @@ def refine(settings: Settings, names: Sequence[str], rough: bool, trial: Callabl
     least_steps = settings.t_end / settings.dt if settings.dt else 0
     sizes: list[float] = []
     history: list[Floats] = []
-    for steps, particles in _levels(*_starting_point(settings, trial)):
+    start, fewer = _starting_point(settings, trial), 0
+    for steps, particles in _levels(*start):
         level = _resolved(settings, steps, particles)
         done = trial(level)
         sizes.append(1 / max(steps, particles))
         history.append(done.results)
         values, errors = np.array([estimate(sizes, column, order, proofs) for column in np.array(history).T.tolist()]).T
         errors = np.maximum(errors, (1e-12 + 4e-16 * steps) * np.abs(values) + 1e-14 * (np.abs(values) < 1e-2))
-        excess = np.nan_to_num(errors / (settings.tolerance * np.maximum(1, np.abs(values))), posinf=math.inf)
-        if (
-            excess.max() <= 1
-            and len(history) >= proofs + 2
-            and steps >= least_steps
-            and particles >= settings.particles
-        ):
-            return Refined(level, values, errors, "")
+        allowed = settings.tolerance * np.maximum(1, np.abs(values))
+        fine_enough = len(history) >= proofs + 2 and steps >= least_steps and particles >= settings.particles
+        if fine_enough and not (errors > allowed).any():
+            errors = np.maximum(errors, _unseen_errors(settings, start[0], fewer, particles, trial))
+            if not (errors > allowed).any():
+                return Refined(level, values, errors, "")
+        fewer, excess = particles, np.nan_to_num(errors / allowed, posinf=math.inf)
         exhausted = 4 * done.effort > settings.effort or 2.2 * max(level.cells, particles) > settings.max_particles
         if exhausted and len(history) >= FEWEST_LEVELS:
             worst = int(excess.argmax())
@@ -68,10 +70,35 @@ def refine(settings: Settings, names: Sequence[str], rough: bool, trial: Callabl
             )
             warning = (
                 f"tolerance {settings.tolerance:g} not reached: at dt = {level.dt:.3g} with {particles:,} particles "
-                f"{state}. Raise solver.effort and retry; jumps in the rates and outflow slow convergence."
+                f"{state}. Raise solver.effort and run with --retry-failed; "
+                "jumps in the rates and outflow slow convergence."
             )
             return Refined(level, values, errors, warning)
     raise AssertionError("the levels never end")
+
+
+def _unseen_errors(
+    settings: Settings, steps: int, fewer: int, particles: int, trial: Callable[[Settings], Trial]
+) -> Floats | float:
+    """Levels agree if all their particles miss the same thing: a narrow peak, a thin layer, a slow outflow.
+
+    So a run with far more particles, and few steps to pay for them, must move the results no further than
+    the last doubling would lead one to expect.
+    """
+    try:
+        before, last = (trial(_resolved(settings, steps, count)) for count in (fewer, particles))
+        each, cells = max(last.effort, 1) / particles, _resolved(settings, steps, particles).cells
+        many = max(_PROBE_FACTOR * particles, min(_PROBE_EFFORT / each, _PROBE_PARTICLES))
+        many = min(many, settings.effort / each, settings.max_particles / 4 * min(particles / cells, 1))
+        if many < 2 * particles:
+            return 0.0
+        probe = trial(_resolved(settings, steps, 2 * int(many / 2)))  # even, where the levels' counts are odd
+    except LimitError:
+        raise
+    except TaskError:  # the long steps may not suit places that only these particles reach
+        return 0.0
+    moved = np.abs(probe.results - last.results)
+    return np.where(moved > 2 * np.abs(last.results - before.results), 2 * moved, 0.0)
 
 
 def _resolved(settings: Settings, steps: int, particles: int) -> Settings:

@@ -185,3 +185,16 @@ def test_a_far_end_that_stands_for_infinity_changes_nothing():
     (near, _), (far, drifted) = solved(4), solved(1e9)
     assert abs(far["mass"] - near["mass"]) <= far["mass_error"] + near["mass_error"] < 1e-4
     assert drifted == pytest.approx(0.5 - 1e-6, abs=1e-12)
+
+
+@pytest.mark.parametrize("particles", [10, 11, 100, 200])
+def test_a_narrow_band_of_initial_density_is_found(particles):
+    model = parspm.Model(domain=[0, 100], initial="where(61.09 < x < 61.14, 20, 0)")
+    assert parspm.solve(model, t_end=0, dt=1, particles=particles)["mass"] == pytest.approx(1, rel=1e-9)
+
+
+@pytest.mark.parametrize("initial", [0, {"positions": [1, 2, 3, 4, 5], "masses": [1] * 5}], ids=["empty", "settled"])
+def test_patches_that_are_fed_where_they_stand_stay_atoms(initial):
+    immigration = [{"rate": 1, "at": k} for k in range(1, 6)]
+    model = parspm.Model(domain=[0, 6], mortality=1, initial=initial, immigration=immigration)
+    assert parspm.solve(model, t_end=20, dt=0.01, particles=1).measure().count(2.9, 3.1) == pytest.approx(1, abs=1e-4)

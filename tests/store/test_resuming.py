@@ -98,3 +98,11 @@ def test_damaged_records_are_solved_again(job, damage, left):
     assert len(kept) == left
     assert kept <= started(parspm.run(job, "job.h5"))
     assert datasets("job.h5") == datasets("clean.h5")
+
+
+def test_a_change_that_spares_the_first_task_is_noticed():
+    job = document(sweep={"solver.particles": [4, 16]})
+    job["solver"]["reconstruct"] = {"method": "equal-mass"}
+    parspm.run(job, "out.h5")
+    with pytest.raises(parspm.InputError, match="work of 1 task"):
+        parspm.run(job, "out.h5", overrides={"solver.reconstruct.particles": 4})

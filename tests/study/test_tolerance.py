@@ -49,3 +49,28 @@ def test_more_effort_retries_only_what_missed_its_tolerance():
     again = parspm.run(job, "out.h5", retry_failed=True)
     assert again.column("converged").tolist() == [1, 1]
     assert again.ledger()["started"][0] == first.ledger()["started"][0]
+
+
+@pytest.mark.parametrize(
+    ("model", "exact"),
+    [
+        ({"growth": 0.001}, 0.998),
+        ({"growth": -1e-4}, 0.9998),
+        ({"mortality": "where(x > 0.998, 1, 0)"}, 0.998 + 0.002 * np.exp(-2)),
+        (
+            {"mortality": "100*(x - 0.5)^2", "initial": "exp(-((x - 0.5)/0.001)^2/2)/0.001/sqrt(2*pi)"},
+            (1 + 400e-6) ** -0.5,
+        ),
+    ],
+    ids=["slow outflow", "slower outflow", "thin layer", "narrow peak at the centre"],
+)
+def test_levels_that_all_miss_something_do_not_pass_for_convergence(model, exact):
+    model = parspm.Model(**{"domain": [0, 1], "initial": "1"} | model)
+    solution = parspm.solve(model, t_end=2, tolerance=1e-6, effort=1e7)
+    assert abs(solution["mass"] - exact) <= solution["mass_error"]
+    assert solution["converged"] == (solution["mass_error"] <= 1e-6 and not solution.message)
+
+
+def test_a_swept_effort_gives_each_row_its_own():
+    job = {**CASES["jump_in_state"].model, "solver": {"t_end": 2, "tolerance": 1e-4}}
+    assert parspm.run(job | {"sweep": {"solver.effort": [1e5, 1e9]}}).column("converged").tolist() == [0, 1]
