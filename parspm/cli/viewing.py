@@ -10,7 +10,14 @@ from parspm.cli.running import overrides
 from parspm.errors import InputError, suggestion
 from parspm.study.examples import example_paths
 
-TABLES = ("tasks", "particles", "density", "peaks", "series", "transitions", "bands", "sensitivity")
+#: The flags that each table takes.
+TABLES = {
+    "tasks": (),
+    **dict.fromkeys(("particles", "density", "peaks"), ("row", "where", "species")),
+    "series": ("row", "where"),
+    "transitions": ("where", "column"),
+    **dict.fromkeys(("bands", "sensitivity"), ("where", "column", "species")),
+}
 
 
 def show(arguments: Namespace) -> int:
@@ -19,13 +26,12 @@ def show(arguments: Namespace) -> int:
     from parspm.store.results import load
 
     results = load(arguments.file)
+    for flag in ("row", "species", "column", "where"):
+        if getattr(arguments, flag) not in (None, []) and flag not in TABLES[arguments.table]:
+            raise InputError(f"--{flag} does not apply to the table of {arguments.table}. Choose another with --table.")
     if arguments.table != "tasks":
         columns = _other_table(results, arguments)
         tables.write_csv(sys.stdout, [columns]) if arguments.csv else print(tables.aligned(columns))
-    elif given := [
-        flag for flag in ("row", "species", "column", "where") if getattr(arguments, flag) not in (None, [])
-    ]:
-        raise InputError(f"--{given[0]} does not apply to the table of tasks. Choose another with --table.")
     elif arguments.csv:
         tables.write_csv(sys.stdout, tables.table_blocks(results))
     else:
@@ -35,13 +41,14 @@ def show(arguments: Namespace) -> int:
 
 
 def _other_table(results: Any, arguments: Namespace) -> dict[str, Any]:
-    from parspm.report.tables import frame_columns, measure_columns
+    from parspm.report.tables import frame_columns, measure_columns, result_name
 
     table, where = arguments.table, overrides(arguments.where)
     if table == "transitions":
-        return frame_columns(results.transitions(arguments.column))
+        return frame_columns(results.transitions(arguments.column, where))
     if table in ("bands", "sensitivity"):
-        return frame_columns(getattr(results, table)(arguments.column or "mass", where=where))
+        name = result_name(results, arguments.column, arguments.species)
+        return frame_columns(getattr(results, table)(name, where=where))
     row = results.one_row(arguments.row, where)
     if table == "series":
         return frame_columns(results.series(row))

@@ -83,8 +83,8 @@ def heatmap(ax: Any, view: View) -> None:
 def series(ax: Any, view: View) -> None:
     """Scalar results over time: those of one task, or one result along a parameter."""
     view, layout = view.keeping(1), view.results.catalogue.layout
-    own = [f"mass_{name}" for name in layout.species if name and view.species in (None, name)]
-    names = [view.column] if view.column else own if own and (view.species or not view.axes) else ["mass"]
+    own = [f"mass_{name}" for name in layout.species if name]
+    names = own if own and not (view.column or view.species or view.axes) else [view.result]
     if names[0] not in layout.series[1:]:
         raise InputError(f"there is no time series of {names[0]!r}. Choose from: {', '.join(layout.series[1:])}.")
     rows, labels, done = view.rows.ravel(), view.labels(view.axes), np.ravel(view.values("status") == "done")
@@ -118,9 +118,13 @@ def _one_ensemble(view: View) -> View:
 
 def bands(ax: Any, view: View) -> None:
     """The spread of one result over the tasks, through time."""
-    view, name = _one_ensemble(view), view.column or (f"mass_{view.species}" if view.species else "mass")
+    view, name = _one_ensemble(view), view.result
     if (view.values("status") == "done").any():
         table = view.results.bands(name, where=view.where)
+        most = table["tasks"].max()
+        if (table["tasks"] < most).any():  # those that are left are no fair sample
+            ax.plot(table.index, table[0.5], ":", color="0.45", label="median of those left")
+            table = table.where(table["tasks"] == most)
         for low, high, opacity in ((0.05, 0.95, 0.2), (0.25, 0.75, 0.4)):
             ax.fill_between(
                 table.index,
@@ -131,14 +135,14 @@ def bands(ax: Any, view: View) -> None:
                 linewidth=0,
                 label=f"{low:.0%} to {high:.0%}",
             )
-        ax.plot(table.index, table[0.5], color="C0", label=f"median of {table['tasks'].max():,} tasks")
-        _log_if_wide(ax, table[[0.05, 0.95]].to_numpy().ravel())
+        ax.plot(table.index, table[0.5], color="C0", label=f"median of {most:,} tasks")
+        _log_if_wide(ax, table[[0.05, 0.95]].dropna().to_numpy().ravel())
     view.finish(ax, "time $t$", name)
 
 
 def sensitivity(ax: Any, view: View) -> None:
     """First-order and total Sobol indices, with their confidence intervals."""
-    view, name = _one_ensemble(view), view.column or "mass"
+    view, name = _one_ensemble(view), view.result
     if view.results.about["ensemble"] == "sensitivity" and (view.values("status") != "done").any():
         ax.text(0.5, 0.5, "no indices until every task is done", ha="center", transform=ax.transAxes)
     else:

@@ -48,6 +48,8 @@ def plot(
         where = {axis.name: values_of(axis)[k].item() for axis, k in zip(axes, places, strict=True)}
     if kind == "ladder" and not results.catalogue.layout.ladder:
         raise InputError("the job has no [ladder] section")
+    if kind == "ladder" and species:
+        raise InputError("a ladder's error is that of all species together")
     view = View.of(results, where or {}, column, species)
     if ax is None and output is None:
         from matplotlib import pyplot
@@ -67,7 +69,7 @@ def _suitable(view: View) -> str:
     free, ensemble = [axis for axis in view.axes if not view.is_level(axis)], view.results.about["ensemble"]
     if ensemble and any(axis.name == "sample" for axis in free):
         return "sensitivity" if ensemble == "sensitivity" else "bands"
-    if len(free) < len(view.axes) and not view.column:
+    if len(free) < len(view.axes) and not (view.column or view.species):
         return "ladder"
     if len(free) > 1:
         return "phase" if min(map(len, free[:2])) > 3 or (view.is_stationary and not view.column) else "sweep"

@@ -69,7 +69,7 @@ def phase(ax: Any, view: View) -> None:
     x, x_edges, x_order = place_axis(ax.xaxis, view.axes[0])
     y, y_edges, y_order = place_axis(ax.yaxis, view.axes[1])
     handles = []
-    if view.is_stationary and view.column in (None, "state"):
+    if view.is_stationary and view.column in (None, "state") and not view.species:
         classes, palette = _classes(view)
         style = {
             "cmap": colors.ListedColormap(list(palette.values()) or ["w"]),
@@ -79,10 +79,10 @@ def phase(ax: Any, view: View) -> None:
         ax.pcolormesh(x_edges, y_edges, classes[x_order][:, y_order].T, rasterized=True, **style)
         handles = [patches.Patch(color=colour, label=label) for label, colour in palette.items()]
     else:
-        values = view.numbers(view.column or "mass")[x_order][:, y_order].T
+        values = view.numbers(view.result)[x_order][:, y_order].T
         wide = (values > 0).any() and not (values <= 0).any() and np.nanmax(values) > 1e3 * np.nanmin(values)
         mesh = ax.pcolormesh(x_edges, y_edges, values, norm="log" if wide else None, rasterized=True)
-        ax.figure.colorbar(mesh, ax=ax, label=view.column or "mass")
+        ax.figure.colorbar(mesh, ax=ax, label=view.result)
     for name, marks in MISSING_STYLES.items():
         i, j = np.nonzero(view.values("status") == name)
         if len(i):
@@ -116,7 +116,7 @@ def _classes(view: View) -> tuple[Any, dict[str, str]]:
 
 def sweep(ax: Any, view: View) -> None:
     """One result against the first parameter, with a line for each value of the second."""
-    view, name = view.keeping(2, least=1), view.column or "mass"
+    view, name = view.keeping(2, least=1), view.result
     x, _, order = place_axis(ax.xaxis, view.axes[0])
     lines = view.numbers(name).reshape(len(x), -1).T
     bars = view.numbers(f"{name}_error").reshape(len(x), -1).T if f"{name}_error" in view.results.names else None

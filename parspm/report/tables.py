@@ -7,7 +7,9 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from parspm.errors import InputError, suggestion
 from parspm.measures import Measure
+from parspm.solver.schemes.sampling import MOMENTS
 from parspm.store.columns import MISSING
 from parspm.store.results import Results
 from parspm.study.axes import Column
@@ -101,3 +103,16 @@ def remarks(results: Results) -> Sequence[str]:
     tally = ", ".join(f"{counts[status]:,} {status}" for status in ("done", "failed", "pending") if counts[status])
     warned = len(rows) - counts["failed"]
     return [*lines, f"tasks: {tally}" + f"; {warned:,} did not reach the tolerance" * bool(warned)]
+
+
+def result_name(results: Results, column: str | None, species: str | None) -> str:
+    """The column to show: the mass unless another is chosen, and that of the species if one is."""
+    column, known = column or "mass", [name for name in results.catalogue.layout.species if name]
+    if species is None:
+        return column
+    if species not in known:
+        raise InputError(f"there is no species {species!r}.{suggestion(species, known)}")
+    own = {name: f"{moment}_{species}" for moment in MOMENTS for name in (moment, f"{moment}_{species}")}
+    if column not in own:
+        raise InputError(f"{column!r} is not given for each species; only {', '.join(MOMENTS)} are")
+    return own[column]

@@ -9,6 +9,7 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.errors import InputError
 from parspm.measures import Measure
+from parspm.report.tables import result_name
 from parspm.store.results import Results
 from parspm.study.axes import LEVEL, Axis, Column
 from parspm.study.outcome import DONE, pooled
@@ -38,6 +39,11 @@ class View:
     @property
     def is_stationary(self) -> bool:
         return "state" in self.results.catalogue.layout.integers
+
+    @property
+    def result(self) -> str:
+        """The column that a figure of one result shows."""
+        return result_name(self.results, self.column, self.species)
 
     def is_level(self, axis: Axis) -> bool:
         return axis.name == LEVEL and self.results.catalogue.layout.ladder is not None

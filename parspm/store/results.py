@@ -151,16 +151,25 @@ class Results:
         if "state" not in self.catalogue.layout.integers:
             raise InputError("the job has no [stationary] section")
 
-    def transitions(self, parameter: str | None = None) -> "pd.DataFrame":
-        """The neighbouring values of a swept parameter between which the state or peak count changes."""
+    def transitions(self, parameter: str | None = None, where: Mapping[str, Any] | None = None) -> "pd.DataFrame":
+        """The neighbouring values of a swept parameter between which the state or peak count changes.
+
+        By default that is the refined parameter, or else the first.
+        """
         self._require_stationary()
         axes, swept = self.catalogue.axes, [a.name for a in self.catalogue.axes if a.name in self.catalogue.inputs]
-        parameter = parameter or next(iter(swept), "")
+        if not swept:
+            raise InputError("transitions need a parameter in [sweep]")
+        parameter = parameter or self.catalogue.parsed("job")["stationary"].get("refine", {}).get("parameter", swept[0])
         if parameter not in swept:
             raise InputError(f"{parameter!r} is not a swept parameter.{suggestion(parameter, swept)}")
         columns = self.columns([*(name for axis in axes for name in axis.columns), "state", "peaks"])
         state = np.select([columns["state"] == name for name in STATES], range(len(STATES)), np.nan)
         left, right = differing_neighbours(axes, parameter, state, columns["peaks"])
+        if parameter in (where or {}):
+            raise InputError(f"the transitions are along {parameter}, so it cannot be fixed")
+        chosen = np.isin(left, self.select(where))
+        left, right = left[chosen], right[chosen]
         found = {name: values[left] for name, values in columns.items() if name not in (parameter, "state", "peaks")}
         for name in (parameter, "state", "peaks"):
             found |= {f"{name}_below": columns[name][left], f"{name}_above": columns[name][right]}
@@ -196,7 +205,7 @@ class Results:
             a.name for a, size in zip(self.catalogue.axes, rows.shape, strict=True) if size > 1 and a.name != SAMPLE
         ]
         if loose and self.about["ensemble"]:
-            raise InputError(f"the ensemble is run for each {loose[0]}. Choose one, as in where={{{loose[0]!r}: ...}}.")
+            raise InputError(f"the ensemble is run for each {loose[0]}. Choose one with --where {loose[0]}=...")
         return rows.ravel()
 
     def bands(
@@ -209,9 +218,12 @@ class Results:
         columns, rows = list(self.catalogue.layout.series), self._ensemble_rows(where)
         if name not in columns[1:]:
             raise InputError(f"there is no time series of {name!r}.{suggestion(name, columns[1:])}")
+        settled = np.zeros(len(rows), bool)
+        if "state" in self.catalogue.layout.integers:
+            settled = np.isin(self.column("state")[rows], ("stationary", "extinct"))
         series = [
-            outcome.tables["series"][0][:, [0, columns.index(name)]]
-            for outcome in self.outcomes_of("series", rows)
+            (outcome.tables["series"][0][:, [0, columns.index(name)]], stays)
+            for outcome, stays in zip(self.outcomes_of("series", rows), settled.tolist(), strict=True)
             if outcome.status == DONE
         ]
         return _frame(summaries.quantile_bands(series, quantiles)).set_index("t")
@@ -223,5 +235,9 @@ class Results:
         if self.about["ensemble"] != "sensitivity":
             raise InputError('sensitivity indices need an [ensemble] with method = "sensitivity"')
         parameters = list(next(axis for axis in self.catalogue.axes if axis.name == SAMPLE).columns)
-        indices = summaries.sobol_indices(self.column(name)[self._ensemble_rows(where)], len(parameters), confidence)
+        rows = self._ensemble_rows(where)
+        values = self.column(name)[rows]
+        if values.dtype.kind in "fi":
+            values = np.where(self._source.statuses()[rows] == DONE, values, np.nan)
+        indices = summaries.sobol_indices(values, len(parameters), confidence)
         return _frame({"parameter": parameters, **indices}).set_index("parameter")

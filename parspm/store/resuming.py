@@ -8,13 +8,14 @@ import numpy as np
 
 from parspm.errors import InputError, excerpt
 from parspm.files import replacing
+from parspm.model.section import Section
 from parspm.store.catalogue import Catalogue, catalogue_of
 from parspm.store.folder import RunFolder, Unfinished
 from parspm.store.index import IndexBuilder
 from parspm.store.journal import encode
 from parspm.store.results import Results
 from parspm.store.sources import FileSource
-from parspm.study.axes import Column
+from parspm.study.axes import Column, read_sweep
 from parspm.study.outcome import DONE
 from parspm.study.refinement import with_points
 from parspm.study.tasks import Tasks
@@ -43,8 +44,7 @@ def take_up(folder: RunFolder, tasks: Tasks, overwrite: bool, retry_failed: bool
     before = earlier.catalogue if earlier else stored.catalogue if stored else None
     if before and tasks.job.refinement:
         name = tasks.job.refinement.parameter
-        points = [axis.columns[name] for axis in before.axes if axis.name == name]
-        tasks = Tasks(tasks.job, with_points(tasks.axes, name, np.concatenate([[], *points])))
+        tasks = Tasks(tasks.job, with_points(tasks.axes, name, _added_points(before, tasks, name)))
     run = Unfinished(catalogue_of(tasks), tasks.keys(), earlier.replaces if earlier else overwrite)
     if earlier and earlier.catalogue.about["study_hash"] != tasks.digest:
         lost = _count_missing(_worked_on(folder, earlier), run.keys)
@@ -56,6 +56,18 @@ def take_up(folder: RunFolder, tasks: Tasks, overwrite: bool, retry_failed: bool
         _unpack(folder, stored)
     folder.write(run)
     return tasks, run
+
+
+def _added_points(before: Catalogue, tasks: Tasks, name: str) -> Column:
+    """The values that refinement has added to a parameter's sweep, as far as the present sweep reaches."""
+    job = before.parsed("job")
+    given = read_sweep(Section(job.get("sweep", {}), "sweep", tasks.job.source.files), job.get("parameters", {}))
+    solved, listed, wanted = (
+        next((axis.columns[name] for axis in axes if axis.name == name), np.empty(0))
+        for axes in (before.axes, given, tasks.axes)
+    )
+    added = np.setdiff1d(solved, listed)
+    return added[(added > wanted.min()) & (added < wanted.max())]
 
 
 def extend(folder: RunFolder, run: Unfinished, tasks: Tasks) -> Unfinished:

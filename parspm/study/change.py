@@ -32,7 +32,7 @@ def change_between(before: Measure, after: Measure, first: Measure, fixed: bool)
     old_mass, new_mass = before.mass, after.mass
     if not (old_mass > 0 and new_mass > 0):
         return Change(0.0, math.inf if new_mass > 0 else -math.inf, -math.inf)
-    old, new = (_binned(measure, after, first.fills_domain or after.fills_domain) for measure in (before, after))
+    old, new = (_binned(measure, after, first) for measure in (before, after))
     shape = float(np.abs(np.cumsum(old / old_mass - new / new_mass)).sum()) / _CELLS
     if fixed:
         old, new = (_sums(before.positions.searchsorted(m.positions), m.masses, len(before)) for m in (before, after))
@@ -46,15 +46,17 @@ def _sums(places: Integers, masses: Floats, length: int) -> Floats:
     return np.asarray(np.bincount(places, masses, length), float)
 
 
-def _binned(measure: Measure, frame: Measure, bounded: bool) -> Floats:
+def _binned(measure: Measure, frame: Measure, first: Measure) -> Floats:
     """Each mass shared between the two nearest grid points, which is continuous in the positions."""
     low, high = frame.domain
-    if bounded:
+    if first.fills_domain or frame.fills_domain:
         unit = (measure.positions - low) / (high - low)
     else:
         distance = measure.positions - frame.mean
+        # Without a least width, a population that gathers at 0 would seem to change for ever.
+        least = 1e-6 * float(np.abs(first.positions).max(initial=0.0)) + 1e-300
         unit = 0.5 + 0.5 * distance / (
-            2 * math.sqrt(frame.variance) + 1e-3 * abs(frame.mean) + np.abs(distance) + 1e-300
+            2 * math.sqrt(frame.variance) + 1e-3 * abs(frame.mean) + least + np.abs(distance)
         )
     cell = np.minimum((unit * _CELLS).astype(int), _CELLS - 1)
     upper = (unit * _CELLS - cell) * measure.masses

@@ -66,22 +66,23 @@ def _repeating(times: Floats, signals: Floats, shortest: float) -> Cycle | None:
     guide = signals[:, np.argmax(swing / size[varying])]
     level = (guide[late].max() + guide[late].min()) / 2
     rising = np.flatnonzero((guide[:-1] < level) & (guide[1:] >= level))
-    if np.count_nonzero(late[rising]) < _FEWEST_CYCLES:
+    turns = np.count_nonzero(late[rising])
+    # Multiples of a period that is too short, or too coarsely sampled to be matched, must not pass for it.
+    if turns < _FEWEST_CYCLES or np.ptp(times[late]) < shortest * (turns - 1) or late.sum() < 4 * (turns - 1):
         return None
+    most = _MOST_CROSSINGS_IN_A_CYCLE if late.sum() >= _FEWEST_SAMPLES * turns else 1
     from scipy.interpolate import CubicSpline
 
     curve = CubicSpline(times, np.nan_to_num(signals) / swing)
     crossings = np.array(CubicSpline(times, np.nan_to_num(guide - level)).roots(extrapolate=False))
     crossings = crossings[np.minimum(np.searchsorted(crossings, times[rising]), len(crossings) - 1)]
-    for count in range(1, _MOST_CROSSINGS_IN_A_CYCLE + 1):
+    for count in range(1, most + 1):
         starts = crossings[::-1][::count][::-1]
         recent = np.count_nonzero(starts >= times[late][0]) - 1
         if recent < _FEWEST_CYCLES - 1:
             return None
         period = (starts[-1] - starts[-1 - recent]) / recent
         samples = np.count_nonzero((times >= starts[-2]) & (times < starts[-1]))
-        if samples < _FEWEST_SAMPLES or period < shortest:
-            continue
         phases = np.linspace(0, starts[-1] - starts[-2], _PHASES)
         mismatch = _gap(curve(starts[:-1, None] + phases), curve(starts[-2] + phases))
         ending = np.linspace(times[-1] - period, times[-1], _PHASES)

@@ -164,6 +164,7 @@ def _read_job(source: JobSource, model: tuple[Equation, Scope] | None) -> Job:
     )
     _check_names(job)
     _check_new_parameters(job)
+    _check_fixed_columns(job)
     return job
 
 
@@ -205,6 +206,18 @@ def _check_names(job: Job) -> None:
             raise InputError(f"{name!r} is varied twice. Keep it in one place, in [sweep] or in [ensemble].")
         if uses > 1:
             raise InputError(f"the name {name!r} is taken by a part of the results. Choose another, such as my_{name}.")
+
+
+def _check_fixed_columns(job: Job) -> None:
+    """An override of something that the job itself varies would otherwise change nothing."""
+    overrides = job.source.overrides
+    fixed = {formula.canonical(key.removeprefix("parameters.")): key for key in overrides if overrides[key] is not None}
+    for axis in job.axes:
+        table = "ensemble" if job.ensemble and axis.name == SAMPLE else "sweep"
+        for name, values in axis.columns.items():
+            key = fixed.get(formula.canonical(name)) if name != LEVEL or not job.ladder else None
+            if key and not job.source.overrides_study(table, name) and (values != overrides[key]).any():
+                raise InputError(f"{key}: [{table}] varies {name}, so setting it would change nothing. Set it there.")
 
 
 def _check_new_parameters(job: Job) -> None:

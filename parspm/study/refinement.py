@@ -33,15 +33,17 @@ def read_refinement(section: Section, axes: Sequence[Axis]) -> Refinement:
 def differing_neighbours(axes: Sequence[Axis], name: str, state: Floats, peaks: Floats) -> tuple[Column, Column]:
     """Pairs of rows that are next to each other along one axis and end differently.
 
-    `state` is NaN for tasks without a result. The peaks of a cycle depend on its phase, and are not compared.
+    `state` is NaN for tasks without a result, which are stepped over. The peaks of a cycle depend on its
+    phase, and are not compared.
     """
     peaks = np.where(state == STATES.index("periodic"), 0, peaks)
     along = [axis.name for axis in axes].index(name)
     rows = np.arange(len(state)).reshape([len(axis) for axis in axes])
     rows = np.moveaxis(rows, along, -1)[..., np.argsort(axes[along].columns[name], kind="stable")]
-    left, right = rows[..., :-1].ravel(), rows[..., 1:].ravel()
-    known = ~np.isnan(state[left] + state[right])
-    differs = known & ((state[left] != state[right]) | (peaks[left] != peaks[right]))
+    places = np.flatnonzero(~np.isnan(state[rows]))
+    in_line = np.diff(places // rows.shape[-1]) == 0
+    left, right = rows.ravel()[places[:-1]], rows.ravel()[places[1:]]
+    differs = in_line & ((state[left] != state[right]) | (peaks[left] != peaks[right]))
     return left[differs], right[differs]
 
 
@@ -61,6 +63,8 @@ def refined_axes(
     if len(new) and len(values) + len(new) > refinement.most_points:
         warn(f"refinement ends at stationary.refine.max_points; brackets are up to {(high - low).max():g} wide")
         return None
+    if wide.any() and not len(new):
+        warn(f"failed tasks end the refinement; brackets are up to {(high - low).max():g} wide")
     return with_points(axes, name, new) if len(new) else None
 
 

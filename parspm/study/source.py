@@ -42,10 +42,17 @@ class JobSource:
         sweep = document.get("sweep")
         for key, value in self.overrides.items():
             name = key.removeprefix("parameters.")
-            explicit = any(re.fullmatch(rf"sweep(\.{re.escape(name)}([.\[].*)?)?", other) for other in self.overrides)
+            explicit = self.overrides_study("sweep", name)
             if isinstance(sweep, dict) and name in sweep and name != key and value is not None and not explicit:
                 sweep[name] = [value]
         return document
+
+    def overrides_study(self, table: str, name: str) -> bool:
+        """Whether the overrides themselves say how `sweep` or `ensemble` varies a parameter or setting."""
+        entry = rf"sweep\.{re.escape(name)}" if table == "sweep" else rf"ensemble\.parameters\.{re.escape(name)}"
+        return any(
+            re.fullmatch(rf"{table}(\.parameters|\.solver)?|{entry}(\[.*|\.\w+)?", key) for key in self.overrides
+        )
 
     def override_flags(self) -> list[str]:
         """The overrides as the command line takes them."""

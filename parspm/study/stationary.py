@@ -22,6 +22,8 @@ COLUMNS = ("state", "peaks", "residual", "settling_time", "period", "mass_min", 
 DENSE_SAMPLES = 8192
 
 _CHECKS = 64
+# The least loss over the length of a run that counts as falling.
+_FALLING = 0.03
 
 
 @dataclass(frozen=True)
@@ -143,10 +145,13 @@ class Watch:
         if masses[-1] == 0 or masses[-1] >= self._options.extinction * masses.max():
             return bool(masses[-1] == 0)
         if not self._is_forced:
-            return last[GROWTH] < 0 and last[RESCUE] <= 0
+            return last[GROWTH] * last[TIME] < -_FALLING and last[RESCUE] <= 0
         # The last check may fall in a good season, so the trend is taken from half-way.
         trends = zip(self._simulation.equation.species, self._anchor, self._last, self._since_half_way(), strict=True)
-        return all(now.mass <= old.mass and (s.moves or change.gain <= 0) for s, old, now, change in trends)
+        return all(
+            now.mass <= (1 - _FALLING / 2) * old.mass and (s.moves or change.gain <= 0)
+            for s, old, now, change in trends
+        )
 
     def _since_half_way(self) -> list[Change]:
         return list(map(change_between, self._anchor, self._last, self._first, self._fixed))

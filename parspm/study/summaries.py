@@ -10,12 +10,14 @@ from parspm.arrays import Floats
 from parspm.errors import InputError
 
 
-def quantile_bands(series: Sequence[Floats], quantiles: Sequence[float]) -> dict[Any, Floats]:
-    """Each series has rows of time and value. One that has ended counts no further."""
+def quantile_bands(series: Sequence[tuple[Floats, bool]], quantiles: Sequence[float]) -> dict[Any, Floats]:
+    """Each series has rows of time and value, and says whether it stays at its last. If not, it counts no further."""
     if not series:
         raise InputError("no task is done, so there are no bands")
-    times = max(series, key=lambda one: one[-1, 0])[:, 0]
-    values = np.array([np.interp(times, one[:, 0], one[:, 1], right=np.nan) for one in series])
+    times = max((one for one, _ in series), key=lambda one: one[-1, 0])[:, 0]
+    values = np.array(
+        [np.interp(times, one[:, 0], one[:, 1], right=None if stays else np.nan) for one, stays in series]
+    )
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # times at which all are NaN
         levels = np.nanquantile(values, quantiles, axis=0)
     return {"t": times, **dict(zip(quantiles, levels, strict=True)), "tasks": np.isfinite(values).sum(axis=0)}

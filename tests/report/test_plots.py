@@ -1,9 +1,10 @@
+import io
 from pathlib import Path
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from support import document
+from support import cli, document, read_exactly
 
 import parspm
 from parspm.report.plotting import KINDS
@@ -63,3 +64,17 @@ def test_the_ladder_draws_the_tables_errors():
 def test_formats_and_awkward_names(job, suffix, start):
     parspm.plot(parspm.run(job.rename("$\\frac{<b>$.toml")), output=f"figure.{suffix}", row=1)
     assert Path(f"figure.{suffix}").read_bytes().startswith(start)
+
+
+def test_a_chosen_species_is_the_one_that_is_shown():
+    species = {name: {"domain": [0, 1], "initial": mass} for name, mass in (("young", "k"), ("old", "10*k"))}
+    job = {"parameters": {"k": 1}, "model": {"species": species}, "solver": {"dt": 1, "t_end": 1, "particles": 2}}
+    results = parspm.run(job | {"sweep": {"k": [1, 2, 3]}}, "out.h5", workers=1)
+    for column, values in ((None, [1, 2, 3]), ("mean", [0.5] * 3)):
+        ax = parspm.plot(results, "sweep", ax=Figure().subplots(), species="young", column=column)
+        assert ax.lines[0].get_ydata() == pytest.approx(values)
+    with pytest.raises(parspm.InputError, match="Did you mean 'young'"):
+        parspm.plot(results, "sweep", ax=Figure().subplots(), species="yung")
+    shown = cli("show", "out.h5", "--table", "bands", "--species", "old", "--csv").stdout
+    assert read_exactly(io.StringIO(shown))["0.5"].tolist() == pytest.approx([20, 20])
+    assert "does not apply" in cli("show", "out.h5", "--table", "series", "--species", "old", code=2).stderr

@@ -64,3 +64,11 @@ def test_parameters_and_settings_vary_together():
     assert data["mass"].values[1] == parspm.run(
         document(sweep={"b": [3], "c": [0.2]}), overrides={"solver.dt": 0.05}
     ).column("mass")
+
+
+def test_a_failed_task_is_no_value_in_a_column_of_whole_numbers():
+    spread = {"c": {"distribution": "uniform", "low": 0, "high": 15}}
+    ensemble = {"method": "sensitivity", "count": 8, "parameters": spread}
+    results = parspm.run(document(sweep={}, stationary={}, ensemble=ensemble), workers=1)
+    with pytest.raises(parspm.InputError, match=f"{results.counts()['failed']} task.* have no value"):
+        results.sensitivity("peaks")

@@ -100,6 +100,20 @@ def test_fixing_a_swept_parameter_narrows_the_sweep():
     assert parspm.run(document(), overrides=alike, overwrite=True).column("b").tolist() == [2.2]
 
 
+@pytest.mark.parametrize(
+    ("sections", "key"),
+    [
+        ({"sweep": {"solver.dt": [0.1, 0.5]}}, "solver.dt"),
+        ({"sweep": {"solver": {"dt": [0.1, 0.5]}}}, "solver.dt"),
+        ({"ensemble": {"parameters": {"c": [0.1, 0.5]}}}, "parameters.c"),
+    ],
+)
+def test_an_override_that_would_change_nothing_is_refused(sections, key):
+    with pytest.raises(parspm.InputError, match="would change nothing"):
+        checked_tasks(document(**sections), {key: 0.2})
+    assert checked_tasks(document(), sections | {key: 0.2})
+
+
 def test_solver_settings_sweep_like_parameters():
     results = parspm.run(document(sweep={"solver.scheme": ["euler", "strang"], "solver": {"dt": [0.5, 0.25]}}))
     single = parspm.run(document(sweep={}), overrides={"solver.scheme": "strang", "solver.dt": 0.5})

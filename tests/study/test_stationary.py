@@ -155,3 +155,60 @@ def test_an_excluded_species_has_no_peak(r, peaks, stationary):
 def test_the_levels_of_a_ladder_all_run_to_the_end():
     job = {**TRAITS, "solver": {"dt": 0.2, "t_end": 100}, "ladder": {"levels": 2}, "stationary": {"tolerance": 1e-6}}
     assert parspm.run(job, workers=1).column("t").tolist() == [100, 100]
+
+
+FED = parspm.Model(
+    parameters={"season": 0, "start": 1},
+    domain=[0, 1],
+    growth="1 - x",
+    mortality="1 + season*sin(2*pi*t)",
+    initial="start",
+    immigration=[{"rate": 1, "at": 0}],
+)
+
+
+@pytest.mark.parametrize("dt", [0.25, 0.2, 0.15, 0.125, 0.1, 0.09])
+def test_a_coarse_step_does_not_multiply_the_period(dt):
+    solution = parspm.solve(FED, parameters={"season": 0.5}, t_end=100, dt=dt, particles=20, stationary={})
+    assert solution["period"] == pytest.approx(1, abs=0.01) or (dt > 0.125 and solution["state"] == "unsettled")
+
+
+@pytest.mark.parametrize("mortality", ["1", "1 + 0*t"], ids=["constant", "with t"])
+@pytest.mark.parametrize("t_end", [100, 110, 150])
+def test_a_population_that_has_crashed_and_holds_is_not_extinct(mortality, t_end):
+    model = parspm.Model(parameters={"start": 1e10}, **FED["model"] | {"mortality": mortality})
+    assert parspm.solve(model, t_end=t_end, dt=0.1, particles=50, stationary={})["state"] == "stationary"
+
+
+@pytest.mark.parametrize("high", [1, 100, math.inf])
+def test_unused_domain_does_not_change_the_state(high):
+    model = parspm.Model(domain=[0, high], growth="-x", initial={"density": 1, "support": [0, 1]})
+    assert parspm.solve(model, t_end=100, dt=0.1, particles=50, stationary={})["state"] == "stationary"
+
+
+def scan(values, **overrides):
+    """Extinct below r = 0, and stationary above. `rare` is bad input at r = `broken`."""
+    job = {**TRAITS, "solver": {"dt": 0.1, "t_end": 400}, "sweep": {"k": [1, 2], "r": values}}
+    job["stationary"] = {"refine": {"parameter": "r", "width": 0.6}}
+    overrides |= {"parameters.broken": 0.25, "model.initial.masses": [0.01, "where(r == broken, -1, 0)"]}
+    return parspm.run(job, "scan.h5", workers=1, overrides=overrides)
+
+
+def test_transitions_follow_the_refined_parameter_and_span_a_failed_task():
+    with pytest.warns(UserWarning, match="failed tasks end the refinement"):
+        results = scan([-0.5, 1])
+    assert results.transitions()[["k", "r_below", "r_above"]].to_numpy().tolist() == [[1, -0.5, 1], [2, -0.5, 1]]
+    assert results.transitions(where={"k": 2})["k"].tolist() == [2]
+
+
+def test_a_refining_scan_keeps_only_the_points_that_it_added():
+    assert scan([-1.5, 0.25, 0.5, 3]).column("r")[:5].tolist() == [-1.5, -0.5, 0, 0.25, 0.5]
+    assert scan([-1.5, 0.5, 3]).counts()["failed"] == 0
+    with pytest.raises(parspm.InputError, match="discard the work"):
+        scan([5, 6])
+
+
+def test_bands_keep_the_tasks_that_stopped_early():
+    job = {**TRAITS, "solver": {"dt": 0.1, "t_end": 1e4}, "stationary": {"tolerance": 1e-7}}
+    last = parspm.run(job | {"ensemble": {"parameters": {"r": [0.1, 1, 2]}}}, workers=1).bands().iloc[-1]
+    assert [last[0.5], last["tasks"]] == pytest.approx([1, 3])

@@ -6,12 +6,12 @@ from parspm.solver.program import Loop, Routine, Sum
 from parspm.solver.schemes.checks import not_finite
 from parspm.solver.schemes.observing import Observer
 
-_MOMENTS = ("mass", "mean", "variance")
+MOMENTS = ("mass", "mean", "variance")
 
 
 def series_columns(equation: Equation) -> list[str]:
-    own = [f"{moment}_{species.name}" for species in equation.species if species.name for moment in _MOMENTS]
-    return ["t", *_MOMENTS, *own, *equation.integrals, *equation.environment]
+    own = [f"{moment}_{species.name}" for species in equation.species if species.name for moment in MOMENTS]
+    return ["t", *MOMENTS, *own, *equation.integrals, *equation.environment]
 
 
 def write_sample(routine: Routine) -> None:
@@ -27,7 +27,7 @@ def write_sample(routine: Routine) -> None:
 
 def _write_moments(routine: Routine, index: int) -> tuple[Expr, Expr, Expr]:
     group, key = routine.program.residents[index], routine.program.equation.species[index].key
-    mass, mean, variance = (symbol(f"@{moment} {index}") for moment in _MOMENTS)
+    mass, mean, variance = (symbol(f"@{moment} {index}") for moment in MOMENTS)
     routine.loop(Loop("mass", group.count, sums=[Sum(mass.value, ONE, group.m)]))
     routine.require([not_finite(f"the mass of {key}", mass, remedy="Limit the population's growth, or shorten t_end.")])
     # Shares of the mass, so that neither a huge nor a tiny population leaves the range of numbers.
