@@ -15,18 +15,21 @@ _FEWEST_FOR_A_PROFILE = 8
 _BLUR = 0.02
 
 
-def find_peaks(measure: Measure, prominence: float = 0.1, share: float = 1e-3, blur: bool = True) -> Measure:
+def find_peaks(
+    measure: Measure, prominence: float = 0.1, share: float = 1e-3, blur: bool = True, grain: int = 1
+) -> Measure:
     """The peaks, as particles that hold each one's mass at its centre of mass.
 
     Two maxima are separate peaks when the profile between them dips below the lower one by the
     fraction `prominence` of its height. A peak holds at least the fraction `share` of the mass;
     lighter ones join their neighbour. With `blur`, the profile is first smoothed over 2% of its range,
-    which hides the ripples that births and reconstructions leave.
+    or the room of `grain` particles if that is more, which hides the ripples that births and reconstructions
+    leave.
     """
     total = measure.mass
     if not total > 0:
         return Measure([], [], measure.domain, atomic=True)
-    basin = np.searchsorted(_cuts(measure, prominence, blur), measure.positions)
+    basin = np.searchsorted(_cuts(measure, prominence, grain * blur), measure.positions)
     masses = np.bincount(basin, measure.masses).tolist()
     moments = np.bincount(basin, measure.masses * measure.positions).tolist()
     while len(masses) > 1 and (min(masses) < share * total or min(masses) == 0):
@@ -40,8 +43,8 @@ def find_peaks(measure: Measure, prominence: float = 0.1, share: float = 1e-3, b
     return Measure(np.divide(moments, masses), masses, measure.domain, atomic=True)
 
 
-def _cuts(measure: Measure, prominence: float, blur: bool) -> Floats:
-    """The points between peaks."""
+def _cuts(measure: Measure, prominence: float, blur: int) -> Floats:
+    """The points between peaks, after smoothing over at least `blur` particles."""
     x, m = coalesced(measure.positions, measure.masses)
     running = np.cumsum(m)
     low, high = x[np.searchsorted(running, np.array([1e-6, 1 - 1e-6]) * running[-1])]
@@ -53,7 +56,7 @@ def _cuts(measure: Measure, prominence: float, blur: bool) -> Floats:
     profile = Readout(*spread_cells(x, m), np.empty(0), np.empty(0))
     edges = np.linspace(low, high, min(_MOST_CELLS, math.ceil((high - low) / (_FINEST * extent))) + 1)
     spacing = (high - low) / np.count_nonzero((x >= low) & (x <= high))
-    profile = profile.blurred(edges, max(_BLUR * (high - low), spacing)) if blur else profile.rebinned(edges)
+    profile = profile.blurred(edges, max(_BLUR * (high - low), blur * spacing)) if blur else profile.rebinned(edges)
     return profile.centres[_valleys(profile.cell_masses, prominence)]
 
 

@@ -34,8 +34,8 @@ def make_schedule(t_end: float, dt: float, samples: int, dense: int, also: tuple
     """About `samples` even intervals are kept.
 
     Four more samples surround 0.9 t_end, for the growth rate. With `dense`, that many more are spread
-    over the run and as many again cover its last steps, for judging how it ends. The steps in
-    `also` are sampled too.
+    over the run, for judging how it ends. As many again cover its last steps, every 64th of the last steps,
+    and so on, so that a cycle of any length is well sampled. The steps in `also` are sampled too.
     """
     whole, remainder = split_time(t_end, dt)
     last = whole + bool(remainder)
@@ -47,6 +47,7 @@ def make_schedule(t_end: float, dt: float, samples: int, dense: int, also: tuple
     extra = [np.arange(-1, 3) + math.floor(0.9 * t_end / dt), np.array(also, np.int64)]
     if dense:
         extra += [spread(dense), np.arange(last - dense, last)]
+        extra += [last - stride * np.arange(dense) for stride in 64 ** np.arange(1, 5) if stride * dense < last]
     steps = np.unique(np.clip(np.concatenate([kept, *extra]), 0, last))
     times = np.append(steps[:-1] * dt, t_end)
     return Schedule(whole, remainder, np.append(steps, -1), times, np.searchsorted(steps, kept))

@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from fractions import Fraction
 
 from parspm.errors import InputError
 from parspm.model.equation import Equation, InitialDensity, InitialParticles
@@ -51,9 +52,20 @@ class Settings:
     max_particles: int = dataclasses.field(repr=False)
 
     @property
+    def gap(self) -> float:
+        """Steps from one reconstruction to the next, on average."""
+        return self.every or max(self.interval / self.dt, 1)
+
+    @property
     def rhythm(self) -> int:
-        """Steps from one reconstruction to the next."""
-        return self.every or max(round(self.interval / self.dt), 1)
+        """Steps after which the pattern of reconstructions repeats, or nearly so."""
+        return Fraction(self.gap).limit_denominator(16).numerator
+
+    def is_restless(self, equation: Equation, index: int) -> bool:
+        """Whether the species' particles may never repeat, even once its profile has settled."""
+        if not self.variant.always_reconstructs:
+            return self.variant.method == "auto" and equation.multiplies(index)
+        return self.variant.method == "moments"
 
     def refined(self, factor: int) -> "Settings":
         """`factor` times the steps and the particles."""

@@ -4,60 +4,101 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parspm.arrays import Floats, Integers
 from parspm.measures import Measure
 
-_CELLS = 64
+_CELLS, _WAVES = 64, 8
 _RARE = 1e-3
 # Masses this near to underflow are rounded too coarsely to show a trend.
 _NOISE = 1e-290
+_WINDOWS_IN_A_TREND = 8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Change:
     """`shape` is about W₁ between the profiles, as a fraction of the domain.
 
-    `gain` is the largest rise in the log mass of any part of the population, and `rare_gain` that of
-    any part with under a thousandth of the mass.
+    `gains` is the rise in the log mass of each part of the population, or NaN if it is absent. `rare` marks
+    the parts with under a thousandth of the mass.
     """
 
     shape: float
-    gain: float
-    rare_gain: float
+    gains: Floats
+    rare: NDArray[np.bool_]
+
+    @property
+    def gain(self) -> float:
+        return float(np.nanmax(self.gains, initial=-math.inf))
+
+    @property
+    def rare_gain(self) -> float:
+        return float(np.nanmax(self.gains[self.rare], initial=-math.inf))
 
 
-def change_between(before: Measure, after: Measure, first: Measure, fixed: bool) -> Change:
-    """`first` is the initial state. With `fixed`, particles keep their positions and are followed one by one."""
+def change_between(before: Measure, after: Measure, first: Measure, fixed: bool, restless: bool = False) -> Change:
+    """`first` is the initial state. With `fixed`, particles keep their positions and are followed one by one.
+
+    With `restless`, they shift even where the profile does not, and only smooth integrals judge its shape.
+    """
     old_mass, new_mass = before.mass, after.mass
     if not (old_mass > 0 and new_mass > 0):
-        return Change(0.0, math.inf if new_mass > 0 else -math.inf, -math.inf)
-    old, new = (_binned(measure, after, first) for measure in (before, after))
-    shape = float(np.abs(np.cumsum(old / old_mass - new / new_mass)).sum()) / _CELLS
+        return Change(0.0, np.full(_CELLS + 1, math.inf if new_mass > 0 else np.nan), np.zeros(_CELLS + 1, bool))
+    old_unit, new_unit = (_on_unit_interval(measure, after, first) for measure in (before, after))
+    old, new = _binned(old_unit, before.masses), _binned(new_unit, after.masses)
+    if restless:
+        shape = float(
+            np.abs(_waves(old_unit, before.masses / old_mass) - _waves(new_unit, after.masses / new_mass)).max()
+        )
+    else:
+        shape = float(np.abs(np.cumsum(old / old_mass - new / new_mass)).sum()) / _CELLS
     if fixed:
         old, new = (_sums(before.positions.searchsorted(m.positions), m.masses, len(before)) for m in (before, after))
-    present = (old > _NOISE) & (new > _NOISE)
-    gains = np.log(new[present]) - np.log(old[present])
-    rare = gains[new[present] < _RARE * new_mass]
-    return Change(shape, float(gains.max(initial=-math.inf)), float(rare.max(initial=-math.inf)))
+    with np.errstate(all="ignore"):
+        gains = np.where((old > _NOISE) & (new > _NOISE), np.log(new) - np.log(old), np.nan)
+    return Change(shape, gains, new < _RARE * new_mass)
+
+
+class Trend:
+    """Restless particles make parts of the profile rise and fall at random. An invader's share rises steadily."""
+
+    def __init__(self) -> None:
+        #: For the last few windows, the rate of gain in each part's share.
+        self.rates = np.empty((0, _CELLS + 1))
+
+    def steady_part(self, change: Change, growth: float, span: float) -> Change:
+        """Without the gains that scatter explains. `growth` is the rise in the log of all mass during `span`."""
+        self.rates = np.vstack([self.rates, (change.gains - growth) / span])[-_WINDOWS_IN_A_TREND:]
+        if len(self.rates) < _WINDOWS_IN_A_TREND:
+            return change
+        with np.errstate(invalid="ignore"):
+            steady = np.minimum(self.rates.mean(axis=0) - 2 * self.rates.std(axis=0), self.rates[-1])
+        return Change(change.shape, steady * span + growth, change.rare)
 
 
 def _sums(places: Integers, masses: Floats, length: int) -> Floats:
     return np.asarray(np.bincount(places, masses, length), float)
 
 
-def _binned(measure: Measure, frame: Measure, first: Measure) -> Floats:
-    """Each mass shared between the two nearest grid points, which is continuous in the positions."""
+def _on_unit_interval(measure: Measure, frame: Measure, first: Measure) -> Floats:
     low, high = frame.domain
     if first.fills_domain or frame.fills_domain:
-        unit = (measure.positions - low) / (high - low)
-    else:
-        distance = measure.positions - frame.mean
-        # Without a least width, a population that gathers at 0 would seem to change for ever.
-        least = 1e-6 * float(np.abs(first.positions).max(initial=0.0)) + 1e-300
-        unit = 0.5 + 0.5 * distance / (
-            2 * math.sqrt(frame.variance) + 1e-3 * abs(frame.mean) + least + np.abs(distance)
-        )
+        return (measure.positions - low) / (high - low)
+    distance = measure.positions - frame.mean
+    # Without a least width, a population that gathers at 0 would seem to change for ever.
+    least = 1e-6 * float(np.abs(first.positions).max(initial=0.0)) + 1e-300
+    return 0.5 + np.arctan2(distance, 3 * math.sqrt(frame.variance) + 1e-3 * abs(frame.mean) + least) / math.pi
+
+
+def _binned(unit: Floats, masses: Floats) -> Floats:
+    """Each mass shared between the two nearest grid points, which is continuous in the positions."""
     cell = np.minimum((unit * _CELLS).astype(int), _CELLS - 1)
-    upper = (unit * _CELLS - cell) * measure.masses
-    return _sums(cell, measure.masses - upper, _CELLS + 1) + _sums(cell + 1, upper, _CELLS + 1)
+    upper = (unit * _CELLS - cell) * masses
+    return _sums(cell, masses - upper, _CELLS + 1) + _sums(cell + 1, upper, _CELLS + 1)
+
+
+def _waves(unit: Floats, shares: Floats) -> Floats:
+    """Integrals of cosines whose slope is at most 1, so that a change in any is at most W₁."""
+    numbers = math.pi * np.arange(1, _WAVES + 1)
+    return (np.cos(numbers[:, None] * unit) * shares).sum(axis=1) / numbers

@@ -29,15 +29,18 @@ def find_cycle(times: Floats, signals: Floats, shortest: float, dense: int) -> C
     """The cycle that every column of `signals` repeats over the second half of the time span.
 
     The first column is the total mass. Any other that is dying out is left aside.
-    The last `dense` samples may lie closer than the others, in which a short cycle could pass for a long
-    one. Such a cycle is measured at the end, and only its range is followed back through the rest.
+    Towards the end the samples may lie closer, in tiers of `dense`. In the others a short cycle could pass
+    for a long one, so it is measured at the end, and only its range is followed back through the rest.
     """
-    quick = _repeating(times[-dense:], signals[-dense:], shortest) if len(times) > 1.2 * dense else None
+    quick = None
+    for tail in range(dense, min(len(times) - dense // 5, 6 * dense), dense):
+        if quick := _repeating(times[-tail:], signals[-tail:], shortest):
+            break
     if quick is None or quick.period > 2 * _FEWEST_SAMPLES * np.diff(times).max():
         return _repeating(times, signals, shortest)
-    pieces = np.array_split(np.arange(len(times) - dense), _PIECES)
-    final = np.ptp(signals[-dense:], axis=0)
-    followed = final > _SMALLEST_SWING * np.abs(signals[-dense:]).max(axis=0)
+    pieces = np.array_split(np.arange(len(times) - tail), _PIECES)
+    final = np.ptp(signals[-tail:], axis=0)
+    followed = final > _SMALLEST_SWING * np.abs(signals[-tail:]).max(axis=0)
     # Sparse samples can miss the extremes but never exceed them.
     wider = [piece[-1] for piece in pieces if (np.ptp(signals[piece], axis=0) > (1 + SAME) * final)[followed].any()]
     onset = float(times[max(wider, default=0)])
@@ -67,10 +70,13 @@ def _repeating(times: Floats, signals: Floats, shortest: float) -> Cycle | None:
     level = (guide[late].max() + guide[late].min()) / 2
     rising = np.flatnonzero((guide[:-1] < level) & (guide[1:] >= level))
     turns = np.count_nonzero(late[rising])
-    # Multiples of a period that is too short, or too coarsely sampled to be matched, must not pass for it.
-    if turns < _FEWEST_CYCLES or np.ptp(times[late]) < shortest * (turns - 1) or late.sum() < 4 * (turns - 1):
+    if turns < _FEWEST_CYCLES:
         return None
-    most = _MOST_CROSSINGS_IN_A_CYCLE if late.sum() >= _FEWEST_SAMPLES * turns else 1
+    # Multiples of a period that is too short, or too coarsely sampled to be matched, must not pass for it.
+    turn, spacing = np.diff(times[rising[late[rising]]]).mean(), np.diff(times[late]).max()
+    if turn < max(shortest, 4 * spacing):
+        return None
+    most = _MOST_CROSSINGS_IN_A_CYCLE if turn > 7.5 * spacing else 1
     from scipy.interpolate import CubicSpline
 
     curve = CubicSpline(times, np.nan_to_num(signals) / swing)

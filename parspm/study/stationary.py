@@ -12,7 +12,7 @@ from parspm.measures import Measure, find_peaks
 from parspm.model.section import Section
 from parspm.solver.schemes.sampling import series_columns
 from parspm.solver.simulation import Simulation, State
-from parspm.study.change import Change, change_between
+from parspm.study.change import Change, Trend, change_between
 from parspm.study.cycles import Cycle, find_cycle
 from parspm.study.outcome import STATES, as_table
 from parspm.study.settling import GAIN, GROWTH, RARE_GAIN, RESCUE, TIME, Judge, default_threshold, residuals
@@ -60,6 +60,7 @@ class Watch:
         self._t_end = settings.t_end
         self._rhythm = settings.rhythm
         self._fixed = [settings.variant.fixes_positions(equation, i) for i in range(len(equation.species))]
+        self._trends = {k: Trend() for k in range(len(equation.species)) if settings.is_restless(equation, k)}
         names = series_columns(equation)
         self._masses = [names.index(f"mass_{s.name}" if s.name else "mass") for s in equation.species]
         self._environment = [names.index(name) for name in equation.environment]
@@ -70,6 +71,7 @@ class Watch:
     def save(self) -> State:
         kept = [*self._last, *self._anchor, *self._next_anchor]
         tables = {f"watch {k}": as_table(measure) for k, measure in enumerate(kept)}
+        tables |= {f"watch trend {k}": trend.rates for k, trend in self._trends.items()}
         return tables | {"watch history": np.array(self._history), "watch anchored": np.array(self._anchored)}
 
     def restore(self, state: State) -> None:
@@ -77,6 +79,8 @@ class Watch:
         saved = [Measure(t[:, 0], t[:, 1], m.domain, m.atomic) for m, t in zip(3 * self._first, tables, strict=False)]
         self._last, self._anchor, self._next_anchor = saved[:count], saved[count:-count], saved[-count:]
         self._history, self._anchored = state["watch history"].tolist(), float(state["watch anchored"])
+        for k, trend in self._trends.items():
+            trend.rates = state[f"watch trend {k}"]
 
     def observe(self) -> bool:
         """Record a check. True if the run may stop here."""
@@ -105,10 +109,10 @@ class Watch:
         wobble = np.abs(logs - logs[0] - growth * (window[:, 0] - window[0, 0]) / span).max()
         gain = rare_gain = rescue = -math.inf
         for k, species in enumerate(self._simulation.equation.species):
-            change, shares = (
-                change_between(self._last[k], now[k], self._first[k], self._fixed[k]),
-                window[:, self._masses[k]] / totals,
-            )
+            change = change_between(self._last[k], now[k], self._first[k], self._fixed[k], k in self._trends)
+            if k in self._trends:
+                change = self._trends[k].steady_part(change, growth, span)
+            shares = window[:, self._masses[k]] / totals
             shape = max(shape, float(np.ptp(shares)), change.shape * (shares[-1] > 1e-9))
             whole = math.log(shares[-1] / shares[0]) if shares[0] > 0 and shares[-1] > 0 else -math.inf
             gain = max(gain, change.gain - growth)
@@ -157,9 +161,9 @@ class Watch:
         return list(map(change_between, self._anchor, self._last, self._first, self._fixed))
 
     def _cycle(self) -> Cycle | None:
-        series, dt = self._simulation.series, self._simulation.settings.dt
+        series, settings = self._simulation.series, self._simulation.settings
         signals = series[:, sorted({1, 2, *self._masses, *self._environment})]
-        return find_cycle(series[:, 0], signals, 4 * self._rhythm * dt, DENSE_SAMPLES)
+        return find_cycle(series[:, 0], signals, 4 * settings.gap * settings.dt, DENSE_SAMPLES)
 
     def _has_invader(self) -> bool:
         changes = zip(self._simulation.equation.species, self._since_half_way(), strict=True)
@@ -183,7 +187,8 @@ class Watch:
         if self._fixed[index]:  # traits that have died out are put back, as the valleys between the survivors
             masses = np.append(measure.masses, np.zeros(len(first)))
             measure = Measure(np.append(measure.positions, first.positions), masses, measure.domain)
-        return find_peaks(measure, options.prominence, options.share, blur=not self._fixed[index])
+        grain = 4 if index in self._trends else 1  # `moments` leaves two to a cell, and wider cells in the tails
+        return find_peaks(measure, options.prominence, options.share, not self._fixed[index], grain)
 
     def _classify(self) -> tuple[str, float, float, float]:
         """The state, its residual, the settling time and the period."""

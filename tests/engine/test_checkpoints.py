@@ -27,6 +27,7 @@ class Hoarder(simulation.Supervisor):
         ("example2-scan", {"solver.t_end": 900}),
         ("example3", {"solver.t_end": 6.001, "solver.particles": 300}),
         ("example4-sweep", {"solver.t_end": 900, "stationary.tolerance": 1e-6, "output.times": [1.01]}),
+        ("example3", {"solver": {"t_end": 300, "dt": 0.25, "particles": 20}, "stationary.tolerance": 1e-5}),
         ("daphnia", {"solver.t_end": 40}),
         ("daphnia", {"solver": {"t_end": 20, "tolerance": 1e-5}, "stationary": {}}),
     ],

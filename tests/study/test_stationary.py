@@ -201,6 +201,11 @@ def test_transitions_follow_the_refined_parameter_and_span_a_failed_task():
     assert results.transitions(where={"k": 2})["k"].tolist() == [2]
 
 
+def test_transitions_are_along_a_parameter_and_not_a_setting():
+    job = {**TRAITS, "solver": {"t_end": 400}, "sweep": {"solver.dt": [0.1, 0.2], "r": [-1, 1]}, "stationary": {}}
+    assert parspm.run(job, workers=1).transitions()["r_above"].tolist() == [1, 1]
+
+
 def test_a_refining_scan_keeps_only_the_points_that_it_added():
     assert scan([-1.5, 0.25, 0.5, 3]).column("r")[:5].tolist() == [-1.5, -0.5, 0, 0.25, 0.5]
     assert scan([-1.5, 0.5, 3]).counts()["failed"] == 0
@@ -212,3 +217,63 @@ def test_bands_keep_the_tasks_that_stopped_early():
     job = {**TRAITS, "solver": {"dt": 0.1, "t_end": 1e4}, "stationary": {"tolerance": 1e-7}}
     last = parspm.run(job | {"ensemble": {"parameters": {"r": [0.1, 1, 2]}}}, workers=1).bands().iloc[-1]
     assert [last[0.5], last["tasks"]] == pytest.approx([1, 3])
+
+
+@pytest.mark.parametrize(
+    ("dt", "t_end", "second", "period"),
+    [(5e-4, 2000, 0, 1), (7e-4, 1500, 0, 1), (0.1, 100, 0.1, 2), (0.125, 100, 0.1, 2)],
+)
+def test_the_period_in_very_long_and_in_coarse_runs(dt, t_end, second, period):
+    model = parspm.Model(
+        parameters={"second": second},
+        domain=[0, 1],
+        mortality="N - 1 - 0.5*sin(2*pi*t) - second*sin(pi*t)",
+        integrals={"N": "1"},
+        initial={"positions": [0.5], "masses": [1]},
+    )
+    assert parspm.solve(model, dt=dt, t_end=t_end, stationary={})["period"] == pytest.approx(period, rel=1e-5)
+
+
+@pytest.mark.parametrize("stationary", [{}, {"tolerance": 1e-5}])
+@pytest.mark.parametrize("particles", [40, 128])
+def test_particles_that_keep_shifting_do_not_hide_a_settled_profile(particles, stationary):
+    model = {"domain": [0, "inf"], "growth": 1, "mortality": "0.2*N + b*x", "integrals": {"N": "1"}}
+    model |= {"initial": {"density": 1, "support": [0, 1]}, "births": [{"rate": "2*b*x", "at": "x/2"}]}
+    job = {"parameters": {"b": 1}, "model": model, "sweep": {"b": {"start": 0.5, "stop": 2, "count": 16}}}
+    job |= {"solver": {"dt": 0.05, "t_end": 200, "particles": particles}, "stationary": stationary}
+    table = parspm.run(job, workers=1).table()
+    assert set(zip(table["state"], table["peaks"], strict=True)) == {("stationary", 1)}
+    assert table["mass"].tolist() == pytest.approx(5 * np.sqrt(table["b"]), rel=1e-3)
+    assert (table["t"] < 200).all() == bool(stationary)
+
+
+@pytest.mark.parametrize(
+    ("gain", "t_end", "state"), [(0.05, 400, "unsettled"), (-0.05, 400, "stationary"), (0.05, 1e4, "stationary")]
+)
+def test_an_invader_shows_among_shifting_particles(gain, t_end, state):
+    births = [{"rate": 1, "kernel": "1", "support": ["x - 0.02", "x + 0.02"], "points": 4}]
+    model = parspm.Model(
+        parameters={"gain": gain},
+        domain=[0, 1],
+        growth="where(x < 0.5, 0.2 - x, 0.8 - x)",
+        mortality="N - gain*(x > 0.5)",
+        integrals={"N": "1"},
+        births=births,
+        initial={"positions": [0.2, 0.8], "masses": [1, 1e-30]},
+    )
+    solution = parspm.solve(model, dt=0.1, t_end=t_end, particles=40, stationary={"tolerance": 1e-5})
+    assert solution["state"] == state
+    assert solution["mean"] == pytest.approx(0.8 if t_end > 400 else 0.2, abs=1e-3)
+
+
+def test_example_3_is_exponential_under_the_default_scheme():
+    solver = {"dt": 0.0625, "t_end": 500, "particles": 64}
+    assert parspm.run("example3", overrides={"stationary": {}, "solver": solver}).column("state")[0] == "exponential"
+
+
+def test_a_reconstruction_out_of_step_with_dt_can_settle():
+    reconstruct = {"method": "equal-mass", "interval": 0.73}
+    assert (
+        parspm.solve(FED, t_end=200, dt=0.1, particles=40, reconstruct=reconstruct, stationary={})["state"]
+        == "stationary"
+    )
