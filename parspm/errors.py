@@ -21,7 +21,11 @@ class TaskError(ParspmError):
 
 
 class LimitError(TaskError):
-    """A task passed its time or memory limit."""
+    """A task passed one of its limits."""
+
+
+class SizeError(LimitError):
+    """A task has too many particles for a limit on their number or memory."""
 
 
 class Stopped(ParspmError):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parspm.arrays import Floats
+from parspm.arrays import Floats, Integers
 from parspm.errors import InputError
 from parspm.measures.measure import Measure
 from parspm.measures.readout import Readout
@@ -17,8 +17,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _CHECK_NODES = np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1]) * (1 - 1e-11)
 _CHECK_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 90
 _FEWEST_PIECES, _MOST_PIECES, _MOST_HALVINGS = 256, 1 << 21, 100
-# A density that seems to be 0 may be a narrow band between the samples.
-_PIECES_IN_A_SEARCH = 1 << 16
+# A density that shows in so few of the pieces may have its bulk between the samples.
+_NARROW, _PIECES_IN_A_SEARCH = 0.05, 1 << 16
 _TOLERANCE = 1e-13
 
 
@@ -47,50 +47,56 @@ class Density:
 
     def cell_masses(self, edges: Floats) -> Floats:
         """The integral over each cell. Pieces are halved where the density jumps or is singular."""
-        masses = self._integrated(edges, _FEWEST_PIECES)
-        return masses if masses.any() else self._integrated(edges, _PIECES_IN_A_SEARCH)
-
-    def _integrated(self, edges: Floats, pieces: int) -> Floats:
-        cells = len(edges) - 1
-        split = -(-pieces // cells)
-        owner = np.repeat(np.arange(cells), split)
-        radius = np.diff(edges)[owner] / (2 * split)
-        centre = edges[owner] + radius * (2 * (np.arange(len(owner)) % split) + 1)
-        masses, allowed = np.zeros(cells), 0.0
+        owner, low, high = _pieces(edges, _FEWEST_PIECES)
+        piece = self._rule(low, high)
+        if np.mean(piece > 1e-16 * piece.max()) < _NARROW:
+            owner, low, high = _pieces(edges, _PIECES_IN_A_SEARCH)
+            piece = self._rule(low, high)
+        masses, pieces = np.zeros(len(edges) - 1), len(owner)
         for halvings in range(_MOST_HALVINGS + 1):
-            piece = radius * (self._checked(centre, radius) * _WEIGHTS).sum(axis=1)
             with np.errstate(invalid="ignore"):
-                check = radius * (self._sampled(centre, radius, _CHECK_NODES) * _CHECK_WEIGHTS).sum(axis=1)
-            if not allowed:  # a narrow band may show only after some halvings
-                allowed = _TOLERANCE * np.abs(piece).sum() / (cells * split)
-            error = np.abs(piece - check)
-            rough = ~(error <= allowed + 1e-11 * np.abs(piece))
-            last = (radius < 1e-14 * np.abs(centre)) | (halvings == _MOST_HALVINGS)
-            stuck = rough & last & (np.abs(piece) > 1e7 * allowed * len(edges) * split)
+                check = (high - low) / 2 * (self._sampled(low, high, _CHECK_NODES) * _CHECK_WEIGHTS).sum(axis=1)
+            size = np.abs(piece)
+            allowed = _TOLERANCE * (np.abs(masses).sum() + size.sum()) / pieces
+            # Right beside an end, a sound formula such as x/(exp(x) - 1) may round to nonsense.
+            rough = np.where(np.isfinite(check), np.abs(piece - check) > allowed + 1e-11 * size, size > 1e4 * allowed)
+            last = (high - low < 1e-14 * np.abs(low + high)) | (halvings == _MOST_HALVINGS)
+            stuck = rough & last & (size > 1e7 * allowed * pieces)
             if stuck.any() or rough.sum() > _MOST_PIECES:
-                where = centre[stuck if stuck.any() else rough][0]
+                where = high[stuck if stuck.any() else rough][0]
                 raise InputError(f"the density cannot be integrated accurately near x = {where:.6g}")
             rough &= ~last
-            masses += np.bincount(owner[~rough], piece[~rough], cells)
+            masses += np.bincount(owner[~rough], piece[~rough], len(masses))
             if not rough.any():
                 break
-            owner, radius = np.repeat(owner[rough], 2), np.repeat(radius[rough] / 2, 2)
-            centre = np.repeat(centre[rough], 2) + radius * np.resize([-1.0, 1.0], len(owner))
+            owner, middle = np.tile(owner[rough], 2), (low[rough] + high[rough]) / 2
+            low, high = np.append(low[rough], middle), np.append(middle, high[rough])
+            piece = self._rule(low, high)
         return np.maximum(masses, 0.0)
 
-    def _sampled(self, centre: Floats, radius: Floats, nodes: Floats) -> Floats:
-        points = (centre[:, None] + radius[:, None] * nodes).ravel()
+    def _sampled(self, low: Floats, high: Floats, nodes: Floats) -> Floats:
+        points = _points(low, high, nodes).ravel()
         return np.broadcast_to(np.asarray(self.function(points), float), points.shape).reshape(-1, len(nodes))
 
-    def _checked(self, centre: Floats, radius: Floats) -> Floats:
-        values = self._sampled(centre, radius, _NODES)
+    def _rule(self, low: Floats, high: Floats) -> Floats:
+        """Gauss's rule on each piece, from samples that must be sound."""
+        values = self._sampled(low, high, _NODES)
         bad = ~np.isfinite(values)
         if not bad.any():
             bad = values < -1e-13 * max(values.max(), 1.0)  # rounding near a root is not a fault
         if bad.any():
-            piece, node = np.argwhere(bad)[0]
-            where = centre[piece] + radius[piece] * _NODES[node]
-            raise InputError(
-                f"the density is {values[piece, node]:.6g} at x = {where:.6g}; it must be finite and not negative"
-            )
-        return values
+            value, where = values[bad][0], _points(low, high, _NODES)[bad][0]
+            raise InputError(f"the density is {value:.6g} at x = {where:.6g}; it must be finite and not negative")
+        return (high - low) / 2 * (values * _WEIGHTS).sum(axis=1)
+
+
+def _points(low: Floats, high: Floats, nodes: Floats) -> Floats:
+    return low[:, None] + (high - low)[:, None] * ((nodes + 1) / 2)
+
+
+def _pieces(edges: Floats, least: int) -> tuple[Integers, Floats, Floats]:
+    """The cells split evenly: each piece's cell, and its two ends."""
+    cells = len(edges) - 1
+    split = -(-least // cells)
+    ends = np.append(_points(edges[:-1], edges[1:], np.linspace(-1, 1, split + 1)[:-1]), edges[-1])
+    return np.repeat(np.arange(cells), split), ends[:-1], ends[1:]

@@ -3,7 +3,7 @@
 import functools
 from dataclasses import dataclass
 
-from parspm.errors import TaskError
+from parspm.errors import SizeError
 from parspm.model.equation import Equation
 from parspm.solver.settings import Settings
 
@@ -25,7 +25,7 @@ class Growth:
         if population > self.limit or self.factor * population > _HEADROOM * self.limit:
             count = f"{population:,} particles" + f", which one step can make {need:,}," * (population <= self.limit)
             cause = f", through {' and '.join(self.sources)}" * bool(self.sources and time)
-            raise TaskError(
+            raise SizeError(
                 f"{count} are past the limit solver.max_particles = {self.limit:,} at t = {time:.6g}{cause}. "
                 "Reconstruct more often (solver.reconstruct), or raise the limit."
             )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.errors import LimitError
+from parspm.errors import SizeError
 from parspm.solver.compiled import Compiled
 from parspm.solver.kernels import team
 from parspm.solver.kernels import work as w
@@ -85,7 +85,7 @@ class Workspace:
             return
         size = 8 * len(self.rows) * capacity
         if size > most_bytes:
-            raise LimitError(
+            raise SizeError(
                 f"the particles need {size / 2**20:,.0f} MB, past limits.memory = {most_bytes / 2**20:g} MB. "
                 "Raise the limit, or use fewer particles."
             )

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.errors import LimitError, TaskError
+from parspm.errors import LimitError, SizeError, TaskError
 from parspm.solver.settings import SCHEME_ORDERS, Settings
 from parspm.study.extrapolation import FEWEST_LEVELS, estimate
 
@@ -18,7 +18,7 @@ _COARSE = 0.02
 # The search for that start ends at runs of this effort.
 _SEARCH_EFFORT = 2e6
 # The closing probe has this many times the particles, or more where that is cheap.
-_PROBE_FACTOR, _PROBE_EFFORT, _PROBE_PARTICLES = 16, 2e6, 1 << 14
+_PROBE_FACTOR, _PROBE_EFFORT, _PROBE_PARTICLES, _PROBE_TRIES = 16, 2e6, 1 << 14, 8
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,12 @@ def refine(settings: Settings, names: Sequence[str], rough: bool, trial: Callabl
     start, fewer = _starting_point(settings, trial), 0
     for steps, particles in _levels(*start):
         level = _resolved(settings, steps, particles)
-        done = trial(level)
+        try:
+            done = trial(level)
+        except TaskError as error:
+            _raise_unless_more_steps_may_help(error, steps * particles)
+            sizes, history = [], []
+            continue
         sizes.append(1 / max(steps, particles))
         history.append(done.results)
         values, errors = np.array([estimate(sizes, column, order, proofs) for column in np.array(history).T.tolist()]).T
@@ -85,20 +90,26 @@ def _unseen_errors(
     So a run with far more particles, and few steps to pay for them, must move the results no further than
     the last doubling would lead one to expect.
     """
-    try:
-        before, last = (trial(_resolved(settings, steps, count)) for count in (fewer, particles))
-        each, cells = max(last.effort, 1) / particles, _resolved(settings, steps, particles).cells
-        many = max(_PROBE_FACTOR * particles, min(_PROBE_EFFORT / each, _PROBE_PARTICLES))
-        many = min(many, settings.effort / each, settings.max_particles / 4 * min(particles / cells, 1))
-        if many < 2 * particles:
-            return 0.0
-        probe = trial(_resolved(settings, steps, 2 * int(many / 2)))  # even, where the levels' counts are odd
-    except LimitError:
-        raise
-    except TaskError:  # the long steps may not suit places that only these particles reach
-        return 0.0
-    moved = np.abs(probe.results - last.results)
-    return np.where(moved > 2 * np.abs(last.results - before.results), 2 * moved, 0.0)
+    most = min(particles / _resolved(settings, steps, particles).cells, 1) * settings.max_particles / 4
+    for _ in range(_PROBE_TRIES):
+        try:
+            before, last = (trial(_resolved(settings, steps, count)) for count in (fewer, particles))
+            each = max(last.effort, 1) / particles
+            many = max(_PROBE_FACTOR * particles, min(_PROBE_EFFORT / each, _PROBE_PARTICLES))
+            many = most = min(many, settings.effort / each, most)
+            if many < 2 * particles:
+                return 0.0
+            probe = trial(_resolved(settings, steps, 2 * int(many / 2)))  # even, where the levels' counts are odd
+        except SizeError:
+            most /= 4
+        except LimitError:
+            raise
+        except TaskError:  # the long steps do not suit some place that only these particles reach
+            steps *= 2
+        else:
+            moved = np.abs(probe.results - last.results)
+            return np.where(moved > 2 * np.abs(last.results - before.results), 2 * moved, 0.0)
+    return math.inf
 
 
 def _resolved(settings: Settings, steps: int, particles: int) -> Settings:
@@ -116,15 +127,20 @@ def _starting_point(settings: Settings, trial: Callable[[Settings], Trial]) -> t
             base = trial(_resolved(settings, steps, particles))
             finer = [trial(_resolved(settings, *sizes)) for sizes in ((2 * steps, particles), (steps, 2 * particles))]
         except TaskError as error:
-            if isinstance(error, LimitError) or steps * particles > _SEARCH_EFFORT:
-                raise
-            steps *= 2  # long steps may be unstable
+            _raise_unless_more_steps_may_help(error, steps * particles)
+            steps *= 2
             continue
         in_time, in_state = (_difference(base.results, other.results) for other in finer)
         if max(in_time, in_state) <= _COARSE or base.effort > _SEARCH_EFFORT:
             return steps, particles
         steps *= 2 if in_time > max(_COARSE, in_state / 4) else 1
         particles *= 2 if in_state > max(_COARSE, in_time / 4) else 1
+
+
+def _raise_unless_more_steps_may_help(error: TaskError, effort: float) -> None:
+    """Long steps may be unstable."""
+    if isinstance(error, LimitError) or effort > _SEARCH_EFFORT:
+        raise error
 
 
 def _difference(first: Floats, second: Floats) -> float:

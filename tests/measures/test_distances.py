@@ -98,3 +98,19 @@ def test_unsound_measures_are_refused():
             Measure(x, m)
     with pytest.raises(InputError, match="mass 0"):
         w1(([], []), UNIFORM)
+
+
+@pytest.mark.parametrize(
+    ("function", "support", "mass"),
+    [
+        (lambda x: np.exp(-(((x - 20.3) / 0.001) ** 2)), (0, 100), 0.001 * np.sqrt(np.pi)),
+        (lambda x: x**-2, (1e-12, 1e6), 1e12),
+        (lambda x: x / (np.exp(x) - 1), (0, 50), np.pi**2 / 6),
+        (lambda x: x**-0.5, (0, 1), 2),
+    ],
+    ids=["narrow", "spectrum", "cancelling", "singular"],
+)
+@pytest.mark.parametrize("count", [10, 200])
+def test_awkward_densities_get_their_mass(function, support, mass, count):
+    with np.errstate(divide="ignore"):
+        assert Density(function, support).particles(count).mass == pytest.approx(mass, rel=1e-10)

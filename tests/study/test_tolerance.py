@@ -74,3 +74,14 @@ def test_levels_that_all_miss_something_do_not_pass_for_convergence(model, exact
 def test_a_swept_effort_gives_each_row_its_own():
     job = {**CASES["jump_in_state"].model, "solver": {"t_end": 2, "tolerance": 1e-4}}
     assert parspm.run(job | {"sweep": {"solver.effort": [1e5, 1e9]}}).column("converged").tolist() == [0, 1]
+
+
+def test_a_probe_that_fails_is_not_taken_for_one_that_passed():
+    model = parspm.Model(domain=[0, 1], mortality="20*(abs(x - 0.3) < 0.002)", initial="1")
+    solution = parspm.solve(model, t_end=2, tolerance=1e-3, scheme="euler")
+    assert abs(solution["mass"] - 0.996) <= solution["mass_error"] <= 1e-3
+
+
+def test_the_probe_keeps_within_the_memory_limit():
+    job = {"model": {"domain": [0, 1], "mortality": "x", "initial": "1"}, "solver": {"t_end": 1, "tolerance": 1e-4}}
+    assert parspm.run(job | {"limits": {"memory": 4}}, workers=1).column("converged").tolist() == [1]
