@@ -12,8 +12,8 @@ import numpy as np
 
 from parspm.engine.signals import SIGNALS
 from parspm.engine.worker import Assignment, Worker
-from parspm.errors import Stopped
-from parspm.study.job import read_job
+from parspm.errors import InputError, Stopped
+from parspm.study.job import read_again
 from parspm.study.tasks import Tasks
 
 IDLE = -1
@@ -63,8 +63,14 @@ def main() -> None:
     with SIGNALS.listening():
         number, seat, shared, descriptor, parent = map(int, sys.argv[1:])
         line = Connection(descriptor)
-        source, axes, *rest = pickle.loads(line.recv_bytes())
-        serve(Assignment(Tasks(read_job(source), axes), *rest), number, seat, Board(shared), line, parent)
+        source, identity, axes, *rest = pickle.loads(line.recv_bytes())
+        try:
+            job = read_again(source, identity)
+        except InputError as error:
+            _next_chunk(line, parent)
+            line.send(error)
+            return
+        serve(Assignment(Tasks(job, axes), *rest), number, seat, Board(shared), line, parent)
 
 
 if __name__ == "__main__":

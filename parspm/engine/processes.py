@@ -101,7 +101,14 @@ class _Child:
         with contextlib.suppress(ConnectionError):
             self.line.send_bytes(
                 cloudpickle.dumps(
-                    (tasks.job.source, tasks.axes, assignment.output, assignment.token, assignment.checkpoints)
+                    (
+                        tasks.job.source,
+                        tasks.job.identity,
+                        tasks.axes,
+                        assignment.output,
+                        assignment.token,
+                        assignment.checkpoints,
+                    )
                 )
             )
 

@@ -28,7 +28,7 @@ from parspm.store.index import Index, IndexBuilder, scan_journal
 from parspm.store.results import Results, load
 from parspm.store.resuming import extend, take_up
 from parspm.study.axes import Axis, Column
-from parspm.study.job import read_job
+from parspm.study.job import read_again
 from parspm.study.outcome import DONE, PENDING
 from parspm.study.refinement import refined_axes
 from parspm.study.source import JobLike
@@ -114,10 +114,10 @@ class Run:
         def read() -> Any:
             with SIGNALS.interruptible():
                 self.tasks = checked_tasks(job, overrides)
-            return self.tasks.job.source
+            return self.tasks.job.source, self.tasks.job.identity
 
-        source = self.backend.first(read)
-        self.tasks = self.backend.each(lambda: Tasks(read_job(source)) if self.backend.rank else self.tasks)
+        source, identity = self.backend.first(read)
+        self.tasks = self.backend.each(lambda: Tasks(read_again(source, identity)) if self.backend.rank else self.tasks)
         path = self.backend.first(lambda: Path(os.path.realpath(output or f"{source.name}.h5")))
         if not path.name:
             raise InputError(f"cannot write {path}: it is a folder")

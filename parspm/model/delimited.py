@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import math
 import re
 import unicodedata
@@ -21,7 +22,7 @@ _SPREADSHEET_ERROR = re.compile(r"#[¡¿]?(?:[^\W\d]|[/0.])+[!?]?")
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+(?![0-9])") for mark in ".,' "}
 
-#: A line number, the cells, and the further lines that lie inside quoted cells.
+#: A line number, the cells, and the lines of text that they came from.
 Row = tuple[int, list[str], list[str]]
 
 
@@ -29,18 +30,19 @@ def read_columns(text: str, wanted: Sequence[str], decimal: str | None = None) -
     """The columns headed `wanted`. `decimal` is the decimal mark, where the table leaves it in doubt."""
     delimiter, header, indices, rows = _find_header(text, wanted)
     cells: list[tuple[int, str]] = []
-    for line, row, continued in rows:
+    for line, row, raw in rows:
         if row == header:
             continue
-        for quoted in continued:
-            if _has_numbers(re.split(" +" if delimiter == " " else re.escape(delimiter), quoted.strip(" ")), indices):
-                raise InputError(f"a quotation mark before line {line} is not closed, and swallows {excerpt(quoted)}")
+        if len(raw) > 1 and _swallows_rows(raw, delimiter, len(header), indices):
+            raise InputError(
+                f"lines {line - len(raw) + 1} to {line}: a quotation mark is not closed, and joins these rows into one"
+            )
+        if re.match(r"#\S", row[0]) and _has_numbers(row, indices):
+            raise InputError(
+                f"line {line}: {excerpt(row[0])} could be a label or a comment. "
+                "Remove the # to keep the row, or put a space after it to leave the row out."
+            )
         if _is_comment(row):
-            if re.match(r"#\S", row[0]) and _has_numbers(row, indices):
-                raise InputError(
-                    f"line {line}: {excerpt(row[0])} could be a label or a comment. "
-                    "Remove the # to keep the row, or put a space after it to leave the row out."
-                )
             continue
         if any(row[len(header) :]) or (delimiter == " " and len(row) != len(header)):
             raise InputError(f"line {line} has {len(row)} cells, but the header has {len(header)}")
@@ -63,14 +65,16 @@ def read_columns(text: str, wanted: Sequence[str], decimal: str | None = None) -
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
     """The rows that hold anything."""
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    lines, again = itertools.tee(io.StringIO(text, newline=""))
+    reader, taken = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
     try:
         for row in reader:
-            cells = list(map(_tidied, row))
+            cells, raw = list(map(_tidied, row)), list(itertools.islice(again, reader.line_num - taken))
+            taken = reader.line_num
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
-                yield reader.line_num, cells, [text for cell in row for text in cell.splitlines()[1:]]
+                yield reader.line_num, cells, raw
     except csv.Error as error:
         raise InputError(f"line {reader.line_num} cannot be read: {error}") from None
 
@@ -85,12 +89,19 @@ def _tidied(cell: str) -> str:
 def _is_comment(row: list[str]) -> bool:
     """Not a spreadsheet's error in any language, nor its ### for a number too wide to show."""
     is_error = row[0].isupper() and _SPREADSHEET_ERROR.fullmatch(row[0])
-    is_too_wide = re.fullmatch("###+", row[0]) and any(map(_is_number, row[1:]))
+    is_too_wide = re.fullmatch("###+", row[0]) and any(map(_is_number, row[1:2]))
     return row[0].startswith("#") and not (is_error or is_too_wide)
 
 
+def _swallows_rows(raw: list[str], delimiter: str, width: int, indices: list[int]) -> bool:
+    """A note may run over several lines. An open quotation mark or a pair of ditto marks hides data."""
+    rows = [line.split(None if delimiter == " " else delimiter) for line in raw]
+    whole = [row for row in rows if len(row) >= width and _has_numbers([c.strip().strip('"') for c in row], indices)]
+    return len(whole) > 1 or "".join(raw).count('"') % 2 == 1
+
+
 def _has_numbers(row: list[str], indices: list[int]) -> bool:
-    return all(i < len(row) and _is_number(row[i].strip(' "\t')) for i in indices)
+    return all(i < len(row) and _is_number(row[i]) for i in indices)
 
 
 def _is_number(cell: str) -> bool:
@@ -103,12 +114,14 @@ def _folded(heading: str) -> str:
 
 def _find_header(text: str, wanted: Sequence[str]) -> tuple[str, list[str], list[int], Iterator[Row]]:
     nearest: list[str] = []
+    commented = False
     for delimiter in _DELIMITERS:
         rows = _rows(text, delimiter)
         for line, row, _ in rows:
             if line > _HEADER_LINES:
                 break
-            if _is_comment(row) and (row[0] != "#" or delimiter == " "):  # "#" may head a column of row numbers
+            if _is_comment(row):
+                commented |= {*map(_folded, wanted)} <= {_folded(cell.lstrip("#")) for cell in row}
                 continue
             matches = [
                 [i for i, cell in enumerate(row) if cell == canonical(name)]
@@ -123,6 +136,7 @@ def _find_header(text: str, wanted: Sequence[str]) -> tuple[str, list[str], list
             if len(row) > len(nearest) and (any(matches) or not nearest):
                 nearest = row
     seen = f" The nearest is {excerpt(nearest, 100)}." if nearest else ""
+    seen = " The line that does is a comment: remove its #." if commented else seen
     raise InputError(f"no header row names the columns {', '.join(map(repr, wanted))}.{seen}")
 
 

@@ -17,7 +17,7 @@ from numba.np.ufunc.dufunc import DUFunc
 from numba.np.ufunc.gufunc import GUFunc
 
 from parspm.errors import InputError
-from parspm.native.foreign import declared_signatures, fresh_twin, names_in
+from parspm.native.foreign import declared_signatures, fresh_twin, is_users_function, names_in, read_globals
 
 
 class PythonRate:
@@ -34,15 +34,15 @@ class PythonRate:
         self.digest = hashlib.sha256("\n".join(_contents(self.function, set(), ())).encode()).hexdigest()
 
     @functools.cached_property
-    def twin(self) -> Callable[..., Any]:
-        return fresh_twin(self.function, self.digest[:16])
+    def _twin(self) -> Callable[..., Any]:
+        return fresh_twin(self.function, f"plain_{self.digest[:16]}", compiling=False)
 
     def __call__(self, *arguments: Any) -> Any:
         return np.vectorize(self._one, otypes=[float])(*arguments)
 
     def _one(self, *arguments: float) -> float:
         try:
-            return float(self.twin(*map(np.float64, arguments)))
+            return float(self._twin(*map(np.float64, arguments)))
         except (ArithmeticError, ValueError, AssertionError):
             return math.nan
         except Exception as error:
@@ -54,6 +54,8 @@ def _contents(value: Any, seen: set[int], attributes: tuple[str, ...]) -> Iterat
     if is_jitted(value):
         yield repr((sorted(value.targetoptions.items()), value.locals, declared_signatures(value)))
         value = value.py_func
+        if id(value) in seen:  # loading such code from the cache aborts the process
+            raise InputError(f"the helper {value.__name__} calls itself, which numba cannot cache. Use a loop.")
     if isinstance(value, DUFunc | GUFunc | CFunc | JitClassType):
         raise InputError(
             f"parspm cannot tell when the helper {value.__name__} changes. Write it as a function with @numba.njit."
@@ -63,10 +65,10 @@ def _contents(value: Any, seen: set[int], attributes: tuple[str, ...]) -> Iterat
             yield value.__name__
             return
         seen = seen | {id(value)}
-    if isinstance(value, types.FunctionType) and str(value.__module__).partition(".")[0] not in ("numpy", "numba"):
-        names = tuple(names_in(value.__code__))
+    if is_users_function(value):
+        names = tuple(dict(names_in(value.__code__)))
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        used = [value.__globals__[name] for name in names if name in value.__globals__]
+        used = list(read_globals(value).values())
         yield from _contents((value.__code__, value.__defaults__, cells, used), seen, names)
     elif isinstance(value, types.CodeType):
         yield repr((value.co_code, value.co_names, value.co_varnames))

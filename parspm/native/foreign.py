@@ -1,22 +1,38 @@
 """Compile a user's own function into a model."""
 
+import dis
 import math
+import operator
 from collections.abc import Callable, Iterator
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numba
-from numba.extending import is_jitted
+from numba.extending import is_jitted, register_jitable
 
 from parspm.native.jit import FLAGS
 
+_KNOWN_TO_NUMBA = ("numpy", "numba", "random")
 
-def names_in(code: CodeType) -> Iterator[str]:
-    """The globals and attributes that code may read."""
-    yield from code.co_names
+
+def names_in(code: CodeType) -> Iterator[tuple[str, bool]]:
+    """The names that code may read, and whether each is a global and not an attribute."""
+    for instruction in dis.get_instructions(code):
+        if instruction.opcode in dis.hasname:
+            yield instruction.argval, instruction.opname == "LOAD_GLOBAL"
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
             yield from names_in(inner)
+
+
+def read_globals(function: FunctionType) -> dict[str, Any]:
+    known = function.__globals__
+    return {name: known[name] for name, is_global in names_in(function.__code__) if is_global and name in known}
+
+
+def is_users_function(value: Any) -> bool:
+    """numba has its own versions of the functions of a few libraries."""
+    return isinstance(value, FunctionType) and str(value.__module__).partition(".")[0] not in _KNOWN_TO_NUMBA
 
 
 def declared_signatures(helper: Any) -> list[Any]:
@@ -24,8 +40,9 @@ def declared_signatures(helper: Any) -> list[Any]:
     return [] if helper._can_compile else list(helper.nopython_signatures)
 
 
-def fresh_twin(function: FunctionType, digest: str) -> FunctionType:
-    """The function with copies of the jitted helpers that it reaches, all named after `digest`.
+def fresh_twin(function: FunctionType, digest: str, compiling: bool) -> FunctionType:
+    """The function with copies of the jitted helpers that it reaches, all named after `digest`. For
+    `compiling`, plain helpers are copied too, and made known to numba.
 
     A helper that is already compiled holds the values that its globals had then. And symbols are named
     after functions, so cached code for two helpers of one name could call each other's bodies.
@@ -34,40 +51,48 @@ def fresh_twin(function: FunctionType, digest: str) -> FunctionType:
 
     def twin_of(original: FunctionType, wrap: Callable[[FunctionType], Any]) -> Any:
         # Loading cached code imports each function's module, which another process may not have.
-        names, space = tuple(names_in(original.__code__)), original.__globals__ | {"__name__": __name__}
+        space, names = original.__globals__ | {"__name__": __name__}, {name for name, _ in names_in(original.__code__)}
         cells = tuple(CellType() for _ in original.__closure__ or ())
-        twin = FunctionType(original.__code__, space, None, original.__defaults__, cells)
-        twin.__qualname__ = f"rate_{digest}_{len(helpers)}"
+        twin = FunctionType(original.__code__, space, None, renewed(original.__defaults__, names), cells)
+        twin.__qualname__, twin.__kwdefaults__ = f"rate_{digest}_{len(helpers)}", original.__kwdefaults__
         wrapped = wrap(twin)  # before its globals, among which it may be
-        space |= {name: renewed(space[name], names, ()) for name in names if name in space}
+        space |= {name: renewed(value, names) for name, value in read_globals(original).items()}
         for cell, old in zip(cells, original.__closure__ or (), strict=True):
-            cell.cell_contents = renewed(old.cell_contents, names, ())
+            cell.cell_contents = renewed(old.cell_contents, names)
         return wrapped
 
-    def renewed(value: Any, names: tuple[str, ...], inside: tuple[ModuleType, ...]) -> Any:
+    def renewed(value: Any, names: set[str], inside: tuple[ModuleType, ...] = ()) -> Any:
+        if isinstance(value, tuple):
+            items = [renewed(item, names, inside) for item in value]
+            return getattr(value, "_make", tuple)(items) if any(map(operator.is_not, items, value)) else value
         if isinstance(value, ModuleType) and value not in inside:
             known = vars(value)
-            parts = {name: renewed(known[name], names, (*inside, value)) for name in names if name in known}
+            parts = {name: renewed(known[name], names, (*inside, value)) for name in sorted(names) if name in known}
             if all(part is known[name] for name, part in parts.items()):
                 return value
             module = ModuleType(value.__name__)
             vars(module).update(known | parts)
             return module
-        if is_jitted(value) and id(value) not in helpers:
-            jit = numba.jit(locals=value.locals, **value.targetoptions)
-            helper = twin_of(value.py_func, lambda twin: helpers.setdefault(id(value), jit(twin)))
-            if signatures := declared_signatures(value):
-                for signature in signatures:
-                    helper.compile(signature)
-                helper.disable_compile()
-        return helpers.get(id(value), value)
+        if id(value) in helpers:
+            return helpers[id(value)]
+        if compiling and is_users_function(value):
+            return twin_of(value, lambda twin: helpers.setdefault(id(value), register_jitable(twin)))
+        if not is_jitted(value):
+            return value
+        jit = numba.jit(locals=value.locals, **value.targetoptions)
+        helper = twin_of(value.py_func, lambda twin: helpers.setdefault(id(value), jit(twin)))
+        if signatures := declared_signatures(value):
+            for signature in signatures:
+                helper.compile(signature)
+            helper.disable_compile()
+        return helper
 
     return twin_of(function, lambda twin: twin)
 
 
-def foreign(function: Callable[..., Any], digest: str) -> Any:
-    """A `fresh_twin`, to be compiled into the model that uses it. If it raises, it gives NaN."""
-    inner = numba.njit(function, error_model="numpy", boundscheck=True)
+def foreign(function: FunctionType, digest: str) -> Any:
+    """A user's own function, to be compiled into the model that uses it. If it raises, it gives NaN."""
+    inner = numba.njit(fresh_twin(function, digest, compiling=True), error_model="numpy", boundscheck=True)
 
     def guarded(*arguments: float) -> float:
         try:

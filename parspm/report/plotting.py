@@ -44,10 +44,12 @@ def plot(
     results = results if isinstance(results, Results) else load(results)
     if row is not None:
         axes = results.catalogue.axes
-        places = np.unravel_index(results.one_row(row), [len(axis) for axis in axes]) if axes else ()
+        places = np.unravel_index(results.one_row(row, where), [len(axis) for axis in axes]) if axes else ()
         where = {axis.name: values_of(axis)[k].item() for axis, k in zip(axes, places, strict=True)}
     if kind == "ladder" and not results.catalogue.layout.ladder:
         raise InputError("the job has no [ladder] section")
+    if column and kind in ("scan", "profiles", "heatmap", "ladder"):
+        raise InputError(f"a figure of kind {kind} shows no column. Try the kind sweep, phase or series.")
     if kind == "ladder" and species:
         raise InputError("a ladder's error is that of all species together")
     view = View.of(results, where or {}, column, species)

@@ -119,7 +119,8 @@ def sweep(ax: Any, view: View) -> None:
     view, name = view.keeping(2, least=1), view.result
     x, _, order = place_axis(ax.xaxis, view.axes[0])
     lines = view.numbers(name).reshape(len(x), -1).T
-    bars = view.numbers(f"{name}_error").reshape(len(x), -1).T if f"{name}_error" in view.results.names else None
+    has_bars = {"converged", f"{name}_error"} <= set(view.results.catalogue.layout.scalars)
+    bars = view.numbers(f"{name}_error").reshape(len(x), -1).T if has_bars else None
     for k, (label, colour) in enumerate(zip(view.labels(view.axes[1:]), line_colours(len(lines)), strict=True)):
         named = _is_in_legend(k, len(lines))
         ax.plot(x[order], lines[k][order], marker="o" * (len(x) <= 80), markersize=3, color=colour, label=label * named)

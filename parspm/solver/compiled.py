@@ -94,7 +94,7 @@ def _load(name: str, source: Source) -> ModuleType:
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     try:
         for k, rate in enumerate(source.python_rates):
-            setattr(module, f"python_rate_{k}", foreign(rate.twin, rate.digest[:16]))
+            setattr(module, f"python_rate_{k}", foreign(rate.function, rate.digest[:16]))
         spec.loader.exec_module(module)
     except BaseException as error:
         del sys.modules[name]

@@ -160,7 +160,8 @@ class Results:
         axes, swept = self.catalogue.axes, [a.name for a in self.catalogue.axes if a.name in self.catalogue.inputs]
         if not swept:
             raise InputError("transitions need a parameter in [sweep]")
-        parameter = parameter or self.catalogue.parsed("job")["stationary"].get("refine", {}).get("parameter", swept[0])
+        refined = self.catalogue.parsed("job")["stationary"].get("refine", {}).get("parameter")
+        parameter = parameter or refined or min(swept, key=lambda name: name.startswith("solver."))
         if parameter not in swept:
             raise InputError(f"{parameter!r} is not a swept parameter.{suggestion(parameter, swept)}")
         columns = self.columns([*(name for axis in axes for name in axis.columns), "state", "peaks"])
@@ -188,6 +189,8 @@ class Results:
 
     def one_row(self, row: int | None = None, where: Mapping[str, Any] | None = None) -> int:
         """`row` if given, else the one that `where` leaves, at a ladder's finest level unless told."""
+        if row is not None and where:
+            raise InputError("choose a task with --row or with --where, not both")
         if row is not None and not -len(self) <= row < len(self):
             raise InputError(f"row {row} is not among the {len(self):,} rows, which count from 0")
         rows = self.select(self._finest() | dict(where or {})).ravel() if row is None else [row % len(self)]
@@ -235,6 +238,8 @@ class Results:
         if self.about["ensemble"] != "sensitivity":
             raise InputError('sensitivity indices need an [ensemble] with method = "sensitivity"')
         parameters = list(next(axis for axis in self.catalogue.axes if axis.name == SAMPLE).columns)
+        if SAMPLE in (where or {}):
+            raise InputError("sensitivity indices need every sample of the ensemble, not one")
         rows = self._ensemble_rows(where)
         values = self.column(name)[rows]
         if values.dtype.kind in "fi":

@@ -124,6 +124,17 @@ class Job:
         return digest_of((self.equation.digest, shared))
 
 
+def read_again(source: JobSource, identity: str) -> Job:
+    """The job in another process, where it must still be the same."""
+    job = read_job(source)
+    if job.identity != identity:
+        raise InputError(
+            f"{source.label}: a Python function of the model sees other values in a worker than here, as when a "
+            "module's attribute or a helper's global has been changed. Make the value a parameter."
+        )
+    return job
+
+
 def read_job(source: JobSource, model: tuple[Equation, Scope] | None = None) -> Job:
     """`model` saves reading the equation again, if the caller has it."""
     try:
@@ -210,14 +221,15 @@ def _check_names(job: Job) -> None:
 
 def _check_fixed_columns(job: Job) -> None:
     """An override of something that the job itself varies would otherwise change nothing."""
-    overrides = job.source.overrides
-    fixed = {formula.canonical(key.removeprefix("parameters.")): key for key in overrides if overrides[key] is not None}
-    for axis in job.axes:
+    fixed = {formula.canonical(name): value for name, value in job.source.fixed_values().items()}
+    if "solver.reconstruct.every" in fixed or "solver.reconstruct.interval" in fixed:  # each replaces the other
+        fixed = dict.fromkeys(("solver.reconstruct.every", "solver.reconstruct.interval")) | fixed
+    for axis in job.axes[: -1 if job.ladder else None]:
         table = "ensemble" if job.ensemble and axis.name == SAMPLE else "sweep"
         for name, values in axis.columns.items():
-            key = fixed.get(formula.canonical(name)) if name != LEVEL or not job.ladder else None
-            if key and not job.source.overrides_study(table, name) and (values != overrides[key]).any():
-                raise InputError(f"{key}: [{table}] varies {name}, so setting it would change nothing. Set it there.")
+            key = formula.canonical(name)
+            if key in fixed and not job.source.overrides_study(table, name) and values[:2].tolist() != [fixed[key]]:
+                raise InputError(f"[{table}] varies {name}, so the override would change nothing. Set it there.")
 
 
 def _check_new_parameters(job: Job) -> None:

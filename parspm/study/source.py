@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -47,6 +47,14 @@ class JobSource:
                 sweep[name] = [value]
         return document
 
+    def fixed_values(self) -> dict[str, Any]:
+        """The parameters, by name, and the `solver.` keys that the overrides name or change."""
+        if not self.overrides:
+            return {}
+        before, after = (dict(_settings_in(document)) for document in (self.original, self.document()))
+        named = {key.removeprefix("parameters.") for key in self.overrides}
+        return {key: value for key, value in after.items() if key in named or repr(value) != repr(before.get(key))}
+
     def overrides_study(self, table: str, name: str) -> bool:
         """Whether the overrides themselves say how `sweep` or `ensemble` varies a parameter or setting."""
         entry = rf"sweep\.{re.escape(name)}" if table == "sweep" else rf"ensemble\.parameters\.{re.escape(name)}"
@@ -66,6 +74,18 @@ class JobSource:
         """The name and text of one file that holds the job with its tables, for a queued run to read."""
         content = {"label": self.label, "text": self.text, "overrides": self.overrides, "files": self.files.texts}
         return stem.with_name(stem.name + _FROZEN), as_json(content)
+
+
+def _settings_in(document: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    def flattened(value: Any, path: str) -> Iterator[tuple[str, Any]]:
+        if isinstance(value, Mapping):
+            for key, item in value.items():
+                yield from flattened(item, f"{path}.{key}")
+        else:
+            yield path.removeprefix("parameters."), value
+
+    for table in ("parameters", "solver"):
+        yield from flattened(document.get(table, {}), table)
 
 
 def as_json(value: Any) -> str:

@@ -188,7 +188,7 @@ def test_a_dry_run_prints_the_script_and_writes_nothing(job, tmp_path):
     (script,) = parspm.submit(
         job, f"{AWKWARD}.h5", {"slurm.account": "job's"}, dry_run=True, nodes=2, tasks=8, time="2:00:00"
     ).scripts
-    for line in ("--nodes=2", "--ntasks=8", "--time=2:00:00", '--account="job\'s"', "--signal=B:USR1@60"):
+    for line in ("--nodes=2", "--ntasks=8", "--time=2:00:00", '--account="job\'s"', "--signal=B:USR1@60", "--requeue"):
         assert f"#SBATCH {line}\n" in script
     assert str(tmp_path / f"{AWKWARD}.h5") in shlex.split(script.splitlines()[-1])
     assert list(tmp_path.iterdir()) == [job]

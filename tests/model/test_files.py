@@ -106,7 +106,10 @@ def test_toml_from_a_word_processor():
         ("a,b\n1,\n", "line 2, column 'b': it is empty"),
         ("a,b\n1,2\n#N/A,3\n", "line 3"),
         *((f"a;b\n1;2\n{error};3\n", "line 3") for error in ("#¡DIV/0!", "#ЗНАЧ!", "#ÜBERLAUF!", "#Н/Д", "###")),
-        ('a,b,note\n1,2,"big pond\n3,4,x\n', "not closed, and swallows '3,4,x'"),
+        ('a,b,note\n1,2,"big pond\n3,4,x\n', "lines 2 to 3: a quotation mark is not closed"),
+        ('site,a,b\nA,1,2\n",3,4\n",5,6\n', "lines 3 to 4"),
+        ("site,a,b\n#B,1,2\n", "could be a label"),
+        ("#,a,b\n1,2,3\n", "remove its #"),
         ('a;b;note\n1;2;"\n3;4;"\n5;6;x\n', "not closed"),
         ("a,b\n1,nan\n", "not a number"),
         ("a,b\n1,10²\n", "'10²' is not a number"),
@@ -138,8 +141,9 @@ def test_rows_can_be_commented_out():
     assert read_columns("site,a\n# x,2\n#note\ny,4\n", ["a"])[0].tolist() == [4]
 
 
-def test_numbered_rows_and_notes_of_several_lines():
-    assert read_columns('#,a,note\n1,5,"wet,\ncold"\n###\n2,6,\n', ["a"])[0].tolist() == [5, 6]
+def test_rulers_and_notes_of_several_lines():
+    assert read_columns('n,a,note\n1,5,"counts:\n1,2"\n###\n2,6,\n', ["a"])[0].tolist() == [5, 6]
+    assert read_columns("# a b\na b\n### measured in 2020\n1 2\n", ["a"])[0].tolist() == [1]
 
 
 def test_a_heading_may_have_a_raised_digit():

@@ -2,6 +2,7 @@ import enum
 import math
 import threading
 import types
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import pytest
@@ -77,11 +78,23 @@ def in_a_closure(helper):
     return lambda x: helper(x)
 
 
+HELPERS = (rate_of_death,)
 LIBRARY = types.ModuleType("library")
 LIBRARY.rate_of_death = rate_of_death
 
 
-@pytest.mark.parametrize("rate", [lambda x: rate_of_death(x), through_a_module, in_a_closure(rate_of_death)])
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda x: rate_of_death(x),
+        through_a_module,
+        in_a_closure(rate_of_death),
+        lambda x: HELPERS[0](x),
+        in_a_closure(numba.extending.register_jitable(lambda x: SCALE)),
+        in_a_closure(lambda x: SCALE),
+    ],
+    ids=["global", "module", "closure", "tuple", "jitable", "plain"],
+)
 def test_a_helper_that_is_already_compiled_follows_its_globals(monkeypatch, rate):
     assert rate_of_death(0.0) == 1
     for scale in (1.0, 2.0):
@@ -91,13 +104,40 @@ def test_a_helper_that_is_already_compiled_follows_its_globals(monkeypatch, rate
 
 
 @numba.njit("int64(int64)")
+def whole(n):
+    return n
+
+
+@numba.njit
 def factorial(n):
     return 1 if n < 2 else n * factorial(n - 1)
 
 
-def test_a_helper_keeps_its_signature_and_may_call_itself():
-    model = parspm.Model(mortality=lambda x: factorial(3 + x) / 6, **ONE)
+def test_a_helper_keeps_its_signature():
+    model = parspm.Model(mortality=lambda x: whole(1 + x), **ONE)
     assert parspm.solve(model, dt=1, t_end=1)["mass"] == pytest.approx(math.exp(-1))
+
+
+def test_a_helper_that_calls_itself_is_refused():
+    with pytest.raises(parspm.InputError, match="factorial calls itself"):
+        parspm.Model(mortality=lambda x: factorial(x), **ONE)
+
+
+def in_spawned_workers(rate):
+    job = {**parspm.Model(parameters={"k": 1}, mortality=rate, **ONE), "solver": {"dt": 1, "t_end": 1}}
+    with ThreadPoolExecutor() as pool:
+        return pool.submit(parspm.run, job | {"sweep": {"k": [1, 2]}}, workers=2).result()
+
+
+def test_a_global_that_is_named_like_an_attribute_does_not_matter(monkeypatch):
+    monkeypatch.setitem(globals(), "pi", 3)
+    assert in_spawned_workers(lambda x: math.pi).column("mass") == pytest.approx(math.exp(-math.pi))
+
+
+def test_a_value_that_does_not_reach_the_workers_is_named_as_the_cause(monkeypatch):
+    monkeypatch.setattr(math, "tau", 6.0)
+    with pytest.raises(parspm.InputError, match="other values in a worker"):
+        in_spawned_workers(lambda x: math.tau)
 
 
 @pytest.mark.parametrize(

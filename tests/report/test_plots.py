@@ -78,3 +78,11 @@ def test_a_chosen_species_is_the_one_that_is_shown():
     shown = cli("show", "out.h5", "--table", "bands", "--species", "old", "--csv").stdout
     assert read_exactly(io.StringIO(shown))["0.5"].tolist() == pytest.approx([20, 20])
     assert "does not apply" in cli("show", "out.h5", "--table", "series", "--species", "old", code=2).stderr
+
+
+def test_choices_that_would_be_ignored_are_refused():
+    results = parspm.run(document(), workers=1)
+    with pytest.raises(parspm.InputError, match="shows no column"):
+        parspm.plot(results, "profiles", column="mean")
+    with pytest.raises(parspm.InputError, match="not both"):
+        parspm.plot(results, row=0, where={"b": 3})

@@ -72,3 +72,5 @@ def test_a_failed_task_is_no_value_in_a_column_of_whole_numbers():
     results = parspm.run(document(sweep={}, stationary={}, ensemble=ensemble), workers=1)
     with pytest.raises(parspm.InputError, match=f"{results.counts()['failed']} task.* have no value"):
         results.sensitivity("peaks")
+    with pytest.raises(parspm.InputError, match="every sample"):
+        results.sensitivity(where={"sample": 1})

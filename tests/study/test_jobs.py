@@ -114,6 +114,21 @@ def test_an_override_that_would_change_nothing_is_refused(sections, key):
     assert checked_tasks(document(), sections | {key: 0.2})
 
 
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        {"parameters": {"b": 3, "c": 0.1}},
+        {'parameters."b"': 3},
+        {"solver.reconstruct.interval": 0.5},
+        {"solver.reconstruct": {"every": 5}},
+        {"solver.reconstruct.every": [1, 2, 3]},
+    ],
+)
+def test_such_an_override_is_seen_in_any_spelling(overrides):
+    with pytest.raises(parspm.InputError, match="would change nothing"):
+        checked_tasks(document(sweep={"b": [1, 2], "solver.reconstruct.every": [1, 2]}), overrides)
+
+
 def test_solver_settings_sweep_like_parameters():
     results = parspm.run(document(sweep={"solver.scheme": ["euler", "strang"], "solver": {"dt": [0.5, 0.25]}}))
     single = parspm.run(document(sweep={}), overrides={"solver.scheme": "strang", "solver.dt": 0.5})

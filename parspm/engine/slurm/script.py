@@ -58,6 +58,6 @@ def _directive(option: str) -> str:
     name, equals, value = option.partition("=")
     if not value.isprintable():
         raise InputError(f"SLURM's {name} cannot hold a newline or another control character: {excerpt(value, 200)}")
-    if value != shlex.quote(value):
+    if equals and value != shlex.quote(value):
         value = '"' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'
     return f"#SBATCH {name}{equals}{value}"
