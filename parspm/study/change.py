@@ -10,10 +10,11 @@ from parspm.arrays import Floats, Integers
 from parspm.measures import Measure
 
 _CELLS, _WAVES = 64, 8
+_PARTS = _CELLS + 2
 _RARE = 1e-3
 # Masses this near to underflow are rounded too coarsely to show a trend.
 _NOISE = 1e-290
-_WINDOWS_IN_A_TREND = 8
+_WINDOWS_IN_A_TREND, _WINDOWS_OF_A_FRONT = 8, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +42,11 @@ def change_between(before: Measure, after: Measure, first: Measure, fixed: bool,
     """`first` is the initial state. With `fixed`, particles keep their positions and are followed one by one.
 
     With `restless`, they shift even where the profile does not, and only smooth integrals judge its shape.
+    Their spread then counts as one more rare part.
     """
     old_mass, new_mass = before.mass, after.mass
     if not (old_mass > 0 and new_mass > 0):
-        return Change(0.0, np.full(_CELLS + 1, math.inf if new_mass > 0 else np.nan), np.zeros(_CELLS + 1, bool))
+        return Change(0.0, np.full(_PARTS, math.inf if new_mass > 0 else np.nan), np.zeros(_PARTS, bool))
     old_unit, new_unit = (_on_unit_interval(measure, after, first) for measure in (before, after))
     old, new = _binned(old_unit, before.masses), _binned(new_unit, after.masses)
     if restless:
@@ -55,9 +57,13 @@ def change_between(before: Measure, after: Measure, first: Measure, fixed: bool,
         shape = float(np.abs(np.cumsum(old / old_mass - new / new_mass)).sum()) / _CELLS
     if fixed:
         old, new = (_sums(before.positions.searchsorted(m.positions), m.masses, len(before)) for m in (before, after))
+    rare = new < _RARE * new_mass
+    if restless:  # a narrow population that spreads, as before branching, may show in no single cell
+        old, new = (np.append(parts, m.mass * m.variance) for parts, m in ((old, before), (new, after)))
+        rare = np.append(rare, True)
     with np.errstate(all="ignore"):
         gains = np.where((old > _NOISE) & (new > _NOISE), np.log(new) - np.log(old), np.nan)
-    return Change(shape, gains, new < _RARE * new_mass)
+    return Change(shape, gains, rare)
 
 
 class Trend:
@@ -65,15 +71,19 @@ class Trend:
 
     def __init__(self) -> None:
         #: For the last few windows, the rate of gain in each part's share.
-        self.rates = np.empty((0, _CELLS + 1))
+        self.rates = np.empty((0, _PARTS))
 
     def steady_part(self, change: Change, growth: float, span: float) -> Change:
         """Without the gains that scatter explains. `growth` is the rise in the log of all mass during `span`."""
         self.rates = np.vstack([self.rates, (change.gains - growth) / span])[-_WINDOWS_IN_A_TREND:]
         if len(self.rates) < _WINDOWS_IN_A_TREND:
             return change
+        # Gains count if they stand out from their scatter, or have been unbroken since the part was reached.
+        unreached = np.logical_and.accumulate(np.isnan(self.rates))
+        unreached[-_WINDOWS_OF_A_FRONT:] = False
         with np.errstate(invalid="ignore"):
-            steady = np.minimum(self.rates.mean(axis=0) - 2 * self.rates.std(axis=0), self.rates[-1])
+            clear = np.minimum(self.rates.mean(axis=0) - 2 * self.rates.std(axis=0), self.rates[-1])
+        steady = np.fmax(clear, np.where(unreached, math.inf, self.rates).min(axis=0))
         return Change(change.shape, steady * span + growth, change.rare)
 
 

@@ -187,7 +187,8 @@ class Watch:
         if self._fixed[index]:  # traits that have died out are put back, as the valleys between the survivors
             masses = np.append(measure.masses, np.zeros(len(first)))
             measure = Measure(np.append(measure.positions, first.positions), masses, measure.domain)
-        grain = 4 if index in self._trends else 1  # `moments` leaves two to a cell, and wider cells in the tails
+        # On an unbounded domain, `moments` leaves wide cells in the tails.
+        grain = 4 if index in self._trends and math.isinf(measure.domain[1] - measure.domain[0]) else 1
         return find_peaks(measure, options.prominence, options.share, not self._fixed[index], grain)
 
     def _classify(self) -> tuple[str, float, float, float]:

@@ -277,3 +277,24 @@ def test_a_reconstruction_out_of_step_with_dt_can_settle():
         parspm.solve(FED, t_end=200, dt=0.1, particles=40, reconstruct=reconstruct, stationary={})["state"]
         == "stationary"
     )
+
+
+@pytest.mark.parametrize(("u", "t_end", "stationary"), [(0.01, 400, {"tolerance": 1e-4}), (0.001, 200, {})])
+def test_the_calm_before_branching_is_not_stationary(u, t_end, stationary):
+    kernel = {"kernel": "exp(-((y - x)/0.01)^2/2)", "support": ["x - 0.03", "x + 0.03"], "points": 10}
+    model = parspm.Model(
+        parameters={"u": u},
+        domain=[-2, 2],
+        mortality="C/exp(-x^2/2) - 1 + u",
+        interactions={"C": "exp(-(x - y)^2/(2*0.8^2))"},
+        births=[{"rate": "u", **kernel}],
+        initial={"positions": [0], "masses": [0.1]},
+    )
+    assert parspm.solve(model, t_end=t_end, dt=0.5, stationary=stationary)["state"] == "unsettled"
+
+
+def test_two_close_peaks_are_told_apart_with_few_particles():
+    births = [{"rate": 0.1, "kernel": "exp(-((y - x)/0.03)^2/2)", "support": ["x - 0.09", "x + 0.09"], "points": 10}]
+    mortality = "N - exp(-((abs(x) - 0.1)/0.04)^2/2) + 0.1"
+    model = parspm.Model(domain=[-1, 1], mortality=mortality, initial="1", integrals={"N": "1"}, births=births)
+    assert parspm.solve(model, t_end=200, dt=0.2, particles=30, stationary={})["peaks"] == 2
