@@ -7,12 +7,13 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from parspm.errors import InputError, suggestion
+from parspm.errors import InputError
 from parspm.measures import Measure
 from parspm.solver.schemes.sampling import MOMENTS
 from parspm.store.columns import MISSING
 from parspm.store.results import Results
 from parspm.study.axes import Column
+from parspm.study.outcome import species_index
 
 _MOST_ROWS, _END_ROWS, _MOST_MESSAGES, _BLOCK = 100, 10, 10, 1 << 14
 _RUNS_IN_A_SPREADSHEET = ("=", "+", "-", "@", "\t", "\r")
@@ -107,11 +108,10 @@ def remarks(results: Results) -> Sequence[str]:
 
 def result_name(results: Results, column: str | None, species: str | None) -> str:
     """The column to show: the mass unless another is chosen, and that of the species if one is."""
-    column, known = column or "mass", [name for name in results.catalogue.layout.species if name]
+    column = column or "mass"
     if species is None:
         return column
-    if species not in known:
-        raise InputError(f"there is no species {species!r}.{suggestion(species, known)}")
+    species_index([name for name in results.catalogue.layout.species if name], species)  # refuses an unknown one
     own = {name: f"{moment}_{species}" for moment in MOMENTS for name in (moment, f"{moment}_{species}")}
     if column not in own:
         raise InputError(f"{column!r} is not given for each species; only {', '.join(MOMENTS)} are")

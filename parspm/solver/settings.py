@@ -30,6 +30,10 @@ class Variant:
         """Whether the species' particles neither move, nor are added, nor are reconstructed."""
         return not equation.species[index].moves and equation.is_closed(index) and not self.always_reconstructs
 
+    def is_restless(self, equation: Equation, index: int) -> bool:
+        """Whether `moments` keeps shifting the species' particles, even once its profile has settled."""
+        return self.method == "moments" or (self.method == "auto" and equation.multiplies(index))
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -60,12 +64,6 @@ class Settings:
     def rhythm(self) -> int:
         """Steps after which the pattern of reconstructions repeats, or nearly so."""
         return Fraction(self.gap).limit_denominator(16).numerator
-
-    def is_restless(self, equation: Equation, index: int) -> bool:
-        """Whether the species' particles may never repeat, even once its profile has settled."""
-        if not self.variant.always_reconstructs:
-            return self.variant.method == "auto" and equation.multiplies(index)
-        return self.variant.method == "moments"
 
     def refined(self, factor: int) -> "Settings":
         """`factor` times the steps and the particles."""

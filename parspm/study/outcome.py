@@ -84,12 +84,18 @@ class Outcome:
         return {time: pooled(measures[k : k + count], layout.species, species) for k, time in reached}
 
 
+def species_index(names: Sequence[str], species: str) -> int:
+    if species not in names:
+        raise InputError(f"there is no species {species!r}.{suggestion(species, filter(None, names))}")
+    return names.index(species)
+
+
 def pooled(measures: Sequence[Measure], names: Sequence[str], species: str | None) -> Measure:
     """The measure of the named species or, without a name, of all together."""
-    if species is not None and species not in names:
-        raise InputError(f"there is no species {species!r}.{suggestion(species, filter(None, names))}")
-    if species is not None or len(measures) == 1:
-        return measures[list(names).index(species) if species else 0]
+    if species is not None:
+        return measures[species_index(names, species)]
+    if len(measures) == 1:
+        return measures[0]
     positions, masses = (np.concatenate([getattr(m, part) for m in measures]) for part in ("positions", "masses"))
     domain = min(m.domain[0] for m in measures), max(m.domain[1] for m in measures)
     return Measure(positions, masses, domain, all(m.atomic for m in measures)).sorted()

@@ -60,7 +60,7 @@ class Watch:
         self._t_end = settings.t_end
         self._rhythm = settings.rhythm
         self._fixed = [settings.variant.fixes_positions(equation, i) for i in range(len(equation.species))]
-        self._trends = {k: Trend() for k in range(len(equation.species)) if settings.is_restless(equation, k)}
+        self._trends = {k: Trend() for k in range(len(equation.species)) if settings.variant.is_restless(equation, k)}
         names = series_columns(equation)
         self._masses = [names.index(f"mass_{s.name}" if s.name else "mass") for s in equation.species]
         self._environment = [names.index(name) for name in equation.environment]
