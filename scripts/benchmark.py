@@ -4,10 +4,12 @@ import argparse
 import os
 import platform
 import re
+import sys
 import tempfile
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
 
 from benchmarks import engine, kernels, schedule
 

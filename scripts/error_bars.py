@@ -1,10 +1,15 @@
 """How often is the true error within the reported one? Solves models with known answers to a tolerance."""
 
 import argparse
+import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
-from known_answers import CASES
+
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+
+from reference.known_answers import CASES
 
 import parspm
 

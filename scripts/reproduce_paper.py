@@ -38,7 +38,7 @@ class Paper:
 
     def tables(self) -> float:
         """Tables 1 and 2. Returns the largest relative difference from the printed errors."""
-        printed = pd.read_csv(Path(__file__).with_name("example1-tables.csv"))
+        printed = pd.read_csv(Path(__file__).parent.parent / "tests" / "reference" / "example1-tables.csv")
         table, worst = printed[["dt"]].copy(), 0.0
         for method, job in LADDERS.items():
             ladder = self.run(job, job).table()

@@ -4,8 +4,8 @@ import math
 import re
 import tomllib
 
-import baseline
 import numpy as np
+from reference import baseline
 from scipy.integrate import quad, solve_ivp
 
 import parspm

@@ -1,7 +1,7 @@
 """Three models unlike the paper's, each as a job and as the same scheme in vectorised NumPy."""
 
 import numpy as np
-from baseline import midpoints, rk4
+from reference.baseline import midpoints, rk4
 
 _PLAIN = {"scheme": "euler", "merge": 0}
 

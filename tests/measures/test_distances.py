@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from baseline import equal_mass as reference
 from hypothesis import given
 from hypothesis import strategies as st
+from reference.baseline import equal_mass as reference
 from scipy.optimize import linprog
 from scipy.stats import wasserstein_distance
 

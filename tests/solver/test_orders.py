@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from known_answers import CASES
+from reference.known_answers import CASES
 
 import parspm
 

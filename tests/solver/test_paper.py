@@ -1,14 +1,13 @@
 """The paper's four examples, from the job files that ship."""
 
-import baseline
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT
+from reference import EXAMPLE_1_TABLES, baseline
 
 import parspm
 
-TABLES = pd.read_csv(ROOT / "scripts" / "example1-tables.csv")
+TABLES = pd.read_csv(EXAMPLE_1_TABLES)
 
 
 @pytest.mark.parametrize(("name", "column"), [("ladder", "none"), ("fixed-location",) * 2, ("equal-mass",) * 2])

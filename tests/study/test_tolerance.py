@@ -1,7 +1,7 @@
 import error_bars
 import numpy as np
 import pytest
-from known_answers import CASES
+from reference.known_answers import CASES
 
 import parspm
 from parspm.study.extrapolation import estimate, extrapolate_ladder
