@@ -27,6 +27,28 @@ STUDIES = {
         ("Sobol index of mass, with 95% interval", ""),
     ),
 }
+ALWAYS_DRAWN = ("profiles", "series", "bands")
+# How many axes each study varies, and which other kinds can be drawn of it.
+DRAWN = {
+    "scan": (1, {"scan", "sweep"}),
+    "phase": (2, {"scan", "sweep", "phase"}),
+    "map": (2, {"scan", "sweep", "phase"}),
+    "ladder": (1, {"scan", "sweep", "ladder"}),
+    "sweep": (2, {"scan", "sweep", "phase"}),
+    "final profiles": (1, {"scan", "sweep"}),
+    "profiles": (0, {"heatmap"}),
+    "heatmap": (0, {"heatmap"}),
+    "bands": (1, {"scan", "sweep"}),
+    "sensitivity": (1, {"scan", "sweep", "sensitivity"}),
+}
+REFUSALS = {
+    "scan": "this figure needs 1 varied parameter(s), and there are VARIED",
+    "sweep": "this figure needs 1 varied parameter(s), and there are VARIED",
+    "phase": "this figure needs 2 varied parameter(s), and there are VARIED",
+    "ladder": "the job has no [ladder] section",
+    "heatmap": "a heat map needs snapshots. Run with output.times = {start = 0, stop = ..., count = 100}.",
+    "sensitivity": 'sensitivity indices need an [ensemble] with method = "sensitivity"',
+}
 
 
 @pytest.mark.parametrize("name", STUDIES)
@@ -39,17 +61,25 @@ def test_each_study_gets_its_figure_and_failures_show(name):
     assert (f"{failed} failed" in ax.get_title()) == bool(failed)
 
 
+@pytest.mark.parametrize("all_fail", [False, True], ids=["solved", "all failed"])
 @pytest.mark.parametrize("name", STUDIES)
-def test_any_kind_draws_or_says_why_not(name):
-    drawn = 0
-    for overrides in ({}, {"model.initial": "1", "limits.memory": 1e-3, "solver.particles": 9999}):  # then all fail
-        results = parspm.run(document(**STUDIES[name][0]), workers=1, overrides=overrides)
-        for kind in KINDS:
-            try:
-                drawn += bool(parspm.plot(results, kind, ax=Figure().subplots()).get_title())
-            except parspm.InputError as error:
-                assert str(error)
-    assert drawn >= 4
+def test_any_kind_draws_or_says_why_not(name, all_fail):
+    overrides = {"limits.memory": 1e-3, "solver.particles": 9999} if all_fail else {}
+    results = parspm.run(document(**STUDIES[name][0]), workers=1, overrides=overrides)
+    assert (results.counts()["done"] == 0) == all_fail
+    varied, drawn = DRAWN[name]
+    assert set(KINDS) == {*ALWAYS_DRAWN, *REFUSALS}
+    for kind in KINDS:
+        ax = Figure().subplots()
+        if kind in ALWAYS_DRAWN or kind in drawn:
+            title = parspm.plot(results, kind, ax=ax).get_title()
+            assert title.startswith("job"), kind
+            assert ("failed" in title) == bool(results.counts()["failed"]), kind
+            assert all_fail or ax.has_data(), kind
+        else:
+            with pytest.raises(parspm.InputError) as refusal:
+                parspm.plot(results, kind, ax=ax)
+            assert str(refusal.value) == REFUSALS[kind].replace("VARIED", str(varied))
 
 
 def test_the_ladder_draws_the_tables_errors():
