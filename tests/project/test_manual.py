@@ -60,7 +60,14 @@ def test_the_readmes_job_is_the_example_that_it_draws():
     assert checked_tasks(tomllib.loads(text), None).digest == checked_tasks("example2-scan", None).digest
 
 
+def words_in_code_spans(page):
+    """Whole names and flags between backticks. Prose and fenced examples do not count as documenting a name."""
+    text = re.sub(r"^```.*?^```$", "", (ROOT / "docs" / page).read_text(), flags=re.DOTALL | re.MULTILINE)
+    return {word for span in re.findall(r"`([^`]+)`", text) for word in re.findall(r"[\w-]+", span)}
+
+
 def test_every_flag_and_public_name_is_documented():
-    flags = set(re.findall(r'"(--[a-z-]+)"', (ROOT / "parspm/cli/arguments.py").read_text())) - {"--help"}
-    assert not [flag for flag in flags if flag not in (ROOT / "docs/command-line.md").read_text()]
-    assert not [name for name in parspm.__all__ if name[0] != "_" and name not in (ROOT / "docs/python.md").read_text()]
+    flags = set(re.findall(r'"(--?[a-z][a-z-]*)"', (ROOT / "parspm/cli/arguments.py").read_text())) - {"--help"}
+    assert {"-o", "--dry-run"} <= flags
+    assert flags - words_in_code_spans("command-line.md") == set()
+    assert {name for name in parspm.__all__ if name[0] != "_"} - words_in_code_spans("python.md") == set()
