@@ -164,7 +164,7 @@ def test_two_stable_states_and_their_published_equilibrium():
     high = parspm.run(
         "two-stable-states", overrides={"sweep": {}, "solver.t_end": 120000, "solver.merge": 1e-3}
     ).table()
-    assert high[["R", "P", "B"]].iloc[0].tolist() == pytest.approx([1.561276e-4, 1.270327e-4, 4.008016e-6], rel=5e-4)
+    assert high[["R", "P", "B"]].iloc[0].tolist() == pytest.approx([1.561276e-4, 1.270327e-4, 4.008016e-6], rel=1e-4)
 
 
 def test_a_far_end_that_stands_for_infinity_changes_nothing():
