@@ -8,6 +8,7 @@ import io
 import json
 import math
 import os
+import runpy
 import shutil
 import signal
 import subprocess
@@ -17,6 +18,7 @@ import threading
 import time
 import tomllib
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -149,7 +151,14 @@ def cli(*words, codes=(0,), **variables):
 
 
 def shown(*words):
-    return pd.read_csv(io.StringIO(cli("show", *words, "--csv")), float_precision="round_trip")
+    """The table of `python -m parspm show`, run in this process to save a second for each."""
+    text = io.StringIO()
+    with mock.patch("sys.argv", ["parspm", "show", *words, "--csv"]), contextlib.redirect_stdout(text):
+        try:
+            runpy.run_module("parspm", run_name="__main__")
+        except SystemExit as end:
+            assert not end.code, words
+    return pd.read_csv(io.StringIO(text.getvalue()), converters={"mass": float})
 
 
 def steady(output=None, overrides=None, **sections):
