@@ -5,6 +5,7 @@
 | `example1-tables.csv` | Tables 1 and 2 of the paper, with the misprints in docs/paper.md corrected |
 | `baseline.py` | The paper's schemes, written again in NumPy |
 | `known_answers.py` | Closed forms, quadrature along characteristics, and closed systems of ODEs solved by SciPy |
+| `families/` | The same, with delay equations and collocation, for models drawn at random |
 """
 
 from pathlib import Path

@@ -1,0 +1,64 @@
+"""A seed and a number give one call of `parspm.solve`, and its truth."""
+
+import functools
+import itertools
+from dataclasses import dataclass
+
+import parspm
+from reference.families import FAMILIES
+from reference.families.family import Draw, Family, Problem
+from reference.families.truth import Truth, truth_of
+from reference.families.units import Units
+
+
+@dataclass(frozen=True)
+class Case:
+    """`parameters` and `problem` are in units of order 1. A `tolerance` of None is the default one."""
+
+    number: int
+    family: Family
+    parameters: dict[str, float]
+    problem: Problem
+    units: Units
+    tolerance: float | None
+    asks_verdict: bool
+
+    @functools.cached_property
+    def truth(self) -> Truth:
+        return truth_of(self.problem, self.family.counts).in_units(self.units)
+
+    @property
+    def arguments(self) -> dict:
+        """The keywords of `parspm.solve`."""
+        given = {
+            "parameters": self.parameters | self.units.parameters,
+            "t_end": self.problem.t_end * self.units.time_unit,
+            "tolerance": self.tolerance,
+            "stationary": {} if self.asks_verdict else None,
+            "output": self.family.output or None,
+        }
+        return {key: value for key, value in given.items() if value is not None}
+
+    def solve(self, **more) -> parspm.Solution:
+        return parspm.solve(self.family.model, **self.arguments | more)
+
+
+def draw_case(seed: int, number: int) -> Case:
+    """The families take turns."""
+    family, draw = FAMILIES[_family_of(number)], Draw(seed, number)
+    units = draw.units(family.shifts)
+    tolerance = None if draw.chance(0.5) else float(f"{draw.log(1e-5, 1e-3):.1g}")
+    asks_verdict = draw.chance(0.7)
+    parameters, problem = family.drawn(draw)
+    return Case(number, family, parameters, problem, units, tolerance, asks_verdict and bool(problem.attractor))
+
+
+def case_numbers(count: int, families=FAMILIES) -> list[int]:
+    """The first `count` numbers that belong to the named families."""
+    if not families or set(families) - set(FAMILIES):
+        raise ValueError(f"the families are {', '.join(FAMILIES)}")
+    return list(itertools.islice((n for n in itertools.count() if _family_of(n) in families), count))
+
+
+def _family_of(number: int) -> str:
+    return list(FAMILIES)[number % len(FAMILIES)]

@@ -1,0 +1,121 @@
+"""Compare solutions with the truth, one by one and in sum."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from reference.families.cases import Case
+
+#: No converged result may be more bars than this from the truth.
+MOST_BARS = 10
+LEAST_COVERED, LEAST_CONVERGED, MOST_UNSETTLED = 0.99, 0.9, 0.1
+PERIOD_TOLERANCE = 0.01
+
+
+@dataclass(frozen=True)
+class Score:
+    """`ratios` are the true errors in bars, where a bar includes the truth's own error.
+
+    `settled` says that a verdict was asked for and the truth has settled. A failed task gives none, so it is
+    `unsettled` there, and it has not converged.
+    """
+
+    number: int
+    family: str
+    seconds: float
+    settled: bool
+    unsettled: bool
+    converged: bool = False
+    ratios: dict[str, float] = field(default_factory=dict)
+    wrong_verdict: str = ""
+    failure: str = ""
+
+    @property
+    def far_off(self) -> int:
+        return self.converged * sum(ratio > MOST_BARS for ratio in self.ratios.values())
+
+    @property
+    def offences(self) -> list[str]:
+        if self.failure:
+            return [f"failed: {self.failure}"]
+        missed = sorted((name for name, ratio in self.ratios.items() if ratio > 1), key=self.ratios.get, reverse=True)
+        found = [
+            "FALSE CLAIM" if self.far_off else "",
+            "" if self.converged else "not converged",
+            ", ".join(f"{name} off by {self.ratios[name]:.3g} bars" for name in missed),
+            self.wrong_verdict and f"WRONG VERDICT {self.wrong_verdict}",
+            "unsettled, though the truth has settled" if self.unsettled else "",
+        ]
+        return [text for text in found if text]
+
+
+def scored(case: Case, results: Mapping, seconds: float) -> Score:
+    """`results` are the scalars of the case's solution."""
+    truth, settled = case.truth, case.asks_verdict and case.truth.settled
+    ratios = {
+        name: in_bars(results[name] - value, results[f"{name}_error"] + truth.errors[name])
+        for name, value in truth.values.items()
+    }
+    state, wrong = results["state"] if case.asks_verdict else "unsettled", ""
+    if state not in ("unsettled", *truth.verdicts):
+        wrong = f"{state}, not {' or '.join(truth.verdicts)}"
+    elif state == "periodic" and not abs(results["period"] / truth.period - 1) <= PERIOD_TOLERANCE:
+        wrong = f"period {results['period']:.5g}, not {truth.period:.5g}"
+    unsettled = settled and state == "unsettled"
+    return Score(case.number, case.family.name, seconds, settled, unsettled, bool(results["converged"]), ratios, wrong)
+
+
+def failed(case: Case, reason: str, seconds: float) -> Score:
+    settled = case.asks_verdict and case.truth.settled
+    return Score(case.number, case.family.name, seconds, settled, settled, failure=reason)
+
+
+def in_bars(difference: float, bar: float) -> float:
+    """A result or bar that is not a number covers nothing."""
+    ratio = abs(difference) / bar
+    return math.inf if math.isnan(ratio) else ratio
+
+
+@dataclass(frozen=True)
+class Tally:
+    """`converged`, `covered` and `unsettled` are shares, and NaN where there is nothing to count."""
+
+    cases: int
+    converged: float
+    covered: float
+    far_off: int
+    worst: float
+    wrong_verdicts: int
+    settled: int
+    unsettled: float
+    failed: int
+
+    @property
+    def missed_criteria(self) -> list[str]:
+        criteria = {
+            f"a converged result is off by more than {MOST_BARS} bars": self.far_off,
+            f"under {LEAST_COVERED:.0%} of bars cover the truth": self.covered < LEAST_COVERED,
+            f"under {LEAST_CONVERGED:.0%} of cases converge": self.converged < LEAST_CONVERGED,
+            "a verdict is wrong": self.wrong_verdicts,
+            f"over {MOST_UNSETTLED:.0%} of settled cases are called unsettled": self.unsettled > MOST_UNSETTLED,
+        }
+        return [text for text, missed in criteria.items() if missed]
+
+
+def tally(scores: Sequence[Score]) -> Tally:
+    ratios = [ratio for score in scores for ratio in score.ratios.values()]
+    return Tally(
+        cases=len(scores),
+        converged=_share([score.converged for score in scores]),
+        covered=_share([ratio <= 1 for ratio in ratios]),
+        far_off=sum(score.far_off for score in scores),
+        worst=max(ratios, default=math.nan),
+        wrong_verdicts=sum(bool(score.wrong_verdict) for score in scores),
+        settled=sum(score.settled for score in scores),
+        unsettled=_share([score.unsettled for score in scores if score.settled]),
+        failed=sum(bool(score.failure) for score in scores),
+    )
+
+
+def _share(tests: list[bool]) -> float:
+    return sum(tests) / len(tests) if tests else math.nan
