@@ -7,14 +7,14 @@ from parspm.errors import InputError, ParspmError, Stopped, TaskError
 from parspm.version import VERSION as __version__
 
 if TYPE_CHECKING:
+    from parspm.analysis.results import Results, load
+    from parspm.api import Model, Solution, solve
     from parspm.engine.estimate import Estimate, check
     from parspm.engine.runner import run
     from parspm.engine.slurm.commands import cancel, status
     from parspm.engine.slurm.submitting import Submission, submit
     from parspm.measures import Density, Measure, flat, paper, rho, w1
     from parspm.report.plotting import plot
-    from parspm.store.results import Results, load
-    from parspm.study.notebook import Model, Solution, solve
 
 __all__ = [
     "Density",
@@ -51,14 +51,14 @@ _HOMES = {
     "engine.slurm.submitting": ("Submission", "submit"),
     "measures": ("Density", "Measure", "flat", "paper", "rho", "w1"),
     "report.plotting": ("plot",),
-    "store.results": ("Results", "load"),
-    "study.notebook": ("Model", "Solution", "solve"),
+    "analysis.results": ("Results", "load"),
+    "api": ("Model", "Solution", "solve"),
 }
 
 
 def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
-        if name == home or name in names:
+        if name in names or name == home == "measures":
             module = importlib.import_module(f"{__name__}.{home}")
             return module if name == home else getattr(module, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -3,6 +3,7 @@ import shutil
 import sys
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import hypothesis
@@ -62,3 +63,13 @@ def job(tmp_path):
 
     (tmp_path / "job.toml").write_text(JOB)
     return tmp_path / "job.toml"
+
+
+@pytest.fixture
+def hold(tmp_path):
+    """Workers started with `env` wait at their first checkpoint, until a signal or `release()`."""
+    flag = tmp_path / "hold"
+    flag.touch()
+    env = {"PYTHONPATH": str(Path(__file__).parent / "engine" / "holding"), "HOLD_WHILE_EXISTS": str(flag)}
+    yield SimpleNamespace(env=env, release=flag.unlink)
+    flag.unlink(missing_ok=True)

@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Every rank has the same error. The first says it, and is given time before the launcher reacts.
         if launched()[0] == 0:
             print(f"parspm: {error}", file=sys.stderr, flush=True)
-        elif "parspm.engine.ranks" not in sys.modules:
+        elif "parspm.engine.backends.ranks" not in sys.modules:
             time.sleep(3)
         return error.exit_code
     except BrokenPipeError:  # as in `parspm show FILE | head`

@@ -119,7 +119,12 @@ def _result_arguments(parser: Any) -> Any:
 def _show_arguments(parser: Any) -> None:
     parser.add_argument("--csv", action="store_true", help="CSV at full precision")
     parser.add_argument("--all", action="store_true", help="every row and column of a long table")
-    parser.add_argument("--table", choices=viewing.TABLES, default="tasks", help="which table (default: tasks)")
+    parser.add_argument(
+        "--table",
+        metavar="NAME",
+        default="tasks",
+        help=f"{', '.join(viewing.TABLES)}, or a study's own (default: tasks)",
+    )
 
 
 def _plot_arguments(parser: Any) -> None:

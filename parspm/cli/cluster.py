@@ -27,17 +27,18 @@ def submit(arguments: Namespace) -> int:
 
 def status(arguments: Namespace) -> int:
     """Show an output's SLURM jobs, and how many of its tasks are finished."""
+    from parspm.analysis.results import load
     from parspm.engine.slurm import commands
     from parspm.report.tables import remarks
-    from parspm.store.results import load
 
     jobs = commands.status(arguments.file)
     for job in jobs:
-        print(f"job {job.id}: {job.state} for {job.elapsed}" + f" ({job.reason})" * (job.reason != "None"))
+        reason = "" if job.reason == "None" else f" ({job.reason})"
+        print(f"job {job.id}: {job.state} for {job.elapsed}{reason}")
     results = load(arguments.file)
     print(*remarks(results), sep="\n")
     if not jobs and commands.submitted(arguments.file):
-        advice = "; submit again to resume" * (results.about["writer"] == "unfinished")
+        advice = "; submit again to resume" if results.about["writer"] == "unfinished" else ""
         print(f"no job is queued{advice}. Logs are in {commands.submission_folder(arguments.file)}")
     return 0
 

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 def doctor(arguments: Namespace) -> int:
     """Check MPI, the launcher, parallel HDF5 and the cache, and say how to mend each."""
-    from parspm.engine.examining import examine
+    from parspm.engine.doctor import examine
 
     findings = examine()
     for finding in findings:

@@ -13,7 +13,7 @@ from parspm.errors import InputError, Stopped
 
 
 def overrides(assignments: list[str]) -> dict[str, Any]:
-    from parspm.study.source import parse_override
+    from parspm.job.document import parse_override
 
     return dict(map(parse_override, assignments))
 
@@ -25,7 +25,9 @@ def run(arguments: Namespace) -> int:
             return _run(arguments)
         except Stopped as stop:
             rank, size = launched()
-            command = f"mpirun -n {size} " * (size > 1) + shlex.join(["parspm", *arguments.words])
+            command = shlex.join(["parspm", *arguments.words])
+            if size > 1:
+                command = f"mpirun -n {size} {command}"
             if rank == 0 and arguments.requeue is not None and stop.signal == "SIGUSR1":
                 from parspm.engine.slurm.commands import requeue_self
 
@@ -34,9 +36,9 @@ def run(arguments: Namespace) -> int:
 
 
 def _run(arguments: Namespace) -> int:
+    from parspm.analysis.results import load
     from parspm.engine.runner import Run
     from parspm.report.tables import overview, remarks
-    from parspm.store.results import load
 
     with Run(arguments.backend, arguments.workers, not arguments.quiet) as running:
         part = _part(arguments)

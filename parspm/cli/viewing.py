@@ -8,7 +8,7 @@ from typing import Any
 
 from parspm.cli.running import overrides
 from parspm.errors import InputError, suggestion
-from parspm.study.examples import example_paths
+from parspm.job.examples import example_paths
 
 #: The flags that each table takes.
 TABLES = {
@@ -22,12 +22,16 @@ TABLES = {
 
 def show(arguments: Namespace) -> int:
     """Print the results of a finished, running or stopped job."""
+    from parspm.analysis.results import load
     from parspm.report import tables
-    from parspm.store.results import load
 
     results = load(arguments.file)
+    if arguments.table not in TABLES:
+        names = [*TABLES, *(table.name for table in results.catalogue.layout.tables)]
+        if arguments.table not in names:
+            raise InputError(f"there is no table {arguments.table!r}.{suggestion(arguments.table, names)}")
     for flag in ("row", "species", "column", "where"):
-        if getattr(arguments, flag) not in (None, []) and flag not in TABLES[arguments.table]:
+        if getattr(arguments, flag) not in (None, []) and flag not in TABLES.get(arguments.table, ()):
             raise InputError(f"--{flag} does not apply to the table of {arguments.table}. Choose another with --table.")
     if arguments.table != "tasks":
         columns = _other_table(results, arguments)
@@ -44,6 +48,8 @@ def _other_table(results: Any, arguments: Namespace) -> dict[str, Any]:
     from parspm.report.tables import frame_columns, measure_columns, result_name
 
     table, where = arguments.table, overrides(arguments.where)
+    if table not in TABLES:
+        return frame_columns(results.rows_of(table))
     if table == "transitions":
         return frame_columns(results.transitions(arguments.column, where))
     if table in ("bands", "sensitivity"):

@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from parspm.engine.opening import checked_tasks
+from parspm.engine.validate import checked_tasks
 from parspm.errors import InputError, TaskError
+from parspm.job.document import JobLike
+from parspm.job.job import Job
+from parspm.job.study import Attempt
+from parspm.job.tasks import Tasks
 from parspm.solver.schedule import split_time
 from parspm.solver.simulation import Simulation, State, Supervisor
-from parspm.store.journal import Record, encode
-from parspm.study.solving import solve_task
-from parspm.study.source import JobLike
-from parspm.study.tasks import Tasks
+from parspm.store.records import Codec, Record
 
 _MOST_CLASSES, _MOST_TRIALS, _SECONDS_FOR_A_TRIAL = 12, 8, 1.0
 # Journalling and gathering one task.
@@ -60,7 +61,12 @@ class _Stopwatch(Supervisor):
         self.marks: list[tuple[float, int, int]] = []
         self.simulation: Simulation | None = None
 
-    def pulse(self, simulation: Simulation, state: Callable[[], State]) -> None:
+    def pulse(self, state: Callable[[], State], simulation: Simulation | None = None) -> None:
+        if simulation is None:
+            if time.perf_counter() - self.began > _SECONDS_FOR_A_TRIAL:
+                self.simulation = None
+                raise _TimeIsUp
+            return
         if simulation is not self.simulation:
             self.simulation, self.marks = simulation, []
         if not self.marks or simulation.step > self.marks[-1][1]:
@@ -76,7 +82,7 @@ class _Stopwatch(Supervisor):
         remaining = split_time(settings.t_end, settings.dt)[0] - steps[-1]
         typical = float(np.trapezoid(population, steps) / (steps[-1] - steps[0])) + 100
         last = mean = typical
-        if not settings.variant.always_reconstructs and (np.diff(population) > 0).all():
+        if not settings.variant.reconstruction.is_unconditional and (np.diff(population) > 0).all():
             last = population[-1] + 100 + remaining * (population[-1] - population[0]) / (steps[-1] - steps[0])
             mean = (population[-1] + 100 + last) / 2
         return seconds[-1] + remaining * (seconds[-1] - seconds[0]) / (steps[-1] - steps[0]) * mean / typical, last
@@ -102,8 +108,7 @@ def check(job: JobLike, overrides: Mapping[str, Any] | None = None) -> Estimate:
     def total(measured: Any) -> float:
         return float(members @ np.exp(np.interp(np.log(classes), np.log(classes[tried]), np.log(measured))))
 
-    if tasks.job.refinement:
-        notes.append("a refining scan adds tasks that are not counted here")
+    notes += _caveats(tasks.job, cut_short=False)
     base = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     in_all = total(seconds) + _STORING_SECONDS * len(tasks)
     memory_needed = int(base + memory.max() + 200 * len(tasks))
@@ -112,27 +117,34 @@ def check(job: JobLike, overrides: Mapping[str, Any] | None = None) -> Estimate:
     )
 
 
+def _caveats(job: Job, cut_short: bool) -> list[str]:
+    return [note for study in job.studies if (note := study.caveat(cut_short))]
+
+
 def _trial(tasks: Tasks, row: int, notes: list[str], again: bool = True) -> tuple[float, float, float]:
     """One task's seconds, stored bytes, and bytes of memory beyond what the trial itself used."""
     job, task, watch = tasks.job, tasks[row], _Stopwatch()
     try:
-        outcome = solve_task(job, task, watch)
+        outcome = job.solve(Attempt(task.parameters, task.settings, watch))
     except (TaskError, InputError) as error:
         notes.append(f"task {row} fails: {error}")
         return time.perf_counter() - watch.began, 200, 0
     except _TimeIsUp:
-        assert watch.simulation
+        notes += _caveats(job, cut_short=True)
+        if not watch.simulation:
+            notes.append("some trials were cut short, so these are lower bounds")
+            return time.perf_counter() - watch.began, 200, 0
         seconds, population = watch.projected()
-        if task.settings.tolerance:
-            notes.append("with solver.tolerance the cost shows only in solving, so these are lower bounds")
-        elif job.stationary and job.stationary.stops:
-            notes.append("tasks that settle early will cost less")
         multiplies = any(map(job.equation.multiplies, range(len(job.equation.species))))
-        reduced = multiplies and task.settings.variant.method != "none"  # the trial saw it between reconstructions
+        reduced = (
+            multiplies and task.settings.variant.reconstruction.limits_count
+        )  # the trial saw it between reconstructions
         kept = min(population, 1.5 * task.settings.cells * len(job.equation.species)) if reduced else population
-        stored = 16 * kept * (1 + len(job.output.times)) + 8 * (job.output.samples + 1) * len(job.layout.series)
+        stored = 16 * kept * (1 + len(job.layout.times)) + 8 * len(watch.simulation.schedule.kept) * len(
+            job.layout.series
+        )
         return seconds, stored, watch.simulation.footprint * max(population / (watch.marks[-1][2] + 100) - 1, 0)
     seconds = time.perf_counter() - watch.began
     if again and seconds < 0.05:  # a first run also pays for what later tasks reuse
         return _trial(tasks, row, notes, again=False)
-    return seconds, len(encode(Record(task.key, outcome), job.layout)), 0
+    return seconds, len(Codec(job.layout).encode(Record(task.key, outcome))), 0

@@ -3,7 +3,8 @@
 import secrets
 from pathlib import Path
 
-from parspm.engine.backend import Backend
+from parspm.analysis.orders import compare_levels
+from parspm.engine.backends.serial import Backend
 from parspm.engine.progress import Progress
 from parspm.engine.signals import SIGNALS
 from parspm.files import sync
@@ -52,7 +53,7 @@ def _write(backend: Backend, path: Path, catalogue: Catalogue, index: Index | No
     slab = backend.scatter(lay_out)
     file = backend.each(open_file)
     try:
-        backend.each(lambda: writer.write_slab(file, catalogue, slab, SIGNALS.check))
+        backend.each(lambda: writer.write_slab(file, catalogue, slab, compare_levels, SIGNALS.check))
     finally:
         backend.each(lambda: writer.close(file))
 

@@ -5,34 +5,35 @@ import os
 import secrets
 import tempfile
 import time
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from parspm.analysis.orders import compare_levels
+from parspm.analysis.results import Results, load
 from parspm.arrays import Integers
-from parspm.engine.backend import Backend
-from parspm.engine.choosing import choose_backend
+from parspm.engine.backends.choosing import choose_backend
+from parspm.engine.backends.serial import Backend
 from parspm.engine.gathering import gather
-from parspm.engine.opening import checked_tasks
 from parspm.engine.progress import Progress
 from parspm.engine.queue import Queue, longest_first
 from parspm.engine.signals import SIGNALS
+from parspm.engine.validate import checked_tasks
 from parspm.engine.worker import Assignment
 from parspm.errors import InputError, Stopped
+from parspm.job.axes import Column
+from parspm.job.document import JobLike
+from parspm.job.outcome import PENDING
+from parspm.job.tasks import Tasks
 from parspm.store.catalogue import Catalogue
 from parspm.store.folder import Busy, RunFolder, Unfinished
 from parspm.store.index import Index, IndexBuilder, scan_journal
-from parspm.store.results import Results, load
+from parspm.store.readers import JournalSource
+from parspm.store.records import Codec
 from parspm.store.resuming import extend, take_up
-from parspm.study.axes import Axis, Column
-from parspm.study.job import read_again
-from parspm.study.outcome import DONE, PENDING
-from parspm.study.refinement import refined_axes
-from parspm.study.source import JobLike
-from parspm.study.tasks import Tasks
+from parspm.studies import tasks_again
 
 
 def run(
@@ -111,14 +112,12 @@ class Run:
     def open(self, job: JobLike, overrides: Mapping[str, Any] | None, output: Path | None) -> None:
         """Read and check the job. Without `output`, it is named after the job."""
 
-        def read() -> Any:
+        def read() -> Path:
             with SIGNALS.interruptible():
                 self.tasks = checked_tasks(job, overrides)
-            return self.tasks.job.source, self.tasks.job.identity
+            return Path(os.path.realpath(output or f"{self.tasks.job.source.name}.h5"))
 
-        source, identity = self.backend.first(read)
-        self.tasks = self.backend.each(lambda: Tasks(read_again(source, identity)) if self.backend.rank else self.tasks)
-        path = self.backend.first(lambda: Path(os.path.realpath(output or f"{source.name}.h5")))
+        path = self.backend.first(read)
         if not path.name:
             raise InputError(f"cannot write {path}: it is a folder")
         self._folder = RunFolder(path)
@@ -128,8 +127,8 @@ class Run:
         assert self._folder
         return self._folder
 
-    def prepare(self, overwrite: bool, retry_failed: bool, wait: bool = True) -> list[Axis] | None:
-        """Claim the output for this job, on rank 0. Returns the axes, or None if all is done already."""
+    def prepare(self, overwrite: bool, retry_failed: bool, wait: bool = True) -> bool:
+        """Claim the output for this job, on rank 0. False if all is done already."""
         self.folder.claim(wait=wait)
         try:
             with SIGNALS.interruptible():
@@ -139,18 +138,18 @@ class Run:
                 self.folder.remove()
         if taken:
             self.tasks, self._run = taken
-        return list(self.tasks.axes) if taken else None
+        return taken is not None
 
     def complete(self, overwrite: bool, retry_failed: bool) -> None:
         backend, token = self.backend, self.backend.first(lambda: secrets.token_hex(6))
-        axes = backend.first(lambda: self.prepare(overwrite, retry_failed))
-        if axes is None:
+        if not backend.first(lambda: self.prepare(overwrite, retry_failed)):
             self._progress.say(f"{self.folder.output} is complete; nothing to solve")
             return
-        while axes is not None:
-            self.tasks = Tasks(self.tasks.job, axes) if backend.rank else self.tasks
+        while True:
+            self._share_tasks()
             index = self._finish_tasks(token, retry_failed)
-            axes = backend.first(lambda: self._refine(index))  # noqa: B023
+            if not backend.first(lambda: self._add_tasks(index)):  # noqa: B023
+                break
         about = backend.first(lambda: self._run.catalogue.about if self._run else {})
         gather(backend, self.folder, Catalogue(self.tasks.axes, self.tasks.job.layout, about), index, self._progress)
         self._lap("storing")
@@ -163,7 +162,7 @@ class Run:
             raise InputError("--part is for the elements of a job array, which are not started by an MPI launcher")
         with self.folder.taking_turns():
             try:
-                if self.prepare(False, retry_failed, wait=False) is None:
+                if not self.prepare(False, retry_failed, wait=False):
                     return
             except Busy:
                 pass
@@ -172,7 +171,7 @@ class Run:
             if not self._run or self._run.catalogue.about["study_hash"] != self.tasks.digest:
                 raise InputError(f"another job is writing {self.folder.output}")
         self.tasks, token = Tasks(self.tasks.job, self._run.catalogue.axes), secrets.token_hex(6)
-        builder = IndexBuilder(self._run.keys, self.folder.journals()).add_all(verify=False)
+        builder = IndexBuilder(self._run.keys, self.folder.journals(), self._run.catalogue.codec).add_all(verify=False)
         share = longest_first(np.arange(len(self.tasks)), self.tasks.costs())[part::parts]
         self._solve(np.intersect1d(_missing(builder, token, retry_failed), share), token)
 
@@ -189,11 +188,12 @@ class Run:
 
     def _scan(self) -> IndexBuilder | None:
         backend, files = self.backend, self.backend.first(self.folder.journals)
-        builder = IndexBuilder(self._run.keys, files) if self._run else None
+        codec = Codec(self.tasks.job.layout)
+        builder = IndexBuilder(self._run.keys, files, codec) if self._run else None
 
         def own_share() -> Iterator[Column]:
             for number in range(backend.rank, len(files), backend.size):
-                for batch in scan_journal(files[number], number):
+                for batch in scan_journal(files[number], number, codec):
                     SIGNALS.check()
                     yield batch
 
@@ -230,21 +230,26 @@ class Run:
                 self.folder.remove()
             raise
 
-    def _refine(self, index: Index | None) -> list[Axis] | None:
-        job = self.tasks.job
-        if not job.refinement:
-            return None
+    def _share_tasks(self) -> None:
+        """Give the other ranks rank 0's tasks, with its very samples."""
+        if self.backend.size > 1:
+            shared = self.backend.first(lambda: (self.tasks.job.source, self.tasks.job.identity, self.tasks.axes))
+            self.tasks = self.backend.each(lambda: tasks_again(*shared) if self.backend.rank else self.tasks)
+
+    def _add_tasks(self, index: Index | None) -> bool:
+        """Whether a study, seeing the results so far, has asked for more."""
         assert index and self._run
-        wanted = [list(job.layout.scalars).index(name) for name in ("state", "peaks")]
-        outcomes = (record.outcome for record in index.records(job.layout))
-        ends = np.array(
-            [o.scalars[wanted] if o.status == DONE and o.scalars is not None else [np.nan] * 2 for o in outcomes]
-        )
-        axes = refined_axes(job.refinement, self.tasks.axes, ends[:, 0], ends[:, 1], warnings.warn)
-        if axes:
-            self.tasks = Tasks(job, axes)
-            self._run = extend(self.folder, self._run, self.tasks)
-        return axes
+        job, catalogue = self.tasks.job, self._run.catalogue
+
+        def columns(*names: str) -> dict[str, Column]:
+            return Results(JournalSource(self.folder.output, catalogue, index, compare_levels)).columns(names)
+
+        for study in job.studies:
+            if axes := study.more_tasks(self.tasks.axes, columns):
+                self.tasks = Tasks(job, axes)
+                self._run = extend(self.folder, self._run, self.tasks)
+                return True
+        return False
 
 
 def _missing(builder: IndexBuilder, token: str, retry_failed: bool) -> Integers:

@@ -9,12 +9,14 @@ import numpy as np
 
 from parspm.engine.signals import SIGNALS
 from parspm.errors import InputError, LimitError, Stopped, TaskError
+from parspm.job.outcome import FAILED, Outcome
+from parspm.job.study import Attempt
+from parspm.job.tasks import Task, Tasks
 from parspm.solver.simulation import Simulation, State, Supervisor
 from parspm.store.folder import RunFolder
-from parspm.store.journal import Journal, Record
-from parspm.study.outcome import FAILED, Outcome
-from parspm.study.solving import solve_task
-from parspm.study.tasks import Task, Tasks
+from parspm.store.journal import Journal
+from parspm.store.records import Record
+from parspm.version import VERSION
 
 # A task that has run for less is not worth a checkpoint.
 _SECONDS_WORTH_SAVING = 0.05
@@ -34,11 +36,23 @@ def time_limit_message(seconds: float) -> str:
     return f"the task passed limits.seconds = {seconds:g}. Raise the limit, or use a coarser resolution."
 
 
+def never_recalled() -> bool:
+    return False
+
+
+def no_spare_cores() -> int:
+    return 0
+
+
 class Worker(Supervisor):
     """`recalled` says whether the run is stopping; `spare` gives the idle cores that it may borrow."""
 
     def __init__(
-        self, assignment: Assignment, number: int, recalled: Callable[[], bool], spare: Callable[[], int] = int
+        self,
+        assignment: Assignment,
+        number: int,
+        recalled: Callable[[], bool],
+        spare: Callable[[], int] = no_spare_cores,
     ) -> None:
         self._tasks, self._checkpoints = assignment.tasks, assignment.checkpoints
         self._folder, self._number = RunFolder(assignment.output), number
@@ -60,7 +74,7 @@ class Worker(Supervisor):
         self._saved_at = time.monotonic()
         self._began = self._saved_at - (float(saved["seconds"]) if saved else 0.0)
         try:
-            outcome = solve_task(self._job, task, self, saved)
+            outcome = self._job.solve(Attempt(task.parameters, task.settings, self, saved))
         except (TaskError, InputError) as error:
             outcome = self._failure(task, str(error))
         except MemoryError:
@@ -71,7 +85,7 @@ class Worker(Supervisor):
             raise
         except Exception as error:
             outcome = self._failure(task, f"unexpected {type(error).__name__}: {error}")
-        self._journal.append(Record(task.key, outcome, self._number, started, time.monotonic() - self._began))
+        self._journal.append(Record(task.key, outcome, self._number, started, time.monotonic() - self._began, VERSION))
         if self._has_checkpoint:
             self._folder.drop_checkpoint(task.key)
 
@@ -79,20 +93,18 @@ class Worker(Supervisor):
         """Record a task whose own worker could not."""
         task = self._tasks[row]
         self._journal.append(
-            Record(task.key, self._failure(task, message), self._number, time.time() - seconds, seconds)
+            Record(task.key, self._failure(task, message), self._number, time.time() - seconds, seconds, VERSION)
         )
 
     def _failure(self, task: Task, message: str) -> Outcome:
-        scalars = np.full(len(self._job.layout.scalars), np.nan)
-        scalars[0] = np.nan if task.settings.tolerance else task.settings.dt
-        return Outcome(FAILED, message, scalars)
+        return Outcome(FAILED, message, {} if task.settings.tolerance else {"dt": task.settings.dt})
 
     def _check_recall(self) -> None:
         SIGNALS.check()
         if self._recalled():
             raise Stopped("stopped")
 
-    def pulse(self, simulation: Simulation, state: Callable[[], State]) -> None:
+    def pulse(self, state: Callable[[], State], simulation: Simulation | None = None) -> None:
         now, limits = time.monotonic(), self._job.limits
         self._journal.sync_if_due()
         if now - self._began > limits.seconds:

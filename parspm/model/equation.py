@@ -14,8 +14,7 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.model.expression import ZERO, Expr
-
-Interval = tuple[Expr, Expr]
+from parspm.model.states import STATE, Interval, StateSpace
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class Birth:
     @property
     def spreads(self) -> bool:
         """Whether the offspring's state varies with the parent's."""
-        return self.at is None or "x" in self.at.names
+        return self.at is None or STATE.occurs_in(self.at)
 
 
 @dataclass(frozen=True)
@@ -66,12 +65,16 @@ class Species:
 
     key: str
     name: str
-    domain: Interval
+    space: StateSpace
     growth: Expr
     mortality: Expr
     initial: InitialDensity | InitialParticles
     births: tuple[Birth, ...]
     immigration: tuple[Immigration, ...]
+
+    @property
+    def domain(self) -> Interval:
+        return self.space.domain
 
     @property
     def moves(self) -> bool:
@@ -134,6 +137,11 @@ class Equation:
         arrivals = self.species[index].immigration
         return any(birth.spreads for birth in self.births_into(index)) or any(a.at is None for a in arrivals)
 
+    @functools.cached_property
+    def fan_out(self) -> int:
+        """The most particles that one parent makes at a time."""
+        return max(sum(birth.points for birth in species.births if birth.spreads) for species in self.species)
+
     def is_closed(self, index: int) -> bool:
         """Whether the species never gains a particle."""
         return not self.births_into(index) and not self.species[index].immigration
@@ -152,7 +160,7 @@ class Equation:
         names = set().union(*(expr.names for expr in expressions))
         for name in reversed(list(self.observables)):
             if name in names:
-                names |= self.observables[name].formula.names - {"x", "y"}
+                names |= self.observables[name].formula.names - STATE.both
         return names
 
     @functools.cached_property
@@ -168,7 +176,7 @@ class Equation:
 
     @functools.cached_property
     def digest(self) -> str:
-        """Changes with the mathematics, but not with spacing, comments or parameter values."""
+        """Changes with the mathematics, but not with parameter values. It holds only within one process."""
         mappings = [sorted(m.items()) for m in (self.observables, self.environment, self.integrals)]
         return digest_of((self.species, mappings))
 

@@ -107,7 +107,7 @@ def symbol(name: str) -> Expr:
 
 
 ZERO, ONE = constant(0), constant(1)
-X, Y, T = symbol("x"), symbol("y"), symbol("t")
+T = symbol("t")
 
 
 def named(name: str, expr: Expr) -> Expr:

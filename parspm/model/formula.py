@@ -36,6 +36,8 @@ _HINTS |= dict.fromkeys("[]{}", " Group with round brackets.")
 _BINARY = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "power"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Eq: "==", ast.NotEq: "!="}
 _MIRRORED = {ast.Gt: "<", ast.GtE: "<="}
+_SIGNS: dict[type, str] = {ast.Gt: ">", ast.GtE: ">=", ast.USub: "-/1", ast.UAdd: "+/1", ast.Not: "not"}
+_SIGNS.update([(ast.And, "and"), (ast.Or, "or"), *_BINARY.items(), *_COMPARISONS.items()])
 
 
 def canonical(name: str) -> str:
@@ -55,14 +57,47 @@ def names_in(text: str) -> list[str]:
 def parse(text: str, resolve: Callable[[str], Expr], tables: Mapping[str, External]) -> Expr:
     """The expression that `text` spells. `resolve` gives the meaning of a name, or raises."""
     tokens = _tokens(text)
+    return number(_Reader(tokens, resolve, tables).read(_tree(text, tokens), 0))
+
+
+def written_form(text: str) -> str:
+    """The formula's syntax in prefix order, without its spacing, needless brackets or spelling of numbers.
+
+    Nothing is computed, so this is the same on any machine.
+    """
+    tokens = _tokens(text)
+    words, waiting = [], list[ast.AST]([_tree(text, tokens)])
+    while waiting:
+        match node := waiting.pop():
+            case ast.Name():
+                kind, token = tokens[int(node.id[1:])]
+                words.append(_ALIASES.get(token, token) if kind == "name" else repr(float(token)))
+            case ast.BinOp():
+                words.append(_SIGNS[type(node.op)])
+                waiting += [node.right, node.left]
+            case ast.UnaryOp():
+                words.append(_SIGNS[type(node.op)])
+                waiting.append(node.operand)
+            case ast.BoolOp():
+                words.append(f"{_SIGNS[type(node.op)]}/{len(node.values)}")
+                waiting += reversed(node.values)
+            case ast.Compare():
+                words.append(",".join(_SIGNS[type(op)] for op in node.ops))
+                waiting += reversed([node.left, *node.comparators])
+            case ast.Call():
+                words.append(f"call/{len(node.args)}")
+                waiting += reversed([node.func, *node.args])
+    return " ".join(words)
+
+
+def _tree(text: str, tokens: list[tuple[str, str]]) -> ast.expr:
     source = " ".join(token if kind == "sign" else f"v{i}" for i, (kind, token) in enumerate(tokens))
     try:
-        tree = ast.parse(source.replace("^", "**"), mode="eval")
+        return ast.parse(source.replace("^", "**"), mode="eval").body
     except SyntaxError:
         raise InputError(f"{excerpt(text)} is not a whole formula: an operand is missing") from None
     except (RecursionError, MemoryError):
         raise InputError("the formula chains too many operations. Split it with [model.define].") from None
-    return number(_Reader(tokens, resolve, tables).read(tree.body, 0))
 
 
 def _tokens(text: str) -> list[tuple[str, str]]:
@@ -167,7 +202,7 @@ class _Reader:
             return folded(name, args)
         wanted = 3 if name == "where" else 1
         if len(args) != wanted:
-            raise InputError(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(args)}")
+            raise InputError(f"{name} takes {'1 argument' if wanted == 1 else '3 arguments'}, not {len(args)}")
         return external(self.tables[name], *args) if name in self.tables else apply(_ALIASES.get(name, name), *args)
 
     def _refuse_decimal_comma(self, name: str, nodes: list[ast.expr]) -> None:

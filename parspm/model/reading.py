@@ -7,6 +7,7 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.errors import excerpt
+from parspm.inputs.section import Section, is_list, is_number
 from parspm.model import formula
 from parspm.model.equation import (
     Birth,
@@ -15,13 +16,12 @@ from parspm.model.equation import (
     Immigration,
     InitialDensity,
     InitialParticles,
-    Interval,
     Observable,
     Species,
 )
-from parspm.model.expression import ZERO, Expr, X, named, total
+from parspm.model.expression import ZERO, Expr, named, total
 from parspm.model.scope import Scope, Uses, dependency_order
-from parspm.model.section import Section, is_list, is_number
+from parspm.model.states import Interval, StateSpace, X
 from parspm.model.tabulated import read_tabulated
 
 MOST_KERNEL_POINTS = 10_000
@@ -63,6 +63,7 @@ def _populations(model: Section) -> dict[str, Section]:
     for name in listed:
         if not formula.is_name(name):
             raise listed.error(name, "a species' name has letters, digits and '_', and starts with no digit")
+    model.note("species", list(listed))  # their order is that of the stored parts
     return {name: listed.section(name).allow(*_SPECIES_KEYS, *_OBSERVABLES) for name in listed}
 
 
@@ -112,7 +113,7 @@ def _read_species(name: str, names: list[str], section: Section, scope: Scope) -
             births.append(birth)
     arrivals = tuple(_read_immigration(entry, domain, scope) for entry in section.sections("immigration"))
     initial = _read_initial(section, domain, scope)
-    return Species(section.path, name, domain, growth, mortality, initial, tuple(births), arrivals)
+    return Species(section.path, name, StateSpace(domain), growth, mortality, initial, tuple(births), arrivals)
 
 
 def _bounded_support(section: Section, domain: Interval, scope: Scope, uses: Uses) -> Interval:
@@ -178,4 +179,4 @@ def _read_column(section: Section, key: str, scope: Scope) -> Floats | tuple[Exp
     items = section.items(key)
     if all(map(is_number, items)):
         return section.numbers(key)
-    return tuple(scope.read_value(section, key, item, Uses.PARAMETERS) for item in items)
+    return scope.read_list(section, key, Uses.PARAMETERS)

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from parspm.errors import InputError, excerpt, suggestion
+from parspm.inputs.section import Section, as_float, is_list, is_number
 from parspm.model import formula
-from parspm.model.equation import Interval
-from parspm.model.expression import Expr, External, T, X, Y, constant, external, symbol, walk
+from parspm.model.expression import Expr, External, T, constant, external, symbol, walk
 from parspm.model.python_rate import PythonRate
-from parspm.model.section import Section, as_float, is_list, is_number
+from parspm.model.states import STATE, Interval, X, Y
 
 MOST_OPERATIONS = 20_000
 _ALSO_NOUNS = {"floor", "ceil"}
@@ -39,10 +39,10 @@ class Scope:
     """Reads formulas against the names declared so far."""
 
     def __init__(self) -> None:
-        self.meanings: dict[str, Expr] = {"x": X, "y": Y, "t": T}
+        self.meanings: dict[str, Expr] = STATE.bind(X, Y) | {"t": T}
         self.meanings |= {name: constant(value) for name, value in _CONSTANTS.items()}
         self.tables: dict[str, External] = {}
-        self._kinds = {"x": Uses.X, "y": Uses.Y, "t": Uses.TIME}
+        self._kinds = STATE.bind(Uses.X, Uses.Y) | {"t": Uses.TIME}
         self._declared: dict[str, str] = {}
         self.has_functions = False
 
@@ -53,7 +53,7 @@ class Scope:
             raise section.error(name, "a name has up to 64 letters, digits and '_', and starts with no digit")
         if spelt in self._declared:
             raise section.error(name, f"{name!r} is already defined at {self._declared[spelt]}")
-        if spelt in ("x", "y", "t", *_CONSTANTS, *formula.WORDS) or spelt in formula.FUNCTION_NAMES - _ALSO_NOUNS:
+        if spelt in (*STATE.both, "t", *_CONSTANTS, *formula.WORDS) or spelt in formula.FUNCTION_NAMES - _ALSO_NOUNS:
             raise section.error(name, f"{name!r} has a fixed meaning in formulas. Choose another name.")
         self._declared[spelt] = section.name(name)
 
@@ -69,15 +69,24 @@ class Scope:
             return self.meanings[name]
         if name in self.tables or name in formula.FUNCTION_NAMES:
             raise InputError(f"{name!r} is a function. Give it an argument, as in {name}(x).")
-        hint = " For Euler's number write exp(1)." if name == "e" else suggestion(name, [*self._declared, "x", "t"])
+        hint = (
+            " For Euler's number write exp(1)." if name == "e" else suggestion(name, [*self._declared, STATE.own, "t"])
+        )
         raise InputError(f"unknown name {name!r}.{hint}")
 
     def read(self, section: Section, key: str, uses: Uses, default: float | None = None) -> Expr:
         """The formula, number or Python function at a key."""
         value = section.get(key) if default is None else section.get(key, default)
-        return self.read_value(section, key, value, uses)
+        expr = self._checked(section, key, value, uses)
+        section.note(key, _written_form(value, expr), None if default is None else repr(float(default)))
+        return expr
 
-    def read_value(self, section: Section, key: str, value: Any, uses: Uses) -> Expr:
+    def read_list(self, section: Section, key: str, uses: Uses) -> tuple[Expr, ...]:
+        expressions = tuple(self._checked(section, key, item, uses) for item in section.items(key))
+        section.note(key, list(map(_written_form, section.items(key), expressions)))
+        return expressions
+
+    def _checked(self, section: Section, key: str, value: Any, uses: Uses) -> Expr:
         with section.at(key):
             expr = self._expression(value, section.name(key))
             for name in sorted(expr.names):
@@ -93,7 +102,7 @@ class Scope:
         ends = section.get(key)
         if not is_list(ends) or len(ends) != 2:
             raise section.error(key, f"expected [low, high], not {excerpt(ends)}")
-        low, high = (self.read_value(section, key, end, uses) for end in ends)
+        low, high = self.read_list(section, key, uses)
         if low.op == high.op == "constant" and not low.value < high.value:
             raise section.error(key, f"the low end must be below the high end, not [{low.value:g}, {high.value:g}]")
         return low, high
@@ -111,6 +120,13 @@ class Scope:
             for a in rate.arguments
         ]
         return external(rate, *arguments)
+
+
+def _written_form(value: Any, expr: Expr) -> str:
+    """A number is written as the formula that spells it."""
+    if callable(value):
+        return f"python/{expr.value.digest}"
+    return formula.written_form(value if isinstance(value, str) else repr(as_float(value)))
 
 
 def mentions(section: Section, key: str) -> list[str]:

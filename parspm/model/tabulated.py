@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.model.section import Section
+from parspm.inputs.section import Section
 
 OUTSIDE = ("error", "hold", "periodic")
 

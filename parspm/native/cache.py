@@ -18,7 +18,6 @@ import numba
 from parspm.files import lock
 
 _PACKAGE = Path(__file__).parent.parent
-_KERNEL_FOLDERS = ("native", "measures", "solver/kernels")
 
 
 def requested_root() -> Path:
@@ -29,17 +28,10 @@ def requested_root() -> Path:
 
 
 def _build_digest() -> str:
-    """A hash of all that machine code depends on, apart from the model.
-
-    numba misses edits to callees in other files, so any edit to a kernel moves the whole cache.
-    """
+    """A hash of what machine code depends on, apart from its source."""
     processor = llvmlite.binding.get_host_cpu_name(), llvmlite.binding.get_host_cpu_features().flatten()
     flags = sorted(item for item in os.environ.items() if item[0].startswith(("NUMBA_CPU_", "NUMBA_OPT")))
     digest = hashlib.sha256(repr((sys.version, numba.__version__, processor, flags, str(_PACKAGE))).encode())
-    for name in _KERNEL_FOLDERS:
-        for path in sorted((_PACKAGE / name).glob("*.py")):
-            digest.update(path.read_bytes())
-            digest.update(str(path.stat().st_mtime_ns).encode())
     return digest.hexdigest()[:16]
 
 

@@ -13,6 +13,7 @@ import numba
 from numba import types
 
 from parspm.native import cache
+from parspm.native.dependencies import source_digest
 
 #: A raw pointer in compiled code. Kernels that only index one accept an array too.
 Pointer = Any
@@ -23,10 +24,13 @@ _ROUTINE = types.int64(types.CPointer(types.int64), types.int64, types.int64, ty
 
 
 @contextlib.contextmanager
-def _private_cache() -> Iterator[None]:
-    """numba reads its cache folder when it decorates, so the user's own functions keep theirs."""
+def _private_cache(function: Callable[..., Any]) -> Iterator[None]:
+    """A folder for the function's source as it now is, with all that it imports.
+
+    numba reads its cache folder when it decorates, so the user's own functions keep theirs.
+    """
     theirs = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(cache.folder())
+    numba.config.CACHE_DIR = str(cache.folder() / source_digest([function.__module__]))
     try:
         yield
     finally:
@@ -40,13 +44,13 @@ def inline(function: Callable[..., Any]) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A cached function that only compiled code calls."""
-    with _private_cache():
+    with _private_cache(function):
         return numba.njit(function, cache=True, **FLAGS, **_NO_WRAPPERS)
 
 
 def entry(function: Callable[..., Any]) -> Any:
     """A cached function that Python calls, and that runs without the GIL."""
-    with _private_cache():
+    with _private_cache(function):
         return numba.njit(function, cache=True, nogil=True, no_cfunc_wrapper=True, **FLAGS)
 
 
@@ -55,7 +59,7 @@ def routine(function: Callable[..., Any]) -> Any:
 
     Calling by address lets shared kernels call a model's code without being compiled for each model.
     """
-    with _private_cache():
+    with _private_cache(function):
         return numba.cfunc(_ROUTINE, cache=True, **FLAGS)(function)
 
 

@@ -99,7 +99,7 @@ def series(ax: Any, view: View) -> None:
                 samples["t"],
                 samples[name],
                 color=colour if view.axes else None,
-                label=labels[k] or name * (len(names) > 1),
+                label=labels[k] or (name if len(names) > 1 else ""),
             )
     _log_if_wide(ax, np.concatenate([[], *(line.get_ydata() for line in ax.lines)]))
     view.finish(ax, "time $t$", names[0] if len(names) == 1 else "mass")

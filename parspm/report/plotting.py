@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from parspm.analysis.results import Results, load
 from parspm.errors import InputError, suggestion
 from parspm.report import histories, sweeps
 from parspm.report.view import View, values_of
-from parspm.store.results import Results, load
 
 _FIGURES = (
     *(sweeps.scan, sweeps.phase, sweeps.ladder, sweeps.sweep),

@@ -99,7 +99,7 @@ def _classes(view: View) -> tuple[Any, dict[str, str]]:
     states, peaks, most = view.values("state"), view.values("peaks"), len(_PEAK_COLOURS)
     kinds = [
         (
-            f"stationary, {n}{'+' * (n == most)} peak{'s' * (n > 1)}",
+            "stationary, " + {1: "1 peak", most: f"{most}+ peaks"}.get(n, f"{n} peaks"),
             colour,
             (states == "stationary") & (np.minimum(peaks, most) == n),
         )
@@ -123,7 +123,14 @@ def sweep(ax: Any, view: View) -> None:
     bars = view.numbers(f"{name}_error").reshape(len(x), -1).T if has_bars else None
     for k, (label, colour) in enumerate(zip(view.labels(view.axes[1:]), line_colours(len(lines)), strict=True)):
         named = _is_in_legend(k, len(lines))
-        ax.plot(x[order], lines[k][order], marker="o" * (len(x) <= 80), markersize=3, color=colour, label=label * named)
+        ax.plot(
+            x[order],
+            lines[k][order],
+            marker="o" if len(x) <= 80 else "",
+            markersize=3,
+            color=colour,
+            label=label if named else "",
+        )
         if bars is not None:
             ax.errorbar(x, lines[k], bars[k], linestyle="", color=colour)
     view.mark_missing(ax, x if view.rows.ndim == 1 else x[:, None])
@@ -140,7 +147,7 @@ def ladder(ax: Any, view: View) -> None:
     ax.set(xscale="log", yscale="log")
     for k, colour in enumerate(line_colours(len(labels))):
         named = _is_in_legend(k, len(labels))
-        ax.plot(dt[k], errors[k], "o-", markersize=4, color=colour, label=(labels[k] or "measured") * named)
+        ax.plot(dt[k], errors[k], "o-", markersize=4, color=colour, label=(labels[k] or "measured") if named else "")
     if (known := np.isfinite(errors)).any():
         ends = np.array([dt[known].max(), dt[known].min()])
         for order, dashes, top in ((1, "--", 2 * np.nanmax(errors)), (2, ":", np.nanmin(errors[dt == ends[0]]) / 2)):
@@ -151,7 +158,8 @@ def ladder(ax: Any, view: View) -> None:
     view.mark_missing(ax, dt.reshape(view.rows.shape))
     assert spec
     against = "error" if "error" in view.results.catalogue.layout.scalars else "distance to the next level"
-    view.finish(ax, "dt", f"{against} ({spec['metric']}{', as densities' * spec['density']})")
+    metric = f"{spec['metric']}, as densities" if spec["density"] else spec["metric"]
+    view.finish(ax, "dt", f"{against} ({metric})")
 
 
 def _is_in_legend(line: int, lines: int) -> bool:

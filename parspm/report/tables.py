@@ -7,13 +7,13 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from parspm.analysis.results import Results
 from parspm.errors import InputError
+from parspm.job.axes import Column
+from parspm.job.outcome import species_index
 from parspm.measures import Measure
-from parspm.solver.schemes.sampling import MOMENTS
+from parspm.solver.operators.sampling import MOMENTS
 from parspm.store.columns import MISSING
-from parspm.store.results import Results
-from parspm.study.axes import Column
-from parspm.study.outcome import species_index
 
 _MOST_ROWS, _END_ROWS, _MOST_MESSAGES, _BLOCK = 100, 10, 10, 1 << 14
 _RUNS_IN_A_SPREADSHEET = ("=", "+", "-", "@", "\t", "\r")
@@ -62,7 +62,9 @@ def aligned(*parts: Mapping[str, Column]) -> str:
     cells = {name: [name] for name in parts[0]}
     for k, part in enumerate(parts):
         for name, values in part.items():
-            cells[name] += ["..."] * (k > 0) + _cells(values, 7 if name in ("mass", "mean", "growth_rate") else 6)
+            if k > 0:
+                cells[name].append("...")
+            cells[name] += _cells(values, 7 if name in ("mass", "mean", "growth_rate") else 6)
     shown = [column for column in cells.values() if set(column[1:]) - {"", "..."} or len(column) == 1]
     widths = [max(map(len, column)) for column in shown]
     return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in zip(*shown, strict=True))
@@ -90,7 +92,7 @@ def describe_task(results: Results, row: int) -> str:
     names = [name for axis in results.catalogue.axes for name in axis.columns]
     values = results.columns(names, row, row + 1) if names else {}
     where = ", ".join(f"{name} = {_cells(column, 6)[0]}" for name, column in values.items())
-    return f"task {row}" + f" ({where})" * bool(where)
+    return f"task {row} ({where})" if where else f"task {row}"
 
 
 def remarks(results: Results) -> Sequence[str]:
@@ -103,7 +105,9 @@ def remarks(results: Results) -> Sequence[str]:
         lines.append(f"... and {len(rows) - _MOST_MESSAGES:,} more; `parspm show --csv` has every message")
     tally = ", ".join(f"{counts[status]:,} {status}" for status in ("done", "failed", "pending") if counts[status])
     warned = len(rows) - counts["failed"]
-    return [*lines, f"tasks: {tally}" + f"; {warned:,} did not reach the tolerance" * bool(warned)]
+    if warned:
+        tally += f"; {warned:,} did not reach the tolerance"
+    return [*lines, f"tasks: {tally}"]
 
 
 def result_name(results: Results, column: str | None, species: str | None) -> str:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from parspm.analysis.results import Results
 from parspm.arrays import Floats
 from parspm.errors import InputError
+from parspm.job.axes import LEVEL, Axis, Column
+from parspm.job.outcome import DONE, pooled
 from parspm.measures import Measure
 from parspm.report.tables import result_name
-from parspm.store.results import Results
-from parspm.study.axes import LEVEL, Axis, Column
-from parspm.study.outcome import DONE, pooled
 
 STATE_LABEL = "state $x$"
 #: How tasks without a result are marked, in every figure.
@@ -38,7 +38,7 @@ class View:
 
     @property
     def is_stationary(self) -> bool:
-        return "state" in self.results.catalogue.layout.integers
+        return "state" in self.results.catalogue.layout.labels
 
     @property
     def result(self) -> str:
@@ -85,7 +85,8 @@ class View:
         fixed = [setting(name, values_of(axes[name])[axes[name].nearest(value)]) for name, value in self.where.items()]
         lacking = [f"{count:,} {name}" for name in MISSING_STYLES if (count := np.count_nonzero(status == name))]
         notes = ", ".join([*filter(None, [self.species]), *fixed, *lacking])
-        ax.set_title(self.results.about["job_name"] + f" ({notes})" * bool(notes), parse_math=False, fontsize="medium")
+        job = self.results.about["job_name"]
+        ax.set_title(f"{job} ({notes})" if notes else job, parse_math=False, fontsize="medium")
         ax.set(xlabel=xlabel, ylabel=ylabel)
         handles, labels = ax.get_legend_handles_labels()
         if handles and not ax.get_legend():

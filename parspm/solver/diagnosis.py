@@ -5,39 +5,39 @@ from typing import Any
 
 import numpy as np
 
+from parspm.codegen import work as w
+from parspm.codegen.program import Cause
 from parspm.model.expression import Expr, evaluate, walk
 from parspm.model.tabulated import Tabulated
-from parspm.solver.kernels import work as w
-from parspm.solver.program import Suspect
 from parspm.solver.workspace import Workspace
 
 
 def explain_fault(space: Workspace) -> str:
-    suspects = space.compiled.sites[space.work[w.SITE]]
+    causes = space.compiled.sites[space.work[w.SITE]]
     when = f"at t = {space.values[w.TIME]:.6g}"
-    for suspect in suspects:
-        if message := _explained(space, suspect, when):
+    for cause in causes:
+        if message := _explained(space, cause, when):
             return message
-    keys = " or ".join(dict.fromkeys(suspect.key for suspect in suspects))
+    keys = " or ".join(dict.fromkeys(cause.key for cause in causes))
     return f"{keys} gave a value that is not finite, or a negative mass, {when}. Check it near its singular points."
 
 
-def _explained(space: Workspace, suspect: Suspect, when: str) -> str | None:
-    program, group = space.program, suspect.group
+def _explained(space: Workspace, cause: Cause, when: str) -> str | None:
+    program, group = space.program, cause.group
     count = int(space.work[group.count]) if group else 1
     known: dict[str, Any] = {name: space.values[slot] for name, slot in program.slots.items()}
     known |= {name: space.row(name, count) for name in program.rows}
-    bad, values = (np.broadcast_to(evaluate(expr, known), count) for expr in (suspect.bad, suspect.value))
+    bad, values = (np.broadcast_to(evaluate(expr, known), count) for expr in (cause.bad, cause.value))
     if not bad.any():
         return None
     worst = np.flatnonzero(bad)[np.argmax(np.abs(values[bad]))]
     value = float(values[worst])
     place = f"{when}, x = {known[group.x.value][worst]:.6g}" if group else when
     here = {name: row[worst] if name in program.rows else row for name, row in known.items()}
-    if math.isnan(value) and (reason := _outside_table(suspect.value, here)):
-        return f"{suspect.key} is undefined {place}: {reason}"
-    limit = suspect.bound / abs(value) if value else math.inf
-    return suspect.message.format(key=suspect.key, value=f"{value:.6g}", place=place, limit=_rounded_down(limit))
+    if math.isnan(value) and (reason := _outside_table(cause.value, here)):
+        return f"{cause.key} is undefined {place}: {reason}"
+    limit = cause.bound / abs(value) if value else math.inf
+    return cause.message.format(key=cause.key, value=f"{value:.6g}", place=place, limit=_rounded_down(limit))
 
 
 def _rounded_down(value: float) -> str:

@@ -10,8 +10,9 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.errors import InputError
 from parspm.measures import Density, Measure
-from parspm.model.equation import Equation, InitialDensity, Interval, Species, expressions_in
+from parspm.model.equation import Equation, InitialDensity, Species, expressions_in
 from parspm.model.expression import ZERO, Expr, evaluate
+from parspm.model.states import STATE, Interval
 from parspm.solver.program import bounds
 
 
@@ -53,7 +54,7 @@ def _start(equation: Equation, used: tuple[float, ...], particles: int) -> Start
             raise InputError(f"{equation.environment[name].key}.initial: the value is {value}")
     measures, ends = [], dict[str, float]()
     for index, species in enumerate(equation.species):
-        domain = interval_values(species.domain, values, f"{species.key}.domain")
+        domain = _rising(*species.space.bounds(values), f"{species.key}.domain")
         try:
             x, m = _particles(species, domain, values, particles)
         except InputError as error:
@@ -65,13 +66,17 @@ def _start(equation: Equation, used: tuple[float, ...], particles: int) -> Start
 
 def interval_values(interval: Interval, values: Mapping[str, float], key: str) -> tuple[float, float]:
     low, high = (float(evaluate(end, values)) for end in interval)
+    return _rising(low, high, key)
+
+
+def _rising(low: float, high: float, key: str) -> tuple[float, float]:
     if not low < high:
         raise InputError(f"{key}: the low end must be below the high end, not [{low:g}, {high:g}]")
     return low, high
 
 
 def formula_density(formula: Expr, support: tuple[float, float], values: Mapping[str, float]) -> Density:
-    return Density(lambda x: evaluate(formula, {**values, "x": x}), support)
+    return Density(lambda x: STATE.evaluate(formula, values, x), support)
 
 
 def _particles(

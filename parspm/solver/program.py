@@ -1,219 +1,39 @@
-"""A solver as a list of particle loops and scalar statements, before it becomes source code.
+"""The program of one model and variant: a step, the tidying between steps, and a sample of the results."""
 
-In a program's expressions, a symbol that starts with `#` is a row, with one value for each particle.
-Any other is a slot of `values`; those of the solver's own start with `@`.
-"""
-
-import contextlib
-import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
 
-from parspm.measures.reduction import SPARE_ROWS
+from parspm.codegen import program as generic
+from parspm.codegen import work
+from parspm.codegen.program import Group
 from parspm.model.equation import Equation
-from parspm.model.expression import Expr, X, constant, evaluate, substitute, symbol
-from parspm.solver.kernels import work
-from parspm.solver.passage import Passage
-from parspm.solver.settings import Variant
+from parspm.model.expression import Expr, substitute, symbol
+from parspm.model.states import STATE, X
+from parspm.solver.methods import Variant
 
-TIME, H, USUAL = symbol("@time"), symbol("@h"), symbol("@usual")
-
-
-def rows_in(expr: Expr) -> list[str]:
-    """The rows that an expression reads. Without any, it is the same for all particles."""
-    return [name for name in expr.names if name.startswith("#")]
+TIME, H = symbol("@time"), symbol("@h")
 
 
-@dataclass(frozen=True)
-class Group:
-    """Some particles of one species: their rows, and the register that holds their number.
-
-    With a `passage`, their rates stand for a span of time and not for an instant.
-    """
-
-    name: str
-    x: Expr
-    m: Expr
-    count: int
-    passage: Passage | None = None
-
-
-@dataclass(frozen=True)
-class Suspect:
-    """One explanation of a failed check. It applies where `bad` holds, among `group` if there is one.
-
-    `message` may use {key}, {value}, {place} and {limit}, the largest stable step `bound`/|value|.
-    """
-
-    key: str
-    value: Expr
-    bad: Expr
-    message: str
-    group: Group | None = None
-    bound: float = 1.0
-
-
-@dataclass(frozen=True)
-class Sum:
-    """Σ weight·mass, stored in a slot or, with `add`, added to it."""
-
-    slot: str
-    weight: Expr
-    mass: Expr
-    add: bool = False
-
-
-@dataclass
-class Loop:
-    """One pass over `count` particles. All expressions see the rows as they were before it.
-
-    With a `usual` test, the loop is written twice: with USUAL at 1 for when it holds, and at 0.
-    """
-
-    name: str
-    count: int
-    stores: dict[str, Expr] = field(default_factory=dict)
-    sums: list[Sum] = field(default_factory=list)
-    checks: list[Expr] = field(default_factory=list)
-    suspects: list[Suspect] = field(default_factory=list)
-    usual: Expr | None = None
-
-    def expressions(self) -> list[Expr]:
-        return [*self.stores.values(), *(e for s in self.sums for e in (s.weight, s.mass)), *self.checks]
-
-    def can_absorb(self, later: "Loop") -> bool:
-        """Whether `later` needs none of this loop's sums, and spoils none of its evidence."""
-        needed = set().union(*(expr.names for expr in later.expressions()))
-        evidence = set().union(*(s.bad.names | (s.group.x.names if s.group else set()) for s in self.suspects))
-        return (
-            later.count == self.count
-            and needed.isdisjoint(s.slot for s in self.sums)
-            and evidence.isdisjoint(later.stores)
-        )
-
-    def version(self, usual: bool) -> "Loop":
-        """The loop for one outcome of the `usual` test, without what that makes needless."""
-
-        def fixed(expr: Expr) -> Expr:
-            return substitute(expr, {USUAL.value: constant(usual)})
-
-        stores = {row: new for row, expr in self.stores.items() if (new := fixed(expr)) is not symbol(row)}
-        sums = [dataclasses.replace(s, weight=fixed(s.weight), mass=fixed(s.mass)) for s in self.sums]
-        checks = [check for check in map(fixed, self.checks) if check.names or not evaluate(check, {})]
-        return Loop(self.name, self.count, stores, sums, list(dict.fromkeys(checks)))
-
-    def absorb(self, later: "Loop") -> None:
-        def after(expr: Expr) -> Expr:
-            return substitute(expr, self.stores)
-
-        self.name += f"_{later.name}"
-        self.sums += [dataclasses.replace(s, weight=after(s.weight), mass=after(s.mass)) for s in later.sums]
-        self.checks += map(after, later.checks)
-        self.suspects += later.suspects
-        self.usual = self.usual & later.usual if self.usual and later.usual else self.usual or later.usual
-        self.stores = self.stores | {row: after(expr) for row, expr in later.stores.items()}
-
-
-@dataclass(frozen=True)
-class Assign:
-    """Set slots, all at once."""
-
-    values: Mapping[str, Expr]
-
-
-@dataclass(frozen=True)
-class Require:
-    """Stop with a fault if any suspect without a group applies. Those with one only help explain it."""
-
-    suspects: list[Suspect]
-
-
-@dataclass(frozen=True)
-class Code:
-    """A line of Python in which each {} is a row's pointer, a scalar's value, or a register."""
-
-    template: str
-    operands: tuple[Expr | int, ...]
-
-
-Statement = Loop | Assign | Require | Code
-
-
-class Routine:
-    """Statements in order, each with its depth of indentation. Adjacent loops fuse where they can."""
-
-    def __init__(self, program: "Program") -> None:
-        self.program = program
-        self.statements: list[tuple[int, Statement]] = []
-        self._depth = 0
-
-    def loop(self, loop: Loop) -> None:
-        if not loop.expressions():
-            return
-        depth, last = self.statements[-1] if self.statements else (0, None)
-        if (
-            self.program.variant.fast_paths
-            and depth == self._depth
-            and isinstance(last, Loop)
-            and last.can_absorb(loop)
-        ):
-            last.absorb(loop)
-        else:
-            self.statements.append((self._depth, loop))
-
-    def assign(self, values: Mapping[str, Expr]) -> None:
-        if values:
-            self.statements.append((self._depth, Assign(values)))
+class Routine(generic.Routine):
+    program: "Program"
 
     def set_clock(self, time: Expr) -> None:
         if "t" in self.program.equation.drivers:
             self.assign({"t": time})
 
-    def require(self, suspects: list[Suspect]) -> None:
-        if suspects:
-            self.statements.append((self._depth, Require(suspects)))
 
-    def code(self, template: str, *operands: Expr | int) -> None:
-        self.statements.append((self._depth, Code(template, operands)))
-
-    @contextlib.contextmanager
-    def block(self, template: str, *operands: Expr | int) -> Iterator[None]:
-        self.code(f"{template}:", *operands)
-        self._depth += 1
-        yield
-        self._depth -= 1
-
-
-class Program:
-    """The routines of one model and variant, and the storage that they share."""
+class Program(generic.Program):
+    """`populations` has each species' particles."""
 
     def __init__(self, equation: Equation, variant: Variant) -> None:
+        super().__init__(f"The {variant.scheme.name} scheme for one model", [*equation.parameters], variant.fast_paths)
         self.equation, self.variant = equation, variant
-        self.slots = {name: i for i, name in enumerate([*work.FIXED_VALUES, *sorted(equation.parameters)])}
-        self.rows = {f"#spare {i}": i for i in range(SPARE_ROWS)}
-        self.registers: dict[str, int] = {}
-        self.residents = [self.group(f"residents {i}") for i in range(len(equation.species))]
+        self.populations = [self.group(f"of {species.name or 'everyone'}") for species in equation.species]
         self.step, self.tidy, self.sample = Routine(self), Routine(self), Routine(self)
+        self.routines = {"step": self.step, "tidy": self.tidy, "sample": self.sample}
         #: Registers, beside the counts, that carry over from step to step and so belong in a checkpoint.
         self.carried = [work.STEP]
-        #: The interactions that need a routine for their direct sum.
-        self.pairs: list[str] = []
         #: For an interaction and a species that feels it, the register that may hold its matrix.
         self.matrices: dict[tuple[str, int], int] = {}
-
-    def slot(self, name: str) -> int:
-        return self.slots.setdefault(name, len(self.slots))
-
-    def row(self, name: str) -> Expr:
-        self.rows.setdefault(f"#{name}", len(self.rows))
-        return symbol(f"#{name}")
-
-    def register(self, name: str) -> int:
-        return self.registers.setdefault(name, work.COUNTS + len(self.registers))
-
-    def group(self, name: str) -> Group:
-        return Group(name, self.row(f"x {name}"), self.row(f"m {name}"), self.register(name))
 
     def field(self, name: str, group: Group) -> Expr:
         """The row that holds an interaction or hierarchy at the group's positions."""
@@ -223,7 +43,7 @@ class Program:
         """A formula of the model at the group's particles, or at `x` with the group's fields."""
         observables = self.equation.observables
         fields = {n: self.field(n, group) for n in sorted(expr.names) if n in observables and observables[n].is_field}
-        return substitute(expr, {"x": group.x if x is None else x, **fields})
+        return substitute(expr, STATE.bind(group.x if x is None else x) | fields)
 
     def rate(self, expr: Expr, group: Group) -> Expr:
         """As `at`, but averaged over the group's passage where the formula jumps on the way."""

@@ -18,6 +18,22 @@ def split_time(time: float, dt: float) -> tuple[int, float]:
     return whole, time - whole * dt
 
 
+@dataclass(frozen=True)
+class Sampling:
+    """When the scalar results are sampled: at about `even` intervals that are kept, and at `steps`.
+
+    With `dense`, that many more are spread over the run, for judging how it ends. As many again cover its last
+    steps, every 64th of the last steps, and so on, so that a cycle of any length is well sampled.
+    """
+
+    even: int = 1
+    dense: int = 0
+    steps: tuple[int, ...] = ()
+
+    def joined(self, other: "Sampling") -> "Sampling":
+        return Sampling(max(self.even, other.even), max(self.dense, other.dense), self.steps + other.steps)
+
+
 @dataclass(frozen=True, eq=False)
 class Schedule:
     """`sample_steps` ends with -1. `kept` indexes the samples that are stored as the series."""
@@ -30,21 +46,16 @@ class Schedule:
 
 
 @functools.lru_cache(maxsize=64)
-def make_schedule(t_end: float, dt: float, samples: int, dense: int, also: tuple[int, ...]) -> Schedule:
-    """About `samples` even intervals are kept.
-
-    Four more samples surround 0.9 t_end, for the growth rate. With `dense`, that many more are spread
-    over the run, for judging how it ends. As many again cover its last steps, every 64th of the last steps,
-    and so on, so that a cycle of any length is well sampled. The steps in `also` are sampled too.
-    """
+def make_schedule(t_end: float, dt: float, sampling: Sampling) -> Schedule:
+    """Four more samples surround 0.9 t_end, for the growth rate."""
     whole, remainder = split_time(t_end, dt)
-    last = whole + bool(remainder)
+    last = whole + 1 if remainder else whole
 
     def spread(intervals: int) -> Integers:
         return np.append(np.arange(0, last, max(-(-last // intervals), 1)), last)
 
-    kept = spread(samples)
-    extra = [np.arange(-1, 3) + math.floor(0.9 * t_end / dt), np.array(also, np.int64)]
+    kept, dense = spread(sampling.even), sampling.dense
+    extra = [np.arange(-1, 3) + math.floor(0.9 * t_end / dt), np.array(sampling.steps, np.int64)]
     if dense:
         extra += [spread(dense), np.arange(last - dense, last)]
         extra += [last - stride * np.arange(dense) for stride in 64 ** np.arange(1, 5) if stride * dense < last]

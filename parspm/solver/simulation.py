@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 
 from parspm.arrays import Floats
+from parspm.codegen import work as w
+from parspm.codegen.team import BLOCK
 from parspm.errors import TaskError
 from parspm.measures import Measure
 from parspm.model.equation import Equation
+from parspm.solver.capacity import particle_bound
 from parspm.solver.compiled import Compiled, compile_model
-from parspm.solver.crowding import fan_out, worst_growth
 from parspm.solver.diagnosis import explain_fault
+from parspm.solver.fast.conditions import has_lattice
+from parspm.solver.fast.lattice import Lattice, make_lattice
+from parspm.solver.fast.low_rank import stored_matrix
 from parspm.solver.initial import make_start
-from parspm.solver.kernels import work as w
-from parspm.solver.kernels.team import BLOCK
-from parspm.solver.lattice import Lattice, make_lattice
-from parspm.solver.matrices import stored_matrix
+from parspm.solver.operators.sampling import series_columns
 from parspm.solver.pacing import Pace
 from parspm.solver.schedule import Schedule
-from parspm.solver.schemes.sampling import series_columns
-from parspm.solver.schemes.shortcuts import has_lattice
 from parspm.solver.settings import Settings
 from parspm.solver.workspace import Workspace
 
@@ -36,7 +36,7 @@ class Supervisor:
 
     most_bytes = math.inf
 
-    def pulse(self, simulation: "Simulation", state: Callable[[], State]) -> None:
+    def pulse(self, state: Callable[[], State], simulation: "Simulation | None" = None) -> None:
         """Called between bursts. May save `state()`, and may raise to end the run."""
 
     def spare_cores(self) -> int:
@@ -52,7 +52,7 @@ def _idle_workspaces(compiled: Compiled) -> list[Workspace]:
 def _shape(compiled: Compiled) -> tuple[int, int, bool]:
     """Columns of the series, the most offspring of one parent, and whether there can be a lattice."""
     equation = compiled.program.equation
-    return len(series_columns(equation)), fan_out(equation), has_lattice(compiled.program)
+    return len(series_columns(equation)), equation.fan_out, has_lattice(compiled.program)
 
 
 class Simulation:
@@ -99,8 +99,12 @@ class Simulation:
         return int(self._space.work[w.STEP])
 
     @property
+    def time(self) -> float:
+        return float(self._space.values[w.TIME])
+
+    @property
     def population(self) -> int:
-        return sum(self._space.work[w.COUNTS : w.COUNTS + len(self._program.residents)].tolist())
+        return sum(self._space.work[w.COUNTS : w.COUNTS + len(self._program.populations)].tolist())
 
     @property
     def series(self) -> Floats:
@@ -121,7 +125,7 @@ class Simulation:
     def measures(self) -> list[Measure]:
         """Each species' particles, sorted."""
         found = []
-        for group, first in zip(self._program.residents, self._start.measures, strict=True):
+        for group, first in zip(self._program.populations, self._start.measures, strict=True):
             x, m = self._space.particles(group)
             order = x.argsort(kind="stable")
             order = order[m[order] > 0]
@@ -149,7 +153,7 @@ class Simulation:
                 self._pace.record(self.step - first, self.population, time.perf_counter() - began, helped)
             if self.step >= stop and self._is_sampled():
                 return
-            self._supervisor.pulse(self, state)
+            self._supervisor.pulse(state, self)
 
     def _is_sampled(self) -> bool:
         return bool(self.schedule.sample_steps[self._space.work[w.NEXT_SAMPLE]] != self.step)
@@ -171,7 +175,7 @@ class Simulation:
 
     def save(self) -> State:
         work, state = self._space.work, {"series": self.series.copy()}
-        for index, group in enumerate(self._program.residents):
+        for index, group in enumerate(self._program.populations):
             state[f"particles {index}"] = np.array(self._space.particles(group))
         environment = [self._space.values[self._program.slots[name]] for name in sorted(self.equation.environment)]
         return state | {"registers": work[self._program.carried], "environment": np.array(environment)}
@@ -182,7 +186,7 @@ class Simulation:
         self._series[: len(state["series"])] = state["series"]
         self._space.set(dict(zip(sorted(self.equation.environment), state["environment"], strict=True)))
         self._space.values[w.H] = self.settings.dt
-        self._load([tuple(state[f"particles {index}"]) for index in range(len(self._program.residents))])
+        self._load([tuple(state[f"particles {index}"]) for index in range(len(self._program.populations))])
         self._pin()
 
     def _prepare(self, columns: int) -> None:
@@ -199,24 +203,24 @@ class Simulation:
 
     def _load(self, particles: Sequence[tuple[Floats, ...]]) -> None:
         self._make_room(sum(len(x) for x, _ in particles))
-        for group, (x, m) in zip(self._program.residents, particles, strict=True):
+        for group, (x, m) in zip(self._program.populations, particles, strict=True):
             self._space.put(group, x, m)
 
     def _run(self, stop: int, pinned: bool = True) -> None:
         outcome = self._space.advance(stop)
         if outcome == w.FAULT:
             raise TaskError(explain_fault(self._space))
-        if outcome == w.CROWDED:
+        if outcome == w.FULL:
             self._make_room(self.population)
-        elif outcome == w.THINNED and pinned:
-            for group in self._program.residents:
+        elif outcome == w.SPARSE and pinned:
+            for group in self._program.populations:
                 x, m = self._space.particles(group)
                 self._space.put(group, x[m > 0], m[m > 0])
             self._pin()
 
     def _make_room(self, population: int) -> None:
         """Reserve what a step from this population can need at worst, and note how far that reaches."""
-        space, growth = self._space, worst_growth(self.equation, self.settings)
+        space, growth = self._space, particle_bound(self.equation, self.settings)
         need = growth.checked_need(population, self.step * self.settings.dt)
         if need > space.capacity:
             most = self._supervisor.most_bytes
@@ -233,11 +237,11 @@ class Simulation:
                 space.work[program.registers[f"lattice points {k}"]] = nodes.shape[1]
                 space.point(program.registers[f"lattice nodes {k}"], nodes)
                 space.point(program.registers[f"lattice weights {k}"], shares)
-        elif self.settings.variant.method == "fixed-location":
+        elif self.settings.variant.reconstruction.is_on_grid:
             return
         for (name, target), register in program.matrices.items():
             observable = self.equation.observables[name]
-            x, y = (space.particles(program.residents[i])[0] for i in (target, observable.species))
+            x, y = (space.particles(program.populations[i])[0] for i in (target, observable.species))
             space.point(register, stored_matrix(observable.formula, x, y, self.parameters, self.schedule.whole_steps))
 
     def _unpin(self) -> None:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from parspm.arrays import Floats
+from parspm.codegen import team
+from parspm.codegen import work as w
+from parspm.codegen.program import Group
 from parspm.errors import SizeError
 from parspm.solver.compiled import Compiled
-from parspm.solver.kernels import team
-from parspm.solver.kernels import work as w
-from parspm.solver.program import Group
 
 _SMALLEST_CAPACITY = 2048
 # Kernels may write a stretch past the last particle. An odd number of cache lines also keeps the rows
@@ -44,7 +44,7 @@ class Workspace:
         fixed = {w.VALUES: self.values, w.TABLES: compiled.tables, w.ROUTINES: compiled.routines, w.TEAM: self._board}
         for register, array in fixed.items():
             self.point(register, array)
-        self.work[w.SPECIES] = len(self.program.residents)
+        self.work[w.SPECIES] = len(self.program.populations)
         self.reserve(_SMALLEST_CAPACITY)
 
     @property
@@ -80,7 +80,7 @@ class Workspace:
         self.row(group.x.value, count)[:], self.row(group.m.value, count)[:] = positions, masses
 
     def reserve(self, capacity: int, most_bytes: float = math.inf) -> None:
-        """Make each row hold `capacity` particles, keeping the residents."""
+        """Make each row hold `capacity` particles, keeping those that it has."""
         if capacity <= self.capacity:
             return
         size = 8 * len(self.rows) * capacity
@@ -89,7 +89,7 @@ class Workspace:
                 f"the particles need {size / 2**20:,.0f} MB, past limits.memory = {most_bytes / 2**20:g} MB. "
                 "Raise the limit, or use fewer particles."
             )
-        kept = [(group, self.particles(group)) for group in self.program.residents]
+        kept = [(group, self.particles(group)) for group in self.program.populations]
         self.capacity = -(-capacity // 512) * 512
         stride = self.work[w.STRIDE] = self.capacity + _PADDING
         self.rows = aligned(len(self.rows) * stride).reshape(-1, stride)

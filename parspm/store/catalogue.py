@@ -1,19 +1,23 @@
 """What a study consists of, apart from its outcomes. Enough to read results without the job."""
 
+import functools
 import importlib
 import json
 import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
-from parspm.study.axes import LEVEL, Axis, task_count
-from parspm.study.outcome import Layout
-from parspm.study.source import as_json
-from parspm.study.tasks import Tasks
+from parspm.job.axes import LEVEL, Axis, task_count
+from parspm.job.document import as_json
+from parspm.job.layout import Layout
+from parspm.job.naming import NAMING
+from parspm.job.tasks import Tasks
+from parspm.store import version1
+from parspm.store.records import Codec
 from parspm.version import VERSION
 
-FORMAT, FORMAT_VERSION = "parspm", 1
+FORMAT, FORMAT_VERSION = "parspm", 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +27,11 @@ class Catalogue:
     axes: Sequence[Axis]
     layout: Layout
     about: Mapping[str, str]
+    version: int = FORMAT_VERSION
+
+    @classmethod
+    def stored(cls, axes: Sequence[Axis], layout: Mapping[str, Any], about: Mapping[str, str], version: int) -> Self:
+        return cls(axes, version1.read_layout(layout) if version == 1 else Layout.from_dict(layout), about, version)
 
     def __len__(self) -> int:
         return task_count(self.axes)
@@ -37,8 +46,25 @@ class Catalogue:
         """The varied parameters and settings."""
         return [name for axis in self.axes for name in axis.columns if name != LEVEL or not self.layout.ladder]
 
+    @functools.cached_property
+    def codec(self) -> Codec:
+        """How its journals hold a task."""
+        return version1.FirstCodec(self.layout) if self.version == 1 else Codec(self.layout)
+
     def parsed(self, name: str) -> Any:
         return json.loads(self.about[name])
+
+
+def names_of(tasks: Tasks) -> dict[str, str]:
+    """What resuming compares."""
+    job = tasks.job
+    return {
+        "naming": str(NAMING),
+        "written": as_json(job.written),
+        "model_hash": job.identity,
+        "study_hash": tasks.digest,
+        "ensemble_hash": job.ensemble.recipe if job.ensemble else "",
+    }
 
 
 def catalogue_of(tasks: Tasks) -> Catalogue:
@@ -50,9 +76,8 @@ def catalogue_of(tasks: Tasks) -> Catalogue:
         "overrides": as_json(source.overrides),
         "job": as_json(source.document()),
         "data_files": as_json(source.files.texts),
-        "ensemble": job.ensemble,
-        "model_hash": job.identity,
-        "study_hash": tasks.digest,
+        "ensemble": job.ensemble.method if job.ensemble else "",
+        **names_of(tasks),
         "versions": as_json({"parspm": VERSION, "python": platform.python_version(), **versions}),
     }
     return Catalogue(tasks.axes, job.layout, about)

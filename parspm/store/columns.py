@@ -1,57 +1,72 @@
 """The results table, column by column, as it is stored."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from parspm.arrays import Floats, Integers
+from parspm.job.axes import LEVEL, Column, input_columns
+from parspm.job.layout import Layout
+from parspm.job.outcome import STATUSES, Outcome
 from parspm.store.catalogue import Catalogue
-from parspm.study.axes import LEVEL, Column, input_columns
-from parspm.study.ladder import relate, related_columns
-from parspm.study.outcome import STATES, STATUSES, Layout, Outcome
 
 #: Stands for a missing whole number.
 MISSING = -1
-_STATE_NAMES = np.array([*STATES, ""], "S")
 _BLOCK_BYTES, _BLOCK_ROWS = 16 << 20, 4096
+
+
+#: Gives a layout's `compared` columns from the outcomes of one ladder.
+Compare = Callable[[Layout, Sequence[Outcome]], Mapping[str, Floats]]
 
 
 def column_names(catalogue: Catalogue) -> list[str]:
     layout = catalogue.layout
-    ladder = [LEVEL, *related_columns(layout)] if layout.ladder else []
-    return [*catalogue.inputs, "status", "message", *(name for name in layout.scalars if name not in ladder), *ladder]
+    last = list(dict.fromkeys([LEVEL, "error", *layout.compared])) if layout.ladder else []
+    return [*catalogue.inputs, "status", "message", *(name for name in layout.scalars if name not in last), *last]
 
 
-def assemble(catalogue: Catalogue, start: int, outcomes: Sequence[Outcome]) -> dict[str, Column]:
+def assemble(catalogue: Catalogue, start: int, outcomes: Sequence[Outcome], compare: Compare) -> dict[str, Column]:
     """The columns of whole ladders that begin at row `start`."""
     layout, levels = catalogue.layout, catalogue.levels
+    columns = _own_columns(catalogue, start, outcomes)
+    if layout.compared:
+        ladders = [compare(layout, outcomes[k : k + levels]) for k in range(0, len(outcomes), levels)]
+        columns |= {name: np.concatenate([ladder[name] for ladder in ladders]) for name in layout.compared}
+    return {name: columns[name] for name in column_names(catalogue)}
+
+
+def empty_columns(catalogue: Catalogue) -> dict[str, Column]:
+    """Each column with its type, and no rows."""
+    columns = _own_columns(catalogue, 0, [])
+    return {name: columns.get(name, np.empty(0)) for name in column_names(catalogue)}
+
+
+def _own_columns(catalogue: Catalogue, start: int, outcomes: Sequence[Outcome]) -> dict[str, Column]:
+    layout = catalogue.layout
     columns = {
         name: values.astype("S") if values.dtype.kind == "U" else values
         for name, values in input_columns(catalogue.axes, np.arange(start, start + len(outcomes))).items()
     }
     columns["status"] = np.array(STATUSES, "S")[[outcome.status for outcome in outcomes]]
     columns["message"] = np.array([outcome.message for outcome in outcomes], object)
-    blank = np.full(len(layout.scalars), np.nan)
-    scalars = np.array([blank if outcome.scalars is None else outcome.scalars for outcome in outcomes])
-    for name, values in zip(layout.scalars, scalars.reshape(-1, len(blank)).T, strict=True):
+    scalars = np.array([layout.packed(outcome.values) for outcome in outcomes], float).reshape(-1, len(layout.scalars))
+    for name, values in zip(layout.scalars, scalars.T, strict=True):
         columns[name] = np.nan_to_num(values, nan=MISSING).astype(np.int64) if name in layout.integers else values
-    if "state" in layout.integers:
-        columns["state"] = _STATE_NAMES[columns["state"]]
-    if names := related_columns(layout):
-        ladders = [relate(layout, outcomes[k : k + levels]) for k in range(0, len(outcomes), levels)]
-        columns |= dict(zip(names, np.concatenate([np.empty((0, len(names))), *ladders]).T, strict=True))
-    return {name: columns[name] for name in column_names(catalogue)}
+    for name, labels in layout.labels.items():
+        columns[name] = np.array([*labels, ""], "S")[columns[name]]
+    return columns
 
 
-def scalars_from(layout: Layout, columns: Mapping[str, Column]) -> Floats:
-    """The outcomes' scalars, back from the columns."""
+def values_from(layout: Layout, columns: Mapping[str, Column]) -> list[dict[str, Any]]:
+    """The outcomes' values, back from the columns."""
     found = []
     for name in layout.scalars:
         values = columns[name]
-        if name == "state" and name in layout.integers:
-            values = np.select([values == state for state in _STATE_NAMES[:-1]], range(len(STATES)), MISSING)
+        if labels := layout.labels.get(name):
+            values = np.select([values == label.encode() for label in labels], range(len(labels)), MISSING)
         found.append(np.where(values == MISSING, np.nan, values) if name in layout.integers else values)
-    return np.column_stack(found)
+    return [layout.unpacked(row) for row in np.column_stack(found).tolist()]
 
 
 def blocks(sizes: Integers, levels: int) -> Iterator[tuple[int, int]]:

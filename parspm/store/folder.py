@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shutil
 import stat
 import time
 import warnings
@@ -15,10 +16,10 @@ import numpy as np
 
 from parspm.errors import InputError
 from parspm.files import lock, replacing, sync
+from parspm.job.axes import Axis, Column
 from parspm.solver.simulation import State
 from parspm.store.catalogue import FORMAT_VERSION, Catalogue
-from parspm.study.axes import Axis, Column
-from parspm.study.outcome import Layout
+from parspm.store.index import Index, IndexBuilder
 
 # The workers of a run that was just killed may hold its lock for a moment.
 _SECONDS_TO_WAIT_FOR_LOCK = 3.0
@@ -108,9 +109,8 @@ class RunFolder:
                     Axis(name, {c: stored[f"{k} {c}"] for c in columns})
                     for k, (name, columns) in enumerate(head["axes"])
                 ]
-                return Unfinished(
-                    Catalogue(axes, Layout(**head["layout"]), head["about"]), stored["keys"], head["replaces"]
-                )
+                catalogue = Catalogue.stored(axes, head["layout"], head["about"], head["format_version"])
+                return Unfinished(catalogue, stored["keys"], head["replaces"])
         except (FileNotFoundError, NotADirectoryError):
             return None
         except _UNREADABLE as error:
@@ -139,6 +139,9 @@ class RunFolder:
     def journals(self) -> list[Path]:
         return sorted(self.path.glob("*.records"))
 
+    def index(self, run: Unfinished, verify: bool = True) -> Index:
+        return IndexBuilder(run.keys, self.journals(), run.catalogue.codec).add_all(verify).build()
+
     def checkpoints(self) -> frozenset[bytes]:
         """The keys of the tasks that have one."""
         return frozenset(bytes.fromhex(path.stem) for path in self.path.glob("[0-9a-f]" * 32 + ".checkpoint"))
@@ -156,6 +159,10 @@ class RunFolder:
                 return dict(stored)
         except _UNREADABLE:
             return None
+
+    def copy_checkpoint(self, key: bytes, new_key: bytes) -> None:
+        with replacing(self._checkpoint(new_key)) as temporary:
+            shutil.copyfile(self._checkpoint(key), temporary)
 
     def drop_checkpoint(self, key: bytes) -> None:
         self._checkpoint(key).unlink(missing_ok=True)

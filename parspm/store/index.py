@@ -10,34 +10,39 @@ from pathlib import Path
 
 import numpy as np
 
+from parspm.job.axes import Column
+from parspm.job.outcome import DONE, PENDING, Outcome
 from parspm.store import journal
-from parspm.store.journal import Record
-from parspm.study.axes import Column
-from parspm.study.outcome import DONE, GROUPS, PENDING, Layout, Outcome
+from parspm.store.records import RELEASE, Codec, Record
 
-#: `message` says whether the record has one. An entry of zeros is a pending task.
-ENTRY = np.dtype(
-    [
-        *[("key", "S16"), ("status", "u1"), ("message", "?"), ("file", "i4"), ("offset", "i8"), ("length", "i8")],
-        *[("finished", "f8"), ("rows", "u4", len(GROUPS))],
-    ]
-)
-_FOUND = np.dtype([("offset", "<i8"), ("header", journal.HEADER)])
 _MOST_OPEN = 64
 
 
-def scan_journal(path: Path, number: int, verify: bool = True) -> Iterator[Column]:
+def _entry(codec: Codec) -> np.dtype:
+    """`message` says whether the record has one. An entry of zeros is a pending task."""
+    fields = {"key": "S16", "status": "u1", "message": "?", "file": "i4", "offset": "i8", "length": "i8"}
+    return np.dtype([*fields.items(), ("finished", "f8"), ("rows", "u4", (len(codec.layout.tables),))])
+
+
+def scan_journal(path: Path, number: int, codec: Codec, verify: bool = True) -> Iterator[Column]:
     """The entries of one journal, in batches."""
-    found = (struct.pack("<q", offset) + header for offset, header in journal.scan(path, verify))
+    found = (struct.pack("<q", offset) + header for offset, header in journal.scan(path, codec, verify))
     while data := b"".join(itertools.islice(found, 1 << 15)):
-        batch = np.frombuffer(data, _FOUND)
-        headers, entries = batch["header"], np.zeros(len(batch), ENTRY)
+        batch = np.frombuffer(data, np.dtype([("offset", "<i8"), ("header", codec.header)]))
+        headers, entries = batch["header"], np.zeros(len(batch), _entry(codec))
         for name in ("key", "status", "message", "rows"):
             entries[name] = headers[name]
         entries["file"], entries["offset"] = number, batch["offset"]
-        entries["length"] = headers["length"] + journal.HEADER_BYTES
+        entries["length"] = headers["length"] + codec.header_bytes
         entries["finished"] = headers["started"] + headers["seconds"]
         yield entries
+
+
+def releases_in(path: Path, codec: Codec) -> set[str]:
+    """The releases that solved the tasks of one journal."""
+    start = codec.header.fields["release"][1]  # type: ignore[index]
+    found = {header[start : start + RELEASE.itemsize] for _, header in journal.scan(path, codec, verify=False)}
+    return {release.rstrip(b"\0").decode() for release in found}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +55,7 @@ class Index:
     def part(self, start: int, stop: int) -> "Index":
         return Index(self.files, self.entries[start:stop])
 
-    def records(self, layout: Layout) -> Iterator[Record]:
+    def records(self, codec: Codec) -> Iterator[Record]:
         """Raises OSError if a journal has changed since it was scanned."""
         opened: collections.OrderedDict[int, int] = collections.OrderedDict()
         try:
@@ -66,7 +71,7 @@ class Index:
                             os.close(opened.popitem(last=False)[1])
                         opened[file] = os.open(self.files[file], os.O_RDONLY)
                     try:
-                        yield journal.decode(_read(opened[file], offset, length), layout)
+                        yield codec.decode(_read(opened[file], offset, length))
                     except ValueError as error:
                         raise OSError(0, f"{error} in {self.files[file].name}") from None
         finally:
@@ -84,11 +89,11 @@ def _read(descriptor: int, offset: int, length: int) -> bytes:
 class IndexBuilder:
     """Keeps the best record of each row: a done one over a failed one, then the later one."""
 
-    def __init__(self, keys: Column, files: Sequence[Path]) -> None:
-        self._files = files
+    def __init__(self, keys: Column, files: Sequence[Path], codec: Codec) -> None:
+        self._files, self._codec = files, codec
         self._order = np.argsort(keys, kind="stable")
         self._sorted = keys[self._order]
-        self._entries = np.zeros(len(keys), ENTRY)
+        self._entries = np.zeros(len(keys), _entry(codec))
         self._entries["key"] = keys
 
     def add(self, batch: Column) -> None:
@@ -103,7 +108,7 @@ class IndexBuilder:
 
     def add_all(self, verify: bool = True) -> "IndexBuilder":
         for number, path in enumerate(self._files):
-            for batch in scan_journal(path, number, verify):
+            for batch in scan_journal(path, number, self._codec, verify):
                 self.add(batch)
         return self
 

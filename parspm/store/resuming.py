@@ -1,73 +1,72 @@
 """Decide what an output already holds for a job, and refuse to lose any of it."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
+import secrets
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
-from parspm.errors import InputError, excerpt
+from parspm.errors import InputError
 from parspm.files import replacing
-from parspm.model.section import Section
+from parspm.inputs.section import Section
+from parspm.job.axes import SAMPLE, Column, axis_named, read_sweep
+from parspm.job.layout import Layout
+from parspm.job.outcome import DONE, PENDING, Outcome
+from parspm.job.tasks import Tasks
 from parspm.store.catalogue import Catalogue, catalogue_of
+from parspm.store.differences import describe_differences
 from parspm.store.folder import RunFolder, Unfinished
-from parspm.store.index import IndexBuilder
-from parspm.store.journal import encode
-from parspm.store.results import Results
-from parspm.store.sources import FileSource
-from parspm.study.axes import Column, read_sweep
-from parspm.study.outcome import DONE
-from parspm.study.refinement import with_points
-from parspm.study.tasks import Tasks
+from parspm.store.index import releases_in
+from parspm.store.readers import FileSource
+from parspm.store.records import Record
+from parspm.store.renaming import renamed
+from parspm.version import VERSION
 
-_NO_BEARING = ("limits", "slurm")
+
+@dataclass(frozen=True)
+class _Held:
+    """What an output holds, under today's names. `worked` marks the rows that are done or have a checkpoint."""
+
+    catalogue: Catalogue
+    keys: Column
+    worked: Column
+    origin: Unfinished | FileSource
+
+    def has_rows_of(self, tasks: Tasks) -> bool:
+        return self.catalogue.about["study_hash"] == tasks.digest
 
 
 def take_up(folder: RunFolder, tasks: Tasks, overwrite: bool, retry_failed: bool) -> tuple[Tasks, Unfinished] | None:
     """Make the folder, which must be claimed, hold this job and all its finished tasks.
 
-    Returns None if the output is complete already. The tasks come back with any points that an
-    earlier run of a refining scan has added.
+    Returns None if the output is complete already. The tasks come back with the samples that an earlier run
+    has drawn, and the points that it has added.
     """
     folder.drop_partial_files()
-    earlier = _earlier_run(folder, tasks, overwrite)
-    stored = None
-    if earlier is None and not overwrite and folder.output.exists():
-        try:
-            stored = FileSource(folder.output)
-        except InputError as error:
-            raise InputError(f"{error}. Choose another output, or replace it with --overwrite.") from None
-        if stored.catalogue.about["study_hash"] == tasks.digest and not (
-            retry_failed and Results(stored).remarkable_rows().size
-        ):
+    held = _earlier_run(folder, tasks, overwrite)
+    if held is None and not overwrite and folder.output.exists():
+        held = _finished_run(folder, tasks)
+        assert isinstance(held.origin, FileSource)
+        if held.has_rows_of(tasks) and not (retry_failed and held.origin.rows_with_messages().size):
             return None
-    before = earlier.catalogue if earlier else stored.catalogue if stored else None
-    if before and tasks.job.refinement:
-        name = tasks.job.refinement.parameter
-        tasks = Tasks(tasks.job, with_points(tasks.axes, name, _added_points(before, tasks, name)))
-    run = Unfinished(catalogue_of(tasks), tasks.keys(), earlier.replaces if earlier else overwrite)
-    if earlier and earlier.catalogue.about["study_hash"] != tasks.digest:
-        lost = _count_missing(_worked_on(folder, earlier), run.keys)
-        _refuse_loss(folder, earlier.catalogue, run.catalogue, lost)
-    if stored:
-        _refuse_loss(
-            folder, stored.catalogue, run.catalogue, _count_missing(stored.keys()[stored.statuses() == DONE], run.keys)
+    if held is None:
+        run = Unfinished(catalogue_of(tasks), tasks.keys(), overwrite)
+        folder.write(run)
+        return tasks, run
+    tasks = _continued(tasks, held.catalogue)
+    run = Unfinished(catalogue_of(tasks), tasks.keys(), isinstance(held.origin, Unfinished) and held.origin.replaces)
+    _refuse_loss(folder, held, run)
+    _carry_over(folder, held, run)
+    others = {release for path in folder.journals() for release in releases_in(path, run.catalogue.codec)} - {VERSION}
+    if others:
+        warnings.warn(
+            f"{folder.output} holds tasks that parspm {' and '.join(sorted(others))} solved, and {VERSION} adds to "
+            "them. The ledger says which release solved each; --overwrite solves all again.",
+            stacklevel=1,
         )
-        _unpack(folder, stored)
-    folder.write(run)
     return tasks, run
-
-
-def _added_points(before: Catalogue, tasks: Tasks, name: str) -> Column:
-    """The values that refinement has added to a parameter's sweep, as far as the present sweep reaches."""
-    job = before.parsed("job")
-    given = read_sweep(Section(job.get("sweep", {}), "sweep", tasks.job.source.files), job.get("parameters", {}))
-    solved, listed, wanted = (
-        next((axis.columns[name] for axis in axes if axis.name == name), np.empty(0))
-        for axes in (before.axes, given, tasks.axes)
-    )
-    added = np.setdiff1d(solved, listed)
-    return added[(added > wanted.min()) & (added < wanted.max())]
 
 
 def extend(folder: RunFolder, run: Unfinished, tasks: Tasks) -> Unfinished:
@@ -77,74 +76,97 @@ def extend(folder: RunFolder, run: Unfinished, tasks: Tasks) -> Unfinished:
     return run
 
 
-def _earlier_run(folder: RunFolder, tasks: Tasks, overwrite: bool) -> Unfinished | None:
+def _earlier_run(folder: RunFolder, tasks: Tasks, overwrite: bool) -> _Held | None:
     """The unfinished run to go on with. Anything else in the folder is cleared."""
     try:
-        earlier = folder.read()
+        run = folder.read()
     except InputError as error:
         if not overwrite:
             raise InputError(f"{error}. Start again with --overwrite.") from None
-        earlier = None
-    same = earlier is not None and earlier.catalogue.about["study_hash"] == tasks.digest
-    # The same command again resumes, even if it says to overwrite.
-    if earlier and ((same and earlier.replaces) if overwrite else (same or len(_worked_on(folder, earlier)))):
-        return earlier
+        run = None
+    if run:
+        saved = np.isin(run.keys, np.array(list(folder.checkpoints()), run.keys.dtype))
+        worked = saved | (folder.index(run, verify=False).entries["status"] == DONE)
+        held = _Held(*renamed(run.catalogue, run.keys, tasks.job.source), worked, run)
+        # The same command again resumes, even if it says to overwrite.
+        if (held.has_rows_of(tasks) and run.replaces) if overwrite else (held.has_rows_of(tasks) or worked.any()):
+            return held
     folder.clear()
     return None
 
 
-def _worked_on(folder: RunFolder, run: Unfinished) -> Column:
-    """The keys of the tasks that are done or have a checkpoint."""
-    entries = IndexBuilder(run.keys, folder.journals()).add_all(verify=False).build().entries
-    return np.union1d(entries["key"][entries["status"] == DONE], np.array(list(folder.checkpoints()), run.keys.dtype))
+def _finished_run(folder: RunFolder, tasks: Tasks) -> _Held:
+    try:
+        stored = FileSource(folder.output)
+    except InputError as error:
+        raise InputError(f"{error}. Choose another output, or replace it with --overwrite.") from None
+    return _Held(*renamed(stored.catalogue, stored.keys(), tasks.job.source), stored.statuses() == DONE, stored)
 
 
-def _count_missing(keys: Column, among: Column) -> int:
-    ordered = np.sort(among)
-    return int(np.count_nonzero(ordered[np.minimum(ordered.searchsorted(keys), len(ordered) - 1)] != keys))
+def _continued(tasks: Tasks, before: Catalogue) -> Tasks:
+    job, axes = tasks.job, tasks.axes
+    drawn = axis_named(before.axes, SAMPLE)
+    if drawn and job.ensemble and job.ensemble.recipe and before.about.get("ensemble_hash") == job.ensemble.recipe:
+        axes = tuple(job.ensemble.continuing(drawn) if axis is job.ensemble.axis else axis for axis in axes)
+    document = before.parsed("job")
+    listed = read_sweep(Section(document.get("sweep", {}), "sweep", job.source.files), document.get("parameters", {}))
+    added = {
+        axis.name: np.setdiff1d(solved.columns[axis.name], axis.columns[axis.name])
+        for axis, solved in zip(listed, before.axes, strict=False)
+    }
+    for study in job.studies:
+        axes = tuple(study.resumed_axes(axes, added))
+    return Tasks(job, axes)
 
 
-def _unpack(folder: RunFolder, stored: FileSource) -> None:
-    """Turn a finished file back into a journal, so that there is one way to gather."""
-    with replacing(folder.journal("stored")) as temporary, temporary.open("wb") as handle:
-        for record in stored.records(0, len(stored.catalogue)):
-            handle.write(encode(record, stored.catalogue.layout))
+def _refuse_loss(folder: RunFolder, held: _Held, run: Unfinished) -> None:
+    ordered, worked = np.sort(run.keys), held.keys[held.worked]
+    lost = len(np.unique(worked[ordered[np.minimum(ordered.searchsorted(worked), len(ordered) - 1)] != worked]))
+    if lost or held.catalogue.about["model_hash"] != run.catalogue.about["model_hash"]:
+        loss = f"Going on would discard the work of {lost:,} task(s). " if lost else ""
+        raise InputError(
+            f"{folder.output} holds a different job: {describe_differences(held.catalogue, run.catalogue)}. "
+            f"{loss}Choose another output, or replace it with --overwrite."
+        )
 
 
-def _refuse_loss(folder: RunFolder, old: Catalogue, new: Catalogue, lost: int) -> None:
-    if not lost and old.about["model_hash"] == new.about["model_hash"]:
-        return
-    changes = list(_differences(old.parsed("job"), new.parsed("job"), ""))
-    texts = old.parsed("data_files")
-    changes += [
-        f"the content of {name} has changed"
-        for name, text in new.parsed("data_files").items()
-        if texts.get(name, text) != text
-    ]
-    listed = (
-        "; ".join(changes[:5] + ["and more"] * (len(changes) > 5))
-        or "a Python function or the order of keys has changed"
-    )
-    raise InputError(
-        f"{folder.output} holds a different job: {listed}. "
-        f"{f'Going on would discard the work of {lost:,} task(s). ' * bool(lost)}"
-        "Choose another output, or replace it with --overwrite."
-    )
+def _carry_over(folder: RunFolder, held: _Held, run: Unfinished) -> None:
+    """Put what is held into the run's journals, so that there is one way to gather, and then write its catalogue.
+
+    Until then the earlier run stays whole, and takes the new records for damaged or foreign ones.
+    """
+    origin, journals, checkpoints = held.origin, folder.journals(), folder.checkpoints()
+    if isinstance(origin, FileSource):
+        _rewrite(folder, origin.records(0, len(held.keys)), held, run)
+    elif origin.catalogue.codec.seed != run.catalogue.codec.seed or origin.keys is not held.keys:
+        _rewrite(folder, folder.index(origin).records(origin.catalogue.codec), held, run)
+        for old, new in zip(origin.keys.tolist(), held.keys.tolist(), strict=True):
+            if old in checkpoints and old != new:
+                folder.copy_checkpoint(old, new)
+    else:
+        journals = []
+    folder.write(run)
+    for path in journals:
+        path.unlink()
+    for key in checkpoints - set(held.keys[held.worked].tolist() if checkpoints else ()):
+        folder.drop_checkpoint(key)
 
 
-def _differences(old: Any, new: Any, path: str) -> Iterator[str]:
-    if isinstance(old, dict) and isinstance(new, dict):
-        for key in dict.fromkeys([*old, *new]):
-            if path or key not in _NO_BEARING:
-                yield from _differences(old.get(key), new.get(key), f"{path}.{key}" if path else key)
-    elif (
-        isinstance(old, list)
-        and isinstance(new, list)
-        and len(old) == len(new)
-        and all(isinstance(i, dict) for i in old)
-    ):
-        for number, pair in enumerate(zip(old, new, strict=True), 1):
-            yield from _differences(*pair, f"{path}[{number}]")
-    elif old != new:
-        before, after = ("absent" if value is None else excerpt(value) for value in (old, new))
-        yield f"{path} was {before} and is now {after}"
+def _rewrite(folder: RunFolder, records: Iterable[Record], held: _Held, run: Unfinished) -> None:
+    with replacing(folder.journal(f"earlier-{secrets.token_hex(6)}")) as temporary, temporary.open("wb") as handle:
+        for key, record in zip(held.keys.tolist(), records, strict=True):
+            if record.outcome.status != PENDING:
+                outcome = _in_layout(record.outcome, held.catalogue.layout, run.catalogue.layout)
+                handle.write(run.catalogue.codec.encode(dataclasses.replace(record, key=key, outcome=outcome)))
+
+
+def _in_layout(outcome: Outcome, old: Layout, new: Layout) -> Outcome:
+    """Values go by their names already. A table's columns are put in the new order, with NaN in those it lacks."""
+    tables = dict(outcome.tables)
+    for table in new.tables:
+        if table.name in tables and list(known := old.table(table.name).columns) != list(table.columns):
+            order = [known.index(name) if name in known else len(known) for name in table.columns]
+            tables[table.name] = [
+                np.pad(p, ((0, 0), (0, 1)), constant_values=np.nan)[:, order] for p in tables[table.name]
+            ]
+    return dataclasses.replace(outcome, tables=tables)

@@ -19,13 +19,11 @@ import numpy as np
 
 from parspm.arrays import Integers
 from parspm.store.catalogue import FORMAT, FORMAT_VERSION, Catalogue
-from parspm.store.columns import assemble, blocks
+from parspm.store.columns import Compare, assemble, blocks, empty_columns
 from parspm.store.index import Index
-from parspm.study.outcome import GROUPS
+from parspm.store.records import RELEASE
 
-#: Where each group of tables lies. `peaks` is a column's name.
-GROUP_PATHS = {group: group for group in GROUPS} | {"peaks": "stationary_peaks"}
-LEDGER = {"worker": "i4", "started": "f8", "seconds": "f8"}
+LEDGER = {"worker": "i4", "started": "f8", "seconds": "f8", "release": RELEASE.str}
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 
 
@@ -46,7 +44,7 @@ def split_into_slabs(index: Index, levels: int, writers: int) -> list[Slab]:
     """Whole ladders, of about equal size in bytes."""
     ends = np.cumsum(index.entries["length"] + 1000)[levels - 1 :: levels]
     cuts = levels * ends.searchsorted(np.arange(writers + 1) * ends[-1] // writers, "right")
-    slabs, offsets = [], np.zeros(len(GROUPS), np.int64)
+    slabs, offsets = [], np.zeros(index.entries["rows"].shape[1], np.int64)
     for start, stop in zip(cuts[:-1].tolist(), cuts[1:].tolist(), strict=True):
         slabs.append(Slab(start, index.part(start, stop), offsets))
         offsets = offsets + index.entries["rows"][start:stop].sum(axis=0, dtype=np.int64)
@@ -64,7 +62,7 @@ def lay_out(path: Path, catalogue: Catalogue, index: Index, writer: str) -> None
         head = {"format": FORMAT, "format_version": FORMAT_VERSION, "writer": writer}
         file.attrs.update(head | {"layout": json.dumps(layout.as_dict())} | dict(catalogue.about))
         task = _scale(file, "task", np.arange(count))
-        for name, empty in assemble(catalogue, 0, []).items():
+        for name, empty in empty_columns(catalogue).items():
             if name == "message":
                 h5py.h5ds.attach_scale(_write_messages(file, catalogue, index).id, task, 0)
             else:
@@ -79,13 +77,14 @@ def lay_out(path: Path, catalogue: Catalogue, index: Index, writer: str) -> None
         h5py.h5ds.attach_scale(key.id, _dimension(ledger, "byte", key.shape[1]), 1)
         _write_axes(file.create_group("axes", track_order=True), catalogue)
         totals = index.entries["rows"].sum(axis=0, dtype=np.int64)
-        for (name, parts, _), total in zip(layout.shape, totals, strict=True):
-            group = file.create_group(GROUP_PATHS[name], track_order=True)
-            _put(_allocate(group, "offsets", np.int64, _dimension(group, "bound", count * parts + 1)), 0, [0])
+        for table, total in zip(layout.tables, totals, strict=True):
+            group = file.create_group(table.group, track_order=True)
+            _put(_allocate(group, "offsets", np.int64, _dimension(group, "bound", count * table.parts + 1)), 0, [0])
             entry = _dimension(group, "entry", int(total))
-            for column in layout.columns(name):
+            for column in table.columns:
                 _allocate(group, column, np.float64, entry)
-        _scale(file["snapshots"], "time", np.array(layout.times, float))
+        if "snapshots" in file:
+            _scale(file["snapshots"], "time", np.array(layout.times, float))
 
 
 def _check_space(path: Path, needed: int) -> None:
@@ -154,7 +153,7 @@ def _write_messages(file: Any, catalogue: Catalogue, index: Index) -> Any:
     for start in np.unique(np.flatnonzero(index.entries["message"]) // size) * size:
         entries = index.entries[start : start + size]
         texts = np.full(len(entries), "", object)
-        records = Index(index.files, entries[entries["message"]]).records(catalogue.layout)
+        records = Index(index.files, entries[entries["message"]]).records(catalogue.codec)
         texts[entries["message"]] = [record.outcome.message.replace("\0", "") for record in records]
         dataset[start : start + size] = texts
     return dataset
@@ -177,7 +176,9 @@ def open_for_slabs(path: Path, communicator: Any = None) -> Any:
     return h5py.File(path, "r+", driver="mpio", comm=communicator, locking=False)
 
 
-def write_slab(file: Any, catalogue: Catalogue, slab: Slab, between_blocks: Callable[[], None]) -> None:
+def write_slab(
+    file: Any, catalogue: Catalogue, slab: Slab, compare: Compare, between_blocks: Callable[[], None]
+) -> None:
     layout, offsets = catalogue.layout, slab.offsets.copy()
 
     def put(path: str, start: int, values: Any) -> None:
@@ -185,21 +186,21 @@ def write_slab(file: Any, catalogue: Catalogue, slab: Slab, between_blocks: Call
 
     for first, last in blocks(slab.index.entries["length"], catalogue.levels):
         between_blocks()
-        records = list(slab.index.part(first, last).records(layout))
+        records = list(slab.index.part(first, last).records(catalogue.codec))
         start = slab.start + first
-        for name, values in assemble(catalogue, start, [record.outcome for record in records]).items():
+        for name, values in assemble(catalogue, start, [record.outcome for record in records], compare).items():
             if name != "message":
                 put(name, start, values)
-        for name in LEDGER:
-            put(f"ledger/{name}", start, [getattr(record, name) for record in records])
-        for k, (name, parts, _) in enumerate(layout.shape):
-            tables, group = [table for record in records for table in record.outcome.tables[name]], GROUP_PATHS[name]
+        for name, kind in LEDGER.items():
+            put(f"ledger/{name}", start, np.array([getattr(record, name) for record in records], kind))
+        for k, table in enumerate(layout.tables):
+            tables, group = [part for record in records for part in record.outcome.tables[table.name]], table.group
             if not tables:
                 continue
             ends = offsets[k] + np.cumsum(list(map(len, tables)))
-            put(f"{group}/offsets", 1 + start * parts, ends)
+            put(f"{group}/offsets", 1 + start * table.parts, ends)
             if ends[-1] > offsets[k]:
-                for column, values in zip(layout.columns(name), np.concatenate(tables).T, strict=True):
+                for column, values in zip(table.columns, np.concatenate(tables).T, strict=True):
                     put(f"{group}/{column}", offsets[k], values)
             offsets[k] = ends[-1]
 

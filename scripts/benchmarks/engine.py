@@ -11,7 +11,7 @@ from pathlib import Path
 
 import parspm
 from benchmarks.timing import medians, python, run, seconds, tiny_job
-from parspm.study.examples import example_paths
+from parspm.job.examples import example_paths
 
 
 def on_ranks(*words: str, ranks: int = 2) -> list[float]:

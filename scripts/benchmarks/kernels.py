@@ -11,7 +11,7 @@ from scipy.integrate import quad, solve_ivp
 import parspm
 from benchmarks import other_models
 from benchmarks.timing import TINY, medians, one_core, python
-from parspm.study.examples import example_paths
+from parspm.job.examples import example_paths
 
 _JOBS = [
     ("example1-ladder", {"ladder": None, "solver.dt": 1 / 1280, "solver.particles": 1280}),

@@ -11,12 +11,12 @@ from mpi4py import MPI
 
 import parspm
 from benchmarks.timing import seconds
-from parspm.engine.dispatch import Dispatcher, Line
-from parspm.engine.opening import checked_tasks
+from parspm.engine.backends.dispatch import Dispatcher, Line
 from parspm.engine.progress import Progress
 from parspm.engine.queue import Queue
+from parspm.engine.validate import checked_tasks
+from parspm.job.study import Attempt
 from parspm.solver.simulation import Supervisor
-from parspm.study.solving import solve_task
 
 WORLD = MPI.COMM_WORLD
 _tasks = functools.cache(lambda job: checked_tasks(job, None))
@@ -30,8 +30,13 @@ def sweep(job):
     return elapsed, WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, MPI.MAX)
 
 
+def _solve(tasks, row):
+    task = tasks[row]
+    return tasks.job.solve(Attempt(task.parameters, task.settings, Supervisor()))
+
+
 def solve_row(job, row):
-    return solve_task(_tasks(job).job, _tasks(job)[row], Supervisor())
+    return _solve(_tasks(job), row)
 
 
 def futures(job, chunk):
@@ -53,7 +58,7 @@ def dispatch(job):
         dispatcher = Dispatcher(communicator, Queue(np.arange(10**5), np.ones(10**5), 10**5), Progress(False))
         WORLD.barrier()
         while not WORLD.iprobe():
-            solve_task(tasks.job, tasks[0], Supervisor())
+            _solve(tasks, 0)
         dispatcher.leave(True)
         return WORLD.recv()
     line = Line(communicator)

@@ -8,8 +8,8 @@ import numpy as np
 import parspm
 from benchmarks.engine import on_ranks
 from benchmarks.timing import medians, python, run, seconds, tiny_job
-from parspm.engine.opening import checked_tasks
 from parspm.engine.queue import Queue
+from parspm.engine.validate import checked_tasks
 from parspm.store import writer
 from parspm.store.folder import RunFolder
 from parspm.store.index import IndexBuilder, scan_journal
@@ -36,12 +36,13 @@ def _serial_seconds() -> float:
     (start,) = medians(lambda: run(tiny_job(1), ranks=2))
     job, folder = tiny_job(TASKS), RunFolder(Path("parts.h5"))
     python("-m", "parspm", "run", job, "-o", "parts.h5", "--part", "0/1")
-    batches = [batch for k, path in enumerate(folder.journals()) for batch in scan_journal(path, k)]
+    codec = folder.read().catalogue.codec
+    batches = [batch for k, path in enumerate(folder.journals()) for batch in scan_journal(path, k, codec)]
 
     def on_rank_0() -> None:
         tasks, unfinished = take_up(folder, checked_tasks(job, None), False, False)
         Queue(np.arange(TASKS), tasks.costs(), 1024)
-        builder = IndexBuilder(unfinished.keys, folder.journals())
+        builder = IndexBuilder(unfinished.keys, folder.journals(), codec)
         for batch in batches:
             builder.add(batch)
         writer.lay_out(Path("laid-out.h5"), unfinished.catalogue, builder.build(), "serial")

@@ -6,16 +6,16 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from parspm.engine.opening import checked_tasks
+from parspm.engine.validate import checked_tasks
+from parspm.job.study import Attempt
 from parspm.solver import simulation
-from parspm.study.solving import solve_task
 
 
 class Hoarder(simulation.Supervisor):
     def __init__(self):
         self.states = []
 
-    def pulse(self, _, state):
+    def pulse(self, state, simulation=None):
         stream = io.BytesIO()
         np.savez(stream, **state())
         self.states.append(stream.getvalue())
@@ -35,14 +35,18 @@ class Hoarder(simulation.Supervisor):
 def test_resuming_from_any_checkpoint(name, overrides, monkeypatch):
     tasks, hoarder = checked_tasks(name, overrides), Hoarder()
     task = tasks[len(tasks) // 2]
-    straight = solve_task(tasks.job, task, simulation.Supervisor())
+
+    def solve(supervisor, saved=None):
+        return tasks.job.solve(Attempt(task.parameters, task.settings, supervisor, saved))
+
+    straight = solve(simulation.Supervisor())
     with monkeypatch.context() as patch:
         steady = SimpleNamespace(steps=59, wants_help=False, record=lambda *_: None)
         patch.setattr(simulation.Simulation, "_pace", steady)
-        solve_task(tasks.job, task, hoarder)
+        solve(hoarder)
     assert len(hoarder.states) >= 5
     for k in np.linspace(0, len(hoarder.states) - 1, 7).astype(int):
-        resumed = solve_task(tasks.job, task, simulation.Supervisor(), dict(np.load(io.BytesIO(hoarder.states[k]))))
-        np.testing.assert_array_equal(resumed.scalars, straight.scalars)
+        resumed = solve(simulation.Supervisor(), dict(np.load(io.BytesIO(hoarder.states[k]))))
+        np.testing.assert_equal(resumed.values, straight.values)
         for group, tables in straight.tables.items():
             np.testing.assert_array_equal(np.concatenate(resumed.tables[group]), np.concatenate(tables))

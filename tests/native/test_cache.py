@@ -1,9 +1,10 @@
 import contextlib
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
-from support import ROOT, cli, command, finished, started
+from support import ROOT, cli, command, execute, finished, started
 
 import parspm
 
@@ -40,6 +41,23 @@ def test_an_edited_kernel_compiles(job):
     kernel.write_text(kernel.read_text().replace("m[count] = position, mass", "m[count] = position, 2 * mass"))
     assert compiled(job)
     assert (parspm.load("job.h5").column("mass") > 1.5 * mass).all()
+
+
+def test_code_is_followed_through_imports_wherever_it_lives():
+    Path("constants.py").write_text("FACTOR = 2\n")
+    Path("callee.py").write_text(
+        "from constants import FACTOR\nfrom parspm.native.jit import kernel\n"
+        "@kernel\ndef scaled(x): return FACTOR * x\n"
+    )
+    Path("caller.py").write_text(
+        "from callee import (\n    scaled,\n)\nfrom parspm.native.jit import entry\n"
+        "@entry\ndef f(x): return scaled(x)\n"
+    )
+    words = [sys.executable, "-B", "-c", "import caller; print(caller.f(1))"]
+    assert execute(words).stdout == "2\n"
+    assert "data saved" not in execute(words, env=LOUD).stdout
+    Path("constants.py").write_text("FACTOR = 3\n")
+    assert execute(words).stdout == "3\n"
 
 
 def test_eight_processes_on_a_cold_cache_compile_once(job, tmp_path):

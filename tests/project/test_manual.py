@@ -10,7 +10,7 @@ from support import ROOT, document, execute
 
 import parspm
 from parspm.cli.arguments import parse_arguments
-from parspm.engine.opening import checked_tasks
+from parspm.engine.validate import checked_tasks
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -39,7 +39,7 @@ def test_examples(page):
             execute(["sh", "-e", "-c", text])
         elif language == "python":
             exec(text, names)
-        else:
+        elif language != "text":
             assert language == "bash"
             for line in re.findall(r"(?:^| )parspm (.*)", text, re.MULTILINE):
                 assert parse_arguments(shlex.split(line, comments=True)).command

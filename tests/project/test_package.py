@@ -1,23 +1,53 @@
 import ast
+import importlib.util
+import re
 import shutil
 import sys
 from pathlib import Path
 
+import pytest
 from support import ROOT, execute
 
 import parspm
 
-LAYERS = ["native", "measures", "model", "solver", "study", "store", "engine", "report", "cli"]
+# Each package or module may import only from those before it.
+LAYERS = [
+    *("version", "arrays", "errors", "files", "native", "measures", "inputs", "model", "codegen", "solver", "job"),
+    *("studies", "store", "analysis", "api", "engine", "report", "cli", "__main__"),
+]
+
+
+def layers_imported(path, text):
+    package = ".".join(path.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            origin = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            names = [f"{origin}.{alias.name}" for alias in node.names]
+        else:
+            continue
+        yield from (f"{name}.".split(".")[1] for name in names if name.split(".")[0] == "parspm")
 
 
 def test_imports_run_one_way():
-    for layer in LAYERS:
-        for path in (ROOT / "parspm" / layer).rglob("*.py"):
-            modules = [
-                node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
-            ]
-            used = {module.split(".")[1] for module in modules if module.startswith("parspm.")}
-            assert used.isdisjoint(LAYERS[LAYERS.index(layer) + 1 :]), path
+    for path in (ROOT / "parspm").rglob("*.py"):
+        layer = path.relative_to(ROOT / "parspm").parts[0].removesuffix(".py")
+        if layer != "__init__":
+            assert layer in LAYERS, f"{layer} has no place among the layers"
+            assert set(layers_imported(path, path.read_text())) <= set(LAYERS[: LAYERS.index(layer) + 1]), path
+
+
+@pytest.mark.parametrize(
+    "line", ["import parspm.cli.running", "from parspm import cli", "from ..cli import main", "from .. import cli"]
+)
+def test_every_form_of_import_is_seen(line):
+    assert list(layers_imported(ROOT / "parspm" / "model" / "new.py", f"def f():\n    {line}")) == ["cli"]
+
+
+def test_the_runner_knows_no_study():
+    for path in (ROOT / "parspm" / "engine").rglob("*.py"):
+        assert not re.search(r"parspm\.studies\.|stationary|ladder", path.read_text()), path
 
 
 def test_every_public_name_exists():

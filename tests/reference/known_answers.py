@@ -9,7 +9,7 @@ import numpy as np
 from scipy.integrate import quad, solve_ivp
 
 import parspm
-from parspm.study.examples import example_paths
+from parspm.job.examples import example_paths
 
 UNIT = {"density": "1", "support": [0, 1]}
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import parspm
-from parspm.engine.opening import checked_tasks
+from parspm.codegen.emit import Source
+from parspm.engine.validate import checked_tasks
+from parspm.job.study import Attempt
 from parspm.solver import simulation
 from parspm.solver.compiled import compile_model
-from parspm.solver.kernels.matrices import ODD, RIGHT
-from parspm.solver.source import Source
-from parspm.study.solving import solve_task
+from parspm.solver.kernels.matrix_product import ODD, RIGHT
 
 
 def both_ways(job, rtol=1e-11):
@@ -169,7 +169,10 @@ def test_threads_do_not_change_a_bit(name, monkeypatch):
         else {"solver.particles": 2500, "solver.t_end": 20}
     )
     tasks, generous = checked_tasks(name, sizes | {"ladder": None, "sweep": None}), Generous()
-    alone, helped = (solve_task(tasks.job, tasks[0], supervisor) for supervisor in (simulation.Supervisor(), generous))
+    alone, helped = (
+        tasks.job.solve(Attempt(tasks[0].parameters, tasks[0].settings, supervisor))
+        for supervisor in (simulation.Supervisor(), generous)
+    )
     assert generous.asked > 1
     np.testing.assert_array_equal(alone.scalars, helped.scalars)
     np.testing.assert_array_equal(alone.tables["final"], helped.tables["final"])

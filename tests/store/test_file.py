@@ -14,7 +14,7 @@ def test_h5py_and_xarray_read_the_file(job):
         job, "out.h5", overrides={"output.times": [1, 2], "ladder.levels": 2, "stationary": {}, "sweep.c": [0.1, 99]}
     )
     with h5py.File("out.h5") as file:
-        assert (file.attrs["format_version"], file.attrs["writer"], file.attrs["job_text"]) == (1, "serial", JOB)
+        assert (file.attrs["format_version"], file.attrs["writer"], file.attrs["job_text"]) == (2, "serial", JOB)
         assert json.loads(file.attrs["overrides"])["ladder.levels"] == 2
         assert file["mass"].dims[0][0].name == "/task"
         assert file["message"].asstr()[:].tolist() == results.column("message").tolist()

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from parspm.errors import InputError, excerpt
-from parspm.model.section import DataFiles, Section, is_list, is_number
-from parspm.model.text import read_text
-from parspm.study.job import Job
-from parspm.study.toml_text import read_toml
+from parspm.inputs.section import DataFiles, Section, is_list, is_number
+from parspm.inputs.text import read_text
+from parspm.inputs.toml_text import read_toml
+from parspm.job.job import Job
 
 KEYS = ("mode", "nodes", "tasks", "time", "partition", "account", "name", "options", "requeue", "warning")
 _MANAGED = ("wrap", "signal", "array", "output", "open-mode", "requeue", "no-requeue", "parsable", "wait", "clusters")

@@ -21,7 +21,7 @@ def batch_scripts(
     run = shlex.join(
         [sys.executable, "-P", "-m", "parspm", "run", *job, "-o", str(output), "--requeue", str(request.requeue)]
     )
-    solve = run + " --retry-failed" * retry_failed
+    solve = f"{run} --retry-failed" if retry_failed else run
     folder, name = str(logs).replace("%", "%%"), request.name or "parspm"
     count = request.tasks or (None if request.nodes else min(tasks, _DEFAULT_TASKS))
     if request.mode == "array":
@@ -32,7 +32,8 @@ def batch_scripts(
             # The gather is an ordinary run, so it also solves whatever an element left undone.
             _script(request, f"{name}-gather", ["--ntasks=1", f"--output={folder}/%j.log"], run),
         ]
-    shape = [f"--nodes={request.nodes}"] * bool(request.nodes) + [f"--ntasks={count}" if count else "--exclusive"]
+    shape = [f"--nodes={request.nodes}"] if request.nodes else []
+    shape.append(f"--ntasks={count}" if count else "--exclusive")
     launcher = "" if count == 1 else f"{request.launcher or _launcher(request, count)} "
     return [_script(request, name, [*shape, f"--output={folder}/%j.log"], launcher + solve)]
 
@@ -41,8 +42,9 @@ def _launcher(request: Request, count: int | None) -> str:
     """An MPI's own mpiexec always matches it; whether srun does depends on the site."""
     beside = Path(sys.executable).with_name("mpiexec")
     if not (beside.exists() or shutil.which("mpiexec") or request.setup):
-        return "srun --kill-on-bad-exit" + ' --ntasks-per-node="$SLURM_CPUS_ON_NODE"' * (not count)
-    return (shlex.quote(str(beside)) if beside.exists() else "mpiexec") + f" -n {count}" * bool(count)
+        return "srun --kill-on-bad-exit" if count else 'srun --kill-on-bad-exit --ntasks-per-node="$SLURM_CPUS_ON_NODE"'
+    mpiexec = shlex.quote(str(beside)) if beside.exists() else "mpiexec"
+    return f"{mpiexec} -n {count}" if count else mpiexec
 
 
 def _script(request: Request, name: str, shape: Sequence[str], command: str) -> str:

@@ -56,7 +56,9 @@ def submit(
                     "Submit without a dry run, or choose another output."
                 )
             given = os.path.abspath(job) if os.path.isfile(job) else os.fspath(job)  # noqa: PTH100, PTH113
-            arguments = [given, *source.override_flags(), *["--overwrite"] * overwrite]
+            arguments = [given, *source.override_flags()]
+            if overwrite:
+                arguments.append("--overwrite")
             return Submission(
                 target, batch_scripts(wanted, arguments, target, target.parent, len(tasks), retry_failed), []
             )
@@ -65,7 +67,7 @@ def submit(
             raise InputError(f"job {waiting[0].id} is already queued for {target}. Wait for it, or `parspm cancel` it.")
         for script in scripts:
             commands.slurm("sbatch", "--test-only", script=script)
-        if running.prepare(overwrite, retry_failed) is None:
+        if not running.prepare(overwrite, retry_failed):
             return Submission(target, scripts, [])
         folder.mkdir(exist_ok=True)
         with replacing(frozen) as temporary:

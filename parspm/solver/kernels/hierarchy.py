@@ -1,9 +1,9 @@
 """The integral over everyone smaller, or larger, in O(N)."""
 
+from parspm.codegen import work as w
 from parspm.measures.sorting import sort_particles
 from parspm.native.intrinsics import offset, reals
 from parspm.native.jit import Pointer, inline, kernel
-from parspm.solver.kernels import work as w
 
 
 @inline

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from parspm.codegen import work as w
+from parspm.codegen.team import run_blocks
 from parspm.native.elementary import clamp
 from parspm.native.intrinsics import address_of, fma, offset, reals
 from parspm.native.jit import Pointer, kernel
-from parspm.solver.kernels import work as w
-from parspm.solver.kernels.team import sweep
 
 _FIRST_DEGREE, _LAST_DEGREE = 16, 512
 _COSINES = np.cos(np.pi * np.arange(2 * _LAST_DEGREE) / _LAST_DEGREE)
@@ -26,7 +26,7 @@ def choose_sources(work: Pointer, positions: Pointer, masses: Pointer, count: in
 @kernel
 def _sum_pairs(work: Pointer, pairs: int, points: Pointer, count: int, results: Pointer) -> None:
     work[w.TARGETS], work[w.RESULTS] = address_of(points), address_of(results)
-    sweep(work, pairs, count, 1 + _PAIRS_IN_A_BLOCK // (1 + work[w.SOURCE_COUNT]), np.int64(0))
+    run_blocks(work, pairs, count, 1 + _PAIRS_IN_A_BLOCK // (1 + work[w.SOURCE_COUNT]), np.int64(0))
 
 
 @kernel
@@ -61,7 +61,8 @@ def smooth_sum(work: Pointer, pairs: int, targets: Pointer, count: int, out: Poi
         _clenshaw(series, terms, low, high, targets, count, field, points, results)
         _sum_pairs(work, pairs, targets, count, results)
         for i in range(count):
-            terms *= abs(field[i] - results[i]) <= _MISMATCH * largest
+            if not abs(field[i] - results[i]) <= _MISMATCH * largest:
+                terms = 0
     choose_sources(work, sources, masses, all_sources)
     if terms > 0:
         terms, largest = _fit(work, pairs, low, high, terms, count // 3, series, field, points, results)

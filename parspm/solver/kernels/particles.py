@@ -31,7 +31,7 @@ def append_one(x: Pointer, m: Pointer, count: int, position: float, mass: float)
 
 
 @kernel
-def append(
+def append_inside(
     x: Pointer, m: Pointer, count: int, new_x: Pointer, new_m: Pointer, new: int, low: float, high: float, slack: float
 ) -> int:
     """Add the new particles that have mass and lie in the domain."""

@@ -1,15 +1,14 @@
-"""The time loop."""
+"""The time loop. `solver.compiled` makes a routine of it, under the cache's lock."""
 
 import math
 
+from parspm.codegen import work as w
 from parspm.native.intrinsics import call, integers, offset, reals
-from parspm.native.jit import Pointer, routine
-from parspm.solver.kernels import work as w
+from parspm.native.jit import Pointer
 
 _STEPS_BETWEEN_TIDYING = 32
 
 
-@routine
 def advance(work: Pointer, _: int, stop: int, sums: Pointer) -> int:
     """Step until `stop` steps are done, or until Python must act. All choices depend on the step's
     index alone, so the result is the same wherever the loop is interrupted."""
@@ -31,7 +30,7 @@ def advance(work: Pointer, _: int, stop: int, sums: Pointer) -> int:
         for species in range(work[w.SPECIES]):
             population += work[w.COUNTS + species]
         if population > work[w.ROOM]:
-            return w.CROWDED
+            return w.FULL
         if work[w.EVERY]:
             work[w.DUE] = (step + 1) % work[w.EVERY] == 0
         else:

@@ -1,17 +1,14 @@
-"""The schemes, and the parts of a step that they share. Each writes statements into a program."""
+"""The schemes. Each is one module here with a `SCHEME`, and one line below."""
 
-from parspm.model.equation import Equation
-from parspm.solver.program import Program
-from parspm.solver.schemes import euler, exponential, sampling, strang, upkeep
-from parspm.solver.settings import Variant
+import importlib
 
-_STEPS = {"euler": euler.write_step, "exponential": exponential.write_step, "strang": strang.write_step}
+from parspm.solver.methods import Scheme
 
-
-def build_program(equation: Equation, variant: Variant) -> Program:
-    program = Program(equation, variant)
-    _STEPS[variant.scheme](program.step)
-    upkeep.write_reconstruction(program.step)
-    sampling.write_sample(program.sample)
-    upkeep.write_tidying(program.tidy)  # last, since it must know of every stored matrix
-    return program
+_MODULES = (
+    "euler",
+    "exponential",
+    "strang",
+)
+SCHEMES: dict[str, Scheme] = {
+    scheme.name: scheme for scheme in (importlib.import_module(f"{__name__}.{name}").SCHEME for name in _MODULES)
+}

@@ -1,36 +1,56 @@
 """The mass equations solved exactly for frozen rates (the paper's section 2.1). First order, always positive.
 
-Residents decay at their rates c. The newborn obeys m' = −k m + Σ β mⱼ(s), where k is mortality less
+Particles decay at their rates c. The newborn obeys m' = −k m + Σ β mⱼ(s), where k is mortality less
 fertility at the birth state.
 """
 
+from parspm.codegen.program import Loop, Sum
+from parspm.model.equation import Equation
 from parspm.model.expression import ONE, ZERO, Expr, apply, named, symbol, total
-from parspm.solver.program import H, Loop, Routine, Sum, bounds
-from parspm.solver.schemes.checks import is_finite, not_finite, store_masses
-from parspm.solver.schemes.observing import Observer
-from parspm.solver.schemes.offspring import Nursery
-from parspm.solver.schemes.splitting import write_split_step
+from parspm.solver.methods import Scheme
+from parspm.solver.operators.births import Newcomers
+from parspm.solver.operators.checks import is_finite, not_finite, store_masses
+from parspm.solver.operators.observing import Observer
+from parspm.solver.operators.splitting import write_split_step
+from parspm.solver.program import H, Routine, bounds
 
 
-def write_step(routine: Routine) -> None:
-    write_split_step(routine, _react)
+class Exponential(Scheme):
+    name, order = "exponential", 1
+
+    def objection(self, equation: Equation) -> str | None:
+        for index, species in enumerate(equation.species):
+            states = {source.at for source in species.births} | {source.at for source in species.immigration}
+            distinct = {None if at is None else at.digest for at in states}
+            if len(distinct) > 1 or equation.multiplies(index) or any(b.into != index for b in species.births):
+                return (
+                    f'"exponential" needs all newcomers of {species.key} at one fixed state of that species. '
+                    'Use "strang" or "euler".'
+                )
+        return None
+
+    def write_step(self, routine: Routine) -> None:
+        write_split_step(routine, _react)
 
 
-def _react(routine: Routine, observer: Observer, nursery: Nursery) -> None:
+SCHEME = Exponential()
+
+
+def _react(routine: Routine, observer: Observer, newcomers: Newcomers) -> None:
     program = routine.program
-    losses = [_newborn_loss(routine, observer, index) for index in range(len(program.residents))]
-    for index, (species, group) in enumerate(zip(program.equation.species, program.residents, strict=True)):
+    losses = [_newborn_loss(routine, observer, index) for index in range(len(program.populations))]
+    for index, (species, group) in enumerate(zip(program.equation.species, program.populations, strict=True)):
         loop, loss, mortality = Loop("react", group.count), losses[index], program.at(species.mortality, group)
         # ∫ exp(−c s − k (h − s)) ds, in a form that neither overflows nor cancels.
         slower, difference = apply("min", mortality, loss), abs(mortality - loss)
         exposure = named("exposure", H * apply("exp", -H * slower) * apply("exprel", -H * difference))
-        nursery.bear(loop, index, group, exposure, group.m)
-        nursery.admit(index, H * apply("exprel", -H * loss))
+        newcomers.bear(loop, index, group, exposure, group.m)
+        newcomers.admit(index, H * apply("exprel", -H * loss))
         if species.mortality is not ZERO:
             store_masses(loop, group, group.m * apply("exp", -H * mortality), species, mortality)
         if not program.equation.is_closed(index):
             loop.checks.append(is_finite(loss))
-            loop.suspects.append(not_finite(f"{species.key}.mortality less fertility, at the birth state,", loss))
+            loop.causes.append(not_finite(f"{species.key}.mortality less fertility, at the birth state,", loss))
         routine.loop(loop)
 
 
@@ -40,10 +60,10 @@ def _newborn_loss(routine: Routine, observer: Observer, index: int) -> Expr:
     if not states or states[0] is None:
         return ZERO
     state = apply("clamp", states[0], *bounds(index)[:2])
-    loss, cradle = species.mortality - total(birth.rate for birth in species.births), program.group(f"cradle {index}")
+    loss, newborn = species.mortality - total(birth.rate for birth in species.births), program.group(f"newborn {index}")
     if not any(o.is_field and name in loss.names for name, o in program.equation.observables.items()):
-        return named("loss", program.at(loss, cradle, state))
-    routine.code("{}[0], {} = {}, 1", cradle.x, cradle.count, state)
-    observer.provide([loss], cradle)
-    routine.loop(Loop("cradle", cradle.count, sums=[Sum(f"@loss {index}", program.at(loss, cradle), ONE)]))
+        return named("loss", program.at(loss, newborn, state))
+    routine.code("{}[0], {} = {}, 1", newborn.x, newborn.count, state)
+    observer.provide([loss], newborn)
+    routine.loop(Loop("newborn", newborn.count, sums=[Sum(f"@loss {index}", program.at(loss, newborn), ONE)]))
     return symbol(f"@loss {index}")

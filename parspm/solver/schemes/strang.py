@@ -11,37 +11,60 @@ Every term is positive. μ* holds the first half's offspring, so their own offsp
 
 import dataclasses
 
+from parspm.codegen import work
+from parspm.codegen.program import Group, Loop
+from parspm.measures.reduction import to_gauss_points
 from parspm.model.equation import Equation
 from parspm.model.expression import ONE, ZERO, Expr, apply, named
-from parspm.solver.kernels import work
-from parspm.solver.passage import Passage, switches
-from parspm.solver.program import TIME, Group, H, Loop, Routine
-from parspm.solver.schemes.checks import store_masses
-from parspm.solver.schemes.environment import environment_rates, flow_environment, remember_environment
-from parspm.solver.schemes.observing import Observer
-from parspm.solver.schemes.offspring import Nursery, append, birth_formulas
-from parspm.solver.schemes.transport import midpoint_transport, step_passage
-from parspm.solver.schemes.upkeep import reduce_group
+from parspm.model.passage import Passage, switches
+from parspm.model.states import STATE
+from parspm.solver.methods import Scheme
+from parspm.solver.operators.births import Newcomers, append, birth_formulas
+from parspm.solver.operators.checks import store_masses
+from parspm.solver.operators.environment import environment_rates, flow_environment, remember_environment
+from parspm.solver.operators.observing import Observer
+from parspm.solver.operators.transport import midpoint_transport, step_passage
+from parspm.solver.program import TIME, H, Routine
+from parspm.solver.reconstructions import reduce_group
+from parspm.solver.settings import Settings
 
 _HALF = named("half step", 0.5 * H)
 _STEP = Passage(H)
 
 
-def write_step(routine: Routine) -> None:
+class Strang(Scheme):
+    name, order = "strang", 2
+
+    def particle_bound(self, equation: Equation, settings: Settings) -> tuple[int, int]:
+        """The first half's offspring have offspring too."""
+        factor, extra = super().particle_bound(equation, settings)
+        fan, spreading = equation.fan_out, [b for species in equation.species for b in species.births if b.spreads]
+        if settings.variant.reconstruction.limits_count and all(birth.kernel for birth in spreading):
+            return factor, extra * (1 + fan) + 2 * settings.cells * len(equation.species) * fan
+        return factor + fan * fan, extra * (1 + fan)
+
+    def write_step(self, routine: Routine) -> None:
+        _write_step(routine)
+
+
+SCHEME = Strang()
+
+
+def _write_step(routine: Routine) -> None:
     program = routine.program
-    everyone = range(len(program.residents))
+    everyone = range(len(program.populations))
     early, late = ([program.group(f"{stage} {i}") for i in everyone] for stage in ("early", "late"))
     opened = [i for i in everyone if not program.equation.is_closed(i)]
     for i in opened:
         routine.code("{} = {} = 0", early[i].count, late[i].count)
     crossing = [i for i in everyone if _crosses_thresholds(program.equation, i)]
-    residents = [
+    populations = [
         dataclasses.replace(group, passage=step_passage(program, i) if i in crossing else Passage(H, group.x))
-        for i, group in enumerate(program.residents)
+        for i, group in enumerate(program.populations)
     ]
     midpoint_transport(routine, TIME, _HALF, crossing)
     routine.set_clock(TIME + _HALF)
-    _react(routine, residents, early, late, opened)
+    _react(routine, populations, early, late, opened)
     midpoint_transport(routine, TIME + _HALF, _HALF)
 
 
@@ -49,19 +72,21 @@ def _crosses_thresholds(equation: Equation, index: int) -> bool:
     species = equation.species[index]
     seen = [o.formula for name, o in equation.observables.items() if o.species == index and name in equation.drivers]
     rates = [species.mortality, *(birth.rate for birth in species.births), *seen]
-    return species.moves and any("x" in switch.names for rate in rates for switch in switches(rate, moving=True))
+    return species.moves and any(STATE.occurs_in(switch) for rate in rates for switch in switches(rate, moving=True))
 
 
-def _react(routine: Routine, residents: list[Group], early: list[Group], late: list[Group], opened: list[int]) -> None:
+def _react(
+    routine: Routine, populations: list[Group], early: list[Group], late: list[Group], opened: list[int]
+) -> None:
     program, equation = routine.program, routine.program.equation
     rates = [[species.mortality, *birth_formulas(species)] for species in equation.species]
     needed = equation.needs(*environment_rates(routine), *(rate for own in rates for rate in own))
     coupled = not needed.isdisjoint([*equation.observables, *equation.environment])
-    survivors = [dataclasses.replace(g, m=program.row(f"m survivors {i}")) for i, g in enumerate(residents)]
-    first, second = Nursery(routine, "early"), Nursery(routine, "late")
+    survivors = [dataclasses.replace(g, m=program.row(f"m survivors {i}")) for i, g in enumerate(populations)]
+    first, second = Newcomers(routine, "early"), Newcomers(routine, "late")
 
-    _observe(routine, Observer(routine, [[group] for group in residents]), rates)
-    for i, group in enumerate(residents):
+    _observe(routine, Observer(routine, [[group] for group in populations]), rates)
+    for i, group in enumerate(populations):
         loop = Loop("predict", group.count)
         first.bear(loop, i, group, _HALF, group.m * _survival(routine, i, group))
         first.admit(i, _HALF, _STEP)
@@ -72,18 +97,18 @@ def _react(routine: Routine, residents: list[Group], early: list[Group], late: l
             _correct(routine, second, i, group, group.m * _survival(routine, i, group))
     first.deliver(early)
     for i in opened:
-        if program.variant.method != "none" and any(birth.kernel for birth in equation.births_into(i)):
+        if program.variant.reconstruction.limits_count and any(birth.kernel for birth in equation.births_into(i)):
             # Otherwise a kernel of r points would make r² grandchildren of each parent.
             with routine.block("if {} > 2 * {}", early[i].count, work.CELLS):
-                reduce_group(routine, i, early[i], "moments")
+                reduce_group(routine, i, early[i], to_gauss_points)
     remember_environment(routine)
     flow_environment(routine, _HALF)
 
-    middle = Observer(routine, [[group, *[early[i]] * (i in opened)] for i, group in enumerate(survivors)])
+    middle = Observer(routine, [[group, early[i]] if i in opened else [group] for i, group in enumerate(survivors)])
     if coupled:
         _observe(routine, middle, rates)
         for i, group in enumerate(survivors):
-            _correct(routine, second, i, residents[i], group.m)
+            _correct(routine, second, i, populations[i], group.m)
     for i, species in enumerate(equation.species):
         second.admit(i, H, _STEP)
         if i in opened:
@@ -99,13 +124,13 @@ def _react(routine: Routine, residents: list[Group], early: list[Group], late: l
             _decay(routine, loop, i, late[i], late[i].m * _survival(routine, i, late[i]))
             routine.loop(loop)
     for i in opened:
-        append(routine, i, program.residents[i], late[i])
+        append(routine, i, program.populations[i], late[i])
     flow_environment(routine, H)
 
 
 def _observe(routine: Routine, observer: Observer, rates: list[list[Expr]]) -> None:
     observer.provide([*environment_rates(routine), *(rate for own in rates for rate in own)])
-    for own, group in zip(rates, routine.program.residents, strict=True):
+    for own, group in zip(rates, routine.program.populations, strict=True):
         observer.provide(own, group)
 
 
@@ -121,9 +146,9 @@ def _decay(routine: Routine, loop: Loop, index: int, group: Group, masses: Expr)
         store_masses(loop, group, masses, species, routine.program.rate(species.mortality, group))
 
 
-def _correct(routine: Routine, nursery: Nursery, index: int, group: Group, survivors: Expr) -> None:
-    """The residents' whole step: births from their masses at the middle, and their own decay."""
+def _correct(routine: Routine, newcomers: Newcomers, index: int, group: Group, survivors: Expr) -> None:
+    """The particles' whole step: births from their masses at the middle, and their own decay."""
     loop, survival = Loop("correct", group.count), _survival(routine, index, group)
-    nursery.bear(loop, index, group, H, survivors)
+    newcomers.bear(loop, index, group, H, survivors)
     _decay(routine, loop, index, group, group.m * survival * survival)
     routine.loop(loop)

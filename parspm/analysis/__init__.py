@@ -1,0 +1,1 @@
+"""What is computed across finished tasks, and the `Results` that offer it."""

@@ -1,0 +1,49 @@
+"""Compare the levels of a ladder: their errors, the observed orders, and extrapolated results."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.job.layout import Layout
+from parspm.job.outcome import DONE, Outcome
+from parspm.studies.ladder import distance_between
+
+
+def compare_levels(layout: Layout, levels: Sequence[Outcome]) -> dict[str, Floats]:
+    """The layout's `compared` columns, with a value for each level."""
+    assert layout.ladder
+
+    def column(name: str) -> Floats:
+        return np.array([level.values[name] if level.status == DONE else np.nan for level in levels])
+
+    errors = _to_the_next_level(layout.ladder, levels) if "error" in layout.compared else column("error")
+    with np.errstate(all="ignore"):
+        orders = np.append(np.nan, np.log2(errors[:-1] / errors[1:]))
+    orders[~np.isfinite(orders)] = np.nan
+    limits = {f"{name}_extrapolated": extrapolate_ladder(column(name)) for name in layout.converging}
+    return {"error": errors, "order": orders, **limits}
+
+
+def _to_the_next_level(ladder: Mapping[str, Any], levels: Sequence[Outcome]) -> Floats:
+    errors = np.full(len(levels), np.nan)
+    for k, (coarse, fine) in enumerate(itertools.pairwise(levels)):
+        if coarse.status == fine.status == DONE:
+            errors[k] = distance_between(ladder["metric"], ladder["density"], coarse.measures(), fine.measures())
+    return errors
+
+
+def extrapolate_ladder(values: Floats) -> Floats:
+    """At each level, the limit from it and the two before, where they show a whole order. Else NaN."""
+    limits = np.full(len(values), np.nan)
+    with np.errstate(all="ignore"):
+        changes = np.diff(values)
+        observed = np.log2(changes[:-1] / changes[1:])
+        order = np.round(observed)
+        supported = (order >= 1) & (np.abs(observed - order) <= 0.25)
+        limits[2:] = np.where(supported, values[2:] + changes[1:] / (2**order - 1), np.nan)
+    settled = np.abs(changes[1:]) + np.abs(changes[:-1]) <= 1e-13 * np.abs(values[2:])
+    limits[2:][settled] = values[2:][settled]
+    return limits

@@ -1,0 +1,247 @@
+"""A study's results, for use from Python."""
+
+import operator
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from parspm.analysis.ensembles import quantile_bands, sobol_indices
+from parspm.analysis.orders import compare_levels
+from parspm.analysis.transitions import scanned_parameter, transitions_along
+from parspm.errors import InputError, suggestion
+from parspm.job.axes import LEVEL, SAMPLE, Column, input_columns
+from parspm.job.outcome import DONE, FAILED, STATUSES, Outcome, pooled
+from parspm.measures import Measure
+from parspm.store.catalogue import Catalogue
+from parspm.store.columns import MISSING, column_names
+from parspm.store.readers import Source, as_text, open_source
+from parspm.store.writer import LEDGER
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+def load(path: str | os.PathLike[str]) -> "Results":
+    """Open a result file, or the finished part of a run that is going on or was stopped."""
+    return Results(open_source(Path(path), compare_levels))
+
+
+def _frame(columns: Any) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(columns)
+
+
+class Results:
+    """One row for each task: the axes in the job's order, the last fastest. Data is read on demand."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self.catalogue: Catalogue = source.catalogue
+
+    def __len__(self) -> int:
+        return len(self.catalogue)
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{count:,} {status}" for status, count in self.counts().items() if count)
+        return f"<parspm.Results of {self.about['job_name']}: {counts}>"
+
+    @property
+    def about(self) -> Mapping[str, str]:
+        """The job's text, overrides and versions, and the `writer` of the file."""
+        return {**self.catalogue.about, "writer": self._source.writer}
+
+    @property
+    def names(self) -> list[str]:
+        """The table's columns."""
+        return column_names(self.catalogue)
+
+    def counts(self) -> dict[str, int]:
+        """How many tasks have each status."""
+        return dict(zip(STATUSES, np.bincount(self._source.statuses(), minlength=len(STATUSES)).tolist(), strict=True))
+
+    def remarkable_rows(self) -> Column:
+        """The rows with a message: failed tasks, then those with a warning."""
+        rows = self._source.rows_with_messages()
+        return rows[np.argsort(self._source.statuses()[rows] != FAILED, kind="stable")]
+
+    def columns(self, names: Sequence[str] | None = None, start: int = 0, stop: int | None = None) -> dict[str, Column]:
+        """Part of the table as NumPy arrays. A missing whole number is -1."""
+        for name in names or ():
+            if name not in self.names:
+                raise InputError(f"there is no column {name!r}.{suggestion(name, self.names)}")
+        start, stop, _ = slice(start, stop).indices(len(self))
+        return {
+            name: as_text(values) for name, values in self._source.columns(start, stop, names or self.names).items()
+        }
+
+    def column(self, name: str) -> Column:
+        return self.columns([name])[name]
+
+    def table(self) -> "pd.DataFrame":
+        table = _frame(self.columns())
+        for name in self.catalogue.layout.whole_numbers:
+            if (table[name] == MISSING).any():
+                table[name] = table[name].astype("Int64").mask(table[name] == MISSING)
+        return table
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The table with each axis as a dimension."""
+        import xarray as xr
+
+        axes, columns = self.catalogue.axes, self.columns()
+        coordinates = {name: (axis.name, values) for axis in axes for name, values in axis.columns.items()}
+        for name in self.catalogue.layout.whole_numbers:
+            if (columns[name] == MISSING).any():
+                columns[name] = np.where(columns[name] == MISSING, np.nan, columns[name])
+        dimensions, shape = [axis.name for axis in axes], [len(axis) for axis in axes]
+        variables = {
+            name: (dimensions, values.reshape(shape)) for name, values in columns.items() if name not in coordinates
+        }
+        return xr.Dataset(variables, coordinates, dict(self.about))
+
+    def outcomes(self, group: str, start: int = 0, stop: int | None = None) -> Iterator[Outcome]:
+        """Each task's tables of one group, read in blocks."""
+        records = self._source.records(start, len(self) if stop is None else stop, [group, "species"])
+        return (record.outcome for record in records)
+
+    def _done(self, row: int, group: str) -> Outcome:
+        if not -len(self) <= operator.index(row) < len(self):
+            raise IndexError(f"row {row} is not among the {len(self):,} rows")
+        (outcome,) = self.outcomes(group, row % len(self), row % len(self) + 1)
+        if outcome.status != DONE:
+            raise InputError(f"task {row} has no result: it is {STATUSES[outcome.status]}. {outcome.message}".strip())
+        return outcome
+
+    def outcomes_of(self, group: str, rows: Column) -> Iterator[Outcome]:
+        """As `outcomes`, for chosen rows in rising order."""
+        wanted = set(rows.tolist())
+        found = enumerate(self.outcomes(group, rows[0], rows[-1] + 1), rows[0])
+        return (outcome for row, outcome in found if row in wanted)
+
+    def measure(self, row: int = 0, species: str | None = None) -> Measure:
+        """A task's final state: that of one species, or of all together."""
+        return pooled(self._done(row, "final").measures(), self.catalogue.layout.species, species)
+
+    def snapshots(self, row: int = 0, species: str | None = None) -> dict[float, Measure]:
+        """The states at those of `output.times` that the task reached."""
+        outcome, layout = self._done(row, "snapshots"), self.catalogue.layout
+        return outcome.snapshots(layout, species)
+
+    def peaks(self, row: int = 0, species: str | None = None) -> Measure:
+        """The positions and masses of the final peaks, in a job with `[stationary]`."""
+        self._require_stationary()
+        return pooled(self._done(row, "peaks").measures("peaks"), self.catalogue.layout.species, species)
+
+    def series(self, row: int = 0) -> "pd.DataFrame":
+        """A task's scalar results over time."""
+        (samples,) = self._done(row, "series").tables["series"]
+        return _frame(dict(zip(self.catalogue.layout.series, samples.T, strict=True)))
+
+    def rows_of(self, name: str) -> "pd.DataFrame":
+        """The rows of one of the studies' tables for all tasks, after the varied parameters."""
+        names = [table.name for table in self.catalogue.layout.tables]
+        if name not in names:
+            raise InputError(f"there is no table {name!r}.{suggestion(name, names)}")
+        columns = self.catalogue.layout.table(name).columns
+        none = np.empty((0, len(columns)))
+        parts = [np.concatenate([none, *outcome.tables.get(name, ())]) for outcome in self.outcomes(name)]
+        inputs = input_columns(self.catalogue.axes, np.repeat(np.arange(len(self)), list(map(len, parts))))
+        return _frame(inputs | dict(zip(columns, np.concatenate(parts).T, strict=True)))
+
+    def ledger(self) -> "pd.DataFrame":
+        """For each task: the worker that solved it, when it started (Unix time), its seconds, and the release."""
+        rows = [[getattr(record, name) for name in LEDGER] for record in self._source.records(0, len(self), [])]
+        return _frame(dict(zip(LEDGER, zip(*rows, strict=True), strict=True)))
+
+    def _require_stationary(self) -> None:
+        if "state" not in self.catalogue.layout.labels:
+            raise InputError("the job has no [stationary] section")
+
+    def transitions(self, parameter: str | None = None, where: Mapping[str, Any] | None = None) -> "pd.DataFrame":
+        """The neighbouring values of a swept parameter between which the state or peak count changes.
+
+        By default that is the refined parameter, or else the first.
+        """
+        self._require_stationary()
+        axes = self.catalogue.axes
+        parameter = scanned_parameter(self.catalogue, parameter)
+        if parameter in (where or {}):
+            raise InputError(f"the transitions are along {parameter}, so it cannot be fixed")
+        columns = self.columns([*(name for axis in axes for name in axis.columns), "state", "peaks"])
+        return _frame(transitions_along(parameter, axes, columns, self.select(where)))
+
+    def select(self, where: Mapping[str, Any] | None = None) -> Column:
+        """The rows with these values of the axes, each taken at the nearest point of its axis."""
+        axes = self.catalogue.axes
+        rows = np.arange(len(self)).reshape([len(axis) for axis in axes])
+        for name, value in (where or {}).items():
+            names = [axis.name for axis in axes]
+            if name not in names:
+                raise InputError(f"{name!r} is not an axis of this study.{suggestion(name, names)}")
+            rows = rows.take([axes[names.index(name)].nearest(value)], names.index(name))
+        return rows
+
+    def one_row(self, row: int | None = None, where: Mapping[str, Any] | None = None) -> int:
+        """`row` if given, else the one that `where` leaves, at a ladder's finest level unless told."""
+        if row is not None and where:
+            raise InputError("choose a task with --row or with --where, not both")
+        if row is not None and not -len(self) <= row < len(self):
+            raise InputError(f"row {row} is not among the {len(self):,} rows, which count from 0")
+        rows = self.select(self._finest() | dict(where or {})).ravel() if row is None else [row % len(self)]
+        if len(rows) > 1:
+            raise InputError(f"there are {len(rows):,} tasks to choose from. Pick one with --row or --where.")
+        return int(rows[0])
+
+    def _finest(self) -> dict[str, Any]:
+        return {LEVEL: self.catalogue.levels - 1} if self.catalogue.layout.ladder else {}
+
+    def _ensemble_rows(self, where: Mapping[str, Any] | None) -> Column:
+        """Rows that differ in the ensemble's sample only, at a ladder's finest level unless told."""
+        rows = self.select(self._finest() | dict(where or {}))
+        loose = [
+            a.name for a, size in zip(self.catalogue.axes, rows.shape, strict=True) if size > 1 and a.name != SAMPLE
+        ]
+        if loose and self.about["ensemble"]:
+            raise InputError(f"the ensemble is run for each {loose[0]}. Choose one with --where {loose[0]}=...")
+        return rows.ravel()
+
+    def bands(
+        self,
+        name: str = "mass",
+        quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+        where: Mapping[str, Any] | None = None,
+    ) -> "pd.DataFrame":
+        """Quantiles of a scalar over the done tasks at each time, with the number of `tasks` behind them."""
+        columns, rows = list(self.catalogue.layout.series), self._ensemble_rows(where)
+        if name not in columns[1:]:
+            raise InputError(f"there is no time series of {name!r}.{suggestion(name, columns[1:])}")
+        settled = np.zeros(len(rows), bool)
+        if "state" in self.catalogue.layout.labels:
+            settled = np.isin(self.column("state")[rows], ("stationary", "extinct"))
+        series = [
+            (outcome.tables["series"][0][:, [0, columns.index(name)]], stays)
+            for outcome, stays in zip(self.outcomes_of("series", rows), settled.tolist(), strict=True)
+            if outcome.status == DONE
+        ]
+        return _frame(quantile_bands(series, quantiles)).set_index("t")
+
+    def sensitivity(
+        self, name: str = "mass", confidence: float = 0.95, where: Mapping[str, Any] | None = None
+    ) -> "pd.DataFrame":
+        """First-order and total Sobol indices of a column, with bootstrap intervals, for each parameter."""
+        if self.about["ensemble"] != "sensitivity":
+            raise InputError('sensitivity indices need an [ensemble] with method = "sensitivity"')
+        parameters = list(next(axis for axis in self.catalogue.axes if axis.name == SAMPLE).columns)
+        if SAMPLE in (where or {}):
+            raise InputError("sensitivity indices need every sample of the ensemble, not one")
+        rows = self._ensemble_rows(where)
+        values = self.column(name)[rows]
+        if values.dtype.kind in "fi":
+            values = np.where(self._source.statuses()[rows] == DONE, values, np.nan)
+        indices = sobol_indices(values, len(parameters), confidence)
+        return _frame({"parameter": parameters, **indices}).set_index("parameter")

@@ -1,0 +1,35 @@
+"""Where, along a swept parameter, tasks end differently."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from parspm.errors import InputError, suggestion
+from parspm.job.axes import Axis, Column
+from parspm.store.catalogue import Catalogue
+from parspm.studies.stationary.scan import differing_neighbours
+
+
+def scanned_parameter(catalogue: Catalogue, parameter: str | None) -> str:
+    """The one given, or the refined one, or the first that is no setting."""
+    swept = [axis.name for axis in catalogue.axes if axis.name in catalogue.inputs]
+    if not swept:
+        raise InputError("transitions need a parameter in [sweep]")
+    refined = catalogue.parsed("job")["stationary"].get("refine", {}).get("parameter")
+    parameter = parameter or refined or min(swept, key=lambda name: name.startswith("solver."))
+    if parameter not in swept:
+        raise InputError(f"{parameter!r} is not a swept parameter.{suggestion(parameter, swept)}")
+    return parameter
+
+
+def transitions_along(
+    parameter: str, axes: Sequence[Axis], columns: Mapping[str, Column], rows: Column
+) -> dict[str, Column]:
+    """One entry for each pair of neighbours among `rows` that differ in their state or their peaks."""
+    left, right = differing_neighbours(axes, parameter, columns["state"], columns["peaks"])
+    chosen = np.isin(left, rows)
+    left, right = left[chosen], right[chosen]
+    found = {name: values[left] for name, values in columns.items() if name not in (parameter, "state", "peaks")}
+    for name in (parameter, "state", "peaks"):
+        found |= {f"{name}_below": columns[name][left], f"{name}_above": columns[name][right]}
+    return found

@@ -1,0 +1,118 @@
+"""Build a model in Python and solve it in memory."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from parspm.arrays import Floats
+from parspm.errors import InputError
+from parspm.inputs.section import Section
+from parspm.job.axes import parameter_named
+from parspm.job.document import open_job
+from parspm.job.layout import Layout
+from parspm.job.outcome import Outcome, pooled
+from parspm.job.study import Attempt
+from parspm.measures import Measure
+from parspm.model.reading import read_equation
+from parspm.solver.simulation import Supervisor
+from parspm.studies import read_job
+
+
+class Model(Mapping[str, Any]):
+    """The keys of a job's `[model]`, with its `parameters`. Any formula may be a Python function.
+
+    It is checked at once, and is a job without a solver: `{**model, "solver": ...}` can be run.
+    """
+
+    def __init__(self, *, parameters: Mapping[str, float] | None = None, **model: Any) -> None:
+        source = open_job({"parameters": parameters or {}, "model": model})
+        self._document = source.document()
+        equation, scope = read_equation(Section(self._document, "", source.files))
+        # A function or a file may have changed by the time of solving, so those are read again.
+        changeable = scope.has_functions or source.files.texts
+        self._parsed = None if changeable else (equation, scope)
+
+    def __getitem__(self, key: str) -> Any:
+        return self._document[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._document)
+
+    def __len__(self) -> int:
+        return len(self._document)
+
+    def __repr__(self) -> str:
+        keys = {"parameters": self["parameters"], **self["model"]}
+        return f"parspm.Model({', '.join(f'{key}={value!r}' for key, value in keys.items())})"
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """One solved task. `solution["mass"]` is a scalar result; `message` warns of a tolerance not reached."""
+
+    _outcome: Outcome
+    _layout: Layout
+
+    def __repr__(self) -> str:
+        return f"<parspm.Solution at t = {self['t']:g}: mass {self['mass']:.6g}, {len(self.positions):,} particles>"
+
+    def __getitem__(self, name: str) -> Any:
+        return self.scalars[name]
+
+    @functools.cached_property
+    def scalars(self) -> dict[str, Any]:
+        """What would be the task's row of the table."""
+        return self._layout.unpacked([float(value) for value in self._layout.packed(self._outcome.values)])
+
+    @property
+    def message(self) -> str:
+        return self._outcome.message
+
+    @property
+    def series(self) -> dict[str, Floats]:
+        """`t` and the scalar results over time."""
+        return dict(zip(self._layout.series, self._outcome.tables["series"][0].T, strict=True))
+
+    @property
+    def positions(self) -> Floats:
+        return self.measure().positions
+
+    @property
+    def masses(self) -> Floats:
+        return self.measure().masses
+
+    def measure(self, species: str | None = None) -> Measure:
+        """The final state of one species, or of all together."""
+        return pooled(self._outcome.measures(), self._layout.species, species)
+
+    def snapshots(self, species: str | None = None) -> dict[float, Measure]:
+        return self._outcome.snapshots(self._layout, species)
+
+    def peaks(self, species: str | None = None) -> Measure:
+        if "peaks" not in self._outcome.tables:
+            raise InputError("peaks are found only when solve is given stationary={}")
+        return pooled(self._outcome.measures("peaks"), self._layout.species, species)
+
+
+def solve(
+    model: Model,
+    *,
+    parameters: Mapping[str, float] | None = None,
+    times: Sequence[float] | None = None,
+    output: Mapping[str, Any] | None = None,
+    stationary: Mapping[str, Any] | None = None,
+    **solver: Any,
+) -> Solution:
+    """Solve once, in this process. Other keywords are the keys of `[solver]`; `times` is `output.times`.
+
+    Raises InputError for a bad setting and TaskError if the solver fails.
+    """
+    if not isinstance(model, Model):
+        raise InputError("solve takes a parspm.Model. To run a job file or dictionary, use parspm.run.")
+    document = {**model, "solver": solver, "output": {**(output or {}), **({} if times is None else {"times": times})}}
+    source = open_job(document | ({} if stationary is None else {"stationary": stationary}))
+    job, given = read_job(source, model._parsed), Section(parameters or {}, "parameters", source.files)
+    defaults = job.equation.parameters
+    values = {**defaults, **{parameter_named(given, name, name, defaults): given.number(name) for name in given}}
+    return Solution(job.solve(Attempt(values, job.settings({}), Supervisor())), job.layout)

@@ -1,0 +1,1 @@
+"""Turn expressions and loops into cached numba code. Knows no solver."""

@@ -1,0 +1,76 @@
+"""Run a loop in fixed blocks, on as many threads as happen to be present.
+
+Each block has its own partial sums, and they are added in block order, so the number of threads
+never changes a bit of the result. A share that no helper has started is taken back, so a helper
+that has lost its core delays nobody.
+"""
+
+from parspm.codegen import work as w
+from parspm.native.intrinsics import acquire, call, exchange, integers, offset, reals, yield_core
+from parspm.native.jit import Pointer, entry, kernel
+
+#: Particles in a block.
+BLOCK = 2048
+MOST_THREADS = 64
+
+# The board. Each helper's mailbox has a cache line of its own.
+SIZE, DISMISSED, _ROUTINE, _COUNT, _GRAIN, _WIDTH, _SHARES = range(7)
+_LINE = 16
+BOARD_LENGTH = _LINE * MOST_THREADS
+_TAKEN, _OFFERED = 0, 1
+_PATIENCE = 4000
+
+
+@kernel
+def run_blocks(work: Pointer, routine: int, count: int, grain: int, width: int) -> bool:
+    """Call `routine` on `count` items and leave its `width` sums at SUMS. False if a check failed."""
+    sums, board = reals(work[w.SUMS]), integers(work[w.TEAM])
+    if count <= grain:
+        return call(routine, work, 0, count, sums) != w.FAULT
+    blocks = (count + grain - 1) // grain
+    shares = max(min(board[SIZE], blocks // 2), 1)
+    board[_ROUTINE], board[_COUNT], board[_GRAIN], board[_WIDTH], board[_SHARES] = routine, count, grain, width, shares
+    for share in range(1, shares):
+        exchange(board, _LINE * share, _OFFERED)
+    sound = True
+    for share in range(shares):
+        if share == 0 or exchange(board, _LINE * share, _TAKEN) == _OFFERED:
+            sound &= _run_share(work, share)
+            continue
+        spins = 0
+        while acquire(board, _LINE * share + 1) == 0:
+            spins += 1
+            if spins > _PATIENCE:
+                yield_core()
+        sound &= exchange(board, _LINE * share + 1, 0) > 0
+    for block in range(1, blocks):
+        for k in range(width):
+            sums[k] += sums[block * width + k]
+    return sound
+
+
+@kernel
+def _run_share(work: Pointer, share: int) -> bool:
+    sums, board = reals(work[w.SUMS]), integers(work[w.TEAM])
+    count, grain, shares = board[_COUNT], board[_GRAIN], board[_SHARES]
+    blocks = (count + grain - 1) // grain
+    sound = True
+    for block in range(blocks * share // shares, blocks * (share + 1) // shares):
+        start, stop = block * grain, min((block + 1) * grain, count)
+        sound &= call(board[_ROUTINE], work, start, stop, offset(sums, block * board[_WIDTH])) != w.FAULT
+    return sound
+
+
+@entry
+def assist(work_address: int, share: int) -> None:
+    """A helper thread's life: do this share of every loop, until dismissed."""
+    work = integers(work_address)
+    board, mailbox = integers(work[w.TEAM]), _LINE * share
+    spins = 0
+    while not acquire(board, DISMISSED):
+        if acquire(board, mailbox) == _OFFERED and exchange(board, mailbox, _TAKEN) == _OFFERED:
+            exchange(board, mailbox + 1, 1 if _run_share(work, share) else -1)
+            spins = 0
+        spins += 1
+        if spins > _PATIENCE:
+            yield_core()

@@ -1,0 +1,1 @@
+"""Serial, process and MPI workers, behind one interface."""

@@ -1,0 +1,1 @@
+"""Text, TOML sections and tables, as people save them."""

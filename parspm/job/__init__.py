@@ -1,0 +1,1 @@
+"""Read a job, expand it into tasks, and name each task."""

@@ -1,0 +1,120 @@
+"""The dimensions of a study. Its tasks are their product, the last one fastest."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parspm.arrays import Floats, Integers
+from parspm.errors import InputError, excerpt, suggestion
+from parspm.inputs.section import Section, is_list, is_number
+from parspm.model.formula import canonical
+
+MOST_TASKS = 10_000_000
+LEVEL, SAMPLE = "level", "sample"
+
+Column = NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Columns of one length that vary together: a swept value, an ensemble, or the ladder's level."""
+
+    name: str
+    columns: Mapping[str, Column]
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def nearest(self, value: Any) -> int:
+        """The point nearest to a value of the axis's own column or, for an ensemble, to a sample's number."""
+        values = self.columns.get(self.name, np.arange(len(self)))
+        if values.dtype.kind == "U" and value in values.tolist():
+            return values.tolist().index(value)
+        if values.dtype.kind == "U" or not is_number(value) or not values.min() <= value <= values.max():
+            raise InputError(f"{self.name} runs from {values[0]} to {values[-1]}, and does not take {excerpt(value)}")
+        return int(np.abs(values - value).argmin())
+
+
+def task_count(axes: Sequence[Axis]) -> int:
+    return math.prod(len(axis) for axis in axes)
+
+
+def axis_named(axes: Sequence[Axis], name: str) -> Axis | None:
+    return next((axis for axis in axes if axis.name == name), None)
+
+
+def input_columns(axes: Sequence[Axis], rows: Integers) -> dict[str, Column]:
+    """Each axis's columns at these rows."""
+    places = np.unravel_index(rows, [len(axis) for axis in axes]) if axes else ()
+    return {
+        name: values[place] for axis, place in zip(axes, places, strict=True) for name, values in axis.columns.items()
+    }
+
+
+def varied_entries(section: Section, parameters: Mapping[str, float]) -> Iterator[tuple[str, Section, str]]:
+    """For each entry, the parameter or `solver.` key that it varies, its table and its key there."""
+    for key in section:
+        if key == "solver" and key not in parameters:
+            yield from _solver_entries(section.section(key), "solver")
+        else:
+            yield key if key.startswith("solver.") else parameter_named(section, key, key, parameters), section, key
+
+
+def parameter_named(section: Section, key: str, name: Any, parameters: Mapping[str, float]) -> str:
+    """The parameter's name as `[parameters]` spells it."""
+    for known in parameters:
+        if canonical(known) == canonical(str(name)):
+            return known
+    raise section.error(key, f"{excerpt(name)} is not in [parameters].{suggestion(str(name), parameters)}")
+
+
+def _solver_entries(section: Section, prefix: str) -> Iterator[tuple[str, Section, str]]:
+    for key in section:
+        if key == "reconstruct" and not is_list(section.get(key)):
+            yield from _solver_entries(section.section(key), f"{prefix}.{key}")
+        else:
+            yield f"{prefix}.{key}", section, key
+
+
+def read_sweep(section: Section, parameters: Mapping[str, float]) -> list[Axis]:
+    return [
+        Axis(name, {name: read_values(name, owner, key)}) for name, owner, key in varied_entries(section, parameters)
+    ]
+
+
+def read_values(name: str, section: Section, key: str) -> Column:
+    """A list, or `{start, stop, count}`. A solver setting may be a list of words."""
+    given = section.get(key)
+    if isinstance(given, Mapping):
+        return _spaced(section.section(key))
+    if name.startswith("solver.") and all(isinstance(item, str) for item in section.items(key)):
+        return np.array(given)
+    return section.numbers(key)
+
+
+def _spaced(section: Section) -> Floats:
+    section.allow("start", "stop", "count", "scale")
+    logarithmic = section.choice("scale", ("linear", "log"), "linear") == "log"
+    start, stop = (section.number(key, positive=logarithmic) for key in ("start", "stop"))
+    gaps = section.integer("count", most=MOST_TASKS) - 1
+    if gaps == 0:
+        if start != stop:
+            raise section.error("count", "one value cannot include both ends. Write a list of one instead.")
+        return np.array([start])
+    # Points are rounded from exact values, so a widened or refined sweep meets the old ones bit for bit.
+    if logarithmic:
+        exponents = _exact_steps(math.log10(start), math.log10(stop), gaps)
+        return np.array([start, *(float(f"{10**e:.13g}") for e in exponents[1:-1]), stop])
+    return _exact_steps(start, stop, gaps)
+
+
+def _exact_steps(start: float, stop: float, gaps: int) -> Floats:
+    first, last = Fraction(repr(start)), Fraction(repr(stop))
+    a, b = first.numerator * last.denominator, last.numerator * first.denominator
+    whole = first.denominator * last.denominator * gaps
+    return np.fromiter(((a * (gaps - i) + b * i) / whole for i in range(gaps + 1)), float, gaps + 1)

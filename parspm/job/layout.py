@@ -1,0 +1,92 @@
+"""The named columns and tables of a job's results. Enough to store and read them without the job."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of varying number. Each task has `parts` arrays of them. `path` is their group in the file."""
+
+    name: str
+    columns: Sequence[str]
+    parts: int = 1
+    path: str = ""
+
+    @property
+    def group(self) -> str:
+        return self.path or self.name
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`scalars` are the columns that a task yields. Those in `integers` are whole, or one of their `labels`, and
+    those in `converging` approach the true answer as the resolution grows. `times` are those of the snapshots.
+
+    With a `ladder`, which holds the settings for it, the columns in `compared` come from comparing its levels.
+    """
+
+    scalars: Sequence[str] = ()
+    integers: Sequence[str] = ()
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    converging: Sequence[str] = ()
+    tables: Sequence[Table] = ()
+    species: Sequence[str] = ()
+    times: Sequence[float] = ()
+    ladder: Mapping[str, Any] | None = None
+    compared: Sequence[str] = ()
+
+    def with_reals(self, *names: str, converging: bool = False) -> "Layout":
+        marked = [*self.converging, *names] if converging else self.converging
+        return dataclasses.replace(self, scalars=[*self.scalars, *names], converging=marked)
+
+    def with_integers(self, *names: str) -> "Layout":
+        return dataclasses.replace(self.with_reals(*names), integers=[*self.integers, *names])
+
+    def with_labels(self, name: str, labels: Sequence[str]) -> "Layout":
+        return dataclasses.replace(self.with_integers(name), labels={**self.labels, name: list(labels)})
+
+    def with_tables(self, *tables: Table) -> "Layout":
+        return dataclasses.replace(self, tables=[*self.tables, *tables])
+
+    def table(self, name: str) -> Table:
+        return next(table for table in self.tables if table.name == name)
+
+    @functools.cached_property
+    def series(self) -> list[str]:
+        """The columns that are followed over time."""
+        return next((list(table.columns) for table in self.tables if table.name == "series"), [])
+
+    @functools.cached_property
+    def whole_numbers(self) -> list[str]:
+        return [name for name in self.integers if name not in self.labels]
+
+    def packed(self, values: Mapping[str, Any]) -> list[float]:
+        """One number for each scalar: a label's index, or NaN for what is missing."""
+        if self.labels:
+            indices = {name: labels.index(values[name]) for name, labels in self.labels.items() if name in values}
+            values = {**values, **indices}
+        return [values.get(name, math.nan) for name in self.scalars]
+
+    def unpacked(self, numbers: Sequence[float]) -> dict[str, Any]:
+        """A missing whole number or label is left out."""
+        values: dict[str, Any] = dict(zip(self.scalars, numbers, strict=True))
+        for name in self.integers:
+            if math.isnan(values[name]):
+                del values[name]
+            else:
+                values[name] = self.labels[name][int(values[name])] if name in self.labels else int(values[name])
+        return values
+
+    def as_dict(self) -> dict[str, Any]:
+        return dataclasses.asdict(self) | {"series": self.series}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Layout":
+        known = {name: value for name, value in stored.items() if name != "series"}
+        known["tables"] = [Table(**table) for table in stored["tables"]]
+        return cls(**known)

@@ -1,0 +1,99 @@
+"""Read a job, and check its parts against one another."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+from parspm.errors import InputError, suggestion
+from parspm.inputs.section import Section
+from parspm.job.axes import MOST_TASKS, SAMPLE, Axis, read_sweep, task_count
+from parspm.job.document import JobSource
+from parspm.job.ensemble import read_ensemble
+from parspm.job.job import Job, Limits
+from parspm.job.study import Context, Study
+from parspm.model import formula
+from parspm.model.equation import Equation, expressions_in
+from parspm.model.reading import read_equation
+from parspm.model.scope import Scope
+
+_SECTIONS = ("parameters", "model", "solver", "sweep", "ensemble", "limits", "slurm")
+# Names that the table or the result file has for its own use.
+_TAKEN = ("status", "message", "task", "axes", "ledger", "offsets", "bound", "entry")
+
+
+def read_job_with(
+    studies: Sequence[type[Study]], source: JobSource, model: tuple[Equation, Scope] | None, samples: Axis | None
+) -> Job:
+    """`model` and `samples` save reading the equation and drawing the ensemble again, if the caller has them."""
+    try:
+        root = Section(source.document(), "", source.files).allow(*_SECTIONS, *(study.section for study in studies))
+        equation, scope = model or read_equation(root)
+        axes, ensemble = read_sweep(root.section("sweep"), equation.parameters), None
+        if "ensemble" in root:
+            ensemble = read_ensemble(root.section("ensemble"), equation.parameters, samples)
+            axes.append(ensemble.axis)
+        context = Context(root, equation, scope, tuple(axes))
+        asked = tuple(study(context) for study in studies if study.is_asked(context))
+        axes += [axis for study in asked for axis in study.axes]
+        if task_count(axes) > MOST_TASKS:
+            raise InputError(f"the study has {task_count(axes):,} tasks; the limit is {MOST_TASKS:,}")
+        job = Job(source, root, equation, tuple(axes), ensemble, asked, _read_limits(root.section("limits")))
+        _check_names(job, context.axes)
+        _check_new_parameters(job)
+        _check_fixed_columns(job, context.axes)
+    except InputError as error:
+        raise InputError(f"{source.label}: {error}") from None
+    return job
+
+
+def _read_limits(section: Section) -> Limits:
+    section.allow("seconds", "memory", "checkpoint")
+    return Limits(
+        seconds=section.number("seconds", math.inf, positive=True),
+        memory=section.number("memory", math.inf, positive=True) * 2**20,
+        checkpoint=section.number("checkpoint", 120.0, positive=True),
+    )
+
+
+def _check_names(job: Job, axes: Sequence[Axis]) -> None:
+    varied, layout = [name for axis in axes for name in axis.columns], job.layout
+    names = Counter([*_TAKEN, *(table.group for table in layout.tables), *varied, *job.study_columns, *layout.scalars])
+    names.update(layout.compared)
+    if job.ensemble:
+        names[SAMPLE] += 1
+    for name, uses in names.items():
+        if varied.count(name) > 1:
+            raise InputError(f"{name!r} is varied twice. Keep it in one place, in [sweep] or in [ensemble].")
+        if uses > 1:
+            raise InputError(f"the name {name!r} is taken by a part of the results. Choose another, such as my_{name}.")
+
+
+def _check_fixed_columns(job: Job, axes: Sequence[Axis]) -> None:
+    """An override of something that the job itself varies would otherwise change nothing."""
+    fixed = {formula.canonical(name): value for name, value in job.source.fixed_values().items()}
+    if "solver.reconstruct.every" in fixed or "solver.reconstruct.interval" in fixed:  # each replaces the other
+        fixed = dict.fromkeys(("solver.reconstruct.every", "solver.reconstruct.interval")) | fixed
+    for axis in axes:
+        table = "ensemble" if job.ensemble and axis.name == SAMPLE else "sweep"
+        for name, values in axis.columns.items():
+            key = formula.canonical(name)
+            if key in fixed and not job.source.overrides_study(table, name) and values[:2].tolist() != [fixed[key]]:
+                raise InputError(f"[{table}] varies {name}, so the override would change nothing. Set it there.")
+
+
+def _check_new_parameters(job: Job) -> None:
+    """An override that misspells a parameter would otherwise add one and change nothing."""
+    if not job.source.overrides:
+        return
+    known, equation = job.source.original.get("parameters", {}), job.equation
+    parts = (
+        equation.species,
+        list(equation.observables.values()),
+        list(equation.environment.values()),
+        [study.formulas for study in job.studies],
+    )
+    used = equation.needs(*expressions_in(parts)) | {name for axis in job.axes for name in axis.columns}
+    for key in job.source.overrides:
+        name = key.removeprefix("parameters.")
+        if name != key and name in equation.parameters and name not in known and name not in used:
+            raise InputError(f"{key}: the model has no parameter {name!r}.{suggestion(name, known)}")

@@ -1,0 +1,92 @@
+"""The contract of a study: one question that a job can ask."""
+
+import abc
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from parspm.inputs.section import Section
+from parspm.job.axes import Axis, Column
+from parspm.job.layout import Layout
+from parspm.job.outcome import Outcome
+from parspm.model.equation import Equation
+from parspm.model.scope import Scope
+from parspm.solver.settings import Settings
+from parspm.solver.simulation import State, Supervisor
+from parspm.solver.tracking import Tracker
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a study is read from. `axes` are those of the sweep and the ensemble."""
+
+    root: Section
+    equation: Equation
+    scope: Scope
+    axes: Sequence[Axis]
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A task on its way through the studies, each of which may change it for those inside.
+
+    `saved` is a checkpoint to go on from, and `progress` gives what the studies outside add to the next one.
+    Each of `trackers` makes one more tracker for a simulation with the given settings.
+    """
+
+    parameters: Mapping[str, float]
+    settings: Settings
+    supervisor: Supervisor
+    saved: State | None = None
+    progress: Callable[[], State] = dict
+    trackers: Sequence[Callable[[Settings], Tracker]] = ()
+
+
+Solve = Callable[[Attempt], Outcome]
+
+
+class Study(abc.ABC):
+    """Making one reads and checks its keys. Studies compose: each solves a task with the help of those before it."""
+
+    #: The job's table that it owns.
+    section: ClassVar[str]
+    #: Further dimensions of the job. Their values reach `adjusted`.
+    axes: Sequence[Axis] = ()
+    #: Its formulas, which may use parameters that the model does not.
+    formulas: Any = ()
+
+    def __init__(self, context: Context) -> None:
+        self.equation = context.equation
+        self.table = context.root.section(self.section)
+
+    @classmethod
+    def is_asked(cls, context: Context) -> bool:
+        return cls.section in context.root
+
+    def written(self) -> dict[str, Any]:
+        """What a task's outcome depends on, and so is part of its name: by default every key that was read."""
+        return {self.section: True, **self.table.noted()}
+
+    @abc.abstractmethod
+    def declare(self, layout: Layout) -> Layout:
+        """Add its columns and tables to those of the studies before it."""
+
+    def adjusted(self, settings: Settings, point: Mapping[str, Any]) -> Settings:
+        """The settings at a point of its own axes."""
+        return settings
+
+    @abc.abstractmethod
+    def solve(self, attempt: Attempt, inner: Solve) -> Outcome:
+        """Raises TaskError or InputError. `inner` solves with the studies before this one."""
+
+    def more_tasks(self, axes: Sequence[Axis], columns: Callable[..., Mapping[str, Column]]) -> list[Axis] | None:
+        """Once all tasks are finished: wider axes, or None. `columns(*names)` reads the results so far."""
+        return None
+
+    def resumed_axes(self, axes: Sequence[Axis], added: Mapping[str, Column]) -> Sequence[Axis]:
+        """The axes to go on with, given the values that an earlier run added to each."""
+        return axes
+
+    def caveat(self, cut_short: bool) -> str | None:
+        """Why an estimate of the cost may be off. `cut_short` says that some trial did not finish its task."""
+        return None

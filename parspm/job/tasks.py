@@ -1,0 +1,171 @@
+"""A job's tasks: each one's values, identity and likely cost. Nothing is held for each task."""
+
+import functools
+import math
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parspm.arrays import Floats, Integers
+from parspm.errors import InputError
+from parspm.inputs.section import digest_of_numbers
+from parspm.job.axes import SAMPLE, Axis, Column, input_columns, task_count
+from parspm.job.job import Job
+from parspm.job.naming import KEY, TaskNamer, digest_of_form
+from parspm.solver.compiled import compile_model, is_cached
+from parspm.solver.initial import make_start, start_parameters
+from parspm.solver.methods import Variant
+from parspm.solver.settings import Settings
+
+_BLOCK = 1 << 14
+# These are part of a task's identity only when swept, so that raising one keeps the tasks that are done.
+_LIMITS = ("solver.effort", "solver.max_particles")
+
+
+@dataclass(frozen=True)
+class Task:
+    """`key` is a hash of the content, so the same task has it in any sweep or ladder."""
+
+    parameters: dict[str, float]
+    settings: Settings
+    key: bytes
+
+
+class Tasks:
+    """The product of `axes`, which are the job's own unless a study has added to them or earlier samples are kept."""
+
+    def __init__(self, job: Job, axes: Sequence[Axis] | None = None) -> None:
+        self.job, self.axes = job, tuple(job.axes if axes is None else axes)
+        self._count = task_count(self.axes)
+        self._defaults = dict(sorted(job.equation.parameters.items()))
+        self._pack = struct.Struct(f"<{len(self._defaults)}d").pack
+        self._settings: dict[tuple[Any, ...], tuple[Settings, TaskNamer]] = {}
+        self._sizes = [len(axis) for axis in self.axes]
+        # Each with the number of its axis.
+        self._setting_columns: list[tuple[int, str, Column]] = []
+        self._parameter_columns: list[tuple[int, str, Column]] = []
+        for k, axis in enumerate(self.axes):
+            for name, values in axis.columns.items():
+                is_setting = name.startswith("solver.") or name in job.study_columns
+                (self._setting_columns if is_setting else self._parameter_columns).append((k, name, values))
+        self._varied = {name for _, name, _ in self._parameter_columns}
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, row: int) -> Task:
+        places = []
+        for size in reversed(self._sizes):
+            row, place = divmod(row, size)
+            places.append(place)
+        places.reverse()
+        parameters = self._defaults.copy()
+        for axis, name, values in self._parameter_columns:
+            parameters[name] = values.item(places[axis]) + 0.0
+        settings, namer = self._resolved(
+            tuple([values.item(places[axis]) for axis, _, values in self._setting_columns])
+        )
+        return Task(parameters, settings, namer.key(self._pack(*parameters.values())))
+
+    def _resolved(self, swept: tuple[Any, ...]) -> tuple[Settings, TaskNamer]:
+        if swept not in self._settings:
+            names = [name for _, name, _ in self._setting_columns]
+            try:
+                settings = self.job.settings(dict(zip(names, swept, strict=True)))
+            except InputError as error:
+                where = ", ".join(f"{name} = {value}" for name, value in zip(names, swept, strict=True))
+                place = f" (at {where})" if where else ""
+                raise InputError(f"{self.job.source.label}: {error}{place}") from None
+            if len(self._settings) > 10_000:
+                self._settings.clear()
+            limits = {name: float(value) for name, value in zip(names, swept, strict=True) if name in _LIMITS}
+            self._settings[swept] = settings, TaskNamer(self.job.identity, settings.written() | limits)
+        return self._settings[swept]
+
+    @functools.cached_property
+    def _settings_grid(self) -> tuple[list[tuple[Settings, TaskNamer]], Integers]:
+        """The settings and their namers along the axes that vary them, and each task's index among those."""
+        varying = {axis for axis, _, _ in self._setting_columns}
+        shape = [size if k in varying else 1 for k, size in enumerate(self._sizes)]
+        swept = (tuple(values.item(at[k]) for k, _, values in self._setting_columns) for at in np.ndindex(*shape))
+        return list(map(self._resolved, swept)), np.broadcast_to(
+            np.arange(math.prod(shape)).reshape(shape), self._sizes
+        )
+
+    @property
+    def _all_settings(self) -> list[Settings]:
+        return [settings for settings, _ in self._settings_grid[0]]
+
+    def keys(self) -> Column:
+        """Every task's key, several times faster than by making each task."""
+        resolved, which = self._settings_grid
+        keys = np.empty(len(self), KEY)
+        for start in range(0, len(self), _BLOCK):
+            rows = np.arange(start, min(start + _BLOCK, len(self)))
+            varied, table = input_columns(self.axes, rows), np.empty((len(rows), len(self._defaults)), "<f8")
+            for k, (name, default) in enumerate(self._defaults.items()):
+                table[:, k] = varied[name] + 0.0 if name in self._varied else default
+            keys[rows] = [resolved[k][1].key(row) for k, row in zip(which.flat[rows].tolist(), table, strict=True)]
+        return keys
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """Equal for two jobs that lead to the same rows."""
+        job = self.job
+        own = self if self.axes is job.axes else Tasks(job)
+        form = {
+            "settings": [namer.digest for _, namer in own._settings_grid[0]],
+            "parameters": {name: value + 0.0 for name, value in self._defaults.items() if name not in self._varied},
+            "axes": [[axis.name, len(axis), self._axis_form(axis)] for axis in job.axes],
+            "studies": [study.table.noted() for study in job.studies],
+        }
+        return digest_of_form(form)
+
+    def _axis_form(self, axis: Axis) -> Any:
+        ensemble = self.job.ensemble
+        if ensemble and ensemble.recipe and axis.name == SAMPLE:
+            return ensemble.recipe
+        return [
+            [name, values.tolist() if values.dtype.kind == "U" else digest_of_numbers(values)]
+            for name, values in axis.columns.items()
+        ]
+
+    def costs(self) -> Floats:
+        """Each task's cost, in arbitrary units."""
+        return np.array(list(map(self._cost, self._all_settings)))[self._settings_grid[1].ravel()]
+
+    def _cost(self, settings: Settings) -> float:
+        equation = self.job.equation
+        if settings.tolerance:
+            return (1 + settings.t_end) * 1e4 / math.sqrt(settings.tolerance)
+        steps, particles = settings.t_end / settings.dt, float(settings.particles)
+        if not all(map(equation.is_closed, range(len(equation.species)))):
+            unchecked = not settings.variant.reconstruction.is_unconditional and not equation.multiplies(0)
+            particles = (
+                particles + steps / 2
+                if unchecked
+                else settings.cells + (settings.every or settings.interval / settings.dt) / 2
+            )
+        return 5e4 + steps * (100 + particles)
+
+    def check(self) -> None:
+        """Raise what would fail every task alike, before any is solved."""
+        equation, settings = self.job.equation, self._all_settings[0]
+        try:
+            if self._varied.isdisjoint(start_parameters(equation)):
+                make_start(equation, self._defaults, min(settings.particles or 64, 4096))
+        except InputError as error:
+            raise InputError(f"{self.job.source.label}: {error}") from None
+
+    def _variants(self) -> list[Variant]:
+        return list(dict.fromkeys(settings.variant for settings in self._all_settings))
+
+    def is_compiled(self) -> bool:
+        return all(is_cached(self.job.equation, variant) for variant in self._variants())
+
+    def compile(self) -> None:
+        for variant in self._variants():
+            compile_model(self.job.equation, variant)

@@ -1,0 +1,63 @@
+"""What can be read off a formula's shape."""
+
+from collections.abc import Sequence, Set
+
+from parspm.model.expression import ONE, ZERO, Expr, walk, where
+from parspm.model.operations import OPERATIONS
+from parspm.model.states import STATE, X
+
+
+def affine_parts(expr: Expr) -> tuple[Expr, Expr] | None:
+    """(a, b), both free of x, where `expr` is a + b x by its form; otherwise None."""
+    parts: dict[Expr, tuple[Expr, Expr] | None] = {}
+    for node in walk(expr):
+        operands = [found for arg in node.args if (found := parts[arg])]
+        if not STATE.occurs_in(node):
+            parts[node] = node, ZERO
+        elif node is X:
+            parts[node] = ZERO, ONE
+        else:
+            parts[node] = _combined(node, operands) if len(operands) == len(node.args) else None
+    return parts[expr]
+
+
+def _combined(node: Expr, operands: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr] | None:
+    a, b = operands[0]
+    if node.op in ("named", "negative"):
+        return (a, b) if node.op == "named" else (-a, -b)
+    c, d = operands[-1]
+    if node.op == "+":
+        return a + c, b + d
+    if node.op == "-":
+        return a - c, b - d
+    if node.op == "*" and ZERO in (b, d):
+        return a * c, a * d if b is ZERO else b * c
+    if node.op == "/" and d is ZERO:
+        return a / c, b / c
+    if node.op == "where" and b is ZERO:
+        return where(a, operands[1][0], c), where(a, operands[1][1], d)
+    return None
+
+
+def transcendental_depth(expressions: Sequence[Expr], varying: Set[str]) -> int:
+    """The most exponentials and logarithms that must be computed one after another from the `varying` symbols."""
+    depth: dict[Expr, int] = {}
+    for node in walk(*expressions):
+        depth[node] = max((depth[arg] for arg in node.args), default=0)
+        if not node.names.isdisjoint(varying):
+            depth[node] += {"exp": 1, "exprel": 1, "log": 1, "tanh": 1, "power": 2}.get(node.op, 0)
+    return max(depth.values(), default=0)
+
+
+def has_jumps(expressions: Sequence[Expr], constants: frozenset[str]) -> bool:
+    """Whether any of the expressions may jump as a symbol outside `constants` varies."""
+    jumping = (node for node in walk(*expressions) if node.is_test or node.op in ("floor", "ceil", "external"))
+    return any(not node.names <= constants for node in jumping)
+
+
+def is_smooth_in(expr: Expr, name: str) -> bool:
+    """False if the symbol passes through a jump, a kink or a function that cannot be seen into."""
+    return not any(
+        name in node.names and (node.op == "external" or (node.op in OPERATIONS and not OPERATIONS[node.op].smooth))
+        for node in walk(expr)
+    )

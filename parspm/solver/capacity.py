@@ -1,0 +1,48 @@
+"""How many particles one step can make. Compiled code checks no bounds, so room is reserved beforehand."""
+
+import functools
+from dataclasses import dataclass
+
+from parspm.errors import SizeError
+from parspm.model.equation import Equation
+from parspm.solver.settings import Settings
+
+# Within a step, before any reconstruction, the count may pass the limit by this factor.
+_HEADROOM = 4
+
+
+@dataclass(frozen=True)
+class ParticleBound:
+    """A step turns n particles into at most factor·n + extra. `sources` are the keys that add them."""
+
+    factor: int
+    extra: int
+    limit: int
+    sources: tuple[str, ...]
+
+    def checked_need(self, population: int, time: float) -> int:
+        need = self.factor * population + self.extra
+        if population > self.limit or self.factor * population > _HEADROOM * self.limit:
+            count, cause = f"{population:,} particles", ""
+            if population <= self.limit:
+                count += f", which one step can make {need:,},"
+            if self.sources and time:
+                cause = f", through {' and '.join(self.sources)}"
+            raise SizeError(
+                f"{count} are past the limit solver.max_particles = {self.limit:,} at t = {time:.6g}{cause}. "
+                "Reconstruct more often (solver.reconstruct), or raise the limit."
+            )
+        return need
+
+    def room(self, capacity: int) -> int:
+        """The largest population from which a step fits in `capacity` and is within the limit."""
+        return min((capacity - self.extra) // self.factor, self.limit, _HEADROOM * self.limit // self.factor)
+
+
+@functools.lru_cache(maxsize=64)
+def particle_bound(equation: Equation, settings: Settings) -> ParticleBound:
+    births = [birth for species in equation.species for birth in species.births]
+    arrivals = [arrival for species in equation.species for arrival in species.immigration]
+    factor, extra = settings.variant.scheme.particle_bound(equation, settings)
+    sources = tuple([birth.key for birth in births] + [arrival.key for arrival in arrivals])
+    return ParticleBound(factor, extra + 2 * settings.cells + 1, settings.max_particles, sources)

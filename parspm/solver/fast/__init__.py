@@ -1,0 +1,1 @@
+"""Fast paths for particles that keep their positions."""

@@ -1,0 +1,34 @@
+"""When a model qualifies for the fast paths that need positions to stay put."""
+
+from parspm.model.equation import expressions_in
+from parspm.model.expression import Expr
+from parspm.model.states import STATE
+from parspm.solver.program import Program
+
+
+def _is_constant(program: Program, *expressions: Expr) -> bool:
+    return all(expr.names <= {*STATE.both, *program.equation.parameters} for expr in expressions)
+
+
+def has_lattice(program: Program) -> bool:
+    """Whether the same finite set of positions recurs between reconstructions."""
+    species, variant = program.equation.species[0], program.variant
+    return (
+        variant.fast_paths
+        and variant.scheme.suits_lattice
+        and variant.reconstruction.is_on_grid
+        and len(program.equation.species) == 1
+        and not species.moves
+        and not species.immigration
+        and all(
+            b.spreads and _is_constant(program, *expressions_in((b.at, b.kernel, b.support))) for b in species.births
+        )
+    )
+
+
+def has_matrix(program: Program, interaction: str, target: int) -> bool:
+    """Whether the interaction, as species `target` feels it, is the same matrix at every step."""
+    observable = program.equation.observables[interaction]
+    fixed = all(program.variant.fixes_positions(program.equation, index) for index in (target, observable.species))
+    pinned = has_lattice(program) or fixed
+    return program.variant.fast_paths and pinned and _is_constant(program, observable.formula)

@@ -1,0 +1,70 @@
+"""The contracts of a scheme and of a reconstruction, and the choice of both that generated code depends on."""
+
+import abc
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from parspm.model.equation import Equation
+
+if TYPE_CHECKING:
+    from parspm.solver.program import Routine
+    from parspm.solver.settings import Settings
+
+
+class Scheme(abc.ABC):
+    """One way of taking a step. `name` is the value of `solver.scheme`."""
+
+    name: str
+    order: int
+    #: Whether a step adds one generation of offspring straight to the population, as the lattice path needs.
+    suits_lattice = False
+
+    def objection(self, equation: Equation) -> str | None:
+        """Why the scheme cannot solve this model, if it cannot."""
+        return None
+
+    def particle_bound(self, equation: Equation, settings: "Settings") -> tuple[int, int]:
+        """A step turns n particles into at most factor·n + extra. This is for one generation of offspring."""
+        births = [birth for species in equation.species for birth in species.births]
+        arrivals = [arrival for species in equation.species for arrival in species.immigration]
+        return 1 + equation.fan_out, len(births) + sum(settings.particles if one.support else 1 for one in arrivals)
+
+    @abc.abstractmethod
+    def write_step(self, routine: "Routine") -> None:
+        """Write the statements that take the populations and the environment from TIME to TIME + H."""
+
+
+class Reconstruction(abc.ABC):
+    """One way of replacing many particles by few. `name` is the value of `solver.reconstruct.method`."""
+
+    name: str
+    #: Whether it replaces every species' particles, whatever their number.
+    is_unconditional = True
+    #: Whether it keeps the number of particles in bounds at all.
+    limits_count = True
+    #: Whether its particles lie on one grid.
+    is_on_grid = False
+    #: Whether cohorts that have converged are merged between steps.
+    merges_cohorts = False
+
+    def shifts_particles(self, equation: Equation, index: int) -> bool:
+        """Whether the species' particles keep shifting even once its profile has settled."""
+        return False
+
+    @abc.abstractmethod
+    def write(self, routine: "Routine", index: int) -> None:
+        """Write what ends a step for one species."""
+
+
+@dataclass(frozen=True)
+class Variant:
+    """The settings that change the generated code."""
+
+    scheme: Scheme
+    reconstruction: Reconstruction
+    fast_paths: bool
+
+    def fixes_positions(self, equation: Equation, index: int) -> bool:
+        """Whether the species' particles neither move, nor are added, nor are reconstructed."""
+        is_inert = not equation.species[index].moves and equation.is_closed(index)
+        return is_inert and not self.reconstruction.is_unconditional

@@ -1,0 +1,1 @@
+"""The terms of the equation, each written as statements that schemes put together."""

@@ -1,0 +1,96 @@
+"""Integrals, interactions and hierarchies of a population, each computed once and only if needed."""
+
+from collections.abc import Sequence
+
+from parspm.codegen.program import Group, Loop, Sum
+from parspm.model.expression import Expr, constant, symbol, where
+from parspm.model.states import STATE
+from parspm.model.structure import is_smooth_in
+from parspm.solver.fast.conditions import has_matrix
+from parspm.solver.kernels.hierarchy import ranked_sum
+from parspm.solver.kernels.interactions import choose_sources, direct_sum, smooth_sum
+from parspm.solver.kernels.matrix_product import matrix_sum
+from parspm.solver.kernels.particles import clear
+from parspm.solver.operators.checks import is_finite, not_finite
+from parspm.solver.program import Routine
+
+_OVERFLOW = "The population has grown past the range of numbers. Limit its growth, or shorten t_end."
+
+
+class Observer:
+    """Looks at one state of the population: for each species, the groups that make it up."""
+
+    def __init__(self, routine: Routine, population: Sequence[Sequence[Group]] | None = None) -> None:
+        self._routine, self._program = routine, routine.program
+        self._population = population or [[group] for group in self._program.populations]
+        self._observables = self._program.equation.observables
+        self._known: set[str] = set()
+
+    def provide(self, expressions: Sequence[Expr], target: Group | None = None) -> None:
+        """Compute what the expressions need, to be evaluated at the particles of `target`."""
+        equation = self._program.equation
+        needed = equation.needs(*expressions)
+        while missing := [n for n, o in self._observables.items() if n in needed - self._known and not o.is_field]:
+            self._integrate([n for n in missing if equation.needs(self._observables[n].formula).isdisjoint(missing)])
+        for name, observable in self._observables.items():
+            if target and observable.is_field and any(name in expr.names for expr in expressions):
+                row = self._program.field(name, target)
+                if row.value not in self._known:
+                    self._known.add(row.value)
+                    self.evaluate_field(name, target)
+
+    def _integrate(self, names: list[str]) -> None:
+        for species, groups in enumerate(self._population):
+            own = {name: self._observables[name] for name in names if self._observables[name].species == species}
+            for k, group in enumerate(groups):
+                self.provide([observable.formula for observable in own.values()], group)
+                loop = Loop("integrate", group.count)
+                for name, observable in own.items():
+                    weight = self._program.rate(observable.formula, group)
+                    if weight.op != "constant":
+                        weight = where(group.m > 0, weight, 0)
+                        loop.checks.append(is_finite(weight))
+                        loop.causes.append(not_finite(observable.key, weight, group))
+                    loop.sums.append(Sum(name, weight, group.m, add=k > 0))
+                self._routine.loop(loop)
+        self._routine.require([not_finite(self._observables[n].key, symbol(n), remedy=_OVERFLOW) for n in names])
+        self._known.update(names)
+
+    def evaluate_field(self, name: str, target: Group) -> None:
+        """Fill the field's row at the target's present positions."""
+        routine, program, observable = self._routine, self._program, self._observables[name]
+        out, sources = program.field(name, target), self._population[observable.species]
+        feeling = next((i for i, group in enumerate(program.populations) if group.x is target.x), None)
+        if observable.kind != "interactions":
+            self._rank(name, target, out)
+        elif feeling is not None and has_matrix(program, name, feeling):
+            matrix = program.matrices[name, feeling] = program.register(f"matrix {name} {feeling}")
+            with routine.block("if {}", matrix):
+                routine.call(matrix_sum, "work", matrix, sources[0].m, sources[0].count, out, target.count)
+            with routine.block("else"):
+                self._interact(name, target, out)
+        else:
+            self._interact(name, target, out)
+        key = observable.key
+        routine.loop(Loop("check", target.count, checks=[is_finite(out)], causes=[not_finite(key, out, target)]))
+
+    def _interact(self, name: str, target: Group, out: Expr) -> None:
+        routine, program, observable = self._routine, self._program, self._observables[name]
+        pairs = program.pair_routine(name, observable.formula)
+        method = (
+            smooth_sum if program.variant.fast_paths and is_smooth_in(observable.formula, STATE.own) else direct_sum
+        )
+        routine.call(clear, out, target.count)
+        for source in self._population[observable.species]:
+            routine.call(choose_sources, "work", source.x, source.m, source.count)
+            routine.call(method, "work", pairs, target.x, target.count, out)
+
+    def _rank(self, name: str, target: Group, out: Expr) -> None:
+        routine, program, observable = self._routine, self._program, self._observables[name]
+        weights, sign = program.row("weights"), constant(-1 if observable.kind == "larger" else 1)
+        for k, source in enumerate(self._population[observable.species]):
+            weighted = where(source.m > 0, program.rate(observable.formula, source) * source.m, 0)
+            routine.loop(Loop("weigh", source.count, {weights.value: weighted}))
+            if k == 0:
+                routine.call(clear, out, target.count)
+            routine.call(ranked_sum, "work", sign, source.x, weights, source.count, target.x, target.count, out)

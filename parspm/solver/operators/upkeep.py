@@ -1,0 +1,46 @@
+"""Keep the number of particles in bounds between steps: merge cohorts, and drop what has vanished."""
+
+from parspm.codegen import work
+from parspm.codegen.program import Group
+from parspm.measures.reduction import merge_converged
+from parspm.model.expression import symbol
+from parspm.solver.fast.conditions import has_lattice
+from parspm.solver.kernels.particles import drop_vanished, zero_vanished
+from parspm.solver.program import Routine
+
+_FEWEST_TO_MERGE = 256
+
+
+def write_tidying(routine: Routine) -> None:
+    program, equation = routine.program, routine.program.equation
+    in_matrices = {i for name, target in program.matrices for i in (target, equation.observables[name].species)}
+    thinning = []
+    for index, group in enumerate(program.populations):
+        if has_lattice(program):
+            with routine.block("if {}", work.LATTICE):
+                routine.call(zero_vanished, group.m, group.count)
+            with routine.block("else"):
+                routine.call(drop_vanished, group.x, group.m, group.count, count=group.count)
+        elif index in in_matrices:
+            thinning.append(group)
+        else:
+            routine.call(drop_vanished, group.x, group.m, group.count, count=group.count)
+        if program.variant.reconstruction.merges_cohorts and not (
+            equation.is_closed(index) or equation.multiplies(index)
+        ):
+            _write_merging(routine, index, group)
+    # A stored matrix has to be rebuilt when particles leave, which pays once a sixteenth have.
+    for group in thinning:
+        vanished = program.register("vanished")
+        routine.call(zero_vanished, group.m, group.count, count=vanished)
+        with routine.block("if 16 * {} > {}", vanished, group.count):
+            routine.code("return w.SPARSE")
+
+
+def _write_merging(routine: Routine, index: int, group: Group) -> None:
+    """Merging sorts, so it waits until the count has grown by a quarter."""
+    merged, tolerance = routine.program.register(f"merged {index}"), symbol("@merge")
+    routine.program.carried.append(merged)
+    with routine.block(f"if {{}} > 0 and 4 * {{}} > 5 * max({{}}, {_FEWEST_TO_MERGE})", tolerance, group.count, merged):
+        routine.call(merge_converged, group.x, group.m, group.count, tolerance, "rows", "stride", count=merged)
+        routine.code("{} = {}", group.count, merged)

@@ -1,0 +1,60 @@
+"""Read the `[solver]` table."""
+
+from parspm.inputs.section import Section
+from parspm.model.equation import Equation, InitialDensity, InitialParticles
+from parspm.solver.methods import Variant
+from parspm.solver.reconstructions import RECONSTRUCTIONS
+from parspm.solver.schemes import SCHEMES
+from parspm.solver.settings import MOST_PARTICLES, MOST_STEPS, Settings
+
+_DEFAULT_PARTICLES = 128
+
+
+def read_settings(section: Section, equation: Equation) -> Settings:
+    section.allow(
+        *("scheme", "dt", "t_end", "particles", "tolerance", "effort", "reconstruct"),
+        *("merge", "max_particles", "fast_paths"),
+    )
+    scheme = SCHEMES[section.choice("scheme", list(SCHEMES), "strang")]
+    if objection := scheme.objection(equation):
+        raise section.error("scheme", objection)
+    tolerance = section.number("tolerance", 0.0, positive=True)
+    if not tolerance and "dt" not in section:
+        raise section.error("dt", "give a time step, or solver.tolerance to have one chosen")
+    particles = section.integer("particles", 0, most=MOST_PARTICLES)
+    if not particles and not tolerance:
+        initial = [species.initial for species in equation.species]
+        if any(isinstance(data, InitialDensity) for data in initial):
+            raise section.error("particles", "an initial density needs this key, or solver.tolerance")
+        particles = max(_DEFAULT_PARTICLES, *(len(d.masses) for d in initial if isinstance(d, InitialParticles)))
+    t_end, merge = section.number("t_end"), section.number("merge", 1e-7)
+    if t_end < 0:
+        raise section.error("t_end", f"must not be negative, but is {t_end:g}")
+    if not 0 <= merge <= 0.1:
+        raise section.error("merge", f"must be between 0 and 0.1, not {merge:g}")
+    reconstruct = section.section("reconstruct").allow("method", "every", "interval", "particles")
+    if "every" in reconstruct and "interval" in reconstruct:
+        raise reconstruct.error("", "give either 'every' (steps) or 'interval' (time), not both")
+    method = RECONSTRUCTIONS[reconstruct.choice("method", list(RECONSTRUCTIONS), "auto")]
+    settings = Settings(
+        variant=Variant(scheme, method, section.flag("fast_paths", True)),
+        dt=section.number("dt", 0.0, positive=True),
+        t_end=t_end,
+        particles=particles,
+        cells=reconstruct.integer("particles", particles, most=MOST_PARTICLES),
+        every=0 if "interval" in reconstruct else reconstruct.integer("every", 1, most=MOST_STEPS),
+        interval=reconstruct.number("interval", 0.0, positive=True),
+        merge=merge,
+        tolerance=tolerance,
+        effort=section.number("effort", 1e9, positive=True),
+        max_particles=section.integer("max_particles", 10**7, most=MOST_PARTICLES),
+    )
+    moves = any(species.moves for species in equation.species)
+    if tolerance and moves and settings.every and method.is_on_grid:
+        raise reconstruct.error(
+            "every",
+            "moving particles that are put back on a grid every few steps converge to a wrong answer. "
+            "With solver.tolerance, use 'interval' or another method.",
+        )
+    with section.at(""):
+        return settings.checked()

@@ -1,0 +1,81 @@
+"""The reconstructions, as statements that end a step."""
+
+from collections.abc import Callable
+
+from parspm.codegen import work
+from parspm.codegen.program import Group
+from parspm.measures.reduction import to_equal_masses, to_fixed_locations, to_gauss_points
+from parspm.measures.sorting import sort_particles
+from parspm.model.equation import Equation
+from parspm.solver.fast.conditions import has_lattice
+from parspm.solver.kernels.particles import gather_into_cells
+from parspm.solver.methods import Reconstruction
+from parspm.solver.program import Routine, bounds
+
+
+def reduce_group(routine: Routine, index: int, group: Group, kernel: Callable[..., int]) -> None:
+    """Call a kernel of `measures.reduction` on some particles of a species."""
+    low, high, _ = bounds(index)
+    routine.call(kernel, group.x, group.m, group.count, work.CELLS, low, high, "rows", "stride", count=group.count)
+
+
+class Auto(Reconstruction):
+    """`moments` for a species whose births multiply its particles, and merging for the others."""
+
+    name, is_unconditional, merges_cohorts = "auto", False, True
+
+    def shifts_particles(self, equation: Equation, index: int) -> bool:
+        return equation.multiplies(index)
+
+    def write(self, routine: Routine, index: int) -> None:
+        group = routine.program.populations[index]
+        if routine.program.equation.multiplies(index):
+            with routine.block("if {} and {} > 2 * {}", work.DUE, group.count, work.CELLS):
+                reduce_group(routine, index, group, to_gauss_points)
+
+
+class FixedLocation(Reconstruction):
+    name, is_on_grid = "fixed-location", True
+
+    def write(self, routine: Routine, index: int) -> None:
+        group, condition = routine.program.populations[index], "if {}"
+        if has_lattice(routine.program):
+            with routine.block("if {} and {}", work.DUE, work.LATTICE):
+                routine.call(gather_into_cells, group.m, group.count, work.CELLS, work.LATTICE)
+            condition = "elif {}"
+        with routine.block(condition, work.DUE):
+            reduce_group(routine, index, group, to_fixed_locations)
+
+
+class EqualMass(Reconstruction):
+    name = "equal-mass"
+
+    def write(self, routine: Routine, index: int) -> None:
+        program, group = routine.program, routine.program.populations[index]
+        with routine.block("if {}", work.DUE):
+            reduce_group(routine, index, group, to_equal_masses)
+        if program.fast_paths and program.equation.multiplies(index):
+            # Each step would double the number of sorted runs; merging two at a time is cheaper.
+            with routine.block("else"):
+                routine.call(sort_particles, group.x, group.m, group.count, "rows", "stride")
+
+
+class Moments(Reconstruction):
+    name = "moments"
+
+    def shifts_particles(self, equation: Equation, index: int) -> bool:
+        return True
+
+    def write(self, routine: Routine, index: int) -> None:
+        with routine.block("if {}", work.DUE):
+            reduce_group(routine, index, routine.program.populations[index], to_gauss_points)
+
+
+class Never(Reconstruction):
+    name, is_unconditional, limits_count = "none", False, False
+
+    def write(self, routine: Routine, index: int) -> None:
+        """The particles stay as they are."""
+
+
+RECONSTRUCTIONS = {method.name: method for method in (Auto(), FixedLocation(), EqualMass(), Moments(), Never())}

@@ -1,0 +1,85 @@
+"""Watch a simulation: the contract of a tracker, and the loop that stops for each."""
+
+import abc
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.solver.schedule import Sampling
+from parspm.solver.simulation import Simulation, State, Supervisor
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Values of named columns, and the parts of named tables."""
+
+    values: Mapping[str, Any] = field(default_factory=dict)
+    tables: Mapping[str, Sequence[Floats]] = field(default_factory=dict)
+
+
+class Tracker(abc.ABC):
+    """Says when it wants to look at a simulation, looks, and reports at the end. It never changes the run."""
+
+    #: Where `observe` is called: after so many whole steps, and this much further in time.
+    stops: Sequence[tuple[int, float]] = ()
+    #: What it needs in the simulation's series.
+    sampling = Sampling()
+
+    def begin(self, simulation: Simulation) -> None:  # noqa: B027
+        """Called with the initial state, in a resumed run too."""
+
+    def observe(self, simulation: Simulation, further: float) -> bool:
+        """True if the run may end here."""
+        return False
+
+    def save(self) -> State:
+        return {}
+
+    def restore(self, state: State) -> None:  # noqa: B027
+        """From a checkpoint that holds what `save` gave."""
+
+    @abc.abstractmethod
+    def report(self, simulation: Simulation) -> Findings: ...
+
+
+def combined_sampling(trackers: Sequence[Tracker]) -> Sampling:
+    return functools.reduce(Sampling.joined, (tracker.sampling for tracker in trackers))
+
+
+def run_tracked(
+    simulation: Simulation,
+    trackers: Sequence[Tracker],
+    supervisor: Supervisor,
+    saved: State | None,
+    progress: Callable[[], State],
+) -> None:
+    """Run to the end, or until a tracker is content. `progress` is what the caller adds to each checkpoint."""
+    stops = sorted((step, further, k) for k, tracker in enumerate(trackers) for step, further in tracker.stops)
+    passed = 0
+
+    def state() -> State:
+        found = progress() | simulation.save() | {"stops": np.array([passed])}
+        for tracker in trackers:
+            found |= tracker.save()
+        return found
+
+    for tracker in trackers:
+        tracker.begin(simulation)
+    if saved:
+        passed = int(saved["stops"][0])
+        simulation.restore(saved)
+        for tracker in trackers:
+            tracker.restore(saved)
+    for step, further, k in stops[passed:]:
+        simulation.advance(step, state)
+        if trackers[k].observe(simulation, further):
+            return
+        passed += 1
+        supervisor.pulse(state, simulation)
+    simulation.advance(simulation.schedule.whole_steps, state)
+    if simulation.schedule.remainder:
+        simulation.finish(simulation.schedule.remainder)

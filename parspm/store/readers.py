@@ -1,0 +1,170 @@
+"""The two places that results are read from: a finished file, or the journals of an unfinished run."""
+
+import itertools
+import json
+import os
+import weakref
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+import h5py
+import numpy as np
+
+from parspm.errors import InputError
+from parspm.job.axes import Axis, Column
+from parspm.job.layout import Table
+from parspm.job.outcome import STATUSES, Outcome
+from parspm.store.catalogue import FORMAT, FORMAT_VERSION, Catalogue
+from parspm.store.columns import Compare, assemble, blocks, empty_columns, values_from
+from parspm.store.folder import RunFolder
+from parspm.store.index import Index
+from parspm.store.records import Record
+from parspm.store.version1 import RELEASE_OF_VERSION_1
+from parspm.store.writer import LEDGER
+
+
+class Source(Protocol):
+    catalogue: Catalogue
+    writer: str
+
+    def statuses(self) -> Column:
+        """Each row's index into STATUSES."""
+
+    def rows_with_messages(self) -> Column: ...
+
+    def columns(self, start: int, stop: int, names: Sequence[str]) -> dict[str, Column]: ...
+
+    def records(self, start: int, stop: int, groups: Sequence[str] | None = None) -> Iterator[Record]:
+        """With the tables of at least these groups; by default all."""
+
+
+class FileSource:
+    """Holds the file open, so it stays readable when a later run replaces it."""
+
+    def __init__(self, path: Path) -> None:
+        try:
+            handle = path.open("rb")
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
+        weakref.finalize(self, handle.close)
+        self._bytes = os.fstat(handle.fileno()).st_size
+        try:
+            self._file = file = h5py.File(handle, "r")  # takes no lock, unlike opening by name
+            weakref.finalize(self, file.close)
+            about = dict(file.attrs)
+            if about.pop("format") != FORMAT:
+                raise KeyError("format")
+            if (version := about.pop("format_version")) > FORMAT_VERSION:
+                raise InputError(f"{path} has format version {version}, which needs a newer parspm")
+            order = json.loads(file["axes"].attrs["order"])
+            axes = [Axis(name, {c: as_text(file["axes"][name][c][:]) for c in columns}) for name, columns in order]
+            self.writer: str = about.pop("writer")
+            self.catalogue = Catalogue.stored(axes, json.loads(about.pop("layout")), about, int(version))
+        except (OSError, KeyError):
+            raise InputError(f"{path} is not a parspm result file, or it is damaged") from None
+
+    def keys(self, start: int = 0, stop: int | None = None) -> Column:
+        stored = self._file["ledger/key"][start:stop]
+        return stored.view(f"S{stored.shape[1]}").ravel()
+
+    def statuses(self) -> Column:
+        stored = self._file["status"][:]
+        return np.select([stored == status.encode() for status in STATUSES], range(len(STATUSES)))
+
+    def columns(self, start: int, stop: int, names: Sequence[str]) -> dict[str, Column]:
+        return {
+            name: self._messages(start, stop) if name == "message" else self._file[name][start:stop] for name in names
+        }
+
+    def rows_with_messages(self) -> Column:
+        if not self._file["message"].id.get_num_chunks():
+            return np.empty(0, np.int64)
+        return np.flatnonzero(self._messages(0, len(self.catalogue)) != "")
+
+    def _ledger(self, name: str, first: int, last: int) -> list[Any]:
+        if name == "release" and self.catalogue.version == 1:
+            return [RELEASE_OF_VERSION_1] * (last - first)
+        return as_text(self._file["ledger"][name][first:last]).tolist()
+
+    def _messages(self, start: int, stop: int) -> Column:
+        """Only chunks that were written are read. HDF5 would try to write the fill value of the others."""
+        dataset, texts = self._file["message"], np.full(stop - start, "", object)
+        size = dataset.chunks[0]
+        for first in range(start // size * size, stop, size) if dataset.id.get_num_chunks() else ():
+            if dataset.id.get_chunk_info_by_coord((first,)).size:
+                low, high = max(first, start), min(first + size, stop)
+                texts[low - start : high - start] = dataset.asstr()[low:high]
+        return texts
+
+    def records(self, start: int, stop: int, groups: Sequence[str] | None = None) -> Iterator[Record]:
+        layout = self.catalogue.layout
+        wanted = [table for table in layout.tables if groups is None or table.name in groups]
+        for first, last in blocks(np.full(stop - start, self._bytes // len(self.catalogue)), 1):
+            first, last = start + first, start + last
+            columns = self.columns(first, last, ["status", "message", *layout.scalars])
+            values, keys = values_from(layout, columns), self.keys(first, last).tolist()
+            ledger = [self._ledger(name, first, last) for name in LEDGER]
+            tables = [(table, self._parts(table, first, last)) for table in wanted]
+            for k, status in enumerate(columns["status"].tolist()):
+                own = {table.name: parts[k * table.parts : (k + 1) * table.parts] for table, parts in tables}
+                outcome = Outcome(STATUSES.index(status.decode()), columns["message"][k], values[k], own)
+                yield Record(keys[k], outcome, *(column[k] for column in ledger))
+
+    def _parts(self, table: Table, first: int, last: int) -> list[Column]:
+        group = self._file[table.group]
+        offsets = group["offsets"][first * table.parts : last * table.parts + 1]
+        data = np.column_stack([group[column][offsets[0] : offsets[-1]] for column in table.columns])
+        return [data[low:high] for low, high in itertools.pairwise((offsets - offsets[0]).tolist())]
+
+
+class JournalSource:
+    """The tasks that were finished when this was made; the others are pending."""
+
+    writer = "unfinished"
+
+    def __init__(self, output: Path, catalogue: Catalogue, index: Index, compare: Compare) -> None:
+        self.catalogue, self._output, self._index, self._compare = catalogue, output, index, compare
+
+    def statuses(self) -> Column:
+        return self._index.entries["status"]
+
+    def rows_with_messages(self) -> Column:
+        return np.flatnonzero(self._index.entries["message"])
+
+    def columns(self, start: int, stop: int, names: Sequence[str]) -> dict[str, Column]:
+        levels = self.catalogue.levels
+        low, high = start // levels * levels, -(-stop // levels) * levels
+        parts = [empty_columns(self.catalogue)]
+        for first, last in blocks(self._index.entries["length"][low:high], levels):
+            outcomes = [record.outcome for record in self.records(low + first, low + last)]
+            parts.append(assemble(self.catalogue, low + first, outcomes, self._compare))
+        return {name: np.concatenate([part[name] for part in parts])[start - low : stop - low] for name in names}
+
+    def records(self, start: int, stop: int, groups: Sequence[str] | None = None) -> Iterator[Record]:
+        try:
+            for record in self._index.part(start, stop).records(self.catalogue.codec):
+                yield record
+                start += 1
+        except FileNotFoundError:  # the run has finished meanwhile
+            finished = FileSource(self._output)
+            if not np.array_equal(finished.keys(start, stop), self._index.entries["key"][start:stop]):
+                raise InputError(f"{self._output} has changed since it was loaded. Load it again.") from None
+            yield from finished.records(start, stop, groups)
+
+
+def open_source(output: Path, compare: Compare) -> Source:
+    """The unfinished run on this output if there is one, else the file."""
+    folder = RunFolder(output) if output.name else None
+    try:
+        if folder and (run := folder.read()):
+            source = JournalSource(folder.output, run.catalogue, folder.index(run), compare)
+            if folder.is_active:
+                return source
+    except FileNotFoundError:  # the run has finished meanwhile
+        pass
+    return FileSource(output)
+
+
+def as_text(values: Column) -> Column:
+    return values.astype(str) if values.dtype.kind == "S" else values

@@ -1,0 +1,60 @@
+"""The `[output]` table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parspm.inputs.section import Section
+from parspm.job.axes import read_values
+from parspm.model.equation import Equation
+from parspm.model.expression import Expr
+from parspm.model.formula import is_name
+from parspm.model.scope import Scope, Uses
+from parspm.model.states import Interval
+
+_MOST_SNAPSHOTS = 10_000
+
+
+@dataclass(frozen=True)
+class Count:
+    """∫ weight dμ between two limits, over the density read-out of the final state of some species."""
+
+    name: str
+    weight: Expr
+    between: Interval
+    species: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Output:
+    times: tuple[float, ...]
+    samples: int
+    counts: tuple[Count, ...]
+
+
+def read_output(section: Section, equation: Equation, scope: Scope) -> Output:
+    section.allow("times", "samples", "counts")
+    times: Sequence[float] = []
+    if "times" in section and not (isinstance(section.get("times"), list) and not section.get("times")):
+        times = np.unique(read_values("", Section(section.table, section.path, section.files), "times")).tolist()
+    if times and (times[0] < 0 or len(times) > _MOST_SNAPSHOTS):
+        raise section.error("times", f"expected up to {_MOST_SNAPSHOTS:,} times, none of them negative")
+    section.note("times", list(times), [])
+    counts, listed, species = [], section.section("counts"), [s.name for s in equation.species]
+    for name in listed:
+        if not is_name(name):
+            raise listed.error(name, "a name has letters, digits and '_', and starts with no digit")
+        entry = listed.section(name).allow("weight", "between", *(["species"] if species[0] else []))
+        chosen = (
+            (species.index(entry.choice("species", species)),) if "species" in entry else tuple(range(len(species)))
+        )
+        counts.append(
+            Count(
+                name,
+                scope.read(entry, "weight", Uses.X | Uses.TIME, 1),
+                scope.interval(entry, "between", Uses.TIME),
+                chosen,
+            )
+        )
+    return Output(tuple(times), section.integer("samples", 200, most=10**7), tuple(counts))

@@ -1,1 +1,0 @@
-"""Expand a job into tasks, solve one task, and relate finished tasks."""
