@@ -27,6 +27,8 @@ WIDER = [
 # In each stopped run two rows are done, the one with b = 5 has a checkpoint, and the last has not begun.
 DONE, INTERRUPTED = (0, 2), 1
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*holds tasks that parspm")
+
 
 def copied(name):
     """Put a copy in the current folder, and return what the release read from it."""
@@ -226,3 +228,15 @@ def test_a_tolerance_is_met_after_resuming():
     results = run("stopped-tolerance")
     assert results.column("converged").tolist() == [1] * 4
     assert results.column("mass") == pytest.approx([true_mass(b) for b in (4, 5, 6, 7)], rel=1e-5)
+
+
+@pytest.mark.parametrize(("name", "old"), [("ladder", [0, 1, 2, 3, 4, 5]), ("stopped-strang", list(DONE))])
+def test_a_run_that_adds_to_another_releases_tasks_says_so(name, old):
+    copied(name)
+    assert set(parspm.load(f"{name}.h5").ledger()["release"][old]) == {"0.1.0"}
+    swept = {"ladder": [5, 6], "stopped-strang": [4, 5, 6, 7]}[name]
+    for added in ([8], [8, 9]):
+        with pytest.warns(UserWarning, match=r"holds tasks that parspm 0\.1\.0 solved"):
+            releases = run(name, {"sweep.b": swept + added}).ledger()["release"]
+        assert releases[releases == "0.1.0"].index.tolist() == old
+        assert set(releases.drop(old)) == {parspm.__version__}
