@@ -12,7 +12,7 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.errors import InputError, excerpt
-from parspm.model.formula import canonical
+from parspm.inputs.text import canonical
 
 MOST_BYTES = 256 << 20
 _HEADER_LINES = 100

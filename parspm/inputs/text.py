@@ -1,6 +1,7 @@
 """Read the files that people save: any common encoding, any line ending."""
 
 import codecs
+import unicodedata
 from pathlib import Path
 
 from parspm.errors import InputError
@@ -12,6 +13,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTAINERS = {b"PK\x03\x04": "a workbook or zip file", b"\xd0\xcf\x11\xe0": "a workbook", b"\x89HDF": "an HDF5 file"}
+
+
+def canonical(name: str) -> str:
+    """One spelling for names that look alike, such as the micro sign and Greek mu."""
+    return unicodedata.normalize("NFKC", name)
 
 
 def read_text(path: Path, most_bytes: int) -> str:

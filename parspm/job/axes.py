@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from parspm.arrays import Floats, Integers
 from parspm.errors import InputError, excerpt, suggestion
 from parspm.inputs.section import Section, is_list, is_number
-from parspm.model.formula import canonical
+from parspm.inputs.text import canonical
 
 MOST_TASKS = 10_000_000
 LEVEL, SAMPLE = "level", "sample"

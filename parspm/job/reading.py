@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 from parspm.errors import InputError, suggestion
 from parspm.inputs.section import Section
+from parspm.inputs.text import canonical
 from parspm.job.axes import MOST_TASKS, SAMPLE, Axis, read_sweep, task_count
 from parspm.job.document import JobSource
 from parspm.job.ensemble import read_ensemble
 from parspm.job.job import Job, Limits
 from parspm.job.study import Context, Study
-from parspm.model import formula
 from parspm.model.equation import Equation, expressions_in
 from parspm.model.reading import read_equation
 from parspm.model.scope import Scope
@@ -70,13 +70,13 @@ def _check_names(job: Job, axes: Sequence[Axis]) -> None:
 
 def _check_fixed_columns(job: Job, axes: Sequence[Axis]) -> None:
     """An override of something that the job itself varies would otherwise change nothing."""
-    fixed = {formula.canonical(name): value for name, value in job.source.fixed_values().items()}
+    fixed = {canonical(name): value for name, value in job.source.fixed_values().items()}
     if "solver.reconstruct.every" in fixed or "solver.reconstruct.interval" in fixed:  # each replaces the other
         fixed = dict.fromkeys(("solver.reconstruct.every", "solver.reconstruct.interval")) | fixed
     for axis in axes:
         table = "ensemble" if job.ensemble and axis.name == SAMPLE else "sweep"
         for name, values in axis.columns.items():
-            key = formula.canonical(name)
+            key = canonical(name)
             if key in fixed and not job.source.overrides_study(table, name) and values[:2].tolist() != [fixed[key]]:
                 raise InputError(f"[{table}] varies {name}, so the override would change nothing. Set it there.")
 

@@ -8,10 +8,10 @@ import ast
 import functools
 import math
 import re
-import unicodedata
 from collections.abc import Callable, Mapping
 
 from parspm.errors import InputError, excerpt, suggestion
+from parspm.inputs.text import canonical
 from parspm.model.expression import Expr, External, apply, constant, external, folded, number
 from parspm.model.operations import FUNCTIONS
 
@@ -38,11 +38,6 @@ _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Eq: "==", ast.NotEq: "!="}
 _MIRRORED = {ast.Gt: "<", ast.GtE: "<="}
 _SIGNS: dict[type, str] = {ast.Gt: ">", ast.GtE: ">=", ast.USub: "-/1", ast.UAdd: "+/1", ast.Not: "not"}
 _SIGNS.update([(ast.And, "and"), (ast.Or, "or"), *_BINARY.items(), *_COMPARISONS.items()])
-
-
-def canonical(name: str) -> str:
-    """One spelling for names that look alike, such as the micro sign and Greek mu."""
-    return unicodedata.normalize("NFKC", name)
 
 
 def is_name(text: str) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.errors import excerpt
 from parspm.inputs.section import Section, is_list, is_number
+from parspm.inputs.text import canonical
 from parspm.model import formula
 from parspm.model.equation import (
     Birth,
@@ -43,7 +44,7 @@ def read_equation(job: Section) -> tuple[Equation, Scope]:
             scope.bind(name, scope.new_symbol(name, kind))
     for name in tables:
         scope.declare(tables, name)
-        scope.tables[formula.canonical(name)] = read_tabulated(name, tables.section(name))
+        scope.tables[canonical(name)] = read_tabulated(name, tables.section(name))
     observables, integrals = _read_definitions(model, populations, scope)
     environment = {name: _read_environment(variables.section(name), scope) for name in variables}
     species = tuple(_read_species(name, list(populations), section, scope) for name, section in populations.items())
@@ -92,7 +93,7 @@ def _read_definitions(
         uses = Uses.TOTALS if kind == "integrals" else Uses.FIELDS
         scope.bind(name, total(scope.new_symbol(part, uses) for part in parts))
     reported = [name for name, (_, kind, _) in entries.items() if kind == "integrals"]
-    return observables, {name: scope.resolve(formula.canonical(name)) for name in reported}
+    return observables, {name: scope.resolve(canonical(name)) for name in reported}
 
 
 def _read_environment(section: Section, scope: Scope) -> Environment:

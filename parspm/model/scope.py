@@ -8,6 +8,7 @@ from typing import Any
 
 from parspm.errors import InputError, excerpt, suggestion
 from parspm.inputs.section import Section, as_float, is_list, is_number
+from parspm.inputs.text import canonical
 from parspm.model import formula
 from parspm.model.expression import Expr, External, T, constant, external, symbol, walk
 from parspm.model.python_rate import PythonRate
@@ -48,7 +49,7 @@ class Scope:
 
     def declare(self, section: Section, name: str) -> None:
         """Reserve a name, which `bind` or `tables` will give its meaning."""
-        spelt = formula.canonical(name)
+        spelt = canonical(name)
         if not formula.is_name(name) or len(name) > 64:
             raise section.error(name, "a name has up to 64 letters, digits and '_', and starts with no digit")
         if spelt in self._declared:
@@ -62,7 +63,7 @@ class Scope:
         return symbol(name)
 
     def bind(self, name: str, meaning: Expr) -> None:
-        self.meanings[formula.canonical(name)] = meaning
+        self.meanings[canonical(name)] = meaning
 
     def resolve(self, name: str) -> Expr:
         if name in self.meanings:
@@ -140,7 +141,7 @@ def mentions(section: Section, key: str) -> list[str]:
 
 def dependency_order(definitions: Mapping[str, Section]) -> list[str]:
     """The names, each after those that its formula mentions."""
-    written = {formula.canonical(name): name for name in definitions}
+    written = {canonical(name): name for name in definitions}
     graph = {
         name: [written[other] for other in mentions(section, name) if other in written]
         for name, section in sorted(definitions.items(), key=lambda item: item[0])
