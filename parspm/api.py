@@ -15,7 +15,7 @@ from parspm.job.outcome import Outcome, pooled
 from parspm.job.study import Attempt
 from parspm.measures import Measure
 from parspm.model.reading import read_equation
-from parspm.solver.simulation import Supervisor
+from parspm.solver.supervision import Supervisor
 from parspm.studies import read_job
 
 

@@ -13,7 +13,7 @@ from parspm.analysis.orders import compare_levels
 from parspm.analysis.transitions import scanned_parameter, transitions_along
 from parspm.errors import InputError, suggestion
 from parspm.job.axes import LEVEL, SAMPLE, Column, input_columns
-from parspm.job.outcome import DONE, FAILED, STATUSES, Outcome, pooled
+from parspm.job.outcome import ATOMS, DONE, FAILED, STATUSES, Outcome, pooled
 from parspm.measures import Measure
 from parspm.store.catalogue import Catalogue
 from parspm.store.columns import MISSING, column_names
@@ -106,7 +106,9 @@ class Results:
 
     def outcomes(self, group: str, start: int = 0, stop: int | None = None) -> Iterator[Outcome]:
         """Each task's tables of one group, read in blocks."""
-        records = self._source.records(start, len(self) if stop is None else stop, [group, "species"])
+        records = self._source.records(
+            start, len(self) if stop is None else stop, [group, ATOMS.get(group, group), "species"]
+        )
         return (record.outcome for record in records)
 
     def _done(self, row: int, group: str) -> Outcome:

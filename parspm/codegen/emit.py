@@ -32,7 +32,9 @@ from parspm.codegen import work as w
 # Where each scalar lies in `values`, and each count or address in `work`.
 {places}'''
 _LOCALS = "math np w abs range work start stop sums values rows stride routines totals i j point sound total"
-_FIXED_REGISTERS = {getattr(work, name): name for name in ("CELLS", "ARRIVALS", "DUE", "LATTICE", "STRIDE")}
+_FIXED_REGISTERS = {
+    getattr(work, name): name for name in ("CELLS", "ARRIVALS", "DUE", "LATTICE", "NODES", "POINTS", "COHORTS")
+}
 _PREAMBLE = "values, rows, stride = reals(work[w.VALUES]), reals(work[w.ROWS]), work[w.STRIDE]"
 
 

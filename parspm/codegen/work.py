@@ -15,6 +15,10 @@ number for each particle in each row.
     SAMPLE_STEPS,
     SAMPLE_TIMES,
     SERIES,
+    STRETCH_FIRSTS,  # of the time grid: the first step of each stretch, its time and its length
+    STRETCH_TIMES,
+    STRETCH_LENGTHS,
+    NODES,  # of a continuous kernel on [0, 1], and then their weights
     # Sizes.
     STRIDE,  # items from one row to the next
     SPECIES,
@@ -23,8 +27,11 @@ number for each particle in each row.
     CELLS,  # of the reconstruction
     EVERY,  # steps between reconstructions, or 0 to go by INTERVAL
     ARRIVALS,  # particles that stand for a density of immigrants
+    POINTS,  # of a continuous kernel
+    COHORTS,  # the most that a species keeps, or 0 for all
     # Progress.
     STEP,
+    STRETCH,
     NEXT_SAMPLE,
     DUE,  # whether this step ends with a reconstruction
     SITE,  # the check that failed
@@ -37,11 +44,11 @@ number for each particle in each row.
     SOURCE_COUNT,
     # Each species' particle count starts here.
     COUNTS,
-) = range(27)
+) = range(34)
 
 #: The first slots of `values`, by their symbols.
-FIXED_VALUES = ("@time", "@h", "@dt", "@interval", "@merge", "t")
-TIME, H, DT, INTERVAL, MERGE, CLOCK = range(len(FIXED_VALUES))
+FIXED_VALUES = ("@time", "@h", "@interval", "@merge", "t")
+TIME, H, INTERVAL, MERGE, CLOCK = range(len(FIXED_VALUES))
 
 #: The first entries of the table of routines.
 STEP_ROUTINE, TIDY_ROUTINE, SAMPLE_ROUTINE = range(3)

@@ -16,8 +16,8 @@ from parspm.job.document import JobLike
 from parspm.job.job import Job
 from parspm.job.study import Attempt
 from parspm.job.tasks import Tasks
-from parspm.solver.schedule import split_time
-from parspm.solver.simulation import Simulation, State, Supervisor
+from parspm.solver.simulation import Simulation
+from parspm.solver.supervision import State, Supervisor
 from parspm.store.records import Codec, Record
 
 _MOST_CLASSES, _MOST_TRIALS, _SECONDS_FOR_A_TRIAL = 12, 8, 1.0
@@ -62,7 +62,7 @@ class _Stopwatch(Supervisor):
         self.simulation: Simulation | None = None
 
     def pulse(self, state: Callable[[], State], simulation: Simulation | None = None) -> None:
-        if simulation is None:
+        if simulation is None or simulation.step > simulation.schedule.grid.steps:  # off any schedule
             if time.perf_counter() - self.began > _SECONDS_FOR_A_TRIAL:
                 self.simulation = None
                 raise _TimeIsUp
@@ -79,7 +79,7 @@ class _Stopwatch(Supervisor):
         assert self.simulation
         settings = self.simulation.settings
         seconds, steps, population = np.array(self.marks[(len(self.marks) - 1) // 2 :], float).T
-        remaining = split_time(settings.t_end, settings.dt)[0] - steps[-1]
+        remaining = self.simulation.schedule.grid.steps - steps[-1]
         typical = float(np.trapezoid(population, steps) / (steps[-1] - steps[0])) + 100
         last = mean = typical
         if not settings.variant.reconstruction.is_unconditional and (np.diff(population) > 0).all():

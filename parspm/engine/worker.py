@@ -12,7 +12,8 @@ from parspm.errors import InputError, LimitError, Stopped, TaskError
 from parspm.job.outcome import FAILED, Outcome
 from parspm.job.study import Attempt
 from parspm.job.tasks import Task, Tasks
-from parspm.solver.simulation import Simulation, State, Supervisor
+from parspm.solver.simulation import Simulation
+from parspm.solver.supervision import State, Supervisor
 from parspm.store.folder import RunFolder
 from parspm.store.journal import Journal
 from parspm.store.records import Record
@@ -97,7 +98,9 @@ class Worker(Supervisor):
         )
 
     def _failure(self, task: Task, message: str) -> Outcome:
-        return Outcome(FAILED, message, {} if task.settings.tolerance else {"dt": task.settings.dt})
+        return Outcome(
+            FAILED, message, {} if task.settings.tolerance or not task.settings.dt else {"dt": task.settings.dt}
+        )
 
     def _check_recall(self) -> None:
         SIGNALS.check()

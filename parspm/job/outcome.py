@@ -14,6 +14,8 @@ from parspm.measures import Measure
 
 STATUSES = ("pending", "done", "failed")
 PENDING, DONE, FAILED = range(3)
+#: For a table of particles, the table that lists which of them are observed cohorts.
+ATOMS = {"final": "final_atoms", "snapshots": "snapshots_atoms"}
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,14 @@ class Outcome:
     def measures(self, group: str = "final") -> list[Measure]:
         """The group's parts as measures."""
         (species,) = self.tables["species"]
-        return [
-            Measure.trusted(part[:, 0].copy(), part[:, 1].copy(), (float(low), float(high)), bool(atomic))
-            for k, part in enumerate(self.tables.get(group, ()))
-            for low, high, atomic in [species[k % len(species)]]
-        ]
+        found, atoms = [], self.tables.get(ATOMS.get(group, ""))
+        for k, part in enumerate(self.tables.get(group, ())):
+            (low, high, atomic), marks = species[k % len(species)].tolist(), None
+            if atoms and len(atoms[k]):
+                marks = np.zeros(len(part), bool)
+                marks[atoms[k][:, 0].astype(int)] = True
+            found.append(Measure.trusted(part[:, 0].copy(), part[:, 1].copy(), (low, high), bool(atomic), marks))
+        return found
 
     def snapshots(self, layout: Layout, species: str | None) -> dict[float, Measure]:
         """The state at each of the layout's times that the task reached."""
@@ -64,10 +69,15 @@ def pooled(measures: Sequence[Measure], names: Sequence[str], species: str | Non
         return measures[0]
     positions, masses = (np.concatenate([getattr(m, part) for m in measures]) for part in ("positions", "masses"))
     domain = min(m.domain[0] for m in measures), max(m.domain[1] for m in measures)
-    return Measure(positions, masses, domain, all(m.atomic for m in measures)).sorted()
+    atoms = np.concatenate([m.known_atoms for m in measures])
+    return Measure(positions, masses, domain, all(m.atomic for m in measures), atoms).sorted()
 
 
 def as_table(measure: Measure) -> Floats:
     table = np.empty((len(measure.positions), 2))
     table[:, 0], table[:, 1] = measure.positions, measure.masses
     return table
+
+
+def atoms_table(measure: Measure) -> Floats:
+    return np.empty((0, 1)) if measure.atoms is None else np.flatnonzero(measure.atoms).astype(float)[:, None]

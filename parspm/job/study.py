@@ -11,8 +11,9 @@ from parspm.job.layout import Layout
 from parspm.job.outcome import Outcome
 from parspm.model.equation import Equation
 from parspm.model.scope import Scope
+from parspm.solver.grid import TimeGrid
 from parspm.solver.settings import Settings
-from parspm.solver.simulation import State, Supervisor
+from parspm.solver.supervision import State, Supervisor
 from parspm.solver.tracking import Tracker
 
 
@@ -25,13 +26,17 @@ class Context:
     scope: Scope
     axes: Sequence[Axis]
 
+    def sets(self, key: str) -> bool:
+        """Whether the job gives or varies a key of `[solver]`."""
+        return key in self.root.section("solver") or any(f"solver.{key}" in axis.columns for axis in self.axes)
+
 
 @dataclass(frozen=True)
 class Attempt:
     """A task on its way through the studies, each of which may change it for those inside.
 
     `saved` is a checkpoint to go on from, and `progress` gives what the studies outside add to the next one.
-    Each of `trackers` makes one more tracker for a simulation with the given settings.
+    Each of `trackers` makes one more tracker for a simulation with the given settings and steps.
     """
 
     parameters: Mapping[str, float]
@@ -39,7 +44,7 @@ class Attempt:
     supervisor: Supervisor
     saved: State | None = None
     progress: Callable[[], State] = dict
-    trackers: Sequence[Callable[[Settings], Tracker]] = ()
+    trackers: Sequence[Callable[[Settings, TimeGrid], Tracker]] = ()
 
 
 Solve = Callable[[Attempt], Outcome]

@@ -141,6 +141,8 @@ class Tasks:
         equation = self.job.equation
         if settings.tolerance:
             return (1 + settings.t_end) * 1e4 / math.sqrt(settings.tolerance)
+        if not settings.dt:
+            return (1 + settings.t_end) * 1e3 * settings.refinement**2
         steps, particles = settings.t_end / settings.dt, float(settings.particles)
         if not all(map(equation.is_closed, range(len(equation.species)))):
             unchecked = not settings.variant.reconstruction.is_unconditional and not equation.multiplies(0)

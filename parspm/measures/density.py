@@ -46,13 +46,24 @@ class Density:
         return Readout(edges, self.cell_masses(edges), np.empty(0), np.empty(0))
 
     def cell_masses(self, edges: Floats) -> Floats:
-        """The integral over each cell. Pieces are halved where the density jumps or is singular."""
+        """The integral over each cell."""
+        return self._integrals(edges)[0]
+
+    def cohorts(self, edges: Floats) -> Measure:
+        """One particle for each cell, with its integral at its centre of mass."""
+        masses, moments = self._integrals(edges)
+        with np.errstate(all="ignore"):
+            centres = np.where(masses > 0, edges[:-1] + moments / masses, edges[:-1])
+        return Measure(np.clip(centres, edges[:-1], edges[1:]), masses, self.support)
+
+    def _integrals(self, edges: Floats) -> tuple[Floats, Floats]:
+        """Each cell's mass, and its moment about its low edge. Pieces are halved where the density is rough."""
         owner, low, high = _pieces(edges, _FEWEST_PIECES)
-        piece = self._rule(low, high)
+        piece, lever = self._rule(low, high)
         if np.mean(piece > 1e-16 * piece.max()) < _NARROW:
             owner, low, high = _pieces(edges, _PIECES_IN_A_SEARCH)
-            piece = self._rule(low, high)
-        masses, pieces = np.zeros(len(edges) - 1), len(owner)
+            piece, lever = self._rule(low, high)
+        (masses, moments), pieces = np.zeros((2, len(edges) - 1)), len(owner)
         for halvings in range(_MOST_HALVINGS + 1):
             with np.errstate(invalid="ignore"):
                 check = (high - low) / 2 * (self._sampled(low, high, _CHECK_NODES) * _CHECK_WEIGHTS).sum(axis=1)
@@ -67,19 +78,20 @@ class Density:
                 raise InputError(f"the density cannot be integrated accurately near x = {where:.6g}")
             rough &= ~last
             masses += np.bincount(owner[~rough], piece[~rough], len(masses))
+            moments += np.bincount(owner[~rough], (lever + piece * (low - edges[owner]))[~rough], len(masses))
             if not rough.any():
                 break
             owner, middle = np.tile(owner[rough], 2), (low[rough] + high[rough]) / 2
             low, high = np.append(low[rough], middle), np.append(middle, high[rough])
-            piece = self._rule(low, high)
-        return np.maximum(masses, 0.0)
+            piece, lever = self._rule(low, high)
+        return np.maximum(masses, 0.0), moments
 
     def _sampled(self, low: Floats, high: Floats, nodes: Floats) -> Floats:
         points = _points(low, high, nodes).ravel()
         return np.broadcast_to(np.asarray(self.function(points), float), points.shape).reshape(-1, len(nodes))
 
-    def _rule(self, low: Floats, high: Floats) -> Floats:
-        """Gauss's rule on each piece, from samples that must be sound."""
+    def _rule(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """Gauss's rule for each piece's mass and its moment about `low`, from samples that must be sound."""
         values = self._sampled(low, high, _NODES)
         bad = ~np.isfinite(values)
         if not bad.any():
@@ -87,7 +99,8 @@ class Density:
         if bad.any():
             value, where = values[bad][0], _points(low, high, _NODES)[bad][0]
             raise InputError(f"the density is {value:.6g} at x = {where:.6g}; it must be finite and not negative")
-        return (high - low) / 2 * (values * _WEIGHTS).sum(axis=1)
+        half, weighted = (high - low) / 2, values * _WEIGHTS
+        return half * weighted.sum(axis=1), half * half * (weighted * (_NODES + 1)).sum(axis=1)
 
 
 def _points(low: Floats, high: Floats, nodes: Floats) -> Floats:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from parspm.arrays import Floats
 from parspm.errors import InputError
@@ -17,13 +17,14 @@ class Measure:
     """The measure μ = Σ masses[i] δ(positions[i]) on `domain`.
 
     `atomic` says that every particle is a true atom, such as a cohort given by the user, and not a
-    sample of a density.
+    sample of a density. Otherwise `atoms` may mark those particles that are known to be.
     """
 
     positions: Floats
     masses: Floats
     domain: tuple[float, float]
     atomic: bool
+    atoms: NDArray[np.bool_] | None
 
     def __init__(
         self,
@@ -31,19 +32,31 @@ class Measure:
         masses: ArrayLike,
         domain: tuple[float, float] = (-math.inf, math.inf),
         atomic: bool = False,
+        atoms: ArrayLike | None = None,
     ) -> None:
         x, m = np.ascontiguousarray(positions, np.float64), np.ascontiguousarray(masses, np.float64)
         if x.ndim != 1 or x.shape != m.shape:
             raise InputError(f"positions and masses must be flat and of one length, not {x.shape} and {m.shape}")
         if not (np.isfinite(x).all() and np.isfinite(m).all() and (m >= 0).all()):
             raise InputError("positions must be finite, and masses finite and not negative")
-        self.__dict__.update(positions=x, masses=m, domain=(float(domain[0]), float(domain[1])), atomic=atomic)
+        marks = None if atoms is None else np.asarray(atoms, bool)
+        if marks is not None and marks.shape != x.shape:
+            raise InputError(f"atoms must have one flag for each particle, not the shape {marks.shape}")
+        ends = float(domain[0]), float(domain[1])
+        self.__dict__.update(positions=x, masses=m, domain=ends, atomic=atomic, atoms=marks)
 
     @classmethod
-    def trusted(cls, positions: Floats, masses: Floats, domain: tuple[float, float], atomic: bool) -> "Measure":
+    def trusted(
+        cls,
+        positions: Floats,
+        masses: Floats,
+        domain: tuple[float, float],
+        atomic: bool,
+        atoms: NDArray[np.bool_] | None = None,
+    ) -> "Measure":
         """A measure from arrays that are known to be sound, without the cost of checking them."""
         measure = object.__new__(cls)
-        measure.__dict__.update(positions=positions, masses=masses, domain=domain, atomic=atomic)
+        measure.__dict__.update(positions=positions, masses=masses, domain=domain, atomic=atomic, atoms=atoms)
         return measure
 
     def __len__(self) -> int:
@@ -62,6 +75,10 @@ class Measure:
         return self._average((self.positions - self.mean) ** 2)
 
     @property
+    def known_atoms(self) -> NDArray[np.bool_]:
+        return np.full(len(self), self.atomic) if self.atomic or self.atoms is None else self.atoms
+
+    @property
     def fills_domain(self) -> bool:
         """False where the domain is unbounded, or so far beyond all positions that it only stands for that."""
         return self.domain[1] - self.domain[0] <= 50 * float(np.abs(self.positions).max(initial=0.0))
@@ -72,7 +89,8 @@ class Measure:
     def sorted(self) -> "Measure":
         """The same particles by rising position."""
         order = np.argsort(self.positions, kind="stable")
-        return Measure(self.positions[order], self.masses[order], self.domain, self.atomic)
+        atoms = None if self.atoms is None else self.atoms[order]
+        return Measure(self.positions[order], self.masses[order], self.domain, self.atomic, atoms)
 
     def density(self) -> Readout:
         """The particles read as a density, to second order. True atoms stay atoms."""

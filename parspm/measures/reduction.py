@@ -10,13 +10,15 @@ import math
 import numpy as np
 
 from parspm.measures.sorting import sort_particles
-from parspm.native.elementary import clamp
+from parspm.native.elementary import clamp, log
 from parspm.native.intrinsics import accumulate, offset
 from parspm.native.jit import Pointer, inline, kernel
 
 SPARE_ROWS = 7
 #: A particle within this fraction of a cell below an edge is on it, whatever rounding did.
 EDGE = 1e-10
+#: A positive domain whose ends are this many times apart is one of several decades.
+WIDE = 1e3
 
 
 @inline
@@ -82,10 +84,16 @@ def to_gauss_points(
     x: Pointer, m: Pointer, count: int, cells: int, low: float, high: float, spare: Pointer, stride: int
 ) -> int:
     """Each cell's two-point Gauss rule: four moments kept, with positive masses inside the cell."""
+    assign_cells(x, m, count, cells, low, high, spare)
+    return gauss_rules(x, m, count, cells, spare, stride)
+
+
+@kernel
+def gauss_rules(x: Pointer, m: Pointer, count: int, cells: int, spare: Pointer, stride: int) -> int:
+    """As `to_gauss_points`, with each particle's cell given in the first spare row."""
     owner, mass, mean = spare, offset(spare, stride), offset(spare, 2 * stride)
     second, third = offset(spare, 3 * stride), offset(spare, 4 * stride)
     first, last = offset(spare, 5 * stride), offset(spare, 6 * stride)
-    _assign_cells(x, m, count, cells, low, high, owner)
     for cell in range(cells):
         mass[cell] = mean[cell] = second[cell] = third[cell] = 0.0
         first[cell], last[cell] = math.inf, -math.inf
@@ -123,7 +131,18 @@ def to_gauss_points(
 
 
 @kernel
-def _assign_cells(x: Pointer, m: Pointer, count: int, cells: int, low: float, high: float, out: Pointer) -> None:
+def assign_cells(x: Pointer, m: Pointer, count: int, cells: int, low: float, high: float, out: Pointer) -> None:
+    """On a domain of several decades, the cells are laid out in the logarithm of the state."""
+    if low > 0 and high >= WIDE * low:
+        for i in range(count):
+            out[i] = log(x[i])
+        _follow_mass(out, m, count, cells, log(low), log(high), out)
+    else:
+        _follow_mass(x, m, count, cells, low, high, out)
+
+
+@kernel
+def _follow_mass(x: Pointer, m: Pointer, count: int, cells: int, low: float, high: float, out: Pointer) -> None:
     """Equal cells, if the population fills its domain. Otherwise up to half of the cells, and on an
     unbounded domain all, follow the bulk of the mass and widen away from it."""
     total = moment = spread = 0.0

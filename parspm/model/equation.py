@@ -19,7 +19,10 @@ from parspm.model.states import STATE, Interval, StateSpace
 
 @dataclass(frozen=True)
 class Birth:
-    """Offspring at `rate` (β) join species `into`: `at` one state, or spread by `kernel` over `support`."""
+    """Offspring at `rate` (β) join species `into`: `at` one state, or spread by `kernel` over `support`.
+
+    A kernel is taken at `points` points or, if that is 0, is continuous.
+    """
 
     key: str
     rate: Expr
@@ -33,6 +36,15 @@ class Birth:
     def spreads(self) -> bool:
         """Whether the offspring's state varies with the parent's."""
         return self.at is None or STATE.occurs_in(self.at)
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.points == 0
+
+    @functools.cached_property
+    def is_pooled(self) -> bool:
+        """Whether all parents' offspring share one continuous distribution, and so can be spread together."""
+        return self.is_continuous and not any(map(STATE.occurs_in, expressions_in((self.kernel, self.support))))
 
 
 @dataclass(frozen=True)
@@ -138,9 +150,20 @@ class Equation:
         return any(birth.spreads for birth in self.births_into(index)) or any(a.at is None for a in arrivals)
 
     @functools.cached_property
-    def fan_out(self) -> int:
-        """The most particles that one parent makes at a time."""
-        return max(sum(birth.points for birth in species.births if birth.spreads) for species in self.species)
+    def births(self) -> list[Birth]:
+        return [birth for species in self.species for birth in species.births]
+
+    def fan_out(self, points: int) -> int:
+        """The most particles that one parent makes at a time, with that many for a continuous kernel."""
+        return max(
+            sum(birth.points or points for birth in species.births if birth.spreads and not birth.is_pooled)
+            for species in self.species
+        )
+
+    def has_one_birth_state(self, index: int) -> bool:
+        """Whether all newcomers to the species start at the same fixed state."""
+        states = [birth.at for birth in self.births_into(index)] + [one.at for one in self.species[index].immigration]
+        return not self.multiplies(index) and len({at.digest for at in states if at}) == 1
 
     def is_closed(self, index: int) -> bool:
         """Whether the species never gains a particle."""
@@ -155,6 +178,11 @@ class Equation:
         fixed = all(at is not None and at.names <= self.parameters.keys() for at in states)
         return not states or (fixed and not species.moves)
 
+    def has_cohorts(self, index: int) -> bool:
+        """Whether the species starts from true atoms, which then live among samples of a density."""
+        start = self.species[index].initial
+        return isinstance(start, InitialParticles) and len(start.masses) > 0 and not self.is_atomic(index)
+
     def needs(self, *expressions: Expr) -> set[str]:
         """All symbols that the expressions depend on, through observables too."""
         names = set().union(*(expr.names for expr in expressions))
@@ -164,10 +192,25 @@ class Equation:
         return names
 
     @functools.cached_property
+    def _rates(self) -> list[Expr]:
+        parts = [(s.growth, s.mortality, s.births, s.immigration) for s in self.species]
+        return expressions_in((parts, [e.rate for e in self.environment.values()]))
+
+    @functools.cached_property
     def drivers(self) -> set[str]:
         """The symbols that the dynamics depend on."""
-        parts = [(s.growth, s.mortality, s.births, s.immigration) for s in self.species]
-        return self.needs(*expressions_in((parts, [e.rate for e in self.environment.values()])))
+        return self.needs(*self._rates)
+
+    @functools.cached_property
+    def dynamics(self) -> list[Expr]:
+        """Every formula that the dynamics depend on."""
+        return [*self._rates, *(o.formula for name, o in self.observables.items() if name in self.drivers)]
+
+    def formulas_of(self, index: int) -> list[Expr]:
+        """The formulas that are evaluated at the species' particles, reported integrals included."""
+        species = self.species[index]
+        weights = [o.formula for o in self.observables.values() if o.species == index and o.kind != "interactions"]
+        return [species.growth, species.mortality, *expressions_in([(b.rate, b.at) for b in species.births]), *weights]
 
     @property
     def is_linear(self) -> bool:

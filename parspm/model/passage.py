@@ -8,16 +8,19 @@ Splitting the step at the crossing restores second order.
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from parspm.model.expression import ONE, ZERO, Expr, T, apply, constant, named, substitute, walk, where
+from parspm.model.expression import ONE, ZERO, Expr, T, apply, constant, external, named, substitute, walk, where
 from parspm.model.states import STATE, X
+from parspm.model.structure import is_jump
 
 _NEVER = constant(2)
 
 
 def switches(expr: Expr, moving: bool) -> list[Expr]:
-    """The terms whose sign decides a comparison that time, or a moving particle, can flip."""
+    """The parts that jump as time passes or a particle moves: comparisons, and `floor` and step tables in the state."""
     flipping = {STATE.own, "t"} if moving else {"t"}
-    return [n.args[1] - n.args[0] for n in walk(expr) if n.op in ("<", "<=") and not n.names.isdisjoint(flipping)]
+    jumps = [node for node in walk(expr) if is_jump(node) and not node.names.isdisjoint(flipping)]
+    # Steps end where the others jump in time alone.
+    return [node for node in jumps if node.is_test or (moving and STATE.occurs_in(node))]
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Passage:
         """origin + factor·(the rate's mean over both sides of the first crossing); `otherwise` without one."""
         crossing = _NEVER
         for switch in switches(rate, self.travel is not None):
-            before, after = self._at(switch, constant(0), False), self._at(switch, constant(1), False)
+            before, after = self._sides(switch)
             flips = (before * after <= 0) & apply("!=", before, after)
             crossing = apply("min", crossing, where(flips, before / (before - after), _NEVER))
         if crossing is _NEVER:
@@ -46,6 +49,21 @@ class Passage:
         first, second = self._at(rate, 0.5 * crossing, True), self._at(rate, 0.5 * (1 + crossing), True)
         mean = where(crossing > 0, crossing * first, 0) + where(crossing < 1, (1 - crossing) * second, 0)
         return where(crossing <= 1, origin + factor * mean, otherwise)
+
+    def _sides(self, switch: Expr) -> tuple[Expr, Expr]:
+        """How far the switch is past a jump at the two ends of the passage. The signs differ if it crosses one."""
+        argument = switch.args[1] - switch.args[0] if switch.is_test else switch.args[0]
+        before, after = self._at(argument, constant(0), False), self._at(argument, constant(1), False)
+        if switch.is_test:
+            return before, after
+        higher = apply("max", before, after)
+        if switch.op == "external":
+            edge = higher - external(switch.value.overshoot, higher)
+            if switch.value.outside != "periodic":
+                edge = apply("min", edge, switch.value.points[-1])
+        else:
+            edge = apply("floor", higher)
+        return before - edge, after - edge
 
     def _at(self, expr: Expr, fraction: Expr, held: bool) -> Expr:
         x = self.start + fraction * self.travel if self.travel else self.start

@@ -135,7 +135,7 @@ def _read_birth(section: Section, names: list[str], parent: str, domain: Interva
         return Birth(section.path, rate, into, at=named("offspring", scope.read(section, "at", Uses.LOCAL)))
     if names[into] != parent:
         section.get("support")
-    kernel, points = scope.read(section, "kernel", Uses.PAIR), section.integer("points", most=MOST_KERNEL_POINTS)
+    kernel, points = scope.read(section, "kernel", Uses.PAIR), section.integer("points", 0, most=MOST_KERNEL_POINTS)
     support = _bounded_support(section, domain, scope, Uses.LOCAL)
     return Birth(section.path, rate, into, kernel=named("kernel", kernel), support=support, points=points)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence, Set
 from parspm.model.expression import ONE, ZERO, Expr, walk, where
 from parspm.model.operations import OPERATIONS
 from parspm.model.states import STATE, X
+from parspm.model.tabulated import Tabulated
 
 
 def affine_parts(expr: Expr) -> tuple[Expr, Expr] | None:
@@ -47,6 +48,12 @@ def transcendental_depth(expressions: Sequence[Expr], varying: Set[str]) -> int:
         if not node.names.isdisjoint(varying):
             depth[node] += {"exp": 1, "exprel": 1, "log": 1, "tanh": 1, "power": 2}.get(node.op, 0)
     return max(depth.values(), default=0)
+
+
+def is_jump(node: Expr) -> bool:
+    """Whether the node is one of those through which a formula is seen to jump."""
+    is_step_table = isinstance(node.value, Tabulated) and node.value.is_stepped
+    return node.op in ("<", "<=", "floor", "ceil") or is_step_table
 
 
 def has_jumps(expressions: Sequence[Expr], constants: frozenset[str]) -> bool:

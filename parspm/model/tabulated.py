@@ -34,6 +34,28 @@ class Tabulated:
         """How far past an end rounding may put an argument."""
         return 1e-12 * float(np.abs(self.points).max())
 
+    @property
+    def is_stepped(self) -> bool:
+        return not self.slopes.any()
+
+    @property
+    def pieces(self) -> int:
+        """In one period. The last point of a periodic table is the first of the next round."""
+        return len(self.points) - 1 if self.outside == "periodic" else len(self.points)
+
+    def piece(self, given: Any) -> Any:
+        """The number of the last point at or below the argument, counted on through the periods."""
+        first, period = self.points[0], self.points[-1] - self.points[0]
+        rounds = np.nan_to_num(np.floor((given - first) / period)) if self.outside == "periodic" else 0.0
+        within = np.searchsorted(self.points, given - rounds * period, side="right") - 1
+        return np.clip(within, 0, self.pieces - 1) + np.clip(rounds, -1e12, 1e12).astype(np.int64) * self.pieces
+
+    @functools.cached_property
+    def overshoot(self) -> "Tabulated":
+        """How far an argument is past the last point at or below it, within the table's range."""
+        outside = "periodic" if self.outside == "periodic" else "hold"
+        return Tabulated(self.name, self.points, np.zeros(len(self.points)), np.ones(len(self.points)), outside)
+
     def __call__(self, *arguments: Any) -> Any:
         (given,) = arguments
         first, last = self.points[0], self.points[-1]

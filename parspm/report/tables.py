@@ -106,7 +106,7 @@ def remarks(results: Results) -> Sequence[str]:
     tally = ", ".join(f"{counts[status]:,} {status}" for status in ("done", "failed", "pending") if counts[status])
     warned = len(rows) - counts["failed"]
     if warned:
-        tally += f"; {warned:,} did not reach the tolerance"
+        tally += f"; {warned:,} with a warning"
     return [*lines, f"tasks: {tally}"]
 
 

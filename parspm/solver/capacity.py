@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from parspm.errors import SizeError
 from parspm.model.equation import Equation
+from parspm.solver.kernels.cohorts import MOST_BREAKS
 from parspm.solver.settings import Settings
 
 # Within a step, before any reconstruction, the count may pass the limit by this factor.
@@ -41,8 +42,7 @@ class ParticleBound:
 
 @functools.lru_cache(maxsize=64)
 def particle_bound(equation: Equation, settings: Settings) -> ParticleBound:
-    births = [birth for species in equation.species for birth in species.births]
     arrivals = [arrival for species in equation.species for arrival in species.immigration]
     factor, extra = settings.variant.scheme.particle_bound(equation, settings)
-    sources = tuple([birth.key for birth in births] + [arrival.key for arrival in arrivals])
-    return ParticleBound(factor, extra + 2 * settings.cells + 1, settings.max_particles, sources)
+    sources = tuple([birth.key for birth in equation.births] + [arrival.key for arrival in arrivals])
+    return ParticleBound(factor, extra + 2 * (settings.cells + MOST_BREAKS) + 1, settings.max_particles, sources)

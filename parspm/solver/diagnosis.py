@@ -37,10 +37,10 @@ def _explained(space: Workspace, cause: Cause, when: str) -> str | None:
     if math.isnan(value) and (reason := _outside_table(cause.value, here)):
         return f"{cause.key} is undefined {place}: {reason}"
     limit = cause.bound / abs(value) if value else math.inf
-    return cause.message.format(key=cause.key, value=f"{value:.6g}", place=place, limit=_rounded_down(limit))
+    return cause.message.format(key=cause.key, value=f"{value:.6g}", place=place, limit=rounded_down(limit))
 
 
-def _rounded_down(value: float) -> str:
+def rounded_down(value: float) -> str:
     if not 0 < value < math.inf:
         return f"{value:g}"
     unit = 10.0 ** (math.floor(math.log10(value)) - 1)

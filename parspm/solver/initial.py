@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,12 +41,30 @@ def start_parameters(equation: Equation) -> tuple[str, ...]:
     return tuple(sorted(equation.needs(*expressions_in(parts)) & equation.parameters.keys()))
 
 
-def make_start(equation: Equation, parameters: Mapping[str, float], particles: int) -> Start:
-    return _start(equation, tuple(parameters[name] for name in start_parameters(equation)), particles)
+def make_start(
+    equation: Equation,
+    parameters: Mapping[str, float],
+    particles: int,
+    edges: Sequence[Floats | None] = (),
+) -> Start:
+    """A density is cut at the species' `edges`, each cell's mass at its centre of mass. Without them it is cut into
+    equal cells, each with its mass at its midpoint.
+    """
+    cuts = tuple(None if own is None else own.tobytes() for own in edges) or (None,) * len(equation.species)
+    return _start(equation, tuple(parameters[name] for name in start_parameters(equation)), particles, cuts)
+
+
+def initial_support(equation: Equation, index: int, values: Mapping[str, float]) -> tuple[float, float] | None:
+    """That of the species' initial density, if it has one."""
+    species = equation.species[index]
+    if not isinstance(species.initial, InitialDensity) or species.initial.density is ZERO:
+        return None
+    support = interval_values(species.initial.support, values, f"{species.key}.initial: support")
+    return support if math.isfinite(support[1] - support[0]) else None
 
 
 @functools.lru_cache(maxsize=16)
-def _start(equation: Equation, used: tuple[float, ...], particles: int) -> Start:
+def _start(equation: Equation, used: tuple[float, ...], particles: int, cuts: tuple[bytes | None, ...]) -> Start:
     values = dict(zip(start_parameters(equation), used, strict=True)) | {"t": 0.0}
     environment = {name: float(evaluate(v.initial, values)) for name, v in equation.environment.items()}
     for name, value in environment.items():
@@ -56,7 +74,7 @@ def _start(equation: Equation, used: tuple[float, ...], particles: int) -> Start
     for index, species in enumerate(equation.species):
         domain = _rising(*species.space.bounds(values), f"{species.key}.domain")
         try:
-            x, m = _particles(species, domain, values, particles)
+            x, m = _particles(species, domain, values, particles, cuts[index])
         except InputError as error:
             raise InputError(f"{species.key}.initial: {error}") from None
         ends |= dict(zip([bound.value for bound in bounds(index)], [*domain, domain_slack(domain)], strict=True))
@@ -80,7 +98,7 @@ def formula_density(formula: Expr, support: tuple[float, float], values: Mapping
 
 
 def _particles(
-    species: Species, domain: tuple[float, float], values: Mapping[str, float], count: int
+    species: Species, domain: tuple[float, float], values: Mapping[str, float], count: int, edges: bytes | None
 ) -> tuple[Floats, Floats]:
     initial, slack = species.initial, domain_slack(domain)
     if isinstance(initial, InitialDensity):
@@ -88,7 +106,8 @@ def _particles(
         _check_inside(np.array(support), domain, slack, "the support's end")
         if initial.density is ZERO:
             return np.empty(0), np.empty(0)
-        measure = formula_density(initial.density, support, values).particles(count)
+        density = formula_density(initial.density, support, values)
+        measure = density.particles(count) if edges is None else density.cohorts(np.frombuffer(edges))
         return measure.positions, measure.masses
     x, m = (
         column if isinstance(column, np.ndarray) else np.array([evaluate(item, values) for item in column], float)

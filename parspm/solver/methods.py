@@ -18,6 +18,9 @@ class Scheme(abc.ABC):
     order: int
     #: Whether a step adds one generation of offspring straight to the population, as the lattice path needs.
     suits_lattice = False
+    #: Whether it keeps its order at jumps and edges. Then steps and first cells are cut where a rate jumps, first
+    #: cells follow the mass, and samples read particles as cells.
+    fits_features = False
 
     def objection(self, equation: Equation) -> str | None:
         """Why the scheme cannot solve this model, if it cannot."""
@@ -25,9 +28,11 @@ class Scheme(abc.ABC):
 
     def particle_bound(self, equation: Equation, settings: "Settings") -> tuple[int, int]:
         """A step turns n particles into at most factor·n + extra. This is for one generation of offspring."""
-        births = [birth for species in equation.species for birth in species.births]
         arrivals = [arrival for species in equation.species for arrival in species.immigration]
-        return 1 + equation.fan_out, len(births) + sum(settings.particles if one.support else 1 for one in arrivals)
+        born = sum(settings.pooled_points if birth.is_pooled else 1 for birth in equation.births)
+        return 1 + equation.fan_out(settings.points), born + sum(
+            settings.particles if one.support else 1 for one in arrivals
+        )
 
     @abc.abstractmethod
     def write_step(self, routine: "Routine") -> None:

@@ -1,13 +1,13 @@
 """Read the `[solver]` table."""
 
 from parspm.inputs.section import Section
-from parspm.model.equation import Equation, InitialDensity, InitialParticles
+from parspm.model.equation import Equation, InitialParticles
 from parspm.solver.methods import Variant
 from parspm.solver.reconstructions import RECONSTRUCTIONS
 from parspm.solver.schemes import SCHEMES
-from parspm.solver.settings import MOST_PARTICLES, MOST_STEPS, Settings
+from parspm.solver.settings import MOST_PARTICLES, MOST_STEPS, POINTS_IN_A_PANEL, Settings
 
-_DEFAULT_PARTICLES = 128
+DEFAULT_TOLERANCE, _DEFAULT_PARTICLES = 1e-4, 128
 
 
 def read_settings(section: Section, equation: Equation) -> Settings:
@@ -18,15 +18,11 @@ def read_settings(section: Section, equation: Equation) -> Settings:
     scheme = SCHEMES[section.choice("scheme", list(SCHEMES), "strang")]
     if objection := scheme.objection(equation):
         raise section.error("scheme", objection)
-    tolerance = section.number("tolerance", 0.0, positive=True)
-    if not tolerance and "dt" not in section:
-        raise section.error("dt", "give a time step, or solver.tolerance to have one chosen")
+    tolerance = section.number("tolerance", 0.0 if "dt" in section else DEFAULT_TOLERANCE, positive=True)
     particles = section.integer("particles", 0, most=MOST_PARTICLES)
     if not particles and not tolerance:
-        initial = [species.initial for species in equation.species]
-        if any(isinstance(data, InitialDensity) for data in initial):
-            raise section.error("particles", "an initial density needs this key, or solver.tolerance")
-        particles = max(_DEFAULT_PARTICLES, *(len(d.masses) for d in initial if isinstance(d, InitialParticles)))
+        given = [len(s.initial.masses) for s in equation.species if isinstance(s.initial, InitialParticles)]
+        particles = max([_DEFAULT_PARTICLES, *given])
     t_end, merge = section.number("t_end"), section.number("merge", 1e-7)
     if t_end < 0:
         raise section.error("t_end", f"must not be negative, but is {t_end:g}")
@@ -36,12 +32,14 @@ def read_settings(section: Section, equation: Equation) -> Settings:
     if "every" in reconstruct and "interval" in reconstruct:
         raise reconstruct.error("", "give either 'every' (steps) or 'interval' (time), not both")
     method = RECONSTRUCTIONS[reconstruct.choice("method", list(RECONSTRUCTIONS), "auto")]
+    cells = reconstruct.integer("particles", particles, most=MOST_PARTICLES)
     settings = Settings(
         variant=Variant(scheme, method, section.flag("fast_paths", True)),
         dt=section.number("dt", 0.0, positive=True),
         t_end=t_end,
         particles=particles,
-        cells=reconstruct.integer("particles", particles, most=MOST_PARTICLES),
+        cells=cells,
+        points=2 * POINTS_IN_A_PANEL * max(round(cells / 64), 2),
         every=0 if "interval" in reconstruct else reconstruct.integer("every", 1, most=MOST_STEPS),
         interval=reconstruct.number("interval", 0.0, positive=True),
         merge=merge,

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 from parspm.codegen import work
 from parspm.codegen.program import Group
-from parspm.measures.reduction import to_equal_masses, to_fixed_locations, to_gauss_points
+from parspm.measures.reduction import to_equal_masses, to_fixed_locations
 from parspm.measures.sorting import sort_particles
 from parspm.model.equation import Equation
 from parspm.solver.fast.conditions import has_lattice
+from parspm.solver.kernels.cohorts import to_gauss_points_between
 from parspm.solver.kernels.particles import gather_into_cells
 from parspm.solver.methods import Reconstruction
 from parspm.solver.program import Routine, bounds
@@ -15,8 +16,12 @@ from parspm.solver.program import Routine, bounds
 
 def reduce_group(routine: Routine, index: int, group: Group, kernel: Callable[..., int]) -> None:
     """Call a kernel of `measures.reduction` on some particles of a species."""
-    low, high, _ = bounds(index)
-    routine.call(kernel, group.x, group.m, group.count, work.CELLS, low, high, "rows", "stride", count=group.count)
+    routine.replace_particles(index, group, kernel, work.CELLS, *bounds(index)[:2])
+
+
+def reduce_to_moments(routine: Routine, index: int, group: Group) -> None:
+    breaks = routine.program.register(f"breaks {index}")
+    routine.replace_particles(index, group, to_gauss_points_between, work.CELLS, *bounds(index)[:2], breaks)
 
 
 class Auto(Reconstruction):
@@ -31,7 +36,7 @@ class Auto(Reconstruction):
         group = routine.program.populations[index]
         if routine.program.equation.multiplies(index):
             with routine.block("if {} and {} > 2 * {}", work.DUE, group.count, work.CELLS):
-                reduce_group(routine, index, group, to_gauss_points)
+                reduce_to_moments(routine, index, group)
 
 
 class FixedLocation(Reconstruction):
@@ -68,7 +73,7 @@ class Moments(Reconstruction):
 
     def write(self, routine: Routine, index: int) -> None:
         with routine.block("if {}", work.DUE):
-            reduce_group(routine, index, routine.program.populations[index], to_gauss_points)
+            reduce_to_moments(routine, index, routine.program.populations[index])
 
 
 class Never(Reconstruction):

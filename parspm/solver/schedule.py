@@ -1,4 +1,4 @@
-"""When steps end and when the scalar results are sampled."""
+"""When the scalar results are sampled."""
 
 import functools
 import math
@@ -7,15 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats, Integers
+from parspm.solver.grid import TimeGrid
 
-
-def split_time(time: float, dt: float) -> tuple[int, float]:
-    """The whole steps up to `time`, and the shorter step that remains (0 if only rounding does)."""
-    nearest = round(time / dt)
-    if abs(time / dt - nearest) <= 1e-13 * nearest:
-        return nearest, 0.0
-    whole = math.floor(time / dt)
-    return whole, time - whole * dt
+#: The growth rate is taken from this fraction of the time span to its end.
+GROWTH_FROM = 0.9
 
 
 @dataclass(frozen=True)
@@ -38,35 +33,32 @@ class Sampling:
 class Schedule:
     """`sample_steps` ends with -1. `kept` indexes the samples that are stored as the series."""
 
-    whole_steps: int
-    remainder: float
+    grid: TimeGrid
     sample_steps: Integers
     sample_times: Floats
     kept: Integers
 
 
 @functools.lru_cache(maxsize=64)
-def make_schedule(t_end: float, dt: float, sampling: Sampling) -> Schedule:
+def make_schedule(grid: TimeGrid, sampling: Sampling) -> Schedule:
     """Four more samples surround 0.9 t_end, for the growth rate."""
-    whole, remainder = split_time(t_end, dt)
-    last = whole + 1 if remainder else whole
+    last = grid.steps
 
     def spread(intervals: int) -> Integers:
         return np.append(np.arange(0, last, max(-(-last // intervals), 1)), last)
 
     kept, dense = spread(sampling.even), sampling.dense
-    extra = [np.arange(-1, 3) + math.floor(0.9 * t_end / dt), np.array(sampling.steps, np.int64)]
+    extra = [np.arange(-1, 3) + grid.locate(GROWTH_FROM * grid.edges[-1])[0], np.array(sampling.steps, np.int64)]
     if dense:
         extra += [spread(dense), np.arange(last - dense, last)]
         extra += [last - stride * np.arange(dense) for stride in 64 ** np.arange(1, 5) if stride * dense < last]
     steps = np.unique(np.clip(np.concatenate([kept, *extra]), 0, last))
-    times = np.append(steps[:-1] * dt, t_end)
-    return Schedule(whole, remainder, np.append(steps, -1), times, np.searchsorted(steps, kept))
+    return Schedule(grid, np.append(steps, -1), grid.times(steps), np.searchsorted(steps, kept))
 
 
 def growth_rate(times: Floats, masses: Floats) -> float:
     """The slope of log mass over the last tenth of the time span. NaN where the mass is 0."""
-    end, start = float(times[-1]), 0.9 * float(times[-1])
+    end, start = float(times[-1]), GROWTH_FROM * float(times[-1])
     if not end > 0:
         return math.nan
     after = int(times.searchsorted(start, "right"))
@@ -83,7 +75,10 @@ def growth_rate(times: Floats, masses: Floats) -> float:
 @functools.lru_cache(maxsize=64)
 def _interpolation_weights(nodes: tuple[float, ...], at: float) -> list[tuple[int, float]]:
     """Cubic, so that its error stays below that of any scheme."""
-    used = dict(enumerate(nodes))
-    if len(nodes) > 2 and nodes[-1] - nodes[-2] < 0.1 * (nodes[1] - nodes[0]):
-        del used[len(nodes) - 2]  # a very short last step would amplify rounding
+    closest = 0.02 * (nodes[-1] - nodes[0])
+    used: dict[int, float] = {}
+    for k in sorted(range(len(nodes)), key=lambda k: abs(nodes[k] - at)):
+        if all(abs(nodes[k] - other) > closest for other in used.values()):  # a very short step would amplify rounding
+            used[k] = nodes[k]
+    used = dict(sorted(used.items()))
     return [(k, math.prod((at - b) / (a - b) for b in used.values() if b != a)) for k, a in used.items()]

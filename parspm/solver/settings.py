@@ -4,17 +4,32 @@ import dataclasses
 from dataclasses import dataclass
 from fractions import Fraction
 
+from parspm.arrays import Floats
 from parspm.errors import InputError
+from parspm.solver.grid import TimeGrid
 from parspm.solver.methods import Variant
 
 MOST_PARTICLES, MOST_STEPS = 10**9, 10**12
+
+
+POINTS_IN_A_PANEL = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """The steps, and the edges of each species' first cells if it starts from a density."""
+
+    grid: TimeGrid
+    edges: tuple[Floats | None, ...]
 
 
 @dataclass(frozen=True)
 class Settings:
     """`cells` is the reconstruction's size. It runs each `every` steps or, if that is 0, each `interval`.
 
-    With a `tolerance`, `dt` and `particles` are the coarsest to accept, and 0 leaves that open.
+    With a `tolerance`, `dt` and `particles` are the coarsest to accept, and 0 leaves that open. Without either
+    `dt` or a `mesh`, steps are chosen for the task, and each is split into `refinement` parts.
+    `points` stand for a continuous kernel. `cohorts` is the most that a species keeps, or 0 for all.
     """
 
     variant: Variant
@@ -28,6 +43,15 @@ class Settings:
     tolerance: float
     effort: float
     max_particles: int
+    points: int = POINTS_IN_A_PANEL
+    cohorts: int = 0
+    refinement: int = 1
+    mesh: Mesh | None = None
+
+    @property
+    def pooled_points(self) -> int:
+        """For a kernel that all parents share. It is spread once, so it can have many."""
+        return max(4 * self.particles, self.points)
 
     @property
     def gap(self) -> float:
@@ -54,6 +78,7 @@ class Settings:
             "reconstruct.particles": (self.cells, self.particles),
             "reconstruct.every": (self.every, 1),
             "reconstruct.interval": (self.interval, 0),
+            "refinement": (1 if self.dt else self.refinement, 1),
             "merge": (self.merge, 1e-7),
             "fast_paths": (self.variant.fast_paths, True),
         }
@@ -61,9 +86,8 @@ class Settings:
 
     def refined(self, factor: int) -> "Settings":
         """`factor` times the steps and the particles."""
-        finer = dataclasses.replace(
-            self, dt=self.dt / factor, particles=self.particles * factor, cells=self.cells * factor
-        )
+        counts = {name: getattr(self, name) * factor for name in ("particles", "cells", "points", "refinement")}
+        finer = dataclasses.replace(self, dt=self.dt / factor, **counts)
         return finer.checked()
 
     def checked(self) -> "Settings":

@@ -4,7 +4,7 @@ import functools
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,29 +18,20 @@ from parspm.solver.capacity import particle_bound
 from parspm.solver.compiled import Compiled, compile_model
 from parspm.solver.diagnosis import explain_fault
 from parspm.solver.fast.conditions import has_lattice
-from parspm.solver.fast.lattice import Lattice, make_lattice
-from parspm.solver.fast.low_rank import stored_matrix
+from parspm.solver.fast.reuse import Reuse
+from parspm.solver.grid import TimeGrid
 from parspm.solver.initial import make_start
+from parspm.solver.operators.pace import EXCESS, PACE_SLOTS
 from parspm.solver.operators.sampling import series_columns
 from parspm.solver.pacing import Pace
+from parspm.solver.preparing import first_edges, prepare
 from parspm.solver.schedule import Schedule
 from parspm.solver.settings import Settings
+from parspm.solver.supervision import State, Supervisor
 from parspm.solver.workspace import Workspace
 
-#: Saved progress: plain arrays by name.
-State = dict[str, Any]
-
-
-class Supervisor:
-    """What a simulation asks of whoever runs it. This one sets no limits and saves nothing."""
-
-    most_bytes = math.inf
-
-    def pulse(self, state: Callable[[], State], simulation: "Simulation | None" = None) -> None:
-        """Called between bursts. May save `state()`, and may raise to end the run."""
-
-    def spare_cores(self) -> int:
-        return 0
+_SCHEDULE = (w.STRETCH_FIRSTS, w.STRETCH_TIMES, w.STRETCH_LENGTHS, w.SAMPLE_STEPS, w.SAMPLE_TIMES, w.SERIES)
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 @functools.lru_cache(maxsize=64)
@@ -49,10 +40,19 @@ def _idle_workspaces(compiled: Compiled) -> list[Workspace]:
 
 
 @functools.lru_cache(maxsize=64)
-def _shape(compiled: Compiled) -> tuple[int, int, bool]:
-    """Columns of the series, the most offspring of one parent, and whether there can be a lattice."""
-    equation = compiled.program.equation
-    return len(series_columns(equation)), equation.fan_out, has_lattice(compiled.program)
+def _shape(compiled: Compiled) -> tuple[int, bool]:
+    """Columns of the series, and whether there can be a lattice."""
+    return len(series_columns(compiled.program.equation)), has_lattice(compiled.program)
+
+
+@dataclass(frozen=True)
+class FastestRate:
+    """The rate `key` was `rate` at `time`, and `excess` is that times the step."""
+
+    excess: float = 0.0
+    rate: float = 0.0
+    time: float = 0.0
+    key: str = ""
 
 
 class Simulation:
@@ -68,30 +68,24 @@ class Simulation:
     ) -> None:
         self.equation, self.parameters, self.settings = equation, parameters, settings
         self.schedule, self._supervisor = schedule, supervisor
-        self._start = make_start(equation, parameters, settings.particles)
+        self.start = make_start(equation, parameters, settings.particles, first_edges(equation, parameters, settings))
         compiled = compile_model(equation, settings.variant)
         self._program, self._idle = compiled.program, _idle_workspaces(compiled)
-        columns, self._fan, on_lattice = _shape(compiled)
+        (columns, on_lattice), self._fan = _shape(compiled), equation.fan_out(settings.points)
         try:
             self._space = self._idle.pop()
         except IndexError:
             self._space = Workspace(compiled)
         self._series = np.empty((len(schedule.sample_times), columns))
-        self._lattice: Lattice | None = None
-        self._prepare(columns)
-        particles = [(measure.positions, measure.masses) for measure in self._start.measures]
-        if on_lattice:
-            species, first = equation.species[0], self._start.measures[0]
-            self._lattice = make_lattice(species, first, parameters, settings.cells, settings.every)
-        if self._lattice:
-            particles = [(self._lattice.nodes, self._lattice.masses)]
-        self._load(particles)
-        self._pin()
+        prepare(self._space, parameters, settings, self.start, columns)
+        self._follow(schedule, self._series, 0)
+        self._reuse = Reuse(self._space, parameters, settings, self.start, on_lattice, schedule.grid.steps)
+        self._load(self._reuse.first_particles)
 
     def close(self) -> None:
         """Leave the workspace for the next task."""
         if self._space.is_small:
-            self._unpin()
+            self._reuse.unpin()
             self._idle.append(self._space)
 
     @property
@@ -122,15 +116,42 @@ class Simulation:
         """Bytes reserved for particles."""
         return self._space.rows.nbytes
 
+    @property
+    def fastest(self) -> FastestRate:
+        """Of the rates that the scheme compares with its steps, the one that has been worst resolved."""
+        if EXCESS not in self._program.slots:
+            return FastestRate()
+        excess, rate, when, which = (float(self._space.values[self._program.slots[slot]]) for slot in PACE_SLOTS)
+        return FastestRate(excess, rate, when, self._program.paced_rates[int(which)]) if excess else FastestRate()
+
+    def forget_fastest(self) -> None:
+        self._space.set({EXCESS: 0.0})
+
+    def value(self, name: str) -> float:
+        """A scalar as compiled code last left it, or NaN if it has no such slot."""
+        return float(self._space.values[self._program.slots[name]]) if name in self._program.slots else math.nan
+
     def measures(self) -> list[Measure]:
-        """Each species' particles, sorted."""
-        found = []
-        for group, first in zip(self._program.populations, self._start.measures, strict=True):
-            x, m = self._space.particles(group)
+        """Each species' particles, sorted, as a sample sees them."""
+        program, found = self._program, []
+        is_fitted = any(self.value(name) > 0 for name in program.carried_values if name.startswith("@open"))
+        if is_fitted:
+            self.leap(self.time, 0.0, 0)
+        for index, first in enumerate(self.start.measures):
+            x, m = self._space.particles((program.seen if is_fitted else program.populations)[index])
             order = x.argsort(kind="stable")
             order = order[m[order] > 0]
-            found.append(Measure.trusted(x[order], m[order], first.domain, first.atomic))
+            atoms = order < self._space.work[program.atoms[index]] if index in program.atoms else None
+            found.append(Measure.trusted(x[order], m[order], first.domain, first.atomic, atoms))
         return found
+
+    def nudge(self, size: float) -> None:
+        """Change every mass and environment variable by about this fraction, no two in the same way."""
+        for index, group in enumerate(self._program.populations):
+            masses = self._space.particles(group)[1]
+            masses *= 1 + size * ((index + 1) * _GOLDEN % 1 + np.arange(len(masses)) * _GOLDEN % 1)
+        for k, name in enumerate(sorted(self.equation.environment)):
+            self._space.set({name: self.value(name) * (1 - size * ((k + 1) * _GOLDEN % 1))})
 
     @functools.cached_property
     def _pace(self) -> Pace:
@@ -156,94 +177,109 @@ class Simulation:
             self._supervisor.pulse(state, self)
 
     def _is_sampled(self) -> bool:
-        return bool(self.schedule.sample_steps[self._space.work[w.NEXT_SAMPLE]] != self.step)
+        return bool(self._sample_steps[self._space.work[w.NEXT_SAMPLE]] != self.step)
 
-    def finish(self, span: float) -> None:
-        """Take one shorter step. Only `measures`, `series` and `restore` make sense after it."""
-        self._unpin()
-        self._space.values[w.H], stop = span, self.step + 1
-        while self.step < stop or not self._is_sampled():
-            self._run(stop, pinned=False)
+    def leap(self, start: float, length: float, steps: int, state: Callable[[], State] | None = None) -> Floats:
+        """Leave the schedule for so many steps of one length from the time `start`, and sample their end.
+
+        Call `restore` to go on with the schedule. Without `state`, the supervisor is not heard meanwhile.
+        """
+        work, row, stop = self._space.work, np.empty((1, self._series.shape[1])), self.step + steps
+        grid = TimeGrid(np.array([start, start + steps * length]), np.array([steps]), np.array([length]))
+        sample = int(work[w.NEXT_SAMPLE])
+        self._follow(Schedule(grid, np.array([stop, -1]), grid.edges[1:], np.zeros(1, np.int64)), row, 0, self.step)
+        try:
+            if state:
+                self.advance(stop, state)
+            while self.step < stop or not self._is_sampled():
+                self._run(stop)
+        finally:
+            self._follow(self.schedule, self._series, sample)
+        return row[0]
 
     def peek(self, span: float) -> list[Measure]:
         """The particles one shorter step ahead. The run itself is not disturbed."""
-        saved = self.save()
-        self.finish(span)
+        saved = self.save(with_series=False)
+        self.leap(self.time, span, 1)
         measures = self.measures()
         self.restore(saved)
         return measures
 
-    def save(self) -> State:
-        work, state = self._space.work, {"series": self.series.copy()}
-        for index, group in enumerate(self._program.populations):
+    def save(self, with_series: bool = True) -> State:
+        work, program = self._space.work, self._program
+        state = {"series": self.series.copy()} if with_series else {}
+        for index, group in enumerate(program.populations):
             state[f"particles {index}"] = np.array(self._space.particles(group))
-        environment = [self._space.values[self._program.slots[name]] for name in sorted(self.equation.environment)]
-        return state | {"registers": work[self._program.carried], "environment": np.array(environment)}
+        return state | {
+            "time": np.array(self.time),
+            "registers": work[program.carried],
+            "atoms": work[list(program.atoms.values())],
+            "environment": np.array([self.value(name) for name in sorted(self.equation.environment)]),
+            "values": np.array([self.value(name) for name in program.carried_values]),
+        }
 
     def restore(self, state: State) -> None:
-        work = self._space.work
-        work[self._program.carried], work[w.NEXT_SAMPLE] = state["registers"], len(state["series"])
-        self._series[: len(state["series"])] = state["series"]
-        self._space.set(dict(zip(sorted(self.equation.environment), state["environment"], strict=True)))
-        self._space.values[w.H] = self.settings.dt
-        self._load([tuple(state[f"particles {index}"]) for index in range(len(self._program.populations))])
-        self._pin()
+        """Release 0.1.0 saved no time, atoms or values. Its steps were all of one length."""
+        space, program, sample = self._space, self._program, len(self.series)
+        space.work[program.carried], space.work[list(program.atoms.values())] = (
+            state["registers"],
+            state.get("atoms", 0),
+        )
+        space.set(dict(zip(sorted(self.equation.environment), state["environment"].tolist(), strict=True)))
+        space.set(dict(zip(program.carried_values, state.get("values", ()), strict=False)))
+        space.values[w.TIME] = state.get("time", self.step * self.settings.dt)
+        if "time" not in state:
+            space.work[w.STEP] = self.schedule.grid.locate(self.time)[0]
+        if "series" in state:
+            sample = self._restore_series(state["series"])
+        self._follow(self.schedule, self._series, sample)
+        self._load([tuple(state[f"particles {index}"]) for index in range(len(program.populations))])
 
-    def _prepare(self, columns: int) -> None:
-        space, settings, work = self._space, self.settings, self._space.work
-        work[w.COUNTS :] = work[w.STEP] = work[w.NEXT_SAMPLE] = 0
-        work[w.COLUMNS], work[w.CELLS], work[w.EVERY] = columns, settings.cells, settings.every
-        work[w.ARRIVALS] = settings.particles
-        space.point(w.SAMPLE_STEPS, self.schedule.sample_steps)
-        space.point(w.SAMPLE_TIMES, self.schedule.sample_times)
-        space.point(w.SERIES, self._series)
-        space.values[: w.CLOCK] = 0.0, settings.dt, settings.dt, settings.interval, settings.merge
-        space.set(self.parameters)
-        space.set(self._start.values)
+    def _restore_series(self, saved: Floats) -> int:
+        """The number of samples that are done. Those of another release may have been taken at other times."""
+        times = self.schedule.sample_times
+        if np.array_equal(saved[:, 0], times[: len(saved)]) and self.schedule.sample_steps[len(saved)] not in range(
+            self.step
+        ):
+            self._series[: len(saved)] = saved
+            return len(saved)
+        done = int(self.schedule.sample_steps[:-1].searchsorted(self.step))
+        self._series[:done] = np.array([np.interp(times[:done], saved[:, 0], column) for column in saved.T]).T
+        return done
+
+    def _follow(self, schedule: Schedule, series: Floats, sample: int, first: int = 0) -> None:
+        space, stretches = self._space, schedule.grid.packed(first)
+        self._sample_steps = schedule.sample_steps
+        space.work[w.NEXT_SAMPLE], space.work[w.STRETCH] = sample, stretches[0].searchsorted(self.step, "right") - 1
+        for register, array in zip(
+            _SCHEDULE, (*stretches, schedule.sample_steps, schedule.sample_times, series), strict=True
+        ):
+            space.point(register, array)
 
     def _load(self, particles: Sequence[tuple[Floats, ...]]) -> None:
         self._make_room(sum(len(x) for x, _ in particles))
         for group, (x, m) in zip(self._program.populations, particles, strict=True):
             self._space.put(group, x, m)
+        self._reuse.pin()
 
-    def _run(self, stop: int, pinned: bool = True) -> None:
+    def _run(self, stop: int) -> None:
         outcome = self._space.advance(stop)
         if outcome == w.FAULT:
             raise TaskError(explain_fault(self._space))
         if outcome == w.FULL:
             self._make_room(self.population)
-        elif outcome == w.SPARSE and pinned:
+        elif outcome == w.SPARSE:
             for group in self._program.populations:
                 x, m = self._space.particles(group)
                 self._space.put(group, x[m > 0], m[m > 0])
-            self._pin()
+            self._reuse.pin()
 
     def _make_room(self, population: int) -> None:
         """Reserve what a step from this population can need at worst, and note how far that reaches."""
         space, growth = self._space, particle_bound(self.equation, self.settings)
-        need = growth.checked_need(population, self.step * self.settings.dt)
+        need = growth.checked_need(population, self.time)
         if need > space.capacity:
             most = self._supervisor.most_bytes
             ample = min(2 * need if growth.sources else need, most / (8 * len(self._program.rows)))
             space.reserve(max(need, int(ample)), most)
         space.work[w.ROOM] = growth.room(space.capacity)
-
-    def _pin(self) -> None:
-        """Hand compiled code what can be reused while positions stay put. It follows from the positions alone."""
-        space, program = self._space, self._program
-        if self._lattice:
-            space.point(w.LATTICE, self._lattice.cell_of_node)
-            for k, (nodes, shares) in enumerate(self._lattice.links):
-                space.work[program.registers[f"lattice points {k}"]] = nodes.shape[1]
-                space.point(program.registers[f"lattice nodes {k}"], nodes)
-                space.point(program.registers[f"lattice weights {k}"], shares)
-        elif self.settings.variant.reconstruction.is_on_grid:
-            return
-        for (name, target), register in program.matrices.items():
-            observable = self.equation.observables[name]
-            x, y = (space.particles(program.populations[i])[0] for i in (target, observable.species))
-            space.point(register, stored_matrix(observable.formula, x, y, self.parameters, self.schedule.whole_steps))
-
-    def _unpin(self) -> None:
-        for register in (w.LATTICE, *self._program.matrices.values()):
-            self._space.point(register, None)

@@ -10,15 +10,17 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.solver.schedule import Sampling
-from parspm.solver.simulation import Simulation, State, Supervisor
+from parspm.solver.simulation import Simulation
+from parspm.solver.supervision import State, Supervisor
 
 
 @dataclass(frozen=True)
 class Findings:
-    """Values of named columns, and the parts of named tables."""
+    """Values of named columns, the parts of named tables, and sentences that the user should read."""
 
     values: Mapping[str, Any] = field(default_factory=dict)
     tables: Mapping[str, Sequence[Floats]] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
 
 
 class Tracker(abc.ABC):
@@ -40,7 +42,7 @@ class Tracker(abc.ABC):
         return {}
 
     def restore(self, state: State) -> None:  # noqa: B027
-        """From a checkpoint that holds what `save` gave."""
+        """From a checkpoint, once the simulation is restored. One of an earlier release may hold other things."""
 
     @abc.abstractmethod
     def report(self, simulation: Simulation) -> Findings: ...
@@ -70,8 +72,9 @@ def run_tracked(
     for tracker in trackers:
         tracker.begin(simulation)
     if saved:
-        passed = int(saved["stops"][0])
         simulation.restore(saved)
+        # Release 0.1.0, which saved no time, had other stops.
+        passed = int(saved["stops"][0]) if "time" in saved else sum(stop[0] < simulation.step for stop in stops)
         for tracker in trackers:
             tracker.restore(saved)
     for step, further, k in stops[passed:]:
@@ -80,6 +83,4 @@ def run_tracked(
             return
         passed += 1
         supervisor.pulse(state, simulation)
-    simulation.advance(simulation.schedule.whole_steps, state)
-    if simulation.schedule.remainder:
-        simulation.finish(simulation.schedule.remainder)
+    simulation.advance(simulation.schedule.grid.steps, state)

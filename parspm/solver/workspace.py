@@ -56,7 +56,7 @@ class Workspace:
         if array is None:
             self._held.pop(register, None)
             self.work[register] = 0
-        elif self._held.get(register) is not array:
+        elif self._held.get(register) is not array or not self.work[register]:
             self._held[register] = array
             self.work[register] = array.__array_interface__["data"][0]
 

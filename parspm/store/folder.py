@@ -17,7 +17,7 @@ import numpy as np
 from parspm.errors import InputError
 from parspm.files import lock, replacing, sync
 from parspm.job.axes import Axis, Column
-from parspm.solver.simulation import State
+from parspm.solver.supervision import State
 from parspm.store.catalogue import FORMAT_VERSION, Catalogue
 from parspm.store.index import Index, IndexBuilder
 

@@ -75,6 +75,7 @@ class Ladder(Study):
         super().__init__(context)
         levels, self.comparison = _read_ladder(self.table, context.equation, context.scope)
         self.axes, self.formulas = [Axis(LEVEL, {LEVEL: np.arange(levels)})], self.comparison
+        self._has_tolerance = context.sets("tolerance")
 
     def written(self) -> dict[str, Any]:
         """A level is the task with its settings, unless it is compared with an exact solution."""
@@ -92,6 +93,8 @@ class Ladder(Study):
 
     def adjusted(self, settings: Settings, point: Mapping[str, Any]) -> Settings:
         level = int(point.get(LEVEL, 0))
+        if not self._has_tolerance:
+            settings = dataclasses.replace(settings, tolerance=0.0)
         if settings.tolerance and level:
             raise InputError("solver.tolerance: a ladder sets its own resolution. Remove one, as with --set ladder=")
         try:

@@ -21,7 +21,8 @@ def has_lattice(program: Program) -> bool:
         and not species.moves
         and not species.immigration
         and all(
-            b.spreads and _is_constant(program, *expressions_in((b.at, b.kernel, b.support))) for b in species.births
+            b.spreads and not b.is_continuous and _is_constant(program, *expressions_in((b.at, b.kernel, b.support)))
+            for b in species.births
         )
     )
 

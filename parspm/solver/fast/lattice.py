@@ -12,7 +12,7 @@ from parspm.model.equation import Birth, Species
 from parspm.model.expression import evaluate, symbol
 from parspm.model.states import STATE
 from parspm.solver.initial import domain_slack
-from parspm.solver.operators.births import kernel_point
+from parspm.solver.operators.mutation import kernel_point
 
 _MOST_LINKS, _LONGEST_CYCLE = 1 << 22, 64
 # Positions closer than this fraction of the domain differ by rounding, and are one node.

@@ -31,6 +31,16 @@ def append_one(x: Pointer, m: Pointer, count: int, position: float, mass: float)
 
 
 @kernel
+def join_or_append(x: Pointer, m: Pointer, count: int, position: float, mass: float) -> int:
+    """As `append_one`, but one of the last few particles takes the mass if it stands there."""
+    for i in range(max(count - 8, 0), count):
+        if x[i] == position:
+            m[i] += mass
+            return count
+    return append_one(x, m, count, position, mass)
+
+
+@kernel
 def append_inside(
     x: Pointer, m: Pointer, count: int, new_x: Pointer, new_m: Pointer, new: int, low: float, high: float, slack: float
 ) -> int:
@@ -71,6 +81,11 @@ def drop_vanished(x: Pointer, m: Pointer, count: int) -> int:
         x[kept], m[kept] = x[i], m[i]
         kept += m[kept] != 0
     return kept
+
+
+@kernel
+def count_present(m: Pointer, count: int) -> int:
+    return count - zero_vanished(m, count)
 
 
 @kernel

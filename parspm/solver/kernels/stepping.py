@@ -14,9 +14,15 @@ def advance(work: Pointer, _: int, stop: int, sums: Pointer) -> int:
     index alone, so the result is the same wherever the loop is interrupted."""
     values, routines = reals(work[w.VALUES]), integers(work[w.ROUTINES])
     sample_steps, sample_times = integers(work[w.SAMPLE_STEPS]), reals(work[w.SAMPLE_TIMES])
+    firsts, times = integers(work[w.STRETCH_FIRSTS]), reals(work[w.STRETCH_TIMES])
+    lengths = reals(work[w.STRETCH_LENGTHS])
     while True:
         step, sample = work[w.STEP], work[w.NEXT_SAMPLE]
-        values[w.TIME] = step * values[w.DT]
+        while step >= firsts[work[w.STRETCH] + 1]:
+            work[w.STRETCH] += 1
+        stretch = work[w.STRETCH]
+        values[w.H] = lengths[stretch]
+        values[w.TIME] = times[stretch] + (step - firsts[stretch]) * lengths[stretch]
         if sample_steps[sample] == step:
             values[w.TIME] = values[w.CLOCK] = sample_times[sample]
             out = offset(reals(work[w.SERIES]), sample * work[w.COLUMNS])
@@ -34,7 +40,7 @@ def advance(work: Pointer, _: int, stop: int, sums: Pointer) -> int:
         if work[w.EVERY]:
             work[w.DUE] = (step + 1) % work[w.EVERY] == 0
         else:
-            begin, slack = values[w.TIME], 1e-6 * values[w.DT]
+            begin, slack = values[w.TIME], 1e-6 * values[w.H]
             passed = math.floor((begin + slack) / values[w.INTERVAL])
             work[w.DUE] = math.floor((begin + values[w.H] + slack) / values[w.INTERVAL]) > passed
         if call(routines[w.STEP_ROUTINE], work, 0, 0, sums) == w.FAULT:

@@ -7,17 +7,22 @@ from collections.abc import Sequence
 from parspm.codegen import work
 from parspm.codegen.program import Cause, Group, Loop, Sum, rows_in
 from parspm.model.equation import Birth, Immigration, Species, expressions_in
-from parspm.model.expression import Expr, apply, constant, named, substitute, symbol, where
+from parspm.model.expression import ZERO, Expr, apply, constant, named, symbol, where
 from parspm.model.passage import Passage
-from parspm.model.states import STATE
 from parspm.solver.fast.conditions import has_lattice
-from parspm.solver.kernels.particles import append_inside, append_one, clear, scatter_offspring, unit_midpoints
+from parspm.solver.kernels.particles import (
+    append_one,
+    join_or_append,
+    scatter_offspring,
+    unit_midpoints,
+)
+from parspm.solver.operators.appending import append_from_loop
 from parspm.solver.operators.checks import is_finite, negative, not_finite
+from parspm.solver.operators.mutation import spread_by_kernel, spread_pooled
 from parspm.solver.program import H, Routine, bounds
 
 # A rate that is this slightly negative is a rounded zero.
 _LEAST_RATE = named("least rate", constant(-1e-14) / H)
-_POINT = symbol("@point")
 
 
 def birth_formulas(species: Species) -> list[Expr]:
@@ -25,30 +30,44 @@ def birth_formulas(species: Species) -> list[Expr]:
     return expressions_in((species.births, species.immigration))
 
 
-def kernel_point(birth: Birth, point: Expr) -> Expr:
-    """The midpoint of cell number `point` of the kernel's support."""
-    assert birth.support
-    low, high = birth.support
-    return low + (high - low) * ((point + 0.5) / birth.points)
-
-
 class Newcomers:
-    """Collects newcomers while the parents' loops are written, then delivers them."""
+    """Collects newcomers while the parents' loops are written, then delivers them.
 
-    def __init__(self, routine: Routine, name: str) -> None:
+    With `joining`, those at a fixed state join a particle that stands there already.
+    """
+
+    def __init__(self, routine: Routine, name: str, joining: bool = False) -> None:
         self._routine, self._program, self._name = routine, routine.program, name
+        self._add_one = join_or_append if joining else append_one
+        self._pooled: dict[Birth, Expr] = {}
         self._spreading: list[tuple[Birth, Group, Expr]] = []
         self._newborns: dict[tuple[int, str], tuple[str, Expr, Expr]] = {}
         self._rates: list[Cause] = []
         self._inflows: list[tuple[int, Immigration, Expr]] = []
 
-    def bear(self, loop: Loop, index: int, parents: Group, exposure: Expr, masses: Expr) -> None:
-        """Have `loop` count the offspring of `masses`, which are β·`exposure` for each unit."""
-        for birth in self._program.equation.species[index].births:
+    def bear(
+        self,
+        loop: Loop,
+        index: int,
+        parents: Group,
+        exposure: Expr,
+        masses: Expr,
+        births: Sequence[Birth] | None = None,
+    ) -> None:
+        """Have `loop` count the offspring of `masses`, which are β·`exposure` for each unit.
+
+        `births` are the channels to count, if not all.
+        """
+        for birth in self._program.equation.species[index].births if births is None else births:
             rate, key = self._program.rate(birth.rate, parents), f"{birth.key}.rate"
             loop.checks.append(rate >= _LEAST_RATE)
             loop.causes += [not_finite(key, rate, parents), negative(key, rate, rate < _LEAST_RATE, parents)]
-            if birth.spreads:
+            if birth.is_pooled:
+                slot = f"@born {self._name} {parents.name} {len(loop.sums)}"
+                loop.sums.append(Sum(slot, exposure * rate, masses))
+                loop.checks.append(rate < math.inf)
+                self._pooled[birth] = self._pooled.get(birth, ZERO) + symbol(slot)
+            elif birth.spreads:
                 born = self._program.row(f"born {self._name} {len(self._spreading)}")
                 loop.stores[born.value] = exposure * rate * masses
                 loop.checks.append(rate < math.inf)
@@ -94,6 +113,8 @@ class Newcomers:
                 routine.call(scatter_offspring, parents.m, parents.count, born, *plan)
             with routine.block("else"):
                 self._spread(birth, parents, born, homes[birth.into])
+        for birth, born in self._pooled.items():
+            spread_pooled(routine, birth, born, homes[birth.into])
         for index, arrival, exposure in self._inflows:
             self._immigrate(index, arrival, exposure, homes[index])
         for (into, _), (key, at, mass) in self._newborns.items():
@@ -111,53 +132,16 @@ class Newcomers:
             ]
         )
         self._routine.call(
-            append_one, home.x, home.m, home.count, apply("clamp", at, low, high), mass, count=home.count
+            self._add_one, home.x, home.m, home.count, apply("clamp", at, low, high), mass, count=home.count
         )
-
-    def _append(self, loop: Loop, into: int, positions: Expr, masses: Expr | None, home: Group, born: Expr) -> None:
-        """Finish `loop` by storing newcomers, and add them to `home`."""
-        new_x = self._program.row("x newcomers")
-        loop.stores[new_x.value] = positions
-        if masses is not None:
-            loop.stores[born.value] = masses
-        self._routine.loop(loop)
-        append(self._routine, into, home, Group("", new_x, born, loop.count))
 
     def _spread(self, birth: Birth, parents: Group, born: Expr, home: Group) -> None:
         if birth.at is None:
-            self._mutate(birth, parents, born, home)
+            spread_by_kernel(self._routine, birth, parents, born, home)
             return
         at = where(born > 0, self._program.at(birth.at, parents), 0)
         loop = Loop("place", parents.count, checks=[is_finite(at)], causes=[not_finite(f"{birth.key}.at", at, parents)])
-        self._append(loop, birth.into, at, None, home, born)
-
-    def _mutate(self, birth: Birth, parents: Group, born: Expr, home: Group) -> None:
-        """Two passes over the kernel's points: add up the weights inside the domain, then share out."""
-        assert birth.kernel
-        routine, program, key = self._routine, self._program, f"{birth.key}.kernel"
-        low, high, slack = bounds(birth.into)
-        y = named("y", program.at(kernel_point(birth, _POINT), parents))
-        used = (born > 0) & (y >= low - slack) & (y <= high + slack)
-        weight = where(used, substitute(program.at(birth.kernel, parents), STATE.bind(partner=y)), 0)
-        weights = program.row("weights")
-        routine.call(clear, weights, parents.count)
-        with routine.block(f"for point in range({birth.points})"):
-            routine.code("{} = point", _POINT)
-            loop = Loop("weigh", parents.count, {weights.value: weights + weight})
-            place = where(born > 0, y, 0)
-            loop.checks += [is_finite(weight) & (weight >= 0), is_finite(place)]
-            loop.causes += [not_finite(key, weight, parents), negative(key, weight, weight < 0, parents)]
-            loop.causes.append(not_finite(f"{birth.key}.support", place, parents))
-            routine.loop(loop)
-        with routine.block(f"for point in range({birth.points})"):
-            routine.code("{} = point", _POINT)
-            lost = used & apply("==", weights, 0)
-            message = "{key} is 0 at all of its points for the parent {place}. Narrow its support, or add points."
-            loop = Loop("mutate", parents.count, checks=[apply("not", lost)])
-            loop.causes.append(Cause(key, weights, lost, message, parents))
-            self._append(
-                loop, birth.into, y, where(used, born * (weight / weights), 0), home, program.row("m newcomers")
-            )
+        append_from_loop(self._routine, loop, birth.into, at, None, home, born)
 
     def _immigrate(self, index: int, arrival: Immigration, exposure: Expr, home: Group) -> None:
         routine, program = self._routine, self._program
@@ -178,9 +162,4 @@ class Newcomers:
         density = program.at(arrival.rate, placed, x)
         loop = Loop("immigrate", work.ARRIVALS, checks=[is_finite(density) & (density >= _LEAST_RATE)])
         loop.causes += [not_finite(key, stored, placed), negative(key, stored, stored < _LEAST_RATE, placed)]
-        self._append(loop, index, x, (exposure * width / cells) * density, home, placed.m)
-
-
-def append(routine: Routine, index: int, home: Group, new: Group) -> None:
-    """Add to `home` those particles of `new` that have mass and lie in the species' domain."""
-    routine.call(append_inside, home.x, home.m, home.count, new.x, new.m, new.count, *bounds(index), count=home.count)
+        append_from_loop(self._routine, loop, index, x, (exposure * width / cells) * density, home, placed.m)

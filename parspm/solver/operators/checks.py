@@ -29,7 +29,7 @@ def store_masses(
     """Give the group new masses, which `mortality` must have left finite and, if `signed`, not negative."""
     loop.stores[group.m.value] = masses
     sound = (masses < math.inf) & (masses >= 0) if signed else masses < math.inf
-    if not rows_in(mortality):
+    if len(rows_in(masses)) == 1 and not rows_in(mortality):
         # The same for all: if it shrinks a mass of 1, it can spoil none.
         factor = substitute(masses, dict.fromkeys(rows_in(masses), ONE))
         loop.usual, sound = (factor >= 0) & (factor <= 1), apply("or", USUAL, sound)

@@ -12,6 +12,7 @@ from parspm.model.states import STATE, X
 from parspm.model.structure import affine_parts
 from parspm.solver.operators.checks import is_finite, not_finite
 from parspm.solver.operators.observing import Observer
+from parspm.solver.operators.outflow import note_open_ends, presence, sides_with_outflow
 from parspm.solver.program import TIME, H, Program, Routine, bounds
 
 _RK4_STABILITY = 2.785
@@ -30,16 +31,17 @@ def frozen_transport(routine: Routine) -> None:
         _move(routine, index, end, program.populations[index])
 
 
-def midpoint_transport(routine: Routine, start: Expr, span: Expr, remember: Container[int] = ()) -> None:
-    """Second order: b is taken at the middle of the time span, from a population predicted there.
+def midpoint_transport(routine: Routine, start: Expr, span: Expr, first: bool, remember: Container[int] = ()) -> None:
+    """Half a step, to second order: b is taken at its middle, from a population predicted there.
 
-    The species in `remember` keep what `step_passage` needs.
+    A particle that will leave during the step ends the `first` half on the boundary, with its mass scaled by the
+    part of the step that it spends inside. The species in `remember` keep what `step_passage` needs.
     """
     program, moving = routine.program, _moving(routine.program)
     if not moving:
         return
     routine.set_clock(start + 0.5 * span)
-    middle = _predict_middle(routine, span)
+    middle = _predict_middle(routine, span, first)
     for index in moving:
         group, growth = program.populations[index], program.equation.species[index].growth
         if _fields(program, growth):
@@ -56,7 +58,9 @@ def midpoint_transport(routine: Routine, start: Expr, span: Expr, remember: Cont
             kept = step_passage(program, index)
             assert kept.travel
             routine.loop(Loop("remember", group.count, {kept.start.value: group.x, kept.travel.value: H * speed}))
-        _move(routine, index, end, middle[index])
+        _move(routine, index, end, middle[index], anticipating=first)
+        if not first:
+            note_open_ends(routine, index, middle[index])
 
 
 def step_passage(program: Program, index: int) -> Passage:
@@ -66,7 +70,7 @@ def step_passage(program: Program, index: int) -> Passage:
     )
 
 
-def _predict_middle(routine: Routine, span: Expr) -> list[Group]:
+def _predict_middle(routine: Routine, span: Expr, first: bool) -> list[Group]:
     """Each species as growth sees it half-way, with what growth needs computed there."""
     program, equation = routine.program, routine.program.equation
     growth, middle = {index: equation.species[index].growth for index in _moving(program)}, list(program.populations)
@@ -83,6 +87,12 @@ def _predict_middle(routine: Routine, span: Expr) -> list[Group]:
         guess = _inside(index, group.x + (0.5 * span) * speed)
         loop = Loop("predict", group.count, {probe.x.value: guess}, checks=[is_finite(guess)])
         loop.causes.append(not_finite(_key(program, index), speed, group))
+        if sides_with_outflow(equation, index):
+            # Over both halves together, a particle that leaves counts for as long as it is inside.
+            inside, _ = presence(program, index, group, H * speed)
+            weight = where(inside < 1, 2 * inside, 1) if first else where(inside > 1e-6, 1, 0)
+            probe = dataclasses.replace(probe, m=program.row(f"m probe {index}"))
+            loop.stores[probe.m.value] = weight * group.m
         routine.loop(loop)
         passage = Passage(span, group.x, 2 * (probe.x - group.x), functools.partial(_inside, index))
         middle[index] = dataclasses.replace(probe, passage=passage)
@@ -171,7 +181,7 @@ def _frozen_path(routine: Routine, observer: Observer, index: int) -> Expr:
     return _affine_flow(index, group.x, parts, H * (1 + z * (1 / 2 + z * (1 / 6 + z / 24))))  # what RK4 comes to
 
 
-def _move(routine: Routine, index: int, end: Expr, felt_at: Group) -> None:
+def _move(routine: Routine, index: int, end: Expr, felt_at: Group, anticipating: bool = False) -> None:
     """Move the particles to `end`.
 
     A particle leaves only through an end where growth points outwards; past any other it has merely
@@ -187,6 +197,9 @@ def _move(routine: Routine, index: int, end: Expr, felt_at: Group) -> None:
     stays, inside = (end > floor) & (end < ceiling), _inside(index, end)
     loop = Loop("move", group.count, checks=[is_finite(end)])
     x, m = where(stays, inside, group.x), where(stays, group.m, 0)
+    if anticipating and sides_with_outflow(program.equation, index):
+        part, exit_point = presence(program, index, felt_at, 2 * (end - group.x))
+        x, m = where(part < 1, exit_point, inside), part * group.m
     if program.variant.fast_paths and affine:
         # Usually both ends are mapped into the domain. The map is monotone, so then nobody can leave.
         images = [substitute(end, {group.x.value: bound}) for bound in (low, high)]

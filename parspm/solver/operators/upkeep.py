@@ -5,7 +5,8 @@ from parspm.codegen.program import Group
 from parspm.measures.reduction import merge_converged
 from parspm.model.expression import symbol
 from parspm.solver.fast.conditions import has_lattice
-from parspm.solver.kernels.particles import drop_vanished, zero_vanished
+from parspm.solver.kernels.cohorts import thin_cohorts
+from parspm.solver.kernels.particles import count_present, drop_vanished, zero_vanished
 from parspm.solver.program import Routine
 
 _FEWEST_TO_MERGE = 256
@@ -24,6 +25,8 @@ def write_tidying(routine: Routine) -> None:
         elif index in in_matrices:
             thinning.append(group)
         else:
+            if index in program.atoms:
+                routine.call(count_present, group.m, program.atoms[index], count=program.atoms[index])
             routine.call(drop_vanished, group.x, group.m, group.count, count=group.count)
         if program.variant.reconstruction.merges_cohorts and not (
             equation.is_closed(index) or equation.multiplies(index)
@@ -42,5 +45,8 @@ def _write_merging(routine: Routine, index: int, group: Group) -> None:
     merged, tolerance = routine.program.register(f"merged {index}"), symbol("@merge")
     routine.program.carried.append(merged)
     with routine.block(f"if {{}} > 0 and 4 * {{}} > 5 * max({{}}, {_FEWEST_TO_MERGE})", tolerance, group.count, merged):
-        routine.call(merge_converged, group.x, group.m, group.count, tolerance, "rows", "stride", count=merged)
-        routine.code("{} = {}", group.count, merged)
+        routine.replace_particles(index, group, merge_converged, tolerance)
+        routine.code("{} = {}", merged, group.count)
+    if routine.program.equation.species[index].moves:
+        with routine.block("if 0 < {} < {} - {}", work.COHORTS, group.count, routine.program.atoms.get(index, "0")):
+            routine.replace_particles(index, group, thin_cohorts, work.COHORTS)

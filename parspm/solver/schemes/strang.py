@@ -1,31 +1,36 @@
 """Half a transport, a reaction, half a transport. Second order, and positive at any step size.
 
-Time passes in the transports. The reaction, m' = −c m + B m with the environment beside it, takes
-the exponential midpoint rule:
+Time passes in the transports. The reaction freezes the rates at the middle of the step, where a half step has
+predicted the population and the environment. It then counts time lived, so that a death paired with a birth
+loses nobody at any step:
 
-    μ* = (1 + B h/2) exp(−c h/2) μ              rates from μ
-    μ⁺ = exp(−c h) μ + h exp(−c h/2) B μ*       rates from μ*
+    a parent of mass m and mortality c lives m h φ₁(−c h), and bears β times that;
+    B children, born evenly through the step, live B h φ₂(−c₁ h), and B φ₁(−c₁ h) of them see its end;
+    their own offspring neither die nor breed until the next step.
 
-Every term is positive. μ* holds the first half's offspring, so their own offspring are counted.
+φ₁ is exprel, and φ₂(z) = (φ₁(z) − 1)/z. Where a species has one birth state, the children's offspring are children
+like them, so c₁ is their mortality less their fertility and every generation is counted.
 """
 
 import dataclasses
 
 from parspm.codegen import work
 from parspm.codegen.program import Group, Loop
-from parspm.measures.reduction import to_gauss_points
 from parspm.model.equation import Equation
-from parspm.model.expression import ONE, ZERO, Expr, apply, named
+from parspm.model.expression import ONE, ZERO, Expr, apply, named, total, where
 from parspm.model.passage import Passage, switches
 from parspm.model.states import STATE
+from parspm.solver.kernels.cohorts import MOST_BREAKS
 from parspm.solver.methods import Scheme
-from parspm.solver.operators.births import Newcomers, append, birth_formulas
-from parspm.solver.operators.checks import store_masses
+from parspm.solver.operators.appending import append
+from parspm.solver.operators.births import Newcomers, birth_formulas
+from parspm.solver.operators.checks import not_finite, store_masses
 from parspm.solver.operators.environment import environment_rates, flow_environment, remember_environment
 from parspm.solver.operators.observing import Observer
+from parspm.solver.operators.pace import Pacer
 from parspm.solver.operators.transport import midpoint_transport, step_passage
-from parspm.solver.program import TIME, H, Routine
-from parspm.solver.reconstructions import reduce_group
+from parspm.solver.program import TIME, H, Program, Routine
+from parspm.solver.reconstructions import reduce_to_moments
 from parspm.solver.settings import Settings
 
 _HALF = named("half step", 0.5 * H)
@@ -33,39 +38,32 @@ _STEP = Passage(H)
 
 
 class Strang(Scheme):
-    name, order = "strang", 2
+    name, order, fits_features = "strang", 2, True
 
     def particle_bound(self, equation: Equation, settings: Settings) -> tuple[int, int]:
-        """The first half's offspring have offspring too."""
+        """Children have offspring too."""
         factor, extra = super().particle_bound(equation, settings)
-        fan, spreading = equation.fan_out, [b for species in equation.species for b in species.births if b.spreads]
-        if settings.variant.reconstruction.limits_count and all(birth.kernel for birth in spreading):
-            return factor, extra * (1 + fan) + 2 * settings.cells * len(equation.species) * fan
-        return factor + fan * fan, extra * (1 + fan)
+        fan, extra = equation.fan_out(settings.points), extra * (2 + equation.fan_out(settings.points))
+        if settings.variant.reconstruction.limits_count and all(b.kernel for b in equation.births if b.spreads):
+            return factor, extra + 2 * (settings.cells + MOST_BREAKS) * len(equation.species) * fan
+        return factor + fan * fan, extra
 
     def write_step(self, routine: Routine) -> None:
-        _write_step(routine)
+        program = routine.program
+        crossing = [i for i in range(len(program.populations)) if _crosses_thresholds(program.equation, i)]
+        parents = [
+            dataclasses.replace(group, passage=step_passage(program, i) if i in crossing else Passage(H, group.x))
+            for i, group in enumerate(program.populations)
+        ]
+        midpoint_transport(routine, TIME, _HALF, first=True, remember=crossing)
+        routine.set_clock(TIME + _HALF)
+        remember_environment(routine)
+        _react(routine, parents, _predict_middle(routine, parents))
+        flow_environment(routine, H)
+        midpoint_transport(routine, TIME + _HALF, _HALF, first=False)
 
 
 SCHEME = Strang()
-
-
-def _write_step(routine: Routine) -> None:
-    program = routine.program
-    everyone = range(len(program.populations))
-    early, late = ([program.group(f"{stage} {i}") for i in everyone] for stage in ("early", "late"))
-    opened = [i for i in everyone if not program.equation.is_closed(i)]
-    for i in opened:
-        routine.code("{} = {} = 0", early[i].count, late[i].count)
-    crossing = [i for i in everyone if _crosses_thresholds(program.equation, i)]
-    populations = [
-        dataclasses.replace(group, passage=step_passage(program, i) if i in crossing else Passage(H, group.x))
-        for i, group in enumerate(program.populations)
-    ]
-    midpoint_transport(routine, TIME, _HALF, crossing)
-    routine.set_clock(TIME + _HALF)
-    _react(routine, populations, early, late, opened)
-    midpoint_transport(routine, TIME + _HALF, _HALF)
 
 
 def _crosses_thresholds(equation: Equation, index: int) -> bool:
@@ -75,80 +73,119 @@ def _crosses_thresholds(equation: Equation, index: int) -> bool:
     return species.moves and any(STATE.occurs_in(switch) for rate in rates for switch in switches(rate, moving=True))
 
 
-def _react(
-    routine: Routine, populations: list[Group], early: list[Group], late: list[Group], opened: list[int]
-) -> None:
+def _predict_middle(routine: Routine, parents: list[Group]) -> Observer:
+    """Take half a step with the rates of its start, and compute from there what the rates need."""
     program, equation = routine.program, routine.program.equation
     rates = [[species.mortality, *birth_formulas(species)] for species in equation.species]
-    needed = equation.needs(*environment_rates(routine), *(rate for own in rates for rate in own))
-    coupled = not needed.isdisjoint([*equation.observables, *equation.environment])
-    survivors = [dataclasses.replace(g, m=program.row(f"m survivors {i}")) for i, g in enumerate(populations)]
-    first, second = Newcomers(routine, "early"), Newcomers(routine, "late")
+    every_rate = [*environment_rates(routine), *(rate for own in rates for rate in own)]
 
-    _observe(routine, Observer(routine, [[group] for group in populations]), rates)
-    for i, group in enumerate(populations):
-        loop = Loop("predict", group.count)
-        first.bear(loop, i, group, _HALF, group.m * _survival(routine, i, group))
-        first.admit(i, _HALF, _STEP)
-        if coupled:
-            _decay(routine, loop, i, survivors[i], group.m * _survival(routine, i, group))
+    def observed(population: list[list[Group]]) -> Observer:
+        observer = Observer(routine, population)
+        observer.provide(every_rate)
+        for own, group in zip(rates, program.populations, strict=True):
+            observer.provide(own, group)
+        return observer
+
+    start = observed([[group] for group in parents])
+    if equation.needs(*every_rate).isdisjoint([*equation.observables, *equation.environment]):
+        return start
+    newcomers, early, middle = Newcomers(routine, "early"), _empty_groups(routine, "early"), []
+    for i, group in enumerate(parents):
+        loop, exponent = Loop("predict", group.count), _exponent(routine, i, group, _HALF)
+        survivors = group if exponent is ZERO else dataclasses.replace(group, m=program.row(f"m survivors {i}"))
+        newcomers.bear(loop, i, group, _HALF * apply("exprel", exponent), group.m)
+        newcomers.admit(i, _HALF, _STEP)
+        _store(routine, loop, i, survivors, group.m * apply("exp", exponent))
         routine.loop(loop)
-        if not coupled:  # the rates will not change, so both stages share one pass
-            _correct(routine, second, i, group, group.m * _survival(routine, i, group))
-    first.deliver(early)
-    for i in opened:
-        if program.variant.reconstruction.limits_count and any(birth.kernel for birth in equation.births_into(i)):
-            # Otherwise a kernel of r points would make r² grandchildren of each parent.
-            with routine.block("if {} > 2 * {}", early[i].count, work.CELLS):
-                reduce_group(routine, i, early[i], to_gauss_points)
-    remember_environment(routine)
+        middle.append([survivors] if equation.is_closed(i) else [survivors, early[i]])
+    _deliver(routine, newcomers, early)
     flow_environment(routine, _HALF)
+    return observed(middle)
 
-    middle = Observer(routine, [[group, early[i]] if i in opened else [group] for i, group in enumerate(survivors)])
-    if coupled:
-        _observe(routine, middle, rates)
-        for i, group in enumerate(survivors):
-            _correct(routine, second, i, populations[i], group.m)
-    for i, species in enumerate(equation.species):
-        second.admit(i, H, _STEP)
-        if i in opened:
-            middle.provide([birth.rate for birth in species.births], early[i])
-            loop = Loop("bear", early[i].count)
-            second.bear(loop, i, early[i], H, early[i].m)
-            routine.loop(loop)
-    second.deliver(late)
+
+def _react(routine: Routine, parents: list[Group], middle: Observer) -> None:
+    program, equation = routine.program, routine.program.equation
+    newcomers, children, pacer = Newcomers(routine, "children"), _empty_groups(routine, "children"), Pacer(routine)
+    for i, (species, group) in enumerate(zip(equation.species, parents, strict=True)):
+        loop, exponent = Loop("react", group.count), _exponent(routine, i, group, H)
+        newcomers.bear(loop, i, group, named("lived", H * apply("exprel", exponent)), group.m)
+        newcomers.admit(i, H, _STEP)
+        for birth in species.births if exponent is not ZERO else ():
+            mortality, fertility = (program.rate(rate, group) for rate in (species.mortality, birth.rate))
+            pacer.average(loop, f"{species.key}.mortality", mortality, fertility, group.m)
+        _store(routine, loop, i, group, group.m * apply("exp", exponent))
+        routine.loop(loop)
+    _deliver(routine, newcomers, children)
+    opened = [i for i in range(len(parents)) if not equation.is_closed(i)]
     for i in opened:
-        if equation.species[i].mortality is not ZERO:
-            middle.provide([equation.species[i].mortality], late[i])
-            loop = Loop("decay", late[i].count)
-            _decay(routine, loop, i, late[i], late[i].m * _survival(routine, i, late[i]))
-            routine.loop(loop)
+        species = equation.species[i]
+        middle.provide([species.mortality, *birth_formulas(species)], children[i])
+    grandchildren = Newcomers(routine, "grandchildren", joining=True)
     for i in opened:
-        append(routine, i, program.populations[i], late[i])
-    flow_environment(routine, H)
+        _raise_children(routine, i, _with_passage(program, i, children[i]), grandchildren, pacer)
+    grandchildren.deliver(children)
+    for i in opened:
+        append(routine, i, program.populations[i], children[i])
+    pacer.note_fastest()
 
 
-def _observe(routine: Routine, observer: Observer, rates: list[list[Expr]]) -> None:
-    observer.provide([*environment_rates(routine), *(rate for own in rates for rate in own)])
-    for own, group in zip(rates, routine.program.populations, strict=True):
-        observer.provide(own, group)
+def _raise_children(routine: Routine, index: int, children: Group, grandchildren: Newcomers, pacer: Pacer) -> None:
+    program, species = routine.program, routine.program.equation.species[index]
+    loop, own = Loop("raise", children.count), [birth for birth in species.births if birth.into == index]
+    renewing = own if program.equation.has_one_birth_state(index) else []
+    fertility = total(program.rate(birth.rate, children) for birth in renewing)
+    exponent = named("exponent", _exponent(routine, index, children, H) + H * fertility)
+    others = [birth for birth in species.births if birth not in renewing]
+    grandchildren.bear(loop, index, children, named("lived", H * _second_exprel(exponent)), children.m, others)
+    for birth in own:
+        pacer.average(loop, f"{birth.key}.rate", program.rate(birth.rate, children), ONE, children.m)
+    loop.causes += [not_finite(f"{birth.key}.rate", program.rate(birth.rate, children), children) for birth in renewing]
+    _store(routine, loop, index, children, children.m * apply("exprel", exponent))
+    routine.loop(loop)
 
 
-def _survival(routine: Routine, index: int, group: Group) -> Expr:
-    """The fraction that lives through half a step."""
-    mortality = routine.program.rate(routine.program.equation.species[index].mortality, group)
-    return ONE if mortality is ZERO else named("survival", apply("exp", -_HALF * mortality))
+def _with_passage(program: Program, index: int, children: Group) -> Group:
+    """Children who are born on a threshold spend the step beyond it."""
+    equation, growth = program.equation, program.equation.species[index].growth
+    has_fields = any(o.is_field for name, o in equation.observables.items() if name in growth.names)
+    if has_fields or equation.multiplies(index) or not _crosses_thresholds(equation, index):
+        return children
+    inside = step_passage(program, index).inside
+    return dataclasses.replace(children, passage=Passage(H, children.x, _HALF * program.at(growth, children), inside))
 
 
-def _decay(routine: Routine, loop: Loop, index: int, group: Group, masses: Expr) -> None:
+def _empty_groups(routine: Routine, name: str) -> list[Group]:
+    groups = [routine.program.group(f"{name} {i}") for i in range(len(routine.program.populations))]
+    for i, group in enumerate(groups):
+        if not routine.program.equation.is_closed(i):
+            routine.code("{} = 0", group.count)
+    return groups
+
+
+def _deliver(routine: Routine, newcomers: Newcomers, homes: list[Group]) -> None:
+    program = routine.program
+    newcomers.deliver(homes)
+    for i, home in enumerate(homes):
+        if program.variant.reconstruction.limits_count and any(b.kernel for b in program.equation.births_into(i)):
+            # Otherwise a kernel of r points would make r² grandchildren of each parent.
+            with routine.block("if {} > 2 * {}", home.count, work.CELLS):
+                reduce_to_moments(routine, i, home)
+
+
+def _exponent(routine: Routine, index: int, group: Group, span: Expr) -> Expr:
+    """The logarithm of the fraction that lives through the span."""
+    mortality = routine.program.equation.species[index].mortality
+    return ZERO if mortality is ZERO else named("exponent", -span * routine.program.rate(mortality, group))
+
+
+def _second_exprel(z: Expr) -> Expr:
+    series = ONE
+    for n in range(10, 2, -1):
+        series = 1 + z * series / n
+    return where(abs(z) < 0.1, 0.5 * series, (apply("exprel", z) - 1) / z)
+
+
+def _store(routine: Routine, loop: Loop, index: int, group: Group, masses: Expr) -> None:
     species = routine.program.equation.species[index]
     if masses is not group.m:
         store_masses(loop, group, masses, species, routine.program.rate(species.mortality, group))
-
-
-def _correct(routine: Routine, newcomers: Newcomers, index: int, group: Group, survivors: Expr) -> None:
-    """The particles' whole step: births from their masses at the middle, and their own decay."""
-    loop, survival = Loop("correct", group.count), _survival(routine, index, group)
-    newcomers.bear(loop, index, group, H, survivors)
-    _decay(routine, loop, index, group, group.m * survival * survival)
-    routine.loop(loop)

@@ -5,13 +5,17 @@ from collections.abc import Sequence
 
 from parspm.arrays import Floats
 from parspm.job.layout import Layout, Table
-from parspm.job.outcome import DONE, Outcome
+from parspm.job.outcome import ATOMS, DONE, Outcome
 from parspm.job.study import Attempt, Context, Solve, Study
+from parspm.solver.meshing import FIRST_CELLS, FIRST_PARTICLES, on_mesh, plan_mesh, saved_steps
 from parspm.solver.operators.sampling import MOMENTS, series_columns
+from parspm.solver.preparing import fixed_grid
 from parspm.solver.schedule import make_schedule
 from parspm.solver.simulation import Simulation
 from parspm.solver.tracking import Tracker, combined_sampling, run_tracked
+from parspm.studies.simulate.kernel_check import kernel_warnings
 from parspm.studies.simulate.output import read_output
+from parspm.studies.simulate.step_check import StepCheck
 from parspm.studies.simulate.trackers import FinalState, Scalars, Snapshots
 
 _PARTICLES = ("position", "mass")
@@ -39,25 +43,49 @@ class Simulate(Study):
             Table("series", self._series),
             Table("peaks", _PARTICLES, species, "stationary_peaks"),  # in every file, though only a tracker fills it
             Table("species", ("low", "high", "atomic")),
+            *(self._atom_tables(species) if any(map(self.equation.has_cohorts, range(species))) else ()),
         )
 
+    def _atom_tables(self, species: int) -> list[Table]:
+        parts = {"final": species, "snapshots": species * len(self.output.times)}
+        return [Table(name, ("index",), parts[group]) for group, name in ATOMS.items()]
+
     def solve(self, attempt: Attempt, inner: Solve) -> Outcome:
-        settings, output = attempt.settings, self.output
+        if not (attempt.settings.dt or attempt.settings.mesh):
+            attempt = self._on_chosen_steps(attempt)
+        settings, output, mesh = attempt.settings, self.output, attempt.settings.mesh
+        grid = mesh.grid if mesh else fixed_grid(self.equation, attempt.parameters, settings)
         trackers: list[Tracker] = [Scalars(output.samples, self._series), FinalState(output.counts)]
         if output.times:
-            trackers.append(Snapshots(output.times, settings, len(self.equation.species)))
-        trackers += [make(settings) for make in attempt.trackers]
-        schedule = make_schedule(settings.t_end, settings.dt, combined_sampling(trackers))
+            trackers.append(Snapshots(output.times, grid, len(self.equation.species)))
+        trackers += [make(settings, grid) for make in attempt.trackers]
+        if not mesh:
+            trackers.append(StepCheck(settings, grid))
+        schedule = make_schedule(grid, combined_sampling(trackers))
         simulation = Simulation(self.equation, attempt.parameters, settings, schedule, attempt.supervisor)
         run_tracked(simulation, trackers, attempt.supervisor, attempt.saved, attempt.progress)
-        values, tables = {"dt": settings.dt}, dict[str, Sequence[Floats]]()
+        values, tables, warnings = {"dt": settings.dt}, dict[str, Sequence[Floats]](), kernel_warnings(simulation)
         for tracker in trackers:
             findings = tracker.report(simulation)
             values.update(findings.values)
             tables.update(findings.tables)
-        outcome = Outcome(DONE, "", values, tables, simulation.effort)
+            warnings += findings.warnings
+        outcome = Outcome(DONE, " ".join(warnings), values, tables, simulation.effort)
         simulation.close()
         return outcome
+
+    def _on_chosen_steps(self, attempt: Attempt) -> Attempt:
+        settings, saved, outer = attempt.settings, attempt.saved or {}, attempt.progress
+        mesh = plan_mesh(self.equation, attempt.parameters, settings, attempt.supervisor, saved, outer)
+        parts = settings.refinement
+        settings = dataclasses.replace(
+            on_mesh(settings, mesh, parts, max(parts, settings.particles // FIRST_PARTICLES)),
+            cells=settings.cells or FIRST_CELLS * parts,
+        )
+        resumed = saved if "mesh edges" in saved else None
+        return dataclasses.replace(
+            attempt, settings=settings, saved=resumed, progress=lambda: outer() | saved_steps(mesh)
+        )
 
 
 STUDY = Simulate

@@ -8,17 +8,18 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.errors import TaskError
-from parspm.job.outcome import as_table
+from parspm.job.outcome import as_table, atoms_table
 from parspm.measures import Measure
 from parspm.model.states import STATE
+from parspm.solver.grid import TimeGrid
 from parspm.solver.initial import interval_values
-from parspm.solver.schedule import Sampling, growth_rate, split_time
-from parspm.solver.settings import Settings
-from parspm.solver.simulation import Simulation, State
+from parspm.solver.schedule import Sampling, growth_rate
+from parspm.solver.simulation import Simulation
+from parspm.solver.supervision import State
 from parspm.solver.tracking import Findings, Tracker
 from parspm.studies.simulate.output import Count
 
-_NO_PARTICLES = np.empty((0, 2))
+_NOTHING = np.empty((0, 2))
 
 
 class Scalars(Tracker):
@@ -46,6 +47,7 @@ class FinalState(Tracker):
         final = simulation.measures()
         tables = {
             "final": [as_table(measure) for measure in final],
+            "final_atoms": [atoms_table(measure) for measure in final],
             "species": [np.array([[*measure.domain, measure.atomic] for measure in final])],
         }
         return Findings({count.name: _counted(count, final, simulation) for count in self._counts}, tables)
@@ -64,19 +66,32 @@ def _counted(count: Count, final: Sequence[Measure], simulation: Simulation) -> 
 class Snapshots(Tracker):
     """The particles at given times. One between two steps is taken by a step aside."""
 
-    def __init__(self, times: Sequence[float], settings: Settings, species: int) -> None:
-        self.stops = [split_time(time, settings.dt) for time in times if time <= settings.t_end * (1 + 1e-13)]
-        self._parts, self._taken = len(times) * species, list[Floats]()
+    def __init__(self, times: Sequence[float], grid: TimeGrid, species: int) -> None:
+        self.stops = [grid.locate(time) for time in times if time <= grid.edges[-1] * (1 + 1e-13)]
+        self._species, self._parts = species, len(times) * species
+        self._tables: dict[str, list[Floats]] = {"snapshots": [], "snapshots_atoms": []}
+
+    def begin(self, simulation: Simulation) -> None:
+        self._simulation = simulation
 
     def observe(self, simulation: Simulation, further: float) -> bool:
-        self._taken += map(as_table, simulation.peek(further) if further else simulation.measures())
+        measures = simulation.peek(further) if further else simulation.measures()
+        self._tables["snapshots"] += map(as_table, measures)
+        self._tables["snapshots_atoms"] += map(atoms_table, measures)
         return False
 
     def save(self) -> State:
-        return {f"snapshot {k}": table for k, table in enumerate(self._taken)}
+        state = {f"snapshot {k}": table for k, table in enumerate(self._tables["snapshots"])}
+        return state | {f"snapshot atoms {k}": table for k, table in enumerate(self._tables["snapshots_atoms"])}
 
     def restore(self, state: State) -> None:
-        self._taken = [state[f"snapshot {k}"] for k in range(self._parts) if f"snapshot {k}" in state]
+        taken = [k for k in range(self._parts) if f"snapshot {k}" in state]
+        if "time" not in state:  # the stops at this very step come again
+            taken = [k for k in taken if self.stops[k // self._species][0] < self._simulation.step]
+        self._tables["snapshots"] = [state[f"snapshot {k}"] for k in taken]
+        self._tables["snapshots_atoms"] = [state.get(f"snapshot atoms {k}", _NOTHING) for k in taken]
 
     def report(self, simulation: Simulation) -> Findings:
-        return Findings(tables={"snapshots": self._taken + [_NO_PARTICLES] * (self._parts - len(self._taken))})
+        return Findings(
+            tables={name: own + [_NOTHING] * (self._parts - len(own)) for name, own in self._tables.items()}
+        )

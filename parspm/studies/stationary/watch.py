@@ -9,10 +9,12 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.job.outcome import as_table
 from parspm.measures import Measure, find_peaks
+from parspm.solver.grid import TimeGrid
 from parspm.solver.operators.sampling import series_columns
-from parspm.solver.schedule import Sampling, split_time
+from parspm.solver.schedule import Sampling
 from parspm.solver.settings import Settings
-from parspm.solver.simulation import Simulation, State
+from parspm.solver.simulation import Simulation
+from parspm.solver.supervision import State
 from parspm.solver.tracking import Findings, Tracker
 from parspm.studies.stationary.change import Change, Trend, change_between
 from parspm.studies.stationary.cycles import Cycle, find_cycle
@@ -38,9 +40,9 @@ _FALLING = 0.03
 class Watch(Tracker):
     """Compares the population at successive checks of one simulation."""
 
-    def __init__(self, options: Options, settings: Settings) -> None:
+    def __init__(self, options: Options, settings: Settings, grid: TimeGrid) -> None:
         self._options = options
-        steps = check_steps(split_time(settings.t_end, settings.dt)[0], settings.reconstruction_period, options.stops)
+        steps = check_steps(grid.steps, settings.reconstruction_period, options.stops)
         self.stops = [(step, 0.0) for step in steps]
         self.sampling = Sampling(dense=DENSE_SAMPLES if steps else 0, steps=steps)
 

@@ -1,169 +1,176 @@
-"""Refine one task until its scalar results meet `solver.tolerance`."""
+"""Refine one task until its scalar results meet `solver.tolerance`.
 
-import dataclasses
+Steps and first cells are halved together, level by level, and their error is extrapolated. The counts that only
+bound the work (cells of the reconstruction, points of a kernel, cohorts kept) converge faster and less regularly.
+Each is doubled until that changes next to nothing, and what it changed is added to the error.
+"""
+
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.errors import LimitError, SizeError, TaskError
+from parspm.errors import LimitError, TaskError
+from parspm.model.equation import Equation
+from parspm.model.structure import has_jumps
+from parspm.solver.meshing import FIRST_CELLS, FIRST_COHORTS, FIRST_POINTS
+from parspm.solver.planning import MOST_EXCESS
 from parspm.solver.settings import Settings
 from parspm.studies.tolerance.extrapolation import FEWEST_LEVELS, estimate
+from parspm.studies.tolerance.focusing import focus
+from parspm.studies.tolerance.trials import Resolution, Trials
 
-_FIRST_STEPS, _FIRST_PARTICLES = 12, 10
-# Refinement proper starts where doubling either the steps or the particles changes results this little.
-_COARSE = 0.02
-# The search for that start ends at runs of this effort.
-_SEARCH_EFFORT = 2e6
-# The closing probe has this many times the particles, or more where that is cheap.
-_PROBE_FACTOR, _PROBE_EFFORT, _PROBE_PARTICLES, _PROBE_TRIES = 16, 2e6, 1 << 14, 8
-
-
-@dataclass(frozen=True)
-class Trial:
-    """The scalar results of one run, and the particle-steps that it took."""
-
-    results: Floats
-    effort: float
+# A level whose steps are this many times too long for a rate is no evidence.
+_UNRESOLVED = 2 * MOST_EXCESS
+# The share of the tolerance that doubling a count may change the results by.
+_COUNTS_SHARE = 0.2
+# First cells are refined beforehand until they change the results no more than this, or than the steps do.
+_ROUGH_SHAPE = 0.005
+_MOST_FAILURES = 4
 
 
 @dataclass(frozen=True)
 class Refined:
-    """`settings` are those of the last trial. `warning` is empty if the tolerance was met."""
+    """`size` is that of the last level. `warning` is empty if the tolerance was met."""
 
-    settings: Settings
+    size: Resolution
     values: Floats
     errors: Floats
     warning: str
 
 
-def refine(settings: Settings, names: Sequence[str], rough: bool, trial: Callable[[Settings], Trial]) -> Refined:
-    """`rough` says that the formulas can jump, so an apparent order needs more proof."""
-    order, proofs = settings.variant.scheme.order, 3 if rough else 2
-    least_steps = settings.t_end / settings.dt if settings.dt else 0
-    sizes: list[float] = []
-    history: list[Floats] = []
-    start, fewer = _starting_point(settings, trial), 0
-    for steps, particles in _levels(*start):
-        level = _resolved(settings, steps, particles)
-        try:
-            done = trial(level)
-        except TaskError as error:
-            _raise_unless_more_steps_may_help(error, steps * particles)
-            sizes, history = [], []
-            continue
-        sizes.append(1 / max(steps, particles))
-        history.append(done.results)
-        values, errors = np.array([estimate(sizes, column, order, proofs) for column in np.array(history).T.tolist()]).T
-        rounding = (1e-12 + 4e-16 * steps) * np.abs(values) + np.where(np.abs(values) < 1e-2, 1e-14, 0)
-        errors = np.maximum(errors, rounding)
-        allowed = settings.tolerance * np.maximum(1, np.abs(values))
-        fine_enough = len(history) >= proofs + 2 and steps >= least_steps and particles >= settings.particles
-        if fine_enough and not (errors > allowed).any():
-            errors = np.maximum(errors, _unseen_errors(settings, start[0], fewer, particles, trial))
-            if not (errors > allowed).any():
-                return Refined(level, values, errors, "")
-        fewer, excess = particles, np.nan_to_num(errors / allowed, posinf=math.inf)
-        exhausted = 4 * done.effort > settings.effort or 2.2 * max(level.cells, particles) > settings.max_particles
-        if exhausted and len(history) >= FEWEST_LEVELS:
-            worst = int(excess.argmax())
-            state = (
-                f"the error of {names[worst]} is about {errors[worst]:.2g}"
-                if excess[worst] > 1
-                else "too few levels agree"
+class Refinement:
+    def __init__(self, equation: Equation, settings: Settings, names: Sequence[str], trials: Trials) -> None:
+        self._equation, self._settings, self._names, self._trials = equation, settings, names, trials
+        formulas = [*equation.dynamics, *(one.formula for one in equation.observables.values())]
+        self._proofs = 3 if has_jumps(formulas, frozenset(equation.parameters)) else 2
+        method, everyone = settings.variant.reconstruction, range(len(equation.species))
+        #: What each level doubles, and the counts that are chosen apart from the levels.
+        self._doubled, self._counts = ["steps", "particles"], list[str]()
+        if method.is_unconditional and not method.shifts_particles(equation, 0):
+            self._doubled.append("cells")
+        elif any(method.shifts_particles(equation, index) for index in everyone):
+            self._counts.append("cells")
+        if any(birth.is_continuous and not birth.is_pooled for birth in equation.births):
+            self._counts.append("points")
+        gains_cohorts = any(
+            equation.species[i].moves and not (equation.is_closed(i) or equation.multiplies(i)) for i in everyone
+        )
+        if method.merges_cohorts and gains_cohorts and settings.merge:
+            self._counts.append("cohorts")
+
+    def refine(self) -> Refined:
+        """Failures of coarse runs are passed over, as long as finer ones may yet succeed."""
+        cohorts = FIRST_COHORTS if "cohorts" in self._counts else 0
+        cells = max(FIRST_CELLS, self._settings.cells // 8 if "cells" in self._doubled else self._settings.cells)
+        size, failures = Resolution(1, 1, cells, FIRST_POINTS, cohorts), 0
+        while True:
+            try:
+                focus(self._equation, self._settings, self._trials, size)
+                return self._climb(self._balanced(size))
+            except TaskError as error:
+                failures += 1
+                if isinstance(error, LimitError) or failures > _MOST_FAILURES:
+                    raise
+                size = size.times(2, *self._doubled, *self._counts)
+
+    def _change(self, size: Resolution, *names: str) -> Floats:
+        """What doubling these does to each result."""
+        before, after = self._trials(size), self._trials(size.times(2, *names))
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isnan(before.values) & np.isnan(after.values), 0, np.abs(after.values - before.values))
+
+    def _relative(self, size: Resolution, errors: Floats) -> Floats:
+        scales = self._trials(size).scales
+        with np.errstate(all="ignore"):
+            ratios = np.nan_to_num(errors / scales, nan=math.inf, posinf=math.inf)
+        return np.where((errors == 0) | np.isinf(scales), 0, ratios)
+
+    def _can_afford(self, size: Resolution, factor: float) -> bool:
+        particles = max(self._trials.settings(size).particles, 2 * size.cells, size.cohorts)
+        fits = 4 * particles * (1 + self._equation.fan_out(size.points)) <= self._settings.max_particles
+        return fits and factor * self._trials(size).effort <= self._settings.effort
+
+    def _balanced(self, size: Resolution) -> Resolution:
+        """The first level: its first cells about as good as its steps, and its counts good enough for the last."""
+        tolerance = self._settings.tolerance
+        while self._can_afford(size, 1024):
+            in_time, in_state = (
+                self._relative(size, self._change(size, name)).max() for name in ("steps", "particles")
             )
-            warning = (
-                f"tolerance {settings.tolerance:g} not reached: at dt = {level.dt:.3g} with {particles:,} particles "
-                f"{state}. Raise solver.effort and run with --retry-failed; "
-                "jumps in the rates and outflow slow convergence."
-            )
-            return Refined(level, values, errors, warning)
-    raise AssertionError("the levels never end")
+            if in_state <= max(min(2 * in_time, _ROUGH_SHAPE), 64 * tolerance, in_time / 8):
+                break
+            size = size.times(2, "particles")
+        second = size.times(2, *self._doubled)
+        for name in self._counts:
+            while self._is_binding(second, name) and self._can_afford(second, 32):
+                if self._relative(second, self._change(second, name)).max() <= _COUNTS_SHARE * tolerance:
+                    break
+                size, second = size.times(2, name), second.times(2, name)
+        return size
 
+    def _is_binding(self, size: Resolution, name: str) -> bool:
+        if name != "cohorts":
+            return True
+        settings, sources = (
+            self._trials.settings(size),
+            len(self._equation.births) + sum(len(s.immigration) for s in self._equation.species),
+        )
+        assert settings.mesh
+        return settings.particles + sources * settings.mesh.grid.steps > size.cohorts
 
-def _unseen_errors(
-    settings: Settings, steps: int, fewer: int, particles: int, trial: Callable[[Settings], Trial]
-) -> Floats | float:
-    """Levels agree if all their particles miss the same thing: a narrow peak, a thin layer, a slow outflow.
+    def _climb(self, size: Resolution) -> Refined:
+        settings, order = self._settings, self._settings.variant.scheme.order
+        levels: list[Resolution] = []
+        while True:
+            trial = self._trials(size, watched=len(levels) >= FEWEST_LEVELS - 1)
+            levels = [*levels, size] if trial.excess <= _UNRESOLVED else []
+            history = np.array([self._trials(level).values for level in levels] or [trial.values])
+            values, errors = np.array([estimate(column, order, self._proofs) for column in history.T]).T
+            errors = np.maximum(errors, self._rounding(size))
+            is_done = self._relative(size, errors).max() <= settings.tolerance and self._is_as_fine_as_asked(size)
+            is_spent = not self._can_afford(size, 3) and len(levels) >= FEWEST_LEVELS
+            if is_done or is_spent:
+                # The level before the last shows, at less cost, what the counts leave out.
+                changes = {
+                    name: self._change(levels[-2], name) for name in self._counts if self._is_binding(levels[-2], name)
+                }
+                errors = errors + 2 * sum(changes.values())
+                if self._relative(size, errors).max() <= settings.tolerance and is_done:
+                    return Refined(size, values, self._honest(size, errors), "")
+                if is_spent:
+                    return Refined(size, values, self._honest(size, errors), self._warning(size, errors))
+                share = _COUNTS_SHARE * settings.tolerance
+                if short := [name for name, change in changes.items() if self._relative(size, change).max() > share]:
+                    size, levels = levels[-min(len(levels), FEWEST_LEVELS)].times(2, *short), []
+                    continue
+            size = size.times(2, *self._doubled)
 
-    So a run with far more particles, and few steps to pay for them, must move the results no further than
-    the last doubling would lead one to expect.
-    """
-    most = min(particles / _resolved(settings, steps, particles).cells, 1) * settings.max_particles / 4
-    for _ in range(_PROBE_TRIES):
-        try:
-            before, last = (trial(_resolved(settings, steps, count)) for count in (fewer, particles))
-            each = max(last.effort, 1) / particles
-            many = max(_PROBE_FACTOR * particles, min(_PROBE_EFFORT / each, _PROBE_PARTICLES))
-            many = most = min(many, settings.effort / each, most)
-            if many < 2 * particles:
-                return 0.0
-            probe = trial(_resolved(settings, steps, 2 * int(many / 2)))  # even, where the levels' counts are odd
-        except SizeError:
-            most /= 4
-        except LimitError:
-            raise
-        except TaskError:  # the long steps do not suit some place that only these particles reach
-            steps *= 2
-        else:
-            moved = np.abs(probe.results - last.results)
-            return np.where(moved > 2 * np.abs(last.results - before.results), 2 * moved, 0.0)
-    return math.inf
+    def _rounding(self, size: Resolution) -> Floats:
+        scales, steps = self._trials(size).scales, self._trials.mesh.grid.steps * size.steps
+        return (1e-11 + 1e-15 * steps) * scales
 
+    def _honest(self, size: Resolution, errors: Floats) -> Floats:
+        """A result far below its scale may meet the tolerance without one right digit. Then its error is a guess."""
+        trial = self._trials(size)
+        is_guess = errors > 0.1 * np.abs(trial.values)
+        return np.where(
+            is_guess, np.maximum(errors, np.minimum(1e3 * errors, self._settings.tolerance * trial.scales)), errors
+        )
 
-def _resolved(settings: Settings, steps: int, particles: int) -> Settings:
-    cells = round(particles * settings.cells / settings.particles) if settings.particles else particles
-    return dataclasses.replace(settings, dt=settings.t_end / steps or 1.0, particles=particles, cells=max(cells, 1))
+    def _is_as_fine_as_asked(self, size: Resolution) -> bool:
+        asked, level = self._settings, self._trials.settings(size)
+        return (not asked.dt or level.dt <= asked.dt * (1 + 1e-9)) and level.particles >= asked.particles
 
-
-def _starting_point(settings: Settings, trial: Callable[[Settings], Trial]) -> tuple[int, int]:
-    """Double whichever of steps and particles matters, until the results have taken rough shape."""
-    coarser = 2 ** (FEWEST_LEVELS - 1)
-    steps = max(_FIRST_STEPS, math.ceil(settings.t_end / settings.dt / coarser) if settings.dt else 0)
-    particles = max(_FIRST_PARTICLES, math.ceil(settings.particles / coarser))
-    while True:
-        try:
-            base = trial(_resolved(settings, steps, particles))
-            finer = [trial(_resolved(settings, *sizes)) for sizes in ((2 * steps, particles), (steps, 2 * particles))]
-        except TaskError as error:
-            _raise_unless_more_steps_may_help(error, steps * particles)
-            steps *= 2
-            continue
-        in_time, in_state = (_difference(base.results, other.results) for other in finer)
-        if max(in_time, in_state) <= _COARSE or base.effort > _SEARCH_EFFORT:
-            return steps, particles
-        steps *= 2 if in_time > max(_COARSE, in_state / 4) else 1
-        particles *= 2 if in_state > max(_COARSE, in_time / 4) else 1
-
-
-def _raise_unless_more_steps_may_help(error: TaskError, effort: float) -> None:
-    """Long steps may be unstable."""
-    if isinstance(error, LimitError) or effort > _SEARCH_EFFORT:
-        raise error
-
-
-def _difference(first: Floats, second: Floats) -> float:
-    """The largest relative difference. Small masses count as much as large ones."""
-    scale = np.maximum(np.abs(first), np.abs(second))
-    scale[1:] = np.maximum(scale[1:], 1)
-    with np.errstate(all="ignore"):
-        return float(np.nan_to_num(np.abs(first - second) / scale).max())
-
-
-def _levels(steps: int, particles: int) -> Iterator[tuple[int, int]]:
-    """About twice the counts each time, but sharing no factor with the level before.
-
-    Nested grids would keep a jump in the rates at the same cell edge for several levels, and so agree
-    on a wrong answer.
-    """
-    fewer, ratio, more = min(steps, particles), max(steps, particles) / min(steps, particles), 1
-    while True:
-        while any(fewer % divisor == 0 for divisor in range(2, math.isqrt(fewer) + 1)):
-            fewer += 1
-        previous, more = more, round(fewer * ratio)
-        while math.gcd(more, previous) > 1:
-            more += 1
-        yield (more, fewer) if steps > particles else (fewer, more)
-        fewer *= 2
+    def _warning(self, size: Resolution, errors: Floats) -> str:
+        level, worst = self._trials.settings(size), int(self._relative(size, errors).argmax())
+        state = f"the error of {self._names[worst]} is about {errors[worst]:.2g}"
+        if self._relative(size, errors)[worst] <= self._settings.tolerance:
+            state = "the run is coarser than solver.dt or solver.particles ask"
+        assert level.mesh
+        return (
+            f"tolerance {self._settings.tolerance:g} not reached: with {level.mesh.grid.steps:,} steps and "
+            f"{level.particles:,} first particles {state}. Raise solver.effort and run with --retry-failed."
+        )

@@ -10,8 +10,8 @@ from parspm.solver.tracking import Findings, Tracker
 
 
 class Crossings(Tracker):
-    def __init__(self, levels, settings):
-        self.stops = [(step, 0.0) for step in range(0, round(settings.t_end / settings.dt), 500)]
+    def __init__(self, levels, grid):
+        self.stops = [(step, 0.0) for step in range(0, grid.steps, 500)]
         self.levels, self.times = levels, np.full(len(levels), np.nan)
 
     def observe(self, simulation, further):
@@ -43,7 +43,7 @@ class Threshold(Study):
         return layout.with_tables(Table("crossings", ["height", "time"]))
 
     def solve(self, attempt, inner):
-        trackers = [*attempt.trackers, lambda settings: Crossings(self.levels, settings)]
+        trackers = [*attempt.trackers, lambda settings, grid: Crossings(self.levels, grid)]
         return inner(dataclasses.replace(attempt, trackers=trackers))
 
 

@@ -1,0 +1,98 @@
+"""The times at which steps end."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from parspm.arrays import Floats, Integers
+
+# A cut closer than this fraction of a step to a step's end is at it.
+_SAME = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class TimeGrid:
+    """Stretches of equal steps. Stretch k runs from edges[k] to edges[k + 1], in counts[k] steps of lengths[k]."""
+
+    edges: Floats
+    counts: Integers
+    lengths: Floats
+
+    @classmethod
+    def dividing(cls, edges: Sequence[float] | Floats, counts: Sequence[int] | Integers) -> Self:
+        return cls(np.array(edges, float), np.array(counts, np.int64), np.diff(edges) / counts)
+
+    @functools.cached_property
+    def firsts(self) -> Integers:
+        """The number of steps before each edge."""
+        return np.append(0, np.cumsum(self.counts))
+
+    @functools.cached_property
+    def steps(self) -> int:
+        return int(self.firsts[-1])
+
+    @functools.cached_property
+    def longest(self) -> float:
+        return float(self.lengths.max(initial=0.0))
+
+    @functools.cached_property
+    def _padded_lengths(self) -> Floats:
+        return np.append(self.lengths, 1.0)
+
+    @functools.cached_property
+    def _padded_firsts(self) -> Integers:
+        return np.append(self.firsts, 1 << 62)
+
+    def packed(self, first: int = 0) -> tuple[Integers, Floats, Floats]:
+        """As the time loop reads it, with steps counted from `first`: one more stretch begins at the end."""
+        return self._padded_firsts + first if first else self._padded_firsts, self.edges, self._padded_lengths
+
+    def times(self, steps: Any) -> Any:
+        """The time after so many steps."""
+        k = self.firsts.searchsorted(steps, "right") - 1
+        return self.edges[k] + (steps - self.firsts[k]) * self._padded_lengths[k]
+
+    def locate(self, time: float) -> tuple[int, float]:
+        """The whole steps up to a time, and the shorter step that remains (0 if only rounding does)."""
+        k = max(int(self.edges.searchsorted(time * (1 + 1e-13), "right")) - 1, 0)
+        if k == len(self.counts) or time <= self.edges[k] * (1 + 1e-13):
+            return int(self.firsts[k]), 0.0
+        whole, further = split_time(time - self.edges[k], self.lengths[k])
+        return int(self.firsts[k]) + whole, float(further)
+
+    def split(self, parts: int) -> "TimeGrid":
+        return TimeGrid(self.edges, self.counts * parts, self.lengths / parts)
+
+
+def split_time(time: float, dt: float) -> tuple[int, float]:
+    """The whole steps up to `time`, and the shorter step that remains (0 if only rounding does)."""
+    nearest = round(time / dt)
+    if abs(time / dt - nearest) <= 1e-13 * nearest:
+        return nearest, 0.0
+    whole = math.floor(time / dt)
+    return whole, time - whole * dt
+
+
+@functools.lru_cache(maxsize=64)
+def uniform_grid(t_end: float, dt: float) -> TimeGrid:
+    """If `dt` does not divide `t_end`, the last step is shorter."""
+    whole, remainder = split_time(t_end, dt)
+    if not remainder:
+        return TimeGrid(np.array([0, t_end]), np.array([whole]), np.array([dt]))
+    return TimeGrid(np.array([0, whole * dt, t_end]), np.array([whole, 1]), np.array([dt, remainder]))
+
+
+def cut_grid(t_end: float, dt: float, cuts: Floats) -> TimeGrid:
+    """The uniform grid, with each step that holds one of the `cuts` split there."""
+    places = cuts / dt
+    inner = np.abs(places - np.round(places)) > _SAME
+    if not inner.any():
+        return uniform_grid(t_end, dt)
+    beside = np.concatenate([np.floor(places[inner]), np.ceil(places[inner]), [0, split_time(t_end, dt)[0]]]) * dt
+    edges = np.union1d(beside, cuts[inner])
+    edges = np.append(edges[edges < t_end - _SAME * dt], t_end)
+    return TimeGrid.dividing(edges, np.maximum(np.round(np.diff(edges) / dt), 1).astype(np.int64))

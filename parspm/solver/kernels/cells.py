@@ -1,0 +1,71 @@
+"""Read particles as the cells of a density, so that what is reported is second order at an edge too."""
+
+from parspm.measures.sorting import sort_particles
+from parspm.native.intrinsics import copy, offset
+from parspm.native.jit import Pointer, inline, kernel
+from parspm.solver.kernels.particles import drop_vanished
+
+# A cell reaches no further to one side than this many times as far as to the other, where the gap is empty space.
+_LOPSIDED = 4.0
+
+
+@kernel
+def sorted_copy(
+    x: Pointer,
+    m: Pointer,
+    count: int,
+    atoms: int,
+    to_x: Pointer,
+    to_m: Pointer,
+    wanted: float,
+    spare: Pointer,
+    stride: int,
+) -> int:
+    """The atoms and then the other particles, which are put in order if that is `wanted`."""
+    copy(x, to_x, count)
+    copy(m, to_m, count)
+    if not wanted:
+        return count
+    samples = drop_vanished(offset(to_x, atoms), offset(to_m, atoms), count - atoms)
+    sort_particles(offset(to_x, atoms), offset(to_m, atoms), samples, spare, stride)
+    return atoms + samples
+
+
+@inline
+def _excess_weight(u: float) -> float:
+    """K − 1, where K rises from 0 at u = 0 to 1 at u = 1, twice differentiably, and K − 1 has two vanishing moments."""
+    return -((1 - u) ** 3) * (1 + u * (3 + u * (6 + u * (-340 + 540 * u))))
+
+
+@kernel
+def fit_to_end(x: Pointer, m: Pointer, count: int, atoms: int, end: float, inwards: int) -> None:
+    """Give the outermost of sorted particles the mass that its cell has inside an end through which mass flows out.
+
+    Particles leave whole, so their sum is off by up to half a cell. A smooth weight that vanishes at the end gives
+    the density's integral whatever their arrangement. Its window takes in more particles as they become more.
+    """
+    outer, window = atoms if inwards > 0 else count - 1, int(2.5 * (count - atoms) ** (1 / 3))
+    if 2 * window > count - atoms or window < 4:
+        return
+    width, gap = abs(x[outer + inwards * window] - end), abs(x[outer] - end)
+    if not gap * window < 2 * width:  # the population has not reached this end
+        return
+    excess = 0.0
+    for k in range(window):
+        i = outer + inwards * k
+        excess += m[i] * _excess_weight(abs(x[i] - end) / width)
+    m[outer] += min(max(excess, -0.99 * m[outer]), max(m[outer], m[outer + inwards]))
+
+
+@kernel
+def cell_edges(x: Pointer, count: int, atoms: int, low: float, high: float, left: Pointer, width: Pointer) -> None:
+    """Each of sorted particles reaches half-way to its neighbours. An atom has no width."""
+    for i in range(count):
+        left[i], width[i] = x[i], 0.0
+    if count - atoms < 4:
+        return
+    for i in range(atoms, count):
+        below = x[i] - x[i - 1] if i > atoms else x[i + 1] - x[i]
+        above = x[i + 1] - x[i] if i < count - 1 else below
+        left[i] = max(x[i] - 0.5 * min(below, _LOPSIDED * above), low)
+        width[i] = min(x[i] + 0.5 * min(above, _LOPSIDED * below), high) - left[i]

@@ -1,0 +1,73 @@
+"""The first cells and the steps of a task whose resolution is ours to choose."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.model.equation import Equation, InitialDensity
+from parspm.solver.first_cells import fitted_edges, subdivided, with_cuts
+from parspm.solver.grid import TimeGrid, uniform_grid
+from parspm.solver.initial import initial_support
+from parspm.solver.landscape import landscape_of
+from parspm.solver.planning import Planner
+from parspm.solver.settings import Mesh, Settings
+from parspm.solver.supervision import State, Supervisor
+
+#: What the first, coarsest run of a task has.
+FIRST_PARTICLES, FIRST_CELLS, FIRST_POINTS, FIRST_COHORTS = 16, 16, 16, 128
+
+
+def coarsest_edges(
+    equation: Equation, parameters: Mapping[str, float], settings: Settings
+) -> tuple[Floats | None, ...]:
+    """Cells that follow each initial density, and within which the rates neither jump nor hide anything."""
+    landscape, values = landscape_of(equation, parameters, settings.t_end), {**parameters, "t": 0.0}
+    found: list[Floats | None] = []
+    for index, species in enumerate(equation.species):
+        if not (isinstance(species.initial, InitialDensity) and (support := initial_support(equation, index, values))):
+            found.append(None)
+            continue
+        edges = fitted_edges(species.initial.density, support, values, FIRST_PARTICLES, landscape.state_breaks(index))
+        edges = np.linspace(*support, FIRST_PARTICLES + 1) if edges is None else edges
+        for pieces, _ in landscape.state_pieces(index, landscape.state_line(*support)):
+            around = np.diff(edges)[edges.searchsorted((pieces[1:] + pieces[:-1]) / 2).clip(1, len(edges) - 1) - 1]
+            is_fine = np.diff(pieces) < around / 2
+            edges = with_cuts(edges, np.append(pieces[:-1][is_fine], pieces[1:][is_fine]))
+        found.append(edges)
+    return tuple(found)
+
+
+def on_mesh(settings: Settings, mesh: Mesh, steps: int, particles: int) -> Settings:
+    """Each of the mesh's steps split into `steps` parts, and each of its cells into `particles`."""
+    edges = tuple(None if own is None else subdivided(own, particles) for own in mesh.edges)
+    grid = mesh.grid.split(steps)
+    count = max([FIRST_PARTICLES * particles, *(len(own) - 1 for own in edges if own is not None)])
+    return dataclasses.replace(settings, dt=grid.longest, particles=count, mesh=Mesh(grid, edges))
+
+
+def plan_mesh(
+    equation: Equation,
+    parameters: Mapping[str, float],
+    settings: Settings,
+    supervisor: Supervisor,
+    saved: State,
+    outer: Callable[[], State],
+) -> Mesh:
+    """From `saved` if that has the steps; see `saved_steps`."""
+    edges = coarsest_edges(equation, parameters, settings)
+    if "mesh edges" in saved:
+        return Mesh(TimeGrid(*(saved[f"mesh {name}"] for name in ("edges", "counts", "lengths"))), edges)
+    coarse = dataclasses.replace(
+        on_mesh(settings, Mesh(uniform_grid(1.0, 1.0), edges), 1, 2),
+        dt=settings.dt,
+        cells=2 * FIRST_CELLS,
+        points=FIRST_POINTS,
+        cohorts=FIRST_COHORTS,
+    )
+    return Mesh(Planner(equation, parameters, coarse, supervisor).plan(saved, outer), edges)
+
+
+def saved_steps(mesh: Mesh) -> State:
+    return {f"mesh {name}": getattr(mesh.grid, name) for name in ("edges", "counts", "lengths")}

@@ -1,0 +1,126 @@
+"""Where a continuous kernel puts its offspring, and whether the points that stand for a kernel do it justice."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.model.equation import Birth, expressions_in
+from parspm.model.expression import Expr, evaluate
+from parspm.model.intervals import bounds_of
+from parspm.model.states import STATE
+from parspm.solver.settings import POINTS_IN_A_PANEL
+
+# Below this fraction of its height, a kernel is negligible.
+_NEGLIGIBLE = 1e-10
+_PARENTS, _CELLS, _ROUNDS = 33, 64, 24
+_OPEN = (-math.inf, 0.0, math.inf, 0.0)
+
+
+@functools.cache
+def kernel_rule(points: int) -> Floats:
+    """Gauss's rule on equal panels of [0, 1]: the nodes, and then their weights."""
+    nodes, weights = np.polynomial.legendre.leggauss(POINTS_IN_A_PANEL)
+    panels = points // POINTS_IN_A_PANEL
+    return np.append((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels, np.tile(weights, panels))
+
+
+def is_fixed(birth: Birth, values: Mapping[str, float]) -> bool:
+    """Whether the kernel depends on nothing but the two states and these values."""
+    return all(expr.names <= {*STATE.both, *values} for expr in expressions_in((birth.kernel, birth.support)))
+
+
+def _bulk(birth: Birth, values: Mapping[str, float], parents: Floats, domain: tuple[float, float]) -> Floats:
+    """For each parent, the two ends of the part of the domain where the kernel matters. NaN if there is none."""
+    assert birth.kernel and birth.support
+    known = {**values, **STATE.bind(parents[:, None])}
+    low, high = (np.broadcast_to(evaluate(end, known), (len(parents), 1))[:, 0] for end in birth.support)
+    low, high = np.maximum(low, domain[0]), np.minimum(high, domain[1])
+    empty, rows = ~(low < high), np.arange(len(parents))
+    # Finer cells at the ends, where a kernel with an edge needs them.
+    ends = 2.0 ** -np.arange(40, 6, -2)
+    fractions = np.concatenate([[0], ends, np.arange(1, _CELLS) / _CELLS, 1 - ends[::-1], [1]])
+    for _ in range(_ROUNDS):
+        edges = low[:, None] + (high - low)[:, None] * fractions
+        middles = (edges[:, 1:] + edges[:, :-1]) / 2
+        heights = np.nan_to_num(np.broadcast_to(STATE.evaluate(birth.kernel, known, None, middles), middles.shape))
+        most = bounds_of(birth.kernel, known, STATE.partner, edges[:, :-1], edges[:, 1:])[1]
+        matters = ~(np.broadcast_to(most, middles.shape) <= _NEGLIGIBLE * heights.max(axis=1, keepdims=True))
+        empty |= ~matters.any(axis=1)
+        before = high - low
+        low, high = (
+            edges[rows, matters.argmax(axis=1)],
+            edges[rows, len(fractions) - 1 - matters[:, ::-1].argmax(axis=1)],
+        )
+        if (empty | (high - low >= (1 - 1e-11) * before)).all():
+            break
+    return np.where(empty, np.nan, [low, high])
+
+
+def kernel_window(
+    birth: Birth, values: Mapping[str, float], parents: tuple[float, float], domain: tuple[float, float]
+) -> tuple[float, ...]:
+    """a, b, c and d, such that for `parents` in that range the kernel is negligible outside [a + b x, c + d x]."""
+    if not is_fixed(birth, values):
+        return _OPEN
+    used = sorted(set().union(*(e.names for e in expressions_in((birth.kernel, birth.support)))) - STATE.both)
+    return _window(birth, tuple((name, values[name]) for name in used), parents, domain)
+
+
+@functools.lru_cache(maxsize=64)
+def _window(
+    birth: Birth, known: tuple[tuple[str, float], ...], parents: tuple[float, float], domain: tuple[float, float]
+) -> tuple[float, ...]:
+    assert birth.support
+    x = np.linspace(*parents, 1 if birth.is_pooled else _PARENTS)
+    with np.errstate(all="ignore"):
+        low, high = _bulk(birth, dict(known), x, domain)
+    x, low, high = (column[np.isfinite(low + high)] for column in (x, low, high))
+    if not len(x):
+        return _OPEN
+    floor, ceiling = (STATE.evaluate(end, dict(known), x) for end in birth.support)
+    a, b = _line_below(x, low, np.maximum(floor, domain[0]))
+    c, d = _line_below(x, -high, -np.minimum(ceiling, domain[1]))
+    return a, b, -c, -d
+
+
+def _line_below(x: Floats, y: Floats, floor: Floats) -> tuple[float, float]:
+    """The line under all points that leaves the least room between itself, or the floor, and them."""
+    if (y <= floor).all():  # the support says all, also beyond these parents
+        return -math.inf, 0.0
+    slopes = np.append([0.0, 1.0, -1.0] if len(x) > 1 else [0.0], np.diff(y) / np.diff(x))[:, None]
+    starts = (y - slopes * x).min(axis=1, keepdims=True)
+    best = int((y - np.maximum(starts + slopes * x, floor)).sum(axis=1).argmin())
+    return float(starts[best, 0]), float(slopes[best, 0])
+
+
+def kernel_warning(
+    birth: Birth, values: Mapping[str, float], parents: Floats, domain: tuple[float, float], used: Sequence[Floats]
+) -> str:
+    """Whether the states and weights `used` for each parent miss the kernel's mean or its spread badly."""
+    assert birth.kernel
+    with np.errstate(all="ignore"):
+        low, high = _bulk(birth, values, parents, domain)
+        fine = low[:, None] + (high - low)[:, None] * ((np.arange(512) + 0.5) / 512)
+        mean, spread = _moments(birth.kernel, values, parents, fine, 1.0)
+        states, weights = used
+        inside = np.where((states >= domain[0]) & (states <= domain[1]), weights, 0.0)
+        found_mean, found_spread = _moments(birth.kernel, values, parents, states, inside)
+        miss = np.nan_to_num(np.maximum(np.abs(found_mean - mean), np.abs(found_spread - spread)) / spread)
+    if miss.max() <= 0.2:
+        return ""
+    k, remedy = miss.argmax(), "Remove points, or narrow the support." if birth.points else "Use solver.tolerance."
+    return (
+        f"{birth.key}.kernel is not resolved: for a parent at {parents[k]:.3g} its points give offspring at "
+        f"{found_mean[k]:.3g} ± {found_spread[k]:.2g}, and the kernel {mean[k]:.3g} ± {spread[k]:.2g}. {remedy}"
+    )
+
+
+def _moments(kernel: Expr, values: Mapping[str, float], parents: Floats, y: Floats, rule: Any) -> tuple[Floats, Floats]:
+    weights = np.nan_to_num(STATE.evaluate(kernel, values, parents[:, None], y) * rule * np.ones_like(y))
+    weights = weights / weights.sum(axis=1, keepdims=True)
+    mean = (weights * y).sum(axis=1)
+    return mean, np.sqrt((weights * (y - mean[:, None]) ** 2).sum(axis=1))

@@ -1,0 +1,98 @@
+"""How wrong some steps are: take them, and twice as many of half the length, and compare the two ends."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.errors import LimitError, TaskError
+from parspm.solver.operators.sampling import MOMENTS, series_columns
+from parspm.solver.simulation import Simulation
+from parspm.solver.supervision import State
+
+# The longer steps start from a state that is off by this fraction, so that they show it if they are unstable.
+_NUDGE = 1e-4
+#: Below this a mass is about to underflow, and has no accuracy of its own.
+FAINT = 1e-250
+
+
+@dataclass(frozen=True)
+class Discrepancy:
+    """The largest relative difference, and the column of the series that has it."""
+
+    size: float
+    name: str
+
+
+class Probe:
+    """Compares what is smooth and has a scale of its own: each species' mass and mean, and the environment."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self._simulation, equation = simulation, simulation.equation
+        self.names = series_columns(equation)
+        self._suffixes = [f"_{species.name}" if species.name else "" for species in equation.species]
+        self._peaks = dict.fromkeys(equation.environment, (0.0, 0.0))
+        #: Columns that are left out, since they hold nothing but rounding.
+        self.muted: set[str] = set()
+
+    def named(self, row: Floats) -> dict[str, float]:
+        return dict(zip(self.names, row.tolist(), strict=True))
+
+    def compare(
+        self, before: dict[str, float], length: float, steps: int, state: Callable[[], State] | None = None
+    ) -> tuple[dict[str, float], Discrepancy]:
+        """From the present state, whose sample is `before`. It leaves the simulation at the end of the shorter steps,
+        and returns their sample. A TaskError is that of the shorter steps.
+        """
+        simulation, saved = self._simulation, self._simulation.save(with_series=False)
+        try:
+            simulation.nudge(_NUDGE)
+            coarse = self.named(simulation.leap(before["t"], length, steps, state))
+        except LimitError:
+            raise
+        except TaskError:
+            coarse = dict.fromkeys(self.names, math.inf)
+        simulation.restore(saved)
+        simulation.forget_fastest()
+        fine = self.named(simulation.leap(before["t"], length / 2, 2 * steps, state))
+        found = [Discrepancy(0.0, "mass")]
+        for name, scale in self._scales(before, fine).items():
+            if scale > FAINT and name not in self.muted:
+                found.append(Discrepancy(np.nan_to_num(abs(coarse[name] - fine[name]) / scale, nan=math.inf), name))
+        return fine, max(found, key=lambda one: one.size)
+
+    def _scales(self, before: dict[str, float], after: dict[str, float]) -> dict[str, float]:
+        """What starts from nothing looks the same at every step length, and so says nothing."""
+        scales = {}
+        for suffix in self._suffixes:
+            mass, mean, variance = (f"{moment}{suffix}" for moment in MOMENTS)
+            if min(before[mass], after[mass]) > FAINT:
+                scales[mass] = max(after[mass], 0.1 * before[mass])
+                spread = math.sqrt(max(before[variance], after[variance])) + 1e-9 * abs(after[mean])
+                scales[mean] = spread + abs(after[mean] - before[mean])
+        for name, (least, most) in self._peaks.items():
+            least, most = self._peaks[name] = min(least, before[name]), max(most, before[name])
+            if before[name]:
+                has_both_signs = min(least, after[name]) < 0 < max(most, after[name])
+                scales[name] = max(abs(after[name]), 0.1 * (max(most, -least) if has_both_signs else abs(before[name])))
+        return scales
+
+    def fastest_change(self, before: dict[str, float], after: dict[str, float]) -> float:
+        """The largest change in the logarithm of a species' mass. Infinite if a species has vanished."""
+        pairs = [(before[f"mass{suffix}"], after[f"mass{suffix}"]) for suffix in self._suffixes]
+        return max(
+            (abs(math.log(new) - math.log(old)) if new else math.inf for old, new in pairs if old > FAINT), default=0.0
+        )
+
+    def save(self) -> State:
+        muted = np.array([name in self.muted for name in self.names])
+        return {"probe peaks": np.array(list(self._peaks.values())), "probe muted": muted}
+
+    def restore(self, state: State) -> None:
+        self._peaks = {
+            name: (low, high) for name, (low, high) in zip(self._peaks, state["probe peaks"].tolist(), strict=True)
+        }
+        self.muted = set(itertools.compress(self.names, state["probe muted"]))

@@ -1,0 +1,43 @@
+"""Warn where the points that stand for a kernel do not resolve it."""
+
+import numpy as np
+
+from parspm.measures import Measure
+from parspm.model.equation import Birth
+from parspm.model.expression import ONE, symbol
+from parspm.model.states import STATE
+from parspm.solver.offspring import is_fixed, kernel_rule, kernel_warning
+from parspm.solver.operators.mutation import kernel_point, quadrature
+from parspm.solver.simulation import Simulation
+
+
+def kernel_warnings(simulation: Simulation) -> list[str]:
+    """With a tolerance, a continuous kernel's error is in the bars."""
+    equation, settings, warnings = simulation.equation, simulation.settings, []
+    for species, start in zip(equation.species, simulation.start.measures, strict=True):
+        for birth in species.births:
+            if birth.kernel and is_fixed(birth, simulation.parameters) and (birth.points or not settings.mesh):
+                parents = start if start.mass else simulation.measures()[equation.species.index(species)]
+                if parents.mass:
+                    warnings.append(_kernel_warning(simulation, birth, parents))
+    return [warning for warning in warnings if warning]
+
+
+def _kernel_warning(simulation: Simulation, birth: Birth, parents: Measure) -> str:
+    settings, domain = simulation.settings, simulation.start.measures[birth.into].domain
+    running = np.cumsum(parents.masses)
+    x = np.unique(parents.positions[running.searchsorted(np.array([0.25, 0.5, 0.75]) * running[-1])])
+    place, weight = symbol("@place"), np.ones(1)
+    if not birth.is_continuous:
+        states, places = kernel_point(birth, place), np.arange(float(birth.points))
+    elif birth.is_pooled:
+        states, places = (
+            quadrature(simulation.equation, birth, place, ONE)[0],
+            (np.arange(settings.pooled_points) + 0.5) / settings.pooled_points,
+        )
+    else:
+        states = quadrature(simulation.equation, birth, place, ONE)[0]
+        places, weight = np.split(kernel_rule(settings.points), 2)
+    known = {name: simulation.value(name) for name in states.names} | {place.value: places}
+    y = np.broadcast_to(STATE.evaluate(states, known, x[:, None]), (len(x), len(places)))
+    return kernel_warning(birth, simulation.parameters, x, domain, (y, weight))

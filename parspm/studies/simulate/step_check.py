@@ -1,0 +1,137 @@
+"""Warn where the user's own `dt` does not resolve the run."""
+
+import functools
+
+import numpy as np
+
+from parspm.errors import TaskError
+from parspm.model.equation import Equation
+from parspm.model.expression import Expr, evaluate, walk
+from parspm.model.features import MOST_PIECES
+from parspm.model.structure import is_jump
+from parspm.solver.diagnosis import rounded_down
+from parspm.solver.first_cells import subdivided
+from parspm.solver.grid import TimeGrid
+from parspm.solver.landscape import Landscape, landscape_of
+from parspm.solver.operators.sampling import series_columns
+from parspm.solver.probing import Probe
+from parspm.solver.settings import Settings
+from parspm.solver.simulation import Simulation
+from parspm.solver.supervision import State
+from parspm.solver.tracking import Findings, Tracker
+
+# Steps lose about a sixth of the square of rate × dt of the offspring that die or breed within them.
+_MOST_EXCESS, _GOOD_EXCESS = 0.35, 0.1
+# What one step may be off by, and what the suggested step is.
+_MOST_ERROR, _GOOD_ERROR = 0.02, 0.002
+# One more step is checked for each so many steps, if those are enough work to hide its cost.
+_STEPS_FOR_A_CHECK, _WORK_FOR_A_CHECK, _MOST_CHECKS = 256, 200_000, 12
+
+
+class StepCheck(Tracker):
+    """Takes a few steps of the run again in halves, and reads what the scheme and the formulas say of the others."""
+
+    def __init__(self, settings: Settings, grid: TimeGrid) -> None:
+        steps, self._dt, self._grid = grid.steps, settings.dt, grid
+        checks = min(steps // _STEPS_FOR_A_CHECK, steps * (settings.particles + 100) // _WORK_FOR_A_CHECK, _MOST_CHECKS)
+        if settings.variant.scheme.fits_features:
+            checks += 2
+        # Closer together at the start, where most runs change fastest.
+        self.stops = [
+            (step, 0.0)
+            for step in sorted({(steps - 1) * k**2 // max(checks - 1, 1) ** 2 for k in range(checks)})
+            if steps
+        ]
+        self._warning = ""
+
+    def observe(self, simulation: Simulation, further: float) -> bool:
+        if self._warning:
+            return False
+        saved, probe = simulation.save(with_series=False), Probe(simulation)
+        length = float(self._grid.times(simulation.step + 1)) - simulation.time
+        try:
+            before = probe.named(simulation.leap(simulation.time, 0.0, 0))
+            after, error = probe.compare(before, length, 1)
+            if error.size > _MOST_ERROR:
+                rate = abs(after[error.name] - before[error.name]) / length
+                self._warning = (
+                    f"dt = {self._dt:g} does not resolve the run at t = {before['t']:.3g}: {error.name} changes at a "
+                    f"rate of {rate:.2g}, and one step is {min(error.size, 9.99):.0%} off two of half its length. "
+                    + _advice(_good_step(simulation, saved, before, length))
+                )
+        except TaskError:  # if it is no fault of the halves, the run itself will meet it
+            pass
+        simulation.restore(saved)
+        return False
+
+    def save(self) -> State:
+        return {"step warning": np.array(self._warning)}
+
+    def restore(self, state: State) -> None:
+        self._warning = str(state.get("step warning", ""))
+
+    def report(self, simulation: Simulation) -> Findings:
+        fastest, warning = simulation.fastest, self._warning
+        if fastest.excess > _MOST_EXCESS:
+            warning = (
+                f"dt = {self._dt:g} does not resolve the run at t = {fastest.time:.3g}, where {fastest.key} is "
+                f"{fastest.rate:.3g}. " + _advice(_GOOD_EXCESS / fastest.rate)
+            )
+        landscape = landscape_of(simulation.equation, simulation.parameters, simulation.settings.t_end)
+        found = [warning or self._missed_in_time(landscape), _first_order_switch(simulation), landscape.warning]
+        return Findings(warnings=[text for text in found if text])
+
+    def _missed_in_time(self, landscape: Landscape) -> str:
+        """Sum each term that varies with time alone as the steps do, and as its own pieces do."""
+        for term, edges in landscape.time_terms:
+            if np.diff(edges).min() > self._dt / 2 or max(self._grid.steps, 8 * len(edges)) > MOST_PIECES:
+                continue
+            ends = self._grid.times(np.arange(self._grid.steps + 1))
+            fine = np.union1d(ends, subdivided(edges, 8))
+            parts, whole = (np.nan_to_num(landscape.term_at(term, (t[1:] + t[:-1]) / 2)) for t in (fine, ends))
+            true = np.add.reduceat(parts * np.diff(fine), fine.searchsorted(ends[:-1]))
+            missed = np.abs(true - whole * np.diff(ends))
+            if missed.sum() > 0.25 * (np.abs(parts - np.median(whole)) * np.diff(fine)).sum() > 0:
+                k = missed.argmax()
+                shortest = np.diff(edges)[(edges[1:] > ends[k]) & (edges[:-1] < ends[k + 1])].min()
+                return (
+                    f"dt = {self._dt:g} does not resolve the run at t = {ends[k]:.3g}, where the rates change with "
+                    f"time at a rate of {1 / shortest:.2g}. " + _advice(shortest)
+                )
+        return ""
+
+
+def _advice(step: float) -> str:
+    return f"Use dt = {rounded_down(step)} or less, or leave dt out."
+
+
+def _good_step(simulation: Simulation, saved: State, before: dict[str, float], length: float) -> float:
+    for _ in range(20):
+        length /= 2
+        simulation.restore(saved)
+        if Probe(simulation).compare(before, length, 1)[1].size <= _GOOD_ERROR:
+            break
+    return length
+
+
+@functools.lru_cache(maxsize=64)
+def _state_switches(equation: Equation) -> list[Expr]:
+    """The tests and steps that the population or the environment set off for everybody at once."""
+    totals = {*equation.integrals, *equation.environment}
+    allowed = {*totals, *equation.parameters, "t"}
+    return [
+        node for node in walk(*equation.dynamics) if is_jump(node) and node.names <= allowed and node.names & totals
+    ]
+
+
+def _first_order_switch(simulation: Simulation) -> str:
+    equation, series = simulation.equation, simulation.series
+    for switch in _state_switches(equation) if simulation.settings.variant.scheme.order > 1 else ():
+        known = dict(zip(series_columns(equation), series.T, strict=True)) | dict(simulation.parameters)
+        if len(flips := np.flatnonzero(np.diff(np.asarray(evaluate(switch, known), float)[1:]))):
+            names = " and ".join(sorted(switch.names - {*equation.parameters, "t"}))
+            return (
+                f"{names} switches a rate near t = {series[flips[0] + 2, 0]:.3g}, which the steps follow only to "
+                "first order. Leave dt out to have the error measured."
+            )
+    return ""

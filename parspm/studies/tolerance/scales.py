@@ -1,0 +1,69 @@
+"""The size against which each result's error is measured. All follow the units of the model."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.measures import Measure
+from parspm.model.expression import Expr
+from parspm.model.states import STATE
+from parspm.solver.operators.sampling import MOMENTS, series_columns
+from parspm.solver.probing import FAINT
+from parspm.solver.schedule import GROWTH_FROM
+from parspm.solver.simulation import Simulation
+from parspm.solver.tracking import Findings, Tracker
+from parspm.studies.simulate.output import Count
+
+# What has fallen below this fraction of its own peak is measured against that.
+_FALLEN = 1e-9
+# A sum whose terms cancel, or a class of the population, is measured against this fraction of the whole at least.
+_PART = 1e-2
+
+
+class Scales(Tracker):
+    """Reports `scale NAME` for each result, and `step excess`. A scale is infinite where a result has no meaning."""
+
+    def __init__(self, counts: Sequence[Count]) -> None:
+        self._counts = counts
+
+    def report(self, simulation: Simulation) -> Findings:
+        equation, final = simulation.equation, simulation.measures()
+        series = dict(zip(series_columns(equation), simulation.series.T, strict=True))
+        last = {name: float(values[-1]) for name, values in series.items()}
+        scales = {name: _own_scale(values) for name, values in series.items()}
+        for suffix in {"", *(f"_{species.name}" for species in equation.species if species.name)}:
+            mass, mean, variance = (f"{moment}{suffix}" for moment in MOMENTS)
+            widest = float(np.nanmax(series[variance], initial=0.0))
+            scales[variance] = max(last[variance], 1e-6 * widest, (1e-6 * last[mean]) ** 2)
+            scales[mean] = max(abs(last[mean]), math.sqrt(scales[variance]), _PART * math.sqrt(widest))
+            if not last[mass] > FAINT:
+                scales[mean] = scales[variance] = math.inf
+        span = (1 - GROWTH_FROM) * last["t"]
+        scales["growth_rate"] = 1 / span if span and last["mass"] > FAINT else math.inf
+        known = {**simulation.parameters, **last}
+        for name, integral in equation.integrals.items():
+            parts = [equation.observables[part] for part in sorted(integral.names)]
+            size = sum(_absolute(part.formula, known, final[part.species]) for part in parts)
+            scales[name] = max(scales[name], _PART * size)
+        for count in self._counts:
+            size = sum(_absolute(count.weight, known, final[index]) for index in count.species)
+            scales[count.name] = _PART * size * (scales["mass"] / last["mass"] if last["mass"] else 0.0)
+        values = {f"scale {name}": scale for name, scale in scales.items()}
+        return Findings(values | {"step excess": simulation.fastest.excess})
+
+
+def _own_scale(values: Floats) -> float:
+    peak = float(np.nanmax(np.abs(values), initial=0.0))
+    late = values[len(values) // 2 :]
+    if (late > 0).any() and (late < 0).any():  # it passes through 0 by chance
+        return float(np.abs(late).max())
+    return max(abs(float(values[-1])), _FALLEN * peak)
+
+
+def _absolute(weight: Expr, known: Mapping[str, float], measure: Measure) -> float:
+    """∫ |weight| dμ, or 0 if the weight needs more than the state."""
+    if not weight.names <= {STATE.own, *known}:
+        return 0.0
+    return float(np.nansum(np.abs(STATE.evaluate(weight, known, measure.positions)) * measure.masses))
