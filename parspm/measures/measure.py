@@ -94,12 +94,12 @@ class Measure:
 
     def density(self) -> Readout:
         """The particles read as a density, to second order. True atoms stay atoms."""
-        return read_out(self.positions, self.masses, self.domain, self.atomic)
+        return read_out(self.positions, self.masses, self.domain, self.known_atoms)
 
     def count(self, low: float = -math.inf, high: float = math.inf) -> float:
-        """The mass in [low, high], from the density read-out."""
+        """The mass in [low, high), from the density read-out. The domain's upper end is included."""
         return self.integrate(np.ones_like, low, high)
 
     def integrate(self, weight: Callable[[Floats], ArrayLike], low: float = -math.inf, high: float = math.inf) -> float:
-        """∫ weight dμ over [low, high], from the density read-out."""
+        """∫ weight dμ over [low, high), from the density read-out. The domain's upper end is included."""
         return self.density().integrate(weight, low, high)

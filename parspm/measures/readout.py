@@ -16,6 +16,8 @@ _DOMINANCE, _WINDOW = 5.0, 16
 _FEWEST_SAMPLES = 4
 # A gap this many times wider than the gaps on both sides of it is empty space.
 _HOLE = 50.0
+# The rounding that a million steps may leave in a position, relative to the largest value that it had.
+_DRIFT = 2e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,7 @@ class Readout:
     cell_masses: Floats
     atom_positions: Floats
     atom_masses: Floats
+    domain: tuple[float, float] = (-math.inf, math.inf)
 
     @property
     def centres(self) -> Floats:
@@ -49,17 +52,17 @@ class Readout:
     def rebinned(self, edges: ArrayLike) -> "Readout":
         """The same atoms, and the density averaged over other cells."""
         cuts = np.asarray(edges, float)
-        return Readout(cuts, np.diff(self.cumulative(cuts)), self.atom_positions, self.atom_masses)
+        return Readout(cuts, np.diff(self.cumulative(cuts)), self.atom_positions, self.atom_masses, self.domain)
 
     def blurred(self, edges: Floats, width: float) -> "Readout":
         """On equal cells, averaged with Gaussian weights of that standard deviation. For looking, not counting."""
         binned = self.rebinned(edges)
         weights = np.exp(-0.5 * ((binned.centres[:, None] - binned.centres) / width) ** 2)
         masses = (weights * binned.cell_masses).sum(axis=1) / weights.sum(axis=1)
-        return Readout(edges, masses, self.atom_positions, self.atom_masses)
+        return Readout(edges, masses, self.atom_positions, self.atom_masses, self.domain)
 
     def integrate(self, weight: Callable[[Floats], ArrayLike], low: float = -math.inf, high: float = math.inf) -> float:
-        """∫ weight dμ over [low, high]. Atoms on a limit count."""
+        """∫ weight dμ over [low, high), with `high` too if it is the domain's upper end or equals `low`."""
         if not low <= high:
             raise InputError(f"the limits of an integral must rise, not go from {low} to {high}")
         cuts = np.clip(self.edges, low, high)
@@ -67,20 +70,41 @@ class Readout:
         used = widths > 0
         centres, masses = (cuts[1:] + cuts[:-1])[used] / 2, (self.values * widths)[used]
         spread = widths[used] / (2 * math.sqrt(3))
-        inside = (self.atom_positions >= low) & (self.atom_positions <= high)
+        inside = self._atoms_between(low, high)
         points = np.concatenate([centres - spread, centres + spread, self.atom_positions[inside]])
         shares = np.concatenate([masses / 2, masses / 2, self.atom_masses[inside]])
         return float((np.asarray(weight(points)) * shares).sum())
 
+    def _atoms_between(self, low: float, high: float) -> NDArray[np.bool_]:
+        inside = self.atom_positions >= low - self._slack(low)
+        if high == low or high >= self.domain[1] - self._slack(high):
+            return inside & (self.atom_positions <= high + self._slack(high))
+        return inside & (self.atom_positions < high - self._slack(high))
 
-def read_out(positions: Floats, masses: Floats, domain: tuple[float, float], atomic: bool) -> Readout:
-    """Spread each mass between the midpoints to its neighbours."""
+    def _slack(self, limit: float) -> float:
+        """How far rounding may have left an atom from this limit. It is the same for the classes on both sides."""
+        if math.isinf(limit):
+            return 0.0
+        states = np.concatenate([[limit], self.atom_positions, self.edges])
+        # An end far beyond every state stands for infinity, and no particle has been there.
+        ends = [end for end in self.domain if abs(end) <= 1e3 * np.abs(states).max()]
+        states = np.append(states, ends)
+        largest = np.abs(states).max()
+        if self.domain[0] >= 0 or self.domain[1] <= 0:  # over several decades, small states keep their precision
+            largest = min(largest, 1e2 * abs(limit))
+        # Far from the origin, the worst case of rounding would swallow real distances.
+        return float(max(min(_DRIFT * largest, 1e-6 * np.ptp(states)), 64 * math.ulp(limit)))
+
+
+def read_out(positions: Floats, masses: Floats, domain: tuple[float, float], known: NDArray[np.bool_]) -> Readout:
+    """Spread each mass between the midpoints to its neighbours, unless it is `known` or seen to be an atom."""
     x, m = coalesced(positions, masses)
-    atom = np.ones(len(x), bool) if atomic else _find_atoms(m)
+    atom = coalesced(positions, known.astype(float))[1] > 0
+    atom[~atom] = _find_atoms(m[~atom])
     if np.count_nonzero(~atom) < _FEWEST_SAMPLES:
-        return Readout(np.empty(0), np.empty(0), x, m)
+        return Readout(np.empty(0), np.empty(0), x, m, domain)
     edges, cell_masses = spread_cells(x[~atom], m[~atom])
-    return Readout(np.clip(edges, min(domain[0], x[0]), max(domain[1], x[-1])), cell_masses, x[atom], m[atom])
+    return Readout(np.clip(edges, min(domain[0], x[0]), max(domain[1], x[-1])), cell_masses, x[atom], m[atom], domain)
 
 
 def coalesced(positions: Floats, masses: Floats) -> tuple[Floats, Floats]:

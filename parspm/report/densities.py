@@ -27,7 +27,7 @@ def common_edges(measures: Sequence[Measure | None], cells: int) -> Floats:
 def smooth_readout(measure: Measure, edges: Floats) -> Readout:
     """The read-out on these cells. Ripples from births and reconstructions are blurred away."""
     # Without its domain, a newborn on the boundary gets a whole cell and does not show as a spike.
-    readout = Measure(measure.positions, measure.masses, atomic=measure.atomic).density()
+    readout = Measure(measure.positions, measure.masses, atoms=measure.known_atoms).density()
     steps = np.diff(readout.rebinned(edges).cell_masses)
     rises = steps[np.abs(steps) > 1e-3 * np.abs(steps).max()] > 0
     if np.count_nonzero(rises[1:] != rises[:-1]) <= _MOST_TURNS:

@@ -1,5 +1,6 @@
 """What every simulation records."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -57,7 +58,10 @@ def _counted(count: Count, final: Sequence[Measure], simulation: Simulation) -> 
     values = {**simulation.parameters, "t": float(simulation.series[-1, 0])}
     limits = interval_values(count.between, values, f"output.counts.{count.name}.between")
     weight = functools.partial(STATE.evaluate, count.weight, values)
-    number = sum(final[k].integrate(weight, *limits) for k in count.species)
+    # Only the highest of the species' upper ends closes a class, or the next class would count an atom there again.
+    top = max(final[k].domain[1] for k in count.species)
+    readouts = [dataclasses.replace(final[k].density(), domain=(final[k].domain[0], top)) for k in count.species]
+    number = sum(readout.integrate(weight, *limits) for readout in readouts)
     if not math.isfinite(number):
         raise TaskError(f"output.counts.{count.name}.weight is not finite everywhere between its limits")
     return number
