@@ -160,10 +160,13 @@ class Equation:
             for species in self.species
         )
 
+    def arrival_states(self, index: int) -> list[Expr | None]:
+        """Where each kind of newcomer to the species starts; None for those that are spread out."""
+        return [birth.at for birth in self.births_into(index)] + [one.at for one in self.species[index].immigration]
+
     def has_one_birth_state(self, index: int) -> bool:
         """Whether all newcomers to the species start at the same fixed state."""
-        states = [birth.at for birth in self.births_into(index)] + [one.at for one in self.species[index].immigration]
-        return not self.multiplies(index) and len({at.digest for at in states if at}) == 1
+        return not self.multiplies(index) and len({at.digest for at in self.arrival_states(index) if at}) == 1
 
     def is_closed(self, index: int) -> bool:
         """Whether the species never gains a particle."""
@@ -174,7 +177,7 @@ class Equation:
         species = self.species[index]
         if isinstance(species.initial, InitialDensity) and species.initial.density is not ZERO:
             return False
-        states = [birth.at for birth in self.births_into(index)] + [arrival.at for arrival in species.immigration]
+        states = self.arrival_states(index)
         fixed = all(at is not None and at.names <= self.parameters.keys() for at in states)
         return not states or (fixed and not species.moves)
 

@@ -177,6 +177,19 @@ def smooth_pieces(term: Expr, line: Line, cuts: Floats = _NONE) -> tuple[Floats,
             off = np.abs(values - values[first][owner] - slope[owner] * (centres - centres[first][owner]))
         curved = np.maximum.reduceat(off, first) > _CURVED * np.ptp(values) + 1e-9 * np.abs(values).max()
         if not curved.any():
+            edges = _graded(edges, cuts)
             return edges, line.at(term, (edges[1:] + edges[:-1]) / 2)
         halves = np.clip(points.searchsorted((edges[1:] + edges[:-1])[curved] / 2), first[curved] + 1, last[curved])
         edges = np.union1d(edges, points[halves])
+
+
+def _graded(edges: Floats, cuts: Floats) -> Floats:
+    """Halve pieces until none is far longer than its neighbour, so that the tail of a pulse is followed too."""
+    while True:
+        lengths, is_smooth = np.diff(edges), ~np.isin(edges[1:-1], cuts)
+        too_long = np.append(is_smooth & (lengths[:-1] > 3 * lengths[1:]), False)
+        too_long[1:] |= is_smooth & (lengths[1:] > 3 * lengths[:-1])
+        too_long &= lengths > 1e-13 * np.abs(edges[1:])
+        if not too_long.any() or len(edges) > MOST_PIECES:
+            return edges
+        edges = np.union1d(edges, (edges[1:] + edges[:-1])[too_long] / 2)

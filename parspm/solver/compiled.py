@@ -11,9 +11,10 @@ from parspm.arrays import Floats, Integers
 from parspm.codegen.emit import Source
 from parspm.codegen.loading import load_module, module_name, without_collection
 from parspm.codegen.lookup import packed
-from parspm.codegen.program import Cause
+from parspm.codegen.program import Cause, Loop, rows_in
 from parspm.codegen.team import assist
 from parspm.model.equation import Equation
+from parspm.model.expression import walk
 from parspm.native import cache
 from parspm.native.jit import routine
 from parspm.solver.kernels import stepping
@@ -28,7 +29,10 @@ _ADVANCE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, cty
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """`advance(work, 0, stop, None)` runs the time loop without the GIL."""
+    """`advance(work, 0, stop, None)` runs the time loop without the GIL.
+
+    `weight` is roughly what one particle's step costs, where a simple model's costs 1.
+    """
 
     program: Program
     advance: Any
@@ -36,6 +40,7 @@ class Compiled:
     tables: Floats
     sites: list[list[Cause]]
     widest_sums: int
+    weight: float
 
 
 @functools.cache
@@ -70,4 +75,16 @@ def compile_model(equation: Equation, variant: Variant) -> Compiled:
         module = load_module(name, source)
     addresses = np.array([one.address for one in module.ROUTINES], np.int64)
     tables = np.concatenate([[], *map(packed, source.tables)])
-    return Compiled(program, _ADVANCE(advance.address), addresses, tables, source.sites, source.widest_sums)
+    return Compiled(
+        program, _ADVANCE(advance.address), addresses, tables, source.sites, source.widest_sums, _weight(program)
+    )
+
+
+def _weight(program: Program) -> float:
+    """A loop that calls a table or a Python function does not vectorise."""
+    operations, counts = 0, {group.count for group in program.populations}
+    for _, statement in program.step.statements:
+        if isinstance(statement, Loop) and statement.count in counts:
+            nodes = [node for node in walk(*statement.expressions()) if rows_in(node)]
+            operations += len(nodes) * (8 if any(node.op == "external" for node in nodes) else 1)
+    return max(operations / 150, 1.0)

@@ -64,6 +64,11 @@ class TimeGrid:
         whole, further = split_time(time - self.edges[k], self.lengths[k])
         return int(self.firsts[k]) + whole, float(further)
 
+    def until(self, time: float) -> "TimeGrid":
+        """Up to the first edge at or after that time."""
+        last = int(self.edges.searchsorted(time))
+        return TimeGrid(self.edges[: last + 1], self.counts[:last], self.lengths[:last])
+
     def split(self, parts: int) -> "TimeGrid":
         return TimeGrid(self.edges, self.counts * parts, self.lengths / parts)
 

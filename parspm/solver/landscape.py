@@ -10,10 +10,12 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.model import features
 from parspm.model.equation import Equation, InitialDensity, expressions_in
-from parspm.model.expression import Expr, evaluate
+from parspm.model.expression import Expr, evaluate, walk
 from parspm.model.features import Line, TooManyFeatures
+from parspm.model.python_rate import PythonRate
 from parspm.model.states import STATE
-from parspm.model.structure import has_jumps
+from parspm.model.structure import has_jumps, is_jump
+from parspm.solver.operators.outflow import HIGH, sides_with_outflow
 
 _NONE = np.empty(0)
 
@@ -64,8 +66,7 @@ class Landscape:
         if math.isinf(high - low):
             start = species.initial
             known = start.support if isinstance(start, InitialDensity) else start.positions
-            states = [*known, *(birth.at for birth in self._equation.births_into(index)), *species.domain]
-            states += [arrival.at for arrival in species.immigration]
+            states = [*known, *self._equation.arrival_states(index), *species.domain]
             points = np.array([_value(state, values) for state in states])
             points = points[np.isfinite(points)] if np.isfinite(points).any() else np.zeros(1)
             speeds = np.abs([_value(species.growth, values | STATE.bind(x)) for x in (points.min(), points.max())])
@@ -80,6 +81,32 @@ class Landscape:
             self._state_breaks[index] = self._breaks(formulas, self.reach(index)) if is_rough else _NONE
         return self._state_breaks[index]
 
+    def _birth_states(self, index: int) -> Floats:
+        return np.array([_value(at, self._parameters) for at in self._equation.arrival_states(index)])
+
+    def _exits(self, index: int) -> Floats:
+        """The ends of the domain at which growth may point outwards."""
+        species, ends = self._equation.species[index], []
+        for side in sides_with_outflow(self._equation, index):
+            end = species.space.bounds(self._parameters)[side]
+            speed = _value(species.growth, {**self._parameters, **STATE.bind(end)})
+            if math.isfinite(end) and not (speed <= 0 if side == HIGH else speed >= 0):
+                ends.append(end)
+        return np.array(ends)
+
+    def before_jumps(self, index: int) -> tuple[float, float]:
+        """The states between the birth states and the furthest jump or exit. All, if a jump cannot be placed."""
+        jumps, births = np.append(self.state_breaks(index), self._exits(index)), self._birth_states(index)
+        line, formulas = self.reach(index), self._equation.formulas_of(index)
+        may_jump = [node for node in walk(*formulas) if is_jump(node) or isinstance(node.value, PythonRate)]
+        if any(STATE.occurs_in(node) and not line.determines(node) for node in may_jump):
+            return -math.inf, math.inf
+        if not len(jumps):
+            return math.inf, -math.inf
+        if not np.isfinite(births).all():
+            return -math.inf, math.inf
+        return float(np.append(jumps, births).min()), float(np.append(jumps, births).max())
+
     def state_pieces(self, index: int, line: Line) -> list[tuple[Floats, Floats]]:
         """For each part of the species' formulas that varies with the state alone, its `smooth_pieces`."""
         formulas = self._equation.formulas_of(index)
@@ -93,6 +120,19 @@ class Landscape:
         for index, species in enumerate(self._equation.species):
             jumps = self.state_breaks(index) if species.moves else _NONE
             middles, widths = [(jumps[1:] + jumps[:-1]) / 2], [np.diff(jumps)]
+            if species.moves and not self._equation.is_closed(index):
+                # Newcomers need a few steps to their first jump, and more to leave.
+                births, line = self._birth_states(index), self.reach(index)
+                for goals, steps in ((jumps, 2), (self._exits(index), 8)):
+                    for start in births:
+                        ways = (
+                            goals - start
+                            if math.isfinite(start)
+                            else np.where(goals > line.low, 1, -1) * (line.high - line.low)
+                        )
+                        is_far = np.abs(ways) > 1e-9 * (np.abs(goals) + abs(np.nan_to_num(start)))
+                        middles.append((goals - ways / 2).clip(line.low, line.high)[is_far])
+                        widths.append(np.abs(ways[is_far]) / steps)
             for edges, values in self.state_pieces(index, self.reach(index)) if species.moves else ():
                 rises = np.diff(np.nan_to_num(values, posinf=0, neginf=0))
                 turns = 1 + np.flatnonzero(rises[1:] * rises[:-1] < -1e-6 * np.abs(rises).max(initial=0) ** 2)

@@ -7,6 +7,7 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.model.equation import Equation, InitialDensity
+from parspm.solver.coasting import Settled
 from parspm.solver.first_cells import fitted_edges, subdivided, with_cuts
 from parspm.solver.grid import TimeGrid, uniform_grid
 from parspm.solver.initial import initial_support
@@ -54,11 +55,12 @@ def plan_mesh(
     supervisor: Supervisor,
     saved: State,
     outer: Callable[[], State],
-) -> Mesh:
+) -> tuple[Mesh, Settled | None]:
     """From `saved` if that has the steps; see `saved_steps`."""
     edges = coarsest_edges(equation, parameters, settings)
     if "mesh edges" in saved:
-        return Mesh(TimeGrid(*(saved[f"mesh {name}"] for name in ("edges", "counts", "lengths"))), edges)
+        grid = TimeGrid(*(saved[f"mesh {name}"] for name in ("edges", "counts", "lengths")))
+        return Mesh(grid, edges), next((Settled(*row) for row in saved["mesh settled"].tolist()), None)
     coarse = dataclasses.replace(
         on_mesh(settings, Mesh(uniform_grid(1.0, 1.0), edges), 1, 2),
         dt=settings.dt,
@@ -66,8 +68,10 @@ def plan_mesh(
         points=FIRST_POINTS,
         cohorts=FIRST_COHORTS,
     )
-    return Mesh(Planner(equation, parameters, coarse, supervisor).plan(saved, outer), edges)
+    grid, settled = Planner(equation, parameters, coarse, supervisor).plan(saved, outer)
+    return Mesh(grid, edges), settled
 
 
-def saved_steps(mesh: Mesh) -> State:
-    return {f"mesh {name}": getattr(mesh.grid, name) for name in ("edges", "counts", "lengths")}
+def saved_steps(mesh: Mesh, settled: Settled | None = None) -> State:
+    state = {f"mesh {name}": getattr(mesh.grid, name) for name in ("edges", "counts", "lengths")}
+    return state | {"mesh settled": np.array([dataclasses.astuple(settled)] if settled else [], float)}

@@ -4,6 +4,7 @@ The steps are then fixed, and finer runs split each into equal parts. Their erro
 step's length, which is what extrapolation and error bars rest on.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
@@ -14,8 +15,10 @@ import numpy as np
 from parspm.errors import LimitError, TaskError
 from parspm.model.equation import Equation
 from parspm.model.states import STATE
+from parspm.solver.coasting import WINDOW, Coast, Settled
 from parspm.solver.grid import TimeGrid, uniform_grid
 from parspm.solver.landscape import landscape_of
+from parspm.solver.operators.pace import MOST_EXCESS
 from parspm.solver.probing import Probe
 from parspm.solver.schedule import GROWTH_FROM, Sampling, make_schedule
 from parspm.solver.settings import Settings
@@ -23,23 +26,25 @@ from parspm.solver.simulation import Simulation
 from parspm.solver.supervision import State, Supervisor
 
 # What the steps of one stretch may be off by, against steps of twice the length.
-_ERROR = 0.01
+_ERROR = 0.02
 _FEWEST_STEPS, _FEWEST_IN_A_STRETCH = 16, 4
-#: A step resolves the rates if it is at most this over the fastest of them.
-MOST_EXCESS = 1.0
 # An error that survives a step this many times shorter than the last good one is not that of the step.
 _HOPELESS = 2.0**30
 _MOST_STEPS = 10**9
+# The share of the tolerance that a settled population may still drift by.
+_DRIFT_SHARE = 0.1
+# Coasting is tried after a stretch that changed this little, if so many steps are still to come.
+_CALM, _WORTH_COASTING = 0.01, 1000
 
 
-@dataclass
-class _Progress:
-    """`length` and `pairs` are the next stretch: so many pairs of steps of that length."""
+@dataclass(frozen=True)
+class _Next:
+    """The next stretch: so many `pairs` of steps of that `length`. Coasting is not tried before `coast_from`."""
 
-    edges: list[float]
-    counts: list[int]
     length: float
     pairs: int
+    is_coasting: bool = False
+    coast_from: float = 0.0
 
 
 class Planner:
@@ -56,36 +61,62 @@ class Planner:
         self._simulation = Simulation(equation, parameters, settings, schedule, supervisor)
         self._probe = Probe(self._simulation)
 
-    def plan(self, saved: State, outer: Callable[[], State]) -> TimeGrid:
+        self._edges, self._counts, self._coast = [0.0], list[int](), Coast(self._simulation)
+
+    def plan(self, saved: State, outer: Callable[[], State]) -> tuple[TimeGrid, Settled | None]:
         """`saved` may hold a checkpoint of this plan. `outer` gives what the caller adds to the next."""
         if not self._t_end:
-            return uniform_grid(0.0, 1.0)
-        simulation, progress = self._simulation, _Progress([0.0], [], self._longest, _FEWEST_IN_A_STRETCH // 2)
+            return uniform_grid(0.0, 1.0), None
+        simulation, coming = self._simulation, _Next(self._longest, _FEWEST_IN_A_STRETCH // 2)
         if "plan edges" in saved:
-            length, pairs = saved["plan next"].tolist()
-            progress = _Progress(saved["plan edges"].tolist(), saved["plan counts"].tolist(), length, int(pairs))
+            length, pairs, is_coasting, coast_from = saved["plan next"].tolist()
+            coming = _Next(length, int(pairs), bool(is_coasting), coast_from)
+            self._edges, self._counts = saved["plan edges"].tolist(), saved["plan counts"].tolist()
+            self._coast = Coast(simulation, saved["plan windows"])
             simulation.restore(saved)
             self._probe.restore(saved)
-        now = self._probe.named(simulation.leap(progress.edges[-1], 0.0, 0))
-        while progress.edges[-1] < self._t_end:
+        while self._edges[-1] < self._t_end:
             start = simulation.save(with_series=False) | self._probe.save()
-            state = functools.partial(self._checkpoint, outer, start, progress, (progress.length, progress.pairs))
+            state = functools.partial(self._checkpoint, outer, start, coming)
             self._supervisor.pulse(state)
-            now = self._take_stretch(progress, now, start, state)
+            coming = (self._take_window if coming.is_coasting else self._take_stretch)(coming, start, state)
+            if simulation.step > _MOST_STEPS:
+                raise LimitError(
+                    f"the rates need over {_MOST_STEPS:.0e} steps to reach t = {self._edges[-1]:.3g}. "
+                    "Shorten solver.t_end."
+                )
+        settled = self._coast.settled(_DRIFT_SHARE * simulation.settings.tolerance)
         simulation.close()
-        return TimeGrid.dividing(progress.edges, progress.counts)
+        return TimeGrid.dividing(self._edges, self._counts), settled
 
-    @staticmethod
-    def _checkpoint(outer: Callable[[], State], start: State, progress: _Progress, coming: tuple[float, int]) -> State:
-        lists = {"plan edges": progress.edges, "plan counts": progress.counts, "plan next": coming}
-        return outer() | start | {name: np.array(values) for name, values in lists.items()}
+    def _checkpoint(self, outer: Callable[[], State], start: State, coming: _Next) -> State:
+        own = {
+            "edges": self._edges,
+            "counts": self._counts,
+            "next": dataclasses.astuple(coming),
+            "windows": self._coast.windows,
+        }
+        return outer() | start | {f"plan {name}": np.array(values) for name, values in own.items()}
 
-    def _take_stretch(
-        self, progress: _Progress, now: dict[str, float], start: State, state: Callable[[], State]
-    ) -> dict[str, float]:
+    def _take_window(self, coming: _Next, start: State, state: Callable[[], State]) -> _Next:
+        """All windows have steps of one length, since a change of length would itself change the results."""
+        time = self._edges[-1]
+        remaining = round((self._t_end - time) / coming.length)
+        steps = max(round(WINDOW * time / coming.length), 64)
+        steps = remaining if 2 * steps > remaining else steps
+        if not self._coast.advance(time, coming.length, steps, state):
+            self._simulation.restore(start)
+            self._coast = Coast(self._simulation)
+            return _Next(coming.length, _FEWEST_IN_A_STRETCH, coast_from=1.5 * time)
+        self._edges.append(self._t_end if steps == remaining else time + steps * coming.length)
+        self._counts.append(steps)
+        return coming
+
+    def _take_stretch(self, coming: _Next, start: State, state: Callable[[], State]) -> _Next:
         """Shorten the stretch until its steps are good, add it, and propose the next."""
-        time, proposed = progress.edges[-1], progress.length
-        wanted, pairs = min(proposed, self._through_layers(now)), progress.pairs
+        time, proposed = self._edges[-1], coming.length
+        now = self._probe.named(self._simulation.leap(time, 0.0, 0))
+        wanted, pairs = min(proposed, self._through_layers(now)), coming.pairs
         while True:
             end, pairs = self._stretch_end(time, wanted, pairs)
             length = (end - time) / (2 * pairs)
@@ -108,16 +139,21 @@ class Planner:
                 wanted = length * max(min(room, 1.0), 0.8)
             else:
                 wanted = length * (room if is_hopeless else max(0.8 * room, 0.125))
-        progress.edges.append(end)
-        progress.counts.append(2 * pairs)
-        if self._simulation.step > _MOST_STEPS:
-            raise LimitError(
-                f"the rates need over {_MOST_STEPS:.0e} steps to reach t = {end:.3g}. Shorten solver.t_end."
-            )
+        self._edges.append(end)
+        self._counts.append(2 * pairs)
         # A stretch that a break has cut short says little about the length that was wanted.
-        progress.length = min(max(length * min(0.8 * room, 2.0), min(wanted, 0.9 * length * room)), self._longest)
-        progress.pairs = max(min(2 * pairs, self._simulation.step // 16), _FEWEST_IN_A_STRETCH // 2)
-        return after | {"t": end}
+        wanted = max(length * min(0.8 * room, 2.0), min(wanted, 0.9 * length * room))
+        wanted, remaining = min(wanted, self._longest, self._through_layers(after)), self._t_end - end
+        if wanted < 1.2 * length and remaining > _WORTH_COASTING * wanted and self._may_coast(coming, now, after):
+            return _Next(remaining / math.ceil(remaining / wanted), 0, is_coasting=True)
+        pairs = max(min(2 * pairs, self._simulation.step // 16), _FEWEST_IN_A_STRETCH // 2)
+        return _Next(wanted, pairs, coast_from=coming.coast_from)
+
+    def _may_coast(self, coming: _Next, before: dict[str, float], after: dict[str, float]) -> bool:
+        equation = self._simulation.equation
+        if before["t"] < coming.coast_from or "t" in equation.needs(*equation.dynamics, *equation.integrals.values()):
+            return False
+        return self._probe.difference(before, before, after, shape_only=equation.is_linear).size < _CALM
 
     def _room(
         self, before: dict[str, float], after: dict[str, float], error: float, pairs: int, has_shrunk: bool

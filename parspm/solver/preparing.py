@@ -14,6 +14,7 @@ from parspm.solver.kernels.cohorts import MOST_BREAKS
 from parspm.solver.landscape import landscape_of
 from parspm.solver.offspring import kernel_rule, kernel_window
 from parspm.solver.operators.mutation import window_symbols
+from parspm.solver.operators.upkeep import kept_range
 from parspm.solver.settings import Settings
 from parspm.solver.workspace import Workspace
 
@@ -59,6 +60,9 @@ def prepare(space: Workspace, parameters: Mapping[str, float], settings: Setting
     for index, species in enumerate(equation.species):
         if f"breaks {index}" in program.registers:
             space.point(program.registers[f"breaks {index}"], _breaks(equation, parameters, settings, index))
+        if settings.cohorts and species.moves:
+            kept = landscape_of(equation, parameters, settings.t_end).before_jumps(index)
+            space.set({end.value: value for end, value in zip(kept_range(index), kept, strict=True)})
         for birth in filter(lambda birth: birth.is_continuous, species.births):
             reach = landscape_of(equation, parameters, settings.t_end).reach(index)
             window = kernel_window(birth, parameters, (reach.low, reach.high), start.measures[birth.into].domain)

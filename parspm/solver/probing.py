@@ -58,11 +58,17 @@ class Probe:
         simulation.restore(saved)
         simulation.forget_fastest()
         fine = self.named(simulation.leap(before["t"], length / 2, 2 * steps, state))
+        return fine, self.difference(before, coarse, fine)
+
+    def difference(
+        self, before: dict[str, float], other: dict[str, float], after: dict[str, float], shape_only: bool = False
+    ) -> Discrepancy:
+        """Between two samples, on the scales of the change from `before` to `after`."""
         found = [Discrepancy(0.0, "mass")]
-        for name, scale in self._scales(before, fine).items():
-            if scale > FAINT and name not in self.muted:
-                found.append(Discrepancy(np.nan_to_num(abs(coarse[name] - fine[name]) / scale, nan=math.inf), name))
-        return fine, max(found, key=lambda one: one.size)
+        for name, scale in self._scales(before, after).items():
+            if scale > FAINT and name not in self.muted and not (shape_only and name.startswith("mass")):
+                found.append(Discrepancy(np.nan_to_num(abs(other[name] - after[name]) / scale, nan=math.inf), name))
+        return max(found, key=lambda one: one.size)
 
     def _scales(self, before: dict[str, float], after: dict[str, float]) -> dict[str, float]:
         """What starts from nothing looks the same at every step length, and so says nothing."""

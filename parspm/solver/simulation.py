@@ -108,7 +108,9 @@ class Simulation:
     @property
     def effort(self) -> float:
         """Roughly the work so far, in units of one particle's step in a simple model."""
-        heavy = (1 + 4 * self._fan) * (1 + min(self.population, 64) * len(self._program.pairs))
+        heavy = (self._space.compiled.weight + 4 * self._fan) * (
+            1 + min(self.population, 64) * len(self._program.pairs)
+        )
         return float(self.step * (100 + self.population * heavy))
 
     @property
@@ -184,10 +186,17 @@ class Simulation:
 
         Call `restore` to go on with the schedule. Without `state`, the supervisor is not heard meanwhile.
         """
-        work, row, stop = self._space.work, np.empty((1, self._series.shape[1])), self.step + steps
+        return self.sampled_leap(start, length, steps, 1, state)[0]
+
+    def sampled_leap(
+        self, start: float, length: float, steps: int, samples: int, state: Callable[[], State] | None
+    ) -> Floats:
+        """As `leap`, with a sample after each of the last steps."""
+        rows, stop = np.empty((samples, self._series.shape[1])), self.step + steps
         grid = TimeGrid(np.array([start, start + steps * length]), np.array([steps]), np.array([length]))
-        sample = int(work[w.NEXT_SAMPLE])
-        self._follow(Schedule(grid, np.array([stop, -1]), grid.edges[1:], np.zeros(1, np.int64)), row, 0, self.step)
+        sampled, sample = np.arange(1 - samples, 1) + steps, len(self.series)
+        schedule = Schedule(grid, np.append(self.step + sampled, -1), start + sampled * length, sampled[:0])
+        self._follow(schedule, rows, 0, self.step)
         try:
             if state:
                 self.advance(stop, state)
@@ -195,7 +204,7 @@ class Simulation:
                 self._run(stop)
         finally:
             self._follow(self.schedule, self._series, sample)
-        return row[0]
+        return rows
 
     def peek(self, span: float) -> list[Measure]:
         """The particles one shorter step ahead. The run itself is not disturbed."""

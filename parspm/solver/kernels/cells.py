@@ -7,6 +7,7 @@ from parspm.solver.kernels.particles import drop_vanished
 
 # A cell reaches no further to one side than this many times as far as to the other, where the gap is empty space.
 _LOPSIDED = 4.0
+_UNEVEN = 4.0
 
 
 @kernel
@@ -59,7 +60,10 @@ def fit_to_end(x: Pointer, m: Pointer, count: int, atoms: int, end: float, inwar
 
 @kernel
 def cell_edges(x: Pointer, count: int, atoms: int, low: float, high: float, left: Pointer, width: Pointer) -> None:
-    """Each of sorted particles reaches half-way to its neighbours. An atom has no width."""
+    """Each of sorted particles reaches half-way to its neighbours. An atom has no width.
+
+    Where the spacing is even on one side only, as beside a jump in growth, the particle reaches as far on both.
+    """
     for i in range(count):
         left[i], width[i] = x[i], 0.0
     if count - atoms < 4:
@@ -67,5 +71,11 @@ def cell_edges(x: Pointer, count: int, atoms: int, low: float, high: float, left
     for i in range(atoms, count):
         below = x[i] - x[i - 1] if i > atoms else x[i + 1] - x[i]
         above = x[i + 1] - x[i] if i < count - 1 else below
+        if atoms + 2 <= i < count - 2:
+            off_below, off_above = abs(x[i - 1] - x[i - 2] - below), abs(x[i + 2] - x[i + 1] - above)
+            if off_below <= off_above and _UNEVEN * off_below < max(off_above, abs(above - below)):
+                above = below
+            elif _UNEVEN * off_above < max(off_below, abs(above - below)):
+                below = above
         left[i] = max(x[i] - 0.5 * min(below, _LOPSIDED * above), low)
         width[i] = min(x[i] + 0.5 * min(above, _LOPSIDED * below), high) - left[i]

@@ -3,7 +3,7 @@
 from parspm.measures.reduction import assign_cells, gauss_rules
 from parspm.measures.sorting import sort_particles
 from parspm.native.elementary import clamp, log
-from parspm.native.intrinsics import reals
+from parspm.native.intrinsics import offset, reals
 from parspm.native.jit import Pointer, inline, kernel
 
 #: The most jumps of a species' rates at which cells are cut.
@@ -12,6 +12,7 @@ MOST_BREAKS = 128
 _KNEE, _RAREST = 5.0, 25.0
 # The central range of positions counts as so many e-foldings, and leaves out this share on each side.
 _RANGE, _OUTER = 15.0, 1e-9
+_VERY_RARE = 1e-12
 
 
 @kernel
@@ -37,27 +38,55 @@ def _rarity(share: float) -> float:
 
 
 @kernel
-def thin_cohorts(x: Pointer, m: Pointer, count: int, most: int, spare: Pointer, stride: int) -> int:
+def thin_cohorts(
+    x: Pointer, m: Pointer, count: int, most: int, keep_from: float, keep_to: float, spare: Pointer, stride: int
+) -> int:
     """Replace groups of neighbours by their two-point Gauss rules, to leave at most three quarters of `most`.
 
     A few old individuals may bear all the young, so a group's width does not follow its mass. Each spans a small
     part of the range of positions, and a small change in the logarithm of the mass beyond it.
+
+    Cohorts between `keep_from` and `keep_to` stay as they are unless they are very rare, and do not count. They have
+    a jump of the rates ahead, which only evenly spaced cohorts cross without making ripples.
     """
     sort_particles(x, m, count, spare, stride)
     total = 0.0
     for i in range(count - 1, -1, -1):
         spare[i] = total + 0.5 * m[i]
         total += m[i]
-    below, first, last = 0.0, x[0], x[0]
+    below, first, last, kept_from, kept_to = 0.0, x[0], x[0], count, 0
     for i in range(count):
         if below < _OUTER * total:
             first = x[i]
         if spare[i] >= _OUTER * total:
             last = x[i]
-        spare[i] = _RAREST + _rarity(spare[i] / total) - _rarity((below + 0.5 * m[i]) / total)
+        if keep_from <= x[i] <= keep_to and min(spare[i], below + m[i]) >= _VERY_RARE * total:
+            kept_from, kept_to = min(kept_from, i), i + 1
+        else:
+            spare[i] = _RAREST + _rarity(spare[i] / total) - _rarity((below + 0.5 * m[i]) / total)
         below += m[i]
     cells, stretch = 3 * most // 8, _RANGE / (last - first) if last > first else 0.0
     for i in range(count):
         place = (spare[i] + clamp((x[i] - first) * stretch, 0.0, _RANGE)) * cells / (2 * _RAREST + _RANGE)
         spare[i] = int(clamp(place, 0.0, cells - 1.0)) if place == place else 0
-    return gauss_rules(x, m, count, cells, spare, stride)
+    if kept_from >= kept_to:
+        return gauss_rules(x, m, count, cells, spare, stride)
+    return _around_kept(x, m, count, cells, kept_from, kept_to, spare, stride)
+
+
+@kernel
+def _around_kept(
+    x: Pointer, m: Pointer, count: int, cells: int, kept_from: int, kept_to: int, spare: Pointer, stride: int
+) -> int:
+    """Thin those below and those above the kept ones, and close the gaps. A side with few is left as it is."""
+    lower, upper = kept_from, count - kept_to
+    if lower > 2 * cells:
+        lower = gauss_rules(x, m, lower, cells, spare, stride)
+    if upper > 2 * cells:
+        for i in range(upper):
+            spare[i] = spare[kept_to + i]
+        upper = gauss_rules(offset(x, kept_to), offset(m, kept_to), upper, cells, spare, stride)
+    gap = kept_from - lower
+    for i in range(kept_from, kept_to + upper if gap else 0):
+        x[i - gap], m[i - gap] = x[i], m[i]
+    return kept_to + upper - gap

@@ -4,11 +4,17 @@ Such a step can be wrong in the same way as two of half its length, so comparing
 """
 
 from parspm.codegen.program import Loop, Sum, rows_in
-from parspm.model.expression import Expr, constant, symbol, where
+from parspm.model.expression import Expr, constant, folded, number, symbol, where
 from parspm.solver.program import TIME, H, Routine
 
 #: The largest product of such a rate and the step so far; and then that rate, its time and its index.
 EXCESS, RATE, WHEN, WHICH = PACE_SLOTS = ("@excess", "@excess rate", "@excess time", "@excess key")
+
+
+#: The number of steps in which that product was over twice MOST_EXCESS.
+UNRESOLVED = "@unresolved"
+#: A step resolves the rates if it is at most this over the fastest of them.
+MOST_EXCESS = 1.0
 
 
 class Pacer:
@@ -30,6 +36,10 @@ class Pacer:
 
     def note_fastest(self) -> None:
         excess, *_ = [self._routine.program.carried_value(slot) for slot in PACE_SLOTS]
+        unresolved = self._routine.program.carried_value(UNRESOLVED)
+        if self._means:
+            is_long = folded("or", [mean * H > 2 * MOST_EXCESS for _, mean in self._means])
+            self._routine.assign({UNRESOLVED: unresolved + number(is_long)})
         for which, mean in self._means:
             with self._routine.block("if {}", mean * H > excess):
                 self._routine.assign({EXCESS: mean * H, RATE: mean, WHEN: TIME, WHICH: constant(which)})

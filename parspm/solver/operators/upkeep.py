@@ -3,7 +3,7 @@
 from parspm.codegen import work
 from parspm.codegen.program import Group
 from parspm.measures.reduction import merge_converged
-from parspm.model.expression import symbol
+from parspm.model.expression import Expr, symbol
 from parspm.solver.fast.conditions import has_lattice
 from parspm.solver.kernels.cohorts import thin_cohorts
 from parspm.solver.kernels.particles import count_present, drop_vanished, zero_vanished
@@ -48,5 +48,20 @@ def _write_merging(routine: Routine, index: int, group: Group) -> None:
         routine.replace_particles(index, group, merge_converged, tolerance)
         routine.code("{} = {}", merged, group.count)
     if routine.program.equation.species[index].moves:
-        with routine.block("if 0 < {} < {} - {}", work.COHORTS, group.count, routine.program.atoms.get(index, "0")):
-            routine.replace_particles(index, group, thin_cohorts, work.COHORTS)
+        _write_thinning(routine, index, group)
+
+
+def kept_range(index: int) -> tuple[Expr, Expr]:
+    """Between these states, cohorts are not thinned."""
+    return symbol(f"@keep from {index}"), symbol(f"@keep to {index}")
+
+
+def _write_thinning(routine: Routine, index: int, group: Group) -> None:
+    """Whenever the count has grown by half of COHORTS, and by a sixteenth, since the last time."""
+    left = routine.program.carried_value(f"@thinned {index}")
+    routine.code("{} = min({}, {})", left, left, group.count)
+    with routine.block(
+        "if 0 < {} < {} and 16 * {} > 17 * {} + 8 * {}", work.COHORTS, group.count, group.count, left, work.COHORTS
+    ):
+        routine.replace_particles(index, group, thin_cohorts, work.COHORTS, *kept_range(index))
+        routine.code("{} = {}", left, group.count)

@@ -76,7 +76,7 @@ class Simulate(Study):
 
     def _on_chosen_steps(self, attempt: Attempt) -> Attempt:
         settings, saved, outer = attempt.settings, attempt.saved or {}, attempt.progress
-        mesh = plan_mesh(self.equation, attempt.parameters, settings, attempt.supervisor, saved, outer)
+        mesh, _ = plan_mesh(self.equation, attempt.parameters, settings, attempt.supervisor, saved, outer)
         parts = settings.refinement
         settings = dataclasses.replace(
             on_mesh(settings, mesh, parts, max(parts, settings.particles // FIRST_PARTICLES)),

@@ -19,7 +19,7 @@ class Tolerance(Study):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._counts = read_output(context.root.section("output"), context.equation, context.scope).counts
+        self._output = read_output(context.root.section("output"), context.equation, context.scope)
         self._results: Sequence[str] = ()
 
     @classmethod
@@ -35,7 +35,7 @@ class Tolerance(Study):
         return layout.with_reals(*(f"{name}_error" for name in self._results)).with_integers("converged", "particles")
 
     def solve(self, attempt: Attempt, inner: Solve) -> Outcome:
-        trials = Trials(self.equation, attempt, inner, self._results, self._counts)
+        trials = Trials(self.equation, attempt, inner, self._results, self._output)
         refined = Refinement(self.equation, attempt.settings, self._results, trials).refine()
         doubt = landscape_of(self.equation, attempt.parameters, attempt.settings.t_end).warning
         values = {

@@ -6,7 +6,7 @@ Each is doubled until that changes next to nothing, and what it changed is added
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,14 +16,13 @@ from parspm.errors import LimitError, TaskError
 from parspm.model.equation import Equation
 from parspm.model.structure import has_jumps
 from parspm.solver.meshing import FIRST_CELLS, FIRST_COHORTS, FIRST_POINTS
-from parspm.solver.planning import MOST_EXCESS
 from parspm.solver.settings import Settings
-from parspm.studies.tolerance.extrapolation import FEWEST_LEVELS, estimate
+from parspm.studies.tolerance.extrapolation import FEWEST_LEVELS, estimates
 from parspm.studies.tolerance.focusing import focus
 from parspm.studies.tolerance.trials import Resolution, Trials
 
-# A level whose steps are this many times too long for a rate is no evidence.
-_UNRESOLVED = 2 * MOST_EXCESS
+# A level is no evidence if more than this share of its steps is too long for a rate.
+_UNRESOLVED_SHARE = 0.01
 # The share of the tolerance that doubling a count may change the results by.
 _COUNTS_SHARE = 0.2
 # First cells are refined beforehand until they change the results no more than this, or than the steps do.
@@ -45,7 +44,7 @@ class Refinement:
     def __init__(self, equation: Equation, settings: Settings, names: Sequence[str], trials: Trials) -> None:
         self._equation, self._settings, self._names, self._trials = equation, settings, names, trials
         formulas = [*equation.dynamics, *(one.formula for one in equation.observables.values())]
-        self._proofs = 3 if has_jumps(formulas, frozenset(equation.parameters)) else 2
+        self._is_rough = has_jumps(formulas, frozenset(equation.parameters))
         method, everyone = settings.variant.reconstruction, range(len(equation.species))
         #: What each level doubles, and the counts that are chosen apart from the levels.
         self._doubled, self._counts = ["steps", "particles"], list[str]()
@@ -103,12 +102,11 @@ class Refinement:
             if in_state <= max(min(2 * in_time, _ROUGH_SHAPE), 64 * tolerance, in_time / 8):
                 break
             size = size.times(2, "particles")
-        second = size.times(2, *self._doubled)
         for name in self._counts:
-            while self._is_binding(second, name) and self._can_afford(second, 32):
-                if self._relative(second, self._change(second, name)).max() <= _COUNTS_SHARE * tolerance:
+            while self._is_binding(size, name) and self._can_afford(size, 16):
+                if self._relative(size, self._change(size, name)).max() <= _COUNTS_SHARE * tolerance:
                     break
-                size, second = size.times(2, name), second.times(2, name)
+                size = size.times(2, name)
         return size
 
     def _is_binding(self, size: Resolution, name: str) -> bool:
@@ -118,39 +116,58 @@ class Refinement:
             self._trials.settings(size),
             len(self._equation.births) + sum(len(s.immigration) for s in self._equation.species),
         )
-        assert settings.mesh
-        return settings.particles + sources * settings.mesh.grid.steps > size.cohorts
+        return settings.particles + sources * self._steps(size) > size.cohorts
 
     def _climb(self, size: Resolution) -> Refined:
-        settings, order = self._settings, self._settings.variant.scheme.order
-        levels: list[Resolution] = []
+        tolerance, levels, worst = self._settings.tolerance, list[Resolution](), math.inf
         while True:
             trial = self._trials(size, watched=len(levels) >= FEWEST_LEVELS - 1)
-            levels = [*levels, size] if trial.excess <= _UNRESOLVED else []
-            history = np.array([self._trials(level).values for level in levels] or [trial.values])
-            values, errors = np.array([estimate(column, order, self._proofs) for column in history.T]).T
-            errors = np.maximum(errors, self._rounding(size))
-            is_done = self._relative(size, errors).max() <= settings.tolerance and self._is_as_fine_as_asked(size)
-            is_spent = not self._can_afford(size, 3) and len(levels) >= FEWEST_LEVELS
-            if is_done or is_spent:
-                # The level before the last shows, at less cost, what the counts leave out.
-                changes = {
-                    name: self._change(levels[-2], name) for name in self._counts if self._is_binding(levels[-2], name)
-                }
-                errors = errors + 2 * sum(changes.values())
-                if self._relative(size, errors).max() <= settings.tolerance and is_done:
-                    return Refined(size, values, self._honest(size, errors), "")
-                if is_spent:
-                    return Refined(size, values, self._honest(size, errors), self._warning(size, errors))
-                share = _COUNTS_SHARE * settings.tolerance
-                if short := [name for name, change in changes.items() if self._relative(size, change).max() > share]:
-                    size, levels = levels[-min(len(levels), FEWEST_LEVELS)].times(2, *short), []
-                    continue
+            levels = [*levels, size] if trial.unresolved <= _UNRESOLVED_SHARE * self._steps(size) else []
+            if len(levels) >= FEWEST_LEVELS:
+                values, errors = self._estimates(levels)
+                before, worst = worst, self._relative(size, errors).max()
+                is_done = worst <= tolerance and self._is_as_fine_as_asked(size)
+                is_spent = not self._can_afford(size, max(trial.effort / max(self._trials(levels[-2]).effort, 1), 2))
+                is_spent &= len(levels) > FEWEST_LEVELS or math.isfinite(worst)
+                # A level that has gained little on the one before may be held up by a count.
+                if is_done or is_spent or math.inf > worst > before / 2:
+                    changes = self._count_changes(levels)
+                    errors = errors + trial.wander + 2 * sum(changes.values())
+                    if is_done and self._relative(size, errors).max() <= tolerance:
+                        return Refined(size, values, self._honest(size, errors), "")
+                    if is_spent:
+                        return Refined(size, values, self._honest(size, errors), self._warning(size, errors))
+                    if short := self._too_small(levels, changes, _COUNTS_SHARE * max(tolerance, worst)):
+                        size, levels, worst = levels[-FEWEST_LEVELS - 1 :][0].times(2, *short), [], math.inf
+                        continue
             size = size.times(2, *self._doubled)
 
+    def _too_small(self, levels: Sequence[Resolution], changes: Mapping[str, Floats], allowed: float) -> list[str]:
+        """The counts to double. Ripple shrinks from level to level, but what has not yet settled does not."""
+        short = [name for name, change in changes.items() if self._relative(levels[-1], change).max() > allowed]
+        before, now = (self._relative(level, self._trials(level).wander).max() for level in levels[-2:])
+        return [*short, "span"] if now > max(2 * allowed, before / 1.5) else short
+
+    def _estimates(self, levels: Sequence[Resolution]) -> tuple[Floats, Floats]:
+        last, history = levels[-1], np.array([self._trials(level).values for level in levels])
+        noise = 0.02 * self._settings.tolerance * self._trials(last).scales
+        values, errors = estimates(history, noise, self._settings.variant.scheme.order, self._is_rough)
+        return values, np.maximum(errors, self._rounding(last))
+
+    def _count_changes(self, levels: Sequence[Resolution]) -> dict[str, Floats]:
+        """What doubling each count changes. The level before the last shows it at less cost, or else the first."""
+        level = levels[-2] if self._can_afford(levels[-2], 16) or len(levels) > FEWEST_LEVELS + 1 else levels[0]
+        # Only a level with more cohorts than it keeps shows what thinning does.
+        at = {name: level if self._is_binding(level, name) else levels[-1] for name in self._counts}
+        return {name: self._change(size, name) for name, size in at.items() if self._is_binding(size, name)}
+
     def _rounding(self, size: Resolution) -> Floats:
-        scales, steps = self._trials(size).scales, self._trials.mesh.grid.steps * size.steps
-        return (1e-11 + 1e-15 * steps) * scales
+        return (1e-11 + 1e-15 * self._trials.mesh.grid.steps * size.steps) * self._trials(size).scales
+
+    def _steps(self, size: Resolution) -> int:
+        mesh = self._trials.settings(size).mesh
+        assert mesh
+        return mesh.grid.steps
 
     def _honest(self, size: Resolution, errors: Floats) -> Floats:
         """A result far below its scale may meet the tolerance without one right digit. Then its error is a guess."""
@@ -169,8 +186,7 @@ class Refinement:
         state = f"the error of {self._names[worst]} is about {errors[worst]:.2g}"
         if self._relative(size, errors)[worst] <= self._settings.tolerance:
             state = "the run is coarser than solver.dt or solver.particles ask"
-        assert level.mesh
         return (
-            f"tolerance {self._settings.tolerance:g} not reached: with {level.mesh.grid.steps:,} steps and "
+            f"tolerance {self._settings.tolerance:g} not reached: with {self._steps(size):,} steps and "
             f"{level.particles:,} first particles {state}. Raise solver.effort and run with --retry-failed."
         )

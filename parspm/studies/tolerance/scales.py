@@ -1,14 +1,13 @@
 """The size against which each result's error is measured. All follow the units of the model."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.measures import Measure
-from parspm.model.expression import Expr
-from parspm.model.states import STATE
+from parspm.solver.coasting import absolute_integral, absolute_sum
+from parspm.solver.operators.pace import UNRESOLVED
 from parspm.solver.operators.sampling import MOMENTS, series_columns
 from parspm.solver.probing import FAINT
 from parspm.solver.schedule import GROWTH_FROM
@@ -23,7 +22,7 @@ _PART = 1e-2
 
 
 class Scales(Tracker):
-    """Reports `scale NAME` for each result, and `step excess`. A scale is infinite where a result has no meaning."""
+    """Reports `scale NAME` for each result, and `unresolved steps`. It is infinite where a result has no meaning."""
 
     def __init__(self, counts: Sequence[Count]) -> None:
         self._counts = counts
@@ -43,15 +42,13 @@ class Scales(Tracker):
         span = (1 - GROWTH_FROM) * last["t"]
         scales["growth_rate"] = 1 / span if span and last["mass"] > FAINT else math.inf
         known = {**simulation.parameters, **last}
-        for name, integral in equation.integrals.items():
-            parts = [equation.observables[part] for part in sorted(integral.names)]
-            size = sum(_absolute(part.formula, known, final[part.species]) for part in parts)
-            scales[name] = max(scales[name], _PART * size)
+        for name in equation.integrals:
+            scales[name] = max(scales[name], _PART * absolute_integral(equation, name, known, final))
         for count in self._counts:
-            size = sum(_absolute(count.weight, known, final[index]) for index in count.species)
+            size = sum(absolute_sum(count.weight, known, final[index]) for index in count.species)
             scales[count.name] = _PART * size * (scales["mass"] / last["mass"] if last["mass"] else 0.0)
         values = {f"scale {name}": scale for name, scale in scales.items()}
-        return Findings(values | {"step excess": simulation.fastest.excess})
+        return Findings(values | {"unresolved steps": np.nan_to_num(simulation.value(UNRESOLVED))})
 
 
 def _own_scale(values: Floats) -> float:
@@ -60,10 +57,3 @@ def _own_scale(values: Floats) -> float:
     if (late > 0).any() and (late < 0).any():  # it passes through 0 by chance
         return float(np.abs(late).max())
     return max(abs(float(values[-1])), _FALLEN * peak)
-
-
-def _absolute(weight: Expr, known: Mapping[str, float], measure: Measure) -> float:
-    """∫ |weight| dμ, or 0 if the weight needs more than the state."""
-    if not weight.names <= {STATE.own, *known}:
-        return 0.0
-    return float(np.nansum(np.abs(STATE.evaluate(weight, known, measure.positions)) * measure.masses))

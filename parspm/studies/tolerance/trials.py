@@ -10,22 +10,27 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.job.outcome import Outcome
 from parspm.job.study import Attempt, Solve
-from parspm.model.equation import Equation
+from parspm.model.equation import Equation, expressions_in
 from parspm.solver.meshing import on_mesh, plan_mesh, saved_steps
-from parspm.solver.settings import Settings
+from parspm.solver.settings import Mesh, Settings
 from parspm.solver.supervision import State
-from parspm.studies.simulate.output import Count
+from parspm.studies.simulate.output import Output
+from parspm.studies.tolerance.prolonging import prolonged
 from parspm.studies.tolerance.scales import Scales
 
 
 class Resolution(NamedTuple):
-    """Into how many parts the mesh's steps and first cells are split, and the counts of `Settings`."""
+    """Into how many parts the mesh's steps and first cells are split, and the counts of `Settings`.
+
+    A task that settles is run for `span` times as long as that takes.
+    """
 
     steps: int
     particles: int
     cells: int
     points: int
     cohorts: int
+    span: int = 2
 
     def times(self, factor: int, *names: str) -> "Resolution":
         return self._replace(**{name: factor * getattr(self, name) for name in names})
@@ -33,41 +38,55 @@ class Resolution(NamedTuple):
 
 @dataclass(frozen=True)
 class Trial:
-    """The results of one run, with their scales. `excess` is its worst rate × step."""
+    """The results of one run, with their scales, and the number of its steps that did not resolve the rates.
+
+    If it stopped once settled, `wander` is how far each result may yet have moved.
+    """
 
     values: Floats
     scales: Floats
+    wander: Floats
     effort: float
-    excess: float
+    unresolved: float
 
     def packed(self) -> Floats:
-        return np.concatenate([[self.effort, self.excess], self.values, self.scales])
+        return np.concatenate([[self.effort, self.unresolved], self.values, self.scales, self.wander])
 
     @classmethod
     def unpacked(cls, row: Floats) -> "Trial":
-        values, scales = np.split(row[2:], 2)
-        return cls(values, scales, effort=float(row[0]), excess=float(row[1]))
+        values, scales, wander = np.split(row[2:], 3)
+        return cls(values, scales, wander, effort=float(row[0]), unresolved=float(row[1]))
 
 
 class Trials:
     """A resumed task retraces its refinement from the saved trials, up to the one that it was in."""
 
     def __init__(
-        self, equation: Equation, attempt: Attempt, inner: Solve, names: Sequence[str], counts: Sequence[Count]
+        self, equation: Equation, attempt: Attempt, inner: Solve, names: Sequence[str], output: Output
     ) -> None:
-        self._attempt, self._inner, self._names, self._counts = attempt, inner, names, counts
+        self._attempt, self._inner, self._names, self._output = attempt, inner, names, output
+        self._equation = equation
         # The trials of release 0.1.0 had steps that no one had checked against the rates.
         self._saved = saved = {} if "trials" in (attempt.saved or {}) else attempt.saved or {}
         self._memory = {name: value for name, value in saved.items() if name.startswith("memory ")}
-        self.mesh = plan_mesh(
+        self.mesh, settled = plan_mesh(
             equation, attempt.parameters, attempt.settings, attempt.supervisor, saved, attempt.progress
         )
-        self._steps = saved_steps(self.mesh)
+        self._steps = saved_steps(self.mesh, settled)
+        is_timed = any("t" in expr.names for expr in expressions_in(output.counts))
+        if settled and settled.grows and attempt.trackers and abs(settled.rate) * attempt.settings.t_end > 1e-3:
+            # Whoever watches the run must see it grow, and not take it for one that stands still.
+            settled = dataclasses.replace(settled, time=max(settled.time, 1 / abs(settled.rate)))
+        self._settled = None if is_timed else settled
         self._last: tuple[str, Outcome] | None = None
 
     def settings(self, size: Resolution) -> Settings:
-        settings = on_mesh(self._attempt.settings, self.mesh, size.steps, size.particles)
-        return dataclasses.replace(settings, cells=size.cells, points=size.points, cohorts=size.cohorts)
+        mesh, t_end = self.mesh, self._attempt.settings.t_end
+        if self._settled and 2 * size.span * self._settled.time < t_end:
+            mesh = Mesh(mesh.grid.until(size.span * self._settled.time), mesh.edges)
+        settings = on_mesh(self._attempt.settings, mesh, size.steps, size.particles)
+        end = float(mesh.grid.edges[-1])
+        return dataclasses.replace(settings, t_end=end, cells=size.cells, points=size.points, cohorts=size.cohorts)
 
     def _name(self, size: Resolution) -> str:
         return " ".join(map(str, [*size, sum(len(edges) for edges in self.mesh.edges if edges is not None)]))
@@ -81,11 +100,13 @@ class Trials:
         def progress() -> State:
             return attempt.progress() | self._steps | self._memory | {"running": np.array(name)}
 
-        trackers = [*(attempt.trackers if watched else ()), lambda *_: Scales(self._counts)]
+        trackers = [*(attempt.trackers if watched else ()), lambda *_: Scales(self._output.counts)]
         saved = self._saved if str(self._saved.get("running")) == name else None
         outcome = self._inner(
             Attempt(attempt.parameters, self.settings(size), attempt.supervisor, saved, progress, trackers)
         )
+        if self._settled and outcome.values["t"] < attempt.settings.t_end:
+            outcome = prolonged(outcome, self._equation, self._output, attempt.settings.t_end, self._settled.grows)
         if watched:
             self._last = name, outcome
         return outcome
@@ -101,6 +122,9 @@ class Trials:
             outcome = self.outcome(size, watched)
             values = np.array([outcome.values[name] for name in self._names])
             scales = np.fmax(np.abs(values), [outcome.values[f"scale {name}"] for name in self._names])
-            return Trial(values, scales, outcome.effort, outcome.values["step excess"]).packed()
+            wander = np.array([outcome.values.get(f"wander {name}", 0.0) for name in self._names])
+            if self._settled and "wander mass" in outcome.values:
+                wander += self._settled.drift * np.nan_to_num(scales, posinf=0.0)
+            return Trial(values, scales, wander, outcome.effort, outcome.values["unresolved steps"]).packed()
 
         return Trial.unpacked(self.remembered("trial", size, run))
