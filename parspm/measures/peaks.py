@@ -1,12 +1,16 @@
 """The peaks of a population's profile."""
 
+import functools
+import itertools
 import math
 
 import numpy as np
 
 from parspm.arrays import Floats
+from parspm.measures.cells import density_cells, group_starts, reaches_end
 from parspm.measures.measure import Measure
-from parspm.measures.readout import Readout, coalesced, spread_cells
+from parspm.measures.readout import Readout, coalesced
+from parspm.measures.summit import Basin, midpoint_edges
 
 # The profile is judged on at most this many cells, none finer than this fraction of the domain.
 _MOST_CELLS, _FINEST = 256, 1e-4
@@ -18,46 +22,125 @@ _BLUR = 0.02
 def find_peaks(
     measure: Measure, prominence: float = 0.1, share: float = 1e-3, blur: bool = True, grain: int = 1
 ) -> Measure:
-    """The peaks, as particles that hold each one's mass at its centre of mass.
+    """The peaks, as particles at each one's maximum with the mass between its valleys.
+
+    A peak that is an atom has its own mass only, without the density under it.
 
     Two maxima are separate peaks when the profile between them dips below the lower one by the
     fraction `prominence` of its height. A peak holds at least the fraction `share` of the mass;
     lighter ones join their neighbour. With `blur`, the profile is first smoothed over 2% of its range,
     or the room of `grain` particles if that is more, which hides the ripples that births and reconstructions
-    leave.
+    leave. Without it the traits are taken to stand still, and a very narrow peak for an atom in the making.
     """
     total = measure.mass
     if not total > 0:
         return Measure([], [], measure.domain, atomic=True)
-    basin = np.searchsorted(_cuts(measure, prominence, grain * blur), measure.positions)
-    masses = np.bincount(basin, measure.masses).tolist()
-    moments = np.bincount(basin, measure.masses * measure.positions).tolist()
-    while len(masses) > 1 and (min(masses) < share * total or min(masses) == 0):
+    profile = _Profile(measure, grain * blur)
+    x, m = profile.x, profile.m
+    stops = [*np.searchsorted(x, profile.cuts(prominence), "right").tolist(), len(x)]
+    parts = [slice(start, stop) for start, stop in itertools.pairwise([0, *stops]) if m[start:stop].any()]
+    masses = [float(m[part].sum()) for part in parts]
+    centres = [float((x[part] * m[part]).sum()) / mass for part, mass in zip(parts, masses, strict=True)]
+    while len(masses) > 1 and min(masses) < share * total:
         lightest = masses.index(min(masses))
-        mass, moment = masses.pop(lightest), moments.pop(lightest)
-        nearest = np.argmin(
-            [abs(q * mass - moment * m) / m if m else np.inf for q, m in zip(moments, masses, strict=True)]
-        )
-        masses[nearest] += mass
-        moments[nearest] += moment
-    return Measure(np.divide(moments, masses), masses, measure.domain, atomic=True)
+        mass, centre, _ = masses.pop(lightest), centres.pop(lightest), parts.pop(lightest)
+        masses[np.abs(np.subtract(centres, centre)).argmin()] += mass
+    positions = []
+    for k, part in enumerate(parts):
+        position, atom_mass = profile.summit(part)
+        positions.append(position)
+        # Less than a peak's share is no density to tell an atom from.
+        if atom_mass is not None and m[part].sum() - atom_mass >= share * total:
+            masses[k] = atom_mass
+    return Measure(np.clip(positions, *profile.ends), masses, measure.domain, atomic=True)
 
 
-def _cuts(measure: Measure, prominence: float, blur: int) -> Floats:
-    """The points between peaks, after smoothing over at least `blur` particles."""
-    x, m = coalesced(measure.positions, measure.masses)
-    running = np.cumsum(m)
-    low, high = x[np.searchsorted(running, np.array([1e-6, 1 - 1e-6]) * running[-1])]
-    extent = measure.domain[1] - measure.domain[0]
-    if not measure.fills_domain:
-        extent = max(abs(low), abs(high), 1e-300)
-    if len(x) < _FEWEST_FOR_A_PROFILE:
-        return ((x[1:] + x[:-1]) / 2)[np.diff(x) > extent / (2 * _FEWEST_FOR_A_PROFILE)]
-    profile = Readout(*spread_cells(x, m), np.empty(0), np.empty(0))
-    edges = np.linspace(low, high, min(_MOST_CELLS, math.ceil((high - low) / (_FINEST * extent))) + 1)
-    spacing = (high - low) / np.count_nonzero((x >= low) & (x <= high))
-    profile = profile.blurred(edges, max(_BLUR * (high - low), blur * spacing)) if blur else profile.rebinned(edges)
-    return profile.centres[_valleys(profile.cell_masses, prominence)]
+class _Profile:
+    """A population on equal cells, smoothed over at least `blur` particles."""
+
+    def __init__(self, measure: Measure, blur: int) -> None:
+        self.x, self.m = x, m = coalesced(measure.positions, measure.masses)
+        self.ends = min(measure.domain[0], x[0]), max(measure.domain[1], x[-1])
+        self._atoms = coalesced(measure.positions, measure.known_atoms.astype(float))[1] > 0
+        self._blur, running = blur, np.cumsum(m)
+        low, high = x[np.searchsorted(running, np.array([1e-6, 1 - 1e-6]) * running[-1])]
+        self._extent = measure.domain[1] - measure.domain[0]
+        if not measure.fills_domain:
+            self._extent = max(abs(low), abs(high), 1e-300)
+        self._cells: Readout | None = None
+        self._width = 0.0
+        if len(x) < _FEWEST_FOR_A_PROFILE or low == high:
+            return
+        edges = np.linspace(low, high, min(_MOST_CELLS, math.ceil((high - low) / (_FINEST * self._extent))) + 1)
+        spacing = (high - low) / np.count_nonzero((x >= low) & (x <= high))
+        self._width = max(_BLUR * (high - low), max(blur, 1) * spacing)
+        cells = Readout(edges, self._binned(edges), np.empty(0), np.empty(0))
+        self._cells = cells.blurred(edges, self._width) if blur else cells
+
+    def _binned(self, edges: Floats) -> Floats:
+        """Atoms among samples fill their own cell. Without samples, or blur, they are a grid of traits."""
+        apart = self._atoms & bool(self._blur and np.count_nonzero(~self._atoms) > 1)
+        masses = np.histogram(self.x[apart], edges, weights=self.m[apart])[0]
+        x, m = self.x[~apart], self.m[~apart]
+        starts = group_starts(x)
+        for own_x, own_m in zip(np.split(x, starts), np.split(m, starts), strict=True):
+            masses = masses + np.diff(np.interp(edges, midpoint_edges(own_x), np.append(0.0, np.cumsum(own_m))))
+        return masses
+
+    def cuts(self, prominence: float) -> Floats:
+        """The points between peaks."""
+        if self._cells is not None:
+            return self._cells.centres[_valleys(self._cells.cell_masses, prominence)]
+        return ((self.x[1:] + self.x[:-1]) / 2)[np.diff(self.x) > self._extent / (2 * _FEWEST_FOR_A_PROFILE)]
+
+    def summit(self, part: slice) -> tuple[float, float | None]:
+        """The maximum among these particles and, if it is an atom, its mass."""
+        x, m, atoms = self.x[part], self.m[part], self._atoms[part]
+        basin = Basin(x, m, self._near_top(x))
+        if self._cells is None and not atoms[m.argmax()]:
+            return basin.centre, None
+        heaviest = basin.heaviest()
+        if self._cells is None or (atoms[heaviest] and self._blur and not self._atoms.all()):
+            return float(x[heaviest]), float(m[atoms].sum())
+        is_spike = basin.is_spike(heaviest)
+        # Selection alone narrows a peak to an atom, which its centre nears much sooner than its maximum does.
+        is_condensing = not self._blur and basin.deviation < _BLUR * self._extent
+        if (is_spike or is_condensing) and self._at_end(x[heaviest]) in self.ends:
+            position = x[heaviest]
+        elif is_spike:
+            position = basin.spike_position(heaviest)
+        elif is_condensing:
+            position = basin.centre
+        else:
+            position = basin.maximum(self._density, 2 * self._blur)
+        return self._at_end(position), basin.atom_mass(position, 2 * self._width)
+
+    def _near_top(self, x: Floats) -> tuple[float, float]:
+        """Smoothing moves a maximum by less than three of its widths."""
+        if self._cells is not None:
+            centres, edges = self._cells.centres, self._cells.edges
+            inside = (edges[1:] >= x[0]) & (edges[:-1] <= x[-1])
+            if inside.any():
+                top = centres[inside][self._cells.cell_masses[inside].argmax()]
+                reach = max(3 * self._width, edges[1] - edges[0])
+                return top - reach, top + reach
+        return x[0], x[-1]
+
+    @functools.cached_property
+    def _density(self) -> Readout:
+        """Without the domain, a newborn on its end gets a whole cell and is no maximum."""
+        samples = ~self._atoms if np.count_nonzero(~self._atoms) >= _FEWEST_FOR_A_PROFILE else slice(None)
+        cells = density_cells(self.x[samples], self.m[samples], (-math.inf, math.inf))
+        return Readout(*cells, np.empty(0), np.empty(0))
+
+    def _at_end(self, position: float) -> float:
+        """The outermost sample stands for all up to the end of the domain."""
+        x, (low, high) = self.x, self.ends
+        if position <= x[0] and not self._atoms[0] and reaches_end(np.diff(x), x[0] - low):
+            return low
+        if position >= x[-1] and not self._atoms[-1] and reaches_end(np.diff(x)[::-1], high - x[-1]):
+            return high
+        return position
 
 
 def _valleys(heights: Floats, prominence: float) -> list[int]:

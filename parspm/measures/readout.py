@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from parspm.arrays import Floats
 from parspm.errors import InputError
+from parspm.measures.cells import density_cells
 
 # A particle is an atom when it is this many times heavier than all but one of its neighbours within
-# _WINDOW places. The exception lets two adjacent particles share a selected trait.
-_DOMINANCE, _WINDOW = 5.0, 16
+# WINDOW places. The exception lets two adjacent particles share a selected trait.
+DOMINANCE, WINDOW = 5.0, 16
 _FEWEST_SAMPLES = 4
-# A gap this many times wider than the gaps on both sides of it is empty space.
-_HOLE = 50.0
 # The rounding that a million steps may leave in a position, relative to the largest value that it had.
 _DRIFT = 2e-10
 
@@ -68,12 +67,29 @@ class Readout:
         cuts = np.clip(self.edges, low, high)
         widths = np.diff(cuts)
         used = widths > 0
-        centres, masses = (cuts[1:] + cuts[:-1])[used] / 2, (self.values * widths)[used]
-        spread = widths[used] / (2 * math.sqrt(3))
+        centres, spread = (cuts[1:] + cuts[:-1])[used] / 2, widths[used] / (2 * math.sqrt(3))
+        whole, tilts = np.diff(self.edges)[used], self._tilts()[used]
+        off_centre = ((cuts - self.edges)[1:] + (cuts - self.edges)[:-1])[used] / 2
+        halves = self.cell_masses[used] * (widths[used] / whole) / 2
+        lower, upper = (halves * (1 + tilts * (off_centre + side) / whole) for side in (-spread, spread))
         inside = self._atoms_between(low, high)
         points = np.concatenate([centres - spread, centres + spread, self.atom_positions[inside]])
-        shares = np.concatenate([masses / 2, masses / 2, self.atom_masses[inside]])
+        shares = np.concatenate([lower, upper, self.atom_masses[inside]])
         return float((np.asarray(weight(points)) * shares).sum())
+
+    def _tilts(self) -> Floats:
+        """The density's change across each cell, relative to its value: the gentler of the slopes to the neighbours.
+
+        Without it the error of a count depends on where in a cell its limit falls, and cannot be extrapolated.
+        """
+        widths = np.diff(self.edges)
+        if len(widths) < 3:
+            return np.zeros(len(widths))
+        widths = widths / widths.max()
+        values = self.cell_masses / (self.cell_masses.max() or 1.0) / widths
+        slopes = np.pad(2 * np.diff(values) / (widths[1:] + widths[:-1]), 1, mode="reflect")
+        gentler = np.clip(slopes[:-1], np.minimum(slopes[1:], 0), np.maximum(slopes[1:], 0))
+        return np.clip(gentler * widths, -2 * values, 2 * values) / (values + 1e-300)
 
     def _atoms_between(self, low: float, high: float) -> NDArray[np.bool_]:
         inside = self.atom_positions >= low - self._slack(low)
@@ -86,25 +102,26 @@ class Readout:
         if math.isinf(limit):
             return 0.0
         states = np.concatenate([[limit], self.atom_positions, self.edges])
-        # An end far beyond every state stands for infinity, and no particle has been there.
-        ends = [end for end in self.domain if abs(end) <= 1e3 * np.abs(states).max()]
-        states = np.append(states, ends)
+        # The farther end may only stand for infinity, and no particle has been there.
+        near_end = min(self.domain, key=abs)
+        if math.isfinite(near_end):
+            states = np.append(states, near_end)
         largest = np.abs(states).max()
-        if self.domain[0] >= 0 or self.domain[1] <= 0:  # over several decades, small states keep their precision
+        is_crossed_origin = self.domain[0] < 0 < self.domain[1] and abs(limit) <= _DRIFT * largest
+        if not is_crossed_origin:  # over several decades, small states keep their precision
             largest = min(largest, 1e2 * abs(limit))
         # Far from the origin, the worst case of rounding would swallow real distances.
         return float(max(min(_DRIFT * largest, 1e-6 * np.ptp(states)), 64 * math.ulp(limit)))
 
 
 def read_out(positions: Floats, masses: Floats, domain: tuple[float, float], known: NDArray[np.bool_]) -> Readout:
-    """Spread each mass between the midpoints to its neighbours, unless it is `known` or seen to be an atom."""
+    """Spread each mass over a cell, unless it is `known` or seen to be an atom."""
     x, m = coalesced(positions, masses)
     atom = coalesced(positions, known.astype(float))[1] > 0
     atom[~atom] = _find_atoms(m[~atom])
     if np.count_nonzero(~atom) < _FEWEST_SAMPLES:
         return Readout(np.empty(0), np.empty(0), x, m, domain)
-    edges, cell_masses = spread_cells(x[~atom], m[~atom])
-    return Readout(np.clip(edges, min(domain[0], x[0]), max(domain[1], x[-1])), cell_masses, x[atom], m[atom], domain)
+    return Readout(*density_cells(x[~atom], m[~atom], domain), x[atom], m[atom], domain)
 
 
 def coalesced(positions: Floats, masses: Floats) -> tuple[Floats, Floats]:
@@ -121,20 +138,9 @@ def _find_atoms(masses: Floats) -> NDArray[np.bool_]:
     atom = np.zeros(len(masses), bool)
     if len(masses) < _FEWEST_SAMPLES:
         return atom
-    padded = np.concatenate([np.zeros(_WINDOW), masses, np.zeros(_WINDOW)])
-    lighter_neighbour = np.minimum(padded[_WINDOW - 1 : -_WINDOW - 1], padded[_WINDOW + 1 : 1 - _WINDOW])
-    suspects = np.flatnonzero(masses > _DOMINANCE * lighter_neighbour)
-    third_heaviest = np.sort(padded[suspects[:, None] + np.arange(2 * _WINDOW + 1)])[:, -3]
-    atom[suspects] = masses[suspects] > _DOMINANCE * third_heaviest
+    padded = np.concatenate([np.zeros(WINDOW), masses, np.zeros(WINDOW)])
+    lighter_neighbour = np.minimum(padded[WINDOW - 1 : -WINDOW - 1], padded[WINDOW + 1 : 1 - WINDOW])
+    suspects = np.flatnonzero(masses > DOMINANCE * lighter_neighbour)
+    third_heaviest = np.sort(padded[suspects[:, None] + np.arange(2 * WINDOW + 1)])[:, -3]
+    atom[suspects] = masses[suspects] > DOMINANCE * third_heaviest
     return atom
-
-
-def spread_cells(x: Floats, m: Floats) -> tuple[Floats, Floats]:
-    """Edges and masses of the cells of two or more distinct, sorted particles."""
-    gaps = np.diff(x)
-    edges = np.concatenate([[x[0] - gaps[0] / 2], x[:-1] + gaps / 2, [x[-1] + gaps[-1] / 2]])
-    holes = 1 + np.flatnonzero(gaps[1:-1] > _HOLE * np.maximum(gaps[:-2], gaps[2:]))
-    if not len(holes):
-        return edges, m
-    edges[holes + 1] = x[holes + 1] - gaps[holes + 1] / 2
-    return np.insert(edges, holes + 1, x[holes] + gaps[holes - 1] / 2), np.insert(m, holes + 1, 0.0)

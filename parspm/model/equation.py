@@ -172,14 +172,22 @@ class Equation:
         """Whether the species never gains a particle."""
         return not self.births_into(index) and not self.species[index].immigration
 
-    def is_atomic(self, index: int) -> bool:
-        """Whether the species stays a set of true atoms."""
+    def is_atomic(self, index: int, descendants: tuple[int, ...] = ()) -> bool:
+        """Whether the species stays a set of true atoms, given that these `descendants` of it do."""
         species = self.species[index]
         if isinstance(species.initial, InitialDensity) and species.initial.density is not ZERO:
             return False
         states = self.arrival_states(index)
-        fixed = all(at is not None and at.names <= self.parameters.keys() for at in states)
-        return not states or (fixed and not species.moves)
+        fixed = all(at is not None and at.names <= {*self.parameters, STATE.own} for at in states)
+        if states and (species.moves or not fixed):
+            return False
+        # A state that follows the parent's is fixed only if the parents are atoms that stand still.
+        seen = (*descendants, index)
+        return all(
+            not parents.moves and (k in seen or self.is_atomic(k, seen))
+            for k, parents in enumerate(self.species)
+            if any(birth.into == index and birth.spreads for birth in parents.births)
+        )
 
     def has_cohorts(self, index: int) -> bool:
         """Whether the species starts from true atoms, which then live among samples of a density."""

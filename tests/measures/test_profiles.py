@@ -68,3 +68,41 @@ def test_peaks_of_few_particles_and_of_none():
 def test_interleaved_generations_are_not_peaks():
     smooth = Density(lambda x: x * (1 - x), (0, 1)).particles(3000)
     assert len(find_peaks(Measure(smooth.positions, smooth.masses * np.resize([1, 0.01, 0.02], 3000), (0, 1)))) == 1
+
+
+@pytest.mark.parametrize(
+    ("function", "top"),
+    [
+        (lambda x: x * np.exp(-20 * x), 0.05),
+        (lambda x: x**3 * (1 - x), 0.75),
+        (lambda x: np.exp(-3 * x), 0),
+        (lambda x: x / (x + 0.1), 1),
+        (np.ones_like, 0.5),
+    ],
+)
+@pytest.mark.parametrize(("unit", "shift"), [(1, 0), (1e-9, 0), (1e3, -5e5)])
+def test_a_peak_is_at_its_maximum(function, top, unit, shift):
+    profile = Density(function, (0, 1)).particles(200)
+    peaks = find_peaks(Measure(unit * profile.positions + shift, profile.masses, (shift, shift + unit)))
+    assert (peaks.positions - shift) / unit == pytest.approx([top], abs=2e-4)
+    assert peaks.mass == pytest.approx(profile.mass)
+
+
+@pytest.mark.parametrize("known", [False, True])
+def test_an_atom_on_a_density_has_its_own_mass(known):
+    flat = Density(np.ones_like, (0, 1)).particles(200)
+    atoms = np.arange(201) == 200 if known else None
+    peaks = find_peaks(Measure(np.append(flat.positions, 0.371), np.append(flat.masses, 0.5), (0, 1), atoms=atoms))
+    assert (*peaks.positions, *peaks.masses) == pytest.approx((0.371, 0.5), abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_any_particles_have_peaks_inside_the_domain(seed):
+    random = np.random.default_rng(seed)
+    count = random.choice([1, 3, 8, 9, 30, 300])
+    x, m = random.random(count) ** random.choice([1, 20]), random.random(count) ** random.choice([1, 200])
+    measure = Measure(x, m, (0, 1), atoms=random.random(count) < random.choice([0, 0.3, 1]))
+    for blur in (True, False):
+        peaks = find_peaks(measure, blur=blur)
+        assert ((peaks.positions >= 0) & (peaks.positions <= 1) & (peaks.masses > 0)).all()
+        assert 0 < peaks.mass <= measure.mass * (1 + 1e-12)

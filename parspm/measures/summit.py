@@ -1,0 +1,123 @@
+"""Where one peak is highest, and whether it is an atom."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+from parspm.arrays import Floats
+from parspm.measures.readout import DOMINANCE, WINDOW, Readout
+
+# A rippled top is fitted where it is above this fraction of its height.
+_CAP = 0.7
+# Heights that differ by less are level.
+_LEVEL = 1e-9
+
+
+@dataclass(frozen=True)
+class Basin:
+    """The sorted particles between two valleys, and the range `near` which their smoothed profile is highest."""
+
+    x: Floats
+    m: Floats
+    near: tuple[float, float]
+
+    @property
+    def centre(self) -> float:
+        return float(self.x[0] + ((self.x - self.x[0]) * self.m).sum() / self.m.sum())
+
+    @property
+    def deviation(self) -> float:
+        return float(np.sqrt(((self.x - self.centre) ** 2 * self.m).sum() / self.m.sum()))
+
+    def heaviest(self) -> int:
+        first, last = np.searchsorted(self.x, self.near).clip(max=len(self.x) - 1)
+        return int(first + self.m[first : last + 1].argmax())
+
+    def is_spike(self, top: int) -> bool:
+        """Whether this particle holds the top, alone or with its two neighbours, so that no shape is resolved."""
+        others = np.append(self.m[max(top - WINDOW, 0) : max(top - 1, 0)], self.m[top + 2 : top + WINDOW + 1])
+        return bool(self.m[top] > DOMINANCE * others.max(initial=0.0))
+
+    def spike_position(self, top: int) -> float:
+        """Neighbours share a trait that lies between them, so it is at the centre of what stands above the rest."""
+        x, m = (values[max(top - 4, 0) : top + 5] for values in (self.x, self.m))
+        above = m - m.min() if len(m) > 3 else m
+        return float(self.x[top] + (above * (x - self.x[top])).sum() / above.sum())
+
+    def atom_mass(self, position: float, radius: float) -> float | None:
+        """The mass above the density around, if that within `radius` of the position stands out as an atom does."""
+        if len(self.x) < 2:
+            return None
+        edges = midpoint_edges(self.x)
+        radii = radius * 2.0 ** np.arange(40)
+        radii = radii[: max(np.count_nonzero(radii <= np.abs(edges[[0, -1]] - position).max() / 2), 2)]
+        left, right = (np.clip(position + side * radii, edges[0], edges[-1]) for side in (-1, 1))
+        below, widths = np.append(0.0, np.cumsum(self.m)), right - left
+        within = np.interp(right, edges, below) - np.interp(left, edges, below)
+        if not widths[1] > widths[0]:
+            return None
+        rings = np.diff(within) / np.diff(widths)
+        if not within[0] > DOMINANCE * rings[0] * widths[0]:
+            return None
+        # The atom's flank falls ever more slowly. Over rings that double, a smooth density changes ever more.
+        falls, k = np.append(-np.diff(rings), 0.0), 0
+        while falls[k] > 0 and falls[k] > abs(falls[k + 1]):
+            k += 1
+        return float(within[k] - rings[k] * widths[k])
+
+    def maximum(self, density: Readout, grain: int) -> float:
+        """Where the density is highest. Ripples are averaged over `grain` cells on each side."""
+        first, last = (np.searchsorted(density.edges, self.x[[0, -1]], "right") - 1).clip(0, len(density.values) - 1)
+        edges, masses = density.edges[first : last + 2], density.cell_masses[first : last + 1]
+        cells, below = np.arange(len(masses)), np.append(0.0, np.cumsum(masses))
+        starts, stops = np.maximum(cells - grain, 0), np.minimum(cells + grain + 1, len(masses))
+        heights = (below[stops] - below[starts]) / (edges[stops] - edges[starts])
+        first, last = (np.searchsorted(edges, self.near) - 1).clip(0, len(masses) - 1)
+        top = first + heights[first : last + 1].argmax()
+        start, stop = _run_around(heights >= _CAP * heights[top], top)
+        values = masses / np.diff(edges)
+        steps = np.diff(values[start:stop])
+        rises = steps[np.abs(steps) > _LEVEL * heights[top]] > 0
+        if np.count_nonzero(rises[1:] & ~rises[:-1]) > 1:
+            return _fitted_maximum(edges[start : stop + 1], masses[start:stop])
+        return _vertex(edges, values, start + int(values[start:stop].argmax()))
+
+
+def midpoint_edges(x: Floats) -> Floats:
+    """Cells half-way to the neighbours. They are only first order, but stay put beside a particle of any mass."""
+    gaps = np.diff(x)
+    return np.concatenate([[x[0] - gaps[0] / 2], x[:-1] + gaps / 2, [x[-1] + gaps[-1] / 2]])
+
+
+def _run_around(holds: NDArray[np.bool_], index: int) -> tuple[int, int]:
+    """The start and the stop of the run of true values that includes `index`."""
+    breaks = np.flatnonzero(~holds)
+    return int(breaks[breaks < index].max(initial=-1)) + 1, int(breaks[breaks > index].min(initial=len(holds)))
+
+
+def _vertex(edges: Floats, values: Floats, top: int) -> float:
+    """The middle of a plateau, the edge towards which the cells rise, or the top of the parabola through three."""
+    start, stop = _run_around(values >= (1 - _LEVEL) * values[top], top)
+    if stop - start > 1 or len(values) == 1:
+        return float(edges[start] + edges[stop]) / 2
+    if top == 0:
+        return float(edges[0])
+    if top == len(values) - 1:
+        return float(edges[-1])
+    widths = np.diff(edges[top - 1 : top + 3])
+    before, after = (widths[:-1] + widths[1:]) / 2
+    rise, fall = (values[top] - values[top - 1]) / before, (values[top] - values[top + 1]) / after
+    return float(edges[top] + (widths[1] - before + (before + after) * rise / (rise + fall)) / 2)
+
+
+def _fitted_maximum(edges: Floats, masses: Floats) -> float:
+    """That of the cubic which is nearest to the cells' density."""
+    span = edges[-1] - edges[0]
+    centres = 2 * (edges[:-1] - edges[0] + np.diff(edges) / 2) / span - 1
+    spread = np.diff(edges) / span / np.sqrt(3)
+    means = (legendre.legvander(centres - spread, 3) + legendre.legvander(centres + spread, 3)) / 2
+    coefficients = (means * masses[:, None]).sum(axis=0) * (2 * np.arange(4) + 1)
+    points = np.linspace(-1, 1, 4097)
+    return float(edges[0] + span * (points[legendre.legval(points, coefficients).argmax()] + 1) / 2)
