@@ -97,7 +97,8 @@ class Source:
             return f"lookup(offset(reals(work[w.TABLES]), {start}), {{}})"
         if node.value not in self.python_rates:
             self.python_rates.append(node.value)
-        return f"python_rate_{self.python_rates.index(node.value)}({', '.join(['{}'] * len(node.args))})"
+        k, arguments = self.python_rates.index(node.value), ["float({})"] * len(node.args)
+        return f"python_rate_{k}({', '.join(['work[w.RAISED]', str(k + 1), *arguments])})"
 
     def _names(self) -> Names:
         return Names(self._reserved, avoiding=("_slot", "_register"))

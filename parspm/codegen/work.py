@@ -19,6 +19,7 @@ number for each particle in each row.
     STRETCH_TIMES,
     STRETCH_LENGTHS,
     NODES,  # of a continuous kernel on [0, 1], and then their weights
+    RAISED,  # the number, from 1, and the arguments of the Python rate that last raised
     # Sizes.
     STRIDE,  # items from one row to the next
     SPECIES,
@@ -44,7 +45,7 @@ number for each particle in each row.
     SOURCE_COUNT,
     # Each species' particle count starts here.
     COUNTS,
-) = range(34)
+) = range(35)
 
 #: The first slots of `values`, by their symbols.
 FIXED_VALUES = ("@time", "@h", "@interval", "@merge", "t")

@@ -17,17 +17,21 @@ from numba.np.ufunc.dufunc import DUFunc
 from numba.np.ufunc.gufunc import GUFunc
 
 from parspm.errors import InputError
+from parspm.model.expression import Expr, walk
 from parspm.native.foreign import declared_signatures, fresh_twin, is_users_function, names_in, read_globals
 
 
 class PythonRate:
-    """`digest` changes with the function's code and with every value that numba would freeze into it."""
+    """`digest` changes with the function's code and with every value that numba would freeze into it.
+
+    `failure` tells of the first exception in the last call, if there was one.
+    """
 
     def __init__(self, function: Callable[..., Any], key: str) -> None:
         function = getattr(function, "py_func", function)
         if not isinstance(function, types.FunctionType):
             raise InputError(f"{function!r} is not a plain Python function. Wrap it: lambda x: f(x).")
-        self.function, self.key = function, key
+        self.function, self.key, self.failure = function, key, ""
         self.arguments = list(inspect.signature(self.function).parameters.values())
         if any(a.kind not in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD) for a in self.arguments):
             raise InputError("a rate function takes plain named arguments, such as def growth(x, t, food)")
@@ -38,15 +42,28 @@ class PythonRate:
         return fresh_twin(self.function, f"plain_{self.digest[:16]}", compiling=False)
 
     def __call__(self, *arguments: Any) -> Any:
+        """NaN where the function raises, as in compiled code. The solver looks at states that nobody may reach."""
+        self.failure = ""
         return np.vectorize(self._one, otypes=[float])(*arguments)
 
     def _one(self, *arguments: float) -> float:
         try:
             return float(self._twin(*map(np.float64, arguments)))
-        except (ArithmeticError, ValueError, AssertionError):
-            return math.nan
         except Exception as error:
-            raise InputError(f"{self.key}: the function raised {error!r}") from error
+            if not self.failure:
+                given = ", ".join(f"{a.name} = {value:.6g}" for a, value in zip(self.arguments, arguments, strict=True))
+                text = " ".join(f"{type(error).__name__}: {error}".split()).removesuffix(":")
+                self.failure = f"{self.function.__name__}({given}) raised {text}"
+            return math.nan
+
+
+def rates_in(*expressions: Expr) -> list[PythonRate]:
+    return [node.value for node in walk(*expressions) if isinstance(node.value, PythonRate)]
+
+
+def last_failure(*expressions: Expr) -> str:
+    """What a Python function raised when these were last evaluated, if anything."""
+    return next((rate.failure for rate in rates_in(*expressions) if rate.failure), "")
 
 
 def _contents(value: Any, seen: set[int], attributes: tuple[str, ...]) -> Iterator[str]:

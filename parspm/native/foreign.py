@@ -10,7 +10,8 @@ from typing import Any
 import numba
 from numba.extending import is_jitted, register_jitable
 
-from parspm.native.jit import FLAGS
+from parspm.native.intrinsics import reals
+from parspm.native.jit import FLAGS, kernel
 
 _KNOWN_TO_NUMBA = ("numpy", "numba", "random")
 
@@ -91,14 +92,27 @@ def fresh_twin(function: FunctionType, digest: str, compiling: bool) -> Function
 
 
 def foreign(function: FunctionType, digest: str) -> Any:
-    """A user's own function, to be compiled into the model that uses it. If it raises, it gives NaN."""
+    """A user's own function, to be compiled into the model that uses it.
+
+    If it raises, it gives NaN. It then leaves its `number` and its arguments at the address `note`, so that Python can
+    repeat the call and see the exception.
+    """
     inner = numba.njit(fresh_twin(function, digest, compiling=True), error_model="numpy", boundscheck=True)
 
-    def guarded(*arguments: float) -> float:
+    def guarded(note: int, number: int, *arguments: float) -> float:
+        call = (float(number), *arguments)
         try:
             return float(inner(*arguments))
         except Exception:
+            _leave_note(note, call)
             return math.nan
 
     guarded.__qualname__ = f"guarded_{digest}"
     return numba.njit(guarded, **FLAGS)
+
+
+@kernel
+def _leave_note(address: int, values: tuple[float, ...]) -> None:
+    note = reals(address)
+    for k, value in enumerate(values):
+        note[k] = value

@@ -15,6 +15,7 @@ from parspm.codegen.program import Cause, Loop, rows_in
 from parspm.codegen.team import assist
 from parspm.model.equation import Equation
 from parspm.model.expression import walk
+from parspm.model.python_rate import PythonRate
 from parspm.native import cache
 from parspm.native.jit import routine
 from parspm.solver.kernels import stepping
@@ -41,6 +42,7 @@ class Compiled:
     sites: list[list[Cause]]
     widest_sums: int
     weight: float
+    python_rates: list[PythonRate]
 
 
 @functools.cache
@@ -76,7 +78,14 @@ def compile_model(equation: Equation, variant: Variant) -> Compiled:
     addresses = np.array([one.address for one in module.ROUTINES], np.int64)
     tables = np.concatenate([[], *map(packed, source.tables)])
     return Compiled(
-        program, _ADVANCE(advance.address), addresses, tables, source.sites, source.widest_sums, _weight(program)
+        program,
+        _ADVANCE(advance.address),
+        addresses,
+        tables,
+        source.sites,
+        source.widest_sums,
+        _weight(program),
+        source.python_rates,
     )
 
 

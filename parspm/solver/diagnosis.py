@@ -8,6 +8,7 @@ import numpy as np
 from parspm.codegen import work as w
 from parspm.codegen.program import Cause
 from parspm.model.expression import Expr, evaluate, walk
+from parspm.model.python_rate import rates_in
 from parspm.model.tabulated import Tabulated
 from parspm.solver.workspace import Workspace
 
@@ -18,6 +19,8 @@ def explain_fault(space: Workspace) -> str:
     for cause in causes:
         if message := _explained(space, cause, when):
             return message
+    if message := _noted_exception(space, when):
+        return message
     keys = " or ".join(dict.fromkeys(cause.key for cause in causes))
     return f"{keys} gave a value that is not finite, or a negative mass, {when}. Check it near its singular points."
 
@@ -36,8 +39,35 @@ def _explained(space: Workspace, cause: Cause, when: str) -> str | None:
     here = {name: row[worst] if name in program.rows else row for name, row in known.items()}
     if math.isnan(value) and (reason := _outside_table(cause.value, here)):
         return f"{cause.key} is undefined {place}: {reason}"
+    if math.isnan(value) and (message := _exception(space, cause.value, here, when, place)):
+        return message
     limit = cause.bound / abs(value) if value else math.inf
     return cause.message.format(key=cause.key, value=f"{value:.6g}", place=place, limit=rounded_down(limit))
+
+
+def _exception(space: Workspace, expr: Expr, here: dict[str, Any], when: str, place: str) -> str | None:
+    """The exception behind a NaN: in this very expression, or else in a sum or a stage of the step that led to it."""
+    evaluate(expr, here)
+    for rate in rates_in(expr):
+        if rate.failure:
+            return f"{rate.key} failed {place}: {rate.failure}"
+    if rates_in(expr) or any(math.isnan(here[name]) for name in expr.names):
+        return _noted_exception(space, when)
+    return None
+
+
+def _noted_exception(space: Workspace, when: str) -> str | None:
+    """Repeat in Python the call that last raised in compiled code."""
+    number, *arguments = space.raised.tolist()
+    if not number:
+        return None
+    rate = space.compiled.python_rates[int(number) - 1]
+    arguments = arguments[: len(rate.arguments)]
+    with np.errstate(all="ignore"):
+        rate(*arguments)
+    given = ", ".join(f"{value:.6g}" for value in arguments)
+    reason = rate.failure or f"{rate.function.__name__}({given}) raised an exception, but only when compiled"
+    return f"{rate.key} failed {when}: {reason}"
 
 
 def rounded_down(value: float) -> str:

@@ -12,6 +12,7 @@ from parspm.errors import InputError
 from parspm.measures import Density, Measure
 from parspm.model.equation import Equation, InitialDensity, Species, expressions_in
 from parspm.model.expression import ZERO, Expr, evaluate
+from parspm.model.python_rate import last_failure
 from parspm.model.states import STATE, Interval
 from parspm.solver.program import bounds
 
@@ -69,14 +70,16 @@ def _start(equation: Equation, used: tuple[float, ...], particles: int, cuts: tu
     environment = {name: float(evaluate(v.initial, values)) for name, v in equation.environment.items()}
     for name, value in environment.items():
         if not math.isfinite(value):
-            raise InputError(f"{equation.environment[name].key}.initial: the value is {value}")
+            reason = last_failure(equation.environment[name].initial) or f"the value is {value}"
+            raise InputError(f"{equation.environment[name].key}.initial: {reason}")
     measures, ends = [], dict[str, float]()
     for index, species in enumerate(equation.species):
         domain = _rising(*species.space.bounds(values), f"{species.key}.domain")
         try:
             x, m = _particles(species, domain, values, particles, cuts[index])
         except InputError as error:
-            raise InputError(f"{species.key}.initial: {error}") from None
+            reason = last_failure(*expressions_in(species.initial)) or str(error)
+            raise InputError(f"{species.key}.initial: {reason}") from None
         ends |= dict(zip([bound.value for bound in bounds(index)], [*domain, domain_slack(domain)], strict=True))
         measures.append(Measure(x[m > 0], m[m > 0], domain, equation.is_atomic(index)).sorted())
     return Start(tuple(measures), environment | ends)
@@ -84,6 +87,8 @@ def _start(equation: Equation, used: tuple[float, ...], particles: int, cuts: tu
 
 def interval_values(interval: Interval, values: Mapping[str, float], key: str) -> tuple[float, float]:
     low, high = (float(evaluate(end, values)) for end in interval)
+    if reason := last_failure(*interval):
+        raise InputError(f"{key}: {reason}")
     return _rising(low, high, key)
 
 

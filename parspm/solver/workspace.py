@@ -44,6 +44,8 @@ class Workspace:
         fixed = {w.VALUES: self.values, w.TABLES: compiled.tables, w.ROUTINES: compiled.routines, w.TEAM: self._board}
         for register, array in fixed.items():
             self.point(register, array)
+        self.raised = np.zeros(1 + max((len(rate.arguments) for rate in compiled.python_rates), default=0))
+        self.point(w.RAISED, self.raised)
         self.work[w.SPECIES] = len(self.program.populations)
         self.reserve(_SMALLEST_CAPACITY)
 
@@ -99,6 +101,7 @@ class Workspace:
             self.put(group, *particles)
 
     def advance(self, stop: int) -> int:
+        self.raised[0] = 0
         outcome: int = self.compiled.advance(self._address, 0, stop, None)
         return outcome
 

@@ -17,6 +17,7 @@ from parspm.job.study import Attempt, Context, Solve, Study
 from parspm.measures import METRICS, Measure
 from parspm.model.equation import Equation
 from parspm.model.expression import Expr
+from parspm.model.python_rate import last_failure
 from parspm.model.scope import Scope, Uses
 from parspm.solver.initial import formula_density, interval_values
 from parspm.solver.settings import Settings
@@ -38,7 +39,8 @@ class Comparison:
             ]
             return distance_between(self.metric, self.as_density, measures, exact)
         except InputError as error:
-            raise InputError(f"ladder.exact: {error}") from None
+            reason = last_failure(*(density for density, _ in self.exact)) or error
+            raise InputError(f"ladder.exact: {reason}") from None
 
 
 def _read_ladder(section: Section, equation: Equation, scope: Scope) -> tuple[int, Comparison]:

@@ -54,7 +54,7 @@ def test_a_function_that_raises_fails_its_task():
             raise ValueError("too large")
         return 1.0
 
-    with pytest.raises(parspm.TaskError, match=r"model.mortality is nan at t = 0, x = 0.5"):
+    with pytest.raises(parspm.TaskError, match=r"model.mortality failed at t = 0, x = 0.5: .* ValueError: too large"):
         parspm.solve(parspm.Model(mortality=mortality, **ONE), dt=1, t_end=1)
 
 

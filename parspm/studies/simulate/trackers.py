@@ -11,6 +11,7 @@ from parspm.arrays import Floats
 from parspm.errors import TaskError
 from parspm.job.outcome import as_table, atoms_table
 from parspm.measures import Measure
+from parspm.model.python_rate import last_failure
 from parspm.model.states import STATE
 from parspm.solver.grid import TimeGrid
 from parspm.solver.initial import interval_values
@@ -61,9 +62,13 @@ def _counted(count: Count, final: Sequence[Measure], simulation: Simulation) -> 
     # Only the highest of the species' upper ends closes a class, or the next class would count an atom there again.
     top = max(final[k].domain[1] for k in count.species)
     readouts = [dataclasses.replace(final[k].density(), domain=(final[k].domain[0], top)) for k in count.species]
-    number = sum(readout.integrate(weight, *limits) for readout in readouts)
+    number, key = 0.0, f"output.counts.{count.name}.weight"
+    for readout in readouts:
+        number += readout.integrate(weight, *limits)
+        if reason := last_failure(count.weight):
+            raise TaskError(f"{key} failed at t = {values['t']:.6g}: {reason}")
     if not math.isfinite(number):
-        raise TaskError(f"output.counts.{count.name}.weight is not finite everywhere between its limits")
+        raise TaskError(f"{key} is not finite everywhere between its limits")
     return number
 
 
