@@ -8,11 +8,17 @@ from typing import Any
 
 from parspm.job.axes import Axis, Column
 from parspm.job.layout import Layout
-from parspm.job.outcome import Outcome
+from parspm.job.outcome import Outcome, as_table
 from parspm.job.study import Attempt, Context, Solve, Study
-from parspm.studies.stationary.options import STATES, read_options
+from parspm.measures import Measure
+from parspm.solver.operators.sampling import series_columns
+from parspm.solver.schedule import growth_rate
+from parspm.studies.stationary.options import REASONS, STATES, read_options
+from parspm.studies.stationary.record import Record
 from parspm.studies.stationary.scan import read_refinement, refined_axes, with_points
-from parspm.studies.stationary.watch import Watch
+from parspm.studies.stationary.summary import STATISTICS, over_a_cycle, peaks_of
+from parspm.studies.stationary.verdict import judge
+from parspm.studies.stationary.watch import RECORD, Watch
 
 
 class Stationary(Study):
@@ -21,6 +27,9 @@ class Stationary(Study):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.options = read_options(self.table, "ladder" in context.root)
+        self._varied = [name for axis in context.axes for name in axis.columns]
+        #: The column of each value that is not always reported.
+        self._columns: dict[Any, str] = {}
         self._refinement = None
         if "refine" in self.table:
             self._refinement = read_refinement(self.table.section("refine"), context.axes)
@@ -30,11 +39,39 @@ class Stationary(Study):
         return own | {"stationary.stops": self.options.stops}
 
     def declare(self, layout: Layout) -> Layout:
+        """The columns that release 0.1.0 did not have give way to the user's own names."""
         layout = layout.with_labels("state", STATES).with_integers("peaks")
-        return layout.with_reals("residual", "settling_time", "period", "mass_min", "mass_max")
+        layout = layout.with_reals("residual", "settling_time", "period", "mass_min", "mass_max")
+        taken = {*layout.scalars, *layout.compared, *self.equation.parameters, *self._varied}
+        later = {name: name for name in ("reason", "t_needed")}
+        statistics = {(name, kind): f"{name}_{kind}" for name in layout.series[1:] for kind in STATISTICS}
+        self._columns = {key: name for key, name in (later | statistics).items() if name not in taken}
+        if "reason" in self._columns:
+            layout = layout.with_labels("reason", REASONS)
+        layout = layout.with_reals(*(name for name in self._columns.values() if name != "reason"))
+        self._columns |= {("mass", "min"): "mass_min", ("mass", "max"): "mass_max"}
+        return layout
 
     def solve(self, attempt: Attempt, inner: Solve) -> Outcome:
-        return inner(dataclasses.replace(attempt, trackers=[*attempt.trackers, functools.partial(Watch, self.options)]))
+        watch = functools.partial(Watch, self.options, "t" in self.equation.drivers)
+        outcome = inner(dataclasses.replace(attempt, trackers=[*attempt.trackers, watch]))
+        values = dict(outcome.values)
+        record = values.pop(RECORD)
+        verdict = judge(record, self.options, _errors(record, values))
+        peaks = [
+            Measure([], [], final.domain)
+            if verdict.state == "extinct"
+            else peaks_of(record, index, attempt.settings, self.options)
+            for index, final in enumerate(record.final)
+        ]
+        values |= {"state": verdict.state, "peaks": sum(map(len, peaks)), "residual": verdict.residual}
+        values |= {"settling_time": verdict.settling_time, "period": verdict.period}
+        found: dict[Any, Any] = {"reason": verdict.reason, "t_needed": verdict.t_needed} if verdict.reason else {}
+        if verdict.state == "periodic":
+            found = over_a_cycle(record, verdict.period)
+        values |= {self._columns[key]: value for key, value in found.items() if key in self._columns}
+        tables = {**outcome.tables, "peaks": [as_table(measure) for measure in peaks]}
+        return dataclasses.replace(outcome, values=values, tables=tables)
 
     def more_tasks(self, axes: Sequence[Axis], columns: Callable[..., Mapping[str, Column]]) -> list[Axis] | None:
         if not self._refinement:
@@ -53,6 +90,15 @@ class Stationary(Study):
         if self._refinement:
             return "a refining scan adds tasks that are not counted here"
         return "tasks that settle early will cost less" if cut_short and self.options.stops else None
+
+
+def _errors(record: Record, results: Mapping[str, Any]) -> dict[str, float]:
+    """How far the watched run ends from the results that a tolerance has extrapolated, with their own errors."""
+    if "converged" not in results or "growth_rate_error" not in results:
+        return {}
+    last = dict(zip(series_columns(record.equation)[1:], record.series[-1, 1:].tolist(), strict=True))
+    last["growth_rate"] = growth_rate(record.series[:, 0], record.series[:, 1])
+    return {name: abs(value - results[name]) + results[f"{name}_error"] for name, value in last.items()}
 
 
 STUDY = Stationary

@@ -1,4 +1,4 @@
-"""Find a repeating cycle in a time series."""
+"""Find the shortest cycle that a run tends to."""
 
 import dataclasses
 import math
@@ -6,94 +6,205 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parspm.arrays import Floats
+from parspm.arrays import Floats, Integers
+from parspm.studies.stationary.options import SAME
+from parspm.studies.stationary.signals import ROUNDING, Signals, roughness
 
-#: Cycles count as the same when they differ by this fraction of their range.
-SAME = 0.02
-_FEWEST_CYCLES, _FEWEST_SAMPLES, _MOST_CROSSINGS_IN_A_CYCLE = 3, 12, 8
-_SMALLEST_SWING = 1e-7
-_PIECES, _PHASES = 32, 128
+_MOST_CROSSINGS_IN_A_CYCLE, _MOST_CYCLES = 16, 512
+_FEWEST_SAMPLES, _AMPLE_SAMPLES, _PHASES = 4, 32, 96
+# Levels of the section, as parts of the range. A lesser maximum may graze one of them, but not all.
+_LEVELS = (0.5, 0.75, 0.3)
+# A neutral cycle drifts by the scheme's error. An oscillation that loses more than this in a turn is damped.
+_NEUTRAL = 1e-3
+_PIECES = 32
 
 
 @dataclass(frozen=True)
 class Cycle:
-    """`drift` is the change in shape per unit time, relative to the range; `onset` is when it took that shape."""
+    """`distance` is how far the last turns are from their limit, relative to their size, and falls at the rate `decay`.
+
+    `drift` is their change per unit time, and `onset` when they took their shape. `swing` is the widest range of any
+    quantity, and `samples` their number in a turn.
+    """
 
     period: float
+    distance: float
+    decay: float
     drift: float
     onset: float
-    samples: int
+    swing: float
+    samples: float
+
+    @property
+    def is_reached(self) -> bool:
+        return self.distance <= SAME
 
 
-def find_cycle(times: Floats, signals: Floats, shortest: float, dense: int) -> Cycle | None:
-    """The cycle that every column of `signals` repeats over the second half of the time span.
-
-    The first column is the total mass. Any other that is dying out is left aside.
-    Towards the end the samples may lie closer, in tiers of `dense`. In the others a short cycle could pass
-    for a long one, so it is measured at the end, and only its range is followed back through the rest.
-    """
-    quick = None
-    for tail in range(dense, min(len(times) - dense // 5, 6 * dense), dense):
-        if quick := _repeating(times[-tail:], signals[-tail:], shortest):
-            break
-    if quick is None or quick.period > 2 * _FEWEST_SAMPLES * np.diff(times).max():
-        return _repeating(times, signals, shortest)
-    pieces = np.array_split(np.arange(len(times) - tail), _PIECES)
-    final = np.ptp(signals[-tail:], axis=0)
-    followed = final > _SMALLEST_SWING * np.abs(signals[-tail:]).max(axis=0)
-    # Sparse samples can miss the extremes but never exceed them.
-    wider = [piece[-1] for piece in pieces if (np.ptp(signals[piece], axis=0) > (1 + SAME) * final)[followed].any()]
-    onset = float(times[max(wider, default=0)])
-    return dataclasses.replace(quick, onset=onset) if onset <= times[-1] / 2 else None
-
-
-def _gap(first: Floats, second: Floats) -> Floats:
-    """The difference over nearly all phases. At a sharp spike, interpolation itself is at fault."""
-    return np.quantile(np.abs(first - second).max(axis=-1), 0.95, axis=-1)
-
-
-def _repeating(times: Floats, signals: Floats, shortest: float) -> Cycle | None:
-    late = times >= (times[0] + times[-1]) / 2
-    if late.sum() < _FEWEST_CYCLES * _FEWEST_SAMPLES:
+def find_cycle(signals: Signals, steps: Integers) -> Cycle | None:
+    """From the second half of the run, or as much of that as is sampled closely enough. `steps` are the samples'."""
+    half = signals.index(0.5)
+    if not np.ptp(signals.values[:, half:], axis=1).max() > ROUNDING:
         return None
-    signals = signals[:, np.isfinite(signals[late]).all(axis=0)]
-    size = np.abs(signals[late]).max(axis=0)
-    swing = np.ptp(signals[late], axis=0)
-    last_part = np.abs(signals[times >= times[0] + 0.8 * (times[-1] - times[0])]).max(axis=0)
-    dying = (last_part < 1e-6 * np.nanmax(np.abs(signals), axis=0)) & (last_part < 0.5 * size)
-    dying[0] = False  # a profile may repeat while the whole population fades
-    varying = (swing > _SMALLEST_SWING * size) & ~dying
-    if not varying.any():
-        return None
-    signals, swing = signals[:, varying], swing[varying]
-    guide = signals[:, np.argmax(swing / size[varying])]
-    level = (guide[late].max() + guide[late].min()) / 2
-    rising = np.flatnonzero((guide[:-1] < level) & (guide[1:] >= level))
-    turns = np.count_nonzero(late[rising])
-    if turns < _FEWEST_CYCLES:
-        return None
-    # Multiples of a period that is too short, or too coarsely sampled to be matched, must not pass for it.
-    turn, spacing = np.diff(times[rising[late[rising]]]).mean(), np.diff(times[late]).max()
-    if turn < max(shortest, 4 * spacing):
-        return None
-    most = _MOST_CROSSINGS_IN_A_CYCLE if turn > 7.5 * spacing else 1
-    from scipy.interpolate import CubicSpline
+    first = _well_sampled(signals, steps, half)
+    orbit, approached = _Orbit(signals.times[first:], signals.values[:, first:], signals.error), None
+    for level in _LEVELS:
+        cycle = orbit.cycle(level)
+        if cycle and cycle.is_reached:
+            return _followed_back(cycle, signals, first)
+        approached = approached or cycle
+    return approached
 
-    curve = CubicSpline(times, np.nan_to_num(signals) / swing)
-    crossings = np.array(CubicSpline(times, np.nan_to_num(guide - level)).roots(extrapolate=False))
-    crossings = crossings[np.minimum(np.searchsorted(crossings, times[rising]), len(crossings) - 1)]
-    for count in range(1, most + 1):
-        starts = crossings[::-1][::count][::-1]
-        recent = np.count_nonzero(starts >= times[late][0]) - 1
-        if recent < _FEWEST_CYCLES - 1:
+
+def _well_sampled(signals: Signals, steps: Integers, half: int) -> int:
+    """Samples lie closer towards the end. Where they are sparse, a short cycle could pass for a long one."""
+    widest = np.maximum.accumulate(np.diff(steps[half:])[::-1])[::-1]
+    for stride in np.unique(widest):
+        first = half + int(np.argmax(widest <= stride))
+        values = signals.values[:, first:]
+        turns = len(_rising(values[np.ptp(values, axis=1).argmax()], 0.5))
+        if turns >= 8:
+            ample = max((steps[-1] - steps[first]) / turns / _AMPLE_SAMPLES, stride)
+            return half + int(np.argmax(widest <= ample))
+    return half
+
+
+def _rising(guide: Floats, level: float) -> Integers:
+    """The samples after which `guide` rises through a part of its late range, having been well below it."""
+    late = guide[len(guide) // 2 :]
+    above = guide - (late.min() + level * np.ptp(late))
+    clear = np.flatnonzero((above >= 0) | (above < -0.1 * np.ptp(late)))
+    return np.asarray(clear[1:][(above[clear[1:]] >= 0) & (above[clear[:-1]] < 0)] - 1)
+
+
+def _followed_back(cycle: Cycle, signals: Signals, first: int) -> Cycle:
+    """Before `first` only the range is compared: sparse samples can miss the extremes, but never exceed them."""
+    late = signals.values[:, signals.times >= signals.times[-1] - 2 * cycle.period]
+    low, high = late.min(axis=1)[:, None], late.max(axis=1)[:, None]
+    earlier = signals.values[:, : first + 1]
+    excess = np.maximum(earlier - high, low - earlier).max(axis=0) / cycle.swing
+    outside = np.flatnonzero(excess > SAME + 5 / cycle.samples**2)
+    onset = max(float(signals.times[outside[-1]]) if len(outside) else 0.0, cycle.onset)
+    if onset <= 0.75 * signals.times[-1] or onset == cycle.onset:
+        return dataclasses.replace(cycle, onset=onset)
+    return dataclasses.replace(cycle, distance=float(excess[signals.index(0.75) :].max()), decay=math.nan)
+
+
+class _Orbit:
+    """Turns begin where the widest quantity rises through a level, and are compared phase by phase."""
+
+    def __init__(self, times: Floats, values: Floats, error: float) -> None:
+        self._start, self._span = float(times[0]), float(times[-1] - times[0])
+        self._times, self._values, self._error = (times - times[0]) / self._span, values, error
+        swings = np.ptp(values[:, len(times) // 2 :], axis=1)
+        self._guide, self._swing = int(swings.argmax()), float(swings.max())
+
+    def cycle(self, level: float) -> Cycle | None:
+        guide = self._values[self._guide]
+        rising = _rising(guide, level)
+        if len(rising) < 3 or np.diff(rising).mean() < _FEWEST_SAMPLES:
             return None
+        from scipy.interpolate import CubicSpline
+
+        self._curve = CubicSpline(self._times, self._values, axis=1)
+        crossings = self._crossings(rising[-_MOST_CYCLES:], guide[len(guide) // 2 :].min() + level * self._swing)
+        shorter: list[Floats] = []
+        approached = None
+        for count in range(1, min(_MOST_CROSSINGS_IN_A_CYCLE, (len(crossings) - 1) // 2) + 1):
+            gaps = self._gaps(crossings, count)
+            cycle = self._measured(crossings, count, gaps)
+            if cycle.is_reached:
+                return self._shortest(crossings, count, cycle, [*shorter, gaps])
+            if not approached and _limit(gaps, count) < 0.5 * gaps[-count:].mean():
+                approached = cycle
+            shorter.append(gaps)
+        return approached
+
+    def _crossings(self, rising: Integers, level: float) -> Floats:
+        """By false position, on the spline's piece between two samples."""
+        a, b, c, d = self._curve.c[:, rising, self._guide]
+        low, high = np.zeros(len(rising)), self._times[rising + 1] - self._times[rising]
+        for _ in range(24):
+            middle = (low + high) / 2
+            is_below = ((a * middle + b) * middle + c) * middle + d < level
+            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+        return np.asarray(self._times[rising] + low)
+
+    def _turns(self, starts: Floats, length: float) -> Floats:
+        """By quantity, turn and phase."""
+        return np.asarray(self._curve(np.minimum(starts[:, None] + length * (np.arange(_PHASES) + 0.5) / _PHASES, 1)))
+
+    @staticmethod
+    def _apart(some: Floats, others: Floats) -> Floats:
+        """For each turn, the root mean square difference over that of the last turn about its mean."""
+        return np.asarray(np.sqrt(((some - others) ** 2).mean(axis=2).max(axis=0) / others[:, -1].var(axis=1).max()))
+
+    def _gaps(self, crossings: Floats, count: int) -> Floats:
+        """How far the turn from each crossing is from the one that begins `count` crossings later."""
+        turns = self._turns(crossings[:-count], crossings[-1] - crossings[-1 - count])
+        return self._apart(turns[:, :-count], turns[:, count:])
+
+    def _noise(self, crossings: Floats) -> float:
+        """What interpolation, ripple and uneven steps can put between two turns."""
+        first = min(int(self._times.searchsorted(crossings[len(crossings) // 2 - 1])), len(self._times) - 5)
+        rough = np.sqrt((roughness(self._times[first:], self._values[:, first:]) ** 2).mean(axis=1).max())
+        return float((4 * rough + self._error + ROUNDING) / self._values[:, first:].std(axis=1).max())
+
+    def _measured(self, crossings: Floats, count: int, gaps: Floats) -> Cycle:
+        starts = crossings[::-1][::count][::-1]
+        length, middle = starts[-1] - starts[-2], (len(starts) - 2) // 2
+        turns = self._turns(starts[:-1], length)
+        distances = self._apart(turns, turns[:, -1:])
+        ending = self._turns(np.array([1 - 2 * length, 1 - length]), length)
+        later = float(max(distances[middle:].max(), self._apart(ending[:, :1], ending[:, 1:])[0]))
+        early, late = gaps[: max(len(gaps) // 2, 1)].mean(), gaps[len(gaps) // 2 :].mean()
+        ratio = float((late + ROUNDING) / (early + ROUNDING))
+        distance = max(later, float(distances.max()))
+        # Turns that keep moving one way have further to go, unless that is too slow to tell from the scheme's drift.
+        is_moving = distances[0] > max(0.7 * gaps[::count].sum(), _NEUTRAL * (len(distances) - 1))
+        if ratio < 0.9:
+            distance = later / (1 - ratio)
+        elif is_moving:
+            distance = max(distance, 2 * SAME)
+        recent = len(starts) - 1 - middle
+        recent -= recent % 2 * (recent > 1)  # an even number, in case long and short turns alternate
         period = (starts[-1] - starts[-1 - recent]) / recent
-        samples = np.count_nonzero((times >= starts[-2]) & (times < starts[-1]))
-        phases = np.linspace(0, starts[-1] - starts[-2], _PHASES)
-        mismatch = _gap(curve(starts[:-1, None] + phases), curve(starts[-2] + phases))
-        ending = np.linspace(times[-1] - period, times[-1], _PHASES)
-        if max(mismatch[-recent:].max(), _gap(curve(ending), curve(ending - period))) <= SAME:
-            onset = starts[max(np.flatnonzero(mismatch > SAME), default=-1) + 1]
-            drift = mismatch[-recent] / (period * (recent - 1))
-            return Cycle(float(period), float(drift) if math.isfinite(drift) else 0.0, float(onset), int(samples))
-    return None
+        unlike = np.flatnonzero(distances > SAME)
+        return Cycle(
+            period=float(period * self._span),
+            distance=distance,
+            decay=-math.log(ratio) / (self._span * length * max(len(gaps) / count, 2) / 2),
+            drift=float(distances[middle] / (self._span * (starts[-2] - starts[middle]))),
+            onset=float(self._start + self._span * starts[unlike[-1] + 1]) if len(unlike) else 0.0,
+            swing=self._swing,
+            samples=float(np.count_nonzero(self._times >= starts[-2 - 1]) * length / (1 - starts[-3])),
+        )
+
+    def _shortest(self, crossings: Floats, count: int, cycle: Cycle, gaps: list[Floats]) -> Cycle | None:
+        """`cycle` of `count` crossings repeats, and no shorter one does. Yet the orbit may tend to another."""
+        noise, own = self._noise(crossings), gaps[-1]
+        for fewer, apart in enumerate(gaps[:-1], 1):
+            if apart[-count:].mean() <= noise:
+                return None
+            if _limit(apart, count) < 0.75 * apart[-count:].mean():
+                return self._measured(crossings, fewer, apart)
+        left = own[len(own) // 2 :].mean()
+        if left <= noise or _limit(own, count) < 0.75 * own[-count:].mean():
+            return cycle
+        # A difference that lasts is a faint subharmonic, or shows that the turns only nearly close.
+        for more in range(2 * count, min(_MOST_CROSSINGS_IN_A_CYCLE, (len(crossings) - 1) // 3) + 1, count):
+            apart = self._gaps(crossings, more)
+            if apart[len(apart) // 2 :].mean() < left / 10 and left > SAME / 10:
+                return self._measured(crossings, more, apart)
+        return cycle if left < SAME / 4 else None
+
+
+def _limit(gaps: Floats, count: int) -> float:
+    """What a falling sequence tends to, by Aitken's rule on the means of three runs of whole cycles."""
+    length = len(gaps) // (3 * count) * count or len(gaps) // 3
+    if not length:
+        return float(gaps[-1]) if gaps[-1] > (1 - SAME) * gaps[0] else 0.0
+    first, second, third = gaps[-3 * length :].reshape(3, length).mean(axis=1).tolist()
+    fall, last_fall = first - second, second - third
+    if min(fall, last_fall) <= SAME / 4 * third:
+        return float(third)
+    return max(third - last_fall**2 / (fall - last_fall), 0.0) if fall > last_fall else 0.0

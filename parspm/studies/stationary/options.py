@@ -5,6 +5,10 @@ from dataclasses import dataclass
 from parspm.inputs.section import Section
 
 STATES = ("stationary", "exponential", "periodic", "extinct", "unsettled")
+#: Why a run is unsettled.
+REASONS = ("short", "decaying", "drifting", "growing", "invading", "irregular", "coarse", "cycling-profile")
+#: Two states count as the same when they differ by this fraction.
+SAME = 0.02
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,64 @@
+"""Whether some part of a population, however rare, is growing at the cost of the rest."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parspm.arrays import Floats
+from parspm.solver.operators.sampling import series_columns
+from parspm.studies.stationary.profiles import CHECKS
+from parspm.studies.stationary.record import Record
+
+# A part is rare below this fraction of the largest.
+_RARE = 1e-2
+# The least gain that counts, in e-foldings over the length of the run. The middle of a narrowing peak gains a half.
+_RARE_GAIN, _COMMON_GAIN = 0.1, 1.0
+# Where nothing but selection changes a part's mass, a gain that does not slow counts from here.
+_EXACT_GAIN = 1e-4
+# Masses this near to underflow are rounded too coarsely to show a trend.
+_NOISE = 1e-290
+
+
+def has_invader(record: Record, is_cycling: bool = False, absolute: bool = False) -> bool:
+    """A particle, a cell, a species or an environment variable whose share, or `absolute` size, keeps growing."""
+    if len(record.checks) < 3:
+        return False
+    names, times = series_columns(record.equation), record.checks / record.end
+    rows = record.series[record.series[:, 0].searchsorted(record.checks * (1 - 1e-13))]
+    with np.errstate(all="ignore"):
+        whole = 0.0 if absolute else np.log(rows[:, 1:2])
+        groups = [(np.array(profiles.parts), whole, profiles.fixed) for profiles in record.profiles]
+        if len(groups) > 1:
+            groups.append((rows[:, [names.index(f"mass_{s.name}") for s in record.equation.species]], whole, False))
+        if environment := [
+            names.index(name) for name in record.equation.environment if name in record.equation.drivers
+        ]:
+            groups += [(np.abs(rows[:, [column]]), 0.0, False) for column in environment]
+        for sizes, base, is_exact in groups:
+            logs = np.where(sizes > _NOISE, np.log(sizes) - base, np.nan)
+            least = np.where(sizes[-1] < _RARE * sizes[-1].max(initial=0.0), _RARE_GAIN, _COMMON_GAIN)
+            if _gains_through_scatter(times, logs, least).any():
+                return True
+            if not is_cycling and _gains_smoothly(times, logs, least, is_exact).any():
+                return True
+    return False
+
+
+def _gains_through_scatter(times: Floats, logs: Floats, least: Floats) -> NDArray[np.bool_]:
+    """Cycles and shifting particles make a part rise and fall. An invader leaves its earlier range, and goes on."""
+    if len(times) < CHECKS:
+        return np.zeros(0, bool)
+    blocks = logs.reshape(4, CHECKS // 4, -1)
+    rates = np.diff(blocks.mean(axis=1), axis=0) / np.diff(times.reshape(4, -1).mean(axis=1))[:, None]
+    is_clear = (blocks[2:].min(axis=1) > blocks[:2].max(axis=1)).all(axis=0)
+    return np.asarray(is_clear & (rates[-1] > least) & (rates[-1] > 0.5 * rates[:-1].max(axis=0)))
+
+
+def _gains_smoothly(times: Floats, logs: Floats, least: Floats, is_exact: bool) -> NDArray[np.bool_]:
+    """A gain that has only begun. That of a cell which a front has filled dies away, and an invader's holds up."""
+    last = -3 if is_exact else -7
+    rates = np.diff(logs[last:], axis=0) / np.diff(times[last:])[:, None]
+    holds = (rates[0] > 0) & (rates[1:] > 0.7 * rates[:-1]).all(axis=0)
+    if is_exact:
+        is_steady = (least == _RARE_GAIN) & (rates[-1] > np.maximum(0.995 * rates[-2], _EXACT_GAIN))
+        return np.asarray(is_steady | (holds & (rates[-1] > least)))
+    return np.asarray(holds & (rates[-1] > least))

@@ -1,0 +1,153 @@
+"""Whether a run has come to rest, and if not, why."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from parspm.arrays import Floats, Integers
+from parspm.studies.stationary.options import SAME
+from parspm.studies.stationary.signals import ROUNDING, Signals
+
+#: The second half of a run is cut into so many windows.
+WINDOWS = 8
+#: Ripple made of jumps has a range of up to this many times its roughness. Ripple made of kinks may have the second.
+JUMPS, KINKS = 8, 300
+# A drift below this in each window is within what merging cohorts can do.
+_LEAST_DRIFT = 1e-7
+_WINDOWS_OF_THE_RUN = 64
+
+
+@dataclass(frozen=True)
+class Rest:
+    """`reason` is empty if the run is at rest. `residual` is its fastest change per unit time, less the ripple.
+
+    `distance` is how far it has moved in the last quarter and is yet to move, and `decay` the rate at which that falls.
+    """
+
+    reason: str
+    residual: float
+    distance: float
+    decay: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Windows:
+    """The extremes of each quantity between successive `edges`."""
+
+    edges: Floats
+    lows: Floats
+    highs: Floats
+
+    def swing(self, first: int, stop: int) -> Floats:
+        return np.asarray(self.highs[:, first:stop].max(axis=1) - self.lows[:, first:stop].min(axis=1))
+
+
+def _cuts(signals: Signals, start: float, count: int) -> Integers:
+    wanted = signals.times[-1] * (start + (1 - start) / count * np.arange(count + 1)) * (1 + 1e-12)
+    return np.unique(signals.times.searchsorted(wanted, "right") - 1)
+
+
+def _windows(signals: Signals, cuts: Integers) -> _Windows:
+    values, ends = signals.values, signals.values[:, cuts[1:]]
+    lows = np.minimum(np.minimum.reduceat(values, cuts[:-1], axis=1), ends)
+    return _Windows(signals.times[cuts], lows, np.maximum(np.maximum.reduceat(values, cuts[:-1], axis=1), ends))
+
+
+def is_long_enough(times: Floats) -> bool:
+    """Whether each window holds a step."""
+    return len(times) > 2 * WINDOWS and np.diff(times[times >= times[-1] / 2]).max() <= times[-1] / (2 * WINDOWS - 1e-6)
+
+
+def rest_of(signals: Signals, is_forced: bool) -> Rest:
+    windows = _windows(signals, cuts := _cuts(signals, 0.5, WINDOWS))
+    count, ripple, end = len(cuts) - 1, signals.ripple, float(signals.times[-1])
+    earlier, later = windows.swing(0, count // 2), windows.swing(count // 2, count)
+    swings = windows.highs - windows.lows
+    own = np.minimum(JUMPS * ripple, SAME) * (later < JUMPS * ripple + SAME) * _is_level(earlier, later)
+    residual = max(float((swings[:, -1] - own).max()), 0.0) / (end - windows.edges[-2])
+    ahead = _yet_to_drift(signals, cuts)
+    distances = later + ahead
+    distance = max(float(distances.max()), signals.shape)
+    is_far = distances > SAME
+    with np.errstate(all="ignore"):
+        decays = np.log(earlier / later) / (end / 4)
+    decay = float(decays[is_far].min() if is_far.any() else decays[swings[:, -1].argmax()])
+    noise = signals.error + ROUNDING + (JUMPS if is_forced else KINKS) * ripple.max()
+    persists = _is_level(earlier, later)
+    if _is_growing(windows, swings, JUMPS * ripple + ROUNDING):
+        reason = "growing"
+    elif np.isinf(ahead).any():
+        reason = "drifting"
+    elif distance <= SAME:
+        reason = "irregular" if (persists & (later > noise) & (ahead == 0)).any() else ""
+    elif not is_far.any():
+        reason = "irregular"
+    elif (later <= JUMPS * ripple)[is_far].all():
+        reason = "coarse"
+    else:
+        reason = "irregular" if (persists & is_far & (ahead == 0)).any() or not decay > 0 else "decaying"
+    return Rest(reason, residual, distance, decay)
+
+
+def _is_level(earlier: Floats, later: Floats) -> Floats:
+    return np.asarray(later > 0.9 * earlier)
+
+
+def _is_growing(windows: _Windows, swings: Floats, noise: Floats) -> bool:
+    """A disturbance of any size that widens throughout the second half, or quickly at the end."""
+    count = swings.shape[1]
+    pairs = np.array([windows.swing(count * k // 4, count * (k + 1) // 4) for k in range(4)]).T
+    rates = swings[:, -4:] / np.diff(windows.edges)[-4:]
+    slowly = (pairs[:, 1:] > 1.1 * pairs[:, :-1]).all(axis=1)
+    quickly = (rates[:, 1:] > 1.5 * rates[:, :-1]).all(axis=1)
+    return bool(((slowly | quickly) & (swings[:, -1] > noise)).any())
+
+
+def _yet_to_drift(signals: Signals, cuts: Integers) -> Floats:
+    """For each quantity that keeps going one way, the sum of its further steps if they shrink as the last did."""
+    cuts = cuts[-5:]
+    times, values = signals.times[cuts[0] :], signals.values[:, cuts[0] :] - signals.values[:, -1:]
+    edges = signals.times[cuts]
+    areas = (values[:, 1:] + values[:, :-1]) * (np.diff(times) / 2)
+    means = np.add.reduceat(areas, cuts[:-1] - cuts[0], axis=1) / np.diff(edges)
+    steps = np.diff(means, axis=1) * (np.diff(edges).mean() * 2 / (edges[2:] - edges[:-2]))
+    steps *= np.sign(steps[:, -1:])
+    drifts = steps.min(axis=1) > signals.ripple + signals.error + _LEAST_DRIFT
+    with np.errstate(all="ignore"):
+        ahead = np.where(steps[:, -1] < steps[:, -2], steps[:, -1] ** 2 / (steps[:, -2] - steps[:, -1]), math.inf)
+    return np.where(drifts, ahead, 0.0)
+
+
+def calm_since(signals: Signals) -> float:
+    """From when every quantity has stayed the same as at the end."""
+    distances = np.abs(signals.values - signals.values[:, -1:]).max(axis=0)
+    return _last_fall(signals.times, distances, SAME)
+
+
+def slow_since(signals: Signals, tolerance: float) -> float:
+    """When the residual last fell through `tolerance`."""
+    windows = _windows(signals, _cuts(signals, 0.0, _WINDOWS_OF_THE_RUN))
+    swings = windows.highs - windows.lows - JUMPS * signals.ripple[:, None]
+    middles = (windows.edges[1:] + windows.edges[:-1]) / 2
+    return _last_fall(middles, swings.max(axis=0) / np.diff(windows.edges), tolerance)
+
+
+def _last_fall(times: Floats, sizes: Floats, level: float) -> float:
+    above = np.flatnonzero(sizes[:-1] > level)
+    if not len(above):
+        return 0.0
+    k = above[-1]
+    high, low = (math.log(min(max(size / level, 1e-300), 1e300)) for size in sizes[k : k + 2].tolist())
+    return float(times[k] + (times[k + 1] - times[k]) * high / (high - min(low, 0.0)))
+
+
+def has_left_such_a_calm(signals: Signals, since: float) -> bool:
+    """Whether the run was once calm for as long as it now has been, as between two outbreaks."""
+    end = signals.times[-1]
+    if since <= end / 2:
+        return False
+    windows = _windows(signals, _cuts(signals, 0.0, _WINDOWS_OF_THE_RUN))
+    stops = windows.edges.searchsorted(windows.edges + (end - since))
+    spells = [(first, stop) for first, stop in enumerate(stops.tolist()) if first < stop < len(windows.edges)]
+    return any(windows.edges[stop] < since and windows.swing(first, stop).max() <= SAME for first, stop in spells)

@@ -1,0 +1,121 @@
+"""A run's scalar results without their units, and how much of their change is the scheme's own."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.solver.operators.sampling import series_columns
+from parspm.studies.stationary.options import SAME
+from parspm.studies.stationary.record import Record
+
+#: A relative change below this may be rounding.
+ROUNDING = 1e-9
+# What is this far below the whole population, or its own peak, and falls, is on its way out.
+_FADED = 1e-3
+_MOST_FOR_RIPPLE = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    """Each row of `values` is one quantity over `times`, such that a change in it is a relative change.
+
+    The first is the logarithm of the mass. `shape` is how far the profiles have moved in the last quarter, apart from
+    their means and widths. `error` is what a change of step may have moved any quantity by.
+    """
+
+    times: Floats
+    values: Floats
+    shape: float
+    error: float
+
+    def index(self, fraction: float) -> int:
+        """Of the sample at or before that part of the run."""
+        return int(self.times.searchsorted(fraction * self.times[-1] * (1 + 1e-12), "right")) - 1
+
+    @functools.cached_property
+    def ripple(self) -> Floats:
+        """For each quantity, the furthest that a late sample lies from the cubic through its four neighbours.
+
+        Steps that resolve a solution leave it smooth. What the scheme adds comes in jumps and kinks, as particles
+        leave or are merged.
+        """
+        first = min(max(self.index(0.75), len(self.times) - _MOST_FOR_RIPPLE), len(self.times) - 5)
+        return np.asarray(np.abs(roughness(self.times[first:], self.values[:, first:])).max(axis=1))
+
+    def without_growth(self, rate: float) -> "Signals":
+        values = self.values.copy()
+        values[0] -= rate * (self.times - self.times[-1])
+        return dataclasses.replace(self, values=values)
+
+
+def roughness(times: Floats, values: Floats) -> Floats:
+    """Each inner sample less the cubic through its neighbours, scaled down where that cubic would magnify noise."""
+    count = len(times) - 4
+    nodes = [(times[k : k + count] - times[2:-2]) / (times[4:] - times[:-4]) for k in (0, 1, 3, 4)]
+    weights = [math.prod(b / (b - a) for b in nodes if b is not a) for a in nodes]
+    middle = values[:, 2:-2]
+    misses = sum(w * (values[:, k : k + count] - middle) for k, w in zip((0, 1, 3, 4), weights, strict=True))
+    return np.asarray(misses / np.maximum(0.6 * sum(np.abs(w) for w in weights), 1))
+
+
+def signals_of(record: Record, errors: Mapping[str, float]) -> Signals:
+    """`errors` are those of the run's last sample, by column, where they are known."""
+    columns = dict(zip(series_columns(record.equation), np.ascontiguousarray(record.series.T), strict=True))
+    times, total = columns["t"], columns["mass"]
+    half, quarter = (int(times.searchsorted(part * record.end)) for part in (0.5, 0.75))
+    whole = np.maximum(total, 1e-300)
+    rows, shape, known = [np.log(whole)], 0.0, [errors.get("mass", 0.0) / whole[-1]]
+    for species, profiles in zip(record.equation.species, record.profiles, strict=True):
+        suffix = f"_{species.name}" if species.name else ""
+        share = columns[f"mass{suffix}"] / whole
+        if _is_fading(share, 1.0, half, quarter):
+            continue
+        weight = share / share[half:].max()
+        mean, spread = columns[f"mean{suffix}"], np.sqrt(columns[f"variance{suffix}"])
+        centre, width = _frame(mean, spread, half, quarter)
+        rows += [np.where(weight > 0, weight * part / width, 0) for part in (mean - centre, spread)]
+        if len(record.profiles) > 1:
+            rows.append(weight)
+        known.append(errors.get(f"mean{suffix}", 0.0) / width)
+        known.append(errors.get(f"variance{suffix}", 0.0) / (2 * width**2 + 1e-300))
+        if late := profiles.waves[int(record.checks.searchsorted(0.75 * record.end)) :]:
+            shape = max(shape, float(np.ptp(late, axis=0).max() * np.fmax.reduce(spread[quarter:], initial=0) / width))
+    for name in record.equation.environment:
+        size = np.abs(columns[name])
+        if not _is_fading(size, size.max(), half, quarter):
+            scale = max(size[quarter:].max(), ROUNDING * size.max())
+            rows.append(columns[name] / scale)
+            known.append(errors.get(name, 0.0) / scale)
+    error = float(np.fmax.reduce(known, initial=0.0)) * _unevenness(record, half) if errors else 0.0
+    return Signals(times, np.array(rows), shape, min(error, SAME / 8))
+
+
+def _is_fading(size: Floats, whole: float, half: int, quarter: int) -> bool:
+    earlier, later = size[half : quarter + 1], size[quarter:]
+    top = later.max()
+    return bool(top == 0 or (top < _FADED * whole and top < earlier.max() and later.min() < (1 - SAME) * earlier.min()))
+
+
+def _frame(mean: Floats, spread: Floats, half: int, quarter: int) -> tuple[float, float]:
+    """Where a species is, and the length against which it is seen to move.
+
+    That is its own width. One that gathers at a point would never settle by that, and has the room that it once took.
+    """
+    highest, lowest = np.fmax.reduce, np.fmin.reduce
+    centre, width = highest(mean[half:]), highest(spread[quarter:])
+    room = max(highest(spread), highest(mean) - lowest(mean))
+    is_gathering = spread[-1] < (1 - SAME) * spread[quarter] and spread[quarter] < (1 - SAME) * spread[half]
+    if (is_gathering and width == spread[quarter]) or not width > 1e-6 * room:
+        width = room
+    return float(centre), float(max(width, 1e-6 * abs(centre), 1e-300))
+
+
+def _unevenness(record: Record, half: int) -> float:
+    """How far the error of a second-order scheme has varied with the steps' length, as a multiple of its last value."""
+    squares = (np.diff(record.series[half - 1 :, 0]) / np.diff(record.steps[half - 1 :])) ** 2
+    return float(np.ptp(squares) / squares[-1])

@@ -1,0 +1,182 @@
+"""The rule that says how a run ends."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from parspm.studies.stationary.cycles import Cycle, find_cycle
+from parspm.studies.stationary.invasion import has_invader
+from parspm.studies.stationary.options import SAME, Options
+from parspm.studies.stationary.record import Record
+from parspm.studies.stationary.rest import (
+    JUMPS,
+    KINKS,
+    Rest,
+    calm_since,
+    has_left_such_a_calm,
+    is_long_enough,
+    rest_of,
+    slow_since,
+)
+from parspm.studies.stationary.signals import Signals, signals_of
+
+# A decay often slows, so the t_end that would do aims this many times below what is asked.
+_MARGIN = 8
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The columns of the same names. `is_final` says that running on could change nothing."""
+
+    state: str
+    residual: float = math.nan
+    settling_time: float = math.nan
+    period: float = math.nan
+    reason: str = ""
+    t_needed: float = math.nan
+    is_final: bool = False
+
+
+def judge(record: Record, options: Options, errors: Mapping[str, float]) -> Verdict:
+    """`errors` are those of the run's last values and growth rate, where a tolerance has measured them."""
+    if not is_long_enough(record.series[:, 0]):
+        return Verdict("unsettled", reason="short") if record.series[-1, 1] > 0 else Verdict("extinct")
+    return _Judge(record, options, errors).verdict()
+
+
+class _Judge:
+    def __init__(self, record: Record, options: Options, errors: Mapping[str, float]) -> None:
+        self._record, self._options, self._end = record, options, record.end
+        self._growth_error = errors.get("growth_rate", math.nan)
+        self._signals = signals = signals_of(record, errors)
+        quarter, logs = signals.index(0.75), signals.values[0]
+        self._growth = float((logs[-1] - logs[quarter]) / (self._end - signals.times[quarter]))
+        self._is_forced = record.forcing is not None
+
+    def verdict(self) -> Verdict:
+        signals, record = self._signals, self._record
+        rest, cycle = rest_of(signals, self._is_forced), None
+        if rest.reason or self._is_forced:
+            cycle = self._cycle(signals)
+        if cycle and cycle.is_reached:
+            return self._periodic(cycle)
+        if self._is_extinct():
+            masses = record.series[:, 1]
+            alive = np.flatnonzero(masses > self._options.extinction * masses.max())
+            died = signals.times[min(alive[-1] + 1, len(masses) - 1)] if len(alive) else 0.0
+            return Verdict("extinct", rest.residual, float(died), is_final=not self._is_forced)
+        if rest.reason and self._is_free_of_scale():
+            return self._by_profile(rest, cycle)
+        return self._at_rest("stationary", signals, rest, cycle)
+
+    def _at_rest(self, state: str, signals: Signals, rest: Rest, cycle: Cycle | None) -> Verdict:
+        """A user's tolerance on the residual takes the place of the distance yet to go."""
+        tolerance, reason = self._options.tolerance, rest.reason
+        if tolerance and rest.residual > tolerance:
+            reason = reason or ("decaying" if rest.decay > 0 else "irregular")
+        elif tolerance and reason in ("decaying", "drifting"):
+            reason = ""
+        if reason in ("", "growing", "drifting") and has_invader(self._record):
+            reason = "invading"
+        if not reason and has_left_such_a_calm(signals, since := calm_since(signals)):
+            return Verdict("unsettled", rest.residual, reason="short", t_needed=_rounded_up(2.2 * since))
+        if not reason:
+            since = slow_since(signals, tolerance) if tolerance else since
+            return Verdict(state, rest.residual, since, is_final=not rest.reason)
+        needs = []
+        if reason == "decaying":
+            excess = max(rest.distance / SAME, rest.residual / tolerance if tolerance else 0.0)
+            needs.append(self._time_to_fall(excess, rest.decay))
+        if cycle and cycle.decay > 0 and reason != "invading":
+            needs.append(self._time_to_fall(cycle.distance / SAME, cycle.decay))
+        if needs:
+            return Verdict("unsettled", rest.residual, reason="decaying", t_needed=max(needs))
+        return Verdict("unsettled", rest.residual, reason=reason)
+
+    def _time_to_fall(self, factor: float, rate: float) -> float:
+        """The t_end whose last quarter begins once what is left has fallen by `factor`."""
+        return _rounded_up(self._end + math.log(_MARGIN * max(factor, 1.0)) / rate / 0.75)
+
+    def _is_free_of_scale(self) -> bool:
+        """Whether the mass would go on changing at its rate, however large or small it became."""
+        outlook = self._record.outlook
+        if self._record.equation.is_linear:
+            return True
+        return outlook.now != 0 and abs(outlook.later - outlook.now) <= SAME * abs(self._growth)
+
+    def _by_profile(self, plain: Rest, cycle: Cycle | None) -> Verdict:
+        """Where the mass sets no scale, the profile may settle or cycle while the mass goes its own way."""
+        signals = self._signals
+        last = signals.index(15 / 16)
+        rate = float((signals.values[0, -1] - signals.values[0, last]) / (self._end - signals.times[last]))
+        level = signals.without_growth(rate)
+        rest = rest_of(level, self._is_forced)
+        if not rest.reason:
+            return self._at_rest("exponential" if self._grows(rate) else "stationary", level, rest, None)
+        profile = self._cycle(dataclasses.replace(signals, values=signals.values[1:]))
+        if profile and profile.is_reached:
+            turns = profile.period * max(self._end / 4 // profile.period, 1)
+            rate = float(signals.values[0, -1] - np.interp(self._end - turns, signals.times, signals.values[0])) / turns
+            if abs(rate) * self._end <= SAME:
+                return self._periodic(profile)
+            return Verdict("unsettled", plain.residual, period=profile.period, reason="cycling-profile")
+        return self._at_rest("exponential" if self._grows(rate) else "stationary", level, rest, profile or cycle)
+
+    def _grows(self, rate: float) -> bool:
+        """Whether a steady rate of growth or decline is more than the scheme's error could be."""
+        if math.isfinite(self._growth_error):
+            return abs(rate) > 2 * self._growth_error + 1e-9 / self._end
+        return abs(rate) * self._end > SAME
+
+    def _cycle(self, signals: Signals) -> Cycle | None:
+        """A cycle of the model's, and not of the scheme's."""
+        record = self._record
+        cycle = find_cycle(signals, record.steps) if len(signals.values) else None
+        if cycle is None:
+            return None
+        if record.forcing:
+            times = self._end - min(cycle.period, self._end / 3) * np.linspace(1, 0, 4099)
+            return cycle if record.forcing.repeats(times, cycle.period) else None
+        ripple = float(signals.ripple.max())
+        if max(cycle.swing, signals.shape) <= SAME:
+            return cycle if cycle.swing > KINKS * ripple + signals.error else None
+        # True atoms make true jumps.
+        return cycle if cycle.swing > JUMPS * ripple or all(first.atomic for first in record.first) else None
+
+    def _periodic(self, cycle: Cycle) -> Verdict:
+        record = self._record
+        if has_invader(record, is_cycling=True):
+            return Verdict("unsettled", cycle.drift, reason="invading")
+        # A cycle hides a slow invader among traits that do not move.
+        is_mixed = all(s.moves or len(m) <= 1 for s, m in zip(record.equation.species, record.final, strict=True))
+        is_final = is_mixed and cycle.drift <= self._options.tolerance and cycle.samples >= 32
+        return Verdict("periodic", cycle.drift, cycle.onset, cycle.period, is_final=is_final)
+
+    def _is_extinct(self) -> bool:
+        """Far below its peak and falling, with nothing in sight to stop that."""
+        record, signals = self._record, self._signals
+        masses, logs = record.series[:, 1], signals.values[0]
+        half, quarter = signals.index(0.5), signals.index(0.75)
+        # The end may fall in a bad season.
+        left = masses[quarter:].max() if self._is_forced else masses[-1]
+        if left == 0 or left >= self._options.extinction * masses.max():
+            return bool(left == 0)
+        if has_invader(record, self._is_forced, absolute=True):
+            return False
+        if self._is_forced:
+            return bool(logs[quarter:].max() < logs[half:quarter].max() - SAME)
+        last = signals.index(15 / 16)
+        falling = (logs[last] - logs[-1]) / (self._end - signals.times[last])
+        is_saved = record.outlook.later > max(record.outlook.now, 0.0)
+        return bool(falling > max(-self._growth / 2, SAME / self._end) and not is_saved)
+
+
+def _rounded_up(time: float) -> float:
+    """To two digits."""
+    if not 0 < time < 1e300:
+        return math.nan
+    unit = 10.0 ** (math.floor(math.log10(time)) - 1)
+    return float(f"{math.ceil(time / unit) * unit:.3g}")
