@@ -16,7 +16,10 @@ _FEWEST_SAMPLES, _AMPLE_SAMPLES, _PHASES = 4, 32, 96
 _LEVELS = (0.5, 0.75, 0.3)
 # A neutral cycle drifts by the scheme's error. An oscillation that loses more than this in a turn is damped.
 _NEUTRAL = 1e-3
-_PIECES = 32
+# Turns that alternate about their limit have its period and mean long before they have its shape.
+_ALTERNATING = 0.1
+# A multiple of a period must fit this many times better.
+_CLEAR = 10
 
 
 @dataclass(frozen=True)
@@ -114,13 +117,13 @@ class _Orbit:
             cycle = self._measured(crossings, count, gaps)
             if cycle.is_reached:
                 return self._shortest(crossings, count, cycle, [*shorter, gaps])
-            if not approached and _limit(gaps, count) < 0.5 * gaps[-count:].mean():
+            if not approached and _Trend.of(gaps, count).may_vanish:
                 approached = cycle
             shorter.append(gaps)
         return approached
 
     def _crossings(self, rising: Integers, level: float) -> Floats:
-        """By false position, on the spline's piece between two samples."""
+        """By bisection, on the spline's piece between two samples."""
         a, b, c, d = self._curve.c[:, rising, self._guide]
         low, high = np.zeros(len(rising)), self._times[rising + 1] - self._times[rising]
         for _ in range(24):
@@ -158,21 +161,25 @@ class _Orbit:
         later = float(max(distances[middle:].max(), self._apart(ending[:, :1], ending[:, 1:])[0]))
         early, late = gaps[: max(len(gaps) // 2, 1)].mean(), gaps[len(gaps) // 2 :].mean()
         ratio = float((late + ROUNDING) / (early + ROUNDING))
-        distance = max(later, float(distances.max()))
-        # Turns that keep moving one way have further to go, unless that is too slow to tell from the scheme's drift.
-        is_moving = distances[0] > max(0.7 * gaps[::count].sum(), _NEUTRAL * (len(distances) - 1))
-        if ratio < 0.9:
-            distance = later / (1 - ratio)
-        elif is_moving:
-            distance = max(distance, 2 * SAME)
         recent = len(starts) - 1 - middle
         recent -= recent % 2 * (recent > 1)  # an even number, in case long and short turns alternate
         period = (starts[-1] - starts[-1 - recent]) / recent
+        distance = max(later, float(distances.max()))
+        if distances[0] > 0.7 * gaps[::count].sum():
+            # Turns that keep moving one way have further to go, unless that is too slow to tell from the scheme's drift.
+            if ratio < 0.9:
+                distance = later * max(ratio / (1 - ratio), 0.5)
+            elif distances[0] > _NEUTRAL * (len(distances) - 1):
+                distance = max(distance, 2 * SAME)
+        elif _Trend.of(gaps, count).vanishes:
+            distance = later / 2 * SAME / _ALTERNATING
+        elif ratio < 0.9:
+            distance = later
         unlike = np.flatnonzero(distances > SAME)
         return Cycle(
             period=float(period * self._span),
             distance=distance,
-            decay=-math.log(ratio) / (self._span * length * max(len(gaps) / count, 2) / 2),
+            decay=-math.log(ratio) / float(self._span * length * max(len(gaps) / count, 2) / 2),
             drift=float(distances[middle] / (self._span * (starts[-2] - starts[middle]))),
             onset=float(self._start + self._span * starts[unlike[-1] + 1]) if len(unlike) else 0.0,
             swing=self._swing,
@@ -182,29 +189,58 @@ class _Orbit:
     def _shortest(self, crossings: Floats, count: int, cycle: Cycle, gaps: list[Floats]) -> Cycle | None:
         """`cycle` of `count` crossings repeats, and no shorter one does. Yet the orbit may tend to another."""
         noise, own = self._noise(crossings), gaps[-1]
-        for fewer, apart in enumerate(gaps[:-1], 1):
-            if apart[-count:].mean() <= noise:
-                return None
-            if _limit(apart, count) < 0.75 * apart[-count:].mean():
-                return self._measured(crossings, fewer, apart)
         left = own[len(own) // 2 :].mean()
-        if left <= noise or _limit(own, count) < 0.75 * own[-count:].mean():
+        for fewer, apart in enumerate(gaps[:-1], 1):
+            if apart[-count:].mean() <= max(noise, _CLEAR * left):
+                return None
+            if not _Trend.of(apart, count).lasts:
+                return self._measured(crossings, fewer, apart)
+        if left <= noise or not _Trend.of(own, count).lasts:
             return cycle
         # A difference that lasts is a faint subharmonic, or shows that the turns only nearly close.
         for more in range(2 * count, min(_MOST_CROSSINGS_IN_A_CYCLE, (len(crossings) - 1) // 3) + 1, count):
             apart = self._gaps(crossings, more)
-            if apart[len(apart) // 2 :].mean() < left / 10 and left > SAME / 10:
+            if left > max(_CLEAR * apart[len(apart) // 2 :].mean(), SAME / 10):
                 return self._measured(crossings, more, apart)
         return cycle if left < SAME / 4 else None
 
 
-def _limit(gaps: Floats, count: int) -> float:
-    """What a falling sequence tends to, by Aitken's rule on the means of three runs of whole cycles."""
-    length = len(gaps) // (3 * count) * count or len(gaps) // 3
-    if not length:
-        return float(gaps[-1]) if gaps[-1] > (1 - SAME) * gaps[0] else 0.0
-    first, second, third = gaps[-3 * length :].reshape(3, length).mean(axis=1).tolist()
-    fall, last_fall = first - second, second - third
-    if min(fall, last_fall) <= SAME / 4 * third:
-        return float(third)
-    return max(third - last_fall**2 / (fall - last_fall), 0.0) if fall > last_fall else 0.0
+@dataclass(frozen=True)
+class _Trend:
+    """Bounds on what the gaps between turns tend to, as fractions of their last value.
+
+    They come from Aitken's rule. Where a subharmonic is born, its amplitude obeys a' = μa − ca³, and for any μ ≥ 0 the
+    rule gives at least 2/3. So a limit below a half shows that the gap closes.
+    """
+
+    least: float
+    most: float
+
+    @property
+    def vanishes(self) -> bool:
+        return self.most < 0.5
+
+    @property
+    def may_vanish(self) -> bool:
+        return self.least < 0.5
+
+    @property
+    def lasts(self) -> bool:
+        return self.least > 0.9
+
+    @classmethod
+    def of(cls, gaps: Floats, count: int) -> "_Trend":
+        """From the means of three runs, each of whole cycles if there are enough."""
+        length = len(gaps) // (3 * count) * count or len(gaps) // 3
+        if not length:
+            return cls(float(gaps[-1] > (1 - SAME) * gaps[0]), 1.0)
+        runs = gaps[-3 * length :].reshape(3, length) / (gaps[-length:].mean() + 1e-300)
+        first, second, third = runs.mean(axis=1).tolist()
+        fall, slowing = second - third, first - 2 * second + third
+        if max(first, second) - third <= SAME:
+            return cls(1.0, 1.0)
+        if len(gaps) < 2 * count + 3 or fall <= 0:
+            return cls(float(abs(fall) < (first - second) / 4), 1.0)
+        doubt = 2 * float(np.diff(gaps[count:] - gaps[:-count]).std()) / float(gaps[-length:].mean() * length**0.5)
+        least, most = (1 - fall**2 / bound if bound > 0 else 0.0 for bound in (slowing - doubt, slowing + doubt))
+        return cls(least, most if min(fall, first - second) > doubt else 1.0)

@@ -29,10 +29,8 @@ def has_invader(record: Record, is_cycling: bool = False, absolute: bool = False
         groups = [(np.array(profiles.parts), whole, profiles.fixed) for profiles in record.profiles]
         if len(groups) > 1:
             groups.append((rows[:, [names.index(f"mass_{s.name}") for s in record.equation.species]], whole, False))
-        if environment := [
-            names.index(name) for name in record.equation.environment if name in record.equation.drivers
-        ]:
-            groups += [(np.abs(rows[:, [column]]), 0.0, False) for column in environment]
+        for name in sorted(record.equation.drivers.intersection(record.equation.environment)):
+            groups.append((np.abs(rows[:, [names.index(name)]]), 0.0, False))
         for sizes, base, is_exact in groups:
             logs = np.where(sizes > _NOISE, np.log(sizes) - base, np.nan)
             least = np.where(sizes[-1] < _RARE * sizes[-1].max(initial=0.0), _RARE_GAIN, _COMMON_GAIN)

@@ -15,18 +15,21 @@ from parspm.solver.simulation import Simulation
 from parspm.studies.stationary.options import SAME
 from parspm.studies.stationary.profiles import Profiles
 
-# A population is tried at this many times its mass, or that part of it, but within these bounds.
-_FAR, _LEAST, _MOST = 1e100, 1e-200, 1e200
+#: The second half of a run is cut into so many windows.
+WINDOWS = 8
+# A falling population is tried at this part of its mass. A rising one is tried at each of these multiples in turn,
+# since a step that is swamped by crowding can show none. Masses stay within the bounds.
+_THINNED, _CROWDED, _LEAST, _MOST = 1e-100, 30.0 ** np.arange(1, 41), 1e-200, 1e200
 # Enough for the population to act on itself through the environment.
 _TRIAL_STEPS = 3
 
 
 @dataclass(frozen=True)
 class Outlook:
-    """The growth rate of the mass over a few steps: `now`, and `later`, far along the way that the mass is going."""
+    """Far along the way that the mass is going, whether its rate of change `is_steady`, or `turns` upwards."""
 
-    now: float = 0.0
-    later: float = 0.0
+    is_steady: bool
+    turns: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,23 +77,38 @@ class Forcing:
         return True
 
 
+def is_long_enough(times: Floats) -> bool:
+    """Whether each window holds a step."""
+    if len(times) <= 2 * WINDOWS:
+        return False
+    late = times[times.searchsorted(times[-1] / 2, "right") - 1 :]
+    return bool(np.diff(late).max() <= times[-1] / (2 * WINDOWS - 1e-6))
+
+
 def record_of(
     simulation: Simulation, checks: Sequence[float], profiles: Sequence[Profiles], first: Sequence[Measure]
 ) -> Record:
-    series, equation = simulation.series, simulation.equation
+    series, equation, settings = simulation.series, simulation.equation, simulation.settings
+    steps = simulation.schedule.sample_steps[: len(series)]
+    if settings.reconstruction_period > 1 and not settings.mesh:
+        # Samples at the same point between two reconstructions have none of their ripple.
+        in_phase = steps % settings.reconstruction_period == 0
+        if is_long_enough(series[in_phase, 0]):
+            series, steps = series[in_phase], steps[in_phase]
     quarter = int(series[:, 0].searchsorted(0.75 * series[-1, 0]))
     forcing = Forcing(simulation) if "t" in equation.drivers else None
     if forcing and not forcing.varies(series[quarter:, 0]):
         forcing = None
-    before, mass = series[quarter, 1], series[-1, 1]
-    outlook = Outlook()
-    if not equation.is_linear and min(before, mass) > 0 and abs(math.log(mass) - math.log(before)) > SAME / 4:
-        outlook = _outlook(simulation, min(_FAR, _MOST / mass) if mass > before else max(1 / _FAR, _LEAST / mass))
-    steps = simulation.schedule.sample_steps[: len(series)]
+    before, mass = float(series[quarter, 1]), float(series[-1, 1])
+    outlook = Outlook(is_steady=equation.is_linear)
+    gain = math.log(mass) - math.log(before) if min(before, mass) > 0 else 0.0
+    if not equation.is_linear and abs(gain) > SAME / 4:
+        factors = _CROWDED[_CROWDED < _MOST / mass] if gain > 0 else np.array([max(_THINNED, min(_LEAST / mass, 1))])
+        outlook = _outlook(simulation, factors, SAME * abs(gain) / (series[-1, 0] - series[quarter, 0]))
     return Record(equation, series, steps, np.array(checks), profiles, first, simulation.measures(), forcing, outlook)
 
 
-def _outlook(simulation: Simulation, factor: float) -> Outlook:
+def _outlook(simulation: Simulation, factors: Floats, slack: float) -> Outlook:
     """A few steps aside show what no history can: crowding that is yet to be felt, or immigrants yet to matter."""
     saved, time, step = simulation.save(with_series=False), simulation.time, simulation.step
     steps = min(_TRIAL_STEPS, step)
@@ -108,4 +126,8 @@ def _outlook(simulation: Simulation, factor: float) -> Outlook:
             simulation.restore(saved)
         return (math.log(after) - math.log(before)) / span if min(before, after) > 0 else -math.inf
 
-    return Outlook(growth_rate(1.0), growth_rate(factor))
+    now = growth_rate(1.0)
+    for later in map(growth_rate, factors.tolist()):
+        if not abs(later - now) <= slack:
+            return Outlook(is_steady=False, turns=later > max(now, 0.0))
+    return Outlook(is_steady=True)

@@ -7,10 +7,9 @@ import numpy as np
 
 from parspm.arrays import Floats, Integers
 from parspm.studies.stationary.options import SAME
+from parspm.studies.stationary.record import WINDOWS
 from parspm.studies.stationary.signals import ROUNDING, Signals
 
-#: The second half of a run is cut into so many windows.
-WINDOWS = 8
 #: Ripple made of jumps has a range of up to this many times its roughness. Ripple made of kinks may have the second.
 JUMPS, KINKS = 8, 300
 # A drift below this in each window is within what merging cohorts can do.
@@ -54,18 +53,13 @@ def _windows(signals: Signals, cuts: Integers) -> _Windows:
     return _Windows(signals.times[cuts], lows, np.maximum(np.maximum.reduceat(values, cuts[:-1], axis=1), ends))
 
 
-def is_long_enough(times: Floats) -> bool:
-    """Whether each window holds a step."""
-    return len(times) > 2 * WINDOWS and np.diff(times[times >= times[-1] / 2]).max() <= times[-1] / (2 * WINDOWS - 1e-6)
-
-
 def rest_of(signals: Signals, is_forced: bool) -> Rest:
     windows = _windows(signals, cuts := _cuts(signals, 0.5, WINDOWS))
     count, ripple, end = len(cuts) - 1, signals.ripple, float(signals.times[-1])
     earlier, later = windows.swing(0, count // 2), windows.swing(count // 2, count)
     swings = windows.highs - windows.lows
     own = np.minimum(JUMPS * ripple, SAME) * (later < JUMPS * ripple + SAME) * _is_level(earlier, later)
-    residual = max(float((swings[:, -1] - own).max()), 0.0) / (end - windows.edges[-2])
+    residual = max(float(((swings[:, -1] - own) * signals.to_residual).max()), 0.0) / float(end - windows.edges[-2])
     ahead = _yet_to_drift(signals, cuts)
     distances = later + ahead
     distance = max(float(distances.max()), signals.shape)
@@ -128,7 +122,7 @@ def calm_since(signals: Signals) -> float:
 def slow_since(signals: Signals, tolerance: float) -> float:
     """When the residual last fell through `tolerance`."""
     windows = _windows(signals, _cuts(signals, 0.0, _WINDOWS_OF_THE_RUN))
-    swings = windows.highs - windows.lows - JUMPS * signals.ripple[:, None]
+    swings = (windows.highs - windows.lows - JUMPS * signals.ripple[:, None]) * signals.to_residual[:, None]
     middles = (windows.edges[1:] + windows.edges[:-1]) / 2
     return _last_fall(middles, swings.max(axis=0) / np.diff(windows.edges), tolerance)
 

@@ -18,6 +18,8 @@ ROUNDING = 1e-9
 # What is this far below the whole population, or its own peak, and falls, is on its way out.
 _FADED = 1e-3
 _MOST_FOR_RIPPLE = 2048
+# The length of a domain in standard deviations: the most that counts, and that of an unbounded one.
+_MOST_WIDTHS, _USUAL_WIDTHS = 100, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +27,15 @@ class Signals:
     """Each row of `values` is one quantity over `times`, such that a change in it is a relative change.
 
     The first is the logarithm of the mass. `shape` is how far the profiles have moved in the last quarter, apart from
-    their means and widths. `error` is what a change of step may have moved any quantity by.
+    their means and widths. `error` is what a change of step may have moved any quantity by. `to_residual` turns a
+    change in each into that of the column `residual`, which measures lengths by the domain and not by the population.
     """
 
     times: Floats
     values: Floats
     shape: float
     error: float
+    to_residual: Floats
 
     def index(self, fraction: float) -> int:
         """Of the sample at or before that part of the run."""
@@ -70,7 +74,8 @@ def signals_of(record: Record, errors: Mapping[str, float]) -> Signals:
     half, quarter = (int(times.searchsorted(part * record.end)) for part in (0.5, 0.75))
     whole = np.maximum(total, 1e-300)
     rows, shape, known = [np.log(whole)], 0.0, [errors.get("mass", 0.0) / whole[-1]]
-    for species, profiles in zip(record.equation.species, record.profiles, strict=True):
+    to_residual = [1.0]
+    for species, profiles, final in zip(record.equation.species, record.profiles, record.final, strict=True):
         suffix = f"_{species.name}" if species.name else ""
         share = columns[f"mass{suffix}"] / whole
         if _is_fading(share, 1.0, half, quarter):
@@ -79,8 +84,11 @@ def signals_of(record: Record, errors: Mapping[str, float]) -> Signals:
         mean, spread = columns[f"mean{suffix}"], np.sqrt(columns[f"variance{suffix}"])
         centre, width = _frame(mean, spread, half, quarter)
         rows += [np.where(weight > 0, weight * part / width, 0) for part in (mean - centre, spread)]
+        length = final.domain[1] - final.domain[0]
+        to_residual += 2 * [max(width / length, 1 / _MOST_WIDTHS) if math.isfinite(length) else 1 / _USUAL_WIDTHS]
         if len(record.profiles) > 1:
             rows.append(weight)
+            to_residual.append(1.0)
         known.append(errors.get(f"mean{suffix}", 0.0) / width)
         known.append(errors.get(f"variance{suffix}", 0.0) / (2 * width**2 + 1e-300))
         if late := profiles.waves[int(record.checks.searchsorted(0.75 * record.end)) :]:
@@ -90,9 +98,10 @@ def signals_of(record: Record, errors: Mapping[str, float]) -> Signals:
         if not _is_fading(size, size.max(), half, quarter):
             scale = max(size[quarter:].max(), ROUNDING * size.max())
             rows.append(columns[name] / scale)
+            to_residual.append(1.0)
             known.append(errors.get(name, 0.0) / scale)
     error = float(np.fmax.reduce(known, initial=0.0)) * _unevenness(record, half) if errors else 0.0
-    return Signals(times, np.array(rows), shape, min(error, SAME / 8))
+    return Signals(times, np.array(rows), shape, min(error, SAME / 8), np.array(to_residual))
 
 
 def _is_fading(size: Floats, whole: float, half: int, quarter: int) -> bool:

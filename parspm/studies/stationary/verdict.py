@@ -10,14 +10,13 @@ import numpy as np
 from parspm.studies.stationary.cycles import Cycle, find_cycle
 from parspm.studies.stationary.invasion import has_invader
 from parspm.studies.stationary.options import SAME, Options
-from parspm.studies.stationary.record import Record
+from parspm.studies.stationary.record import Record, is_long_enough
 from parspm.studies.stationary.rest import (
     JUMPS,
     KINKS,
     Rest,
     calm_since,
     has_left_such_a_calm,
-    is_long_enough,
     rest_of,
     slow_since,
 )
@@ -68,7 +67,7 @@ class _Judge:
             alive = np.flatnonzero(masses > self._options.extinction * masses.max())
             died = signals.times[min(alive[-1] + 1, len(masses) - 1)] if len(alive) else 0.0
             return Verdict("extinct", rest.residual, float(died), is_final=not self._is_forced)
-        if rest.reason and self._is_free_of_scale():
+        if rest.reason and record.outlook.is_steady:
             return self._by_profile(rest, cycle)
         return self._at_rest("stationary", signals, rest, cycle)
 
@@ -85,7 +84,8 @@ class _Judge:
             return Verdict("unsettled", rest.residual, reason="short", t_needed=_rounded_up(2.2 * since))
         if not reason:
             since = slow_since(signals, tolerance) if tolerance else since
-            return Verdict(state, rest.residual, since, is_final=not rest.reason)
+            is_final = not rest.reason and (state == "stationary" or self._record.equation.is_linear)
+            return Verdict(state, rest.residual, since, is_final=is_final)
         needs = []
         if reason == "decaying":
             excess = max(rest.distance / SAME, rest.residual / tolerance if tolerance else 0.0)
@@ -99,13 +99,6 @@ class _Judge:
     def _time_to_fall(self, factor: float, rate: float) -> float:
         """The t_end whose last quarter begins once what is left has fallen by `factor`."""
         return _rounded_up(self._end + math.log(_MARGIN * max(factor, 1.0)) / rate / 0.75)
-
-    def _is_free_of_scale(self) -> bool:
-        """Whether the mass would go on changing at its rate, however large or small it became."""
-        outlook = self._record.outlook
-        if self._record.equation.is_linear:
-            return True
-        return outlook.now != 0 and abs(outlook.later - outlook.now) <= SAME * abs(self._growth)
 
     def _by_profile(self, plain: Rest, cycle: Cycle | None) -> Verdict:
         """Where the mass sets no scale, the profile may settle or cycle while the mass goes its own way."""
@@ -170,8 +163,7 @@ class _Judge:
             return bool(logs[quarter:].max() < logs[half:quarter].max() - SAME)
         last = signals.index(15 / 16)
         falling = (logs[last] - logs[-1]) / (self._end - signals.times[last])
-        is_saved = record.outlook.later > max(record.outlook.now, 0.0)
-        return bool(falling > max(-self._growth / 2, SAME / self._end) and not is_saved)
+        return bool(falling > max(-self._growth / 2, SAME / self._end) and not record.outlook.turns)
 
 
 def _rounded_up(time: float) -> float:

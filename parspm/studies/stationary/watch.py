@@ -86,6 +86,6 @@ def _eager_plan(grid: TimeGrid, reconstruction_period: int) -> _Plan:
         checks.append(min(checks[-1] + max(round(share * checks[-1]), -(-4 // reconstruction_period)), last))
     if len(checks) > 3 and 2 * (checks[-1] - checks[-2]) < checks[-2] - checks[-3]:
         del checks[-2]  # one longer interval at the end, not a very short one
-    checks = [check * reconstruction_period for check in checks]
-    samples = [range(b, a, -max((b - a) // _SAMPLES_TO_A_CHECK, 1)) for a, b in itertools.pairwise(checks)]
-    return [(step, 0.0) for step in checks[1:]], Sampling(dense=_DENSE_SAMPLES, steps=tuple(itertools.chain(*samples)))
+    strides = [range(b, a, -max((b - a) // _SAMPLES_TO_A_CHECK, 1)) for a, b in itertools.pairwise(checks)]
+    samples = tuple(reconstruction_period * sample for sample in itertools.chain(*strides))
+    return [(reconstruction_period * check, 0.0) for check in checks[1:]], Sampling(dense=_DENSE_SAMPLES, steps=samples)
