@@ -57,13 +57,13 @@ class Stationary(Study):
         outcome = inner(dataclasses.replace(attempt, trackers=[*attempt.trackers, watch]))
         values = dict(outcome.values)
         record = values.pop(RECORD)
-        verdict = judge(record, self.options, _errors(record, values))
-        peaks = [
-            Measure([], [], final.domain)
-            if verdict.state == "extinct"
-            else peaks_of(record, index, attempt.settings, self.options)
-            for index, final in enumerate(record.final)
-        ]
+        verdict = judge(record, self.options, _errors(record, outcome), values["t"])
+        peaks = [Measure([], [], final.domain) for final in record.final]
+        if verdict.state != "extinct":
+            peaks = [
+                peaks_of(record, index, final, attempt.settings, self.options)
+                for index, final in enumerate(outcome.measures())
+            ]
         values |= {"state": verdict.state, "peaks": sum(map(len, peaks)), "residual": verdict.residual}
         values |= {"settling_time": verdict.settling_time, "period": verdict.period}
         found: dict[Any, Any] = {"reason": verdict.reason, "t_needed": verdict.t_needed} if verdict.reason else {}
@@ -92,13 +92,17 @@ class Stationary(Study):
         return "tasks that settle early will cost less" if cut_short and self.options.stops else None
 
 
-def _errors(record: Record, results: Mapping[str, Any]) -> dict[str, float]:
+def _errors(record: Record, outcome: Outcome) -> dict[str, float]:
     """How far the watched run ends from the results that a tolerance has extrapolated, with their own errors."""
-    if "converged" not in results or "growth_rate_error" not in results:
+    results = outcome.values
+    if "growth_rate_error" not in results or "converged" not in results:
         return {}
-    last = dict(zip(series_columns(record.equation)[1:], record.series[-1, 1:].tolist(), strict=True))
+    last = dict(zip(series_columns(record.equation)[1:], outcome.tables["series"][0][-1, 1:].tolist(), strict=True))
     last["growth_rate"] = growth_rate(record.series[:, 0], record.series[:, 1])
-    return {name: abs(value - results[name]) + results[f"{name}_error"] for name, value in last.items()}
+    errors = {name: abs(value - results[name]) + results[f"{name}_error"] for name, value in last.items()}
+    if min(last["mass"], record.series[-1, 1]) > 0:  # a mass that grows may have been carried on past the record
+        errors["mass"] *= record.series[-1, 1] / last["mass"]
+    return errors
 
 
 STUDY = Stationary

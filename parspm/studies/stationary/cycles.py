@@ -11,7 +11,9 @@ from parspm.studies.stationary.options import SAME
 from parspm.studies.stationary.signals import ROUNDING, Signals, roughness
 
 _MOST_CROSSINGS_IN_A_CYCLE, _MOST_CYCLES = 16, 512
-_FEWEST_SAMPLES, _AMPLE_SAMPLES, _PHASES = 4, 32, 96
+_FEWEST_SAMPLES, _AMPLE_SAMPLES, _PHASES = 4, 256, 96
+# A spline is the more accurate between few samples, but rings at a sharp turn.
+_MOST_SAMPLES_FOR_A_SPLINE = 32
 # Levels of the section, as parts of the range. A lesser maximum may graze one of them, but not all.
 _LEVELS = (0.5, 0.75, 0.3)
 # A neutral cycle drifts by the scheme's error. An oscillation that loses more than this in a turn is damped.
@@ -26,8 +28,8 @@ _CLEAR = 10
 class Cycle:
     """`distance` is how far the last turns are from their limit, relative to their size, and falls at the rate `decay`.
 
-    `drift` is their change per unit time, and `onset` when they took their shape. `swing` is the widest range of any
-    quantity, and `samples` their number in a turn.
+    `drift` is their change per unit time, and `onset` when they took their shape. `swing` is the range of the widest
+    quantity, which is the row `guide` of the signals. A turn has so many `samples`.
     """
 
     period: float
@@ -36,6 +38,7 @@ class Cycle:
     drift: float
     onset: float
     swing: float
+    guide: int
     samples: float
 
     @property
@@ -106,9 +109,10 @@ class _Orbit:
         rising = _rising(guide, level)
         if len(rising) < 3 or np.diff(rising).mean() < _FEWEST_SAMPLES:
             return None
-        from scipy.interpolate import CubicSpline
+        from scipy.interpolate import CubicSpline, PchipInterpolator
 
-        self._curve = CubicSpline(self._times, self._values, axis=1)
+        method = PchipInterpolator if np.diff(rising).mean() > _MOST_SAMPLES_FOR_A_SPLINE else CubicSpline
+        self._curve = method(self._times, self._values, axis=1)
         crossings = self._crossings(rising[-_MOST_CYCLES:], guide[len(guide) // 2 :].min() + level * self._swing)
         shorter: list[Floats] = []
         approached = None
@@ -166,7 +170,7 @@ class _Orbit:
         period = (starts[-1] - starts[-1 - recent]) / recent
         distance = max(later, float(distances.max()))
         if distances[0] > 0.7 * gaps[::count].sum():
-            # Turns that keep moving one way have further to go, unless that is too slow to tell from the scheme's drift.
+            # Turns that keep moving one way have further to go, unless so slowly that it may be the scheme's drift.
             if ratio < 0.9:
                 distance = later * max(ratio / (1 - ratio), 0.5)
             elif distances[0] > _NEUTRAL * (len(distances) - 1):
@@ -183,6 +187,7 @@ class _Orbit:
             drift=float(distances[middle] / (self._span * (starts[-2] - starts[middle]))),
             onset=float(self._start + self._span * starts[unlike[-1] + 1]) if len(unlike) else 0.0,
             swing=self._swing,
+            guide=self._guide,
             samples=float(np.count_nonzero(self._times >= starts[-2 - 1]) * length / (1 - starts[-3])),
         )
 

@@ -11,6 +11,7 @@ from parspm.studies.stationary.record import Record
 # A part is rare below this fraction of the largest.
 _RARE = 1e-2
 # The least gain that counts, in e-foldings over the length of the run. The middle of a narrowing peak gains a half.
+# A cell also gains as its neighbours fill it, so it too needs the greater gain if that is slowing.
 _RARE_GAIN, _COMMON_GAIN = 0.1, 1.0
 # Where nothing but selection changes a part's mass, a gain that does not slow counts from here.
 _EXACT_GAIN = 1e-4
@@ -48,7 +49,8 @@ def _gains_through_scatter(times: Floats, logs: Floats, least: Floats) -> NDArra
     blocks = logs.reshape(4, CHECKS // 4, -1)
     rates = np.diff(blocks.mean(axis=1), axis=0) / np.diff(times.reshape(4, -1).mean(axis=1))[:, None]
     is_clear = (blocks[2:].min(axis=1) > blocks[:2].max(axis=1)).all(axis=0)
-    return np.asarray(is_clear & (rates[-1] > least) & (rates[-1] > 0.5 * rates[:-1].max(axis=0)))
+    holds = rates[-1] / rates[:-1].max(axis=0)
+    return np.asarray(is_clear & (rates[-1] > least) & (holds > np.where(rates[-1] > _COMMON_GAIN, 0.5, 0.9)))
 
 
 def _gains_smoothly(times: Floats, logs: Floats, least: Floats, is_exact: bool) -> NDArray[np.bool_]:
@@ -59,4 +61,4 @@ def _gains_smoothly(times: Floats, logs: Floats, least: Floats, is_exact: bool) 
     if is_exact:
         is_steady = (least == _RARE_GAIN) & (rates[-1] > np.maximum(0.995 * rates[-2], _EXACT_GAIN))
         return np.asarray(is_steady | (holds & (rates[-1] > least)))
-    return np.asarray(holds & (rates[-1] > least))
+    return np.asarray(holds & (rates[-1] > np.where(rates[-1] > 0.9 * rates[0], least, _COMMON_GAIN)))

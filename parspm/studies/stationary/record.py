@@ -1,7 +1,7 @@
 """What a run leaves to be judged, and the part of it that needs the simulation itself."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,10 @@ from parspm.arrays import Floats, Integers
 from parspm.errors import TaskError
 from parspm.measures import Measure
 from parspm.model.equation import Equation
+from parspm.model.expression import evaluate
+from parspm.solver.coasting import absolute_integral
 from parspm.solver.landscape import landscape_of
+from parspm.solver.operators.sampling import series_columns
 from parspm.solver.simulation import Simulation
 from parspm.studies.stationary.options import SAME
 from parspm.studies.stationary.profiles import Profiles
@@ -19,7 +22,7 @@ from parspm.studies.stationary.profiles import Profiles
 WINDOWS = 8
 # A falling population is tried at this part of its mass. A rising one is tried at each of these multiples in turn,
 # since a step that is swamped by crowding can show none. Masses stay within the bounds.
-_THINNED, _CROWDED, _LEAST, _MOST = 1e-100, 30.0 ** np.arange(1, 41), 1e-200, 1e200
+_THINNED, _CROWDED, _LEAST, _MOST = 1e-100, np.geomspace(30, 30.0**40, 40), 1e-200, 1e200
 # Enough for the population to act on itself through the environment.
 _TRIAL_STEPS = 3
 
@@ -36,7 +39,9 @@ class Outlook:
 class Record:
     """`series` was sampled after `steps`, and the `profiles` were taken at the times `checks`.
 
-    `forcing` has a function of time for each term of the rates that still varies in the last quarter of the run.
+    There is `forcing` if the rates still vary with time in the last quarter of the run. `felt` has the integrals that
+    the rates depend on, each with its final size were none of its terms to cancel. A population `is_fed` if
+    immigrants are known to arrive at the end.
     """
 
     equation: Equation
@@ -48,6 +53,8 @@ class Record:
     final: Sequence[Measure]
     forcing: "Forcing | None"
     outlook: Outlook
+    felt: Mapping[str, float]
+    is_fed: bool
 
     @property
     def end(self) -> float:
@@ -103,9 +110,15 @@ def record_of(
     outlook = Outlook(is_steady=equation.is_linear)
     gain = math.log(mass) - math.log(before) if min(before, mass) > 0 else 0.0
     if not equation.is_linear and abs(gain) > SAME / 4:
-        factors = _CROWDED[_CROWDED < _MOST / mass] if gain > 0 else np.array([max(_THINNED, min(_LEAST / mass, 1))])
+        factors = _CROWDED[_MOST / mass > _CROWDED] if gain > 0 else np.array([max(_THINNED, min(_LEAST / mass, 1))])
         outlook = _outlook(simulation, factors, SAME * abs(gain) / (series[-1, 0] - series[quarter, 0]))
-    return Record(equation, series, steps, np.array(checks), profiles, first, simulation.measures(), forcing, outlook)
+    final = simulation.measures()
+    known = {**simulation.parameters, **dict(zip(series_columns(equation), series[-1].tolist(), strict=True))}
+    names = [name for name, integral in equation.integrals.items() if integral.names & equation.drivers]
+    felt = {name: absolute_integral(equation, name, known, final) for name in names}
+    arrivals = [arrival.rate for species in equation.species for arrival in species.immigration]
+    is_fed = not forcing and any(rate.names <= known.keys() and evaluate(rate, known) > 0 for rate in arrivals)
+    return Record(equation, series, steps, np.array(checks), profiles, first, final, forcing, outlook, felt, is_fed)
 
 
 def _outlook(simulation: Simulation, factors: Floats, slack: float) -> Outlook:

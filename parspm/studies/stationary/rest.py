@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parspm.arrays import Floats, Integers
 from parspm.studies.stationary.options import SAME
@@ -28,6 +29,14 @@ class Rest:
     residual: float
     distance: float
     decay: float
+
+    def after(self, time: float) -> "Rest":
+        """Once the decay has gone on for that much longer."""
+        if not (time > 0 and self.decay > 0):
+            return self
+        left = math.exp(-self.decay * time)
+        reason = "" if self.reason == "decaying" and self.distance * left <= SAME else self.reason
+        return Rest(reason, self.residual * left, self.distance * left, self.decay)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +76,7 @@ def rest_of(signals: Signals, is_forced: bool) -> Rest:
     with np.errstate(all="ignore"):
         decays = np.log(earlier / later) / (end / 4)
     decay = float(decays[is_far].min() if is_far.any() else decays[swings[:, -1].argmax()])
-    noise = signals.error + ROUNDING + (JUMPS if is_forced else KINKS) * ripple.max()
+    noise = signals.noise + (JUMPS if is_forced else KINKS) * ripple.max()
     persists = _is_level(earlier, later)
     if _is_growing(windows, swings, JUMPS * ripple + ROUNDING):
         reason = "growing"
@@ -84,7 +93,7 @@ def rest_of(signals: Signals, is_forced: bool) -> Rest:
     return Rest(reason, residual, distance, decay)
 
 
-def _is_level(earlier: Floats, later: Floats) -> Floats:
+def _is_level(earlier: Floats, later: Floats) -> NDArray[np.bool_]:
     return np.asarray(later > 0.9 * earlier)
 
 

@@ -17,6 +17,7 @@ from parspm.studies.stationary.record import Record
 ROUNDING = 1e-9
 # What is this far below the whole population, or its own peak, and falls, is on its way out.
 _FADED = 1e-3
+_LEAST_DISTURBANCE = 1e-6
 _MOST_FOR_RIPPLE = 2048
 # The length of a domain in standard deviations: the most that counts, and that of an unbounded one.
 _MOST_WIDTHS, _USUAL_WIDTHS = 100, 10
@@ -27,15 +28,22 @@ class Signals:
     """Each row of `values` is one quantity over `times`, such that a change in it is a relative change.
 
     The first is the logarithm of the mass. `shape` is how far the profiles have moved in the last quarter, apart from
-    their means and widths. `error` is what a change of step may have moved any quantity by. `to_residual` turns a
-    change in each into that of the column `residual`, which measures lengths by the domain and not by the population.
+    their means and widths. `bias` is the largest error at the end, where that is known, and `error` what a change of
+    step may have moved any quantity by. `to_residual` turns a change in each into that of the column `residual`,
+    which measures lengths by the domain and not by the population.
     """
 
     times: Floats
     values: Floats
     shape: float
+    bias: float
     error: float
     to_residual: Floats
+
+    @property
+    def noise(self) -> float:
+        """The largest smooth disturbance that may be the scheme's."""
+        return 4 * self.error + _LEAST_DISTURBANCE
 
     def index(self, fraction: float) -> int:
         """Of the sample at or before that part of the run."""
@@ -67,15 +75,23 @@ def roughness(times: Floats, values: Floats) -> Floats:
     return np.asarray(misses / np.maximum(0.6 * sum(np.abs(w) for w in weights), 1))
 
 
+@dataclass(frozen=True, eq=False)
+class _Quantity:
+    """One row of `Signals`, with its error at the end."""
+
+    values: Floats
+    bias: float = 0.0
+    to_residual: float = 1.0
+
+
 def signals_of(record: Record, errors: Mapping[str, float]) -> Signals:
     """`errors` are those of the run's last sample, by column, where they are known."""
-    columns = dict(zip(series_columns(record.equation), np.ascontiguousarray(record.series.T), strict=True))
-    times, total = columns["t"], columns["mass"]
-    half, quarter = (int(times.searchsorted(part * record.end)) for part in (0.5, 0.75))
-    whole = np.maximum(total, 1e-300)
-    rows, shape, known = [np.log(whole)], 0.0, [errors.get("mass", 0.0) / whole[-1]]
-    to_residual = [1.0]
-    for species, profiles, final in zip(record.equation.species, record.profiles, record.final, strict=True):
+    equation = record.equation
+    columns = dict(zip(series_columns(equation), np.ascontiguousarray(record.series.T), strict=True))
+    half, quarter = (int(columns["t"].searchsorted(part * record.end)) for part in (0.5, 0.75))
+    whole = np.maximum(columns["mass"], 1e-300)
+    found, shape = [_Quantity(np.log(whole), errors.get("mass", 0.0) / whole[-1])], 0.0
+    for species, profiles, final in zip(equation.species, record.profiles, record.final, strict=True):
         suffix = f"_{species.name}" if species.name else ""
         share = columns[f"mass{suffix}"] / whole
         if _is_fading(share, 1.0, half, quarter):
@@ -83,25 +99,31 @@ def signals_of(record: Record, errors: Mapping[str, float]) -> Signals:
         weight = share / share[half:].max()
         mean, spread = columns[f"mean{suffix}"], np.sqrt(columns[f"variance{suffix}"])
         centre, width = _frame(mean, spread, half, quarter)
-        rows += [np.where(weight > 0, weight * part / width, 0) for part in (mean - centre, spread)]
         length = final.domain[1] - final.domain[0]
-        to_residual += 2 * [max(width / length, 1 / _MOST_WIDTHS) if math.isfinite(length) else 1 / _USUAL_WIDTHS]
-        if len(record.profiles) > 1:
-            rows.append(weight)
-            to_residual.append(1.0)
-        known.append(errors.get(f"mean{suffix}", 0.0) / width)
-        known.append(errors.get(f"variance{suffix}", 0.0) / (2 * width**2 + 1e-300))
+        part = max(width / length, 1 / _MOST_WIDTHS) if math.isfinite(length) else 1 / _USUAL_WIDTHS
+        biases = errors.get(f"mean{suffix}", 0.0) / width, errors.get(f"variance{suffix}", 0.0) / width / width / 2
+        for values, bias in zip((mean - centre, spread), biases, strict=True):
+            found.append(_Quantity(np.where(weight > 0, weight * values / width, 0), bias, part))
+        if len(equation.species) > 1:
+            found.append(_Quantity(weight))
         if late := profiles.waves[int(record.checks.searchsorted(0.75 * record.end)) :]:
             shape = max(shape, float(np.ptp(late, axis=0).max() * np.fmax.reduce(spread[quarter:], initial=0) / width))
-    for name in record.equation.environment:
+    for name in equation.environment:
         size = np.abs(columns[name])
         if not _is_fading(size, size.max(), half, quarter):
             scale = max(size[quarter:].max(), ROUNDING * size.max())
-            rows.append(columns[name] / scale)
-            to_residual.append(1.0)
-            known.append(errors.get(name, 0.0) / scale)
-    error = float(np.fmax.reduce(known, initial=0.0)) * _unevenness(record, half) if errors else 0.0
-    return Signals(times, np.array(rows), shape, min(error, SAME / 8), np.array(to_residual))
+            found.append(_Quantity(columns[name] / scale, errors.get(name, 0.0) / scale))
+    # What the rates feel may swing far more than the moments do, as adults do among many young.
+    for name, size in record.felt.items():
+        values = columns[name] / whole
+        scale = max(np.abs(values[quarter:]).max(), size / whole[-1])
+        varies = np.ptp(values[half:]) > ROUNDING * scale
+        if varies and not _is_fading(np.abs(values), np.abs(values).max(), half, quarter):
+            found.append(_Quantity(values / scale, to_residual=0.0))
+    bias = float(np.fmax.reduce([quantity.bias for quantity in found], initial=0.0))
+    error = min(bias * _unevenness(record, half), SAME / 8) if bias else 0.0
+    values, to_residual = np.array([one.values for one in found]), np.array([one.to_residual for one in found])
+    return Signals(columns["t"], values, shape, bias, error, to_residual)
 
 
 def _is_fading(size: Floats, whole: float, half: int, quarter: int) -> bool:

@@ -13,14 +13,14 @@ from parspm.studies.stationary.record import Record
 STATISTICS = ("mean", "min", "max")
 
 
-def peaks_of(record: Record, index: int, settings: Settings, options: Options) -> Measure:
+def peaks_of(record: Record, index: int, measure: Measure, settings: Settings, options: Options) -> Measure:
     equation, series = record.equation, record.series
-    measure, first, is_fixed = record.final[index], record.first[index], record.profiles[index].fixed
+    first, is_fixed = record.first[index], record.profiles[index].fixed
     name = equation.species[index].name
     masses = series[:, series_columns(equation).index(f"mass_{name}" if name else "mass")]
     # A species that is small and has more than halved since half-way is on its way out.
     half_way = masses[series[:, 0].searchsorted(record.end / 2)]
-    if measure.mass < min(options.share * series[-1, 1], half_way / 2):
+    if masses[-1] < min(options.share * series[-1, 1], half_way / 2):
         return Measure([], [], measure.domain)
     if is_fixed:  # traits that have died out are put back, as the valleys between the survivors
         masses = np.append(measure.masses, np.zeros(len(first)))
@@ -37,7 +37,7 @@ def over_a_cycle(record: Record, period: float) -> dict[tuple[str, str], float]:
 
     start = record.end - period
     rows = record.series[max(int(record.series[:, 0].searchsorted(start)) - 3, 0) :]
-    phases, found = (rows[:, 0] - start) / period, {}
+    phases, found = (rows[:, 0] - start) / period, dict[tuple[str, str], float]()
     for name, values in zip(series_columns(record.equation)[1:], rows.T[1:], strict=True):
         if not np.isfinite(values).all():  # the mean state of a species that is absent at times
             continue

@@ -24,6 +24,8 @@ from parspm.studies.stationary.signals import Signals, signals_of
 
 # A decay often slows, so the t_end that would do aims this many times below what is asked.
 _MARGIN = 8
+# A run that is known to be this far off may be at rest where the model is not.
+_MOST_BIAS = 0.1
 
 
 @dataclass(frozen=True)
@@ -39,16 +41,22 @@ class Verdict:
     is_final: bool = False
 
 
-def judge(record: Record, options: Options, errors: Mapping[str, float]) -> Verdict:
-    """`errors` are those of the run's last values and growth rate, where a tolerance has measured them."""
+def judge(record: Record, options: Options, errors: Mapping[str, float], horizon: float) -> Verdict:
+    """`errors` are those of the run's last values and growth rate, where a tolerance has measured them.
+
+    The task ends at `horizon`. That is past the record's end if a coarser run has shown that nothing more happens.
+    """
+    if record.series[-1, 1] == 0 and record.is_fed:  # all who arrive are gone within a step
+        return Verdict("unsettled", reason="coarse")
     if not is_long_enough(record.series[:, 0]):
         return Verdict("unsettled", reason="short") if record.series[-1, 1] > 0 else Verdict("extinct")
-    return _Judge(record, options, errors).verdict()
+    return _Judge(record, options, errors, horizon).verdict()
 
 
 class _Judge:
-    def __init__(self, record: Record, options: Options, errors: Mapping[str, float]) -> None:
+    def __init__(self, record: Record, options: Options, errors: Mapping[str, float], horizon: float) -> None:
         self._record, self._options, self._end = record, options, record.end
+        self._ahead = max(horizon - record.end, 0.0)
         self._growth_error = errors.get("growth_rate", math.nan)
         self._signals = signals = signals_of(record, errors)
         quarter, logs = signals.index(0.75), signals.values[0]
@@ -73,13 +81,16 @@ class _Judge:
 
     def _at_rest(self, state: str, signals: Signals, rest: Rest, cycle: Cycle | None) -> Verdict:
         """A user's tolerance on the residual takes the place of the distance yet to go."""
-        tolerance, reason = self._options.tolerance, rest.reason
+        tolerance, rest = self._options.tolerance, rest.after(self._ahead)
+        reason = rest.reason
         if tolerance and rest.residual > tolerance:
             reason = reason or ("decaying" if rest.decay > 0 else "irregular")
         elif tolerance and reason in ("decaying", "drifting"):
             reason = ""
         if reason in ("", "growing", "drifting") and has_invader(self._record):
             reason = "invading"
+        if not reason and state == "stationary" and signals.bias > _MOST_BIAS:
+            reason = "coarse"
         if not reason and has_left_such_a_calm(signals, since := calm_since(signals)):
             return Verdict("unsettled", rest.residual, reason="short", t_needed=_rounded_up(2.2 * since))
         if not reason:
@@ -98,7 +109,7 @@ class _Judge:
 
     def _time_to_fall(self, factor: float, rate: float) -> float:
         """The t_end whose last quarter begins once what is left has fallen by `factor`."""
-        return _rounded_up(self._end + math.log(_MARGIN * max(factor, 1.0)) / rate / 0.75)
+        return _rounded_up(self._end + self._ahead + math.log(_MARGIN * max(factor, 1.0)) / rate / 0.75)
 
     def _by_profile(self, plain: Rest, cycle: Cycle | None) -> Verdict:
         """Where the mass sets no scale, the profile may settle or cycle while the mass goes its own way."""
@@ -108,7 +119,11 @@ class _Judge:
         level = signals.without_growth(rate)
         rest = rest_of(level, self._is_forced)
         if not rest.reason:
-            return self._at_rest("exponential" if self._grows(rate) else "stationary", level, rest, None)
+            verdict = self._at_rest("exponential" if self._grows(rate) else "stationary", level, rest, None)
+            left = signals.values[0, -1] - signals.values[0].max() - math.log(self._options.extinction)
+            if verdict.state == "exponential" and rate < 0 and 0 <= left < -rate * self._ahead:
+                return Verdict("extinct", abs(rate), self._end - float(left) / rate)
+            return verdict
         profile = self._cycle(dataclasses.replace(signals, values=signals.values[1:]))
         if profile and profile.is_reached:
             turns = profile.period * max(self._end / 4 // profile.period, 1)
@@ -133,11 +148,11 @@ class _Judge:
         if record.forcing:
             times = self._end - min(cycle.period, self._end / 3) * np.linspace(1, 0, 4099)
             return cycle if record.forcing.repeats(times, cycle.period) else None
-        ripple = float(signals.ripple.max())
         if max(cycle.swing, signals.shape) <= SAME:
-            return cycle if cycle.swing > KINKS * ripple + signals.error else None
+            return cycle if cycle.swing > KINKS * signals.ripple.max() + signals.noise else None
         # True atoms make true jumps.
-        return cycle if cycle.swing > JUMPS * ripple or all(first.atomic for first in record.first) else None
+        is_atomic = all(first.atomic for first in record.first)
+        return cycle if cycle.swing > JUMPS * signals.ripple[cycle.guide] or is_atomic else None
 
     def _periodic(self, cycle: Cycle) -> Verdict:
         record = self._record

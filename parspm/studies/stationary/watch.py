@@ -59,7 +59,7 @@ class Watch(Tracker):
             profiles.add(measure)
         if not self._may_stop or len(self._checks) < CHECKS or len(self._checks) % _CHECKS_TO_A_VERDICT:
             return False
-        return judge(self.report(simulation).values[RECORD], self._options, {}).is_final
+        return judge(self.report(simulation).values[RECORD], self._options, {}, 0.0).is_final
 
     def report(self, simulation: Simulation) -> Findings:
         return Findings({RECORD: record_of(simulation, self._checks[-CHECKS:], self._profiles, self._first)})
