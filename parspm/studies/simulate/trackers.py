@@ -21,7 +21,7 @@ from parspm.solver.supervision import State
 from parspm.solver.tracking import Findings, Tracker
 from parspm.studies.simulate.output import Count
 
-_NOTHING = np.empty((0, 2))
+_NOTHING = {"snapshots": np.empty((0, 2)), "snapshots_atoms": np.empty((0, 1))}
 
 
 class Scalars(Tracker):
@@ -98,9 +98,9 @@ class Snapshots(Tracker):
         if "time" not in state:  # the stops at this very step come again
             taken = [k for k in taken if self.stops[k // self._species][0] < self._simulation.step]
         self._tables["snapshots"] = [state[f"snapshot {k}"] for k in taken]
-        self._tables["snapshots_atoms"] = [state.get(f"snapshot atoms {k}", _NOTHING) for k in taken]
+        self._tables["snapshots_atoms"] = [state.get(f"snapshot atoms {k}", _NOTHING["snapshots_atoms"]) for k in taken]
 
     def report(self, simulation: Simulation) -> Findings:
         return Findings(
-            tables={name: own + [_NOTHING] * (self._parts - len(own)) for name, own in self._tables.items()}
+            tables={name: own + [_NOTHING[name]] * (self._parts - len(own)) for name, own in self._tables.items()}
         )
