@@ -5,10 +5,11 @@ which a particle crosses the threshold. That is a first-order error, and can eve
 Splitting the step at the crossing restores second order.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from parspm.model.expression import ONE, ZERO, Expr, T, apply, constant, external, named, substitute, walk, where
+from parspm.model.expression import ONE, ZERO, Expr, T, apply, constant, external, named, substitute, total, walk, where
 from parspm.model.states import STATE, X
 from parspm.model.structure import is_jump
 
@@ -37,18 +38,28 @@ class Passage:
     inside: Callable[[Expr], Expr] = lambda x: x
 
     def averaged(self, rate: Expr, otherwise: Expr, origin: Expr = ZERO, factor: Expr = ONE) -> Expr:
-        """origin + factor·(the rate's mean over both sides of the first crossing); `otherwise` without one."""
-        crossing = _NEVER
-        for switch in switches(rate, self.travel is not None):
-            before, after = self._sides(switch)
-            flips = (before * after <= 0) & apply("!=", before, after)
-            crossing = apply("min", crossing, where(flips, before / (before - after), _NEVER))
-        if crossing is _NEVER:
+        """origin + factor·(the rate's mean over the passage, cut at its first and last crossing).
+
+        Without a crossing it is `otherwise`.
+        """
+        found = switches(rate, self.travel is not None)
+        if not found:
             return otherwise
-        crossing = named("crossing", crossing)
-        first, second = self._at(rate, 0.5 * crossing, True), self._at(rate, 0.5 * (1 + crossing), True)
-        mean = where(crossing > 0, crossing * first, 0) + where(crossing < 1, (1 - crossing) * second, 0)
-        return where(crossing <= 1, origin + factor * mean, otherwise)
+        first, last = _NEVER, ZERO
+        for switch in found:
+            before, after = self._sides(switch)
+            flips, crossing = (before * after <= 0) & apply("!=", before, after), before / (before - after)
+            first, last = (
+                apply("min", first, where(flips, crossing, _NEVER)),
+                apply("max", last, where(flips, crossing, 0)),
+            )
+        first = named("crossing", first)
+        cuts = [ZERO, first, named("last crossing", last), ONE] if len(found) > 1 else [ZERO, first, ONE]
+        mean = total(
+            where(end > start, (end - start) * self._at(rate, 0.5 * (start + end), True), 0)
+            for start, end in itertools.pairwise(cuts)
+        )
+        return where(first <= 1, origin + factor * mean, otherwise)
 
     def _sides(self, switch: Expr) -> tuple[Expr, Expr]:
         """How far the switch is past a jump at the two ends of the passage. The signs differ if it crosses one."""

@@ -28,11 +28,11 @@ class Start:
     values: dict[str, float]
 
 
-def domain_slack(domain: tuple[float, float]) -> float:
-    """How far outside the domain rounding may put a particle that belongs inside."""
+def domain_slack(domain: tuple[float, float], size: float = 1.0) -> float:
+    """How far outside the domain rounding may put a particle that belongs inside, among states of that size."""
     # A far end that stands for infinity must not loosen the near one.
     near, far = sorted(map(abs, domain))
-    return 1e-12 * (min(far, 1.0) + (near if math.isfinite(near) else 0.0))
+    return 1e-12 * (min(far, size, 1.0) + (near if math.isfinite(near) else 0.0))
 
 
 @functools.lru_cache(maxsize=64)
@@ -80,7 +80,8 @@ def _start(equation: Equation, used: tuple[float, ...], particles: int, cuts: tu
         except InputError as error:
             reason = last_failure(*expressions_in(species.initial)) or str(error)
             raise InputError(f"{species.key}.initial: {reason}") from None
-        ends |= dict(zip([bound.value for bound in bounds(index)], [*domain, domain_slack(domain)], strict=True))
+        slack = domain_slack(domain, float(np.abs(x).max(initial=0.0)))
+        ends |= dict(zip([bound.value for bound in bounds(index)], [*domain, slack], strict=True))
         measures.append(Measure(x[m > 0], m[m > 0], domain, equation.is_atomic(index)).sorted())
     return Start(tuple(measures), environment | ends)
 
@@ -125,6 +126,8 @@ def _particles(
 
 
 def _check_inside(points: Floats, domain: tuple[float, float], slack: float, what: str) -> None:
-    inside = np.isfinite(points) & (points >= domain[0] - slack) & (points <= domain[1] + slack)
+    inside = (
+        np.isfinite(points) & (points >= domain[0] - slack) & (points <= domain[1] + slack + 1e-12 * abs(domain[1]))
+    )
     if not inside.all():
         raise InputError(f"{what} {points[~inside][0]:g} is outside the domain [{domain[0]:g}, {domain[1]:g}]")

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -86,17 +86,29 @@ class Landscape:
 
     def _exits(self, index: int) -> Floats:
         """The ends of the domain at which growth may point outwards."""
-        species, ends = self._equation.species[index], []
+        species, line, ends = self._equation.species[index], self.reach(index), []
+        # Growth that vanishes at an end whatever the population is does so for made-up values too.
+        unknown = sorted(species.growth.names - {STATE.own, *self._parameters})
+        made_up = {name: 10 ** (12 * np.sin(np.arange(1.0, 17) * (k + 1))) for k, name in enumerate(unknown)}
         for side in sides_with_outflow(self._equation, index):
-            end = species.space.bounds(self._parameters)[side]
-            speed = _value(species.growth, {**self._parameters, **STATE.bind(end)})
-            if math.isfinite(end) and not (speed <= 0 if side == HIGH else speed >= 0):
+            end, outwards = species.space.bounds(self._parameters)[side], 1 if side == HIGH else -1
+            # It may be rounded to point outwards there, but not so just beyond.
+            beyond = end + outwards * 1e-11 * (abs(end) + line.high - line.low)
+            speeds = outwards * STATE.evaluate(
+                species.growth, {**self._parameters, **made_up}, np.array([[end], [beyond]])
+            )
+            if math.isfinite(end) and (~(np.broadcast_to(speeds, (2, 16)) <= 0)).all(axis=0).any():
                 ends.append(end)
         return np.array(ends)
 
-    def before_jumps(self, index: int) -> tuple[float, float]:
-        """The states between the birth states and the furthest jump or exit. All, if a jump cannot be placed."""
-        jumps, births = np.append(self.state_breaks(index), self._exits(index)), self._birth_states(index)
+    def before_jumps(self, index: int, marks: Sequence[float]) -> tuple[float, float]:
+        """The states from the birth states to a little past the furthest jump, exit or mark inside the domain.
+
+        All, if a jump cannot be placed.
+        """
+        low, high = self._equation.species[index].space.bounds(self._parameters)
+        inner = [mark for mark in marks if low < mark < high]
+        jumps, births = np.concatenate([self.state_breaks(index), self._exits(index), inner]), self._birth_states(index)
         line, formulas = self.reach(index), self._equation.formulas_of(index)
         may_jump = [node for node in walk(*formulas) if is_jump(node) or isinstance(node.value, PythonRate)]
         if any(STATE.occurs_in(node) and not line.determines(node) for node in may_jump):
@@ -105,7 +117,12 @@ class Landscape:
             return math.inf, -math.inf
         if not np.isfinite(births).all():
             return -math.inf, math.inf
-        return float(np.append(jumps, births).min()), float(np.append(jumps, births).max())
+        states = np.append(jumps, births)
+        return float(states.min() - np.ptp(states) / 4), float(states.max() + np.ptp(states) / 4)
+
+    @property
+    def has_exits(self) -> bool:
+        return any(len(self._exits(index)) for index in range(len(self._equation.species)))
 
     def state_pieces(self, index: int, line: Line) -> list[tuple[Floats, Floats]]:
         """For each part of the species' formulas that varies with the state alone, its `smooth_pieces`."""
@@ -115,31 +132,37 @@ class Landscape:
 
     @functools.cached_property
     def layers(self) -> list[tuple[Floats, Floats]]:
-        """For each species, the middles and widths of the bands and bumps in its rates that a step could jump over."""
+        """For each species, the middles and widths of the stretches of states that a step must not jump over."""
         found = []
         for index, species in enumerate(self._equation.species):
-            jumps = self.state_breaks(index) if species.moves else _NONE
-            middles, widths = [(jumps[1:] + jumps[:-1]) / 2], [np.diff(jumps)]
-            if species.moves and not self._equation.is_closed(index):
-                # Newcomers need a few steps to their first jump, and more to leave.
-                births, line = self._birth_states(index), self.reach(index)
-                for goals, steps in ((jumps, 2), (self._exits(index), 8)):
-                    for start in births:
-                        ways = (
-                            goals - start
-                            if math.isfinite(start)
-                            else np.where(goals > line.low, 1, -1) * (line.high - line.low)
-                        )
-                        is_far = np.abs(ways) > 1e-9 * (np.abs(goals) + abs(np.nan_to_num(start)))
-                        middles.append((goals - ways / 2).clip(line.low, line.high)[is_far])
-                        widths.append(np.abs(ways[is_far]) / steps)
-            for edges, values in self.state_pieces(index, self.reach(index)) if species.moves else ():
-                rises = np.diff(np.nan_to_num(values, posinf=0, neginf=0))
-                turns = 1 + np.flatnonzero(rises[1:] * rises[:-1] < -1e-6 * np.abs(rises).max(initial=0) ** 2)
-                middles.append((edges[turns] + edges[turns + 1]) / 2)
-                widths.append(edges[turns + 1] - edges[turns])
+            parts = [*self._bands(index), *self._bumps(index), *self._ways_out(index)] if species.moves else []
+            middles, widths = zip((_NONE, _NONE), *parts, strict=True)
             found.append((np.concatenate(middles), np.concatenate(widths)))
         return found
+
+    def _bands(self, index: int) -> Iterator[tuple[Floats, Floats]]:
+        """A step finds two jumps, but not two of one switch."""
+        jumps, line = self.state_breaks(index), self.reach(index)
+        yield (jumps[2:] + jumps[:-2]) / 2, jumps[2:] - jumps[:-2]
+        for node in walk(*self._equation.formulas_of(index)) if len(jumps) > 1 else ():
+            if is_jump(node) or isinstance(node.value, PythonRate):
+                own = self._breaks([node], line)
+                yield (own[1:] + own[:-1]) / 2, np.diff(own)
+
+    def _bumps(self, index: int) -> Iterator[tuple[Floats, Floats]]:
+        for edges, values in self.state_pieces(index, self.reach(index)):
+            rises = np.diff(np.nan_to_num(values, posinf=0, neginf=0))
+            turns = 1 + np.flatnonzero(rises[1:] * rises[:-1] < -1e-6 * np.abs(rises).max(initial=0) ** 2)
+            # Pieces are also cut where other parts of the formulas jump, so a bump's width is that of three.
+            yield (edges[turns] + edges[turns + 1]) / 2, (edges[turns + 2] - edges[turns - 1]) / 3
+
+    def _ways_out(self, index: int) -> Iterator[tuple[Floats, Floats]]:
+        """Newcomers need several steps to leave, or there might never be anybody inside when a step ends."""
+        line, exits = self.reach(index), self._exits(index)
+        for start in self._birth_states(index):
+            starts = np.full(len(exits), start) if math.isfinite(start) else line.low + line.high - exits
+            is_far = np.abs(exits - starts) > 1e-9 * (np.abs(exits) + np.abs(starts))
+            yield ((exits + starts) / 2)[is_far], np.abs(exits - starts)[is_far] / 8
 
 
 def _value(state: Any, values: Mapping[str, float]) -> float:

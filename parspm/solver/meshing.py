@@ -45,7 +45,7 @@ def on_mesh(settings: Settings, mesh: Mesh, steps: int, particles: int) -> Setti
     edges = tuple(None if own is None else subdivided(own, particles) for own in mesh.edges)
     grid = mesh.grid.split(steps)
     count = max([FIRST_PARTICLES * particles, *(len(own) - 1 for own in edges if own is not None)])
-    return dataclasses.replace(settings, dt=grid.longest, particles=count, mesh=Mesh(grid, edges))
+    return dataclasses.replace(settings, dt=grid.longest, particles=count, refinement=steps, mesh=Mesh(grid, edges))
 
 
 def plan_mesh(

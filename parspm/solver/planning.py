@@ -7,7 +7,7 @@ step's length, which is what extrapolation and error bars rest on.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +19,7 @@ from parspm.solver.coasting import WINDOW, Coast, Settled
 from parspm.solver.grid import TimeGrid, uniform_grid
 from parspm.solver.landscape import landscape_of
 from parspm.solver.operators.pace import MOST_EXCESS
-from parspm.solver.probing import Probe
+from parspm.solver.probing import Discrepancy, Probe
 from parspm.solver.schedule import GROWTH_FROM, Sampling, make_schedule
 from parspm.solver.settings import Settings
 from parspm.solver.simulation import Simulation
@@ -28,8 +28,10 @@ from parspm.solver.supervision import State, Supervisor
 # What the steps of one stretch may be off by, against steps of twice the length.
 _ERROR = 0.02
 _FEWEST_STEPS, _FEWEST_IN_A_STRETCH = 16, 4
-# An error that survives a step this many times shorter than the last good one is not that of the step.
+# A run that fails with steps this many times shorter than the last good ones fails for another reason.
 _HOPELESS = 2.0**30
+# Steps this many times shorter than those of the last few stretches tell an event or noise from an error of the step.
+_MUCH_SHORTER, _RECENT = 64, 8
 _MOST_STEPS = 10**9
 # The share of the tolerance that a settled population may still drift by.
 _DRIFT_SHARE = 0.1
@@ -117,28 +119,29 @@ class Planner:
         time, proposed = self._edges[-1], coming.length
         now = self._probe.named(self._simulation.leap(time, 0.0, 0))
         wanted, pairs = min(proposed, self._through_layers(now)), coming.pairs
+        usual, tried = max(np.diff(self._edges[-_RECENT - 1 :]) / self._counts[-_RECENT:], default=proposed), []
         while True:
             end, pairs = self._stretch_end(time, wanted, pairs)
             length = (end - time) / (2 * pairs)
             is_hopeless = length < max(proposed / _HOPELESS, 1e-13 * time)
             try:
                 after, error = self._probe.compare(now, 2 * length, pairs, state)
-                room = self._room(now, after, error.size, pairs, has_shrunk=length < proposed / 64)
-                if room >= 1 or (is_hopeless and error.size <= _ERROR):
+                is_short = length < usual / _MUCH_SHORTER
+                tried.append((length, error.size))
+                if error.size > _ERROR and is_short and self._is_no_fault_of_the_step(tried, now, after):
+                    error = Discrepancy(0.0, error.name)
+                room = self._room(now, after, error.size, pairs, is_short)
+                if room >= 1 or is_hopeless:
                     break
-                if is_hopeless:
-                    self._probe.muted.add(error.name)
-                    room = proposed / length
             except TaskError as failure:
                 if isinstance(failure, LimitError) or is_hopeless:
                     raise
                 room = 0.0
             self._simulation.restore(start)
             if pairs > _FEWEST_IN_A_STRETCH:  # perhaps only its end is hard, so come closer to that first
-                pairs = max(pairs // 8, _FEWEST_IN_A_STRETCH // 2)
-                wanted = length * max(min(room, 1.0), 0.8)
+                pairs, wanted = max(pairs // 8, _FEWEST_IN_A_STRETCH // 2), length * max(room, 0.8)
             else:
-                wanted = length * (room if is_hopeless else max(0.8 * room, 0.125))
+                wanted = length * max(0.8 * room, 0.125)
         self._edges.append(end)
         self._counts.append(2 * pairs)
         # A stretch that a break has cut short says little about the length that was wanted.
@@ -148,6 +151,20 @@ class Planner:
             return _Next(remaining / math.ceil(remaining / wanted), 0, is_coasting=True)
         pairs = max(min(2 * pairs, self._simulation.step // 16), _FEWEST_IN_A_STRETCH // 2)
         return _Next(wanted, pairs, coast_from=coming.coast_from)
+
+    def _is_no_fault_of_the_step(
+        self, tried: Sequence[tuple[float, float]], before: dict[str, float], after: dict[str, float]
+    ) -> bool:
+        """The discrepancy is an event, such as a cohort that leaves, if next to nothing else happens or all are gone.
+
+        It is noise if it is moderate and was no larger with far longer steps.
+        """
+        length, error = tried[-1]
+        if self._probe.difference(before, before, after).size < 0.05 * min(error, 1) or math.isinf(
+            self._probe.fastest_change(before, after)
+        ):
+            return True
+        return error < 0.3 and any(other > 8 * length and size < 2 * error for other, size in tried)
 
     def _may_coast(self, coming: _Next, before: dict[str, float], after: dict[str, float]) -> bool:
         equation = self._simulation.equation

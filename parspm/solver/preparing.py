@@ -13,12 +13,15 @@ from parspm.solver.initial import Start, initial_support
 from parspm.solver.kernels.cohorts import MOST_BREAKS
 from parspm.solver.landscape import landscape_of
 from parspm.solver.offspring import kernel_rule, kernel_window
+from parspm.solver.operators.environment import SUBSTEP_ERROR
 from parspm.solver.operators.mutation import window_symbols
 from parspm.solver.operators.upkeep import kept_range
 from parspm.solver.settings import Settings
 from parspm.solver.workspace import Workspace
 
 _NO_BREAKS = np.zeros(1)
+# Finer levels have finer sub-steps too, or their error would stay out of sight.
+_SUBSTEP_ERROR = 0.02
 
 
 def fixed_grid(equation: Equation, parameters: Mapping[str, float], settings: Settings) -> TimeGrid:
@@ -51,6 +54,7 @@ def prepare(space: Workspace, parameters: Mapping[str, float], settings: Setting
     work[w.ARRIVALS], work[w.POINTS], work[w.COHORTS] = settings.particles, settings.points, settings.cohorts
     space.values[w.TIME], space.values[w.INTERVAL], space.values[w.MERGE] = 0.0, settings.interval, settings.merge
     space.set(dict.fromkeys(program.carried_values, 0.0))
+    space.set({SUBSTEP_ERROR.value: _SUBSTEP_ERROR / settings.refinement**2})
     space.set(parameters)
     space.set(start.values)
     for index, register in program.atoms.items():
@@ -61,7 +65,7 @@ def prepare(space: Workspace, parameters: Mapping[str, float], settings: Setting
         if f"breaks {index}" in program.registers:
             space.point(program.registers[f"breaks {index}"], _breaks(equation, parameters, settings, index))
         if settings.cohorts and species.moves:
-            kept = landscape_of(equation, parameters, settings.t_end).before_jumps(index)
+            kept = landscape_of(equation, parameters, settings.t_end).before_jumps(index, settings.marks)
             space.set({end.value: value for end, value in zip(kept_range(index), kept, strict=True)})
         for birth in filter(lambda birth: birth.is_continuous, species.births):
             reach = landscape_of(equation, parameters, settings.t_end).reach(index)

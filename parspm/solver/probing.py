@@ -1,6 +1,5 @@
 """How wrong some steps are: take them, and twice as many of half the length, and compare the two ends."""
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,8 +34,6 @@ class Probe:
         self.names = series_columns(equation)
         self._suffixes = [f"_{species.name}" if species.name else "" for species in equation.species]
         self._peaks = dict.fromkeys(equation.environment, (0.0, 0.0))
-        #: Columns that are left out, since they hold nothing but rounding.
-        self.muted: set[str] = set()
 
     def named(self, row: Floats) -> dict[str, float]:
         return dict(zip(self.names, row.tolist(), strict=True))
@@ -66,7 +63,7 @@ class Probe:
         """Between two samples, on the scales of the change from `before` to `after`."""
         found = [Discrepancy(0.0, "mass")]
         for name, scale in self._scales(before, after).items():
-            if scale > FAINT and name not in self.muted and not (shape_only and name.startswith("mass")):
+            if scale > FAINT and not (shape_only and name.startswith("mass")):
                 found.append(Discrepancy(np.nan_to_num(abs(other[name] - after[name]) / scale, nan=math.inf), name))
         return max(found, key=lambda one: one.size)
 
@@ -94,11 +91,9 @@ class Probe:
         )
 
     def save(self) -> State:
-        muted = np.array([name in self.muted for name in self.names])
-        return {"probe peaks": np.array(list(self._peaks.values())), "probe muted": muted}
+        return {"probe peaks": np.array(list(self._peaks.values()))}
 
     def restore(self, state: State) -> None:
         self._peaks = {
             name: (low, high) for name, (low, high) in zip(self._peaks, state["probe peaks"].tolist(), strict=True)
         }
-        self.muted = set(itertools.compress(self.names, state["probe muted"]))

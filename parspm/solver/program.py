@@ -85,3 +85,8 @@ class Program(generic.Program):
 def bounds(species: int) -> tuple[Expr, Expr, Expr]:
     """The domain's ends, and how far past them rounding may put a particle that is inside."""
     return symbol(f"@low {species}"), symbol(f"@high {species}"), symbol(f"@slack {species}")
+
+
+def leeway(species: int, side: int) -> Expr:
+    """How far past one end rounding may put a particle, also where that end is a large number."""
+    return bounds(species)[2] + 1e-12 * abs(bounds(species)[side])

@@ -44,7 +44,7 @@ def read_settings(section: Section, equation: Equation) -> Settings:
         interval=reconstruct.number("interval", 0.0, positive=True),
         merge=merge,
         tolerance=tolerance,
-        effort=section.number("effort", 1e9, positive=True),
+        effort=section.number("effort", 2e9, positive=True),
         max_particles=section.integer("max_particles", 10**7, most=MOST_PARTICLES),
     )
     moves = any(species.moves for species in equation.species)

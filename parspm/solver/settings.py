@@ -28,8 +28,9 @@ class Settings:
     """`cells` is the reconstruction's size. It runs each `every` steps or, if that is 0, each `interval`.
 
     With a `tolerance`, `dt` and `particles` are the coarsest to accept, and 0 leaves that open. Without either
-    `dt` or a `mesh`, steps are chosen for the task, and each is split into `refinement` parts.
+    `dt` or a `mesh`, steps are chosen for the task. `refinement` is how many times finer this level is than the first.
     `points` stand for a continuous kernel. `cohorts` is the most that a species keeps, or 0 for all.
+    It keeps those that have yet to pass one of the `marks` as well.
     """
 
     variant: Variant
@@ -45,6 +46,7 @@ class Settings:
     max_particles: int
     points: int = POINTS_IN_A_PANEL
     cohorts: int = 0
+    marks: tuple[float, ...] = ()
     refinement: int = 1
     mesh: Mesh | None = None
 

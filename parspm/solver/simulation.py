@@ -111,7 +111,9 @@ class Simulation:
         heavy = (self._space.compiled.weight + 4 * self._fan) * (
             1 + min(self.population, 64) * len(self._program.pairs)
         )
-        return float(self.step * (100 + self.population * heavy))
+        spread = sum(self.settings.pooled_points for birth in self.equation.births if birth.is_pooled)
+        spread += sum(self.settings.particles for one in self.equation.species for a in one.immigration if a.support)
+        return float(self.step * (100 + self.population * heavy + 12 * spread))
 
     @property
     def footprint(self) -> int:

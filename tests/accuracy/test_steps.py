@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 import parspm
 
 JOBS = Path(__file__).with_name("jobs")
+LAGGING = {"rate": "300*(N^4 - R)", "initial": 1}
 CHOSEN = {"solver.dt": None, "solver.particles": None}
 
 
@@ -93,8 +94,10 @@ def test_too_large_a_step():
         ({"mortality": "30*(N - 0.9)", "integrals": {"N": "1"}}, "mass changes at a rate"),
         ({"mortality": "100*exp(-((t - 3.03)/0.01)^2)"}, "t = 3, where the rates change with time"),
         ({"mortality": "where(N > 0.5, 0.1, 0.01)", "integrals": {"N": "1"}}, "N switches a rate near t = 7"),
+        ({"growth": "1 - x", "mortality": lambda x: 0.1 if x < 0.7 else 0.2}, "jumps at x = 0.7 inside a Python"),
+        ({"mortality": "R*0.5", "integrals": {"N": "1"}, "environment": {"R": LAGGING}}, "R changes at a rate"),
     ],
-    ids=["feedback", "pulse", "switch"],
+    ids=["feedback", "pulse", "switch", "hidden jump", "lag"],
 )
 def test_other_ways_in_which_a_step_can_fail_are_said(model, cause):
     model = parspm.Model(domain=[0, 1], initial="1", **model)

@@ -45,7 +45,7 @@ def append_inside(
     x: Pointer, m: Pointer, count: int, new_x: Pointer, new_m: Pointer, new: int, low: float, high: float, slack: float
 ) -> int:
     """Add the new particles that have mass and lie in the domain."""
-    floor, ceiling = low - slack, high + slack
+    floor, ceiling = low - slack - 1e-12 * abs(low), high + slack + 1e-12 * abs(high)
     for start in range(0, new, _STRETCH):
         from_x, from_m, size = offset(new_x, start), offset(new_m, start), min(_STRETCH, new - start)
         kept = 0

@@ -19,7 +19,8 @@ from parspm.solver.kernels.particles import (
 from parspm.solver.operators.appending import append_from_loop
 from parspm.solver.operators.checks import is_finite, negative, not_finite
 from parspm.solver.operators.mutation import spread_by_kernel, spread_pooled
-from parspm.solver.program import H, Routine, bounds
+from parspm.solver.operators.outflow import HIGH, LOW
+from parspm.solver.program import H, Routine, bounds, leeway
 
 # A rate that is this slightly negative is a rounded zero.
 _LEAST_RATE = named("least rate", constant(-1e-14) / H)
@@ -121,8 +122,10 @@ class Newcomers:
             self._place(into, key, at, mass, homes[into])
 
     def _place(self, into: int, key: str, at: Expr, mass: Expr, home: Group) -> None:
-        low, high, slack = bounds(into)
-        outside = (mass > 0) & apply("not", (at >= low - slack) & (at <= high + slack) & is_finite(at))
+        low, high, _ = bounds(into)
+        outside = (mass > 0) & apply(
+            "not", (at >= low - leeway(into, LOW)) & (at <= high + leeway(into, HIGH)) & is_finite(at)
+        )
         overflow = "mass overflowed {place}, through {key}. Limit the population's growth, or shorten t_end."
         self._routine.require(
             [

@@ -10,8 +10,9 @@ from parspm.solver.program import H, Routine
 
 _REMEDY = "Check the formula, or lower dt."
 # A sub-step is at most _STIFFNESS over the rate's own derivative, and is halved while its midpoint and
-# Euler forms differ by over _ERROR of the variable.
-_STIFFNESS, _ERROR, _MOST_SUBSTEPS = 0.5, 0.02, 4096
+# Euler forms differ by over SUBSTEP_ERROR of the variable.
+_STIFFNESS, _MOST_SUBSTEPS = 0.5, 4096
+SUBSTEP_ERROR = symbol("@substep error")
 
 
 def environment_rates(routine: Routine) -> list[Expr]:
@@ -52,7 +53,9 @@ def flow_environment(routine: Routine, span: Expr) -> None:
         routine.assign({length.value: folded("min", [length, left, stable])})
         middle = {name: symbol(name) + (0.5 * length) * rate for name, rate in rates.items()}
         changes = {name: length * substitute(rate, middle) for name, rate in rates.items()}
-        close = [abs(changes[n] - length * rates[n]) <= _ERROR * (abs(symbol(n)) + abs(changes[n])) for n in rates]
+        close = [
+            abs(changes[n] - length * rates[n]) <= SUBSTEP_ERROR * (abs(symbol(n)) + abs(changes[n])) for n in rates
+        ]
         taken = folded("and", close) | (length <= shortest)
         moved = {name: where(taken, symbol(name) + change, symbol(name)) for name, change in changes.items()}
         routine.assign(

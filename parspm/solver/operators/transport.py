@@ -12,8 +12,8 @@ from parspm.model.states import STATE, X
 from parspm.model.structure import affine_parts
 from parspm.solver.operators.checks import is_finite, not_finite
 from parspm.solver.operators.observing import Observer
-from parspm.solver.operators.outflow import note_open_ends, presence, sides_with_outflow
-from parspm.solver.program import TIME, H, Program, Routine, bounds
+from parspm.solver.operators.outflow import HIGH, LOW, note_open_ends, presence, sides_with_outflow
+from parspm.solver.program import TIME, H, Program, Routine, bounds, leeway
 
 _RK4_STABILITY = 2.785
 
@@ -189,10 +189,10 @@ def _move(routine: Routine, index: int, end: Expr, felt_at: Group, anticipating:
     """
     program = routine.program
     group, growth = program.populations[index], program.equation.species[index].growth
-    low, high, slack = bounds(index)
+    low, high, _ = bounds(index)
     affine = _is_affine(end)
-    floor = named("floor", where(program.at(growth, felt_at, low) >= 0, -math.inf, low - slack))
-    ceiling = named("ceiling", where(program.at(growth, felt_at, high) <= 0, math.inf, high + slack))
+    floor = named("floor", where(program.at(growth, felt_at, low) >= 0, -math.inf, low - leeway(index, LOW)))
+    ceiling = named("ceiling", where(program.at(growth, felt_at, high) <= 0, math.inf, high + leeway(index, HIGH)))
     end = named("end", end)
     stays, inside = (end > floor) & (end < ceiling), _inside(index, end)
     loop = Loop("move", group.count, checks=[is_finite(end)])

@@ -1,5 +1,6 @@
 """Warn where the user's own `dt` does not resolve the run."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from parspm.errors import TaskError
 from parspm.model.equation import Equation
 from parspm.model.expression import Expr, evaluate, walk
-from parspm.model.features import MOST_PIECES
+from parspm.model.features import MOST_PIECES, breaks
+from parspm.model.python_rate import PythonRate
+from parspm.model.states import STATE
 from parspm.model.structure import is_jump
 from parspm.solver.diagnosis import rounded_down
 from parspm.solver.first_cells import subdivided
@@ -79,6 +82,8 @@ class StepCheck(Tracker):
             )
         landscape = landscape_of(simulation.equation, simulation.parameters, simulation.settings.t_end)
         found = [warning or self._missed_in_time(landscape), _first_order_switch(simulation), landscape.warning]
+        if simulation.settings.variant.scheme.fits_features:
+            found.append(_hidden_jump(simulation, landscape))
         return Findings(warnings=[text for text in found if text])
 
     def _missed_in_time(self, landscape: Landscape) -> str:
@@ -135,3 +140,27 @@ def _first_order_switch(simulation: Simulation) -> str:
                 "first order. Leave dt out to have the error measured."
             )
     return ""
+
+
+def _hidden_jump(simulation: Simulation, landscape: Landscape) -> str:
+    """A Python function's other arguments are taken as they are at the end."""
+    for index, function in _functions_of_moving_states(simulation.equation):
+        last = dict(zip(series_columns(simulation.equation), simulation.series[-1].tolist(), strict=True))
+        line = landscape.reach(index)
+        known = dict.fromkeys(function.names - {STATE.own}, 0.0) | dict(simulation.parameters) | last
+        if len(jumps := breaks([function], dataclasses.replace(line, values=known))):
+            return (
+                f"{function.value.key} jumps at {STATE.own} = {jumps[0]:.3g} inside a Python function, which the steps "
+                "follow only to first order. Write the jump with where(...), or leave dt out."
+            )
+    return ""
+
+
+@functools.lru_cache(maxsize=64)
+def _functions_of_moving_states(equation: Equation) -> list[tuple[int, Expr]]:
+    return [
+        (index, node)
+        for index, species in enumerate(equation.species)
+        for node in walk(*equation.formulas_of(index))
+        if species.moves and isinstance(node.value, PythonRate) and STATE.occurs_in(node)
+    ]

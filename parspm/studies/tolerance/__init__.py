@@ -36,8 +36,9 @@ class Tolerance(Study):
 
     def solve(self, attempt: Attempt, inner: Solve) -> Outcome:
         trials = Trials(self.equation, attempt, inner, self._results, self._output)
-        refined = Refinement(self.equation, attempt.settings, self._results, trials).refine()
-        doubt = landscape_of(self.equation, attempt.parameters, attempt.settings.t_end).warning
+        landscape = landscape_of(self.equation, attempt.parameters, attempt.settings.t_end)
+        refined = Refinement(self.equation, attempt.settings, self._results, trials, landscape.has_exits).refine()
+        doubt = landscape.warning
         values = {
             "converged": int(not (refined.warning or doubt)),
             "particles": trials.settings(refined.size).particles,

@@ -27,7 +27,8 @@ def estimates(history: Floats, noise: Floats, order: int, is_rough: bool) -> tup
         return history[-1], np.where(np.isnan(history[-1]), np.nan, math.inf)
     proofs = (3 if is_rough else 2) - (1 if is_regular else 0)
     values, errors = np.array([estimate(column, order, proofs) for column in history.T]).T
-    return values, errors
+    # Where a jump falls within a step is a matter of chance, and that part of the error does not extrapolate.
+    return values, np.maximum(errors, 0.1 * np.abs(changes[-1])) if is_rough else errors
 
 
 def _shows(shrinking: Floats, ratio: float, slack: float) -> NDArray[np.bool_]:

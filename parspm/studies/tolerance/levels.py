@@ -41,10 +41,12 @@ class Refined:
 
 
 class Refinement:
-    def __init__(self, equation: Equation, settings: Settings, names: Sequence[str], trials: Trials) -> None:
+    def __init__(
+        self, equation: Equation, settings: Settings, names: Sequence[str], trials: Trials, has_exits: bool
+    ) -> None:
         self._equation, self._settings, self._names, self._trials = equation, settings, names, trials
         formulas = [*equation.dynamics, *(one.formula for one in equation.observables.values())]
-        self._is_rough = has_jumps(formulas, frozenset(equation.parameters))
+        self._is_rough = has_exits or has_jumps(formulas, frozenset(equation.parameters))
         method, everyone = settings.variant.reconstruction, range(len(equation.species))
         #: What each level doubles, and the counts that are chosen apart from the levels.
         self._doubled, self._counts = ["steps", "particles"], list[str]()
@@ -130,14 +132,14 @@ class Refinement:
                 is_spent = not self._can_afford(size, max(trial.effort / max(self._trials(levels[-2]).effort, 1), 2))
                 is_spent &= len(levels) > FEWEST_LEVELS or math.isfinite(worst)
                 # A level that has gained little on the one before may be held up by a count.
-                if is_done or is_spent or math.inf > worst > before / 2:
+                if is_done or is_spent or math.inf > worst > before / 2 or len(levels) % 3 == 2:
                     changes = self._count_changes(levels)
                     errors = errors + trial.wander + 2 * sum(changes.values())
                     if is_done and self._relative(size, errors).max() <= tolerance:
                         return Refined(size, values, self._honest(size, errors), "")
                     if is_spent:
                         return Refined(size, values, self._honest(size, errors), self._warning(size, errors))
-                    if short := self._too_small(levels, changes, _COUNTS_SHARE * max(tolerance, worst)):
+                    if short := self._too_small(levels, changes, _COUNTS_SHARE * max(tolerance, worst / 8)):
                         size, levels, worst = levels[-FEWEST_LEVELS - 1 :][0].times(2, *short), [], math.inf
                         continue
             size = size.times(2, *self._doubled)

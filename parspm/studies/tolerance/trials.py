@@ -11,6 +11,7 @@ from parspm.arrays import Floats
 from parspm.job.outcome import Outcome
 from parspm.job.study import Attempt, Solve
 from parspm.model.equation import Equation, expressions_in
+from parspm.model.expression import evaluate
 from parspm.solver.meshing import on_mesh, plan_mesh, saved_steps
 from parspm.solver.settings import Mesh, Settings
 from parspm.solver.supervision import State
@@ -78,13 +79,16 @@ class Trials:
             # Whoever watches the run must see it grow, and not take it for one that stands still.
             settled = dataclasses.replace(settled, time=max(settled.time, 1 / abs(settled.rate)))
         self._settled = None if is_timed else settled
+        known = {**attempt.parameters, "t": attempt.settings.t_end}
+        marks = tuple(float(evaluate(limit, known)) for count in output.counts for limit in count.between)
+        self._settings = dataclasses.replace(attempt.settings, marks=marks)
         self._last: tuple[str, Outcome] | None = None
 
     def settings(self, size: Resolution) -> Settings:
         mesh, t_end = self.mesh, self._attempt.settings.t_end
         if self._settled and 2 * size.span * self._settled.time < t_end:
             mesh = Mesh(mesh.grid.until(size.span * self._settled.time), mesh.edges)
-        settings = on_mesh(self._attempt.settings, mesh, size.steps, size.particles)
+        settings = on_mesh(self._settings, mesh, size.steps, size.particles)
         end = float(mesh.grid.edges[-1])
         return dataclasses.replace(settings, t_end=end, cells=size.cells, points=size.points, cohorts=size.cohorts)
 
