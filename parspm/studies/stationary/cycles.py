@@ -46,12 +46,12 @@ class Cycle:
         return self.distance <= SAME
 
 
-def find_cycle(signals: Signals, steps: Integers) -> Cycle | None:
-    """From the second half of the run, or as much of that as is sampled closely enough. `steps` are the samples'."""
+def find_cycle(signals: Signals) -> Cycle | None:
+    """From the second half of the run, or as much of that as is sampled closely enough."""
     half = signals.index(0.5)
     if not np.ptp(signals.values[:, half:], axis=1).max() > ROUNDING:
         return None
-    first = _well_sampled(signals, steps, half)
+    first = _well_sampled(signals, half)
     orbit, approached = _Orbit(signals.times[first:], signals.values[:, first:], signals.error), None
     for level in _LEVELS:
         cycle = orbit.cycle(level)
@@ -61,8 +61,9 @@ def find_cycle(signals: Signals, steps: Integers) -> Cycle | None:
     return approached
 
 
-def _well_sampled(signals: Signals, steps: Integers, half: int) -> int:
+def _well_sampled(signals: Signals, half: int) -> int:
     """Samples lie closer towards the end. Where they are sparse, a short cycle could pass for a long one."""
+    steps = signals.steps
     widest = np.maximum.accumulate(np.diff(steps[half:])[::-1])[::-1]
     for stride in np.unique(widest):
         first = half + int(np.argmax(widest <= stride))
@@ -121,7 +122,7 @@ class _Orbit:
             cycle = self._measured(crossings, count, gaps)
             if cycle.is_reached:
                 return self._shortest(crossings, count, cycle, [*shorter, gaps])
-            if not approached and _Trend.of(gaps, count).may_vanish:
+            if not approached and cycle.decay > 0 and _Trend.of(gaps, count).is_falling:
                 approached = cycle
             shorter.append(gaps)
         return approached
@@ -169,13 +170,14 @@ class _Orbit:
         recent -= recent % 2 * (recent > 1)  # an even number, in case long and short turns alternate
         period = (starts[-1] - starts[-1 - recent]) / recent
         distance = max(later, float(distances.max()))
+        trend = _Trend.of(gaps, count)
         if distances[0] > 0.7 * gaps[::count].sum():
             # Turns that keep moving one way have further to go, unless so slowly that it may be the scheme's drift.
-            if ratio < 0.9:
+            if ratio < 0.9 or (ratio < 1 and trend.is_falling):
                 distance = later * max(ratio / (1 - ratio), 0.5)
             elif distances[0] > _NEUTRAL * (len(distances) - 1):
                 distance = max(distance, 2 * SAME)
-        elif _Trend.of(gaps, count).vanishes:
+        elif trend.vanishes:
             distance = later / 2 * SAME / _ALTERNATING
         elif ratio < 0.9:
             distance = later
@@ -226,8 +228,8 @@ class _Trend:
         return self.most < 0.5
 
     @property
-    def may_vanish(self) -> bool:
-        return self.least < 0.5
+    def is_falling(self) -> bool:
+        return self.most < 0.9
 
     @property
     def lasts(self) -> bool:

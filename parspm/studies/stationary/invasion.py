@@ -1,5 +1,9 @@
 """Whether some part of a population, however rare, is growing at the cost of the rest."""
 
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,27 +23,47 @@ _EXACT_GAIN = 1e-4
 _NOISE = 1e-290
 
 
+@dataclass(frozen=True, eq=False)
+class _Parts:
+    """The logarithm of each part's size at each check, and the `least` gain that counts for it."""
+
+    logs: Floats
+    least: Floats
+    is_exact: bool = False
+
+    @classmethod
+    def of(cls, sizes: Floats, whole: Floats | float, common_gain: float, is_exact: bool = False) -> "_Parts":
+        least = np.where(sizes[-1] < _RARE * sizes[-1].max(initial=0.0), _RARE_GAIN, common_gain)
+        return cls(np.where(sizes > _NOISE, np.log(sizes) - np.log(whole), np.nan), least, is_exact)
+
+
 def has_invader(record: Record, is_cycling: bool = False, absolute: bool = False) -> bool:
     """A particle, a cell, a species or an environment variable whose share, or `absolute` size, keeps growing."""
     if len(record.checks) < 3:
         return False
-    names, times = series_columns(record.equation), record.checks / record.end
-    rows = record.series[record.series[:, 0].searchsorted(record.checks * (1 - 1e-13))]
+    times = record.checks / record.end
     with np.errstate(all="ignore"):
-        whole = 0.0 if absolute else np.log(rows[:, 1:2])
-        groups = [(np.array(profiles.parts), whole, profiles.fixed) for profiles in record.profiles]
-        if len(groups) > 1:
-            groups.append((rows[:, [names.index(f"mass_{s.name}") for s in record.equation.species]], whole, False))
-        for name in sorted(record.equation.drivers.intersection(record.equation.environment)):
-            groups.append((np.abs(rows[:, [names.index(name)]]), 0.0, False))
-        for sizes, base, is_exact in groups:
-            logs = np.where(sizes > _NOISE, np.log(sizes) - base, np.nan)
-            least = np.where(sizes[-1] < _RARE * sizes[-1].max(initial=0.0), _RARE_GAIN, _COMMON_GAIN)
-            if _gains_through_scatter(times, logs, least).any():
-                return True
-            if not is_cycling and _gains_smoothly(times, logs, least, is_exact).any():
-                return True
-    return False
+        return any(
+            _gains_through_scatter(times, parts.logs, parts.least).any()
+            or (not is_cycling and _gains_smoothly(times, parts.logs, parts.least, parts.is_exact).any())
+            for parts in _all_parts(record, absolute)
+        )
+
+
+def _all_parts(record: Record, absolute: bool) -> Iterator[_Parts]:
+    equation, names = record.equation, series_columns(record.equation)
+    rows = record.series[record.series[:-1, 0].searchsorted(record.checks * (1 - 1e-13))]
+    whole = 1.0 if absolute else rows[:, 1:2]
+    for profiles in record.profiles:
+        # Particles pass in and out of a well-filled cell, and a true gain there shows in the profile.
+        common_gain = _COMMON_GAIN if profiles.fixed else math.inf
+        yield _Parts.of(np.array(profiles.parts), whole, common_gain, profiles.fixed)
+    if len(equation.species) > 1:
+        yield _Parts.of(
+            rows[:, [names.index(f"mass_{species.name}") for species in equation.species]], whole, _COMMON_GAIN
+        )
+    for name in equation.drivers.intersection(equation.environment):
+        yield _Parts.of(np.abs(rows[:, [names.index(name)]]), 1.0, _COMMON_GAIN)
 
 
 def _gains_through_scatter(times: Floats, logs: Floats, least: Floats) -> NDArray[np.bool_]:
@@ -61,4 +85,4 @@ def _gains_smoothly(times: Floats, logs: Floats, least: Floats, is_exact: bool) 
     if is_exact:
         is_steady = (least == _RARE_GAIN) & (rates[-1] > np.maximum(0.995 * rates[-2], _EXACT_GAIN))
         return np.asarray(is_steady | (holds & (rates[-1] > least)))
-    return np.asarray(holds & (rates[-1] > np.where(rates[-1] > 0.9 * rates[0], least, _COMMON_GAIN)))
+    return np.asarray(holds & (rates[-1] > np.maximum(least, _COMMON_GAIN * (rates[-1] < 0.9 * rates[0]))))

@@ -9,6 +9,8 @@ STATES = ("stationary", "exponential", "periodic", "extinct", "unsettled")
 REASONS = ("short", "decaying", "drifting", "growing", "invading", "irregular", "coarse", "cycling-profile")
 #: Two states count as the same when they differ by this fraction.
 SAME = 0.02
+#: A run with an error or a ripple above this fraction may be at rest where the model is not.
+COARSE = 0.1
 
 
 @dataclass(frozen=True)

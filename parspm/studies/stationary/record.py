@@ -12,6 +12,7 @@ from parspm.measures import Measure
 from parspm.model.equation import Equation
 from parspm.model.expression import evaluate
 from parspm.solver.coasting import absolute_integral
+from parspm.solver.grid import split_time
 from parspm.solver.landscape import landscape_of
 from parspm.solver.operators.sampling import series_columns
 from parspm.solver.simulation import Simulation
@@ -97,6 +98,9 @@ def record_of(
 ) -> Record:
     series, equation, settings = simulation.series, simulation.equation, simulation.settings
     steps = simulation.schedule.sample_steps[: len(series)]
+    is_cut = not settings.mesh and split_time(settings.t_end, settings.dt)[1] > 0
+    if is_cut and len(steps) > 2 and steps[-1] == simulation.schedule.grid.steps:
+        series, steps = series[:-1], steps[:-1]  # a shorter last step is out of phase with the ripple
     if settings.reconstruction_period > 1 and not settings.mesh:
         # Samples at the same point between two reconstructions have none of their ripple.
         in_phase = steps % settings.reconstruction_period == 0

@@ -4,15 +4,16 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from parspm.arrays import Floats, Integers
-from parspm.studies.stationary.options import SAME
+from parspm.studies.stationary.options import COARSE, SAME
 from parspm.studies.stationary.record import WINDOWS
 from parspm.studies.stationary.signals import ROUNDING, Signals
 
 #: Ripple made of jumps has a range of up to this many times its roughness. Ripple made of kinks may have the second.
 JUMPS, KINKS = 8, 300
+# A range of only this many times the roughness leaves no room for anything else.
+_BARE_JUMPS = 4
 # A drift below this in each window is within what merging cohorts can do.
 _LEAST_DRIFT = 1e-7
 _WINDOWS_OF_THE_RUN = 64
@@ -67,25 +68,26 @@ def rest_of(signals: Signals, is_forced: bool) -> Rest:
     count, ripple, end = len(cuts) - 1, signals.ripple, float(signals.times[-1])
     earlier, later = windows.swing(0, count // 2), windows.swing(count // 2, count)
     swings = windows.highs - windows.lows
-    own = np.minimum(JUMPS * ripple, SAME) * (later < JUMPS * ripple + SAME) * _is_level(earlier, later)
+    persists = later > 0.9 * earlier
+    is_ripple = persists & (later <= np.minimum(_BARE_JUMPS * ripple, COARSE)) & (not is_forced)
+    own = np.where(is_ripple, later, np.minimum(JUMPS * ripple, SAME) * persists)
     residual = max(float(((swings[:, -1] - own) * signals.to_residual).max()), 0.0) / float(end - windows.edges[-2])
     ahead = _yet_to_drift(signals, cuts)
-    distances = later + ahead
+    distances = np.where(is_ripple, 0.0, later) + ahead
     distance = max(float(distances.max()), signals.shape)
     is_far = distances > SAME
     with np.errstate(all="ignore"):
         decays = np.log(earlier / later) / (end / 4)
-    decay = float(decays[is_far].min() if is_far.any() else decays[swings[:, -1].argmax()])
+    decay = float(decays[is_far].min() if is_far.any() else decays[later.argmax()])
     noise = signals.noise + (JUMPS if is_forced else KINKS) * ripple.max()
-    persists = _is_level(earlier, later)
-    if _is_growing(windows, swings, JUMPS * ripple + ROUNDING):
+    if _is_growing(windows, swings, JUMPS * ripple + ROUNDING, 4 * signals.error):
         reason = "growing"
     elif np.isinf(ahead).any():
         reason = "drifting"
     elif distance <= SAME:
         reason = "irregular" if (persists & (later > noise) & (ahead == 0)).any() else ""
     elif not is_far.any():
-        reason = "irregular"
+        reason = "irregular" if persists[later.argmax()] else "decaying"
     elif (later <= JUMPS * ripple)[is_far].all():
         reason = "coarse"
     else:
@@ -93,22 +95,26 @@ def rest_of(signals: Signals, is_forced: bool) -> Rest:
     return Rest(reason, residual, distance, decay)
 
 
-def _is_level(earlier: Floats, later: Floats) -> NDArray[np.bool_]:
-    return np.asarray(later > 0.9 * earlier)
+def _is_growing(windows: _Windows, swings: Floats, ripple: Floats, error: float) -> bool:
+    """A disturbance of any size that widens throughout the second half, or quickly at the end.
 
-
-def _is_growing(windows: _Windows, swings: Floats, noise: Floats) -> bool:
-    """A disturbance of any size that widens throughout the second half, or quickly at the end."""
+    One within the `error` that changes of step can make must widen in each of the last windows.
+    """
     count = swings.shape[1]
     pairs = np.array([windows.swing(count * k // 4, count * (k + 1) // 4) for k in range(4)]).T
-    rates = swings[:, -4:] / np.diff(windows.edges)[-4:]
+    rates = swings / np.diff(windows.edges)
     slowly = (pairs[:, 1:] > 1.1 * pairs[:, :-1]).all(axis=1)
-    quickly = (rates[:, 1:] > 1.5 * rates[:, :-1]).all(axis=1)
-    return bool(((slowly | quickly) & (swings[:, -1] > noise)).any())
+    quickly = (rates[:, -3:] > 1.5 * rates[:, -4:-1]).all(axis=1)
+    is_clear = (swings[:, -1] > error) | (rates[:, -5:] > rates[:, -6:-1]).all(axis=1)
+    return bool(((slowly | quickly) & is_clear & (swings[:, -1] > ripple)).any())
 
 
 def _yet_to_drift(signals: Signals, cuts: Integers) -> Floats:
-    """For each quantity that keeps going one way, the sum of its further steps if they shrink as the last did."""
+    """For each quantity that keeps going one way, the sum of its further steps if they shrink as the last did.
+
+    That is infinite if by Aitken's rule they tend to over half their size, as in a bottleneck. Steps with a finite
+    sum, even those that shrink as a power of the time, tend to less.
+    """
     cuts = cuts[-5:]
     times, values = signals.times[cuts[0] :], signals.values[:, cuts[0] :] - signals.values[:, -1:]
     edges = signals.times[cuts]
@@ -117,8 +123,10 @@ def _yet_to_drift(signals: Signals, cuts: Integers) -> Floats:
     steps = np.diff(means, axis=1) * (np.diff(edges).mean() * 2 / (edges[2:] - edges[:-2]))
     steps *= np.sign(steps[:, -1:])
     drifts = steps.min(axis=1) > signals.ripple + signals.error + _LEAST_DRIFT
+    first, second, last = steps.T
+    fall, slowing = second - last, first - 2 * second + last
     with np.errstate(all="ignore"):
-        ahead = np.where(steps[:, -1] < steps[:, -2], steps[:, -1] ** 2 / (steps[:, -2] - steps[:, -1]), math.inf)
+        ahead = np.where((fall > 0) & (2 * fall**2 > slowing * last), last**2 / fall, math.inf)
     return np.where(drifts, ahead, 0.0)
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parspm.arrays import Floats
+from parspm.arrays import Floats, Integers
 from parspm.solver.operators.sampling import series_columns
 from parspm.studies.stationary.options import SAME
 from parspm.studies.stationary.record import Record
@@ -27,13 +27,14 @@ _MOST_WIDTHS, _USUAL_WIDTHS = 100, 10
 class Signals:
     """Each row of `values` is one quantity over `times`, such that a change in it is a relative change.
 
-    The first is the logarithm of the mass. `shape` is how far the profiles have moved in the last quarter, apart from
-    their means and widths. `bias` is the largest error at the end, where that is known, and `error` what a change of
-    step may have moved any quantity by. `to_residual` turns a change in each into that of the column `residual`,
-    which measures lengths by the domain and not by the population.
+    The first is the logarithm of the mass. `shape` is how far the profiles have moved in the last quarter, as waves
+    and the integrals that the rates feel show it. `bias` is the largest error at the end, where that is known, and
+    `error` what a change of step may have moved any quantity by. `to_residual` turns a change in each into that of
+    the column `residual`, which measures lengths by the domain and not by the population.
     """
 
     times: Floats
+    steps: Integers
     values: Floats
     shape: float
     bias: float
@@ -57,7 +58,9 @@ class Signals:
         leave or are merged.
         """
         first = min(max(self.index(0.75), len(self.times) - _MOST_FOR_RIPPLE), len(self.times) - 5)
-        return np.asarray(np.abs(roughness(self.times[first:], self.values[:, first:])).max(axis=1))
+        spans = self.steps[first + 4 :] - self.steps[first:-4]
+        misses = np.abs(roughness(self.times[first:], self.values[:, first:]))
+        return np.asarray((misses * (spans == spans.min())).max(axis=1))  # between sparse samples, a cycle looks rough
 
     def without_growth(self, rate: float) -> "Signals":
         values = self.values.copy()
@@ -113,17 +116,24 @@ def signals_of(record: Record, errors: Mapping[str, float]) -> Signals:
         if not _is_fading(size, size.max(), half, quarter):
             scale = max(size[quarter:].max(), ROUNDING * size.max())
             found.append(_Quantity(columns[name] / scale, errors.get(name, 0.0) / scale))
-    # What the rates feel may swing far more than the moments do, as adults do among many young.
     for name, size in record.felt.items():
-        values = columns[name] / whole
-        scale = max(np.abs(values[quarter:]).max(), size / whole[-1])
-        varies = np.ptp(values[half:]) > ROUNDING * scale
-        if varies and not _is_fading(np.abs(values), np.abs(values).max(), half, quarter):
-            found.append(_Quantity(values / scale, to_residual=0.0))
+        shape = max(shape, _felt_swing(columns[name] / whole, size / whole[-1], half, quarter))
     bias = float(np.fmax.reduce([quantity.bias for quantity in found], initial=0.0))
     error = min(bias * _unevenness(record, half), SAME / 8) if bias else 0.0
     values, to_residual = np.array([one.values for one in found]), np.array([one.to_residual for one in found])
-    return Signals(columns["t"], values, shape, bias, error, to_residual)
+    return Signals(columns["t"], record.steps, values, shape, bias, error, to_residual)
+
+
+def _felt_swing(values: Floats, size: float, half: int, quarter: int) -> float:
+    """An integral may swing far more than the moments do, as adults do among many young.
+
+    One whose weight jumps has brief spikes where the particles are uneven, and those are left out.
+    """
+    late, sizes = values[quarter:], np.abs(values)
+    scale = max(sizes[quarter:].max(), size)
+    if np.ptp(late) <= SAME * scale or _is_fading(sizes, sizes.max(), half, quarter):
+        return 0.0
+    return float(np.ptp(np.quantile(late, [0.05, 0.95])) / scale)
 
 
 def _is_fading(size: Floats, whole: float, half: int, quarter: int) -> bool:

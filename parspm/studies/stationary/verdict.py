@@ -9,7 +9,7 @@ import numpy as np
 
 from parspm.studies.stationary.cycles import Cycle, find_cycle
 from parspm.studies.stationary.invasion import has_invader
-from parspm.studies.stationary.options import SAME, Options
+from parspm.studies.stationary.options import COARSE, SAME, Options
 from parspm.studies.stationary.record import Record, is_long_enough
 from parspm.studies.stationary.rest import (
     JUMPS,
@@ -24,8 +24,6 @@ from parspm.studies.stationary.signals import Signals, signals_of
 
 # A decay often slows, so the t_end that would do aims this many times below what is asked.
 _MARGIN = 8
-# A run that is known to be this far off may be at rest where the model is not.
-_MOST_BIAS = 0.1
 
 
 @dataclass(frozen=True)
@@ -89,7 +87,7 @@ class _Judge:
             reason = ""
         if reason in ("", "growing", "drifting") and has_invader(self._record):
             reason = "invading"
-        if not reason and state == "stationary" and signals.bias > _MOST_BIAS:
+        if not reason and state == "stationary" and signals.bias > COARSE:
             reason = "coarse"
         if not reason and has_left_such_a_calm(signals, since := calm_since(signals)):
             return Verdict("unsettled", rest.residual, reason="short", t_needed=_rounded_up(2.2 * since))
@@ -97,15 +95,18 @@ class _Judge:
             since = slow_since(signals, tolerance) if tolerance else since
             is_final = not rest.reason and (state == "stationary" or self._record.equation.is_linear)
             return Verdict(state, rest.residual, since, is_final=is_final)
-        needs = []
-        if reason == "decaying":
+        if reason in ("invading", "coarse"):
+            return Verdict("unsettled", rest.residual, reason=reason)
+        is_turning = cycle is not None and cycle.decay > 0
+        # An oscillation that has yet to lose most of its size is on its way to rest.
+        if cycle and is_turning and not (cycle.distance > 0.5 and rest.decay > 0):
+            needed = self._time_to_fall(cycle.distance / SAME, cycle.decay)
+        elif rest.decay > 0 and (is_turning or reason == "decaying"):
             excess = max(rest.distance / SAME, rest.residual / tolerance if tolerance else 0.0)
-            needs.append(self._time_to_fall(excess, rest.decay))
-        if cycle and cycle.decay > 0 and reason != "invading":
-            needs.append(self._time_to_fall(cycle.distance / SAME, cycle.decay))
-        if needs:
-            return Verdict("unsettled", rest.residual, reason="decaying", t_needed=max(needs))
-        return Verdict("unsettled", rest.residual, reason=reason)
+            needed = self._time_to_fall(excess, rest.decay)
+        else:
+            return Verdict("unsettled", rest.residual, reason="irregular" if reason == "decaying" else reason)
+        return Verdict("unsettled", rest.residual, reason="decaying", t_needed=needed)
 
     def _time_to_fall(self, factor: float, rate: float) -> float:
         """The t_end whose last quarter begins once what is left has fallen by `factor`."""
@@ -142,7 +143,7 @@ class _Judge:
     def _cycle(self, signals: Signals) -> Cycle | None:
         """A cycle of the model's, and not of the scheme's."""
         record = self._record
-        cycle = find_cycle(signals, record.steps) if len(signals.values) else None
+        cycle = find_cycle(signals) if len(signals.values) else None
         if cycle is None:
             return None
         if record.forcing:

@@ -13,7 +13,7 @@ from parspm.solver.supervision import State
 from parspm.solver.tracking import Findings, Tracker
 from parspm.studies.stationary.options import Options
 from parspm.studies.stationary.profiles import CHECKS, Profiles
-from parspm.studies.stationary.record import record_of
+from parspm.studies.stationary.record import Record, record_of
 from parspm.studies.stationary.verdict import judge
 
 #: The value under which a watch hands over its `Record`.
@@ -22,6 +22,7 @@ RECORD = "stationary record"
 # Samples over the whole run, and again over its last steps, in which cycles are looked for.
 _DENSE_SAMPLES = 8192
 _CHECKS_TO_A_VERDICT, _SAMPLES_TO_A_CHECK = 4, 64
+_NEARLY = 10
 # Checks are unevenly spaced, so that no cycle shows them all the same phase.
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -57,12 +58,26 @@ class Watch(Tracker):
         self._checks.append(simulation.time)
         for profiles, measure in zip(self._profiles, simulation.measures(), strict=True):
             profiles.add(measure)
-        if not self._may_stop or len(self._checks) < CHECKS or len(self._checks) % _CHECKS_TO_A_VERDICT:
+        if not (self._may_stop and self._is_worth_judging(simulation)):
             return False
-        return judge(self.report(simulation).values[RECORD], self._options, {}, 0.0).is_final
+        return judge(self._record(simulation), self._options, {}, horizon=0.0).is_final
+
+    def _is_worth_judging(self, simulation: Simulation) -> bool:
+        """A verdict costs as much as many steps. So it waits for the time to double, unless the growth is steady."""
+        count, series = len(self._checks), simulation.series
+        if count < CHECKS or count % _CHECKS_TO_A_VERDICT:
+            return False
+        times, masses = series[series[:-1, 0].searchsorted(self._checks[-3:]), :2].T
+        if count % CHECKS == 0 or not masses.min() > 0:
+            return True
+        before, now = np.diff(np.log(masses)) / np.diff(times)
+        return bool(abs(now - before) <= _NEARLY * self._options.tolerance)
+
+    def _record(self, simulation: Simulation) -> Record:
+        return record_of(simulation, self._checks[-CHECKS:], self._profiles, self._first)
 
     def report(self, simulation: Simulation) -> Findings:
-        return Findings({RECORD: record_of(simulation, self._checks[-CHECKS:], self._profiles, self._first)})
+        return Findings({RECORD: self._record(simulation)})
 
 
 _Plan = tuple[list[tuple[int, float]], Sampling]
@@ -79,7 +94,7 @@ def _late_plan(grid: TimeGrid, reconstruction_period: int) -> _Plan:
 
 @functools.lru_cache(maxsize=64)
 def _eager_plan(grid: TimeGrid, reconstruction_period: int) -> _Plan:
-    """As many checks, and enough samples, in each doubling of the time."""
+    """As many checks, and enough samples, in each doubling of the time. The steps before a verdict show the ripple."""
     last, checks = grid.steps // reconstruction_period, [0]
     while checks[-1] < last:
         share = (2 ** (1 / CHECKS) - 1) * (0.75 + 0.5 * (len(checks) * _GOLDEN % 1))
@@ -87,5 +102,6 @@ def _eager_plan(grid: TimeGrid, reconstruction_period: int) -> _Plan:
     if len(checks) > 3 and 2 * (checks[-1] - checks[-2]) < checks[-2] - checks[-3]:
         del checks[-2]  # one longer interval at the end, not a very short one
     strides = [range(b, a, -max((b - a) // _SAMPLES_TO_A_CHECK, 1)) for a, b in itertools.pairwise(checks)]
+    strides += [range(max(check - 2 * _SAMPLES_TO_A_CHECK, 0), check) for check in checks[::_CHECKS_TO_A_VERDICT]]
     samples = tuple(reconstruction_period * sample for sample in itertools.chain(*strides))
     return [(reconstruction_period * check, 0.0) for check in checks[1:]], Sampling(dense=_DENSE_SAMPLES, steps=samples)

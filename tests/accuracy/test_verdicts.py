@@ -1,0 +1,204 @@
+"""Runs whose end is easily misjudged: transients that fit a longer period, the scheme's ripple, and slow passages."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import parspm
+
+JOBS = Path(__file__).with_name("jobs")
+both_ways = pytest.mark.parametrize("chosen", [False, True], ids=["as given", "steps chosen"])
+
+
+def solved(name, chosen=False, removed=("solver.dt", "solver.particles"), **overrides):
+    if chosen:
+        overrides |= dict.fromkeys(removed) | {"solver.effort": 3e7}
+    return parspm.run(JOBS / f"{name}.toml", workers=1, overrides=overrides).table().to_dict("records")
+
+
+@both_ways
+@pytest.mark.parametrize(("name", "periods"), [("doubling", [38.16, 38.62]), ("period", [5.45, 5.455])])
+def test_a_dying_transient_does_not_multiply_the_period(name, periods, chosen):
+    rows = solved(f"verdict-{name}", chosen)
+    assert [row["state"] for row in rows] == ["periodic"] * 2
+    assert [row["period"] for row in rows] == pytest.approx(periods, rel=2e-3)
+
+
+@both_ways
+def test_a_cycle_in_the_profile_alone(chosen):
+    (row,) = solved("verdict-missed-cycle", chosen, ["solver.dt"])
+    assert (row["state"], row["period"]) == ("periodic", pytest.approx(math.log(2), rel=1e-4))
+
+
+def test_a_profile_that_cycles_as_it_grows_has_not_settled():
+    (row,) = solved("verdict-missed-cycle", **{"model.mortality": "x^2"})
+    assert (row["state"], row["reason"]) == ("unsettled", "cycling-profile")
+    assert row["period"] == pytest.approx(math.log(2), rel=1e-4)
+
+
+@both_ways
+@pytest.mark.parametrize(
+    ("name", "removed"),
+    [
+        ("outflow", ["sweep", "solver.particles"]),
+        ("settled", ["solver.dt"]),
+        ("sir", ["solver.dt", "solver.particles"]),
+    ],
+)
+def test_ripple_is_neither_a_cycle_nor_an_invasion(name, removed, chosen):
+    assert {row["state"] for row in solved(f"verdict-{name}", chosen, removed)} == {"stationary"}
+
+
+@pytest.mark.parametrize("scheme", ["euler", "strang"])
+def test_refining_never_makes_a_verdict_worse(scheme):
+    sweep = {"solver.dt": [0.13, 0.07, 0.03], "solver.particles": [50, 100]}
+    overrides = {"sweep": sweep, "solver": {"t_end": 100, "scheme": scheme}}
+    assert {row["state"] for row in solved("verdict-outflow", **overrides)} == {"stationary"}
+
+
+@pytest.mark.parametrize(("name", "removed"), [("tolerance-logistic", []), ("step-too-large", ["solver.dt"])])
+def test_thinned_cohorts_do_not_hide_a_settled_profile(name, removed):
+    assert solved(name, True, removed)[0]["state"] == "stationary"
+
+
+def driven(parameters=None, **rates):
+    """One cohort that stays as it is, in an environment with these rates and initial values."""
+    environment = {name: {"rate": rate, "initial": initial} for name, (rate, initial) in rates.items()}
+    initial = {"positions": [0.5], "masses": [1]}
+    return parspm.Model(parameters=parameters, domain=[0, 1], initial=initial, environment=environment)
+
+
+def end(model, t_end, dt=0.02, stationary=None, **parameters):
+    return parspm.solve(model, parameters=parameters, t_end=t_end, dt=dt, stationary=stationary or {})
+
+
+ROSSLER = driven({"c": 4}, u=("-v - w", 1), v=("u + 0.1*v", 1), w=("0.1 + w*(u - c)", 0.1))
+
+
+@pytest.mark.parametrize(("c", "turns"), [(4, 1), (5.3, 1), (5.5, 2), (6, 2), (8.5, 4), (12, 3)])
+def test_true_period_doubling(c, turns):
+    solution = end(ROSSLER, 3000, c=c)
+    assert (solution["state"], solution["period"]) == ("periodic", pytest.approx(6.04 * turns, rel=0.015))
+
+
+@pytest.mark.parametrize("t_end", [200, 500, 1000, 3000])
+@pytest.mark.parametrize("c", [9, 13, 18])
+def test_chaos_is_unsettled(c, t_end):
+    assert end(ROSSLER, t_end, c=c)["state"] == "unsettled"
+
+
+TIDES = driven({"first": 0.3, "second": 0}, u=("1 - u + first*sin(2*pi*t) + second*sin(2*pi*sqrt(2)*t)", 1))
+
+
+@pytest.mark.parametrize(("first", "second"), [(0.3, 0.3), (0.3, 1e-3), (1e-3, 1e-3)])
+@pytest.mark.parametrize("t_end", [50, 400])
+def test_two_forcings_with_no_common_period_are_irregular(first, second, t_end):
+    solution = end(TIDES, t_end, first=first, second=second)
+    assert (solution["state"], solution["reason"]) == ("unsettled", "irregular")
+
+
+@pytest.mark.parametrize("first", [0.3, 1e-5])
+def test_a_cycle_has_each_scalars_mean_and_range(first):
+    solution, amplitude = end(TIDES, 60, dt=0.01, first=first), first / math.hypot(1, 2 * math.pi)
+    assert solution["period"] == pytest.approx(1, rel=1e-6)
+    found = [solution[f"u_{kind}"] - 1 for kind in ("min", "mean", "max")]
+    assert found == pytest.approx([-amplitude, 0, amplitude], abs=1e-3 * amplitude)
+    assert [solution[name] for name in ("mass_min", "mass_mean", "mean_max")] == pytest.approx([1, 1, 0.5])
+    assert math.isnan(end(TIDES, 60, first=0)["u_mean"])
+
+
+VOLTERRA = driven({"start": 2, "damping": 0}, u=("u*(1 - v - damping*(u - 1))", "start"), v=("v*(u - 1)", 1))
+
+
+@pytest.mark.parametrize("start", [1.001, 3])
+def test_a_neutral_cycle(start):
+    def slope(_, y):
+        return [y[0] * (1 - y[1]), y[1] * (y[0] - 1)]
+
+    crossings = solve_ivp(slope, (0, 20), [start, 1], rtol=1e-11, atol=1e-13, events=lambda _, y: y[0] - 1).t_events[0]
+    solution = end(VOLTERRA, 100, dt=0.01, start=start)
+    assert (solution["state"], solution["period"]) == ("periodic", pytest.approx(crossings[2] - crossings[0], rel=1e-4))
+    assert end(VOLTERRA, 10, dt=0.01, start=start)["state"] == "unsettled"
+
+
+@pytest.mark.parametrize("stationary", [{}, {"tolerance": 1e-7}])
+@pytest.mark.parametrize(("damping", "t_end"), [(0.003, 200), (0.02, 100), (0.2, 30), (3, 8)])
+def test_the_t_end_that_is_suggested_would_do(damping, t_end, stationary):
+    solution = end(VOLTERRA, t_end, stationary=stationary, damping=damping)
+    assert (solution["state"], solution["reason"], solution.message) == ("unsettled", "decaying", "")
+    assert end(VOLTERRA, solution["t_needed"], stationary=stationary, damping=damping)["state"] == "stationary"
+    assert end(VOLTERRA, solution["t_needed"] / 4, stationary=stationary, damping=damping)["state"] == "unsettled"
+
+
+def test_a_tiny_oscillation_that_grows_is_not_stationary():
+    assert end(VOLTERRA, 200, start=1 + 1e-7, damping=-0.02)["reason"] == "growing"
+
+
+FOLD = driven({"gap": 1e-4}, u=("gap + (u - 10)^2*(12 - u)", 9))
+
+
+@pytest.mark.parametrize(("gap", "t_end"), [(1e-4, 80), (1e-4, 110), (1e-4, 160), (1e-6, 800), (1e-6, 1500)])
+def test_the_slow_passage_where_a_fold_was_is_not_stationary(gap, t_end):
+    assert end(FOLD, t_end, gap=gap)["state"] == "unsettled"
+
+
+SADDLE = driven({"start": 1e-12}, u=("(u - 1)*(2 - u)/10", "1 + start"), v=("1 - v", 3))
+
+
+@pytest.mark.parametrize(("t_end", "state"), [(100, "unsettled"), (200, "unsettled"), (1000, "stationary")])
+def test_a_stay_near_a_saddle_is_not_stationary(t_end, state):
+    assert end(SADDLE, t_end)["state"] == state
+
+
+@pytest.mark.parametrize("t_end", [30, 300])
+def test_a_long_transient_that_looks_flat(t_end):
+    assert end(driven(u=("1e-5*(2 - u)", 1), v=("1 - v", 3)), t_end)["state"] == "unsettled"
+
+
+def test_a_travelling_wave_is_not_stationary():
+    model = parspm.Model(domain=[0, "inf"], growth=1, initial={"density": 1, "support": [0, 1]})
+    assert end(model, 1e4, dt=1)["state"] == "unsettled"
+
+
+RENEWAL = parspm.Model(
+    parameters={"k": 1, "inflow": 0, "b": 2, "time": 1, "size": 1, "shift": 0},
+    domain=["shift", "inf"],
+    growth="size/time",
+    mortality="(1 + k*N)/time",
+    initial={"positions": ["shift + size"], "masses": [1]},
+    integrals={"N": "1"},
+    births=[{"rate": "b/time", "at": "shift"}],
+    immigration=[{"rate": "inflow/time", "at": "shift"}],
+)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "t_end", "state"),
+    [
+        ({"k": 1e-20}, 30, "unsettled"),
+        ({"k": 0}, 30, "exponential"),
+        ({"b": 0.5, "inflow": 1e-20}, 60, "unsettled"),
+        ({"b": 0.5}, 60, "extinct"),
+    ],
+)
+def test_growth_or_decline_that_something_will_end_has_not_settled(parameters, t_end, state):
+    assert end(RENEWAL, t_end, **parameters)["state"] == state
+
+
+@pytest.mark.parametrize("t_end", [4, 40])
+@pytest.mark.parametrize(("time", "size", "shift"), [(1e-9, 1e9, 0), (1e9, 1e-9, 0), (1, 1, -1e4)])
+def test_units_and_a_shift_change_nothing(time, size, shift, t_end):
+    usual, other = end(RENEWAL, t_end), end(RENEWAL, t_end * time, dt=0.02 * time, time=time, size=size, shift=shift)
+    assert (other["state"], other.scalars.get("reason")) == (usual["state"], usual.scalars.get("reason"))
+    np.testing.assert_allclose(other["settling_time"] / time, usual["settling_time"], rtol=1e-3)
+
+
+def test_the_newer_columns_give_way_to_the_users_names():
+    model = driven({"t_needed": 1, "reason": 1}, u=("t_needed - u + sin(reason*t)", 1), u_max=("7 - u_max", 7))
+    job = {**model, "solver": {"dt": 0.05, "t_end": 200}, "sweep": {"reason": [2]}, "stationary": {}}
+    row = parspm.run(job, workers=1).table().iloc[0]
+    assert (row["state"], row["reason"], row["u_max"]) == ("periodic", 2, 7)
+    assert row["u_min"] == pytest.approx(1 - 5**-0.5, rel=1e-3)
