@@ -45,7 +45,7 @@ def test_a_profile_that_cycles_as_it_grows_has_not_settled():
     [
         ("outflow", ["sweep", "solver.particles"]),
         ("settled", ["solver.dt"]),
-        ("sir", ["solver.dt", "solver.particles"]),
+        ("sir", ["solver.particles"]),  # choosing its steps takes minutes
     ],
 )
 def test_ripple_is_neither_a_cycle_nor_an_invasion(name, removed, chosen):

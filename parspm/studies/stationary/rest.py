@@ -73,7 +73,7 @@ def rest_of(signals: Signals, is_forced: bool) -> Rest:
     own = np.where(is_ripple, later, np.minimum(JUMPS * ripple, SAME) * persists)
     residual = max(float(((swings[:, -1] - own) * signals.to_residual).max()), 0.0) / float(end - windows.edges[-2])
     ahead = _yet_to_drift(signals, cuts)
-    distances = np.where(is_ripple, 0.0, later) + ahead
+    distances = np.where(is_ripple, 0.0, later) + np.where(np.isinf(ahead), 0.0, ahead)
     distance = max(float(distances.max()), signals.shape)
     is_far = distances > SAME
     with np.errstate(all="ignore"):
@@ -122,7 +122,11 @@ def _yet_to_drift(signals: Signals, cuts: Integers) -> Floats:
     means = np.add.reduceat(areas, cuts[:-1] - cuts[0], axis=1) / np.diff(edges)
     steps = np.diff(means, axis=1) * (np.diff(edges).mean() * 2 / (edges[2:] - edges[:-2]))
     steps *= np.sign(steps[:, -1:])
-    drifts = steps.min(axis=1) > signals.ripple + signals.error + _LEAST_DRIFT
+    # The part of a turn that a window has over moves the mean of an oscillation.
+    late = values[:, cuts[-2] - cuts[0] :] - means[:, -1:]
+    turns = np.maximum(np.count_nonzero(np.diff(late > 0, axis=1), axis=1) / 2, 1)
+    leak = np.ptp(late, axis=1) / (np.pi * turns)
+    drifts = steps.min(axis=1) > leak + signals.ripple + signals.error + _LEAST_DRIFT
     first, second, last = steps.T
     fall, slowing = second - last, first - 2 * second + last
     with np.errstate(all="ignore"):
@@ -132,7 +136,8 @@ def _yet_to_drift(signals: Signals, cuts: Integers) -> Floats:
 
 def calm_since(signals: Signals) -> float:
     """From when every quantity has stayed the same as at the end."""
-    distances = np.abs(signals.values - signals.values[:, -1:]).max(axis=0)
+    ripple = np.minimum(_BARE_JUMPS * signals.ripple, COARSE)[:, None]
+    distances = (np.abs(signals.values - signals.values[:, -1:]) - ripple).max(axis=0)
     return _last_fall(signals.times, distances, SAME)
 
 
