@@ -9,6 +9,7 @@ from parspm.engine.validate import checked_tasks
 from parspm.job.study import Attempt
 from parspm.solver import simulation
 from parspm.solver.compiled import compile_model
+from parspm.solver.fast import reuse
 from parspm.solver.kernels.matrix_product import ODD, RIGHT
 
 
@@ -28,8 +29,8 @@ def source(job):
 
 def spy(monkeypatch, name):
     """Collect what a function of the simulation returns."""
-    seen, original = [], getattr(simulation, name)
-    monkeypatch.setattr(simulation, name, lambda *arguments: seen.append(original(*arguments)) or seen[-1])
+    seen, original = [], getattr(reuse, name)
+    monkeypatch.setattr(reuse, name, lambda *arguments: seen.append(original(*arguments)) or seen[-1])
     return seen
 
 
