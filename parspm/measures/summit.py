@@ -13,6 +13,10 @@ from parspm.measures.readout import DOMINANCE, WINDOW, Readout
 _CAP = 0.7
 # Heights that differ by less are level.
 _LEVEL = 1e-9
+# A top is level to within its ripple, which is taken to be between these fractions of its height.
+_LEAST_RIPPLE, _MOST_RIPPLE = 1e-4, 1e-2
+# A level top has so many cells, and this part of the width that it has ten times as far down. A parabola has 0.32.
+_FEWEST_LEVEL, _SHEER = 8, 0.8
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,8 @@ class Basin:
         top = first + heights[first : last + 1].argmax()
         start, stop = _run_around(heights >= _CAP * heights[top], top)
         values = masses / np.diff(edges)
+        if (middle := _middle_if_level(edges, values, heights, top)) is not None:
+            return middle
         steps = np.diff(values[start:stop])
         rises = steps[np.abs(steps) > _LEVEL * heights[top]] > 0
         if np.count_nonzero(rises[1:] & ~rises[:-1]) > 1:
@@ -95,6 +101,20 @@ def _run_around(holds: NDArray[np.bool_], index: int) -> tuple[int, int]:
     """The start and the stop of the run of true values that includes `index`."""
     breaks = np.flatnonzero(~holds)
     return int(breaks[breaks < index].max(initial=-1)) + 1, int(breaks[breaks > index].min(initial=len(holds)))
+
+
+def _middle_if_level(edges: Floats, values: Floats, smoothed: Floats, top: int) -> float | None:
+    """A level top ends in shoulders, so it hardly widens further down. A slope or a rounded top does."""
+    depths = np.minimum(np.abs(values - smoothed[top]), np.abs(smoothed - smoothed[top]))
+    start, stop = _run_around(depths <= _MOST_RIPPLE * smoothed[top], top)
+    if stop - start < _FEWEST_LEVEL:
+        return None
+    ripple = np.quantile(np.abs(np.diff(values[start:stop], 2)), 0.9)
+    ripple = np.clip(ripple, _LEAST_RIPPLE * smoothed[top], _MOST_RIPPLE * smoothed[top])
+    (start, stop), (below, beyond) = (_run_around(depths <= depth, top) for depth in (ripple, 10 * ripple))
+    if stop - start < _FEWEST_LEVEL or edges[stop] - edges[start] < _SHEER * (edges[beyond] - edges[below]):
+        return None
+    return float(edges[start] + edges[stop]) / 2
 
 
 def _vertex(edges: Floats, values: Floats, top: int) -> float:

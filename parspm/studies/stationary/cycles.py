@@ -12,6 +12,10 @@ from parspm.studies.stationary.signals import ROUNDING, Signals, roughness
 
 _MOST_CROSSINGS_IN_A_CYCLE, _MOST_CYCLES = 16, 512
 _FEWEST_SAMPLES, _AMPLE_SAMPLES, _PHASES = 4, 256, 96
+# A few turns that are sampled closely show a sharp cycle. Many turns show a long one.
+_TURNS = (8, 4 * _MOST_CROSSINGS_IN_A_CYCLE)
+# An orbit is traced by points this far apart, as a part of its size, but by no more than so many.
+_TRACE, _MOST_IN_A_TRACE = SAME / 8, 2**15
 # A spline is the more accurate between few samples, but rings at a sharp turn.
 _MOST_SAMPLES_FOR_A_SPLINE = 32
 # Levels of the section, as parts of the range. A lesser maximum may graze one of them, but not all.
@@ -51,17 +55,18 @@ def find_cycle(signals: Signals) -> Cycle | None:
     half = signals.index(0.5)
     if not np.ptp(signals.values[:, half:], axis=1).max() > ROUNDING:
         return None
-    first = _well_sampled(signals, half)
-    orbit, approached = _Orbit(signals.times[first:], signals.values[:, first:], signals.error), None
-    for level in _LEVELS:
-        cycle = orbit.cycle(level)
-        if cycle and cycle.is_reached:
-            return _followed_back(cycle, signals, first)
-        approached = approached or cycle
+    approached = None
+    for first in dict.fromkeys(_well_sampled(signals, half, turns) for turns in _TURNS):
+        orbit = _Orbit(signals.times[first:], signals.values[:, first:], signals.error)
+        for level in _LEVELS:
+            cycle = orbit.cycle(level)
+            if cycle and cycle.is_reached:
+                return _followed_back(cycle, signals, first)
+            approached = approached or cycle
     return approached
 
 
-def _well_sampled(signals: Signals, half: int) -> int:
+def _well_sampled(signals: Signals, half: int, least_turns: int) -> int:
     """Samples lie closer towards the end. Where they are sparse, a short cycle could pass for a long one."""
     steps = signals.steps
     widest = np.maximum.accumulate(np.diff(steps[half:])[::-1])[::-1]
@@ -69,7 +74,7 @@ def _well_sampled(signals: Signals, half: int) -> int:
         first = half + int(np.argmax(widest <= stride))
         values = signals.values[:, first:]
         turns = len(_rising(values[np.ptp(values, axis=1).argmax()], 0.5))
-        if turns >= 8:
+        if turns >= least_turns:
             ample = max((steps[-1] - steps[first]) / turns / _AMPLE_SAMPLES, stride)
             return half + int(np.argmax(widest <= ample))
     return half
@@ -84,16 +89,41 @@ def _rising(guide: Floats, level: float) -> Integers:
 
 
 def _followed_back(cycle: Cycle, signals: Signals, first: int) -> Cycle:
-    """Before `first` only the range is compared: sparse samples can miss the extremes, but never exceed them."""
-    late = signals.values[:, signals.times >= signals.times[-1] - 2 * cycle.period]
-    low, high = late.min(axis=1)[:, None], late.max(axis=1)[:, None]
-    earlier = signals.values[:, : first + 1]
-    excess = np.maximum(earlier - high, low - earlier).max(axis=0) / cycle.swing
-    outside = np.flatnonzero(excess > SAME + 5 / cycle.samples**2)
-    onset = max(float(signals.times[outside[-1]]) if len(outside) else 0.0, cycle.onset)
-    if onset <= 0.75 * signals.times[-1] or onset == cycle.onset:
-        return dataclasses.replace(cycle, onset=onset)
-    return dataclasses.replace(cycle, distance=float(excess[signals.index(0.75) :].max()), decay=math.nan)
+    """The turns from `first` on are alike. Earlier samples may be too sparse to show a turn, but lie on its orbit."""
+    times, quarter = signals.times, signals.index(0.75)
+    last = max(int(times.searchsorted(times[-1] - 2 * cycle.period)) - 1, 1)
+    alike, chords = min(max(first, quarter), last), 5 / cycle.samples**2
+    if quarter < alike:
+        values = signals.values[:, quarter:] / cycle.swing
+        earlier, orbit = values[:, : alike - quarter], values[:, last - quarter :]
+        excess = max((earlier.max(axis=1) - orbit.max(axis=1)).max(), (orbit.min(axis=1) - earlier.min(axis=1)).max())
+        distance = max(excess, _strays(values, alike - quarter, last - quarter, chords).max())
+        if distance > SAME + chords:
+            return dataclasses.replace(cycle, distance=float(distance), decay=math.nan)
+    values = np.vstack([signals.values, signals.felt])
+    size = min(float(np.ptp(values[:, last:], axis=1).max()), 1.0)
+    outside = np.flatnonzero(_strays(values / size, alike, last, chords))
+    return dataclasses.replace(cycle, onset=max(float(times[outside[-1] + 1]) if len(outside) else 0.0, cycle.onset))
+
+
+def _strays(values: Floats, alike: int, last: int, chords: float) -> Floats:
+    """For each sample before `last`, its distance from the orbit of the rest, or 0 if that counts for nothing.
+
+    The samples from `alike` on show how far ripple takes them. `chords` cut this part off the orbit's range.
+    """
+    distances = _off_the_orbit(values[:, :last], values[:, last:])
+    allowed = max(SAME + chords * np.ptp(values[:, last:], axis=1).max(), 2 * distances[alike:].max(initial=0.0))
+    return np.where(distances > allowed, distances, 0.0)
+
+
+def _off_the_orbit(points: Floats, orbit: Floats) -> Floats:
+    """How far each column of `points` is from the line through those of `orbit`, in the quantity that differs most."""
+    from scipy.spatial import KDTree
+
+    along = np.append(0.0, np.cumsum(np.abs(np.diff(orbit)).max(axis=0)))
+    places = np.linspace(0, along[-1], int(min(along[-1] / _TRACE, _MOST_IN_A_TRACE)) + 2)
+    trace = np.array([np.interp(places, along, row) for row in orbit])
+    return np.asarray(KDTree(trace.T).query(np.nan_to_num(points.T).clip(-1e100, 1e100), p=math.inf)[0])
 
 
 class _Orbit:
@@ -181,7 +211,7 @@ class _Orbit:
             distance = later / 2 * SAME / _ALTERNATING
         elif ratio < 0.9:
             distance = later
-        unlike = np.flatnonzero(distances > SAME)
+        unlike = np.flatnonzero(distances > max(SAME, self._noise(crossings)))
         return Cycle(
             period=float(period * self._span),
             distance=distance,

@@ -30,7 +30,8 @@ class Signals:
     The first is the logarithm of the mass. `shape` is how far the profiles have moved in the last quarter, as waves
     and the integrals that the rates feel show it. `bias` is the largest error at the end, where that is known, and
     `error` what a change of step may have moved any quantity by. `to_residual` turns a change in each into that of
-    the column `residual`, which measures lengths by the domain and not by the population.
+    the column `residual`, which measures lengths by the domain and not by the population. `felt` has a row for each
+    integral that the rates feel, per head and against its own size.
     """
 
     times: Floats
@@ -40,6 +41,7 @@ class Signals:
     bias: float
     error: float
     to_residual: Floats
+    felt: Floats
 
     @property
     def noise(self) -> float:
@@ -116,24 +118,24 @@ def signals_of(record: Record, errors: Mapping[str, float]) -> Signals:
         if not _is_fading(size, size.max(), half, quarter):
             scale = max(size[quarter:].max(), ROUNDING * size.max())
             found.append(_Quantity(columns[name] / scale, errors.get(name, 0.0) / scale))
-    for name, size in record.felt.items():
-        shape = max(shape, _felt_swing(columns[name] / whole, size / whole[-1], half, quarter))
+    felt = np.zeros((len(record.felt), len(whole)))
+    for row, (name, size) in zip(felt, record.felt.items(), strict=True):
+        sizes = np.abs(per_head := columns[name] / whole)
+        if not _is_fading(sizes, sizes.max(), half, quarter):
+            row[:] = per_head / max(sizes[quarter:].max(), size / whole[-1])
+            shape = max(shape, _felt_swing(row[quarter:]))
     bias = float(np.fmax.reduce([quantity.bias for quantity in found], initial=0.0))
     error = min(bias * _unevenness(record, half), SAME / 8) if bias else 0.0
     values, to_residual = np.array([one.values for one in found]), np.array([one.to_residual for one in found])
-    return Signals(columns["t"], record.steps, values, shape, bias, error, to_residual)
+    return Signals(columns["t"], record.steps, values, shape, bias, error, to_residual, felt)
 
 
-def _felt_swing(values: Floats, size: float, half: int, quarter: int) -> float:
+def _felt_swing(late: Floats) -> float:
     """An integral may swing far more than the moments do, as adults do among many young.
 
     One whose weight jumps has brief spikes where the particles are uneven, and those are left out.
     """
-    late, sizes = values[quarter:], np.abs(values)
-    scale = max(sizes[quarter:].max(), size)
-    if np.ptp(late) <= SAME * scale or _is_fading(sizes, sizes.max(), half, quarter):
-        return 0.0
-    return float(np.ptp(np.quantile(late, [0.05, 0.95])) / scale)
+    return 0.0 if np.ptp(late) <= SAME else float(np.ptp(np.quantile(late, [0.05, 0.95])))
 
 
 def _is_fading(size: Floats, whole: float, half: int, quarter: int) -> bool:

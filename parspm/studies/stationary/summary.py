@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from parspm.arrays import Floats
 from parspm.measures import Measure, find_peaks
 from parspm.solver.operators.sampling import series_columns
 from parspm.solver.settings import Settings
@@ -24,7 +25,8 @@ def peaks_of(record: Record, index: int, measure: Measure, settings: Settings, o
         return Measure([], [], measure.domain)
     if is_fixed:  # traits that have died out are put back, as the valleys between the survivors
         masses = np.append(measure.masses, np.zeros(len(first)))
-        measure = Measure(np.append(measure.positions, first.positions), masses, measure.domain)
+        atoms = np.append(measure.known_atoms, first.known_atoms)
+        measure = Measure(np.append(measure.positions, first.positions), masses, measure.domain, measure.atomic, atoms)
     # On an unbounded domain, `moments` leaves wide cells in the tails.
     shifts = settings.variant.reconstruction.shifts_particles(equation, index)
     grain = 4 if shifts and math.isinf(measure.domain[1] - measure.domain[0]) else 1
@@ -36,17 +38,33 @@ def over_a_cycle(record: Record, period: float) -> dict[tuple[str, str], float]:
     from scipy.interpolate import CubicSpline
 
     start = record.end - period
-    rows = record.series[max(int(record.series[:, 0].searchsorted(start)) - 3, 0) :]
+    rows = record.series[max(int(record.series[:, 0].searchsorted(start)) - 6, 0) :]
     phases, found = (rows[:, 0] - start) / period, dict[tuple[str, str], float]()
     for name, values in zip(series_columns(record.equation)[1:], rows.T[1:], strict=True):
         if not np.isfinite(values).all():  # the mean state of a species that is absent at times
             continue
-        curve = CubicSpline(phases, values)
-        fine = np.interp(np.arange(8 * len(phases) - 7) / 8, np.arange(len(phases)), phases)
-        between, sampled = curve(fine[fine >= 0]), values[phases >= 0]
-        # A cubic overshoots at a jump. A smooth extreme passes its sample by under an eighth of the second difference.
-        bends = np.abs(np.diff(values, 2, prepend=values[0], append=values[-1]))[phases >= 0] / 8
-        low = max(between.min(), sampled.min() - bends[sampled.argmin()], 0.0 if sampled.min() >= 0 else -math.inf)
-        high = min(between.max(), sampled.max() + bends[sampled.argmax()])
-        found |= {(name, "mean"): float(curve.integrate(0, 1)), (name, "min"): float(low), (name, "max"): float(high)}
+        between = _between_samples(phases, values)
+        low = max(between.min(), 0.0 if values.min() >= 0 else -math.inf)
+        mean = CubicSpline(phases, values).integrate(0, 1)
+        found |= {(name, "mean"): float(mean), (name, "min"): float(low), (name, "max"): float(between.max())}
     return found
+
+
+def _between_samples(times: Floats, values: Floats) -> Floats:
+    """Values over one period, which is the unit of the `times`, by essentially non-oscillatory cubics.
+
+    Each interval takes its further samples from the smoother side, so none reaches over a corner or a jump and rings.
+    """
+    first = np.arange(len(times) - 1)
+    points = times[:-1] + np.linspace(0, 1, 17)[:, None] * np.diff(times)
+    differences = np.diff(values) / np.diff(times)
+    found = values[:-1] + differences * (points - times[:-1])
+    for order in (2, 3):
+        product = np.prod([points - times[first + k] for k in range(order)], axis=0)
+        differences = np.diff(differences) / (times[order:] - times[:-order])
+        sizes = np.pad(np.abs(differences), 1, constant_values=math.inf)
+        first = first - (sizes[first] < sizes[first + 1])
+        found += differences[first] * product
+    # The last two intervals have no side to choose, so their phases are taken from the turn before.
+    end = times[-3]
+    return np.append(found[(points >= end - 1) & (points <= end)], values[times >= 0])

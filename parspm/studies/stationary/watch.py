@@ -83,13 +83,26 @@ class Watch(Tracker):
 _Plan = tuple[list[tuple[int, float]], Sampling]
 
 
+def _tiers(grid: TimeGrid, reconstruction_period: int) -> tuple[int, ...]:
+    """Every 4th of the last steps, every 16th, and so on.
+
+    However long the run and its cycle are, one tier has from 8 to 32 turns, with enough samples for a sharp one.
+    """
+    last, samples, wanted = grid.steps // reconstruction_period * reconstruction_period, list[int](), 4
+    while (stride := -(-wanted // reconstruction_period) * reconstruction_period) * _DENSE_SAMPLES < last:
+        samples += range(last, last - stride * _DENSE_SAMPLES, -stride)
+        wanted = 4 * stride
+    return tuple(samples)
+
+
 @functools.lru_cache(maxsize=64)
 def _late_plan(grid: TimeGrid, reconstruction_period: int) -> _Plan:
     """Checks over the second half, each at the same point between two reconstructions."""
     parts = [1 - (k + 0.5 * (k * _GOLDEN % 1)) / (2 * CHECKS) for k in range(CHECKS)]
     steps = {grid.locate(part * grid.edges[-1])[0] // reconstruction_period * reconstruction_period for part in parts}
     checks = sorted(steps - {0})
-    return [(step, 0.0) for step in checks], Sampling(dense=_DENSE_SAMPLES, steps=tuple(checks))
+    samples = (*checks, *_tiers(grid, reconstruction_period))
+    return [(step, 0.0) for step in checks], Sampling(dense=_DENSE_SAMPLES, steps=samples)
 
 
 @functools.lru_cache(maxsize=64)
@@ -104,4 +117,5 @@ def _eager_plan(grid: TimeGrid, reconstruction_period: int) -> _Plan:
     strides = [range(b, a, -max((b - a) // _SAMPLES_TO_A_CHECK, 1)) for a, b in itertools.pairwise(checks)]
     strides += [range(max(check - 2 * _SAMPLES_TO_A_CHECK, 0), check) for check in checks[::_CHECKS_TO_A_VERDICT]]
     samples = tuple(reconstruction_period * sample for sample in itertools.chain(*strides))
+    samples += _tiers(grid, reconstruction_period)
     return [(reconstruction_period * check, 0.0) for check in checks[1:]], Sampling(dense=_DENSE_SAMPLES, steps=samples)
