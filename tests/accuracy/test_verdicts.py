@@ -8,6 +8,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import parspm
+from parspm.studies.stationary.rest import rest_of
+from parspm.studies.stationary.signals import Signals
 
 JOBS = Path(__file__).with_name("jobs")
 both_ways = pytest.mark.parametrize("chosen", [False, True], ids=["as given", "steps chosen"])
@@ -202,3 +204,82 @@ def test_the_newer_columns_give_way_to_the_users_names():
     row = parspm.run(job, workers=1).table().iloc[0]
     assert (row["state"], row["reason"], row["u_max"]) == ("periodic", 2, 7)
     assert row["u_min"] == pytest.approx(1 - 5**-0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("t_end", [400, 3000])
+def test_a_sharp_cycle_in_a_long_run_of_short_steps(t_end):
+    """Van der Pol's oscillator with μ = 10."""
+    solution = end(driven(u=("10*(u - u^3/3 - v)", 2), v=("u/10", 0)), t_end, dt=0.004)
+    assert (solution["state"], solution["period"]) == ("periodic", pytest.approx(19.078, rel=1e-3))
+    assert solution["settling_time"] < 20
+
+
+def test_a_cycle_has_not_settled_while_the_run_is_inside_it():
+    """The radius obeys r' = r(1 - r²)/10. It is within 2% of the diameter from 1 once it is 0.96."""
+    model = driven(u=("u*(1 - u^2 - v^2)/10 - v", 0.01), v=("v*(1 - u^2 - v^2)/10 + u", 0))
+    within = [5 * math.log((1e4 - 1) / (radius**-2 - 1)) for radius in (0.96, 0.99)]
+    assert within[0] < end(model, 1000)["settling_time"] < within[1]
+
+
+def test_blowflies_settle_later_than_they_come_within_the_cycles_range():
+    model = parspm.Model(
+        domain=[0, "inf"],
+        growth=1,
+        mortality="where(x > 15, 0.175, 0)",
+        initial={"positions": [16], "masses": [100]},
+        integrals={"A": "x > 15"},
+        births=[{"rate": "where(x > 15, 8*exp(-A/500), 0)", "at": 0}],
+    )
+    solution = end(model, 500, dt=0.1)
+    assert solution["state"] == "periodic"
+    assert 45 < solution["settling_time"] < 90
+
+
+@pytest.mark.parametrize("dt", [0.01, 0.013])
+def test_the_extremes_of_a_cycle_do_not_overshoot_a_corner(dt):
+    solution = end(driven(u=("where(t - floor(t) < 0.3, 1, 0) - u", 0)), 40, dt=dt)
+    high = math.expm1(-0.3) / math.expm1(-1)
+    low = high * math.exp(-0.7)
+    assert low - 2e-5 < solution["u_min"] < low + 0.3 * dt
+    assert high - 0.7 * dt < solution["u_max"] < high + 2e-5
+
+
+@pytest.mark.parametrize(
+    ("jolt", "grows", "reason"), [(2e-5, False, ""), (0, False, "irregular"), (2e-5, True, "growing")]
+)
+def test_a_slight_change_of_step_may_stir_a_run_by_its_whole_error(jolt, grows, reason):
+    times = np.linspace(0, 100, 20001)
+    late = np.maximum(times - 85, 0)
+    size = np.exp((times - 100) / 10) if grows else late**4 * np.exp(-late) / 5
+    values = 5e-6 * size[None] * np.sin(2 * times)
+    signals = Signals(times, np.arange(len(times)), values, 0, 2e-5, 1e-7, jolt, np.ones(1), values[:0])
+    assert rest_of(signals, is_forced=False).reason == reason
+
+
+def test_an_equilibrium_with_a_size_threshold_is_stationary_with_chosen_steps():
+    model = parspm.Model(
+        domain=[0.8, 3.5],
+        define={"f": "F/(0.16 + F)"},
+        growth="0.15*max(3.5*f - x, 0)",
+        mortality=0.1,
+        initial={"positions": [0.8], "masses": [1]},
+        integrals={"area": "x^2"},
+        births=[{"rate": "where(x > 2, 0.1*f*x^2, 0)", "at": 0.8}],
+        environment={"F": {"rate": "0.5*(1 - F) - 0.007*f*area", "initial": 1}},
+    )
+    assert parspm.solve(model, t_end=1150, stationary={})["state"] == "stationary"
+
+
+def test_growth_and_fragmentation_is_exponential_with_chosen_steps():
+    births = [{"rate": "2*x", "kernel": "1", "support": [0, "x"]}]
+    initial = {"positions": [2], "masses": [1]}
+    model = parspm.Model(domain=[0, "inf"], growth=1, mortality="x", initial=initial, births=births)
+    assert parspm.solve(model, t_end=30, effort=1e8, stationary={})["state"] == "exponential"
+
+
+def test_a_trait_that_is_an_atom_keeps_its_place_near_the_end_of_the_domain():
+    traits = np.linspace(0.02, 0.98, 25).tolist()
+    initial = {"positions": traits, "masses": [1] * 25}
+    model = parspm.Model(domain=[0, 1], mortality="N - x", initial=initial, integrals={"N": "1"})
+    job = {**model, "solver": {"dt": 0.02, "t_end": 500}, "stationary": {}}
+    assert parspm.run(job, workers=1).peaks(0).positions == pytest.approx([0.98])

@@ -106,3 +106,12 @@ def test_any_particles_have_peaks_inside_the_domain(seed):
         peaks = find_peaks(measure, blur=blur)
         assert ((peaks.positions >= 0) & (peaks.positions <= 1) & (peaks.masses > 0)).all()
         assert 0 < peaks.mass <= measure.mass * (1 + 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("tilt", "ripple", "top"), [(0, 0, 0.2), (1e-7, 0, 0.2), (-1e-7, 0, 0.2), (0, 1e-3, 0.2), (0.02, 0, 0)]
+)
+def test_a_top_that_is_level_but_for_noise_has_its_peak_in_the_middle(tilt, ripple, top):
+    profile = Density(lambda x: np.exp(-tilt * x - 8 * np.maximum(x - 0.4, 0)), (0, 1)).particles(400)
+    masses = profile.masses * (1 + ripple * np.sin(2.4 * np.arange(400)))
+    assert find_peaks(Measure(profile.positions, masses, (0, 1))).positions == pytest.approx([top], abs=4e-3)

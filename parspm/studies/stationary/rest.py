@@ -79,8 +79,9 @@ def rest_of(signals: Signals, is_forced: bool) -> Rest:
     with np.errstate(all="ignore"):
         decays = np.log(earlier / later) / (end / 4)
     decay = float(decays[is_far].min() if is_far.any() else decays[later.argmax()])
-    noise = signals.noise + (JUMPS if is_forced else KINKS) * ripple.max()
-    if _is_growing(windows, swings, JUMPS * ripple + ROUNDING, 4 * signals.error):
+    steady = signals.noise + (JUMPS if is_forced else KINKS) * ripple.max()
+    noise = np.where(later > 2 * earlier, max(steady, signals.jolt), steady)  # a faint cycle is there in both quarters
+    if _is_growing(windows, swings, JUMPS * ripple + ROUNDING, max(4 * signals.error, signals.jolt)):
         reason = "growing"
     elif np.isinf(ahead).any():
         reason = "drifting"

@@ -29,9 +29,10 @@ class Signals:
 
     The first is the logarithm of the mass. `shape` is how far the profiles have moved in the last quarter, as waves
     and the integrals that the rates feel show it. `bias` is the largest error at the end, where that is known, and
-    `error` what a change of step may have moved any quantity by. `to_residual` turns a change in each into that of
-    the column `residual`, which measures lengths by the domain and not by the population. `felt` has a row for each
-    integral that the rates feel, per head and against its own size.
+    `error` what the steps' changing length may have moved any quantity by. Even the slightest change breaks the spacing
+    of the cohorts, which gives a passing `jolt` of up to the whole bias. `to_residual` turns a change in each quantity
+    into that of the column `residual`, which measures lengths by the domain and not by the population. `felt` has a row
+    for each integral that the rates feel, against its own size.
     """
 
     times: Floats
@@ -40,6 +41,7 @@ class Signals:
     shape: float
     bias: float
     error: float
+    jolt: float
     to_residual: Floats
     felt: Floats
 
@@ -122,12 +124,13 @@ def signals_of(record: Record, errors: Mapping[str, float]) -> Signals:
     for row, (name, size) in zip(felt, record.felt.items(), strict=True):
         sizes = np.abs(per_head := columns[name] / whole)
         if not _is_fading(sizes, sizes.max(), half, quarter):
-            row[:] = per_head / max(sizes[quarter:].max(), size / whole[-1])
-            shape = max(shape, _felt_swing(row[quarter:]))
+            shape = max(shape, _felt_swing(per_head[quarter:] / max(sizes[quarter:].max(), size / whole[-1])))
+            row[:] = columns[name] / max(np.abs(columns[name][quarter:]).max(), size, 1e-300)
     bias = float(np.fmax.reduce([quantity.bias for quantity in found], initial=0.0))
-    error = min(bias * _unevenness(record, half), SAME / 8) if bias else 0.0
+    unevenness = _unevenness(record, half) if bias else 0.0
+    error, jolt = min(bias * unevenness, SAME / 8), min(bias, SAME / 2) * (unevenness > ROUNDING)
     values, to_residual = np.array([one.values for one in found]), np.array([one.to_residual for one in found])
-    return Signals(columns["t"], record.steps, values, shape, bias, error, to_residual, felt)
+    return Signals(columns["t"], record.steps, values, shape, bias, error, jolt, to_residual, felt)
 
 
 def _felt_swing(late: Floats) -> float:
