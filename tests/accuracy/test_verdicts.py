@@ -283,3 +283,9 @@ def test_a_trait_that_is_an_atom_keeps_its_place_near_the_end_of_the_domain():
     model = parspm.Model(domain=[0, 1], mortality="N - x", initial=initial, integrals={"N": "1"})
     job = {**model, "solver": {"dt": 0.02, "t_end": 500}, "stationary": {}}
     assert parspm.run(job, workers=1).peaks(0).positions == pytest.approx([0.98])
+
+
+def test_the_residual_of_a_fast_oscillation_counts_every_swing():
+    """Its amplitude is exp(-t/200)/10 and its frequency 1, so its mean speed is 2/π of that amplitude."""
+    model = driven(u=("(1 - u)/200 - (v - 1)", 1.1), v=("(1 - v)/200 + (u - 1)", 1))
+    assert end(model, 1000)["residual"] == pytest.approx(0.2 / math.pi * math.exp(-1000 * 31 / 32 / 200), rel=0.25)

@@ -1,5 +1,6 @@
 """Whether a run has come to rest, and if not, why."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -63,6 +64,16 @@ def _windows(signals: Signals, cuts: Integers) -> _Windows:
     return _Windows(signals.times[cuts], lows, np.maximum(np.maximum.reduceat(values, cuts[:-1], axis=1), ends))
 
 
+def _passes(signals: Signals, first: int, last: int) -> Floats:
+    """How often each quantity crosses its range between two samples. What may be the scheme's own counts once."""
+    values = signals.values[:, first : last + 1]
+    swings, passes = np.ptp(values, axis=1), np.ones(len(values))
+    for row in np.flatnonzero(swings > KINKS * signals.ripple.max() + max(signals.noise, signals.jolt)):
+        heights = (values[row] - values[row].min()) / swings[row] - 0.5
+        passes[row] = np.count_nonzero(np.diff(heights[np.abs(heights) > 0.25] > 0))
+    return passes
+
+
 def rest_of(signals: Signals, is_forced: bool) -> Rest:
     windows = _windows(signals, cuts := _cuts(signals, 0.5, WINDOWS))
     count, ripple, end = len(cuts) - 1, signals.ripple, float(signals.times[-1])
@@ -71,7 +82,8 @@ def rest_of(signals: Signals, is_forced: bool) -> Rest:
     persists = later > 0.9 * earlier
     is_ripple = persists & (later <= np.minimum(_BARE_JUMPS * ripple, COARSE)) & (not is_forced)
     own = np.where(is_ripple, later, np.minimum(JUMPS * ripple, SAME) * persists)
-    residual = max(float(((swings[:, -1] - own) * signals.to_residual).max()), 0.0) / float(end - windows.edges[-2])
+    travelled = (swings[:, -1] - own) * _passes(signals, cuts[-2], cuts[-1])
+    residual = max(float((travelled * signals.to_residual).max()), 0.0) / float(end - windows.edges[-2])
     ahead = _yet_to_drift(signals, cuts)
     distances = np.where(is_ripple, 0.0, later) + np.where(np.isinf(ahead), 0.0, ahead)
     distance = max(float(distances.max()), signals.shape)
@@ -144,8 +156,9 @@ def calm_since(signals: Signals) -> float:
 
 def slow_since(signals: Signals, tolerance: float) -> float:
     """When the residual last fell through `tolerance`."""
-    windows = _windows(signals, _cuts(signals, 0.0, _WINDOWS_OF_THE_RUN))
+    windows = _windows(signals, cuts := _cuts(signals, 0.0, _WINDOWS_OF_THE_RUN))
     swings = (windows.highs - windows.lows - JUMPS * signals.ripple[:, None]) * signals.to_residual[:, None]
+    swings *= np.array([_passes(signals, first, last) for first, last in itertools.pairwise(cuts)]).T
     middles = (windows.edges[1:] + windows.edges[:-1]) / 2
     return _last_fall(middles, swings.max(axis=0) / np.diff(windows.edges), tolerance)
 
