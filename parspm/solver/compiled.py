@@ -11,7 +11,7 @@ from parspm.arrays import Floats, Integers
 from parspm.codegen.emit import Source
 from parspm.codegen.loading import load_module, module_name, without_collection
 from parspm.codegen.lookup import packed
-from parspm.codegen.program import Cause, Loop, rows_in
+from parspm.codegen.program import Cause, Code, Loop, rows_in
 from parspm.codegen.team import assist
 from parspm.model.equation import Equation
 from parspm.model.expression import walk
@@ -19,6 +19,7 @@ from parspm.model.python_rate import PythonRate
 from parspm.native import cache
 from parspm.native.jit import routine
 from parspm.solver.kernels import stepping
+from parspm.solver.kernels.hierarchy import ranked_sum
 from parspm.solver.kernels.matrix_product import cross_approximation
 from parspm.solver.methods import Variant
 from parspm.solver.operators.sampling import write_sample
@@ -90,10 +91,12 @@ def compile_model(equation: Equation, variant: Variant) -> Compiled:
 
 
 def _weight(program: Program) -> float:
-    """A loop that calls a table or a Python function does not vectorise."""
+    """A loop that calls a table or a Python function does not vectorise, and a hierarchy is sorted at each use."""
     operations, counts = 0, {group.count for group in program.populations}
     for _, statement in program.step.statements:
         if isinstance(statement, Loop) and statement.count in counts:
             nodes = [node for node in walk(*statement.expressions()) if rows_in(node)]
             operations += len(nodes) * (8 if any(node.op == "external" for node in nodes) else 1)
+        if isinstance(statement, Code) and statement.template.startswith(ranked_sum.__name__):
+            operations += 600
     return max(operations / 150, 1.0)

@@ -108,8 +108,11 @@ class Simulation:
     @property
     def effort(self) -> float:
         """Roughly the work so far, in units of one particle's step in a simple model."""
-        heavy = (self._space.compiled.weight + 4 * self._fan) * (
-            1 + min(self.population, 64) * len(self._program.pairs)
+        program, count = self._program, self.population
+        heavy = (
+            self._space.compiled.weight
+            + 4 * self._fan
+            + len(program.pairs) * (4 if program.matrices else 2 * min(count, 64))
         )
         spread = sum(self.settings.pooled_points for birth in self.equation.births if birth.is_pooled)
         spread += sum(self.settings.particles for one in self.equation.species for a in one.immigration if a.support)

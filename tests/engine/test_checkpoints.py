@@ -30,6 +30,9 @@ class Hoarder(simulation.Supervisor):
         ("example3", {"solver": {"t_end": 300, "dt": 0.25, "particles": 20}, "stationary.tolerance": 1e-5}),
         ("daphnia", {"solver.t_end": 40}),
         ("daphnia", {"solver": {"t_end": 20, "tolerance": 1e-5}, "stationary": {}}),
+        ("daphnia", {"solver": {"t_end": 3000, "tolerance": 1e-3}, "output.times": [1, 2000]}),
+        ("example2-scan", {"solver": {"t_end": 300, "tolerance": 1e-3}}),
+        ("example1-transient", {"solver": {"t_end": 10}}),
     ],
 )
 def test_resuming_from_any_checkpoint(name, overrides, monkeypatch):
@@ -45,7 +48,8 @@ def test_resuming_from_any_checkpoint(name, overrides, monkeypatch):
         patch.setattr(simulation.Simulation, "_pace", steady)
         solve(hoarder)
     assert len(hoarder.states) >= 5
-    for k in np.linspace(0, len(hoarder.states) - 1, 7).astype(int):
+    # Steps are chosen at the start, so more are taken from there.
+    for k in (np.linspace(0, 1, 9) ** 3 * (len(hoarder.states) - 1)).astype(int):
         resumed = solve(simulation.Supervisor(), dict(np.load(io.BytesIO(hoarder.states[k]))))
         np.testing.assert_equal(resumed.values, straight.values)
         for group, tables in straight.tables.items():

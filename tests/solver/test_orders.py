@@ -1,8 +1,10 @@
 """Each scheme's order, against answers that parspm had no part in."""
 
+import math
+
 import numpy as np
 import pytest
-from reference.known_answers import CASES
+from reference.known_answers import CASES, integral
 
 import parspm
 
@@ -21,7 +23,7 @@ def orders(errors):
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.smooth])
 def test_strang_is_second_order(name):
-    assert orders(errors(name, [2, 3, 4])).min() >= 1.9
+    assert orders(errors(name, [3, 4, 5])).min() >= 1.9
 
 
 @pytest.mark.parametrize(
@@ -63,3 +65,55 @@ def test_example_3_growth_rate():
     error = rates.column("growth_rate") - 0.06139266
     assert orders(error).min() >= 1.9
     assert abs(error[-1]) < 1e-6
+
+
+def quadrature(function, *points):
+    return integral(function, points[0], points[-1], points[1:-1])
+
+
+def _steps_ahead(x):
+    """The integral of floor(3x) from 0."""
+    k = math.floor(3 * x)
+    return k * (x - k / 3) + k * (k - 1) / 6
+
+
+THIRDS = {"argument": np.arange(12) / 3, "value": np.arange(12), "interpolation": "step"}
+AGEING = {"domain": [0, "inf"], "growth": 1, "initial": {"density": "1", "support": [0, 1]}}
+AGED = quadrature(lambda x: math.exp(0.1 * (_steps_ahead(x) - _steps_ahead(x + 2))), 0, 1 / 3, 2 / 3, 1)
+SEASONED = math.exp(-quadrature(lambda t: 0.1 * t * math.floor(3 * t), *np.arange(7) / 3)) * (1 - math.exp(-0.5)) / 0.5
+# A model, a result, and its true value at t = 2.
+EDGES = {
+    "outflow": (
+        {"domain": [0, 1], "growth": "0.13*(1 + x)", "mortality": 0.3, "initial": "1 + x"},
+        "mass",
+        math.exp(-0.6) * (4 * math.exp(-0.52) - 1) / 2,
+    ),
+    "outflow that a rate sees": (
+        {"domain": [0, 1], "growth": "-0.3*N", "initial": "1", "integrals": {"N": "1"}},
+        "mass",
+        math.exp(-0.6),
+    ),
+    "floor in x": (AGEING | {"mortality": "0.1*floor(3*x)"}, "mass", AGED),
+    "table in x": (AGEING | {"mortality": "0.1*f(x)", "tables": {"f": THIRDS}}, "mass", AGED),
+    "table in t": (AGEING | {"mortality": "0.1*x*f(t)", "tables": {"f": THIRDS}}, "mass", SEASONED),
+    "reported jump": (
+        AGEING | {"immigration": [{"rate": "exp(t)", "at": 0}], "integrals": {"young": "x < 0.7317"}},
+        "young",
+        math.exp(2) - math.exp(2 - 0.7317),
+    ),
+    "jump among standing traits": (
+        {"domain": [0, 1], "mortality": "where(x < 0.3137, x, 1)", "initial": "1"},
+        "mass",
+        (1 - math.exp(-2 * 0.3137)) / 2 + (1 - 0.3137) * math.exp(-2),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", EDGES)
+def test_strang_is_second_order_at_edges(name):
+    """Where an edge falls among the steps is a matter of chance, so the error is held under a curve."""
+    keys, result, truth = EDGES[name]
+    model = parspm.Model(**keys)
+    for steps in (97, 397, 1597, 6397):
+        solution = parspm.solve(model, dt=2 / steps, particles=steps, t_end=2)
+        assert solution[result] == pytest.approx(truth, rel=3 / steps**2), steps

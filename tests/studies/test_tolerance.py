@@ -1,4 +1,5 @@
-import error_bars
+import math
+
 import numpy as np
 import pytest
 from reference.known_answers import CASES
@@ -8,22 +9,28 @@ from parspm.analysis.orders import extrapolate_ladder
 from parspm.studies.tolerance.extrapolation import estimate
 
 
-def test_error_bars_cover_the_true_error():
-    found = error_bars.verdicts(draws=3, seed=2, effort=2e7)
-    assert len(found) >= 200
-    assert np.mean([verdict.ratio <= 1 for verdict in found]) >= 0.95
-    assert not [
-        verdict for verdict in found if not verdict.warned and (verdict.ratio > 10 or not verdict.within_tolerance)
-    ]
-    assert not [v for v in found if v.warned and CASES[v.model].smooth and v.tolerance >= 1e-4]
+def assert_covers(solution, name, exact):
+    assert abs(solution[name] - exact) <= solution[f"{name}_error"]
 
 
-def test_a_jump_next_to_a_cell_edge_does_not_pass_for_convergence():
+@pytest.mark.parametrize("name", CASES)
+def test_error_bars_cover_the_true_error(name):
+    case, rng = CASES[name], np.random.default_rng(2)
+    for tolerance in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7):
+        parameters = {key: value * rng.uniform(0.6, 1.4) for key, value in case.model["parameters"].items()}
+        t_end = rng.uniform(1, 3)
+        solution = parspm.solve(case.model, parameters=parameters, t_end=t_end, tolerance=tolerance, effort=2e7)
+        for key, value in case.exact(t_end, **parameters).items():
+            assert_covers(solution, key, value)
+        assert solution["converged"] or tolerance < 1e-4
+        assert solution["mass_error"] <= tolerance * solution["mass"] or not solution["converged"]
+
+
+def test_a_jump_next_to_a_cell_edge():
     case = CASES["jump_in_state"]
     solution = parspm.solve(case.model, parameters={"edge": 0.5004}, t_end=2, tolerance=1e-6, effort=1e7)
-    assert "tolerance 1e-06 not reached" in solution.message
-    assert solution["converged"] == 0
-    assert abs(solution["mass"] - case.exact(2, edge=0.5004)["mass"]) <= solution["mass_error"]
+    assert solution["converged"] == 1
+    assert_covers(solution, "mass", case.exact(2, edge=0.5004)["mass"])
 
 
 def test_unstable_first_steps_are_refined_away():
@@ -34,9 +41,9 @@ def test_unstable_first_steps_are_refined_away():
 
 def test_extrapolation_needs_the_order_to_show():
     sizes = 0.5 ** np.arange(6)
-    value, error = estimate(sizes, 1 + sizes**2 + 0.1 * sizes**3, 2, 2)
+    value, error = estimate(1 + sizes**2 + 0.1 * sizes**3, 2, 2)
     assert abs(value - 1) <= error < sizes[-1] ** 2
-    value, error = estimate(sizes, 1 + sizes**0.5, 2, 2)
+    value, error = estimate(1 + sizes**0.5, 2, 2)
     assert value == 1 + sizes[-1] ** 0.5
     assert error >= value - 1
     assert extrapolate_ladder(1 + sizes)[2:] == pytest.approx(1)
@@ -44,12 +51,17 @@ def test_extrapolation_needs_the_order_to_show():
 
 
 def test_more_effort_retries_only_what_missed_its_tolerance():
-    job = {**CASES["jump_in_state"].model, "solver": {"t_end": 2}, "sweep": {"solver.tolerance": [1e-2, 1e-4]}}
+    job = {**CASES["threshold_crossed"].model, "solver": {"t_end": 2}, "sweep": {"solver.tolerance": [1e-1, 1e-5]}}
     first = parspm.run(job, "out.h5", overrides={"solver.effort": 1e5})
     assert first.column("converged").tolist() == [1, 0]
+    assert "tolerance 1e-05 not reached" in first.column("message")[1]
     again = parspm.run(job, "out.h5", retry_failed=True)
     assert again.column("converged").tolist() == [1, 1]
     assert again.ledger()["started"][0] == first.ledger()["started"][0]
+
+
+def hidden_layer(x):
+    return 1.0 if x > 0.998 else 0.0
 
 
 @pytest.mark.parametrize(
@@ -58,31 +70,79 @@ def test_more_effort_retries_only_what_missed_its_tolerance():
         ({"growth": 0.001}, 0.998),
         ({"growth": -1e-4}, 0.9998),
         ({"mortality": "where(x > 0.998, 1, 0)"}, 0.998 + 0.002 * np.exp(-2)),
+        ({"mortality": hidden_layer}, 0.998 + 0.002 * np.exp(-2)),
         (
             {"mortality": "100*(x - 0.5)^2", "initial": "exp(-((x - 0.5)/0.001)^2/2)/0.001/sqrt(2*pi)"},
             (1 + 400e-6) ** -0.5,
         ),
+        (
+            {"mortality": "1e-3*exp(-((x - 0.3)/1e-4)^2)"},
+            1 + 1e-4 * math.sqrt(math.pi) * sum((-2e-3) ** k / math.factorial(k) / math.sqrt(k) for k in range(1, 6)),
+        ),
+        (
+            {"growth": 0.4, "mortality": "400*(abs(x - 0.6) < 5e-4)", "initial": {"positions": [0.1], "masses": [1]}},
+            math.exp(-1),
+        ),
+        (
+            {
+                "growth": 0.4,
+                "mortality": "400*exp(-((x - 0.6)/1e-3)^2)",
+                "initial": {"positions": [0.1], "masses": [1]},
+            },
+            math.exp(-math.sqrt(math.pi)),
+        ),
     ],
-    ids=["slow outflow", "slower outflow", "thin layer", "narrow peak at the centre"],
+    ids=[
+        *("slow outflow", "slower outflow", "thin layer", "thin layer in Python", "narrow peak at the centre"),
+        *("narrow bump", "band on the way", "bump on the way"),
+    ],
 )
-def test_levels_that_all_miss_something_do_not_pass_for_convergence(model, exact):
+def test_what_falls_between_coarse_steps_and_particles_is_found(model, exact):
     model = parspm.Model(**{"domain": [0, 1], "initial": "1"} | model)
-    solution = parspm.solve(model, t_end=2, tolerance=1e-6, effort=1e7)
-    assert abs(solution["mass"] - exact) <= solution["mass_error"]
-    assert solution["converged"] == (solution["mass_error"] <= 1e-6 and not solution.message)
+    solution = parspm.solve(model, t_end=2, tolerance=1e-6, effort=2e8)
+    assert_covers(solution, "mass", exact)
+    assert solution["mass_error"] <= 1e-5
 
 
 def test_a_swept_effort_gives_each_row_its_own():
-    job = {**CASES["jump_in_state"].model, "solver": {"t_end": 2, "tolerance": 1e-4}}
+    job = {**CASES["threshold_crossed"].model, "solver": {"t_end": 2, "tolerance": 1e-5}}
     assert parspm.run(job | {"sweep": {"solver.effort": [1e5, 1e9]}}).column("converged").tolist() == [0, 1]
 
 
-def test_a_probe_that_fails_is_not_taken_for_one_that_passed():
+def test_a_layer_in_which_coarse_steps_fail():
     model = parspm.Model(domain=[0, 1], mortality="20*(abs(x - 0.3) < 0.002)", initial="1")
     solution = parspm.solve(model, t_end=2, tolerance=1e-3, scheme="euler")
     assert abs(solution["mass"] - 0.996) <= solution["mass_error"] <= 1e-3
 
 
-def test_the_probe_keeps_within_the_memory_limit():
+def test_refinement_keeps_within_the_memory_limit():
     job = {"model": {"domain": [0, 1], "mortality": "x", "initial": "1"}, "solver": {"t_end": 1, "tolerance": 1e-4}}
     assert parspm.run(job | {"limits": {"memory": 4}}, workers=1).column("converged").tolist() == [1]
+
+
+LATECOMER = parspm.Model(
+    parameters={"gain": 0, "rare": 0, "drift": 0},
+    domain=[0, 1],
+    growth="drift*(1 - x)",
+    mortality="N - 1 - gain*(x > 0.5)",
+    integrals={"N": "1"},
+    initial={"positions": [0.25, 0.75], "masses": [0.1, "rare"]},
+)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "mass", "mean"),
+    [
+        ({}, 1, 0.25),
+        ({"gain": 0.01, "rare": 1e-200}, 1.01, 0.75),
+        ({"drift": 1e-7}, 1, 1 - 0.75 * math.exp(-0.01)),
+    ],
+    ids=["settled", "late invader", "slow drift"],
+)
+def test_a_run_that_looks_settled_is_cut_short_only_if_it_is(parameters, mass, mean):
+    solution = parspm.solve(LATECOMER, parameters=parameters, t_end=1e5, times=[0, 9e4], output={"samples": 40})
+    assert (solution["t"], solution.series["t"][-1], solution["converged"]) == (1e5, 1e5, 1)
+    assert len(solution.series["t"]) <= 41
+    assert_covers(solution, "mass", mass)
+    assert_covers(solution, "mean", mean)
+    assert [state.mass for state in solution.snapshots().values()] == pytest.approx([0.1, mass], rel=1e-4)

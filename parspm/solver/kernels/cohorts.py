@@ -12,7 +12,7 @@ MOST_BREAKS = 128
 _KNEE, _RAREST = 5.0, 25.0
 # The central range of positions counts as so many e-foldings, and leaves out this share on each side.
 _RANGE, _OUTER = 15.0, 1e-9
-_VERY_RARE = 1e-12
+_VERY_RARE, _KEPT = 1e-12, 16
 
 
 @kernel
@@ -46,8 +46,8 @@ def thin_cohorts(
     A few old individuals may bear all the young, so a group's width does not follow its mass. Each spans a small
     part of the range of positions, and a small change in the logarithm of the mass beyond it.
 
-    Cohorts between `keep_from` and `keep_to` stay as they are unless they are very rare, and do not count. They have
-    a jump of the rates ahead, which only evenly spaced cohorts cross without making ripples.
+    Cohorts between `keep_from` and `keep_to` have a jump of the rates ahead, which only evenly spaced ones cross
+    without making ripples. Unless very rare, they stay as they are, up to _KEPT times `most` of them.
     """
     sort_particles(x, m, count, spare, stride)
     total = 0.0
@@ -62,9 +62,10 @@ def thin_cohorts(
             last = x[i]
         if keep_from <= x[i] <= keep_to and min(spare[i], below + m[i]) >= _VERY_RARE * total:
             kept_from, kept_to = min(kept_from, i), i + 1
-        else:
-            spare[i] = _RAREST + _rarity(spare[i] / total) - _rarity((below + 0.5 * m[i]) / total)
+        spare[i] = _RAREST + _rarity(spare[i] / total) - _rarity((below + 0.5 * m[i]) / total)
         below += m[i]
+    if kept_to - kept_from > _KEPT * most:
+        most, kept_to = _KEPT * most, 0
     cells, stretch = 3 * most // 8, _RANGE / (last - first) if last > first else 0.0
     for i in range(count):
         place = (spare[i] + clamp((x[i] - first) * stretch, 0.0, _RANGE)) * cells / (2 * _RAREST + _RANGE)

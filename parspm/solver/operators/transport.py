@@ -199,7 +199,7 @@ def _move(routine: Routine, index: int, end: Expr, felt_at: Group, anticipating:
     x, m = where(stays, inside, group.x), where(stays, group.m, 0)
     if anticipating and sides_with_outflow(program.equation, index):
         part, exit_point = presence(program, index, felt_at, 2 * (end - group.x))
-        x, m = where(part < 1, exit_point, inside), part * group.m
+        x, m = where(part < 1, exit_point, where(is_finite(end), inside, group.x)), part * group.m
     if program.variant.fast_paths and affine:
         # Usually both ends are mapped into the domain. The map is monotone, so then nobody can leave.
         images = [substitute(end, {group.x.value: bound}) for bound in (low, high)]

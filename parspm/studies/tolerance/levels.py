@@ -28,6 +28,8 @@ _COUNTS_SHARE = 0.2
 # First cells are refined beforehand until they change the results no more than this, or than the steps do.
 _ROUGH_SHAPE = 0.005
 _MOST_FAILURES = 4
+# Runs up to this effort are made for the sake of an error bar, whatever the limit.
+_ALWAYS_AFFORDABLE = 2e9
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,9 @@ class Refinement:
         while True:
             trial = self._trials(size, watched=len(levels) >= FEWEST_LEVELS - 1)
             levels = [*levels, size] if trial.unresolved <= _UNRESOLVED_SHARE * self._steps(size) else []
+            if len(levels) < FEWEST_LEVELS and 2 * trial.effort > max(self._settings.effort, _ALWAYS_AFFORDABLE):
+                unknown = np.where(np.isnan(trial.values), np.nan, math.inf)
+                return Refined(size, trial.values, unknown, self._warning(size, unknown))
             if len(levels) >= FEWEST_LEVELS:
                 values, errors = self._estimates(levels)
                 before, worst = worst, self._relative(size, errors).max()
@@ -185,8 +190,11 @@ class Refinement:
 
     def _warning(self, size: Resolution, errors: Floats) -> str:
         level, worst = self._trials.settings(size), int(self._relative(size, errors).argmax())
-        state = f"the error of {self._names[worst]} is about {errors[worst]:.2g}"
-        if self._relative(size, errors)[worst] <= self._settings.tolerance:
+        relative = self._relative(size, errors)[worst]
+        state = f"the relative error of {self._names[worst]} is about {relative:.2g}"
+        if math.isinf(relative):
+            state = "the error is not yet known"
+        elif relative <= self._settings.tolerance:
             state = "the run is coarser than solver.dt or solver.particles ask"
         return (
             f"tolerance {self._settings.tolerance:g} not reached: with {self._steps(size):,} steps and "

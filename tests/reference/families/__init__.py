@@ -12,14 +12,15 @@
 | `characteristics.py` | Families solved by quadrature along characteristics |
 | `delays.py` | Families that reduce to delay equations |
 | `spectral.py` | Families solved by collocation |
+| `traits.py` | Families solved at Gauss points |
 """
 
-from reference.families import characteristics, cycles, delays, moments, spectral
+from reference.families import characteristics, cycles, delays, moments, spectral, traits
 from reference.families.family import Family
 
 FAMILIES = {
     found.name: found
-    for module in (moments, cycles, characteristics, delays, spectral)
+    for module in (moments, cycles, characteristics, delays, spectral, traits)
     for found in vars(module).values()
     if isinstance(found, Family)
 }

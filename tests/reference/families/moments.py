@@ -198,3 +198,24 @@ def endemic(draw, p):
 
     history = flow(slope, [*UNIT, *p.seed * UNIT, 0, 0, 0], read)
     return Problem(draw.duration(p.beta, p.waning), history, "stationary")
+
+
+@family(
+    domain=[0, "inf"],
+    growth="g",
+    mortality="x",
+    initial={"positions": ["first"], "masses": [1]},
+    integrals={"length": "x"},
+    births=[{"rate": "2*x", "kernel": "1", "support": [0, "x"]}],
+)
+def fragmentation(draw, p):
+    """Filaments grow, and break anywhere along their length. Their number and their total length are closed."""
+    p.g = draw.log(0.1, 10)
+    rate = math.sqrt(p.g)
+    p.first = rate * draw.log(0.3, 3)
+
+    def at(t):
+        even, odd = math.cosh(rate * t), math.sinh(rate * t)
+        return {"mass": even + p.first / rate * odd, "length": p.first * even + rate * odd}
+
+    return Problem(draw.duration(rate, p.first, longest=200 / rate), lambda _: at, "exponential")
