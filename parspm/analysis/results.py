@@ -10,6 +10,7 @@ import numpy as np
 
 from parspm.analysis.ensembles import quantile_bands, sobol_indices
 from parspm.analysis.orders import compare_levels
+from parspm.analysis.rows import equilibrium_measures, typed_rows
 from parspm.analysis.transitions import scanned_parameter, transitions_along
 from parspm.errors import InputError, suggestion
 from parspm.job.axes import LEVEL, SAMPLE, Column, input_columns
@@ -111,12 +112,18 @@ class Results:
         )
         return (record.outcome for record in records)
 
-    def _done(self, row: int, group: str) -> Outcome:
+    def _done(self, row: int, *groups: str) -> Outcome:
+        if not self.catalogue.layout.has_table(groups[0]):
+            lacking = "single state for a task that follows a parameter" if groups[0] == "final" else groups[0]
+            raise InputError(f"a job without [solver] has no {lacking}. See its table of equilibria.")
         if not -len(self) <= operator.index(row) < len(self):
             raise IndexError(f"row {row} is not among the {len(self):,} rows")
-        (outcome,) = self.outcomes(group, row % len(self), row % len(self) + 1)
+        wanted = [*groups, ATOMS.get(groups[0], ""), "species"]
+        outcome = next(self._source.records(row % len(self), row % len(self) + 1, wanted)).outcome
         if outcome.status != DONE:
             raise InputError(f"task {row} has no result: it is {STATUSES[outcome.status]}. {outcome.message}".strip())
+        if groups[0] in ("final", "peaks") and not len(outcome.tables["species"][0]):
+            raise InputError(f"task {row} has no state of its own. {outcome.message}".strip())
         return outcome
 
     def outcomes_of(self, group: str, rows: Column) -> Iterator[Outcome]:
@@ -135,8 +142,9 @@ class Results:
         return outcome.snapshots(layout, species)
 
     def peaks(self, row: int = 0, species: str | None = None) -> Measure:
-        """The positions and masses of the final peaks, in a job with `[stationary]`."""
-        self._require_stationary()
+        """The positions and masses of the final peaks, in a job with `[stationary]` or `[equilibria]`."""
+        if "peaks" not in self.catalogue.layout.scalars:
+            self._require_stationary()
         return pooled(self._done(row, "peaks").measures("peaks"), self.catalogue.layout.species, species)
 
     def series(self, row: int = 0) -> "pd.DataFrame":
@@ -144,16 +152,38 @@ class Results:
         (samples,) = self._done(row, "series").tables["series"]
         return _frame(dict(zip(self.catalogue.layout.series, samples.T, strict=True)))
 
-    def rows_of(self, name: str) -> "pd.DataFrame":
-        """The rows of one of the studies' tables for all tasks, after the varied parameters."""
+    def rows_of(self, name: str, row: int | None = None) -> "pd.DataFrame":
+        """The rows of one of the studies' tables for one task or all, after the varied parameters."""
         names = [table.name for table in self.catalogue.layout.tables]
         if name not in names:
             raise InputError(f"there is no table {name!r}.{suggestion(name, names)}")
-        columns = self.catalogue.layout.table(name).columns
-        none = np.empty((0, len(columns)))
-        parts = [np.concatenate([none, *outcome.tables.get(name, ())]) for outcome in self.outcomes(name)]
-        inputs = input_columns(self.catalogue.axes, np.repeat(np.arange(len(self)), list(map(len, parts))))
-        return _frame(inputs | dict(zip(columns, np.concatenate(parts).T, strict=True)))
+        table, tasks = self.catalogue.layout.table(name), np.arange(len(self))
+        tasks, none = tasks if row is None else tasks[[row]], np.empty((0, len(table.columns)))
+        parts = [np.concatenate([none, *one.tables.get(name, ())]) for one in self.outcomes_of(name, tasks)]
+        inputs = input_columns(self.catalogue.axes, np.repeat(tasks, list(map(len, parts))))
+        return typed_rows(table, inputs, np.concatenate(parts))
+
+    def equilibria(self) -> "pd.DataFrame":
+        """The stationary states, or the points of their branches, in a job with `[equilibria]`."""
+        return self.rows_of(self._solved("equilibria"))
+
+    def bifurcations(self) -> "pd.DataFrame":
+        """The special points of the branches."""
+        return self.rows_of(self._solved("bifurcations"))
+
+    def strategies(self) -> "pd.DataFrame":
+        """The singular strategies of `equilibria.trait`."""
+        return self.rows_of(self._solved("strategies"))
+
+    def equilibrium(self, number: int, row: int = 0, species: str | None = None) -> Measure:
+        """The measure of one of a task's rows of `equilibria`, counted from 0."""
+        outcome = self._done(row, self._solved("equilibrium_particles"), "equilibrium_species", "equilibria")
+        return pooled(equilibrium_measures(outcome, number), self.catalogue.layout.species, species)
+
+    def _solved(self, table: str) -> str:
+        if not self.catalogue.layout.has_table(table):
+            raise InputError("the job has no [equilibria] section")
+        return table
 
     def ledger(self) -> "pd.DataFrame":
         """For each task: the worker that solved it, when it started (Unix time), its seconds, and the release."""

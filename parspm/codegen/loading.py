@@ -7,15 +7,23 @@ import importlib.util
 import sys
 from collections.abc import Iterator
 from types import ModuleType
+from typing import Protocol
 
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
 
-from parspm.codegen.emit import Source
 from parspm.errors import InputError
 from parspm.files import replacing
+from parspm.model.python_rate import PythonRate
 from parspm.native import cache
 from parspm.native.dependencies import imports_in, source_digest
 from parspm.native.foreign import foreign
+
+
+class Source(Protocol):
+    """A generated module, and the functions that it must be given as `python_rate_<k>`."""
+
+    text: str
+    python_rates: list[PythonRate]
 
 
 def module_name(source: Source, callers: list[str]) -> str:

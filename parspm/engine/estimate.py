@@ -20,7 +20,7 @@ from parspm.solver.simulation import Simulation
 from parspm.solver.supervision import State, Supervisor
 from parspm.store.records import Codec, Record
 
-_MOST_CLASSES, _MOST_TRIALS, _SECONDS_FOR_A_TRIAL = 12, 8, 1.0
+_MOST_CLASSES, _MOST_TRIALS, _SECONDS_FOR_A_TRIAL, _SECONDS_FOR_A_CLASS = 12, 8, 1.0, 12.0
 # Journalling and gathering one task.
 _STORING_SECONDS = 5e-5
 
@@ -54,16 +54,19 @@ class _TimeIsUp(Exception):
 
 
 class _Stopwatch(Supervisor):
-    """Notes time, step and population at each pulse, and ends the trial when its time is up."""
+    """Notes time, step and population at each pulse, and ends the trial when its time is up.
 
-    def __init__(self) -> None:
-        self.began = time.perf_counter()
+    Work that cannot be projected is given `patience` seconds to finish.
+    """
+
+    def __init__(self, patience: float) -> None:
+        self.began, self._patience = time.perf_counter(), patience
         self.marks: list[tuple[float, int, int]] = []
         self.simulation: Simulation | None = None
 
     def pulse(self, state: Callable[[], State], simulation: Simulation | None = None) -> None:
         if simulation is None or simulation.step > simulation.schedule.grid.steps:  # off any schedule
-            if time.perf_counter() - self.began > _SECONDS_FOR_A_TRIAL:
+            if time.perf_counter() - self.began > self._patience:
                 self.simulation = None
                 raise _TimeIsUp
             return
@@ -101,7 +104,7 @@ def check(job: JobLike, overrides: Mapping[str, Any] | None = None) -> Estimate:
         rows = np.flatnonzero(costs == classes[k])
         count = min(len(rows), math.ceil(_MOST_TRIALS * share[k]))
         picked = rows[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]
-        trials = np.array([_trial(tasks, int(row), notes) for row in picked])
+        trials = np.array(_trials(tasks, picked.tolist(), notes))
         found.append([trials[:, 0].mean(), trials[:, 1].mean(), trials[:, 0].max(), trials[:, 2].max()])
     seconds, size, longest, memory = np.array(found).T
 
@@ -121,9 +124,19 @@ def _caveats(job: Job, cut_short: bool) -> list[str]:
     return [note for study in job.studies if (note := study.caveat(cut_short))]
 
 
+def _trials(tasks: Tasks, rows: list[int], notes: list[str]) -> list[tuple[float, float, float]]:
+    """From the middle outwards, for as long as there is time."""
+    found, began = [], time.perf_counter()
+    for row in sorted(rows, key=lambda row: abs(row - rows[len(rows) // 2])):
+        found.append(_trial(tasks, row, notes))
+        if time.perf_counter() - began > _SECONDS_FOR_A_CLASS:
+            break
+    return found
+
+
 def _trial(tasks: Tasks, row: int, notes: list[str], again: bool = True) -> tuple[float, float, float]:
     """One task's seconds, stored bytes, and bytes of memory beyond what the trial itself used."""
-    job, task, watch = tasks.job, tasks[row], _Stopwatch()
+    job, task, watch = tasks.job, tasks[row], _Stopwatch(max(study.trial_seconds for study in tasks.job.studies))
     try:
         outcome = job.solve(Attempt(task.parameters, task.settings, watch))
     except (TaskError, InputError) as error:

@@ -45,13 +45,20 @@ class Job:
         return self.root.section("slurm")
 
     @functools.cached_property
+    def simulates(self) -> bool:
+        return not all(study.stands_alone for study in self.studies)
+
+    @functools.cached_property
     def study_columns(self) -> list[str]:
         """The columns of the studies' own axes."""
         return [name for study in self.studies for axis in study.axes for name in axis.columns]
 
     def settings(self, point: Mapping[str, Any]) -> Settings:
-        """The settings of a task with these values of the `solver.` columns and of the studies' axes."""
-        table = self.root.section("solver").table
+        """The settings of a task with these values of the `solver.` columns and of the studies' axes.
+
+        Those of a job that does not simulate take no step, and are no part of a task's name.
+        """
+        table = self.root.section("solver").table if self.simulates else {"t_end": 0}
         document = {"solver": {key: dict(value) if isinstance(value, dict) else value for key, value in table.items()}}
         for key, value in point.items():
             if key not in self.study_columns:

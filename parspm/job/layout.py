@@ -7,19 +7,33 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from parspm.arrays import Floats
+
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of varying number. Each task has `parts` arrays of them. `path` is their group in the file."""
+    """Rows of varying number. Each task has `parts` arrays of them. `path` is their group in the file.
+
+    All are held as reals. Columns in `integers` are whole, and those in `labels` are indices; NaN is a missing one.
+    """
 
     name: str
     columns: Sequence[str]
     parts: int = 1
     path: str = ""
+    integers: Sequence[str] = ()
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @property
     def group(self) -> str:
         return self.path or self.name
+
+    def packed(self, rows: Sequence[Mapping[str, Any]]) -> Floats:
+        """From values by name."""
+        layout = Layout(self.columns, labels=self.labels)
+        return np.array([layout.packed(row) for row in rows], float).reshape(len(rows), len(self.columns))
 
 
 @dataclass(frozen=True)
@@ -28,6 +42,7 @@ class Layout:
     those in `converging` approach the true answer as the resolution grows. `times` are those of the snapshots.
 
     With a `ladder`, which holds the settings for it, the columns in `compared` come from comparing its levels.
+    `followed` is the parameter whose whole range each task covers, if there is one.
     """
 
     scalars: Sequence[str] = ()
@@ -39,6 +54,7 @@ class Layout:
     times: Sequence[float] = ()
     ladder: Mapping[str, Any] | None = None
     compared: Sequence[str] = ()
+    followed: str = ""
 
     def with_reals(self, *names: str, converging: bool = False) -> "Layout":
         marked = [*self.converging, *names] if converging else self.converging
@@ -52,6 +68,9 @@ class Layout:
 
     def with_tables(self, *tables: Table) -> "Layout":
         return dataclasses.replace(self, tables=[*self.tables, *tables])
+
+    def has_table(self, name: str) -> bool:
+        return any(table.name == name for table in self.tables)
 
     def table(self, name: str) -> Table:
         return next(table for table in self.tables if table.name == name)
@@ -83,10 +102,17 @@ class Layout:
         return values
 
     def as_dict(self) -> dict[str, Any]:
-        return dataclasses.asdict(self) | {"series": self.series}
+        """Keys that few layouts use are left out of the others."""
+        stored = _without_empty(dataclasses.asdict(self), "followed")
+        tables = [_without_empty(table, "integers", "labels") for table in stored["tables"]]
+        return stored | {"tables": tables, "series": self.series}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Layout":
         known = {name: value for name, value in stored.items() if name != "series"}
         known["tables"] = [Table(**table) for table in stored["tables"]]
         return cls(**known)
+
+
+def _without_empty(entries: Mapping[str, Any], *keys: str) -> dict[str, Any]:
+    return {key: value for key, value in entries.items() if value or key not in keys}

@@ -32,8 +32,9 @@ def read_job_with(
         if "ensemble" in root:
             ensemble = read_ensemble(root.section("ensemble"), equation.parameters, samples)
             axes.append(ensemble.axis)
-        context = Context(root, equation, scope, tuple(axes))
-        asked = tuple(study(context) for study in studies if study.is_asked(context))
+        context = Context(root, equation, scope, tuple(axes), _simulates(studies, root, axes))
+        possible = [study for study in studies if context.simulates or study.stands_alone]
+        asked = tuple(study(context) for study in possible if study.is_asked(context))
         axes += [axis for study in asked for axis in study.axes]
         if task_count(axes) > MOST_TASKS:
             raise InputError(f"the study has {task_count(axes):,} tasks; the limit is {MOST_TASKS:,}")
@@ -44,6 +45,12 @@ def read_job_with(
     except InputError as error:
         raise InputError(f"{source.label}: {error}") from None
     return job
+
+
+def _simulates(studies: Sequence[type[Study]], root: Section, axes: Sequence[Axis]) -> bool:
+    named = [study for study in studies if study.section in root]
+    varies_solver = any(name.startswith("solver.") for axis in axes for name in axis.columns)
+    return "solver" in root or varies_solver or not named or not all(study.stands_alone for study in named)
 
 
 def _read_limits(section: Section) -> Limits:

@@ -19,12 +19,16 @@ from parspm.solver.tracking import Tracker
 
 @dataclass(frozen=True)
 class Context:
-    """What a study is read from. `axes` are those of the sweep and the ensemble."""
+    """What a study is read from. `axes` are those of the sweep and the ensemble.
+
+    A job `simulates` unless all its studies stand alone.
+    """
 
     root: Section
     equation: Equation
     scope: Scope
     axes: Sequence[Axis]
+    simulates: bool = True
 
     def sets(self, key: str) -> bool:
         """Whether the job gives or varies a key of `[solver]`."""
@@ -55,6 +59,10 @@ class Study(abc.ABC):
 
     #: The job's table that it owns.
     section: ClassVar[str]
+    #: Whether it can solve a task without a simulation, in a job without `[solver]`.
+    stands_alone: ClassVar[bool] = False
+    #: How long an estimate waits for one task.
+    trial_seconds: ClassVar[float] = 1.0
     #: Further dimensions of the job. Their values reach `adjusted`.
     axes: Sequence[Axis] = ()
     #: Its formulas, which may use parameters that the model does not.
@@ -79,6 +87,9 @@ class Study(abc.ABC):
     def adjusted(self, settings: Settings, point: Mapping[str, Any]) -> Settings:
         """The settings at a point of its own axes."""
         return settings
+
+    def compile(self) -> None:  # noqa: B027
+        """Compile what it needs beyond the simulation's code, before any task is solved."""
 
     @abc.abstractmethod
     def solve(self, attempt: Attempt, inner: Solve) -> Outcome:

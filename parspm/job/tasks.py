@@ -82,7 +82,8 @@ class Tasks:
             if len(self._settings) > 10_000:
                 self._settings.clear()
             limits = {name: float(value) for name, value in zip(names, swept, strict=True) if name in _LIMITS}
-            self._settings[swept] = settings, TaskNamer(self.job.identity, settings.written() | limits)
+            written = settings.written() | limits if self.job.simulates else {}
+            self._settings[swept] = settings, TaskNamer(self.job.identity, written)
         return self._settings[swept]
 
     @functools.cached_property
@@ -163,11 +164,16 @@ class Tasks:
             raise InputError(f"{self.job.source.label}: {error}") from None
 
     def _variants(self) -> list[Variant]:
-        return list(dict.fromkeys(settings.variant for settings in self._all_settings))
+        return list(dict.fromkeys(settings.variant for settings in self._all_settings if self.job.simulates))
 
     def is_compiled(self) -> bool:
+        """False also where a study has code of its own, of which that is not known."""
+        if any(study.stands_alone for study in self.job.studies):
+            return False
         return all(is_cached(self.job.equation, variant) for variant in self._variants())
 
     def compile(self) -> None:
         for variant in self._variants():
             compile_model(self.job.equation, variant)
+        for study in self.job.studies:
+            study.compile()

@@ -17,6 +17,8 @@ def profiles(ax: Any, view: View) -> None:
     view = view.keeping(1)
     if view.axes:
         curves = list(zip(view.labels(view.axes), view.measures("final"), strict=True))
+    elif not view.results.catalogue.layout.series:
+        curves = [("equilibrium", measure) for measure in view.measures("final")]
     else:
         curves = [(f"t = {time:g}", measure) for time, measure in _states(view).items()]
     curves = (

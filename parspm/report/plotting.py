@@ -10,12 +10,13 @@ from matplotlib.figure import Figure
 
 from parspm.analysis.results import Results, load
 from parspm.errors import InputError, suggestion
-from parspm.report import histories, sweeps
+from parspm.report import branches, histories, sweeps
 from parspm.report.view import View, values_of
 
 _FIGURES = (
     *(sweeps.scan, sweeps.phase, sweeps.ladder, sweeps.sweep),
     *(histories.profiles, histories.heatmap, histories.series, histories.bands, histories.sensitivity),
+    *(branches.branches, branches.peaks, branches.curves, branches.invasibility),
 )
 KINDS = {figure.__name__: figure for figure in _FIGURES}
 _FORMATS = (".png", ".pdf", ".svg")
@@ -48,7 +49,7 @@ def plot(
         where = {axis.name: values_of(axis)[k].item() for axis, k in zip(axes, places, strict=True)}
     if kind == "ladder" and not results.catalogue.layout.ladder:
         raise InputError("the job has no [ladder] section")
-    if column and kind in ("scan", "profiles", "heatmap", "ladder"):
+    if column and kind in ("scan", "profiles", "heatmap", "ladder", "peaks", "curves", "invasibility"):
         raise InputError(f"a figure of kind {kind} shows no column. Try the kind sweep, phase or series.")
     if kind == "ladder" and species:
         raise InputError("a ladder's error is that of all species together")
@@ -69,7 +70,14 @@ def plot(
 
 def _suitable(view: View) -> str:
     free, ensemble = [axis for axis in view.axes if not view.is_level(axis)], view.results.about["ensemble"]
-    if ensemble and any(axis.name == "sample" for axis in free):
+    layout = view.results.catalogue.layout
+    if layout.followed:
+        if free and not view.column:
+            return "curves"
+        return "invasibility" if "singular_strategies" in layout.scalars and not view.column else "branches"
+    if not layout.series and not free:
+        return "profiles"
+    if ensemble and any(axis.name == "sample" for axis in free) and (layout.series or ensemble == "sensitivity"):
         return "sensitivity" if ensemble == "sensitivity" else "bands"
     if len(free) < len(view.axes) and not (view.column or view.species):
         return "ladder"

@@ -119,7 +119,8 @@ def sweep(ax: Any, view: View) -> None:
     view, name = view.keeping(2, least=1), view.result
     x, _, order = place_axis(ax.xaxis, view.axes[0])
     lines = view.numbers(name).reshape(len(x), -1).T
-    has_bars = {"converged", f"{name}_error"} <= set(view.results.catalogue.layout.scalars)
+    scalars = set(view.results.catalogue.layout.scalars)
+    has_bars = f"{name}_error" in scalars and not scalars.isdisjoint(["converged", "equilibria"])
     bars = view.numbers(f"{name}_error").reshape(len(x), -1).T if has_bars else None
     for k, (label, colour) in enumerate(zip(view.labels(view.axes[1:]), line_colours(len(lines)), strict=True)):
         named = _is_in_legend(k, len(lines))

@@ -73,7 +73,10 @@ def aligned(*parts: Mapping[str, Column]) -> str:
 def frame_columns(frame: Any) -> dict[str, Column]:
     """A DataFrame's columns, with its index if that has a name."""
     frame = frame.reset_index() if frame.index.name else frame
-    return {str(name): np.asarray(values) for name, values in frame.items()}
+    return {
+        str(name): values.to_numpy(np.int64, na_value=MISSING) if values.dtype == "Int64" else np.asarray(values)
+        for name, values in frame.items()
+    }
 
 
 def overview(results: Results, everything: bool = False) -> str:

@@ -69,8 +69,11 @@ class View:
     def measures(self, group: str) -> Iterator[Measure | None]:
         """For each row in turn; None for a task that is not done."""
         names = self.results.catalogue.layout.species
+        if not self.results.catalogue.layout.has_table(group):
+            raise InputError("this figure needs a simulation, or one state for each task. Try the kind branches.")
         for outcome in self.results.outcomes_of(group, self.rows.ravel()):
-            yield pooled(outcome.measures(group), names, self.species) if outcome.status == DONE else None
+            has_state = outcome.status == DONE and len(outcome.tables["species"][0])
+            yield pooled(outcome.measures(group), names, self.species) if has_state else None
 
     def labels(self, axes: Sequence[Axis]) -> list[str]:
         """One for each combination of these axes' values."""

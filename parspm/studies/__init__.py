@@ -18,6 +18,7 @@ _MODULES = (
     "tolerance",
     "ladder",
     "stationary",
+    "equilibria",
 )
 STUDIES = [importlib.import_module(f"{__name__}.{name}").STUDY for name in _MODULES]
 

@@ -1,0 +1,43 @@
+"""The studies' own tables, read back with their labels and whole numbers."""
+
+import operator
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.job.axes import Column
+from parspm.job.layout import Table
+from parspm.job.outcome import Outcome
+from parspm.measures import Measure
+from parspm.store.columns import MISSING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def typed_rows(table: Table, inputs: Mapping[str, Column], rows: Floats) -> "pd.DataFrame":
+    import pandas as pd
+
+    columns: dict[str, Any] = dict(inputs)
+    for name, values in zip(table.columns, rows.T, strict=True):
+        columns[name] = values
+        if name in table.labels:
+            columns[name] = np.array([*table.labels[name], ""])[np.nan_to_num(values, nan=MISSING).astype(int)]
+        elif name in table.integers:
+            columns[name] = pd.array(values, "Int64") if np.isnan(values).any() else values.astype(np.int64)
+    return pd.DataFrame(columns)
+
+
+def equilibrium_measures(outcome: Outcome, number: int) -> list[Measure]:
+    """One for each species."""
+    count = len(outcome.tables["equilibria"][0])
+    if not -count <= operator.index(number) < count:
+        raise IndexError(f"equilibrium {number} is not among the task's {count:,}")
+    states, species, positions, masses = outcome.tables["equilibrium_particles"][0].T
+    measures = []
+    for index, (low, high, atomic) in enumerate(outcome.tables["equilibrium_species"][0].tolist()):
+        own = (states == number % count) & (species == index)
+        measures.append(Measure(positions[own], masses[own], (low, high), bool(atomic)))
+    return measures

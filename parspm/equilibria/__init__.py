@@ -1,0 +1,1 @@
+"""Stationary states, solved for directly: their branches, their stability, and who can invade them."""

@@ -1,0 +1,149 @@
+"""The system for a balance in which some groups are absent and the others are present."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parspm.arrays import Floats, Integers
+from parspm.equilibria.balance import Balance
+from parspm.equilibria.newton import widened
+from parspm.equilibria.presence import Group, Presence
+from parspm.equilibria.system import (
+    INVASION,
+    Departure,
+    Landing,
+    Linearised,
+    Population,
+    Spectrum,
+    System,
+    Test,
+    Unsolved,
+)
+from parspm.measures import Measure
+
+
+@dataclass(frozen=True, eq=False)
+class Invasion:
+    """`gain` has the sign of a rare group's growth rate, and `direction` is its make-up as a change of the point."""
+
+    gain: float
+    direction: Floats
+
+
+class Community(System):
+    """A present group's conditions are taken per head, which rules out the solution without it."""
+
+    def __init__(self, balance: Balance, presence: Presence, absent: frozenset[Group]) -> None:
+        self.balance, self.presence, self.absent = balance, presence, absent
+        self.pattern = absent
+        self.residents = [g for g in presence.groups if g not in absent and presence.can_lack(absent | {g})]
+        self.amounts = np.array([self.gauge(group) for group in self.residents]).reshape(-1, balance.size)
+        self._resident_rows = [self.rows(group) for group in self.residents]
+        observables, missing = balance.equation.observables, frozenset().union(*absent)
+        unseen = [
+            k for k, n in enumerate(balance.inputs.unknown) if n in observables and observables[n].species in missing
+        ]
+        self.zeros = np.concatenate([unseen, *map(self.rows, absent)]).astype(int)
+        variables = balance.equation.environment
+        grouped = frozenset().union(*presence.groups)
+        self._free = [k for k, name in enumerate(variables) if name not in grouped]
+
+    def lacking(self, absent: frozenset[Group]) -> "Community":
+        return type(self)(self.balance, self.presence, absent)
+
+    def rows(self, group: Group) -> Integers:
+        balance = self.balance
+        parts = [balance.members[m] if isinstance(m, int) else [balance.inputs.unknown.index(m)] for m in group]
+        return np.sort(np.concatenate(parts))
+
+    def gauge(self, group: Group) -> Floats:
+        """The group's amount: that of its species if it has any, since other members have other units."""
+        gauge, species = np.zeros(self.balance.size), frozenset(m for m in group if isinstance(m, int))
+        for member in species or group:
+            gauge[self.rows(frozenset([member]))] = self.presence.signs[member] if isinstance(member, str) else 1.0
+        return gauge
+
+    def emptied(self, point: Floats) -> Floats:
+        point = point.copy()
+        point[self.zeros] = 0.0
+        return point
+
+    def linearise(self, point: Floats) -> Linearised:
+        whole = self.balance.conditions(point)
+        residual, jacobian, sizes = whole.residual.copy(), whole.jacobian.copy(), whole.sizes.copy()
+        for rows, gauge in zip(self._resident_rows, self.amounts, strict=True):
+            if not (amount := gauge @ point):
+                raise Unsolved("a resident has vanished")
+            residual[rows] /= amount
+            jacobian[rows] = (jacobian[rows] - np.outer(residual[rows], gauge)) / amount
+        jacobian[self.zeros], jacobian[:, self.zeros], residual[self.zeros] = 0.0, 0.0, point[self.zeros]
+        jacobian[self.zeros, self.zeros] = 1.0
+        count = len(self.balance.equation.environment)
+        sizes[:count] = np.abs(point[:count])
+        return Linearised(residual, jacobian, widened(sizes, jacobian, self._free))
+
+    def is_admissible(self, point: Floats) -> bool:
+        balance, presence = self.balance, self.presence
+        for rows in balance.members:
+            if -np.minimum(point[rows], 0).sum() > balance.undershoot * np.abs(point[rows]).sum():
+                return False
+        sizes = self.linearise(point).sizes
+        places = {name: balance.inputs.unknown.index(name) for name in presence.signed}
+        keeps_signs = all(presence.signs[name] * point[k] >= -1e-9 * sizes[k] for name, k in places.items())
+        return keeps_signs and super().is_admissible(point)
+
+    def invasion(self, point: Floats, group: Group) -> Invasion:
+        """From the group's block of the Jacobian, with the integrals that it changes at once eliminated."""
+        balance, rows = self.balance, self.rows(group)
+        jacobian = balance.conditions(point).jacobian
+        integrals = np.arange(len(balance.equation.environment), len(balance.inputs.unknown))
+        integrals = integrals[jacobian[np.ix_(integrals, rows)].any(axis=1) & np.isin(integrals, self.zeros)]
+        seen = np.linalg.solve(-jacobian[np.ix_(integrals, integrals)], jacobian[np.ix_(integrals, rows)])
+        block = jacobian[np.ix_(rows, rows)] + jacobian[np.ix_(rows, integrals)] @ seen
+        if not np.isfinite(block).all():
+            raise Unsolved(f"the growth of {self.presence.label(group)} when rare is not finite")
+        roots, vectors = np.linalg.eig(block)
+        leading = roots.real.argmax()
+        direction = np.zeros(balance.size)
+        direction[rows] = (vectors[:, leading] / (self.gauge(group)[rows] @ vectors[:, leading] or 1.0)).real
+        direction[integrals] = seen @ direction[rows]
+        gain = float(roots[leading].real)
+        is_neutral = any(isinstance(member, int) for member in group) and abs(gain) < balance.rounding(block)
+        return Invasion(0.0 if is_neutral else gain, direction)
+
+    def tests(self, point: Floats) -> dict[Test, float]:
+        groups = enumerate(self.presence.groups)
+        return {Test(INVASION, k): self.invasion(point, group).gain for k, group in groups if group in self.absent}
+
+    def departures(self, point: Floats, test: Test) -> list[Departure]:
+        group = self.presence.groups[test.index]
+        system = self.lacking(self.presence.after_arrival(self.absent, group))
+        sizes = self.linearise(point).sizes
+        return [Departure(system, point, self.invasion(point, group).direction, self.gauge(group), sizes)]
+
+    def landing(self, point: Floats, vanishing: Sequence[int]) -> Landing:
+        lost = self.residents[vanishing[0]]
+        absent = self.absent | {self.residents[k] for k in vanishing}
+        for group in self.presence.groups:  # those that only the lost ones kept going
+            is_freed = group not in absent and group not in self.residents and self.presence.can_lack(absent | {group})
+            if is_freed and self.invasion(self.lacking(absent | {group}).emptied(point), group).gain < 0:
+                absent |= {group}
+        system = self.lacking(absent)
+        return Landing(system, system.emptied(point), Test(INVASION, self.presence.groups.index(lost)))
+
+    def spectrum(self, point: Floats, near: Sequence[complex] = ()) -> Spectrum:
+        return self.balance.spectrum(point, near)
+
+    def root_near(self, point: Floats, guess: complex) -> complex:
+        return self.balance.root_near(point, guess)
+
+    def population(self, point: Floats) -> Population:
+        return self.balance.population(point)
+
+    def measures(self, point: Floats) -> Sequence[Measure]:
+        return self.balance.measures(point)
+
+    def finer(self, point: Floats) -> tuple[System, Floats]:
+        balance, moved = self.balance.finer(point)
+        return type(self)(balance, self.presence, self.absent), moved

@@ -1,0 +1,189 @@
+"""Follow one branch by pseudo-arclength continuation, and find points on it."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from parspm.arrays import Floats
+from parspm.equilibria.newton import TINY, Solution, along_parameter, correct
+from parspm.equilibria.system import Departure, Landing, Test, Unsolved
+
+_FIRST_STEP, _SHORTEST_STEP, _CORNER_STEP = 0.05, 1e-7, 1e-4
+# An unknown that has been larger is measured against this share of its largest size, so that it can pass zero.
+_MEMORY = 0.05
+
+
+@dataclass(frozen=True)
+class Course:
+    """The parameter's range, and how boldly to step: `longest` is in units of the unknowns' sizes."""
+
+    low: float
+    high: float
+    unit: Callable[[float], float]
+    longest: float = 0.2
+    straightness: float = 0.98
+
+    @classmethod
+    def over(cls, low: float, high: float) -> "Course":
+        """At least 40 steps across the range, and more where a positive parameter is small."""
+        return cls(low, high, lambda value: min((high - low) / 8, max(value, low) if low > 0 else np.inf))
+
+    def snapped(self, value: float) -> float:
+        """The end of the range that the value cannot be told from, or else the value."""
+        return next((end for end in (self.low, self.high) if abs(value - end) < 1e-9 * self.unit(value)), value)
+
+    def holds(self, value: float) -> bool:
+        return self.low <= self.snapped(value) <= self.high
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A point of a branch, and the direction in which the branch goes on."""
+
+    solution: Solution
+    tangent: Floats
+
+    @property
+    def point(self) -> Floats:
+        return self.solution.point
+
+    @property
+    def gauge(self) -> Floats:
+        return self.tangent / self.solution.scales**2
+
+
+@dataclass(frozen=True, eq=False)
+class Junction:
+    """A state of a simpler system on which a branch ends, since `test` vanishes there."""
+
+    solution: Solution
+    test: Test
+
+
+def first_node(solution: Solution, course: Course, sign: float) -> Node:
+    """From a state at a given parameter, towards larger or smaller values."""
+    gauge, unit = sign * along_parameter(len(solution.point)), course.unit(solution.parameter)
+    scales = np.append(solution.scales[:-1], unit)
+    tangent = dataclasses.replace(solution, scales=scales).tangent(gauge)
+    leaving_zero = np.maximum(np.abs(tangent / tangent[-1]) * unit, TINY)
+    solution = dataclasses.replace(solution, scales=np.where(scales > TINY, scales, leaving_zero))
+    return Node(solution, solution.tangent(gauge))
+
+
+def depart(departure: Departure, course: Course) -> Node:
+    """The first point of a new branch. Nothing says how large a newcomer is, so that is judged by its effect."""
+    system, origin = departure.system, departure.point
+    scales = np.append(departure.sizes, course.unit(origin[-1]))
+    floors, known = np.where(scales > TINY, scales, 0.0), scales > TINY
+    size, small, large = 1.0, 0.0, np.inf
+    for _ in range(40):
+        try:
+            solution = correct(system, origin + size * departure.direction, departure.gauge, floors)
+            effect = float(np.abs((solution.point - origin)[known] / scales[known]).max())
+            if 0.01 <= effect <= 0.1 or (effect < 0.01 and large < 4 * size):
+                solution = dataclasses.replace(solution, scales=np.where(known, solution.scales, 4 * solution.scales))
+                return Node(solution, solution.tangent(departure.gauge))
+        except Unsolved:
+            effect = 1.0
+        small, large = (size, large) if effect < 0.01 else (small, size)
+        size *= float(np.clip(0.03 / max(effect, TINY), 1e-3, 1e3))
+        if not small < size < large:
+            size = np.sqrt(small * large)
+    raise Unsolved("no state is found with a few newcomers")
+
+
+def trace(node: Node, course: Course) -> Iterator[Node | Junction]:
+    """The points after `node`, up to an end of the range or a junction. Raises Unsolved where it gets stuck."""
+    floors, step = node.solution.scales * _MEMORY, _FIRST_STEP
+    floors = np.where(node.solution.scales > 3 * np.abs(node.point), node.solution.scales, floors)
+    while node.point[-1] != (course.high if node.tangent[-1] > 0 else course.low):
+        floors = np.append(np.maximum(floors, _MEMORY * node.solution.scales)[:-1], course.unit(node.point[-1]))
+        try:
+            found = _advance(node, step, floors, course)
+        except Unsolved:
+            step /= 3
+            if step < _SHORTEST_STEP:
+                raise
+            continue
+        yield found
+        if isinstance(found, Junction):
+            return
+        node, step = found, min(1.6 * step, course.longest)
+
+
+def _advance(node: Node, step: float, floors: Floats, course: Course) -> Node | Junction:
+    system, heading = node.solution.system, node.tangent[-1]
+    end = course.high if heading > 0 else course.low
+    room = (end - node.point[-1]) / heading if heading else np.inf
+    amounts, changes = system.amounts @ node.point, system.amounts @ node.tangent
+    lasts = np.where(changes < 0, amounts / np.maximum(-changes, TINY), np.inf)
+    if (first := lasts.min(initial=np.inf)) <= min(1.2 * step, 1.2 * room):
+        landing = system.landing(node.point + first * node.tangent, np.flatnonzero(lasts <= 1.001 * first).tolist())
+        junction = _land(landing, abs(first * heading), course)
+        if course.holds(junction.solution.parameter):
+            return junction
+    is_last = room <= 1.2 * step
+    guess = node.point + (room if is_last else step) * node.tangent
+    if is_last:
+        guess[-1] = end
+    solution = correct(system, guess, None if is_last else node.gauge, floors)
+    found, scales = Node(solution, solution.tangent(node.gauge)), node.solution.scales
+    alignment = found.tangent @ node.gauge / np.linalg.norm(found.tangent / scales)
+    is_bent = alignment < course.straightness or np.linalg.norm((solution.point - guess) / scales) > 0.3 * step
+    if is_bent and step > _CORNER_STEP:
+        raise Unsolved("the branch bends sharply")
+    if not (system.amounts @ solution.point > 0).all() or not course.low <= solution.parameter <= course.high:
+        raise Unsolved("the branch leaves the states that can exist")
+    return found
+
+
+def _land(landing: Landing, reach: float, course: Course) -> Junction:
+    """By the secant method in the parameter, which may move by about `reach`."""
+    start, unit = float(landing.point[-1]), course.unit(landing.point[-1])
+    solution, visited = correct(landing.system, landing.point), list[tuple[float, float]]()
+    for _ in range(20):
+        here, value = solution.parameter, landing.system.tests(solution.point)[landing.test]
+        if not visited:
+            change = 1e-4 * unit * (1 if here < course.high else -1)
+        elif value == visited[-1][1]:
+            break
+        else:
+            change = -value * (here - visited[-1][0]) / (value - visited[-1][1])
+        if not abs(here + change - start) <= 2 * reach + 1e-3 * unit:
+            break
+        visited.append((here, value))
+        solution = correct(landing.system, np.append(solution.point[:-1], course.snapped(here + change)))
+        if abs(change) < 1e-9 * unit:
+            return Junction(solution, landing.test)
+    raise Unsolved("the branch's end is not found")
+
+
+def between(first: Node, second: Node, share: float) -> Node:
+    """The point of the branch that lies this share of the way along the chord."""
+    if share in (0, 1):
+        return second if share else first
+    chord, scales = second.point - first.point, first.solution.scales
+    gauge = chord / scales**2
+    solution = correct(first.solution.system, first.point + share * chord, gauge, scales)
+    return Node(solution, solution.tangent(gauge))
+
+
+def locate(first: Node, second: Node, test: Callable[[Node], float]) -> tuple[float, Node]:
+    """Where a test that changes its sign between two points vanishes: the share of the way, and the point."""
+    try:
+        share = brentq(lambda share: test(between(first, second, share)), 0, 1, xtol=1e-13)
+    except (ValueError, RuntimeError):
+        raise Unsolved("the sign does not change where it should") from None
+    return share, between(first, second, share)
+
+
+def heading(node: Node) -> float:
+    """The parameter's share of the tangent, which changes its sign at a fold."""
+    return float(node.tangent[-1] / node.solution.scales[-1])
+
+
+def turns(first: Node, second: Node) -> bool:
+    return heading(first) * heading(second) < 0 and max(abs(heading(first)), abs(heading(second))) > 1e-8

@@ -1,0 +1,193 @@
+"""The rightmost roots of a characteristic function. The argument principle checks that none is missed."""
+
+import cmath
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from parspm.equilibria.histories.characteristic import Characteristic
+from parspm.equilibria.system import Spectrum, Unsolved
+
+_FIRST_SAMPLES, _MOST_SAMPLES, _MOST_OCTAVES, _MOST_ROOTS = 12, 4096, 24, 200
+# The most that the function's logarithm may change from one sample to the next.
+_SMOOTH = 0.7
+# Lines come no closer to the edge than this share of its distance, since lives must be traced ever further.
+_CLOSEST = 0.04
+
+
+@dataclass(frozen=True, eq=False)
+class _Scan:
+    """The function's `values` at `exponents` along a line, and the `count` of roots to its right."""
+
+    exponents: Any
+    values: Any
+    count: int
+
+
+def _jumps(values: Any) -> Any:
+    with np.errstate(all="ignore"):
+        return ~(np.abs(np.log(values[1:] / values[:-1])) < _SMOOTH)
+
+
+def _band(function: Characteristic, line: float, low: float, high: float, spacing: float) -> tuple[Any, Any]:
+    """Samples that follow the phase. They are uneven, so that no delay's oscillation hides between all of them."""
+    steps = np.arange(_FIRST_SAMPLES + 1.0)
+    steps[1:-1] += 0.6 * (steps[1:-1] ** 2 * (math.sqrt(5) - 1) / 2 % 1 - 0.5)
+    exponents = line + 1j * (low + (high - low) * steps / _FIRST_SAMPLES)
+    values = function(exponents, is_precise=False)
+    for _ in range(30):
+        if not (rough := _jumps(values)).any():
+            return exponents, values
+        places = 1 + np.flatnonzero(rough | (np.diff(exponents.imag) > spacing))
+        if len(values) + len(places) > _MOST_SAMPLES:
+            break
+        middles = (exponents[places - 1] + exponents[places]) / 2
+        found = function(np.append(middles, exponents[-1]), is_precise=False)[:-1]
+        exponents, values = np.insert(exponents, places, middles), np.insert(values, places, found)
+    raise Unsolved("the characteristic function varies too quickly")
+
+
+def _turning_beyond(exponent: complex, roots: Any) -> float:
+    """By how much a polynomial's phase changes from there straight up to infinity."""
+    angles = np.angle(exponent - roots)
+    return float(np.where(angles < -math.pi / 2, -3 * math.pi / 2 - angles, math.pi / 2 - angles).sum())
+
+
+def _scan(function: Characteristic, line: float) -> _Scan:
+    """Upwards by octaves, until the function is so near its limit that it cannot circle the origin again."""
+    spacing, fast = 1 / function.memory(line), function.fast_roots
+    resonance = 2 * np.abs(fast.imag)[np.abs(fast.imag) > np.abs(fast.real - line)].max(initial=0.0)
+    low, high, bands, before = 0.0, 8 * spacing, [], math.inf
+    for _ in range(_MOST_OCTAVES):
+        bands.append(_band(function, line, low, high, spacing))
+        with np.errstate(all="ignore"):
+            ratios = bands[-1][1] / function.limit(bands[-1][0])
+        distance = float(np.abs(ratios - 1).max())
+        if low and high > resonance and (distance < 0.25 or max(distance, before) < 0.6):
+            exponents, values = (np.concatenate(parts) for parts in zip(*bands, strict=True))
+            phase = np.angle(values[1:] / values[:-1]).sum() - np.angle(ratios[-1])
+            phase += _turning_beyond(exponents[-1], fast)
+            return _Scan(exponents, values, round(len(fast) / 2 - phase / math.pi))
+        low, high, before = high, 2 * high, distance
+    raise Unsolved("the characteristic function does not settle at high frequencies")
+
+
+def _deflated(values: Any, exponents: Any, known: Sequence[complex]) -> Any:
+    with np.errstate(all="ignore"):
+        for root in known:
+            values = values / (exponents - root) / (exponents - root.conjugate() if root.imag else 1)
+    return values
+
+
+def _leftmost(function: Characteristic) -> float:
+    if math.isfinite(function.edge):
+        return function.edge + _CLOSEST * (function.start - function.edge)
+    return -30 / function.memory(0.0)
+
+
+def polished(function: Characteristic, guess: complex, known: Sequence[complex]) -> complex | None:
+    """A root other than the known ones, by the secant method."""
+    unit, leftmost = 1 / function.memory(function.start), _leftmost(function)
+    before, root = guess + 1e-4 * unit, guess + 1e-7 * unit
+    if not guess.real > leftmost:
+        return None
+    try:
+        exponents = np.array([before, root])
+        older, newer = _deflated(function(exponents), exponents, known)
+        for _ in range(40):
+            if newer == older or not cmath.isfinite(step := complex(-newer * (root - before) / (newer - older))):
+                return None
+            if abs(step) < 1e-11 * max(abs(root), unit):
+                root += step
+                return complex(root.real, abs(root.imag) if abs(root.imag) > 1e-7 * max(abs(root), unit) else 0.0)
+            step *= min(1.0, (abs(root) + 2 * unit) / abs(step))
+            before, root = root, root + step
+            if root.real <= leftmost:
+                if before.real - leftmost < 0.05 * unit:
+                    return None
+                root = complex((before.real + leftmost) / 2, root.imag)
+            older, newer = newer, _deflated(function(np.array([root])), root, known)[0]
+    except Unsolved:
+        pass
+    return None
+
+
+def _real_root(function: Characteristic, line: float, known: Sequence[complex]) -> float:
+    """A guess at the one that there must be if an odd number is missing."""
+
+    def value(exponent: float) -> float:
+        return float(_deflated(function(np.array([complex(exponent)]), is_precise=False), exponent, known)[0].real)
+
+    low, step, sign = line, 1 / function.memory(line), value(line) > 0
+    while (value(low + step) > 0) == sign:
+        low, step = low + step, 2 * step  # the function raises before this goes on for ever
+    return float(brentq(value, low, low + step, xtol=1e-4 * step))
+
+
+def _guesses(function: Characteristic, scan: _Scan, known: Sequence[complex], missing: int) -> Iterator[complex]:
+    """A root to the right of the line turns the phase backwards, the faster the nearer it is."""
+    line = float(scan.exponents[0].real)
+    if missing % 2:
+        yield _real_root(function, line, known)
+    values, gaps = _deflated(scan.values, scan.exponents, known), np.diff(scan.exponents.imag)
+    logs = np.log(values[1:] / values[:-1])[gaps > 0] / gaps[gaps > 0]
+    middles, turning = ((scan.exponents[1:] + scan.exponents[:-1]) / 2)[gaps > 0], logs.imag
+    padded = np.pad(turning, 1, constant_values=np.inf)
+    dips = np.flatnonzero((turning <= padded[:-2]) & (turning <= padded[2:]))
+    unit = 1 / function.memory(line)
+    for k in dips[np.argsort(turning[dips], kind="stable")][:8]:
+        yield complex(middles[k] + (min(-1 / turning[k], abs(middles[k]) + unit) if turning[k] < 0 else 0.0))
+    for k in np.argsort(np.abs(values), kind="stable")[:6]:
+        yield complex(scan.exponents[k] + (1 + 0.3j) * unit)
+
+
+def _count(roots: Sequence[complex], line: float) -> int:
+    return sum(2 if root.imag else 1 for root in roots if root.real > line)
+
+
+def _complete(function: Characteristic, line: float, known: list[complex]) -> None:
+    """Add to `known` until it has all the roots to the right of the line."""
+    scan, idle = _scan(function, line), 0
+    while (missing := scan.count - _count(known, line)) > 0 and len(known) < _MOST_ROOTS and idle < 6:
+        found = (polished(function, guess, known) for guess in _guesses(function, scan, known, missing))
+        root = next((root for root in found if root is not None), None)
+        if root is None:
+            break
+        known.append(root)
+        idle = 0 if root.real > line else idle + 1
+    if missing:
+        raise Unsolved(f"{scan.count} eigenvalues were counted, but {_count(known, line)} were found")
+
+
+def rightmost_roots(function: Characteristic, near: Sequence[complex]) -> Spectrum:
+    known: list[complex] = []
+    for guess in near or [root for root in function.fast_roots.tolist() if root.imag >= 0]:
+        if (root := polished(function, guess, known)) is not None:
+            known.append(root)
+    unit, leftmost, start = 1 / function.memory(function.start), _leftmost(function), function.start
+    cleared, failures = math.inf, 0
+    while cleared > leftmost:
+        top = min(start, max((root.real for root in known), default=-math.inf))
+        reached = min(cleared, start)
+        line = max(top - (0.1 + 0.07 * failures) * max(unit, start - top), 3 * reached - 2 * start - unit)
+        line = max(line - 0.01 * failures * unit, (2 * function.edge + reached) / 3, leftmost)
+        try:
+            _complete(function, line, known)
+        except Unsolved:
+            failures += 1  # a root may lie on the line itself
+            if failures < 3:
+                continue
+            if cleared >= 0:
+                raise
+            break
+        if roots := [root for root in known if root.real > line]:
+            return Spectrum.of(roots, 1e-9 * max(unit, abs(max(roots, key=lambda root: root.real))))
+        cleared = line
+    rate = function.old_age_rate
+    if function.edge >= 0:
+        return Spectrum((), int(rate > 0), complex(rate), cleared - rate, is_neutral=not rate > 0)
+    return Spectrum((), 0, complex(rate), abs(cleared - rate))

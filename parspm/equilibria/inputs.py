@@ -1,0 +1,82 @@
+"""The numbers that a model's compiled formulas take: unknown scalars first, and then the parameters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.equilibria.panels import gauss_rule
+from parspm.equilibria.system import Unsolved
+from parspm.model.derivatives import derivative
+from parspm.model.equation import Equation, InitialDensity, Species
+from parspm.model.expression import ZERO, Expr, evaluate
+from parspm.model.states import STATE
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """`unknown` are the environment and then the integrals. Derivatives are by those, and by `followed`."""
+
+    unknown: Sequence[str]
+    parameters: Sequence[str]
+    followed: str | None
+
+    @classmethod
+    def of(cls, equation: Equation, followed: str | None, more: Sequence[str] = ()) -> "Inputs":
+        integrals = [name for name, observable in equation.observables.items() if not observable.is_field]
+        return cls([*equation.environment, *integrals, *more], sorted(equation.parameters), followed)
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.unknown, *self.parameters]
+
+    def slopes(self, expr: Expr) -> list[Expr]:
+        """By each unknown, and last by the followed parameter."""
+        by_parameter = derivative(expr, self.followed) if self.followed else ZERO
+        return [*(derivative(expr, name) for name in self.unknown), by_parameter]
+
+    def values(self, point: Floats, parameters: Mapping[str, float]) -> Floats:
+        known = [point[-1] if name == self.followed else parameters[name] for name in self.parameters]
+        return np.concatenate([point[: len(self.unknown)], known])
+
+    def named(self, point: Floats, parameters: Mapping[str, float]) -> dict[str, float]:
+        return dict(zip(self.names, self.values(point, parameters).tolist(), strict=True))
+
+    def at(self, value: float, parameters: Mapping[str, float]) -> dict[str, float]:
+        """The parameters, with the followed one at this value."""
+        return {**parameters, self.followed: value} if self.followed else dict(parameters)
+
+
+def domain_of(species: Species, values: Mapping[str, float]) -> tuple[float, float]:
+    low, high = species.space.bounds(values)
+    if not low < high:
+        raise Unsolved(f"{species.key}.domain is [{low:g}, {high:g}], which is empty")
+    return low, high
+
+
+def initial_sample(species: Species, values: Mapping[str, float]) -> tuple[Floats, Floats]:
+    """Rough positions and masses of the initial data. They only hint at magnitudes."""
+    initial, known = species.initial, {**values, "t": 0.0}
+    if isinstance(initial, InitialDensity):
+        rule, (low, high) = gauss_rule(64), (evaluate(end, known) for end in initial.support)
+        x = low + (high - low) * rule.nodes
+        return x, np.abs(np.nan_to_num((high - low) * rule.weights * STATE.evaluate(initial.density, known, x)))
+    x, m = (
+        column if isinstance(column, np.ndarray) else np.array([evaluate(item, known) for item in column], float)
+        for column in (initial.positions, initial.masses)
+    )
+    return x, m
+
+
+def initial_scalars(equation: Equation, values: Mapping[str, float], factor: float) -> dict[str, float]:
+    """The first environment, and the integrals over `factor` times the initial data, as if nobody had rivals."""
+    found = {name: float(evaluate(variable.initial, values)) for name, variable in equation.environment.items()}
+    samples = [initial_sample(species, values) for species in equation.species]
+    for name, observable in equation.observables.items():
+        found[name] = 0.0
+        if not observable.is_field:
+            x, m = samples[observable.species]
+            weights = STATE.evaluate(observable.formula, {**values, **found, "t": 0.0}, x)
+            found[name] = float(np.nan_to_num(factor * m * weights).sum())
+    return found

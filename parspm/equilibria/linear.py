@@ -1,0 +1,101 @@
+"""A linear model has no state to settle on, but a profile that grows at a steady rate.
+
+That profile is the stationary state of the model with one more death rate, which holds its mass at 1.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.optimize import brentq
+
+from parspm.arrays import Floats
+from parspm.equilibria.community import Community
+from parspm.equilibria.newton import Solution, converge
+from parspm.equilibria.presence import Group
+from parspm.equilibria.system import INVASION, Departure, Spectrum, Test, Unsolved
+from parspm.model.equation import Environment, Equation, Observable
+from parspm.model.expression import ONE, ZERO, symbol, total
+
+#: The symbol of that death rate. It is the first unknown.
+GROWTH_RATE = "growth rate"
+_SLOWEST, _FASTEST = 1e-16, 1e16
+
+
+def held_at_unit_mass(equation: Equation) -> Equation:
+    masses = {f"mass {i}": Observable(s.key, "integrals", i, ONE) for i, s in enumerate(equation.species)}
+    return dataclasses.replace(
+        equation,
+        species=tuple(dataclasses.replace(s, mortality=s.mortality + symbol(GROWTH_RATE)) for s in equation.species),
+        observables={**equation.observables, **masses},
+        environment={GROWTH_RATE: Environment("model", total(map(symbol, masses)) - 1, ZERO)},
+    )
+
+
+def growth_spectrum(rate: float, size: float) -> Spectrum:
+    return Spectrum.of([complex(rate)], 1e-9 * size)
+
+
+class Growing(Community):
+    """The profile of the group that grows fastest, with all that it gives rise to."""
+
+    def is_admissible(self, point: Floats) -> bool:
+        try:
+            return super().is_admissible(point) and all(gain <= 0 for gain in super().tests(point).values())
+        except Unsolved:
+            return False
+
+    def tests(self, point: Floats) -> dict[Test, float]:
+        return {Test(INVASION, -1): float(point[0])}
+
+    def departures(self, point: Floats, test: Test) -> list[Departure]:
+        return []
+
+    def spectrum(self, point: Floats, near: Sequence[complex] = ()) -> Spectrum:
+        return growth_spectrum(point[0], self.linearise(point).sizes[0])
+
+
+def _root_of_falling(function: Callable[[float], float]) -> float:
+    """Of a function that may be infinite to the left, on any scale."""
+    side = 1.0 if function(0.0) > 0 else -1.0
+    near, far = 0.0, side * _SLOWEST
+    while (function(far) > 0) == (side > 0):
+        near, far = far, 16 * far
+        if abs(far) > _FASTEST:
+            raise Unsolved("the population leaves no descendants")
+    low, high = sorted((near, far))
+    for _ in range(40):
+        if math.isfinite(function(low)):
+            return float(brentq(function, low, high, xtol=1e-300, rtol=1e-10))
+        middle = (low + high) / 2
+        low, high = (middle, high) if function(middle) > 0 else (low, middle)
+    raise Unsolved("births are too few to give the population a stable profile")
+
+
+def growing_states(empty: Growing, value: float) -> list[Solution]:
+    def holding(rate: float) -> Floats:
+        point = empty.emptied(empty.balance.hint(value, 1.0))
+        point[0] = rate
+        return point
+
+    def rate_of(group: Group) -> float:
+        def gain(rate: float) -> float:
+            try:
+                return empty.invasion(holding(rate), group).gain
+            except Unsolved:
+                if rate > 0:
+                    raise
+                return math.inf  # nobody dies
+
+        return _root_of_falling(gain)
+
+    rates = {group: rate_of(group) for group in empty.presence.groups}
+    fastest = max(rates, key=rates.__getitem__)
+    system, guess = empty.lacking(empty.presence.after_arrival(empty.absent, fastest)), holding(rates[fastest])
+    direction = empty.invasion(guess, fastest).direction
+    mass = empty.balance.conditions(guess).jacobian[0] @ direction
+    solution = converge(system, guess + direction / np.abs(mass))
+    if not system.is_admissible(solution.point):
+        raise Unsolved("the profile that was found is not positive")
+    return [solution]

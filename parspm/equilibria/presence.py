@@ -1,0 +1,117 @@
+"""Which species and environment variables stay at zero once they are there, read from the formulas."""
+
+import functools
+import itertools
+from collections.abc import Mapping, Set
+from typing import Any
+
+import numpy as np
+
+from parspm.model.equation import Equation
+from parspm.model.expression import Expr, evaluate
+from parspm.model.intervals import bounds_of
+from parspm.model.states import STATE
+
+#: A species' index, or an environment variable's name.
+Member = int | str
+Group = frozenset[Member]
+
+_SAMPLES, _LARGEST_GROUP = 48, 4
+
+
+class Presence:
+    """`groups` are the smallest sets that can be absent together, such as a larva and its adult.
+
+    A formula counts as zero if it is exactly that at many values, over many orders of magnitude, of all else.
+    """
+
+    def __init__(self, equation: Equation, parameters: Mapping[str, Any]) -> None:
+        """The followed parameter is given as the two ends of its range."""
+        self._equation, random = equation, np.random.default_rng(0)
+        self._values = {
+            name: random.uniform(*value, _SAMPLES) if isinstance(value, tuple) else value
+            for name, value in parameters.items()
+        }
+        starts = {name: np.mean(evaluate(v.initial, self._values)) for name, v in equation.environment.items()}
+        self.signs = {name: -1.0 if start < 0 else 1.0 for name, start in starts.items()}
+        for name in (*equation.environment, *equation.observables):
+            spread = random.uniform(-1, 1, _SAMPLES) * np.linspace(1, 15, _SAMPLES)
+            self._values[name] = self.signs.get(name, 1.0) * (abs(starts.get(name, 0)) or 1.0) * 10**spread
+        self._values["t"] = 0.0
+        self.stays_absent = functools.cache(self._stays_absent)
+        self.groups = self._groups()
+        #: The environment variables that never change their sign.
+        self.signed = [name for name in equation.environment if self._keeps_sign(name)]
+
+    def _without(self, absent: Set[Member]) -> dict[str, Any]:
+        zero = [name for name, observable in self._equation.observables.items() if observable.species in absent]
+        return self._values | dict.fromkeys([*zero, *(name for name in absent if isinstance(name, str))], 0.0)
+
+    def _keeps_sign(self, name: str) -> bool:
+        rates = evaluate(self._equation.environment[name].rate, self._without({name}))
+        return not np.any(self.signs[name] * rates < 0)
+
+    def _vanishes(self, formula: Expr, values: Mapping[str, Any], species: int | None = None) -> bool:
+        ends = [0.0, 0.0] if species is None else [evaluate(e, values) for e in self._equation.species[species].domain]
+        bounds = np.array(
+            np.broadcast_arrays(*bounds_of(formula, values, STATE.own, *np.nan_to_num(np.broadcast_arrays(*ends))))
+        )
+        return bool(np.mean(bounds == 0) > 0.25 and not np.any(np.abs(bounds) > 0))
+
+    def _stays_absent(self, absent: Group) -> bool:
+        equation, values = self._equation, self._without(absent)
+        for index, species in enumerate(equation.species):
+            sources = [one.rate for one in species.immigration] if index in absent else []
+            sources += [birth.rate for birth in species.births if birth.into in absent and index not in absent]
+            if not all(self._vanishes(rate, values, index) for rate in sources):
+                return False
+        return all(self._vanishes(equation.environment[name].rate, values) for name in absent if isinstance(name, str))
+
+    def _groups(self) -> list[Group]:
+        """A later group can be absent only if earlier ones are, as when mutants arise from them."""
+        species = range(len(self._equation.species))
+        groups: list[Group] = []
+        while True:
+            taken: Group = frozenset().union(*groups)
+            free: list[Member] = [member for member in (*species, *self._equation.environment) if member not in taken]
+            candidates = [
+                frozenset(chosen)
+                for count in range(1, min(len(free), _LARGEST_GROUP) + 1)
+                for chosen in itertools.combinations(free, count)
+            ]
+            found: list[Group] = []
+            for group in sorted([*candidates, *self._life_cycles(taken)], key=len):
+                is_new = all(map(group.isdisjoint, found)) and (not taken or self._breeds(group))
+                if is_new and self.stays_absent(taken | group):
+                    found.append(group)
+            if not found:
+                return groups
+            groups += found
+
+    def _life_cycles(self, taken: Group) -> list[Group]:
+        """Each species with all its ancestors, however many stages those are."""
+        cycles: list[Group] = []
+        for index in set(range(len(self._equation.species))) - taken:
+            members: set[Member] = {index}
+            for _ in self._equation.species:
+                members |= {i for i, s in enumerate(self._equation.species) if any(b.into in members for b in s.births)}
+            cycles.append(frozenset(members - taken))
+        return cycles
+
+    def _breeds(self, group: Group) -> bool:
+        return any(b.into in group for i, s in enumerate(self._equation.species) if i in group for b in s.births)
+
+    def can_lack(self, absent: Set[Group]) -> bool:
+        return self.stays_absent(frozenset().union(*absent))
+
+    def after_arrival(self, absent: frozenset[Group], group: Group) -> frozenset[Group]:
+        """Those still absent once a group has come, and all that it gives rise to."""
+        left: frozenset[Group] = frozenset()
+        for other in self.groups:
+            if other in absent and other != group and self.can_lack(left | {other}):
+                left |= {other}
+        return left
+
+    def label(self, group: Group) -> str:
+        names = [m if isinstance(m, str) else self._equation.species[m].name or "the population" for m in group]
+        return " and ".join(sorted(names))

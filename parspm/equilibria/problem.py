@@ -1,0 +1,107 @@
+"""A question about a model's stationary states, and the method that answers it for given parameters."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from parspm.equilibria.atoms.assembly import Assembly
+from parspm.equilibria.atoms.model import AtomModel, atom_model
+from parspm.equilibria.atoms.traits import Traits
+from parspm.equilibria.balance import Balance
+from parspm.equilibria.community import Community
+from parspm.equilibria.evolution import evolving_group
+from parspm.equilibria.histories.life import compile_kernels
+from parspm.equilibria.histories.model import HistoryModel, history_model
+from parspm.equilibria.histories.renewal import Renewal
+from parspm.equilibria.linear import Growing, growing_states, held_at_unit_mass
+from parspm.equilibria.newton import Solution
+from parspm.equilibria.presence import Presence
+from parspm.equilibria.profiles.density import Density
+from parspm.equilibria.profiles.model import ProfileModel, profile_model
+from parspm.equilibria.reach import Method, method_for, refusal
+from parspm.equilibria.search import Search
+from parspm.equilibria.system import Unsolved
+from parspm.model.equation import Equation
+
+
+@dataclass(frozen=True)
+class Range:
+    """The values of a parameter to follow, or over which it evolves."""
+
+    parameter: str
+    low: float
+    high: float
+    evolves: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    written: Equation
+    followed: Range | None
+    tolerance: float
+    stability: bool
+
+    @functools.cached_property
+    def equation(self) -> Equation:
+        """The one that is solved."""
+        return held_at_unit_mass(self.written) if self.written.is_linear else self.written
+
+    @property
+    def name(self) -> str | None:
+        return self.followed.parameter if self.followed else None
+
+    @functools.cached_property
+    def method(self) -> Method:
+        return method_for(self.written, self.name)
+
+    def presence(self, parameters: Mapping[str, float]) -> Presence:
+        ranges = {self.followed.parameter: (self.followed.low, self.followed.high)} if self.followed else {}
+        return Presence(self.equation, {**parameters, **ranges})
+
+    def check(self) -> None:
+        """Raises InputError for a model that is out of reach."""
+        method, presence = self.method, self.presence(self.written.parameters)
+        vanishing = sorted(member for group in presence.groups for member in group if isinstance(member, str))
+        if method is Method.ATOMS and vanishing:
+            key = self.written.environment[vanishing[0]].key
+            raise refusal(key, "this variable can die out, beside traits that neither move nor mutate")
+
+    def check_trait(self) -> None:
+        assert self.followed
+        evolving_group(self.written, self.method, self.presence(self.written.parameters), self.followed.parameter)
+
+    def compiled(self) -> HistoryModel | AtomModel | ProfileModel:
+        if self.method is Method.HISTORIES:
+            return history_model(self.equation, self.name)
+        return (atom_model if self.method is Method.ATOMS else profile_model)(self.equation, self.name)
+
+    def compile(self) -> None:
+        if isinstance(self.compiled(), HistoryModel):
+            compile_kernels()
+
+    def habitat(self, parameters: Mapping[str, float], presence: Presence) -> Balance | Traits:
+        model, followed = self.compiled(), self.followed
+        values = np.linspace(followed.low, followed.high, 3).tolist() if followed else [0.0]
+        if isinstance(model, HistoryModel):
+            return Renewal(model, parameters, values, self.tolerance)
+        if isinstance(model, AtomModel):
+            return Traits(model, parameters, values, presence)
+        known = model.inputs.at(values[len(values) // 2], parameters)
+        return Density(model, parameters, [model.first_mesh(k, known) for k in range(len(self.equation.species))])
+
+    def states(
+        self, habitat: Balance | Traits, presence: Presence, value: float, pulse: Callable[[], None]
+    ) -> list[Solution]:
+        """All that are found at one value of the followed parameter. Raises Unsolved if there is none."""
+        search: Assembly | Search
+        if isinstance(habitat, Traits):
+            search = Assembly(habitat, value, pulse)
+        elif self.written.is_linear:
+            return growing_states(Growing(habitat, presence, frozenset(presence.groups)), value)
+        else:
+            search = Search(Community(habitat, presence, frozenset(presence.groups)), value, pulse)
+        if not search.run():
+            raise Unsolved(max(search.failures, key=search.failures.count, default="none that was found can exist"))
+        return search.states

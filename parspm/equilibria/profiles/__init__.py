@@ -1,0 +1,1 @@
+"""Models whose offspring are spread out, solved for their density on panels."""

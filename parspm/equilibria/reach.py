@@ -1,0 +1,105 @@
+"""Which method suits a model, or why none does."""
+
+import enum
+import math
+
+from parspm.equilibria.histories.model import birth_states
+from parspm.errors import InputError
+from parspm.model.equation import Equation, Species, expressions_in
+from parspm.model.expression import Expr, walk
+from parspm.model.states import STATE
+from parspm.model.structure import is_jump, is_smooth_in
+
+_INSTEAD = "Simulate it instead, with [solver] and [stationary] in place of [equilibria]."
+
+
+class Method(enum.Enum):
+    HISTORIES = enum.auto()
+    ATOMS = enum.auto()
+    PROFILES = enum.auto()
+
+
+def refusal(key: str, reason: str) -> InputError:
+    return InputError(f"{key}: [equilibria] cannot solve this model, since {reason}. {_INSTEAD}")
+
+
+def method_for(equation: Equation, followed: str | None) -> Method:
+    """Raises InputError for a model that is out of reach."""
+    parts = [(s.key, (s.growth, s.mortality, s.births, s.immigration)) for s in equation.species]
+    parts += [(o.key, (o.formula,)) for o in equation.observables.values()]
+    for key, formulas in [*parts, *((v.key, (v.rate,)) for v in equation.environment.values())]:
+        if any("t" in formula.names for formula in expressions_in(formulas)):
+            raise refusal(key, "a formula depends on t, so no state is stationary")
+    if equation.is_linear and equation.environment:
+        raise refusal("model.environment", "the population does not depend on it, and so grows or decays without end")
+    closed = [species for index, species in enumerate(equation.species) if equation.is_closed(index)]
+    for species in closed:
+        if species.moves:
+            raise refusal(species.key, "individuals move but nobody is born at another state or immigrates")
+        if len(closed) < len(equation.species):
+            raise refusal(species.key, "its traits neither move nor mutate, while another species has births")
+    if closed:
+        _check_atoms(equation)
+        return Method.ATOMS
+    if _has_histories(equation):
+        return Method.HISTORIES
+    for index in range(len(equation.species)):
+        _check_profile(equation, index, followed)
+    return Method.PROFILES
+
+
+def _check_bounded(species: Species, reason: str) -> None:
+    if any(end.op == "constant" and math.isinf(end.value) for end in species.domain):
+        raise refusal(f"{species.key}.domain", f"it is unbounded, and {reason}; a bounded one may do")
+
+
+def _check_atoms(equation: Equation) -> None:
+    for species in equation.species:
+        _check_bounded(species, "every trait in it has to be tried as an invader")
+        fields = [
+            name for name, seen in equation.observables.items() if seen.is_field and STATE.occurs_in(seen.formula)
+        ]
+        if species.mortality.names.isdisjoint([STATE.own, *fields]):
+            raise refusal(species.key, "no trait is fitter than another, so any profile is stationary")
+    for seen in equation.observables.values():
+        if seen.kind in ("larger", "smaller") or (seen.is_field and not is_smooth_in(seen.formula, STATE.own)):
+            raise refusal(seen.key, "traits that neither move nor mutate need competition that is smooth in x")
+
+
+def _has_histories(equation: Equation) -> bool:
+    """Whether there are few birth states, and any hierarchy is that of age within one species."""
+    if any(map(equation.multiplies, range(len(equation.species)))):
+        return False
+    owners = [state.species for state in birth_states(equation)]
+    for name, seen in equation.observables.items():
+        if seen.is_field:
+            others = [f for index in set(owners) - {seen.species} for f in equation.formulas_of(index)]
+            is_own = owners.count(seen.species) == 1 and not any(name in formula.names for formula in others)
+            if seen.kind == "interactions" or not (is_own and equation.species[seen.species].moves):
+                return False
+    return True
+
+
+def _check_profile(equation: Equation, index: int, followed: str | None) -> None:
+    species, known = equation.species[index], {*equation.parameters, *STATE.both}
+    _check_bounded(species, "its density has to be held on a mesh")
+    places: list[tuple[str, Expr | None]] = [(f"{species.key}.domain", end) for end in species.domain]
+    places += [(a.key, place) for a in species.immigration for place in a.support or (a.at,)]
+    points = [arrival.key for arrival in species.immigration if arrival.at]
+    for birth in equation.births_into(index):
+        if birth.kernel and not birth.is_continuous:
+            raise refusal(birth.key, "`points` make the kernel a lattice; without them it can be solved")
+        if not all(formula.names <= known for formula in expressions_in((birth.at, birth.kernel, birth.support))):
+            raise refusal(birth.key, "offspring are spread in a way that depends on the population or the environment")
+        if not birth.spreads:
+            places.append((birth.key, birth.at))
+            points.append(birth.key)
+    if points and not species.moves:
+        raise refusal(points[0], "newcomers that do not move pile up at one state, in a model that needs a density")
+    fields = {name for name, seen in equation.observables.items() if seen.is_field}
+    for node in walk(*equation.formulas_of(index), *(arrival.rate for arrival in species.immigration)):
+        if is_jump(node) and not node.names.isdisjoint({STATE.own, *fields}):
+            places.append((species.key, node))
+    for key, place in places:
+        if place and (moving := sorted(place.names - (known - {followed}))):
+            raise refusal(key, f"an end, a birth state or a jump moves with {moving[0]}, and the density's mesh cannot")

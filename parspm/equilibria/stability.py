@@ -1,0 +1,80 @@
+"""The eigenvalues along a branch, and the Hopf points between its nodes."""
+
+import math
+from collections.abc import Callable, Iterator
+
+from parspm.equilibria.continuation import Node, between, locate
+from parspm.equilibria.diagram import Branch, Special
+from parspm.equilibria.newton import Solution
+from parspm.equilibria.system import HOPF, Spectrum, Test, Unsolved
+
+_HALVINGS = 6
+
+
+def _swinging(spectrum: Spectrum) -> list[complex]:
+    """The unstable roots that oscillate, the least unstable first."""
+    return sorted((root for root in spectrum.roots if root.imag and root.real > 0), key=lambda root: root.real)
+
+
+class Stability:
+    """`notes` have {} for the parameter's name."""
+
+    def __init__(self, pulse: Callable[[], None]) -> None:
+        self._pulse = pulse
+        self.spectra: dict[Solution, Spectrum] = {}
+        self.failures: list[str] = []
+        self.notes: list[str] = []
+
+    def of(self, solution: Solution, near: Spectrum | None = None) -> Spectrum | None:
+        self._pulse()
+        if solution not in self.spectra:
+            try:
+                self.spectra[solution] = solution.system.spectrum(solution.point, near.roots if near else ())
+            except Unsolved as failure:
+                self.failures.append(str(failure))
+        return self.spectra.get(solution)
+
+    def along(self, branch: Branch) -> None:
+        """Judge each node, and put the Hopf points in their places."""
+        points: list[Node | Special] = []
+        last, before = None, None
+        for point in branch.points:
+            if isinstance(point, Node):
+                spectrum = self.of(point.solution, before)
+                if last and before and spectrum:
+                    points += self._hopf_points(last, point, _HALVINGS)
+                last, before = point, spectrum
+            points.append(point)
+        branch.points = points
+
+    def _hopf_points(self, first: Node, second: Node, halvings: int) -> Iterator[Special]:
+        """Halve the stretch until one pair of roots can be followed across it. A pair may also turn real."""
+        one, other = self.spectra[first.solution], self.spectra[second.solution]
+        change = len(_swinging(other)) - len(_swinging(one))
+        if not change or one.unstable == other.unstable or (one.is_neutral and other.is_neutral):
+            return
+        try:
+            if abs(change) == 1 and other.unstable - one.unstable == 2 * change:
+                yield self._hopf(first, second, _swinging(other if change > 0 else one)[0])
+                return
+        except Unsolved:
+            pass  # it is easier on half the stretch
+        try:
+            middle = between(first, second, 0.5)
+            if not halvings or not self.of(middle.solution, one):
+                raise Unsolved("the eigenvalues could not be followed")
+        except Unsolved as failure:
+            self.notes.append(f"A Hopf point near {{}} = {first.point[-1]:.6g} may be missing: {failure}.")
+            return
+        yield from self._hopf_points(first, middle, halvings - 1)
+        yield from self._hopf_points(middle, second, halvings - 1)
+
+    def _hopf(self, first: Node, second: Node, guess: complex) -> Special:
+        def root_at(node: Node) -> complex:
+            return node.solution.system.root_near(node.point, guess)
+
+        _, node = locate(first, second, lambda node: root_at(node).real)
+        root = root_at(node)
+        if not (abs(root.real) < 1e-7 * root.imag and math.isclose(root.imag, guess.imag, rel_tol=0.3)):
+            raise Unsolved("another eigenvalue was followed")
+        return Special(Test(HOPF), node, lambda node: root_at(node).real, frequency=root.imag)

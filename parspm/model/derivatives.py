@@ -1,0 +1,137 @@
+"""Derivatives of formulas, as formulas. At a jump or a kink they are those of the side that is taken."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from parspm.model.expression import ONE, ZERO, Expr, apply, constant, external, total, walk, where
+from parspm.model.tabulated import Tabulated
+
+# For a central difference of fourth order, this relative step balances rounding against truncation.
+_STEP = 2.0**-11
+
+
+def _exprel_slope(u: Expr, value: Expr) -> Expr:
+    series = 1 / 2 + u * (1 / 3 + u * (1 / 8 + u * (1 / 30 + u * (1 / 144 + u / 840))))
+    return where(abs(u) < 0.02, series, (apply("exp", u) - value) / u)
+
+
+#: The slope of each function, from its argument and its value.
+_SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {
+    "negative": lambda u, value: constant(-1),
+    "abs": lambda u, value: where(u < 0, -1, 1),
+    "exp": lambda u, value: value,
+    "expm1": lambda u, value: apply("exp", u),
+    "exprel": _exprel_slope,
+    "log": lambda u, value: ONE / u,
+    "log2": lambda u, value: ONE / (math.log(2) * u),
+    "log10": lambda u, value: ONE / (math.log(10) * u),
+    "log1p": lambda u, value: ONE / (1 + u),
+    "sqrt": lambda u, value: constant(0.5) / value,
+    "erf": lambda u, value: 2 / math.sqrt(math.pi) * apply("exp", -(u * u)),
+    "erfc": lambda u, value: -2 / math.sqrt(math.pi) * apply("exp", -(u * u)),
+    "sin": lambda u, value: apply("cos", u),
+    "cos": lambda u, value: -apply("sin", u),
+    "tan": lambda u, value: 1 + value * value,
+    "sinh": lambda u, value: apply("cosh", u),
+    "cosh": lambda u, value: apply("sinh", u),
+    "tanh": lambda u, value: 1 - value * value,
+    "asin": lambda u, value: ONE / apply("sqrt", 1 - u * u),
+    "acos": lambda u, value: constant(-1) / apply("sqrt", 1 - u * u),
+    "atan": lambda u, value: ONE / (1 + u * u),
+    "asinh": lambda u, value: ONE / apply("sqrt", u * u + 1),
+    "acosh": lambda u, value: ONE / apply("sqrt", u * u - 1),
+    "atanh": lambda u, value: ONE / (1 - u * u),
+}
+
+
+def derivative(expr: Expr, name: str) -> Expr:
+    """The partial derivative by one symbol."""
+    return derivative_along(expr, {name: ONE})
+
+
+def derivative_along(expr: Expr, speeds: Mapping[str, Expr]) -> Expr:
+    """How fast the formula changes while each of some symbols changes at its speed."""
+    found: dict[Expr, Expr] = {}
+    for node in walk(expr):
+        slopes = [found[arg] for arg in node.args]
+        if node.op == "symbol":
+            found[node] = speeds.get(node.value, ZERO)
+        elif node.is_test or node.op in ("floor", "ceil") or all(slope is ZERO for slope in slopes):
+            found[node] = ZERO
+        else:
+            found[node] = _chain(node, slopes)
+    return found[expr]
+
+
+def _times(factor: Expr, slope: Expr) -> Expr:
+    return ZERO if factor is ZERO or slope is ZERO else factor * slope
+
+
+def _steep_times(factor: Expr, slope: Expr) -> Expr:
+    """For a factor that may be infinite where its argument rests, as in sqrt(max(x, 0))."""
+    return _times(factor, slope) if slope.op == "constant" else where(apply("==", slope, 0), 0, factor * slope)
+
+
+def _chain(node: Expr, slopes: list[Expr]) -> Expr:
+    args = node.args
+    match node.op:
+        case "named":
+            return slopes[0]
+        case "+" | "-":
+            return apply(node.op, *slopes)
+        case "*":
+            return _times(args[1], slopes[0]) + _times(args[0], slopes[1])
+        case "/":
+            return (slopes[0] - _times(node, slopes[1])) / args[1]
+        case "fma":
+            return _times(args[1], slopes[0]) + _times(args[0], slopes[1]) + slopes[2]
+        case "power":
+            by_base = args[1] * apply("power", args[0], args[1] - 1)
+            by_exponent = where(apply("==", node, 0), 0, node * apply("log", args[0]))
+            return _steep_times(by_base, slopes[0]) + _times(by_exponent, slopes[1])
+        case "where":
+            return where(args[0], slopes[1], slopes[2])
+        case "min":
+            return where(args[0] <= args[1], *slopes)
+        case "max":
+            return where(args[0] >= args[1], *slopes)
+        case "clamp":
+            return where(args[0] < args[1], slopes[1], where(args[0] > args[2], slopes[2], slopes[0]))
+        case "external":
+            return total(_times(_external_slope(node, k), slope) for k, slope in enumerate(slopes))
+        case "sqrt" | "log":
+            return _steep_times(_SLOPES[node.op](args[0], node), slopes[0])
+        case "exp" if _has_logarithm(args[0]):  # a fractional power, which is flat at 0 or has no slope there
+            return where(apply("==", node, 0), 0, node * slopes[0])
+    return _times(_SLOPES[node.op](args[0], node), slopes[0])
+
+
+def _has_logarithm(expr: Expr) -> bool:
+    return expr.op == "*" and expr.args[1].op == "log"
+
+
+def table_slope(table: Tabulated, argument: Expr) -> Expr:
+    if table.is_stepped:
+        return ZERO
+    slope = external(
+        Tabulated(table.name, table.points, table.slopes, np.zeros(len(table.points)), table.outside), argument
+    )
+    return where(argument < table.points[0], 0, slope) if table.outside == "hold" else slope
+
+
+def _external_slope(node: Expr, k: int) -> Expr:
+    """A Python function cannot be seen into, so it is differenced."""
+    argument = node.args[k]
+    if isinstance(node.value, Tabulated):
+        return table_slope(node.value, argument)
+    step = where(apply("==", argument, 0), _STEP**2, _STEP * abs(argument))
+
+    def across(width: Expr) -> Expr:
+        ahead, behind = (
+            external(node.value, *node.args[:k], argument + h, *node.args[k + 1 :]) for h in (width, -width)
+        )
+        return ahead - behind
+
+    return (8 * across(step) - across(2 * step)) / (12 * step)

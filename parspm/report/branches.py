@@ -1,0 +1,171 @@
+"""Figures of equilibria: branches, their peaks, special points over two parameters, and who can invade whom."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib import colors, lines, patches
+
+from parspm.errors import InputError, suggestion
+from parspm.report.view import STATE_LABEL, View, place_axis
+
+_MARKERS = {"fold": "o", "hopf": "D", "invasion": "s", "branching": "^"}
+_COLOURS = {"fold": "#d62728", "hopf": "#9467bd", "invasion": "#2ca02c", "branching": "#ff7f0e"}
+_LINES = {"stable": "-", "unstable": "--", "stability unknown": ":"}
+_INVADES = "#9ecae1"
+
+
+def _followed(view: View) -> str:
+    if not (name := view.results.catalogue.layout.followed):
+        raise InputError("this figure needs [equilibria] with `follow` or `trait`")
+    return name
+
+
+def _one_task(view: View, *names: str) -> list[Any]:
+    row = int(view.rows)
+    if view.values("status") != "done":
+        raise InputError(f"task {row} has no result: it is {view.values('status')}. {view.values('message')}".strip())
+    return [view.results.rows_of(name, row) for name in names]
+
+
+def _numbers(column: Any) -> Any:
+    return column.to_numpy(float, na_value=np.nan)
+
+
+def _stretches(order: Any, states: Any, specials: Any, names: list[str]) -> Iterator[tuple[str, Any]]:
+    """Runs of points of equal stability. A special point belongs to the runs on both of its sides."""
+    for _, branch in order.groupby("branch"):
+        run, style = list[Any](), ""
+        for state, special in zip(_numbers(branch["equilibrium"]), _numbers(branch["bifurcation"]), strict=True):
+            if np.isnan(state):
+                run.append(specials[names].to_numpy(float)[int(special)])
+                continue
+            own = {1.0: "stable", 0.0: "unstable"}.get(_numbers(states["stable"])[int(state)], "stability unknown")
+            if style and own != style:
+                yield style, np.array(run)
+                run = run[-1:]
+            run.append(states[names].to_numpy(float)[int(state)])
+            style = own
+        if style:
+            yield style, np.array(run)
+
+
+def _label(ax: Any, kind: str, x: float, y: float, above: bool = True) -> None:
+    ax.plot(
+        x, y, _MARKERS.get(kind, "*"), color=_COLOURS.get(kind, "k"), markersize=6 if kind in _MARKERS else 10, zorder=4
+    )
+    ax.annotate(kind, (x, y), (5, 6 if above else -12), textcoords="offset points", fontsize="small", zorder=5)
+
+
+def branches(ax: Any, view: View) -> None:
+    """One result against the followed parameter: stable states solid, unstable ones dashed."""
+    view = view.keeping(0)
+    parameter, name = _followed(view), view.result
+    if name == "mass" and not view.column and view.results.rows_of("equilibria", int(view.rows))["growth_rate"].any():
+        name = "growth_rate"  # a linear model's mass is always 1
+    order, states, specials, strategies = _one_task(view, "branch_points", "equilibria", "bifurcations", "strategies")
+    if name not in states:
+        raise InputError(f"there is no column {name!r}.{suggestion(name, states.columns)}")
+    specials = specials if name in specials else specials.assign(**{name: np.nan})
+    drawn = {}
+    for style, points in _stretches(order, states, specials, [parameter, name]):
+        (drawn[style],) = ax.plot(*points.T, _LINES[style], color="k" if style == "stable" else "0.45", linewidth=1.5)
+    for table in (specials, strategies):
+        for kind, x, y in zip(table["type"], table[parameter], table.get(name, ()), strict=False):
+            if np.isfinite(y):
+                _label(ax, kind, x, y)
+    ax.margins(y=0.08)
+    shown = [style for style in _LINES if style in drawn]
+    ax.legend([drawn[style] for style in shown], shown, fontsize="small")
+    view.finish(ax, parameter, name)
+
+
+def peaks(ax: Any, view: View) -> None:
+    """Where the peaks of the equilibria lie, against the followed parameter."""
+    view = view.keeping(0)
+    parameter = _followed(view)
+    found, states, specials = _one_task(view, "equilibrium_peaks", "equilibria", "bifurcations")
+    owner = found["equilibrium"].to_numpy(int)
+    x, unstable = states[parameter].to_numpy()[owner], _numbers(states["stable"])[owner] == 0
+    if (~unstable).any():
+        dots = ax.scatter(x[~unstable], found["position"][~unstable], c=found["mass"][~unstable], s=18, vmin=0)
+        ax.figure.colorbar(dots, ax=ax, label="mass of the peak")
+    if unstable.any():
+        style = {"s": 18, "facecolors": "none", "edgecolors": "0.55", "label": "unstable"}
+        ax.scatter(x[unstable], found["position"][unstable], **style)
+    for kind, value in zip(specials["type"], specials[parameter], strict=True):
+        ax.axvline(value, color=_COLOURS[kind], linewidth=0.8, zorder=0)
+        style = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points", "rotation": 90, "va": "top"}
+        ax.annotate(kind, (value, 1), (-11, -4), fontsize="small", **style)
+    view.finish(ax, parameter, STATE_LABEL)
+
+
+def _joined(before: Any, after: Any, span: float) -> Iterator[tuple[float, float]]:
+    """The special points of two neighbouring tasks that are surely on one curve."""
+    if len(before) == len(after):
+        yield from zip(before, after, strict=True)
+    elif len(before) and len(after):
+        gaps = np.abs(before[:, None] - after)
+        for i, j in enumerate(gaps.argmin(axis=1)):
+            if gaps[:, j].argmin() == i and gaps[i, j] < 0.2 * span:
+                yield before[i], after[j]
+
+
+def curves(ax: Any, view: View) -> None:
+    """The special points against the followed parameter and a swept one."""
+    view = view.keeping(1, least=1)
+    parameter, (y, _, order) = _followed(view), place_axis(ax.yaxis, view.axes[0])
+    tasks = [
+        [view.results.rows_of(name, row) for name in ("bifurcations", "strategies")]
+        for row in view.rows[order].tolist()
+    ]
+    reach = np.concatenate([view.results.rows_of("equilibria", row)[parameter] for row in view.rows.tolist()])
+    handles, heights = [], y[order]
+    for table in (0, 1):
+        for k, kind in enumerate(sorted({kind for task in tasks for kind in task[table]["type"]})):
+            style = {"color": f"C{k}" if table else _COLOURS[kind], "marker": "*" if table else _MARKERS[kind]}
+            places = [task[table][parameter][task[table]["type"] == kind].to_numpy() for task in tasks]
+            for row, own in enumerate(places):
+                ax.plot(own, np.full(len(own), heights[row]), linestyle="", markersize=4, **style)
+                for pair in _joined(places[row - 1], own, np.ptp(reach)) if row else ():
+                    ax.plot(pair, heights[row - 1 : row + 1], color=style["color"], linewidth=1.2)
+            handles.append(lines.Line2D([], [], label=kind, markersize=4, **style))
+    if len(reach):
+        ax.set_xlim(reach.min(), reach.max())
+    if handles:
+        ax.legend(handles=handles, fontsize="small")
+    view.finish(ax, parameter, view.axes[0].name)
+
+
+def invasibility(ax: Any, view: View) -> None:
+    """The pairwise invasibility plot: which mutants can invade which stable residents."""
+    view = view.keeping(0)
+    trait, (pairs, strategies) = _followed(view), _one_task(view, "invasibility", "strategies")
+    if pairs["resident"].nunique() < 2:
+        raise InputError("this figure needs [equilibria] with `trait`, and residents that can persist")
+    mutants = np.unique(pairs["mutant"])
+    residents, fitness = (
+        pairs["resident"].to_numpy()[:: len(mutants)],
+        pairs["fitness"].to_numpy().reshape(-1, len(mutants)),
+    )
+    # Fitness over the distance from the resident is smooth across the diagonal, where fitness itself has a zero.
+    with np.errstate(all="ignore"):
+        gaps = mutants - residents[:, None]
+        slopes = np.where(np.abs(gaps) > 1e-9 * np.ptp(mutants), np.log(np.maximum(1 + fitness, 1e-3)) / gaps, np.nan)
+    fine = np.linspace(mutants[0], mutants[-1], 400)
+    slopes = np.array([np.interp(fine, mutants[~np.isnan(row)], row[~np.isnan(row)]) for row in slopes])
+    image, span = np.full((len(fine), len(fine)), np.nan), np.ptp(mutants)
+    for k in np.flatnonzero(np.abs(np.diff(residents)) < 0.06 * span):
+        share = (fine - residents[k]) / (residents[k + 1] - residents[k] or span)
+        for i in np.flatnonzero((share >= 0) & (share <= 1)):
+            image[:, i] = ((1 - share[i]) * slopes[k] + share[i] * slopes[k + 1]) * (fine - fine[i]) > 0
+    ax.pcolormesh(fine, fine, image, cmap=colors.ListedColormap(["w", _INVADES]), vmin=0, vmax=1, rasterized=True)
+    ax.plot(fine[[0, -1]], fine[[0, -1]], color="0.3", linewidth=0.8)
+    ax.set_facecolor("0.85")
+    for kind, value in zip(strategies["type"], strategies[trait], strict=True):
+        _label(ax, kind, value, value, above=False)
+    handles = [patches.Patch(color=_INVADES, label="the mutant invades")]
+    if np.isnan(image).any():
+        handles.append(patches.Patch(color="0.85", label="no stable resident"))
+    ax.legend(handles=handles, fontsize="small")
+    view.finish(ax, f"resident {trait}", f"mutant {trait}")

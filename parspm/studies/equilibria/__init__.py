@@ -1,0 +1,122 @@
+"""`[equilibria]`: solve for the stationary states directly, follow their branches, and judge their stability."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from parspm.equilibria.findings import peaks_of, result_names
+from parspm.equilibria.survey import NoState, Survey, survey
+from parspm.errors import InputError
+from parspm.job.layout import Layout, Table
+from parspm.job.outcome import DONE, Outcome, as_table
+from parspm.job.study import Attempt, Context, Solve, Study
+from parspm.solver.operators.sampling import series_columns
+from parspm.studies.equilibria.approach import approach_of
+from parspm.studies.equilibria.options import read_problem
+from parspm.studies.equilibria.tables import Rows, declared_tables, state_values, with_errors
+
+# Marks a checkpoint that holds nothing to go on from, since the search starts afresh.
+_SEARCHING = "searching for equilibria"
+
+
+class Equilibria(Study):
+    section = "equilibria"
+    stands_alone = True
+    trial_seconds = 15.0
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.problem, self._simulates = read_problem(self.table, context), context.simulates
+        if "ladder" in context.root:
+            raise self.table.error("", "a ladder refines simulations. Equilibria have error bars of their own.")
+        if self._simulates and self.problem.followed:
+            raise self.table.error(
+                "", "a simulation has one value of each parameter. Remove [solver], or sweep the parameter instead."
+            )
+        for table in declared_tables(self.problem):
+            for name in table.columns:
+                if table.columns.count(name) > 1 or any(name in axis.columns for axis in context.axes):
+                    raise InputError(
+                        f"the name {name!r} is taken by a part of the results. Choose another, such as my_{name}."
+                    )
+
+    def declare(self, layout: Layout) -> Layout:
+        layout, species = layout.with_tables(*declared_tables(self.problem)), len(layout.species)
+        if followed := self.problem.followed:
+            layout = layout.with_integers("branches", "special_points")
+            if followed.evolves:
+                layout = layout.with_integers("singular_strategies")
+            return dataclasses.replace(layout, followed=followed.parameter)
+        layout = layout.with_integers("equilibria", "stable_equilibria", "equilibrium")
+        if self._simulates:
+            return layout.with_integers("contradiction")
+        layout = layout.with_reals(*with_errors(result_names(self.equation)), "leading", "frequency")
+        return layout.with_integers("peaks").with_tables(
+            Table("final", ("position", "mass"), species),
+            Table("peaks", ("position", "mass"), species, "stationary_peaks"),
+            Table("species", ("low", "high", "atomic")),
+        )
+
+    def compile(self) -> None:
+        self.problem.compile()
+
+    def solve(self, attempt: Attempt, inner: Solve) -> Outcome:
+        saved = None if not attempt.saved or _SEARCHING in attempt.saved else attempt.saved
+
+        def pulse() -> None:
+            attempt.supervisor.pulse(lambda: saved or attempt.progress() | {_SEARCHING: np.ones(1)})
+
+        if self._simulates:
+            return self._beside(dataclasses.replace(attempt, saved=saved), inner, pulse)
+        found = survey(self.problem, attempt.parameters, pulse)
+        rows = Rows(self.problem, found)
+        outcome = Outcome(DONE, " ".join(found.notes), self._counts(found), rows.tables())
+        return outcome if self.problem.followed else self._with_own_state(outcome, found, rows)
+
+    def _counts(self, found: Survey) -> dict[str, Any]:
+        if self.problem.followed:
+            counts = {"branches": len(found.branches), "special_points": len(found.bifurcations)}
+            return counts | {"singular_strategies": len(found.strategies)}
+        counts = {"equilibria": len(found.states)}
+        if self.problem.stability:
+            counts["stable_equilibria"] = sum(bool(state.is_stable) for state in found.states)
+        return counts
+
+    def _with_own_state(self, outcome: Outcome, found: Survey, rows: Rows) -> Outcome:
+        """The task's own row is that of the stable state of largest mass, unless that is in doubt."""
+        is_any_good = self.equation.is_linear or not self.problem.stability
+        candidates = [state for state in found.states if is_any_good or state.is_stable is not False]
+        if not candidates:
+            return outcome.adding({}, "No stable state was found. [stationary] shows where a run goes instead.")
+        state = max(candidates, key=lambda state: state.finding.results["mass"].value)
+        if not (found.is_complete and (is_any_good or state.is_stable)):
+            return outcome.adding({}, "It is in doubt which stable state is the largest; see the table of equilibria.")
+        k = found.states.index(state)
+        own = {
+            "final": list(map(as_table, rows.measures[k])),
+            "peaks": [as_table(peaks_of(measure)) for measure in rows.measures[k]],
+            "species": [rows.species()],
+        }
+        outcome = dataclasses.replace(outcome, tables={**outcome.tables, **own})
+        return outcome.adding(state_values(state, rows.peaks[k]) | {"equilibrium": k})
+
+    def _beside(self, attempt: Attempt, simulate: Solve, pulse: Callable[[], None]) -> Outcome:
+        """The search goes first, since only the simulation has checkpoints. Its failure does not cost the run."""
+        try:
+            found = survey(self.problem, attempt.parameters, pulse)
+        except NoState as failure:
+            return simulate(attempt).adding({"equilibria": 0}, f"[equilibria]: {failure}")
+        outcome = simulate(attempt)
+        sizes = np.fmax.reduce(np.abs(outcome.tables["series"][0]), axis=0).tolist()
+        reached = dict(zip(series_columns(self.equation), sizes, strict=True))
+        approach = approach_of(self.equation, found.states, outcome.values, reached)
+        values = self._counts(found) | {"contradiction": int(bool(approach.contradiction))}
+        if approach.state is not None:
+            values["equilibrium"] = approach.state
+        outcome = dataclasses.replace(outcome, tables={**outcome.tables, **Rows(self.problem, found).tables()})
+        return outcome.adding(values, " ".join([*found.notes, approach.contradiction]))
+
+
+STUDY = Equilibria

@@ -1,0 +1,41 @@
+"""The keys of `[equilibria]`."""
+
+from parspm.equilibria.problem import Problem, Range
+from parspm.inputs.section import Section
+from parspm.job.axes import parameter_named
+from parspm.job.study import Context
+from parspm.model.equation import expressions_in
+
+_TIGHTEST, _LOOSEST = 1e-10, 1e-2
+
+
+def read_problem(section: Section, context: Context) -> Problem:
+    section.allow("follow", "trait", "tolerance", "stability")
+    if "follow" in section and "trait" in section:
+        raise section.error("trait", "give either `follow` or `trait`, and put the other parameter in [sweep]")
+    tolerance = section.number("tolerance", 1e-8, positive=True)
+    if not _TIGHTEST <= tolerance <= _LOOSEST:
+        raise section.error("tolerance", f"must be between {_TIGHTEST:g} and {_LOOSEST:g}, not {tolerance:g}")
+    key = next((key for key in ("follow", "trait") if key in section), None)
+    followed = _read_range(section.section(key), context, key == "trait") if key else None
+    problem = Problem(context.equation, followed, tolerance, section.flag("stability", True))
+    problem.check()
+    if key == "trait":
+        with section.at(key):
+            problem.check_trait()
+    return problem
+
+
+def _read_range(section: Section, context: Context, evolves: bool) -> Range:
+    section.allow("parameter", "start", "stop")
+    equation = context.equation
+    name = parameter_named(section, "parameter", section.text("parameter"), equation.parameters)
+    section.note("parameter", name)
+    if any(name in axis.columns for axis in context.axes):
+        raise section.error("parameter", f"every task covers the whole range of {name}, so it cannot also be varied")
+    if name not in equation.needs(*equation.dynamics, *expressions_in([s.domain for s in equation.species])):
+        raise section.error("parameter", f"no rate depends on {name}")
+    start, stop = section.number("start"), section.number("stop")
+    if not abs(stop - start) > 1e-6 * max(abs(start), abs(stop)):
+        raise section.error("stop", "must differ from `start` by more than a millionth")
+    return Range(name, min(start, stop), max(start, stop), evolves)

@@ -1,0 +1,107 @@
+"""The study's tables: their columns, and their rows for one task."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.equilibria.evolution import STRATEGIES
+from parspm.equilibria.findings import Finding, peaks_of, result_names
+from parspm.equilibria.problem import Problem
+from parspm.equilibria.survey import Event, State, Survey
+from parspm.equilibria.system import SPECIAL_POINTS
+from parspm.job.layout import Table
+from parspm.job.outcome import as_table, pooled
+from parspm.measures import Measure
+
+
+def with_errors(names: Sequence[str]) -> list[str]:
+    return [*names, *(f"{name}_error" for name in names)]
+
+
+def declared_tables(problem: Problem) -> list[Table]:
+    """`equilibrium` and `bifurcation` count a task's rows of those tables from 0."""
+    results, followed = with_errors(result_names(problem.written)), [problem.name] if problem.name else []
+    its_error, counts = [f"{name}_error" for name in followed], ("branch", "stable", "peaks", "unstable")
+    state = [*followed, "branch", "stable", "leading", "frequency", "peaks", *results, "leading_error", "unstable"]
+    particle, numbers = ("equilibrium", "species", "position", "mass"), ("branch", "equilibrium", "bifurcation")
+    special = ["type", *followed, "frequency", *results, *its_error]
+    return [
+        Table("equilibria", state, path="equilibrium_states", integers=counts),
+        Table("bifurcations", special, labels={"type": list(SPECIAL_POINTS)}),
+        Table("strategies", [*followed, "type", *results, *its_error], labels={"type": list(STRATEGIES)}),
+        Table("invasibility", ("resident", "mutant", "fitness")),
+        Table("branch_points", numbers, integers=numbers),
+        Table("equilibrium_particles", particle, integers=particle[:2]),
+        Table("equilibrium_peaks", ("equilibrium", "position", "mass"), integers=["equilibrium"]),
+        Table("equilibrium_species", ("low", "high", "atomic")),
+    ]
+
+
+def result_values(finding: Finding) -> dict[str, float]:
+    results = finding.results.items()
+    return {name: found.value for name, found in results} | {f"{name}_error": found.error for name, found in results}
+
+
+def state_values(state: State, peaks: Measure) -> dict[str, Any]:
+    values: dict[str, Any] = result_values(state.finding) | {"branch": state.branch, "peaks": len(peaks)}
+    if spectrum := state.spectrum:
+        values |= {"leading": spectrum.leading.real, "leading_error": spectrum.error, "unstable": spectrum.unstable}
+        values["frequency"] = math.nan if math.isnan(spectrum.leading.real) else spectrum.leading.imag
+    return values if state.is_stable is None else values | {"stable": int(state.is_stable)}
+
+
+class Rows:
+    """`measures[k]` has each species of state k, and `peaks[k]` the peaks of all together."""
+
+    def __init__(self, problem: Problem, survey: Survey) -> None:
+        self._problem, self._survey = problem, survey
+        self.measures = [state.finding.measures for state in survey.states]
+        self.peaks = [peaks_of(pooled(measures, (), None)) for measures in self.measures]
+
+    def _place(self, finding: Finding) -> dict[str, float]:
+        name, place = self._problem.name, finding.parameter
+        return {name: place.value, f"{name}_error": place.error} if name else {}
+
+    def _event(self, event: Event) -> dict[str, Any]:
+        values: dict[str, Any] = result_values(event.finding) | self._place(event.finding)
+        return values | {"frequency": event.frequency} | ({"type": event.kind} if event.kind else {})
+
+    def _branch_points(self) -> list[Mapping[str, int]]:
+        numbers: dict[State | Event, dict[str, int]] = {}
+        numbers |= {state: {"equilibrium": k} for k, state in enumerate(self._survey.states)}
+        numbers |= {event: {"bifurcation": k} for k, event in enumerate(self._survey.bifurcations)}
+        return [{"branch": k} | numbers[point] for k, branch in enumerate(self._survey.branches) for point in branch]
+
+    def species(self) -> Floats:
+        """A domain that moves with the followed parameter is given at its widest."""
+        rows = []
+        for own in zip(*self.measures, strict=True):
+            rows.append([min(m.domain[0] for m in own), max(m.domain[1] for m in own), own[0].atomic])
+        return np.array(rows, float)
+
+    def tables(self) -> dict[str, Sequence[Floats]]:
+        survey, declared = self._survey, {table.name: table for table in declared_tables(self._problem)}
+        states = zip(survey.states, self.peaks, strict=True)
+        named: dict[str, Sequence[Mapping[str, Any]]] = {
+            "equilibria": [state_values(state, peaks) | self._place(state.finding) for state, peaks in states],
+            "bifurcations": list(map(self._event, survey.bifurcations)),
+            "strategies": list(map(self._event, survey.strategies)),
+            "branch_points": self._branch_points(),
+        }
+        particles = [
+            _numbered(measure, k, index) for k, own in enumerate(self.measures) for index, measure in enumerate(own)
+        ]
+        tables = {name: declared[name].packed(rows) for name, rows in named.items()} | {
+            "invasibility": np.array(survey.invasibility, float).reshape(-1, 3),
+            "equilibrium_particles": np.concatenate(particles),
+            "equilibrium_peaks": np.concatenate([_numbered(peaks, k) for k, peaks in enumerate(self.peaks)]),
+            "equilibrium_species": self.species(),
+        }
+        return {name: [rows] for name, rows in tables.items()}
+
+
+def _numbered(measure: Measure, *numbers: int) -> Floats:
+    return np.hstack([np.tile(np.array(numbers, float), (len(measure), 1)), as_table(measure)])
