@@ -11,6 +11,9 @@ from parspm.equilibria.system import Linearised, Population, Spectrum
 from parspm.measures import Measure
 from parspm.model.equation import Equation
 
+#: Some species, by their indices, and environment variables, by their names.
+Part = frozenset[int | str]
+
 
 class Balance(abc.ABC):
     """The unknowns are the scalars of `inputs`, and then the amounts of each species at the indices in `members`.
@@ -40,10 +43,29 @@ class Balance(abc.ABC):
         """A point like `factor` times the initial data, at this value of the followed parameter."""
 
     @abc.abstractmethod
-    def spectrum(self, point: Floats, near: Sequence[complex]) -> Spectrum: ...
+    def spectrum(self, point: Floats, part: Part, near: Sequence[complex]) -> Spectrum:
+        """For changes of a part that is present."""
 
-    def root_near(self, point: Floats, guess: complex) -> complex:
-        return min(self.spectrum(point, ()).roots, key=lambda root: abs(root - guess))
+    @abc.abstractmethod
+    def root_near(self, point: Floats, part: Part, guess: complex) -> complex: ...
+
+    @abc.abstractmethod
+    def growth_when_rare(self, point: Floats, part: Part) -> Spectrum:
+        """The rightmost eigenvalue alone, for a part that is absent."""
+
+    def rows(self, part: Part) -> Integers:
+        """The unknowns of its species and variables."""
+        rows = [self.members[m] if isinstance(m, int) else [self.inputs.unknown.index(m)] for m in part]
+        return np.sort(np.concatenate([[], *rows])).astype(np.int64)
+
+    def integrals(self, part: Part) -> Integers:
+        """The unknowns that are sums over its species."""
+        seen = self.equation.observables
+        return np.array([k for k, n in enumerate(self.inputs.unknown) if n in seen and seen[n].species in part], np.int64)
+
+    def is_viable(self, point: Floats, part: Part) -> bool:
+        """False for a solution that only the approximation has."""
+        return True
 
     @abc.abstractmethod
     def population(self, point: Floats) -> Population: ...

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parspm.arrays import Floats, Integers
+from parspm.arrays import Floats
 from parspm.equilibria.balance import Balance
 from parspm.equilibria.newton import widened
 from parspm.equilibria.presence import Group, Presence
@@ -39,29 +39,20 @@ class Community(System):
         self.pattern = absent
         self.residents = [g for g in presence.groups if g not in absent and presence.can_lack(absent | {g})]
         self.amounts = np.array([self.gauge(group) for group in self.residents]).reshape(-1, balance.size)
-        self._resident_rows = [self.rows(group) for group in self.residents]
-        observables, missing = balance.equation.observables, frozenset().union(*absent)
-        unseen = [
-            k for k, n in enumerate(balance.inputs.unknown) if n in observables and observables[n].species in missing
-        ]
-        self.zeros = np.concatenate([unseen, *map(self.rows, absent)]).astype(int)
-        variables = balance.equation.environment
-        grouped = frozenset().union(*presence.groups)
-        self._free = [k for k, name in enumerate(variables) if name not in grouped]
+        self._resident_rows = [balance.rows(group) for group in self.residents]
+        variables, missing = balance.equation.environment, frozenset().union(*absent)
+        self.present: Group = frozenset([*range(len(balance.members)), *variables]) - missing
+        self.zeros = np.append(balance.integrals(missing), balance.rows(missing))
+        self._free = [k for k, name in enumerate(variables) if not any(name in group for group in presence.groups)]
 
     def lacking(self, absent: frozenset[Group]) -> "Community":
         return type(self)(self.balance, self.presence, absent)
-
-    def rows(self, group: Group) -> Integers:
-        balance = self.balance
-        parts = [balance.members[m] if isinstance(m, int) else [balance.inputs.unknown.index(m)] for m in group]
-        return np.sort(np.concatenate(parts))
 
     def gauge(self, group: Group) -> Floats:
         """The group's amount: that of its species if it has any, since other members have other units."""
         gauge, species = np.zeros(self.balance.size), frozenset(m for m in group if isinstance(m, int))
         for member in species or group:
-            gauge[self.rows(frozenset([member]))] = self.presence.signs[member] if isinstance(member, str) else 1.0
+            gauge[self.balance.rows(frozenset([member]))] = self.presence.signs[member] if isinstance(member, str) else 1.0
         return gauge
 
     def emptied(self, point: Floats) -> Floats:
@@ -95,10 +86,9 @@ class Community(System):
 
     def invasion(self, point: Floats, group: Group) -> Invasion:
         """From the group's block of the Jacobian, with the integrals that it changes at once eliminated."""
-        balance, rows = self.balance, self.rows(group)
+        balance, rows = self.balance, self.balance.rows(group)
         jacobian = balance.conditions(point).jacobian
-        integrals = np.arange(len(balance.equation.environment), len(balance.inputs.unknown))
-        integrals = integrals[jacobian[np.ix_(integrals, rows)].any(axis=1) & np.isin(integrals, self.zeros)]
+        integrals = balance.integrals(group)
         seen = np.linalg.solve(-jacobian[np.ix_(integrals, integrals)], jacobian[np.ix_(integrals, rows)])
         block = jacobian[np.ix_(rows, rows)] + jacobian[np.ix_(rows, integrals)] @ seen
         if not np.isfinite(block).all():
@@ -133,10 +123,11 @@ class Community(System):
         return Landing(system, system.emptied(point), Test(INVASION, self.presence.groups.index(lost)))
 
     def spectrum(self, point: Floats, near: Sequence[complex] = ()) -> Spectrum:
-        return self.balance.spectrum(point, near)
+        invaders = [self.balance.growth_when_rare(point, g) for g in self.presence.groups if g in self.absent]
+        return self.balance.spectrum(point, self.present, near).with_invaders(invaders)
 
     def root_near(self, point: Floats, guess: complex) -> complex:
-        return self.balance.root_near(point, guess)
+        return self.balance.root_near(point, self.present, guess)
 
     def population(self, point: Floats) -> Population:
         return self.balance.population(point)

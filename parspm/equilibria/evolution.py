@@ -51,7 +51,7 @@ class Evolution:
     def _renewal(self, state: Solution, mutant: float) -> tuple[Floats, Floats]:
         """The next-generation matrix less the identity, and how the resident's births change with the trait."""
         assert isinstance(state.system, Community)
-        rows = state.system.rows(self._group)
+        rows = state.system.balance.rows(self._group)
         jacobian = state.system.balance.conditions(np.append(state.point[:-1], mutant)).jacobian
         return jacobian[np.ix_(rows, rows)], jacobian[rows, -1]
 
@@ -65,7 +65,7 @@ class Evolution:
         assert isinstance(state.system, Community)
         matrix, change = self._renewal(state, state.parameter)
         roots, vectors = np.linalg.eig(matrix.T)
-        worth, births = vectors[:, roots.real.argmax()].real, state.point[state.system.rows(self._group)]
+        worth, births = vectors[:, roots.real.argmax()].real, state.point[state.system.balance.rows(self._group)]
         gradient = float(worth @ change / (worth @ births)) * (self._high - self._low)
         return {Test(STRATEGY): gradient if abs(gradient) > 1e-13 else 0.0}
 

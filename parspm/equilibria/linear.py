@@ -20,7 +20,7 @@ from parspm.model.expression import ONE, ZERO, symbol, total
 
 #: The symbol of that death rate. It is the first unknown.
 GROWTH_RATE = "growth rate"
-_SLOWEST, _FASTEST = 1e-16, 1e16
+_FASTEST = 1e30
 
 
 def held_at_unit_mass(equation: Equation) -> Equation:
@@ -58,16 +58,18 @@ class Growing(Community):
 
 def _root_of_falling(function: Callable[[float], float]) -> float:
     """Of a function that may be infinite to the left, on any scale."""
-    side = 1.0 if function(0.0) > 0 else -1.0
-    near, far = 0.0, side * _SLOWEST
+    if not (first := function(0.0)):
+        return 0.0
+    side = math.copysign(1, first)
+    near, far = 0.0, 2 * first if math.isfinite(first) else 1.0
     while (function(far) > 0) == (side > 0):
         near, far = far, 16 * far
         if abs(far) > _FASTEST:
             raise Unsolved("the population leaves no descendants")
     low, high = sorted((near, far))
-    for _ in range(40):
+    for _ in range(80):
         if math.isfinite(function(low)):
-            return float(brentq(function, low, high, xtol=1e-300, rtol=1e-10))
+            return float(brentq(function, low, high, xtol=1e-300, rtol=1e-9, maxiter=400))
         middle = (low + high) / 2
         low, high = (middle, high) if function(middle) > 0 else (low, middle)
     raise Unsolved("births are too few to give the population a stable profile")

@@ -51,7 +51,7 @@ def widened(sizes: Floats, jacobian: Floats, variables: Iterable[int]) -> Floats
 
 def _solve(matrix: Floats, right: Floats, scales: Floats) -> Floats:
     matrix = matrix * scales
-    rows = np.abs(matrix).max(axis=1)
+    rows = np.abs(matrix).max(axis=1, initial=0.0)
     if not (np.isfinite(rows).all() and np.isfinite(right).all()):
         raise Unsolved("a rate or its derivative is not finite")
     try:

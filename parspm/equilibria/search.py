@@ -20,8 +20,9 @@ from parspm.equilibria.system import Departure, Landing, Linearised, Population,
 
 MOST_STATES = 64
 _MAGNITUDES = (1.0, 1e-2, 1e2)
-# A newcomer is followed for this many steps, or until it is this many times as common as when it was first felt.
-_MOST_STEPS, _MOST_GROWTH = 150, 1e7
+# A newcomer is followed for this many steps, or until it is this many times as common as when it was first felt,
+# and as when it could last increase.
+_MOST_STEPS, _MOST_GROWTH, _MOST_GROWTH_IN_CHECK = 150, 1e5, 300.0
 
 
 class _Handicapped(System):
@@ -29,7 +30,7 @@ class _Handicapped(System):
 
     def __init__(self, community: Community, group: Group, value: float) -> None:
         self._community, self._value = community, value
-        self._rows, self._gauge = community.rows(group), community.gauge(group)
+        self._rows, self._gauge = community.balance.rows(group), community.gauge(group)
         self.pattern, self.amounts = (community.pattern, group), community.amounts
 
     def unhindered(self, point: Floats) -> Floats:
@@ -88,14 +89,17 @@ def _invaded(resident: Solution, group: Group, pulse: Callable[[], None]) -> Ite
     course = Course(-np.inf, np.inf, lambda handicap: max(abs(handicap), least), longest=0.7, straightness=0.9)
     origin, sizes = np.append(resident.point[:-1], invasion.gain), before.linearise(resident.point).sizes
     node = first = depart(Departure(system, origin, invasion.direction, gauge, sizes), course)
+    most = _MOST_GROWTH * (gauge @ first.point)
     try:
         for found in itertools.islice(trace(first, course), _MOST_STEPS):
             assert not isinstance(found, Junction)
             pulse()
             for point in _balanced(node, found):
                 yield correct(after, system.unhindered(point))
+            if node.point[-1] > 0:
+                most = max(most, _MOST_GROWTH_IN_CHECK * (gauge @ found.point))
             node = found
-            if gauge @ node.point > _MOST_GROWTH * (gauge @ first.point):
+            if gauge @ node.point > most:
                 break
     except Displaced as displaced:
         yield converge(displaced.landing.system, displaced.landing.point)
@@ -131,7 +135,10 @@ class Search:
 
     def _add(self, solution: Solution) -> None:
         is_new = not any(is_same(solution, known) for known in self.states)
-        if is_new and len(self.states) < MOST_STATES and solution.system.is_admissible(solution.point):
+        system, point = solution.system, solution.point
+        assert isinstance(system, Community)
+        is_new = is_new and len(self.states) < MOST_STATES
+        if is_new and system.is_admissible(point) and system.balance.is_viable(point, system.present):
             self.states.append(solution)
 
     def _from_hint(self, system: Community, factor: float) -> None:
@@ -140,7 +147,7 @@ class Search:
             guess[: len(system.balance.equation.environment)] *= factor if system.absent == self._empty.absent else 1
             for group, gauge in zip(system.residents, system.amounts, strict=True):
                 if not gauge @ guess > 0:
-                    guess[system.rows(group)] = factor * gauge[system.rows(group)]
+                    guess[system.balance.rows(group)] = factor * gauge[system.balance.rows(group)]
             self._add(converge(system, system.emptied(guess)))
 
     def _invade(self, resident: Solution) -> None:

@@ -51,6 +51,8 @@ class Stability:
         """Halve the stretch until one pair of roots can be followed across it. A pair may also turn real."""
         one, other = self.spectra[first.solution], self.spectra[second.solution]
         change = len(_swinging(other)) - len(_swinging(one))
+        if not (one.is_counted and other.is_counted):
+            return
         if not change or one.unstable == other.unstable or (one.is_neutral and other.is_neutral):
             return
         try:

@@ -4,6 +4,7 @@ A point is one vector: the system's unknowns, and last the value of the paramete
 """
 
 import abc
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -46,23 +47,39 @@ class Test:
 
 @dataclass(frozen=True)
 class Spectrum:
-    """`roots` are all eigenvalues to the right of some line, one of each conjugate pair.
+    """`roots` are all of the residents' eigenvalues to the right of some line, one of each conjugate pair.
 
-    `leading` is the rightmost point of the spectrum, or NaN if all that is known is that it lies to the left of 0.
-    It is `is_neutral` if it cannot be told from the imaginary axis.
+    `leading` is the rightmost point of the spectrum, whose real part is at most `ceiling`. It is NaN if no more than
+    that is known. The state `is_neutral` if that point cannot be told from the imaginary axis. Unless it
+    `is_counted`, there are more `unstable` eigenvalues than are listed.
     """
 
     roots: tuple[complex, ...]
     unstable: int
     leading: complex
-    error: float
+    ceiling: float
     is_neutral: bool = False
+    is_counted: bool = True
+
+    @property
+    def error(self) -> float:
+        return self.ceiling - self.leading.real
 
     @classmethod
     def of(cls, roots: Sequence[complex], error: float) -> "Spectrum":
+        if not roots:
+            return cls((), 0, complex(math.nan), -math.inf)
         leading = max(roots, key=lambda root: root.real)
         unstable = sum(2 if root.imag else 1 for root in roots if root.real > error)
-        return cls(tuple(roots), unstable, leading, error, abs(leading.real) <= error)
+        return cls(tuple(roots), unstable, leading, leading.real + error, abs(leading.real) <= error)
+
+    def with_invaders(self, others: Sequence["Spectrum"]) -> "Spectrum":
+        """An absent group counts once, by its growth rate. Its other eigenvalues would need negative numbers of it."""
+        parts = [self, *others]
+        top = max(parts, key=lambda part: part.ceiling if math.isnan(part.leading.real) else part.leading.real)
+        unstable, ceiling = sum(part.unstable for part in parts), max(part.ceiling for part in parts)
+        is_neutral = not unstable and any(part.is_neutral for part in parts)
+        return Spectrum(self.roots, unstable, top.leading, ceiling, is_neutral, self.is_counted)
 
 
 def eliminated(matrix: Floats, kept: Floats) -> Floats:
@@ -79,7 +96,7 @@ def matrix_spectrum(matrix: Floats) -> Spectrum:
     if not np.isfinite(matrix).all():
         raise Unsolved("a rate has no derivative at this state")
     roots = np.linalg.eigvals(matrix).astype(complex)
-    return Spectrum.of(roots[roots.imag >= 0].tolist(), 1e-12 * float(np.abs(roots).max()))
+    return Spectrum.of(roots[roots.imag >= 0].tolist(), 1e-12 * float(np.abs(roots).max(initial=0.0)))
 
 
 @dataclass(frozen=True, eq=False)

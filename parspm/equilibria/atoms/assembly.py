@@ -37,8 +37,8 @@ def _simulate(system: Coalition, point: Floats) -> Floats:
         if not np.isfinite(change).all():
             raise Unsolved("a rate is not finite")
         shares, signs = change[first:], np.sign(point[:variables])
-        keeps_sign = [name in system.traits.presence.signed for name in model.equation.environment]
-        if (keeps_sign & (signs * (point + np.append(change, np.zeros(len(masses) + 1)))[:variables] < 0)).any():
+        keeps_sign = np.isin(list(model.equation.environment), system.traits.presence.signed)
+        if (keeps_sign & (signs * (point[:variables] + change[:variables]) < 0)).any():
             step /= 12
             continue
         point[:first] += change[:first]

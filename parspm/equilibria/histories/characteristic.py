@@ -1,11 +1,11 @@
 """The characteristic function of a stationary state, whose roots are its eigenvalues."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from parspm.arrays import Floats, Integers
 from parspm.equilibria.histories import tracing
@@ -25,21 +25,23 @@ class Characteristic:
     """
 
     def __init__(
-        self, lives: Sequence[Life], columns: Sequence[Integers], direct: Floats, variables: int, feedback: Integers
+        self, lives: Sequence[tuple[Life, Integers]], direct: Floats, unknowns: Integers, variables: int
     ) -> None:
-        """The first `variables` unknowns have a time derivative, and those in `feedback` act on others."""
-        self._lives, self._columns, self._direct, self._feedback = lives, columns, direct, feedback
-        self._inertia = np.diag(np.arange(len(direct)) < variables).astype(float)
-        self._decays = [_decay(life) for life in lives]
-        self.edge = max(self._decays)
+        """Each life fills its columns of the Jacobian, of which `direct` is the rest. Only `unknowns` change, and
+        the first `variables` of them have a time derivative."""
+        self._lives, self._columns = [life for life, _ in lives], [columns for _, columns in lives]
+        self._direct, self._unknowns = direct, unknowns
+        has_rate = np.arange(len(unknowns)) < variables
+        self._inertia, self._decays = np.diag(has_rate).astype(float), list(map(_decay, self._lives))
         self._traced: dict[tuple[float, float, bool], list[Life]] = {}
-        self._instant = self._matrices(lives, np.zeros(1), is_instant=True)[0].real
+        self._instant = self._matrices(self._lives, np.zeros(1), is_instant=True)[0].real
         if not np.isfinite(self._instant).all():
             raise Unsolved("a rate has no derivative at this state")
-        reduced = eliminated(self._instant, np.arange(len(direct)) < variables)
-        self.fast_roots = scipy.linalg.eigvals(reduced) if variables else np.empty(0, complex)
+        self.edge = max(self._decays)
+        self.fast_roots = np.linalg.eigvals(eliminated(self._instant, has_rate)).astype(complex)
         #: A line to the right of which the function is surely defined.
-        self.start = 0.0 if self.edge < 0 else self.edge + max(1 / life.widths[1] for life in lives) / 10
+        self.start = 0.0 if self.edge < 0 else self.edge + max(life.pace for life in self._lives)
+        self.memory = functools.cache(self._memory)
 
     @property
     def old_age_rate(self) -> float:
@@ -52,7 +54,7 @@ class Characteristic:
         """The age after which only this share is left of each yield of life k, weighted by exp(-line·age)."""
         life = self._lives[k]
         line = min(line, 0.0) if life.cohort.birth_rate else line  # a change of the surroundings reaches every age
-        yields, ages = np.abs(life.yields[:, :, np.isin(life.cohort.cycle.rows, self._feedback)]), life.ages.ravel()
+        yields, ages = np.abs(life.yields[:, :, np.isin(life.cohort.cycle.rows, self._unknowns)]), life.ages.ravel()
         yields = yields.reshape(len(ages), -1) * np.exp(np.minimum(-line * ages, 600))[:, None]
         beyond = yields[-1] / (line - self._decays[k])
         left = np.cumsum((life.weights.reshape(-1, 1) * yields)[::-1], axis=0)[::-1] + beyond
@@ -65,7 +67,7 @@ class Characteristic:
             return float(ages[-1] + math.log(further / share) / (line - self._decays[k]))
         return float(ages[shares < share].min(initial=life.widths.sum()))
 
-    def memory(self, line: float) -> float:
+    def _memory(self, line: float) -> float:
         """The longest delay that matters for roots near the line."""
         longest = max(self._age_holding(k, line, 0.05) for k in range(len(self._lives)))
         return longest or float(min(life.widths.sum() for life in self._lives)) / 10
@@ -79,10 +81,7 @@ class Characteristic:
             elif not is_instant:  # with nobody there, only newborns change anything
                 amounts = (life.weights[:, :, None] * life.yields).reshape(life.ages.size, len(rows))
                 matrices[:, rows, columns[-2]] += np.exp(-np.outer(exponents, life.ages)) @ amounts
-        idle = np.setdiff1d(np.arange(len(self._direct)), self._feedback)
-        idle = idle[self._inertia[idle, idle] == 0]
-        matrices[:, idle], matrices[:, idle, idle] = 0.0, -1.0
-        return matrices[:, :, :-1]
+        return matrices[:, self._unknowns[:, None], self._unknowns]
 
     def _resolving(self, line: float, frequency: float, is_precise: bool) -> list[Life]:
         """The lives again, long and fine enough. Requests are rounded, so that neighbours share them."""
@@ -100,13 +99,19 @@ class Characteristic:
             ]
         return self._traced[line, frequency, is_precise]
 
-    def __call__(self, exponents: Any, is_precise: bool = True) -> Any:
+    def _jacobians(self, exponents: Any, is_precise: bool) -> Any:
         lives = self._resolving(float(exponents.real.min()), float(np.abs(exponents).max()), is_precise)
-        with np.errstate(all="ignore"):
-            values = np.linalg.det(self._matrices(lives, exponents) - exponents[:, None, None] * self._inertia)
-        if not np.isfinite(values).all():
+        jacobians = self._matrices(lives, exponents) - exponents[:, None, None] * self._inertia
+        if not np.isfinite(jacobians).all():
             raise Unsolved("the characteristic function is not finite")
-        return values
+        return jacobians
+
+    def __call__(self, exponents: Any, is_precise: bool = True) -> Any:
+        return np.linalg.det(self._jacobians(exponents, is_precise))
+
+    def gain(self, rate: float) -> float:
+        """For a group that is absent: positive if it would grow faster than at this rate."""
+        return float(np.linalg.eigvals(self._jacobians(np.array([complex(rate)]), True)[0].real).real.max())
 
     def limit(self, exponents: Any) -> Any:
         return np.linalg.det(self._instant - exponents[:, None, None] * self._inertia)

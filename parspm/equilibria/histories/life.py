@@ -106,6 +106,18 @@ class Life:
     def masses(self) -> Floats:
         return self.cohort.birth_rate * self.weights * np.exp(self.points[:, :NODES, LOG_SURVIVAL])
 
+    @property
+    def pace(self) -> float:
+        """A rate at which things happen early in life."""
+        return float(0.1 / self.widths[1:4].max())
+
+    @property
+    def keeps_growing(self) -> bool:
+        """It may approach a size, but not shrink or stop short."""
+        speeds = self.rates[1:, :NODES, POSITION]
+        stops = (self.rates[:, tracing.BEYOND, POSITION] <= 0) & (self.events != tracing.NO_EVENT)
+        return bool(speeds[0, 0] > 0 and speeds.min() >= -1e-9 * speeds.max() and not stops[:-1].any())
+
     @functools.cached_property
     def yields(self) -> Floats:
         """For each panel, node and yield, per newborn and unit of age."""

@@ -71,6 +71,7 @@ class HistoryModel:
         self._hierarchies = {name: seen for name, seen in equation.observables.items() if seen.is_field}
         self.inputs = Inputs.of(equation, followed, list(self._hierarchies))
         self.first_birth = len(self.inputs.unknown)
+        self.direct_rows = np.r_[: len(equation.environment), self.first_birth + np.arange(len(self.births))]
         self._formulas = [
             Formulas("direct", [], [part for e in self._direct() for part in (e, *self.inputs.slopes(e))])
         ]

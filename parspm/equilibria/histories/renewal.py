@@ -8,16 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats, Integers
-from parspm.equilibria.balance import Balance
+from parspm.equilibria.balance import Balance, Part
 from parspm.equilibria.histories import tracing
 from parspm.equilibria.histories.characteristic import Characteristic
 from parspm.equilibria.histories.life import Cohort, Life
 from parspm.equilibria.histories.model import HistoryModel
-from parspm.equilibria.histories.roots import polished, rightmost_roots
+from parspm.equilibria.histories.roots import growth_rate, polished, rightmost_roots
 from parspm.equilibria.inputs import domain_of, initial_sample, initial_scalars
 from parspm.equilibria.landmarks import landmarks
 from parspm.equilibria.panels import as_cells
-from parspm.equilibria.system import Linearised, Population, Spectrum, Unsolved
+from parspm.equilibria.system import Linearised, Population, Spectrum, Unsolved, matrix_spectrum
 from parspm.measures import Measure
 from parspm.model.states import STATE
 
@@ -67,17 +67,18 @@ class Renewal(Balance):
         model, count, values = self.model, len(point) - 1, self.inputs.values(point, self.parameters)
         variables, births = len(self.equation.environment), len(model.births)
         given = model.routines["direct"].once(values).reshape(variables + 2 * births, -1)
-        rows = np.r_[:variables, model.first_birth : count]
+        rows = model.direct_rows
         residual, direct, sizes = -point[:-1], -np.eye(count, count + 1), np.zeros(count)
         residual[:variables], direct[:variables] = 0.0, 0.0
         residual[rows] += given[:-births, 0]
-        direct[rows[:, None], np.r_[: model.first_birth, count]] += given[:-births, 1:]
+        direct[rows, : model.first_birth] += given[:-births, 1:-1]
+        direct[rows, -1] += given[:-births, -1]
         jacobian, lives, columns = direct.copy(), [], []
         for row, birth, at in zip(range(model.first_birth, count), model.births, given[-births:], strict=True):
             cycle = model.cycles[birth.species]
-            life = self._live(birth.species, values, point[row], np.r_[at[0], at[1 + cycle.columns], 0.0, at[-1]])
-            lives.append(life)
-            columns.append(np.r_[cycle.columns, row, count])
+            start = np.concatenate([at[:1], at[1 + cycle.columns], [0.0], at[-1:]])
+            lives.append(life := self._live(birth.species, values, point[row], start))
+            columns.append(np.append(cycle.columns, (row, count)))
             residual[cycle.rows] += point[row] * life.lifetime(life.yields)
             sizes[cycle.rows] += abs(point[row]) * life.lifetime(np.abs(life.yields))
             if point[row]:
@@ -100,12 +101,8 @@ class Renewal(Balance):
         is_immortal = life.rates[-1, tracing.END, tracing.LOG_SURVIVAL] >= 0
         if not birth_rate and is_immortal and life.ending in (tracing.ENDLESS, tracing.FULL):
             return life  # with nobody there, it only has to show that a newcomer would multiply
-        speeds = life.rates[1:, : tracing.NODES, tracing.POSITION]
-        if birth_rate and cycle.states > tracing.FIRST_SUM and speeds.size:
-            if speeds.min() < -1e-9 * speeds.max() or (speeds[life.masses[1:] > 1e-3 * life.masses.max()] == 0).all():
-                raise Unsolved(
-                    f"{species.key}: a hierarchy needs the older to be the larger, but growth is not positive"
-                )
+        if birth_rate and cycle.states > tracing.FIRST_SUM and not life.keeps_growing:
+            raise Unsolved(f"{species.key}: a hierarchy needs the older to be the larger, but growth stops or reverses")
         return life.checked()
 
     def conditions(self, point: Floats) -> Linearised:
@@ -125,18 +122,29 @@ class Renewal(Balance):
             point[rows] = factor * (np.nan_to_num(rates).sum() or m.sum()) / len(rows)
         return point
 
-    def _characteristic(self, point: Floats) -> Characteristic:
-        found = self._evaluate(point)
-        feedback = [k for k, name in enumerate(self.inputs.unknown) if name in self.equation.drivers]
-        rows = np.r_[feedback, self.model.first_birth : len(point) - 1].astype(int)
-        return Characteristic(found.lives, found.columns, found.direct, len(self.equation.environment), rows)
+    def _characteristic(self, point: Floats, part: Part) -> Characteristic:
+        found, rows, first = self._evaluate(point), self.rows(part), self.model.first_birth
+        seen = [k for k in self.integrals(part) if self.inputs.unknown[k] in self.equation.drivers]
+        lives = [(found.lives[k], found.columns[k]) for k in rows[rows >= first] - first]
+        return Characteristic(lives, found.direct, np.append(rows, seen).astype(np.int64), np.count_nonzero(rows < first))
 
-    def spectrum(self, point: Floats, near: Sequence[complex]) -> Spectrum:
-        found = rightmost_roots(self._characteristic(point), near)
+    def _without_lives(self, point: Floats, part: Part) -> Spectrum:
+        rows = self.rows(part)
+        return matrix_spectrum(self._evaluate(point).direct[np.ix_(rows, rows)])
+
+    def spectrum(self, point: Floats, part: Part, near: Sequence[complex]) -> Spectrum:
+        if not any(isinstance(member, int) for member in part):
+            found = self._without_lives(point, part)
+        else:
+            found = rightmost_roots(self._characteristic(point, part), near)
         growth = self._growth_at_rest(point)
-        if growth > 0 and not growth <= found.leading.real + found.error:
-            return Spectrum.of([*found.roots, complex(growth)], 1e-2 * growth)
-        return found
+        return found.with_invaders([Spectrum.of([complex(growth)], 1e-2 * growth)]) if growth > 0 else found
+
+    def growth_when_rare(self, point: Floats, part: Part) -> Spectrum:
+        if any(isinstance(member, int) for member in part):
+            return growth_rate(self._characteristic(point, part))
+        found = self._without_lives(point, part)
+        return Spectrum.of([complex(found.leading.real)], found.error + 1e-10 * abs(found.leading))
 
     def _growth_at_rest(self, point: Floats) -> float:
         """The most that individuals multiply, through a negative mortality, at a state that they never leave."""
@@ -148,8 +156,10 @@ class Renewal(Balance):
             most = max(most, float(np.nan_to_num(-loss[rests]).max(initial=0.0)))
         return most
 
-    def root_near(self, point: Floats, guess: complex) -> complex:
-        if (root := polished(self._characteristic(point), guess, [])) is None:
+    def root_near(self, point: Floats, part: Part, guess: complex) -> complex:
+        if not any(isinstance(member, int) for member in part):
+            return min(self._without_lives(point, part).roots, key=lambda root: abs(root - guess))
+        if (root := polished(self._characteristic(point, part), guess, [])) is None:
             raise Unsolved("an eigenvalue was lost")
         return root
 

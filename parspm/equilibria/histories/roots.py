@@ -1,6 +1,7 @@
 """The rightmost roots of a characteristic function. The argument principle checks that none is missed."""
 
 import cmath
+import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from scipy.optimize import brentq
 from parspm.equilibria.histories.characteristic import Characteristic
 from parspm.equilibria.system import Spectrum, Unsolved
 
-_FIRST_SAMPLES, _MOST_SAMPLES, _MOST_OCTAVES, _MOST_ROOTS = 12, 4096, 24, 200
+_FIRST_SAMPLES, _MOST_SAMPLES, _MOST_OCTAVES, _MOST_ROOTS = 12, 2048, 24, 60
 # The most that the function's logarithm may change from one sample to the next.
 _SMOOTH = 0.7
 # Lines come no closer to the edge than this share of its distance, since lives must be traced ever further.
@@ -152,7 +153,7 @@ def _count(roots: Sequence[complex], line: float) -> int:
 def _complete(function: Characteristic, line: float, known: list[complex]) -> None:
     """Add to `known` until it has all the roots to the right of the line."""
     scan, idle = _scan(function, line), 0
-    while (missing := scan.count - _count(known, line)) > 0 and len(known) < _MOST_ROOTS and idle < 6:
+    while (missing := scan.count - _count(known, line)) > 0 and scan.count <= _MOST_ROOTS and idle < 6:
         found = (polished(function, guess, known) for guess in _guesses(function, scan, known, missing))
         root = next((root for root in found if root is not None), None)
         if root is None:
@@ -161,6 +162,54 @@ def _complete(function: Characteristic, line: float, known: list[complex]) -> No
         idle = 0 if root.real > line else idle + 1
     if missing:
         raise Unsolved(f"{scan.count} eigenvalues were counted, but {_count(known, line)} were found")
+
+
+def _without_roots(function: Characteristic, cleared: float) -> Spectrum:
+    """With no root to the right of the line `cleared`, what lasts longest is the oldest cohorts."""
+    rate = function.old_age_rate
+    return Spectrum((), int(rate > 0), complex(rate), cleared, is_neutral=function.edge >= 0 and not rate > 0)
+
+
+def _spectrum(function: Characteristic, roots: Sequence[complex]) -> Spectrum:
+    size = max(1 / function.memory(function.start), abs(max(roots, key=lambda root: root.real)))
+    return Spectrum.of(roots, 1e-9 * size)
+
+
+def _next_line(function: Characteristic, reached: float) -> float:
+    """Further left, but not so far that the cost jumps."""
+    unit, start = 1 / function.memory(function.start), function.start
+    return max(3 * reached - 2 * start - unit, (2 * function.edge + reached) / 3, _leftmost(function))
+
+
+def growth_rate(function: Characteristic) -> Spectrum:
+    """The rightmost root for a group that is absent. It is real, since a rare group's equations are positive."""
+    low = high = function.start
+    if function.gain(low) > 0:
+        high = low + 1 / function.memory(low)
+        while function.gain(high) > 0:
+            low, high = high, 3 * high
+    while function.gain(low) <= 0:
+        if low <= _leftmost(function):
+            return _without_roots(function, low)
+        low, high = _next_line(function, low), low
+    return _spectrum(function, [complex(brentq(function.gain, low, high, xtol=1e-12 * (high - low)))])
+
+
+def _uncounted(function: Characteristic, known: list[complex]) -> Spectrum:
+    """The rightmost of too many unstable roots. Lines move right while they have too many beyond them."""
+    unit = 1 / function.memory(function.start)
+    low, high = function.start, math.inf
+    for _ in range(12):
+        line = (low + high) / 2 if math.isfinite(high) else 2 * low + unit
+        try:
+            _complete(function, line, known)
+        except Unsolved:
+            low = line
+            continue
+        if roots := [root for root in known if root.real > line]:
+            return dataclasses.replace(_spectrum(function, roots), is_counted=False)
+        high = line
+    raise Unsolved("the eigenvalues could not be counted")
 
 
 def rightmost_roots(function: Characteristic, near: Sequence[complex]) -> Spectrum:
@@ -172,9 +221,11 @@ def rightmost_roots(function: Characteristic, near: Sequence[complex]) -> Spectr
     cleared, failures = math.inf, 0
     while cleared > leftmost:
         top = min(start, max((root.real for root in known), default=-math.inf))
-        reached = min(cleared, start)
-        line = max(top - (0.1 + 0.07 * failures) * max(unit, start - top), 3 * reached - 2 * start - unit)
-        line = max(line - 0.01 * failures * unit, (2 * function.edge + reached) / 3, leftmost)
+        line = top - 0.1 * max(unit, start - top)
+        if not known or cleared < math.inf:
+            line = max(line, _next_line(function, min(cleared, start)))
+        line = max(line, (function.edge + top) / 2, leftmost)
+        line += 0.3 * failures * (min(cleared, max(top, line + 0.1 * unit), start) - line)
         try:
             _complete(function, line, known)
         except Unsolved:
@@ -182,12 +233,9 @@ def rightmost_roots(function: Characteristic, near: Sequence[complex]) -> Spectr
             if failures < 3:
                 continue
             if cleared >= 0:
-                raise
+                return _uncounted(function, known)
             break
         if roots := [root for root in known if root.real > line]:
-            return Spectrum.of(roots, 1e-9 * max(unit, abs(max(roots, key=lambda root: root.real))))
-        cleared = line
-    rate = function.old_age_rate
-    if function.edge >= 0:
-        return Spectrum((), int(rate > 0), complex(rate), cleared - rate, is_neutral=not rate > 0)
-    return Spectrum((), 0, complex(rate), abs(cleared - rate))
+            return _spectrum(function, roots)
+        cleared, failures = line, 0
+    return _without_roots(function, cleared)

@@ -28,7 +28,7 @@ FRACTIONS = np.append(RULE.nodes, 1.0)
 #: From values at the nodes to the integrals up to each node, and to the end.
 INTEGRALS = np.vstack([RULE.integrals(RULE.nodes), RULE.weights])
 _LAST_COEFFICIENTS = RULE.coefficients[-2:].copy()
-_MOST_MARKS = 8
+_MOST_MARKS = 4
 
 
 class Request(NamedTuple):

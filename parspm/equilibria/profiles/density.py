@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.equilibria.balance import Balance
+from parspm.equilibria.balance import Balance, Part
 from parspm.equilibria.inputs import initial_sample, initial_scalars
 from parspm.equilibria.panels import as_cells
 from parspm.equilibria.profiles.mesh import RULE, Mesh
@@ -154,21 +154,46 @@ class Density(Balance):
             point[members] = factor * initial_sample(species, known)[1].sum() * mesh.weights / mesh.weights.sum()
         return point
 
-    def _own_spectrum(self, point: Floats) -> Spectrum:
-        places = np.arange(self.size - 1)
-        has_rate = (places < len(self.equation.environment)) | (places >= len(self.inputs.unknown))
-        return matrix_spectrum(eliminated(self.conditions(point).jacobian[:, :-1], has_rate))
+    def _own_spectrum(self, point: Floats, part: Part) -> Spectrum:
+        rows = self.rows(part)
+        places = np.append(rows, self.integrals(part))
+        block = self.conditions(point).jacobian[np.ix_(places, places)]
+        return matrix_spectrum(eliminated(block, np.arange(len(places)) < len(rows)))
 
-    def spectrum(self, point: Floats, near: Sequence[complex]) -> Spectrum:
-        """Checked against that on a mesh twice as fine."""
-        rough, fine = self._own_spectrum(point), self._halved._own_spectrum(self.moved(point, self._halved))
+    def _both(self, point: Floats, part: Part) -> tuple[Spectrum, Spectrum]:
+        """On this mesh, and on one twice as fine. The difference is in the second's error."""
+        rough, fine = self._own_spectrum(point, part), self._halved._own_spectrum(self.moved(point, self._halved), part)
+        if not fine.roots:
+            return rough, fine
         error = 2 * abs(fine.leading.real - rough.leading.real) + 1e-8 * abs(fine.leading) + fine.error
-        if rough.unstable != fine.unstable and abs(fine.leading.real) > error:
-            raise Unsolved("the number of unstable eigenvalues changes with the mesh")
-        return dataclasses.replace(fine, error=error, is_neutral=abs(fine.leading.real) <= error)
+        is_neutral = abs(fine.leading.real) <= error
+        return rough, dataclasses.replace(fine, ceiling=fine.leading.real + error, is_neutral=is_neutral)
 
-    def root_near(self, point: Floats, guess: complex) -> complex:
-        return min(self._own_spectrum(point).roots, key=lambda root: abs(root - guess))
+    def spectrum(self, point: Floats, part: Part, near: Sequence[complex]) -> Spectrum:
+        rough, fine = self._both(point, part)
+        if fine.is_neutral:
+            return dataclasses.replace(fine, unstable=0)
+        return dataclasses.replace(fine, is_counted=rough.unstable == fine.unstable)
+
+    def growth_when_rare(self, point: Floats, part: Part) -> Spectrum:
+        fine = self._both(point, part)[1]
+        return Spectrum.of([complex(fine.leading.real)], fine.error)
+
+    def root_near(self, point: Floats, part: Part, guess: complex) -> complex:
+        return min(self._own_spectrum(point, part).roots, key=lambda root: abs(root - guess))
+
+    def is_viable(self, point: Floats, part: Part) -> bool:
+        """With its rates held, a true state is the profile that grows fastest. Others have negative parts."""
+        values, rows = self.inputs.values(point, self.parameters), np.zeros((self.size - 1, 1 + self.size))
+        quantities = [self._quantities(index, values, point) for index in range(len(self.meshes))]
+        for found in quantities:
+            for quantity in found.values():
+                quantity[:, 1:] = 0.0
+        for index in range(len(self.meshes)):
+            self._add_species(rows, index, quantities, point)
+        own = self.rows(frozenset(member for member in part if isinstance(member, int)))
+        held = matrix_spectrum(rows[np.ix_(own, 1 + own)])
+        return not held.leading.real > 1e4 * held.error
 
     def _domain(self, mesh: Mesh) -> tuple[float, float]:
         return float(mesh.edges[0]), float(mesh.edges[-1])

@@ -16,7 +16,7 @@ from parspm.model.expression import Expr, evaluate
 from parspm.model.features import Line
 from parspm.model.states import STATE
 
-_FEWEST_PANELS, _MARKS_IN_A_PANEL = 6, 12
+_FEWEST_PANELS, _MARKS_IN_A_PANEL = 6, 4
 
 
 class ProfileModel:

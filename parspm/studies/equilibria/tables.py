@@ -48,7 +48,9 @@ def result_values(finding: Finding) -> dict[str, float]:
 def state_values(state: State, peaks: Measure) -> dict[str, Any]:
     values: dict[str, Any] = result_values(state.finding) | {"branch": state.branch, "peaks": len(peaks)}
     if spectrum := state.spectrum:
-        values |= {"leading": spectrum.leading.real, "leading_error": spectrum.error, "unstable": spectrum.unstable}
+        values |= {"leading": spectrum.leading.real, "leading_error": spectrum.error}
+        if spectrum.is_counted:
+            values["unstable"] = spectrum.unstable
         values["frequency"] = math.nan if math.isnan(spectrum.leading.real) else spectrum.leading.imag
     return values if state.is_stable is None else values | {"stable": int(state.is_stable)}
 
