@@ -12,6 +12,10 @@ from parspm.equilibria.newton import TINY, Solution, along_parameter, correct
 from parspm.equilibria.system import Departure, Landing, Test, Unsolved
 
 _FIRST_STEP, _SHORTEST_STEP, _CORNER_STEP = 0.05, 1e-7, 1e-4
+# Since the last step of ordinary length.
+_MOST_FAILURES = 30
+# How near, in steps, a branch is followed to where it meets another.
+_NEAREST = 0.002
 # An unknown that has been larger is measured against this share of its largest size, so that it can pass zero.
 _MEMORY = 0.05
 
@@ -95,32 +99,56 @@ def depart(departure: Departure, course: Course) -> Node:
     raise Unsolved("no state is found with a few newcomers")
 
 
+def nearer(departure: Departure, node: Node) -> Node:
+    """A first point so close to the origin that nothing can be expected to happen before it."""
+    if departure.system.ends_at_tests:  # the halves of a peak cannot be told apart when they are close
+        return node
+    guess = departure.point + _NEAREST * 4 * (node.point - departure.point)
+    try:
+        solution = correct(departure.system, guess, departure.gauge, node.solution.scales)
+        return Node(solution, solution.tangent(departure.gauge))
+    except Unsolved:
+        return node
+
+
 def trace(node: Node, course: Course) -> Iterator[Node | Junction]:
     """The points after `node`, up to an end of the range or a junction. Raises Unsolved where it gets stuck."""
-    floors, step = node.solution.scales * _MEMORY, _FIRST_STEP
+    floors, step, failures = node.solution.scales * _MEMORY, _FIRST_STEP, 0
+    step = min(step, 3 * _lasts(node, -1.0).min(initial=np.inf))
     floors = np.where(node.solution.scales > 3 * np.abs(node.point), node.solution.scales, floors)
     while node.point[-1] != (course.high if node.tangent[-1] > 0 else course.low):
         floors = np.append(np.maximum(floors, _MEMORY * node.solution.scales)[:-1], course.unit(node.point[-1]))
         try:
             found = _advance(node, step, floors, course)
         except Unsolved:
-            step /= 3
+            step, failures = step / 3, failures + 1
             if step < _SHORTEST_STEP:
                 raise
+            if failures > _MOST_FAILURES:
+                raise Unsolved("the state is too sensitive to be followed further") from None
             continue
+        if step >= _FIRST_STEP:
+            failures = 0
         yield found
         if isinstance(found, Junction):
             return
-        node, step = found, min(1.6 * step, course.longest)
+        node, step = found, min((3 if step < _FIRST_STEP else 1.6) * step, course.longest)
+
+
+def _lasts(node: Node, sign: float) -> Floats:
+    """How far along the tangent, or against it, each amount would reach zero."""
+    amounts, changes = (node.solution.system.amounts @ vector for vector in (node.point, sign * node.tangent))
+    return np.where(changes < 0, amounts / np.maximum(-changes, TINY), np.inf)
 
 
 def _advance(node: Node, step: float, floors: Floats, course: Course) -> Node | Junction:
     system, heading = node.solution.system, node.tangent[-1]
     end = course.high if heading > 0 else course.low
     room = (end - node.point[-1]) / heading if heading else np.inf
-    amounts, changes = system.amounts @ node.point, system.amounts @ node.tangent
-    lasts = np.where(changes < 0, amounts / np.maximum(-changes, TINY), np.inf)
-    if (first := lasts.min(initial=np.inf)) <= min(1.2 * step, 1.2 * room):
+    lasts = _lasts(node, 1.0)
+    if (first := lasts.min(initial=np.inf)) > 4 * _NEAREST and not system.ends_at_tests:
+        step = min(step, 0.75 * first)
+    elif first <= 1.2 * min(step, room):
         landing = system.landing(node.point + first * node.tangent, np.flatnonzero(lasts <= 1.001 * first).tolist())
         junction = _land(landing, abs(first * heading), course)
         if course.holds(junction.solution.parameter):

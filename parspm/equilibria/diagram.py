@@ -16,6 +16,7 @@ from parspm.equilibria.continuation import (
     first_node,
     heading,
     locate,
+    nearer,
     trace,
     turns,
 )
@@ -133,7 +134,7 @@ class Diagram:
         try:
             for departure in origin.system.departures(origin.point, special.test):
                 if departure.system.pattern not in met:
-                    node = depart(departure, self.course)
+                    node = nearer(departure, depart(departure, self.course))
                     if self._counts(node) and not self._is_known(node.solution):
                         self._keep([special, *self._walk(node)[0]])
         except _Known:

@@ -77,6 +77,13 @@ def _results(equation: Equation, population: Population, sizes: Mapping[str, flo
     return found | {name: Value(scalars[name], sizes[name]) for name in equation.environment if name != GROWTH_RATE}
 
 
+def _rarity(solution: Solution) -> float:
+    """Close to where a group vanishes, the tolerance is relative to the group's usual amount on the branch."""
+    amounts = np.abs(solution.system.amounts[:, :-1])
+    usual, own = amounts @ solution.scales[:-1], amounts @ solution.system.linearise(solution.point).sizes
+    return float((usual / own).max(initial=1.0))
+
+
 class Judge:
     """Gives results their errors, and raises Unsolved for a state that does not reach the tolerance."""
 
@@ -102,7 +109,8 @@ class Judge:
 
     def state(self, solution: Solution) -> Finding:
         system, point = solution.system.finer(solution.point)
-        return self._compared(solution, correct(system, point), Value(solution.parameter, 0.0), self._tolerance)
+        fine = correct(system, point)
+        return self._compared(solution, fine, Value(solution.parameter, 0.0), self._tolerance * _rarity(solution))
 
     def special(self, special: Special) -> Finding:
         """One secant step on the finer system moves the point to where its test vanishes there."""

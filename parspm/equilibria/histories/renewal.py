@@ -125,6 +125,8 @@ class Renewal(Balance):
     def _characteristic(self, point: Floats, part: Part) -> Characteristic:
         found, rows, first = self._evaluate(point), self.rows(part), self.model.first_birth
         seen = [k for k in self.integrals(part) if self.inputs.unknown[k] in self.equation.drivers]
+        if not (point[rows].any() or (rows < first).any()):
+            seen = []  # nothing in an absent species feels its integrals
         lives = [(found.lives[k], found.columns[k]) for k in rows[rows >= first] - first]
         return Characteristic(lives, found.direct, np.append(rows, seen).astype(np.int64), np.count_nonzero(rows < first))
 

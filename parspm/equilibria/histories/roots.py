@@ -17,7 +17,7 @@ _FIRST_SAMPLES, _MOST_SAMPLES, _MOST_OCTAVES, _MOST_ROOTS = 12, 2048, 24, 60
 # The most that the function's logarithm may change from one sample to the next.
 _SMOOTH = 0.7
 # Lines come no closer to the edge than this share of its distance, since lives must be traced ever further.
-_CLOSEST = 0.04
+_CLOSEST = 0.07
 
 
 @dataclass(frozen=True, eq=False)
