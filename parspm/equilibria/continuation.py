@@ -202,7 +202,7 @@ def between(first: Node, second: Node, share: float) -> Node:
 def locate(first: Node, second: Node, test: Callable[[Node], float]) -> tuple[float, Node]:
     """Where a test that changes its sign between two points vanishes: the share of the way, and the point."""
     try:
-        share = brentq(lambda share: test(between(first, second, share)), 0, 1, xtol=1e-13)
+        share = brentq(lambda share: test(between(first, second, share)), 0, 1, xtol=1e-12)
     except (ValueError, RuntimeError):
         raise Unsolved("the sign does not change where it should") from None
     return share, between(first, second, share)

@@ -55,8 +55,20 @@ def domain_of(species: Species, values: Mapping[str, float]) -> tuple[float, flo
     return low, high
 
 
-def initial_sample(species: Species, values: Mapping[str, float]) -> tuple[Floats, Floats]:
-    """Rough positions and masses of the initial data. They only hint at magnitudes."""
+def initial_samples(equation: Equation, values: Mapping[str, float]) -> list[tuple[Floats, Floats]]:
+    """Rough positions and masses of each species, as a hint at magnitudes. One that starts empty is like the others."""
+    samples = [_sample(species, values) for species in equation.species]
+    usual = max(float(masses.sum()) for _, masses in samples) or 1.0
+    for index, species in enumerate(equation.species):
+        if not samples[index][1].sum() > 0:
+            low, high = domain_of(species, values)
+            low = low if np.isfinite(low) else min(high - 1, 0.0)
+            rule = gauss_rule(8)
+            samples[index] = low + (high - low if np.isfinite(high) else 1.0) * rule.nodes, usual * rule.weights
+    return samples
+
+
+def _sample(species: Species, values: Mapping[str, float]) -> tuple[Floats, Floats]:
     initial, known = species.initial, {**values, "t": 0.0}
     if isinstance(initial, InitialDensity):
         rule, (low, high) = gauss_rule(64), (evaluate(end, known) for end in initial.support)
@@ -72,7 +84,7 @@ def initial_sample(species: Species, values: Mapping[str, float]) -> tuple[Float
 def initial_scalars(equation: Equation, values: Mapping[str, float], factor: float) -> dict[str, float]:
     """The first environment, and the integrals over `factor` times the initial data, as if nobody had rivals."""
     found = {name: float(evaluate(variable.initial, values)) for name, variable in equation.environment.items()}
-    samples = [initial_sample(species, values) for species in equation.species]
+    samples = initial_samples(equation, values)
     for name, observable in equation.observables.items():
         found[name] = 0.0
         if not observable.is_field:

@@ -19,7 +19,8 @@ from parspm.equilibria.presence import Group
 from parspm.equilibria.system import Departure, Landing, Linearised, Population, Spectrum, System, Test, Unsolved
 
 MOST_STATES = 64
-_MAGNITUDES = (1.0, 1e-2, 1e2)
+# Multiples of the initial data to start from; the second lot only if every state so far can be invaded.
+_MAGNITUDES = (1.0, 1e-2, 1e2), (1e4, 1e-4, 1e8, 1e-8)
 # A newcomer is followed for this many steps, or until it is this many times as common as when it was first felt,
 # and as when it could last increase.
 _MOST_STEPS, _MOST_GROWTH, _MOST_GROWTH_IN_CHECK = 150, 1e5, 300.0
@@ -117,12 +118,16 @@ class Search:
         empty, groups = self._empty, self._empty.presence.groups
         patterns = [empty.absent, *(empty.presence.after_arrival(empty.absent, group) for group in groups), frozenset()]
         explored = 0
-        for absent in dict.fromkeys(patterns):
-            for factor in _MAGNITUDES:
-                self._from_hint(empty.lacking(absent), factor)
-            while explored < len(self.states):
-                self._invade(self.states[explored])
-                explored += 1
+        for factors in _MAGNITUDES:
+            for absent in dict.fromkeys(patterns):
+                for factor in factors:
+                    self._from_hint(empty.lacking(absent), factor)
+                while explored < len(self.states):
+                    self._invade(self.states[explored])
+                    explored += 1
+            with self._attempt():
+                if any(all(gain <= 0 for gain in s.system.tests(s.point).values()) for s in self.states):
+                    break
         return self.states
 
     @contextlib.contextmanager

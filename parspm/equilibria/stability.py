@@ -9,11 +9,13 @@ from parspm.equilibria.newton import Solution
 from parspm.equilibria.system import HOPF, Spectrum, Test, Unsolved
 
 _HALVINGS = 6
+# A state with this many unstable oscillations often gains further ones without end. Those are not located.
+_MOST_PAIRS = 2
 
 
 def _swinging(spectrum: Spectrum) -> list[complex]:
     """The unstable roots that oscillate, the least unstable first."""
-    return sorted((root for root in spectrum.roots if root.imag and root.real > 0), key=lambda root: root.real)
+    return sorted((root for root in spectrum.roots if root.imag and root.real > 0 and spectrum.unstable), key=lambda root: root.real)
 
 
 class Stability:
@@ -50,13 +52,12 @@ class Stability:
     def _hopf_points(self, first: Node, second: Node, halvings: int) -> Iterator[Special]:
         """Halve the stretch until one pair of roots can be followed across it. A pair may also turn real."""
         one, other = self.spectra[first.solution], self.spectra[second.solution]
-        change = len(_swinging(other)) - len(_swinging(one))
-        if not (one.is_counted and other.is_counted):
-            return
-        if not change or one.unstable == other.unstable or (one.is_neutral and other.is_neutral):
+        before, after = (len(_swinging(found)) if found.is_listed else _MOST_PAIRS + 1 for found in (one, other))
+        change = after - before
+        if not change or min(before, after) >= _MOST_PAIRS or one.unstable == other.unstable:
             return
         try:
-            if abs(change) == 1 and other.unstable - one.unstable == 2 * change:
+            if abs(change) == 1 and other.unstable - one.unstable == 2 * change and one.is_listed and other.is_listed:
                 yield self._hopf(first, second, _swinging(other if change > 0 else one)[0])
                 return
         except Unsolved:

@@ -51,7 +51,7 @@ class Spectrum:
 
     `leading` is the rightmost point of the spectrum, whose real part is at most `ceiling`. It is NaN if no more than
     that is known. The state `is_neutral` if that point cannot be told from the imaginary axis. Unless it
-    `is_counted`, there are more `unstable` eigenvalues than are listed.
+    `is_listed`, some unstable eigenvalues are not among the roots, and unless it `is_counted`, not in `unstable`.
     """
 
     roots: tuple[complex, ...]
@@ -59,6 +59,7 @@ class Spectrum:
     leading: complex
     ceiling: float
     is_neutral: bool = False
+    is_listed: bool = True
     is_counted: bool = True
 
     @property
@@ -79,7 +80,7 @@ class Spectrum:
         top = max(parts, key=lambda part: part.ceiling if math.isnan(part.leading.real) else part.leading.real)
         unstable, ceiling = sum(part.unstable for part in parts), max(part.ceiling for part in parts)
         is_neutral = not unstable and any(part.is_neutral for part in parts)
-        return Spectrum(self.roots, unstable, top.leading, ceiling, is_neutral, self.is_counted)
+        return Spectrum(self.roots, unstable, top.leading, ceiling, is_neutral, self.is_listed, self.is_counted)
 
 
 def eliminated(matrix: Floats, kept: Floats) -> Floats:

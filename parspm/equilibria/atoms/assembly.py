@@ -8,7 +8,7 @@ import numpy as np
 from parspm.arrays import Floats, Integers
 from parspm.equilibria.atoms.coalition import Coalition, coalition_of
 from parspm.equilibria.atoms.traits import Atom, Traits
-from parspm.equilibria.inputs import initial_sample, initial_scalars
+from parspm.equilibria.inputs import initial_samples, initial_scalars
 from parspm.equilibria.newton import Solution, converge, is_same
 from parspm.equilibria.system import Unsolved
 
@@ -129,8 +129,8 @@ class Assembly:
 
     def _from_everywhere(self, cells: int, factor: float) -> None:
         traits, atoms = self._traits, []
-        for index, species in enumerate(traits.model.equation.species):
-            mass = factor * (initial_sample(species, self._known)[1].sum() or 1.0) / cells
+        for index, (_, masses) in enumerate(initial_samples(traits.model.equation, self._known)):
+            mass = factor * masses.sum() / cells
             atoms += [Atom(index, x, mass) for x in np.linspace(*traits.domain(index, self._value), cells).tolist()]
         grid, start = coalition_of(traits, atoms, self._scalars(factor))
         with np.errstate(all="ignore"):

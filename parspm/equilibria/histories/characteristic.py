@@ -15,7 +15,7 @@ from parspm.equilibria.system import Unsolved, eliminated
 
 # For values that locate a root, and for those that only count: the share of a life's yields that may be left out,
 # and the most that λ times a panel's width may be.
-_PRECISE, _ROUGH = (1e-13, 6.0), (1e-5, 12.0)
+_PRECISE, _ROUGH = (1e-13, 6.0), (1e-4, 12.0)
 
 
 class Characteristic:
@@ -121,7 +121,8 @@ def _decay(life: Life) -> float:
     """The exponent with which the slowest of a life's yields dies away."""
     if life.ending == tracing.LEFT:
         return -math.inf
+    weights = np.abs(life.yields[1:]) * np.exp(-np.maximum(life.points[1:, : tracing.NODES, LOG_SURVIVAL, None], -700))
     first, last = np.abs(life.yields[-1, [0, -1]])
-    seen = (first > 0) & (last > 0)
-    slopes = np.log(last[seen] / first[seen]) / np.ptp(life.ages[-1])
+    rising = (first > 0) & (weights[-1, -1] >= weights.max(axis=(0, 1)) / 2)  # one that has faded is mere rounding
+    slopes = np.log(last[rising] / first[rising]) / np.ptp(life.ages[-1])
     return float(slopes.max(initial=life.rates[-1, END, LOG_SURVIVAL]))

@@ -14,7 +14,7 @@ from parspm.equilibria.histories.characteristic import Characteristic
 from parspm.equilibria.histories.life import Cohort, Life
 from parspm.equilibria.histories.model import HistoryModel
 from parspm.equilibria.histories.roots import growth_rate, polished, rightmost_roots
-from parspm.equilibria.inputs import domain_of, initial_sample, initial_scalars
+from parspm.equilibria.inputs import domain_of, initial_samples, initial_scalars
 from parspm.equilibria.landmarks import landmarks
 from parspm.equilibria.panels import as_cells
 from parspm.equilibria.system import Linearised, Population, Spectrum, Unsolved, matrix_spectrum
@@ -53,7 +53,7 @@ class Renewal(Balance):
     def _landmarks(self, index: int, values: Sequence[float]) -> Floats:
         species, formulas, found = self.equation.species[index], self.model.cycles[index].formulas, []
         for known in (self.inputs.at(value, self.parameters) for value in values):
-            (low, high), x = domain_of(species, known), initial_sample(species, known)[0]
+            (low, high), x = domain_of(species, known), initial_samples(self.equation, known)[index][0]
             x = np.append(x, [end for end in (low, high) if math.isfinite(end)] or [0.0])
             for reach in _REACHES[:1] if math.isfinite(high - low) else _REACHES:
                 far = math.inf if math.isfinite(high - low) else reach * (np.ptp(x) or 1.0)
@@ -116,8 +116,8 @@ class Renewal(Balance):
         scalars = initial_scalars(self.equation, known, factor)
         point = np.zeros(self.size)
         point[: self.model.first_birth], point[-1] = [scalars[name] for name in self.inputs.unknown], value
-        for species, rows in zip(self.equation.species, self.members, strict=True):
-            x, m = initial_sample(species, known)
+        samples = initial_samples(self.equation, known)
+        for species, rows, (x, m) in zip(self.equation.species, self.members, samples, strict=True):
             rates = np.abs(STATE.evaluate(species.mortality, known | scalars, x)) * m
             point[rows] = factor * (np.nan_to_num(rates).sum() or m.sum()) / len(rows)
         return point

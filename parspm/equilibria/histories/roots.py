@@ -13,11 +13,13 @@ from scipy.optimize import brentq
 from parspm.equilibria.histories.characteristic import Characteristic
 from parspm.equilibria.system import Spectrum, Unsolved
 
-_FIRST_SAMPLES, _MOST_SAMPLES, _MOST_OCTAVES, _MOST_ROOTS = 12, 2048, 24, 60
+_FIRST_SAMPLES, _MOST_SAMPLES, _MOST_OCTAVES = 12, 2048, 24
+# The most roots to locate beyond one line, and the most once one is known to be unstable.
+_MOST_ROOTS, _MOST_UNSTABLE = 60, 10
 # The most that the function's logarithm may change from one sample to the next.
 _SMOOTH = 0.7
 # Lines come no closer to the edge than this share of its distance, since lives must be traced ever further.
-_CLOSEST = 0.07
+_CLOSEST = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,10 +152,10 @@ def _count(roots: Sequence[complex], line: float) -> int:
     return sum(2 if root.imag else 1 for root in roots if root.real > line)
 
 
-def _complete(function: Characteristic, line: float, known: list[complex]) -> None:
+def _complete(function: Characteristic, line: float, known: list[complex], most: int) -> None:
     """Add to `known` until it has all the roots to the right of the line."""
     scan, idle = _scan(function, line), 0
-    while (missing := scan.count - _count(known, line)) > 0 and scan.count <= _MOST_ROOTS and idle < 6:
+    while (missing := scan.count - _count(known, line)) > 0 and scan.count <= most and idle < 6:
         found = (polished(function, guess, known) for guess in _guesses(function, scan, known, missing))
         root = next((root for root in found if root is not None), None)
         if root is None:
@@ -178,7 +180,7 @@ def _spectrum(function: Characteristic, roots: Sequence[complex]) -> Spectrum:
 def _next_line(function: Characteristic, reached: float) -> float:
     """Further left, but not so far that the cost jumps."""
     unit, start = 1 / function.memory(function.start), function.start
-    return max(3 * reached - 2 * start - unit, (2 * function.edge + reached) / 3, _leftmost(function))
+    return max(4 * reached - 3 * start - unit, (5 * function.edge + reached) / 6, _leftmost(function))
 
 
 def growth_rate(function: Characteristic) -> Spectrum:
@@ -195,20 +197,24 @@ def growth_rate(function: Characteristic) -> Spectrum:
     return _spectrum(function, [complex(brentq(function.gain, low, high, xtol=1e-12 * (high - low)))])
 
 
-def _uncounted(function: Characteristic, known: list[complex]) -> Spectrum:
-    """The rightmost of too many unstable roots. Lines move right while they have too many beyond them."""
-    unit = 1 / function.memory(function.start)
+def _rightmost_of_many(function: Characteristic, known: list[complex]) -> Spectrum:
+    """With too many unstable roots to list. Lines move right while they have too many beyond them."""
+    unit, top = 1 / function.memory(function.start), max((root.real for root in known), default=0.0)
     low, high = function.start, math.inf
+    line = max(0.9 * top, low + unit / 10)
     for _ in range(12):
-        line = (low + high) / 2 if math.isfinite(high) else 2 * low + unit
         try:
-            _complete(function, line, known)
+            _complete(function, line, known, _MOST_UNSTABLE)
         except Unsolved:
-            low = line
+            low, line = line, min(2 * line + unit, (line + high) / 2)
             continue
         if roots := [root for root in known if root.real > line]:
-            return dataclasses.replace(_spectrum(function, roots), is_counted=False)
-        high = line
+            found = dataclasses.replace(_spectrum(function, roots), is_listed=False)
+            try:
+                return dataclasses.replace(found, unstable=max(_scan(function, function.start).count, found.unstable))
+            except Unsolved:
+                return dataclasses.replace(found, is_counted=False)
+        high, line = line, (low + line) / 2
     raise Unsolved("the eigenvalues could not be counted")
 
 
@@ -227,13 +233,13 @@ def rightmost_roots(function: Characteristic, near: Sequence[complex]) -> Spectr
         line = max(line, (function.edge + top) / 2, leftmost)
         line += 0.3 * failures * (min(cleared, max(top, line + 0.1 * unit), start) - line)
         try:
-            _complete(function, line, known)
+            _complete(function, line, known, _MOST_UNSTABLE if _count(known, start) else _MOST_ROOTS)
         except Unsolved:
             failures += 1  # a root may lie on the line itself
-            if failures < 3:
+            if failures < 3 and _count(known, start) <= 2:
                 continue
             if cleared >= 0:
-                return _uncounted(function, known)
+                return _rightmost_of_many(function, known)
             break
         if roots := [root for root in known if root.real > line]:
             return _spectrum(function, roots)

@@ -8,7 +8,7 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.equilibria.balance import Balance, Part
-from parspm.equilibria.inputs import initial_sample, initial_scalars
+from parspm.equilibria.inputs import initial_samples, initial_scalars
 from parspm.equilibria.panels import as_cells
 from parspm.equilibria.profiles.mesh import RULE, Mesh
 from parspm.equilibria.profiles.model import ProfileModel
@@ -150,8 +150,8 @@ class Density(Balance):
         known, point = self.inputs.at(value, self.parameters), np.zeros(self.size)
         scalars = initial_scalars(self.equation, known, factor)
         point[: len(self.inputs.unknown)], point[-1] = [scalars[name] for name in self.inputs.unknown], value
-        for species, mesh, members in zip(self.equation.species, self.meshes, self.members, strict=True):
-            point[members] = factor * initial_sample(species, known)[1].sum() * mesh.weights / mesh.weights.sum()
+        for (_, m), mesh, members in zip(initial_samples(self.equation, known), self.meshes, self.members, strict=True):
+            point[members] = factor * m.sum() * mesh.weights / mesh.weights.sum()
         return point
 
     def _own_spectrum(self, point: Floats, part: Part) -> Spectrum:
