@@ -28,6 +28,8 @@ class Balance(abc.ABC):
     members: Sequence[Integers]
     #: The share of a species' amounts that may be negative through approximation.
     undershoot = 1e-9
+    #: The gains and losses per head that cancel in a species' residual without showing in its Jacobian.
+    turnover = 0.0
 
     @property
     def size(self) -> int:
@@ -61,7 +63,9 @@ class Balance(abc.ABC):
     def integrals(self, part: Part) -> Integers:
         """The unknowns that are sums over its species."""
         seen = self.equation.observables
-        return np.array([k for k, n in enumerate(self.inputs.unknown) if n in seen and seen[n].species in part], np.int64)
+        return np.array(
+            [k for k, n in enumerate(self.inputs.unknown) if n in seen and seen[n].species in part], np.int64
+        )
 
     def is_viable(self, point: Floats, part: Part) -> bool:
         """False for a solution that only the approximation has."""

@@ -43,6 +43,9 @@ class Community(System):
         variables, missing = balance.equation.environment, frozenset().union(*absent)
         self.present: Group = frozenset([*range(len(balance.members)), *variables]) - missing
         self.zeros = np.append(balance.integrals(missing), balance.rows(missing))
+        self._gross = np.zeros(balance.size - 1)
+        for group in self.residents:
+            self._gross[balance.rows(frozenset(m for m in group if isinstance(m, int)))] = balance.turnover
         self._free = [k for k, name in enumerate(variables) if not any(name in group for group in presence.groups)]
 
     def lacking(self, absent: frozenset[Group]) -> "Community":
@@ -52,7 +55,9 @@ class Community(System):
         """The group's amount: that of its species if it has any, since other members have other units."""
         gauge, species = np.zeros(self.balance.size), frozenset(m for m in group if isinstance(m, int))
         for member in species or group:
-            gauge[self.balance.rows(frozenset([member]))] = self.presence.signs[member] if isinstance(member, str) else 1.0
+            gauge[self.balance.rows(frozenset([member]))] = (
+                self.presence.signs[member] if isinstance(member, str) else 1.0
+            )
         return gauge
 
     def emptied(self, point: Floats) -> Floats:
@@ -72,7 +77,7 @@ class Community(System):
         jacobian[self.zeros, self.zeros] = 1.0
         count = len(self.balance.equation.environment)
         sizes[:count] = np.abs(point[:count])
-        return Linearised(residual, jacobian, widened(sizes, jacobian, self._free))
+        return widened(Linearised(residual, jacobian, sizes, self._gross), self._free)
 
     def is_admissible(self, point: Floats) -> bool:
         balance, presence = self.balance, self.presence

@@ -13,7 +13,7 @@ from parspm.equilibria.system import Departure, Landing, Test, Unsolved
 
 _FIRST_STEP, _SHORTEST_STEP, _CORNER_STEP = 0.05, 1e-7, 1e-4
 # Since the last step of ordinary length.
-_MOST_FAILURES = 30
+_MOST_FAILURES = 20
 # How near, in steps, a branch is followed to where it meets another.
 _NEAREST = 0.002
 # An unknown that has been larger is measured against this share of its largest size, so that it can pass zero.

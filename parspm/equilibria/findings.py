@@ -10,7 +10,7 @@ import numpy as np
 from parspm.equilibria.continuation import Node
 from parspm.equilibria.diagram import Special
 from parspm.equilibria.linear import GROWTH_RATE
-from parspm.equilibria.newton import Solution, correct
+from parspm.equilibria.newton import Solution, correct, rounding_share
 from parspm.equilibria.system import Population, Unsolved
 from parspm.measures import Measure, find_peaks
 from parspm.model.equation import Equation
@@ -21,6 +21,7 @@ MOMENTS = ("mass", "mean", "variance")
 ROUNDING = 2e-11
 # A special point is found again from two states this far apart, in the units of its branch.
 _SPAN = 1e-4
+_MOST_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,11 @@ def _results(equation: Equation, population: Population, sizes: Mapping[str, flo
     return found | {name: Value(scalars[name], sizes[name]) for name in equation.environment if name != GROWTH_RATE}
 
 
+def _with_more_error(finding: Finding, more: Mapping[str, float]) -> Finding:
+    results = {name: dataclasses.replace(r, error=r.error + more[name]) for name, r in finding.results.items()}
+    return dataclasses.replace(finding, results=results)
+
+
 def _rarity(solution: Solution) -> float:
     """Close to where a group vanishes, the tolerance is relative to the group's usual amount on the branch."""
     amounts = np.abs(solution.system.amounts[:, :-1])
@@ -110,7 +116,10 @@ class Judge:
     def state(self, solution: Solution) -> Finding:
         system, point = solution.system.finer(solution.point)
         fine = correct(system, point)
-        return self._compared(solution, fine, Value(solution.parameter, 0.0), self._tolerance * _rarity(solution))
+        found = self._compared(solution, fine, Value(solution.parameter, 0.0), self._tolerance * _rarity(solution))
+        if not (share := rounding_share(solution)) < _MOST_ROUNDING:
+            raise Unsolved("the conditions hardly single out one state")
+        return _with_more_error(found, {name: share * result.size for name, result in found.results.items()})
 
     def special(self, special: Special) -> Finding:
         """One secant step on the finer system moves the point to where its test vanishes there."""
@@ -127,9 +136,9 @@ class Judge:
 
         here = shifted(0.0)
         try:
-            side, there = 1.0, special.value(shifted(1.0))
-        except (Unsolved, KeyError):
-            side, there = -1.0, special.value(shifted(-1.0))
+            side, there = 1.0, special.value(beside := shifted(1.0))
+        except Unsolved:  # the model may end with the parameter's range
+            side, there = -1.0, special.value(beside := shifted(-1.0))
         value = special.value(here)
         if value and not abs(value) < abs(value - there):
             raise Unsolved("it moves when it is solved more finely")
@@ -140,13 +149,7 @@ class Judge:
             raise Unsolved(f"its place is only known to {error:.1g}")
         place = node.point[-1] if abs(fine.parameter - node.point[-1]) < 1e-14 * size else fine.parameter
         finding = self._compared(node.solution, fine, Value(float(place), size, error), 100 * self._tolerance)
-        return self._widened(finding, here.solution, shifted(side).solution)
-
-    def _widened(self, finding: Finding, here: Solution, there: Solution) -> Finding:
-        """With the error that rounding in the point's place along the branch causes."""
-        first, second = self._measured(here), self._measured(there)
-        results = {}
-        for name, found in finding.results.items():
-            slope = abs(second[name].value - first[name].value) / _SPAN
-            results[name] = dataclasses.replace(found, error=found.error + 10 * ROUNDING * np.nan_to_num(slope))
-        return dataclasses.replace(finding, results=results)
+        # Rounding in the point's place along the branch moves every result.
+        first, second = self._measured(here.solution), self._measured(beside.solution)
+        slopes = {name: float(np.nan_to_num(abs(second[name].value - first[name].value))) / _SPAN for name in first}
+        return _with_more_error(finding, {name: 10 * ROUNDING * slope for name, slope in slopes.items()})

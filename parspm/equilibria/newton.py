@@ -1,5 +1,6 @@
 """Newton's method on a system and one linear constraint, in units of the unknowns' own sizes."""
 
+import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -38,15 +39,27 @@ def along_parameter(size: int) -> Floats:
     return np.append(np.zeros(size - 1), 1.0)
 
 
-def widened(sizes: Floats, jacobian: Floats, variables: Iterable[int]) -> Floats:
+def widened(linear: Linearised, variables: Iterable[int]) -> Linearised:
     """A variable may pass through zero, and is then measured by a change in it that would matter."""
-    sizes = sizes.copy()
+    sizes, slopes = linear.sizes.copy(), np.abs(linear.jacobian[:, :-1])
     for k in variables:
-        slopes = np.abs(jacobian[:, :-1])
-        terms = (slopes * sizes).max(axis=1)
+        terms = np.maximum((slopes * sizes).max(axis=1), linear.gross)
         if (felt := (slopes[:, k] > 1e-200) & (terms > 0)).any():
             sizes[k] = max(sizes[k], 1e-3 * (terms[felt] / slopes[felt, k]).min())
-    return sizes
+    return dataclasses.replace(linear, sizes=sizes)
+
+
+def rounding_share(solution: Solution) -> float:
+    """The largest share of its size by which rounding may have moved an unknown. It grows near a special point."""
+    linear = solution.system.linearise(solution.point)
+    scales = np.append(np.maximum(linear.sizes, TINY), abs(solution.parameter))
+    matrix = linear.jacobian * scales
+    noise = 4e-16 * np.abs(matrix).sum(axis=1) + 2e-13 * linear.gross
+    try:
+        moved = np.abs(np.linalg.inv(matrix[:, :-1] / noise[:, None])).sum(axis=1)
+    except np.linalg.LinAlgError:
+        raise Unsolved("the conditions do not single out one state") from None
+    return float(moved[linear.sizes > 0].max(initial=0.0))
 
 
 def _solve(matrix: Floats, right: Floats, scales: Floats) -> Floats:

@@ -15,7 +15,10 @@ _MOST_PAIRS = 2
 
 def _swinging(spectrum: Spectrum) -> list[complex]:
     """The unstable roots that oscillate, the least unstable first."""
-    return sorted((root for root in spectrum.roots if root.imag and root.real > 0 and spectrum.unstable), key=lambda root: root.real)
+    return sorted(
+        (root for root in spectrum.roots if root.imag and root.real > 0 and spectrum.unstable),
+        key=lambda root: root.real,
+    )
 
 
 class Stability:

@@ -192,8 +192,6 @@ class _Surveyor:
             found.notes.append(f"{len(left_out)} state(s) did not reach the tolerance and are left out: {left_out[0]}.")
         for reason, count in collections.Counter(stability.failures).items():
             found.notes.append(f"The stability of {count} state(s) is unknown: {reason}.")
-        if uncounted := sum(not state.spectrum.is_counted for state in found.states if state.spectrum):
-            found.notes.append(f"{uncounted} state(s) have unstable eigenvalues that could not all be counted.")
         found.bifurcations.sort(key=lambda event: event.finding.parameter.value)
         found.strategies.sort(key=lambda event: event.finding.parameter.value)
         for state in found.states:

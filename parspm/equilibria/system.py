@@ -26,11 +26,15 @@ class Unsolved(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """`jacobian` has a last column for the parameter. `sizes` are the magnitudes to judge the unknowns by."""
+    """`jacobian` has a last column for the parameter. `sizes` are the magnitudes to judge the unknowns by.
+
+    `gross` is the size of any terms in each residual that cancel, and so do not show in the Jacobian.
+    """
 
     residual: Floats
     jacobian: Floats
     sizes: Floats
+    gross: Floats | float = 0.0
 
 
 @dataclass(frozen=True)

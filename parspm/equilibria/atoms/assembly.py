@@ -43,7 +43,7 @@ def _simulate(system: Coalition, point: Floats) -> Floats:
             continue
         point[:first] += change[:first]
         masses *= np.where(shares > 0, 1 + shares, 1 / (1 + np.abs(shares)))
-        if (np.abs(shares).max() < 0.02 and step * pace > 1e3) or not 1e-12 < masses.sum() / start < 1e30:
+        if (np.abs(shares).max() < 0.05 and step * pace > 300) or not 1e-12 < masses.sum() / start < 1e30:
             break
     return point
 

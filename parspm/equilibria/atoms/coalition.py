@@ -48,6 +48,7 @@ class Coalition(System):
     def __init__(self, traits: Traits, owners: Sequence[int], ends: Sequence[int | None]) -> None:
         self.traits, self.model, self.owners, self._ends = traits, traits.model, np.array(owners, np.int64), ends
         self.pattern, self._first = (tuple(owners), tuple(ends)), len(traits.model.inputs.unknown)
+        self._last: tuple[bytes, Linearised] | None = None
         self.is_linear = GROWTH_RATE in self.model.equation.environment
         self._pairs = [k for k, (one, other) in enumerate(itertools.pairwise(owners)) if one == other]
         unit = np.eye(self._first + 2 * len(owners) + 1)
@@ -58,11 +59,12 @@ class Coalition(System):
         masses, positions = self.model.split(point)
         return list(map(Atom, self.owners.tolist(), positions.tolist(), masses.tolist(), self._ends))
 
-    def width(self, atom: Atom, point: Floats) -> float:
-        low, high = self.traits.domain(atom.species, point[-1])
-        return high - low
-
     def linearise(self, point: Floats) -> Linearised:
+        if not self._last or self._last[0] != point.tobytes():
+            self._last = point.tobytes(), self._linearised(point)
+        return self._last[1]
+
+    def _linearised(self, point: Floats) -> Linearised:
         rates, sizes = self.model.rates(point, self.owners, self.traits.parameters)
         masses, positions = self.model.split(point)
         for k, end in enumerate(self._ends):
@@ -71,9 +73,10 @@ class Coalition(System):
         rows, amounts = np.vstack([rates.scalars, rates.fitness, rates.slope]), np.abs(masses)
         widths = (rates.ends[:, 1, 0] - rates.ends[:, 0, 0])[self.owners]
         sizes = np.concatenate([sizes, np.maximum(amounts, 0.1 * amounts.sum()), widths / 4])
-        return Linearised(
-            rows[:, 0], rows[:, 1:], widened(sizes, rows[:, 1:], range(len(self.model.equation.environment)))
-        )
+        gross, is_free = np.zeros(len(rows)), [end is None for end in self._ends]
+        curvatures = np.abs(rates.slope[:, 1:] * self._positions).sum(axis=1) * is_free
+        gross[self._first : self._first + len(masses)] = 1e-2 * curvatures * (widths / 4) ** 2
+        return widened(Linearised(rows[:, 0], rows[:, 1:], sizes, gross), range(len(self.model.equation.environment)))
 
     def is_admissible(self, point: Floats) -> bool:
         presence, unknown = self.traits.presence, self.model.inputs.unknown

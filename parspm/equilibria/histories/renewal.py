@@ -38,6 +38,8 @@ class _Evaluated:
 
 
 class Renewal(Balance):
+    turnover = 1.0  # each newborn replaces itself
+
     def __init__(
         self, model: HistoryModel, parameters: Mapping[str, float], values: Sequence[float], tolerance: float
     ) -> None:
@@ -128,7 +130,9 @@ class Renewal(Balance):
         if not (point[rows].any() or (rows < first).any()):
             seen = []  # nothing in an absent species feels its integrals
         lives = [(found.lives[k], found.columns[k]) for k in rows[rows >= first] - first]
-        return Characteristic(lives, found.direct, np.append(rows, seen).astype(np.int64), np.count_nonzero(rows < first))
+        return Characteristic(
+            lives, found.direct, np.append(rows, seen).astype(np.int64), np.count_nonzero(rows < first)
+        )
 
     def _without_lives(self, point: Floats, part: Part) -> Spectrum:
         rows = self.rows(part)

@@ -23,7 +23,7 @@ from parspm.equilibria.histories.tracing import (
 from parspm.native.jit import entry, inline, kernel
 
 # Hierarchies feed back on the state within a panel. As in any Volterra equation, sweeps converge factorially.
-_SWEEPS_WITH_SUMS = 16
+_MOST_SWEEPS = 24
 
 
 @inline
@@ -87,6 +87,16 @@ def _carry(k: int, width: float, slopes: Floats, turns: Any, start: Floats, chan
 
 
 @kernel
+def _size_of_sums(changes: Floats) -> float:
+    """A mean of logarithms, since the columns have unlike units. It is 0 without hierarchies."""
+    size = 0.0
+    for k in range(FIRST_SUM, changes.shape[1]):
+        for value in changes[END, k]:
+            size += math.log(abs(value) + 1e-300)
+    return size / changes.shape[2]
+
+
+@kernel
 def _cross(guard: int, birth_rate: float, rates: Floats, slopes: Floats, changes: Any, first: int) -> None:
     """A switch that is reached later leaves the rates before it in force for longer."""
     start, totals, delay = changes
@@ -122,9 +132,12 @@ def respond(life: Any, slopes: Floats, exponents: Any, is_instant: bool, start: 
                     turns[0, j, i] = np.exp(exponents[i] * turned * FRACTIONS[j])
                     turns[1, j, i] = 1 / turns[0, j, i]
         if widths[p] > 0:
-            for _ in range(_SWEEPS_WITH_SUMS if states > FIRST_SUM else 1):
+            for _ in range(_MOST_SWEEPS):
+                before = _size_of_sums(changes)
                 for k in range(first, states):
                     _carry(k, widths[p], slopes[p], turns, start, changes, forcing)
+                if abs(_size_of_sums(changes) - before) <= 1e-12:
+                    break
             for j in range(NODES):
                 for k in range(len(totals)):
                     _add_change(

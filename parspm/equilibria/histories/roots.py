@@ -13,13 +13,23 @@ from scipy.optimize import brentq
 from parspm.equilibria.histories.characteristic import Characteristic
 from parspm.equilibria.system import Spectrum, Unsolved
 
-_FIRST_SAMPLES, _MOST_SAMPLES, _MOST_OCTAVES = 12, 2048, 24
-# The most roots to locate beyond one line, and the most once one is known to be unstable.
-_MOST_ROOTS, _MOST_UNSTABLE = 60, 10
+_FIRST_SAMPLES, _MOST_OCTAVES = 12, 24
 # The most that the function's logarithm may change from one sample to the next.
 _SMOOTH = 0.7
 # Lines come no closer to the edge than this share of its distance, since lives must be traced ever further.
 _CLOSEST = 0.1
+
+
+@dataclass(frozen=True)
+class _Effort:
+    """The most `roots` to locate beyond one line, and the most `samples` in an octave."""
+
+    roots: int
+    samples: int
+
+
+# Less is spent on a state that is already known to be unstable.
+_IN_DOUBT, _UNSTABLE = _Effort(60, 2048), _Effort(10, 200)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +46,9 @@ def _jumps(values: Any) -> Any:
         return ~(np.abs(np.log(values[1:] / values[:-1])) < _SMOOTH)
 
 
-def _band(function: Characteristic, line: float, low: float, high: float, spacing: float) -> tuple[Any, Any]:
+def _band(function: Characteristic, line: float, low: float, high: float, most: int) -> tuple[Any, Any]:
     """Samples that follow the phase. They are uneven, so that no delay's oscillation hides between all of them."""
-    steps = np.arange(_FIRST_SAMPLES + 1.0)
+    steps, spacing = np.arange(_FIRST_SAMPLES + 1.0), 1 / function.memory(line)
     steps[1:-1] += 0.6 * (steps[1:-1] ** 2 * (math.sqrt(5) - 1) / 2 % 1 - 0.5)
     exponents = line + 1j * (low + (high - low) * steps / _FIRST_SAMPLES)
     values = function(exponents, is_precise=False)
@@ -46,7 +56,7 @@ def _band(function: Characteristic, line: float, low: float, high: float, spacin
         if not (rough := _jumps(values)).any():
             return exponents, values
         places = 1 + np.flatnonzero(rough | (np.diff(exponents.imag) > spacing))
-        if len(values) + len(places) > _MOST_SAMPLES:
+        if len(values) + len(places) > most:
             break
         middles = (exponents[places - 1] + exponents[places]) / 2
         found = function(np.append(middles, exponents[-1]), is_precise=False)[:-1]
@@ -60,13 +70,13 @@ def _turning_beyond(exponent: complex, roots: Any) -> float:
     return float(np.where(angles < -math.pi / 2, -3 * math.pi / 2 - angles, math.pi / 2 - angles).sum())
 
 
-def _scan(function: Characteristic, line: float) -> _Scan:
+def _scan(function: Characteristic, line: float, most: int) -> _Scan:
     """Upwards by octaves, until the function is so near its limit that it cannot circle the origin again."""
     spacing, fast = 1 / function.memory(line), function.fast_roots
     resonance = 2 * np.abs(fast.imag)[np.abs(fast.imag) > np.abs(fast.real - line)].max(initial=0.0)
     low, high, bands, before = 0.0, 8 * spacing, [], math.inf
     for _ in range(_MOST_OCTAVES):
-        bands.append(_band(function, line, low, high, spacing))
+        bands.append(_band(function, line, low, high, most))
         with np.errstate(all="ignore"):
             ratios = bands[-1][1] / function.limit(bands[-1][0])
         distance = float(np.abs(ratios - 1).max())
@@ -152,10 +162,10 @@ def _count(roots: Sequence[complex], line: float) -> int:
     return sum(2 if root.imag else 1 for root in roots if root.real > line)
 
 
-def _complete(function: Characteristic, line: float, known: list[complex], most: int) -> None:
+def _complete(function: Characteristic, line: float, known: list[complex], effort: _Effort) -> None:
     """Add to `known` until it has all the roots to the right of the line."""
-    scan, idle = _scan(function, line), 0
-    while (missing := scan.count - _count(known, line)) > 0 and scan.count <= most and idle < 6:
+    scan, idle = _scan(function, line, effort.samples), 0
+    while (missing := scan.count - _count(known, line)) > 0 and scan.count <= effort.roots and idle < 6:
         found = (polished(function, guess, known) for guess in _guesses(function, scan, known, missing))
         root = next((root for root in found if root is not None), None)
         if root is None:
@@ -204,14 +214,15 @@ def _rightmost_of_many(function: Characteristic, known: list[complex]) -> Spectr
     line = max(0.9 * top, low + unit / 10)
     for _ in range(12):
         try:
-            _complete(function, line, known, _MOST_UNSTABLE)
+            _complete(function, line, known, _UNSTABLE)
         except Unsolved:
             low, line = line, min(2 * line + unit, (line + high) / 2)
             continue
         if roots := [root for root in known if root.real > line]:
             found = dataclasses.replace(_spectrum(function, roots), is_listed=False)
             try:
-                return dataclasses.replace(found, unstable=max(_scan(function, function.start).count, found.unstable))
+                count = _scan(function, function.start, _UNSTABLE.samples).count
+                return dataclasses.replace(found, unstable=max(count, found.unstable))
             except Unsolved:
                 return dataclasses.replace(found, is_counted=False)
         high, line = line, (low + line) / 2
@@ -233,7 +244,7 @@ def rightmost_roots(function: Characteristic, near: Sequence[complex]) -> Spectr
         line = max(line, (function.edge + top) / 2, leftmost)
         line += 0.3 * failures * (min(cleared, max(top, line + 0.1 * unit), start) - line)
         try:
-            _complete(function, line, known, _MOST_UNSTABLE if _count(known, start) else _MOST_ROOTS)
+            _complete(function, line, known, _UNSTABLE if _count(known, start) > 2 else _IN_DOUBT)
         except Unsolved:
             failures += 1  # a root may lie on the line itself
             if failures < 3 and _count(known, start) <= 2:
