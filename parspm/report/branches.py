@@ -1,6 +1,7 @@
 """Figures of equilibria: branches, their peaks, special points over two parameters, and who can invade whom."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -50,11 +51,23 @@ def _stretches(order: Any, states: Any, specials: Any, names: list[str]) -> Iter
             yield style, np.array(run)
 
 
-def _label(ax: Any, kind: str, x: float, y: float, above: bool = True) -> None:
-    ax.plot(
-        x, y, _MARKERS.get(kind, "*"), color=_COLOURS.get(kind, "k"), markersize=6 if kind in _MARKERS else 10, zorder=4
-    )
-    ax.annotate(kind, (x, y), (5, 6 if above else -12), textcoords="offset points", fontsize="small", zorder=5)
+def _label(ax: Any, points: Sequence[tuple[str, float, float]], below: bool = False) -> None:
+    """Mark special points on a finished figure. Those too close to tell apart share a label."""
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    labels: dict[tuple[float, float], list[str]] = {}
+    for kind, x, y in points:
+        style = {"color": _COLOURS.get(kind, "k"), "markersize": 6 if kind in _MARKERS else 10}
+        ax.plot(x, y, _MARKERS.get(kind, "*"), zorder=4, **style)
+        near = (
+            at for at in labels if abs(at[0] - x) < 0.05 * (right - left) and abs(at[1] - y) < 0.03 * (top - bottom)
+        )
+        labels.setdefault(next(near, (x, y)), []).append(kind)
+    for (x, y), kinds in labels.items():
+        text = ", ".join(kind + (f" ×{count}" if count > 1 else "") for kind, count in Counter(kinds).items())
+        goes_right = below or x < left + 0.2 * (right - left)
+        shift = (7, -13) if goes_right else (-6, 6)
+        style = {"textcoords": "offset points", "fontsize": "small", "ha": "left" if goes_right else "right"}
+        ax.annotate(text, (x, y), shift, zorder=5, **style)
 
 
 def branches(ax: Any, view: View) -> None:
@@ -70,11 +83,12 @@ def branches(ax: Any, view: View) -> None:
     drawn = {}
     for style, points in _stretches(order, states, specials, [parameter, name]):
         (drawn[style],) = ax.plot(*points.T, _LINES[style], color="k" if style == "stable" else "0.45", linewidth=1.5)
-    for table in (specials, strategies):
-        for kind, x, y in zip(table["type"], table[parameter], table.get(name, ()), strict=False):
-            if np.isfinite(y):
-                _label(ax, kind, x, y)
     ax.margins(y=0.08)
+    ax.ticklabel_format(scilimits=(-3, 4))
+    points = [
+        row for table in (specials, strategies) if name in table for row in table[["type", parameter, name]].values
+    ]
+    _label(ax, [(kind, x, y) for kind, x, y in points if np.isfinite(y)])
     shown = [style for style in _LINES if style in drawn]
     ax.legend([drawn[style] for style in shown], shown, fontsize="small")
     view.finish(ax, parameter, name)
@@ -97,6 +111,7 @@ def peaks(ax: Any, view: View) -> None:
         ax.axvline(value, color=_COLOURS[kind], linewidth=0.8, zorder=0)
         style = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points", "rotation": 90, "va": "top"}
         ax.annotate(kind, (value, 1), (-11, -4), fontsize="small", **style)
+    ax.margins(y=0.25)
     view.finish(ax, parameter, STATE_LABEL)
 
 
@@ -132,6 +147,7 @@ def curves(ax: Any, view: View) -> None:
             handles.append(lines.Line2D([], [], label=kind, markersize=4, **style))
     if len(reach):
         ax.set_xlim(reach.min(), reach.max())
+    ax.ticklabel_format(axis="x", scilimits=(-3, 4))
     if handles:
         ax.legend(handles=handles, fontsize="small")
     view.finish(ax, parameter, view.axes[0].name)
@@ -162,10 +178,9 @@ def invasibility(ax: Any, view: View) -> None:
     ax.pcolormesh(fine, fine, image, cmap=colors.ListedColormap(["w", _INVADES]), vmin=0, vmax=1, rasterized=True)
     ax.plot(fine[[0, -1]], fine[[0, -1]], color="0.3", linewidth=0.8)
     ax.set_facecolor("0.85")
-    for kind, value in zip(strategies["type"], strategies[trait], strict=True):
-        _label(ax, kind, value, value, above=False)
+    _label(ax, [(kind, value, value) for kind, value in strategies[["type", trait]].values], below=True)
     handles = [patches.Patch(color=_INVADES, label="the mutant invades")]
     if np.isnan(image).any():
         handles.append(patches.Patch(color="0.85", label="no stable resident"))
-    ax.legend(handles=handles, fontsize="small")
+    ax.legend(handles=handles, fontsize="small", loc="upper left")
     view.finish(ax, f"resident {trait}", f"mutant {trait}")

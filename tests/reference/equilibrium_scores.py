@@ -1,8 +1,10 @@
 """Solve a case of `equilibria.py`, and compare each state, eigenvalue and special point with the truth."""
 
+import copy
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 import parspm
@@ -88,3 +90,37 @@ def scored(case, follows):
         score.missed += [f"the state {state.results}" for state in truths if state not in matched]
         score.wrong += [f"{state.results} is given twice" for state in truths if matched.count(state) > 1]
     return score
+
+
+def _started_at(job, found, number, size):
+    """The model from one of its states, with every amount changed by about `size`, and newcomers where it has none."""
+    model, row, unit = copy.deepcopy(job["model"]), found.equilibria().iloc[number], job["parameters"].get("M", 1)
+    for k, (name, species) in enumerate(model.get("species", {None: model}).items()):
+        measure = found.equilibrium(number, species=name)
+        x, m = measure.positions, measure.masses * (1 + size * (1 + k + np.linspace(0, 1, len(measure))))
+        if not len(x):
+            x, m = np.linspace(max(measure.domain[0], -1), 1, 41), np.full(41, size * unit / 41)
+        species["initial"] = {"positions": x, "masses": m}
+    for name, variable in model.get("environment", {}).items():
+        variable["initial"] = row[name] * (1 - size) or size * unit
+    return parspm.Model(parameters=job["parameters"], **model)
+
+
+def nudged_rate(job, found, number, steps=600):
+    """The exponent with which a small change of a state grows in a simulation, fitted to the run's last third."""
+    row = found.equilibria().iloc[number]
+    leading = complex(row["leading"], row["frequency"])
+    t_end = min((12 if leading.real < 0 else 7) / abs(leading.real), 50 / abs(leading))
+    size = 1e-4 if leading.real < 0 and row["mass"] else 1e-8
+    settings = {"dt": t_end / steps, "t_end": t_end, "particles": 400, "output": {"samples": 60}}
+    one, other = (parspm.solve(_started_at(job, found, number, k * size), **settings).series for k in (1, 2))
+    names = [name for name in one if name.startswith("mass") or name in job["model"].get("environment", {})]
+    changes = [(other[name] - one[name])[-21:] for name in names]
+    change = max(zip(names, changes, strict=True), key=lambda pair: np.abs(pair[1] / one[pair[0]][-21:]).max())[1]
+    if leading.imag:
+        weights = np.linalg.lstsq(np.column_stack([change[1:-1], change[:-2]]), change[2:])[0]
+        factor = max(np.roots([1, *-weights]), key=abs)
+    else:
+        factor = change[1:] @ change[:-1] / (change[:-1] @ change[:-1])
+    rate = np.log(complex(factor)) / (t_end / 60)
+    return complex(rate.real, abs(rate.imag))

@@ -123,6 +123,8 @@ class Assembly:
                     self._from_everywhere(cells, factor)
                 except (Unsolved, np.linalg.LinAlgError) as failure:
                     self.failures.append(str(failure))
+                if self._traits.model.inputs.followed and any(s.system.amounts.size for s in self.states):
+                    break  # other states are met along the branches
             if self.states:
                 break
         return self.states
