@@ -130,5 +130,8 @@ def _show_arguments(parser: Any) -> None:
 def _plot_arguments(parser: Any) -> None:
     parser.add_argument("-o", "--output", metavar="PICTURE", help="a .png, .pdf or .svg file (default: FILE with .png)")
     parser.add_argument(
-        "--kind", default="auto", help="scan, phase, ladder, sweep, profiles, heatmap, series, bands or sensitivity"
+        "--kind",
+        default="auto",
+        help="scan, phase, ladder, sweep, profiles, heatmap, series, bands, sensitivity, "
+        "branches, peaks, curves or invasibility",
     )

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
 from parspm.arrays import Floats
+from parspm.equilibria.bracketing import root_between
 from parspm.equilibria.newton import TINY, Solution, along_parameter, correct
 from parspm.equilibria.system import Departure, Landing, Test, Unsolved
 
@@ -201,10 +201,7 @@ def between(first: Node, second: Node, share: float) -> Node:
 
 def locate(first: Node, second: Node, test: Callable[[Node], float]) -> tuple[float, Node]:
     """Where a test that changes its sign between two points vanishes: the share of the way, and the point."""
-    try:
-        share = brentq(lambda share: test(between(first, second, share)), 0, 1, xtol=1e-12)
-    except (ValueError, RuntimeError):
-        raise Unsolved("the sign does not change where it should") from None
+    share = root_between(lambda share: test(between(first, second, share)), 0, 1, 1e-12)
     return share, between(first, second, share)
 
 

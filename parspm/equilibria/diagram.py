@@ -166,6 +166,8 @@ class Diagram:
                     return [*points, self._special(found.test, first_node(found.solution, self.course, 1.0))], False
                 if count < 2 and self._is_known(found.solution):
                     raise _Known
+                if count > 2 and _passes(node, found, start.solution):
+                    found = start
                 after = self._tests(found)
                 for special, ends in self._crossings(node, before, found, after):
                     points.append(special)
@@ -174,7 +176,7 @@ class Diagram:
                 if not system.is_admissible(found.point):
                     break
                 points.append(found)
-                if count > 2 and _passes(node, found, start.solution):
+                if found is start:
                     return points, True
                 if count == MOST_POINTS or _has_run_off(start, found):
                     raise Unsolved("it seems to have no end")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parspm.arrays import Floats
+from parspm.arrays import Floats, Integers
 from parspm.equilibria.community import Community
 from parspm.equilibria.diagram import Special
 from parspm.equilibria.newton import Solution
@@ -15,7 +15,7 @@ from parspm.errors import InputError
 from parspm.model.equation import Equation, expressions_in
 
 STRATEGIES = ("css", "branching", "repeller", "garden-of-eden")
-_MUTANTS = 61
+_MUTANTS = 41
 
 
 def carriers(equation: Equation, trait: str) -> list[int]:
@@ -48,25 +48,27 @@ class Evolution:
     def is_resident(self, state: Solution) -> bool:
         return isinstance(state.system, Community) and self._group not in state.system.absent
 
-    def _renewal(self, state: Solution, mutant: float) -> tuple[Floats, Floats]:
-        """The next-generation matrix less the identity, and how the resident's births change with the trait."""
+    def _jacobian(self, state: Solution, point: Floats) -> tuple[Integers, Floats]:
+        """The rows of the evolving group's births. Their own block is the next-generation matrix less the identity."""
         assert isinstance(state.system, Community)
         rows = state.system.balance.rows(self._group)
-        jacobian = state.system.balance.conditions(np.append(state.point[:-1], mutant)).jacobian
-        return jacobian[np.ix_(rows, rows)], jacobian[rows, -1]
+        return rows, state.system.balance.conditions(point).jacobian[rows]
 
     def fitness(self, state: Solution, mutant: float) -> float:
-        return float(np.linalg.eigvals(self._renewal(state, mutant)[0]).real.max())
+        assert isinstance(state.system, Community)
+        point = np.append(state.point[:-1], mutant)
+        point[np.concatenate(state.system.balance.members)] = 0.0  # the scalars hold all that the residents do
+        rows, jacobian = self._jacobian(state, point)
+        return float(np.linalg.eigvals(jacobian[:, rows]).real.max())
 
     def tests(self, state: Solution) -> dict[Test, float]:
         """The selection gradient."""
         if not self.is_resident(state):
             return {}
-        assert isinstance(state.system, Community)
-        matrix, change = self._renewal(state, state.parameter)
-        roots, vectors = np.linalg.eig(matrix.T)
-        worth, births = vectors[:, roots.real.argmax()].real, state.point[state.system.balance.rows(self._group)]
-        gradient = float(worth @ change / (worth @ births)) * (self._high - self._low)
+        rows, jacobian = self._jacobian(state, state.point)
+        roots, vectors = np.linalg.eig(jacobian[:, rows].T)
+        worth, births = vectors[:, roots.real.argmax()].real, state.point[rows]
+        gradient = float(worth @ jacobian[:, -1] / (worth @ births)) * (self._high - self._low)
         return {Test(STRATEGY): gradient if abs(gradient) > 1e-13 else 0.0}
 
     def kind(self, special: Special) -> str:

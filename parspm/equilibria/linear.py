@@ -8,9 +8,9 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.optimize import brentq
 
 from parspm.arrays import Floats
+from parspm.equilibria.bracketing import root_between
 from parspm.equilibria.community import Community
 from parspm.equilibria.newton import Solution, converge
 from parspm.equilibria.presence import Group
@@ -69,7 +69,7 @@ def _root_of_falling(function: Callable[[float], float]) -> float:
     low, high = sorted((near, far))
     for _ in range(80):
         if math.isfinite(function(low)):
-            return float(brentq(function, low, high, xtol=1e-300, rtol=1e-9, maxiter=400))
+            return root_between(function, low, high, 1e-300, 1e-9)
         middle = (low + high) / 2
         low, high = (middle, high) if function(middle) > 0 else (low, middle)
     raise Unsolved("births are too few to give the population a stable profile")

@@ -29,7 +29,7 @@ class Presence:
         """The followed parameter is given as the two ends of its range."""
         self._equation, random = equation, np.random.default_rng(0)
         self._values = {
-            name: random.uniform(*value, _SAMPLES) if isinstance(value, tuple) else value
+            name: random.uniform(value[0], value[1], _SAMPLES) if isinstance(value, tuple) else value
             for name, value in parameters.items()
         }
         starts = {name: np.mean(evaluate(v.initial, self._values)) for name, v in equation.environment.items()}

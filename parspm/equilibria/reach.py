@@ -25,7 +25,9 @@ def refusal(key: str, reason: str) -> InputError:
 
 def method_for(equation: Equation, followed: str | None) -> Method:
     """Raises InputError for a model that is out of reach."""
-    parts = [(s.key, (s.growth, s.mortality, s.births, s.immigration)) for s in equation.species]
+    parts: list[tuple[str, object]] = [
+        (s.key, (s.growth, s.mortality, s.births, s.immigration)) for s in equation.species
+    ]
     parts += [(o.key, (o.formula,)) for o in equation.observables.values()]
     for key, formulas in [*parts, *((v.key, (v.rate,)) for v in equation.environment.values())]:
         if any("t" in formula.names for formula in expressions_in(formulas)):

@@ -115,13 +115,13 @@ class _Surveyor:
                 for seed in self._states(value):
                     diagram.add(seed)
             except Unsolved as failure:
-                failures[value] = failure
+                failures[value] = str(failure)
         if not diagram.branches:
-            raise next(iter(failures.values()), Unsolved(" ".join(diagram.notes).format(followed.parameter)))
+            raise Unsolved(next(iter(failures.values()), " ".join(diagram.notes).replace("{}", followed.parameter)))
         spans = [[node.point[-1] for node in branch.nodes] for branch in diagram.branches]
-        for value, failure in failures.items():
+        for value, reason in failures.items():
             if not any(min(span) <= value <= max(span) for span in spans):
-                diagram.notes.append(f"No state was found at {{}} = {value:.6g}: {failure}.")
+                diagram.notes.append(f"No state was found at {{}} = {value:.6g}: {reason}.")
         return diagram, [branch.points for branch in diagram.branches]
 
     def _report(self, diagram: Diagram | None, branches: Sequence[Sequence[Solution | Node | Special]]) -> Survey:

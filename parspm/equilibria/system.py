@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parspm.arrays import Floats
+from parspm.arrays import Flags, Floats
 from parspm.measures import Measure
 
 FOLD, HOPF, INVASION, BRANCHING = SPECIAL_POINTS = ("fold", "hopf", "invasion", "branching")
@@ -87,7 +87,7 @@ class Spectrum:
         return Spectrum(self.roots, unstable, top.leading, ceiling, is_neutral, self.is_listed, self.is_counted)
 
 
-def eliminated(matrix: Floats, kept: Floats) -> Floats:
+def eliminated(matrix: Floats, kept: Flags) -> Floats:
     """The block of the kept unknowns, with the others following them at once."""
     rest = ~kept
     try:

@@ -138,7 +138,10 @@ def curves(ax: Any, view: View) -> None:
     handles, heights = [], y[order]
     for table in (0, 1):
         for k, kind in enumerate(sorted({kind for task in tasks for kind in task[table]["type"]})):
-            style = {"color": f"C{k}" if table else _COLOURS[kind], "marker": "*" if table else _MARKERS[kind]}
+            style: dict[str, Any] = {
+                "color": f"C{k}" if table else _COLOURS[kind],
+                "marker": "*" if table else _MARKERS[kind],
+            }
             places = [task[table][parameter][task[table]["type"] == kind].to_numpy() for task in tasks]
             for row, own in enumerate(places):
                 ax.plot(own, np.full(len(own), heights[row]), linestyle="", markersize=4, **style)

@@ -138,9 +138,9 @@ def test_a_hierarchy_over_two_species():
 
 
 def test_immigration_as_a_density():
-    arrivals = [{"density": "x", "support": [0.25, 1]}]
+    arrivals = [{"density": "1 + x", "support": [0.25, 1]}]
     found = solved(
-        {"domain": [0, 1], "mortality": "x*N", "initial": 0, "integrals": {"N": "1"}, "immigration": arrivals}
+        {"domain": [0, 1], "mortality": "(1 + x)*N", "initial": 0, "integrals": {"N": "1"}, "immigration": arrivals}
     )
     agrees(found, mass=math.sqrt(0.75), mean=0.625)
 

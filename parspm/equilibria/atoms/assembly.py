@@ -111,7 +111,8 @@ class Assembly:
         if nobody.is_linear:
             landscape = self._traits.landscape(point, _NO_ATOMS)
             best = landscape.peaks[int(np.argmax(landscape.heights))]
-            return [_exchange(self._traits, [Atom(best.species, best.position, 1.0, best.end)], point)]
+            self._add(_exchange(self._traits, [Atom(best.species, best.position, 1.0, best.end)], point))
+            return self.states
         with contextlib.suppress(Unsolved):
             empty = converge(nobody, point)
             if max(nobody.tests(empty.point).values()) < 1e-9:

@@ -64,13 +64,14 @@ class Cohort:
         for capacity in filter(lambda capacity: capacity >= least, _CAPACITIES):
             points = np.empty((capacity, ROWS, cycle.states + cycle.modes))
             rates = np.empty((capacity, ROWS, self.rates.width))
-            arrays = np.zeros(capacity), np.full(capacity, tracing.NO_EVENT), points, rates
+            widths, events = np.zeros(capacity), np.full(capacity, tracing.NO_EVENT)
+            arrays = widths, events, points, rates
             points[0], rates[0] = 0.0, 0.0
             points[0, :, BIRTH_RATE], points[0, :, POSITION] = self.birth_rate, self.at[0]
             count, ending = tracing.trace_life(request, self.rates.work(self.values), self.marks, arrays)
             if ending != tracing.FULL:
                 break
-        return Life(self, ending, *(array[:count] for array in arrays))
+        return Life(self, ending, widths[:count], events[:count], points[:count], rates[:count])
 
 
 @dataclass(frozen=True, eq=False)

@@ -130,9 +130,7 @@ class Renewal(Balance):
         if not (point[rows].any() or (rows < first).any()):
             seen = []  # nothing in an absent species feels its integrals
         lives = [(found.lives[k], found.columns[k]) for k in rows[rows >= first] - first]
-        return Characteristic(
-            lives, found.direct, np.append(rows, seen).astype(np.int64), np.count_nonzero(rows < first)
-        )
+        return Characteristic(lives, found.direct, np.append(rows, seen).astype(np.int64), int((rows < first).sum()))
 
     def _without_lives(self, point: Floats, part: Part) -> Spectrum:
         rows = self.rows(part)

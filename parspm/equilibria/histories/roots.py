@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 
+from parspm.equilibria.bracketing import root_between
 from parspm.equilibria.histories.characteristic import Characteristic
 from parspm.equilibria.system import Spectrum, Unsolved
 
@@ -138,7 +138,7 @@ def _real_root(function: Characteristic, line: float, known: Sequence[complex]) 
     low, step, sign = line, 1 / function.memory(line), value(line) > 0
     while (value(low + step) > 0) == sign:
         low, step = low + step, 2 * step  # the function raises before this goes on for ever
-    return float(brentq(value, low, low + step, xtol=1e-4 * step))
+    return root_between(value, low, low + step, 1e-4 * step)
 
 
 def _guesses(function: Characteristic, scan: _Scan, known: Sequence[complex], missing: int) -> Iterator[complex]:
@@ -204,7 +204,7 @@ def growth_rate(function: Characteristic) -> Spectrum:
         if low <= _leftmost(function):
             return _without_roots(function, low)
         low, high = _next_line(function, low), low
-    return _spectrum(function, [complex(brentq(function.gain, low, high, xtol=1e-12 * (high - low)))])
+    return _spectrum(function, [complex(root_between(function.gain, low, high, 1e-12 * (high - low)))])
 
 
 def _rightmost_of_many(function: Characteristic, known: list[complex]) -> Spectrum:

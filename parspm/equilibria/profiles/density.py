@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from parspm.arrays import Floats
+from parspm.arrays import Flags, Floats
 from parspm.equilibria.balance import Balance, Part
 from parspm.equilibria.inputs import initial_samples, initial_scalars
 from parspm.equilibria.panels import as_cells
 from parspm.equilibria.profiles.mesh import RULE, Mesh
 from parspm.equilibria.profiles.model import ProfileModel
 from parspm.equilibria.profiles.offspring import birth_matrix
-from parspm.equilibria.system import Linearised, Population, Spectrum, Unsolved, eliminated, matrix_spectrum
+from parspm.equilibria.system import Linearised, Population, Spectrum, eliminated, matrix_spectrum
 from parspm.measures import Measure
 from parspm.model.equation import Birth, expressions_in
 from parspm.model.expression import Expr, evaluate
@@ -228,6 +228,6 @@ class Density(Balance):
         parts = zip(self.meshes, self.members, strict=True)
         return [np.max([mesh.roughness(point[members]) for point in points], axis=0) for mesh, members in parts]
 
-    def refined(self, chosen: Sequence[Floats], parts: int = 1) -> "Density":
+    def refined(self, chosen: Sequence[Flags], parts: int = 1) -> "Density":
         meshes = [mesh.halved(own) for mesh, own in zip(self.meshes, chosen, strict=True)]
         return Density(self.model, self.parameters, meshes, parts * self._parts)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from parspm.arrays import Floats, Integers
+from parspm.arrays import Flags, Floats, Integers
 from parspm.equilibria.panels import gauss_rule
 
 RULE = gauss_rule(8)
@@ -80,7 +80,7 @@ class Mesh:
         last = np.abs((masses.reshape(-1, len(RULE)) / RULE.weights) @ RULE.coefficients[-2:].T).sum(axis=1)
         return last * np.sqrt(self.widths / self.widths.sum()) / (np.abs(masses).sum() or 1.0)
 
-    def halved(self, chosen: Floats | None = None) -> "Mesh":
+    def halved(self, chosen: Flags | None = None) -> "Mesh":
         """With the chosen panels, or all, cut in two."""
         middles = self.edges[:-1] + self.widths / 2
         return Mesh(np.union1d(self.edges, middles if chosen is None else middles[chosen]))
