@@ -8,7 +8,21 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 
 from reference.equilibria import FAMILIES, draw
-from reference.equilibrium_scores import scored
+from reference.equilibrium_scores import nudged, scored
+
+
+def nudge(arguments: argparse.Namespace) -> int:
+    """Fails if a run returns to an unstable state, or leaves a stable one."""
+    pairs = []
+    for number in range(arguments.first, arguments.first + arguments.count):
+        name, case = draw(arguments.seed, number, arguments.family)
+        for predicted, seen in nudged(case):
+            pairs.append((predicted, seen))
+            print(f"{number} {name}: predicted {predicted:.4g}, seen {seen:.4g}", flush=True)
+    close = sum(abs(seen - predicted) <= 0.05 * abs(predicted) for predicted, seen in pairs)
+    opposed = sum(not seen.real * predicted.real > 0 for predicted, seen in pairs)
+    print(f"{len(pairs)} states: {close} within 5% of the predicted exponent, {opposed} with the opposite sign")
+    return int(opposed > 0)
 
 
 def main() -> int:
@@ -18,7 +32,10 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--family", choices=list(FAMILIES))
     parser.add_argument("--follow-every", type=int, default=1, help="draw the whole diagram of each nth case")
+    parser.add_argument("--nudge", action="store_true", help="instead, simulate from each state after a nudge")
     arguments = parser.parse_args()
+    if arguments.nudge:
+        return nudge(arguments)
     scores = []
     for number in range(arguments.first, arguments.first + arguments.count):
         name, case = draw(arguments.seed, number, arguments.family)

@@ -32,7 +32,9 @@ def method_for(equation: Equation, followed: str | None) -> Method:
     for key, formulas in [*parts, *((v.key, (v.rate,)) for v in equation.environment.values())]:
         if any("t" in formula.names for formula in expressions_in(formulas)):
             raise refusal(key, "a formula depends on t, so no state is stationary")
-    if equation.is_linear and equation.environment:
+    felt = equation.needs(*expressions_in([(s.growth, s.mortality, s.births) for s in equation.species]))
+    is_free = felt.isdisjoint([*equation.observables, *equation.environment])
+    if equation.environment and is_free and not any(species.immigration for species in equation.species):
         raise refusal("model.environment", "the population does not depend on it, and so grows or decays without end")
     closed = [species for index, species in enumerate(equation.species) if equation.is_closed(index)]
     for species in closed:

@@ -88,7 +88,7 @@ def test_a_python_rate():
 
     found = solved(AGES | {"mortality": 1, "births": [{"rate": births, "at": 0}]})
     agrees(found, mass=math.log(8))
-    assert found.column("leading")[0] == pytest.approx(-1, abs=0.15)
+    assert found.column("leading")[0] == pytest.approx(np.roots([1, math.log(8), -1]).max() - 1, rel=1e-8)
 
 
 def test_a_python_rate_that_jumps_gives_no_state():

@@ -106,6 +106,13 @@ def _started_at(job, found, number, size):
     return parspm.Model(parameters=job["parameters"], **model)
 
 
+def nudged(case):
+    """For each state with one leading eigenvalue: that, and the exponent seen in a simulation."""
+    found = parspm.run(job := case.job(follows=False), backend="serial")
+    states = found.equilibria().query("leading_error < 1e-3*abs(leading) and growth_rate == 0")
+    return [(complex(row.leading, row.frequency), nudged_rate(job, found, row.Index)) for row in states.itertuples()]
+
+
 def nudged_rate(job, found, number, steps=600):
     """The exponent with which a small change of a state grows in a simulation, fitted to the run's last third."""
     row = found.equilibria().iloc[number]
