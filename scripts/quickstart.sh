@@ -1,7 +1,7 @@
 #!/bin/sh
-# Install parspm into .venv, run the paper's Example 2 scan on all cores, and draw it.
+# Install parspm into .venv, solve for the equilibria of the paper's Example 2, and draw them.
 set -eu
 . "$(dirname "$0")/environment.sh"
 install_parspm ""
-parspm run example2-scan
-parspm plot example2-scan.h5
+parspm run example2-branches
+parspm plot example2-branches.h5 --kind peaks

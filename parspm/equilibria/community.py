@@ -68,6 +68,8 @@ class Community(System):
     def linearise(self, point: Floats) -> Linearised:
         whole = self.balance.conditions(point)
         residual, jacobian, sizes = whole.residual.copy(), whole.jacobian.copy(), whole.sizes.copy()
+        if residual[self.zeros].any():
+            raise Unsolved("someone who is taken to be absent would arise")
         for rows, gauge in zip(self._resident_rows, self.amounts, strict=True):
             if not (amount := gauge @ point):
                 raise Unsolved("a resident has vanished")

@@ -34,10 +34,8 @@ from {elementary.__name__} import clamp, exprel, maximum, minimum
 from {intrinsics.__name__} import fma, offset, reals, select
 from {jit.__name__} import routine
 '''
-_RESERVED = (
-    "math np float abs range exp log tanh power lookup clamp exprel maximum minimum fma offset reals select routine"
-)
-_RESERVED += " work start stop results values tables points i point result"
+_RESERVED = "math np float abs range exp log tanh power lookup clamp exprel maximum minimum fma offset reals select"
+_RESERVED += " routine work start stop results values tables points i point result"
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,7 +32,8 @@ def test_examples(page):
         if named := re.match(r"# (\S+\.(toml|csv))\n", text):
             Path(named[1]).write_text(text)
             if language == "toml":
-                assert parspm.run(named[1], overrides={"solver.t_end": 1}).counts()["failed"] == 0
+                shorter = {"solver.t_end": 1} if "solver" in tomllib.loads(text) else {}
+                assert parspm.run(named[1], overrides=shorter).counts()["failed"] == 0
         elif language == "toml":
             check_fragment(text)
         elif language == "sh":
@@ -57,7 +58,7 @@ def test_links(page):
 
 def test_the_readmes_job_is_the_example_that_it_draws():
     (text,) = (text for language, text in blocks(PAGES[0]) if language == "toml")
-    assert checked_tasks(tomllib.loads(text), None).digest == checked_tasks("example2-scan", None).digest
+    assert checked_tasks(tomllib.loads(text), None).digest == checked_tasks("example2-branches", None).digest
 
 
 def words_in_code_spans(page):

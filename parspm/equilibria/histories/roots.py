@@ -80,7 +80,8 @@ def _scan(function: Characteristic, line: float, most: int) -> _Scan:
         with np.errstate(all="ignore"):
             ratios = bands[-1][1] / function.limit(bands[-1][0])
         distance = float(np.abs(ratios - 1).max())
-        if low and high > resonance and (distance < 0.25 or max(distance, before) < 0.6):
+        is_quiet = distance < 0.05 or (distance <= before and (distance < 0.25 or before < 0.6))
+        if low and high > resonance and is_quiet:
             exponents, values = (np.concatenate(parts) for parts in zip(*bands, strict=True))
             phase = np.angle(values[1:] / values[:-1]).sum() - np.angle(ratios[-1])
             phase += _turning_beyond(exponents[-1], fast)
