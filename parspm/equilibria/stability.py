@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from parspm.equilibria.continuation import Node, between, locate
 from parspm.equilibria.diagram import Branch, Special
-from parspm.equilibria.newton import Solution
+from parspm.equilibria.newton import Solution, correct
 from parspm.equilibria.system import HOPF, Spectrum, Test, Unsolved
 
 _HALVINGS = 6
@@ -19,6 +19,11 @@ def _swinging(spectrum: Spectrum) -> list[complex]:
         (root for root in spectrum.roots if root.imag and root.real > 0 and spectrum.unstable),
         key=lambda root: root.real,
     )
+
+
+def _pairs(spectrum: Spectrum) -> int:
+    """The unstable oscillations, as far as they are told apart."""
+    return min(len(_swinging(spectrum)), _MOST_PAIRS) if spectrum.is_listed else _MOST_PAIRS
 
 
 def _parity(spectrum: Spectrum) -> int:
@@ -60,7 +65,33 @@ class Stability:
                     points += self._hopf_points(last, point, _HALVINGS)
                 last, before = point, spectrum
             points.append(point)
+        if len(points) > 1:
+            opening, closing = self._at_junction(*points[:2]), self._at_junction(points[-1], points[-2])
+            points = [points[0], *reversed(opening), *points[1:-1], *closing, points[-1]]
         branch.points = points
+
+    def _at_junction(self, junction: Node | Special, node: Node | Special) -> list[Node | Special]:
+        """More points from a branch's last node towards its end, until it oscillates as the state there does."""
+        if not (isinstance(junction, Special) and isinstance(node, Node) and node.solution in self.spectra):
+            return []
+        end, points = junction.node.solution, list[Node | Special]()
+        if end.point.shape != node.point.shape or not (there := self.of(end)):
+            return []
+        try:
+            for _ in range(_HALVINGS):
+                if _pairs(self.spectra[node.solution]) == _pairs(there):
+                    return points
+                guess, scales = end.point + (node.point - end.point) / 6, node.solution.scales
+                solution = correct(node.solution.system, guess, node.gauge, scales / 6)
+                nearer = Node(solution, solution.tangent(node.gauge))
+                if not self.of(solution, self.spectra[node.solution]):
+                    break
+                points += [*self._hopf_points(node, nearer, _HALVINGS), nearer]
+                node = nearer
+        except Unsolved:
+            pass  # the note says so
+        self.notes.append(f"A Hopf point very near {{}} = {end.parameter:.6g} may be missing.")
+        return points
 
     def _hopf_points(self, first: Node, second: Node, halvings: int) -> Iterator[Special]:
         """Halve the stretch until one pair of roots can be followed across it. A pair may also turn real."""

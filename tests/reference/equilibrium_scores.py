@@ -113,21 +113,27 @@ def nudged(case):
     return [(complex(row.leading, row.frequency), nudged_rate(job, found, row.Index)) for row in states.itertuples()]
 
 
+def _fitted_factor(change, oscillates):
+    """By which each sample follows from the one before."""
+    if not oscillates:
+        return change[1:] @ change[:-1] / (change[:-1] @ change[:-1])
+    weights = np.linalg.lstsq(np.column_stack([change[1:-1], change[:-2]]), change[2:])[0]
+    return max(np.roots([1, *-weights]), key=abs)
+
+
 def nudged_rate(job, found, number, steps=600):
-    """The exponent with which a small change of a state grows in a simulation, fitted to the run's last third."""
+    """The largest exponent with which a small change of a state grows in a simulation, in the run's last third."""
     row = found.equilibria().iloc[number]
     leading = complex(row["leading"], row["frequency"])
-    t_end = min((12 if leading.real < 0 else 7) / abs(leading.real), 50 / abs(leading))
-    size = 1e-4 if leading.real < 0 and row["mass"] else 1e-8
+    folds, size = (20, 1e-14) if not row["mass"] else (10, 1e-3) if leading.real < 0 else (7, 1e-8)
+    t_end = min(folds / abs(leading.real), 50 / abs(leading))
     settings = {"dt": t_end / steps, "t_end": t_end, "particles": 400, "output": {"samples": 60}}
     one, other = (parspm.solve(_started_at(job, found, number, k * size), **settings).series for k in (1, 2))
     names = [name for name in one if name.startswith("mass") or name in job["model"].get("environment", {})]
-    changes = [(other[name] - one[name])[-21:] for name in names]
-    change = max(zip(names, changes, strict=True), key=lambda pair: np.abs(pair[1] / one[pair[0]][-21:]).max())[1]
-    if leading.imag:
-        weights = np.linalg.lstsq(np.column_stack([change[1:-1], change[:-2]]), change[2:])[0]
-        factor = max(np.roots([1, *-weights]), key=abs)
-    else:
-        factor = change[1:] @ change[:-1] / (change[:-1] @ change[:-1])
+    if found.equilibrium(number).atomic and row["peaks"] > 1:
+        names.append("mean")  # one peak may gain what another loses
+    changes = {name: (other[name] - one[name])[-21:] for name in names}
+    seen = [change for name, change in changes.items() if np.abs(change).max() > 1e-11 * np.abs(one[name][-21:]).max()]
+    factor = max((_fitted_factor(change, leading.imag) for change in seen), key=abs, default=math.nan)
     rate = np.log(complex(factor)) / (t_end / 60)
     return complex(rate.real, abs(rate.imag))
