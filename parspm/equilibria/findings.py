@@ -109,7 +109,9 @@ class Judge:
                 if not error <= 1e-3 * found.size:  # the tail is too heavy for this moment
                     found, error = Value(math.nan, math.nan), math.nan
             elif not error <= tolerance * found.size:
-                raise Unsolved(f"{name} is only known to {error / max(found.size, 1e-300):.1g} of its size")
+                if not error < found.size:
+                    raise Unsolved(f"{name} cannot be told from 0")
+                raise Unsolved(f"{name} is only known to {error / found.size:.1g} of its size")
             results[name] = dataclasses.replace(found, error=error)
         return Finding(fine, parameter, results)
 

@@ -6,7 +6,7 @@
 | `baseline.py` | The paper's schemes, written again in NumPy |
 | `known_answers.py` | Closed forms, quadrature along characteristics, and closed systems of ODEs solved by SciPy |
 | `families/` | The same, with delay equations and collocation, for models drawn at random |
-| `equilibria.py` | Closed forms and characteristic equations of models drawn at random; `equilibrium_scores.py` compares |
+| `equilibria.py` | Closed forms and characteristic equations of random models, for `equilibrium_scores.py` |
 """
 
 from pathlib import Path
