@@ -42,6 +42,16 @@ def test_generated_diagrams(family):
     assert score.special and not score.wrong and not score.missed and not score.message
 
 
+def test_a_slow_decline_is_found_on_any_scale_of_time():
+    case = draw(1, 1, "window")[1]
+    job = case.job(follows=False)
+    for unit in (1e-6, 1e6):
+        found = parspm.run(job, backend="serial", overrides={"parameters.T": unit, "parameters.p": 0.2})
+        truth = case.states(0.2)[0].results["growth_rate"] * case.parameters["T"] / unit
+        assert truth < 0
+        agrees(found, growth_rate=truth)
+
+
 def test_a_nudge_grows_or_fades_as_the_eigenvalue_says():
     job = tomllib.loads(example_paths()["onset-of-cycles"].read_text()) | {"equilibria": {}}
     for value in (15, 45):

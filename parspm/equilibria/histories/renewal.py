@@ -100,7 +100,7 @@ class Renewal(Balance):
         rates, modes, slopes = (self.model.routines[f"{name}_{index}"] for name in ("rates", "modes", "slopes"))
         cohort = Cohort(cycle, rates, modes, slopes, values, birth_rate, at, self._marks[index], self._tolerance)
         life = cohort.live(self._depth)
-        is_immortal = life.rates[-1, tracing.END, tracing.LOG_SURVIVAL] >= 0
+        is_immortal = life.rates[-1, tracing.END, tracing.LOG_SURVIVAL] == 0
         if not birth_rate and is_immortal and life.ending in (tracing.ENDLESS, tracing.FULL):
             return life  # with nobody there, it only has to show that a newcomer would multiply
         if birth_rate and cycle.states > tracing.FIRST_SUM and not life.keeps_growing:
