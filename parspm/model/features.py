@@ -16,6 +16,8 @@ from parspm.model.tabulated import Tabulated
 
 MOST_PIECES = 1 << 21
 _FIRST_PIECES, _FINEST = 16, 2.0**-40
+# A jump at 0 is located to this fraction of the line, and any other to rounding.
+_SHORTEST = 1e-15 * _FINEST
 # A Python function is opaque, so it is searched from this many samples.
 _OPAQUE_PIECES = 1 << 11
 # Relative to a term's whole range: what a piece may hide, and how far the term may be from a straight line on it.
@@ -78,7 +80,7 @@ def breaks(expressions: Sequence[Expr], line: Line, kinks: bool = False) -> Floa
         elif isinstance(node.value, PythonRate):
             found.append(_opaque_jumps(node, line))
     points = np.unique(np.concatenate(found))
-    margin = 1e-12 * np.abs(points)
+    margin = 1e-12 * np.abs(points) + 2 * _SHORTEST * (line.high - line.low)
     points = points[(points > line.low + margin) & (points < line.high - margin)]
     return points[np.diff(points, prepend=-np.inf) > 1e-12 * np.abs(points)]
 
@@ -93,7 +95,7 @@ def _sign_changes(switch: Expr, line: Line) -> Floats:
 def _changes(argument: Expr, level: Callable[[Any], Any], line: Line, symmetric: bool = False) -> Floats:
     """Where `level`, which never falls, changes its value at the argument. With `symmetric`, reaching 0 counts too."""
     low, high, found = np.array([line.low]), np.array([line.high]), [_NONE]
-    shortest = 1e-15 * _FINEST * (line.high - line.low)
+    shortest = _SHORTEST * (line.high - line.low)
     while len(low):
         edges = _split(low, high, 64 if len(low) < 64 else 4)
         low, high = edges[:, :-1].ravel(), edges[:, 1:].ravel()

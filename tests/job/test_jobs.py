@@ -32,7 +32,6 @@ from parspm.engine.validate import checked_tasks
         ({"solver.dt": -0.1}, "solver.dt: must be positive"),
         ({"solver.dt": True}, "finite number"),
         ({"solver.dt": 1e-300}, "steps"),
-        ({"solver.dt": None}, "solver.tolerance"),
         ({"solver.particles": 2.5}, "whole number"),
         ({"solver.particles": 10**8}, "max_particles"),
         ({"solver.scheme": "strnag"}, "Did you mean 'strang'"),

@@ -161,10 +161,9 @@ def test_two_stable_states_and_their_published_equilibrium():
     low = parspm.run("two-stable-states", overrides={"sweep.Rmax": [1.2e-4]}).table()
     assert low["state"].tolist() == ["stationary", "periodic"]
     assert low["P"][0] > 1e-5 > 1e-10 > low["P"][1]
-    high = parspm.run(
-        "two-stable-states", overrides={"sweep": {}, "solver.t_end": 120000, "solver.merge": 1e-3}
-    ).table()
-    assert high[["R", "P", "B"]].iloc[0].tolist() == pytest.approx([1.561276e-4, 1.270327e-4, 4.008016e-6], rel=1e-4)
+    steps = {"sweep": {"solver.dt": [0.5, 0.25]}, "solver.t_end": 120000, "solver.merge": 1e-3}
+    coarse, fine = parspm.run("two-stable-states", overrides=steps).table()[["R", "P", "B"]].to_numpy()
+    assert (4 * fine - coarse) / 3 == pytest.approx([1.561276e-4, 1.270327e-4, 4.008016e-6], rel=1e-4)
 
 
 def test_a_far_end_that_stands_for_infinity_changes_nothing():

@@ -175,7 +175,7 @@ def test_threads_do_not_change_a_bit(name, monkeypatch):
         for supervisor in (simulation.Supervisor(), generous)
     )
     assert generous.asked > 1
-    np.testing.assert_array_equal(alone.scalars, helped.scalars)
+    np.testing.assert_equal(alone.values, helped.values)
     np.testing.assert_array_equal(alone.tables["final"], helped.tables["final"])
 
 
