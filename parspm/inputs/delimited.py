@@ -1,178 +1,180 @@
-"""Read columns of numbers from a table, as spreadsheets and people write it."""
+"""Find the header and the rows of a table, as spreadsheets, programs and people write it."""
 
 import csv
 import io
 import itertools
-import math
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
-import numpy as np
-
-from parspm.arrays import Floats
 from parspm.errors import InputError, excerpt
+from parspm.inputs.cells import is_number, is_spreadsheet_error, tidied
 from parspm.inputs.text import canonical
 
-MOST_BYTES = 256 << 20
 _HEADER_LINES = 100
 _DELIMITERS = (";", "\t", ",", "|", " ")
-_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|somme|mean|average):?", re.IGNORECASE)
-_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?(?:[^\W\d]|[/0.])+[!?]?")
-_PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_GROUPED = {mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+(?![0-9])") for mark in ".,' "}
-
-#: A line number, the cells, and the lines of text that they came from.
-Row = tuple[int, list[str], list[str]]
 
 
-def read_columns(text: str, wanted: Sequence[str], decimal: str | None = None) -> list[Floats]:
-    """The columns headed `wanted`. `decimal` is the decimal mark, where the table leaves it in doubt."""
-    delimiter, header, indices, rows = _find_header(text, wanted)
-    cells: list[tuple[int, str]] = []
-    for line, row, raw in rows:
-        if row == header:
-            continue
-        if len(raw) > 1 and _swallows_rows(raw, delimiter, len(header), indices):
-            raise InputError(
-                f"lines {line - len(raw) + 1} to {line}: a quotation mark is not closed, and joins these rows into one"
-            )
-        if re.match(r"#\S", row[0]) and _has_numbers(row, indices):
-            raise InputError(
-                f"line {line}: {excerpt(row[0])} could be a label or a comment. "
-                "Remove the # to keep the row, or put a space after it to leave the row out."
-            )
-        if _is_comment(row):
-            continue
-        if any(row[len(header) :]) or (delimiter == " " and len(row) != len(header)):
-            raise InputError(f"line {line} has {len(row)} cells, but the header has {len(header)}")
-        if label := next((cell for cell in row if _SUMMARY.fullmatch(cell)), None):
-            raise InputError(
-                f"line {line} is labelled {label!r}, so it seems to sum up the others. Remove it, or change the label."
-            )
-        cells.extend((line, row[i] if i < len(row) else "") for i in indices)
-    if not cells:
-        raise InputError("there are no rows under the header")
-    mark = decimal or _decimal_mark(cells, delimiter)
-    numbers = [_number(cell, mark) for _, cell in cells]
-    for k, value in enumerate(numbers):
-        if not math.isfinite(value):
-            line, cell = cells[k]
-            problem = f"{excerpt(cell)} is not a number with {mark!r} as decimal mark" if cell else "it is empty"
-            raise InputError(f"line {line}, column {wanted[k % len(wanted)]!r}: {problem}")
-    return [np.array(numbers[k :: len(wanted)]) for k in range(len(wanted))]
+class NoHeader(InputError):
+    """The text does not hold the table that was asked for."""
 
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
+@dataclass(frozen=True, slots=True)
+class Row:
+    """`cells` stop at the last that holds anything, and `width` counts the empty ones too. `raw` are its lines."""
+
+    line: int
+    cells: list[str]
+    width: int
+    raw: list[str]
+
+    def __getitem__(self, index: int) -> str:
+        return self.cells[index] if index < len(self.cells) else ""
+
+    @property
+    def is_comment(self) -> bool:
+        """Not a spreadsheet's error, nor its ### for a number too wide to show."""
+        if not self.cells[0].startswith("#"):
+            return False
+        is_too_wide = re.fullmatch("###+", self.cells[0]) and is_number(self[1])
+        return not (is_spreadsheet_error(self.cells[0]) or is_too_wide)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`indices` are those of the wanted columns. `is_plain` is false for a header in a comment or in the job."""
+
+    delimiter: str
+    header: Row
+    indices: list[int]
+    rows: Iterator[Row]
+    is_plain: bool = True
+
+    def data(self) -> Iterator[Row]:
+        """The rows that are neither comments nor the header again."""
+        for row in self.rows:
+            if row.cells == self.header.cells:
+                continue
+            if len(row.raw) > 1 and self._swallows_rows(row.raw):
+                raise InputError(
+                    f"lines {row.line - len(row.raw) + 1} to {row.line}: "
+                    "a quotation mark is not closed, and joins these rows into one"
+                )
+            if re.match(r"#\S", row[0]) and self._has_numbers(row.cells):
+                raise InputError(
+                    f"line {row.line}: {excerpt(row[0])} could be a label or a comment. "
+                    "Remove the # to keep the row, or put a space after it to leave the row out."
+                )
+            if not row.is_comment:
+                yield row
+
+    def _swallows_rows(self, raw: list[str]) -> bool:
+        """A note may run over several lines. An open quotation mark or a pair of ditto marks hides data."""
+        rows = [line.split(None if self.delimiter == " " else self.delimiter) for line in raw]
+        wide = [[cell.strip().strip('"') for cell in row] for row in rows if len(row) >= len(self.header.cells)]
+        return sum(map(self._has_numbers, wide)) > 1 or "".join(raw).count('"') % 2 == 1
+
+    def _has_numbers(self, cells: list[str]) -> bool:
+        return all(i < len(cells) and is_number(cells[i]) for i in self.indices)
+
+
+def find_grid(text: str, wanted: Sequence[str], headings: Sequence[str] | None = None) -> Grid:
+    """The table whose header names all of `wanted`. `headings` stand in for a header that the text lacks."""
+    if headings:
+        return _under_headings(text, wanted, headings)
+    nearest: list[str] = []
+    comments: list[Row] = []
+    for delimiter in _DELIMITERS:
+        rows = split_rows(text, delimiter)
+        for row in rows:
+            if row.line > _HEADER_LINES:
+                break
+            if row.is_comment:
+                comments.append(row)
+                continue
+            if indices := _indices(row, wanted):
+                return Grid(delimiter, row, indices, rows)
+            if len(row.cells) > len(nearest) and (not nearest or any(_places(row.cells, name) for name in wanted)):
+                nearest = row.cells
+    if grid := _under_comment(text, wanted, comments):
+        return grid
+    advice = f" The nearest is {excerpt(nearest, 100)}." if nearest else ""
+    if nearest and all(map(is_number, re.split(r"[\s;,|]+", " ".join(nearest).strip()))):
+        advice = ' The file starts with numbers: name its columns in their order, as in header = ["a", "b"].'
+    raise NoHeader(f"no header row names the columns {', '.join(map(repr, wanted))}.{advice}")
+
+
+def split_rows(text: str, delimiter: str) -> Iterator[Row]:
     """The rows that hold anything."""
     lines, again = itertools.tee(io.StringIO(text, newline=""))
     reader, taken = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
     try:
         for row in reader:
-            cells, raw = list(map(_tidied, row)), list(itertools.islice(again, reader.line_num - taken))
+            cells, raw = list(map(tidied, row)), list(itertools.islice(again, reader.line_num - taken))
             taken = reader.line_num
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
-                yield reader.line_num, cells, raw
+                yield Row(reader.line_num, cells, len(row), raw)
     except csv.Error as error:
         raise InputError(f"line {reader.line_num} cannot be read: {error}") from None
-
-
-def _tidied(cell: str) -> str:
-    """Raised, lowered and circled digits stay as they are, or 10² would become 102."""
-    if not cell.isascii() and all(unicodedata.category(character) != "No" for character in cell):
-        cell = canonical(cell)
-    return cell.strip().replace("−", "-")
-
-
-def _is_comment(row: list[str]) -> bool:
-    """Not a spreadsheet's error in any language, nor its ### for a number too wide to show."""
-    is_error = row[0].isupper() and _SPREADSHEET_ERROR.fullmatch(row[0])
-    is_too_wide = re.fullmatch("###+", row[0]) and any(map(_is_number, row[1:2]))
-    return row[0].startswith("#") and not (is_error or is_too_wide)
-
-
-def _swallows_rows(raw: list[str], delimiter: str, width: int, indices: list[int]) -> bool:
-    """A note may run over several lines. An open quotation mark or a pair of ditto marks hides data."""
-    rows = [line.split(None if delimiter == " " else delimiter) for line in raw]
-    whole = [row for row in rows if len(row) >= width and _has_numbers([c.strip().strip('"') for c in row], indices)]
-    return len(whole) > 1 or "".join(raw).count('"') % 2 == 1
-
-
-def _has_numbers(row: list[str], indices: list[int]) -> bool:
-    return all(i < len(row) and _is_number(row[i]) for i in indices)
-
-
-def _is_number(cell: str) -> bool:
-    return any(not math.isnan(_number(cell, mark)) for mark in ".,")
 
 
 def _folded(heading: str) -> str:
     return re.sub(r"[\s_-]+", "", canonical(heading)).casefold()
 
 
-def _find_header(text: str, wanted: Sequence[str]) -> tuple[str, list[str], list[int], Iterator[Row]]:
-    nearest: list[str] = []
-    commented = False
-    for delimiter in _DELIMITERS:
-        rows = _rows(text, delimiter)
-        for line, row, _ in rows:
-            if line > _HEADER_LINES:
-                break
-            if _is_comment(row):
-                commented |= {*map(_folded, wanted)} <= {_folded(cell.lstrip("#")) for cell in row}
-                continue
-            matches = [
-                [i for i, cell in enumerate(row) if cell == canonical(name)]
-                or [i for i, cell in enumerate(row) if _folded(cell) == _folded(name)]
-                for name in wanted
-            ]
-            indices = [found[0] for found in matches if len(found) == 1]
-            if all(matches) and (len(row) > 1 or not _splits(row[0])):
-                if len(set(indices)) < len(wanted):
-                    raise InputError(f"line {line}: the header does not name each of {list(wanted)} exactly once")
-                return delimiter, row, indices, rows
-            if len(row) > len(nearest) and (any(matches) or not nearest):
-                nearest = row
-    seen = f" The nearest is {excerpt(nearest, 100)}." if nearest else ""
-    seen = " The line that does is a comment: remove its #." if commented else seen
-    raise InputError(f"no header row names the columns {', '.join(map(repr, wanted))}.{seen}")
+def _places(cells: Sequence[str], name: str) -> list[int]:
+    exact = [i for i, cell in enumerate(cells) if cell == canonical(name)]
+    return exact or [i for i, cell in enumerate(cells) if _folded(cell) == _folded(name)]
 
 
-def _splits(cell: str) -> bool:
-    return any(delimiter in cell for delimiter in ";\t,|")
+def _indices(header: Row, wanted: Sequence[str]) -> list[int]:
+    """Nothing if the row is not the header. A column may be wanted twice, to be read and to choose rows by."""
+    matches = [_places(header.cells, name) for name in wanted]
+    if not all(matches) or (len(header.cells) == 1 and any(mark in header[0] for mark in ";\t,|")):
+        return []
+    if any(len(found) > 1 for found in matches) or len({found[0] for found in matches}) < len(set(wanted)):
+        raise InputError(f"line {header.line}: the header does not name each of {list(wanted)} exactly once")
+    return [found[0] for found in matches]
 
 
-def _decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> str:
-    """The mark that the cells prove, or the usual one if no cell could be read in two ways."""
-    doubtful = None
-    for line, cell in cells:
-        if "," not in cell and "." not in cell:
+def _under_comment(text: str, wanted: Sequence[str], comments: list[Row]) -> Grid | None:
+    """`numpy.savetxt` puts a # before its header, whose delimiter need not be that of the data."""
+    misfit = None
+    for comment in sorted(comments, key=lambda row: -row.line):
+        first = comment[0].lstrip("#").strip()
+        readings = [[first, *comment.cells[1:]] if first else comment.cells[1:]]
+        if not first and not comment.raw[0].lstrip().startswith("# "):  # it may head a column of row numbers
+            readings.append(comment.cells)
+        for cells in readings:
+            header = Row(comment.line, cells, len(cells), comment.raw)
+            if indices := _indices(header, wanted):
+                if grid := _fitting(text, header, indices):
+                    return grid
+                misfit = header
+    if misfit:
+        raise InputError(f"line {misfit.line} names {misfit.width} columns, but no row with as many cells follows it")
+    return None
+
+
+def _under_headings(text: str, wanted: Sequence[str], headings: Sequence[str]) -> Grid:
+    header = Row(0, list(map(tidied, headings)), len(headings), [])
+    if not (indices := _indices(header, wanted)):
+        raise InputError(f"header = {list(headings)} does not name all of the columns {list(wanted)}")
+    if not (grid := _fitting(text, header, indices)):
+        raise NoHeader(f"header names {len(headings)} columns, but the first row does not have that many cells")
+    return grid
+
+
+def _fitting(text: str, header: Row, indices: list[int]) -> Grid | None:
+    """The rows below a header, split so that the first is as wide as it is."""
+    # Spaces go before commas, which may be decimal ones: "1,5 2,5".
+    for delimiter in (";", "\t", "|", " ", ","):
+        rows = itertools.dropwhile(lambda row: row.line <= header.line or row.is_comment, split_rows(text, delimiter))
+        first = next(rows, None)
+        if not first or (delimiter == " " and any(cell.endswith(",") for cell in first.cells)):
             continue
-        readable = [mark for mark in ".," if not math.isnan(_number(cell, mark))]
-        if len(readable) == 1:
-            return readable[0]
-        # Semicolons come from locales where 1.234 is a thousand and more.
-        if readable and not doubtful and ("," in cell or delimiter == ";"):
-            doubtful = line, cell
-    if doubtful:
-        raise InputError(
-            f"line {doubtful[0]}: {doubtful[1]!r} could be a decimal or thousands. "
-            'Add decimal = "," or decimal = "." beside the file\'s name.'
-        )
-    return "."
-
-
-def _number(cell: str, mark: str) -> float:
-    """NaN if `cell` is not a number with this decimal mark."""
-    if mark == "." and _PLAIN.fullmatch(cell):
-        return float(cell)
-    cell = cell.replace("’", "'")
-    for separator, pattern in _GROUPED.items():
-        if separator != mark and (found := pattern.match(cell)):
-            cell = found[0].replace(separator, "") + cell[found.end() :]
-            break
-    if mark == ",":
-        cell = cell.replace(".", "?").replace(",", ".")
-    return float(cell) if _PLAIN.fullmatch(cell) else math.nan
+        if len(first.cells) <= header.width <= (len(first.cells) if delimiter == " " else first.width):
+            return Grid(delimiter, header, indices, itertools.chain([first], rows), is_plain=False)
+    return None

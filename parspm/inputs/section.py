@@ -12,24 +12,33 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.errors import InputError, excerpt, suggestion
-from parspm.inputs import delimited
-from parspm.inputs.text import read_text
+from parspm.inputs.packed import read_sheets
 
 _REQUIRED: Any = object()
 Value = TypeVar("Value")
 
 
 class DataFiles:
-    """The tables that a job names. Each is read once, and its text travels with the job."""
+    """The tables that a job names. Each is read once, and the `texts` that are used travel with the job.
+
+    A workbook's sheet is there as `file[sheet]`.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.texts: dict[str, str] = {}
+        self._sheets: dict[str, dict[str, str]] = {}
 
-    def text(self, name: str) -> str:
-        if name not in self.texts:
-            self.texts[name] = read_text(self.folder / name, delimited.MOST_BYTES)
-        return self.texts[name]
+    def sheets(self, name: str) -> dict[str, str]:
+        """The file's texts by sheet. That of a file which is no workbook has no name."""
+        if name not in self._sheets:
+            kept = {"": self.texts[name]} if name in self.texts else {}
+            kept |= {key[len(name) + 1 : -1]: text for key, text in self.texts.items() if key.startswith(f"{name}[")}
+            self._sheets[name] = kept or read_sheets(self.folder / name)
+        return self._sheets[name]
+
+    def keep(self, name: str, sheet: str) -> None:
+        self.texts[f"{name}[{sheet}]" if sheet else name] = self.sheets(name)[sheet]
 
 
 def is_number(value: object) -> bool:
@@ -80,6 +89,10 @@ class Section:
         if value != default:
             self.written[self.name(key)] = value
         return value
+
+    def unnoted(self) -> "Section":
+        """The same table, for keys that are no part of a task's name."""
+        return Section(self.table, self.path, self.files)
 
     def noted(self) -> dict[str, Any]:
         """What has been recorded of this section."""
@@ -170,16 +183,3 @@ class Section:
         values = np.array([self._finite(key, value) for value in self.items(key)])
         self.note(key, digest_of_numbers(values))
         return values
-
-    def columns(self, wanted: Sequence[str]) -> list[Floats]:
-        """Columns of the table that this section's `file` and `decimal` keys describe."""
-        name, decimal = self.text("file"), self.choice("decimal", (".", ","), None)
-        self.written.pop(self.name("decimal"), None)  # the numbers count, not how or where they were saved
-        with self.at("file"):
-            text = self.files.text(name)
-            try:
-                columns = delimited.read_columns(text, wanted, decimal)
-            except InputError as error:
-                raise InputError(f"{name}: {error}") from None
-        self.note("file", [digest_of_numbers(column) for column in columns])
-        return columns

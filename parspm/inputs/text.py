@@ -22,15 +22,23 @@ def canonical(name: str) -> str:
 
 def read_text(path: Path, most_bytes: int) -> str:
     """The file's text, with `\\n` line ends."""
+    return as_text(read_bytes(path, most_bytes), path)
+
+
+def read_bytes(path: Path, most_bytes: int) -> bytes:
     try:
         with path.open("rb") as handle:
             data = handle.read(most_bytes + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
-    if kind := _CONTAINERS.get(data[:4]):
-        raise InputError(f"{path} is {kind}, not text")
     if len(data) > most_bytes:
         raise InputError(f"{path} is larger than the limit of {most_bytes >> 20} MB")
+    return data
+
+
+def as_text(data: bytes, path: Path) -> str:
+    if kind := _CONTAINERS.get(data[:4]):
+        raise InputError(f"{path} is {kind}, not text")
     try:
         text = _decoded(data)
     except UnicodeDecodeError:

@@ -1,5 +1,6 @@
 """TOML as people type it."""
 
+import datetime
 import json
 import re
 import tomllib
@@ -42,6 +43,8 @@ def as_toml(value: Any) -> str:
         return "{" + ", ".join(f"{as_toml(key)} = {as_toml(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple | range):
         return f"[{', '.join(map(as_toml, value))}]"
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
 
 

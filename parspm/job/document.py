@@ -1,5 +1,6 @@
 """A job as the user gave it: a file, an example's name or a dictionary, with overrides."""
 
+import datetime
 import json
 import os
 import re
@@ -92,6 +93,8 @@ def as_json(value: Any) -> str:
     def plain(item: Any) -> Any:
         if isinstance(item, Mapping):
             return dict(item)
+        if isinstance(item, datetime.date):
+            return item.isoformat()
         if hasattr(item, "tolist"):
             return item.tolist()
         return list(item) if is_list(item) else f"<Python {getattr(item, '__qualname__', type(item).__name__)}>"

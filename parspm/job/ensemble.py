@@ -9,6 +9,7 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.errors import excerpt, suggestion
+from parspm.inputs.data import FILE_KEYS, read_data
 from parspm.inputs.section import Section
 from parspm.job.axes import MOST_TASKS, SAMPLE, Axis, Column, parameter_named, read_values, varied_entries
 from parspm.job.naming import digest_of_form
@@ -36,13 +37,14 @@ class Ensemble:
 
 def read_ensemble(section: Section, parameters: Mapping[str, float], drawn: Axis | None = None) -> Ensemble:
     """With the samples that were `drawn` for this very table, none are drawn again."""
-    section.allow("method", "count", "seed", "parameters", "file", "decimal")
+    section.allow("method", "count", "seed", "parameters", *FILE_KEYS)
     implied = "table" if "file" in section else "random" if "count" in section else "together"
     method = section.choice("method", ("together", "table", *_DRAWN), implied)
     if method == "table":
-        section.allow("method", "parameters", "file", "decimal")
+        section.allow("method", "parameters", *FILE_KEYS)
         names = [parameter_named(section, "parameters", name, parameters) for name in section.items("parameters")]
-        return Ensemble(Axis(SAMPLE, dict(zip(names, section.columns(names), strict=True))), method)
+        listed = [column.values for column in read_data(section, names)]
+        return Ensemble(Axis(SAMPLE, dict(zip(names, listed, strict=True))), method)
     entries = list(varied_entries(section.section("parameters"), parameters))
     if not entries:
         raise section.error("parameters", "name at least one parameter to vary")

@@ -10,6 +10,7 @@ from parspm.errors import excerpt
 from parspm.inputs.section import Section, is_list, is_number
 from parspm.inputs.text import canonical
 from parspm.model import formula
+from parspm.model.census import CENSUS_KEYS, read_census
 from parspm.model.equation import (
     Birth,
     Environment,
@@ -161,9 +162,9 @@ def _read_initial(species: Section, domain: Interval, scope: Scope) -> InitialDe
         if any(end.op == "constant" and math.isinf(end.value) for end in domain):
             raise species.error("initial", "on an unbounded domain, write {density = ..., support = [low, high]}")
         return InitialDensity(density, domain)
-    section = species.section("initial").allow("density", "support", "positions", "masses", "file", "decimal")
+    section = species.section("initial").allow("density", "support", "positions", "masses", *CENSUS_KEYS)
     if "file" in section:
-        return InitialParticles(*section.allow("file", "decimal").columns(["position", "mass"]))
+        return read_census(section, domain)
     if "density" in section:
         density = scope.read(section.allow("density", "support"), "density", Uses.X | Uses.TIME)
         return InitialDensity(density, _bounded_support(section, domain, scope, Uses.PARAMETERS))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from parspm.arrays import Floats
+from parspm.inputs.data import FILE_KEYS, read_data
 from parspm.inputs.section import Section
 
 OUTSIDE = ("error", "hold", "periodic")
@@ -69,17 +70,21 @@ class Tabulated:
 
 def read_tabulated(name: str, section: Section) -> Tabulated:
     """From two columns of a file, or from lists given as `argument` and `value`."""
-    section.allow("file", "decimal", "argument", "value", "interpolation", "outside")
+    section.allow(*FILE_KEYS, "argument", "value", "interpolation", "outside")
     if "file" in section:
-        points, values = section.columns([section.text("argument"), section.text("value", name)])
+        headings = [section.text("argument"), section.text("value", name)]
+        points, values = (column.values for column in read_data(section, headings, classes=True))
     else:
+        if idle := [key for key in FILE_KEYS if key in section and key != "decimal"]:
+            raise section.error(idle[0], "this key applies only to a table that is read from a file")
         points, values = section.numbers("argument"), section.numbers("value")
     if len(points) != len(values) or len(points) < 2:
         raise section.error("", f"needs two or more pairs, not {len(points)} arguments and {len(values)} values")
     order = np.argsort(points)
     points, values = points[order], values[order]
     if (repeated := points[1:][np.diff(points) == 0]).size:
-        raise section.error("", f"the argument {repeated[0]:g} is listed twice")
+        advice = ". If the file has several years or groups, choose one with rows = { COLUMN = value }."
+        raise section.error("", f"the argument {repeated[0]:g} is listed twice{advice if 'file' in section else ''}")
     linear = section.choice("interpolation", ("linear", "step"), "linear") == "linear"
     slopes = np.append(np.diff(values) / np.diff(points), 0.0) if linear else np.zeros(len(points))
     return Tabulated(name, points, values, slopes, section.choice("outside", OUTSIDE, "error"))

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import parspm
-from parspm.inputs.delimited import read_columns
+from parspm.inputs.table import Options, read_table
 from parspm.inputs.toml_text import read_toml
 
 JOB = """# Größe
@@ -66,6 +66,10 @@ LAYOUTS = {
 }
 
 
+def read_columns(text, wanted, decimal=None):
+    return [column.values for column in read_table(text, wanted, Options(decimal))]
+
+
 def masses(files):
     for name, text in ({"job.toml": JOB} | TABLES).items():
         Path(name).write_bytes(files.get(name) or text.encode())
@@ -109,7 +113,6 @@ def test_toml_from_a_word_processor():
         ('a,b,note\n1,2,"big pond\n3,4,x\n', "lines 2 to 3: a quotation mark is not closed"),
         ('site,a,b\nA,1,2\n",3,4\n",5,6\n', "lines 3 to 4"),
         ("site,a,b\n#B,1,2\n", "could be a label"),
-        ("#,a,b\n1,2,3\n", "remove its #"),
         ('a;b;note\n1;2;"\n3;4;"\n5;6;x\n', "not closed"),
         ("a,b\n1,nan\n", "not a number"),
         ("a,b\n1,10²\n", "'10²' is not a number"),

@@ -1,0 +1,109 @@
+"""What one cell of a table holds: a number, a class, a date, a gap or a unit."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from parspm.errors import InputError
+from parspm.inputs.text import canonical
+
+#: A line number, and the text of a cell on that line.
+Cell = tuple[int, str]
+
+_PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+(?![0-9])") for mark in ".,' "}
+_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?(?:[^\W\d]|[/0.])+[!?]?")
+_GAPS = {"", ".", "..", "...", "-", "--", "---", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat"}
+_GAPS |= {"null", "none", "missing"}
+
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"""[0-9]{{1,4}}([-/.])[0-9]{{1,2}}\1[0-9]{{1,4}}(?![0-9]) (?:[T\ ,].*)?   # 2001-02-27, 27.2.2001
+    | [12][0-9]{{3}}[-/][01]?[0-9]                                              # 2001-02
+    | [0-9]{{8}}T[0-9].*                                                        # 20010227T1200
+    | (?:[a-z]+,?\ )?[0-9]{{1,4}}(?:st|nd|rd|th|\.)?[-/\ ]?{_MONTH}(?:[-/,\ 0-9].*)?  # 27 Feb 2001, 4-Jan
+    | (?:[a-z]+,?\ )?{_MONTH}[-/\ ]?[0-9].*                                     # Feb 27, 2001""",
+    re.IGNORECASE | re.VERBOSE,
+)
+
+_UNIT_WORDS = re.compile(
+    r"""[kcdmμn]?(?:m|g|l|s|j|w|mol|pa) | h?pa | mb(?:ar)? | t | ha | in | ft | lbs? | h | hrs? | min | d | a | y | yrs?
+    | (?:second|minute|hour|day|week|month|year|metre|meter|gram|degree|count|number|individual|unit)s?
+    | °[cf]? | deg[cf]? | c | f | k | celsius | kelvin | % | ‰ | percent | ppm | ppt | psu | n | no | ind | per | utc
+    | yyyy | dd""",
+    re.IGNORECASE | re.VERBOSE,
+)
+_WITH_UNIT = re.compile(r"([-+]?[0-9.,' ]*[0-9](?:[eE][-+]?[0-9]+)?) ?((?:[^\W\d_]|[%‰°/]).*)")
+
+
+def tidied(cell: str) -> str:
+    """Raised, lowered and circled digits stay as they are, or 10² would become 102."""
+    if not cell.isascii() and all(unicodedata.category(character) != "No" for character in cell):
+        cell = canonical(cell)
+    return cell.strip().replace("−", "-")
+
+
+def number(cell: str, mark: str) -> float:
+    """NaN if `cell` is not a number with this decimal mark."""
+    if mark == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
+    cell = cell.replace("’", "'")
+    for separator, pattern in _GROUPED.items():
+        if separator != mark and (found := pattern.match(cell)):
+            cell = found[0].replace(separator, "") + cell[found.end() :]
+            break
+    if mark == ",":
+        cell = cell.replace(".", "?").replace(",", ".")
+    return float(cell) if _PLAIN.fullmatch(cell) else math.nan
+
+
+def is_number(cell: str) -> bool:
+    return any(not math.isnan(number(cell, mark)) for mark in ".,")
+
+
+def decimal_mark(cells: Iterable[Cell], delimiter: str) -> str:
+    """The mark that the cells prove, or the usual one if no cell could be read in two ways."""
+    doubtful = None
+    for line, cell in cells:
+        if "," not in cell and "." not in cell:
+            continue
+        readable = [mark for mark in ".," if not math.isnan(number(cell, mark))]
+        if len(readable) == 1:
+            return readable[0]
+        # Semicolons come from locales where 1.234 is a thousand and more.
+        if readable and not doubtful and ("," in cell or delimiter == ";"):
+            doubtful = line, cell
+    if doubtful:
+        raise InputError(
+            f"line {doubtful[0]}: {doubtful[1]!r} could be a decimal or thousands. "
+            'Add decimal = "," or decimal = "." beside the file\'s name.'
+        )
+    return "."
+
+
+def is_gap(cell: str) -> bool:
+    return cell.casefold() in _GAPS
+
+
+def is_spreadsheet_error(cell: str) -> bool:
+    """In any language."""
+    return cell.isupper() and bool(_SPREADSHEET_ERROR.fullmatch(cell))
+
+
+def looks_like_date(cell: str) -> bool:
+    return bool(_DATE.fullmatch(cell))
+
+
+def looks_like_unit(cell: str) -> bool:
+    """Made of well-known units, or words in brackets. Any other word may be a remark in the place of a value."""
+    if re.fullmatch(r"\([^\d(].*\)|\[[^\d\[].*\]", cell):
+        return True
+    words = re.findall(r"°?[^\W\d_]+|[°%‰]", canonical(cell))
+    return bool(words) and not re.match(r"[-+.]?[0-9](?!/)", cell) and all(map(_UNIT_WORDS.fullmatch, words))
+
+
+def trailing_unit(cell: str) -> str:
+    """The unit of a cell such as `12 cm`, or nothing."""
+    found = _WITH_UNIT.fullmatch(cell)
+    return found[2] if found and is_number(found[1]) and looks_like_unit(found[2]) else ""

@@ -1,0 +1,108 @@
+"""The text of a data file, which may be compressed or a workbook."""
+
+import bz2
+import csv
+import datetime
+import decimal
+import gzip
+import io
+import lzma
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from parspm.errors import InputError
+from parspm.inputs.text import as_text, read_bytes
+
+#: For a file, and again for what it unpacks to.
+MOST_BYTES = 256 << 20
+_OPENERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+}
+
+
+def read_sheets(path: Path) -> dict[str, str]:
+    """Each sheet of a workbook as CSV. Any other file is one sheet without a name."""
+    data = _unpacked(read_bytes(path, MOST_BYTES), path)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is a workbook in the old format, or has a password. Save it as plain .xlsx or CSV.")
+    if not data.startswith(b"PK\x03\x04"):
+        return {"": as_text(data, path)}
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which do not matter here
+            return _workbook(data, path)
+    except InputError:
+        raise
+    except Exception as error:  # the library passes on whatever its zip and XML readers raise
+        raise InputError(f"{path} cannot be read as an .xlsx workbook ({error}). Save it as .xlsx or CSV.") from None
+
+
+def _too_large(path: Path) -> InputError:
+    return InputError(f"{path} unpacks to more than the limit of {MOST_BYTES >> 20} MB")
+
+
+def _unpacked(data: bytes, path: Path) -> bytes:
+    opener = next((opener for start, opener in _OPENERS.items() if data.startswith(start)), None)
+    if opener is None:
+        return data
+    try:
+        with opener(io.BytesIO(data)) as stream:
+            data = stream.read(MOST_BYTES + 1)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"{path} is compressed, but damaged or cut short: {error}") from None
+    if len(data) > MOST_BYTES:
+        raise _too_large(path)
+    return data
+
+
+def _workbook(data: bytes, path: Path) -> dict[str, str]:
+    import openpyxl
+
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > MOST_BYTES:
+            raise _too_large(path)
+    # One reading gives the values that formulas had when the file was saved, and the other shows the formulas.
+    values, formulas = (
+        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only, keep_links=False)
+        for only in (True, False)
+    )
+    sheets, size = {}, 0
+    for sheet, twin in zip(values.worksheets, formulas.worksheets, strict=True):
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
+        sheet.reset_dimensions()  # some programs state too small a range, which would cut rows off
+        twin.reset_dimensions()
+        for row, written in zip(sheet.iter_rows(), twin.iter_rows(), strict=True):
+            cells = [_cell_text(cell, source) for cell, source in zip(row, written, strict=True)]
+            while cells and not cells[-1]:
+                cells.pop()
+            size += writer.writerow(cells)
+            if size > MOST_BYTES:
+                raise _too_large(path)
+        sheets[sheet.title] = text.getvalue()
+    return sheets
+
+
+def _cell_text(cell: Any, source: Any) -> str:
+    value = cell.value
+    if value is None:
+        was_never_computed = source.data_type == "f" and cell.data_type == "n"
+        return "=" + str(getattr(source.value, "text", source.value)).lstrip("=") if was_never_computed else ""
+    if isinstance(value, datetime.datetime):
+        return value.isoformat().removesuffix("T00:00:00")
+    if isinstance(value, float):
+        return _without_mark(value)
+    return " ".join(str(value).splitlines())  # so that lines count as the sheet's rows do
+
+
+def _without_mark(value: float) -> str:
+    """1.234 as 1234e-3, which keeps its value whatever decimal mark the numbers stored as text turn out to have."""
+    if value.is_integer():
+        return str(int(value))
+    sign, digits, exponent = decimal.Decimal(repr(value)).as_tuple()
+    return f"{'-' if sign else ''}{''.join(map(str, digits))}e{exponent}"

@@ -1,0 +1,89 @@
+"""Line each row up with the header. R's `write.table` starts its rows with names, for which it has no heading."""
+
+import csv
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+
+from parspm.errors import InputError, excerpt
+from parspm.inputs.cells import is_number, looks_like_date, tidied
+from parspm.inputs.classes import looks_like_class
+from parspm.inputs.delimited import Grid, Row
+
+_JUDGED_ROWS = 1000
+_NOTES = re.compile(r"(note|comment|remark)s?", re.IGNORECASE)
+
+
+def aligned_rows(grid: Grid, values: Sequence[int], has_names: bool | None) -> Iterator[Row]:
+    """The data, without any row names. `values` are the columns to be read, and `has_names` is the job's word."""
+    rows, width = grid.data(), len(grid.header.cells)
+    first = list(itertools.islice(rows, _JUDGED_ROWS))
+    if has_names is None:
+        has_names = _has_names(grid, values, first)
+    for row in itertools.chain(first, rows):
+        if has_names:
+            if not (shifted := _without_name(row, grid)):
+                raise InputError(f"line {row.line} has {row.width} cells, not a row name and {width} more")
+            yield shifted
+        elif len(row.cells) > width or (grid.delimiter == " " and len(row.cells) < width):
+            raise InputError(f"line {row.line} has {len(row.cells)} cells, but the header has {width}")
+        else:
+            yield row
+
+
+def _without_name(row: Row, grid: Grid) -> Row | None:
+    """None unless the row has exactly one cell more than the header."""
+    cells, width = row.cells, row.width
+    if grid.delimiter == " ":
+        width = len(cells)
+        if width <= len(grid.header.cells):  # with na = "", each single space ends a cell
+            cells = list(map(tidied, next(csv.reader(row.raw, delimiter=" "))))
+            width = len(cells)
+    return Row(row.line, cells[1:], width - 1, row.raw) if width == len(grid.header.cells) + 1 else None
+
+
+def _has_names(grid: Grid, values: Sequence[int], rows: list[Row]) -> bool:
+    """The extra cell could also be the last: a column without a heading, or the nothing after a closing delimiter."""
+    headings, names = grid.header.cells, [row[0] for row in rows]
+    shifted = [moved for row in rows if (moved := _without_name(row, grid))]
+    if not rows or not grid.is_plain or len(shifted) < len(rows) or len(set(names)) < len(names) or not all(names):
+        return False
+    is_last_empty = all(len(row.cells) <= len(headings) for row in rows)
+    if not _holds_values(shifted, values) or (is_last_empty and grid.header.width > len(headings)):
+        return False
+    if not _holds_values(rows, values):
+        return True
+    # R quotes a row's name even if it is a number, and quotes no other numbers.
+    if all(is_number(row[0]) and row.raw[0].startswith('"') for row in rows) and _has_bare_number(grid, rows):
+        return True
+    is_counted = names == [str(k) for k in range(1, len(names) + 1)]
+    if is_last_empty:
+        if any(is_number(name) and not re.fullmatch("[1-9][0-9]*", name) for name in names):
+            return False
+        if _NOTES.fullmatch(headings[-1]) and _holds_values(rows, [len(headings) - 1]) and is_counted:
+            return True  # or the notes would be numbers
+    elif is_counted and (grid.delimiter != "," or any("." in cell for row in rows for cell in row.cells)):
+        return True  # without a decimal point, 1,2,5 could be 1 and 2.5
+    elif grid.delimiter == "," and all(re.fullmatch("-?[0-9]+", cell) for cell in rows[0].cells):
+        raise InputError(
+            f"line {rows[0].line} has {rows[0].width} cells, but the header has {len(headings)}. A number with a "
+            "decimal comma needs quotes. If each row starts with its name, as from R, add row_names = true."
+        )
+    other = "each ends with a delimiter, add row_names = false" if is_last_empty else "not, complete the header"
+    raise InputError(
+        f"line {rows[0].line} and the others have one cell more than the header, so {excerpt(names[0])} could be a "
+        f"row's name or its {excerpt(headings[0])}. If rows start with names, as from R, add row_names = true. "
+        f"If {other}."
+    )
+
+
+def _holds_values(rows: list[Row], columns: Sequence[int]) -> bool:
+    return all(
+        any(is_number(row[i]) or looks_like_date(row[i]) or looks_like_class(row[i]) for row in rows) for i in columns
+    )
+
+
+def _has_bare_number(grid: Grid, rows: list[Row]) -> bool:
+    """Whether the table is not simply one in which everything is quoted."""
+    outside_quotes = (re.sub(r'"[^"]*"', "", row.raw[0]) for row in rows)
+    return any(is_number(cell.strip()) for text in outside_quotes for cell in text.split(grid.delimiter))

@@ -1,0 +1,49 @@
+"""`rows = { COLUMN = value }`: the rows of a table that a job wants."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from parspm.errors import InputError, excerpt
+from parspm.inputs.cells import Cell, decimal_mark, is_number, number
+
+_MOST_LISTED = 8
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The values that a column may have. Unless the job `is_listed` them, their case must leave no doubt."""
+
+    heading: str
+    values: Sequence[str | float | bool]
+    is_listed: bool = False
+
+    def accepts(self, cell: Cell, delimiter: str, decimal: str | None) -> bool:
+        return any(_equals(cell, value, delimiter, decimal) for value in self.values)
+
+    def check_case(self, refused: dict[str, int]) -> None:
+        """`refused` has a line for each text that was not accepted."""
+        (value, *_), is_exact = self.values, self.is_listed
+        for text, line in refused.items():
+            if not is_exact and isinstance(value, str) and text.casefold() == value.casefold():
+                raise InputError(
+                    f"line {line}, column {self.heading!r}: {excerpt(text)} differs from {excerpt(value)} only in "
+                    f'case. List the spellings to use, as in {self.heading} = ["{value}", "{text}"].'
+                )
+
+    def unmet(self, refused: dict[str, int]) -> str:
+        wanted = " or ".join(f"{value:.15g}" if isinstance(value, float) else excerpt(value) for value in self.values)
+        found = [excerpt(text, 20) for text in refused]
+        if len(found) > _MOST_LISTED:
+            found[_MOST_LISTED - 1 : -1] = ["..."]
+        return f"no row has {self.heading} = {wanted}. The column has {', '.join(found)}."
+
+
+def _equals(cell: Cell, value: str | float | bool, delimiter: str, decimal: str | None) -> bool:
+    text = cell[1]
+    if isinstance(value, bool):
+        return text.casefold() in (("true", "t") if value else ("false", "f"))
+    if isinstance(value, str):
+        return text == value
+    if not is_number(text) or all(number(text, mark) != value for mark in ".,"):
+        return False
+    return number(text, decimal or decimal_mark([cell], delimiter)) == value
