@@ -50,7 +50,7 @@ class Outcome:
     def snapshots(self, layout: Layout, species: str | None) -> dict[float, Measure]:
         """The state at each of the layout's times that the task reached."""
         measures, count = self.measures("snapshots"), len(layout.species)
-        end = self.values["t"] * (1 + 1e-12)
+        end = self.values["t"] + 1e-12 * max(abs(self.values["t"]), abs(self.tables["series"][0][0, 0]))
         reached = [(k * count, time) for k, time in enumerate(layout.times) if time <= end]
         return {time: pooled(measures[k : k + count], layout.species, species) for k, time in reached}
 

@@ -1,5 +1,6 @@
 """Read a job, and check its parts against one another."""
 
+import dataclasses
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -33,6 +34,9 @@ def read_job_with(
             ensemble = read_ensemble(root.section("ensemble"), equation.parameters, samples)
             axes.append(ensemble.axis)
         context = Context(root, equation, scope, tuple(axes), _simulates(studies, root, axes))
+        if context.sets("t_start"):
+            equation, scope = read_equation(root, has_start=True)
+            context = dataclasses.replace(context, equation=equation, scope=scope)
         possible = [study for study in studies if context.simulates or study.stands_alone]
         asked = tuple(study(context) for study in possible if study.is_asked(context))
         axes += [axis for study in asked for axis in study.axes]

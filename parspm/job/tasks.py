@@ -15,6 +15,7 @@ from parspm.inputs.section import digest_of_numbers
 from parspm.job.axes import SAMPLE, Axis, Column, input_columns, task_count
 from parspm.job.job import Job
 from parspm.job.naming import KEY, TaskNamer, digest_of_form
+from parspm.model.clock import T_START
 from parspm.solver.compiled import compile_model, is_cached
 from parspm.solver.initial import make_start, start_parameters
 from parspm.solver.methods import Variant
@@ -159,7 +160,7 @@ class Tasks:
         equation, settings = self.job.equation, self._all_settings[0]
         try:
             if self._varied.isdisjoint(start_parameters(equation)):
-                make_start(equation, self._defaults, min(settings.particles or 64, 4096))
+                make_start(equation, self._defaults | {T_START: settings.t_start}, min(settings.particles or 64, 4096))
         except InputError as error:
             raise InputError(f"{self.job.source.label}: {error}") from None
 

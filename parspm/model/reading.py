@@ -11,6 +11,7 @@ from parspm.inputs.section import Section, is_list, is_number
 from parspm.inputs.text import canonical
 from parspm.model import formula
 from parspm.model.census import CENSUS_KEYS, read_census
+from parspm.model.clock import T_START
 from parspm.model.equation import (
     Birth,
     Environment,
@@ -21,7 +22,7 @@ from parspm.model.equation import (
     Observable,
     Species,
 )
-from parspm.model.expression import ZERO, Expr, named, total
+from parspm.model.expression import ZERO, Expr, T, named, total
 from parspm.model.scope import Scope, Uses, dependency_order
 from parspm.model.states import Interval, StateSpace, X
 from parspm.model.tabulated import read_tabulated
@@ -32,12 +33,14 @@ _OBSERVABLES = {"integrals": Uses.RATE, "interactions": Uses.PAIR, "larger": Use
 _SPECIES_KEYS = ("domain", "growth", "mortality", "initial", "births", "immigration")
 
 
-def read_equation(job: Section) -> tuple[Equation, Scope]:
-    """The model, and the scope in which the job's other formulas are read."""
+def read_equation(job: Section, has_start: bool = False) -> tuple[Equation, Scope]:
+    """The model, and the scope in which the job's other formulas are read. `has_start` allows for T_START."""
     job.get("model")
     model = job.section("model").allow(*_SPECIES_KEYS, *_OBSERVABLES, "define", "environment", "tables", "species")
     populations = _populations(model)
     scope = Scope()
+    if has_start:
+        scope.bind("t", scope.new_symbol(T_START, Uses.PARAMETERS) + T)
     parameters, variables, tables = job.section("parameters"), model.section("environment"), model.section("tables")
     for section, kind in ((parameters, Uses.PARAMETERS), (variables, Uses.TOTALS)):
         for name in section:
@@ -49,7 +52,7 @@ def read_equation(job: Section) -> tuple[Equation, Scope]:
     observables, integrals = _read_definitions(model, populations, scope)
     environment = {name: _read_environment(variables.section(name), scope) for name in variables}
     species = tuple(_read_species(name, list(populations), section, scope) for name, section in populations.items())
-    values = {name: parameters.number(name) for name in parameters}
+    values = {name: parameters.number(name) for name in parameters} | ({T_START: 0.0} if has_start else {})
     return Equation(values, species, observables, environment, integrals), scope
 
 

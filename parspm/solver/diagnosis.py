@@ -7,6 +7,7 @@ import numpy as np
 
 from parspm.codegen import work as w
 from parspm.codegen.program import Cause
+from parspm.model.clock import T_START
 from parspm.model.expression import Expr, evaluate, walk
 from parspm.model.python_rate import rates_in
 from parspm.model.tabulated import Tabulated
@@ -15,7 +16,8 @@ from parspm.solver.workspace import Workspace
 
 def explain_fault(space: Workspace) -> str:
     causes = space.compiled.sites[space.work[w.SITE]]
-    when = f"at t = {space.values[w.TIME]:.6g}"
+    start = space.values[space.program.slots[T_START]] if T_START in space.program.slots else 0.0
+    when = f"at t = {start + space.values[w.TIME]:.6g}"
     for cause in causes:
         if message := _explained(space, cause, when):
             return message

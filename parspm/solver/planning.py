@@ -84,8 +84,8 @@ class Planner:
             coming = (self._take_window if coming.is_coasting else self._take_stretch)(coming, start, state)
             if simulation.step > _MOST_STEPS:
                 raise LimitError(
-                    f"the rates need over {_MOST_STEPS:.0e} steps to reach t = {self._edges[-1]:.3g}. "
-                    "Shorten solver.t_end."
+                    f"the rates need over {_MOST_STEPS:.0e} steps to reach "
+                    f"t = {simulation.settings.t_start + self._edges[-1]:.6g}. Shorten solver.t_end."
                 )
         settled = self._coast.settled(_DRIFT_SHARE * simulation.settings.tolerance)
         simulation.close()

@@ -12,7 +12,7 @@ DEFAULT_TOLERANCE, _DEFAULT_PARTICLES = 1e-4, 128
 
 def read_settings(section: Section, equation: Equation) -> Settings:
     section.allow(
-        *("scheme", "dt", "t_end", "particles", "tolerance", "effort", "reconstruct"),
+        *("scheme", "dt", "t_start", "t_end", "particles", "tolerance", "effort", "reconstruct"),
         *("merge", "max_particles", "fast_paths"),
     )
     scheme = SCHEMES[section.choice("scheme", list(SCHEMES), "strang")]
@@ -24,8 +24,10 @@ def read_settings(section: Section, equation: Equation) -> Settings:
         given = [len(s.initial.masses) for s in equation.species if isinstance(s.initial, InitialParticles)]
         particles = max([_DEFAULT_PARTICLES, *given])
     t_end, merge = section.number("t_end"), section.number("merge", 1e-7)
-    if t_end < 0:
-        raise section.error("t_end", f"must not be negative, but is {t_end:g}")
+    t_start = section.number("t_start", 0.0)
+    if t_end < t_start:
+        bound = f"before t_start = {t_start:g}" if t_start else "negative"
+        raise section.error("t_end", f"must not be {bound}, but is {t_end:g}")
     if not 0 <= merge <= 0.1:
         raise section.error("merge", f"must be between 0 and 0.1, not {merge:g}")
     reconstruct = section.section("reconstruct").allow("method", "every", "interval", "particles")
@@ -36,7 +38,8 @@ def read_settings(section: Section, equation: Equation) -> Settings:
     settings = Settings(
         variant=Variant(scheme, method, section.flag("fast_paths", True)),
         dt=section.number("dt", 0.0, positive=True),
-        t_end=t_end,
+        t_start=t_start,
+        t_end=t_end - t_start,
         particles=particles,
         cells=cells,
         points=2 * POINTS_IN_A_PANEL * max(round(cells / 64), 2),

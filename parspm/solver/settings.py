@@ -30,7 +30,7 @@ class Settings:
     With a `tolerance`, `dt` and `particles` are the coarsest to accept, and 0 leaves that open. Without either
     `dt` or a `mesh`, steps are chosen for the task. `refinement` is how many times finer this level is than the first.
     `points` stand for a continuous kernel. `cohorts` is the most that a species keeps, or 0 for all.
-    It keeps those that have yet to pass one of the `marks` as well.
+    It keeps those that have yet to pass one of the `marks` as well. `t_end` is counted from `t_start`.
     """
 
     variant: Variant
@@ -49,6 +49,7 @@ class Settings:
     marks: tuple[float, ...] = ()
     refinement: int = 1
     mesh: Mesh | None = None
+    t_start: float = 0.0
 
     @property
     def pooled_points(self) -> int:
@@ -73,6 +74,7 @@ class Settings:
         values_and_defaults: dict[str, tuple[str | float, str | float | None]] = {
             "scheme": (self.variant.scheme.name, "strang"),
             "t_end": (self.t_end, None),
+            "t_start": (self.t_start, 0),
             "dt": (self.dt, 0),
             "particles": (self.particles, 0),
             "tolerance": (self.tolerance, 0),

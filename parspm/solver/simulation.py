@@ -291,7 +291,7 @@ class Simulation:
     def _make_room(self, population: int) -> None:
         """Reserve what a step from this population can need at worst, and note how far that reaches."""
         space, growth = self._space, particle_bound(self.equation, self.settings)
-        need = growth.checked_need(population, self.time)
+        need = growth.checked_need(population, self.settings.t_start + self.time)
         if need > space.capacity:
             most = self._supervisor.most_bytes
             ample = min(2 * need if growth.sources else need, most / (8 * len(self._program.rows)))

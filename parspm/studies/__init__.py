@@ -19,6 +19,7 @@ _MODULES = (
     "ladder",
     "stationary",
     "equilibria",
+    "clock",
 )
 STUDIES = [importlib.import_module(f"{__name__}.{name}").STUDY for name in _MODULES]
 

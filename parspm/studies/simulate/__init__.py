@@ -53,7 +53,7 @@ class Simulate(Study):
     def solve(self, attempt: Attempt, inner: Solve) -> Outcome:
         if not (attempt.settings.dt or attempt.settings.mesh):
             attempt = self._on_chosen_steps(attempt)
-        settings, output, mesh = attempt.settings, self.output, attempt.settings.mesh
+        settings, output, mesh = attempt.settings, self.output.since(attempt.settings.t_start), attempt.settings.mesh
         grid = mesh.grid if mesh else fixed_grid(self.equation, attempt.parameters, settings)
         trackers: list[Tracker] = [Scalars(output.samples, self._series), FinalState(output.counts)]
         if output.times:

@@ -1,12 +1,15 @@
 """The `[output]` table."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from parspm.errors import InputError
 from parspm.inputs.section import Section
 from parspm.job.axes import read_values
+from parspm.model.clock import T_START
 from parspm.model.equation import Equation
 from parspm.model.expression import Expr
 from parspm.model.formula import is_name
@@ -32,13 +35,19 @@ class Output:
     samples: int
     counts: tuple[Count, ...]
 
+    def since(self, t_start: float) -> "Output":
+        """With its times counted from the start of the run."""
+        if self.times and self.times[0] < t_start:
+            raise InputError(f"output.times: {self.times[0]:g} is before solver.t_start = {t_start:g}")
+        return dataclasses.replace(self, times=tuple(time - t_start for time in self.times)) if t_start else self
+
 
 def read_output(section: Section, equation: Equation, scope: Scope) -> Output:
     section.allow("times", "samples", "counts")
     times: Sequence[float] = []
     if "times" in section and not (isinstance(section.get("times"), list) and not section.get("times")):
         times = np.unique(read_values("", Section(section.table, section.path, section.files), "times")).tolist()
-    if times and (times[0] < 0 or len(times) > _MOST_SNAPSHOTS):
+    if times and ((times[0] < 0 and T_START not in equation.parameters) or len(times) > _MOST_SNAPSHOTS):
         raise section.error("times", f"expected up to {_MOST_SNAPSHOTS:,} times, none of them negative")
     section.note("times", list(times), [])
     counts, listed, species = [], section.section("counts"), [s.name for s in equation.species]

@@ -35,7 +35,7 @@ class StepCheck(Tracker):
     """Takes a few steps of the run again in halves, and reads what the scheme and the formulas say of the others."""
 
     def __init__(self, settings: Settings, grid: TimeGrid) -> None:
-        steps, self._dt, self._grid = grid.steps, settings.dt, grid
+        steps, self._dt, self._grid, self._start = grid.steps, settings.dt, grid, settings.t_start
         checks = min(steps // _STEPS_FOR_A_CHECK, steps * (settings.particles + 100) // _WORK_FOR_A_CHECK, _MOST_CHECKS)
         if settings.variant.scheme.fits_features:
             checks += 2
@@ -58,7 +58,7 @@ class StepCheck(Tracker):
             if error.size > _MOST_ERROR:
                 rate = abs(after[error.name] - before[error.name]) / length
                 self._warning = (
-                    f"dt = {self._dt:g} does not resolve the run at t = {before['t']:.3g}: {error.name} changes at a "
+                    f"{self._unresolved(before['t'])}: {error.name} changes at a "
                     f"rate of {rate:.2g}, and one step is {min(error.size, 9.99):.0%} off two of half its length. "
                     + _advice(_good_step(simulation, saved, before, length))
                 )
@@ -66,6 +66,9 @@ class StepCheck(Tracker):
             pass
         simulation.restore(saved)
         return False
+
+    def _unresolved(self, time: float) -> str:
+        return f"dt = {self._dt:g} does not resolve the run at t = {self._start + float(f'{time:.3g}'):g}"
 
     def save(self) -> State:
         return {"step warning": np.array(self._warning)}
@@ -76,9 +79,8 @@ class StepCheck(Tracker):
     def report(self, simulation: Simulation) -> Findings:
         fastest, warning = simulation.fastest, self._warning
         if fastest.excess > _MOST_EXCESS:
-            warning = (
-                f"dt = {self._dt:g} does not resolve the run at t = {fastest.time:.3g}, where {fastest.key} is "
-                f"{fastest.rate:.3g}. " + _advice(_GOOD_EXCESS / fastest.rate)
+            warning = f"{self._unresolved(fastest.time)}, where {fastest.key} is {fastest.rate:.3g}. " + _advice(
+                _GOOD_EXCESS / fastest.rate
             )
         landscape = landscape_of(simulation.equation, simulation.parameters, simulation.settings.t_end)
         found = [warning or self._missed_in_time(landscape), _first_order_switch(simulation), landscape.warning]
@@ -100,7 +102,7 @@ class StepCheck(Tracker):
                 k = missed.argmax()
                 shortest = np.diff(edges)[(edges[1:] > ends[k]) & (edges[:-1] < ends[k + 1])].min()
                 return (
-                    f"dt = {self._dt:g} does not resolve the run at t = {ends[k]:.3g}, where the rates change with "
+                    f"{self._unresolved(ends[k])}, where the rates change with "
                     f"time at a rate of {1 / shortest:.2g}. " + _advice(shortest)
                 )
         return ""
@@ -134,9 +136,10 @@ def _first_order_switch(simulation: Simulation) -> str:
     for switch in _state_switches(equation) if simulation.settings.variant.scheme.order > 1 else ():
         known = dict(zip(series_columns(equation), series.T, strict=True)) | dict(simulation.parameters)
         if len(flips := np.flatnonzero(np.diff(np.asarray(evaluate(switch, known), float)[1:]))):
+            time = simulation.settings.t_start + float(f"{series[flips[0] + 2, 0]:.3g}")
             names = " and ".join(sorted(switch.names - {*equation.parameters, "t"}))
             return (
-                f"{names} switches a rate near t = {series[flips[0] + 2, 0]:.3g}, which the steps follow only to "
+                f"{names} switches a rate near t = {time:.6g}, which the steps follow only to "
                 "first order. Leave dt out to have the error measured."
             )
     return ""

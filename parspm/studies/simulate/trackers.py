@@ -66,7 +66,7 @@ def _counted(count: Count, final: Sequence[Measure], simulation: Simulation) -> 
     for readout in readouts:
         number += readout.integrate(weight, *limits)
         if reason := last_failure(count.weight):
-            raise TaskError(f"{key} failed at t = {values['t']:.6g}: {reason}")
+            raise TaskError(f"{key} failed at t = {simulation.settings.t_start + values['t']:.6g}: {reason}")
     if not math.isfinite(number):
         raise TaskError(f"{key} is not finite everywhere between its limits")
     return number

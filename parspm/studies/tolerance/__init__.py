@@ -35,7 +35,7 @@ class Tolerance(Study):
         return layout.with_reals(*(f"{name}_error" for name in self._results)).with_integers("converged", "particles")
 
     def solve(self, attempt: Attempt, inner: Solve) -> Outcome:
-        trials = Trials(self.equation, attempt, inner, self._results, self._output)
+        trials = Trials(self.equation, attempt, inner, self._results, self._output.since(attempt.settings.t_start))
         landscape = landscape_of(self.equation, attempt.parameters, attempt.settings.t_end)
         refined = Refinement(self.equation, attempt.settings, self._results, trials, landscape.has_exits).refine()
         doubt = landscape.warning

@@ -1,0 +1,39 @@
+"""`solver.t_start`. The studies inside count time from 0, and the formulas add the start to it."""
+
+import dataclasses
+from typing import Any
+
+from parspm.job.layout import Layout
+from parspm.job.outcome import Outcome
+from parspm.job.study import Attempt, Context, Solve, Study
+from parspm.model.clock import T_START
+
+_INSTANTS = ("t", "settling_time", "t_needed")
+
+
+class Clock(Study):
+    """Its key is among the settings, which name each task."""
+
+    section = "solver"
+
+    @classmethod
+    def is_asked(cls, context: Context) -> bool:
+        return T_START in context.equation.parameters
+
+    def written(self) -> dict[str, Any]:
+        return {}
+
+    def declare(self, layout: Layout) -> Layout:
+        return layout
+
+    def solve(self, attempt: Attempt, inner: Solve) -> Outcome:
+        start = attempt.settings.t_start
+        outcome = inner(dataclasses.replace(attempt, parameters={**attempt.parameters, T_START: start}))
+        own = {*self.equation.integrals, *self.equation.environment}
+        instants = {name: start + outcome.values[name] for name in _INSTANTS if name in outcome.values.keys() - own}
+        series = outcome.tables["series"][0].copy()
+        series[:, 0] += start
+        return dataclasses.replace(outcome.adding(instants), tables={**outcome.tables, "series": [series]})
+
+
+STUDY = Clock
