@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from parspm.analysis.display import as_html
 from parspm.analysis.ensembles import quantile_bands, sobol_indices
 from parspm.analysis.orders import compare_levels
 from parspm.analysis.rows import equilibrium_measures, typed_rows
@@ -24,6 +25,8 @@ from parspm.store.writer import LEDGER
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+_COMPANIONS = {**ATOMS, "series": "series_extremes"}
 
 
 def load(path: str | os.PathLike[str]) -> "Results":
@@ -50,6 +53,9 @@ class Results:
     def __repr__(self) -> str:
         counts = ", ".join(f"{count:,} {status}" for status, count in self.counts().items() if count)
         return f"<parspm.Results of {self.about['job_name']}: {counts}>"
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     @property
     def about(self) -> Mapping[str, str]:
@@ -107,10 +113,8 @@ class Results:
 
     def outcomes(self, group: str, start: int = 0, stop: int | None = None) -> Iterator[Outcome]:
         """Each task's tables of one group, read in blocks."""
-        records = self._source.records(
-            start, len(self) if stop is None else stop, [group, ATOMS.get(group, group), "species"]
-        )
-        return (record.outcome for record in records)
+        groups = [group, _COMPANIONS.get(group, group), "species"]
+        return (record.outcome for record in self._source.records(start, len(self) if stop is None else stop, groups))
 
     def _done(self, row: int, *groups: str) -> Outcome:
         if not self.catalogue.layout.has_table(groups[0]):
@@ -138,7 +142,7 @@ class Results:
 
     def snapshots(self, row: int = 0, species: str | None = None) -> dict[float, Measure]:
         """The states at those of `output.times` that the task reached."""
-        outcome, layout = self._done(row, "snapshots"), self.catalogue.layout
+        outcome, layout = self._done(row, "snapshots", "series"), self.catalogue.layout
         return outcome.snapshots(layout, species)
 
     def peaks(self, row: int = 0, species: str | None = None) -> Measure:

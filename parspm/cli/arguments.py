@@ -135,3 +135,7 @@ def _plot_arguments(parser: Any) -> None:
         help="scan, phase, ladder, sweep, profiles, heatmap, series, bands, sensitivity, "
         "branches, peaks, curves or invasibility",
     )
+    for flag in ("--xscale", "--yscale"):
+        parser.add_argument(
+            flag, choices=("auto", "linear", "log"), default="auto", help="default: log for data over several decades"
+        )

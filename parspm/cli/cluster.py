@@ -28,8 +28,8 @@ def submit(arguments: Namespace) -> int:
 def status(arguments: Namespace) -> int:
     """Show an output's SLURM jobs, and how many of its tasks are finished."""
     from parspm.analysis.results import load
+    from parspm.analysis.summary import remarks
     from parspm.engine.slurm import commands
-    from parspm.report.tables import remarks
 
     jobs = commands.status(arguments.file)
     for job in jobs:

@@ -37,8 +37,9 @@ def run(arguments: Namespace) -> int:
 
 def _run(arguments: Namespace) -> int:
     from parspm.analysis.results import load
+    from parspm.analysis.summary import remarks
     from parspm.engine.runner import Run
-    from parspm.report.tables import overview, remarks
+    from parspm.report.terminal import AFTER_A_RUN, overview
 
     with Run(arguments.backend, arguments.workers, not arguments.quiet) as running:
         part = _part(arguments)
@@ -53,7 +54,7 @@ def _run(arguments: Namespace) -> int:
         return 0  # a launcher ends all ranks when one fails, perhaps before rank 0 has printed
     results = load(running.folder.output)
     if not arguments.quiet:
-        print(overview(results), flush=True)
+        print(overview(results, AFTER_A_RUN), flush=True)
     lines = remarks(results)
     if len(lines) > 1 or not arguments.quiet:
         print(*lines, sep="\n", file=sys.stderr)

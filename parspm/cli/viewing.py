@@ -23,7 +23,8 @@ TABLES = {
 def show(arguments: Namespace) -> int:
     """Print the results of a finished, running or stopped job."""
     from parspm.analysis.results import load
-    from parspm.report import tables
+    from parspm.analysis.summary import remarks
+    from parspm.report import tables, terminal
 
     results = load(arguments.file)
     if arguments.table not in TABLES:
@@ -39,8 +40,11 @@ def show(arguments: Namespace) -> int:
     elif arguments.csv:
         tables.write_csv(sys.stdout, tables.table_blocks(results))
     else:
-        print(tables.overview(results, arguments.all), flush=True)
-        print(*tables.remarks(results), sep="\n", file=sys.stderr)
+        if arguments.all:
+            print(tables.aligned(results.columns([name for name in results.names if name != "message"])), flush=True)
+        else:
+            print(terminal.overview(results, terminal.ON_REQUEST), flush=True)
+        print(*remarks(results), sep="\n", file=sys.stderr)
     return 0
 
 
@@ -67,7 +71,7 @@ def plot(arguments: Namespace) -> int:
     from parspm.report import plotting
 
     picture = Path(arguments.output or os.path.splitext(arguments.file)[0] + ".png")  # noqa: PTH122
-    choices = {key: getattr(arguments, key) for key in ("row", "species", "column")}
+    choices = {key: getattr(arguments, key) for key in ("row", "species", "column", "xscale", "yscale")}
     plotting.plot(arguments.file, arguments.kind, output=picture, where=overrides(arguments.where), **choices)
     print(picture)
     return 0

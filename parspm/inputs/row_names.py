@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from parspm.errors import InputError, excerpt
-from parspm.inputs.cells import is_number, looks_like_date, tidied
+from parspm.inputs.cells import is_number, looks_like_date, number, tidied
 from parspm.inputs.classes import looks_like_class
 from parspm.inputs.delimited import Grid, Row
 
@@ -14,9 +14,9 @@ _JUDGED_ROWS = 1000
 _NOTES = re.compile(r"(note|comment|remark)s?", re.IGNORECASE)
 
 
-def aligned_rows(grid: Grid, values: Sequence[int], has_names: bool | None) -> Iterator[Row]:
+def aligned_rows(grid: Grid, rows: Iterator[Row], values: Sequence[int], has_names: bool | None) -> Iterator[Row]:
     """The data, without any row names. `values` are the columns to be read, and `has_names` is the job's word."""
-    rows, width = grid.data(), len(grid.header.cells)
+    width = len(grid.header.cells)
     first = list(itertools.islice(rows, _JUDGED_ROWS))
     if has_names is None:
         has_names = _has_names(grid, values, first)
@@ -33,13 +33,13 @@ def aligned_rows(grid: Grid, values: Sequence[int], has_names: bool | None) -> I
 
 def _without_name(row: Row, grid: Grid) -> Row | None:
     """None unless the row has exactly one cell more than the header."""
-    cells, width = row.cells, row.width
+    cells, width, headings = row.cells, row.width, grid.header.width
     if grid.delimiter == " ":
-        width = len(cells)
-        if width <= len(grid.header.cells):  # with na = "", each single space ends a cell
+        width, headings = len(cells), len(grid.header.cells)
+        if width <= headings:  # with na = "", each single space ends a cell
             cells = list(map(tidied, next(csv.reader(row.raw, delimiter=" "))))
             width = len(cells)
-    return Row(row.line, cells[1:], width - 1, row.raw) if width == len(grid.header.cells) + 1 else None
+    return Row(row.line, cells[1:], width - 1, row.raw) if width == headings + 1 else None
 
 
 def _has_names(grid: Grid, values: Sequence[int], rows: list[Row]) -> bool:
@@ -49,16 +49,18 @@ def _has_names(grid: Grid, values: Sequence[int], rows: list[Row]) -> bool:
     if not rows or not grid.is_plain or len(shifted) < len(rows) or len(set(names)) < len(names) or not all(names):
         return False
     is_last_empty = all(len(row.cells) <= len(headings) for row in rows)
-    if not _holds_values(shifted, values) or (is_last_empty and grid.header.width > len(headings)):
+    is_padded = grid.delimiter == " " and grid.header.width > len(headings)
+    if not _holds_values(shifted, values) or (is_last_empty and is_padded):
         return False
     if not _holds_values(rows, values):
         return True
     # R quotes a row's name even if it is a number, and quotes no other numbers.
     if all(is_number(row[0]) and row.raw[0].startswith('"') for row in rows) and _has_bare_number(grid, rows):
         return True
-    is_counted = names == [str(k) for k in range(1, len(names) + 1)]
+    numbers = [number(name, ".") for name in names]
+    is_counted = numbers == list(range(1, len(names) + 1))
     if is_last_empty:
-        if any(is_number(name) and not re.fullmatch("[1-9][0-9]*", name) for name in names):
+        if any(is_number(name) and not (n >= 1 and n.is_integer()) for name, n in zip(names, numbers, strict=True)):
             return False
         if _NOTES.fullmatch(headings[-1]) and _holds_values(rows, [len(headings) - 1]) and is_counted:
             return True  # or the notes would be numbers

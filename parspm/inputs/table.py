@@ -19,6 +19,7 @@ from parspm.inputs.row_names import aligned_rows
 from parspm.inputs.selection import Choice
 
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|somme|mean|average):?", re.IGNORECASE)
+_NO_UNIT = ("", "-", "–")
 _CODE_FOR_A_GAP = re.compile(r"-(?:999+|99(?=[.,]9))(?:[.,](?:0+|9+))?")
 
 
@@ -71,7 +72,7 @@ def read_table(text: str, wanted: Sequence[str], options: Options, classes: bool
 def _used_cells(grid: Grid, wanted: Sequence[str], options: Options) -> list[list[Cell]]:
     indices = grid.indices[: len(wanted)]
     units = [options.units.get(name, "") for name in wanted]
-    rows = _below_units(aligned_rows(grid, indices, options.row_names), indices, units)
+    rows = aligned_rows(grid, _below_units(grid, indices, units), indices, options.row_names)
     columns: list[list[Cell]] = [[] for _ in wanted]
     gaps = 0
     for row in _chosen(rows, grid, options):
@@ -88,12 +89,17 @@ def _used_cells(grid: Grid, wanted: Sequence[str], options: Options) -> list[lis
     return columns
 
 
-def _below_units(rows: Iterator[Row], indices: list[int], units: list[str]) -> Iterator[Row]:
-    """Units may stand between the header and the data, in a row that has no values."""
+def _below_units(grid: Grid, indices: list[int], units: list[str]) -> Iterator[Row]:
+    """Units may stand between the header and the data, in a row that has no values. A dash stands for none."""
+    rows = grid.data()
     for row in rows:
         is_stated = any(unit and row[i] == unit for i, unit in zip(indices, units, strict=True))
         has_values = any(cells.is_number(cell) or cells.looks_like_date(cell) for cell in row.cells)
-        if not is_stated and (has_values or not any(cells.looks_like_unit(row[i]) for i in indices)):
+        has_unit = any(cells.looks_like_unit(row[i]) for i in indices)
+        if all(row[i] in _NO_UNIT for i in indices):  # the f or m of another column may be a sex
+            others = [cell for cell in row.cells if cell not in _NO_UNIT]
+            has_unit = not others or any(len(cell) > 1 and cells.looks_like_unit(cell) for cell in others)
+        if not is_stated and (has_values or not has_unit):
             yield row
             break
     yield from rows

@@ -12,12 +12,13 @@ from parspm.job.axes import MOST_TASKS, SAMPLE, Axis, read_sweep, task_count
 from parspm.job.document import JobSource
 from parspm.job.ensemble import read_ensemble
 from parspm.job.job import Job, Limits
+from parspm.job.labels import LABEL_SECTIONS, check_labels
 from parspm.job.study import Context, Study
 from parspm.model.equation import Equation, expressions_in
 from parspm.model.reading import read_equation
 from parspm.model.scope import Scope
 
-_SECTIONS = ("parameters", "model", "solver", "sweep", "ensemble", "limits", "slurm")
+_SECTIONS = ("parameters", "model", "solver", "sweep", "ensemble", "limits", "slurm", *LABEL_SECTIONS)
 # Names that the table or the result file has for its own use.
 _TAKEN = ("status", "message", "task", "axes", "ledger", "offsets", "bound", "entry")
 
@@ -44,6 +45,7 @@ def read_job_with(
             raise InputError(f"the study has {task_count(axes):,} tasks; the limit is {MOST_TASKS:,}")
         job = Job(source, root, equation, tuple(axes), ensemble, asked, _read_limits(root.section("limits")))
         _check_names(job, context.axes)
+        check_labels(job)
         _check_new_parameters(job)
         _check_fixed_columns(job, context.axes)
     except InputError as error:

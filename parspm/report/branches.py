@@ -8,11 +8,13 @@ import numpy as np
 from matplotlib import colors, lines, patches
 
 from parspm.errors import InputError, suggestion
-from parspm.report.view import STATE_LABEL, View, place_axis
+from parspm.model.states import STATE
+from parspm.report.scales import is_log, spans_decades
+from parspm.report.view import View, place_axis
 
 _MARKERS = {"fold": "o", "hopf": "D", "invasion": "s", "branching": "^"}
 _COLOURS = {"fold": "#d62728", "hopf": "#9467bd", "invasion": "#2ca02c", "branching": "#ff7f0e"}
-_LINES = {"stable": "-", "unstable": "--", "stability unknown": ":"}
+_LINES: dict[str, Any] = {"stable": "-", "unstable": "--", "stability unknown": ":"}
 _INVADES = "#9ecae1"
 
 
@@ -53,18 +55,19 @@ def _stretches(order: Any, states: Any, specials: Any, names: list[str]) -> Iter
 
 def _label(ax: Any, points: Sequence[tuple[str, float, float]], below: bool = False) -> None:
     """Mark special points on a finished figure. Those too close to tell apart share a label."""
-    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    ax.get_xlim()  # brings the limits up to date
+    in_frame = (ax.transScale + ax.transLimits).transform
     labels: dict[tuple[float, float], list[str]] = {}
     for kind, x, y in points:
+        if (x <= 0 and ax.get_xscale() == "log") or (y <= 0 and ax.get_yscale() == "log"):
+            continue
         style = {"color": _COLOURS.get(kind, "k"), "markersize": 6 if kind in _MARKERS else 10}
         ax.plot(x, y, _MARKERS.get(kind, "*"), zorder=4, **style)
-        near = (
-            at for at in labels if abs(at[0] - x) < 0.05 * (right - left) and abs(at[1] - y) < 0.03 * (top - bottom)
-        )
+        near = (at for at in labels if (np.abs(in_frame(at) - in_frame((x, y))) < (0.05, 0.03)).all())
         labels.setdefault(next(near, (x, y)), []).append(kind)
     for (x, y), kinds in labels.items():
         text = ", ".join(kind + (f" ×{count}" if count > 1 else "") for kind, count in Counter(kinds).items())
-        goes_right = below or x < left + 0.2 * (right - left)
+        goes_right = below or in_frame((x, y))[0] < 0.2
         shift = (7, -13) if goes_right else (-6, 6)
         style = {"textcoords": "offset points", "fontsize": "small", "ha": "left" if goes_right else "right"}
         ax.annotate(text, (x, y), shift, zorder=5, **style)
@@ -79,19 +82,32 @@ def branches(ax: Any, view: View) -> None:
     order, states, specials, strategies = _one_task(view, "branch_points", "equilibria", "bifurcations", "strategies")
     if name not in states:
         raise InputError(f"there is no column {name!r}.{suggestion(name, states.columns)}")
-    specials = specials if name in specials else specials.assign(**{name: np.nan})
-    drawn = {}
-    for style, points in _stretches(order, states, specials, [parameter, name]):
-        (drawn[style],) = ax.plot(*points.T, _LINES[style], color="k" if style == "stable" else "0.45", linewidth=1.5)
+    columns = {label: own for label, own in view.species_columns().items() if own in states}
+    columns = columns if columns and name == view.result else {"": name}
+    specials = specials.assign(**{own: np.nan for own in columns.values() if own not in specials})
+    handles, points = {}, []
+    for number, (species, own) in enumerate(columns.items()):
+        for style, run in _stretches(order, states, specials, [parameter, own]):
+            colour = f"C{number}" if species else "k" if style == "stable" else "0.45"
+            ax.plot(*run.T, _LINES[style], color=colour, linewidth=1.5)
+            handles[style] = lines.Line2D([], [], linestyle=_LINES[style], color="k" if species else colour)
+            if species:
+                handles[species] = lines.Line2D([], [], color=colour)
+        points += [
+            row for table in (specials, strategies) if own in table for row in table[["type", parameter, own]].values
+        ]
     ax.margins(y=0.08)
     ax.ticklabel_format(scilimits=(-3, 4))
-    points = [
-        row for table in (specials, strategies) if name in table for row in table[["type", parameter, name]].values
-    ]
+    for which, scale, values in (
+        ("x", view.xscale, states[parameter]),
+        ("y", view.yscale, states[list(columns.values())]),
+    ):
+        if is_log(scale, spans_decades(values)) and (values.to_numpy() > 0).any():
+            getattr(ax, f"set_{which}scale")("log", nonpositive="mask")
     _label(ax, [(kind, x, y) for kind, x, y in points if np.isfinite(y)])
-    shown = [style for style in _LINES if style in drawn]
-    ax.legend([drawn[style] for style in shown], shown, fontsize="small")
-    view.finish(ax, parameter, name)
+    shown = [label for label in (*columns, *_LINES) if label in handles]
+    ax.legend([handles[label] for label in shown], shown, fontsize="small")
+    view.finish(ax, view.names.axis(parameter), view.names.axis(name))
 
 
 def peaks(ax: Any, view: View) -> None:
@@ -103,7 +119,7 @@ def peaks(ax: Any, view: View) -> None:
     x, unstable = states[parameter].to_numpy()[owner], _numbers(states["stable"])[owner] == 0
     if (~unstable).any():
         dots = ax.scatter(x[~unstable], found["position"][~unstable], c=found["mass"][~unstable], s=18, vmin=0)
-        ax.figure.colorbar(dots, ax=ax, label="mass of the peak")
+        ax.figure.colorbar(dots, ax=ax, label=view.names.peak_mass)
     if unstable.any():
         style = {"s": 18, "facecolors": "none", "edgecolors": "0.55", "label": "unstable"}
         ax.scatter(x[unstable], found["position"][unstable], **style)
@@ -112,7 +128,7 @@ def peaks(ax: Any, view: View) -> None:
         style = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points", "rotation": 90, "va": "top"}
         ax.annotate(kind, (value, 1), (-11, -4), fontsize="small", **style)
     ax.margins(y=0.25)
-    view.finish(ax, parameter, STATE_LABEL)
+    view.finish(ax, view.names.axis(parameter), view.names.axis(STATE.own))
 
 
 def _joined(before: Any, after: Any, span: float) -> Iterator[tuple[float, float]]:
@@ -128,8 +144,8 @@ def _joined(before: Any, after: Any, span: float) -> Iterator[tuple[float, float
 
 def curves(ax: Any, view: View) -> None:
     """The special points against the followed parameter and a swept one."""
-    view = view.keeping(1, least=1)
-    parameter, (y, _, order) = _followed(view), place_axis(ax.yaxis, view.axes[0])
+    parameter, view = _followed(view), view.keeping(1, least=1)
+    y, _, order = place_axis(ax.yaxis, view.axes[0], view.yscale)
     tasks = [
         [view.results.rows_of(name, row) for name in ("bifurcations", "strategies")]
         for row in view.rows[order].tolist()
@@ -153,7 +169,7 @@ def curves(ax: Any, view: View) -> None:
     ax.ticklabel_format(axis="x", scilimits=(-3, 4))
     if handles:
         ax.legend(handles=handles, fontsize="small")
-    view.finish(ax, parameter, view.axes[0].name)
+    view.finish(ax, view.names.axis(parameter), view.names.axis(view.axes[0].name))
 
 
 def invasibility(ax: Any, view: View) -> None:
@@ -186,4 +202,4 @@ def invasibility(ax: Any, view: View) -> None:
     if np.isnan(image).any():
         handles.append(patches.Patch(color="0.85", label="no stable resident"))
     ax.legend(handles=handles, fontsize="small", loc="upper left")
-    view.finish(ax, f"resident {trait}", f"mutant {trait}")
+    view.finish(ax, f"resident {view.names.axis(trait)}", f"mutant {view.names.axis(trait)}")

@@ -1,121 +1,66 @@
-"""Figures of profiles, and of change over time."""
+"""Figures of change over time, and of ensembles."""
 
 from typing import Any
 
 import numpy as np
 
+from parspm.analysis.cycles import ranges_of, with_extremes
+from parspm.arrays import Floats
 from parspm.errors import InputError
-from parspm.measures import Measure
-from parspm.report.densities import common_edges, density_image, smooth_readout
-from parspm.report.view import MISSING_STYLES, STATE_LABEL, View, cell_edges, line_colours
+from parspm.job.outcome import DONE
+from parspm.report.scales import is_log, spans_decades
+from parspm.report.view import MISSING_STYLES, MOST_CURVES, View, line_colours, spread_over
 
-MOST_CURVES = 10
-
-
-def profiles(ax: Any, view: View) -> None:
-    """One task's profile at each snapshot, or the final profiles along one parameter."""
-    view = view.keeping(1)
-    if view.axes:
-        curves = list(zip(view.labels(view.axes), view.measures("final"), strict=True))
-    elif not view.results.catalogue.layout.series:
-        curves = [("equilibrium", measure) for measure in view.measures("final")]
-    else:
-        curves = [(f"t = {time:g}", measure) for time, measure in _states(view).items()]
-    curves = (
-        [curves[k] for k in np.unique(np.linspace(0, len(curves) - 1, MOST_CURVES).round().astype(int))]
-        if curves
-        else []
-    )
-    masses = [measure.mass for _, measure in curves if measure and measure.mass > 0]
-    scaled = bool(masses) and max(masses) > 20 * min(masses)
-    edges, atoms = common_edges([measure for _, measure in curves], 100), []
-    for (label, measure), colour in zip(curves, line_colours(len(curves)), strict=False):
-        if measure is None:
-            ax.plot([], [], linestyle="", label=f"{label}: no result", **MISSING_STYLES["failed"])
-            continue
-        readout, unit = smooth_readout(measure, edges), measure.mass if scaled and measure.mass else 1
-        if len(measure) < len(edges) // 2:  # too few cells to blur, or to cut finer
-            readout = measure.density()
-        ax.plot(readout.centres, readout.values / unit, color=colour, label=label)
-        heavy = readout.atom_masses > 1e-4 * measure.mass
-        atoms += [
-            (x, m / unit, colour)
-            for x, m in zip(readout.atom_positions[heavy], readout.atom_masses[heavy], strict=True)
-        ]
-    ax.set(xlim=(edges[0], edges[-1]), ylim=(0, None))
-    if atoms:
-        _mark_atoms(ax, atoms, "share of the mass" if scaled else "mass")
-    view.finish(ax, STATE_LABEL, "density, scaled to mass 1" if scaled else "density")
-
-
-def _mark_atoms(ax: Any, atoms: list[Any], unit: str) -> None:
-    """Atoms have masses, not densities, so they stand against a scale of their own."""
-    x, masses, colours = zip(*atoms, strict=True)
-    factor = 0.9 * ax.get_ylim()[1] / max(masses)
-    ax.vlines(x, 0, factor * np.array(masses), colors=colours, linewidth=1.2)
-    ax.scatter(x, factor * np.array(masses), color=colours, marker="^", s=24, clip_on=False)
-    ax.scatter([], [], color="0.3", marker="^", s=24, label="atom")
-    ax.secondary_yaxis("right", functions=(lambda y: y / factor, lambda m: m * factor)).set_ylabel(f"atom's {unit}")
-
-
-def _states(view: View) -> dict[float, Measure]:
-    """The single task's snapshots and final state; none if it is not done."""
-    row, results = int(view.rows), view.results
-    if view.values("status") != "done":
-        return {}
-    return results.snapshots(row, view.species) | {float(view.values("t")): results.measure(row, view.species)}
-
-
-def heatmap(ax: Any, view: View) -> None:
-    """One task's profile over state and time."""
-    view = view.keeping(0)
-    if len(view.results.catalogue.layout.times) < 2:
-        raise InputError("a heat map needs snapshots. Run with output.times = {start = 0, stop = ..., count = 100}.")
-    if len(states := _states(view)) > 1:
-        edges = common_edges(list(states.values()), 100)
-        image = density_image(list(states.values()), edges)
-        mesh = ax.pcolormesh(
-            cell_edges(np.array(list(states))), edges, image, cmap="magma", vmin=0, vmax=1, rasterized=True
-        )
-        ax.figure.colorbar(mesh, ax=ax, label="density, relative to the highest at each time")
-        ax.set_xlim(min(states), max(states))
-    view.finish(ax, "time $t$", STATE_LABEL)
+# With fewer samples to a period, a line through them alone shows beats that the cycle does not have.
+_SAMPLES_IN_A_PERIOD = 16
 
 
 def series(ax: Any, view: View) -> None:
     """Scalar results over time: those of one task, or one result along a parameter."""
     view, layout = view.keeping(1), view.results.catalogue.layout
-    own = [f"mass_{name}" for name in layout.species if name]
-    names = own if own and not (view.column or view.species or view.axes) else [view.result]
-    if names[0] not in layout.series[1:]:
-        raise InputError(f"there is no time series of {names[0]!r}. Choose from: {', '.join(layout.series[1:])}.")
-    rows, labels, done = view.rows.ravel(), view.labels(view.axes), np.ravel(view.values("status") == "done")
-    chosen = np.unique(np.linspace(0, len(rows) - 1, MOST_CURVES).round().astype(int))
-    for k, colour in zip(chosen, line_colours(len(chosen)), strict=True):
-        if not done[k]:
+    if view.result not in layout.series[1:]:
+        raise InputError(f"there is no time series of {view.result!r}. Choose from: {', '.join(layout.series[1:])}.")
+    columns = view.species_columns() or {"": view.result}
+    chosen = spread_over(view.rows.size, MOST_CURVES if len(columns) == 1 else 4)
+    rows, labels, drawn = view.rows.ravel()[chosen], view.labels(view.axes), []
+    dashes = [":", "-.", "--", "-"][-len(chosen) :] if len(columns) > 1 else ["-"] * len(chosen)
+    outcomes = view.results.outcomes_of("series", rows)
+    for k, outcome, colour, dash in zip(chosen, outcomes, line_colours(len(chosen)), dashes, strict=True):
+        if outcome.status != DONE:
             ax.plot([], [], linestyle="", label=f"{labels[k] or 'the task'}: no result", **MISSING_STYLES["failed"])
             continue
-        samples = view.results.series(rows[k])
-        for name in names:
-            ax.plot(
-                samples["t"],
-                samples[name],
-                color=colour if view.axes else None,
-                label=labels[k] or (name if len(names) > 1 else ""),
-            )
-    _log_if_wide(ax, np.concatenate([[], *(line.get_ydata() for line in ax.lines)]))
-    view.finish(ax, "time $t$", names[0] if len(names) == 1 else "mass")
+        for number, (species, name) in enumerate(columns.items()):
+            times, values = with_extremes(view.results, outcome, name)
+            label = ", ".join(filter(None, [species, labels[k]]))
+            style = {"color": f"C{number}" if species else colour, "linewidth": 1.0 if len(times) > 300 else 1.5}
+            ax.plot(times, values, dash, label=label, **style)
+            drawn.append(values)
+            period, is_bare = outcome.values.get("period", np.nan), len(times) == len(outcome.tables["series"][0])
+            if is_bare and period < _SAMPLES_IN_A_PERIOD * (times[-1] - times[0]) / len(times):
+                _show_range(ax, view, name, view.rows.ravel()[[k]], style["color"])
+    _choose_scale(ax, view, drawn)
+    view.finish(ax, view.names.axis("t"), view.names.axis(view.result))
 
 
-def _log_if_wide(ax: Any, values: Any) -> None:
-    if len(values) and values.min() > 0 and values.max() > 1e4 * values.min():
-        ax.set_yscale("log")
+def _show_range(ax: Any, view: View, name: str, row: Any, colour: Any) -> None:
+    """For a cycle whose peaks were not stored, as in the files of release 0.1.0."""
+    cycle = ranges_of(view.results, name, row)
+    if cycle.cycles.all():
+        label = "" if ax.patches else "range of the cycle; the samples miss its peaks"
+        ax.axhspan(cycle.low[0], cycle.high[0], color=colour, alpha=0.15, linewidth=0, label=label)
+
+
+def _choose_scale(ax: Any, view: View, curves: list[Floats]) -> None:
+    """A population that starts from nobody may still span decades."""
+    later = np.concatenate([[], *(values[1:] if values[0] == 0 else values for values in curves)])
+    if is_log(view.yscale, spans_decades(later)) and (later > 0).any():
+        ax.set_yscale("log", nonpositive="mask")
 
 
 def _one_ensemble(view: View) -> View:
     others = {axis.name: axis for axis in view.axes if axis.name != "sample" and not view.is_level(axis)}
     fixed = {name: axis.columns[name][0].item() for name, axis in others.items() if view.results.about["ensemble"]}
-    return View.of(view.results, {**view.where, **fixed}, view.column, view.species).keeping(len(view.axes))
+    return view.fixing(fixed).keeping(len(view.axes))
 
 
 def bands(ax: Any, view: View) -> None:
@@ -138,13 +83,15 @@ def bands(ax: Any, view: View) -> None:
                 label=f"{low:.0%} to {high:.0%}",
             )
         ax.plot(table.index, table[0.5], color="C0", label=f"median of {most:,} tasks")
-        _log_if_wide(ax, table[[0.05, 0.95]].dropna().to_numpy().ravel())
-    view.finish(ax, "time $t$", name)
+        _choose_scale(ax, view, [table[level].to_numpy() for level in (0.05, 0.95)])
+    view.finish(ax, view.names.axis("t"), view.names.axis(name))
 
 
 def sensitivity(ax: Any, view: View) -> None:
     """First-order and total Sobol indices, with their confidence intervals."""
     view, name = _one_ensemble(view), view.result
+    if view.yscale == "log":
+        raise InputError("the y axis of this figure lists parameters, so it cannot be logarithmic")
     if view.results.about["ensemble"] == "sensitivity" and (view.values("status") != "done").any():
         ax.text(0.5, 0.5, "no indices until every task is done", ha="center", transform=ax.transAxes)
     else:
@@ -153,6 +100,6 @@ def sensitivity(ax: Any, view: View) -> None:
             places = np.arange(len(table)) + shift
             ax.barh(places, table[kind], height=0.38, label=label)
             ax.hlines(places, table[f"{kind}_low"], table[f"{kind}_high"], color="k", linewidth=1.2)
-        ax.set_yticks(range(len(table)), table.index)
+        ax.set_yticks(range(len(table)), map(view.names.title, table.index))
         ax.invert_yaxis()
-    view.finish(ax, f"Sobol index of {name}, with 95% interval", "")
+    view.finish(ax, f"Sobol index of {view.names.title(name)}, with 95% interval", "")

@@ -8,17 +8,21 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from parspm.analysis.cycles import ranges_of
 from parspm.analysis.results import Results, load
 from parspm.errors import InputError, suggestion
-from parspm.report import branches, histories, sweeps
-from parspm.report.view import View, values_of
+from parspm.report import branches, histories, profiles, sweeps
+from parspm.report.scales import SCALES
+from parspm.report.view import MOST_CURVES, View, values_of
 
 _FIGURES = (
     *(sweeps.scan, sweeps.phase, sweeps.ladder, sweeps.sweep),
-    *(histories.profiles, histories.heatmap, histories.series, histories.bands, histories.sensitivity),
+    *(profiles.profiles, profiles.heatmap, histories.series, histories.bands, histories.sensitivity),
     *(branches.branches, branches.peaks, branches.curves, branches.invasibility),
 )
 KINDS = {figure.__name__: figure for figure in _FIGURES}
+# So few tasks say more as curves than as the stripes of a scan.
+_FEW = 4
 _FORMATS = (".png", ".pdf", ".svg")
 _STYLE: dict[str, Any] = {"figsize": (6.8, 4.4), "layout": "constrained"}
 
@@ -33,11 +37,17 @@ def plot(
     row: int | None = None,
     species: str | None = None,
     where: Mapping[str, Any] | None = None,
+    xscale: str = "auto",
+    yscale: str = "auto",
 ) -> Any:
     """Draw on `ax`, or on a new figure, and return the axes. `output` saves it as PNG, PDF or SVG.
 
     `where` fixes axes of the study at values, and `row` picks one task. `column` is the result to show.
+    A scale is `linear` or `log`; by default, data over several decades gets a logarithmic axis.
     """
+    for scale in (xscale, yscale):
+        if scale not in SCALES:
+            raise InputError(f"unknown scale {scale!r}.{suggestion(str(scale), SCALES)}")
     if kind != "auto" and kind not in KINDS:
         raise InputError(f"unknown kind of figure {kind!r}.{suggestion(kind, KINDS)}")
     if output is not None and Path(output).suffix.lower() not in _FORMATS:
@@ -53,7 +63,7 @@ def plot(
         raise InputError(f"a figure of kind {kind} shows no column. Try the kind sweep, phase or series.")
     if kind == "ladder" and species:
         raise InputError("a ladder's error is that of all species together")
-    view = View.of(results, where or {}, column, species)
+    view = View.of(results, where or {}, column=column, species=species, xscale=xscale, yscale=yscale)
     if ax is None and output is None:
         from matplotlib import pyplot
 
@@ -84,9 +94,13 @@ def _suitable(view: View) -> str:
     if len(free) > 1:
         return "phase" if min(map(len, free[:2])) > 3 or (view.is_stationary and not view.column) else "sweep"
     if free:
-        if view.column:
+        if view.column or _cycles(view):  # a final profile would show only the phase
             return "sweep"
-        return "scan" if view.is_stationary or len(free[0]) > histories.MOST_CURVES else "profiles"
+        return "scan" if len(free[0]) > (_FEW if view.is_stationary else MOST_CURVES) else "profiles"
     if view.column or (view.is_stationary and view.values("state") == "periodic"):
         return "series"
-    return "heatmap" if len(view.results.catalogue.layout.times) > histories.MOST_CURVES else "profiles"
+    return "heatmap" if len(view.results.catalogue.layout.times) > MOST_CURVES else "profiles"
+
+
+def _cycles(view: View) -> bool:
+    return bool(ranges_of(view.results, view.result, view.keeping(1).rows.ravel()).cycles.any())

@@ -5,46 +5,53 @@ from typing import Any
 import numpy as np
 from matplotlib import colors, patches
 
-from parspm.report.densities import common_edges, density_image
-from parspm.report.view import MISSING_STYLES, STATE_LABEL, View, line_colours, place_axis
+from parspm.analysis.cycles import Ranges, ranges_of
+from parspm.arrays import Floats
+from parspm.model.states import STATE
+from parspm.report.densities import density_image
+from parspm.report.profiles import image_label, window_for
+from parspm.report.scales import is_log, spans_decades
+from parspm.report.view import MISSING_STYLES, View, line_colours, place_axis
 
 _PEAK_COLOURS = ("#c6dbef", "#6baed6", "#2171b5", "#08306b", "#6a51a3", "#3f007d")
 _STATE_COLOURS = {"exponential": "#41ab5d", "periodic": "#fd8d3c", "extinct": "#252525", "unsettled": "#fee391"}
+_RANGE_LABELS = {True: "range of a cycle, around its mean", False: "range in the run's last quarter, around its mean"}
+_PHASE_ONLY = "where tasks cycle, this is only their phase at the end"
 _MOST_IMAGE_COLUMNS, _MOST_LEGEND_LINES = 2000, 10
 
 
 def scan(ax: Any, view: View) -> None:
     """The final profile against one parameter, with its peaks."""
     view = view.keeping(1, least=1)
-    x, edges, order = place_axis(ax.xaxis, view.axes[0])
+    x, edges, order = place_axis(ax.xaxis, view.axes[0], view.xscale)
     if len(x) <= _MOST_IMAGE_COLUMNS or not view.is_stationary:
         finals = list(view.measures("final"))
-        cuts = common_edges(finals, 240)
-        image = density_image([finals[k] for k in order], cuts)
-        mesh = ax.pcolormesh(
-            edges, cuts, image, cmap="Greys", vmin=0, vmax=2.2 if view.is_stationary else 1, rasterized=True
-        )
+        window = window_for(finals, view.yscale)
+        image = density_image([finals[k] for k in order], window, 240)
+        shades = {"cmap": "Greys", "vmin": 0, "vmax": 2.2 if view.is_stationary else 1}
+        mesh = ax.pcolormesh(edges, window.edges(240), image, rasterized=True, **shades)
+        ax.set_yscale("log" if window.is_log else "linear")
         if not view.is_stationary:
-            ax.figure.colorbar(mesh, ax=ax, label="final density, relative to each task's highest")
+            ax.figure.colorbar(mesh, ax=ax, label=f"final {image_label(window, 'each task’s highest')}")
     if view.is_stationary:
         _mark_peaks(ax, view, x)
     view.mark_missing(ax, x)
-    view.finish(ax, view.axes[0].name, STATE_LABEL)
+    view.finish(ax, view.names.axis(view.axes[0].name), view.names.axis(STATE.own))
 
 
 def _mark_peaks(ax: Any, view: View, x: Any) -> None:
     states = view.values("state")
     found = [
         (k, *peak)
-        for k, peaks in enumerate(view.measures("peaks"))
-        if peaks
+        for k, species in enumerate(view.measures("peaks"))
+        for peaks in species or ()
         for peak in zip(peaks.positions, peaks.masses, strict=True)
     ]
     task, position, mass = np.array(found).reshape(-1, 3).T
     task = task.astype(int)
     if len(task):
-        dots = ax.scatter(x[task], position, c=mass, s=20, vmin=0, zorder=3, linewidths=0)
-        ax.figure.colorbar(dots, ax=ax, label="mass of the peak")
+        dots = ax.scatter(x[task], position, c=mass, s=20, vmin=0, zorder=3, linewidths=0, clip_on=False)
+        ax.figure.colorbar(dots, ax=ax, label=view.names.peak_mass)
     for state, marker in (("unsettled", "o"), ("periodic", "D"), ("exponential", "s")):
         if (chosen := states[task] == state).any():
             colour = "#e6550d" if state == "unsettled" else _STATE_COLOURS[state]
@@ -66,8 +73,8 @@ def _mark_peaks(ax: Any, view: View, x: Any) -> None:
 def phase(ax: Any, view: View) -> None:
     """How tasks end, or one result, over two parameters."""
     view = view.keeping(2, least=2)
-    x, x_edges, x_order = place_axis(ax.xaxis, view.axes[0])
-    y, y_edges, y_order = place_axis(ax.yaxis, view.axes[1])
+    x, x_edges, x_order = place_axis(ax.xaxis, view.axes[0], view.xscale)
+    y, y_edges, y_order = place_axis(ax.yaxis, view.axes[1], view.yscale)
     handles = []
     if view.is_stationary and view.column in (None, "state") and not view.species:
         classes, palette = _classes(view)
@@ -79,19 +86,23 @@ def phase(ax: Any, view: View) -> None:
         ax.pcolormesh(x_edges, y_edges, classes[x_order][:, y_order].T, rasterized=True, **style)
         handles = [patches.Patch(color=colour, label=label) for label, colour in palette.items()]
     else:
-        values = view.numbers(view.result)[x_order][:, y_order].T
-        wide = (values > 0).any() and not (values <= 0).any() and np.nanmax(values) > 1e3 * np.nanmin(values)
-        mesh = ax.pcolormesh(x_edges, y_edges, values, norm="log" if wide else None, rasterized=True)
-        ax.figure.colorbar(mesh, ax=ax, label=view.result)
-    for name, marks in MISSING_STYLES.items():
+        values, ranges = _long_run(view, view.result)
+        norm = "log" if spans_decades(values) else None
+        mesh = ax.pcolormesh(x_edges, y_edges, values[x_order][:, y_order].T, norm=norm, rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax, label=view.names.axis(view.result))
+        i, j = np.nonzero(ranges.cycles.reshape(values.shape))
+        if len(i):
+            marks = {"markersize": 4, "markerfacecolor": "w", "markeredgecolor": "k", "markeredgewidth": 0.5}
+            handles += ax.plot(x[i], y[j], "o", label="mean of a cycle", **marks)
+    for name, look in MISSING_STYLES.items():
         i, j = np.nonzero(view.values("status") == name)
         if len(i):
-            handles += ax.plot(x[i], y[j], linestyle="", markersize=5, label=name, **marks)
+            handles += ax.plot(x[i], y[j], linestyle="", markersize=5, label=name, **look)
     if handles:
         ax.legend(
             handles=handles, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=3, frameon=False
         )
-    view.finish(ax, view.axes[0].name, view.axes[1].name)
+    view.finish(ax, view.names.axis(view.axes[0].name), view.names.axis(view.axes[1].name))
 
 
 def _classes(view: View) -> tuple[Any, dict[str, str]]:
@@ -114,28 +125,61 @@ def _classes(view: View) -> tuple[Any, dict[str, str]]:
     return classes, {label: colour for label, colour, _ in kinds}
 
 
+def _long_run(view: View, name: str) -> tuple[Floats, Ranges]:
+    """Each task's result. That of a cycle is its mean, since its last value depends on when the run was stopped."""
+    values, ranges = view.numbers(name), ranges_of(view.results, name, view.rows.ravel())
+    return np.where(np.isfinite(ranges.mean), ranges.mean, values.ravel()).reshape(values.shape), ranges
+
+
 def sweep(ax: Any, view: View) -> None:
-    """One result against the first parameter, with a line for each value of the second."""
-    view, name = view.keeping(2, least=1), view.result
-    x, _, order = place_axis(ax.xaxis, view.axes[0])
-    lines = view.numbers(name).reshape(len(x), -1).T
+    """One result against the first parameter, with a line for each value of the second, or else for each species."""
+    view = view.keeping(2, least=1)
+    x, _, order = place_axis(ax.xaxis, view.axes[0], view.xscale)
+    columns = view.species_columns() if len(view.axes) == 1 else {}
+    drawn, kinds = [], set[str]()
+    for number, (species, name) in enumerate((columns or {"": view.result}).items()):
+        values, ranges = _long_run(view, name)
+        parts = [values, ranges.low, ranges.high, _error_bars(view, name)]
+        lines = np.array([part.reshape(len(x), -1)[order].T for part in parts]).swapaxes(0, 1)
+        labels, colours = view.labels(view.axes[1:]), [f"C{number}"] if species else line_colours(len(lines))
+        for k, line in enumerate(lines):
+            _sweep_line(ax, x[order], line, colours[k], (species or labels[k]) if _is_in_legend(k, len(lines)) else "")
+        kinds |= {_RANGE_LABELS[periodic] for periodic in ranges.is_periodic[ranges.cycles].tolist()}
+        kinds |= {_PHASE_ONLY} if _is_phase_only(view, name, ranges) else set()
+        is_extinct = view.values("state") == "extinct" if view.is_stationary else np.zeros(values.shape, bool)
+        drawn += [values[~is_extinct], ranges.low, ranges.high]
+    for kind in sorted(kinds):
+        ax.fill_between([], [], color="0.5", alpha=0.0 if kind == _PHASE_ONLY else 0.25, linewidth=0, label=kind)
+    if is_log(view.yscale, spans_decades(np.concatenate(drawn))) and (np.concatenate(drawn) > 0).any():
+        ax.set_yscale("log")
+    view.mark_missing(ax, x if view.rows.ndim == 1 else x[:, None])
+    view.finish(ax, view.names.axis(view.axes[0].name), view.names.axis(view.result))
+
+
+def _is_phase_only(view: View, name: str, ranges: Ranges) -> bool:
+    """As a count is, which is taken only at the end."""
+    varies = name in view.results.catalogue.layout.converging
+    return varies and bool((ranges.is_periodic & ~ranges.cycles).any())
+
+
+def _error_bars(view: View, name: str) -> Floats:
     scalars = set(view.results.catalogue.layout.scalars)
     has_bars = f"{name}_error" in scalars and not scalars.isdisjoint(["converged", "equilibria"])
-    bars = view.numbers(f"{name}_error").reshape(len(x), -1).T if has_bars else None
-    for k, (label, colour) in enumerate(zip(view.labels(view.axes[1:]), line_colours(len(lines)), strict=True)):
-        named = _is_in_legend(k, len(lines))
-        ax.plot(
-            x[order],
-            lines[k][order],
-            marker="o" if len(x) <= 80 else "",
-            markersize=3,
-            color=colour,
-            label=label if named else "",
-        )
-        if bars is not None:
-            ax.errorbar(x, lines[k], bars[k], linestyle="", color=colour)
-    view.mark_missing(ax, x if view.rows.ndim == 1 else x[:, None])
-    view.finish(ax, view.axes[0].name, name)
+    return view.numbers(f"{name}_error") if has_bars else np.full(view.rows.shape, np.nan)
+
+
+def _sweep_line(ax: Any, x: Floats, line: Floats, colour: Any, label: str) -> None:
+    values, low, high, errors = line
+    cycles = np.isfinite(low)
+    ax.plot(x, values, marker="o" if len(x) <= 80 else "", markersize=3, color=colour, label=label)
+    if cycles.any():
+        # The band closes on the line where the tasks come to rest, which draws the fork.
+        low, high = np.where(cycles, low, values), np.where(cycles, high, values)
+        ax.fill_between(x, low, high, color=colour, alpha=0.25, linewidth=0)
+        if len(x) <= 80:
+            ax.vlines(x[cycles], low[cycles], high[cycles], color=colour, linewidth=0.8)
+    if np.isfinite(errors[~cycles]).any():  # they are those of the last value, not of a mean
+        ax.errorbar(x[~cycles], values[~cycles], errors[~cycles], linestyle="", color=colour)
 
 
 def ladder(ax: Any, view: View) -> None:
@@ -160,7 +204,7 @@ def ladder(ax: Any, view: View) -> None:
     assert spec
     against = "error" if "error" in view.results.catalogue.layout.scalars else "distance to the next level"
     metric = f"{spec['metric']}, as densities" if spec["density"] else spec["metric"]
-    view.finish(ax, "dt", f"{against} ({metric})")
+    view.finish(ax, view.names.axis("dt"), f"{against} ({metric})")
 
 
 def _is_in_legend(line: int, lines: int) -> bool:

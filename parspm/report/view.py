@@ -1,5 +1,7 @@
 """The part of a result that one figure shows, and what figures have in common."""
 
+import dataclasses
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +12,14 @@ from parspm.analysis.results import Results
 from parspm.arrays import Floats
 from parspm.errors import InputError
 from parspm.job.axes import LEVEL, Axis, Column
-from parspm.job.outcome import DONE, pooled
+from parspm.job.outcome import DONE, species_index
 from parspm.measures import Measure
+from parspm.report.labels import Labels, literal
+from parspm.report.scales import is_log, set_scale
 from parspm.report.tables import result_name
+from parspm.solver.operators.sampling import MOMENTS
 
-STATE_LABEL = "state $x$"
+MOST_CURVES = 10
 #: How tasks without a result are marked, in every figure.
 MISSING_STYLES = {"failed": {"marker": "x", "color": "#d62728"}, "pending": {"marker": "+", "color": "0.55"}}
 
@@ -29,12 +34,33 @@ class View:
     where: Mapping[str, Any]
     column: str | None
     species: str | None
+    xscale: str = "auto"
+    yscale: str = "auto"
 
     @classmethod
-    def of(cls, results: Results, where: Mapping[str, Any], column: str | None, species: str | None) -> "View":
-        rows = results.select(where)
-        axes = [axis for axis, size in zip(results.catalogue.axes, rows.shape, strict=True) if size > 1]
-        return cls(results, axes, rows.squeeze(), where, column, species)
+    def of(cls, results: Results, where: Mapping[str, Any], **choices: Any) -> "View":
+        return cls(results, [], np.empty(0, int), {}, **choices).fixing(where)
+
+    def fixing(self, values: Mapping[str, Any]) -> "View":
+        where = {**self.where, **values}
+        rows = self.results.select(where)
+        axes = [axis for axis, size in zip(self.results.catalogue.axes, rows.shape, strict=True) if size > 1]
+        return dataclasses.replace(self, axes=axes, rows=rows.squeeze(), where=where)
+
+    @functools.cached_property
+    def names(self) -> Labels:
+        return Labels.of(self.results)
+
+    @property
+    def shown_species(self) -> Sequence[str]:
+        """The chosen one, or all. A model without species has one, with no name."""
+        names = self.results.catalogue.layout.species
+        return names if self.species is None else [names[species_index(names, self.species)]]
+
+    def species_columns(self) -> dict[str, str]:
+        """By their labels, the columns that give each species' share of the result, if there are several."""
+        columns = {self.names.title(name): f"{self.result}_{name}" for name in self.shown_species}
+        return columns if len(columns) > 1 and self.result in MOMENTS else {}
 
     @property
     def is_stationary(self) -> bool:
@@ -55,7 +81,7 @@ class View:
             raise InputError(f"this figure needs {least} varied parameter(s), and there are {len(free)}")
         fixed = {axis.name: values_of(axis)[0].item() for axis in free[most:]}
         fixed |= {axis.name: len(axis) - 1 for axis in self.axes if self.is_level(axis) and not levels}
-        return View.of(self.results, {**self.where, **fixed}, self.column, self.species)
+        return self.fixing(fixed)
 
     def values(self, name: str) -> Column:
         return self.results.column(name)[self.rows.ravel()].reshape(self.rows.shape)
@@ -66,34 +92,44 @@ class View:
             raise InputError(f"the column {name!r} does not hold numbers")
         return np.where(self.values("status") == "done", values, np.nan)
 
-    def measures(self, group: str) -> Iterator[Measure | None]:
-        """For each row in turn; None for a task that is not done."""
-        names = self.results.catalogue.layout.species
+    def measures(self, group: str) -> Iterator[list[Measure] | None]:
+        """For each row in turn, that of each species shown; None for a task that is not done."""
+        chosen = [self.results.catalogue.layout.species.index(name) for name in self.shown_species]
         if not self.results.catalogue.layout.has_table(group):
             raise InputError("this figure needs a simulation, or one state for each task. Try the kind branches.")
         for outcome in self.results.outcomes_of(group, self.rows.ravel()):
             has_state = outcome.status == DONE and len(outcome.tables["species"][0])
-            yield pooled(outcome.measures(group), names, self.species) if has_state else None
+            measures = outcome.measures(group) if has_state else None
+            yield [measures[k] for k in chosen] if measures else None
 
     def labels(self, axes: Sequence[Axis]) -> list[str]:
         """One for each combination of these axes' values."""
         points = np.ndindex(*map(len, axes))
         return [
-            ", ".join(setting(axis.name, values_of(axis)[k]) for axis, k in zip(axes, at, strict=True)) for at in points
+            ", ".join(self.names.setting(axis.name, values_of(axis)[k]) for axis, k in zip(axes, at, strict=True))
+            for at in points
         ]
 
     def finish(self, ax: Any, xlabel: str, ylabel: str) -> None:
         """Label the figure. Its title says what was held fixed, and counts tasks without a result."""
         axes, status = {axis.name: axis for axis in self.results.catalogue.axes}, self.values("status")
-        fixed = [setting(name, values_of(axes[name])[axes[name].nearest(value)]) for name, value in self.where.items()]
+        fixed = [
+            self.names.setting(name, values_of(axes[name])[axes[name].nearest(value)])
+            for name, value in self.where.items()
+        ]
         lacking = [f"{count:,} {name}" for name in MISSING_STYLES if (count := np.count_nonzero(status == name))]
-        notes = ", ".join([*filter(None, [self.species]), *fixed, *lacking])
-        job = self.results.about["job_name"]
-        ax.set_title(f"{job} ({notes})" if notes else job, parse_math=False, fontsize="medium")
+        notes = ", ".join([*map(self.names.title, filter(None, [self.species])), *fixed, *lacking])
+        job = literal(self.results.about["job_name"])
+        ax.set_title(f"{job} ({notes})" if notes else job, fontsize="medium")
         ax.set(xlabel=xlabel, ylabel=ylabel)
+        self.set_scales(ax)
         handles, labels = ax.get_legend_handles_labels()
         if handles and not ax.get_legend():
             ax.legend(handles, labels, fontsize="small", framealpha=0.85)
+
+    def set_scales(self, ax: Any) -> None:
+        set_scale(ax, "x", self.xscale)
+        set_scale(ax, "y", self.yscale)
 
     def mark_missing(self, ax: Any, x: Column) -> None:
         """Mark tasks without a result along the foot of the figure."""
@@ -109,27 +145,31 @@ def values_of(axis: Axis) -> Column:
     return axis.columns.get(axis.name, np.arange(len(axis)))
 
 
-def setting(name: str, value: Any) -> str:
-    return f"{name} = {value}" if isinstance(value, str) else f"{name} = {value:.4g}"
-
-
-def place_axis(ruler: Any, axis: Axis) -> tuple[Floats, Floats, Column]:
+def place_axis(ruler: Any, axis: Axis, scale: str) -> tuple[Floats, Floats, Column]:
     """Prepare a matplotlib axis for the values: their positions, the edges of cells around them, and their order."""
     values = values_of(axis)
+    if scale == "log" and (values.dtype.kind == "U" or values.min() <= 0):
+        raise InputError(f"not all values of {axis.name} are positive numbers, so its axis cannot be logarithmic")
     if values.dtype.kind == "U":
         ruler.set_ticks(range(len(values)), values)
         values = np.arange(len(values))
     order = np.argsort(values, kind="stable")
     ordered = values[order].astype(float)
-    geometric = (
+    looks_geometric = (
         len(values) > 2
         and ordered[0] > 0
         and ordered[-1] > 20 * ordered[0]
         and ordered[len(values) // 2] < ordered[-1] / 4
     )
-    if geometric:
-        getattr(ruler.axes, f"set_{ruler.axis_name}scale")("log")
-    return values.astype(float), np.exp(cell_edges(np.log(ordered))) if geometric else cell_edges(ordered), order
+    if not is_log(scale, looks_geometric):
+        return values.astype(float), cell_edges(ordered), order
+    getattr(ruler.axes, f"set_{ruler.axis_name}scale")("log")
+    return values.astype(float), np.exp(cell_edges(np.log(ordered))), order
+
+
+def spread_over(count: int, most: int) -> list[int]:
+    """Up to `most` indices, the first and the last among them."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()
 
 
 def cell_edges(centres: Floats) -> Floats:

@@ -19,14 +19,17 @@ class Sampling:
 
     With `dense`, that many more are spread over the run, for judging how it ends. As many again cover its last
     steps, every 64th of the last steps, and so on, so that a cycle of any length is well sampled.
+    Without it, there are about `looks` more, to see what happens between those that are kept.
     """
 
     even: int = 1
     dense: int = 0
     steps: tuple[int, ...] = ()
+    looks: int = 0
 
     def joined(self, other: "Sampling") -> "Sampling":
-        return Sampling(max(self.even, other.even), max(self.dense, other.dense), self.steps + other.steps)
+        even, dense = max(self.even, other.even), max(self.dense, other.dense)
+        return Sampling(even, dense, self.steps + other.steps, max(self.looks, other.looks))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,10 @@ def make_schedule(grid: TimeGrid, sampling: Sampling) -> Schedule:
     if dense:
         extra += [spread(dense), np.arange(last - dense, last)]
         extra += [last - stride * np.arange(dense) for stride in 64 ** np.arange(1, 5) if stride * dense < last]
+    elif sampling.looks > sampling.even:
+        # Each kept interval is cut alike, so that no two looks fall close together.
+        parts = -(-sampling.looks // (len(kept) - 1))
+        extra.append((kept[:-1, None] + np.diff(kept)[:, None] * np.arange(parts) // parts).ravel())
     steps = np.unique(np.clip(np.concatenate([kept, *extra]), 0, last))
     return Schedule(grid, np.append(steps, -1), grid.times(steps), np.searchsorted(steps, kept))
 

@@ -12,6 +12,7 @@ from parspm.errors import InputError
 from parspm.files import replacing
 from parspm.inputs.section import Section
 from parspm.job.axes import SAMPLE, Column, axis_named, read_sweep
+from parspm.job.labels import has_labels_of
 from parspm.job.layout import Layout
 from parspm.job.outcome import DONE, PENDING, Outcome
 from parspm.job.tasks import Tasks
@@ -49,7 +50,8 @@ def take_up(folder: RunFolder, tasks: Tasks, overwrite: bool, retry_failed: bool
     if held is None and not overwrite and folder.output.exists():
         held = _finished_run(folder, tasks)
         assert isinstance(held.origin, FileSource)
-        if held.has_rows_of(tasks) and not (retry_failed and held.origin.rows_with_messages().size):
+        is_current = held.has_rows_of(tasks) and has_labels_of(tasks.job, held.catalogue.parsed("job"))
+        if is_current and not (retry_failed and held.origin.rows_with_messages().size):
             return None
     if held is None:
         run = Unfinished(catalogue_of(tasks), tasks.keys(), overwrite)

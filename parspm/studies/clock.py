@@ -31,9 +31,12 @@ class Clock(Study):
         outcome = inner(dataclasses.replace(attempt, parameters={**attempt.parameters, T_START: start}))
         own = {*self.equation.integrals, *self.equation.environment}
         instants = {name: start + outcome.values[name] for name in _INSTANTS if name in outcome.values.keys() - own}
-        series = outcome.tables["series"][0].copy()
-        series[:, 0] += start
-        return dataclasses.replace(outcome.adding(instants), tables={**outcome.tables, "series": [series]})
+        tables = dict(outcome.tables)
+        for name in {"series", "series_extremes"} & tables.keys():
+            rows = tables[name][0].copy()
+            rows[:, 0] += start
+            tables[name] = [rows]
+        return dataclasses.replace(outcome.adding(instants), tables=tables)
 
 
 STUDY = Clock

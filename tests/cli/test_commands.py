@@ -59,7 +59,7 @@ def test_other_mistakes(job, line, cause, capsys):
 
 def test_results_go_to_standard_output_and_csv_is_exact(job):
     done = cli("run", job, "--set", "ladder.levels=2", "--set", "sweep.c=[0.1, 99]", code=1)
-    assert len(done.stdout.splitlines()) == 13
+    assert [line.split()[3] for line in done.stdout.splitlines()[1:13]] == ["done", "done", "failed", "failed"] * 3
     assert "solving 12 of 12" in done.stderr
     shown = read_exactly(io.StringIO(cli("show", "job.h5", "--csv").stdout))
     pd.testing.assert_frame_equal(shown.fillna({"message": ""}), parspm.load("job.h5").table(), check_exact=True)

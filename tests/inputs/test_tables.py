@@ -30,6 +30,7 @@ SURVIVAL = math.exp(-(0.02 + 4 * 0.01 + 5 * 0.1))
 ANSWERS = {
     "age-classes": {"mass": SURVIVAL},
     "years": {"mass": SURVIVAL},
+    "dates": {"mass": math.exp(-0.48), "t": 61},
     "census": {"mass": 3, "mean": 20},
     "r-default": {"mass": 8, "mean": 25},
     "row-names": {"mass": 8, "mean": 25},
@@ -80,6 +81,9 @@ SAME = {
     "a column headed #": ("#,a,b\n8,1,0.5\n9,5,2\n", {}),
     "no header": ("0.5 9 1\n2 9 5\n", {"header": ["b", "tag", "a"]}),
     "units": ("a,b\nyears,1/yr\n1,0.5\n5,2\n", {}),
+    "a dash for no unit": ("a,b,c\n,-,kg\n1,0.5,7\n5,2,7\n", {}),
+    "R with names as decimals": ("a\tb\tnote\n1.0\t1\t0.5\t\n2.0\t5\t2\t\n", {}),
+    "R with closing delimiters": ("a\tb\tnote\t\n1\t1\t0.5\t\t\n2\t5\t2\t\t\n", {}),
     "units in brackets": ("a;b\n;[eggs per female]\n1;0,5\n5;2\n", {}),
     "an unknown unit": ("a,b\n,furlongs\n1,0.5\n5,2\n", {"units": {"b": "furlongs"}}),
     "units in the cells": ("a,b\n1 cm,0.5\n5cm,2\n", {"units": {"a": "cm"}}),

@@ -48,6 +48,9 @@ REFUSALS = {
     "ladder": "the job has no [ladder] section",
     "heatmap": "a heat map needs snapshots. Run with output.times = {start = 0, stop = ..., count = 100}.",
     "sensitivity": 'sensitivity indices need an [ensemble] with method = "sensitivity"',
+    **dict.fromkeys(
+        ("branches", "peaks", "curves", "invasibility"), "this figure needs [equilibria] with `follow` or `trait`"
+    ),
 }
 
 

@@ -13,6 +13,7 @@ from parspm.solver.preparing import fixed_grid
 from parspm.solver.schedule import make_schedule
 from parspm.solver.simulation import Simulation
 from parspm.solver.tracking import Tracker, combined_sampling, run_tracked
+from parspm.studies.simulate.extremes import extremes_table
 from parspm.studies.simulate.kernel_check import kernel_warnings
 from parspm.studies.simulate.output import read_output
 from parspm.studies.simulate.step_check import StepCheck
@@ -43,6 +44,7 @@ class Simulate(Study):
             Table("series", self._series),
             Table("peaks", _PARTICLES, species, "stationary_peaks"),  # in every file, though only a tracker fills it
             Table("species", ("low", "high", "atomic")),
+            extremes_table(self._series),
             *(self._atom_tables(species) if any(map(self.equation.has_cohorts, range(species))) else ()),
         )
 
@@ -55,7 +57,7 @@ class Simulate(Study):
             attempt = self._on_chosen_steps(attempt)
         settings, output, mesh = attempt.settings, self.output.since(attempt.settings.t_start), attempt.settings.mesh
         grid = mesh.grid if mesh else fixed_grid(self.equation, attempt.parameters, settings)
-        trackers: list[Tracker] = [Scalars(output.samples, self._series), FinalState(output.counts)]
+        trackers: list[Tracker] = [Scalars(output.samples, self._series, grid.steps), FinalState(output.counts)]
         if output.times:
             trackers.append(Snapshots(output.times, grid, len(self.equation.species)))
         trackers += [make(settings, grid) for make in attempt.trackers]

@@ -19,6 +19,7 @@ from parspm.solver.schedule import Sampling, growth_rate
 from parspm.solver.simulation import Simulation
 from parspm.solver.supervision import State
 from parspm.solver.tracking import Findings, Tracker
+from parspm.studies.simulate.extremes import MOST_LOOKS, STRIDE, extremes_between
 from parspm.studies.simulate.output import Count
 
 _NOTHING = {"snapshots": np.empty((0, 2)), "snapshots_atoms": np.empty((0, 1))}
@@ -27,8 +28,8 @@ _NOTHING = {"snapshots": np.empty((0, 2)), "snapshots_atoms": np.empty((0, 1))}
 class Scalars(Tracker):
     """The scalar results, over time and at the end."""
 
-    def __init__(self, samples: int, names: Sequence[str]) -> None:
-        self.sampling, self._names = Sampling(even=samples), names
+    def __init__(self, samples: int, names: Sequence[str], steps: int) -> None:
+        self.sampling, self._names = Sampling(even=samples, looks=min(steps // STRIDE, MOST_LOOKS)), names
 
     def report(self, simulation: Simulation) -> Findings:
         series, kept = simulation.series, simulation.schedule.kept
@@ -36,7 +37,10 @@ class Scalars(Tracker):
         values["growth_rate"] = growth_rate(series[:, 0], series[:, self._names.index("mass")])
         if kept[-1] >= len(series):  # stopped early
             kept = np.unique(np.linspace(0, len(series) - 1, self.sampling.even + 1).round().astype(int))
-        return Findings(values, {"series": [series if len(kept) == len(series) else series[kept]]})
+        if len(kept) == len(series):
+            return Findings(values, {"series": [series]})
+        extremes = extremes_between(series, kept, self._names)
+        return Findings(values, {"series": [series[kept]], "series_extremes": [extremes]})
 
 
 class FinalState(Tracker):

@@ -1,0 +1,155 @@
+"""Figures of the population over its state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parspm.errors import InputError
+from parspm.measures import Measure
+from parspm.model.states import STATE
+from parspm.report.densities import Profile, Window, common_window, density_image, joint_profile
+from parspm.report.labels import per, with_unit
+from parspm.report.scales import is_log, spans_decades, states_span_decades
+from parspm.report.view import MISSING_STYLES, MOST_CURVES, View, cell_edges, line_colours, spread_over
+
+# Curves whose heights differ by more than this do not fit one linear axis.
+_UNLIKE = 50
+
+
+@dataclass(frozen=True, eq=False)
+class _Curve:
+    """The sum of `measures`, divided by `unit`."""
+
+    measures: Sequence[Measure]
+    unit: float
+    style: dict[str, Any]
+    is_total: bool = False
+
+
+def window_for(states: Sequence[Sequence[Measure] | None], scale: str) -> Window:
+    measures = [measure for state in states for measure in state or ()]
+    return common_window(measures, is_log(scale, states_span_decades(measures)))
+
+
+def profiles(ax: Any, view: View) -> None:
+    """One task's profile at each snapshot, or the final profiles along one parameter. Each species has its own."""
+    view = view.keeping(1)
+    if view.axes:
+        states = list(zip(view.labels(view.axes), view.measures("final"), strict=True))
+    elif not view.results.catalogue.layout.series:
+        states = [("equilibrium", state) for state in view.measures("final")]
+    else:
+        states = [(view.names.setting("t", time), state) for time, state in _over_time(view).items()]
+    species = view.shown_species
+    states = [states[k] for k in spread_over(len(states), MOST_CURVES if len(species) == 1 else 4)]
+    solved = [(label, state) for label, state in states if state]
+    totals = [sum(measure.mass for measure in state) for _, state in solved]
+    positive = [total for total in totals if total > 0]
+    is_scaled = bool(positive) and max(positive) > 20 * min(positive)
+    units = [total if is_scaled and total else 1.0 for total in totals]
+    if len(species) == 1:
+        curves = [
+            _Curve(state, unit, {"color": colour, "label": label})
+            for (label, state), unit, colour in zip(solved, units, line_colours(len(solved)), strict=False)
+        ]
+    else:
+        curves = _species_curves(ax, view, solved, units)
+    window = window_for([state for _, state in solved], view.xscale)
+    _draw(ax, view, curves, window, "share of the mass" if is_scaled else view.names.axis("mass"))
+    for label, state in states:
+        if not state:
+            ax.plot([], [], linestyle="", label=f"{label}: no result", **MISSING_STYLES["failed"])
+    scaled = with_unit(f"{view.names.title('density')}, scaled to mass 1", per("", view.names.unit(STATE.own)))
+    view.finish(ax, view.names.axis(STATE.own), scaled if is_scaled else view.names.axis("density"))
+
+
+def _species_curves(
+    ax: Any, view: View, states: Sequence[tuple[str, Sequence[Measure]]], units: Sequence[float]
+) -> list[_Curve]:
+    """A colour for each species, and a kind of line for each state, of which the last is solid."""
+    curves = []
+    dashes = [":", "-.", "--", "-"][4 - len(states) :]
+    for (label, state), unit, dash in zip(states, units, dashes, strict=True):
+        for k, (name, measure) in enumerate(zip(view.shown_species, state, strict=True)):
+            named = view.names.title(name) if dash == "-" else ""
+            curves.append(_Curve([measure], unit, {"color": f"C{k}", "linestyle": dash, "label": named}))
+        if len(states) > 1:
+            ax.plot([], [], color="0.3", linestyle=dash, label=label)
+        elif len({measure.domain for measure in state}) == 1:  # or their states may not even be the same quantity
+            style = {"color": "k", "linewidth": 0.8, "linestyle": "--", "label": f"total, {label}"}
+            curves.append(_Curve(state, unit, style, is_total=True))
+    return curves
+
+
+def _draw(ax: Any, view: View, curves: Sequence[_Curve], window: Window, atom_label: str) -> None:
+    found = [joint_profile(curve.measures, window) for curve in curves]
+    lines = [profile.curve(window) for profile in found]
+    heights = [y / curve.unit for curve, (_, y) in zip(curves, lines, strict=True)]
+    tops = [y.max() for y in heights if y.max() > 0]
+    if window.is_log:
+        is_wide = any(spans_decades(y[y > 0]) for y in heights)
+    else:
+        is_wide = len(view.shown_species) > 1 and bool(tops) and max(tops) > _UNLIKE * min(tops)
+    has_log_heights = bool(tops) and is_log(view.yscale, is_wide)
+    for curve, (x, _), y in zip(curves, lines, heights, strict=True):
+        ax.plot(x, np.where(y > 0, y, np.nan) if has_log_heights else y, **curve.style)
+    ax.set(xscale="log" if window.is_log else "linear", xlim=(window.low, window.high))
+    if has_log_heights:
+        least = min(y[y > 0].min() for y in heights if y.max() > 0)
+        depth = 1e-16 if window.is_log else 1e-4
+        ax.set(yscale="log", ylim=(max(least, depth * min(tops)) / 2, 2 * max(tops)))
+    else:
+        ax.set_ylim(0, 1.05 * max(tops, default=1.0))
+    _mark_atoms(ax, curves, found, atom_label)
+
+
+def _mark_atoms(ax: Any, curves: Sequence[_Curve], found: Sequence[Profile], label: str) -> None:
+    """Atoms have masses, not densities, so they stand against a scale of their own."""
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    atoms = [
+        (x, m / curve.unit, curve.style["color"])
+        for curve, profile in zip(curves, found, strict=True)
+        for x, m in zip(profile.atom_positions, profile.atom_masses, strict=True)
+        if m > 1e-4 * profile.mass and left <= x <= right and not curve.is_total
+    ]
+    if not atoms:
+        return
+    x, masses, colours = zip(*atoms, strict=True)
+    factor = 0.7 * top / max(masses)
+    heights = np.maximum(factor * np.array(masses), bottom)
+    ax.vlines(x, bottom, heights, colors=colours, linewidth=1.2)
+    ax.scatter(x, heights, color=colours, marker="^", s=24, clip_on=False)
+    ax.scatter([], [], color="0.3", marker="^", s=24, label="atom")
+    ax.secondary_yaxis("right", functions=(lambda y: y / factor, lambda m: m * factor)).set_ylabel(f"atom's {label}")
+    if not any(profile.stretches for profile in found):  # the left scale would measure nothing
+        ax.set_yticks([])
+
+
+def _over_time(view: View) -> dict[float, list[Measure]]:
+    """The single task's snapshots and final state, with a measure for each species; none if it is not done."""
+    row, results, states = int(view.rows), view.results, dict[float, list[Measure]]()
+    for name in view.shown_species if view.values("status") == "done" else ():
+        own = results.snapshots(row, name) | {float(view.values("t")): results.measure(row, name)}
+        for time, measure in own.items():
+            states.setdefault(time, []).append(measure)
+    return states
+
+
+def image_label(window: Window, whose: str) -> str:
+    return f"{'mass per decade' if window.is_log else 'density'}, relative to {whose}"
+
+
+def heatmap(ax: Any, view: View) -> None:
+    """One task's profile over state and time."""
+    view = view.keeping(0)
+    if len(view.results.catalogue.layout.times) < 2:
+        raise InputError("a heat map needs snapshots. Run with output.times = {start = 0, stop = ..., count = 100}.")
+    if len(states := _over_time(view)) > 1:
+        window = window_for(list(states.values()), view.yscale)
+        image, times = density_image(list(states.values()), window, 200), cell_edges(np.array(list(states)))
+        mesh = ax.pcolormesh(times, window.edges(200), image, cmap="magma", vmin=0, vmax=1, rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax, label=image_label(window, "the highest at each time"))
+        ax.set(xlim=(min(states), max(states)), yscale="log" if window.is_log else "linear")
+    view.finish(ax, view.names.axis("t"), view.names.axis(STATE.own))

@@ -1,0 +1,81 @@
+"""A result in a few lines that fit the terminal."""
+
+import shutil
+import textwrap
+from collections.abc import Mapping, Sequence
+
+from parspm.analysis.results import Results
+from parspm.analysis.summary import Excerpt, changes, excerpt_of, verdicts
+
+#: The most rows after a run, and when the table is asked for.
+AFTER_A_RUN, ON_REQUEST = 16, 100
+# For a log file or a pipe.
+_USUAL_SIZE = 100, 24
+_GAP = "  "
+_MOST_NAMED = 8
+_JOINED = "\N{NO-BREAK SPACE}"
+
+
+def overview(results: Results, most_rows: int) -> str:
+    """The table, and below it, where the eye rests, the changes that were found."""
+    width = max(shutil.get_terminal_size(_USUAL_SIZE).columns - 1, 20)
+    part = excerpt_of(results, most_rows)
+    lines = _one_task(part.cells, width) if len(results) == 1 else _table(part, len(results), width)
+    if len(results) > 1 and (counted := verdicts(results)):
+        lines += ["", *_wrapped(f"states: {counted}", width)]
+    if found := changes(results):
+        lines += ["changes:", *(line for change in found for line in _wrapped(_GAP + change, width))]
+    return "\n".join(lines)
+
+
+def _wrapped(text: str, width: int) -> list[str]:
+    lines = textwrap.wrap(text, width, subsequent_indent=2 * _GAP, break_on_hyphens=False)
+    return [line.replace(_JOINED, " ") for line in lines]
+
+
+def _one_task(cells: Mapping[str, Sequence[str]], width: int) -> list[str]:
+    """Each result beside its error, in as many columns as fit."""
+    values = {name: column[0] for name, column in cells.items()}
+    for name in list(values):
+        if name in values and f"{name}_error" in values:
+            values[name] += f" +- {float(values.pop(f'{name}_error')):.2g}"
+    longest = max(map(len, values))
+    entries = [f"{name:<{longest}}{_GAP}{value}" for name, value in values.items()]
+    step = max(map(len, entries)) + 2 * len(_GAP)
+    height = max(-(-len(entries) // max(width // step, 1)), AFTER_A_RUN)
+    return [
+        "".join(entry.ljust(step) for entry in entries[k::height]).rstrip() for k in range(min(height, len(entries)))
+    ]
+
+
+def _table(part: Excerpt, count: int, width: int) -> list[str]:
+    is_cut = len(part.rows) < count
+    columns = [[name, *cells] for name, cells in part.cells.items()]
+    inputs, outputs = columns[: part.inputs], columns[part.inputs :]
+    numbers = [["row", *map(str, part.rows)]]
+    # The many parameters of an ensemble must leave room for its results.
+    shown = _fitting([*numbers, *inputs] if is_cut else inputs, width // 2 if outputs else width)
+    if not is_cut and len(shown) < len(inputs):
+        shown = _fitting([*numbers, *inputs], width // 2)
+    shown = _fitting([*shown, *outputs], width)
+    widths = [max(map(len, column)) for column in shown]
+    lines = [_GAP.join(map(str.rjust, row, widths)).rstrip() for row in zip(*shown, strict=True)]
+    if part.shared:
+        pairs = (f"{name}{_JOINED}={_JOINED}{value}" for name, value in part.shared.items())
+        lines += _wrapped(f"in every task: {', '.join(pairs)}", width)
+    hidden = [column[0] for column in columns if column not in shown]
+    if len(hidden) > _MOST_NAMED:
+        hidden[_MOST_NAMED - 1 :] = [f"{len(hidden) - _MOST_NAMED + 1} more columns"]
+    if left_out := [*([f"{count - len(part.rows):,} rows"] if is_cut else []), *hidden]:
+        lines += _wrapped(f"not shown: {', '.join(left_out)}; see `parspm{_JOINED}show{_JOINED}--all`", width)
+    return lines
+
+
+def _fitting(columns: list[list[str]], width: int) -> list[list[str]]:
+    """As many of the first columns as fit, and one at least."""
+    used = -len(_GAP)
+    for k, column in enumerate(columns):
+        used += len(_GAP) + max(map(len, column))
+        if used > width and k > 0:
+            return columns[:k]
+    return columns
