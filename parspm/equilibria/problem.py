@@ -88,8 +88,7 @@ class Problem:
             return Renewal(model, parameters, values, self.tolerance)
         if isinstance(model, AtomModel):
             return Traits(model, parameters, values, presence)
-        known = model.inputs.at(values[len(values) // 2], parameters)
-        return Density(model, parameters, [model.first_mesh(k, known) for k in range(len(self.equation.species))])
+        return Density(model, parameters, model.first_meshes([model.inputs.at(value, parameters) for value in values]))
 
     def states(
         self, habitat: Balance | Traits, presence: Presence, value: float, pulse: Callable[[], None]

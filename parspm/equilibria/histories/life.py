@@ -34,7 +34,7 @@ def compile_kernels() -> None:
     """They serve every model, so this takes long only once."""
     reals = {axes: numba.types.Array(numba.float64, axes, "C") for axes in (1, 2, 3, 4)}
     life = numba.types.Tuple([reals[1], numba.int64[::1], reals[3], reals[3]])
-    request = numba.typeof(tracing.Request(0, 0, 0, 0, 0.0, 0.0, 0.0, 0.0, False))
+    request = numba.typeof(tracing.Request(0, 0, 0, 0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False))
     with cache.compiling(f"life_histories_{source_digest([respond.__module__])}"), without_collection():
         tracing.trace_life.compile((request, numba.int64[::1], reals[1], life))
         respond.compile((life, reals[4], numba.complex128[::1], numba.boolean, reals[2], reals[2]))
@@ -52,13 +52,14 @@ class Cohort:
     values: Floats
     birth_rate: float
     at: Floats
+    domain: tuple[float, float]
     marks: Floats
     tolerance: float
 
     def live(self, depth: float, until: float = math.inf, longest: float = math.inf) -> "Life":
         cycle = self.cycle
         sizes = cycle.states, len(cycle.rows)
-        limits = self.tolerance, depth, until, longest
+        limits = self.tolerance, depth, until, longest, *self.domain
         request = tracing.Request(self.rates.address, self.modes.address, *sizes, *limits, cycle.is_opaque)
         least = min(until / longest, _CAPACITIES[-1]) if math.isfinite(longest) else 0
         for capacity in filter(lambda capacity: capacity >= least, _CAPACITIES):

@@ -98,7 +98,8 @@ class Renewal(Balance):
         if not low <= at[0] <= high:
             raise Unsolved(f"{species.key}: the birth state {at[0]:g} is outside the domain")
         rates, modes, slopes = (self.model.routines[f"{name}_{index}"] for name in ("rates", "modes", "slopes"))
-        cohort = Cohort(cycle, rates, modes, slopes, values, birth_rate, at, self._marks[index], self._tolerance)
+        domain, marks = (float(low), float(high)), self._marks[index]
+        cohort = Cohort(cycle, rates, modes, slopes, values, birth_rate, at, domain, marks, self._tolerance)
         life = cohort.live(self._depth)
         is_immortal = life.rates[-1, tracing.END, tracing.LOG_SURVIVAL] == 0
         if not birth_rate and is_immortal and life.ending in (tracing.ENDLESS, tracing.FULL):

@@ -19,6 +19,7 @@ from parspm.equilibria.histories.tracing import (
     INTEGRALS,
     NO_EVENT,
     NODES,
+    leaves,
 )
 from parspm.native.jit import entry, inline, kernel
 
@@ -108,7 +109,7 @@ def _cross(guard: int, birth_rate: float, rates: Floats, slopes: Floats, changes
     _clear(delay)
     _add_change(delay, -1 / speed, row, start, np.int64(-1))
     for k in range(first, states + yields):
-        jump = rates[END, k] - (0.0 if guard < 2 else rates[BEYOND, k])
+        jump = rates[END, k] - (0.0 if leaves(guard, rates) else rates[BEYOND, k])
         if math.isfinite(jump / speed):
             _add(start[k] if k < states else totals[k - states], jump if k < states else birth_rate * jump, delay)
 

@@ -33,7 +33,8 @@ _MOST_MARKS = 4
 
 class Request(NamedTuple):
     """`rates` and `modes` are addresses of routines. A life ends at the age `until`, or once survival is below
-    exp(-depth) and no yield matters. A panel is at most `longest`, and passes only a few of `marks` in x."""
+    exp(-depth) and no yield matters. A panel is at most `longest`, and passes only a few of `marks` in x.
+    `low` and `high` are the domain's ends."""
 
     rates: int
     modes: int
@@ -43,6 +44,8 @@ class Request(NamedTuple):
     depth: float
     until: float
     longest: float
+    low: float
+    high: float
     is_opaque: bool
 
 
@@ -63,6 +66,13 @@ def _enter(request: Request, work: Integers, points: Floats, rates: Floats, swit
         for k in range(modes.shape[1]):
             points[BEYOND, request.states + k] = modes[BEYOND, k]
     _evaluate(request.rates, work, points, rates, np.int64(BEYOND), np.int64(ROWS))
+
+
+@kernel
+def leaves(event: int, rates: Floats) -> bool:
+    """Whether a panel ends at an end of the domain, with growth that points outwards at that very state."""
+    speed = rates[BEYOND, POSITION]
+    return (event == 0 and not speed >= 0) or (event == 1 and not speed <= 0)
 
 
 @kernel
@@ -192,8 +202,11 @@ def trace_life(request: Request, work: Integers, marks: Floats, life: Any) -> tu
         events[p] = _first_crossing(request, before, rates[p])[1]
         _enter(request, work, points[p], rates[p], events[p] != NO_EVENT)
         age += widths[p]
-        if events[p] in (0, 1):
+        if leaves(events[p], rates[p]):
             return p + 1, LEFT
+        if events[p] in (0, 1):
+            points[p, END, POSITION] = request.high if events[p] else request.low
+            _enter(request, work, points[p], rates[p], np.bool_(True))
         if widths[p] == 0 and events[p] == NO_EVENT:
             return p + 1, NOT_FINITE
         is_short = widths[p] < 1e-7 * age

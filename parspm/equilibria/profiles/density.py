@@ -207,8 +207,11 @@ class Density(Balance):
     def measures(self, point: Floats) -> Sequence[Measure]:
         found = []
         for mesh, members in zip(self.meshes, self.members, strict=True):
-            x, m = as_cells(RULE, mesh.nodes.reshape(-1, len(RULE)), point[members].reshape(-1, len(RULE)), _CELLS)
-            found.append(Measure(x, m * (point[members].sum() / m.sum() if len(m) else 1), self._domain(mesh)).sorted())
+            spread, resting = mesh.by_panel(point[members]), point[members[mesh.spread :]]
+            x, m = as_cells(RULE, mesh.by_panel(mesh.nodes), spread, _CELLS)
+            m = np.append(m * (spread.sum() / m.sum() if len(m) else 1), resting[resting > 0])
+            atoms = np.arange(len(m)) >= len(x)
+            found.append(Measure(np.append(x, mesh.stops[resting > 0]), m, self._domain(mesh), atoms=atoms).sorted())
         return found
 
     def moved(self, point: Floats, finer: "Density") -> Floats:

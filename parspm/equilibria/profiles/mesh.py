@@ -1,7 +1,7 @@
 """Panels on which a density is a polynomial. It is held as a mass at each node: the density times the node's weight."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.linalg
@@ -13,12 +13,27 @@ RULE = gauss_rule(8)
 _ENDS = RULE.values(np.array([0.0, 1.0]))
 
 
+def _nodes_of(panel: int) -> slice:
+    return slice(panel * len(RULE), (panel + 1) * len(RULE))
+
+
 @dataclass(frozen=True, eq=False)
 class Mesh:
+    """`stops` are atoms, each at an edge, that keep whoever grows up to it. Their nodes follow those of the panels."""
+
     edges: Floats
+    stops: Floats = field(default_factory=lambda: np.empty(0))
 
     def __len__(self) -> int:
+        return self.spread + len(self.stops)
+
+    @property
+    def spread(self) -> int:
+        """The number of nodes that hold the density."""
         return len(self.widths) * len(RULE)
+
+    def by_panel(self, values: Floats) -> Floats:
+        return values[: self.spread].reshape(-1, len(RULE))
 
     @functools.cached_property
     def widths(self) -> Floats:
@@ -26,11 +41,11 @@ class Mesh:
 
     @functools.cached_property
     def nodes(self) -> Floats:
-        return (self.edges[:-1, None] + self.widths[:, None] * RULE.nodes).ravel()
+        return np.append(self.edges[:-1, None] + self.widths[:, None] * RULE.nodes, self.stops)
 
     @functools.cached_property
     def weights(self) -> Floats:
-        return (self.widths[:, None] * RULE.weights).ravel()
+        return np.append(self.widths[:, None] * RULE.weights, np.zeros(len(self.stops)))
 
     def place(self, x: Floats, side: str = "right") -> tuple[Integers, Floats]:
         """The panel of each state, and how far along it is. One on an edge goes to that side."""
@@ -39,54 +54,68 @@ class Mesh:
         return panels, np.clip((x - self.edges[panels]) / self.widths[panels], 0, 1)
 
     def _rows(self, panels: Integers, entries: Floats) -> Floats:
-        rows = np.zeros((len(panels), len(self.widths), len(RULE)))
-        rows[np.arange(len(panels)), panels] = entries
-        return rows.reshape(len(panels), len(self))
+        rows = np.zeros((len(panels), len(self)))
+        rows[np.arange(len(panels))[:, None], len(RULE) * panels[:, None] + np.arange(len(RULE))] = entries
+        return rows
+
+    def _is_at_stop(self, x: Floats) -> Flags:
+        return np.abs(x[:, None] - self.stops) <= 1e-13 * np.abs(self.edges[[0, -1]]).max()
 
     def shares(self, x: Floats, side: str = "right") -> Floats:
         """For each state, the masses at the nodes that stand for an individual there."""
         panels, fractions = self.place(x, side)
-        return self._rows(panels, RULE.values(fractions))
+        at_stop = self._is_at_stop(x)
+        rows = self._rows(panels, RULE.values(fractions) * ~at_stop.any(axis=1)[:, None])
+        rows[:, self.spread :] = at_stop
+        return rows
 
     def density(self, x: Floats) -> Floats:
         """The matrix from masses to the density at some states."""
-        return self.shares(x) / self.weights
+        panels, fractions = self.place(x)
+        return self._rows(panels, RULE.values(fractions) / self.by_panel(self.weights)[panels])
 
     def below(self, x: Floats) -> Floats:
-        """The matrix from masses to the mass below some states."""
+        """The matrix from masses to the mass below some states. Equals count half."""
         panels, fractions = self.place(x)
         whole = np.arange(len(self)) // len(RULE) < panels[:, None]
-        return whole + self._rows(panels, RULE.integrals(fractions) / RULE.weights)
+        rows = whole + self._rows(panels, RULE.integrals(fractions) / RULE.weights)
+        rows[:, self.spread :] = np.where(self._is_at_stop(x), 0.5, self.stops < x[:, None])
+        return rows
 
     def transport(self, speeds: Floats) -> Floats:
         """The matrix from speed times mass to the change of the masses, by the upwind Galerkin method."""
-        matrix, by_panel = self._inside.copy(), speeds.reshape(-1, len(RULE))
+        matrix, by_panel = self._inside.copy(), self.by_panel(speeds)
         at_ends, still = by_panel @ _ENDS.T, 1e-6 * np.abs(by_panel).max(axis=1)
-        blocks = matrix.reshape(len(self.widths), len(RULE), len(self.widths), len(RULE))
+        stops = {int(edge): self.spread + k for edge, k in np.argwhere(self._is_at_stop(self.edges))}
         for end, sign in enumerate((-1, 1)):
             for panel in np.flatnonzero(sign * at_ends[:, end] > still).tolist():
                 flux = sign * _ENDS[end] / (RULE.weights * self.widths[panel])
-                blocks[panel, :, panel] -= np.outer(_ENDS[end], flux)
-                if 0 <= panel + sign < len(self.widths):
-                    blocks[panel + sign, :, panel] += np.outer(_ENDS[1 - end], flux)
+                own = _nodes_of(panel)
+                matrix[own, own] -= np.outer(_ENDS[end], flux)
+                if panel + end in stops:
+                    matrix[stops[panel + end], own] += flux
+                elif 0 <= panel + sign < len(self.widths):
+                    matrix[_nodes_of(panel + sign), own] += np.outer(_ENDS[1 - end], flux)
         return matrix
 
     @functools.cached_property
     def _inside(self) -> Floats:
-        return scipy.linalg.block_diag(*(RULE.slopes.T / width for width in self.widths))
+        return np.pad(scipy.linalg.block_diag(*(RULE.slopes.T / width for width in self.widths)), (0, len(self.stops)))
 
     def roughness(self, masses: Floats) -> Floats:
         """For each panel, about how much its polynomial may be wrong in the mean of a smooth function."""
-        last = np.abs((masses.reshape(-1, len(RULE)) / RULE.weights) @ RULE.coefficients[-2:].T).sum(axis=1)
+        last = np.abs((self.by_panel(masses) / RULE.weights) @ RULE.coefficients[-2:].T).sum(axis=1)
         return last * np.sqrt(self.widths / self.widths.sum()) / (np.abs(masses).sum() or 1.0)
 
     def halved(self, chosen: Flags | None = None) -> "Mesh":
         """With the chosen panels, or all, cut in two."""
         middles = self.edges[:-1] + self.widths / 2
-        return Mesh(np.union1d(self.edges, middles if chosen is None else middles[chosen]))
+        return Mesh(np.union1d(self.edges, middles if chosen is None else middles[chosen]), self.stops)
 
     def moved(self, masses: Floats, finer: "Mesh") -> Floats:
         """The same density on a mesh that has all of this one's edges."""
         panels, fractions = self.place(finer.nodes)
-        densities = (masses / self.weights).reshape(-1, len(RULE))
-        return finer.weights * (RULE.values(fractions) * densities[panels]).sum(axis=1)
+        densities = self.by_panel(masses) / self.by_panel(self.weights)
+        moved = finer.weights * (RULE.values(fractions) * densities[panels]).sum(axis=1)
+        moved[finer.spread :] = masses[self.spread :]
+        return moved

@@ -44,7 +44,8 @@ def _spread(birth: Birth, values: Mapping[str, float], x: Floats, ends: Floats, 
     masses = np.zeros((len(x), len(mesh.widths), len(RULE)))
     np.add.at(masses, (parent, panels), np.einsum("pq,pqn->pn", heights * width * RULE.weights, basis))
     totals = masses.sum(axis=(1, 2))
-    return masses.reshape(len(x), -1) / np.where(totals > 0, totals, 1.0)[:, None]
+    shares = masses.reshape(len(x), -1) / np.where(totals > 0, totals, 1.0)[:, None]
+    return np.pad(shares, ((0, 0), (0, len(mesh.stops))))
 
 
 def birth_matrix(birth: Birth, values: Mapping[str, float], parents: Mesh, offspring: Mesh, parts: int) -> Floats:
@@ -64,11 +65,13 @@ def birth_matrix(birth: Birth, values: Mapping[str, float], parents: Mesh, offsp
     pieces = Mesh(
         np.unique(np.concatenate([parents.edges, *(_preimages(f, parents, offspring.edges) for f in images)]))
     )
-    states = np.array([image(pieces.nodes) for image in images])
+    x = np.append(pieces.nodes, parents.stops)
+    states = np.array([image(x) for image in images])
     if np.isnan(states).any():
         raise Unsolved(f"{birth.key}: the offspring's state is not a number for some parents")
     if birth.at:
         masses = offspring.shares(states[0]) * ((states[0] >= low) & (states[0] <= high))[:, None]
     else:
-        masses = _spread(birth, values, pieces.nodes, np.clip(states, low, high), offspring, parts)
-    return masses.T @ (pieces.weights[:, None] * parents.density(pieces.nodes))
+        masses = _spread(birth, values, x, np.clip(states, low, high), offspring, parts)
+    spread = pieces.weights[:, None] * parents.density(pieces.nodes)
+    return masses.T @ np.vstack([spread, parents.shares(parents.stops)])
