@@ -67,9 +67,21 @@ class Balance(abc.ABC):
             [k for k, n in enumerate(self.inputs.unknown) if n in seen and seen[n].species in part], np.int64
         )
 
+    def lumped(self, point: Floats, index: int) -> Floats:
+        """A species' amounts, summed as far as it takes for their signs to mean something."""
+        return point[self.members[index]]
+
     def is_viable(self, point: Floats, part: Part) -> bool:
         """False for a solution that only the approximation has."""
         return True
+
+    def defect(self, point: Floats, part: Part) -> float:
+        """As for a system, where the part neither grows nor declines."""
+        return 0.0
+
+    def obstacle(self, point: Floats, part: Part) -> str:
+        """Why the state that an absent part would lead to may be beyond this balance, if a reason is known."""
+        return ""
 
     @abc.abstractmethod
     def population(self, point: Floats) -> Population: ...

@@ -83,8 +83,8 @@ class Community(System):
 
     def is_admissible(self, point: Floats) -> bool:
         balance, presence = self.balance, self.presence
-        for rows in balance.members:
-            if -np.minimum(point[rows], 0).sum() > balance.undershoot * np.abs(point[rows]).sum():
+        for amounts in (balance.lumped(point, index) for index in range(len(balance.members))):
+            if -np.minimum(amounts, 0).sum() > balance.undershoot * np.abs(amounts).sum():
                 return False
         sizes = self.linearise(point).sizes
         places = {name: balance.inputs.unknown.index(name) for name in presence.signed}
@@ -141,6 +141,10 @@ class Community(System):
 
     def measures(self, point: Floats) -> Sequence[Measure]:
         return self.balance.measures(point)
+
+    def defect(self, point: Floats, test: Test | None = None) -> float:
+        arriving = (group for k, group in enumerate(self.presence.groups) if test == Test(INVASION, k))
+        return self.balance.defect(point, self.present.union(*arriving))
 
     def finer(self, point: Floats) -> tuple[System, Floats]:
         balance, moved = self.balance.finer(point)

@@ -11,7 +11,7 @@ from parspm.equilibria.continuation import Node
 from parspm.equilibria.diagram import Special
 from parspm.equilibria.linear import GROWTH_RATE
 from parspm.equilibria.newton import Solution, correct, rounding_share
-from parspm.equilibria.system import Population, Unsolved
+from parspm.equilibria.system import Population, Test, Unsolved
 from parspm.measures import Measure, find_peaks
 from parspm.model.equation import Equation
 from parspm.model.expression import evaluate
@@ -90,6 +90,14 @@ def _rarity(solution: Solution) -> float:
     return float((usual / own).max(initial=1.0))
 
 
+def _margin(rough: Solution, fine: Solution, test: Test | None = None) -> float:
+    """The error as a multiple of the difference. It is more than 2 where a defect shows that convergence is slow."""
+    if not (left := fine.system.defect(fine.point, test)):
+        return 2.0
+    removed = abs(rough.system.defect(rough.point, test) - left)
+    return 2 * max(1.0, left / max(removed, 1e-3 * left))
+
+
 class Judge:
     """Gives results their errors, and raises Unsolved for a state that does not reach the tolerance."""
 
@@ -102,9 +110,9 @@ class Judge:
         return _results(self._equation, population, dict(zip(population.scalars, sizes.tolist(), strict=False)))
 
     def _compared(self, rough: Solution, fine: Solution, parameter: Value, tolerance: float) -> Finding:
-        before, results = self._measured(rough), {}
+        before, results, margin = self._measured(rough), {}, _margin(rough, fine)
         for name, found in self._measured(fine).items():
-            error = 2 * abs(found.value - before[name].value) + ROUNDING * found.size
+            error = margin * abs(found.value - before[name].value) + ROUNDING * found.size
             if name.partition("_")[0] in MOMENTS[1:] and name not in self._equation.integrals:
                 if not error <= 1e-3 * found.size:  # the tail is too heavy for this moment
                     found, error = Value(math.nan, math.nan), math.nan
@@ -146,7 +154,7 @@ class Judge:
             raise Unsolved("it moves when it is solved more finely")
         fine = shifted(side * value / (value - there)).solution if value else here.solution
         size = max(abs(fine.parameter), scales[-1])
-        error = 2 * abs(fine.parameter - node.point[-1]) + ROUNDING * size
+        error = _margin(node.solution, fine, special.test) * abs(fine.parameter - node.point[-1]) + ROUNDING * size
         if not error <= self._tolerance * size:
             raise Unsolved(f"its place is only known to {error:.1g}")
         place = node.point[-1] if abs(fine.parameter - node.point[-1]) < 1e-14 * size else fine.parameter

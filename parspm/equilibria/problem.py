@@ -92,15 +92,18 @@ class Problem:
 
     def states(
         self, habitat: Balance | Traits, presence: Presence, value: float, pulse: Callable[[], None]
-    ) -> list[Solution]:
-        """All that are found at one value of the followed parameter. Raises Unsolved if there is none."""
+    ) -> tuple[list[Solution], str]:
+        """All that are found at one value of the parameter, and any sign that one is missing.
+
+        Raises Unsolved if there is none.
+        """
         search: Assembly | Search
         if isinstance(habitat, Traits):
             search = Assembly(habitat, value, pulse)
         elif self.written.is_linear:
-            return growing_states(Growing(habitat, presence, frozenset(presence.groups)), value)
+            return growing_states(Growing(habitat, presence, frozenset(presence.groups)), value), ""
         else:
             search = Search(Community(habitat, presence, frozenset(presence.groups)), value, pulse)
         if not search.run():
             raise Unsolved(max(search.failures, key=search.failures.count, default="none that was found can exist"))
-        return search.states
+        return search.states, search.doubt() if isinstance(search, Search) else ""

@@ -125,10 +125,30 @@ class Search:
                 while explored < len(self.states):
                     self._invade(self.states[explored])
                     explored += 1
-            with self._attempt():
-                if any(all(gain <= 0 for gain in s.system.tests(s.point).values()) for s in self.states):
-                    break
+            if self._has_end_state():
+                break
         return self.states
+
+    def _has_end_state(self) -> bool:
+        """Whether some state cannot be invaded."""
+        with self._attempt():
+            return any(all(gain <= 0 for gain in s.system.tests(s.point).values()) for s in self.states)
+        return False
+
+    def doubt(self) -> str:
+        """What to tell the user if each state found gives way to an invader."""
+        if self._has_end_state():
+            return ""
+        reasons = []
+        for state in self.states:
+            assert isinstance(state.system, Community)
+            with self._attempt():
+                groups = (group for group in self._empty.presence.groups if group in state.system.absent)
+                reasons += [state.system.balance.obstacle(state.point, group) for group in groups]
+        reason = next(filter(None, reasons), max(self.failures, key=self.failures.count, default=""))
+        return "every state found can be invaded, so one is missing unless the population grows without bound" + (
+            f": {reason}" if reason else ""
+        )
 
     @contextlib.contextmanager
     def _attempt(self) -> Iterator[None]:

@@ -77,11 +77,19 @@ def survey(problem: Problem, parameters: Mapping[str, float], pulse: Callable[[]
         ) from None
 
 
+def _passages(values: Sequence[float], value: float) -> int:
+    """How often a branch with these values of the parameter takes one value."""
+    sides = np.sign(np.subtract(values, value))
+    return int((sides == 0).sum() + (sides[1:] * sides[:-1] < 0).sum())
+
+
 class _Surveyor:
     def __init__(self, problem: Problem, parameters: Mapping[str, float], pulse: Callable[[], None]) -> None:
         self._problem, self._pulse, self._presence = problem, pulse, problem.presence(parameters)
         self._habitat: Balance | Traits = problem.habitat(parameters, self._presence)
         self._judge, self._evolution = Judge(problem.equation, problem.tolerance), None
+        #: By the parameter's value: the number of states of a search that seems to have missed one, and why.
+        self._doubts: dict[float, tuple[int, str]] = {}
         if (followed := problem.followed) and followed.evolves:
             group = evolving_group(problem.written, problem.method, self._presence, followed.parameter)
             self._evolution = Evolution(group, followed.low, followed.high)
@@ -102,9 +110,13 @@ class _Surveyor:
         return self._report(diagram, branches)
 
     def _states(self, value: float) -> list[Solution]:
-        return self._problem.states(self._habitat, self._presence, value, self._pulse)
+        states, doubt = self._problem.states(self._habitat, self._presence, value, self._pulse)
+        if doubt:
+            self._doubts[value] = len(states), doubt
+        return states
 
     def _explore(self) -> tuple[Diagram | None, Sequence[Sequence[Solution | Node | Special]]]:
+        self._doubts.clear()
         if not (followed := self._problem.followed):
             return None, [[state] for state in self._states(0.0)]
         more_tests = self._evolution.tests if self._evolution else lambda state: {}
@@ -122,6 +134,10 @@ class _Surveyor:
         for value, reason in failures.items():
             if not any(min(span) <= value <= max(span) for span in spans):
                 diagram.notes.append(f"No state was found at {{}} = {value:.6g}: {reason}.")
+        for value, (count, doubt) in self._doubts.items():
+            if sum(_passages(span, value) for span in spans) <= count:  # following has found no more there
+                diagram.notes.append(f"At {{}} = {value:.6g}, {doubt}.")
+                break
         return diagram, [branch.points for branch in diagram.branches]
 
     def _report(self, diagram: Diagram | None, branches: Sequence[Sequence[Solution | Node | Special]]) -> Survey:
@@ -148,7 +164,8 @@ class _Surveyor:
                     left_out.append(str(failure))
         if not found.states:
             raise Unsolved(left_out[0])
-        self._conclude(found, left_out, stability, diagram.notes if diagram else [])
+        notes = diagram.notes if diagram else [f"Here {doubt}." for _, doubt in self._doubts.values()]
+        self._conclude(found, left_out, stability, notes)
         return found
 
     def _state(self, branch: int, point: Solution | Node, stability: Stability) -> State:

@@ -177,6 +177,10 @@ class System(abc.ABC):
         """The population as particles that can be read as a density."""
         return self.population(point).measures
 
+    def defect(self, point: Floats, test: Test | None = None) -> float:
+        """A number that only the approximation makes positive, in a state or at the special point of a test."""
+        return 0.0
+
     def finer(self, point: Floats) -> tuple["System", Floats]:
         """The same state in a more accurate system, whose difference from this one gives the error."""
         return self, point

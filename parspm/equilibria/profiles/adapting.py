@@ -44,9 +44,12 @@ def adapted(density: Density, states: Sequence[Solution], judge: Judge, pulse: C
         if not states:
             break
         roughness = density.roughness([state.point for state in states])
-        worst = max(float(own.max()) for own in roughness)
-        if worst < _ROUGH and all(_is_accurate(judge, state) for state in states):
+        seen = [own * ~density.is_unseen(index) for index, own in enumerate(roughness)]
+        if max(own.max() for own in seen) >= _ROUGH:
+            roughness = seen
+        elif all(_is_accurate(judge, state) for state in states):
             break
+        worst = max(float(own.max()) for own in roughness)
         # Where no panel stands out, the error is in a kernel's quadrature or in a rate.
         finer = density.refined(
             [own >= (worst / 30 if worst > 1e-11 else 0.0) for own in roughness], 1 + (worst < 1e-9)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -65,8 +66,8 @@ class Density(Balance):
         rows[:, 1 + members] = kernel[:, :, 0]
         return rows
 
-    def _quantities(self, index: int, values: Floats, point: Floats) -> dict[str, Floats]:
-        x, names = self.meshes[index].nodes, self.model.quantities[index]
+    def _quantities(self, index: int, values: Floats, point: Floats, x: Floats | None = None) -> dict[str, Floats]:
+        x, names = self.meshes[index].nodes if x is None else x, self.model.quantities[index]
         fields = [self._field(k, values, point, x) for k in range(len(self.model.fields))]
         given = self.model.routines[f"local_{index}"](values, np.column_stack([x, *(field[:, 0] for field in fields)]))
         found = {}
@@ -160,6 +161,26 @@ class Density(Balance):
         block = self.conditions(point).jacobian[np.ix_(places, places)]
         return matrix_spectrum(eliminated(block, np.arange(len(places)) < len(rows)))
 
+    def _best_at_rest(self, point: Floats, part: Part) -> tuple[float, float]:
+        """The fastest that an atom multiplies by itself at an edge, where no node lies, and that edge."""
+        values, found = self.inputs.values(point, self.parameters), [(-math.inf, math.nan)]
+        for index, (species, mesh) in enumerate(zip(self.equation.species, self.meshes, strict=True)):
+            if index in part and not species.moves:
+                gains = -self._quantities(index, values, point, mesh.edges)["death rate"][:, 0]
+                gains, edges = gains[np.isfinite(gains)], mesh.edges[np.isfinite(gains)]
+                gains[np.abs(gains) < 1e-13 * np.abs(gains).max(initial=0.0)] = 0.0
+                found += zip(gains.tolist(), edges.tolist(), strict=True)
+        return max(found)
+
+    def defect(self, point: Floats, part: Part) -> float:
+        return max(self._best_at_rest(point, part)[0], 0.0)
+
+    def obstacle(self, point: Floats, part: Part) -> str:
+        gain, x = self._best_at_rest(point, part)
+        if gain > max(self._own_spectrum(point, part).leading.real, 0.0):
+            return f"the population may gather at the one trait x = {x + 0.0:.6g}, where its density would be infinite"
+        return ""
+
     def _both(self, point: Floats, part: Part) -> tuple[Spectrum, Spectrum]:
         """On this mesh, and on one twice as fine. The difference is in the second's error."""
         rough, fine = self._own_spectrum(point, part), self._halved._own_spectrum(self.moved(point, self._halved), part)
@@ -177,10 +198,17 @@ class Density(Balance):
 
     def growth_when_rare(self, point: Floats, part: Part) -> Spectrum:
         fine = self._both(point, part)[1]
-        return Spectrum.of([complex(fine.leading.real)], fine.error)
+        return Spectrum.of([complex(max(fine.leading.real, self._best_at_rest(point, part)[0]))], fine.error)
 
     def root_near(self, point: Floats, part: Part, guess: complex) -> complex:
         return min(self._own_spectrum(point, part).roots, key=lambda root: abs(root - guess))
+
+    def lumped(self, point: Floats, index: int) -> Floats:
+        """Growth may heap nearly everyone at one state, and the polynomial for that has negative parts."""
+        mesh, masses = self.meshes[index], point[self.members[index]]
+        if not self.equation.species[index].moves:
+            return masses
+        return np.append(mesh.by_panel(masses).sum(axis=1), masses[mesh.spread :])
 
     def is_viable(self, point: Floats, part: Part) -> bool:
         """With its rates held, a true state is the profile that grows fastest. Others have negative parts."""
@@ -230,6 +258,15 @@ class Density(Balance):
         """For each panel of each species, the most among some states."""
         parts = zip(self.meshes, self.members, strict=True)
         return [np.max([mesh.roughness(point[members]) for point in points], axis=0) for mesh, members in parts]
+
+    def is_unseen(self, index: int) -> Flags:
+        """The panels whose roughness need not matter, being narrower than a cell of the results.
+
+        Where growth leads everyone towards one state, the density may be infinite. It is then rough on any mesh,
+        although its integrals converge, and ever narrower panels only add rounding.
+        """
+        widths = self.meshes[index].widths
+        return (widths < widths.sum() / _CELLS) & self.equation.species[index].moves
 
     def refined(self, chosen: Sequence[Flags], parts: int = 1) -> "Density":
         meshes = [mesh.halved(own) for mesh, own in zip(self.meshes, chosen, strict=True)]

@@ -91,7 +91,9 @@ class Equilibria(Study):
         if not candidates:
             return outcome.adding({}, "No stable state was found. [stationary] shows where a run goes instead.")
         state = max(candidates, key=lambda state: state.finding.results["mass"].value)
-        if not (found.is_complete and (is_any_good or state.is_stable)):
+        if not (is_any_good or state.is_stable):
+            return outcome.adding({}, "One state may or may not be stable; see the table of equilibria.")
+        if not found.is_complete:
             return outcome.adding({}, "It is in doubt which stable state is the largest; see the table of equilibria.")
         k = found.states.index(state)
         own = {
