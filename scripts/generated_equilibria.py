@@ -39,7 +39,7 @@ def main() -> int:
     scores = []
     for number in range(arguments.first, arguments.first + arguments.count):
         name, case = draw(arguments.seed, number, arguments.family)
-        for follows in [False, True] if number % arguments.follow_every == 0 else [False]:
+        for follows in [False, True] if case.has_diagram and number % arguments.follow_every == 0 else [False]:
             began = time.process_time()
             scores.append(score := scored(case, follows))
             lines = [*(f"WRONG {line}" for line in score.wrong), *(f"missed {line}" for line in score.missed)]

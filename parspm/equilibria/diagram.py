@@ -71,6 +71,13 @@ def _has_run_off(start: Node, node: Node) -> bool:
     return abs(heading(node)) < 1e-6 and bool((np.abs(node.point) > 1e6 * start.solution.scales).any())
 
 
+def _orientation(node: Node) -> float:
+    """The sign of the Jacobian bordered by the tangent. It changes where two branches cross, but not at a fold."""
+    scales = node.solution.scales
+    matrix = np.vstack([node.solution.jacobian * scales, node.tangent / scales])
+    return float(np.linalg.slogdet(matrix / np.abs(matrix).max(axis=1, keepdims=True))[0])
+
+
 class _Known(Exception):
     """The branch has been followed before."""
 
@@ -185,13 +192,19 @@ class Diagram:
             self.notes.append(f"A branch stops at {{}} = {node.point[-1]:.6g}: {failure}.")
         return points, False
 
+    def _note_crossing(self, first: Node, second: Node) -> None:
+        low, high = sorted([first.point[-1], second.point[-1]])
+        where = f"near {{}} = {low:.6g}" if turns(first, second) else f"between {{}} = {low:.6g} and {high:.6g}"
+        self.notes.append(f"Another branch crosses {where}, and may be missing.")
+
     def _crossings(
         self, first: Node, before: Mapping[Test, float], second: Node, after: Mapping[Test, float]
     ) -> Iterator[tuple[Special, bool]]:
         """The special points between two nodes in order, and whether the branch ends at each."""
         found: list[tuple[float, Special, bool]] = []
         edges = self.course.low, self.course.high
-        if turns(first, second):
+        is_crossed = _orientation(first) * _orientation(second) < 0
+        if turns(first, second) and not is_crossed:  # the arms of a pitchfork turn too
             share, node = locate(first, second, heading)
             found.append((share, Special(Test(FOLD), node, heading), False))
         for test in (test for test in before if test in after):
@@ -206,6 +219,8 @@ class Diagram:
                 continue
             special = self._special(test, node, (new > old) == (second.point[-1] > first.point[-1]))
             found.append((share, special, first.solution.system.ends_at_tests and test.ends and new > 0))
+        if is_crossed and not found:
+            self._note_crossing(first, second)
         for _, special, ends in sorted(found, key=lambda entry: entry[0]):
             if ends:  # another test may have turned positive earlier, and be hidden by now
                 there = {

@@ -26,14 +26,6 @@ def _pairs(spectrum: Spectrum) -> int:
     return min(len(_swinging(spectrum)), _MOST_PAIRS) if spectrum.is_listed else _MOST_PAIRS
 
 
-def _parity(spectrum: Spectrum) -> int:
-    """Changes its sign where a real root of the residents passes zero. It is 0 if that cannot be told."""
-    real = [root.real for root in spectrum.roots if not root.imag]
-    if not spectrum.is_listed or any(abs(root) <= spectrum.error for root in real):
-        return 0
-    return -1 if sum(root > 0 for root in real) % 2 else 1
-
-
 class Stability:
     """`notes` have {} for the parameter's name."""
 
@@ -60,8 +52,6 @@ class Stability:
             if isinstance(point, Node):
                 spectrum = self.of(point.solution, before)
                 if last and before and spectrum:
-                    if points[-1] is last and _parity(before) * _parity(spectrum) < 0:
-                        self.notes.append(f"A branch that is not followed may cross near {{}} = {point.point[-1]:.6g}.")
                     points += self._hopf_points(last, point, _HALVINGS)
                 last, before = point, spectrum
             points.append(point)

@@ -1,6 +1,7 @@
 """One model for each feature, with an answer of its own."""
 
 import math
+import re
 import tomllib
 
 import numpy as np
@@ -227,3 +228,77 @@ def test_a_heavy_tail_leaves_out_the_moment_that_does_not_exist():
     agrees(found, mass=1.3)
     assert math.isnan(found.column("variance")[0])
     assert found.column("mean")[0] == pytest.approx(1.8 / 0.8, abs=found.column("mean_error")[0])
+
+
+STOPPING = {"domain": [0, 1], "growth": "x < 1", "mortality": "0.5 + N", "initial": "1", "integrals": {"N": "1"}}
+
+
+@pytest.mark.parametrize(
+    ("growth", "at", "mean"), [("x < 1", 0, -math.expm1(-2) / 2), ("-(x > 0)", 1, 1 + math.expm1(-2) / 2)]
+)
+def test_nobody_leaves_where_growth_stops_at_an_end(growth, at, mean):
+    found = solved(STOPPING | {"growth": growth, "births": [{"rate": 2, "at": at}]})
+    agrees(found, mass=1.5, mean=mean)
+    assert found.column("leading")[0] == pytest.approx(-1.5, rel=1e-8)
+
+
+def test_an_end_that_holds_adults_may_move():
+    """Newborns reach p with the chance exp(-p), and then have 9 exp(-N) offspring."""
+    model = STOPPING | {"domain": [0, "p"], "growth": "x < p", "mortality": 1}
+    found = solved(
+        model | {"births": [{"rate": "9*exp(-N)*(x >= p)", "at": 0}]}, {"p": 1}, follow=over(1, 3), stability=False
+    )
+    states = found.equilibria().query("mass > 0")
+    assert found.bifurcations()["p"].tolist() == pytest.approx([math.log(9)], rel=1e-10)
+    assert (abs(states["mass"] - math.log(9) + states["p"]) <= states["mass_error"]).all()
+
+
+@pytest.mark.parametrize("high", [1, 2])
+def test_a_density_holds_an_atom_where_growth_stops(high):
+    found = solved(STOPPING | {"domain": [0, high], "births": [{"rate": 2, "kernel": "1", "support": [0, 1]}]})
+    agrees(found, mass=1.5, mean=0.75 + math.exp(-2) / 4)
+    measure = found.equilibrium(1)
+    assert measure.positions[-1] == pytest.approx(1) and measure.masses[-1] == pytest.approx(-0.75 * math.expm1(-2))
+
+
+def test_an_atom_has_offspring_of_half_its_size():
+    """The mean's balance is: the share that still grows equals the mean."""
+    model = STOPPING | {"integrals": {"N": "1", "growing": "x < 1"}, "births": [{"rate": 2, "at": "x/2"}]}
+    found = solved(model)
+    agrees(found, mass=1.5, growing=1.5 * found.column("mean")[0])
+
+
+def test_a_density_fails_if_growth_turns_back_at_an_end():
+    found = solved(STOPPING | {"growth": "where(x < 1, 1, -1)", "births": [{"rate": 2, "kernel": "1"}]})
+    assert found.counts()["failed"] == 1 and "growth jumps at the end x = 1" in found.column("message")[0]
+
+
+def test_a_search_that_leaves_only_invaded_states_says_why():
+    model = STOPPING | {"mortality": "0.5 + shade", "larger": {"shade": "1"}, "births": [{"rate": "p", "at": 0}]}
+    for keys in ({}, {"follow": over(1, 2)}):
+        message = solved(model, {"p": 2}, stability=False, **keys).column("message")[0]
+        assert re.search("every state found can be invaded.*growth stops", message)
+
+
+@pytest.mark.parametrize("stability", [True, False])
+def test_a_warning_says_where_symmetry_breaks(stability):
+    """U (1 + p V²) = V (1 + p U²) = 1 has the states with U = V, and from p = 4 on also those with p U V = 1."""
+
+    def species(own, other):
+        return AGES | {"mortality": f"1 + p*{other}^2", "integrals": {own: "1"}, "immigration": [{"rate": 1, "at": 0}]}
+
+    model = {"species": {"one": species("U", "V"), "two": species("V", "U")}}
+    found = solved(model, {"p": 1}, follow=over(3, 5), stability=stability)
+    low, high = re.fullmatch(
+        r"Another branch crosses between p = (\S+) and (\S+), .*", found.column("message")[0]
+    ).groups()
+    assert 3.9 < float(low) < 4 < float(high) < 4.1 and found.bifurcations().empty
+
+
+def test_the_arms_of_a_pitchfork_make_no_fold():
+    """The states are R = 2, and R = 2 ± √p."""
+    model = AGES | {"mortality": 1, "immigration": [{"rate": 1, "at": 0}]}
+    model |= {"environment": {"R": {"rate": "(R - 2)*(p*N - (R - 2)^2)", "initial": 3}}}
+    found = solved(model, {"p": 1}, follow=over(-0.7, 1), stability=False, tolerance=1e-4)
+    assert found.bifurcations().empty and "crosses near" in found.column("message")[0]
+    assert found.equilibria()["R"].agg(["min", "max"]).tolist() == pytest.approx([1, 3])

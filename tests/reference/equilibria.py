@@ -6,7 +6,7 @@ polynomials, the eigenvalues of an equivalent system of ODEs, or Lambert's funct
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -31,10 +31,14 @@ class Case:
     span: tuple[float, float]
     states: Callable[[float], Sequence[State]]
     special: Sequence[tuple[str, float]] = field(default_factory=list)
+    tolerance: float | None = None
+    #: False where a whole diagram would take minutes.
+    has_diagram: bool = True
 
     def job(self, follows):
         follow = {"follow": {"parameter": "p", "start": self.span[0], "stop": self.span[1]}}
-        return {"parameters": dict(self.parameters), "model": self.model, "equilibria": follow if follows else {}}
+        keys = (follow if follows else {}) | ({"tolerance": self.tolerance} if self.tolerance else {})
+        return {"parameters": dict(self.parameters), "model": self.model, "equilibria": keys}
 
 
 def rightmost(roots, floor=-math.inf):
@@ -315,11 +319,98 @@ def fission(random, T, M):
     return Case(model, {"g": g, "c": c}, (0.4, 3), states, [("invasion", c)])
 
 
+def adults_at_rest(random, T, M):
+    """Juveniles cross [0, 1] either way, and stay as adults, at an end or inside: λ + c = c (1 - ln p) exp(-λ/g)."""
+    c, g, sign = random.uniform(0.5, 2), random.uniform(0.4, 1), int(random.choice([-1, 1]))
+    model = {
+        "domain": sorted([0, sign * int(random.choice([1, 1, 2]))]),
+        "growth": "where(sign*x < 1, sign*g/T, 0)",
+        "mortality": "c/T",
+        "initial": "M",
+        "integrals": {"adults": "sign*x >= 1"},
+        "births": [{"rate": "where(sign*x >= 1, p*c*exp(c/g - adults/M)/T, 0)", "at": 0}],
+    }
+
+    def root(gain, branch=0):
+        return lambertw(gain * c / g * math.exp(c / g), branch) * g - c
+
+    def states(p):
+        found = [State({"mass": 0}, rightmost([root(p)], -c) / T)]
+        if p > 1:
+            results = {"adults": M * math.log(p), "mean": -sign * g * math.expm1(-c / g) / c}
+            found.append(State(results, rightmost([root(1 - math.log(p))], -c) / T))
+        return found
+
+    high = random.uniform(8, 60)
+    hopfs = [("hopf", p) for k in (0, 1) for p in crossings(lambda p: root(1 - math.log(p), k).real, 3, high)]  # noqa: B023
+    return Case(model, {"c": c, "g": g, "sign": sign}, (0.5, high), states, [("invasion", 1), *hopfs])
+
+
+def density_with_atom(random, T, M):
+    """Offspring are uniform on [0, 1], and grow until 1: N' = N (p - c - N). With k = p/g, the density is
+    N (1 - exp(-k x)), and the rest of N is an atom."""
+    g, c, sign = random.uniform(0.5, 2), random.uniform(0.5, 1.5), int(random.choice([-1, 1]))
+    model = {
+        "domain": sorted([0, sign * int(random.choice([1, 2]))]),
+        "growth": "where(sign*x < 1, sign*g/T, 0)",
+        "mortality": "(c + total/M)/T",
+        "initial": "M",
+        "integrals": {"total": "1", "adults": "sign*x >= 1"},
+        "births": [{"rate": "p/T", "kernel": "1", "support": sorted([0, sign])}],
+    }
+
+    def states(p):
+        found, results = [State({"mass": 0}, (p - c) / T)], {"mass": M * (p - c)}
+        results["adults"] = -M * (p - c) * math.expm1(-p / g) * g / p
+        return [*found, State(results, (c - p) / T)] if p > c else found
+
+    return Case(model, {"g": g, "c": c, "sign": sign}, (0.4, 3), states, [("invasion", c)])
+
+
+def infinite_density(random, T, M):
+    """As `fission`, but growth is so much faster than death that the density is infinite where growth ends."""
+    g, c = random.uniform(3, 10), random.uniform(0.1, 0.3)
+    model = {
+        "domain": [0, 1],
+        "growth": "g*(1 - x)/T",
+        "mortality": "(p + c + total/M)/T",
+        "initial": "M",
+        "integrals": {"total": "1"},
+        "births": [{"rate": "2*p/T", "at": "x/2"}],
+    }
+
+    def states(p):
+        found = [State({"mass": 0}, (p - c) / T)]
+        return [*found, State({"mass": M * (p - c), "mean": g / (g + p)}, (c - p) / T)] if p > c else found
+
+    return Case(model, {"g": g, "c": c}, (0.05, 1), states, [("invasion", c)])
+
+
+def condensation(random, T, M):
+    """Kingman's: uniform mutants are too few to spread the population, and the share 1 - 2u/s has the best trait.
+
+    The model is linear, since a state with such an atom is approached more slowly than exponentially.
+    """
+    u, s = random.uniform(0.05, 0.3), random.uniform(0.8, 1.5)
+    model = {
+        "domain": [0, 1],
+        "mortality": "(s*sqrt(x) - p)/T",
+        "initial": "M",
+        "births": [{"rate": "u/T", "kernel": "1", "support": [0, 1]}],
+    }
+
+    def states(p):
+        return [State({"growth_rate": p / T, "mean": 2 * u / (3 * s)}, p / T, is_exact=False)]
+
+    return Case(model, {"u": u, "s": s}, (0.5, 1.5), states, tolerance=1e-4, has_diagram=False)
+
+
 FAMILIES = {
     family.__name__: family
     for family in (
         *(gamma_fertility, blowflies, allee, food_chain, competitors, stages, hierarchy, window),
         *(gaussian_competition, house_of_cards, fission),
+        *(adults_at_rest, density_with_atom, infinite_density, condensation),
     )
 }
 
@@ -332,4 +423,4 @@ def draw(seed, number, family=None):
     case = FAMILIES[name](random, **units)
     parameters = {key: float(value) for key, value in (case.parameters | units).items()}
     special = [(kind, p) for kind, p in case.special if case.span[0] < p < case.span[1]]
-    return name, Case(case.model, parameters | {"p": random.uniform(*case.span)}, case.span, case.states, special)
+    return name, replace(case, parameters=parameters | {"p": random.uniform(*case.span)}, special=special)
