@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from reference.equilibrium_cycles import evolving_intake, fish_with_predator
 from scipy.integrate import quad
 
 import parspm
@@ -72,6 +73,14 @@ def test_the_fish_cycle_by_themselves(fish):
         assert own == pytest.approx(through_food, rel=1e-7)
 
 
+def test_the_fish_cycle_with_their_predator(fish):
+    points = fish.bifurcations().query("type == 'hopf' and P > 0")
+    assert len(points) == 2
+    agrees(points.iloc[0], "Rmax", 1.8301555086e-4, 1e-14)
+    for point in points.itertuples():
+        assert np.abs(fish_with_predator(point.Rmax, point.R, point.P, point.frequency)).max() < 1e-10
+
+
 def test_the_fishs_four_states():
     found = solved("fish-branches", equilibria={})
     states = found.equilibria().sort_values(["P", "mass"])
@@ -136,7 +145,10 @@ def test_example_4():
 
 
 def test_evolving_intake():
-    found = solved("evolving-intake", equilibria__stability=False)
+    found = solved("evolving-intake")
+    assert list(found.bifurcations()["type"]) == ["hopf", "hopf"]
+    for point in found.bifurcations().itertuples():
+        assert np.abs(evolving_intake(point.q, point.R, point.frequency)).max() < 1e-9
     assert list(found.strategies()["type"]) == ["css"]
     agrees(found.strategies().iloc[0], "q", 0.93826643, 1e-8)
     agrees(found.strategies().iloc[0], "R", 0.21559297749, 1e-11)
