@@ -65,7 +65,7 @@ class Mesh:
         """For each state, the masses at the nodes that stand for an individual there."""
         panels, fractions = self.place(x, side)
         at_stop = self._is_at_stop(x)
-        rows = self._rows(panels, RULE.values(fractions) * ~at_stop.any(axis=1)[:, None])
+        rows = self._rows(panels, RULE.values(fractions) * ~at_stop.any(axis=1, keepdims=True))
         rows[:, self.spread :] = at_stop
         return rows
 
