@@ -19,6 +19,8 @@ _CRUMB = 0.01
 _WIDTHS = (2.0, 4.0, 8.0)
 # Ripples bend the density by more than this share, and change the direction of the bend so often within three widths.
 _LEAST_BEND, _FEWEST_FLIPS = 3e-3, 4
+# A filter may change the mass of a few neighbouring cells by this share.
+_MOST_MOVED = 0.1
 
 
 @dataclass(frozen=True)
@@ -162,16 +164,26 @@ def _stretch(edges: Floats, masses: Floats, domain: tuple[float, float], window:
 
 def _without_ripples(centres: Floats, widths: Floats, masses: Floats) -> Floats:
     """Local fits where the cells ripple, and the cells themselves elsewhere, so jumps and peaks stay sharp."""
-    from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+    from scipy.ndimage import gaussian_filter1d
 
     values, weight = masses / widths, np.ones(len(masses))
     for width in _WIDTHS if len(masses) > 16 else ():
-        rough = maximum_filter1d(_ripples(centres, values, width), 2 * round(2 * width) + 1)
-        weight = weight * gaussian_filter1d(rough.astype(float), width)
+        weight = weight * _spread(_ripples(centres, values, width), width)
         if not weight.any():
             break
-        values = values + weight * (_local_parabolas(centres, widths, masses / widths, width) - values)
+        change = _local_parabolas(centres, widths, masses / widths, width) - values
+        # Ripples cancel among neighbours. What does not cancel has leaked from a steep peak nearby.
+        moved, held = (gaussian_filter1d(part * widths, width / 2) for part in (change, values))
+        weight = weight * (1 - _spread(np.abs(moved) > _MOST_MOVED * held, width))
+        values = values + weight * change
     return values
+
+
+def _spread(marked: NDArray[np.bool_], width: float) -> Floats:
+    """1 around the marked cells, falling smoothly to 0."""
+    from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+
+    return gaussian_filter1d(maximum_filter1d(marked, 2 * round(2 * width) + 1).astype(float), width)
 
 
 def _local_parabolas(centres: Floats, widths: Floats, values: Floats, reach: float) -> Floats:

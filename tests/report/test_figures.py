@@ -165,6 +165,11 @@ def test_smoothing_takes_out_ripples_and_keeps_jumps_waves_and_holes():
     noise = 1 + 0.2 * np.cos(2.3 * np.arange(300))
     assert seen(x, (1 + x) * noise) == pytest.approx(1 + at, rel=0.01)
     assert seen(x, 2 + np.sin(60 * x)) == pytest.approx(2 + np.sin(60 * at), abs=0.01)
+
+    def peak_with_shoulders(x):
+        return 4 * np.exp(-(((x - 0.5) / 0.011) ** 2)) + 0.1 + 0.03 * np.cos(190 * (x - 0.5))
+
+    assert seen(x, peak_with_shoulders(x)) == pytest.approx(peak_with_shoulders(at), rel=0.15)
     away = np.abs(at - 0.5) > 0.005
     assert seen(x, np.where(x < 0.5, 1.0, 3.0))[away] == pytest.approx(np.where(at < 0.5, 1, 3)[away], abs=1e-6)
     apart = np.abs(x - 0.5) > 0.2
