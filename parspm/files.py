@@ -8,8 +8,6 @@ import secrets
 from collections.abc import Iterator
 from pathlib import Path
 
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
-
 
 def sync(path: Path) -> None:
     """Force a file's data, or a folder's entries, to disk."""
@@ -35,16 +33,11 @@ def replacing(path: Path) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def lock(descriptor: int, *, shared: bool = False, wait: bool = True) -> bool:
-    """Lock an open file until it is closed. False where the file system has no locks.
-
-    The kernel frees the lock when its holder dies. Without `wait`, a held lock raises
-    BlockingIOError.
-    """
+def is_locked(path: Path) -> bool:
+    """Whether a process is known to hold a lock on the file. Where locks fail, none is."""
     try:
-        fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | (0 if wait else fcntl.LOCK_NB))
+        with path.open("r+b") as handle:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
-        if error.errno in _NO_LOCKS:
-            return False
-        raise
-    return True
+        return isinstance(error, BlockingIOError)
+    return False

@@ -70,6 +70,7 @@ def hold(tmp_path):
     """Workers started with `env` wait at their first checkpoint, until a signal or `release()`."""
     flag = tmp_path / "hold"
     flag.touch()
-    env = {"PYTHONPATH": str(Path(__file__).parent / "engine" / "holding"), "HOLD_WHILE_EXISTS": str(flag)}
+    search = [str(Path(__file__).parent / "engine" / "holding"), *filter(None, [os.environ.get("PYTHONPATH")])]
+    env = {"PYTHONPATH": os.pathsep.join(search), "HOLD_WHILE_EXISTS": str(flag)}
     yield SimpleNamespace(env=env, release=flag.unlink)
     flag.unlink(missing_ok=True)

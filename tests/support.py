@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -100,6 +101,13 @@ def read_exactly(source):
         return column
 
     return pd.read_csv(source, dtype=str, keep_default_na=False).apply(typed)
+
+
+def copy_kernels(root):
+    """Start another cache with this one's shared kernels, so that only models are left to compile."""
+    from parspm.native import cache
+
+    shutil.copytree(cache.folder(), root / cache.folder().name, ignore=shutil.ignore_patterns("*_model_*", "claims"))
 
 
 def checkpoints(output="job.h5"):

@@ -7,7 +7,6 @@ from parspm.analysis.orders import compare_levels
 from parspm.engine.backends.serial import Backend
 from parspm.engine.progress import Progress
 from parspm.engine.signals import SIGNALS
-from parspm.files import sync
 from parspm.store import writer
 from parspm.store.catalogue import Catalogue
 from parspm.store.folder import RunFolder
@@ -32,7 +31,7 @@ def gather(backend: Backend, folder: RunFolder, catalogue: Catalogue, index: Ind
             progress.say(f"{lacking}, so one process writes the file; see `parspm doctor`")
         if backend.size == 1 or lacking:
             backend.first(lambda: _write(Backend(), path, catalogue, index))
-        backend.first(lambda: _publish(path, folder))
+        backend.first(lambda: folder.publish(path))
     finally:
         if backend.rank == 0:
             path.unlink(missing_ok=True)
@@ -56,10 +55,3 @@ def _write(backend: Backend, path: Path, catalogue: Catalogue, index: Index | No
         backend.each(lambda: writer.write_slab(file, catalogue, slab, compare_levels, SIGNALS.check))
     finally:
         backend.each(lambda: writer.close(file))
-
-
-def _publish(path: Path, folder: RunFolder) -> None:
-    sync(path)
-    path.replace(folder.output)
-    sync(folder.output.parent)
-    folder.remove()

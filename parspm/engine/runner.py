@@ -5,7 +5,7 @@ import os
 import secrets
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 from parspm.analysis.orders import compare_levels
 from parspm.analysis.results import Results, load
 from parspm.arrays import Integers
+from parspm.claims import Role
 from parspm.engine.backends.choosing import choose_backend
 from parspm.engine.backends.serial import Backend
 from parspm.engine.gathering import gather
@@ -28,11 +29,11 @@ from parspm.job.document import JobLike
 from parspm.job.outcome import PENDING
 from parspm.job.tasks import Tasks
 from parspm.store.catalogue import Catalogue
-from parspm.store.folder import Busy, RunFolder, Unfinished
+from parspm.store.folder import RunFolder, Unfinished
 from parspm.store.index import Index, IndexBuilder, scan_journal
 from parspm.store.readers import JournalSource
 from parspm.store.records import Codec
-from parspm.store.resuming import extend, take_up
+from parspm.store.resuming import extend, ready_for, take_up
 from parspm.studies import tasks_again
 
 
@@ -63,7 +64,7 @@ def run(
 
 
 class Run:
-    """One run's steps, which every rank takes together. Only rank 0 holds the lock and the index."""
+    """One run's steps, which every rank takes together. Only rank 0 holds the claim and the index."""
 
     def __init__(self, backend: str, workers: int | None, progress: bool) -> None:
         self._stack = contextlib.ExitStack()
@@ -76,16 +77,17 @@ class Run:
         with contextlib.ExitStack() as stack:
             stack.enter_context(SIGNALS.listening())
             self._clock = time.perf_counter()
-            self.backend: Backend = choose_backend(*self._choice, self._release)
+            self.backend: Backend = choose_backend(*self._choice)
             self._progress = Progress(self._shown and self.backend.rank == 0)
             stack.callback(self._release)
             self._stack = stack.pop_all()
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        self._stack.close()
-        if isinstance(error, OSError) and self._folder:
-            raise Stopped(f"cannot write {self._folder.output}: {error.strerror or error}") from error
+        with self._stack:
+            if isinstance(error, OSError) and self._folder:
+                self._folder.check_claim()
+                raise Stopped(f"cannot write {self._folder.output}: {error.strerror or error}") from error
 
     def _release(self) -> None:
         if self._folder:
@@ -127,9 +129,12 @@ class Run:
         assert self._folder
         return self._folder
 
-    def prepare(self, overwrite: bool, retry_failed: bool, wait: bool = True) -> bool:
-        """Claim the output for this job, on rank 0. False if all is done already."""
-        self.folder.claim(wait=wait)
+    def claim(self, role: Role, is_needless: Callable[[], bool] | None = None) -> bool:
+        with SIGNALS.interruptible():
+            return self.folder.claim(role, lambda: SIGNALS.request_stop(self.folder.loss), is_needless)
+
+    def prepare(self, overwrite: bool, retry_failed: bool) -> bool:
+        """Make the claimed output ready for this job, on rank 0. False if all is done already."""
         try:
             with SIGNALS.interruptible():
                 taken = take_up(self.folder, self.tasks, overwrite, retry_failed)
@@ -142,6 +147,7 @@ class Run:
 
     def complete(self, overwrite: bool, retry_failed: bool) -> None:
         backend, token = self.backend, self.backend.first(lambda: secrets.token_hex(6))
+        backend.first(lambda: self.claim(Role.RUN))
         if not backend.first(lambda: self.prepare(overwrite, retry_failed)):
             self._progress.say(f"{self.folder.output} is complete; nothing to solve")
             return
@@ -160,20 +166,26 @@ class Run:
         """Solve one fixed share of the tasks, beside other processes that solve the other shares."""
         if self.backend.size > 1:
             raise InputError("--part is for the elements of a job array, which are not started by an MPI launcher")
-        with self.folder.taking_turns():
-            try:
-                if not self.prepare(False, retry_failed, wait=False):
-                    return
-            except Busy:
-                pass
-            self.folder.claim(shared=True)
-            self._run = self.folder.read()
-            if not self._run or self._run.catalogue.about["study_hash"] != self.tasks.digest:
-                raise InputError(f"another job is writing {self.folder.output}")
+        if not self._join_parts(retry_failed):
+            return
+        assert self._run
         self.tasks, token = Tasks(self.tasks.job, self._run.catalogue.axes), secrets.token_hex(6)
         builder = IndexBuilder(self._run.keys, self.folder.journals(), self._run.catalogue.codec).add_all(verify=False)
         share = longest_first(np.arange(len(self.tasks)), self.tasks.costs())[part::parts]
         self._solve(np.intersect1d(_missing(builder, token, retry_failed), share), token)
+
+    def _join_parts(self, retry_failed: bool) -> bool:
+        """Whichever part comes first prepares the output, while the others wait. False if all is done already."""
+        folder = self.folder
+        while True:
+            has_turn = self.claim(Role.TURN, lambda: ready_for(folder, self.tasks) is not None)
+            if has_turn and not self.prepare(False, retry_failed):
+                return False
+            self.claim(Role.PART)
+            # Between the two claims, another run may have finished the job or replaced it.
+            self._run = ready_for(folder, self.tasks)
+            if self._run:
+                return True
 
     def _finish_tasks(self, token: str, retry_failed: bool) -> Index | None:
         """Solve until the journals hold a sound record of every task."""
@@ -226,7 +238,7 @@ class Run:
             with SIGNALS.interruptible():
                 self.tasks.compile()
         except InputError:
-            if self._run and not self.folder.journals() and not self.folder.checkpoints():
+            if self.folder.is_alone and not self.folder.journals() and not self.folder.checkpoints():
                 self.folder.remove()
             raise
 

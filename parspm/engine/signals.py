@@ -19,19 +19,27 @@ class _Listener:
     """Signals belong to the process, so there is one of these."""
 
     def __init__(self) -> None:
-        #: The name of the first signal received, or "".
+        #: Why the run must stop, or "".
         self.received = ""
+        self._signal = ""
         self._depth, self._interruptible = 0, False
 
     def _handle(self, number: int, _: FrameType | None) -> None:
-        self.received = self.received or signal.Signals(number).name
+        if not self.received:
+            self._signal = signal.Signals(number).name
+            self.received = f"stopped by {self._signal}"
         if self._interruptible:
             self._interruptible = False
             raise _Interruption
 
+    def request_stop(self, reason: str) -> None:
+        """Stop as after a signal. Any thread may call this."""
+        if self._depth and not self.received:
+            self.received = reason
+
     def check(self) -> None:
         if self.received:
-            raise Stopped(f"stopped by {self.received}", self.received)
+            raise Stopped(self.received, self._signal)
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
@@ -46,7 +54,7 @@ class _Listener:
         finally:
             for number, handler in previous.items():
                 signal.signal(number, handler or signal.SIG_DFL)
-            self._depth, self.received = 0, ""
+            self._depth, self.received, self._signal = 0, "", ""
 
     @contextlib.contextmanager
     def interruptible(self) -> Iterator[None]:

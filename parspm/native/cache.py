@@ -15,7 +15,8 @@ from pathlib import Path
 import llvmlite.binding
 import numba
 
-from parspm.files import lock
+from parspm.claims import Claim, Role
+from parspm.errors import Stopped
 
 _PACKAGE = Path(__file__).parent.parent
 
@@ -72,9 +73,14 @@ def compiling(name: str) -> Iterator[None]:
     if is_ready(name):
         yield
         return
-    with (folder() / "lock").open("a") as handle:
-        lock(handle.fileno())
-        if is_ready(name):
-            handle.close()
+    claim = Claim(folder() / "claims", Role.TURN)
+    try:
+        claim.acquire(lambda: is_ready(name))
         yield
         (folder() / f"{name}.ready").touch()
+    except OSError as error:
+        raise Stopped(
+            f"cannot keep compiled models in {folder()}: {error.strerror or error}. Set PARSPM_CACHE to another folder"
+        ) from error
+    finally:
+        claim.release()

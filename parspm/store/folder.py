@@ -1,33 +1,27 @@
 """The folder beside an output that holds an unfinished run: catalogue, journals and checkpoints."""
 
-import contextlib
 import json
 import os
 import shutil
 import stat
-import time
-import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from parspm.errors import InputError
-from parspm.files import lock, replacing, sync
+from parspm.claims import Claim, Held, Role
+from parspm.errors import InputError, Stopped
+from parspm.files import is_locked, replacing, sync
 from parspm.job.axes import Axis, Column
 from parspm.solver.supervision import State
 from parspm.store.catalogue import FORMAT_VERSION, Catalogue
 from parspm.store.index import Index, IndexBuilder
 
-# The workers of a run that was just killed may hold its lock for a moment.
-_SECONDS_TO_WAIT_FOR_LOCK = 3.0
 _UNREADABLE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
-
-
-class Busy(InputError):
-    """Another run holds the output."""
+# Release 0.1.0 locked these files.
+_OLD_LOCKS = ("lock", "turn")
 
 
 @dataclass(frozen=True)
@@ -40,64 +34,67 @@ class Unfinished:
 
 
 class RunFolder:
-    """The catalogue is written before any task is solved and removed first. Without it, the rest is stale."""
+    """The catalogue is written before any task is solved and removed first. Without it, the rest is stale.
+
+    A worker writes only its own journal and its own task's checkpoint. All else is changed by a process that has the
+    folder to itself, so the files that it removes are those of processes that have ended.
+    """
 
     def __init__(self, output: Path) -> None:
         self.output = Path(os.path.realpath(output))
         self.path = self.output.with_name(f"{self.output.name}.journal")
         self._catalogue = self.path / "catalogue.npz"
-        self._lock: int | None = None
+        self._claim: Claim | None = None
 
-    def check_writable(self) -> None:
-        """Create the folder, or say why the output cannot be written."""
+    def claim(
+        self, role: Role, on_loss: Callable[[], None] | None = None, is_needless: Callable[[], bool] | None = None
+    ) -> bool:
+        """Claim the output, or say why it cannot be written. False if `is_needless` came true while waiting."""
+        self.release()
+        self._claim = Claim(self.path, role, on_loss)
         try:
             if os.path.lexists(self.output) and not stat.S_ISREG(self.output.stat().st_mode):
                 raise OSError(0, "it is a folder" if self.output.is_dir() else "it is not a regular file")
             if not self.output.parent.is_dir():
                 raise OSError(0, f"there is no folder {self.output.parent}")
-            self.path.mkdir(exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot write {self.output}: {error.strerror}") from None
-
-    def claim(self, shared: bool = False, wait: bool = True) -> None:
-        """Lock the output, for one run or, if `shared`, for the parts of one array."""
-        deadline = time.monotonic() + wait * _SECONDS_TO_WAIT_FOR_LOCK
-        while True:
-            self.release()
-            self.check_writable()
-            try:
-                self._lock = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o666)
-                if not lock(self._lock, shared=shared, wait=False):
-                    warnings.warn(
-                        f"{self.path.parent} has no file locks: start only one run on this output", stacklevel=1
-                    )
-                # The run that held the lock may have finished, and removed the folder.
-                if os.path.samestat(os.fstat(self._lock), (self.path / "lock").stat()):
-                    return
-            except (BlockingIOError, FileNotFoundError):
-                if time.monotonic() > deadline:
-                    self.release()
-                    raise Busy(
-                        f"another run is writing {self.output}. Wait for it, or choose another output."
-                    ) from None
-                time.sleep(0.05)
-            except OSError as error:
+            if not self._claim.acquire(is_needless):
                 self.release()
-                raise InputError(f"cannot write {self.output}: {error.strerror}") from None
-
-    @contextlib.contextmanager
-    def taking_turns(self) -> Iterator[None]:
-        """Let the parts of an array set up one at a time."""
-        self.check_writable()
-        with (self.path / "turn").open("a") as handle:
-            lock(handle.fileno())
-            yield
+                return False
+            if role != Role.PART and is_locked(self.path / "lock"):
+                raise Held("parspm 0.1.0")
+        except Held as holder:
+            self.release()
+            raise InputError(
+                f"another run is writing {self.output} ({holder}). Wait for it, or choose another output."
+            ) from None
+        except OSError as error:
+            self.release()
+            raise InputError(f"cannot write {self.output}: {error.strerror}") from None
+        return True
 
     def release(self) -> None:
-        """Close this process's hold on the lock."""
-        if self._lock is not None:
-            os.close(self._lock)
-            self._lock = None
+        """Give up the claim. An empty folder goes with it."""
+        claim, self._claim = self._claim, None
+        if claim:
+            claim.release()
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether this process has the folder to itself."""
+        return self._claim is not None and self._claim.role != Role.PART and self._claim.is_held()
+
+    def check_claim(self) -> None:
+        if self._claim and not self._claim.is_held():
+            raise Stopped(self.loss)
+
+    def _require_alone(self) -> None:
+        assert self._claim and self._claim.role != Role.PART
+        self.check_claim()
+
+    @property
+    def loss(self) -> str:
+        """What to say when the claim is gone."""
+        return f"another run has taken {self.output} over while this one was stalled, or its journal was removed"
 
     def read(self) -> Unfinished | None:
         try:
@@ -117,6 +114,7 @@ class RunFolder:
             raise InputError(f"cannot read {self._catalogue}: {error}") from None
 
     def write(self, run: Unfinished) -> None:
+        self._require_alone()
         axes = run.catalogue.axes
         head = {
             "format_version": FORMAT_VERSION,
@@ -168,11 +166,13 @@ class RunFolder:
         self._checkpoint(key).unlink(missing_ok=True)
 
     def drop_partial_files(self) -> None:
+        self._require_alone()
         for path in self.path.glob("*.partial"):
             path.unlink(missing_ok=True)
 
     def clear(self) -> None:
         """Remove the run's files, and nothing else that may lie in the folder."""
+        self._require_alone()
         self._catalogue.unlink(missing_ok=True)
         for path in [*self.journals(), *self.path.glob("*.checkpoint")]:
             path.unlink(missing_ok=True)
@@ -180,11 +180,17 @@ class RunFolder:
 
     def remove(self) -> None:
         self.clear()
-        for name in ("turn", "lock"):
+        for name in _OLD_LOCKS:
             (self.path / name).unlink(missing_ok=True)
         self.release()
-        with contextlib.suppress(OSError):
-            self.path.rmdir()
+
+    def publish(self, finished: Path) -> None:
+        """Make a whole file the output, and end the run."""
+        sync(finished)
+        self._require_alone()
+        finished.replace(self.output)
+        sync(self.output.parent)
+        self.remove()
 
 
 def _save(path: Path, arrays: State) -> None:

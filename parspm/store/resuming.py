@@ -14,6 +14,7 @@ from parspm.inputs.section import Section
 from parspm.job.axes import SAMPLE, Column, axis_named, read_sweep
 from parspm.job.labels import has_labels_of
 from parspm.job.layout import Layout
+from parspm.job.naming import NAMING
 from parspm.job.outcome import DONE, PENDING, Outcome
 from parspm.job.tasks import Tasks
 from parspm.store.catalogue import Catalogue, catalogue_of
@@ -21,7 +22,7 @@ from parspm.store.differences import describe_differences
 from parspm.store.folder import RunFolder, Unfinished
 from parspm.store.index import releases_in
 from parspm.store.readers import FileSource
-from parspm.store.records import Record
+from parspm.store.records import Codec, Record
 from parspm.store.renaming import renamed
 from parspm.version import VERSION
 
@@ -69,6 +70,18 @@ def take_up(folder: RunFolder, tasks: Tasks, overwrite: bool, retry_failed: bool
             stacklevel=1,
         )
     return tasks, run
+
+
+def ready_for(folder: RunFolder, tasks: Tasks) -> Unfinished | None:
+    """The folder's run, if it is this very job in today's form, so that workers can add to it as it is."""
+    try:
+        run = folder.read()
+    except InputError:
+        return None
+    if run is None or run.catalogue.codec.seed != Codec(tasks.job.layout).seed:
+        return None
+    about = run.catalogue.about
+    return run if about.get("naming") == str(NAMING) and about["study_hash"] == tasks.digest else None
 
 
 def extend(folder: RunFolder, run: Unfinished, tasks: Tasks) -> Unfinished:

@@ -8,6 +8,7 @@ import numpy as np
 import parspm
 from benchmarks.engine import on_ranks
 from benchmarks.timing import medians, python, run, seconds, tiny_job
+from parspm.claims import Role
 from parspm.engine.queue import Queue
 from parspm.engine.validate import checked_tasks
 from parspm.store import writer
@@ -36,6 +37,7 @@ def _serial_seconds() -> float:
     (start,) = medians(lambda: run(tiny_job(1), ranks=2))
     job, folder = tiny_job(TASKS), RunFolder(Path("parts.h5"))
     python("-m", "parspm", "run", job, "-o", "parts.h5", "--part", "0/1")
+    folder.claim(Role.RUN)
     codec = folder.read().catalogue.codec
     batches = [batch for k, path in enumerate(folder.journals()) for batch in scan_journal(path, k, codec)]
 
@@ -47,7 +49,9 @@ def _serial_seconds() -> float:
             builder.add(batch)
         writer.lay_out(Path("laid-out.h5"), unfinished.catalogue, builder.build(), "serial")
 
-    return start + seconds(on_rank_0)
+    serial = start + seconds(on_rank_0)
+    folder.release()
+    return serial
 
 
 def simulated_efficiency():

@@ -12,8 +12,8 @@ import parspm
 
 # Each package or module may import only from those before it.
 LAYERS = [
-    *("version", "arrays", "errors", "files", "native", "measures", "inputs", "model", "codegen", "solver"),
-    *("equilibria", "job", "studies", "store", "analysis", "api", "engine", "report", "cli", "__main__"),
+    *("version", "arrays", "errors", "files", "claims", "native", "measures", "inputs", "model", "codegen"),
+    *("solver", "equilibria", "job", "studies", "store", "analysis", "api", "engine", "report", "cli", "__main__"),
 ]
 
 

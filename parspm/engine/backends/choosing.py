@@ -4,7 +4,6 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 from parspm.engine.backends.processes import Processes
@@ -15,7 +14,7 @@ from parspm.errors import InputError, excerpt, suggestion
 _MOST_WORKERS = 4096
 
 
-def choose_backend(name: str, workers: int | None, in_child: Callable[[], None]) -> Backend:
+def choose_backend(name: str, workers: int | None) -> Backend:
     """MPI is imported only under a launcher, or if the caller has imported it."""
     mpi = sys.modules.get("mpi4py.MPI")
     in_world = mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1
@@ -27,7 +26,7 @@ def choose_backend(name: str, workers: int | None, in_child: Callable[[], None])
     workers = workers or allowed_cores()
     if backend or name == "serial" or (name == "auto" and workers == 1):
         return backend or Backend()
-    return Processes(int(workers), in_child)
+    return Processes(int(workers))
 
 
 def _ranks(insisted: bool) -> Backend:

@@ -15,6 +15,7 @@ from multiprocessing.connection import Connection, wait
 
 import cloudpickle
 
+from parspm.claims import Heartbeat
 from parspm.engine.backends import child
 from parspm.engine.backends.serial import Backend
 from parspm.engine.machine import allowed_cores
@@ -30,10 +31,8 @@ _MOST_IDLE_DEATHS = 3
 
 
 class Processes(Backend):
-    """`in_child` runs first in a forked worker, to drop what it must not keep open."""
-
-    def __init__(self, workers: int, in_child: Callable[[], None]) -> None:
-        self.workers, self._in_child = workers, in_child
+    def __init__(self, workers: int) -> None:
+        self.workers = workers
         self._numbers = itertools.count()
 
     def describe(self) -> str:
@@ -48,7 +47,7 @@ class Processes(Backend):
             board = child.Board(shared.fileno())
 
             def start_worker(seat: int) -> _Child:
-                return _Child(assignment, next(self._numbers), seat, board, shared.fileno(), self._in_child)
+                return _Child(assignment, next(self._numbers), seat, board, shared.fileno())
 
             _Pool(assignment, queue, board, start_worker, min(self.workers, allowed_cores())).work(progress)
 
@@ -56,22 +55,15 @@ class Processes(Backend):
 def _can_fork() -> bool:
     """Forking saves each worker a second of imports, but is unsafe beside threads or MPI."""
     mpi = sys.modules.get("mpi4py.MPI")
-    alone = threading.active_count() == 1 and not (mpi and mpi.Is_initialized())
+    threads = [thread for thread in threading.enumerate() if not isinstance(thread, Heartbeat)]
+    alone = len(threads) == 1 and not (mpi and mpi.Is_initialized())
     return sys.platform == "linux" and alone and not multiprocessing.current_process().daemon
 
 
 class _Child:
     """The parent's handle on one worker."""
 
-    def __init__(
-        self,
-        assignment: Assignment,
-        number: int,
-        seat: int,
-        board: child.Board,
-        shared: int,
-        in_child: Callable[[], None],
-    ) -> None:
+    def __init__(self, assignment: Assignment, number: int, seat: int, board: child.Board, shared: int) -> None:
         self.number, self.state = number, board.seats[seat]
         self.seat, self.chunk, self._finished_before = seat, list[int](), 0
         self.state[0] = child.IDLE
@@ -79,7 +71,6 @@ class _Child:
         parent = os.getpid()
 
         def forked() -> None:
-            in_child()
             self.line.close()
             child.serve(assignment, number, seat, board, theirs, parent)
 

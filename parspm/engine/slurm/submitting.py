@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from parspm.claims import Role
 from parspm.engine.runner import Run
 from parspm.engine.slurm import commands
 from parspm.engine.slurm.request import read_request
@@ -63,8 +64,10 @@ def submit(
                 target, batch_scripts(wanted, arguments, target, target.parent, len(tasks), retry_failed), []
             )
         scripts = batch_scripts(wanted, [str(frozen)], target, folder, len(tasks), retry_failed)
-        if waiting := commands.status(target):
-            raise InputError(f"job {waiting[0].id} is already queued for {target}. Wait for it, or `parspm cancel` it.")
+        _refuse_if_queued(target)
+        # Held until the ids are recorded, so that two submissions cannot both pass. The queued job waits for it.
+        running.claim(Role.TURN)
+        _refuse_if_queued(target)
         for script in scripts:
             commands.slurm("sbatch", "--test-only", script=script)
         if not running.prepare(overwrite, retry_failed):
@@ -72,7 +75,12 @@ def submit(
         folder.mkdir(exist_ok=True)
         with replacing(frozen) as temporary:
             temporary.write_text(text)
-    return Submission(target, scripts, _queue(scripts, target, folder))
+        return Submission(target, scripts, _queue(scripts, target, folder))
+
+
+def _refuse_if_queued(output: Path) -> None:
+    if waiting := commands.status(output):
+        raise InputError(f"job {waiting[0].id} is already queued for {output}. Wait for it, or `parspm cancel` it.")
 
 
 def _queue(scripts: list[str], output: Path, folder: Path) -> list[str]:

@@ -1,0 +1,150 @@
+"""Take a claim, keep it fresh, and give it up."""
+
+import contextlib
+import os
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+from parspm.claims.holder import GONE, Role, Watch, holder_named, this_process
+
+_BEATS_IN_A_LEASE = 6
+# A run that is just ending, or one that is about to withdraw its claim, is worth this wait.
+_SECONDS_OF_GRACE = 3.0
+
+
+class Held(Exception):
+    """A living process holds the folder, and will not soon be done."""
+
+
+class Heartbeat(threading.Thread):
+    """Keeps a claim's file fresh. It holds no lock that a forked child could need."""
+
+    def __init__(self, path: Path, seconds: float, on_loss: Callable[[], None] | None) -> None:
+        super().__init__(name="parspm heartbeat", daemon=True)
+        self._path, self._seconds, self._on_loss = path, seconds, on_loss
+        self._ending = threading.Event()
+
+    def run(self) -> None:
+        while not self._ending.wait(self._seconds):
+            if not _touch(self._path):
+                if self._on_loss:
+                    self._on_loss()
+                return
+
+    def end(self) -> None:
+        self._ending.set()
+        self.join()
+
+
+def _touch(path: Path) -> bool:
+    """False if the file is gone. Any other failure may pass."""
+    try:
+        os.utime(path)
+    except OSError as error:
+        return error.errno not in GONE
+    return True
+
+
+class Claim:
+    """One process's claim on a folder, which is made if need be, and removed with the claim if it is then empty.
+
+    `on_loss` is called, from another thread, if a rival has taken this process for dead.
+    """
+
+    def __init__(self, folder: Path, role: Role, on_loss: Callable[[], None] | None = None) -> None:
+        self.role, self._folder, self._on_loss = role, folder, on_loss
+        self._own = this_process(role)
+        self._path = folder / self._own.name
+        self._heartbeat: Heartbeat | None = None
+        self._watches: dict[str, Watch] = {}
+
+    def acquire(self, is_needless: Callable[[], bool] | None = None) -> bool:
+        """Wait for the claim. False if `is_needless` came true first. Raises Held if a rival is there to stay."""
+        pause, has_warned = 0.01, False
+        try:
+            while not (is_needless and is_needless()):
+                names = self._names()
+                rivals = self._rivals(names)
+                if not rivals and self._own.name in names:
+                    return True
+                if not rivals:
+                    self._announce()
+                    continue
+                if any(rival.holder.name < self._own.name for rival in rivals):
+                    self._withdraw()
+                has_warned = has_warned or self._warn_of_silence(rivals)
+                time.sleep(pause := min(1.5 * pause, 0.5))
+        except BaseException:
+            self.release()
+            raise
+        self.release()
+        return False
+
+    def is_held(self) -> bool:
+        return self._heartbeat is not None and _touch(self._path)
+
+    def release(self) -> None:
+        self._withdraw()
+        with contextlib.suppress(OSError):
+            self._folder.rmdir()
+
+    def _names(self) -> list[str]:
+        try:
+            return [path.name for path in self._folder.iterdir() if path.suffix == ".claim"]
+        except OSError as error:
+            if error.errno in GONE:
+                return []
+            raise
+
+    def _rivals(self, names: list[str]) -> list[Watch]:
+        """The claims that stand in the way, and may be alive. Those of the dead are removed."""
+        rivals = []
+        for holder in filter(None, map(holder_named, names)):
+            if holder == self._own or holder.role == self.role == Role.PART:
+                continue
+            path = self._folder / holder.name
+            watch = self._watches.get(holder.name) or Watch(path, holder, holder.machine == self._own.machine)
+            alive = watch.is_alive()
+            if alive is False:
+                path.unlink(missing_ok=True)
+                continue
+            if alive and holder.role != Role.TURN and time.monotonic() - watch.first_seen > _SECONDS_OF_GRACE:
+                raise Held(str(holder))
+            rivals.append(watch)
+        self._watches = {watch.holder.name: watch for watch in rivals}
+        return rivals
+
+    def _warn_of_silence(self, rivals: list[Watch]) -> bool:
+        for rival in rivals:
+            holder = rival.holder
+            if holder.machine != self._own.machine and time.monotonic() - rival.last_heard > holder.lease / 3:
+                warnings.warn(
+                    f"{holder} has claimed {self._folder}, but is silent. After {holder.lease} s it counts as dead.",
+                    stacklevel=1,
+                )
+                return True
+        return False
+
+    def _announce(self) -> None:
+        self._withdraw()
+        with contextlib.suppress(FileExistsError):
+            self._folder.mkdir()
+        try:
+            self._path.touch(exist_ok=False)
+        except OSError as error:
+            if error.errno in GONE and not self._folder.is_symlink():
+                return  # the last holder has just removed the folder
+            raise
+        heartbeat = Heartbeat(self._path, self._own.lease / _BEATS_IN_A_LEASE, self._on_loss)
+        heartbeat.start()
+        self._heartbeat = heartbeat
+
+    def _withdraw(self) -> None:
+        heartbeat, self._heartbeat = self._heartbeat, None
+        if heartbeat:
+            heartbeat.end()
+        with contextlib.suppress(OSError):
+            self._path.unlink()
