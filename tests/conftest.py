@@ -21,6 +21,7 @@ hypothesis.settings.load_profile("seeded")
 NEEDS = {
     "ranks": (lambda: shutil.which("mpiexec"), "no mpiexec"),
     "mpio": (lambda: h5py.get_config().mpi, "h5py is built without MPI"),
+    "netcdf": (lambda: shutil.which("ncdump"), "no ncdump"),
     "slurm": (lambda: shutil.which("slurmctld") and os.geteuid() == 0, "needs SLURM's daemons, and root"),
 }
 
@@ -35,6 +36,11 @@ def pytest_configure(config):
 def pytest_ignore_collect(collection_path, config):
     """engine/test_ranks.py starts these under mpiexec."""
     return (collection_path.name == "on_ranks" and not config.getoption("--with-mpi")) or None
+
+
+def pytest_collection_modifyitems(items):
+    """Last, to find the most in `example_results`. pytest-xdist keeps this order among files of one test."""
+    items.sort(key=lambda item: item.path.name == "test_examples_in_netcdf.py")
 
 
 def pytest_runtest_setup(item):
@@ -54,6 +60,27 @@ def pytest_runtest_makereport(item, call):
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def example_results(tmp_path_factory, request):
+    """A folder with each example's result, as some test has solved it, so that another need not solve it again."""
+    from parspm.job.examples import example_paths
+    from parspm.store.folder import RunFolder
+
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if hasattr(request.config, "workerinput") else base) / "examples"
+    folder.mkdir(exist_ok=True)
+    names, publish = {path.read_text(): name for name, path in example_paths().items()}, RunFolder.publish
+
+    def keep_and_publish(self, finished):
+        if name := names.get(self.read().catalogue.about["job_text"]):
+            Path(shutil.copy(finished, folder)).replace(folder / f"{name}.h5")
+        publish(self, finished)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(RunFolder, "publish", keep_and_publish)
+        yield folder
 
 
 @pytest.fixture

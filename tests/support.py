@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import tomllib
 from pathlib import Path
 
 import pandas as pd
+import pytest
 from kill_and_resume import kill_family
 
 ROOT = Path(__file__).parent.parent
@@ -112,3 +114,19 @@ def copy_kernels(root):
 
 def checkpoints(output="job.h5"):
     return {(path.name, path.stat().st_mtime_ns) for path in Path(f"{output}.journal").glob("*.checkpoint")}
+
+
+def assert_ncdump_reads(path):
+    """All of the file, with the columns of text as they are meant."""
+    import parspm
+
+    results, text = parspm.load(path), execute(["ncdump", path]).stdout
+    data = text.partition("\ndata:\n")[2].partition("\ngroup: ")[0]
+    for name, values in results.columns().items():
+        (printed,) = re.findall(rf"^ {re.escape(name)} = (.*?) ;\n(?:\n|\Z)", data, re.DOTALL | re.MULTILINE)
+        if values.dtype.kind == "U":
+            # ncdump shows an empty text as missing.
+            assert [word.strip().strip('"') for word in printed.split(",")] == [word or "_" for word in values], name
+        elif values.dtype.kind != "O":
+            assert list(map(float, printed.split(","))) == pytest.approx(values, rel=1e-14, abs=0, nan_ok=True), name
+    assert all(f"group: {table.group} {{" in text for table in results.catalogue.layout.tables)

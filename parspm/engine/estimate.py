@@ -18,7 +18,9 @@ from parspm.job.study import Attempt
 from parspm.job.tasks import Tasks
 from parspm.solver.simulation import Simulation
 from parspm.solver.supervision import State, Supervisor
+from parspm.store.catalogue import Catalogue
 from parspm.store.records import Codec, Record
+from parspm.store.writer import text_overhead
 
 _MOST_CLASSES, _MOST_TRIALS, _SECONDS_FOR_A_TRIAL, _SECONDS_FOR_A_CLASS = 12, 8, 1.0, 12.0
 # Journalling and gathering one task.
@@ -107,6 +109,7 @@ def check(job: JobLike, overrides: Mapping[str, Any] | None = None) -> Estimate:
         trials = np.array(_trials(tasks, picked.tolist(), notes))
         found.append([trials[:, 0].mean(), trials[:, 1].mean(), trials[:, 0].max(), trials[:, 2].max()])
     seconds, size, longest, memory = np.array(found).T
+    size += text_overhead(Catalogue(tasks.axes, tasks.job.layout, {}))
 
     def total(measured: Any) -> float:
         return float(members @ np.exp(np.interp(np.log(classes), np.log(classes[tried]), np.log(measured))))

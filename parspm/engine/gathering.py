@@ -1,5 +1,6 @@
 """Gather the journals into the result file."""
 
+import errno
 import secrets
 from pathlib import Path
 
@@ -12,9 +13,8 @@ from parspm.store.catalogue import Catalogue
 from parspm.store.folder import RunFolder
 from parspm.store.index import Index
 
-
-class _CannotOpen(OSError):
-    """The file system refused the parallel driver."""
+# One process would fare no better.
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def gather(backend: Backend, folder: RunFolder, catalogue: Catalogue, index: Index | None, progress: Progress) -> None:
@@ -25,8 +25,10 @@ def gather(backend: Backend, folder: RunFolder, catalogue: Catalogue, index: Ind
         if backend.size > 1 and not lacking:
             try:
                 _write(backend, path, catalogue, index)
-            except _CannotOpen as error:
-                lacking = f"the mpio driver cannot open the file ({error})"
+            except OSError as error:  # MPI's own I/O takes locks on some file systems, and fails without them
+                if error.errno in _NO_ROOM:
+                    raise
+                lacking = f"the mpio driver cannot write the file ({error})"
         if lacking:
             progress.say(f"{lacking}, so one process writes the file; see `parspm doctor`")
         if backend.size == 1 or lacking:
@@ -43,15 +45,13 @@ def _write(backend: Backend, path: Path, catalogue: Catalogue, index: Index | No
         writer.lay_out(path, catalogue, index, "mpio" if backend.size > 1 else "serial")
         return writer.split_into_slabs(index, catalogue.levels, backend.size)
 
-    def open_file() -> object:
-        try:
-            return writer.open_for_slabs(path, backend.communicator)
-        except OSError as error:
-            raise _CannotOpen(str(error)) if backend.size > 1 else error from None
-
     slab = backend.scatter(lay_out)
-    file = backend.each(open_file)
+    file = backend.each(lambda: writer.open_for_slabs(path, backend.communicator))
     try:
-        backend.each(lambda: writer.write_slab(file, catalogue, slab, compare_levels, SIGNALS.check))
+        own_texts = backend.each(lambda: writer.write_slab(file, catalogue, slab, compare_levels, SIGNALS.check))
     finally:
         backend.each(lambda: writer.close(file))
+    texts: list[writer.Texts] = []
+    backend.funnel(lambda: own_texts, texts.append)
+    # In the order of the rows, since ranks answer in any.
+    backend.first(lambda: writer.write_texts(path, sorted(texts, key=lambda part: part.start)))

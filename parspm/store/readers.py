@@ -58,7 +58,7 @@ class FileSource:
             if (version := about.pop("format_version")) > FORMAT_VERSION:
                 raise InputError(f"{path} has format version {version}, which needs a newer parspm")
             order = json.loads(file["axes"].attrs["order"])
-            axes = [Axis(name, {c: as_text(file["axes"][name][c][:]) for c in columns}) for name, columns in order]
+            axes = [Axis(name, {c: _read_whole(file["axes"][name][c]) for c in columns}) for name, columns in order]
             self.writer: str = about.pop("writer")
             self.catalogue = Catalogue.stored(axes, json.loads(about.pop("layout")), about, int(version))
         except (OSError, KeyError):
@@ -69,28 +69,29 @@ class FileSource:
         return stored.view(f"S{stored.shape[1]}").ravel()
 
     def statuses(self) -> Column:
-        stored = self._file["status"][:]
+        stored = _compact(self._file["status"][:])
         return np.select([stored == status.encode() for status in STATUSES], range(len(STATUSES)))
 
     def columns(self, start: int, stop: int, names: Sequence[str]) -> dict[str, Column]:
         return {
-            name: self._messages(start, stop) if name == "message" else self._file[name][start:stop] for name in names
+            name: self._messages(start, stop) if name == "message" else _compact(self._file[name][start:stop])
+            for name in names
         }
 
     def rows_with_messages(self) -> Column:
-        if not self._file["message"].id.get_num_chunks():
-            return np.empty(0, np.int64)
         return np.flatnonzero(self._messages(0, len(self.catalogue)) != "")
 
     def _ledger(self, name: str, first: int, last: int) -> list[Any]:
         if name == "release" and self.catalogue.version == 1:
             return [RELEASE_OF_VERSION_1] * (last - first)
-        return as_text(self._file["ledger"][name][first:last]).tolist()
+        return as_text(_compact(self._file["ledger"][name][first:last])).tolist()
 
     def _messages(self, start: int, stop: int) -> Column:
-        """Only chunks that were written are read. HDF5 would try to write the fill value of the others."""
-        dataset, texts = self._file["message"], np.full(stop - start, "", object)
-        size = dataset.chunks[0]
+        dataset = self._file["message"]
+        if not dataset.chunks:
+            return dataset.asstr()[start:stop]
+        # Version 1 left out chunks without a message. To read those, HDF5 would try to write their fill value.
+        texts, size = np.full(stop - start, "", object), dataset.chunks[0]
         for first in range(start // size * size, stop, size) if dataset.id.get_num_chunks() else ():
             if dataset.id.get_chunk_info_by_coord((first,)).size:
                 low, high = max(first, start), min(first + size, stop)
@@ -164,6 +165,15 @@ def open_source(output: Path, compare: Compare) -> Source:
     except FileNotFoundError:  # the run has finished meanwhile
         pass
     return FileSource(output)
+
+
+def _compact(values: Column) -> Column:
+    """Short texts as bytes of one width, which is how version 1 stored them and how journals give them."""
+    return values.astype("S") if values.dtype.kind == "O" else values
+
+
+def _read_whole(dataset: Any) -> Column:
+    return as_text(_compact(dataset[:]))
 
 
 def as_text(values: Column) -> Column:

@@ -2,6 +2,8 @@
 
 Datasets that are filled in parallel are contiguous and allocated beforehand, since independent writes
 to those are what HDF5's `mpio` driver allows. Nothing is collective but opening and closing.
+
+Text is of variable length, the only kind of string that netCDF has. `mpio` cannot write that, so one process does.
 """
 
 import errno
@@ -9,7 +11,7 @@ import functools
 import json
 import os
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,12 +20,18 @@ import h5py
 import numpy as np
 
 from parspm.arrays import Integers
+from parspm.job.axes import Column
 from parspm.store.catalogue import FORMAT, FORMAT_VERSION, Catalogue
 from parspm.store.columns import Compare, assemble, blocks, empty_columns
 from parspm.store.index import Index
 from parspm.store.records import RELEASE
 
 LEDGER = {"worker": "i4", "started": "f8", "seconds": "f8", "release": RELEASE.str}
+# What HDF5 adds to a string of variable length: its reference, its header in the heap, and padding.
+_BYTES_BESIDE_TEXT = 40
+_MESSAGES_AT_ONCE = 4096
+# MPI counts in 32 bits, and not every library copes with a write of over 2 GB. These values take 128 MB.
+_MOST_IN_A_WRITE = 1 << 24
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 
 
@@ -34,6 +42,15 @@ class Slab:
     start: int
     index: Index
     offsets: Integers
+
+
+@dataclass(frozen=True)
+class Texts:
+    """Part of a column of short texts, from row `start`."""
+
+    path: str
+    start: int
+    values: Column
 
 
 def has_mpio() -> bool:
@@ -54,8 +71,9 @@ def split_into_slabs(index: Index, levels: int, writers: int) -> list[Slab]:
 def lay_out(path: Path, catalogue: Catalogue, index: Index, writer: str) -> None:
     """Create the file with everything but the slabs' content."""
     layout, count = catalogue.layout, len(catalogue)
+    about = sum(map(len, catalogue.about.values()))
     _check_space(
-        path, int(index.entries["length"].sum()) + 100 * count + sum(map(len, catalogue.about.values())) + (1 << 17)
+        path, int(index.entries["length"].sum()) + (100 + text_overhead(catalogue)) * count + about + (1 << 17)
     )
     # Through a Python file, so that a full disk is an ordinary OSError.
     with path.open("w+b") as handle, h5py.File(handle, "w", track_order=True) as file:
@@ -63,10 +81,9 @@ def lay_out(path: Path, catalogue: Catalogue, index: Index, writer: str) -> None
         file.attrs.update(head | {"layout": json.dumps(layout.as_dict())} | dict(catalogue.about))
         task = _scale(file, "task", np.arange(count))
         for name, empty in empty_columns(catalogue).items():
+            dataset = _allocate(file, name, empty.dtype, task)
             if name == "message":
-                h5py.h5ds.attach_scale(_write_messages(file, catalogue, index).id, task, 0)
-            else:
-                _allocate(file, name, empty.dtype, task)
+                _write_messages(dataset, catalogue, index)
         ledger = file.create_group("ledger", track_order=True)
         for name, dtype in LEDGER.items():
             _allocate(ledger, name, dtype, task)
@@ -79,12 +96,23 @@ def lay_out(path: Path, catalogue: Catalogue, index: Index, writer: str) -> None
         totals = index.entries["rows"].sum(axis=0, dtype=np.int64)
         for table, total in zip(layout.tables, totals, strict=True):
             group = file.create_group(table.group, track_order=True)
-            _put(_allocate(group, "offsets", np.int64, _dimension(group, "bound", count * table.parts + 1)), 0, [0])
+            offsets = _allocate(group, "offsets", np.int64, _dimension(group, "bound", count * table.parts + 1))
+            _put(offsets, 0, np.zeros(1, np.int64))
             entry = _dimension(group, "entry", int(total))
             for column in table.columns:
                 _allocate(group, column, np.float64, entry)
         if "snapshots" in file:
             _scale(file["snapshots"], "time", np.array(layout.times, float))
+
+
+def text_overhead(catalogue: Catalogue) -> int:
+    """The bytes that a row's texts take in the file, and not in a journal."""
+    kinds = [*(column.dtype for column in empty_columns(catalogue).values()), *LEDGER.values()]
+    return _BYTES_BESIDE_TEXT * sum(map(_is_text, kinds))
+
+
+def _is_text(dtype: Any) -> bool:
+    return np.dtype(dtype).kind in "SUO"
 
 
 def _check_space(path: Path, needed: int) -> None:
@@ -110,7 +138,10 @@ def _dimension(group: Any, name: str, length: int) -> Any:
 
 
 def _allocate(group: Any, name: str, dtype: Any, scale: Any) -> Any:
-    dataset = _create(group, name, dtype, scale.shape[0], _properties(allocated=True))
+    if _is_text(dtype):
+        dataset = _create(group, name, h5py.string_dtype(), scale.shape[0], _properties(allocated=False))
+    else:
+        dataset = _create(group, name, dtype, scale.shape[0], _properties(allocated=True))
     h5py.h5ds.attach_scale(dataset, scale, 0)
     return dataset
 
@@ -118,7 +149,7 @@ def _allocate(group: Any, name: str, dtype: Any, scale: Any) -> Any:
 # Datasets are made and written through h5py's low-level interface: for a small job, the high-level one
 # takes longer than the solving.
 def _create(group: Any, name: str, dtype: Any, length: int, properties: Any) -> Any:
-    kind, space = h5py.h5t.py_create(np.dtype(dtype)), h5py.h5s.create_simple((length,))
+    kind, space = h5py.h5t.py_create(np.dtype(dtype), logical=True), h5py.h5s.create_simple((length,))
     return h5py.h5d.create(group.id, name.encode(), kind, space, dcpl=properties, lcpl=_utf8_names())
 
 
@@ -139,24 +170,23 @@ def _properties(allocated: bool) -> Any:
     return properties
 
 
-def _put(dataset: Any, start: int, values: Any) -> None:
+def _put(dataset: Any, start: int, values: Column) -> None:
     space = dataset.get_space()
-    space.select_hyperslab((int(start),), (len(values),))
-    dataset.write(h5py.h5s.create_simple((len(values),)), space, np.ascontiguousarray(values))
+    for first in range(0, len(values), _MOST_IN_A_WRITE):
+        piece = values[first : first + _MOST_IN_A_WRITE]
+        piece = piece.astype(h5py.string_dtype()) if _is_text(piece.dtype) else np.ascontiguousarray(piece)
+        space.select_hyperslab((int(start) + first,), (len(piece),))
+        dataset.write(h5py.h5s.create_simple((len(piece),)), space, piece)
 
 
-def _write_messages(file: Any, catalogue: Catalogue, index: Index) -> Any:
-    """Text of varying length cannot go through `mpio`. Chunks without a message take no space."""
-    count = len(catalogue)
-    size = min(count, 1024)
-    dataset = file.create_dataset("message", (count,), h5py.string_dtype(), chunks=(size,))
-    for start in np.unique(np.flatnonzero(index.entries["message"]) // size) * size:
-        entries = index.entries[start : start + size]
+def _write_messages(dataset: Any, catalogue: Catalogue, index: Index) -> None:
+    """Straight from the journals, since they may be too long to hold all at once."""
+    for start in range(0, len(catalogue), _MESSAGES_AT_ONCE):
+        entries = index.entries[start : start + _MESSAGES_AT_ONCE]
         texts = np.full(len(entries), "", object)
         records = Index(index.files, entries[entries["message"]]).records(catalogue.codec)
         texts[entries["message"]] = [record.outcome.message.replace("\0", "") for record in records]
-        dataset[start : start + size] = texts
-    return dataset
+        _put(dataset, start, texts)
 
 
 def _write_axes(parent: Any, catalogue: Catalogue) -> None:
@@ -165,8 +195,7 @@ def _write_axes(parent: Any, catalogue: Catalogue) -> None:
         group = parent.create_group(axis.name, track_order=True)
         scale = _dimension(group, "entry", len(axis))
         for name, values in axis.columns.items():
-            stored = values.astype("S") if values.dtype.kind == "U" else values
-            _put(_allocate(group, name, stored.dtype, scale), 0, stored)
+            _put(_allocate(group, name, values.dtype, scale), 0, values)
 
 
 def open_for_slabs(path: Path, communicator: Any = None) -> Any:
@@ -178,11 +207,15 @@ def open_for_slabs(path: Path, communicator: Any = None) -> Any:
 
 def write_slab(
     file: Any, catalogue: Catalogue, slab: Slab, compare: Compare, between_blocks: Callable[[], None]
-) -> None:
-    layout, offsets = catalogue.layout, slab.offsets.copy()
+) -> list[Texts]:
+    """Returns the slab's texts, which are left for `write_texts`."""
+    layout, offsets, texts = catalogue.layout, slab.offsets.copy(), list[Texts]()
 
-    def put(path: str, start: int, values: Any) -> None:
-        _put(h5py.h5d.open(file.id, path.encode()), start, values)
+    def put(path: str, start: int, values: Column) -> None:
+        if _is_text(values.dtype):
+            texts.append(Texts(path, start, values))
+        else:
+            _put(h5py.h5d.open(file.id, path.encode()), start, values)
 
     for first, last in blocks(slab.index.entries["length"], catalogue.levels):
         between_blocks()
@@ -203,6 +236,14 @@ def write_slab(
                 for column, values in zip(table.columns, np.concatenate(tables).T, strict=True):
                     put(f"{group}/{column}", offsets[k], values)
             offsets[k] = ends[-1]
+    return texts
+
+
+def write_texts(path: Path, parts: Iterable[Texts]) -> None:
+    """For one process, once all have closed the file."""
+    with path.open("r+b") as handle, h5py.File(handle, "r+") as file:
+        for part in parts:
+            _put(h5py.h5d.open(file.id, part.path.encode()), part.start, part.values)
 
 
 def close(file: Any) -> None:

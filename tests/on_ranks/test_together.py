@@ -58,7 +58,16 @@ def test_ranks_write_the_serial_bits_through_mpio(name, monkeypatch):
     assert (drivers, results.about["writer"]) == (["mpio"], "mpio")
     with h5py.File("ranks.h5") as file, xr.open_dataset("ranks.h5") as data:
         np.testing.assert_array_equal(file["mass"], data["mass"])
+        assert data["status"].values.tolist() == results.column("status").tolist()
     assert_same_as_local(JOBS[name], workers=name == "everything")
+
+
+@pytest.mark.mpio
+def test_long_arrays_are_written_in_pieces(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(writer, "_MOST_IN_A_WRITE", 7)
+        assert parspm.run(JOBS["everything"], "ranks.h5").about["writer"] == "mpio"
+    assert_same_as_local(JOBS["everything"])
 
 
 def test_without_mpio_one_process_writes_the_same_layout(monkeypatch):
@@ -76,6 +85,19 @@ def test_a_file_system_that_refuses_mpio_gets_one_writer(monkeypatch):
 
     monkeypatch.setattr(writer, "open_for_slabs", refusing)
     assert parspm.run(document(), "ranks.h5").about["writer"] == "serial"
+
+
+@pytest.mark.mpio
+def test_a_write_that_fails_on_one_rank_leaves_the_file_to_one_writer(monkeypatch):
+    def failing(file, *rest):
+        if WORLD.rank == 1:
+            raise OSError(524, "no locks")
+        return write_slab(file, *rest)
+
+    write_slab = writer.write_slab
+    monkeypatch.setattr(writer, "write_slab", failing)
+    assert parspm.run(document(), "ranks.h5").about["writer"] == "serial"
+    assert_same_as_local(document())
 
 
 def test_ranks_resume_a_serial_run():

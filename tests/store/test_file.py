@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
-from support import JOB, ROOT, document, read_exactly
+from support import JOB, ROOT, assert_ncdump_reads, document, execute, read_exactly
 
 import parspm
 
@@ -23,6 +23,28 @@ def test_h5py_and_xarray_read_the_file(job):
     with xr.open_datatree("out.h5") as tree:
         np.testing.assert_array_equal(tree["mass"], results.column("mass"))
         assert tree["final"]["position"].dims == ("entry",)
+
+
+WITH_TEXT = {"sweep": {"c": [0.1, 99], "solver.scheme": ["euler"]}, "stationary": {}}
+
+
+def test_text_columns_are_text_in_xarray(job):
+    results = parspm.run(job, "out.h5", overrides=WITH_TEXT)
+    with xr.open_datatree("out.h5", engine="h5netcdf") as tree:
+        assert (tree["status"] == "done").values.tolist() == [True, False]
+        for name in ("status", "state", "message", "solver.scheme"):
+            assert tree[name].values.tolist() == results.column(name).tolist()
+        assert tree["ledger/release"].values.tolist() == [parspm.__version__] * 2
+        assert tree["axes/solver.scheme/solver.scheme"].values.tolist() == ["euler"]
+
+
+@pytest.mark.netcdf
+def test_netcdfs_own_tools_read_and_copy_the_file(job):
+    parspm.run(job, "out.h5", overrides=WITH_TEXT)
+    assert_ncdump_reads("out.h5")
+    execute(["nccopy", "out.h5", "copy.nc"])
+    with xr.open_datatree("out.h5") as ours, xr.open_datatree("copy.nc", engine="h5netcdf") as copy:
+        xr.testing.assert_equal(ours, copy)
 
 
 def test_a_file_of_format_version_1_still_opens():
