@@ -5,6 +5,7 @@ import errno
 import fcntl
 import os
 import secrets
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -41,3 +42,13 @@ def is_locked(path: Path) -> bool:
     except OSError as error:
         return isinstance(error, BlockingIOError)
     return False
+
+
+def lock_failure(folder: Path) -> str:
+    """Why files in the folder cannot be locked. Empty if they can, or if no file can be made there to try."""
+    with contextlib.suppress(OSError), tempfile.TemporaryFile(dir=folder) as handle:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return str(error)
+    return ""

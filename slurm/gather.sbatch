@@ -8,6 +8,8 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 set -e
+# If this script is submitted from within srun, it inherits variables that would pass for a launcher's.
+unset SLURM_STEP_NUM_TASKS PMI_SIZE PMI_RANK PMIX_RANK PALS_RANKID
 
 # Activate parspm's environment here.
 

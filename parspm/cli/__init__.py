@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Sequence
 
 from parspm.cli.arguments import parse_arguments
-from parspm.engine.machine import launched
+from parspm.engine.launchers import launched
 from parspm.errors import ParspmError
 
 
@@ -31,9 +31,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return code
     except ParspmError as error:
         # Every rank has the same error. The first says it, and is given time before the launcher reacts.
-        if launched()[0] == 0:
+        launch, in_world = launched(), "parspm.engine.backends.ranks" in sys.modules
+        # A launcher that tells no total may leave the first unaware that it is one of several lone processes.
+        if launch.rank == 0 or not (launch.is_exact or in_world):
             print(f"parspm: {error}", file=sys.stderr, flush=True)
-        elif "parspm.engine.backends.ranks" not in sys.modules:
+        elif not in_world:
             time.sleep(3)
         return error.exit_code
     except BrokenPipeError:  # as in `parspm show FILE | head`

@@ -90,6 +90,7 @@ def _submit_arguments(parser: Any) -> None:
     )
     parser.add_argument("--nodes", metavar="N", type=int, help="nodes of an MPI job")
     parser.add_argument("--tasks", metavar="N", type=int, help="MPI ranks, or elements of the array")
+    parser.add_argument("--throttle", metavar="N", type=int, help="the most elements of the array to run at once")
     parser.add_argument("--time", metavar="HH:MM:SS", help="SLURM's time limit")
     parser.add_argument("--partition", help="SLURM's partition")
     parser.add_argument("--account", help="the account to charge")

@@ -7,7 +7,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from parspm.engine.machine import launched
+from parspm.engine.launchers import launched
 from parspm.engine.signals import SIGNALS
 from parspm.errors import InputError, Stopped
 
@@ -24,11 +24,11 @@ def run(arguments: Namespace) -> int:
         try:
             return _run(arguments)
         except Stopped as stop:
-            rank, size = launched()
+            launch = launched()
             command = shlex.join(["parspm", *arguments.words])
-            if size > 1:
-                command = f"mpirun -n {size} {command}"
-            if rank == 0 and arguments.requeue is not None and stop.signal == "SIGUSR1":
+            if launch.size > 1:
+                command = f"mpiexec -n {launch.size} {command}"
+            if launch.rank == 0 and arguments.requeue is not None and stop.signal == "SIGUSR1":
                 from parspm.engine.slurm.commands import requeue_self
 
                 requeue_self(arguments.requeue, lambda line: print(line, file=sys.stderr, flush=True))

@@ -12,7 +12,9 @@ from pathlib import Path
 import h5py
 import numba
 
-from parspm.engine.machine import allowed_cores, library_name
+from parspm.engine.launchers import how_to_get_mpi, library_name, signal_hazard
+from parspm.engine.machine import allowed_cores
+from parspm.files import lock_failure
 from parspm.native import cache
 from parspm.store.writer import has_mpio
 from parspm.version import VERSION
@@ -49,7 +51,7 @@ def examine() -> list[Finding]:
     slurm = (
         Finding("SLURM", "ok", sbatch) if sbatch else Finding("SLURM", "absent", "no sbatch; only `submit` needs it")
     )
-    return [*findings, _hdf5(findings[-1].verdict == "ok"), _cache(), slurm]
+    return [*findings, _hdf5(findings[-1].verdict == "ok"), _cache(), _locks(), slurm]
 
 
 def _attempt(*command: str) -> tuple[bool, str]:
@@ -69,8 +71,7 @@ def _library() -> Finding:
     works, text = _attempt(sys.executable, "-c", _LIBRARY)
     if works:
         return Finding("MPI library", "ok", library_name(text))
-    remedy = "Local runs work without it. Load your cluster's MPI module, or install parspm's 'mpich' extra."
-    return Finding("MPI library", "absent", text, remedy)
+    return Finding("MPI library", "absent", text, f"Local runs work without it. {how_to_get_mpi()}")
 
 
 def _mpiexec() -> str | None:
@@ -89,7 +90,8 @@ def _launcher() -> Finding:
         other = shutil.which("mpirun")
         foreign = other and Path(other).resolve().parent != Path(launcher).resolve().parent
         remedy = f"The PATH has {other}, of another MPI. Activate this environment, or use the full name."
-        return Finding("launcher", "ok", f"{launcher} starts 2 ranks that see each other", remedy if foreign else "")
+        detail = f"{launcher} starts 2 ranks that see each other"
+        return Finding("launcher", "ok", detail, remedy if foreign else signal_hazard("mpirun"))
     if works:
         remedy = "It belongs to another MPI than the library. Put the library's own mpiexec first on the PATH."
         return Finding("launcher", "broken", f"{launcher} starts lone processes", remedy)
@@ -122,3 +124,10 @@ def _cache() -> Finding:
     return Finding(
         "cache", "ok", f"{root}: {len(list(folder.glob('*.ready')))} models, {size / 2**20:.1f} MB; safe to delete"
     )
+
+
+def _locks() -> Finding:
+    if failure := lock_failure(Path()):
+        remedy = "parspm needs none. For h5py, xarray and ncdump, set HDF5_USE_FILE_LOCKING=FALSE."
+        return Finding("file locks", "absent", f"in this folder: {failure}", remedy)
+    return Finding("file locks", "ok", "none is refused in this folder, and parspm needs none")

@@ -1,24 +1,13 @@
-"""What the environment says about cores and launchers. Imports no MPI."""
+"""How many cores this process may use."""
 
+import contextlib
 import math
 import os
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 BACKENDS = ("auto", "serial", "processes", "mpi")
-# SLURM_NTASKS and SLURM_PROCID are set inside any batch script, so they say nothing about a launcher.
-_LAUNCHERS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("PMI_SIZE", "PMI_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
-)
-
-
-def launched() -> tuple[int, int]:
-    """This process's rank and the number of processes, according to the launcher; (0, 1) without one."""
-    for size, rank in _LAUNCHERS:
-        if os.environ.get(size, "").isdigit():
-            return int(os.environ.get(rank, "0")), int(os.environ[size])
-    return 0, 1
+_MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def allowed_cores() -> int:
@@ -27,14 +16,31 @@ def allowed_cores() -> int:
     allocation = os.environ.get("SLURM_CPUS_ON_NODE", "")
     if allocation.isdigit():
         limits.append(int(allocation))
-    try:
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        limits.append(math.ceil(quota / period))
-    except (OSError, ValueError):
-        pass
+    for folder in _control_groups():
+        with contextlib.suppress(OSError, ValueError):  # no such group, or a quota of "max"
+            quota, period = _quota(folder)
+            if quota > 0:
+                limits.append(math.ceil(quota / period))
     return max(min(limits), 1)
 
 
-def library_name(version: str) -> str:
-    """An MPI library's name and release, from its long account of itself."""
-    return " ".join(version.splitlines()[0].split(",")[0].strip("\0").split())
+def _control_groups() -> Iterator[Path]:
+    """This process's own and all above them, since each may set a quota. A container sees its own as the root."""
+    try:
+        lines = _MEMBERSHIPS.read_text(errors="replace").splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, path = line.split(":", 2)
+        if not controllers or "cpu" in controllers.split(","):
+            root, own = _CGROUPS / "cpu" if controllers else _CGROUPS, PurePosixPath(path.lstrip("/"))
+            yield from (root / group for group in (own, *own.parents))
+
+
+def _quota(folder: Path) -> tuple[int, int]:
+    """Microseconds of processor time and their period, as version 2 of cgroups states them, or else version 1."""
+    if (folder / "cpu.max").exists():
+        quota, period = (folder / "cpu.max").read_text().split()
+    else:
+        quota, period = (folder / "cpu.cfs_quota_us").read_text(), (folder / "cpu.cfs_period_us").read_text()
+    return int(quota), int(period)

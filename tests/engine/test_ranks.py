@@ -53,12 +53,34 @@ def test_dispatch_over_tcp_while_rank_0_is_busy(job):
     assert ledger["worker"].tolist() == [0] + [1] * 40, "rank 0 held the long task while it served all the others"
 
 
-@pytest.mark.parametrize("variables", [{"PMI_SIZE": "4", "PMI_RANK": "0"}, {"SLURM_STEP_NUM_TASKS": "4"}])
-def test_lone_processes_from_a_foreign_launcher_are_refused(job, variables, tmp_path):
-    # MPI starts first, as a singleton: some libraries abort on another's variables.
-    code = f"from mpi4py import MPI; import os, parspm.cli; os.environ.update({variables}); exit(parspm.cli.main())"
-    assert "started 4 processes, but MPI sees 1" in execute([sys.executable, "-c", code, "run", job], code=2).stderr
+def as_singleton(variables, *words, code):
+    # MPI starts first: some libraries abort on another's variables.
+    text = f"from mpi4py import MPI; import os, parspm.cli; os.environ.update({variables}); exit(parspm.cli.main())"
+    return execute([sys.executable, "-c", text, *words], code=code)
+
+
+@pytest.mark.parametrize(
+    ("variables", "count"),
+    [
+        ({"PMI_SIZE": "4", "PMI_RANK": "0"}, "4"),
+        ({"SLURM_STEP_NUM_TASKS": "4"}, "4"),
+        ({"PMI_ID": "0", "MPI_LOCALNRANKS": "4"}, "at least 4"),
+        ({"PALS_RANKID": "3", "PALS_LOCAL_SIZE": "1"}, "at least 4"),
+    ],
+)
+def test_lone_processes_from_a_foreign_launcher_are_refused(job, variables, count, tmp_path):
+    assert f"started {count} processes, but MPI sees 1" in as_singleton(variables, "run", job, code=2).stderr
     assert list(tmp_path.iterdir()) == [job]
+
+
+def test_ranks_find_one_another_where_the_launcher_tells_no_size(job):
+    # The variables change only for parspm, since the library needs its own to start.
+    text = """if True:
+        import os, types, parspm.cli, parspm.engine.launchers as launchers
+        launchers.os = types.SimpleNamespace(environ={"PALS_RANKID": str(launchers.launched().rank)})
+        exit(parspm.cli.main())
+    """
+    assert "on 2 MPI ranks" in execute(["mpiexec", "-n", "2", sys.executable, "-c", text, "run", job]).stderr
 
 
 def test_a_batch_scripts_variables_are_not_a_launcher(job):

@@ -108,6 +108,7 @@ def test_two_runs_on_one_output_do_no_damage(job, locks, hold):
     assert datasets("job.h5") == datasets("serial.h5")
 
 
+@pytest.mark.parametrize("locks", ["node-local"], indirect=True)
 def test_runs_that_start_together_leave_one_whole_result(job, locks):
     """Each is refused, or has its turn after the others."""
     values = [0.1, 0.2, 0.3, 0.4]
@@ -167,6 +168,7 @@ def test_a_running_job_of_the_first_release_is_respected(job):
     assert parspm.run(job, "job.h5", workers=1).counts()["done"] == 3
 
 
+@pytest.mark.parametrize("locks", ["node-local", "errno 524"], indirect=True)
 def test_nodes_with_one_cache_compile_once(job, locks, tmp_path):
     parspm.run(job, "serial.h5", workers=1)
     copy_kernels(tmp_path / "cache")

@@ -8,17 +8,24 @@ from typing import Any
 
 from parspm.engine.backends.processes import Processes
 from parspm.engine.backends.serial import Backend
-from parspm.engine.machine import BACKENDS, allowed_cores, launched, library_name
+from parspm.engine.launchers import Launch, how_to_get_mpi, launched, library_name
+from parspm.engine.machine import BACKENDS, allowed_cores
 from parspm.errors import InputError, excerpt, suggestion
 
 _MOST_WORKERS = 4096
 
 
+class _NoLibrary(InputError):
+    """mpi4py finds no MPI library to load."""
+
+
 def choose_backend(name: str, workers: int | None) -> Backend:
     """MPI is imported only under a launcher, or if the caller has imported it."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    in_world = mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1
-    backend = _ranks(name == "mpi") if name == "mpi" or (name == "auto" and (launched()[1] > 1 or in_world)) else None
+    backend = None
+    if name == "mpi":
+        backend = _ranks(launched(), insisted=True)
+    elif name == "auto":
+        backend = _ranks_if_launched()
     if name not in BACKENDS:
         raise InputError(f"unknown back end {excerpt(name)}.{suggestion(str(name), BACKENDS)}")
     if workers is not None and not (hasattr(workers, "__index__") and 1 <= workers <= _MOST_WORKERS):
@@ -29,9 +36,23 @@ def choose_backend(name: str, workers: int | None) -> Backend:
     return Processes(int(workers))
 
 
-def _ranks(insisted: bool) -> Backend:
-    expected = launched()[1]
-    mpi = _load_mpi(expected)
+def _ranks_if_launched() -> Backend | None:
+    launch, mpi = launched(), sys.modules.get("mpi4py.MPI")
+    if launch.size > 1 or (mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1):
+        return _ranks(launch, insisted=False)
+    if launch.is_exact:
+        return None
+    # The first process on its node, of a launcher that tells no total. Only MPI knows whether there are others.
+    try:
+        backend = _ranks(launch, insisted=False)
+    except _NoLibrary:
+        return None
+    return backend if backend.size > 1 else None
+
+
+def _ranks(launch: Launch, insisted: bool) -> Backend:
+    started = str(launch.size) if launch.is_exact else f"at least {launch.size}"
+    mpi = _load_mpi(started)
     library = library_name(mpi.Get_library_version())
     mismatch = (
         f"the launcher does not match the library that mpi4py loaded ({library}). Use that library's own mpiexec, "
@@ -43,9 +64,10 @@ def _ranks(insisted: bool) -> Backend:
             raise InputError(f"started by Open MPI: {mismatch} To try it all the same, pass --backend mpi.")
         with warnings.catch_warnings(action="ignore"):  # each rank would warn of the mismatch that is refused below
             mpi.Init_thread()
-    if expected > 1 and mpi.COMM_WORLD.size != expected:
+    seen = mpi.COMM_WORLD.size
+    if seen < launch.size or (launch.is_exact and 1 < launch.size < seen):
         raise InputError(
-            f"the launcher started {expected} processes, but MPI sees {mpi.COMM_WORLD.size}: {mismatch} "
+            f"the launcher started {started} processes, but MPI sees {seen}: {mismatch} "
             "For a lone process inside a job step, pass --backend processes."
         )
     from parspm.engine.backends.ranks import Ranks
@@ -53,7 +75,7 @@ def _ranks(insisted: bool) -> Backend:
     return Ranks()
 
 
-def _load_mpi(processes: int) -> Any:
+def _load_mpi(processes: str) -> Any:
     """mpi4py's module. If this is its first import, MPI is not yet initialised."""
     try:
         import mpi4py
@@ -61,7 +83,7 @@ def _load_mpi(processes: int) -> Any:
         mpi4py.rc(initialize=False, finalize=True)
         return importlib.import_module("mpi4py.MPI")
     except (ImportError, RuntimeError) as error:
-        raise InputError(
+        raise _NoLibrary(
             f"started as {processes} MPI process(es), but mpi4py cannot load an MPI library "
-            f"({str(error).splitlines()[0]}). Load your cluster's MPI module, or install parspm's 'mpich' extra."
+            f"({str(error).splitlines()[0]}). {how_to_get_mpi()}"
         ) from None

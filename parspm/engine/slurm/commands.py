@@ -1,14 +1,19 @@
 """SLURM's own commands, and the record of which jobs serve an output."""
 
-import getpass
 import os
+import re
 import signal
 import subprocess
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from parspm.errors import InputError
+from parspm.engine.slurm.environment import clean_environment
+from parspm.errors import InputError, excerpt
+from parspm.files import replacing
+
+# As `sbatch --parsable` prints it. The cluster is named if it was chosen among several.
+_TICKET = re.compile(r"([0-9]+)(?:;(\S+))?")
 
 
 @dataclass(frozen=True)
@@ -21,14 +26,55 @@ class Queued:
     reason: str
 
 
-def slurm(*command: str, script: str | None = None) -> str:
+@dataclass(frozen=True)
+class Ticket:
+    """A submitted job. Its id means something only on its own cluster; "" is the one that this machine belongs to."""
+
+    id: str
+    cluster: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.id};{self.cluster}" if self.cluster else self.id
+
+
+def slurm(program: str, *words: str, script: str = "", cluster: str | None = None) -> str:
+    """Without a `cluster`, the caller's environment may choose one."""
+    environment = clean_environment()
+    if cluster is not None:
+        environment.pop("SLURM_CLUSTERS", None)
+    command = [program, *([f"--clusters={cluster}"] if cluster else []), *words]
     try:
-        done = subprocess.run(command, input=script, capture_output=True, text=True, errors="replace", check=False)
+        done = subprocess.run(
+            command, input=script, env=environment, capture_output=True, text=True, errors="replace", check=False
+        )
     except FileNotFoundError:
-        raise InputError(f"{command[0]} is not on the PATH. Run this on a SLURM cluster's login node.") from None
+        raise InputError(f"{program} is not on the PATH. Run this on a SLURM cluster's login node.") from None
     if done.returncode:
-        raise InputError(f"{command[0]} failed: {' '.join(done.stderr.split())}")
+        raise InputError(f"{program} failed: {' '.join(done.stderr.split())}")
     return done.stdout
+
+
+def sbatch(path: Path, options: Sequence[str]) -> Ticket:
+    answer = slurm("sbatch", "--parsable", *options, str(path))
+    tickets = _tickets(answer.splitlines())  # a site's wrapper may add lines of its own
+    if not tickets:
+        raise InputError(f"sbatch gave no job id, but {excerpt(answer, 200)}")
+    return tickets[-1]
+
+
+def _tickets(words: Sequence[str]) -> list[Ticket]:
+    matches = (_TICKET.fullmatch(word.strip()) for word in words)
+    return [Ticket(found[1], found[2] or "") for found in matches if found]
+
+
+def most_array_elements() -> int | None:
+    """The site's limit on one array; None if SLURM does not tell."""
+    try:
+        configuration = slurm("scontrol", "show", "config", cluster=os.environ.get("SBATCH_CLUSTERS"))
+    except InputError:
+        return None
+    limits = re.findall(r"\b(?:MaxArraySize|max_array_tasks) *= *([0-9]+)", configuration, re.IGNORECASE)
+    return min(map(int, limits), default=None)
 
 
 def submission_folder(output: str | os.PathLike[str]) -> Path:
@@ -36,36 +82,38 @@ def submission_folder(output: str | os.PathLike[str]) -> Path:
     return Path(f"{os.path.realpath(output)}.slurm")
 
 
-def record_jobs(output: str | os.PathLike[str], ids: Sequence[str]) -> None:
-    (submission_folder(output) / "jobs").write_text(" ".join(ids))
+def record_jobs(output: str | os.PathLike[str], tickets: Sequence[Ticket]) -> None:
+    with replacing(submission_folder(output) / "jobs") as temporary:
+        temporary.write_text(" ".join(map(str, tickets)))
 
 
-def submitted(output: str | os.PathLike[str]) -> list[str]:
+def submitted(output: str | os.PathLike[str]) -> list[Ticket]:
     path = submission_folder(output) / "jobs"
-    return [word for word in path.read_text().split() if word.isdigit()] if path.exists() else []
+    return _tickets(path.read_text().split()) if path.exists() else []
 
 
 def status(output: str | os.PathLike[str]) -> list[Queued]:
     """The jobs submitted for this output that are still waiting or running."""
-    ids = submitted(output)
-    # By user, since squeue fails when asked for a job that it has forgotten.
-    lines = (
-        slurm("squeue", "--noheader", f"--user={getpass.getuser()}", "--format=%F|%i|%T|%M|%r").splitlines()
-        if ids
-        else []
-    )
+    tickets = submitted(output)
+    if not tickets:
+        return []
+    # By user, since squeue fails when asked for a job that it has forgotten. --all is for hidden partitions.
+    words = "--noheader", "--all", f"--user={os.getuid()}", "--format=%F|%i|%T|%M|%r"
+    lines, ids = slurm("squeue", *words, cluster=tickets[0].cluster).splitlines(), [ticket.id for ticket in tickets]
     return [Queued(*fields[1:]) for fields in (line.strip().split("|", 4) for line in lines) if fields[0] in ids]
 
 
 def cancel(output: str | os.PathLike[str]) -> list[str]:
     """Cancel the jobs submitted for this output, and return their ids. Finished tasks are kept."""
-    if not submitted(output):
+    tickets = submitted(output)
+    if not tickets:
         raise InputError(f"no job was submitted for {output}")
+    queued = {job.id.partition("_")[0] for job in status(output)}
     # The gather goes first, or the end of its array would start it.
-    ids = sorted({job.id.partition("_")[0] for job in status(output)}, key=int, reverse=True)
-    for job in ids:
-        slurm("scancel", job)
-    return ids
+    cancelled = [ticket for ticket in reversed(tickets) if ticket.id in queued]
+    for ticket in cancelled:
+        slurm("scancel", ticket.id, cluster=ticket.cluster)
+    return [ticket.id for ticket in cancelled]
 
 
 def requeue_self(most: int, say: Callable[[str], None]) -> None:
@@ -74,13 +122,15 @@ def requeue_self(most: int, say: Callable[[str], None]) -> None:
     if not job or restarts >= most:
         say(f"not requeued: the limit of {most} is reached" if job else "not requeued: this is no SLURM job")
         return
-    if element := os.environ.get("SLURM_ARRAY_TASK_ID"):  # one element's own id stands for the whole array
-        job = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{element}"
+    # One element of an array has the id of the whole. Any other job's id is its own, whatever array variables it has
+    # inherited from the shell that submitted it.
+    if os.environ.get("SLURM_ARRAY_JOB_ID") == job and (element := os.environ.get("SLURM_ARRAY_TASK_ID")):
+        job = f"{job}_{element}"
     # A requeue ends every process of the job. So say it first, and let scontrol outlive the SIGTERM it causes.
     say(f"requeueing job {job} ({restarts + 1} of {most})")
     previous = signal.signal(signal.SIGTERM, signal.SIG_IGN)
     try:
-        slurm("scontrol", "requeue", job)
+        slurm("scontrol", "requeue", job, cluster="")
     except InputError as error:
         say(f"not requeued: {error}")
     finally:

@@ -13,8 +13,11 @@ from parspm.inputs.text import read_text
 from parspm.inputs.toml_text import read_toml
 from parspm.job.job import Job
 
-KEYS = ("mode", "nodes", "tasks", "time", "partition", "account", "name", "options", "requeue", "warning")
-_MANAGED = ("wrap", "signal", "array", "output", "open-mode", "requeue", "no-requeue", "parsable", "wait", "clusters")
+KEYS = ("mode", "nodes", "tasks", "throttle", "time", "partition", "account", "name", "options", "requeue", "warning")
+_MANAGED = (
+    *("wrap", "signal", "array", "output", "open-mode", "requeue", "no-requeue", "parsable", "wait", "clusters"),
+    *("test-only", "help", "usage", "version"),
+)
 # These can make SLURM run code or write files, which a job file from a colleague must not.
 _TRUSTED_ONLY = (
     "export",
@@ -34,11 +37,13 @@ _TIME = re.compile(r"(?:([0-9]+)-)?([0-9]+)(?::([0-9]+))?(?::([0-9]+))?")
 
 @dataclass(frozen=True)
 class Request:
-    """`warning` is the seconds between SLURM's signal and the time limit; `requeue` is how often to go on."""
+    """`warning` is the seconds between SLURM's signal and the time limit; `requeue` is how often to go on;
+    `throttle` is the most elements of an array that may run at once."""
 
     mode: str = "mpi"
     nodes: int | None = None
     tasks: int | None = None
+    throttle: int | None = None
     time: str | None = None
     partition: str | None = None
     account: str | None = None
@@ -69,6 +74,9 @@ def read_request(table: Section, flags: Mapping[str, Any], site_file: Path | Non
     request = Request(**found)
     if request.mode == "array" and request.nodes:
         raise InputError("'nodes' has no meaning for an array: SLURM places each of its 'tasks' elements")
+    # From a file it is a default for arrays, which a flag for the mode may have set aside.
+    if request.mode != "array" and flags.get("throttle"):
+        raise InputError("'throttle' limits the elements of an array that run at once, so it needs mode = 'array'")
     if request.time and 0 < _seconds(request.time) < request.warning + 60:
         raise InputError(
             f"a time limit of {request.time} leaves no time to work: SLURM may send its warning up to "
@@ -114,7 +122,7 @@ def _read_layer(section: Section, trusted: bool) -> dict[str, Any]:
         if not _TIME.fullmatch(time):
             raise section.error("time", f'expected minutes, "HH:MM:SS" or "D-HH:MM:SS", not {excerpt(time)}')
     found = {key: section.text(key, None) for key in ("partition", "account", "name")}
-    found |= {key: section.integer(key, None, most=10**7) for key in ("nodes", "tasks")}
+    found |= {key: section.integer(key, None, most=10**7) for key in ("nodes", "tasks", "throttle")}
     found |= {"mode": section.choice("mode", ("mpi", "array"), None), "time": time}
     found |= {
         "requeue": section.integer("requeue", None, least=0, most=1000),

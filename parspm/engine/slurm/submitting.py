@@ -1,17 +1,20 @@
 """Check a job, freeze it, and queue it."""
 
+import contextlib
 import dataclasses
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from parspm.claims import Role
+from parspm.engine.launchers import signal_hazard
 from parspm.engine.runner import Run
 from parspm.engine.slurm import commands
-from parspm.engine.slurm.request import read_request
-from parspm.engine.slurm.script import batch_scripts
+from parspm.engine.slurm.request import Request, read_request
+from parspm.engine.slurm.script import Script, array_size, batch_scripts
 from parspm.errors import InputError
 from parspm.files import replacing
 
@@ -39,7 +42,7 @@ def submit(
     """Queue a job file with SLURM. `request` takes the keys of the `[slurm]` table, and overrides it.
 
     The queued job reads a frozen copy, so later edits to the file do not reach it. A dry run writes
-    nothing, and its scripts name the job file itself.
+    nothing and asks SLURM nothing, and its scripts name the job file itself.
     """
     if isinstance(job, Mapping):
         raise InputError("submit takes a job file. Start a script that builds its job in Python with mpiexec instead.")
@@ -49,6 +52,8 @@ def submit(
         source, folder = tasks.job.source, commands.submission_folder(target)
         wanted = read_request(tasks.job.slurm, request, None if site is None else Path(site))
         wanted = dataclasses.replace(wanted, name=wanted.name or source.name)
+        if wanted.mode == "mpi" and (hazard := signal_hazard((wanted.launcher or "").strip().partition(" ")[0])):
+            warnings.warn(hazard, stacklevel=2)
         frozen, text = source.freeze(folder / "job")
         if dry_run:
             if overwrite and wanted.mode == "array":
@@ -60,22 +65,55 @@ def submit(
             arguments = [given, *source.override_flags()]
             if overwrite:
                 arguments.append("--overwrite")
-            return Submission(
-                target, batch_scripts(wanted, arguments, target, target.parent, len(tasks), retry_failed), []
-            )
+            scripts = batch_scripts(wanted, arguments, target, target.parent, len(tasks), retry_failed)
+            return Submission(target, [script.text for script in scripts], [])
+        if wanted.mode == "array":
+            wanted = _within_array_limit(wanted, len(tasks))
         scripts = batch_scripts(wanted, [str(frozen)], target, folder, len(tasks), retry_failed)
+        texts = [script.text for script in scripts]
         _refuse_if_queued(target)
+        for script in scripts:
+            with _explaining_limits():
+                commands.slurm("sbatch", "--test-only", *script.options, script=script.text)
         # Held until the ids are recorded, so that two submissions cannot both pass. The queued job waits for it.
         running.claim(Role.TURN)
         _refuse_if_queued(target)
-        for script in scripts:
-            commands.slurm("sbatch", "--test-only", script=script)
         if not running.prepare(overwrite, retry_failed):
-            return Submission(target, scripts, [])
+            return Submission(target, texts, [])
         folder.mkdir(exist_ok=True)
         with replacing(frozen) as temporary:
             temporary.write_text(text)
-        return Submission(target, scripts, _queue(scripts, target, folder))
+        with _explaining_limits():
+            return Submission(target, texts, _queue(scripts, target, folder))
+
+
+def _within_array_limit(request: Request, tasks: int) -> Request:
+    """Fewer elements solve the same tasks, each a larger share."""
+    wanted, most = array_size(request, tasks), commands.most_array_elements()
+    if most == 0:
+        raise InputError("this cluster allows no job arrays. Use mode = 'mpi'.")
+    if most is None or wanted <= most:
+        return request
+    if request.tasks:
+        warnings.warn(
+            f"this cluster allows {most:,} elements in an array, not {wanted:,}. Each will solve up to "
+            f"{-(-tasks // most):,} tasks, and needs the time for them.",
+            stacklevel=3,
+        )
+    return dataclasses.replace(request, tasks=most)
+
+
+@contextlib.contextmanager
+def _explaining_limits() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if "SubmitJob" not in str(error):  # as in QOSMaxSubmitJobPerUserLimit
+            raise
+        raise InputError(
+            f"{error}. The site limits how many jobs you may have queued, and each element of an array counts, "
+            "throttled or not. Ask for fewer 'tasks', or wait for other jobs."
+        ) from None
 
 
 def _refuse_if_queued(output: Path) -> None:
@@ -83,13 +121,19 @@ def _refuse_if_queued(output: Path) -> None:
         raise InputError(f"job {waiting[0].id} is already queued for {output}. Wait for it, or `parspm cancel` it.")
 
 
-def _queue(scripts: list[str], output: Path, folder: Path) -> list[str]:
-    ids: list[str] = []
+def _queue(scripts: list[Script], output: Path, folder: Path) -> list[str]:
+    """All of the scripts, or none."""
+    tickets: list[commands.Ticket] = []
     for name, script in zip(("solve", "gather"), scripts, strict=False):
         path = folder / f"{name}.sbatch"
-        path.write_text(script)
+        path.write_text(script.text)
         # afterok would wait for ever once an element has failed.
-        after = [f"--dependency=afterany:{ids[-1]}"] if ids else []
-        ids.append(commands.slurm("sbatch", "--parsable", *after, str(path)).strip().partition(";")[0])
-        commands.record_jobs(output, ids)
-    return ids
+        after = [f"--dependency=afterany:{tickets[-1].id}"] if tickets else []
+        try:
+            tickets.append(commands.sbatch(path, [*script.options, *after]))
+        except InputError:
+            if tickets:
+                commands.cancel(output)
+            raise
+        commands.record_jobs(output, tickets)
+    return [ticket.id for ticket in tickets]

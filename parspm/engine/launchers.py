@@ -1,0 +1,81 @@
+"""What the environment says about an MPI launcher. Imports no MPI."""
+
+import os
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Launch:
+    """This process's rank among `size`. Unless `is_exact`, the launcher does not say how many it started, and
+    `size` is the fewest that there can be."""
+
+    rank: int = 0
+    size: int = 1
+    is_exact: bool = True
+
+
+@dataclass(frozen=True)
+class _Launcher:
+    """The names of its variables. `local` counts the processes on this node."""
+
+    rank: str
+    size: str = ""
+    local: str = ""
+
+
+# An mpiexec may start its daemons through srun, whose variables then count nodes; so srun comes after those.
+# SLURM_NTASKS, and SLURM_PROCID by itself, are set inside any batch script, and say nothing about a launcher.
+_LAUNCHERS = (
+    _Launcher("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    _Launcher("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
+    _Launcher("PMI_RANK", "PMI_SIZE"),
+    _Launcher("PMI_ID", local="MPI_LOCALNRANKS"),  # MPICH's mpiexec -pmi-port
+    _Launcher("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+    _Launcher("PALS_RANKID", local="PALS_LOCAL_SIZE"),  # Cray's mpiexec
+    _Launcher("PMIX_RANK"),
+    _Launcher("PMI_RANK"),
+)
+LAUNCHER_VARIABLES = frozenset(name for one in _LAUNCHERS for name in (one.rank, one.size, one.local) if name)
+
+
+def _number(name: str) -> int | None:
+    text = os.environ.get(name, "")
+    return int(text) if text.isdecimal() else None
+
+
+def launched() -> Launch:
+    for launcher in _LAUNCHERS:
+        rank, size = _number(launcher.rank), _number(launcher.size)
+        if size is not None:
+            return Launch(rank or 0, size)
+        if rank is not None and not launcher.size:
+            return Launch(rank, max(rank + 1, _number(launcher.local) or 1), is_exact=False)
+    return Launch()
+
+
+def library_name(version: str) -> str:
+    """An MPI library's name and release, from its long account of itself."""
+    return " ".join(version.splitlines()[0].split(",")[0].strip("\0").split())
+
+
+def how_to_get_mpi() -> str:
+    if "CRAYPE_VERSION" in os.environ or "CRAY_MPICH_DIR" in os.environ:
+        return "On a Cray, load the module cray-mpich-abi, and put $CRAY_LD_LIBRARY_PATH on LD_LIBRARY_PATH."
+    return "Load your cluster's MPI module, or install parspm's 'mpich' extra."
+
+
+def signal_hazard(launcher: str) -> str:
+    """A warning if the launcher is an `mpirun` that is a script, as Intel MPI's is; else nothing."""
+    path = shutil.which(launcher)
+    if not path or Path(path).name != "mpirun":
+        return ""
+    try:
+        with Path(path).open("rb") as handle:
+            is_script = handle.read(2) == b"#!"
+    except OSError:
+        return ""
+    if not is_script:
+        return ""
+    return f"{path} is a script, so SIGUSR1 may end it before the ranks have saved their work. Launch with mpiexec."
