@@ -13,13 +13,14 @@ if TYPE_CHECKING:
     from parspm.engine.runner import run
     from parspm.engine.slurm.commands import cancel, status
     from parspm.engine.slurm.submitting import Submission, submit
-    from parspm.measures import Density, Measure, flat, paper, rho, w1
+    from parspm.measures import Density, JointMeasure, Measure, flat, paper, rho, w1
     from parspm.report.plotting import plot
 
 __all__ = [
     "Density",
     "Estimate",
     "InputError",
+    "JointMeasure",
     "Measure",
     "Model",
     "ParspmError",
@@ -49,7 +50,7 @@ _HOMES = {
     "engine.runner": ("run",),
     "engine.slurm.commands": ("cancel", "status"),
     "engine.slurm.submitting": ("Submission", "submit"),
-    "measures": ("Density", "Measure", "flat", "paper", "rho", "w1"),
+    "measures": ("Density", "JointMeasure", "Measure", "flat", "paper", "rho", "w1"),
     "report.plotting": ("plot",),
     "analysis.results": ("Results", "load"),
     "api": ("Model", "Solution", "solve"),

@@ -11,7 +11,7 @@ from parspm.inputs.section import Section
 from parspm.job.axes import parameter_named
 from parspm.job.document import open_job
 from parspm.job.layout import Layout
-from parspm.job.outcome import Outcome, pooled
+from parspm.job.outcome import Outcome, pooled, population
 from parspm.job.study import Attempt
 from parspm.measures import Measure
 from parspm.model.reading import read_equation
@@ -55,7 +55,8 @@ class Solution:
     _layout: Layout
 
     def __repr__(self) -> str:
-        return f"<parspm.Solution at t = {self['t']:g}: mass {self['mass']:.6g}, {len(self.positions):,} particles>"
+        count = sum(map(len, self._outcome.tables["final"]))
+        return f"<parspm.Solution at t = {self['t']:g}: mass {self['mass']:.6g}, {count:,} particles>"
 
     def __getitem__(self, name: str) -> Any:
         return self.scalars[name]
@@ -82,9 +83,9 @@ class Solution:
     def masses(self) -> Floats:
         return self.measure().masses
 
-    def measure(self, species: str | None = None) -> Measure:
-        """The final state of one species, or of all together."""
-        return pooled(self._outcome.measures(), self._layout.species, species)
+    def measure(self, species: str | None = None) -> Any:
+        """The final state of one species, or of all together: a `Measure`, or with several states a `JointMeasure`."""
+        return population(self._outcome.measures(), self._layout, species)
 
     def snapshots(self, species: str | None = None) -> dict[float, Measure]:
         return self._outcome.snapshots(self._layout, species)

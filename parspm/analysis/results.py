@@ -15,7 +15,7 @@ from parspm.analysis.rows import equilibrium_measures, typed_rows
 from parspm.analysis.transitions import scanned_parameter, transitions_along
 from parspm.errors import InputError, suggestion
 from parspm.job.axes import LEVEL, SAMPLE, Column, input_columns
-from parspm.job.outcome import ATOMS, DONE, FAILED, STATUSES, Outcome, pooled
+from parspm.job.outcome import ATOMS, DONE, FAILED, STATUSES, Outcome, pooled, population
 from parspm.measures import Measure
 from parspm.store.catalogue import Catalogue
 from parspm.store.columns import MISSING, column_names
@@ -138,7 +138,7 @@ class Results:
 
     def measure(self, row: int = 0, species: str | None = None) -> Measure:
         """A task's final state: that of one species, or of all together."""
-        return pooled(self._done(row, "final").measures(), self.catalogue.layout.species, species)
+        return population(self._done(row, "final").measures(), self.catalogue.layout, species)
 
     def snapshots(self, row: int = 0, species: str | None = None) -> dict[float, Measure]:
         """The states at those of `output.times` that the task reached."""
@@ -182,7 +182,7 @@ class Results:
     def equilibrium(self, number: int, row: int = 0, species: str | None = None) -> Measure:
         """The measure of one of a task's rows of `equilibria`, counted from 0."""
         outcome = self._done(row, self._solved("equilibrium_particles"), "equilibrium_species", "equilibria")
-        return pooled(equilibrium_measures(outcome, number), self.catalogue.layout.species, species)
+        return population(equilibrium_measures(outcome, number), self.catalogue.layout, species)
 
     def _solved(self, table: str) -> str:
         if not self.catalogue.layout.has_table(table):

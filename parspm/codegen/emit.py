@@ -31,7 +31,7 @@ from parspm.codegen import work as w
 
 # Where each scalar lies in `values`, and each count or address in `work`.
 {places}'''
-_LOCALS = "math np w abs range work start stop sums values rows stride routines totals i j point sound total"
+_LOCALS = "math np w abs range work start stop sums values rows stride routines totals i j point generation sound total"
 _FIXED_REGISTERS = {
     getattr(work, name): name for name in ("CELLS", "ARRIVALS", "DUE", "LATTICE", "NODES", "POINTS", "COHORTS")
 }
@@ -144,19 +144,22 @@ class Source:
             body.append(f"{name} = accumulate({name}, {spelt[term.weight]}, {spelt[term.mass]})")
         body += [f"{pointers[row]}[i] = {spelt[expr]}" for row, expr in loop.stores.items()]
         lines = [*spelt.lines[0], *(f"{name} = 0.0" for name in totals), "sound = True"]
-        lines += ["for i in range(start, stop):", *_indented(body)]
+        lines += ["for i in range(start, stop):", *_indented(body)] if body else []
         lines += [f"sums[{k}] = {name}" for k, name in enumerate(totals)]
         return [*lines, "return w.DONE if sound else w.FAULT"]
 
     def _pairs(self, kernel: Expr) -> list[str]:
         names = self._names()
         targets, results, sources, masses = map(names.new, ("targets", "results", "sources", "masses"))
-        loads = STATE.bind((1, f"{targets}[i]"), (2, f"{sources}[j]"))
+        shifts = [f" + {axis} * stride" if axis else "" for axis in range(self._program.axes)]
+        loads = STATE.bind(
+            *(tuple((d, f"{row}{s}]") for s in shifts) for d, row in ((1, f"{targets}[i"), (2, f"{sources}[j")))
+        )
         spelt = Spelling([kernel], names, lambda name: loads.get(name) or self._scalar(name), self._call, 2)
         inner = [*spelt.lines[2], f"total = accumulate(total, {spelt[kernel]}, {masses}[j])"]
         outer = [*spelt.lines[1], "total = 0.0", "for j in range(work[w.SOURCE_COUNT]):", *_indented(inner)]
         return [
-            "values = reals(work[w.VALUES])",
+            "values, stride = reals(work[w.VALUES]), work[w.STRIDE]",
             f"{targets}, {results} = reals(work[w.TARGETS]), reals(work[w.RESULTS])",
             f"{sources}, {masses} = reals(work[w.SOURCES]), reals(work[w.SOURCE_MASSES])",
             *spelt.lines[0],

@@ -8,12 +8,11 @@ import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 from parspm.codegen import work
 from parspm.measures.reduction import SPARE_ROWS
 from parspm.model.expression import Expr, constant, evaluate, substitute, symbol
-from parspm.model.passage import Passage
 
 USUAL = symbol("@usual")
 
@@ -23,18 +22,28 @@ def rows_in(expr: Expr) -> list[str]:
     return [name for name in expr.names if name.startswith("#")]
 
 
+class Averaging(Protocol):
+    def averaged(self, rate: Expr, otherwise: Expr) -> Expr:
+        """The mean of a formula in the states where it jumps, and `otherwise` where it does not."""
+
+
 @dataclass(frozen=True)
 class Group:
     """Some particles of one species: their rows, and the register that holds their number.
 
-    With a `passage`, their rates stand for a span of time and not for an instant.
+    The rows of the `states` lie one after another, so kernels need only the first. With a `passage`, their rates stand
+    for a span of time or for a cell, and not for a point.
     """
 
     name: str
-    x: Expr
+    states: tuple[Expr, ...]
     m: Expr
     count: int
-    passage: Passage | None = None
+    passage: Averaging | None = None
+
+    @property
+    def x(self) -> Expr:
+        return self.states[0]
 
 
 @dataclass(frozen=True)
@@ -83,7 +92,7 @@ class Loop:
     def can_absorb(self, later: "Loop") -> bool:
         """Whether `later` needs none of this loop's sums, and spoils none of its evidence."""
         needed = set().union(*(expr.names for expr in later.expressions()))
-        evidence = set().union(*(s.bad.names | (s.group.x.names if s.group else set()) for s in self.causes))
+        evidence = set().union(*(e.names for s in self.causes for e in (s.bad, *(s.group.states if s.group else ()))))
         return (
             later.count == self.count
             and needed.isdisjoint(s.slot for s in self.sums)
@@ -170,14 +179,19 @@ class Routine:
     def code(self, template: str, *operands: Operand) -> None:
         self.statements.append((self._depth, Code(template, operands)))
 
-    def call(self, kernel: Callable[..., Any], *operands: Operand, count: int | None = None) -> None:
-        """Call a compiled function from any module. What it returns goes to the register `count`."""
+    def call(
+        self,
+        kernel: Callable[..., Any],
+        *operands: Operand,
+        count: int | None = None,
+        results: Sequence[Operand] = (),
+    ) -> None:
+        """Call a compiled function from any module. What it returns goes to the register `count`, or to `results`."""
         self.program.kernels[kernel.__name__] = kernel.__module__
-        line = f"{kernel.__name__}({', '.join(['{}'] * len(operands))})"
-        if count is None:
-            self.code(line, *operands)
-        else:
-            self.code("{} = " + line, count, *operands)
+        line, results = f"{kernel.__name__}({', '.join(['{}'] * len(operands))})", results if count is None else [count]
+        if results:
+            line = f"{', '.join(['{}'] * len(results))} = {line}"
+        self.code(line, *results, *operands)
 
     @contextlib.contextmanager
     def block(self, template: str, *operands: Operand) -> Iterator[None]:
@@ -190,8 +204,8 @@ class Routine:
 class Program:
     """Routines by name, and the storage that they share. `title` opens the generated module."""
 
-    def __init__(self, title: str, parameters: Sequence[str], fast_paths: bool) -> None:
-        self.title, self.fast_paths = title, fast_paths
+    def __init__(self, title: str, parameters: Sequence[str], fast_paths: bool, axes: int = 1) -> None:
+        self.title, self.fast_paths, self.axes = title, fast_paths, axes
         self.slots = {name: i for i, name in enumerate([*work.FIXED_VALUES, *sorted(parameters)])}
         self.rows = {f"#spare {i}": i for i in range(SPARE_ROWS)}
         self.registers: dict[str, int] = {}
@@ -216,5 +230,13 @@ class Program:
     def register(self, name: str) -> int:
         return self.registers.setdefault(name, work.COUNTS + len(self.registers))
 
+    def state_rows(self, name: str) -> tuple[Expr, ...]:
+        return tuple(self.row(f"x{axis + 1 if axis else ''} {name}") for axis in range(self.axes))
+
     def group(self, name: str) -> Group:
-        return Group(name, self.row(f"x {name}"), self.row(f"m {name}"), self.register(name))
+        return Group(name, self.state_rows(name), self.row(f"m {name}"), self.register(name))
+
+
+def whole(number: int) -> str:
+    """An operand that numba takes for any integer. For a literal it would compile the kernel anew."""
+    return f"np.int64({number})"

@@ -20,6 +20,9 @@ number for each particle in each row.
     STRETCH_LENGTHS,
     NODES,  # of a continuous kernel on [0, 1], and then their weights
     RAISED,  # the number, from 1, and the arguments of the Python rate that last raised
+    PULSE_TIMES,  # in order, and ending with infinity
+    PULSE_KINDS,  # for each of those, which of the model's pulses it is
+    SCRATCH,  # SCRATCH_LENGTH reals for a kernel's small matrices
     # Sizes.
     STRIDE,  # items from one row to the next
     SPECIES,
@@ -34,6 +37,7 @@ number for each particle in each row.
     STEP,
     STRETCH,
     NEXT_SAMPLE,
+    NEXT_PULSE,
     DUE,  # whether this step ends with a reconstruction
     SITE,  # the check that failed
     LATTICE,  # address of each node's cell while positions are pinned to a lattice, else 0
@@ -45,14 +49,16 @@ number for each particle in each row.
     SOURCE_COUNT,
     # Each species' particle count starts here.
     COUNTS,
-) = range(35)
+) = range(39)
 
-#: The first slots of `values`, by their symbols.
-FIXED_VALUES = ("@time", "@h", "@interval", "@merge", "t")
-TIME, H, INTERVAL, MERGE, CLOCK = range(len(FIXED_VALUES))
+SCRATCH_LENGTH = 8192
+
+#: The first slots of `values`, by their symbols. Pulses from the time HOLD on must wait.
+FIXED_VALUES = ("@time", "@h", "@interval", "@merge", "t", "@hold")
+TIME, H, INTERVAL, MERGE, CLOCK, HOLD = range(len(FIXED_VALUES))
 
 #: The first entries of the table of routines.
-STEP_ROUTINE, TIDY_ROUTINE, SAMPLE_ROUTINE = range(3)
+STEP_ROUTINE, TIDY_ROUTINE, SAMPLE_ROUTINE, PULSE_ROUTINE = range(4)
 
 #: What a routine returns. An exception in compiled code comes back as 0, so that means a fault.
 FAULT, DONE, FULL, SPARSE = range(4)

@@ -12,7 +12,8 @@ from parspm.equilibria.presence import Group, Presence
 from parspm.equilibria.reach import Method
 from parspm.equilibria.system import STRATEGY, Test, Unsolved
 from parspm.errors import InputError
-from parspm.model.equation import Equation, expressions_in
+from parspm.model.equation import Equation
+from parspm.model.terms import expressions_in
 
 STRATEGIES = ("css", "branching", "repeller", "garden-of-eden")
 _MUTANTS = 41

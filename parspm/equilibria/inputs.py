@@ -9,9 +9,10 @@ from parspm.arrays import Floats
 from parspm.equilibria.panels import gauss_rule
 from parspm.equilibria.system import Unsolved
 from parspm.model.derivatives import derivative
-from parspm.model.equation import Equation, InitialDensity, Species
+from parspm.model.equation import Equation
 from parspm.model.expression import ZERO, Expr, evaluate
 from parspm.model.states import STATE
+from parspm.model.terms import InitialDensity, Species
 
 
 @dataclass(frozen=True, eq=False)

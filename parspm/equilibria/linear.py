@@ -15,8 +15,9 @@ from parspm.equilibria.community import Community
 from parspm.equilibria.newton import Solution, converge
 from parspm.equilibria.presence import Group
 from parspm.equilibria.system import INVASION, Departure, Spectrum, Test, Unsolved
-from parspm.model.equation import Environment, Equation, Observable
+from parspm.model.equation import Equation
 from parspm.model.expression import ONE, ZERO, symbol, total
+from parspm.model.terms import Environment, Observable
 
 #: The symbol of that death rate. It is the first unknown.
 GROWTH_RATE = "growth rate"
@@ -27,7 +28,7 @@ def held_at_unit_mass(equation: Equation) -> Equation:
     masses = {f"mass {i}": Observable(s.key, "integrals", i, ONE) for i, s in enumerate(equation.species)}
     return dataclasses.replace(
         equation,
-        species=tuple(dataclasses.replace(s, mortality=s.mortality + symbol(GROWTH_RATE)) for s in equation.species),
+        species=tuple(dataclasses.replace(s, losses=(*s.losses, symbol(GROWTH_RATE))) for s in equation.species),
         observables={**equation.observables, **masses},
         environment={GROWTH_RATE: Environment("model", total(map(symbol, masses)) - 1, ZERO)},
     )

@@ -5,10 +5,11 @@ import math
 
 from parspm.equilibria.histories.model import birth_states
 from parspm.errors import InputError
-from parspm.model.equation import Equation, Species, expressions_in
+from parspm.model.equation import Equation
 from parspm.model.expression import Expr, walk
 from parspm.model.states import STATE
 from parspm.model.structure import is_jump, is_smooth_in
+from parspm.model.terms import Species, expressions_in
 
 _INSTEAD = "Simulate it instead, with [solver] and [stationary] in place of [equilibria]."
 
@@ -25,6 +26,8 @@ def refusal(key: str, reason: str) -> InputError:
 
 def method_for(equation: Equation, followed: str | None) -> Method:
     """Raises InputError for a model that is out of reach."""
+    if equation.beyond_the_paper:
+        raise refusal("model", f"it has {equation.beyond_the_paper}")
     parts: list[tuple[str, object]] = [
         (s.key, (s.growth, s.mortality, s.births, s.immigration)) for s in equation.species
     ]

@@ -70,7 +70,10 @@ class Job:
 
     @functools.cached_property
     def layout(self) -> Layout:
-        layout = Layout(species=[species.name for species in self.equation.species])
+        everyone = self.equation.species
+        is_named = any(state.suffix for species in everyone for state in species.states)
+        states = [[state.name for state in species.states] for species in everyone] if is_named else ()
+        layout = Layout(species=[species.name for species in everyone], states=states)
         for study in self.studies:
             layout = study.declare(layout)
         return layout

@@ -42,7 +42,8 @@ class Layout:
     those in `converging` approach the true answer as the resolution grows. `times` are those of the snapshots.
 
     With a `ladder`, which holds the settings for it, the columns in `compared` come from comparing its levels.
-    `followed` is the parameter whose whole range each task covers, if there is one.
+    `followed` is the parameter whose whole range each task covers, if there is one. `states` has each species' state
+    along each axis, or "" where it has none; it is empty if all have only x.
     """
 
     scalars: Sequence[str] = ()
@@ -55,6 +56,7 @@ class Layout:
     ladder: Mapping[str, Any] | None = None
     compared: Sequence[str] = ()
     followed: str = ""
+    states: Sequence[Sequence[str]] = ()
 
     def with_reals(self, *names: str, converging: bool = False) -> "Layout":
         marked = [*self.converging, *names] if converging else self.converging
@@ -103,7 +105,7 @@ class Layout:
 
     def as_dict(self) -> dict[str, Any]:
         """Keys that few layouts use are left out of the others."""
-        stored = _without_empty(dataclasses.asdict(self), "followed")
+        stored = _without_empty(dataclasses.asdict(self), "followed", "states")
         tables = [_without_empty(table, "integers", "labels") for table in stored["tables"]]
         return stored | {"tables": tables, "series": self.series}
 

@@ -10,7 +10,7 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.errors import InputError, suggestion
 from parspm.job.layout import Layout
-from parspm.measures import Measure
+from parspm.measures import JointMeasure, Measure
 
 STATUSES = ("pending", "done", "failed")
 PENDING, DONE, FAILED = range(3)
@@ -40,19 +40,21 @@ class Outcome:
         (species,) = self.tables["species"]
         found, atoms = [], self.tables.get(ATOMS.get(group, ""))
         for k, part in enumerate(self.tables.get(group, ())):
-            (low, high, atomic), marks = species[k % len(species)].tolist(), None
+            (low, high, atomic, *ends), marks = species[k % len(species)].tolist(), None
             if atoms and len(atoms[k]):
                 marks = np.zeros(len(part), bool)
                 marks[atoms[k][:, 0].astype(int)] = True
-            found.append(Measure.trusted(part[:, 0].copy(), part[:, 1].copy(), (low, high), bool(atomic), marks))
+            x, *further, m = (column.copy() for column in part.T)
+            others = tuple((column, (ends[2 * axis], ends[2 * axis + 1])) for axis, column in enumerate(further))
+            found.append(Measure.trusted(x, m, (low, high), bool(atomic), marks, others))
         return found
 
-    def snapshots(self, layout: Layout, species: str | None) -> dict[float, Measure]:
+    def snapshots(self, layout: Layout, species: str | None) -> dict[float, Any]:
         """The state at each of the layout's times that the task reached."""
         measures, count = self.measures("snapshots"), len(layout.species)
         end = self.values["t"] + 1e-12 * max(abs(self.values["t"]), abs(self.tables["series"][0][0, 0]))
         reached = [(k * count, time) for k, time in enumerate(layout.times) if time <= end]
-        return {time: pooled(measures[k : k + count], layout.species, species) for k, time in reached}
+        return {time: population(measures[k : k + count], layout, species) for k, time in reached}
 
 
 def species_index(names: Sequence[str], species: str) -> int:
@@ -73,10 +75,45 @@ def pooled(measures: Sequence[Measure], names: Sequence[str], species: str | Non
     return Measure(positions, masses, domain, all(m.atomic for m in measures), atoms).sorted()
 
 
+def population(measures: Sequence[Measure], layout: Layout, species: str | None) -> Any:
+    """As `pooled`, but a `JointMeasure` over the states that they all have, if that is more than one."""
+    if not measures[0].others:
+        return pooled(measures, layout.species, species)
+    chosen = range(len(measures)) if species is None else [species_index(layout.species, species)]
+    names = [own[0] if len(set(own)) == 1 else "" for own in zip(*(layout.states[k] for k in chosen), strict=True)]
+    if not any(names):
+        raise InputError(f"the species have no state in common. Name one of {', '.join(layout.species)}.")
+    parts = [JointMeasure.of(measures[k], names) for k in chosen]
+    ends = np.array([part.domains for part in parts])
+    joint = JointMeasure(
+        parts[0].states,
+        np.concatenate([part.positions for part in parts]),
+        np.concatenate([part.masses for part in parts]),
+        tuple(zip(ends[:, :, 0].min(axis=0).tolist(), ends[:, :, 1].max(axis=0).tolist(), strict=True)),
+        all(part.atomic for part in parts),
+        np.concatenate([measures[k].known_atoms for k in chosen]),
+    )
+    return joint if len(joint.states) > 1 else joint.marginal(joint.states[0])
+
+
 def as_table(measure: Measure) -> Floats:
-    table = np.empty((len(measure.positions), 2))
-    table[:, 0], table[:, 1] = measure.positions, measure.masses
+    table = np.empty((len(measure.positions), 2 + len(measure.others)))
+    for column, values in zip(table.T, (*measure.coordinates, measure.masses), strict=True):
+        column[:] = values
     return table
+
+
+def species_row(measure: Measure) -> list[float]:
+    return [*measure.domain, measure.atomic, *(end for _, domain in measure.others for end in domain)]
+
+
+def particle_columns(axis_names: Sequence[str]) -> tuple[str, ...]:
+    return ("position", "mass") if len(axis_names) == 1 else (*(f"position_{name}" for name in axis_names), "mass")
+
+
+def species_columns(axis_names: Sequence[str]) -> tuple[str, ...]:
+    """The ends of the first axis, and then of the others."""
+    return "low", "high", "atomic", *(f"{end}_{name}" for name in axis_names[1:] for end in ("low", "high"))
 
 
 def atoms_table(measure: Measure) -> Floats:

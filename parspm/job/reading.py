@@ -14,9 +14,10 @@ from parspm.job.ensemble import read_ensemble
 from parspm.job.job import Job, Limits
 from parspm.job.labels import LABEL_SECTIONS, check_labels
 from parspm.job.study import Context, Study
-from parspm.model.equation import Equation, expressions_in
+from parspm.model.equation import Equation
 from parspm.model.reading import read_equation
 from parspm.model.scope import Scope
+from parspm.model.terms import expressions_in
 
 _SECTIONS = ("parameters", "model", "solver", "sweep", "ensemble", "limits", "slurm", *LABEL_SECTIONS)
 # Names that the table or the result file has for its own use.
@@ -101,6 +102,7 @@ def _check_new_parameters(job: Job) -> None:
     known, equation = job.source.original.get("parameters", {}), job.equation
     parts = (
         equation.species,
+        equation.pulses,
         list(equation.observables.values()),
         list(equation.environment.values()),
         [study.formulas for study in job.studies],

@@ -145,7 +145,7 @@ class Tasks:
             return (1 + settings.t_end) * 1e4 / math.sqrt(settings.tolerance)
         if not settings.dt:
             return (1 + settings.t_end) * 1e3 * settings.refinement**2
-        steps, particles = settings.t_end / settings.dt, float(settings.particles)
+        steps, particles = settings.t_end / settings.dt, float(settings.first_particles)
         if not all(map(equation.is_closed, range(len(equation.species)))):
             unchecked = not settings.variant.reconstruction.is_unconditional and not equation.multiplies(0)
             particles = (
@@ -160,7 +160,11 @@ class Tasks:
         equation, settings = self.job.equation, self._all_settings[0]
         try:
             if self._varied.isdisjoint(start_parameters(equation)):
-                make_start(equation, self._defaults | {T_START: settings.t_start}, min(settings.particles or 64, 4096))
+                make_start(
+                    equation,
+                    self._defaults | {T_START: settings.t_start},
+                    min(settings.particles or 64, round(4096 ** (1 / settings.spread))),
+                )
         except InputError as error:
             raise InputError(f"{self.job.source.label}: {error}") from None
 

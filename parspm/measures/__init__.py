@@ -2,6 +2,7 @@
 
 from parspm.measures.density import Density
 from parspm.measures.distances import METRICS, flat, paper, rho, w1
+from parspm.measures.joint import JointMeasure
 from parspm.measures.measure import Measure
 from parspm.measures.peaks import find_peaks
 from parspm.measures.readout import Readout
@@ -10,6 +11,7 @@ from parspm.measures.reconstruction import equal_mass, fixed_location, moments
 __all__ = [
     "METRICS",
     "Density",
+    "JointMeasure",
     "Measure",
     "Readout",
     "equal_mass",

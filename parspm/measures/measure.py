@@ -18,6 +18,8 @@ class Measure:
 
     `atomic` says that every particle is a true atom, such as a cohort given by the user, and not a
     sample of a density. Otherwise `atoms` may mark those particles that are known to be.
+
+    Inside parspm, particles with several states have the positions and the domain along each further axis in `others`.
     """
 
     positions: Floats
@@ -25,6 +27,7 @@ class Measure:
     domain: tuple[float, float]
     atomic: bool
     atoms: NDArray[np.bool_] | None
+    others: tuple[tuple[Floats, tuple[float, float]], ...] = ()
 
     def __init__(
         self,
@@ -53,14 +56,29 @@ class Measure:
         domain: tuple[float, float],
         atomic: bool,
         atoms: NDArray[np.bool_] | None = None,
+        others: tuple[tuple[Floats, tuple[float, float]], ...] = (),
     ) -> "Measure":
         """A measure from arrays that are known to be sound, without the cost of checking them."""
         measure = object.__new__(cls)
-        measure.__dict__.update(positions=positions, masses=masses, domain=domain, atomic=atomic, atoms=atoms)
+        measure.__dict__.update(
+            positions=positions, masses=masses, domain=domain, atomic=atomic, atoms=atoms, others=others
+        )
         return measure
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    @property
+    def coordinates(self) -> tuple[Floats, ...]:
+        return self.positions, *(positions for positions, _ in self.others)
+
+    @property
+    def domains(self) -> tuple[tuple[float, float], ...]:
+        return self.domain, *(domain for _, domain in self.others)
+
+    def along(self, axis: int) -> "Measure":
+        """The marginal, sorted."""
+        return Measure(self.coordinates[axis], self.masses, self.domains[axis], self.atomic, self.atoms).sorted()
 
     @property
     def mass(self) -> float:

@@ -10,17 +10,20 @@ from parspm.inputs.classes import upper_edges
 from parspm.inputs.data import FILE_KEYS, read_data
 from parspm.inputs.section import Section, digest_of_numbers
 from parspm.inputs.table import Column
-from parspm.model.equation import InitialDensity, InitialParticles
 from parspm.model.expression import constant, external
-from parspm.model.states import Interval, X
+from parspm.model.states import Interval, StateSpace, X
 from parspm.model.tabulated import Tabulated
+from parspm.model.terms import InitialDensity, InitialParticles
 
 CENSUS_KEYS = (*FILE_KEYS, "position", "mass", "classes")
 _RULES = ("inclusive", "exclusive")
 
 
-def read_census(section: Section, domain: Interval) -> InitialDensity | InitialParticles:
+def read_census(section: Section, space: StateSpace) -> InitialDensity | InitialParticles:
     section.allow(*CENSUS_KEYS)
+    if len(space.states) > 1:
+        return _read_individuals(section, space)
+    domain = space.states[0].domain
     position, rule = section.text("position", "position"), section.unnoted().choice("classes", _RULES, None)
     if isinstance(section.get("mass", "mass"), str):
         states, counts = read_data(section, [position, section.text("mass", "mass")], classes=True)
@@ -39,6 +42,21 @@ def read_census(section: Section, domain: Interval) -> InitialDensity | InitialP
     lows, highs = _within(section, states, highs, masses, domain)
     section.note("file", [digest_of_numbers(column) for column in (lows, highs, masses)])
     return _spread(lows[masses > 0], highs[masses > 0], masses[masses > 0])
+
+
+def _read_individuals(section: Section, space: StateSpace) -> InitialParticles:
+    """With several states, each has the column of its own name, unless `position` gives another."""
+    renamed = section.unnoted().section("position").allow(*space.axes)
+    wanted = [renamed.text(name, name) for name in space.axes]
+    if isinstance(section.get("mass", "mass"), str):
+        *states, masses = (column.values for column in read_data(section, [*wanted, section.text("mass", "mass")]))
+    else:
+        states = [column.values for column in read_data(section, wanted)]
+        masses = np.full(len(states[0]), section.unnoted().number("mass", positive=True))
+    section.note("file", [digest_of_numbers(column) for column in (*states, masses)])
+    by_axis = dict(zip(space.axes.values(), states, strict=True))
+    first, *others = (by_axis.get(axis, np.zeros(len(masses))) for axis in range(len(space.states)))
+    return InitialParticles(first, masses, tuple(others))
 
 
 def _within(section: Section, states: Column, highs: Floats, masses: Floats, domain: Interval) -> tuple[Floats, Floats]:
@@ -69,4 +87,4 @@ def _spread(lows: Floats, highs: Floats, masses: Floats) -> InitialDensity | Ini
     heights = np.bincount(edges.searchsorted(lows), masses / (highs - lows), len(edges)).astype(float)
     heights[-1] = heights[-2]  # the support's end is no jump
     steps = Tabulated("census", edges, heights, np.zeros(len(edges)), "hold")
-    return InitialDensity(external(steps, X), (constant(edges[0]), constant(edges[-1])))
+    return InitialDensity(external(steps, X), ((constant(edges[0]), constant(edges[-1])),))

@@ -1,120 +1,23 @@
-"""The checked model: ∂ₜμ + ∂ₓ(b μ) + c μ = ∫ η(y) dμ(y), for each species.
+"""The checked model, ∂ₜμ + ∂ₓ(b μ) − ∂ₓₓ(D μ) + c μ = ∫ η(y) dμ(y) for each species, and what its form implies."""
 
-Every `key` is the place in the job where the part was written, for messages.
-"""
-
-import dataclasses
 import functools
-import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
-from parspm.arrays import Floats
 from parspm.model.expression import ZERO, Expr
-from parspm.model.states import STATE, Interval, StateSpace
-
-
-@dataclass(frozen=True)
-class Birth:
-    """Offspring at `rate` (β) join species `into`: `at` one state, or spread by `kernel` over `support`.
-
-    A kernel is taken at `points` points or, if that is 0, is continuous.
-    """
-
-    key: str
-    rate: Expr
-    into: int
-    at: Expr | None = None
-    kernel: Expr | None = None
-    support: Interval | None = None
-    points: int = 1
-
-    @property
-    def spreads(self) -> bool:
-        """Whether the offspring's state varies with the parent's."""
-        return self.at is None or STATE.occurs_in(self.at)
-
-    @property
-    def is_continuous(self) -> bool:
-        return self.points == 0
-
-    @functools.cached_property
-    def is_pooled(self) -> bool:
-        """Whether all parents' offspring share one continuous distribution, and so can be spread together."""
-        return self.is_continuous and not any(map(STATE.occurs_in, expressions_in((self.kernel, self.support))))
-
-
-@dataclass(frozen=True)
-class Immigration:
-    """Arrivals per unit time `at` one state or, without it, as a density `rate` on `support`."""
-
-    key: str
-    rate: Expr
-    at: Expr | None = None
-    support: Interval | None = None
-
-
-@dataclass(frozen=True)
-class InitialDensity:
-    density: Expr
-    support: Interval
-
-
-@dataclass(frozen=True, eq=False)
-class InitialParticles:
-    """Each column is an array of numbers, or one formula in the parameters for each particle."""
-
-    positions: Floats | tuple[Expr, ...]
-    masses: Floats | tuple[Expr, ...]
-
-
-@dataclass(frozen=True)
-class Species:
-    """`growth` is the paper's b and `mortality` its c. A model without species has one, with no name."""
-
-    key: str
-    name: str
-    space: StateSpace
-    growth: Expr
-    mortality: Expr
-    initial: InitialDensity | InitialParticles
-    births: tuple[Birth, ...]
-    immigration: tuple[Immigration, ...]
-
-    @property
-    def domain(self) -> Interval:
-        return self.space.domain
-
-    @property
-    def moves(self) -> bool:
-        return self.growth is not ZERO
-
-
-@dataclass(frozen=True)
-class Observable:
-    """Something that rates may see of one species' population.
-
-    `kind` is `integrals` (a number), or `interactions`, `larger` or `smaller` (functions of x).
-    """
-
-    key: str
-    kind: str
-    species: int
-    formula: Expr
-
-    @property
-    def is_field(self) -> bool:
-        return self.kind != "integrals"
-
-
-@dataclass(frozen=True)
-class Environment:
-    key: str
-    rate: Expr
-    initial: Expr
+from parspm.model.states import STATE, is_unbounded
+from parspm.model.terms import (
+    Birth,
+    Effect,
+    Environment,
+    InitialDensity,
+    InitialParticles,
+    Observable,
+    Pulse,
+    Species,
+    digest_of,
+    expressions_in,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +32,7 @@ class Equation:
     observables: Mapping[str, Observable]
     environment: Mapping[str, Environment]
     integrals: Mapping[str, Expr]
+    pulses: tuple[Pulse, ...] = ()
 
     # Equal equations share compiled code and caches, whatever their parameters' values.
     def __eq__(self, other: object) -> bool:
@@ -141,58 +45,169 @@ class Equation:
     def _signature(self) -> str:
         return repr((self.digest, sorted(self.parameters), *map(list, (self.integrals, self.environment))))
 
-    def births_into(self, index: int) -> list[Birth]:
-        return [birth for species in self.species for birth in species.births if birth.into == index]
+    @property
+    def axes(self) -> int:
+        return len(self.species[0].states)
 
-    def multiplies(self, index: int) -> bool:
-        """Whether one step adds many particles to the species, not one for each birth state."""
-        arrivals = self.species[index].immigration
-        return any(birth.spreads for birth in self.births_into(index)) or any(a.at is None for a in arrivals)
+    @property
+    def axis_names(self) -> list[str]:
+        """Species may have different states along one axis."""
+        along = ([species.states[axis].name for species in self.species] for axis in range(self.axes))
+        return ["_or_".join(dict.fromkeys(filter(None, names))) for names in along]
 
     @functools.cached_property
     def births(self) -> list[Birth]:
+        """Those at a rate, which include transfers at a rate."""
         return [birth for species in self.species for birth in species.births]
+
+    @functools.cached_property
+    def effects(self) -> list[Effect]:
+        return [effect for pulse in self.pulses for effect in pulse.effects]
+
+    @functools.cached_property
+    def events(self) -> list[tuple[int, Birth]]:
+        """The births at thresholds and pulses, each after its parents' species."""
+        found = [(index, one.birth) for index, species in enumerate(self.species) for one in species.thresholds]
+        return found + [(effect.species, birth) for effect in self.effects for birth in effect.births]
+
+    @functools.cached_property
+    def channels(self) -> list[tuple[int, Birth]]:
+        """Births of every kind, each after its parents' species."""
+        return [(index, birth) for index, species in enumerate(self.species) for birth in species.births] + self.events
+
+    @functools.cached_property
+    def edge_fluxes(self) -> list[str]:
+        """The columns that count who crosses a threshold or an end of the domain."""
+        names = [name for s in self.species for name in (*(one.name for one in s.thresholds), s.outflow) if name]
+        return list(dict.fromkeys(names))
+
+    @functools.cached_property
+    def beyond_the_paper(self) -> str:
+        """The first part of the model for which the paper defines no step; empty if there is none."""
+        parts = {
+            "several states": self.axes > 1,
+            "transfers": any(birth.is_transfer for _, birth in self.channels),
+            "pulses": self.pulses,
+            "diffusion": any(species.diffuses for species in self.species),
+            "a named outflow": self.edge_fluxes,
+        }
+        return next((name for name, is_there in parts.items() if is_there), "")
+
+    def births_into(self, index: int) -> list[Birth]:
+        return [birth for birth in self.births if birth.into == index]
+
+    def switches_from(self, index: int) -> list[int]:
+        """The species itself, and then all that its members can become while keeping their state."""
+        found = [index]
+        for source in found:
+            targets = [birth.into for birth in self.species[source].births if birth.is_switch]
+            found += [into for into in dict.fromkeys(targets) if into not in found]
+        return found
+
+    def keeps_pace(self, source: int, birth: Birth) -> bool:
+        """Whether those who take this channel stay at the very state of those who do not."""
+        paths = [digest_of([(s.domain, s.growth) for s in self.species[k].states]) for k in (source, birth.into)]
+        return birth.is_switch and paths[0] == paths[1] and (source, birth) not in self.events
+
+    def multiplies(self, index: int, descendants: tuple[int, ...] = ()) -> bool:
+        """Whether one step adds many particles to the species, not one for each birth state."""
+        species, seen = self.species[index], (*descendants, index)
+        if any(arrival.spans for arrival in species.immigration) or (species.diffuses and not self.has_grid(index)):
+            return True
+        for source, birth in self.channels:
+            if birth.into != index or not birth.spreads:
+                continue
+            is_replacement = not birth.spans and any(birth is one.birth for one in self.species[source].thresholds)
+            if not (is_replacement or self.keeps_pace(source, birth)):
+                return True
+            if source not in seen and self.multiplies(source, seen):
+                return True
+        return False
 
     def fan_out(self, points: int) -> int:
         """The most particles that one parent makes at a time, with that many for a continuous kernel."""
         return max(
-            sum(birth.points or points for birth in species.births if birth.spreads and not birth.is_pooled)
+            sum(b.fan(points) for b in species.births if b.spreads and not (b.is_pooled or b.is_switch))
             for species in self.species
         )
 
-    def arrival_states(self, index: int) -> list[Expr | None]:
+    def arrival_states(self, index: int, axis: int = 0) -> list[Expr | None]:
         """Where each kind of newcomer to the species starts; None for those that are spread out."""
-        return [birth.at for birth in self.births_into(index)] + [one.at for one in self.species[index].immigration]
+        places = [birth.place for _, birth in self.channels if birth.into == index]
+        places += [arrival.place for arrival in self.species[index].immigration]
+        places += [effect.place for effect in self.effects if effect.species == index and effect.displaces]
+        return [part if isinstance(part := place[axis], Expr) else None for place in places]
 
     def has_one_birth_state(self, index: int) -> bool:
-        """Whether all newcomers to the species start at the same fixed state."""
-        return not self.multiplies(index) and len({at.digest for at in self.arrival_states(index) if at}) == 1
+        """Whether all who are born into the species or immigrate start at the same fixed state, and stay in it."""
+        places = [one.place for one in (*self.births_into(index), *self.species[index].immigration)]
+        is_single = len(set(map(digest_of, places))) == 1 and len(self.switches_from(index)) == 1
+        return is_single and not self.multiplies(index)
 
     def is_closed(self, index: int) -> bool:
-        """Whether the species never gains a particle."""
+        """Whether nobody joins the species at a rate."""
         return not self.births_into(index) and not self.species[index].immigration
+
+    def gains_particles(self, index: int) -> bool:
+        return not self.is_closed(index) or any(birth.into == index for _, birth in self.events)
+
+    def stands_still(self, index: int) -> bool:
+        """Whether the species has the same particles at the same states throughout."""
+        species = self.species[index]
+        is_displaced = any(effect.displaces for effect in self.effects if effect.species == index)
+        return not (species.moves or is_displaced or species.thresholds or self.gains_particles(index))
+
+    def has_grid(self, index: int) -> bool:
+        """Whether the species diffuses by passing mass between fixed cells, and not by splitting its particles."""
+        species = self.species[index]
+        if not (species.diffuses and self.stands_still(index) and isinstance(species.initial, InitialDensity)):
+            return False
+        diffusing = [axis for axis, state in enumerate(species.states) if state.diffusion is not ZERO]
+        return all(
+            axis in species.initial.spans and not is_unbounded(species.states[axis].domain) for axis in diffusing
+        )
 
     def is_atomic(self, index: int, descendants: tuple[int, ...] = ()) -> bool:
         """Whether the species stays a set of true atoms, given that these `descendants` of it do."""
-        species = self.species[index]
-        if isinstance(species.initial, InitialDensity) and species.initial.density is not ZERO:
+        species, seen = self.species[index], (*descendants, index)
+        if species.diffuses or (isinstance(species.initial, InitialDensity) and species.initial.density is not ZERO):
             return False
-        states = self.arrival_states(index)
-        fixed = all(at is not None and at.names <= {*self.parameters, STATE.own} for at in states)
-        if states and (species.moves or not fixed):
+
+        def is_fixed(place: object) -> bool:
+            return all(part.names <= {*self.parameters, *STATE.owns} for part in expressions_in(place))
+
+        if any(species.moves or one.spans or not is_fixed(one.place) for one in species.immigration):
             return False
-        # A state that follows the parent's is fixed only if the parents are atoms that stand still.
-        seen = (*descendants, index)
-        return all(
-            not parents.moves and (k in seen or self.is_atomic(k, seen))
-            for k, parents in enumerate(self.species)
-            if any(birth.into == index and birth.spreads for birth in parents.births)
-        )
+        for source, birth in self.channels:
+            if birth.into != index:
+                continue
+            is_sudden = (source, birth) in self.events or self.keeps_pace(source, birth)
+            # Those who arrive all the time form a density, unless they and the states that they come from stand still.
+            is_still = not (species.moves or (birth.spreads and self.species[source].moves)) and is_fixed(birth.place)
+            if birth.spans or not (is_sudden or is_still):
+                return False
+            follows_parents = birth.spreads or (birth.is_transfer and not is_still)
+            if follows_parents and source not in seen and not self.is_atomic(source, seen):
+                return False
+        return True
 
     def has_cohorts(self, index: int) -> bool:
-        """Whether the species starts from true atoms, which then live among samples of a density."""
-        start = self.species[index].initial
-        return isinstance(start, InitialParticles) and len(start.masses) > 0 and not self.is_atomic(index)
+        """Whether the species may hold true atoms among samples of a density."""
+        return self._may_hold_atoms(index, ()) and not self.is_atomic(index)
+
+    def _may_hold_atoms(self, index: int, descendants: tuple[int, ...]) -> bool:
+        species, seen = self.species[index], (*descendants, index)
+        if species.diffuses:
+            return False
+        if isinstance(species.initial, InitialParticles) and len(species.initial.masses) > 0:
+            return True
+        for source, birth in self.channels:
+            is_sudden = (source, birth) in self.events or self.keeps_pace(source, birth)
+            if birth.into == index and is_sudden and not birth.spans:
+                is_spawned = not (birth.is_transfer or birth.spreads)
+                if is_spawned or (source not in seen and self._may_hold_atoms(source, seen)):
+                    return True
+        return False
 
     def needs(self, *expressions: Expr) -> set[str]:
         """All symbols that the expressions depend on, through observables too."""
@@ -204,8 +219,12 @@ class Equation:
 
     @functools.cached_property
     def _rates(self) -> list[Expr]:
-        parts = [(s.growth, s.mortality, s.births, s.immigration) for s in self.species]
-        return expressions_in((parts, [e.rate for e in self.environment.values()]))
+        parts = [
+            ([(one.growth, one.diffusion) for one in s.states], s.mortality, s.births, s.immigration, s.thresholds)
+            for s in self.species
+        ]
+        sudden = [(pulse.effects, pulse.environment) for pulse in self.pulses]
+        return expressions_in((parts, [e.rate for e in self.environment.values()], sudden))
 
     @functools.cached_property
     def drivers(self) -> set[str]:
@@ -217,11 +236,22 @@ class Equation:
         """Every formula that the dynamics depend on."""
         return [*self._rates, *(o.formula for name, o in self.observables.items() if name in self.drivers)]
 
+    @property
+    def is_forced(self) -> bool:
+        """Whether the dynamics depend on the time."""
+        return "t" in self.drivers or bool(self.pulses)
+
     def formulas_of(self, index: int) -> list[Expr]:
         """The formulas that are evaluated at the species' particles, reported integrals included."""
-        species = self.species[index]
+        species, kin = self.species[index], [self.species[k] for k in self.switches_from(index)]
+        rates = [(s.mortality, [(b.rate, () if b.spans else b.place) for b in s.births]) for s in kin]
+        sudden = [(one.test, one.birth.rate) for one in species.thresholds]
+        pulsed = [
+            (e.survival, e.copies, e.place, [b.rate for b in e.births]) for e in self.effects if e.species == index
+        ]
         weights = [o.formula for o in self.observables.values() if o.species == index and o.kind != "interactions"]
-        return [species.growth, species.mortality, *expressions_in([(b.rate, b.at) for b in species.births]), *weights]
+        diffusion = [state.diffusion for state in species.states if state.diffusion is not ZERO]
+        return [*species.speeds, *expressions_in((rates, sudden, pulsed)), *diffusion, *weights]
 
     @property
     def is_linear(self) -> bool:
@@ -232,30 +262,4 @@ class Equation:
     def digest(self) -> str:
         """Changes with the mathematics, but not with parameter values. It holds only within one process."""
         mappings = [sorted(m.items()) for m in (self.observables, self.environment, self.integrals)]
-        return digest_of((self.species, mappings))
-
-
-def _leaves(value: Any) -> Iterator[Any]:
-    if dataclasses.is_dataclass(value):
-        value = [getattr(value, field.name) for field in dataclasses.fields(value) if field.name != "key"]
-    if isinstance(value, tuple | list):
-        yield len(value)
-        for item in value:
-            yield from _leaves(item)
-    else:
-        yield value
-
-
-def expressions_in(value: Any) -> list[Expr]:
-    """The expressions anywhere inside nested dataclasses, tuples and lists."""
-    return [leaf for leaf in _leaves(value) if isinstance(leaf, Expr)]
-
-
-def digest_of(value: Any) -> str:
-    """A hash of the content of nested dataclasses, tuples, lists, arrays and expressions."""
-    digest = hashlib.sha256()
-    for leaf in _leaves(value):
-        if isinstance(leaf, np.ndarray):
-            leaf = hashlib.sha256(leaf.tobytes()).hexdigest()
-        digest.update(f"{leaf.digest if isinstance(leaf, Expr) else leaf!r}\n".encode())
-    return digest.hexdigest()
+        return digest_of((self.species, mappings, self.pulses))

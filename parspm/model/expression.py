@@ -221,11 +221,25 @@ def substitute(expr: Expr, replacements: Mapping[str, Expr]) -> Expr:
             new[node] = node
         elif node.op == "symbol":
             new[node] = replacements[node.value]
-        elif node.op == "named":
-            new[node] = named(node.value, *args)
         else:
-            new[node] = external(node.value, *args) if node.op == "external" else apply(node.op, *args)
+            new[node] = _rebuilt(node, args)
     return new[expr]
+
+
+def replaced(expr: Expr, nodes: Mapping[Expr, Expr]) -> Expr:
+    """`expr` with whole parts replaced, all at once."""
+    new = dict(nodes)
+    for node in walk(expr):
+        if node not in new:
+            args = [new[arg] for arg in node.args]
+            new[node] = node if tuple(args) == node.args else _rebuilt(node, args)
+    return new[expr]
+
+
+def _rebuilt(node: Expr, args: list[Expr]) -> Expr:
+    if node.op == "named":
+        return named(node.value, *args)
+    return external(node.value, *args) if node.op == "external" else apply(node.op, *args)
 
 
 def evaluate(expr: Expr, values: Mapping[str, Any]) -> Any:

@@ -188,7 +188,7 @@ class _Reader:
             except InputError:
                 hint = suggestion(name, [*FUNCTION_NAMES, *self.tables])
                 raise InputError(f"unknown function {name!r}.{hint}") from None
-            raise InputError(f"{name!r} is not a function. To multiply, write {name}*(...).")
+            raise InputError(f"{name!r} is not a function. To multiply, write {name}*(...).{self._delay_hint(nodes)}")
         args = list(map(read, nodes))
         if name in ("min", "max"):
             if len(args) < 2:
@@ -199,6 +199,18 @@ class _Reader:
         if len(args) != wanted:
             raise InputError(f"{name} takes {'1 argument' if wanted == 1 else '3 arguments'}, not {len(args)}")
         return external(self.tables[name], *args) if name in self.tables else apply(_ALIASES.get(name, name), *args)
+
+    def _delay_hint(self, nodes: list[ast.expr]) -> str:
+        match nodes:
+            case [ast.BinOp(left=ast.Name(id=first), op=ast.Sub(), right=right)] if (
+                self.tokens[int(first[1:])][1] == "t"
+            ):
+                delay = self.tokens[int(right.id[1:])][1] if isinstance(right, ast.Name) else "DELAY"
+                return (
+                    " Write a delay as an age: put what is delayed at x = 0 into a species with growth = 1, and pass "
+                    f'it on with transfers = [{{ when = "x >= {delay}", into = ..., at = ... }}].'
+                )
+        return ""
 
     def _refuse_decimal_comma(self, name: str, nodes: list[ast.expr]) -> None:
         """`min(x, 0,5)` would read as three arguments, and nobody writes two bare integers so."""

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from parspm.model.expression import ONE, ZERO, Expr, T, apply, constant, external, named, substitute, total, walk, where
-from parspm.model.states import STATE, X
+from parspm.model.states import OWN, STATE
 from parspm.model.structure import is_jump
 
 _NEVER = constant(2)
@@ -18,7 +18,7 @@ _NEVER = constant(2)
 
 def switches(expr: Expr, moving: bool) -> list[Expr]:
     """The parts that jump as time passes or a particle moves: comparisons, and `floor` and step tables in the state."""
-    flipping = {STATE.own, "t"} if moving else {"t"}
+    flipping = {*STATE.owns, "t"} if moving else {"t"}
     jumps = [node for node in walk(expr) if is_jump(node) and not node.names.isdisjoint(flipping)]
     # Steps end where the others jump in time alone.
     return [node for node in jumps if node.is_test or (moving and STATE.occurs_in(node))]
@@ -33,9 +33,9 @@ class Passage:
     """
 
     span: Expr
-    start: Expr = X
-    travel: Expr | None = None
-    inside: Callable[[Expr], Expr] = lambda x: x
+    start: tuple[Expr, ...] = OWN
+    travel: tuple[Expr, ...] | None = None
+    inside: Callable[[tuple[Expr, ...]], tuple[Expr, ...]] = lambda x: x
 
     def averaged(self, rate: Expr, otherwise: Expr, origin: Expr = ZERO, factor: Expr = ONE) -> Expr:
         """origin + factor·(the rate's mean over the passage, cut at its first and last crossing).
@@ -77,5 +77,7 @@ class Passage:
         return before - edge, after - edge
 
     def _at(self, expr: Expr, fraction: Expr, held: bool) -> Expr:
-        x = self.start + fraction * self.travel if self.travel else self.start
+        x = self.start
+        if self.travel:
+            x = tuple(a if way is ZERO else a + fraction * way for a, way in zip(x, self.travel, strict=True))
         return substitute(expr, {"t": T + (fraction - 0.5) * self.span, **STATE.bind(self.inside(x) if held else x)})

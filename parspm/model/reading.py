@@ -1,44 +1,38 @@
 """Read a job's `[parameters]` and `[model]` into an equation."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
-import numpy as np
-
-from parspm.arrays import Floats
-from parspm.errors import excerpt
-from parspm.inputs.section import Section, is_list, is_number
+from parspm.errors import InputError
+from parspm.inputs.section import Section
 from parspm.inputs.text import canonical
 from parspm.model import formula
-from parspm.model.census import CENSUS_KEYS, read_census
 from parspm.model.clock import T_START
-from parspm.model.equation import (
-    Birth,
-    Environment,
-    Equation,
-    Immigration,
-    InitialDensity,
-    InitialParticles,
-    Observable,
-    Species,
-)
-from parspm.model.expression import ZERO, Expr, T, named, total
+from parspm.model.equation import Equation
+from parspm.model.expression import ZERO, Expr, T, named, symbol, total
+from parspm.model.reading_events import Parents, flux_name, read_pulse
+from parspm.model.reading_initial import read_initial
+from parspm.model.reading_states import declare_states, read_point, read_region, read_space, state_tables
 from parspm.model.scope import Scope, Uses, dependency_order
-from parspm.model.states import Interval, StateSpace, X
+from parspm.model.states import MOST_SPREAD_STATES, OWN, StateSpace
 from parspm.model.tabulated import read_tabulated
-
-MOST_KERNEL_POINTS = 10_000
+from parspm.model.terms import Environment, Immigration, InitialDensity, Observable, Species
 
 _OBSERVABLES = {"integrals": Uses.RATE, "interactions": Uses.PAIR, "larger": Uses.LOCAL, "smaller": Uses.LOCAL}
-_SPECIES_KEYS = ("domain", "growth", "mortality", "initial", "births", "immigration")
+_SPECIES_KEYS = ("domain", "growth", "mortality", "initial", "births", "immigration", "outflow")
+# Under [model], these belong to every species.
+_SHARED_KEYS = ("states", "diffusion", "transfers", "pulses", *_OBSERVABLES)
+_MOST_SWITCHED = 32
+
+#: For the name of a flux at a rate, the table and the species of each channel that has it, and its rate.
+_Fluxes = dict[str, list[tuple[Section, int, Expr]]]
 
 
 def read_equation(job: Section, has_start: bool = False) -> tuple[Equation, Scope]:
     """The model, and the scope in which the job's other formulas are read. `has_start` allows for T_START."""
     job.get("model")
-    model = job.section("model").allow(*_SPECIES_KEYS, *_OBSERVABLES, "define", "environment", "tables", "species")
-    populations = _populations(model)
-    scope = Scope()
+    model = job.section("model").allow(*_SPECIES_KEYS, *_SHARED_KEYS, "define", "environment", "tables", "species")
+    populations, scope = _populations(model), Scope()
+    declare_states(model, list(populations.values()), scope)
     if has_start:
         scope.bind("t", scope.new_symbol(T_START, Uses.PARAMETERS) + T)
     parameters, variables, tables = job.section("parameters"), model.section("environment"), model.section("tables")
@@ -51,9 +45,23 @@ def read_equation(job: Section, has_start: bool = False) -> tuple[Equation, Scop
         scope.tables[canonical(name)] = read_tabulated(name, tables.section(name))
     observables, integrals = _read_definitions(model, populations, scope)
     environment = {name: _read_environment(variables.section(name), scope) for name in variables}
-    species = tuple(_read_species(name, list(populations), section, scope) for name, section in populations.items())
+    spaces = {name: read_space(model, section, scope) for name, section in populations.items()}
+    everyone, fluxes = [Parents(name, spaces, scope) for name in spaces], _Fluxes()
+    species = tuple(_read_species(parents, populations[parents.name], model, fluxes) for parents in everyone)
+    for name, channels in fluxes.items():
+        scope.declare(channels[0][0], name)
+        parts = {
+            f"{name}@{k}": Observable(s.name("rate"), "integrals", i, rate) for k, (s, i, rate) in enumerate(channels)
+        }
+        observables, integrals = observables | parts, integrals | {name: total(map(symbol, parts))}
+    owners = [(model, everyone), *((populations[one.name], [one]) for one in everyone if one.name)]
+    pulses = [read_pulse(s, kin, list(variables), scope) for owner, kin in owners for s in owner.sections("pulses")]
     values = {name: parameters.number(name) for name in parameters} | ({T_START: 0.0} if has_start else {})
-    return Equation(values, species, observables, environment, integrals), scope
+    equation = Equation(values, species, observables, environment, integrals, tuple(pulses))
+    for name in equation.edge_fluxes:
+        scope.declare(model, name)
+    _check_size(equation)
+    return equation, scope
 
 
 def _populations(model: Section) -> dict[str, Section]:
@@ -69,7 +77,7 @@ def _populations(model: Section) -> dict[str, Section]:
         if not formula.is_name(name):
             raise listed.error(name, "a species' name has letters, digits and '_', and starts with no digit")
     model.note("species", list(listed))  # their order is that of the stored parts
-    return {name: listed.section(name).allow(*_SPECIES_KEYS, *_OBSERVABLES) for name in listed}
+    return {name: listed.section(name).allow(*_SPECIES_KEYS, *_SHARED_KEYS) for name in listed}
 
 
 def _read_definitions(
@@ -78,6 +86,7 @@ def _read_definitions(
     """Bind `define` and the observables. One written under `[model]` sums over all species."""
     owners = [(model, list(range(len(populations))))]
     owners += [(section, [i]) for i, section in enumerate(populations.values()) if section is not model]
+    states = [list(state_tables(model, section)) for section in populations.values()]
     entries: dict[str, tuple[Section, str, list[int]]] = {}
     for owner, sources in owners:
         for kind in ("define", *_OBSERVABLES):
@@ -86,18 +95,38 @@ def _read_definitions(
                 scope.declare(section, name)
                 entries[name] = section, kind, sources
     observables: dict[str, Observable] = {}
-    for name in dependency_order({name: entry[0] for name, entry in entries.items()}):
+    formulas = {name: _formula_at(section, name, kind) for name, (section, kind, _) in entries.items()}
+    for name in dependency_order(formulas):
         section, kind, sources = entries[name]
         if kind == "define":
-            scope.bind(name, named(name, scope.read(section, name, Uses.ANY)))
+            scope.bind(name, named(name, scope.read_as_written(section, name, Uses.ANY)))
             continue
-        expr = scope.read(section, name, _OBSERVABLES[kind])
+        common = [state for state in states[sources[0]] if all(state in states[i] for i in sources)]
+        with scope.among(scope.axes if kind == "interactions" else common, common):
+            expr = scope.read_as_written(*formulas[name], _OBSERVABLES[kind])
+        by = _ordering_state(section, name, common) if kind in ("larger", "smaller") else None
+        felt = {by} if by else scope.own_states(expr) if kind == "interactions" else set()
         parts = {name if len(sources) == 1 else f"{name}@{i}": i for i in sources}
-        observables |= {part: Observable(section.name(name), kind, i, expr) for part, i in parts.items()}
+        expr, axis = scope.on_axes(expr), scope.axes[by] if by else 0
+        observables |= {part: Observable(section.name(name), kind, i, expr, axis) for part, i in parts.items()}
         uses = Uses.TOTALS if kind == "integrals" else Uses.FIELDS
-        scope.bind(name, total(scope.new_symbol(part, uses) for part in parts))
+        scope.bind(name, total(scope.new_symbol(part, uses, felt) for part in parts))
     reported = [name for name, (_, kind, _) in entries.items() if kind == "integrals"]
     return observables, {name: scope.resolve(canonical(name)) for name in reported}
+
+
+def _formula_at(section: Section, name: str, kind: str) -> tuple[Section, str]:
+    if kind in ("larger", "smaller") and isinstance(section.get(name), Mapping):
+        return section.section(name).allow("weight", "by"), "weight"
+    return section, name
+
+
+def _ordering_state(section: Section, name: str, states: Sequence[str]) -> str:
+    if isinstance(section.get(name), Mapping):
+        return str(section.section(name).choice("by", states))
+    if len(states) != 1:
+        raise section.error(name, 'name the state that orders individuals, as in { weight = "1", by = "size" }')
+    return states[0]
 
 
 def _read_environment(section: Section, scope: Scope) -> Environment:
@@ -106,82 +135,60 @@ def _read_environment(section: Section, scope: Scope) -> Environment:
     return Environment(section.path, rate, initial)
 
 
-def _read_species(name: str, names: list[str], section: Section, scope: Scope) -> Species:
-    domain = scope.interval(section, "domain", Uses.PARAMETERS)
-    growth, mortality = (named(key, scope.read(section, key, Uses.RATE, 0)) for key in ("growth", "mortality"))
-    births = []
-    for entry in section.sections("births"):
-        birth = _read_birth(entry, names, name, domain, scope)
-        if birth.at is X and names[birth.into] == name:
-            mortality = named("mortality", mortality - birth.rate)  # exact copies add to the parent's mass
-        elif birth.rate is not ZERO:
+def _read_species(parents: Parents, section: Section, model: Section, fluxes: _Fluxes) -> Species:
+    """A transfer at a rate is a death and a birth."""
+    scope, space = parents.scope, parents.space
+    mortality = named("mortality", parents.read(section, "mortality", Uses.RATE, 0))
+    transfers = [*(model.sections("transfers") if parents.name else ()), *section.sections("transfers")]
+    for entry in transfers:
+        if "rate" not in entry and "when" not in entry:
+            raise entry.error("", "give either 'rate', or 'when' with a test of the state")
+    channels = [(entry, ZERO, parents.birth(entry)) for entry in section.sections("births")]
+    channels += [(entry, *parents.transfer(entry)) for entry in transfers if "when" not in entry]
+    births, losses = [], []
+    for entry, leaving, birth in channels:
+        if name := flux_name(entry, "name"):
+            fluxes.setdefault(name, []).append((entry, parents.index, leaving if birth.is_transfer else birth.rate))
+        if birth.place == OWN[: len(birth.place)] and birth.into == parents.index:
+            if birth.rate is not leaving:
+                mortality = named(
+                    "mortality", mortality + leaving - birth.rate
+                )  # exact copies add to the parent's mass
+            continue
+        if leaving is not ZERO:
+            losses.append(leaving)
+        if birth.rate is not ZERO:
             births.append(birth)
-    arrivals = tuple(_read_immigration(entry, domain, scope) for entry in section.sections("immigration"))
-    initial = _read_initial(section, domain, scope)
-    return Species(section.path, name, StateSpace(domain), growth, mortality, initial, tuple(births), arrivals)
+    thresholds = tuple(parents.threshold(entry) for entry in transfers if "when" in entry)
+    with scope.among(space.axes):
+        arrivals = tuple(_read_immigration(entry, space, scope) for entry in section.sections("immigration"))
+        initial = read_initial(section, space, scope)
+    outflow = flux_name(section, "outflow")
+    return Species(
+        section.path, parents.name, space, (mortality, *losses), initial, tuple(births), arrivals, thresholds, outflow
+    )
 
 
-def _bounded_support(section: Section, domain: Interval, scope: Scope, uses: Uses) -> Interval:
-    support = scope.interval(section, "support", uses) if "support" in section else domain
-    if any(end.op == "constant" and math.isinf(end.value) for end in support):
-        raise section.error("support", "a density needs a bounded support = [low, high]")
-    return support
-
-
-def _read_birth(section: Section, names: list[str], parent: str, domain: Interval, scope: Scope) -> Birth:
-    section.allow("rate", "at", "kernel", "support", "points", *(["into"] if parent else []))
-    rate = named("birth_rate", scope.read(section, "rate", Uses.RATE))
-    into = names.index(section.choice("into", names, parent))
-    if ("at" in section) == ("kernel" in section):
-        raise section.error("", "give either 'at', the offspring's state, or 'kernel', its distribution")
-    if "at" in section:
-        section.allow("rate", "at", "into")
-        return Birth(section.path, rate, into, at=named("offspring", scope.read(section, "at", Uses.LOCAL)))
-    if names[into] != parent:
-        section.get("support")
-    kernel, points = scope.read(section, "kernel", Uses.PAIR), section.integer("points", 0, most=MOST_KERNEL_POINTS)
-    support = _bounded_support(section, domain, scope, Uses.LOCAL)
-    return Birth(section.path, rate, into, kernel=named("kernel", kernel), support=support, points=points)
-
-
-def _read_immigration(section: Section, domain: Interval, scope: Scope) -> Immigration:
+def _read_immigration(section: Section, space: StateSpace, scope: Scope) -> Immigration:
     section.allow("rate", "at", "density", "support")
     if "density" in section:
-        section.allow("density", "support")
-        support = _bounded_support(section, domain, scope, Uses.SCALAR)
-        return Immigration(section.path, scope.read(section, "density", Uses.LOCAL), support=support)
-    section.allow("rate", "at")
-    return Immigration(section.path, scope.read(section, "rate", Uses.SCALAR), scope.read(section, "at", Uses.SCALAR))
+        region = read_region(section.allow("density", "support"), space, scope, Uses.SCALAR)
+        return Immigration(section.path, scope.read(section, "density", Uses.LOCAL), region)
+    rate = scope.read(section.allow("rate", "at"), "rate", Uses.SCALAR)
+    section.get("at")
+    return Immigration(section.path, rate, read_point(section, space, None, scope, Uses.SCALAR))
 
 
-def _read_initial(species: Section, domain: Interval, scope: Scope) -> InitialDensity | InitialParticles:
-    given = species.get("initial")
-    if is_list(given):
-        raise species.error("initial", f"expected a density or {{positions, masses}}, not {excerpt(given)}")
-    if not isinstance(given, Mapping):
-        density = scope.read(species, "initial", Uses.X | Uses.TIME)
-        if density is ZERO:
-            return InitialParticles(np.empty(0), np.empty(0))
-        if any(end.op == "constant" and math.isinf(end.value) for end in domain):
-            raise species.error("initial", "on an unbounded domain, write {density = ..., support = [low, high]}")
-        return InitialDensity(density, domain)
-    section = species.section("initial").allow("density", "support", "positions", "masses", *CENSUS_KEYS)
-    if "file" in section:
-        return read_census(section, domain)
-    if "density" in section:
-        density = scope.read(section.allow("density", "support"), "density", Uses.X | Uses.TIME)
-        return InitialDensity(density, _bounded_support(section, domain, scope, Uses.PARAMETERS))
-    section.allow("positions", "masses")
-    positions, masses = (_read_column(section, key, scope) for key in ("positions", "masses"))
-    if len(positions) != len(masses):
-        raise section.error("", f"there are {len(positions)} positions but {len(masses)} masses")
-    return InitialParticles(positions, masses)
-
-
-def _read_column(section: Section, key: str, scope: Scope) -> Floats | tuple[Expr, ...]:
-    if is_list(section.get(key)) and not len(section.get(key)):
-        return np.empty(0)
-    items = section.items(key)
-    if all(map(is_number, items)):
-        return section.numbers(key)
-    return scope.read_list(section, key, Uses.PARAMETERS)
+def _check_size(equation: Equation) -> None:
+    for index, species in enumerate(equation.species):
+        count = len(species.space.axes)
+        spread = len(species.initial.spans) if isinstance(species.initial, InitialDensity) else 0
+        if (count if equation.multiplies(index) or species.diffuses else spread) > MOST_SPREAD_STATES:
+            raise InputError(
+                f"{species.key}: there are {count} states. The limit is {MOST_SPREAD_STATES} with diffusion, a "
+                "density, a kernel, or newcomers whose state follows their parent's."
+            )
+        if len(equation.switches_from(index)) > _MOST_SWITCHED:
+            raise InputError(
+                f"{species.key}.transfers: they link more than {_MOST_SWITCHED} species, which is the limit"
+            )

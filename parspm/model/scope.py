@@ -1,18 +1,19 @@
 """The names of a model, and which of them a formula may use where."""
 
+import contextlib
 import enum
 import graphlib
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from parspm.errors import InputError, excerpt, suggestion
 from parspm.inputs.section import Section, as_float, is_list, is_number
 from parspm.inputs.text import canonical
 from parspm.model import formula
-from parspm.model.expression import Expr, External, T, constant, external, symbol, walk
+from parspm.model.expression import Expr, External, T, constant, external, substitute, symbol, walk
 from parspm.model.python_rate import PythonRate
-from parspm.model.states import STATE, Interval, X, Y
+from parspm.model.states import OWN, PARTNER, STATE, Interval
 
 MOST_OPERATIONS = 20_000
 _ALSO_NOUNS = {"floor", "ceil"}
@@ -40,12 +41,17 @@ class Scope:
     """Reads formulas against the names declared so far."""
 
     def __init__(self) -> None:
-        self.meanings: dict[str, Expr] = STATE.bind(X, Y) | {"t": T}
-        self.meanings |= {name: constant(value) for name, value in _CONSTANTS.items()}
+        self.meanings: dict[str, Expr] = {"t": T} | {name: constant(value) for name, value in _CONSTANTS.items()}
         self.tables: dict[str, External] = {}
-        self._kinds = STATE.bind(Uses.X, Uses.Y) | {"t": Uses.TIME}
+        #: That of each state, by its name.
+        self.axes: dict[str, int] = {}
+        self.has_functions = self.has_plain_state = False
+        self._kinds = {"t": Uses.TIME}
         self._declared: dict[str, str] = {}
-        self.has_functions = False
+        # Until a formula is put on the axes, each state has a symbol of its own. Fields use states too.
+        self._on_axes: dict[str, Expr] = {}
+        self._states: dict[str, Collection[str]] = {}
+        self._present: tuple[Collection[str], Collection[str]] = (self.axes, self.axes)
 
     def declare(self, section: Section, name: str) -> None:
         """Reserve a name, which `bind` or `tables` will give its meaning."""
@@ -54,13 +60,47 @@ class Scope:
             raise section.error(name, "a name has up to 64 letters, digits and '_', and starts with no digit")
         if spelt in self._declared:
             raise section.error(name, f"{name!r} is already defined at {self._declared[spelt]}")
-        if spelt in (*STATE.both, "t", *_CONSTANTS, *formula.WORDS) or spelt in formula.FUNCTION_NAMES - _ALSO_NOUNS:
+        if spelt in (*self.meanings, *formula.WORDS) or spelt in formula.FUNCTION_NAMES - _ALSO_NOUNS:
+            raise section.error(name, f"{name!r} has a fixed meaning in formulas. Choose another name.")
+        if spelt in STATE.both and not section.path.endswith("states"):
             raise section.error(name, f"{name!r} has a fixed meaning in formulas. Choose another name.")
         self._declared[spelt] = section.name(name)
 
-    def new_symbol(self, name: str, kind: Uses) -> Expr:
-        self._kinds[name] = kind
+    def declare_plain_state(self) -> None:
+        self.has_plain_state = True
+        self._add_state(STATE.own, 0, [STATE.partner])
+
+    def declare_state(self, section: Section, name: str, axis: int) -> None:
+        self.declare(section, name)
+        self._add_state(name, axis, [f"other_{name}", f"new_{name}"])
+
+    def _add_state(self, name: str, axis: int, partner_names: list[str]) -> None:
+        self.axes[name] = axis
+        for kind, spellings, target in ((Uses.X, [name], OWN[axis]), (Uses.Y, partner_names, PARTNER[axis])):
+            for spelling in spellings:
+                self.meanings[spelling] = self.new_symbol(f"{spelling}@state", kind, [name])
+                self._on_axes[f"{spelling}@state"] = target
+
+    @contextlib.contextmanager
+    def among(self, own: Collection[str], partner: Collection[str] = ()) -> Iterator[None]:
+        """Inside the block, an individual and its partner have only these states."""
+        before, self._present = self._present, (own, partner)
+        try:
+            yield
+        finally:
+            self._present = before
+
+    def new_symbol(self, name: str, kind: Uses, states: Collection[str] = ()) -> Expr:
+        """Only those who have the `states` can use it."""
+        self._kinds[name], self._states[name] = kind, states
         return symbol(name)
+
+    def own_states(self, expr: Expr) -> set[str]:
+        """Those that a formula needs of the individual, before it is put on the axes."""
+        return {state for name in expr.names if self._kinds[name] != Uses.Y for state in self._states.get(name, ())}
+
+    def on_axes(self, expr: Expr) -> Expr:
+        return substitute(expr, self._on_axes) if not expr.names.isdisjoint(self._on_axes) else expr
 
     def bind(self, name: str, meaning: Expr) -> None:
         self.meanings[canonical(name)] = meaning
@@ -70,13 +110,19 @@ class Scope:
             return self.meanings[name]
         if name in self.tables or name in formula.FUNCTION_NAMES:
             raise InputError(f"{name!r} is a function. Give it an argument, as in {name}(x).")
-        hint = (
-            " For Euler's number write exp(1)." if name == "e" else suggestion(name, [*self._declared, STATE.own, "t"])
-        )
+        hint = suggestion(name, [*self._declared, *self.axes, "t"])
+        if name == "e":
+            hint = " For Euler's number write exp(1)."
+        elif name in STATE.both:
+            hint = f" The states are {', '.join(self.axes)}, and a partner's is other_{next(iter(self.axes))}."
         raise InputError(f"unknown name {name!r}.{hint}")
 
     def read(self, section: Section, key: str, uses: Uses, default: float | None = None) -> Expr:
         """The formula, number or Python function at a key."""
+        return self.on_axes(self.read_as_written(section, key, uses, default))
+
+    def read_as_written(self, section: Section, key: str, uses: Uses, default: float | None = None) -> Expr:
+        """With each state still under its own symbol."""
         value = section.get(key) if default is None else section.get(key, default)
         expr = self._checked(section, key, value, uses)
         section.note(key, _written_form(value, expr), None if default is None else repr(float(default)))
@@ -85,7 +131,7 @@ class Scope:
     def read_list(self, section: Section, key: str, uses: Uses) -> tuple[Expr, ...]:
         expressions = tuple(self._checked(section, key, item, uses) for item in section.items(key))
         section.note(key, list(map(_written_form, section.items(key), expressions)))
-        return expressions
+        return tuple(map(self.on_axes, expressions))
 
     def _checked(self, section: Section, key: str, value: Any, uses: Uses) -> Expr:
         with section.at(key):
@@ -93,6 +139,9 @@ class Scope:
             for name in sorted(expr.names):
                 if self._kinds[name] not in uses:
                     raise InputError(f"this formula cannot depend on {name.partition('@')[0]!r}")
+                present = self._present[1] if self._kinds[name] == Uses.Y else self._present[0]
+                if lacking := [state for state in self._states.get(name, ()) if state not in present]:
+                    raise InputError(f"this formula needs the state {lacking[0]!r}, which its species does not have")
             if expr.op == "constant" and math.isnan(expr.value):
                 raise InputError(f"{excerpt(value)} is not a number")
             if len(walk(expr)) > MOST_OPERATIONS:
@@ -139,15 +188,16 @@ def mentions(section: Section, key: str) -> list[str]:
         return formula.names_in(value) if isinstance(value, str) else []
 
 
-def dependency_order(definitions: Mapping[str, Section]) -> list[str]:
+def dependency_order(definitions: Mapping[str, tuple[Section, str]]) -> list[str]:
     """The names, each after those that its formula mentions."""
     written = {canonical(name): name for name in definitions}
     graph = {
-        name: [written[other] for other in mentions(section, name) if other in written]
-        for name, section in sorted(definitions.items(), key=lambda item: item[0])
+        name: [written[other] for other in mentions(*place) if other in written]
+        for name, place in sorted(definitions.items(), key=lambda item: item[0])
     }
     try:
         return list(graphlib.TopologicalSorter(graph).static_order())
     except graphlib.CycleError as error:
         cycle = error.args[1][::-1]
-        raise definitions[cycle[0]].error(cycle[0], f"circular definition: {' -> '.join(cycle)}") from None
+        section, key = definitions[cycle[0]]
+        raise section.error(key, f"circular definition: {' -> '.join(cycle)}") from None

@@ -1,33 +1,44 @@
-"""The state space: what an individual's state is called in formulas, and where it may lie."""
+"""The state space: what an individual's states are called in formulas, and where they may lie.
 
+A model's particles all have the same number of axes. Each of a species' states lies along one of them, and formulas
+hold the axis's symbol, whatever the user called the state. Along an axis that a species does not use, it stays at 0.
+"""
+
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
-from parspm.model.expression import Expr, evaluate, symbol
+from parspm.model.expression import ZERO, Expr, constant, evaluate, symbol
 
 Interval = tuple[Expr, Expr]
-Value = TypeVar("Value")
+
+MOST_STATES = 8
+#: The most states of a species whose individuals fill a volume, and do not lie along the paths of a few cohorts.
+MOST_SPREAD_STATES = 3
 
 
-@dataclass(frozen=True)
 class StateNames:
-    """`own` is the individual's state. `partner` is that of its offspring, or of whoever it meets."""
+    """`own` is the individual's first state. `partner` is that of its offspring, or of whoever it meets."""
 
-    own: str
-    partner: str
-
-    @property
-    def both(self) -> frozenset[str]:
-        return frozenset((self.own, self.partner))
+    def __init__(self, own: str, partner: str) -> None:
+        self.own, self.partner = own, partner
+        self.owns, self.partners = (
+            (name, *(f"{name}@{axis + 1}" for axis in range(1, MOST_STATES))) for name in (own, partner)
+        )
+        self.both = frozenset((*self.owns, *self.partners))
 
     def occurs_in(self, expr: Expr) -> bool:
-        """Whether the formula varies with the individual's own state."""
-        return self.own in expr.names
+        """Whether the formula varies with any of the individual's own states."""
+        return not expr.names.isdisjoint(self.owns)
 
-    def bind(self, own: Value | None = None, partner: Value | None = None) -> dict[str, Value]:
-        """Values for the states, to evaluate or substitute in a formula."""
-        return {name: value for name, value in ((self.own, own), (self.partner, partner)) if value is not None}
+    def bind(self, own: Any = None, partner: Any = None) -> dict[str, Any]:
+        """Values for the states, to evaluate or substitute in a formula: a tuple by axis, or one for the first."""
+        values: dict[str, Any] = {}
+        for names, given in ((self.owns, own), (self.partners, partner)):
+            if given is not None:
+                values |= dict(zip(names, given if isinstance(given, tuple) else (given,), strict=False))
+        return values
 
     def evaluate(self, expr: Expr, values: Mapping[str, Any], own: Any, partner: Any = None) -> Any:
         """A formula at arrays of states."""
@@ -35,16 +46,47 @@ class StateNames:
 
 
 STATE = StateNames("x", "y")
-X, Y = symbol(STATE.own), symbol(STATE.partner)
+OWN, PARTNER = tuple(map(symbol, STATE.owns)), tuple(map(symbol, STATE.partners))
+X, Y = OWN[0], PARTNER[0]
 
 
 @dataclass(frozen=True)
-class StateSpace:
-    """A species' states and their bounds, which are formulas in the parameters."""
+class State:
+    """One axis of a species. `growth` is the paper's b, and `diffusion` is D in ∂ₓₓ(D μ).
 
+    `suffix` ends the names of its columns. `path` is the job's table that gives its keys.
+    """
+
+    name: str
+    suffix: str
+    path: str
     domain: Interval
-    names: StateNames = STATE
+    growth: Expr = ZERO
+    diffusion: Expr = ZERO
 
     def bounds(self, values: Mapping[str, float]) -> tuple[float, float]:
         low, high = (float(evaluate(end, values)) for end in self.domain)
         return low, high
+
+
+UNUSED = State("", "", "", (constant(-math.inf), constant(math.inf)))
+
+
+@dataclass(frozen=True)
+class StateSpace:
+    """A species' state along each axis. Their bounds are formulas in the parameters."""
+
+    states: tuple[State, ...]
+
+    @property
+    def axes(self) -> dict[str, int]:
+        """That of each state that the species has."""
+        return {state.name: axis for axis, state in enumerate(self.states) if state.name}
+
+    def bounds(self, values: Mapping[str, float]) -> tuple[float, float]:
+        """Along the first axis."""
+        return self.states[0].bounds(values)
+
+
+def is_unbounded(interval: Interval) -> bool:
+    return any(end.op == "constant" and math.isinf(end.value) for end in interval)

@@ -8,15 +8,15 @@ from parspm.model.states import STATE, X
 from parspm.model.tabulated import Tabulated
 
 
-def affine_parts(expr: Expr) -> tuple[Expr, Expr] | None:
-    """(a, b), both free of x, where `expr` is a + b x by its form; otherwise None."""
+def affine_parts(expr: Expr, x: Expr = X) -> tuple[Expr, Expr] | None:
+    """(a, b), both free of all states, where `expr` is a + b x by its form; otherwise None."""
     parts: dict[Expr, tuple[Expr, Expr] | None] = {}
     for node in walk(expr):
         operands = [found for arg in node.args if (found := parts[arg])]
         if not STATE.occurs_in(node):
             parts[node] = node, ZERO
-        elif node is X:
-            parts[node] = ZERO, ONE
+        elif node.op == "symbol":
+            parts[node] = (ZERO, ONE) if node is x else None
         else:
             parts[node] = _combined(node, operands) if len(operands) == len(node.args) else None
     return parts[expr]

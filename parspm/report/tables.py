@@ -13,7 +13,7 @@ from parspm.errors import InputError
 from parspm.job.axes import Column
 from parspm.job.outcome import species_index
 from parspm.measures import Measure
-from parspm.solver.operators.sampling import MOMENTS
+from parspm.solver.columns import MOMENTS
 from parspm.store.columns import MISSING
 
 _PRECISE = ("mass", "mean", "growth_rate")

@@ -17,7 +17,7 @@ from parspm.measures import Measure
 from parspm.report.labels import Labels, literal
 from parspm.report.scales import is_log, set_scale
 from parspm.report.tables import result_name
-from parspm.solver.operators.sampling import MOMENTS
+from parspm.solver.columns import MOMENTS
 
 MOST_CURVES = 10
 #: How tasks without a result are marked, in every figure.

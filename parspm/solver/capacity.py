@@ -44,5 +44,8 @@ class ParticleBound:
 def particle_bound(equation: Equation, settings: Settings) -> ParticleBound:
     arrivals = [arrival for species in equation.species for arrival in species.immigration]
     factor, extra = settings.variant.scheme.particle_bound(equation, settings)
-    sources = tuple([birth.key for birth in equation.births] + [arrival.key for arrival in arrivals])
+    for effect in equation.effects:
+        factor = max(factor, 1 + sum(birth.fan(settings.points) for birth in effect.births if birth.spreads))
+    extra += 2 * len(equation.events)
+    sources = tuple([birth.key for _, birth in equation.channels] + [arrival.key for arrival in arrivals])
     return ParticleBound(factor, extra + 2 * (settings.cells + MOST_BREAKS) + 1, settings.max_particles, sources)

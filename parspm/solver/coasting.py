@@ -16,7 +16,7 @@ from parspm.measures import Measure
 from parspm.model.equation import Equation
 from parspm.model.expression import Expr
 from parspm.model.states import STATE
-from parspm.solver.operators.sampling import series_columns
+from parspm.solver.columns import all_moments, series_columns
 from parspm.solver.simulation import Simulation
 from parspm.solver.supervision import State
 
@@ -44,7 +44,12 @@ def proportional_columns(equation: Equation) -> list[str] | None:
     weights = [one.formula for one in equation.observables.values()]
     if not equation.is_linear or equation.environment or equation.needs(*weights) & equation.observables.keys():
         return None
-    return ["mass", *(f"mass_{species.name}" for species in equation.species if species.name), *equation.integrals]
+    return [
+        "mass",
+        *(f"mass_{species.name}" for species in equation.species if species.name),
+        *equation.integrals,
+        *equation.edge_fluxes,
+    ]
 
 
 class Coast:
@@ -82,9 +87,9 @@ class Coast:
     def _scales(self, values: Floats) -> Floats:
         """Each column's own size, so that a rare species or variable counts as much as a common one."""
         scales = dict(zip(self._names[1:], np.abs(values).tolist(), strict=True))
-        for suffix in {"", *(f"_{species.name}" for species in self._simulation.equation.species if species.name)}:
-            scales[f"variance{suffix}"] += (1e-6 * scales[f"mean{suffix}"]) ** 2
-            scales[f"mean{suffix}"] = math.sqrt(scales[f"variance{suffix}"])
+        for one in all_moments(self._simulation.equation):
+            scales[one.variance] += (1e-6 * scales[one.mean]) ** 2
+            scales[one.mean] = math.sqrt(scales[one.variance])
         known, final = {**self._simulation.parameters, "t": 0.0}, self._simulation.measures()
         for name in self._simulation.equation.integrals:
             size = absolute_integral(self._simulation.equation, name, known, final)
@@ -117,6 +122,6 @@ def absolute_integral(equation: Equation, name: str, known: Mapping[str, float],
 
 def absolute_sum(weight: Expr, known: Mapping[str, float], measure: Measure) -> float:
     """∫ |weight| dμ, or 0 if the weight needs more than the state."""
-    if not weight.names <= {STATE.own, *known}:
+    if not weight.names <= {*STATE.owns, *known}:
         return 0.0
-    return float(np.nansum(np.abs(STATE.evaluate(weight, known, measure.positions)) * measure.masses))
+    return float(np.nansum(np.abs(STATE.evaluate(weight, known, measure.coordinates)) * measure.masses))

@@ -22,6 +22,7 @@ from parspm.solver.kernels import stepping
 from parspm.solver.kernels.hierarchy import ranked_sum
 from parspm.solver.kernels.matrix_product import cross_approximation
 from parspm.solver.methods import Variant
+from parspm.solver.operators.pulses import write_pulses
 from parspm.solver.operators.sampling import write_sample
 from parspm.solver.operators.upkeep import write_tidying
 from parspm.solver.program import Program
@@ -56,7 +57,9 @@ def _written(equation: Equation, variant: Variant) -> tuple[Program, Source, str
     program = Program(equation, variant)
     variant.scheme.write_step(program.step)
     for index in range(len(equation.species)):
-        variant.reconstruction.write(program.step, index)
+        if not equation.has_grid(index):
+            variant.reconstruction.write(program.step, index)
+    write_pulses(program.pulse)
     write_sample(program.sample)
     write_tidying(program.tidy)  # last, since it must know of every stored matrix
     source = Source(program)

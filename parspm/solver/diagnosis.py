@@ -37,8 +37,9 @@ def _explained(space: Workspace, cause: Cause, when: str) -> str | None:
         return None
     worst = np.flatnonzero(bad)[np.argmax(np.abs(values[bad]))]
     value = float(values[worst])
-    place = f"{when}, x = {known[group.x.value][worst]:.6g}" if group else when
     here = {name: row[worst] if name in program.rows else row for name, row in known.items()}
+    states = zip(program.equation.axis_names, group.states if group else (), strict=False)
+    place = ", ".join([when, *(f"{name} = {float(evaluate(x, here)):.6g}" for name, x in states)])
     if math.isnan(value) and (reason := _outside_table(cause.value, here)):
         return f"{cause.key} is undefined {place}: {reason}"
     if math.isnan(value) and (message := _exception(space, cause.value, here, when, place)):

@@ -1,21 +1,22 @@
 """The cells into which an initial density is cut."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from parspm.arrays import Floats
 from parspm.measures.reduction import WIDE
 from parspm.model import features
-from parspm.model.expression import Expr
+from parspm.model.expression import Expr, constant, substitute
 from parspm.model.features import Line, TooManyFeatures
-from parspm.model.states import STATE
+from parspm.model.states import STATE, X
 
 # Equal cells are kept unless graded ones would make the error this many times smaller.
 _WORTH_GRADING = 20.0
 # Of graded cells, this share is spread evenly, for those who are rare at first.
 _EVEN_SHARE = 0.25
+_SAMPLES = 1 << 18
 
 
 @functools.lru_cache(maxsize=64)
@@ -68,3 +69,40 @@ def with_cuts(edges: Floats, cuts: Floats) -> Floats:
 
 def subdivided(edges: Floats, parts: int) -> Floats:
     return np.append(edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(parts) / parts), edges[-1])
+
+
+def over_domain(edges: Floats, domain: tuple[float, float], count: int) -> Floats:
+    """With more cells out to the domain's ends. They widen by degrees, up to the width of `count` equal ones."""
+    widest, found = (domain[1] - domain[0]) / count, [edges]
+    for end, edge, beside in ((domain[0], edges[0], edges[1]), (domain[1], edges[-1], edges[-2])):
+        if (room := abs(end - edge)) > 1e-9 * abs(beside - edge):
+            widths = np.minimum(abs(beside - edge) * (1 + 8 / count) ** np.arange(16 * count), widest)
+            reached = np.cumsum(widths)
+            reached = reached[: reached.searchsorted(room) + 1]
+            found.append(np.append(edge + (end - edge) * reached[:-1] / reached[-1], end))
+    return np.unique(np.concatenate(found))
+
+
+def line_through_top(
+    density: Expr, region: Sequence[tuple[float, float]], values: Mapping[str, float], axis: int
+) -> Expr:
+    """The density as a formula in x along one axis, with the other states where it is highest."""
+    if len(region) == 1:
+        return density
+    known = tuple((name, values[name]) for name in sorted(density.names) if name in values)
+    top = _top(density, tuple(region), known)
+    return substitute(density, STATE.bind(tuple(X if k == axis else constant(x) for k, x in enumerate(top))))
+
+
+@functools.lru_cache(maxsize=64)
+def _top(density: Expr, region: tuple[tuple[float, float], ...], known: tuple[tuple[str, float], ...]) -> list[float]:
+    """Found on a grid, and then on finer ones around the best point."""
+    count, top = round(_SAMPLES ** (1 / sum(low < high for low, high in region))), []
+    for _ in range(3):
+        lines = [np.unique(low + (high - low) * (np.arange(count) + 0.5) / count) for low, high in region]
+        heights = STATE.evaluate(density, dict(known), tuple(np.meshgrid(*lines, indexing="ij", sparse=True)))
+        heights = np.broadcast_to(np.nan_to_num(heights, posinf=0.0), list(map(len, lines)))
+        top = [float(line[k]) for line, k in zip(lines, np.unravel_index(heights.argmax(), heights.shape), strict=True)]
+        reaches = [(high - low) / count / 2 for low, high in region]
+        region, count = tuple((x - reach, x + reach) for x, reach in zip(top, reaches, strict=True)), 15
+    return top

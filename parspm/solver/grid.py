@@ -91,10 +91,11 @@ def uniform_grid(t_end: float, dt: float) -> TimeGrid:
     return TimeGrid(np.array([0, whole * dt, t_end]), np.array([whole, 1]), np.array([dt, remainder]))
 
 
-def cut_grid(t_end: float, dt: float, cuts: Floats) -> TimeGrid:
-    """The uniform grid, with each step that holds one of the `cuts` split there."""
+def cut_grid(t_end: float, dt: float, jumps: Floats, pulses: Floats) -> TimeGrid:
+    """The uniform grid, with each step that holds a jump or a pulse split there. A pulse is met to within rounding."""
+    cuts = np.append(jumps, pulses)
     places = cuts / dt
-    inner = np.abs(places - np.round(places)) > _SAME
+    inner = np.abs(places - np.round(places)) > np.append(np.full(len(jumps), _SAME), 1e-13 * places[len(jumps) :])
     if not inner.any():
         return uniform_grid(t_end, dt)
     beside = np.concatenate([np.floor(places[inner]), np.ceil(places[inner]), [0, split_time(t_end, dt)[0]]]) * dt

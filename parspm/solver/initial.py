@@ -2,29 +2,39 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from parspm.arrays import Floats
 from parspm.errors import InputError
 from parspm.measures import Density, Measure
-from parspm.model.equation import Equation, InitialDensity, Species, expressions_in
+from parspm.measures.tensor import tensor_cohorts
+from parspm.model.equation import Equation
 from parspm.model.expression import ZERO, Expr, evaluate
 from parspm.model.python_rate import last_failure
 from parspm.model.states import STATE, Interval
+from parspm.model.terms import InitialDensity, InitialParticles, Species, expressions_in
+from parspm.solver.first_cells import line_through_top, over_domain
 from parspm.solver.program import bounds
+
+Domain = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
     """The state at t = 0. Each measure is sorted and carries its species' domain.
 
-    `values` has the environment and the domains' bounds, by their symbols.
+    `values` has the environment and the domains' bounds, by their symbols. `particles` has each species' states and
+    masses as the solver holds them. For one on a grid, that includes its empty cells, and `grids` has their edges by
+    axis.
     """
 
     measures: tuple[Measure, ...]
+    particles: tuple[tuple[Floats, ...], ...]
+    grids: Mapping[int, Mapping[int, Floats]]
     values: dict[str, float]
 
 
@@ -38,7 +48,10 @@ def domain_slack(domain: tuple[float, float], size: float = 1.0) -> float:
 @functools.lru_cache(maxsize=64)
 def start_parameters(equation: Equation) -> tuple[str, ...]:
     """The parameters that the start depends on."""
-    parts = [(s.domain, s.initial) for s in equation.species], [e.initial for e in equation.environment.values()]
+    parts = (
+        [([one.domain for one in s.states], s.initial) for s in equation.species],
+        [e.initial for e in equation.environment.values()],
+    )
     return tuple(sorted(equation.needs(*expressions_in(parts)) & equation.parameters.keys()))
 
 
@@ -51,17 +64,22 @@ def make_start(
     """A density is cut at the species' `edges`, each cell's mass at its centre of mass. Without them it is cut into
     equal cells, each with its mass at its midpoint.
     """
-    cuts = tuple(None if own is None else own.tobytes() for own in edges) or (None,) * len(equation.species)
+    cuts = tuple(None if own is None else own.tobytes() for own in edges) or (None,) * (
+        len(equation.species) * equation.axes
+    )
     return _start(equation, tuple(parameters[name] for name in start_parameters(equation)), particles, cuts)
 
 
-def initial_support(equation: Equation, index: int, values: Mapping[str, float]) -> tuple[float, float] | None:
-    """That of the species' initial density, if it has one."""
-    species = equation.species[index]
-    if not isinstance(species.initial, InitialDensity) or species.initial.density is ZERO:
-        return None
-    support = interval_values(species.initial.support, values, f"{species.key}.initial: support")
-    return support if math.isfinite(support[1] - support[0]) else None
+def density_lines(equation: Equation, values: Mapping[str, float]) -> Iterator[tuple[int, int, Expr, Domain]]:
+    """Each species and axis that has an initial density, with a formula in x for its shape there and its support."""
+    for index, species in enumerate(equation.species):
+        if isinstance(initial := species.initial, InitialDensity) and initial.density is not ZERO:
+            try:
+                region = region_of(initial, values)
+            except InputError as error:
+                raise InputError(f"{species.key}.initial: {error}") from None
+            for axis in initial.spans if np.isfinite(region).all() else ():
+                yield index, axis, line_through_top(initial.density, region, values, axis), region[axis]
 
 
 @functools.lru_cache(maxsize=16)
@@ -72,18 +90,29 @@ def _start(equation: Equation, used: tuple[float, ...], particles: int, cuts: tu
         if not math.isfinite(value):
             reason = last_failure(equation.environment[name].initial) or f"the value is {value}"
             raise InputError(f"{equation.environment[name].key}.initial: {reason}")
-    measures, ends = [], dict[str, float]()
+    measures, rows, grids, ends = [], [], {}, dict[str, float]()
     for index, species in enumerate(equation.species):
-        domain = _rising(*species.space.bounds(values), f"{species.key}.domain")
+        domains = [_rising(*state.bounds(values), f"{state.path}.domain") for state in species.states]
+        edges = [None if cut is None else np.frombuffer(cut) for cut in cuts[index * equation.axes :][: equation.axes]]
         try:
-            x, m = _particles(species, domain, values, particles, cuts[index])
+            if isinstance(species.initial, InitialParticles):
+                own = _given_particles(species.initial, domains, values)
+            elif equation.has_grid(index):
+                own, grids[index] = _grid(species, species.initial, domains, values, particles, edges)
+            else:
+                own = _cells(species.initial, domains, values, particles, edges)
         except InputError as error:
             reason = last_failure(*expressions_in(species.initial)) or str(error)
             raise InputError(f"{species.key}.initial: {reason}") from None
-        slack = domain_slack(domain, float(np.abs(x).max(initial=0.0)))
-        ends |= dict(zip([bound.value for bound in bounds(index)], [*domain, slack], strict=True))
-        measures.append(Measure(x[m > 0], m[m > 0], domain, equation.is_atomic(index)).sorted())
-    return Start(tuple(measures), environment | ends)
+        for axis, domain in enumerate(domains):
+            slack = domain_slack(domain, float(np.abs(own[axis]).max(initial=0.0)))
+            ends |= dict(zip([bound.value for bound in bounds(index, axis)], [*domain, slack], strict=True))
+        order = own[0].argsort(kind="stable")
+        x, *others, m = present = tuple(column[order[own[-1][order] > 0]] for column in own)
+        further = tuple(zip(others, domains[1:], strict=True))
+        measures.append(Measure.trusted(x, m, domains[0], equation.is_atomic(index), None, further))
+        rows.append(own if index in grids else present)
+    return Start(tuple(measures), tuple(rows), grids, environment | ends)
 
 
 def interval_values(interval: Interval, values: Mapping[str, float], key: str) -> tuple[float, float]:
@@ -103,29 +132,89 @@ def formula_density(formula: Expr, support: tuple[float, float], values: Mapping
     return Density(lambda x: STATE.evaluate(formula, values, x), support)
 
 
-def _particles(
-    species: Species, domain: tuple[float, float], values: Mapping[str, float], count: int, edges: bytes | None
-) -> tuple[Floats, Floats]:
-    initial, slack = species.initial, domain_slack(domain)
-    if isinstance(initial, InitialDensity):
-        support = interval_values(initial.support, values, "support")
-        _check_inside(np.array(support), domain, slack, "the support's end")
-        if initial.density is ZERO:
-            return np.empty(0), np.empty(0)
-        density = formula_density(initial.density, support, values)
-        measure = density.particles(count) if edges is None else density.cohorts(np.frombuffer(edges))
-        return measure.positions, measure.masses
-    x, m = (
+def _given_particles(
+    initial: InitialParticles, domains: Sequence[Domain], values: Mapping[str, float]
+) -> tuple[Floats, ...]:
+    *states, m = (
         column if isinstance(column, np.ndarray) else np.array([evaluate(item, values) for item in column], float)
-        for column in (initial.positions, initial.masses)
+        for column in (*initial.columns, initial.masses)
     )
-    _check_inside(x, domain, slack, "the position")
+    for x, domain in zip(states, domains, strict=True):
+        _check_inside(x, domain, "the position")
     if (bad := m[~(np.isfinite(m) & (m >= 0))]).size:
         raise InputError(f"the mass {bad[0]:g} is negative or not finite")
-    return np.clip(x, *domain), m
+    return *(np.clip(x, *domain) for x, domain in zip(states, domains, strict=True)), m
 
 
-def _check_inside(points: Floats, domain: tuple[float, float], slack: float, what: str) -> None:
+def region_of(initial: InitialDensity, values: Mapping[str, float]) -> list[Domain]:
+    """Along each axis, the ends of the density's support. They are equal where it has a single value."""
+    return [
+        interval_values(part, values, "support") if isinstance(part, tuple) else (float(evaluate(part, values)),) * 2
+        for part in initial.place
+    ]
+
+
+def _cells(
+    initial: InitialDensity,
+    domains: Sequence[Domain],
+    values: Mapping[str, float],
+    count: int,
+    edges: Sequence[Floats | None],
+) -> tuple[Floats, ...]:
+    region = region_of(initial, values)
+    for support, domain in zip(region, domains, strict=True):
+        _check_inside(np.array(support), domain, "the support's end")
+    if initial.density is ZERO:
+        return (np.empty(0),) * (len(domains) + 1)
+    along = {
+        axis: np.linspace(*region[axis], count + 1) if (own := edges[axis]) is None else own for axis in initial.spans
+    }
+    points = tuple(low for low, _ in region)
+
+    def density(*states: Floats) -> Floats:
+        return np.asarray(STATE.evaluate(initial.density, values, _placed(points, along, states)))
+
+    if len(along) > 1:
+        *centres, masses = tensor_cohorts(density, list(along.values()))
+    else:
+        ((axis, own),) = along.items()
+        line = Density(density, region[axis])
+        measure = line.particles(count) if edges[axis] is None else line.cohorts(own)
+        centres, masses = [measure.positions], measure.masses
+    return *(np.broadcast_to(x, masses.shape) for x in _placed(points, along, centres)), masses
+
+
+def _placed(points: Sequence[float], axes: Iterable[int], states: Sequence[Floats]) -> tuple[Any, ...]:
+    given = dict(zip(axes, states, strict=True))
+    return tuple(given.get(axis, point) for axis, point in enumerate(points))
+
+
+def _grid(
+    species: Species,
+    initial: InitialDensity,
+    domains: Sequence[Domain],
+    values: Mapping[str, float],
+    count: int,
+    edges: Sequence[Floats | None],
+) -> tuple[tuple[Floats, ...], dict[int, Floats]]:
+    """A particle at the middle of each cell, the last axis changing fastest; and the cells' edges."""
+    region, along, inside = region_of(initial, values), {}, {}
+    for axis in initial.spans:
+        own = np.linspace(*region[axis], count + 1) if (given := edges[axis]) is None else given
+        along[axis] = own if species.states[axis].diffusion is ZERO else over_domain(own, domains[axis], count)
+        first, last = (int(np.abs(along[axis] - end).argmin()) for end in region[axis])
+        inside[axis] = slice(first, last)
+    within = [along[k][inside[k].start : inside[k].stop + 1] if k in along else None for k in range(len(domains))]
+    masses = np.zeros([len(own) - 1 for own in along.values()])
+    if len(filled := _cells(initial, domains, values, count, within)[-1]):
+        masses[tuple(inside.values())] = filled.reshape([part.stop - part.start for part in inside.values()])
+    centres = np.meshgrid(*((own[1:] + own[:-1]) / 2 for own in along.values()), indexing="ij")
+    states = _placed([low for low, _ in region], along, [x.ravel() for x in centres])
+    return (*(np.broadcast_to(x, masses.size) for x in states), masses.ravel()), along
+
+
+def _check_inside(points: Floats, domain: Domain, what: str) -> None:
+    slack = domain_slack(domain)
     inside = (
         np.isfinite(points) & (points >= domain[0] - slack) & (points <= domain[1] + slack + 1e-12 * abs(domain[1]))
     )

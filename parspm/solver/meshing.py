@@ -6,18 +6,28 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.model.equation import Equation, InitialDensity
+from parspm.model.equation import Equation
+from parspm.model.expression import ZERO
 from parspm.solver.coasting import Settled
-from parspm.solver.first_cells import fitted_edges, subdivided, with_cuts
+from parspm.solver.first_cells import fitted_edges, over_domain, subdivided, with_cuts
 from parspm.solver.grid import TimeGrid, uniform_grid
-from parspm.solver.initial import initial_support
+from parspm.solver.initial import density_lines
 from parspm.solver.landscape import landscape_of
 from parspm.solver.planning import Planner
 from parspm.solver.settings import Mesh, Settings
 from parspm.solver.supervision import State, Supervisor
 
 #: What the first, coarsest run of a task has.
-FIRST_PARTICLES, FIRST_CELLS, FIRST_POINTS, FIRST_COHORTS = 16, 16, 16, 128
+FIRST_POINTS, FIRST_COHORTS = 16, 128
+
+
+def first_particles(settings: Settings) -> int:
+    """Along each state."""
+    return 16 if settings.spread < 3 else 8
+
+
+def first_cells(settings: Settings) -> int:
+    return {1: 16, 2: 256}.get(settings.axes, 1024)
 
 
 def coarsest_edges(
@@ -25,26 +35,26 @@ def coarsest_edges(
 ) -> tuple[Floats | None, ...]:
     """Cells that follow each initial density, and within which the rates neither jump nor hide anything."""
     landscape, values = landscape_of(equation, parameters, settings.t_end), {**parameters, "t": 0.0}
-    found: list[Floats | None] = []
-    for index, species in enumerate(equation.species):
-        if not (isinstance(species.initial, InitialDensity) and (support := initial_support(equation, index, values))):
-            found.append(None)
-            continue
-        edges = fitted_edges(species.initial.density, support, values, FIRST_PARTICLES, landscape.state_breaks(index))
-        edges = np.linspace(*support, FIRST_PARTICLES + 1) if edges is None else edges
-        for pieces, _ in landscape.state_pieces(index, landscape.state_line(*support)):
+    count, found = first_particles(settings), list[Floats | None]([None] * (len(equation.species) * equation.axes))
+    for index, axis, density, support in density_lines(equation, values):
+        state, cuts = equation.species[index].states[axis], landscape.state_breaks(index, axis)
+        edges = fitted_edges(density, support, values, count, cuts)
+        edges = np.linspace(*support, count + 1) if edges is None else edges
+        if equation.has_grid(index) and state.diffusion is not ZERO:
+            edges = with_cuts(over_domain(edges, support := state.bounds(values), count), cuts)
+        for pieces, _ in landscape.state_pieces(index, landscape.state_line(*support, axis)):
             around = np.diff(edges)[edges.searchsorted((pieces[1:] + pieces[:-1]) / 2).clip(1, len(edges) - 1) - 1]
             is_fine = np.diff(pieces) < around / 2
             edges = with_cuts(edges, np.append(pieces[:-1][is_fine], pieces[1:][is_fine]))
-        found.append(edges)
+        found[index * equation.axes + axis] = edges
     return tuple(found)
 
 
 def on_mesh(settings: Settings, mesh: Mesh, steps: int, particles: int) -> Settings:
-    """Each of the mesh's steps split into `steps` parts, and each of its cells into `particles`."""
+    """Each of the mesh's steps split into `steps` parts, and each of its cells into `particles` along each state."""
     edges = tuple(None if own is None else subdivided(own, particles) for own in mesh.edges)
     grid = mesh.grid.split(steps)
-    count = max([FIRST_PARTICLES * particles, *(len(own) - 1 for own in edges if own is not None)])
+    count = max([first_particles(settings) * particles, *(len(own) - 1 for own in edges if own is not None)])
     return dataclasses.replace(settings, dt=grid.longest, particles=count, refinement=steps, mesh=Mesh(grid, edges))
 
 
@@ -64,7 +74,7 @@ def plan_mesh(
     coarse = dataclasses.replace(
         on_mesh(settings, Mesh(uniform_grid(1.0, 1.0), edges), 1, 2),
         dt=settings.dt,
-        cells=2 * FIRST_CELLS,
+        cells=2 * first_cells(settings),
         points=FIRST_POINTS,
         cohorts=FIRST_COHORTS,
     )

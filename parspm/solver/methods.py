@@ -11,6 +11,15 @@ if TYPE_CHECKING:
     from parspm.solver.settings import Settings
 
 
+def spread_points(equation: Equation, settings: "Settings") -> int:
+    """The particles that stand for immigrants' densities and for kernels that all parents share."""
+    pooled = [birth for _, birth in equation.channels if birth.is_pooled]
+    densities = [arrival for species in equation.species for arrival in species.immigration if arrival.spans]
+    if equation.axes > 1:
+        return sum(settings.points ** len(one.spans) for one in (*pooled, *densities))
+    return len(pooled) * settings.pooled_points + len(densities) * settings.particles
+
+
 class Scheme(abc.ABC):
     """One way of taking a step. `name` is the value of `solver.scheme`."""
 
@@ -24,14 +33,15 @@ class Scheme(abc.ABC):
 
     def objection(self, equation: Equation) -> str | None:
         """Why the scheme cannot solve this model, if it cannot."""
+        if part := equation.beyond_the_paper:
+            return f'"{self.name}" does not define a step for {part}. Use "strang".'
         return None
 
     def particle_bound(self, equation: Equation, settings: "Settings") -> tuple[int, int]:
         """A step turns n particles into at most factor·n + extra. This is for one generation of offspring."""
         arrivals = [arrival for species in equation.species for arrival in species.immigration]
-        born = sum(settings.pooled_points if birth.is_pooled else 1 for birth in equation.births)
-        return 1 + equation.fan_out(settings.points), born + sum(
-            settings.particles if one.support else 1 for one in arrivals
+        return 1 + equation.fan_out(settings.points), len(equation.births) + len(arrivals) + spread_points(
+            equation, settings
         )
 
     @abc.abstractmethod
@@ -51,6 +61,7 @@ class Reconstruction(abc.ABC):
     is_on_grid = False
     #: Whether cohorts that have converged are merged between steps.
     merges_cohorts = False
+    takes_several_states = True
 
     def shifts_particles(self, equation: Equation, index: int) -> bool:
         """Whether the species' particles keep shifting even once its profile has settled."""
@@ -71,5 +82,5 @@ class Variant:
 
     def fixes_positions(self, equation: Equation, index: int) -> bool:
         """Whether the species' particles neither move, nor are added, nor are reconstructed."""
-        is_inert = not equation.species[index].moves and equation.is_closed(index)
+        is_inert = equation.stands_still(index) and not equation.species[index].diffuses
         return is_inert and not self.reconstruction.is_unconditional

@@ -1,5 +1,6 @@
 """Where a continuous kernel puts its offspring, and whether the points that stand for a kernel do it justice."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -8,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.model.equation import Birth, expressions_in
-from parspm.model.expression import Expr, evaluate
+from parspm.model.expression import Expr, evaluate, substitute
 from parspm.model.intervals import bounds_of
-from parspm.model.states import STATE
+from parspm.model.states import STATE, X, Y
+from parspm.model.terms import Birth, expressions_in
 from parspm.solver.settings import POINTS_IN_A_PANEL
 
 # Below this fraction of its height, a kernel is negligible.
@@ -60,12 +61,26 @@ def _bulk(birth: Birth, values: Mapping[str, float], parents: Floats, domain: tu
     return np.where(empty, np.nan, [low, high])
 
 
+def _along_one_axis(birth: Birth) -> Birth | None:
+    """As a birth in x and y, if its kernel sees only the state that it spreads."""
+    if len(birth.place) == 1:
+        return birth
+    (axis, support), *others = birth.spans.items()
+    assert birth.kernel
+    renamed = {STATE.owns[axis]: X, STATE.partners[axis]: Y}
+    if others or any(expr.names & (STATE.both - renamed.keys()) for expr in (birth.kernel, *support)):
+        return None
+    kernel, low, high = (substitute(expr, renamed) for expr in (birth.kernel, *support))
+    return dataclasses.replace(birth, kernel=kernel, place=((low, high),))
+
+
 def kernel_window(
     birth: Birth, values: Mapping[str, float], parents: tuple[float, float], domain: tuple[float, float]
 ) -> tuple[float, ...]:
     """a, b, c and d, such that for `parents` in that range the kernel is negligible outside [a + b x, c + d x]."""
-    if not is_fixed(birth, values):
+    if not is_fixed(birth, values) or not (along := _along_one_axis(birth)):
         return _OPEN
+    birth = along
     used = sorted(set().union(*(e.names for e in expressions_in((birth.kernel, birth.support)))) - STATE.both)
     return _window(birth, tuple((name, values[name]) for name in used), parents, domain)
 

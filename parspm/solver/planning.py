@@ -14,8 +14,10 @@ import numpy as np
 
 from parspm.errors import LimitError, TaskError
 from parspm.model.equation import Equation
+from parspm.model.expression import evaluate
 from parspm.model.states import STATE
 from parspm.solver.coasting import WINDOW, Coast, Settled
+from parspm.solver.columns import own_moments
 from parspm.solver.grid import TimeGrid, uniform_grid
 from parspm.solver.landscape import landscape_of
 from parspm.solver.operators.pace import MOST_EXCESS
@@ -57,7 +59,8 @@ class Planner:
         self._t_end, self._supervisor, self._order = settings.t_end, supervisor, settings.variant.scheme.order
         self._longest = min(settings.t_end / _FEWEST_STEPS, 8 * settings.dt or math.inf)
         self._landscape = landscape = landscape_of(equation, parameters, settings.t_end)
-        self._nodes = np.union1d(landscape.time_breaks, [GROWTH_FROM * settings.t_end, settings.t_end])
+        pulses = landscape.pulses[0][landscape.pulses[0] < settings.t_end * (1 - 1e-12)]
+        self._nodes = np.union1d(landscape.time_breaks, [*pulses, GROWTH_FROM * settings.t_end, settings.t_end])
         self._pieces = [edges for _, edges in landscape.time_terms]
         schedule = make_schedule(uniform_grid(settings.t_end, settings.t_end / 1024 or 1.0), Sampling())
         self._simulation = Simulation(equation, parameters, settings, schedule, supervisor)
@@ -170,6 +173,8 @@ class Planner:
         equation = self._simulation.equation
         if before["t"] < coming.coast_from or "t" in equation.needs(*equation.dynamics, *equation.integrals.values()):
             return False
+        if (self._landscape.pulses[0] > before["t"]).any():
+            return False
         return self._probe.difference(before, before, after, shape_only=equation.is_linear).size < _CALM
 
     def _room(
@@ -196,11 +201,14 @@ class Planner:
 
     def _through_layers(self, now: dict[str, float]) -> float:
         """The longest step in which nobody can jump over a band or a bump of the rates."""
-        simulation, longest = self._simulation, math.inf
-        known = dict.fromkeys(simulation.equation.observables, 0.0) | dict(simulation.parameters) | now
-        for species, (middles, widths) in zip(simulation.equation.species, self._landscape.layers, strict=True):
+        equation, longest = self._simulation.equation, math.inf
+        known = dict.fromkeys([*equation.observables, *STATE.owns], 0.0) | dict(self._simulation.parameters) | now
+        for (index, axis), (middles, widths) in self._landscape.layers.items():
             if len(middles):
+                means = {
+                    STATE.owns[one.axis]: now[one.mean] for one in own_moments(equation) if one.species == (index,)
+                }
                 with np.errstate(all="ignore"):
-                    times = widths / np.abs(STATE.evaluate(species.growth, known, middles))
-                longest = min(longest, 2 * np.nanmin(times, initial=math.inf))
+                    speeds = evaluate(equation.species[index].speeds[axis], known | means | {STATE.owns[axis]: middles})
+                    longest = min(longest, 2 * np.nanmin(widths / np.abs(speeds), initial=math.inf))
         return longest

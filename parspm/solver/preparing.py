@@ -1,49 +1,53 @@
 """Set a workspace up for one task, and fit a user's steps and cells to the model."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from parspm.arrays import Floats
 from parspm.codegen import work as w
-from parspm.model.equation import Equation, InitialDensity
+from parspm.model.equation import Equation
+from parspm.model.expression import ZERO
 from parspm.solver.first_cells import fitted_edges
 from parspm.solver.grid import TimeGrid, cut_grid, uniform_grid
-from parspm.solver.initial import Start, initial_support
+from parspm.solver.initial import Start, density_lines
 from parspm.solver.kernels.cohorts import MOST_BREAKS
 from parspm.solver.landscape import landscape_of
 from parspm.solver.offspring import kernel_rule, kernel_window
 from parspm.solver.operators.environment import SUBSTEP_ERROR
 from parspm.solver.operators.mutation import window_symbols
 from parspm.solver.operators.upkeep import kept_range
+from parspm.solver.schedule import GROWTH_FROM
 from parspm.solver.settings import Settings
 from parspm.solver.workspace import Workspace
 
-_NO_BREAKS = np.zeros(1)
+_NO_BREAKS, _NO_PULSES = np.zeros(1), np.array([math.inf])
 # Finer levels have finer sub-steps too, or their error would stay out of sight.
 _SUBSTEP_ERROR = 0.02
 
 
 def fixed_grid(equation: Equation, parameters: Mapping[str, float], settings: Settings) -> TimeGrid:
     """Steps of the user's `dt`, split where a rate jumps if the scheme can make use of that."""
-    if settings.variant.scheme.fits_features and "t" in equation.drivers:
-        return cut_grid(settings.t_end, settings.dt, landscape_of(equation, parameters, settings.t_end).time_jumps)
+    if settings.variant.scheme.fits_features and equation.is_forced:
+        landscape = landscape_of(equation, parameters, settings.t_end)
+        # The growth rate cannot be interpolated across a pulse.
+        marks = np.append(landscape.pulses[0], GROWTH_FROM * settings.t_end) if equation.pulses else np.empty(0)
+        return cut_grid(settings.t_end, settings.dt, landscape.time_jumps, marks)
     return uniform_grid(settings.t_end, settings.dt)
 
 
 def first_edges(equation: Equation, parameters: Mapping[str, float], settings: Settings) -> Sequence[Floats | None]:
-    """For each species, the edges of its first cells; None where they are equal, or it starts from no density."""
+    """As those of a `Mesh`; None also where the cells are equal."""
     if settings.mesh:
         return settings.mesh.edges
     if not settings.variant.scheme.fits_features:
         return ()
-    landscape, values, found = landscape_of(equation, parameters, settings.t_end), {**parameters, "t": 0.0}, []
-    for index, species in enumerate(equation.species):
-        edges = None
-        if isinstance(species.initial, InitialDensity) and (support := initial_support(equation, index, values)):
-            cuts = np.empty(0) if species.moves else landscape.state_breaks(index)
-            edges = fitted_edges(species.initial.density, support, values, settings.particles, cuts)
-        found.append(edges)
+    landscape, values = landscape_of(equation, parameters, settings.t_end), {**parameters, "t": 0.0}
+    found = list[Floats | None]([None] * (len(equation.species) * equation.axes))
+    for index, axis, density, support in density_lines(equation, values):
+        cuts = np.empty(0) if equation.species[index].speeds[axis] is not ZERO else landscape.state_breaks(index, axis)
+        found[index * equation.axes + axis] = fitted_edges(density, support, values, settings.particles, cuts)
     return found
 
 
@@ -61,17 +65,46 @@ def prepare(space: Workspace, parameters: Mapping[str, float], settings: Setting
         work[register] = len(start.measures[index])
     if "pooled points" in program.registers:
         work[program.registers["pooled points"]] = settings.pooled_points
+    _prepare_pulses(space, parameters, settings)
+    space.point(w.NODES, kernel_rule(settings.points))
     for index, species in enumerate(equation.species):
         if f"breaks {index}" in program.registers:
             space.point(program.registers[f"breaks {index}"], _breaks(equation, parameters, settings, index))
         if settings.cohorts and species.moves:
-            kept = landscape_of(equation, parameters, settings.t_end).before_jumps(index, settings.marks)
-            space.set({end.value: value for end, value in zip(kept_range(index), kept, strict=True)})
-        for birth in filter(lambda birth: birth.is_continuous, species.births):
-            reach = landscape_of(equation, parameters, settings.t_end).reach(index)
-            window = kernel_window(birth, parameters, (reach.low, reach.high), start.measures[birth.into].domain)
+            _prepare_thinning(space, parameters, settings, index)
+    for index, edges in start.grids.items():
+        inner = len(start.particles[index][-1])
+        for axis, own in edges.items():
+            inner //= len(own) - 1
+            if f"grid {index} {axis}" in program.registers:
+                space.point(program.registers[f"grid {index} {axis}"], np.append([len(own) - 1, inner], own))
+    for index, birth in equation.channels:
+        if birth.is_continuous:
+            axis = min(birth.spans)
+            reach = landscape_of(equation, parameters, settings.t_end).reach(index, axis)
+            window = kernel_window(birth, parameters, (reach.low, reach.high), start.measures[birth.into].domains[axis])
             space.set({end.value: value for end, value in zip(window_symbols(equation, birth), window, strict=True)})
-            space.point(w.NODES, kernel_rule(settings.points))
+
+
+def _prepare_pulses(space: Workspace, parameters: Mapping[str, float], settings: Settings) -> None:
+    space.work[w.NEXT_PULSE], space.values[w.HOLD] = 0, math.inf
+    if not space.program.equation.pulses:
+        space.point(w.PULSE_TIMES, _NO_PULSES)
+        return
+    times, kinds = landscape_of(space.program.equation, parameters, settings.t_end).pulses
+    space.point(w.PULSE_TIMES, np.append(times, math.inf))
+    space.point(w.PULSE_KINDS, kinds)
+
+
+def _prepare_thinning(space: Workspace, parameters: Mapping[str, float], settings: Settings, index: int) -> None:
+    program, landscape = space.program, landscape_of(space.program.equation, parameters, settings.t_end)
+    kept = [
+        landscape.before_jumps(index, axis, [mark for along, mark in settings.marks if along == axis])
+        for axis in range(program.axes)
+    ]
+    space.set({end.value: value for end, value in zip(kept_range(index), kept[0], strict=True)})
+    if f"kept ranges {index}" in program.registers:
+        space.point(program.registers[f"kept ranges {index}"], np.array(kept))
 
 
 def _breaks(equation: Equation, parameters: Mapping[str, float], settings: Settings, index: int) -> Floats:

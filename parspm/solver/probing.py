@@ -8,7 +8,8 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.errors import LimitError, TaskError
-from parspm.solver.operators.sampling import MOMENTS, series_columns
+from parspm.model.expression import ZERO
+from parspm.solver.columns import own_moments, series_columns
 from parspm.solver.simulation import Simulation
 from parspm.solver.supervision import State
 
@@ -32,7 +33,7 @@ class Probe:
     def __init__(self, simulation: Simulation) -> None:
         self._simulation, equation = simulation, simulation.equation
         self.names = series_columns(equation)
-        self._suffixes = [f"_{species.name}" if species.name else "" for species in equation.species]
+        self._moments = own_moments(equation)
         self._peaks = dict.fromkeys(equation.environment, (0.0, 0.0))
 
     def named(self, row: Floats) -> dict[str, float]:
@@ -42,19 +43,19 @@ class Probe:
         self, before: dict[str, float], length: float, steps: int, state: Callable[[], State] | None = None
     ) -> tuple[dict[str, float], Discrepancy]:
         """From the present state, whose sample is `before`. It leaves the simulation at the end of the shorter steps,
-        and returns their sample. A TaskError is that of the shorter steps.
+        and returns their sample. A pulse at their end is yet to come. A TaskError is that of the shorter steps.
         """
         simulation, saved = self._simulation, self._simulation.save(with_series=False)
         try:
             simulation.nudge(_NUDGE)
-            coarse = self.named(simulation.leap(before["t"], length, steps, state))
+            coarse = self.named(simulation.leap(before["t"], length, steps, state, is_held=True))
         except LimitError:
             raise
         except TaskError:
             coarse = dict.fromkeys(self.names, math.inf)
         simulation.restore(saved)
         simulation.forget_fastest()
-        fine = self.named(simulation.leap(before["t"], length / 2, 2 * steps, state))
+        fine = self.named(simulation.leap(before["t"], length / 2, 2 * steps, state, is_held=True))
         return fine, self.difference(before, coarse, fine)
 
     def difference(
@@ -70,12 +71,14 @@ class Probe:
     def _scales(self, before: dict[str, float], after: dict[str, float]) -> dict[str, float]:
         """What starts from nothing looks the same at every step length, and so says nothing."""
         scales = {}
-        for suffix in self._suffixes:
-            mass, mean, variance = (f"{moment}{suffix}" for moment in MOMENTS)
+        for one in self._moments:
+            mass, mean, variance = one.mass, one.mean, one.variance
             if min(before[mass], after[mass]) > FAINT:
                 scales[mass] = max(after[mass], 0.1 * before[mass])
                 spread = math.sqrt(max(before[variance], after[variance])) + 1e-9 * abs(after[mean])
                 scales[mean] = spread + abs(after[mean] - before[mean])
+                if self._simulation.equation.species[one.species[0]].states[one.axis].diffusion is not ZERO:
+                    scales[variance] = 2 * spread**2  # diffusion may change nothing else
         for name, (least, most) in self._peaks.items():
             least, most = self._peaks[name] = min(least, before[name]), max(most, before[name])
             if before[name]:
@@ -85,7 +88,7 @@ class Probe:
 
     def fastest_change(self, before: dict[str, float], after: dict[str, float]) -> float:
         """The largest change in the logarithm of a species' mass. Infinite if a species has vanished."""
-        pairs = [(before[f"mass{suffix}"], after[f"mass{suffix}"]) for suffix in self._suffixes]
+        pairs = [(before[one.mass], after[one.mass]) for one in self._moments]
         return max(
             (abs(math.log(new) - math.log(old)) if new else math.inf for old, new in pairs if old > FAINT), default=0.0
         )

@@ -1,13 +1,15 @@
 """Read the `[solver]` table."""
 
 from parspm.inputs.section import Section
-from parspm.model.equation import Equation, InitialParticles
+from parspm.model.equation import Equation
+from parspm.model.terms import InitialDensity, InitialParticles
 from parspm.solver.methods import Variant
 from parspm.solver.reconstructions import RECONSTRUCTIONS
 from parspm.solver.schemes import SCHEMES
 from parspm.solver.settings import MOST_PARTICLES, MOST_STEPS, POINTS_IN_A_PANEL, Settings
 
 DEFAULT_TOLERANCE, _DEFAULT_PARTICLES = 1e-4, 128
+_DEFAULT_PARTICLES_BY_SPREAD, _FEWEST_IN_SEVERAL_STATES = {1: 128, 2: 48**2, 3: 24**3}, 1024
 
 
 def read_settings(section: Section, equation: Equation) -> Settings:
@@ -20,9 +22,11 @@ def read_settings(section: Section, equation: Equation) -> Settings:
         raise section.error("scheme", objection)
     tolerance = section.number("tolerance", 0.0 if "dt" in section else DEFAULT_TOLERANCE, positive=True)
     particles = section.integer("particles", 0, most=MOST_PARTICLES)
+    spread = max([1, *(len(s.initial.spans) for s in equation.species if isinstance(s.initial, InitialDensity))])
     if not particles and not tolerance:
         given = [len(s.initial.masses) for s in equation.species if isinstance(s.initial, InitialParticles)]
-        particles = max([_DEFAULT_PARTICLES, *given])
+        particles = max([_DEFAULT_PARTICLES, *given]) if equation.axes == 1 else _DEFAULT_PARTICLES_BY_SPREAD[spread]
+    particles = round(particles ** (1 / spread))
     t_end, merge = section.number("t_end"), section.number("merge", 1e-7)
     t_start = section.number("t_start", 0.0)
     if t_end < t_start:
@@ -34,7 +38,10 @@ def read_settings(section: Section, equation: Equation) -> Settings:
     if "every" in reconstruct and "interval" in reconstruct:
         raise reconstruct.error("", "give either 'every' (steps) or 'interval' (time), not both")
     method = RECONSTRUCTIONS[reconstruct.choice("method", list(RECONSTRUCTIONS), "auto")]
-    cells = reconstruct.integer("particles", particles, most=MOST_PARTICLES)
+    if equation.axes > 1 and not method.takes_several_states:
+        raise reconstruct.error("method", f'"{method.name}" is for one state. Use "auto" or "moments".')
+    usual = particles if equation.axes == 1 or tolerance else max(particles**spread, _FEWEST_IN_SEVERAL_STATES)
+    cells = reconstruct.integer("particles", usual, most=MOST_PARTICLES)
     settings = Settings(
         variant=Variant(scheme, method, section.flag("fast_paths", True)),
         dt=section.number("dt", 0.0, positive=True),
@@ -42,7 +49,9 @@ def read_settings(section: Section, equation: Equation) -> Settings:
         t_end=t_end - t_start,
         particles=particles,
         cells=cells,
-        points=2 * POINTS_IN_A_PANEL * max(round(cells / 64), 2),
+        points=2 * POINTS_IN_A_PANEL * (max(round(cells / 64), 2) if equation.axes == 1 else 1),
+        axes=equation.axes,
+        spread=spread,
         every=0 if "interval" in reconstruct else reconstruct.integer("every", 1, most=MOST_STEPS),
         interval=reconstruct.number("interval", 0.0, positive=True),
         merge=merge,

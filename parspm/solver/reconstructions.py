@@ -3,15 +3,16 @@
 from collections.abc import Callable
 
 from parspm.codegen import work
-from parspm.codegen.program import Group
+from parspm.codegen.program import Group, whole
 from parspm.measures.reduction import to_equal_masses, to_fixed_locations
 from parspm.measures.sorting import sort_particles
 from parspm.model.equation import Equation
 from parspm.solver.fast.conditions import has_lattice
+from parspm.solver.kernels.boxes import to_subsets
 from parspm.solver.kernels.cohorts import to_gauss_points_between
 from parspm.solver.kernels.particles import gather_into_cells
 from parspm.solver.methods import Reconstruction
-from parspm.solver.program import Routine, bounds
+from parspm.solver.program import SCRATCH, Routine, bounds
 
 
 def reduce_group(routine: Routine, index: int, group: Group, kernel: Callable[..., int]) -> None:
@@ -20,6 +21,9 @@ def reduce_group(routine: Routine, index: int, group: Group, kernel: Callable[..
 
 
 def reduce_to_moments(routine: Routine, index: int, group: Group) -> None:
+    if routine.program.axes > 1:
+        routine.replace_particles(index, group, to_subsets, work.CELLS, whole(routine.program.axes), SCRATCH)
+        return
     breaks = routine.program.register(f"breaks {index}")
     routine.replace_particles(index, group, to_gauss_points_between, work.CELLS, *bounds(index)[:2], breaks)
 
@@ -40,7 +44,7 @@ class Auto(Reconstruction):
 
 
 class FixedLocation(Reconstruction):
-    name, is_on_grid = "fixed-location", True
+    name, is_on_grid, takes_several_states = "fixed-location", True, False
 
     def write(self, routine: Routine, index: int) -> None:
         group, condition = routine.program.populations[index], "if {}"
@@ -53,7 +57,7 @@ class FixedLocation(Reconstruction):
 
 
 class EqualMass(Reconstruction):
-    name = "equal-mass"
+    name, takes_several_states = "equal-mass", False
 
     def write(self, routine: Routine, index: int) -> None:
         program, group = routine.program, routine.program.populations[index]

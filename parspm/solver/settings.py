@@ -6,6 +6,7 @@ from fractions import Fraction
 
 from parspm.arrays import Floats
 from parspm.errors import InputError
+from parspm.model.states import MOST_SPREAD_STATES
 from parspm.solver.grid import TimeGrid
 from parspm.solver.methods import Variant
 
@@ -17,7 +18,9 @@ POINTS_IN_A_PANEL = 8
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """The steps, and the edges of each species' first cells if it starts from a density."""
+    """The steps, and for each species and each axis in turn, the edges of the first cells if a density has any
+    there.
+    """
 
     grid: TimeGrid
     edges: tuple[Floats | None, ...]
@@ -30,7 +33,9 @@ class Settings:
     With a `tolerance`, `dt` and `particles` are the coarsest to accept, and 0 leaves that open. Without either
     `dt` or a `mesh`, steps are chosen for the task. `refinement` is how many times finer this level is than the first.
     `points` stand for a continuous kernel. `cohorts` is the most that a species keeps, or 0 for all.
-    It keeps those that have yet to pass one of the `marks` as well. `t_end` is counted from `t_start`.
+    It keeps those that have yet to pass one of the `marks`, each an axis and a state, as well.
+    `t_end` is counted from `t_start`.
+    Of a model's `axes`, a density fills at most `spread`, and has so many `particles` along each.
     """
 
     variant: Variant
@@ -46,10 +51,16 @@ class Settings:
     max_particles: int
     points: int = POINTS_IN_A_PANEL
     cohorts: int = 0
-    marks: tuple[float, ...] = ()
+    marks: tuple[tuple[int, float], ...] = ()
     refinement: int = 1
     mesh: Mesh | None = None
     t_start: float = 0.0
+    axes: int = 1
+    spread: int = 1
+
+    @property
+    def first_particles(self) -> int:
+        return int(self.particles**self.spread)
 
     @property
     def pooled_points(self) -> int:
@@ -76,10 +87,10 @@ class Settings:
             "t_end": (self.t_end, None),
             "t_start": (self.t_start, 0),
             "dt": (self.dt, 0),
-            "particles": (self.particles, 0),
+            "particles": (self.first_particles, 0),
             "tolerance": (self.tolerance, 0),
             "reconstruct.method": (self.variant.reconstruction.name, "auto"),
-            "reconstruct.particles": (self.cells, self.particles),
+            "reconstruct.particles": (self.cells, self.first_particles),
             "reconstruct.every": (self.every, 1),
             "reconstruct.interval": (self.interval, 0),
             "refinement": (1 if self.dt else self.refinement, 1),
@@ -89,14 +100,15 @@ class Settings:
         return {f"solver.{key}": value for key, (value, default) in values_and_defaults.items() if value != default}
 
     def refined(self, factor: int) -> "Settings":
-        """`factor` times the steps and the particles."""
-        counts = {name: getattr(self, name) * factor for name in ("particles", "cells", "points", "refinement")}
+        """`factor` times the steps, and the particles along each state."""
+        counts = {name: getattr(self, name) * factor for name in ("particles", "points", "refinement")}
+        counts["cells"] = self.cells * factor ** min(self.axes, MOST_SPREAD_STATES)
         finer = dataclasses.replace(self, dt=self.dt / factor, **counts)
         return finer.checked()
 
     def checked(self) -> "Settings":
         if self.dt and self.t_end > MOST_STEPS * self.dt:
             raise InputError(f"t_end = {self.t_end:g} and dt = {self.dt:g} make over {MOST_STEPS:.0e} steps")
-        if (most := max(self.particles, self.cells)) > self.max_particles:
+        if (most := max(self.first_particles, self.cells)) > self.max_particles:
             raise InputError(f"{most:,} particles are past the limit solver.max_particles = {self.max_particles:,}")
         return self

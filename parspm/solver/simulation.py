@@ -15,14 +15,15 @@ from parspm.errors import TaskError
 from parspm.measures import Measure
 from parspm.model.equation import Equation
 from parspm.solver.capacity import particle_bound
+from parspm.solver.columns import series_columns
 from parspm.solver.compiled import Compiled, compile_model
 from parspm.solver.diagnosis import explain_fault
+from parspm.solver.effort import step_effort
 from parspm.solver.fast.conditions import has_lattice
 from parspm.solver.fast.reuse import Reuse
 from parspm.solver.grid import TimeGrid
 from parspm.solver.initial import make_start
 from parspm.solver.operators.pace import EXCESS, PACE_SLOTS
-from parspm.solver.operators.sampling import series_columns
 from parspm.solver.pacing import Pace
 from parspm.solver.preparing import first_edges, prepare
 from parspm.solver.schedule import Schedule
@@ -108,15 +109,7 @@ class Simulation:
     @property
     def effort(self) -> float:
         """Roughly the work so far, in units of one particle's step in a simple model."""
-        program, count = self._program, self.population
-        heavy = (
-            self._space.compiled.weight
-            + 4 * self._fan
-            + len(program.pairs) * (4 if program.matrices else 2 * min(count, 64))
-        )
-        spread = sum(self.settings.pooled_points for birth in self.equation.births if birth.is_pooled)
-        spread += sum(self.settings.particles for one in self.equation.species for a in one.immigration if a.support)
-        return float(self.step * (100 + self.population * heavy + 12 * spread))
+        return step_effort(self._space.compiled, self.settings, self.population) * self.step
 
     @property
     def footprint(self) -> int:
@@ -141,21 +134,24 @@ class Simulation:
     def measures(self) -> list[Measure]:
         """Each species' particles, sorted, as a sample sees them."""
         program, found = self._program, []
-        is_fitted = any(self.value(name) > 0 for name in program.carried_values if name.startswith("@open"))
+        is_fitted = program.is_always_fitted or any(
+            self.value(name) > 0 for name in program.carried_values if name.startswith("@open")
+        )
         if is_fitted:
             self.leap(self.time, 0.0, 0)
         for index, first in enumerate(self.start.measures):
-            x, m = self._space.particles((program.seen if is_fitted else program.populations)[index])
+            x, *others, m = self._space.particles((program.seen if is_fitted else program.populations)[index])
             order = x.argsort(kind="stable")
             order = order[m[order] > 0]
             atoms = order < self._space.work[program.atoms[index]] if index in program.atoms else None
-            found.append(Measure.trusted(x[order], m[order], first.domain, first.atomic, atoms))
+            further = tuple((row[order], domain) for row, (_, domain) in zip(others, first.others, strict=True))
+            found.append(Measure.trusted(x[order], m[order], first.domain, first.atomic, atoms, further))
         return found
 
     def nudge(self, size: float) -> None:
         """Change every mass and environment variable by about this fraction, no two in the same way."""
         for index, group in enumerate(self._program.populations):
-            masses = self._space.particles(group)[1]
+            masses = self._space.particles(group)[-1]
             masses *= 1 + size * ((index + 1) * _GOLDEN % 1 + np.arange(len(masses)) * _GOLDEN % 1)
         for k, name in enumerate(sorted(self.equation.environment)):
             self._space.set({name: self.value(name) * (1 - size * ((k + 1) * _GOLDEN % 1))})
@@ -186,12 +182,19 @@ class Simulation:
     def _is_sampled(self) -> bool:
         return bool(self._sample_steps[self._space.work[w.NEXT_SAMPLE]] != self.step)
 
-    def leap(self, start: float, length: float, steps: int, state: Callable[[], State] | None = None) -> Floats:
+    def leap(
+        self, start: float, length: float, steps: int, state: Callable[[], State] | None = None, is_held: bool = False
+    ) -> Floats:
         """Leave the schedule for so many steps of one length from the time `start`, and sample their end.
 
         Call `restore` to go on with the schedule. Without `state`, the supervisor is not heard meanwhile.
+        If it `is_held`, a pulse at the end waits for the next call.
         """
-        return self.sampled_leap(start, length, steps, 1, state)[0]
+        self._space.values[w.HOLD] = start + (steps - 1e-3) * length if is_held else math.inf
+        try:
+            return self.sampled_leap(start, length, steps, 1, state)[0]
+        finally:
+            self._space.values[w.HOLD] = math.inf
 
     def sampled_leap(
         self, start: float, length: float, steps: int, samples: int, state: Callable[[], State] | None
@@ -271,21 +274,22 @@ class Simulation:
             space.point(register, array)
 
     def _load(self, particles: Sequence[tuple[Floats, ...]]) -> None:
-        self._make_room(sum(len(x) for x, _ in particles))
-        for group, (x, m) in zip(self._program.populations, particles, strict=True):
-            self._space.put(group, x, m)
+        self._make_room(sum(len(rows[-1]) for rows in particles))
+        for group, rows in zip(self._program.populations, particles, strict=True):
+            self._space.put(group, *rows)
         self._reuse.pin()
 
     def _run(self, stop: int) -> None:
-        outcome = self._space.advance(stop)
-        if outcome == w.FAULT:
-            raise TaskError(explain_fault(self._space))
-        if outcome == w.FULL:
-            self._make_room(self.population)
-        elif outcome == w.SPARSE:
-            for group in self._program.populations:
-                x, m = self._space.particles(group)
-                self._space.put(group, x[m > 0], m[m > 0])
+        while (outcome := self._space.advance(stop)) != w.DONE:
+            if outcome == w.FAULT:
+                raise TaskError(explain_fault(self._space))
+            if outcome == w.FULL:
+                self._make_room(self.population)
+                continue
+            for index, group in enumerate(self._program.populations):
+                if index in self._program.in_matrices:
+                    x, m = self._space.particles(group)
+                    self._space.put(group, x[m > 0], m[m > 0])
             self._reuse.pin()
 
     def _make_room(self, population: int) -> None:

@@ -46,6 +46,7 @@ class Workspace:
             self.point(register, array)
         self.raised = np.zeros(1 + max((len(rate.arguments) for rate in compiled.python_rates), default=0))
         self.point(w.RAISED, self.raised)
+        self.point(w.SCRATCH, np.empty(w.SCRATCH_LENGTH))
         self.work[w.SPECIES] = len(self.program.populations)
         self.reserve(_SMALLEST_CAPACITY)
 
@@ -72,14 +73,15 @@ class Workspace:
     def row(self, name: str, count: int) -> Floats:
         return self.rows[self.program.rows[name], :count]
 
-    def particles(self, group: Group) -> tuple[Floats, Floats]:
-        """Views of a group's positions and masses."""
+    def particles(self, group: Group) -> tuple[Floats, ...]:
+        """Views of a group's states, and then of its masses."""
         count = self.work[group.count]
-        return self.row(group.x.value, count), self.row(group.m.value, count)
+        return tuple([self.row(row.value, count) for row in (*group.states, group.m)])
 
-    def put(self, group: Group, positions: Floats, masses: Floats) -> None:
-        count = self.work[group.count] = len(positions)
-        self.row(group.x.value, count)[:], self.row(group.m.value, count)[:] = positions, masses
+    def put(self, group: Group, *columns: Floats) -> None:
+        self.work[group.count] = len(columns[-1])
+        for row, column in zip(self.particles(group), columns, strict=True):
+            row[:] = column
 
     def reserve(self, capacity: int, most_bytes: float = math.inf) -> None:
         """Make each row hold `capacity` particles, keeping those that it has."""

@@ -13,7 +13,7 @@ from parspm.job.document import JobSource
 from parspm.job.job import Job
 from parspm.job.naming import NAMING
 from parspm.job.tasks import Tasks
-from parspm.model.equation import InitialDensity, Species, digest_of
+from parspm.model.terms import InitialDensity, Species, digest_of
 from parspm.store.catalogue import Catalogue, names_of
 from parspm.studies import read_job
 from parspm.studies.ladder import Ladder
@@ -57,7 +57,7 @@ def _first_hash(job: Job, catalogue: Catalogue) -> str:
     parts = [_species(one) for one in equation.species], [observables, environment, sorted(equation.integrals.items())]
     output = ladder = stationary = None
     if isinstance(study := studies.get(Simulate), Simulate):
-        counts = [(count.name, count.weight, count.between, count.species) for count in study.output.counts]
+        counts = [(count.name, count.weight, count.between[0][1], count.species) for count in study.output.counts]
         output = study.output.times, study.output.samples, counts
     if isinstance(study := studies.get(Ladder), Ladder) and study.comparison.exact:
         ladder = study.comparison.metric, study.comparison.as_density, study.comparison.exact

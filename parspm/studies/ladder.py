@@ -15,6 +15,7 @@ from parspm.job.layout import Layout
 from parspm.job.outcome import Outcome
 from parspm.job.study import Attempt, Context, Solve, Study
 from parspm.measures import METRICS, Measure
+from parspm.measures.joint import projections
 from parspm.model.equation import Equation
 from parspm.model.expression import Expr
 from parspm.model.python_rate import last_failure
@@ -46,6 +47,8 @@ class Comparison:
 def _read_ladder(section: Section, equation: Equation, scope: Scope) -> tuple[int, Comparison]:
     """The number of levels, and how they are compared."""
     section.allow("levels", "exact", "metric", "density")
+    if "exact" in section and equation.axes > 1:
+        raise section.error("exact", "this is for one state. With several, each level is compared with the next.")
     exact = []
     for species in equation.species if "exact" in section else ():
         owner, key, support = section, "exact", species.domain
@@ -67,7 +70,11 @@ def distance_between(metric: str, as_density: bool, measures: Sequence[Measure],
     def seen(population: Any) -> Any:
         return population.density() if as_density and isinstance(population, Measure) else population
 
-    return sum(METRICS[metric](seen(a), seen(b)) for a, b in zip(measures, others, strict=True))
+    def distance(first: Measure, second: Any) -> float:
+        pairs = zip(projections(first), projections(second), strict=True) if first.others else [(first, second)]
+        return max(METRICS[metric](seen(a), seen(b)) for a, b in pairs)
+
+    return sum(distance(a, b) for a, b in zip(measures, others, strict=True))
 
 
 class Ladder(Study):

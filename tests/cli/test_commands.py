@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import cli, command, execute, read_exactly, started
+from support import ROOT, cli, command, execute, read_exactly, started
 
 import parspm
 from parspm.cli import main
@@ -98,7 +98,7 @@ def test_text_in_csv_stays_text():
 
 def test_examples_are_listed_and_printed(capsys):
     assert main(["examples"]) == 0
-    assert len(capsys.readouterr().out.splitlines()) == 10
+    assert len(capsys.readouterr().out.splitlines()) == len(list((ROOT / "parspm" / "examples").glob("*.toml"))) > 20
     assert main(["examples", "daphnia"]) == 0
     assert "[model.environment.food]" in capsys.readouterr().out
 

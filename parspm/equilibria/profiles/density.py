@@ -16,8 +16,8 @@ from parspm.equilibria.profiles.model import ProfileModel
 from parspm.equilibria.profiles.offspring import birth_matrix
 from parspm.equilibria.system import Linearised, Population, Spectrum, eliminated, matrix_spectrum
 from parspm.measures import Measure
-from parspm.model.equation import Birth, expressions_in
 from parspm.model.expression import Expr, evaluate
+from parspm.model.terms import Birth, expressions_in
 
 _CELLS, _KERNEL_PARTS = 400, 24
 

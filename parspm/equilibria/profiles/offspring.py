@@ -7,8 +7,8 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.equilibria.profiles.mesh import RULE, Mesh
 from parspm.equilibria.system import Unsolved
-from parspm.model.equation import Birth
 from parspm.model.states import STATE
+from parspm.model.terms import Birth
 from parspm.solver.offspring import kernel_window
 
 Map = Callable[[Floats], Floats]

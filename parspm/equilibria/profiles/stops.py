@@ -6,8 +6,8 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.equilibria.system import Unsolved
-from parspm.model.equation import Species
 from parspm.model.states import STATE
+from parspm.model.terms import Species
 
 _SAMPLES = 48
 

@@ -1,8 +1,8 @@
 """When a model qualifies for the fast paths that need positions to stay put."""
 
-from parspm.model.equation import expressions_in
 from parspm.model.expression import Expr
 from parspm.model.states import STATE
+from parspm.model.terms import expressions_in
 from parspm.solver.program import Program
 
 
@@ -32,4 +32,4 @@ def has_matrix(program: Program, interaction: str, target: int) -> bool:
     observable = program.equation.observables[interaction]
     fixed = all(program.variant.fixes_positions(program.equation, index) for index in (target, observable.species))
     pinned = has_lattice(program) or fixed
-    return program.variant.fast_paths and pinned and _is_constant(program, observable.formula)
+    return program.variant.fast_paths and program.axes == 1 and pinned and _is_constant(program, observable.formula)

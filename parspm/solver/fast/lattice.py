@@ -8,9 +8,9 @@ import numpy as np
 from parspm.arrays import Floats, Integers
 from parspm.measures import Measure
 from parspm.measures.reduction import EDGE
-from parspm.model.equation import Birth, Species
 from parspm.model.expression import evaluate, symbol
 from parspm.model.states import STATE
+from parspm.model.terms import Birth, Species
 from parspm.solver.initial import domain_slack
 from parspm.solver.operators.mutation import kernel_point
 

@@ -30,8 +30,8 @@ class Reuse:
         if on_lattice:
             species = space.program.equation.species[0]
             self._lattice = make_lattice(species, start.measures[0], parameters, settings.cells, settings.every)
-        #: Each species' positions and masses at the start.
-        self.first_particles = [(measure.positions, measure.masses) for measure in start.measures]
+        #: Each species' states and masses at the start.
+        self.first_particles = list(start.particles)
         if self._lattice:
             self.first_particles = [(self._lattice.nodes, self._lattice.masses)]
 

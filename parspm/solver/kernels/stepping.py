@@ -7,6 +7,7 @@ from parspm.native.intrinsics import call, integers, offset, reals
 from parspm.native.jit import Pointer
 
 _STEPS_BETWEEN_TIDYING = 32
+_SAME_TIME = 1 + 2e-12
 
 
 def advance(work: Pointer, _: int, stop: int, sums: Pointer) -> int:
@@ -16,6 +17,7 @@ def advance(work: Pointer, _: int, stop: int, sums: Pointer) -> int:
     sample_steps, sample_times = integers(work[w.SAMPLE_STEPS]), reals(work[w.SAMPLE_TIMES])
     firsts, times = integers(work[w.STRETCH_FIRSTS]), reals(work[w.STRETCH_TIMES])
     lengths = reals(work[w.STRETCH_LENGTHS])
+    pulse_times, pulse_kinds = reals(work[w.PULSE_TIMES]), integers(work[w.PULSE_KINDS])
     while True:
         step, sample = work[w.STEP], work[w.NEXT_SAMPLE]
         while step >= firsts[work[w.STRETCH] + 1]:
@@ -23,6 +25,18 @@ def advance(work: Pointer, _: int, stop: int, sums: Pointer) -> int:
         stretch = work[w.STRETCH]
         values[w.H] = lengths[stretch]
         values[w.TIME] = times[stretch] + (step - firsts[stretch]) * lengths[stretch]
+        population = 0
+        for species in range(work[w.SPECIES]):
+            population += work[w.COUNTS + species]
+        due = pulse_times[work[w.NEXT_PULSE]]
+        if due <= values[w.TIME] * _SAME_TIME and due < values[w.HOLD]:
+            if population > work[w.ROOM]:
+                return w.FULL
+            values[w.CLOCK] = due
+            if call(routines[w.PULSE_ROUTINE], work, pulse_kinds[work[w.NEXT_PULSE]], 0, sums) == w.FAULT:
+                return w.FAULT
+            work[w.NEXT_PULSE] += 1
+            continue
         if sample_steps[sample] == step:
             values[w.TIME] = values[w.CLOCK] = sample_times[sample]
             out = offset(reals(work[w.SERIES]), sample * work[w.COLUMNS])
@@ -32,9 +46,6 @@ def advance(work: Pointer, _: int, stop: int, sums: Pointer) -> int:
             continue
         if step >= stop:
             return w.DONE
-        population = 0
-        for species in range(work[w.SPECIES]):
-            population += work[w.COUNTS + species]
         if population > work[w.ROOM]:
             return w.FULL
         if work[w.EVERY]:

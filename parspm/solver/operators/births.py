@@ -6,24 +6,16 @@ from collections.abc import Sequence
 
 from parspm.codegen import work
 from parspm.codegen.program import Cause, Group, Loop, Sum, rows_in
-from parspm.model.equation import Birth, Immigration, Species, expressions_in
-from parspm.model.expression import ZERO, Expr, apply, constant, named, symbol, where
+from parspm.model.expression import ZERO, Expr, apply, constant, symbol, where
 from parspm.model.passage import Passage
+from parspm.model.terms import Birth, Immigration, Species, digest_of, expressions_in
 from parspm.solver.fast.conditions import has_lattice
-from parspm.solver.kernels.particles import (
-    append_one,
-    join_or_append,
-    scatter_offspring,
-    unit_midpoints,
-)
-from parspm.solver.operators.appending import append_from_loop
-from parspm.solver.operators.checks import is_finite, negative, not_finite
+from parspm.solver.kernels.particles import append_one, join_or_append, scatter_offspring
+from parspm.solver.operators.appending import append_from_loop, require_inside
+from parspm.solver.operators.checks import LEAST_RATE, is_finite, negative, not_finite
+from parspm.solver.operators.immigration import immigrate
 from parspm.solver.operators.mutation import spread_by_kernel, spread_pooled
-from parspm.solver.operators.outflow import HIGH, LOW
-from parspm.solver.program import H, Routine, bounds, leeway
-
-# A rate that is this slightly negative is a rounded zero.
-_LEAST_RATE = named("least rate", constant(-1e-14) / H)
+from parspm.solver.program import Routine, held_inside, is_inside
 
 
 def birth_formulas(species: Species) -> list[Expr]:
@@ -34,15 +26,18 @@ def birth_formulas(species: Species) -> list[Expr]:
 class Newcomers:
     """Collects newcomers while the parents' loops are written, then delivers them.
 
-    With `joining`, those at a fixed state join a particle that stands there already.
+    With `joining`, those at a fixed state join a particle that stands there already. If they come `at_once`, each
+    birth's rate is a count.
     """
 
-    def __init__(self, routine: Routine, name: str, joining: bool = False) -> None:
+    def __init__(self, routine: Routine, name: str, joining: bool = False, at_once: bool = False) -> None:
         self._routine, self._program, self._name = routine, routine.program, name
-        self._add_one = join_or_append if joining else append_one
+        self._add_one = join_or_append if joining and routine.program.axes == 1 else append_one
+        self._least, self._rate_key = (constant(-1e-14), "count") if at_once else (LEAST_RATE, "rate")
+        self._sums = 0
         self._pooled: dict[Birth, Expr] = {}
         self._spreading: list[tuple[Birth, Group, Expr]] = []
-        self._newborns: dict[tuple[int, str], tuple[str, Expr, Expr]] = {}
+        self._newborns: dict[tuple[int, str], tuple[str, tuple[Expr, ...], Expr]] = {}
         self._rates: list[Cause] = []
         self._inflows: list[tuple[int, Immigration, Expr]] = []
 
@@ -60,11 +55,11 @@ class Newcomers:
         `births` are the channels to count, if not all.
         """
         for birth in self._program.equation.species[index].births if births is None else births:
-            rate, key = self._program.rate(birth.rate, parents), f"{birth.key}.rate"
-            loop.checks.append(rate >= _LEAST_RATE)
-            loop.causes += [not_finite(key, rate, parents), negative(key, rate, rate < _LEAST_RATE, parents)]
+            rate, key = self._program.rate(birth.rate, parents), f"{birth.key}.{self._rate_key}"
+            loop.checks.append(rate >= self._least)
+            loop.causes += [not_finite(key, rate, parents), negative(key, rate, rate < self._least, parents)]
             if birth.is_pooled:
-                slot = f"@born {self._name} {parents.name} {len(loop.sums)}"
+                slot = self._new_slot(parents)
                 loop.sums.append(Sum(slot, exposure * rate, masses))
                 loop.checks.append(rate < math.inf)
                 self._pooled[birth] = self._pooled.get(birth, ZERO) + symbol(slot)
@@ -74,12 +69,16 @@ class Newcomers:
                 loop.checks.append(rate < math.inf)
                 self._spreading.append((birth, parents, born))
             else:
-                assert birth.at
-                slot = f"@born {self._name} {parents.name} {len(loop.sums)}"
+                slot = self._new_slot(parents)
                 uniform = not rows_in(exposure)
                 loop.sums.append(Sum(slot, rate if uniform else exposure * rate, masses))
                 self._rates.append(not_finite(key, rate, parents))  # an infinite one shows in the sum
-                self._add_newborn(birth.into, birth.key, birth.at, exposure * symbol(slot) if uniform else symbol(slot))
+                born = exposure * symbol(slot) if uniform else symbol(slot)
+                self._add_newborn(birth.into, birth.key, birth.point, born)
+
+    def _new_slot(self, parents: Group) -> str:
+        self._sums += 1
+        return f"@born {self._name} {parents.name} {self._sums}"
 
     def admit(self, index: int, exposure: Expr, passage: Passage | None = None) -> None:
         """Let the species' immigrants in for the time `exposure`."""
@@ -87,13 +86,13 @@ class Newcomers:
             if passage:
                 arrival = dataclasses.replace(arrival, rate=passage.averaged(arrival.rate, arrival.rate))
             self._inflows.append((index, arrival, exposure))
-            if arrival.at is not None:
-                self._add_newborn(index, arrival.key, arrival.at, exposure * arrival.rate)
+            if not arrival.spans:
+                self._add_newborn(index, arrival.key, arrival.point, exposure * arrival.rate)
 
-    def _add_newborn(self, into: int, key: str, at: Expr, mass: Expr) -> None:
+    def _add_newborn(self, into: int, key: str, at: tuple[Expr, ...], mass: Expr) -> None:
         """All newcomers at one fixed state form one particle."""
-        known = self._newborns.get((into, at.digest))
-        self._newborns[into, at.digest] = (key, at, mass) if known is None else (*known[:2], known[2] + mass)
+        known = self._newborns.get((into, digest_of(at)))
+        self._newborns[into, digest_of(at)] = (key, at, mass) if known is None else (*known[:2], known[2] + mass)
 
     def deliver(self, homes: Sequence[Group]) -> None:
         """Append the newcomers to each species' group in `homes`."""
@@ -117,52 +116,35 @@ class Newcomers:
         for birth, born in self._pooled.items():
             spread_pooled(routine, birth, born, homes[birth.into])
         for index, arrival, exposure in self._inflows:
-            self._immigrate(index, arrival, exposure, homes[index])
+            immigrate(routine, index, arrival, exposure, homes[index])
         for (into, _), (key, at, mass) in self._newborns.items():
             self._place(into, key, at, mass, homes[into])
 
-    def _place(self, into: int, key: str, at: Expr, mass: Expr, home: Group) -> None:
-        low, high, _ = bounds(into)
-        outside = (mass > 0) & apply(
-            "not", (at >= low - leeway(into, LOW)) & (at <= high + leeway(into, HIGH)) & is_finite(at)
-        )
+    def _place(self, into: int, key: str, at: tuple[Expr, ...], mass: Expr, home: Group) -> None:
+        routine, states = self._routine, self._program.equation.species[into].states
+        outside = "{key} is {value} {place}, outside the domain. Widen the domain."
         overflow = "mass overflowed {place}, through {key}. Limit the population's growth, or shorten t_end."
-        self._routine.require(
-            [
-                Cause(f"{key}.at", at, outside, "{key} is {value} {place}, outside the domain. Widen the domain."),
-                *self._rates,
-                Cause(f"{key}.rate", mass, apply("not", is_finite(mass)), overflow),
-            ]
-        )
-        self._routine.call(
-            self._add_one, home.x, home.m, home.count, apply("clamp", at, low, high), mass, count=home.count
-        )
+        causes = []
+        for axis, (state, x) in enumerate(zip(states, at, strict=True)):
+            is_outside = (mass > 0) & apply("not", is_inside(into, axis, x))
+            causes.append(Cause(f"{key}.at.{state.name}" if state.suffix else f"{key}.at", x, is_outside, outside))
+        too_many = Cause(f"{key}.{self._rate_key}", mass, apply("not", is_finite(mass)), overflow)
+        routine.require([*causes, *self._rates, too_many])
+        first, *others = held_inside(into, at)
+        for row, x in zip(home.states[1:], others, strict=True):
+            routine.code("{}[{}] = {}", row, home.count, x)
+        routine.call(self._add_one, home.x, home.m, home.count, first, mass, count=home.count)
 
     def _spread(self, birth: Birth, parents: Group, born: Expr, home: Group) -> None:
-        if birth.at is None:
+        if birth.spans:
             spread_by_kernel(self._routine, birth, parents, born, home)
             return
-        at = where(born > 0, self._program.at(birth.at, parents), 0)
-        loop = Loop("place", parents.count, checks=[is_finite(at)], causes=[not_finite(f"{birth.key}.at", at, parents)])
+        program, key = self._program, f"{birth.key}.at"
+        at = tuple(where(born > 0, program.at(x, parents), 0) for x in birth.point)
+        loop = Loop("place", parents.count, checks=list(map(is_finite, at)))
+        loop.causes += [not_finite(key, x, parents) for x in at]
+        if birth.is_transfer:  # a rate that is averaged over a jump reaches a little beyond it
+            applies = (born > 0) & (program.at(birth.rate, parents) > 0)
+            require_inside(loop, program, key, birth.into, at, applies, parents)
+            at = held_inside(birth.into, at)
         append_from_loop(self._routine, loop, birth.into, at, None, home, born)
-
-    def _immigrate(self, index: int, arrival: Immigration, exposure: Expr, home: Group) -> None:
-        routine, program = self._routine, self._program
-        if arrival.support is None:
-            key = f"{arrival.key}.rate"
-            routine.require([not_finite(key, arrival.rate), negative(key, arrival.rate, arrival.rate < _LEAST_RATE)])
-            return
-        low, high = arrival.support
-        width, unit, cells = high - low, program.row("unit midpoints"), symbol("@arrivals")
-        message = "{key} has width {value} {place}. It must be bounded, with its low end first."
-        routine.require(
-            [Cause(f"{arrival.key}.support", width, apply("not", is_finite(width) & (width >= 0)), message)]
-        )
-        routine.call(unit_midpoints, unit, work.ARRIVALS)
-        routine.code("{} = {}", cells, work.ARRIVALS)
-        placed = Group("arrivals", program.row("x newcomers"), program.row("m newcomers"), work.ARRIVALS)
-        x, key, stored = low + width * unit, f"{arrival.key}.density", program.at(arrival.rate, placed)
-        density = program.at(arrival.rate, placed, x)
-        loop = Loop("immigrate", work.ARRIVALS, checks=[is_finite(density) & (density >= _LEAST_RATE)])
-        loop.causes += [not_finite(key, stored, placed), negative(key, stored, stored < _LEAST_RATE, placed)]
-        append_from_loop(self._routine, loop, index, x, (exposure * width / cells) * density, home, placed.m)

@@ -4,10 +4,13 @@ import dataclasses
 import math
 
 from parspm.codegen.program import USUAL, Cause, Group, Loop, rows_in
-from parspm.model.equation import Species
-from parspm.model.expression import ONE, Expr, apply, substitute
+from parspm.model.expression import ONE, Expr, apply, constant, named, substitute
+from parspm.model.terms import Species
+from parspm.solver.program import H
 
 _FIX_FORMULA = "Make the formula finite there, with where(...) if need be."
+#: A rate that is this slightly negative is a rounded zero.
+LEAST_RATE = named("least rate", constant(-1e-14) / H)
 
 
 def is_finite(value: Expr) -> Expr:

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from parspm.codegen.program import Group, Loop, Sum
-from parspm.model.expression import Expr, constant, symbol, where
-from parspm.model.states import STATE
+from parspm.model.expression import Expr, constant, substitute, symbol, where
+from parspm.model.states import STATE, X, Y
 from parspm.model.structure import is_smooth_in
 from parspm.solver.fast.conditions import has_matrix
 from parspm.solver.kernels.hierarchy import ranked_sum
@@ -76,14 +76,16 @@ class Observer:
 
     def _interact(self, name: str, target: Group, out: Expr) -> None:
         routine, program, observable = self._routine, self._program, self._observables[name]
-        pairs = program.pair_routine(name, observable.formula)
-        method = (
-            smooth_sum if program.variant.fast_paths and is_smooth_in(observable.formula, STATE.own) else direct_sum
+        formula, own, partner = _along_single_axes(observable.formula)
+        pairs = program.pair_routine(name, formula)
+        is_smooth = formula.names.isdisjoint(STATE.both - {STATE.own, STATE.partner}) and is_smooth_in(
+            formula, STATE.own
         )
+        method = smooth_sum if program.variant.fast_paths and is_smooth else direct_sum
         routine.call(clear, out, target.count)
         for source in self._population[observable.species]:
-            routine.call(choose_sources, "work", source.x, source.m, source.count)
-            routine.call(method, "work", pairs, target.x, target.count, out)
+            routine.call(choose_sources, "work", source.states[partner], source.m, source.count)
+            routine.call(method, "work", pairs, target.states[own], target.count, out)
 
     def _rank(self, name: str, target: Group, out: Expr) -> None:
         routine, program, observable = self._routine, self._program, self._observables[name]
@@ -93,4 +95,15 @@ class Observer:
             routine.loop(Loop("weigh", source.count, {weights.value: weighted}))
             if k == 0:
                 routine.call(clear, out, target.count)
-            routine.call(ranked_sum, "work", sign, source.x, weights, source.count, target.x, target.count, out)
+            ranked, targets = source.states[observable.axis], target.states[observable.axis]
+            routine.call(ranked_sum, "work", sign, ranked, weights, source.count, targets, target.count, out)
+
+
+def _along_single_axes(formula: Expr) -> tuple[Expr, int, int]:
+    """If it sees one state of each partner: the formula in x and y, and their axes. Otherwise itself, and 0 twice."""
+    own, partner = (
+        [k for k, name in enumerate(names) if name in formula.names] or [0] for names in (STATE.owns, STATE.partners)
+    )
+    if len(own) > 1 or len(partner) > 1:
+        return formula, 0, 0
+    return substitute(formula, {STATE.owns[own[0]]: X, STATE.partners[partner[0]]: Y}), own[0], partner[0]

@@ -4,7 +4,7 @@ import math
 
 from parspm.codegen.program import Group, Loop, Sum, rows_in
 from parspm.model.equation import Equation
-from parspm.model.expression import ONE, Expr, evaluate, named, number, substitute, where
+from parspm.model.expression import ONE, Expr, apply, evaluate, folded, named, number, substitute, where
 from parspm.model.states import STATE
 from parspm.solver.program import H, Program, Routine, bounds, leeway
 
@@ -15,43 +15,64 @@ def _points_out(speed: Expr, side: int) -> Expr:
     return speed > 0 if side == HIGH else speed < 0
 
 
-def sides_with_outflow(equation: Equation, index: int) -> list[int]:
-    """The ends through which, for all that the formulas show, anybody may leave."""
-    species, sides = equation.species[index], []
-    for side, end in enumerate(species.domain):
-        leaves = _points_out(substitute(species.growth, STATE.bind(end)), side)
+def sides_with_outflow(equation: Equation, index: int, axis: int = 0) -> list[int]:
+    """The ends through which, for all that the growth shows, anybody may leave."""
+    state, sides = equation.species[index].states[axis], []
+    for side, end in enumerate(state.domain):
+        leaves = _points_out(substitute(state.growth, {STATE.owns[axis]: end}), side)
         is_infinite = end.op == "constant" and math.isinf(end.value)
         if not is_infinite and (leaves.names or evaluate(leaves, {})):
             sides.append(side)
     return sides
 
 
-def presence(program: Program, index: int, felt_at: Group, travel: Expr) -> tuple[Expr, Expr]:
-    """The part of a straight way that a particle spends inside, and the end at which it leaves if that is below 1."""
-    x, growth = program.populations[index].x, program.equation.species[index].growth
-    part, exit_point = ONE, x
-    for side in sides_with_outflow(program.equation, index):
-        end, slack = bounds(index)[side], leeway(index, side)
-        is_past = x + travel > end + slack if side == HIGH else x + travel < end - slack
-        leaves = is_past & _points_out(program.at(growth, felt_at, end), side)
-        part, exit_point = where(leaves, (end - x) / travel, part), where(leaves, end, exit_point)
-    return named("presence", part), exit_point
+def exits(equation: Equation, index: int) -> list[tuple[int, int]]:
+    """Each axis and side with outflow."""
+    return [(axis, side) for axis in range(equation.axes) for side in sides_with_outflow(equation, index, axis)]
+
+
+def speed_at_end(program: Program, index: int, group: Group, axis: int, side: int) -> Expr:
+    """It counts as 0 where a transfer takes whoever would pass that end."""
+    species, end = program.equation.species[index], bounds(index, axis)[side]
+    speed = program.at(species.speeds[axis], group, end, axis)
+    if not species.thresholds:
+        return speed
+    beyond = end + leeway(index, side, axis) if side == HIGH else end - leeway(index, side, axis)
+    tests = [program.at(one.test, group, place, axis) for one in species.thresholds for place in (end, beyond)]
+    return where(folded("or", tests), 0, speed)
+
+
+def presence(program: Program, index: int, felt_at: Group, travel: tuple[Expr, ...]) -> tuple[Expr, tuple[Expr, ...]]:
+    """The part of a straight way that a particle spends inside, and its states with the ends at which it leaves."""
+    states = program.populations[index].states
+    parts, exit_point = dict[int, Expr](), list(states)
+    for axis, side in exits(program.equation, index):
+        x, end, slack = states[axis], bounds(index, axis)[side], leeway(index, side, axis)
+        is_past = x + travel[axis] > end + slack if side == HIGH else x + travel[axis] < end - slack
+        leaves = is_past & _points_out(speed_at_end(program, index, felt_at, axis, side), side)
+        parts[axis] = where(leaves, (end - x) / travel[axis], parts.get(axis, ONE))
+        exit_point[axis] = where(leaves, end, exit_point[axis])
+    return named("presence", folded("min", parts.values())), tuple(exit_point)
+
+
+def time_to_exit(program: Program, index: int, group: Group, axis: int, side: int) -> Expr:
+    """At the present speed. Infinite for those who are not on their way out."""
+    speed = program.at(program.equation.species[index].speeds[axis], group)
+    leaves = _points_out(speed, side) & _points_out(speed_at_end(program, index, group, axis, side), side)
+    return where(leaves, apply("/", bounds(index, axis)[side] - group.states[axis], speed), math.inf)
 
 
 def is_open(program: Program, index: int, side: int) -> Expr:
-    """Positive if growth pointed out through that end in the last step."""
+    """With one state: positive if growth pointed out through that end in the last step."""
     return program.carried_value(f"@open {index} {side}")
 
 
 def note_open_ends(routine: Routine, index: int, felt_at: Group) -> None:
     program = routine.program
-    for side in sides_with_outflow(program.equation, index):
-        speed = program.at(program.equation.species[index].growth, felt_at, bounds(index)[side])
+    for side in sides_with_outflow(program.equation, index) if program.axes == 1 else ():
+        speed, slot = speed_at_end(program, index, felt_at, 0, side), is_open(program, index, side).value
         # Growth that stops at the end may be rounded to point outwards.
-        slot, outwards = (
-            is_open(program, index, side).value,
-            number(_points_out(speed, side) & (abs(H * speed) > leeway(index, side))),
-        )
+        outwards = number(_points_out(speed, side) & (abs(H * speed) > leeway(index, side)))
         if rows_in(outwards):
             routine.loop(Loop("open", felt_at.count, sums=[Sum(slot, outwards, ONE)]))
         else:

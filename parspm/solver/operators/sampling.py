@@ -1,83 +1,62 @@
 """The scalar results at one time."""
 
-import dataclasses
+import math
 
-from parspm.codegen.program import Group, Loop, Sum
-from parspm.model.equation import Equation
+from parspm.codegen.program import Loop, Sum
 from parspm.model.expression import ONE, ZERO, Expr, T, symbol, total, where
-from parspm.model.passage import Passage, switches
-from parspm.model.states import STATE
-from parspm.solver.kernels.cells import cell_edges, fit_to_end, sorted_copy
+from parspm.solver.columns import mass_column, own_moments, pooled_moments, series_columns
+from parspm.solver.operators.cells import write_cells, write_edge_fluxes
 from parspm.solver.operators.checks import not_finite
 from parspm.solver.operators.observing import Observer
-from parspm.solver.operators.outflow import HIGH, is_open, sides_with_outflow
-from parspm.solver.program import Routine, bounds
-
-MOMENTS = ("mass", "mean", "variance")
-
-
-def series_columns(equation: Equation) -> list[str]:
-    own = [f"{moment}_{species.name}" for species in equation.species if species.name for moment in MOMENTS]
-    return ["t", *MOMENTS, *own, *equation.integrals, *equation.environment]
+from parspm.solver.program import Routine
 
 
 def write_sample(routine: Routine) -> None:
     """Write the values of `series_columns` to the routine's `sums`."""
     program, equation = routine.program, routine.program.equation
+    everyone = range(len(equation.species))
     if program.variant.scheme.fits_features:
-        program.seen = [_write_cells(routine, index) for index in range(len(equation.species))]
-    parts = [_write_moments(routine, index) for index in range(len(equation.species))]
-    Observer(routine, [[group] for group in program.seen]).provide(list(equation.integrals.values()))
-    own = [moment for species, part in zip(equation.species, parts, strict=True) if species.name for moment in part]
-    values = [T, *_pooled(parts), *own, *equation.integrals.values(), *map(symbol, equation.environment)]
-    for k, value in enumerate(values):
-        routine.code(f"sums[{k}] = {{}}", value)
+        integrals = [o for o in equation.observables.values() if not o.is_field]
+        program.seen = write_cells(routine, [[o.formula for o in integrals if o.species == i] for i in everyone])
+    masses = [symbol(f"@mass {index}") for index in everyone]
+    moments: dict[tuple[int, int], tuple[Expr, Expr]] = {}
+    for index in everyone:
+        moments |= _write_moments(routine, index, masses[index])
+    observer = Observer(routine, [[group] for group in program.seen])
+    observer.provide(list(equation.integrals.values()))
+    values = {"t": T, "mass": total(masses), **equation.integrals} | {
+        name: symbol(name) for name in equation.environment
+    }
+    values |= dict(zip(equation.edge_fluxes, write_edge_fluxes(routine, observer), strict=True))
+    values |= {mass_column(equation, index): masses[index] for index in everyone}
+    for one in (*own_moments(equation), *pooled_moments(equation)):
+        values[one.mean], values[one.variance] = _pooled([(masses[i], *moments[i, one.axis]) for i in one.species])
+    for k, name in enumerate(series_columns(equation)):
+        routine.code(f"sums[{k}] = {{}}", values[name])
 
 
-def _write_cells(routine: Routine, index: int) -> Group:
-    """The species' particles, fitted to the ends that they flow through, and as cells if a weight jumps."""
-    program, equation = routine.program, routine.program.equation
-    group, sides = program.populations[index], sides_with_outflow(equation, index)
-    weights = [o.formula for o in equation.observables.values() if o.species == index and not o.is_field]
-    has_jumps = any(STATE.occurs_in(switch) for weight in weights for switch in switches(weight, moving=True))
-    # The first cells are cut at the jumps, and stay so if the particles stay.
-    has_jumps &= not program.variant.fixes_positions(equation, index)
-    if equation.is_atomic(index) or not (sides or has_jumps):
-        return group
-    seen, atoms = program.group(f"seen {index}"), program.atoms.get(index, "np.int64(0)")
-    in_order = ONE if has_jumps else total(is_open(program, index, side) for side in sides)
-    copied = group.x, group.m, group.count, atoms, seen.x, seen.m, in_order
-    routine.call(sorted_copy, *copied, "rows", "stride", count=seen.count)
-    for side in sides:
-        with routine.block("if {} > 0", is_open(program, index, side)):
-            inwards = "np.int64(-1)" if side == HIGH else "np.int64(1)"
-            routine.call(fit_to_end, seen.x, seen.m, seen.count, atoms, bounds(index)[side], inwards)
-    if not has_jumps:
-        return seen
-    left, width = program.row(f"left {index}"), program.row(f"width {index}")
-    routine.call(cell_edges, seen.x, seen.count, atoms, *bounds(index)[:2], left, width)
-    return dataclasses.replace(seen, passage=Passage(ZERO, left, width))
-
-
-def _write_moments(routine: Routine, index: int) -> tuple[Expr, Expr, Expr]:
-    group, key = routine.program.seen[index], routine.program.equation.species[index].key
-    mass, mean, variance = (symbol(f"@{moment} {index}") for moment in MOMENTS)
+def _write_moments(routine: Routine, index: int, mass: Expr) -> dict[tuple[int, int], tuple[Expr, Expr]]:
+    """The mean and the variance along each axis."""
+    group, species = routine.program.seen[index], routine.program.equation.species[index]
     routine.loop(Loop("mass", group.count, sums=[Sum(mass.value, ONE, group.m)]))
-    routine.require([not_finite(f"the mass of {key}", mass, remedy="Limit the population's growth, or shorten t_end.")])
+    remedy = "Limit the population's growth, or shorten t_end."
+    routine.require([not_finite(f"the mass of {species.key}", mass, remedy=remedy)])
     # Shares of the mass, so that neither a huge nor a tiny population leaves the range of numbers.
-    share, distance = group.m / mass, group.x - mean
-    routine.loop(Loop("mean", group.count, sums=[Sum(mean.value, group.x, share)]))
-    routine.loop(Loop("variance", group.count, sums=[Sum(variance.value, distance * distance, share)]))
-    return mass, where(mass > 0, mean, float("nan")), where(mass > 0, variance, float("nan"))
+    share, means, variances, found = group.m / mass, Loop("mean", group.count), Loop("variance", group.count), {}
+    for axis in species.space.axes.values():
+        mean, variance, x = symbol(f"@mean {index} {axis}"), symbol(f"@variance {index} {axis}"), group.states[axis]
+        means.sums.append(Sum(mean.value, x, share))
+        variances.sums.append(Sum(variance.value, (x - mean) * (x - mean), share))
+        found[index, axis] = where(mass > 0, mean, math.nan), where(mass > 0, variance, math.nan)
+    routine.loop(means)
+    routine.loop(variances)
+    return found
 
 
-def _pooled(parts: list[tuple[Expr, Expr, Expr]]) -> tuple[Expr, Expr, Expr]:
+def _pooled(parts: list[tuple[Expr, Expr, Expr]]) -> tuple[Expr, Expr]:
+    """The mean and the variance, from each part's mass, mean and variance."""
     if len(parts) == 1:
-        return parts[0]
+        return parts[0][1:]
     mass = total(part[0] for part in parts)
     mean = total(m / mass * where(m > 0, centre, ZERO) for m, centre, _ in parts)
-    return (
-        mass,
-        mean,
-        total(m / mass * where(m > 0, v + (centre - mean) * (centre - mean), ZERO) for m, centre, v in parts),
-    )
+    return mean, total(m / mass * where(m > 0, v + (centre - mean) * (centre - mean), ZERO) for m, centre, v in parts)

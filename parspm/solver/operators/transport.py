@@ -3,17 +3,17 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Container
+from collections.abc import Container, Iterable, Mapping
 
 from parspm.codegen.program import USUAL, Cause, Group, Loop
-from parspm.model.expression import Expr, T, apply, folded, named, substitute, where
+from parspm.model.expression import ZERO, Expr, T, apply, folded, named, substitute, where
 from parspm.model.passage import Passage
-from parspm.model.states import STATE, X
+from parspm.model.states import OWN, STATE
 from parspm.model.structure import affine_parts
 from parspm.solver.operators.checks import is_finite, not_finite
 from parspm.solver.operators.observing import Observer
-from parspm.solver.operators.outflow import HIGH, LOW, note_open_ends, presence, sides_with_outflow
-from parspm.solver.program import TIME, H, Program, Routine, bounds, leeway
+from parspm.solver.operators.outflow import HIGH, LOW, exits, note_open_ends, presence, speed_at_end
+from parspm.solver.program import TIME, H, Program, Routine, bounds, held_inside, leeway
 
 _RK4_STABILITY = 2.785
 
@@ -28,7 +28,7 @@ def frozen_transport(routine: Routine) -> None:
     # Every species' path is found before any is moved.
     ends = [_frozen_path(routine, observer, index) for index in moving]
     for index, end in zip(moving, ends, strict=True):
-        _move(routine, index, end, program.populations[index])
+        _move(routine, index, {0: end}, program.populations[index])
 
 
 def midpoint_transport(routine: Routine, start: Expr, span: Expr, first: bool, remember: Container[int] = ()) -> None:
@@ -43,62 +43,84 @@ def midpoint_transport(routine: Routine, start: Expr, span: Expr, first: bool, r
     routine.set_clock(start + 0.5 * span)
     middle = _predict_middle(routine, span, first)
     for index in moving:
-        group, growth = program.populations[index], program.equation.species[index].growth
-        if _fields(program, growth):
-            end = group.x + span * program.at(growth, middle[index])
-        elif parts := affine_parts(growth):
-            end = _affine_flow(index, group.x, parts, span * apply("exprel", span * parts[1]))
-        else:
-            end = _rk4(program, index, span)
-        formula = program.at(growth, middle[index], X)
-        speed = substitute(formula, STATE.bind(group.x) | {"t": T - 0.5 * span})
-        passage = Passage(span, group.x, span * speed, functools.partial(_inside, index))
-        end = passage.averaged(formula, end, group.x, span)
+        group, growths = program.populations[index], program.equation.species[index].speeds
+        formulas = [program.at(growth, middle[index], OWN) for growth in growths]
+        speeds = [substitute(formula, STATE.bind(group.states) | {"t": T - 0.5 * span}) for formula in formulas]
+        passage = Passage(span, group.states, _times(span, speeds), functools.partial(held_inside, index))
+        ends = {
+            axis: passage.averaged(formulas[axis], end, group.states[axis], span)
+            for axis, end in _path(program, index, middle[index], span).items()
+        }
         if index in remember:
             kept = step_passage(program, index)
-            assert kept.travel
-            routine.loop(Loop("remember", group.count, {kept.start.value: group.x, kept.travel.value: H * speed}))
-        _move(routine, index, end, middle[index], anticipating=first)
+            pairs = zip((*kept.start, *(kept.travel or ())), (*group.states, *_times(H, speeds)), strict=True)
+            routine.loop(Loop("remember", group.count, {row.value: x for row, x in pairs if row is not ZERO}))
+        _move(routine, index, ends, middle[index], anticipating=first)
         if not first:
             note_open_ends(routine, index, middle[index])
 
 
 def step_passage(program: Program, index: int) -> Passage:
     """The particles' way through the whole step."""
-    return Passage(
-        H, program.row(f"x start {index}"), program.row(f"travel {index}"), functools.partial(_inside, index)
-    )
+    speeds, ways = program.equation.species[index].speeds, program.state_rows(f"travel {index}")
+    travel = tuple(ZERO if speed is ZERO else way for speed, way in zip(speeds, ways, strict=True))
+    return Passage(H, program.state_rows(f"start {index}"), travel, functools.partial(held_inside, index))
+
+
+def _times(span: Expr, speeds: Iterable[Expr]) -> tuple[Expr, ...]:
+    return tuple(ZERO if speed is ZERO else span * speed for speed in speeds)
+
+
+def _ahead(states: tuple[Expr, ...], span: Expr, speeds: Iterable[Expr]) -> tuple[Expr, ...]:
+    return tuple(x + way for x, way in zip(states, _times(span, speeds), strict=True))
+
+
+def _path(program: Program, index: int, middle: Group, span: Expr) -> dict[int, Expr]:
+    """Where each state that changes ends."""
+    group, growths = program.populations[index], program.equation.species[index].speeds
+    if any(_fields(program, growth) for growth in growths):
+        ends = _ahead(group.states, span, [program.at(growth, middle) for growth in growths])
+        return {axis: ends[axis] for axis, growth in enumerate(growths) if growth is not ZERO}
+    found, stepped = {}, _rk4(program, index, span)
+    for axis, (x, growth) in enumerate(zip(group.states, growths, strict=True)):
+        if growth is not ZERO and (parts := affine_parts(growth, OWN[axis])):
+            found[axis] = _affine_flow(index, axis, x, parts, span * apply("exprel", span * parts[1]))
+        elif growth is not ZERO:
+            found[axis] = stepped[axis]
+    return found
 
 
 def _predict_middle(routine: Routine, span: Expr, first: bool) -> list[Group]:
     """Each species as growth sees it half-way, with what growth needs computed there."""
     program, equation = routine.program, routine.program.equation
-    growth, middle = {index: equation.species[index].growth for index in _moving(program)}, list(program.populations)
-    if equation.needs(*growth.values()).isdisjoint(equation.observables):
+    growths, middle = {index: equation.species[index].speeds for index in _moving(program)}, list(program.populations)
+    if equation.needs(*(growth for own in growths.values() for growth in own)).isdisjoint(equation.observables):
         return middle
     before = Observer(routine)
-    for index in growth:
-        before.provide([growth[index]], program.populations[index])
+    for index in growths:
+        before.provide(growths[index], program.populations[index])
     for index, group in enumerate(program.populations):
-        if index not in growth:
-            middle[index] = dataclasses.replace(group, passage=Passage(span, group.x))
+        if index not in growths:
+            middle[index] = dataclasses.replace(group, passage=Passage(span, group.states))
             continue
-        probe, speed = _probe(program, index), program.at(growth[index], group)
-        guess = _inside(index, group.x + (0.5 * span) * speed)
-        loop = Loop("predict", group.count, {probe.x.value: guess}, checks=[is_finite(guess)])
-        loop.causes.append(not_finite(_key(program, index), speed, group))
-        if sides_with_outflow(equation, index):
+        probe, speeds = _probe(program, index), [program.at(growth, group) for growth in growths[index]]
+        guess = held_inside(index, _ahead(group.states, 0.5 * span, speeds))
+        loop = Loop("predict", group.count, {row.value: x for row, x in zip(probe.states, guess, strict=True)})
+        loop.checks += map(is_finite, guess)
+        loop.causes += [not_finite(_key(program, index, axis), speed, group) for axis, speed in enumerate(speeds)]
+        if exits(equation, index):
             # Over both halves together, a particle that leaves counts for as long as it is inside.
-            inside, _ = presence(program, index, group, H * speed)
+            inside, _ = presence(program, index, group, _times(H, speeds))
             weight = where(inside < 1, 2 * inside, 1) if first else where(inside > 1e-6, 1, 0)
             probe = dataclasses.replace(probe, m=program.row(f"m probe {index}"))
             loop.stores[probe.m.value] = weight * group.m
         routine.loop(loop)
-        passage = Passage(span, group.x, 2 * (probe.x - group.x), functools.partial(_inside, index))
+        travel = tuple(2 * (ahead - x) for ahead, x in zip(probe.states, group.states, strict=True))
+        passage = Passage(span, group.states, travel, functools.partial(held_inside, index))
         middle[index] = dataclasses.replace(probe, passage=passage)
     predicted = Observer(routine, [[group] for group in middle])
-    for index in growth:
-        predicted.provide([growth[index]], middle[index])
+    for index in growths:
+        predicted.provide(growths[index], middle[index])
     return middle
 
 
@@ -106,8 +128,8 @@ def _moving(program: Program) -> list[int]:
     return [index for index, species in enumerate(program.equation.species) if species.moves]
 
 
-def _key(program: Program, index: int) -> str:
-    return f"{program.equation.species[index].key}.growth"
+def _key(program: Program, index: int, axis: int = 0) -> str:
+    return f"{program.equation.species[index].states[axis].path}.growth"
 
 
 def _fields(program: Program, expr: Expr, kind: str | None = None) -> list[str]:
@@ -117,21 +139,17 @@ def _fields(program: Program, expr: Expr, kind: str | None = None) -> list[str]:
 
 def _probe(program: Program, index: int) -> Group:
     """The particles' masses at trial positions."""
-    return dataclasses.replace(program.populations[index], name=f"probe {index}", x=program.row(f"x probe {index}"))
+    name = f"probe {index}"
+    return dataclasses.replace(program.populations[index], name=name, states=program.state_rows(name))
 
 
-def _inside(index: int, position: Expr) -> Expr:
-    """Rates are never asked for outside the domain, where they may be undefined."""
-    return apply("clamp", position, *bounds(index)[:2])
-
-
-def _affine_flow(index: int, x: Expr, parts: tuple[Expr, Expr], reach: Expr) -> Expr:
+def _affine_flow(index: int, axis: int, x: Expr, parts: tuple[Expr, Expr], reach: Expr) -> Expr:
     """x + reach·b(x) for b = parts[0] + parts[1] x, in one instruction.
 
     Where growth stops at an end of the domain, the map is nudged so that rounding does not pass it.
     """
     stretch, drift = named("stretch", 1 + reach * parts[1]), reach * parts[0]
-    for end, outwards in zip(bounds(index)[:2], (-1.0, 1.0), strict=True):
+    for end, outwards in zip(bounds(index, axis)[:2], (-1.0, 1.0), strict=True):
         fixing, closed = apply("fma", -stretch, end, end), outwards * (parts[0] + parts[1] * end) <= 0
         drift = where(closed & is_finite(fixing) & (outwards * (drift - fixing) > 0), fixing, drift)
     return apply("fma", stretch, x, named("drift", drift))
@@ -142,17 +160,20 @@ def _is_affine(end: Expr) -> bool:
     return end.op == "fma"
 
 
-def _rk4(program: Program, index: int, span: Expr) -> Expr:
+def _rk4(program: Program, index: int, span: Expr) -> tuple[Expr, ...]:
     """A particle's rank among the others does not change on the way, so hierarchies keep their value."""
-    group, growth = program.populations[index], program.equation.species[index].growth
+    group, growths = program.populations[index], program.equation.species[index].speeds
 
-    def slope(step: Expr) -> Expr:
-        return program.at(growth, group, _inside(index, group.x + step))
+    def slopes(reach: Expr, speeds: list[Expr]) -> list[Expr]:
+        return [
+            program.at(growth, group, held_inside(index, _ahead(group.states, reach, speeds))) for growth in growths
+        ]
 
-    k1 = program.at(growth, group)
-    k2 = slope((0.5 * span) * k1)
-    k3 = slope((0.5 * span) * k2)
-    return group.x + (span / 6) * (k1 + 2 * (k2 + k3) + slope(span * k3))
+    k1 = [program.at(growth, group) for growth in growths]
+    k2 = slopes(0.5 * span, k1)
+    k3 = slopes(0.5 * span, k2)
+    sums = [a + 2 * (b + c) + d for a, b, c, d in zip(k1, k2, k3, slopes(span, k3), strict=True)]
+    return _ahead(group.states, span / 6, sums)
 
 
 def _frozen_path(routine: Routine, observer: Observer, index: int) -> Expr:
@@ -163,7 +184,7 @@ def _frozen_path(routine: Routine, observer: Observer, index: int) -> Expr:
         slope = program.at(growth, group)
         probed = program.at(substitute(growth, {n: program.field(n, probe) for n in interactions}), group, probe.x)
         for weighted, reach in ((slope, 0.5), (slopes + 2 * probed, 0.5), (slopes + 2 * probed, 1.0)):
-            trial = _inside(index, group.x + (reach * H) * slope)
+            (trial,) = held_inside(index, (group.x + (reach * H) * slope,))
             trial = where(is_finite(trial), trial, group.x)  # the fault shows in `slopes`
             routine.loop(Loop("stage", group.count, {slopes.value: weighted, probe.x.value: trial}))
             for name in interactions:
@@ -172,44 +193,55 @@ def _frozen_path(routine: Routine, observer: Observer, index: int) -> Expr:
         return group.x + (H / 6) * (slopes + probed)
     parts = None if _fields(program, growth) else affine_parts(growth)
     if parts is None:
-        return _rk4(program, index, H)
+        return _rk4(program, index, H)[0]
     z = H * parts[1]
     message = 'transport is unstable {place}, where {key} has slope {value}. Use dt below {limit} or scheme = "strang".'
     routine.require([Cause(_key(program, index), parts[1], z < -_RK4_STABILITY, message, bound=_RK4_STABILITY)])
     if not program.variant.fast_paths:
-        return _rk4(program, index, H)
-    return _affine_flow(index, group.x, parts, H * (1 + z * (1 / 2 + z * (1 / 6 + z / 24))))  # what RK4 comes to
+        return _rk4(program, index, H)[0]
+    return _affine_flow(index, 0, group.x, parts, H * (1 + z * (1 / 2 + z * (1 / 6 + z / 24))))  # what RK4 comes to
 
 
-def _move(routine: Routine, index: int, end: Expr, felt_at: Group, anticipating: bool = False) -> None:
-    """Move the particles to `end`.
+def _stays(program: Program, index: int, axis: int, end: Expr, felt_at: Group) -> Expr:
+    """A particle leaves only through an end where growth points outwards; past any other it has merely overshot."""
+    low, high, _ = bounds(index, axis)
+    at_low, at_high = (speed_at_end(program, index, felt_at, axis, side) for side in (LOW, HIGH))
+    floor = named("floor", where(at_low >= 0, -math.inf, low - leeway(index, LOW, axis)))
+    ceiling = named("ceiling", where(at_high <= 0, math.inf, high + leeway(index, HIGH, axis)))
+    return (end > floor) & (end < ceiling)
 
-    A particle leaves only through an end where growth points outwards; past any other it has merely
-    overshot. One that leaves keeps its place with mass 0 until the next tidying.
+
+def _move(routine: Routine, index: int, path: Mapping[int, Expr], felt_at: Group, anticipating: bool = False) -> None:
+    """Move the particles to the ends of their `path`. One that leaves keeps its place with mass 0 until the next
+    tidying.
     """
     program = routine.program
-    group, growth = program.populations[index], program.equation.species[index].growth
-    low, high, _ = bounds(index)
-    affine = _is_affine(end)
-    floor = named("floor", where(program.at(growth, felt_at, low) >= 0, -math.inf, low - leeway(index, LOW)))
-    ceiling = named("ceiling", where(program.at(growth, felt_at, high) <= 0, math.inf, high + leeway(index, HIGH)))
-    end = named("end", end)
-    stays, inside = (end > floor) & (end < ceiling), _inside(index, end)
-    loop = Loop("move", group.count, checks=[is_finite(end)])
-    x, m = where(stays, inside, group.x), where(stays, group.m, 0)
-    if anticipating and sides_with_outflow(program.equation, index):
-        part, exit_point = presence(program, index, felt_at, 2 * (end - group.x))
-        x, m = where(part < 1, exit_point, where(is_finite(end), inside, group.x)), part * group.m
-    if program.variant.fast_paths and affine:
+    group, growths = program.populations[index], program.equation.species[index].speeds
+    ends, x = {axis: named("end", end) for axis, end in path.items()}, group.states
+    inside = held_inside(index, tuple(ends.get(axis, start) for axis, start in enumerate(x)))
+    stays = folded("and", [_stays(program, index, axis, end, felt_at) for axis, end in ends.items()])
+    loop = Loop("move", group.count, checks=list(map(is_finite, ends.values())))
+    moved, m = {axis: where(stays, inside[axis], x[axis]) for axis in ends}, where(stays, group.m, 0)
+    if anticipating and exits(program.equation, index):
+        part, exit_point = presence(program, index, felt_at, tuple(2 * (ends.get(k, a) - a) for k, a in enumerate(x)))
+        m = part * group.m
+        for axis, end in ends.items():
+            leaves = part < 1 if program.axes == 1 else apply("!=", exit_point[axis], x[axis])
+            moved[axis] = where(leaves, exit_point[axis], where(is_finite(end), inside[axis], x[axis]))
+    if program.variant.fast_paths and all(map(_is_affine, path.values())):
         # Usually both ends are mapped into the domain. The map is monotone, so then nobody can leave.
-        images = [substitute(end, {group.x.value: bound}) for bound in (low, high)]
-        loop.usual = folded("and", [is_finite(image) & (image >= low) & (image <= high) for image in images])
-        x, m, loop.checks = where(USUAL, end, x), where(USUAL, group.m, m), [is_finite(where(USUAL, 0, end))]
-    loop.stores = {group.x.value: x, group.m.value: m}
-    key = _key(program, index)
+        loop.usual = folded("and", [_maps_inside(index, axis, x[axis], end) for axis, end in ends.items()])
+        moved, m = {axis: where(USUAL, ends[axis], moved[axis]) for axis in ends}, where(USUAL, group.m, m)
+        loop.checks = [is_finite(where(USUAL, 0, end)) for end in ends.values()]
+    loop.stores = {x[axis].value: end for axis, end in moved.items()} | {group.m.value: m}
     on_the_way = "{key} stops being finite on the way of the particle {place}. Make it finite there, or lower dt."
-    loop.causes = [
-        not_finite(key, program.at(growth, felt_at), felt_at),
-        Cause(key, end, apply("not", is_finite(end)), on_the_way, group),
-    ]
+    loop.causes = [not_finite(_key(program, index, axis), program.at(growths[axis], felt_at), felt_at) for axis in ends]
+    for axis, end in ends.items():
+        loop.causes.append(Cause(_key(program, index, axis), end, apply("not", is_finite(end)), on_the_way, group))
     routine.loop(loop)
+
+
+def _maps_inside(index: int, axis: int, x: Expr, end: Expr) -> Expr:
+    low, high, _ = bounds(index, axis)
+    images = [substitute(end, {x.value: bound}) for bound in (low, high)]
+    return folded("and", [is_finite(image) & (image >= low) & (image <= high) for image in images])

@@ -1,20 +1,22 @@
 """Keep the number of particles in bounds between steps: merge cohorts, and drop what has vanished."""
 
 from parspm.codegen import work
-from parspm.codegen.program import Group
+from parspm.codegen.program import Group, whole
 from parspm.measures.reduction import merge_converged
 from parspm.model.expression import Expr, symbol
 from parspm.solver.fast.conditions import has_lattice
+from parspm.solver.kernels.boxes import thin_to_subsets
 from parspm.solver.kernels.cohorts import thin_cohorts
 from parspm.solver.kernels.particles import count_present, drop_vanished, zero_vanished
-from parspm.solver.program import Routine
+from parspm.solver.kernels.rows import keep_present, merge_successive
+from parspm.solver.operators.appending import join
+from parspm.solver.program import SCRATCH, Routine
 
 _FEWEST_TO_MERGE = 256
 
 
 def write_tidying(routine: Routine) -> None:
     program, equation = routine.program, routine.program.equation
-    in_matrices = {i for name, target in program.matrices for i in (target, equation.observables[name].species)}
     thinning = []
     for index, group in enumerate(program.populations):
         if has_lattice(program):
@@ -22,14 +24,21 @@ def write_tidying(routine: Routine) -> None:
                 routine.call(zero_vanished, group.m, group.count)
             with routine.block("else"):
                 routine.call(drop_vanished, group.x, group.m, group.count, count=group.count)
-        elif index in in_matrices:
+        elif index in program.in_matrices:
             thinning.append(group)
+        elif equation.has_grid(index):
+            routine.call(zero_vanished, group.m, group.count)
         else:
             if index in program.atoms:
                 routine.call(count_present, group.m, program.atoms[index], count=program.atoms[index])
-            routine.call(drop_vanished, group.x, group.m, group.count, count=group.count)
-        if program.variant.reconstruction.merges_cohorts and not (
-            equation.is_closed(index) or equation.multiplies(index)
+            if program.axes == 1:
+                routine.call(drop_vanished, group.x, group.m, group.count, count=group.count)
+            else:
+                routine.call(keep_present, group.x, group.m, group.count, *program.shape, count=group.count)
+        if (
+            program.variant.reconstruction.merges_cohorts
+            and equation.gains_particles(index)
+            and not equation.multiplies(index)
         ):
             _write_merging(routine, index, group)
     # A stored matrix has to be rebuilt when particles leave, which pays once a sixteenth have.
@@ -45,7 +54,11 @@ def _write_merging(routine: Routine, index: int, group: Group) -> None:
     merged, tolerance = routine.program.register(f"merged {index}"), symbol("@merge")
     routine.program.carried.append(merged)
     with routine.block(f"if {{}} > 0 and 4 * {{}} > 5 * max({{}}, {_FEWEST_TO_MERGE})", tolerance, group.count, merged):
-        routine.replace_particles(index, group, merge_converged, tolerance)
+        if routine.program.axes == 1:
+            routine.replace_particles(index, group, merge_converged, tolerance)
+        else:
+            join(routine, index)
+            routine.replace_particles(index, group, merge_successive, tolerance, whole(routine.program.axes))
         routine.code("{} = {}", merged, group.count)
     if routine.program.equation.species[index].moves:
         _write_thinning(routine, index, group)
@@ -63,5 +76,9 @@ def _write_thinning(routine: Routine, index: int, group: Group) -> None:
     with routine.block(
         "if 0 < {} < {} and 16 * {} > 17 * {} + 8 * {}", work.COHORTS, group.count, group.count, left, work.COHORTS
     ):
-        routine.replace_particles(index, group, thin_cohorts, work.COHORTS, *kept_range(index))
+        if routine.program.axes == 1:
+            routine.replace_particles(index, group, thin_cohorts, work.COHORTS, *kept_range(index))
+        else:
+            ranges, axes = routine.program.register(f"kept ranges {index}"), whole(routine.program.axes)
+            routine.replace_particles(index, group, thin_to_subsets, work.COHORTS, ranges, axes, SCRATCH)
         routine.code("{} = {}", left, group.count)

@@ -19,6 +19,8 @@ class Exponential(Scheme):
     name, order = "exponential", 1
 
     def objection(self, equation: Equation) -> str | None:
+        if objection := super().objection(equation):
+            return objection
         for index, species in enumerate(equation.species):
             states = {source.at for source in species.births} | {source.at for source in species.immigration}
             distinct = {None if at is None else at.digest for at in states}

@@ -12,7 +12,7 @@ from parspm.errors import InputError
 from parspm.job.layout import Layout, Table
 from parspm.job.outcome import DONE, Outcome, as_table
 from parspm.job.study import Attempt, Context, Solve, Study
-from parspm.solver.operators.sampling import series_columns
+from parspm.solver.columns import series_columns
 from parspm.studies.equilibria.approach import approach_of
 from parspm.studies.equilibria.options import read_problem
 from parspm.studies.equilibria.tables import Rows, declared_tables, state_values, with_errors

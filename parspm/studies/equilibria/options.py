@@ -4,7 +4,7 @@ from parspm.equilibria.problem import Problem, Range
 from parspm.inputs.section import Section
 from parspm.job.axes import parameter_named
 from parspm.job.study import Context
-from parspm.model.equation import expressions_in
+from parspm.model.terms import expressions_in
 
 _TIGHTEST, _LOOSEST = 1e-10, 1e-2
 

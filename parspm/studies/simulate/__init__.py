@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 from parspm.arrays import Floats
 from parspm.job.layout import Layout, Table
-from parspm.job.outcome import ATOMS, DONE, Outcome
+from parspm.job.outcome import ATOMS, DONE, Outcome, particle_columns, species_columns
 from parspm.job.study import Attempt, Context, Solve, Study
-from parspm.solver.meshing import FIRST_CELLS, FIRST_PARTICLES, on_mesh, plan_mesh, saved_steps
-from parspm.solver.operators.sampling import MOMENTS, series_columns
+from parspm.model.states import MOST_SPREAD_STATES
+from parspm.solver.columns import overall_columns, series_columns
+from parspm.solver.meshing import first_cells, first_particles, on_mesh, plan_mesh, saved_steps
 from parspm.solver.preparing import fixed_grid
 from parspm.solver.schedule import make_schedule
 from parspm.solver.simulation import Simulation
@@ -36,14 +37,15 @@ class Simulate(Study):
 
     def declare(self, layout: Layout) -> Layout:
         species, times = len(layout.species), self.output.times
-        others = [*self._series[1 + len(MOMENTS) :], *(count.name for count in self.output.counts)]
-        layout = layout.with_reals("dt", "t").with_reals(*MOMENTS, "growth_rate", *others, converging=True)
+        overall, particles = overall_columns(self.equation), particle_columns(self.equation.axis_names)
+        others = [*self._series[1 + len(overall) :], *(count.name for count in self.output.counts)]
+        layout = layout.with_reals("dt", "t").with_reals(*overall, "growth_rate", *others, converging=True)
         return dataclasses.replace(layout, times=list(times)).with_tables(
-            Table("final", _PARTICLES, species),
-            Table("snapshots", _PARTICLES, species * len(times)),
+            Table("final", particles, species),
+            Table("snapshots", particles, species * len(times)),
             Table("series", self._series),
             Table("peaks", _PARTICLES, species, "stationary_peaks"),  # in every file, though only a tracker fills it
-            Table("species", ("low", "high", "atomic")),
+            Table("species", species_columns(self.equation.axis_names)),
             extremes_table(self._series),
             *(self._atom_tables(species) if any(map(self.equation.has_cohorts, range(species))) else ()),
         )
@@ -59,7 +61,7 @@ class Simulate(Study):
         grid = mesh.grid if mesh else fixed_grid(self.equation, attempt.parameters, settings)
         trackers: list[Tracker] = [Scalars(output.samples, self._series, grid.steps), FinalState(output.counts)]
         if output.times:
-            trackers.append(Snapshots(output.times, grid, len(self.equation.species)))
+            trackers.append(Snapshots(output.times, grid, len(self.equation.species), self.equation.axes))
         trackers += [make(settings, grid) for make in attempt.trackers]
         if not mesh:
             trackers.append(StepCheck(settings, grid))
@@ -81,8 +83,8 @@ class Simulate(Study):
         mesh, _ = plan_mesh(self.equation, attempt.parameters, settings, attempt.supervisor, saved, outer)
         parts = settings.refinement
         settings = dataclasses.replace(
-            on_mesh(settings, mesh, parts, max(parts, settings.particles // FIRST_PARTICLES)),
-            cells=settings.cells or FIRST_CELLS * parts,
+            on_mesh(settings, mesh, parts, max(parts, settings.particles // first_particles(settings))),
+            cells=settings.cells or first_cells(settings) * parts ** min(settings.axes, MOST_SPREAD_STATES),
         )
         resumed = saved if "mesh edges" in saved else None
         return dataclasses.replace(

@@ -3,9 +3,9 @@
 import numpy as np
 
 from parspm.measures import Measure
-from parspm.model.equation import Birth
 from parspm.model.expression import ONE, symbol
 from parspm.model.states import STATE
+from parspm.model.terms import Birth
 from parspm.solver.offspring import is_fixed, kernel_rule, kernel_warning
 from parspm.solver.operators.mutation import kernel_point, quadrature
 from parspm.solver.simulation import Simulation
@@ -14,12 +14,12 @@ from parspm.solver.simulation import Simulation
 def kernel_warnings(simulation: Simulation) -> list[str]:
     """With a tolerance, a continuous kernel's error is in the bars."""
     equation, settings, warnings = simulation.equation, simulation.settings, []
-    for species, start in zip(equation.species, simulation.start.measures, strict=True):
-        for birth in species.births:
-            if birth.kernel and is_fixed(birth, simulation.parameters) and (birth.points or not settings.mesh):
-                parents = start if start.mass else simulation.measures()[equation.species.index(species)]
-                if parents.mass:
-                    warnings.append(_kernel_warning(simulation, birth, parents))
+    for index, birth in equation.channels if equation.axes == 1 else ():
+        if birth.kernel and is_fixed(birth, simulation.parameters) and (birth.points or not settings.mesh):
+            start = simulation.start.measures[index]
+            parents = start if start.mass else simulation.measures()[index]
+            if parents.mass:
+                warnings.append(_kernel_warning(simulation, birth, parents))
     return [warning for warning in warnings if warning]
 
 

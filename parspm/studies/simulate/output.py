@@ -13,19 +13,22 @@ from parspm.model.clock import T_START
 from parspm.model.equation import Equation
 from parspm.model.expression import Expr
 from parspm.model.formula import is_name
+from parspm.model.reading_states import by_state
 from parspm.model.scope import Scope, Uses
-from parspm.model.states import Interval
+from parspm.model.states import UNUSED, Interval, StateSpace
 
 _MOST_SNAPSHOTS = 10_000
 
 
 @dataclass(frozen=True)
 class Count:
-    """∫ weight dμ between two limits, over the density read-out of the final state of some species."""
+    """∫ weight dμ `between` two limits along some axes, over the density read-out of the final state of some
+    species.
+    """
 
     name: str
     weight: Expr
-    between: Interval
+    between: tuple[tuple[int, Interval], ...]
     species: tuple[int, ...]
 
 
@@ -58,12 +61,19 @@ def read_output(section: Section, equation: Equation, scope: Scope) -> Output:
         chosen = (
             (species.index(entry.choice("species", species)),) if "species" in entry else tuple(range(len(species)))
         )
-        counts.append(
-            Count(
-                name,
-                scope.read(entry, "weight", Uses.X | Uses.TIME, 1),
-                scope.interval(entry, "between", Uses.TIME),
-                chosen,
-            )
-        )
+        spaces = [equation.species[index].space for index in chosen]
+        shared = [
+            own[0] if len({one.name for one in own}) == 1 else UNUSED
+            for own in zip(*(s.states for s in spaces), strict=True)
+        ]
+        space = StateSpace(tuple(shared)) if equation.axes > 1 else spaces[0]
+        with scope.among([state for state in space.axes if all(state in other.axes for other in spaces)]):
+            weight = scope.read(entry, "weight", Uses.X | Uses.TIME, 1)
+        entry.get("between")
+        limits = [
+            (axis, scope.interval(*place, Uses.TIME)) for axis, place in by_state(entry, "between", space).items()
+        ]
+        if not limits:
+            raise entry.error("between", "give the limits of at least one state that all the counted species have")
+        counts.append(Count(name, weight, tuple(limits), chosen))
     return Output(tuple(times), section.integer("samples", 200, most=10**7), tuple(counts))

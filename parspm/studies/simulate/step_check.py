@@ -7,16 +7,16 @@ import numpy as np
 
 from parspm.errors import TaskError
 from parspm.model.equation import Equation
-from parspm.model.expression import Expr, evaluate, walk
+from parspm.model.expression import ZERO, Expr, evaluate, walk
 from parspm.model.features import MOST_PIECES, breaks
 from parspm.model.python_rate import PythonRate
 from parspm.model.states import STATE
 from parspm.model.structure import is_jump
+from parspm.solver.columns import own_moments, series_columns
 from parspm.solver.diagnosis import rounded_down
 from parspm.solver.first_cells import subdivided
 from parspm.solver.grid import TimeGrid
 from parspm.solver.landscape import Landscape, landscape_of
-from parspm.solver.operators.sampling import series_columns
 from parspm.solver.probing import Probe
 from parspm.solver.settings import Settings
 from parspm.solver.simulation import Simulation
@@ -147,23 +147,27 @@ def _first_order_switch(simulation: Simulation) -> str:
 
 def _hidden_jump(simulation: Simulation, landscape: Landscape) -> str:
     """A Python function's other arguments are taken as they are at the end."""
-    for index, function in _functions_of_moving_states(simulation.equation):
+    for index, axis, function in _functions_of_moving_states(simulation.equation):
         last = dict(zip(series_columns(simulation.equation), simulation.series[-1].tolist(), strict=True))
-        line = landscape.reach(index)
-        known = dict.fromkeys(function.names - {STATE.own}, 0.0) | dict(simulation.parameters) | last
+        line, state = landscape.reach(index, axis), simulation.equation.species[index].states[axis].name
+        means = {
+            STATE.owns[one.axis]: last[one.mean] for one in own_moments(simulation.equation) if one.species == (index,)
+        }
+        known = dict.fromkeys(function.names, 0.0) | dict(simulation.parameters) | last | means
         if len(jumps := breaks([function], dataclasses.replace(line, values=known))):
             return (
-                f"{function.value.key} jumps at {STATE.own} = {jumps[0]:.3g} inside a Python function, which the steps "
+                f"{function.value.key} jumps at {state} = {jumps[0]:.3g} inside a Python function, which the steps "
                 "follow only to first order. Write the jump with where(...), or leave dt out."
             )
     return ""
 
 
 @functools.lru_cache(maxsize=64)
-def _functions_of_moving_states(equation: Equation) -> list[tuple[int, Expr]]:
+def _functions_of_moving_states(equation: Equation) -> list[tuple[int, int, Expr]]:
     return [
-        (index, node)
+        (index, axis, node)
         for index, species in enumerate(equation.species)
         for node in walk(*equation.formulas_of(index))
-        if species.moves and isinstance(node.value, PythonRate) and STATE.occurs_in(node)
+        for axis, speed in enumerate(species.speeds)
+        if speed is not ZERO and isinstance(node.value, PythonRate) and STATE.owns[axis] in node.names
     ]

@@ -9,8 +9,8 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.errors import TaskError
-from parspm.job.outcome import as_table, atoms_table
-from parspm.measures import Measure
+from parspm.job.outcome import as_table, atoms_table, species_row
+from parspm.measures import JointMeasure, Measure
 from parspm.model.python_rate import last_failure
 from parspm.model.states import STATE
 from parspm.solver.grid import TimeGrid
@@ -21,8 +21,6 @@ from parspm.solver.supervision import State
 from parspm.solver.tracking import Findings, Tracker
 from parspm.studies.simulate.extremes import MOST_LOOKS, STRIDE, extremes_between
 from parspm.studies.simulate.output import Count
-
-_NOTHING = {"snapshots": np.empty((0, 2)), "snapshots_atoms": np.empty((0, 1))}
 
 
 class Scalars(Tracker):
@@ -54,21 +52,25 @@ class FinalState(Tracker):
         tables = {
             "final": [as_table(measure) for measure in final],
             "final_atoms": [atoms_table(measure) for measure in final],
-            "species": [np.array([[*measure.domain, measure.atomic] for measure in final])],
+            "species": [np.array([species_row(measure) for measure in final])],
         }
         return Findings({count.name: _counted(count, final, simulation) for count in self._counts}, tables)
 
 
 def _counted(count: Count, final: Sequence[Measure], simulation: Simulation) -> float:
     values = {**simulation.parameters, "t": float(simulation.series[-1, 0])}
-    limits = interval_values(count.between, values, f"output.counts.{count.name}.between")
-    weight = functools.partial(STATE.evaluate, count.weight, values)
+    name = f"output.counts.{count.name}"
+    box = {axis: interval_values(limits, values, f"{name}.between") for axis, limits in count.between}
+    weight, number, key = functools.partial(STATE.evaluate, count.weight, values), 0.0, f"{name}.weight"
     # Only the highest of the species' upper ends closes a class, or the next class would count an atom there again.
-    top = max(final[k].domain[1] for k in count.species)
-    readouts = [dataclasses.replace(final[k].density(), domain=(final[k].domain[0], top)) for k in count.species]
-    number, key = 0.0, f"output.counts.{count.name}.weight"
-    for readout in readouts:
-        number += readout.integrate(weight, *limits)
+    tops = np.max([[high for _, high in final[k].domains] for k in count.species], axis=0).tolist()
+    for measure in (final[k] for k in count.species):
+        domains = tuple((low, top) for (low, _), top in zip(measure.domains, tops, strict=True))
+        if measure.others:
+            joint = dataclasses.replace(JointMeasure.of(measure, STATE.owns[: len(tops)]), domains=domains)
+            number += joint.weighted_sum(np.broadcast_to(weight(measure.coordinates), len(measure)), box)
+        else:
+            number += dataclasses.replace(measure.density(), domain=domains[0]).integrate(weight, *box[0])
         if reason := last_failure(count.weight):
             raise TaskError(f"{key} failed at t = {simulation.settings.t_start + values['t']:.6g}: {reason}")
     if not math.isfinite(number):
@@ -79,7 +81,8 @@ def _counted(count: Count, final: Sequence[Measure], simulation: Simulation) -> 
 class Snapshots(Tracker):
     """The particles at given times. One between two steps is taken by a step aside."""
 
-    def __init__(self, times: Sequence[float], grid: TimeGrid, species: int) -> None:
+    def __init__(self, times: Sequence[float], grid: TimeGrid, species: int, axes: int) -> None:
+        self._nothing = {"snapshots": np.empty((0, axes + 1)), "snapshots_atoms": np.empty((0, 1))}
         self.stops = [grid.locate(time) for time in times if time <= grid.edges[-1] * (1 + 1e-13)]
         self._species, self._parts = species, len(times) * species
         self._tables: dict[str, list[Floats]] = {"snapshots": [], "snapshots_atoms": []}
@@ -102,9 +105,11 @@ class Snapshots(Tracker):
         if "time" not in state:  # the stops at this very step come again
             taken = [k for k in taken if self.stops[k // self._species][0] < self._simulation.step]
         self._tables["snapshots"] = [state[f"snapshot {k}"] for k in taken]
-        self._tables["snapshots_atoms"] = [state.get(f"snapshot atoms {k}", _NOTHING["snapshots_atoms"]) for k in taken]
+        self._tables["snapshots_atoms"] = [
+            state.get(f"snapshot atoms {k}", self._nothing["snapshots_atoms"]) for k in taken
+        ]
 
     def report(self, simulation: Simulation) -> Findings:
         return Findings(
-            tables={name: own + [_NOTHING[name]] * (self._parts - len(own)) for name, own in self._tables.items()}
+            tables={name: own + [self._nothing[name]] * (self._parts - len(own)) for name, own in self._tables.items()}
         )

@@ -11,7 +11,7 @@ from parspm.job.layout import Layout
 from parspm.job.outcome import Outcome, as_table
 from parspm.job.study import Attempt, Context, Solve, Study
 from parspm.measures import Measure
-from parspm.solver.operators.sampling import series_columns
+from parspm.solver.columns import series_columns
 from parspm.solver.schedule import growth_rate
 from parspm.studies.stationary.options import REASONS, STATES, read_options
 from parspm.studies.stationary.record import Record

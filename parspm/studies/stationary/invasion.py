@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parspm.arrays import Floats
-from parspm.solver.operators.sampling import series_columns
+from parspm.solver.columns import series_columns
 from parspm.studies.stationary.profiles import CHECKS
 from parspm.studies.stationary.record import Record
 

@@ -12,9 +12,9 @@ from parspm.measures import Measure
 from parspm.model.equation import Equation
 from parspm.model.expression import evaluate
 from parspm.solver.coasting import absolute_integral
+from parspm.solver.columns import series_columns
 from parspm.solver.grid import split_time
 from parspm.solver.landscape import landscape_of
-from parspm.solver.operators.sampling import series_columns
 from parspm.solver.simulation import Simulation
 from parspm.studies.stationary.options import SAME
 from parspm.studies.stationary.profiles import Profiles
@@ -132,7 +132,11 @@ def _outlook(simulation: Simulation, factors: Floats, slack: float) -> Outlook:
     span = time - float(simulation.schedule.grid.times(step - steps))
 
     def growth_rate(scale: float) -> float:
-        scaled = {name: rows * [[1], [scale]] for name, rows in saved.items() if name.startswith("particles ")}
+        scaled = {
+            name: np.vstack([rows[:-1], scale * rows[-1]])
+            for name, rows in saved.items()
+            if name.startswith("particles ")
+        }
         try:
             simulation.restore(saved | scaled)
             before = simulation.leap(time - span, 0.0, 0)[1]

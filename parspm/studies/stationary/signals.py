@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats, Integers
-from parspm.solver.operators.sampling import series_columns
+from parspm.solver.columns import series_columns
 from parspm.studies.stationary.options import SAME
 from parspm.studies.stationary.record import Record
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.measures import Measure, find_peaks
-from parspm.solver.operators.sampling import series_columns
+from parspm.solver.columns import series_columns
 from parspm.solver.settings import Settings
 from parspm.studies.stationary.options import Options
 from parspm.studies.stationary.record import Record

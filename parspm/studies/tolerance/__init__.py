@@ -41,7 +41,7 @@ class Tolerance(Study):
         doubt = landscape.warning
         values = {
             "converged": int(not (refined.warning or doubt)),
-            "particles": trials.settings(refined.size).particles,
+            "particles": trials.settings(refined.size).first_particles,
         }
         for name, value, error in zip(self._results, refined.values.tolist(), refined.errors.tolist(), strict=True):
             values |= {name: value, f"{name}_error": error}

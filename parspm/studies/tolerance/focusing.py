@@ -18,14 +18,16 @@ _HEAVY = 0.2
 
 def focus(equation: Equation, settings: Settings, trials: Trials, size: Resolution) -> None:
     """Selection can gather a population into a peak far narrower than any first cell, at every level alike."""
-    fixed = [settings.variant.fixes_positions(equation, index) for index in range(len(equation.species))]
-    watched = [index for index, edges in enumerate(trials.mesh.edges) if fixed[index] and edges is not None]
+    everyone = range(len(equation.species))
+    fixed = [settings.variant.fixes_positions(equation, index) or equation.has_grid(index) for index in everyone]
+    watched = [k for k, edges in enumerate(trials.mesh.edges) if fixed[k // equation.axes] and edges is not None]
 
     def shares() -> Floats:
         final, found = trials.outcome(size, watched=False).measures(), []
-        for index in watched:
-            masses = np.histogram(final[index].positions, _edges(trials, index), weights=final[index].masses)[0]
-            found.append(masses / (final[index].mass if final[index].mass > FAINT else math.inf))
+        for k in watched:
+            measure = final[k // equation.axes]
+            masses = np.histogram(measure.coordinates[k % equation.axes], _edges(trials, k), weights=measure.masses)[0]
+            found.append(masses / (measure.mass if measure.mass > FAINT else math.inf))
         return np.concatenate(found)
 
     for _ in range(_MOST_ROUNDS if watched else 0):

@@ -15,7 +15,7 @@ from parspm.arrays import Floats
 from parspm.errors import LimitError, TaskError
 from parspm.model.equation import Equation
 from parspm.model.structure import has_jumps
-from parspm.solver.meshing import FIRST_CELLS, FIRST_COHORTS, FIRST_POINTS
+from parspm.solver.meshing import FIRST_COHORTS, FIRST_POINTS, first_cells
 from parspm.solver.settings import Settings
 from parspm.studies.tolerance.extrapolation import FEWEST_LEVELS, estimates
 from parspm.studies.tolerance.focusing import focus
@@ -56,10 +56,12 @@ class Refinement:
             self._doubled.append("cells")
         elif any(method.shifts_particles(equation, index) for index in everyone):
             self._counts.append("cells")
-        if any(birth.is_continuous and not birth.is_pooled for birth in equation.births):
+        has_densities = any(arrival.spans for species in equation.species for arrival in species.immigration)
+        kernels = [birth for _, birth in equation.channels if birth.is_continuous]
+        if any(not birth.is_pooled for birth in kernels) or (equation.axes > 1 and (kernels or has_densities)):
             self._counts.append("points")
         gains_cohorts = any(
-            equation.species[i].moves and not (equation.is_closed(i) or equation.multiplies(i)) for i in everyone
+            equation.species[i].moves and equation.gains_particles(i) and not equation.multiplies(i) for i in everyone
         )
         if method.merges_cohorts and gains_cohorts and settings.merge:
             self._counts.append("cohorts")
@@ -67,7 +69,9 @@ class Refinement:
     def refine(self) -> Refined:
         """Failures of coarse runs are passed over, as long as finer ones may yet succeed."""
         cohorts = FIRST_COHORTS if "cohorts" in self._counts else 0
-        cells = max(FIRST_CELLS, self._settings.cells // 8 if "cells" in self._doubled else self._settings.cells)
+        cells = max(
+            first_cells(self._settings), self._settings.cells // 8 if "cells" in self._doubled else self._settings.cells
+        )
         size, failures = Resolution(1, 1, cells, FIRST_POINTS, cohorts), 0
         while True:
             try:
@@ -92,7 +96,9 @@ class Refinement:
         return np.where((errors == 0) | np.isinf(scales), 0, ratios)
 
     def _can_afford(self, size: Resolution, factor: float) -> bool:
-        particles = max(self._trials.settings(size).particles, 2 * size.cells, size.cohorts)
+        particles = max(
+            2 ** (self._settings.spread - 1) * self._trials.settings(size).first_particles, 2 * size.cells, size.cohorts
+        )
         fits = 4 * particles * (1 + self._equation.fan_out(size.points)) <= self._settings.max_particles
         return fits and factor * self._trials(size).effort <= self._settings.effort
 
@@ -116,11 +122,8 @@ class Refinement:
     def _is_binding(self, size: Resolution, name: str) -> bool:
         if name != "cohorts":
             return True
-        settings, sources = (
-            self._trials.settings(size),
-            len(self._equation.births) + sum(len(s.immigration) for s in self._equation.species),
-        )
-        return settings.particles + sources * self._steps(size) > size.cohorts
+        sources = len(self._equation.channels) + sum(len(s.immigration) for s in self._equation.species)
+        return self._trials.settings(size).first_particles + sources * self._steps(size) > size.cohorts
 
     def _climb(self, size: Resolution) -> Refined:
         tolerance, levels, worst = self._settings.tolerance, list[Resolution](), math.inf
@@ -198,5 +201,5 @@ class Refinement:
             state = "the run is coarser than solver.dt or solver.particles ask"
         return (
             f"tolerance {self._settings.tolerance:g} not reached: with {self._steps(size):,} steps and "
-            f"{level.particles:,} first particles {state}. Raise solver.effort and run with --retry-failed."
+            f"{level.first_particles:,} first particles {state}. Raise solver.effort and run with --retry-failed."
         )

@@ -10,7 +10,7 @@ from parspm.arrays import Floats
 from parspm.job.outcome import Outcome
 from parspm.model.equation import Equation
 from parspm.solver.coasting import proportional_columns
-from parspm.solver.operators.sampling import series_columns
+from parspm.solver.columns import series_columns
 from parspm.solver.schedule import GROWTH_FROM
 from parspm.studies.simulate.output import Output
 
@@ -45,13 +45,17 @@ def prolonged(outcome: Outcome, equation: Equation, output: Output, t_end: float
     kept = np.linspace(0, len(series) - 1, min(len(series), output.samples + 1 - len(added))).round().astype(int)
     tables = dict(outcome.tables) | {"series": [np.vstack([series[kept], rows_at(added)])]}
     for name in {"final", "peaks"} & tables.keys():
-        tables[name] = [part * [1, factor(t_end)] for part in outcome.tables[name]]
+        tables[name] = [_scaled(part, factor(t_end)) for part in outcome.tables[name]]
     if output.times:
         snapshots, atoms, species = list(tables["snapshots"]), list(tables["snapshots_atoms"]), len(equation.species)
         for k, time in enumerate(output.times):
             if reached * (1 + 1e-13) < time <= t_end * (1 + 1e-13):
                 parts = slice(k * species, (k + 1) * species)
-                snapshots[parts] = [part * [1, factor(time)] for part in outcome.tables["final"]]
+                snapshots[parts] = [_scaled(part, factor(time)) for part in outcome.tables["final"]]
                 atoms[parts] = tables["final_atoms"]
         tables |= {"snapshots": snapshots, "snapshots_atoms": atoms}
     return dataclasses.replace(outcome, values=values | {"t": t_end}, tables=tables)
+
+
+def _scaled(particles: Floats, factor: float) -> Floats:
+    return np.column_stack([particles[:, :-1], factor * particles[:, -1]])

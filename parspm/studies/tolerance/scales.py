@@ -7,8 +7,8 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.solver.coasting import absolute_integral, absolute_sum
+from parspm.solver.columns import all_moments, series_columns
 from parspm.solver.operators.pace import UNRESOLVED
-from parspm.solver.operators.sampling import MOMENTS, series_columns
 from parspm.solver.probing import FAINT
 from parspm.solver.schedule import GROWTH_FROM
 from parspm.solver.simulation import Simulation
@@ -32,8 +32,8 @@ class Scales(Tracker):
         series = dict(zip(series_columns(equation), simulation.series.T, strict=True))
         last = {name: float(values[-1]) for name, values in series.items()}
         scales = {name: _own_scale(values) for name, values in series.items()}
-        for suffix in {"", *(f"_{species.name}" for species in equation.species if species.name)}:
-            mass, mean, variance = (f"{moment}{suffix}" for moment in MOMENTS)
+        for one in all_moments(equation):
+            mass, mean, variance = one.mass, one.mean, one.variance
             widest = float(np.nanmax(series[variance], initial=0.0))
             scales[variance] = max(last[variance], 1e-6 * widest, (1e-6 * last[mean]) ** 2)
             scales[mean] = max(abs(last[mean]), math.sqrt(scales[variance]), _PART * math.sqrt(widest))

@@ -10,8 +10,9 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.job.outcome import Outcome
 from parspm.job.study import Attempt, Solve
-from parspm.model.equation import Equation, expressions_in
+from parspm.model.equation import Equation
 from parspm.model.expression import evaluate
+from parspm.model.terms import expressions_in
 from parspm.solver.meshing import on_mesh, plan_mesh, saved_steps
 from parspm.solver.settings import Mesh, Settings
 from parspm.solver.supervision import State
@@ -80,7 +81,9 @@ class Trials:
             settled = dataclasses.replace(settled, time=max(settled.time, 1 / abs(settled.rate)))
         self._settled = None if is_timed else settled
         known = {**attempt.parameters, "t": attempt.settings.t_end}
-        marks = tuple(float(evaluate(limit, known)) for count in output.counts for limit in count.between)
+        marks = tuple(
+            (axis, float(evaluate(end, known))) for one in output.counts for axis, ends in one.between for end in ends
+        )
         self._settings = dataclasses.replace(attempt.settings, marks=marks)
         self._last: tuple[str, Outcome] | None = None
 

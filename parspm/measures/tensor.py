@@ -1,0 +1,36 @@
+"""A density in several states, cut into boxes."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.errors import InputError
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+
+def tensor_cohorts(density: Callable[..., Floats], edges: Sequence[Floats]) -> tuple[Floats, ...]:
+    """Each box's centre of mass along each axis, and then its mass, by Gauss's rule. The last axis changes fastest."""
+    lows, widths = (
+        np.meshgrid(*parts, indexing="ij", sparse=True) for parts in ([e[:-1] for e in edges], map(np.diff, edges))
+    )
+    shape, shares = [len(own) - 1 for own in edges], (_NODES + 1) / 2
+    means, levers = np.zeros(shape), np.zeros((len(edges), *shape))
+    for corner in itertools.product(range(len(_NODES)), repeat=len(edges)):
+        states = [low + shares[k] * width for low, width, k in zip(lows, widths, corner, strict=True)]
+        values = np.broadcast_to(np.asarray(density(*states), float), shape)
+        if (bad := ~(np.isfinite(values) & (values >= -1e-13 * np.abs(values).max()))).any():
+            where = ", ".join(f"{np.broadcast_to(x, shape)[bad][0]:.6g}" for x in states)
+            raise InputError(f"the density is {values[bad][0]:.6g} at ({where}); it must be finite and not negative")
+        part = math.prod(_WEIGHTS[k] / 2 for k in corner) * np.maximum(values, 0.0)
+        means += part
+        for lever, k in zip(levers, corner, strict=True):
+            lever += shares[k] * part
+    centres = [
+        low + width * lever / np.where(means > 0, means, 1.0)
+        for low, width, lever in zip(lows, widths, levers, strict=True)
+    ]
+    return *(x.ravel() for x in centres), (means * math.prod(widths)).ravel()

@@ -1,0 +1,41 @@
+"""What a step costs, in units of one particle's step in a simple model."""
+
+import functools
+
+from parspm.model.equation import Equation
+from parspm.model.expression import ZERO
+from parspm.model.states import STATE
+from parspm.solver.compiled import Compiled
+from parspm.solver.methods import spread_points
+from parspm.solver.settings import Settings
+
+# For each particle: solving its switches, passing mass along one axis of a grid, and a reconstruction in one state
+# and in several.
+_SWITCH, _GRID, _REDUCTION, _SUBSETS = 10, 8, 10, 150
+
+
+def step_effort(compiled: Compiled, settings: Settings, count: int) -> float:
+    program, equation = compiled.program, compiled.program.equation
+    heavy = compiled.weight + 4 * equation.fan_out(settings.points) + _kernel_weight(equation)
+    if any(not formula.names.isdisjoint(STATE.both - {STATE.own, STATE.partner}) for formula in program.pairs.values()):
+        heavy += len(program.pairs) * count
+    else:
+        heavy += len(program.pairs) * (4 if program.matrices else 2 * min(count, 64))
+    return float(100 + count * heavy + 12 * spread_points(equation, settings))
+
+
+@functools.lru_cache(maxsize=64)
+def _kernel_weight(equation: Equation) -> float:
+    weights = []
+    for index, species in enumerate(equation.species):
+        diffusing, reduction = (
+            sum(s.diffusion is not ZERO for s in species.states),
+            _SUBSETS if equation.axes > 1 else _REDUCTION,
+        )
+        own = _SWITCH * (len(equation.switches_from(index)) - 1)
+        if equation.has_grid(index):
+            own += _GRID * diffusing
+        elif diffusing or (equation.axes > 1 and equation.multiplies(index)):
+            own += reduction * (1 + 3 * diffusing)
+        weights.append(own)
+    return sum(weights) / len(weights)

@@ -1,0 +1,161 @@
+"""The `moments` reconstruction in several states: boxes that follow the mass, each reduced to a subset."""
+
+import math
+
+from parspm.native.intrinsics import offset, reals
+from parspm.native.jit import Pointer, inline, kernel
+from parspm.solver.kernels.rows import copy_state, keep_present, swap
+from parspm.solver.kernels.subsets import list_moments, reduce_cell
+
+# A box's error goes with its mass and about the fifth power of its size. The rarest still count for this share.
+_ORDER, _RAREST = 5, 1e-8
+_VERY_RARE, _KEPT = 1e-14, 16
+
+
+@kernel
+def to_subsets(
+    x: Pointer, m: Pointer, count: int, most: int, axes: int, scratch: Pointer, spare: Pointer, stride: int
+) -> int:
+    """Leave about `most` particles. The box with the largest error is halved until that many would remain."""
+    count = keep_present(x, m, count, axes, stride)
+    if count <= most:
+        return count
+    scales, table = scratch, offset(scratch, 8)
+    total = _measure(x, m, count, axes, stride, scales)
+    if not total < math.inf:
+        return count
+    moments = list_moments(scales, axes, table)
+    # The heap has a row for each box's error, its first particle, the axis to cut and where. `stops` is by first
+    # particle.
+    heap, stops = spare, offset(spare, 4 * stride)
+    boxes = _push(x, m, 0, count, moments, total, scales, axes, heap, 0, stops, stride)
+    remaining = min(count, moments)
+    while boxes and remaining + moments <= most:
+        first, axis, cut = int(heap[stride]), int(heap[2 * stride]), heap[3 * stride]
+        boxes = _pop(heap, boxes, stride)
+        middle, stop = first, int(stops[first])
+        for i in range(first, stop):
+            if x[axis * stride + i] <= cut:
+                swap(x, m, i, middle, axes, stride)
+                middle += 1
+        boxes = _push(x, m, first, middle, moments, total, scales, axes, heap, boxes, stops, stride)
+        boxes = _push(x, m, middle, stop, moments, total, scales, axes, heap, boxes, stops, stride)
+        remaining += min(middle - first, moments) + min(stop - middle, moments) - moments
+    first = kept = 0
+    while first < count:
+        stop = int(stops[first])
+        left = reduce_cell(offset(x, first), offset(m, first), stop - first, moments, table, axes, stride)
+        for i in range(first, first + left):
+            copy_state(x, i, x, kept, axes, stride)
+            m[kept] = m[i]
+            kept += 1
+        first = stop
+    return kept
+
+
+@kernel
+def thin_to_subsets(
+    x: Pointer,
+    m: Pointer,
+    count: int,
+    most: int,
+    ranges_at: int,
+    axes: int,
+    scratch: Pointer,
+    spare: Pointer,
+    stride: int,
+) -> int:
+    """As `thin_cohorts`. At `ranges_at` stand the two ends of the states along each axis that have a jump ahead."""
+    ranges, total, kept = reals(ranges_at), 0.0, 0
+    for i in range(count):
+        total += m[i]
+    for i in range(count):
+        is_kept = False
+        for axis in range(axes):
+            is_kept |= ranges[2 * axis] <= x[axis * stride + i] <= ranges[2 * axis + 1]
+        if is_kept and m[i] >= _VERY_RARE * total:
+            swap(x, m, i, kept, axes, stride)
+            kept += 1
+    if kept > _KEPT * most:
+        most, kept = _KEPT * most, 0
+    return kept + to_subsets(
+        offset(x, kept), offset(m, kept), count - kept, 3 * most // 4, axes, scratch, spare, stride
+    )
+
+
+@kernel
+def _measure(x: Pointer, m: Pointer, count: int, axes: int, stride: int, scales: Pointer) -> float:
+    """The mass. `scales` gets one over each state's spread, or 0 where that is only rounding."""
+    total = 0.0
+    for i in range(count):
+        total += m[i]
+    for axis in range(axes):
+        row, mean, variance = offset(x, axis * stride), 0.0, 0.0
+        low = high = row[0]
+        for i in range(count):
+            mean += m[i] / total * (row[i] - row[0])
+            low, high = min(low, row[i]), max(high, row[i])
+        for i in range(count):
+            variance += m[i] / total * (row[i] - row[0] - mean) ** 2
+        varies = high - low > 1e-14 * max(abs(low), abs(high)) + 1e-290
+        scales[axis] = 1 / max(math.sqrt(variance), 1e-3 * (high - low)) if varies else 0.0
+    return total
+
+
+@kernel
+def _push(
+    x: Pointer,
+    m: Pointer,
+    first: int,
+    stop: int,
+    moments: int,
+    total: float,
+    scales: Pointer,
+    axes: int,
+    heap: Pointer,
+    boxes: int,
+    stops: Pointer,
+    stride: int,
+) -> int:
+    """Note a box, and put it on the heap unless it is exact as it is."""
+    stops[first] = stop
+    if stop - first <= moments:
+        return boxes
+    mass, size, longest, cut = 0.0, 0.0, 0, 0.0
+    for i in range(first, stop):
+        mass += m[i]
+    for axis in range(axes):
+        low = high = x[axis * stride + first]
+        for i in range(first, stop):
+            low, high = min(low, x[axis * stride + i]), max(high, x[axis * stride + i])
+        if (high - low) * scales[axis] > size and 0.5 * (low + high) < high:
+            size, longest, cut = (high - low) * scales[axis], axis, 0.5 * (low + high)
+    if not size > 0:
+        return boxes
+    heap[boxes] = size * max(mass / total, _RAREST) ** (1 / _ORDER)
+    heap[stride + boxes], heap[2 * stride + boxes], heap[3 * stride + boxes] = first, longest, cut
+    child = boxes
+    while child and heap[(child - 1) // 2] < heap[child]:
+        _exchange(heap, child, (child - 1) // 2, stride)
+        child = (child - 1) // 2
+    return boxes + 1
+
+
+@inline
+def _exchange(heap: Pointer, i: int, j: int, stride: int) -> None:
+    swap(offset(heap, stride), heap, i, j, 3, stride)
+
+
+@kernel
+def _pop(heap: Pointer, boxes: int, stride: int) -> int:
+    boxes, parent = boxes - 1, 0
+    _exchange(heap, parent, boxes, stride)
+    while 2 * parent + 1 < boxes:
+        child = 2 * parent + 1
+        if child + 1 < boxes and heap[child + 1] > heap[child]:
+            child += 1
+        if not heap[child] > heap[parent]:
+            break
+        _exchange(heap, parent, child, stride)
+        parent = child
+    return boxes

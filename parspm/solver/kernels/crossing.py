@@ -1,0 +1,215 @@
+"""Particles that cross a threshold: within a step, and as the cells that they stand for."""
+
+import math
+
+from parspm.measures.sorting import sort_particles
+from parspm.native.intrinsics import offset
+from parspm.native.jit import Pointer, kernel
+from parspm.solver.kernels.rows import copy_state
+
+_FEWEST, _TERMS = 8, 4
+# A gap this many times the mean of those before it is empty space.
+_HOLE = 8.0
+_TIE = 1e-9
+
+
+@kernel
+def pick_crossers(
+    shares: Pointer,
+    states: Pointer,
+    m: Pointer,
+    count: int,
+    atoms: int,
+    to_x: Pointer,
+    to_m: Pointer,
+    notes: Pointer,
+    axes: int,
+    stride: int,
+) -> tuple[int, int]:
+    """Those who cross after a share below 1 of the step keep that share of their mass, and give up the rest.
+
+    `notes` gains a row of their shares and one of their indices. Returns their number, and that of the atoms among
+    them.
+    """
+    picked = picked_atoms = 0
+    for i in range(count):
+        if shares[i] < 1 and m[i] > 0:
+            copy_state(states, i, to_x, picked, axes, stride)
+            staying = shares[i] * m[i]
+            to_m[picked], m[i] = m[i] - staying, staying
+            notes[picked], notes[stride + picked] = shares[i], i
+            picked += 1
+            picked_atoms += i < atoms
+    return picked, picked_atoms
+
+
+@kernel
+def recall_crossers(m: Pointer, notes: Pointer, to_m: Pointer, picked: int, stride: int) -> None:
+    """Take what is left of them."""
+    for k in range(picked):
+        i = int(notes[stride + k])
+        to_m[k], m[i] = m[i], 0.0
+
+
+@kernel
+def rejoin_crossers(
+    x: Pointer,
+    m: Pointer,
+    first: int,
+    notes: Pointer,
+    late_x: Pointer,
+    late_m: Pointer,
+    picked: int,
+    axes: int,
+    stride: int,
+) -> None:
+    """The parts that crossed at the start of the step, from `first` on, and those that cross at its end."""
+    for k in range(picked):
+        m[first + k] += late_m[k]
+        for axis in range(axes):
+            x[axis * stride + first + k] += notes[k] * (late_x[axis * stride + k] - x[axis * stride + first + k])
+
+
+@kernel
+def fit_edge(
+    times: Pointer, m: Pointer, count: int, atoms: int, reach: float, spare: Pointer, stride: int, scratch: Pointer
+) -> tuple[float, float]:
+    """From the `times` that particles need to reach an edge: the mass that their cells have on this side of it, less
+    their own, and the flux through it.
+
+    Half of a particle's mass lies before it. A cubic is fitted to that cumulative mass, over the nearest so many
+    particles as the power `reach` of their number.
+    """
+    ordered, masses, nearing = spare, offset(spare, stride), 0
+    for i in range(atoms, count):
+        if m[i] > 0 and times[i] < math.inf:
+            ordered[nearing], masses[nearing] = times[i], m[i]
+            nearing += 1
+    sort_particles(ordered, masses, nearing, offset(spare, 2 * stride), stride)
+    points, widest, wanted = 0, 0.0, nearing**reach
+    for i in range(nearing):
+        gap = ordered[i] - ordered[points - 1] if points else math.inf
+        if gap <= _TIE * ordered[i]:
+            masses[points - 1] += masses[i]
+            continue
+        if points >= _FEWEST and (i >= wanted or (gap > _HOLE * widest and reach <= 0.5)):
+            break
+        ordered[points], masses[points], widest = ordered[i], masses[i], max(widest, gap) if points else 0.0
+        points += 1
+    if points < 2 or ordered[0] > 1.5 * widest:  # the population has not reached the edge
+        return 0.0, 0.0
+    width = ordered[points - 1] + widest
+    _fit_cumulative(ordered, masses, points, width, min(_TERMS, points // 2 + 1), scratch)
+    bound = 0.0
+    for k in range(points):
+        bound += masses[k] if ordered[k] <= ordered[0] + 2 * widest else 0.0
+    return min(max(-scratch[0], -0.49 * bound), bound), max(scratch[1] / width, 0.0)
+
+
+@kernel
+def _fit_cumulative(places: Pointer, masses: Pointer, points: int, width: float, terms: int, out: Pointer) -> None:
+    """Least squares, with a weight that vanishes at both ends so that uneven particles average out."""
+    matrix, below = offset(out, _TERMS), 0.0
+    for k in range(_TERMS * (1 + _TERMS)):
+        out[k] = 0.0
+    for i in range(points):
+        u = places[i] / width
+        factor = (u + 0.5 / points) * (1 - u) ** 2
+        for row in range(terms):
+            out[row] += factor * (below + 0.5 * masses[i])
+            entry = factor
+            for column in range(terms):
+                matrix[row * _TERMS + column] += entry
+                entry *= u
+            factor *= u
+        below += masses[i]
+    for pivot in range(terms):
+        for row in range(terms):
+            ratio = matrix[row * _TERMS + pivot] / matrix[pivot * (_TERMS + 1)] if row != pivot else 0.0
+            out[row] -= ratio * out[pivot]
+            for column in range(terms):
+                matrix[row * _TERMS + column] -= ratio * matrix[pivot * _TERMS + column]
+    for row in range(terms):
+        out[row] = out[row] / matrix[row * (_TERMS + 1)] if matrix[row * (_TERMS + 1)] > 0 else 0.0
+
+
+@kernel
+def nearest_to_edge(
+    times: Pointer, x: Pointer, m: Pointer, count: int, atoms: int, to_x: Pointer, axes: int, stride: int
+) -> None:
+    nearest = -1
+    for i in range(atoms, count):
+        if m[i] > 0 and (nearest < 0 or times[i] < times[nearest]):
+            nearest = i
+    copy_state(x, max(nearest, 0), to_x, 0, axes, stride)
+
+
+@kernel
+def add_at_edge(times: Pointer, m: Pointer, count: int, atoms: int, excess: float) -> None:
+    """Share it among the fewest of the nearest particles that have twice as much."""
+    limit, held = -1.0, 0.0
+    while held < 2 * abs(excess):
+        following = math.inf
+        for i in range(atoms, count):
+            if m[i] > 0 and times[i] > limit:
+                following = min(following, times[i])
+        if following == math.inf:
+            break
+        limit, held = max(following * (1 + _TIE), 1.25 * limit), 0.0
+        for i in range(atoms, count):
+            held += m[i] if times[i] <= limit else 0.0
+    for i in range(atoms, count if held > 0 else 0):
+        if times[i] <= limit:
+            m[i] *= max(1 + excess / held, 0.0)
+
+
+@kernel
+def add_near(
+    x: Pointer, m: Pointer, count: int, atoms: int, point: Pointer, mass: float, axes: int, stride: int, scales: Pointer
+) -> tuple[int, float]:
+    """A negative mass is taken from the nearest few particles. Returns the new count, and the share that was added."""
+    if mass >= 0:
+        copy_state(point, 0, x, count, axes, stride)
+        m[count] = mass
+        return count + (mass > 0), 1.0
+    for axis in range(axes):
+        scales[axis] = 1e-300
+        for i in range(atoms, count):
+            scales[axis] = max(scales[axis], abs(x[axis * stride + i] - point[axis * stride]))
+    wanted = -mass
+    for _ in range(64):
+        nearest, least = -1, math.inf
+        for i in range(atoms, count):
+            distance = 0.0
+            for axis in range(axes):
+                distance += abs(x[axis * stride + i] - point[axis * stride]) / scales[axis]
+            if m[i] > 0 and distance < least:
+                nearest, least = i, distance
+        if nearest < 0 or not wanted > 0:
+            break
+        taken = min(m[nearest], wanted)
+        m[nearest], wanted = m[nearest] - taken, wanted - taken
+    return count, 1 + wanted / mass
+
+
+@kernel
+def share_straddlers(margins: Pointer, m: Pointer, count: int, atoms: int, shares: Pointer, nearest: Pointer) -> None:
+    """`shares` is 1 where a test holds, as it does at a positive margin. The cell that it cuts gets the part of
+    that.
+    """
+    for k in range(4):  # the two least distances on the negative side, and then on the positive
+        nearest[k] = math.inf
+    for i in range(atoms, count):
+        side, distance = 2 if shares[i] > 0 else 0, abs(margins[i])
+        if m[i] > 0 and distance < nearest[side] * (1 - _TIE):
+            nearest[side], nearest[side + 1] = distance, nearest[side]
+        elif m[i] > 0 and distance > nearest[side] * (1 + _TIE):
+            nearest[side + 1] = min(nearest[side + 1], distance)
+    gap, side = nearest[0] + nearest[2], 0 if nearest[0] < nearest[2] else 2
+    width = min(gap, nearest[side + 1] - nearest[side])
+    if not 0 < gap < _HOLE * width:
+        return
+    beyond = max(0.5 - nearest[side] / width, 0.0)
+    for i in range(atoms, count):
+        if (shares[i] > 0) == (side == 2) and abs(margins[i]) <= nearest[side] * (1 + _TIE):
+            shares[i] = 1 - beyond if side == 2 else beyond

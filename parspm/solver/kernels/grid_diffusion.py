@@ -1,0 +1,86 @@
+"""∂ₜμ = ∂ₓₓ(D μ) along one axis of a grid of cells, with no flux through its ends."""
+
+import math
+
+from parspm.native.intrinsics import offset, reals
+from parspm.native.jit import Pointer, kernel
+
+# The two-stage implicit rule that is of second order, and damps all that its step cannot resolve.
+_STAGE = 1 - math.sqrt(0.5)
+_BEYOND = math.sqrt(2)
+
+
+@kernel
+def diffuse_on_grid(
+    m: Pointer, count: int, diffusion: Pointer, span: float, grid_at: int, spare: Pointer, stride: int
+) -> None:
+    """At `grid_at` stand the number of cells along the axis, the particles from one to the next, and their edges.
+
+    No linear rule of second order is positive at every step. This one fails only on a spike that is narrower than a
+    step's reach, and there the negative part is cut off and the line of cells scaled back to its mass.
+    """
+    grid = reals(grid_at)
+    cells, inner, edges = int(grid[0]), int(grid[1]), offset(grid, 2)
+    up, down, pivots = spare, offset(spare, stride), offset(spare, 2 * stride)
+    once, twice, kept, whole = (
+        offset(spare, 3 * stride),
+        offset(spare, 4 * stride),
+        offset(spare, 5 * stride),
+        offset(spare, 6 * stride),
+    )
+    size = cells * inner
+    for block in range(count // size):
+        masses, rates = offset(m, block * size), offset(diffusion, block * size)
+        _factorise(rates, _STAGE * span, edges, cells, inner, up, down, pivots, kept)
+        _substitute(masses, once, size, inner, up, down, pivots)
+        _substitute(once, twice, size, inner, up, down, pivots)
+        is_cut = False
+        for i in range(size):
+            once[i] = twice[i] + _BEYOND * (twice[i] - once[i])
+            masses[i] = max(once[i], 0.0)
+            is_cut |= once[i] < 0
+        for line in range(inner if is_cut else 0):
+            kept[line] = whole[line] = 0.0
+            for i in range(line, size, inner):
+                kept[line], whole[line] = kept[line] + masses[i], whole[line] + once[i]
+            for i in range(line, size if kept[line] > 0 else 0, inner):
+                masses[i] *= max(whole[line], 0.0) / kept[line]
+
+
+@kernel
+def _factorise(
+    diffusion: Pointer,
+    span: float,
+    edges: Pointer,
+    cells: int,
+    inner: int,
+    up: Pointer,
+    down: Pointer,
+    pivots: Pointer,
+    staying: Pointer,
+) -> None:
+    """`pivots` gets their inverses. Nothing is subtracted, so the mass is kept however stiff the system is."""
+    for j in range(inner):
+        staying[j] = 0.0
+    for cell in range(cells):
+        reach = 2 * span / (edges[cell + 1] - edges[cell])
+        above = reach / (edges[cell + 2] - edges[cell]) if cell < cells - 1 else 0.0
+        below = reach / (edges[cell + 1] - edges[cell - 1]) if cell else 0.0
+        for j in range(inner):
+            i = cell * inner + j
+            up[i], down[i] = above * diffusion[i], below * diffusion[i]
+            rest = 1 + down[i] * staying[j]
+            pivots[i] = 1 / (rest + up[i])
+            staying[j] = rest * pivots[i]
+
+
+@kernel
+def _substitute(
+    given: Pointer, out: Pointer, size: int, inner: int, up: Pointer, down: Pointer, pivots: Pointer
+) -> None:
+    for i in range(inner):
+        out[i] = given[i] * pivots[i]
+    for i in range(inner, size):
+        out[i] = (given[i] + up[i - inner] * out[i - inner]) * pivots[i]
+    for i in range(size - inner - 1, -1, -1):
+        out[i] += down[i + inner] * pivots[i] * out[i + inner]

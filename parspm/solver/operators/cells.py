@@ -1,0 +1,159 @@
+"""The particles as the cells of a density, so that sums over them are second order at edges and jumps too."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from parspm.codegen.program import Group, Loop, whole
+from parspm.model.equation import Equation
+from parspm.model.expression import ONE, ZERO, Expr, constant, number, replaced, substitute, symbol, total, where
+from parspm.model.passage import Passage, switches
+from parspm.model.states import STATE
+from parspm.model.terms import InitialDensity, expressions_in
+from parspm.solver.kernels.cells import cell_edges, fit_to_end, sorted_copy
+from parspm.solver.kernels.crossing import add_at_edge, add_near, fit_edge, nearest_to_edge, share_straddlers
+from parspm.solver.kernels.rows import append_all
+from parspm.solver.operators.observing import Observer
+from parspm.solver.operators.outflow import HIGH, exits, is_open, sides_with_outflow, time_to_exit
+from parspm.solver.operators.thresholds import arrivals_from, crossing_time
+from parspm.solver.program import SCRATCH, Routine, bounds
+
+_EXCESS, _SHARE = symbol("@edge excess"), symbol("@edge share")
+_MOST_TESTS = 4
+
+
+def write_cells(routine: Routine, weights: Sequence[Sequence[Expr]]) -> list[Group]:
+    """Each species' particles, fitted to the edges that they flow through, and as cells if one of its `weights`
+    jumps.
+    """
+    program, equation = routine.program, routine.program.equation
+    fitted = _fitted_to_edges(routine)
+    found = []
+    for index, group in enumerate(fitted):
+        jumps = [one for weight in weights[index] for one in switches(weight, moving=True) if STATE.occurs_in(one)]
+        # The first cells are cut at the jumps, and stay so if the particles stay.
+        if program.variant.fixes_positions(equation, index) or equation.has_grid(index):
+            jumps = []
+        if equation.is_atomic(index):
+            found.append(group)
+        elif program.axes == 1:
+            found.append(_along_one_state(routine, index, group, bool(jumps)))
+        else:
+            found.append(_across_jumps(routine, index, group, jumps))
+    return found
+
+
+def _along_one_state(routine: Routine, index: int, group: Group, has_jumps: bool) -> Group:
+    program, sides = routine.program, sides_with_outflow(routine.program.equation, index)
+    if not (sides or has_jumps):
+        return group
+    seen, atoms = program.group(f"seen {index}"), program.atoms_of(index)
+    in_order = ONE if has_jumps else total(is_open(program, index, side) for side in sides)
+    copied = group.x, group.m, group.count, atoms, seen.x, seen.m, in_order
+    routine.call(sorted_copy, *copied, "rows", "stride", count=seen.count)
+    for side in sides:
+        with routine.block("if {} > 0", is_open(program, index, side)):
+            inwards = whole(-1 if side == HIGH else 1)
+            routine.call(fit_to_end, seen.x, seen.m, seen.count, atoms, bounds(index)[side], inwards)
+    if not has_jumps:
+        return seen
+    left, width = program.row(f"left {index}"), program.row(f"width {index}")
+    routine.call(cell_edges, seen.x, seen.count, atoms, *bounds(index)[:2], left, width)
+    return dataclasses.replace(seen, passage=Passage(ZERO, (left,), (width,)))
+
+
+@dataclass(frozen=True)
+class _Straddling:
+    """For some tests, the row with the share of each particle's cell in which the test holds."""
+
+    shares: tuple[tuple[Expr, Expr], ...]
+    group: Group
+
+    def averaged(self, rate: Expr, otherwise: Expr) -> Expr:
+        used = [(test, row) for test, row in self.shares if test in switches(rate, moving=True)][:_MOST_TESTS]
+        if not used:
+            return otherwise
+        for test, row in used:
+            holds, fails = (replaced(rate, {test: constant(0) < constant(value)}) for value in (1, -1))
+            rate = where(row > 0, row * holds, 0) + where(row < 1, (1 - row) * fails, 0)
+        return substitute(rate, STATE.bind(self.group.states))
+
+
+def _across_jumps(routine: Routine, index: int, group: Group, jumps: Sequence[Expr]) -> Group:
+    program, margins, shares = routine.program, routine.program.row("margins"), list[tuple[Expr, Expr]]()
+    for test in dict.fromkeys(jumps):
+        if test.is_test and test.names.isdisjoint(program.equation.observables):
+            row, margin = program.row(f"share {index} {len(shares)}"), program.at(test.args[1] - test.args[0], group)
+            routine.loop(Loop("test", group.count, {margins.value: margin, row.value: number(program.at(test, group))}))
+            routine.call(share_straddlers, margins, group.m, group.count, program.atoms_of(index), row, SCRATCH)
+            shares.append((test, row))
+    return dataclasses.replace(group, passage=_Straddling(tuple(shares), group)) if shares else group
+
+
+def _fitted_to_edges(routine: Routine) -> list[Group]:
+    """Particles cross whole. Give each side of a threshold, and with several states each exit, the mass of its
+    cells.
+    """
+    program, equation = routine.program, routine.program.equation
+    flowing = [index for index in range(len(equation.species)) if not equation.is_atomic(index)]
+    crossings = [(index, one) for index in flowing for one in equation.species[index].thresholds]
+    leaving = [(index, way) for index in flowing for way in exits(equation, index) if program.axes > 1]
+    groups, observer = list(program.populations), Observer(routine)
+    for index in sorted({*(i for i, _ in (*crossings, *leaving)), *(one.birth.into for _, one in crossings)}):
+        groups[index], source = program.group(f"fitted {index}"), program.populations[index]
+        rows = groups[index].x, groups[index].m, whole(0), source.x, source.m, source.count
+        routine.call(append_all, *rows, *program.shape, count=groups[index].count)
+        program.is_always_fitted = True
+    for index, (axis, side) in leaving:
+        source = program.populations[index]
+        observer.provide([equation.species[index].speeds[axis]], source)
+        times, _ = _fit(routine, index, time_to_exit(program, index, source, axis, side))
+        routine.call(add_at_edge, times, groups[index].m, source.count, program.atoms_of(index), _EXCESS)
+    for index, threshold in crossings:
+        source, home, one = program.populations[index], groups[threshold.birth.into], program.group("at the edge")
+        time, atoms = crossing_time(equation, index, threshold), program.atoms_of(index)
+        observer.provide([time, *expressions_in(threshold.birth)], source)
+        times, _ = _fit(routine, index, program.at(time, source))
+        with routine.block("if {} != 0", _EXCESS):
+            routine.call(nearest_to_edge, times, source.x, source.m, source.count, atoms, one.x, *program.shape)
+            routine.code("{}, {}[0] = 1, -{}", one.count, one.m, _EXCESS)
+            new, others = arrivals_from(routine, threshold, one), program.atoms.get(threshold.birth.into, whole(0))
+            routine.code("{} = {}[0]", _SHARE, new.m)
+            added = home.x, home.m, home.count, others, new.x, _SHARE
+            routine.call(add_near, *added, *program.shape, SCRATCH, results=[home.count, _SHARE])
+            routine.call(add_at_edge, times, groups[index].m, source.count, atoms, _SHARE * _EXCESS)
+    return groups
+
+
+def _fit(routine: Routine, index: int, time: Expr, flux_slot: str = "@edge flux") -> tuple[Expr, Expr]:
+    """The row of each particle's `time` to an edge, and the flux there. The excess is left in its slot."""
+    program, group = routine.program, routine.program.populations[index]
+    times, flux = program.row("times to the edge"), symbol(flux_slot)
+    routine.loop(Loop("approach", group.count, {times.value: time}))
+    reach = constant(1 - 0.5 / _dimension(program.equation, index))
+    rows = times, group.m, group.count, program.atoms_of(index), reach
+    routine.call(fit_edge, *rows, "rows", "stride", SCRATCH, results=[_EXCESS, flux])
+    return times, flux
+
+
+def _dimension(equation: Equation, index: int) -> int:
+    """That of the set that the species' particles fill."""
+    species = equation.species[index]
+    if equation.multiplies(index):
+        return len(species.space.axes)
+    return len(species.initial.spans) if isinstance(species.initial, InitialDensity) else 1
+
+
+def write_edge_fluxes(routine: Routine, observer: Observer) -> list[Expr]:
+    """The columns of `Equation.edge_fluxes`."""
+    program, equation = routine.program, routine.program.equation
+    fluxes: dict[str, list[Expr]] = {name: [] for name in equation.edge_fluxes}
+    for index, (species, group) in enumerate(zip(equation.species, program.populations, strict=True)):
+        named = [(one.name, crossing_time(equation, index, one)) for one in species.thresholds if one.name]
+        observer.provide([*(time for _, time in named), *(species.speeds if species.outflow else ())], group)
+        times = [(name, program.at(time, group)) for name, time in named]
+        if species.outflow:
+            times += [(species.outflow, time_to_exit(program, index, group, *way)) for way in exits(equation, index)]
+        for k, (name, time) in enumerate(times):
+            fluxes[name].append(_fit(routine, index, time, f"@flux {index} {k}")[1])
+    return [total(parts) for parts in fluxes.values()]

@@ -1,0 +1,160 @@
+"""Half a step of ∂ₜμ = ∂ₓₓ(D μ) along each state that diffuses. Masses stay positive, and keep their sum.
+
+A species on a grid passes mass between its cells. Any other splits each particle into three that have the first four
+moments of the exact spread to second order, and is then reconstructed. A particle that passes an end is mirrored back.
+"""
+
+import dataclasses
+
+from parspm.codegen import work
+from parspm.codegen.program import Group, Loop, whole
+from parspm.model.expression import ZERO, Expr, apply, named, where
+from parspm.solver.kernels.grid_diffusion import diffuse_on_grid
+from parspm.solver.kernels.rows import append_all, append_displaced
+from parspm.solver.operators.checks import is_finite, negative, not_finite
+from parspm.solver.operators.observing import Observer
+from parspm.solver.program import TIME, H, Program, Routine, bounds, with_state
+from parspm.solver.reconstructions import reduce_to_moments
+
+_SPAN = 0.5 * H
+
+
+def diffuse(routine: Routine, first: bool) -> None:
+    """The `first` half sees the population at the start of the step, and the second one predicted at its end."""
+    program, equation = routine.program, routine.program.equation
+    rates = {
+        (index, axis): state.diffusion
+        for index, species in enumerate(equation.species)
+        for axis, state in enumerate(species.states)
+        if state.diffusion is not ZERO
+    }
+    if not rates:
+        return
+    routine.set_clock(TIME + (0.25 if first else 0.75) * H)
+    order = list(rates) if first else list(reversed(rates))
+    if equation.needs(*rates.values()).isdisjoint(equation.observables):
+        _sweep(routine, order, program.populations, Observer(routine))
+        return
+    seen = _copies(routine, "before diffusion")
+    observer = Observer(routine, [[group] for group in seen])
+    if not first:
+        trial = _copies(routine, "after diffusion")
+        _sweep(routine, order, trial, observer)
+        observer = Observer(routine, [[group] for group in trial])
+    _sweep(routine, order, program.populations, observer)
+
+
+def _copies(routine: Routine, name: str) -> list[Group]:
+    program, copies = routine.program, []
+    for index, group in enumerate(program.populations):
+        copies.append(copy := program.group(f"{name} {index}"))
+        rows = copy.x, copy.m, whole(0), group.x, group.m, group.count
+        routine.call(append_all, *rows, *program.shape, count=copy.count)
+    return copies
+
+
+def _sweep(routine: Routine, order: list[tuple[int, int]], groups: list[Group], observer: Observer) -> None:
+    program = routine.program
+    for index, axis in order:
+        # Under a name of its own, since its fields are those at the states that the axes before have left.
+        group = dataclasses.replace(groups[index], name=f"diffusing {index} {axis}")
+        if program.equation.has_grid(index):
+            _pass_between_cells(routine, index, axis, group, observer)
+            continue
+        _limit(routine, index, group)
+        _split(routine, index, axis, group, observer)
+    for index in dict(order):
+        if not program.equation.has_grid(index):
+            _limit(routine, index, groups[index])
+
+
+def _limit(routine: Routine, index: int, group: Group) -> None:
+    if routine.program.variant.reconstruction.limits_count:
+        with routine.block("if {} > 2 * {}", group.count, work.CELLS):
+            reduce_to_moments(routine, index, group)
+
+
+def _checked_rate(loop: Loop, program: Program, index: int, axis: int, group: Group) -> Expr:
+    state = program.equation.species[index].states[axis]
+    rate, key = program.at(state.diffusion, group), f"{state.path}.diffusion"
+    loop.checks.append(is_finite(rate) & (rate >= 0))
+    loop.causes += [not_finite(key, rate, group), negative(key, rate, rate < 0, group)]
+    return rate
+
+
+def _pass_between_cells(routine: Routine, index: int, axis: int, group: Group, observer: Observer) -> None:
+    program, loop = routine.program, Loop("diffusion", group.count)
+    observer.provide([program.equation.species[index].states[axis].diffusion], group)
+    row = program.row("diffusion")
+    loop.stores[row.value] = _checked_rate(loop, program, index, axis, group)
+    routine.loop(loop)
+    grid = program.register(f"grid {index} {axis}")
+    routine.call(diffuse_on_grid, group.m, group.count, row, _SPAN, grid, "rows", "stride")
+
+
+def _mirrored(index: int, axis: int, x: Expr) -> Expr:
+    low, high, _ = bounds(index, axis)
+    for _ in range(2):
+        x = named("mirrored", where(x < low, 2 * low - x, where(x > high, 2 * high - x, x)))
+    return apply("clamp", x, low, high)
+
+
+def _beside(routine: Routine, index: int, axis: int, group: Group, way: Expr, name: str, observer: Observer) -> Expr:
+    """D, that far from each particle."""
+    program, diffusion = routine.program, routine.program.equation.species[index].states[axis].diffusion
+    states = with_state(group.states, axis, _mirrored(index, axis, group.states[axis] + way))
+    if not any(seen.is_field and name in diffusion.names for name, seen in program.equation.observables.items()):
+        return apply("max", program.at(diffusion, group, states), 0)
+    probe = dataclasses.replace(group, name=f"{name} {group.name}", states=program.state_rows(name))
+    routine.loop(Loop("probe", group.count, {row.value: x for row, x in zip(probe.states, states, strict=True)}))
+    observer.provide([diffusion], probe)
+    return apply("max", program.at(diffusion, probe), 0)
+
+
+def _split(routine: Routine, index: int, axis: int, group: Group, observer: Observer) -> None:
+    program, x, loop = routine.program, group.states[axis], Loop("split", group.count)
+    diffusion = program.equation.species[index].states[axis].diffusion
+    observer.provide([diffusion], group)
+    rate = _checked_rate(loop, program, index, axis, group)
+    reach = named("reach", apply("sqrt", _SPAN * apply("max", rate, 0)))
+    above = _beside(routine, index, axis, group, reach, "above", observer)
+    below = _beside(routine, index, axis, group, -reach, "below", observer)
+    variance = named("variance", _SPAN * (above + below))
+    # The two moves differ by 3 D' times the span, and their product is 3 times the variance.
+    skew = ZERO if above is below else named("skew", where(reach > 0, 0.75 * _SPAN * (above - below) / reach, 0))
+    middle = apply("sqrt", skew * skew + 3 * variance)
+    up, down = middle + skew, middle - skew
+    if above is not below:
+        up, down = _short_of_ends(program, index, axis, group, variance, up, down)
+    up, down = named("up", up), named("down", down)
+    moves = (up > 0) & (down > 0)
+    shares = [where(moves, apply("min", variance / (up * down), 1) * other / (up + down), 0) for other in (down, up)]
+    places, masses = ([program.row(f"{part} {way}") for way in ("up", "down")] for part in ("x moved", "m moved"))
+    for place, mass, way, share in zip(places, masses, (up, -down), shares, strict=True):
+        loop.stores |= {place.value: _mirrored(index, axis, x + way), mass.value: share * group.m}
+    loop.stores[group.m.value] = apply("max", group.m - shares[0] * group.m - shares[1] * group.m, 0)
+    loop.checks.append(is_finite(variance))
+    routine.loop(loop)
+    routine.code("{} = {}", first := program.register("splitting"), group.count)
+    for place, mass in zip(places, masses, strict=True):
+        rows = group.x, group.m, group.count, first, whole(axis), place, mass
+        routine.call(append_displaced, *rows, *program.shape, count=group.count)
+
+
+def _short_of_ends(
+    program: Program, index: int, axis: int, group: Group, variance: Expr, up: Expr, down: Expr
+) -> tuple[Expr, Expr]:
+    """Where D vanishes at an end, nobody bounces off it. A move stops there, and the other keeps the variance."""
+    diffusion, x = program.equation.species[index].states[axis].diffusion, group.states[axis]
+    low, high, _ = bounds(index, axis)
+    own, skew = program.at(diffusion, group), up - down
+    at_low, at_high = (program.at(diffusion, group, end, axis) <= 1e-9 * own for end in (low, high))
+    is_low, is_high = at_low & (down > x - low), at_high & (up > high - x)
+    longer_up, longer_down = (
+        apply("max", x - low + skew, variance / (x - low)),
+        apply("max", high - x - skew, variance / (high - x)),
+    )
+    return (
+        where(is_high, high - x, where(is_low, longer_up, up)),
+        where(is_low, x - low, where(is_high, longer_down, down)),
+    )

@@ -1,0 +1,250 @@
+"""Deaths, births and transfers over one step, with the rates of its middle. `schemes.strang` gives the method."""
+
+import dataclasses
+import functools
+
+from parspm.codegen import work
+from parspm.codegen.program import Group, Loop
+from parspm.model.equation import Equation
+from parspm.model.expression import ONE, ZERO, Expr, apply, named, total, where
+from parspm.model.passage import Passage, switches
+from parspm.model.states import STATE
+from parspm.model.terms import Birth
+from parspm.solver.operators.appending import NewAtoms, append
+from parspm.solver.operators.births import Newcomers, birth_formulas
+from parspm.solver.operators.checks import not_finite, store_masses
+from parspm.solver.operators.environment import environment_rates, flow_environment
+from parspm.solver.operators.observing import Observer
+from parspm.solver.operators.pace import Pacer
+from parspm.solver.operators.switching import Fate, Switched, switching_fates
+from parspm.solver.program import H, Program, Routine, held_inside
+from parspm.solver.reconstructions import reduce_to_moments
+
+_HALF = named("half step", 0.5 * H)
+_STEP = Passage(H)
+_MOST_GENERATIONS = 8
+
+
+def crosses_jumps(equation: Equation, index: int) -> bool:
+    kinds = equation.switches_from(index)
+    seen = [o.formula for name, o in equation.observables.items() if o.species in kinds and name in equation.drivers]
+    rates = [
+        rate for k in kinds for rate in (equation.species[k].mortality, *(b.rate for b in equation.species[k].births))
+    ]
+    jumps = (switch for rate in (*rates, *seen) for switch in switches(rate, moving=True))
+    return equation.species[index].moves and any(map(STATE.occurs_in, jumps))
+
+
+def generations(equation: Equation) -> int:
+    """Those that live in one step. Whoever passes quickly through stages must get to the last of them."""
+    if any(birth.spreads and not birth.is_switch for birth in equation.births):
+        return 1
+    stages = sum(any(b.is_transfer and not b.spreads for b in species.births) for species in equation.species)
+    return min(1 + stages, _MOST_GENERATIONS)
+
+
+def react(routine: Routine, parents: list[Group], atoms: NewAtoms) -> None:
+    program, equation, middle = routine.program, routine.program.equation, _predict_middle(routine, parents)
+    newcomers, children, pacer = Newcomers(routine, "children"), _empty_groups(routine, "children"), Pacer(routine)
+    switched = Switched(routine, "switched")
+    for i, group in enumerate(parents):
+        fates, loop = _fates(routine, i, group, H), Loop("react", group.count)
+        for fate in fates:
+            newcomers.bear(loop, fate.species, fate.group, fate.lived, group.m, _offspring(equation, fate.species))
+        newcomers.admit(i, H, _STEP)
+        for fate in fates:
+            _pace_parents(pacer, loop, program, fate, group.m if len(fates) == 1 else fate.lived * group.m)
+        _store(routine, loop, group, group, fates, switched)
+    _deliver(routine, newcomers, children)
+    switched.deliver(atoms)
+    opened = [i for i in range(len(parents)) if _has_newborns(equation, i)]
+    if generations(equation) == 1:
+        _raise(routine, middle, opened, children, children, pacer)
+    else:
+        with routine.block(f"for generation in range({generations(equation)})"):
+            following = _empty_groups(routine, "next generation")
+            _raise(routine, middle, opened, children, following, pacer)
+            for i in opened:
+                append(routine, i, program.populations[i], children[i])
+                routine.code("{} = 0", children[i].count)
+                append(routine, i, children[i], following[i])
+            pacer.note_fastest()
+    for i in opened:
+        append(routine, i, program.populations[i], children[i])
+    if generations(equation) == 1:
+        pacer.note_fastest()
+
+
+def _offspring(equation: Equation, index: int) -> list[Birth]:
+    return [birth for birth in equation.species[index].births if not birth.is_switch]
+
+
+def _has_newborns(equation: Equation, index: int) -> bool:
+    return bool(equation.species[index].immigration) or any(not b.is_switch for b in equation.births_into(index))
+
+
+def _rates(equation: Equation, index: int) -> list[Expr]:
+    """All that is evaluated at the species' particles, or for its immigrants."""
+    kin = [equation.species[kind] for kind in equation.switches_from(index)]
+    return [rate for species in kin for rate in (species.mortality, *birth_formulas(species))]
+
+
+def _fates(routine: Routine, index: int, group: Group, span: Expr) -> list[Fate]:
+    if len(routine.program.equation.switches_from(index)) > 1:
+        return switching_fates(routine, index, group, span, is_newborn=False)
+    exponent = _exponent(routine.program, index, group, span)
+    return [Fate(index, group, named("lived", span * apply("exprel", exponent)), apply("exp", exponent))]
+
+
+def _predict_middle(routine: Routine, parents: list[Group]) -> Observer:
+    """Take half a step with the rates of its start, and compute from there what the rates need."""
+    program, equation = routine.program, routine.program.equation
+    rates = [_rates(equation, index) for index in range(len(parents))]
+    every_rate = [*environment_rates(routine), *(rate for own in rates for rate in own)]
+
+    def observed(population: list[list[Group]]) -> Observer:
+        observer = Observer(routine, population)
+        observer.provide(every_rate)
+        for own, group in zip(rates, program.populations, strict=True):
+            observer.provide(own, group)
+        return observer
+
+    start = observed([[group] for group in parents])
+    if equation.needs(*every_rate).isdisjoint([*equation.observables, *equation.environment]):
+        return start
+    newcomers, early, middle = Newcomers(routine, "early"), _empty_groups(routine, "early"), []
+    switched, switched_early = Switched(routine, "switching"), Switched(routine, "switching early")
+    for i, group in enumerate(parents):
+        fates, loop = _fates(routine, i, group, _HALF), Loop("predict", group.count)
+        survivors = group if fates[0].left is ONE else dataclasses.replace(group, m=program.row(f"m survivors {i}"))
+        for fate in fates:
+            newcomers.bear(loop, fate.species, fate.group, fate.lived, group.m, _offspring(equation, fate.species))
+        newcomers.admit(i, _HALF, _STEP)
+        _store(routine, loop, group, survivors, fates, switched)
+        middle.append([survivors, early[i]] if _has_newborns(equation, i) else [survivors])
+    _deliver(routine, newcomers, early)
+    for i, group in enumerate(early):
+        if _has_newborns(equation, i) and len(equation.switches_from(i)) > 1:
+            start.provide(rates[i], group)
+            fates = switching_fates(routine, i, group, _HALF, is_newborn=True)
+            _store(routine, Loop("switch", group.count), group, group, fates, switched_early)
+    for _, kind, group in (*switched.parts, *switched_early.parts):
+        middle[kind].append(group)
+    flow_environment(routine, _HALF)
+    return observed(middle)
+
+
+def _newborn_fates(routine: Routine, index: int, children: Group, fertility: Expr) -> list[Fate]:
+    if len(routine.program.equation.switches_from(index)) > 1:
+        return switching_fates(routine, index, children, H, is_newborn=True)
+    exponent = named("exponent", _exponent(routine.program, index, children, H) + H * fertility)
+    return [Fate(index, children, named("lived", H * _second_exprel(exponent)), apply("exprel", exponent))]
+
+
+def _raise(
+    routine: Routine, middle: Observer, opened: list[int], children: list[Group], homes: list[Group], pacer: Pacer
+) -> None:
+    """Let the children live through the step, and put their own offspring into `homes`."""
+    program, equation = routine.program, routine.program.equation
+    for i in opened:
+        middle.provide(_rates(equation, i), children[i])
+    grandchildren, switched = Newcomers(routine, "grandchildren", joining=True), Switched(routine, "switched children")
+    for i in opened:
+        group, own = _with_passage(program, i, children[i]), [b for b in equation.species[i].births if b.into == i]
+        renewing = own if equation.has_one_birth_state(i) else []
+        fates = _newborn_fates(routine, i, group, total(program.rate(birth.rate, group) for birth in renewing))
+        loop = Loop("raise", group.count)
+        for fate in fates:
+            others = [birth for birth in _offspring(equation, fate.species) if birth not in renewing]
+            grandchildren.bear(loop, fate.species, fate.group, fate.lived, group.m, others)
+        for birth in own:
+            pacer.average(loop, f"{birth.key}.rate", program.rate(birth.rate, group), ONE, group.m)
+        loop.causes += [not_finite(f"{birth.key}.rate", program.rate(birth.rate, group), group) for birth in renewing]
+        _store(routine, loop, group, group, fates, switched)
+    switched.deliver()
+    grandchildren.deliver(homes)
+
+
+def _pace_parents(pacer: Pacer, loop: Loop, program: Program, fate: Fate, masses: Expr) -> None:
+    """Offspring are taken to be born evenly through the step, which parents who vanish early would belie.
+
+    Those who merely pass on to later stages are few, and are counted rightly if late.
+    """
+    equation, species = program.equation, program.equation.species[fate.species]
+    switching = total(program.rate(birth.rate, fate.group) for birth in species.births if birth.is_switch)
+    for birth in _offspring(equation, fate.species) if species.mortality is not ZERO else ():
+        if not birth.is_transfer or _leads_back(equation, birth.into, fate.species):
+            mortality, fertility = (
+                program.mortality(fate.species, fate.group) - switching,
+                program.rate(birth.rate, fate.group),
+            )
+            pacer.average(
+                loop,
+                birth.key + ".rate" if birth.is_transfer else f"{species.key}.mortality",
+                mortality,
+                fertility,
+                masses,
+            )
+
+
+def _leads_back(equation: Equation, start: int, goal: int) -> bool:
+    """By transfers at a rate."""
+    reached = [start]
+    for index in reached:
+        reached += {birth.into for birth in equation.species[index].births if birth.is_transfer} - set(reached)
+    return goal in reached
+
+
+def _with_passage(program: Program, index: int, children: Group) -> Group:
+    """Children who are born on a jump spend the step beyond it."""
+    equation, speeds = program.equation, program.equation.species[index].speeds
+    has_fields = any(o.is_field and any(name in b.names for b in speeds) for name, o in equation.observables.items())
+    if has_fields or equation.multiplies(index) or not crosses_jumps(equation, index):
+        return children
+    travel = tuple(ZERO if speed is ZERO else _HALF * program.at(speed, children) for speed in speeds)
+    return dataclasses.replace(
+        children, passage=Passage(H, children.states, travel, functools.partial(held_inside, index))
+    )
+
+
+def _empty_groups(routine: Routine, name: str) -> list[Group]:
+    groups = [routine.program.group(f"{name} {i}") for i in range(len(routine.program.populations))]
+    for i, group in enumerate(groups):
+        if _has_newborns(routine.program.equation, i):
+            routine.code("{} = 0", group.count)
+    return groups
+
+
+def _deliver(routine: Routine, newcomers: Newcomers, homes: list[Group]) -> None:
+    program = routine.program
+    newcomers.deliver(homes)
+    for i, home in enumerate(homes):
+        if program.variant.reconstruction.limits_count and any(b.kernel for b in program.equation.births_into(i)):
+            # Otherwise a kernel of r points would make r² grandchildren of each parent.
+            with routine.block("if {} > 2 * {}", home.count, work.CELLS):
+                reduce_to_moments(routine, i, home)
+
+
+def _exponent(program: Program, index: int, group: Group, span: Expr) -> Expr:
+    """The logarithm of the fraction that lives through the span."""
+    is_immortal = program.equation.species[index].mortality is ZERO
+    return ZERO if is_immortal else named("exponent", -span * program.mortality(index, group))
+
+
+def _second_exprel(z: Expr) -> Expr:
+    series = ONE
+    for n in range(10, 2, -1):
+        series = 1 + z * series / n
+    return where(abs(z) < 0.1, 0.5 * series, (apply("exprel", z) - 1) / z)
+
+
+def _store(routine: Routine, loop: Loop, group: Group, survivors: Group, fates: list[Fate], switched: Switched) -> None:
+    """Finish the loop with the masses that stay in the species, and those that end in others."""
+    program, index = routine.program, fates[0].species
+    if fates[0].left is not ONE:
+        store_masses(
+            loop, survivors, group.m * fates[0].left, program.equation.species[index], program.mortality(index, group)
+        )
+    for fate in fates[1:]:
+        switched.store(loop, index, group, fate)
+    routine.loop(loop)
