@@ -103,6 +103,9 @@ def _prepare_thinning(space: Workspace, parameters: Mapping[str, float], setting
         for axis in range(program.axes)
     ]
     space.set({end.value: value for end, value in zip(kept_range(index), kept[0], strict=True)})
+    if "most kept" in program.registers:
+        # Finer levels have more, and a level that thinned what the one before had kept would be the worse of the two.
+        space.work[program.registers["most kept"]] = max(16 * settings.cohorts, 512 * settings.refinement)
     if f"kept ranges {index}" in program.registers:
         space.point(program.registers[f"kept ranges {index}"], np.array(kept))
 

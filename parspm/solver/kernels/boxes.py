@@ -9,7 +9,7 @@ from parspm.solver.kernels.subsets import list_moments, reduce_cell
 
 # A box's error goes with its mass and about the fifth power of its size. The rarest still count for this share.
 _ORDER, _RAREST = 5, 1e-8
-_VERY_RARE, _KEPT = 1e-14, 16
+_VERY_RARE = 1e-14
 
 
 @kernel
@@ -59,6 +59,7 @@ def thin_to_subsets(
     m: Pointer,
     count: int,
     most: int,
+    most_kept: int,
     ranges_at: int,
     axes: int,
     scratch: Pointer,
@@ -76,8 +77,8 @@ def thin_to_subsets(
         if is_kept and m[i] >= _VERY_RARE * total:
             swap(x, m, i, kept, axes, stride)
             kept += 1
-    if kept > _KEPT * most:
-        most, kept = _KEPT * most, 0
+    if kept > most_kept:
+        most, kept = most_kept, 0
     return kept + to_subsets(
         offset(x, kept), offset(m, kept), count - kept, 3 * most // 4, axes, scratch, spare, stride
     )

@@ -2,7 +2,8 @@
 
 from parspm.measures.sorting import sort_particles
 from parspm.native.intrinsics import copy, offset
-from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.jit import Pointer, kernel
+from parspm.solver.kernels.crossing import add_at_edge, fit_edge
 from parspm.solver.kernels.particles import drop_vanished
 
 # A cell reaches no further to one side than this many times as far as to the other, where the gap is empty space.
@@ -32,30 +33,19 @@ def sorted_copy(
     return atoms + samples
 
 
-@inline
-def _excess_weight(u: float) -> float:
-    """K − 1, where K rises from 0 at u = 0 to 1 at u = 1, twice differentiably, and K − 1 has two vanishing moments."""
-    return -((1 - u) ** 3) * (1 + u * (3 + u * (6 + u * (-340 + 540 * u))))
-
-
 @kernel
-def fit_to_end(x: Pointer, m: Pointer, count: int, atoms: int, end: float, inwards: int) -> None:
+def fit_to_end(
+    x: Pointer, m: Pointer, count: int, atoms: int, end: float, spare: Pointer, stride: int, scratch: Pointer
+) -> None:
     """Give the outermost of sorted particles the mass that its cell has inside an end through which mass flows out.
 
-    Particles leave whole, so their sum is off by up to half a cell. A smooth weight that vanishes at the end gives
-    the density's integral whatever their arrangement. Its window takes in more particles as they become more.
+    Particles leave whole, so their sum is off by up to half a cell.
     """
-    outer, window = atoms if inwards > 0 else count - 1, int(2.5 * (count - atoms) ** (1 / 3))
-    if 2 * window > count - atoms or window < 4:
-        return
-    width, gap = abs(x[outer + inwards * window] - end), abs(x[outer] - end)
-    if not gap * window < 2 * width:  # the population has not reached this end
-        return
-    excess = 0.0
-    for k in range(window):
-        i = outer + inwards * k
-        excess += m[i] * _excess_weight(abs(x[i] - end) / width)
-    m[outer] += min(max(excess, -0.99 * m[outer]), max(m[outer], m[outer + inwards]))
+    distances = offset(spare, 5 * stride)
+    for i in range(count):
+        distances[i] = abs(x[i] - end)
+    excess, _ = fit_edge(distances, m, count, atoms, 0.5, spare, stride, scratch)
+    add_at_edge(distances, m, count, atoms, excess)
 
 
 @kernel

@@ -12,7 +12,7 @@ MOST_BREAKS = 128
 _KNEE, _RAREST = 5.0, 25.0
 # The central range of positions counts as so many e-foldings, and leaves out this share on each side.
 _RANGE, _OUTER = 15.0, 1e-9
-_VERY_RARE, _KEPT = 1e-12, 16
+_VERY_RARE = 1e-12
 
 
 @kernel
@@ -39,7 +39,15 @@ def _rarity(share: float) -> float:
 
 @kernel
 def thin_cohorts(
-    x: Pointer, m: Pointer, count: int, most: int, keep_from: float, keep_to: float, spare: Pointer, stride: int
+    x: Pointer,
+    m: Pointer,
+    count: int,
+    most: int,
+    most_kept: int,
+    keep_from: float,
+    keep_to: float,
+    spare: Pointer,
+    stride: int,
 ) -> int:
     """Replace groups of neighbours by their two-point Gauss rules, to leave at most three quarters of `most`.
 
@@ -47,7 +55,7 @@ def thin_cohorts(
     part of the range of positions, and a small change in the logarithm of the mass beyond it.
 
     Cohorts between `keep_from` and `keep_to` have a jump of the rates ahead, which only evenly spaced ones cross
-    without making ripples. Unless very rare, they stay as they are, up to _KEPT times `most` of them.
+    without making ripples. Unless very rare, they stay as they are, up to `most_kept` of them.
     """
     sort_particles(x, m, count, spare, stride)
     total = 0.0
@@ -64,8 +72,8 @@ def thin_cohorts(
             kept_from, kept_to = min(kept_from, i), i + 1
         spare[i] = _RAREST + _rarity(spare[i] / total) - _rarity((below + 0.5 * m[i]) / total)
         below += m[i]
-    if kept_to - kept_from > _KEPT * most:
-        most, kept_to = _KEPT * most, 0
+    if kept_to - kept_from > most_kept:
+        most, kept_to = most_kept, 0
     cells, stretch = 3 * most // 8, _RANGE / (last - first) if last > first else 0.0
     for i in range(count):
         place = (spare[i] + clamp((x[i] - first) * stretch, 0.0, _RANGE)) * cells / (2 * _RAREST + _RANGE)

@@ -14,7 +14,7 @@ from parspm.solver.kernels.cells import cell_edges, fit_to_end, sorted_copy
 from parspm.solver.kernels.crossing import add_at_edge, add_near, fit_edge, nearest_to_edge, share_straddlers
 from parspm.solver.kernels.rows import append_all
 from parspm.solver.operators.observing import Observer
-from parspm.solver.operators.outflow import HIGH, exits, is_open, sides_with_outflow, time_to_exit
+from parspm.solver.operators.outflow import exits, is_open, sides_with_outflow, time_to_exit
 from parspm.solver.operators.thresholds import arrivals_from, crossing_time
 from parspm.solver.program import SCRATCH, Routine, bounds
 
@@ -53,8 +53,7 @@ def _along_one_state(routine: Routine, index: int, group: Group, has_jumps: bool
     routine.call(sorted_copy, *copied, "rows", "stride", count=seen.count)
     for side in sides:
         with routine.block("if {} > 0", is_open(program, index, side)):
-            inwards = whole(-1 if side == HIGH else 1)
-            routine.call(fit_to_end, seen.x, seen.m, seen.count, atoms, bounds(index)[side], inwards)
+            routine.call(fit_to_end, seen.x, seen.m, seen.count, atoms, bounds(index)[side], "rows", "stride", SCRATCH)
     if not has_jumps:
         return seen
     left, width = program.row(f"left {index}"), program.row(f"width {index}")
