@@ -109,7 +109,7 @@ def copy_kernels(root):
     """Start another cache with this one's shared kernels, so that only models are left to compile."""
     from parspm.native import cache
 
-    shutil.copytree(cache.folder(), root / cache.folder().name, ignore=shutil.ignore_patterns("*_model_*", "claims"))
+    shutil.copytree(cache.folder(), root / cache.folder().name, ignore=shutil.ignore_patterns("*_model_*", "*.claims"))
 
 
 def checkpoints(output="job.h5"):

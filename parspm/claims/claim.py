@@ -36,7 +36,8 @@ class Heartbeat(threading.Thread):
 
     def end(self) -> None:
         self._ending.set()
-        self.join()
+        if self.is_alive():  # a signal may have come before it started
+            self.join()
 
 
 def _touch(path: Path) -> bool:
@@ -138,9 +139,8 @@ class Claim:
             if error.errno in GONE and not self._folder.is_symlink():
                 return  # the last holder has just removed the folder
             raise
-        heartbeat = Heartbeat(self._path, self._own.lease / _BEATS_IN_A_LEASE, self._on_loss)
-        heartbeat.start()
-        self._heartbeat = heartbeat
+        self._heartbeat = Heartbeat(self._path, self._own.lease / _BEATS_IN_A_LEASE, self._on_loss)
+        self._heartbeat.start()
 
     def _withdraw(self) -> None:
         heartbeat, self._heartbeat = self._heartbeat, None

@@ -9,8 +9,9 @@ import shutil
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import llvmlite.binding
 import numba
@@ -73,11 +74,34 @@ def compiling(name: str) -> Iterator[None]:
     if is_ready(name):
         yield
         return
-    claim = Claim(folder() / "claims", Role.TURN)
-    try:
-        claim.acquire(lambda: is_ready(name))
+    with _turn("compiling", lambda: is_ready(name)):
         yield
         (folder() / f"{name}.ready").touch()
+
+
+def saving_in_turns(function: Any) -> Any:
+    """Let one process at a time add to a jitted function's cache, also where it is compiled at its first call.
+
+    numba numbers a function's signatures as they come, so two that are saved at once could get each other's code.
+    """
+    if numba.config.DISABLE_JIT:
+        return function
+    save = function._cache.save_overload
+
+    def save_in_turn(*arguments: Any) -> None:
+        with _turn("saving"):
+            save(*arguments)
+
+    function._cache.save_overload = save_in_turn
+    return function
+
+
+@contextlib.contextmanager
+def _turn(purpose: str, is_needless: Callable[[], bool] | None = None) -> Iterator[None]:
+    claim = Claim(folder() / f"{purpose}.claims", Role.TURN)
+    try:
+        claim.acquire(is_needless)
+        yield
     except OSError as error:
         raise Stopped(
             f"cannot keep compiled models in {folder()}: {error.strerror or error}. Set PARSPM_CACHE to another folder"

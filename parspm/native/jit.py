@@ -45,13 +45,13 @@ def inline(function: Callable[..., Any]) -> Any:
 def kernel(function: Callable[..., Any]) -> Any:
     """A cached function that only compiled code calls."""
     with _private_cache(function):
-        return numba.njit(function, cache=True, **FLAGS, **_NO_WRAPPERS)
+        return cache.saving_in_turns(numba.njit(function, cache=True, **FLAGS, **_NO_WRAPPERS))
 
 
 def entry(function: Callable[..., Any]) -> Any:
     """A cached function that Python calls, and that runs without the GIL."""
     with _private_cache(function):
-        return numba.njit(function, cache=True, nogil=True, no_cfunc_wrapper=True, **FLAGS)
+        return cache.saving_in_turns(numba.njit(function, cache=True, nogil=True, no_cfunc_wrapper=True, **FLAGS))
 
 
 def routine(function: Callable[..., Any]) -> Any:

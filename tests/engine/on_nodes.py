@@ -1,6 +1,6 @@
 """Run parspm commands all at once, each as if on the node that is named with it, and print their exit codes.
 
-    python on_nodes.py '[["node1", "run", "job.toml"], ...]'
+    python on_nodes.py '[["node1", "run", "job.toml"], ["node2", "FLOCK_ERRNO=524", "run", "job.toml"], ...]'
 
 They are forked after the imports, which would otherwise cost a second each and spread their starts.
 """
@@ -19,6 +19,8 @@ from parspm.cli import main
 def element(node, words, barrier):
     socket.gethostname = lambda: node
     os.environ["FLOCK_NODE"] = node
+    while "=" in words[0]:
+        os.environ.update([words.pop(0).split("=")])
     barrier.wait()
     sys.exit(main(words))
 

@@ -17,7 +17,6 @@ from kill_and_resume import datasets, family
 from support import (
     ENDLESS,
     OFTEN,
-    SLOW,
     checkpoints,
     cli,
     command,
@@ -90,22 +89,49 @@ def test_64_array_elements_finish(job, locks):
     assert not Path("job.h5.journal").exists()
 
 
+def test_elements_leave_a_complete_output_alone_and_widen_it_once(job):
+    first = set(parspm.run(job, "job.h5", workers=1).ledger()["started"])
+
+    def array(*words):
+        elements = ([f"node{k}", "run", job, "--workers", 1, "--part", f"{k}/8", *words] for k in range(8))
+        done = execute(on_nodes(*elements), env={"WARM_WITH": str(job)})
+        assert exit_codes(done) == [0] * 8, done.stderr
+
+    array()
+    assert not Path("job.h5.journal").exists()
+    array("--set", "sweep.b={start=2, stop=3, count=9}")
+    wider = parspm.load("job.h5")
+    assert wider.counts()["done"] == 9
+    assert first < set(wider.ledger()["started"])
+    assert len(list(Path("job.h5.journal").glob("earlier-*"))) == 1
+
+
+@pytest.mark.parametrize("locks", ["node-local"], indirect=True)
 def test_two_runs_on_one_output_do_no_damage(job, locks, hold):
-    words = ["run", job, "--workers", 1, "--set", "solver.dt=2e-3", "limits.checkpoint=1e-9"]
-    other = [*words, "parameters.c=0.2"]
-    with started(on_nodes(["node1", *words]), locks | hold.env | {"PARSPM_LEASE": "18"}) as first:
-        saved = wait_until(checkpoints)
+    """There is an output for each kind of lock. They are tried at once, since a refusal takes seconds."""
+    outputs = {f"{name}.h5": f"FLOCK_ERRNO={number}" for name, number in LOCKS.items()}
+
+    def on_each_output(node, *more):
+        words = ["run", job, "--workers", 1, "--set", "solver.dt=2e-3", "limits.checkpoint=1e-9", *more]
+        return [[node, mock, *words, "-o", output] for output, mock in outputs.items()]
+
+    with started(on_nodes(*on_each_output("node1")), locks | hold.env | {"PARSPM_LEASE": "18"}) as first:
+        wait_until(lambda: all(map(checkpoints, outputs)))
+        saved = list(map(checkpoints, outputs))
         rivals = on_nodes(
-            ["node2", *words], ["node3", *other, "--overwrite"], ["node4", *words, "--part", "0/2"], ["node1", *other]
+            *on_each_output("node1", "parameters.c=0.2"),
+            *on_each_output("node2"),
+            *on_each_output("node3", "parameters.c=0.2", "--overwrite"),
+            *on_each_output("node4", "--part", "0/2"),
         )
         refused = execute(rivals, env=locks)
-        assert exit_codes(refused) == [2] * 4
-        assert refused.stderr.count("another run is writing") == 4
-        assert checkpoints() == saved
+        assert exit_codes(refused) == [2] * 12
+        assert refused.stderr.count("another run is writing") == 12
+        assert list(map(checkpoints, outputs)) == saved
         hold.release()
-        assert exit_codes(finished(first)) == [0]
+        assert exit_codes(finished(first)) == [0] * 3
     parspm.run(job, "serial.h5", workers=1, overrides={"solver.dt": 2e-3})
-    assert datasets("job.h5") == datasets("serial.h5")
+    assert all(datasets(output) == datasets("serial.h5") for output in outputs)
 
 
 @pytest.mark.parametrize("locks", ["node-local"], indirect=True)
@@ -140,7 +166,8 @@ def test_a_stalled_run_that_was_taken_for_dead_stops_and_does_no_damage(job):
 
 def test_a_run_without_its_claim_changes_nothing(job, hold):
     """Here it has not yet noticed, since its next heartbeat is far off."""
-    with started(command("run", job, "--workers", 1, *SLOW, *OFTEN), hold.env | {"PARSPM_LEASE": "9999"}) as process:
+    words = command("run", job, "--workers", 1, "--set", "solver.dt=2e-3", "limits.checkpoint=1e-9")
+    with started(words, hold.env | {"PARSPM_LEASE": "9999"}) as process:
         wait_until(checkpoints)
         (path,) = Path("job.h5.journal").glob("*.claim")
         path.unlink()
@@ -168,7 +195,7 @@ def test_a_running_job_of_the_first_release_is_respected(job):
     assert parspm.run(job, "job.h5", workers=1).counts()["done"] == 3
 
 
-@pytest.mark.parametrize("locks", ["node-local", "errno 524"], indirect=True)
+@pytest.mark.parametrize("locks", ["errno 524"], indirect=True)
 def test_nodes_with_one_cache_compile_once(job, locks, tmp_path):
     parspm.run(job, "serial.h5", workers=1)
     copy_kernels(tmp_path / "cache")

@@ -198,9 +198,9 @@ def test_an_array_over_both_nodes_keeps_to_the_sites_limit(cluster, job):
 
 
 @pytest.mark.slurm
-@pytest.mark.parametrize("form", ["mpiexec", "srun", "array"])
+@pytest.mark.parametrize("form", ["srun", "array"])
 def test_a_signalled_job_requeues_itself(cluster, job, hold, form):
-    Path("site.toml").write_text({"mpiexec": "nodes = 2", "srun": f"{SRUN}nodes = 2", "array": "mode = 'array'"}[form])
+    Path("site.toml").write_text({"srun": f"{SRUN}nodes = 2", "array": "mode = 'array'"}[form])
     words = ("submit", job, "--site", "site.toml", "--tasks", 2, *SLOW, *OFTEN)
     first = cluster.parspm(*words, env=hold.env | {"SLURM_RESTART_COUNT": "3"}).stdout.split()[0]
     # The last element has the whole array's id, and the others one of their own.
@@ -220,7 +220,8 @@ def test_a_signalled_job_requeues_itself(cluster, job, hold, form):
 
 @pytest.mark.slurm
 def test_requeueing_is_bounded(cluster, job):
-    number = cluster.parspm("submit", job, "--tasks", 2, "--requeue", 0, *ENDLESS, *OFTEN).stdout.strip()
+    """It also shows that the warning gets through mpiexec."""
+    number = cluster.parspm("submit", job, "--nodes", 2, "--tasks", 2, "--requeue", 0, *ENDLESS, *OFTEN).stdout.strip()
     wait_until(checkpoints)
     cluster.warn(number)
     cluster.drain()

@@ -70,6 +70,26 @@ def test_eight_processes_on_a_cold_cache_compile_once(job, tmp_path):
     assert len({parspm.load(f"{k}.h5").column("mass").tobytes() for k in range(8)}) == 1
 
 
+def test_signatures_that_are_saved_at_once_are_both_kept():
+    Path("doubling.py").write_text("from parspm.native.jit import entry\n@entry\ndef doubled(x): return 2 * x\n")
+    code = """if True:
+        import multiprocessing, time
+        from numba.core.caching import IndexDataCacheFile
+        from doubling import doubled
+
+        # Each dawdles between reading the function's index and writing it.
+        save = IndexDataCacheFile._save_index
+        IndexDataCacheFile._save_index = lambda *arguments: time.sleep(0.5) or save(*arguments)
+        processes = [multiprocessing.get_context("fork").Process(target=doubled, args=(x,)) for x in (1, 1.5)]
+        for process in processes:
+            process.start()
+        for process in processes:
+            process.join()
+        print(doubled(1), doubled(1.5), sum(doubled.stats.cache_hits.values()))
+    """
+    assert execute([sys.executable, "-c", code]).stdout == "2 3.0 2\n"
+
+
 def test_a_cache_that_others_can_write_is_not_used(tmp_path):
     env = {"PARSPM_CACHE": str(tmp_path / "cache")}
     assert "ok      cache" in finished_doctor(env)
