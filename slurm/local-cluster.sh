@@ -78,6 +78,7 @@ SchedulerParameters=sched_interval=1,sched_min_interval=0,batch_sched_delay=0
 MailProg=/bin/true
 KillWait=5
 ReturnToService=2
+# Small, so that a test can pass it.
 MaxArraySize=4
 # The nodes are unlike, and claim cores that the machine may not have.
 SlurmdParameters=config_overrides
