@@ -11,9 +11,8 @@ from parspm.inputs.section import Section
 from parspm.job.axes import parameter_named
 from parspm.job.document import open_job
 from parspm.job.layout import Layout
-from parspm.job.outcome import Outcome, pooled, population
+from parspm.job.outcome import Outcome, Population, population
 from parspm.job.study import Attempt
-from parspm.measures import Measure
 from parspm.model.reading import read_equation
 from parspm.solver.supervision import Supervisor
 from parspm.studies import read_job
@@ -83,17 +82,17 @@ class Solution:
     def masses(self) -> Floats:
         return self.measure().masses
 
-    def measure(self, species: str | None = None) -> Any:
+    def measure(self, species: str | None = None) -> Population:
         """The final state of one species, or of all together: a `Measure`, or with several states a `JointMeasure`."""
         return population(self._outcome.measures(), self._layout, species)
 
-    def snapshots(self, species: str | None = None) -> dict[float, Measure]:
+    def snapshots(self, species: str | None = None) -> dict[float, Population]:
         return self._outcome.snapshots(self._layout, species)
 
-    def peaks(self, species: str | None = None) -> Measure:
+    def peaks(self, species: str | None = None) -> Population:
         if "peaks" not in self._outcome.tables:
             raise InputError("peaks are found only when solve is given stationary={}")
-        return pooled(self._outcome.measures("peaks"), self._layout.species, species)
+        return population(self._outcome.measures("peaks"), self._layout, species)
 
 
 def solve(

@@ -15,8 +15,7 @@ from parspm.analysis.rows import equilibrium_measures, typed_rows
 from parspm.analysis.transitions import scanned_parameter, transitions_along
 from parspm.errors import InputError, suggestion
 from parspm.job.axes import LEVEL, SAMPLE, Column, input_columns
-from parspm.job.outcome import ATOMS, DONE, FAILED, STATUSES, Outcome, pooled, population
-from parspm.measures import Measure
+from parspm.job.outcome import ATOMS, DONE, FAILED, STATUSES, Outcome, Population, population
 from parspm.store.catalogue import Catalogue
 from parspm.store.columns import MISSING, column_names
 from parspm.store.readers import Source, as_text, open_source
@@ -26,7 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-_COMPANIONS = {**ATOMS, "series": "series_extremes"}
+_COMPANIONS = {group: [atoms] for group, atoms in ATOMS.items()} | {"series": ["series_extremes", "series_jumps"]}
 
 
 def load(path: str | os.PathLike[str]) -> "Results":
@@ -113,7 +112,7 @@ class Results:
 
     def outcomes(self, group: str, start: int = 0, stop: int | None = None) -> Iterator[Outcome]:
         """Each task's tables of one group, read in blocks."""
-        groups = [group, _COMPANIONS.get(group, group), "species"]
+        groups = [group, *_COMPANIONS.get(group, ()), "species"]
         return (record.outcome for record in self._source.records(start, len(self) if stop is None else stop, groups))
 
     def _done(self, row: int, *groups: str) -> Outcome:
@@ -136,20 +135,20 @@ class Results:
         found = enumerate(self.outcomes(group, rows[0], rows[-1] + 1), rows[0])
         return (outcome for row, outcome in found if row in wanted)
 
-    def measure(self, row: int = 0, species: str | None = None) -> Measure:
+    def measure(self, row: int = 0, species: str | None = None) -> Population:
         """A task's final state: that of one species, or of all together."""
         return population(self._done(row, "final").measures(), self.catalogue.layout, species)
 
-    def snapshots(self, row: int = 0, species: str | None = None) -> dict[float, Measure]:
+    def snapshots(self, row: int = 0, species: str | None = None) -> dict[float, Population]:
         """The states at those of `output.times` that the task reached."""
         outcome, layout = self._done(row, "snapshots", "series"), self.catalogue.layout
         return outcome.snapshots(layout, species)
 
-    def peaks(self, row: int = 0, species: str | None = None) -> Measure:
+    def peaks(self, row: int = 0, species: str | None = None) -> Population:
         """The positions and masses of the final peaks, in a job with `[stationary]` or `[equilibria]`."""
         if "peaks" not in self.catalogue.layout.scalars:
             self._require_stationary()
-        return pooled(self._done(row, "peaks").measures("peaks"), self.catalogue.layout.species, species)
+        return population(self._done(row, "peaks").measures("peaks"), self.catalogue.layout, species)
 
     def series(self, row: int = 0) -> "pd.DataFrame":
         """A task's scalar results over time."""
@@ -179,7 +178,7 @@ class Results:
         """The singular strategies of `equilibria.trait`."""
         return self.rows_of(self._solved("strategies"))
 
-    def equilibrium(self, number: int, row: int = 0, species: str | None = None) -> Measure:
+    def equilibrium(self, number: int, row: int = 0, species: str | None = None) -> Population:
         """The measure of one of a task's rows of `equilibria`, counted from 0."""
         outcome = self._done(row, self._solved("equilibrium_particles"), "equilibrium_species", "equilibria")
         return population(equilibrium_measures(outcome, number), self.catalogue.layout, species)

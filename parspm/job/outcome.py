@@ -12,6 +12,9 @@ from parspm.errors import InputError, suggestion
 from parspm.job.layout import Layout
 from parspm.measures import JointMeasure, Measure
 
+#: With one state, and with several.
+Population = Measure | JointMeasure
+
 STATUSES = ("pending", "done", "failed")
 PENDING, DONE, FAILED = range(3)
 #: For a table of particles, the table that lists which of them are observed cohorts.
@@ -49,7 +52,7 @@ class Outcome:
             found.append(Measure.trusted(x, m, (low, high), bool(atomic), marks, others))
         return found
 
-    def snapshots(self, layout: Layout, species: str | None) -> dict[float, Any]:
+    def snapshots(self, layout: Layout, species: str | None) -> dict[float, Population]:
         """The state at each of the layout's times that the task reached."""
         measures, count = self.measures("snapshots"), len(layout.species)
         end = self.values["t"] + 1e-12 * max(abs(self.values["t"]), abs(self.tables["series"][0][0, 0]))
@@ -75,7 +78,7 @@ def pooled(measures: Sequence[Measure], names: Sequence[str], species: str | Non
     return Measure(positions, masses, domain, all(m.atomic for m in measures), atoms).sorted()
 
 
-def population(measures: Sequence[Measure], layout: Layout, species: str | None) -> Any:
+def population(measures: Sequence[Measure], layout: Layout, species: str | None) -> Population:
     """As `pooled`, but a `JointMeasure` over the states that they all have, if that is more than one."""
     if not measures[0].others:
         return pooled(measures, layout.species, species)

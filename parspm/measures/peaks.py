@@ -3,10 +3,11 @@
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from parspm.arrays import Floats
+from parspm.arrays import Floats, Integers
 from parspm.measures.cells import density_cells, group_starts, reaches_end
 from parspm.measures.measure import Measure
 from parspm.measures.readout import Readout, coalesced
@@ -55,6 +56,46 @@ def find_peaks(
     return Measure(np.clip(positions, *profile.ends), masses, measure.domain, atomic=True)
 
 
+def find_joint_peaks(
+    measure: Measure, prominence: float = 0.1, share: float = 1e-3, blur: bool = True, grain: int = 1
+) -> Measure:
+    """The peaks of particles with several states, by the rule of `find_peaks`.
+
+    The population is cut at the valleys of a marginal, and each part again, until no marginal has one. A peak is then
+    at the maximum of the first state, at that of the second among those who are near the first, and so on.
+    """
+    least, axes = share * measure.mass, range(len(measure.domains))
+
+    def marginal(members: Integers, axis: int) -> Measure:
+        x, atoms = measure.coordinates[axis][members], measure.known_atoms[members]
+        return Measure(x, measure.masses[members], measure.domains[axis], measure.atomic, atoms).sorted()
+
+    def parted(members: Integers) -> list[Integers]:
+        for axis in axes:
+            x, profile = measure.coordinates[axis][members], _Profile(marginal(members, axis), grain * blur)
+            if profile.is_sparse and blur and not measure.known_atoms[members].all():
+                continue  # a few rows of a density's cells
+            cuts = profile.cuts(prominence)
+            masses = np.bincount(cuts.searchsorted(x), measure.masses[members], len(cuts) + 1)
+            # A part that is too light for a peak stays with the one before it.
+            if len(heavy := np.flatnonzero(masses >= least)) > 1:
+                owners = cuts[heavy[1:] - 1].searchsorted(x)
+                return [part for k in range(len(heavy)) for part in parted(members[owners == k])]
+        return [members]
+
+    def top(members: Integers) -> Iterator[float]:
+        for axis in axes:
+            position, width = _Profile(marginal(members, axis), grain * blur).top()
+            away = np.abs(measure.coordinates[axis][members] - position)
+            members = members[away <= max(width / 4, 1.001 * away[measure.masses[members] > 0].min())]
+            yield position
+
+    parts = parted(np.arange(len(measure))) if least > 0 else []
+    x, *others = np.reshape([list(top(part)) for part in parts], (-1, len(axes))).T
+    masses = np.array([measure.masses[part].sum() for part in parts], float)
+    return Measure.trusted(x, masses, measure.domain, True, None, tuple(zip(others, measure.domains[1:], strict=True)))
+
+
 class _Profile:
     """A population on equal cells, smoothed over at least `blur` particles."""
 
@@ -87,11 +128,19 @@ class _Profile:
             masses = masses + np.diff(np.interp(edges, midpoint_edges(own_x), np.append(0.0, np.cumsum(own_m))))
         return masses
 
+    @property
+    def is_sparse(self) -> bool:
+        return self._cells is None
+
     def cuts(self, prominence: float) -> Floats:
         """The points between peaks."""
         if self._cells is not None:
             return self._cells.centres[_valleys(self._cells.cell_masses, prominence)]
         return ((self.x[1:] + self.x[:-1]) / 2)[np.diff(self.x) > self._extent / (2 * _FEWEST_FOR_A_PROFILE)]
+
+    def top(self) -> tuple[float, float]:
+        """The highest maximum, and the width over which the profile was smoothed."""
+        return float(np.clip(self.summit(slice(None))[0], *self.ends)), self._width
 
     def summit(self, part: slice) -> tuple[float, float | None]:
         """The maximum among these particles and, if it is an atom, its mass."""

@@ -133,7 +133,8 @@ def _over_time(view: View) -> dict[float, list[Measure]]:
     for name in view.shown_species if view.values("status") == "done" else ():
         own = results.snapshots(row, name) | {float(view.values("t")): results.measure(row, name)}
         for time, measure in own.items():
-            states.setdefault(time, []).append(measure)
+            marginal = measure if isinstance(measure, Measure) else measure.marginal(measure.states[0])
+            states.setdefault(time, []).append(marginal)
     return states
 
 

@@ -32,7 +32,7 @@ class Clock(Study):
         own = {*self.equation.integrals, *self.equation.environment}
         instants = {name: start + outcome.values[name] for name in _INSTANTS if name in outcome.values.keys() - own}
         tables = dict(outcome.tables)
-        for name in {"series", "series_extremes"} & tables.keys():
+        for name in {"series", "series_extremes", "series_jumps"} & tables.keys():
             rows = tables[name][0].copy()
             rows[:, 0] += start
             tables[name] = [rows]

@@ -9,18 +9,18 @@ from parspm.job.outcome import ATOMS, DONE, Outcome, particle_columns, species_c
 from parspm.job.study import Attempt, Context, Solve, Study
 from parspm.model.states import MOST_SPREAD_STATES
 from parspm.solver.columns import overall_columns, series_columns
+from parspm.solver.landscape import landscape_of
 from parspm.solver.meshing import first_cells, first_particles, on_mesh, plan_mesh, saved_steps
 from parspm.solver.preparing import fixed_grid
 from parspm.solver.schedule import make_schedule
 from parspm.solver.simulation import Simulation
 from parspm.solver.tracking import Tracker, combined_sampling, run_tracked
 from parspm.studies.simulate.extremes import extremes_table
+from parspm.studies.simulate.jumps import Jumps, jumps_table
 from parspm.studies.simulate.kernel_check import kernel_warnings
 from parspm.studies.simulate.output import read_output
 from parspm.studies.simulate.step_check import StepCheck
 from parspm.studies.simulate.trackers import FinalState, Scalars, Snapshots
-
-_PARTICLES = ("position", "mass")
 
 
 class Simulate(Study):
@@ -44,9 +44,10 @@ class Simulate(Study):
             Table("final", particles, species),
             Table("snapshots", particles, species * len(times)),
             Table("series", self._series),
-            Table("peaks", _PARTICLES, species, "stationary_peaks"),  # in every file, though only a tracker fills it
+            Table("peaks", particles, species, "stationary_peaks"),  # in every file, though only a tracker fills it
             Table("species", species_columns(self.equation.axis_names)),
             extremes_table(self._series),
+            *([jumps_table(self._series)] if self.equation.pulses else []),
             *(self._atom_tables(species) if any(map(self.equation.has_cohorts, range(species))) else ()),
         )
 
@@ -62,6 +63,8 @@ class Simulate(Study):
         trackers: list[Tracker] = [Scalars(output.samples, self._series, grid.steps), FinalState(output.counts)]
         if output.times:
             trackers.append(Snapshots(output.times, grid, len(self.equation.species), self.equation.axes))
+        if self.equation.pulses:
+            trackers.append(Jumps(landscape_of(self.equation, attempt.parameters, settings.t_end).pulses[0], grid))
         trackers += [make(settings, grid) for make in attempt.trackers]
         if not mesh:
             trackers.append(StepCheck(settings, grid))

@@ -10,13 +10,13 @@ from parspm.job.axes import Axis, Column
 from parspm.job.layout import Layout
 from parspm.job.outcome import Outcome, as_table
 from parspm.job.study import Attempt, Context, Solve, Study
-from parspm.measures import Measure
 from parspm.solver.columns import series_columns
 from parspm.solver.schedule import growth_rate
+from parspm.studies.simulate.jumps import JUMPS
 from parspm.studies.stationary.options import REASONS, STATES, read_options
 from parspm.studies.stationary.record import Record
 from parspm.studies.stationary.scan import read_refinement, refined_axes, with_points
-from parspm.studies.stationary.summary import STATISTICS, over_a_cycle, peaks_of
+from parspm.studies.stationary.summary import STATISTICS, nobody, over_a_cycle, peaks_of
 from parspm.studies.stationary.verdict import judge
 from parspm.studies.stationary.watch import RECORD, Watch
 
@@ -43,7 +43,7 @@ class Stationary(Study):
         layout = layout.with_labels("state", STATES).with_integers("peaks")
         layout = layout.with_reals("residual", "settling_time", "period", "mass_min", "mass_max")
         taken = {*layout.scalars, *layout.compared, *self.equation.parameters, *self._varied}
-        later = {name: name for name in ("reason", "t_needed")}
+        later = {name: name for name in ("reason", "t_needed", *["growth_per_period"] * self.equation.is_forced)}
         statistics = {(name, kind): f"{name}_{kind}" for name in layout.series[1:] for kind in STATISTICS}
         self._columns = {key: name for key, name in (later | statistics).items() if name not in taken}
         if "reason" in self._columns:
@@ -53,12 +53,14 @@ class Stationary(Study):
         return layout
 
     def solve(self, attempt: Attempt, inner: Solve) -> Outcome:
-        watch = functools.partial(Watch, self.options, "t" in self.equation.drivers)
+        watch = functools.partial(Watch, self.options, self.equation, attempt.parameters)
         outcome = inner(dataclasses.replace(attempt, trackers=[*attempt.trackers, watch]))
         values = dict(outcome.values)
         record = values.pop(RECORD)
+        if JUMPS in outcome.tables:
+            record = dataclasses.replace(record, jumps=outcome.tables[JUMPS][0])
         verdict = judge(record, self.options, _errors(record, outcome), values["t"])
-        peaks = [Measure([], [], final.domain) for final in record.final]
+        peaks = [nobody(final) for final in record.final]
         if verdict.state != "extinct":
             peaks = [
                 peaks_of(record, index, final, attempt.settings, self.options)
@@ -69,6 +71,7 @@ class Stationary(Study):
         found: dict[Any, Any] = {"reason": verdict.reason, "t_needed": verdict.t_needed} if verdict.reason else {}
         if verdict.state == "periodic":
             found = over_a_cycle(record, verdict.period)
+        found["growth_per_period"] = verdict.growth_per_period
         values |= {self._columns[key]: value for key, value in found.items() if key in self._columns}
         tables = {**outcome.tables, "peaks": [as_table(measure) for measure in peaks]}
         return dataclasses.replace(outcome, values=values, tables=tables)

@@ -152,7 +152,7 @@ class _Orbit:
             cycle = self._measured(crossings, count, gaps)
             if cycle.is_reached:
                 return self._shortest(crossings, count, cycle, [*shorter, gaps])
-            if not approached and cycle.decay > 0 and _Trend.of(gaps, count).is_falling:
+            if not approached and cycle.decay > 0 and Trend.of(gaps, count).is_falling:
                 approached = cycle
             shorter.append(gaps)
         return approached
@@ -200,7 +200,7 @@ class _Orbit:
         recent -= recent % 2 * (recent > 1)  # an even number, in case long and short turns alternate
         period = (starts[-1] - starts[-1 - recent]) / recent
         distance = max(later, float(distances.max()))
-        trend = _Trend.of(gaps, count)
+        trend = Trend.of(gaps, count)
         if distances[0] > 0.7 * gaps[::count].sum():
             # Turns that keep moving one way have further to go, unless so slowly that it may be the scheme's drift.
             if ratio < 0.9 or (ratio < 1 and trend.is_falling):
@@ -230,9 +230,9 @@ class _Orbit:
         for fewer, apart in enumerate(gaps[:-1], 1):
             if apart[-count:].mean() <= max(noise, _CLEAR * left):
                 return None
-            if not _Trend.of(apart, count).lasts:
+            if not Trend.of(apart, count).lasts:
                 return self._measured(crossings, fewer, apart)
-        if left <= noise or not _Trend.of(own, count).lasts:
+        if left <= noise or not Trend.of(own, count).lasts:
             return cycle
         # A difference that lasts is a faint subharmonic, or shows that the turns only nearly close.
         for more in range(2 * count, min(_MOST_CROSSINGS_IN_A_CYCLE, (len(crossings) - 1) // 3) + 1, count):
@@ -243,7 +243,7 @@ class _Orbit:
 
 
 @dataclass(frozen=True)
-class _Trend:
+class Trend:
     """Bounds on what the gaps between turns tend to, as fractions of their last value.
 
     They come from Aitken's rule. Where a subharmonic is born, its amplitude obeys a' = μa − ca³, and for any μ ≥ 0 the
@@ -266,7 +266,7 @@ class _Trend:
         return self.least > 0.9
 
     @classmethod
-    def of(cls, gaps: Floats, count: int) -> "_Trend":
+    def of(cls, gaps: Floats, count: int) -> "Trend":
         """From the means of three runs, each of whole cycles if there are enough."""
         length = len(gaps) // (3 * count) * count or len(gaps) // 3
         if not length:

@@ -19,8 +19,8 @@ _RARE = 1e-2
 _RARE_GAIN, _COMMON_GAIN = 0.1, 1.0
 # Where nothing but selection changes a part's mass, a gain that does not slow counts from here.
 _EXACT_GAIN = 1e-4
-# Masses this near to underflow are rounded too coarsely to show a trend.
-_NOISE = 1e-290
+#: Masses this near to underflow are rounded too coarsely to show a trend.
+UNDERFLOW = 1e-290
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class _Parts:
     @classmethod
     def of(cls, sizes: Floats, whole: Floats | float, common_gain: float, is_exact: bool = False) -> "_Parts":
         least = np.where(sizes[-1] < _RARE * sizes[-1].max(initial=0.0), _RARE_GAIN, common_gain)
-        return cls(np.where(sizes > _NOISE, np.log(sizes) - np.log(whole), np.nan), least, is_exact)
+        return cls(np.where(sizes > UNDERFLOW, np.log(sizes) - np.log(whole), np.nan), least, is_exact)
 
 
 def has_invader(record: Record, is_cycling: bool = False, absolute: bool = False) -> bool:

@@ -1,6 +1,8 @@
 """A species' profile at the last few checks, in a few numbers that hardly depend on where its particles sit."""
 
+import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from parspm.solver.supervision import State
 
 #: So many checks cover the second half of a run.
 CHECKS = 16
-_CELLS, _WAVES = 64, 6
+_CELLS, _SQUARES, _WAVES = 64, 16, 6
 # The cells about a population reach this many times its width, and at its centre are a small part of that.
 _REACH = 1e3
 _CELLS_IN_AN_E_FOLDING = _CELLS / 2 / math.asinh(4 * _REACH)
@@ -20,31 +22,61 @@ _CELLS_IN_AN_E_FOLDING = _CELLS / 2 / math.asinh(4 * _REACH)
 class Profiles:
     """For each check, a row of `waves`, which give the shape, and one of `parts`, the masses that could invade.
 
-    With `fixed`, particles keep their positions, and each is a part. Otherwise parts are cells.
+    With `fixed`, particles keep their positions, and each is a part. Otherwise parts are cells, along each of the
+    species' `axes` and over each two: a rare type may differ from the common ones only in its combination of states.
     """
 
-    def __init__(self, first: Measure, fixed: bool) -> None:
-        self.fixed, self._first = fixed, first
+    def __init__(self, first: Measure, fixed: bool, axes: Sequence[int]) -> None:
+        self.fixed, self._first, self._axes = fixed, first, axes
+        self._pairs = list(itertools.combinations(range(len(axes)), 2))
         self.waves: list[Floats] = []
         self.parts: list[Floats] = []
-        self._frame = np.zeros(2)
+        self._frame = np.zeros(2 * len(axes))
 
     def add(self, measure: Measure) -> None:
-        x, m, waves = measure.positions, measure.masses, np.zeros(2 * _WAVES)
-        mean, spread = _shape(x, m, waves)
-        if self.fixed:
-            places = self._first.positions.searchsorted(x)
-            parts = np.asarray(np.bincount(places, m, len(self._first)), float)
+        states, m = [measure.coordinates[axis] for axis in self._axes], measure.masses
+        waves = np.zeros((len(states) + len(self._pairs), 2 * _WAVES))
+        moments = [_shape(x, m, row) for x, row in zip(states, waves, strict=False)]
+        for pair, row in zip(self._pairs, waves[len(states) :], strict=True):
+            # How two states go together shows in neither's marginal, but in their sum. It keeps its own scale.
+            if all(moments[k][1] > 1e-9 * abs(moments[k][0]) for k in pair):
+                first, second = ((states[k] - moments[k][0]) / moments[k][1] for k in pair)
+                row *= _shape(first + second, m, row)[1] / 2
+        parts = self._particles(measure) if self.fixed else self._cells(measure, moments)
+        self.waves, self.parts = [*self.waves, waves.ravel()][-CHECKS:], [*self.parts, parts][-CHECKS:]
+
+    def shape_change(self, first: int, weights: Sequence[float]) -> float:
+        """How far the waves have moved from that check on, where each state counts by its weight."""
+        if not (late := self.waves[first:]):
+            return 0.0
+        weights = [*weights, *(min(weights[i], weights[j]) for i, j in self._pairs)]
+        return float((np.ptp(late, axis=0).reshape(len(weights), -1).max(axis=1) * weights).max())
+
+    def _particles(self, measure: Measure) -> Floats:
+        if measure.others:
+            both = np.hstack([self._first.coordinates, measure.coordinates])
+            places = np.unique(both, axis=1, return_inverse=True)[1].ravel()[len(self._first) :]
         else:
-            centre, width = self._frame.tolist()
+            places = self._first.positions.searchsorted(measure.positions)
+        return np.asarray(np.bincount(places, measure.masses, len(self._first)), float)
+
+    def _cells(self, measure: Measure, moments: Sequence[tuple[float, float]]) -> Floats:
+        m, along, places = measure.masses, np.zeros((len(self._axes), 2 * _CELLS + 2)), []
+        for k, (axis, (mean, spread)) in enumerate(zip(self._axes, moments, strict=True)):
+            x, (low, high) = measure.coordinates[axis], measure.domains[axis]
+            centre, width = self._frame[2 * k : 2 * k + 2].tolist()
             if len(x) and (abs(mean - centre) > width or spread > 2 * width or not width):
-                centre, width = mean, max(spread, (x[-1] - x[0]) / _REACH, 1e-9 * abs(mean), 1e-300)
-                self._frame = np.array([centre, width])
+                centre, width = mean, max(spread, float(np.ptp(x)) / _REACH, 1e-9 * abs(mean), 1e-300)
+                self._frame = np.concatenate([self._frame[: 2 * k], [centre, width], self._frame[2 * k + 2 :]])
                 for earlier in self.parts:
-                    earlier[_CELLS + 1 :] = 0
-            parts = np.zeros(2 * _CELLS + 2)
-            _fill_cells(x, m, *measure.domain, centre, width, parts)
-        self.waves, self.parts = [*self.waves, waves][-CHECKS:], [*self.parts, parts][-CHECKS:]
+                    earlier[: along.size].reshape(along.shape)[k, _CELLS + 1 :] = 0
+                    earlier[along.size :] *= math.isfinite(high - low)
+            _fill_cells(x, m, low, high, centre, width, along[k])
+            if self._pairs and math.isfinite(high - low):
+                places.append((x - low) / (high - low))
+            elif self._pairs:
+                places.append(0.5 + _CELLS_IN_AN_E_FOLDING / _CELLS * np.arcsinh(4 * (x - centre) / (width or 1.0)))
+        return np.concatenate([along.ravel(), *(_squares(places[i], places[j], m) for i, j in self._pairs)])
 
     def save(self, name: str) -> State:
         return {
@@ -56,6 +88,18 @@ class Profiles:
     def restore(self, name: str, state: State) -> None:
         self.waves, self.parts = list(state[f"{name} waves"]), list(state[f"{name} parts"].copy())
         self._frame = state[f"{name} frame"]
+
+
+def _squares(first: Floats, second: Floats, m: Floats) -> Floats:
+    """The masses on a grid over two places from 0 to 1, each shared among its four nearest points."""
+    places = np.clip([first, second], 0, 1) * _SQUARES
+    cells = np.minimum(places.astype(int), _SQUARES - 1)
+    shares, found = (cells + 1 - places, places - cells), np.zeros((_SQUARES + 1) ** 2)
+    for i, j in itertools.product((0, 1), repeat=2):
+        found += np.bincount(
+            (cells[0] + i) * (_SQUARES + 1) + cells[1] + j, m * shares[i][0] * shares[j][1], len(found)
+        )
+    return found
 
 
 @entry

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from parspm.model.expression import evaluate
 from parspm.solver.coasting import absolute_integral
 from parspm.solver.columns import series_columns
 from parspm.solver.grid import split_time
-from parspm.solver.landscape import landscape_of
 from parspm.solver.simulation import Simulation
+from parspm.studies.stationary.forcing import Forcing
 from parspm.studies.stationary.options import SAME
 from parspm.studies.stationary.profiles import Profiles
 
@@ -40,9 +40,11 @@ class Outlook:
 class Record:
     """`series` was sampled after `steps`, and the `profiles` were taken at the times `checks`.
 
-    There is `forcing` if the rates still vary with time in the last quarter of the run. `felt` has the integrals that
-    the rates depend on, each with its final size were none of its terms to cancel. A population `is_fed` if
-    immigrants are known to arrive at the end.
+    There is `forcing` if pulses go on, or the rates still vary with time in the last quarter of the run. If that has
+    a period that the steps can follow, the series has samples at or around the `phases`, one in each period. `felt` has
+    the integrals that the rates depend on, each with its final size were none of its terms to cancel. A population
+    `is_fed` if immigrants are known to arrive at the end. `jumps` has rows of the series from before and after the last
+    pulses.
     """
 
     equation: Equation
@@ -52,37 +54,16 @@ class Record:
     profiles: Sequence[Profiles]
     first: Sequence[Measure]
     final: Sequence[Measure]
-    forcing: "Forcing | None"
+    forcing: Forcing | None
+    phases: Floats
     outlook: Outlook
     felt: Mapping[str, float]
     is_fed: bool
+    jumps: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
     @property
     def end(self) -> float:
         return float(self.series[-1, 0])
-
-
-class Forcing:
-    """The terms of the rates that depend on time alone."""
-
-    def __init__(self, simulation: Simulation) -> None:
-        self._landscape = landscape_of(simulation.equation, simulation.parameters, simulation.settings.t_end)
-
-    def at(self, times: Floats) -> list[Floats]:
-        return [np.nan_to_num(self._landscape.term_at(term, times)) for term, _ in self._landscape.time_terms]
-
-    def varies(self, times: Floats) -> bool:
-        """Also where no term is known, as with a Python function."""
-        terms = self.at(times)
-        return not terms or any(np.ptp(term) > 1e-9 * np.abs(term).max() for term in terms)
-
-    def repeats(self, times: Floats, period: float) -> bool:
-        """A term that only rises is a phase, as in sin(x − t). One that enters squared may take two periods."""
-        for now, once, twice in zip(*(self.at(times - turns * period) for turns in range(3)), strict=True):
-            rises, size = np.diff(now), np.abs(now - now.mean()).mean()
-            if rises.min() < 0 < rises.max() and min(abs(now - once).mean(), abs(now - twice).mean()) > 0.25 * size:
-                return False
-        return True
 
 
 def is_long_enough(times: Floats) -> bool:
@@ -94,26 +75,34 @@ def is_long_enough(times: Floats) -> bool:
 
 
 def record_of(
-    simulation: Simulation, checks: Sequence[float], profiles: Sequence[Profiles], first: Sequence[Measure]
+    simulation: Simulation,
+    checks: Sequence[float],
+    profiles: Sequence[Profiles],
+    first: Sequence[Measure],
+    forcing: Forcing | None,
+    phases: Floats,
 ) -> Record:
     series, equation, settings = simulation.series, simulation.equation, simulation.settings
     steps = simulation.schedule.sample_steps[: len(series)]
     is_cut = not settings.mesh and split_time(settings.t_end, settings.dt)[1] > 0
-    if is_cut and len(steps) > 2 and steps[-1] == simulation.schedule.grid.steps:
+    if is_cut and not len(phases) and len(steps) > 2 and steps[-1] == simulation.schedule.grid.steps:
         series, steps = series[:-1], steps[:-1]  # a shorter last step is out of phase with the ripple
-    if settings.reconstruction_period > 1 and not settings.mesh:
+    if settings.reconstruction_period > 1 and not settings.mesh and not len(phases):
         # Samples at the same point between two reconstructions have none of their ripple.
         in_phase = steps % settings.reconstruction_period == 0
         if is_long_enough(series[in_phase, 0]):
             series, steps = series[in_phase], steps[in_phase]
     quarter = int(series[:, 0].searchsorted(0.75 * series[-1, 0]))
-    forcing = Forcing(simulation) if "t" in equation.drivers else None
-    if forcing and not forcing.varies(series[quarter:, 0]):
+    if forcing and not len(phases) and not forcing.varies(series[quarter:, 0]):
         forcing = None
     before, mass = float(series[quarter, 1]), float(series[-1, 1])
     outlook = Outlook(is_steady=equation.is_linear)
     gain = math.log(mass) - math.log(before) if min(before, mass) > 0 else 0.0
-    if not equation.is_linear and abs(gain) > SAME / 4:
+    if len(phases) or (forcing and len(forcing.pulses)):
+        # Trial steps would miss crowding that acts at a pulse or in another season, so only the formulas can tell.
+        is_crowded = not equation.drivers.isdisjoint(equation.observables)
+        outlook = Outlook(is_steady=not (is_crowded or any(species.immigration for species in equation.species)))
+    elif not equation.is_linear and abs(gain) > SAME / 4:
         factors = _CROWDED[_MOST / mass > _CROWDED] if gain > 0 else np.array([max(_THINNED, min(_LEAST / mass, 1))])
         outlook = _outlook(simulation, factors, SAME * abs(gain) / (series[-1, 0] - series[quarter, 0]))
     final = simulation.measures()
@@ -122,7 +111,9 @@ def record_of(
     felt = {name: absolute_integral(equation, name, known, final) for name in names}
     arrivals = [arrival.rate for species in equation.species for arrival in species.immigration]
     is_fed = not forcing and any(rate.names <= known.keys() and evaluate(rate, known) > 0 for rate in arrivals)
-    return Record(equation, series, steps, np.array(checks), profiles, first, final, forcing, outlook, felt, is_fed)
+    return Record(
+        equation, series, steps, np.array(checks), profiles, first, final, forcing, phases, outlook, felt, is_fed
+    )
 
 
 def _outlook(simulation: Simulation, factors: Floats, slack: float) -> Outlook:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats, Integers
-from parspm.solver.columns import series_columns
+from parspm.solver.columns import mass_column, own_moments, series_columns
 from parspm.studies.stationary.options import SAME
 from parspm.studies.stationary.record import Record
 
@@ -32,7 +32,7 @@ class Signals:
     `error` what the steps' changing length may have moved any quantity by. Even the slightest change breaks the spacing
     of the cohorts, which gives a passing `jolt` of up to the whole bias. `to_residual` turns a change in each quantity
     into that of the column `residual`, which measures lengths by the domain and not by the population. `felt` has a row
-    for each integral that the rates feel, against its own size.
+    for each integral that the rates feel, against its own size. `known_ripple` is for samples too far apart to show it.
     """
 
     times: Floats
@@ -44,6 +44,7 @@ class Signals:
     jolt: float
     to_residual: Floats
     felt: Floats
+    known_ripple: Floats | None = None
 
     @property
     def noise(self) -> float:
@@ -61,6 +62,8 @@ class Signals:
         Steps that resolve a solution leave it smooth. What the scheme adds comes in jumps and kinks, as particles
         leave or are merged.
         """
+        if self.known_ripple is not None:
+            return self.known_ripple
         first = min(max(self.index(0.75), len(self.times) - _MOST_FOR_RIPPLE), len(self.times) - 5)
         spans = self.steps[first + 4 :] - self.steps[first:-4]
         misses = np.abs(roughness(self.times[first:], self.values[:, first:]))
@@ -98,23 +101,23 @@ def signals_of(record: Record, errors: Mapping[str, float]) -> Signals:
     half, quarter = (int(columns["t"].searchsorted(part * record.end)) for part in (0.5, 0.75))
     whole = np.maximum(columns["mass"], 1e-300)
     found, shape = [_Quantity(np.log(whole), errors.get("mass", 0.0) / whole[-1])], 0.0
-    for species, profiles, final in zip(equation.species, record.profiles, record.final, strict=True):
-        suffix = f"_{species.name}" if species.name else ""
-        share = columns[f"mass{suffix}"] / whole
+    for index, (profiles, final) in enumerate(zip(record.profiles, record.final, strict=True)):
+        share = columns[mass_column(equation, index)] / whole
         if _is_fading(share, 1.0, half, quarter):
             continue
-        weight = share / share[half:].max()
-        mean, spread = columns[f"mean{suffix}"], np.sqrt(columns[f"variance{suffix}"])
-        centre, width = _frame(mean, spread, half, quarter)
-        length = final.domain[1] - final.domain[0]
-        part = max(width / length, 1 / _MOST_WIDTHS) if math.isfinite(length) else 1 / _USUAL_WIDTHS
-        biases = errors.get(f"mean{suffix}", 0.0) / width, errors.get(f"variance{suffix}", 0.0) / width / width / 2
-        for values, bias in zip((mean - centre, spread), biases, strict=True):
-            found.append(_Quantity(np.where(weight > 0, weight * values / width, 0), bias, part))
+        weight, breadths = share / share[half:].max(), []
+        for state in (one for one in own_moments(equation) if one.species == (index,)):
+            mean, spread = columns[state.mean], np.sqrt(columns[state.variance])
+            centre, width = _frame(mean, spread, half, quarter)
+            low, high = final.domains[state.axis]
+            part = max(width / (high - low), 1 / _MOST_WIDTHS) if math.isfinite(high - low) else 1 / _USUAL_WIDTHS
+            biases = errors.get(state.mean, 0.0) / width, errors.get(state.variance, 0.0) / width / width / 2
+            for values, bias in zip((mean - centre, spread), biases, strict=True):
+                found.append(_Quantity(np.where(weight > 0, weight * values / width, 0), bias, part))
+            breadths.append(float(np.fmax.reduce(spread[quarter:], initial=0) / width))
         if len(equation.species) > 1:
             found.append(_Quantity(weight))
-        if late := profiles.waves[int(record.checks.searchsorted(0.75 * record.end)) :]:
-            shape = max(shape, float(np.ptp(late, axis=0).max() * np.fmax.reduce(spread[quarter:], initial=0) / width))
+        shape = max(shape, profiles.shape_change(int(record.checks.searchsorted(0.75 * record.end)), breadths))
     for name in equation.environment:
         size = np.abs(columns[name])
         if not _is_fading(size, size.max(), half, quarter):

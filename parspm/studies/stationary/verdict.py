@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.studies.stationary.cycles import Cycle, find_cycle
-from parspm.studies.stationary.invasion import has_invader
+from parspm.studies.stationary.invasion import UNDERFLOW, has_invader
 from parspm.studies.stationary.options import COARSE, SAME, Options
+from parspm.studies.stationary.phases import FEWEST_TURNS, shortest_turns
 from parspm.studies.stationary.record import Record, is_long_enough
 from parspm.studies.stationary.rest import (
     JUMPS,
@@ -20,7 +21,7 @@ from parspm.studies.stationary.rest import (
     rest_of,
     slow_since,
 )
-from parspm.studies.stationary.signals import Signals, signals_of
+from parspm.studies.stationary.signals import ROUNDING, Signals, signals_of
 
 # A decay often slows, so the t_end that would do aims this many times below what is asked.
 _MARGIN = 8
@@ -37,6 +38,7 @@ class Verdict:
     reason: str = ""
     t_needed: float = math.nan
     is_final: bool = False
+    growth_per_period: float = math.nan
 
 
 def judge(record: Record, options: Options, errors: Mapping[str, float], horizon: float) -> Verdict:
@@ -63,19 +65,49 @@ class _Judge:
 
     def verdict(self) -> Verdict:
         signals, record = self._signals, self._record
+        if record.forcing and len(record.phases):
+            return self._at_like_phases(record.forcing.period)
         rest, cycle = rest_of(signals, self._is_forced), None
         if rest.reason or self._is_forced:
             cycle = self._cycle(signals)
         if cycle and cycle.is_reached:
             return self._periodic(cycle)
         if self._is_extinct():
-            masses = record.series[:, 1]
-            alive = np.flatnonzero(masses > self._options.extinction * masses.max())
-            died = signals.times[min(alive[-1] + 1, len(masses) - 1)] if len(alive) else 0.0
-            return Verdict("extinct", rest.residual, float(died), is_final=not self._is_forced)
+            return self._extinct(rest.residual)
         if rest.reason and record.outlook.is_steady:
             return self._by_profile(rest, cycle)
         return self._at_rest("stationary", signals, rest, cycle)
+
+    def _extinct(self, residual: float) -> Verdict:
+        masses = self._record.series[:, 1]
+        alive = np.flatnonzero(masses > self._options.extinction * masses.max())
+        died = self._signals.times[min(alive[-1] + 1, len(masses) - 1)] if len(alive) else 0.0
+        return Verdict("extinct", residual, float(died), is_final=not self._is_forced)
+
+    def _at_like_phases(self, period: float) -> Verdict:
+        record, signals = self._record, self._signals
+        if len(record.phases) < FEWEST_TURNS:
+            if not record.series[signals.index(0.75) :, 1].any() and record.outlook.is_steady:
+                return self._extinct(math.nan)
+            return Verdict("unsettled", reason="short", t_needed=_rounded_up(4 * FEWEST_TURNS * period))
+        turns = shortest_turns(record, signals, may_grow=record.outlook.is_steady)
+        state = "periodic" if turns.swing > ROUNDING or self._has_jumps else "stationary"
+        if record.outlook.is_steady and self._grows(turns.rate):
+            state = "exponential"
+        verdict = self._at_rest(state, turns.signals, turns.rest, None)
+        is_lost = record.series[signals.index(0.75) :, 1].max() < UNDERFLOW
+        if verdict.state in ("periodic", "exponential") and not is_lost:
+            verdict = _over_period(verdict, turns.period, turns.rate)
+        if (verdict.state != "periodic" or is_lost) and self._is_extinct():
+            gone = self._extinct(turns.rest.residual)
+            return dataclasses.replace(gone, period=verdict.period, growth_per_period=verdict.growth_per_period)
+        return Verdict("unsettled", reason="coarse") if is_lost else verdict
+
+    @property
+    def _has_jumps(self) -> bool:
+        """With one step from pulse to pulse, the samples all show the same phase."""
+        before, after = self._record.jumps[-2:] if len(self._record.jumps) else np.zeros((2, 1))
+        return not np.allclose(before, after, rtol=ROUNDING, atol=0, equal_nan=True)
 
     def _at_rest(self, state: str, signals: Signals, rest: Rest, cycle: Cycle | None) -> Verdict:
         """A user's tolerance on the residual takes the place of the distance yet to go."""
@@ -85,7 +117,7 @@ class _Judge:
             reason = reason or ("decaying" if rest.decay > 0 else "irregular")
         elif tolerance and reason in ("decaying", "drifting"):
             reason = ""
-        if reason in ("", "growing", "drifting") and has_invader(self._record):
+        if reason in ("", "growing", "drifting") and has_invader(self._record, bool(len(self._record.phases))):
             reason = "invading"
         if not reason and state == "stationary" and signals.bias > COARSE:
             reason = "coarse"
@@ -131,6 +163,11 @@ class _Judge:
             rate = float(signals.values[0, -1] - np.interp(self._end - turns, signals.times, signals.values[0])) / turns
             if abs(rate) * self._end <= SAME:
                 return self._periodic(profile)
+            if self._is_forced and self._record.equation.is_linear:
+                verdict = self._periodic(profile)
+                if verdict.state == "periodic":
+                    verdict = _over_period(dataclasses.replace(verdict, state="exponential"), profile.period, rate)
+                return verdict
             return Verdict("unsettled", plain.residual, period=profile.period, reason="cycling-profile")
         return self._at_rest("exponential" if self._grows(rate) else "stationary", level, rest, profile or cycle)
 
@@ -162,7 +199,8 @@ class _Judge:
         # A cycle hides a slow invader among traits that do not move.
         is_mixed = all(s.moves or len(m) <= 1 for s, m in zip(record.equation.species, record.final, strict=True))
         is_final = is_mixed and cycle.drift <= self._options.tolerance and cycle.samples >= 32
-        return Verdict("periodic", cycle.drift, cycle.onset, cycle.period, is_final=is_final)
+        verdict = Verdict("periodic", cycle.drift, cycle.onset, cycle.period, is_final=is_final)
+        return _over_period(verdict, cycle.period, 0.0)
 
     def _is_extinct(self) -> bool:
         """Far below its peak and falling, with nothing in sight to stop that."""
@@ -180,6 +218,12 @@ class _Judge:
         last = signals.index(15 / 16)
         falling = (logs[last] - logs[-1]) / (self._end - signals.times[last])
         return bool(falling > max(-self._growth / 2, SAME / self._end) and not record.outlook.turns)
+
+
+def _over_period(verdict: Verdict, period: float, rate: float) -> Verdict:
+    """A cycle comes back to its mass, whatever is left of its approach."""
+    factor = math.exp(min(rate * period, 700)) if verdict.state == "exponential" else 1.0
+    return dataclasses.replace(verdict, period=period, growth_per_period=factor)
 
 
 def _rounded_up(time: float) -> float:

@@ -2,15 +2,19 @@
 
 import functools
 import itertools
+from collections.abc import Mapping
 
 import numpy as np
 
+from parspm.arrays import Floats
+from parspm.model.equation import Equation
 from parspm.solver.grid import TimeGrid
 from parspm.solver.schedule import Sampling
 from parspm.solver.settings import Settings
 from parspm.solver.simulation import Simulation
 from parspm.solver.supervision import State
 from parspm.solver.tracking import Findings, Tracker
+from parspm.studies.stationary.forcing import Forcing
 from parspm.studies.stationary.options import Options
 from parspm.studies.stationary.profiles import CHECKS, Profiles
 from parspm.studies.stationary.record import Record, record_of
@@ -23,6 +27,7 @@ RECORD = "stationary record"
 _DENSE_SAMPLES = 8192
 _CHECKS_TO_A_VERDICT, _SAMPLES_TO_A_CHECK = 4, 64
 _NEARLY = 10
+_MOST_PHASES, _FEWEST_STEPS_IN_A_SEASON = 1 << 18, 4
 # Checks are unevenly spaced, so that no cycle shows them all the same phase.
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -30,15 +35,33 @@ _GOLDEN = (5**0.5 - 1) / 2
 class Watch(Tracker):
     """Keeps the profiles of the second half of the run. For a run that may stop, that is the second half so far."""
 
-    def __init__(self, options: Options, is_forced: bool, settings: Settings, grid: TimeGrid) -> None:
-        self._options, self._may_stop = options, options.stops and not settings.tolerance and not is_forced
+    def __init__(
+        self, options: Options, equation: Equation, parameters: Mapping[str, float], settings: Settings, grid: TimeGrid
+    ) -> None:
+        self._options, self._may_stop = options, options.stops and not settings.tolerance and not equation.is_forced
         plan = _eager_plan if self._may_stop else _late_plan
         self.stops, self.sampling = plan(grid, settings.reconstruction_period)
+        self._forcing = Forcing(equation, parameters, settings.t_end) if equation.is_forced else None
+        self._phases = _like_phases(self._forcing, grid) if self._forcing else np.empty(0)
+        if len(self._phases):
+            self._follow_phases(grid)
+
+    def _follow_phases(self, grid: TimeGrid) -> None:
+        """Checks too are at like phases if there are enough, so that the seasons do not hide a slow invader."""
+        stretches = grid.edges[:-1].searchsorted(times := self._phases * (1 + 4e-12), "right") - 1
+        steps = grid.firsts[stretches] + ((times - grid.edges[stretches]) / grid.lengths[stretches]).astype(np.int64)
+        around = np.unique(steps[:, None] + np.arange(-2, 3))
+        self.sampling = self.sampling.joined(Sampling(steps=tuple(around.tolist())))
+        if len(late := np.unique(steps[len(steps) // 2 :])) >= CHECKS:
+            self.stops = [(int(late[k]), 0.0) for k in np.linspace(0, len(late) - 1, CHECKS).round().astype(int)]
 
     def begin(self, simulation: Simulation) -> None:
-        fixes = functools.partial(simulation.settings.variant.fixes_positions, simulation.equation)
+        equation, variant = simulation.equation, simulation.settings.variant
         self._first = simulation.measures()
-        self._profiles = [Profiles(first, fixes(index)) for index, first in enumerate(self._first)]
+        self._profiles = [
+            Profiles(first, variant.fixes_positions(equation, k), list(one.space.axes.values()))
+            for k, (first, one) in enumerate(zip(self._first, equation.species, strict=True))
+        ]
         self._checks: list[float] = []
 
     def save(self) -> State:
@@ -74,10 +97,27 @@ class Watch(Tracker):
         return bool(abs(now - before) <= _NEARLY * self._options.tolerance)
 
     def _record(self, simulation: Simulation) -> Record:
-        return record_of(simulation, self._checks[-CHECKS:], self._profiles, self._first)
+        return record_of(simulation, self._checks[-CHECKS:], self._profiles, self._first, self._forcing, self._phases)
 
     def report(self, simulation: Simulation) -> Findings:
         return Findings({RECORD: self._record(simulation)})
+
+
+def _like_phases(forcing: Forcing, grid: TimeGrid) -> Floats:
+    """One time in each period: that of a pulse, or else one far from any jump. None if the steps cannot follow it."""
+    end, period = float(grid.edges[-1]), forcing.period
+    if not 0 < end < _MOST_PHASES * period:
+        return np.empty(0)
+    if len(forcing.pulses):
+        last = float(forcing.pulses[-1])
+    elif period < _FEWEST_STEPS_IN_A_SEASON * end / grid.steps:
+        return np.empty(0)
+    else:
+        start, breaks = max(end - period, 0.0), forcing.breaks
+        edges = np.concatenate([[start], breaks[breaks > start], [end]])
+        widest = int(np.diff(edges).argmax())
+        last = float(edges[widest : widest + 2].mean())
+    return np.maximum(last - period * np.arange(int(last / period + 1e-9), -1, -1), 0.0)
 
 
 _Plan = tuple[list[tuple[int, float]], Sampling]
