@@ -35,9 +35,10 @@ def equilibrium_measures(outcome: Outcome, number: int) -> list[Measure]:
     count = len(outcome.tables["equilibria"][0])
     if not -count <= operator.index(number) < count:
         raise IndexError(f"equilibrium {number} is not among the task's {count:,}")
-    states, species, positions, masses = outcome.tables["equilibrium_particles"][0].T
+    states, species, *coordinates, masses = outcome.tables["equilibrium_particles"][0].T
     measures = []
-    for index, (low, high, atomic) in enumerate(outcome.tables["equilibrium_species"][0].tolist()):
+    for index, (low, high, atomic, *ends) in enumerate(outcome.tables["equilibrium_species"][0].tolist()):
         own = (states == number % count) & (species == index)
-        measures.append(Measure(positions[own], masses[own], (low, high), bool(atomic)))
+        others = tuple((x[own], (ends[2 * k], ends[2 * k + 1])) for k, x in enumerate(coordinates[1:]))
+        measures.append(Measure.trusted(coordinates[0][own], masses[own], (low, high), bool(atomic), others=others))
     return measures

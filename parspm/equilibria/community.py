@@ -42,7 +42,8 @@ class Community(System):
         self._resident_rows = [balance.rows(group) for group in self.residents]
         variables, missing = balance.equation.environment, frozenset().union(*absent)
         self.present: Group = frozenset([*range(len(balance.members)), *variables]) - missing
-        self.zeros = np.append(balance.integrals(missing), balance.rows(missing))
+        empty = missing | presence.dependants(missing)
+        self.zeros = np.append(balance.integrals(empty), balance.rows(empty))
         self._gross = np.zeros(balance.size - 1)
         for group in self.residents:
             self._gross[balance.rows(frozenset(m for m in group if isinstance(m, int)))] = balance.turnover

@@ -21,7 +21,7 @@ _MUTANTS = 41
 
 def carriers(equation: Equation, trait: str) -> list[int]:
     """The species whose own rates depend on the trait."""
-    rates = [expressions_in((s.growth, s.mortality, s.births)) for s in equation.species]
+    rates = [expressions_in((s.speeds, s.mortality, s.births, s.thresholds)) for s in equation.species]
     return [index for index, own in enumerate(rates) if any(trait in formula.names for formula in own)]
 
 
@@ -33,7 +33,9 @@ def evolving_group(equation: Equation, method: Method, presence: Presence, trait
     if method is not Method.HISTORIES or any(seen.is_field for seen in equation.observables.values()):
         raise InputError(f"a mutant's fitness needs fixed birth states, and no hierarchy or interaction. {instead}")
     if not (species := set(carriers(equation, trait))):
-        raise InputError(f"{trait} is in no growth, mortality or birth, so a mutant would be like the resident")
+        raise InputError(
+            f"{trait} is in no growth, mortality, birth or transfer, so a mutant would be like the resident"
+        )
     for group in presence.groups:
         if species <= group and presence.can_lack({group}) and all(isinstance(member, int) for member in group):
             return group

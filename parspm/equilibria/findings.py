@@ -15,8 +15,8 @@ from parspm.equilibria.system import Population, Test, Unsolved
 from parspm.measures import Measure, find_peaks
 from parspm.model.equation import Equation
 from parspm.model.expression import evaluate
+from parspm.solver.columns import Moments, all_moments, mass_column, overall_columns, series_columns
 
-MOMENTS = ("mass", "mean", "variance")
 #: No error bar is narrower than this share of its result's size, which covers rounding.
 ROUNDING = 2e-11
 # A special point is found again from two states this far apart, in the units of its branch.
@@ -47,32 +47,37 @@ class Finding:
 
 
 def peaks_of(measure: Measure) -> Measure:
+    """Along the first axis."""
+    measure = measure.along(0) if measure.others else measure
     return measure if measure.atomic else find_peaks(measure)
 
 
 def result_names(equation: Equation) -> list[str]:
-    own = [f"{moment}_{species.name}" for species in equation.species if species.name for moment in MOMENTS]
-    return [*MOMENTS, "growth_rate", *own, *equation.integrals, *(n for n in equation.environment if n != GROWTH_RATE)]
+    overall = overall_columns(equation)
+    return [*overall, "growth_rate", *(name for name in series_columns(equation)[1:] if name not in overall)]
 
 
-def _moments(measures: Sequence[Measure], suffix: str) -> dict[str, Value]:
-    x, m = np.concatenate([one.positions for one in measures]), np.concatenate([one.masses for one in measures])
+def _moments(columns: Moments, everyone: Sequence[Measure]) -> dict[str, Value]:
+    measures, axis = [everyone[index] for index in columns.species], columns.axis
+    x, m = np.concatenate([one.coordinates[axis] for one in measures]), np.concatenate([one.masses for one in measures])
     mass = float(m.sum())
     mean = float(x @ m) / mass if mass else math.nan
     variance = float((x - mean) ** 2 @ m) / mass if mass else math.nan
-    reach = abs(mean) + math.sqrt(variance)
-    if all(one.atomic and math.isfinite(one.domain[1] - one.domain[0]) for one in measures):
-        reach += max(one.domain[1] - one.domain[0] for one in measures) / 4
-    values = Value(mass, mass), Value(mean, reach), Value(variance, math.sqrt(variance) * reach)
-    return {moment + suffix: value for moment, value in zip(MOMENTS, values, strict=True)}
+    spread = math.sqrt(abs(variance))
+    reach, widths = abs(mean) + spread, [one.domains[axis][1] - one.domains[axis][0] for one in measures]
+    if all(one.atomic for one in measures) and math.isfinite(max(widths)):
+        reach += max(widths) / 4
+    # A state that all share has a variance of mere rounding.
+    return {columns.mean: Value(mean, reach), columns.variance: Value(variance, max(spread, 1e-12 * reach) * reach)}
 
 
 def _results(equation: Equation, population: Population, sizes: Mapping[str, float]) -> dict[str, Value]:
-    scalars, found = population.scalars, _moments(population.measures, "")
+    scalars, masses = population.scalars, [measure.mass for measure in population.measures]
+    found = {"mass": Value(sum(masses), sum(masses))}
+    found |= {mass_column(equation, index): Value(mass, mass) for index, mass in enumerate(masses)}
     found["growth_rate"] = Value(scalars.get(GROWTH_RATE, 0.0), sizes.get(GROWTH_RATE, 0.0))
-    for species, measure in zip(equation.species, population.measures, strict=True):
-        if species.name:
-            found |= _moments([measure], f"_{species.name}")
+    for columns in all_moments(equation):
+        found |= _moments(columns, population.measures)
     for name, formula in equation.integrals.items():
         found[name] = Value(float(evaluate(formula, scalars)), float(evaluate(formula, sizes)))
     return found | {name: Value(scalars[name], sizes[name]) for name in equation.environment if name != GROWTH_RATE}
@@ -103,6 +108,7 @@ class Judge:
 
     def __init__(self, equation: Equation, tolerance: float) -> None:
         self._equation, self._tolerance = equation, tolerance
+        self._shapes = {name for one in all_moments(equation) for name in (one.mean, one.variance)}
 
     def _measured(self, solution: Solution) -> dict[str, Value]:
         system, point = solution.system, solution.point
@@ -113,7 +119,7 @@ class Judge:
         before, results, margin = self._measured(rough), {}, _margin(rough, fine)
         for name, found in self._measured(fine).items():
             error = margin * abs(found.value - before[name].value) + ROUNDING * found.size
-            if name.partition("_")[0] in MOMENTS[1:] and name not in self._equation.integrals:
+            if name in self._shapes:
                 if not error <= 1e-3 * found.size:  # the tail is too heavy for this moment
                     found, error = Value(math.nan, math.nan), math.nan
             elif not error <= tolerance * found.size:

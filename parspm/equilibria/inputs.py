@@ -49,37 +49,54 @@ class Inputs:
         return {**parameters, self.followed: value} if self.followed else dict(parameters)
 
 
+def domains_of(species: Species, values: Mapping[str, float]) -> list[tuple[float, float]]:
+    found = [state.bounds(values) for state in species.states]
+    for state, (low, high) in zip(species.states, found, strict=True):
+        if not low < high:
+            raise Unsolved(f"{state.path}.domain is [{low:g}, {high:g}], which is empty")
+    return found
+
+
 def domain_of(species: Species, values: Mapping[str, float]) -> tuple[float, float]:
-    low, high = species.space.bounds(values)
-    if not low < high:
-        raise Unsolved(f"{species.key}.domain is [{low:g}, {high:g}], which is empty")
-    return low, high
+    """For a model with one state."""
+    return domains_of(species, values)[0]
 
 
 def initial_samples(equation: Equation, values: Mapping[str, float]) -> list[tuple[Floats, Floats]]:
-    """Rough positions and masses of each species, as a hint at magnitudes. One that starts empty is like the others."""
+    """Rough positions, in a row for each axis, and masses of each species, as a hint at magnitudes.
+
+    One that starts empty is like the others.
+    """
     samples = [_sample(species, values) for species in equation.species]
     usual = max(float(masses.sum()) for _, masses in samples) or 1.0
     for index, species in enumerate(equation.species):
         if not samples[index][1].sum() > 0:
-            low, high = domain_of(species, values)
-            low = low if np.isfinite(low) else min(high - 1, 0.0)
-            rule = gauss_rule(8)
-            samples[index] = low + (high - low if np.isfinite(high) else 1.0) * rule.nodes, usual * rule.weights
+            rule, rows = gauss_rule(8), []
+            for low, high in domains_of(species, values):
+                low = low if np.isfinite(low) else min(high - 1, 0.0)
+                rows.append(low + (high - low if np.isfinite(high) else 1.0) * rule.nodes)
+            samples[index] = np.array(rows), usual * rule.weights
     return samples
 
 
 def _sample(species: Species, values: Mapping[str, float]) -> tuple[Floats, Floats]:
     initial, known = species.initial, {**values, "t": 0.0}
     if isinstance(initial, InitialDensity):
-        rule, (low, high) = gauss_rule(64), (evaluate(end, known) for end in initial.support)
-        x = low + (high - low) * rule.nodes
-        return x, np.abs(np.nan_to_num((high - low) * rule.weights * STATE.evaluate(initial.density, known, x)))
-    x, m = (
+        rule, lines, m = gauss_rule(64 if len(initial.spans) == 1 else 8), [], np.ones(1)
+        for part in initial.place:
+            if isinstance(part, Expr):
+                lines.append(np.array([evaluate(part, known)], float))
+            else:
+                low, high = (evaluate(end, known) for end in part)
+                lines.append(low + (high - low) * rule.nodes)
+                m = np.outer(m, (high - low) * rule.weights).ravel()
+        x = np.array([grid.ravel() for grid in np.meshgrid(*lines, indexing="ij")])
+        return x, np.abs(np.nan_to_num(m * STATE.evaluate(initial.density, known, tuple(x))))
+    *rows, m = (
         column if isinstance(column, np.ndarray) else np.array([evaluate(item, known) for item in column], float)
-        for column in (initial.positions, initial.masses)
+        for column in (*initial.columns, initial.masses)
     )
-    return x, m
+    return np.array(rows), m
 
 
 def initial_scalars(equation: Equation, values: Mapping[str, float], factor: float) -> dict[str, float]:
@@ -90,6 +107,6 @@ def initial_scalars(equation: Equation, values: Mapping[str, float], factor: flo
         found[name] = 0.0
         if not observable.is_field:
             x, m = samples[observable.species]
-            weights = STATE.evaluate(observable.formula, {**values, **found, "t": 0.0}, x)
+            weights = STATE.evaluate(observable.formula, {**values, **found, "t": 0.0}, tuple(x))
             found[name] = float(np.nan_to_num(factor * m * weights).sum())
     return found

@@ -42,14 +42,18 @@ def gauss_rule(count: int) -> Rule:
 
 
 def as_cells(rule: Rule, positions: Floats, masses: Floats, count: int) -> tuple[Floats, Floats]:
-    """Positions and masses of about `count` cells whose sizes vary smoothly, from those at the nodes of panels."""
-    running = np.cumsum(np.abs(masses).ravel())
+    """Positions and masses of about `count` cells whose sizes vary smoothly, from those at the nodes of panels.
+
+    Positions have a last index for the axis.
+    """
+    running, path = np.cumsum(np.abs(masses).ravel()), positions.reshape(-1, positions.shape[-1])
     if not running.size or not running[-1] > 0:
-        return np.empty(0), np.empty(0)
+        return path[:0], np.empty(0)
     matters = (running > 1e-6 * running[-1]) & (running < (1 - 1e-6) * running[-1])
-    travelled = np.cumsum(np.abs(np.diff(positions.ravel(), prepend=positions[0, 0])) * matters)
+    travelled = np.cumsum(np.abs(np.diff(path, axis=0, prepend=path[:1])) * matters[:, None], axis=0)
+    travelled = travelled[:, travelled[-1] > 0]
     before = running - np.abs(masses).ravel() / 2
-    progress = before / running[-1] + (2 * travelled / travelled[-1] if travelled[-1] else 0.0)
+    progress = before / running[-1] + (2 * (travelled / travelled[-1]).mean(axis=1) if travelled.size else 0.0)
     places = (np.arange(len(masses))[:, None] + rule.nodes).ravel()
     inner = np.interp(np.linspace(0, progress[-1], count + 1)[1:-1], progress, places)
     panel = np.concatenate([[0], inner.astype(int), [len(masses) - 1]])
@@ -59,7 +63,7 @@ def as_cells(rule: Rule, positions: Floats, masses: Floats, count: int) -> tuple
         whole = np.append(0.0, np.cumsum(amounts.sum(axis=1)))
         return np.diff(whole[panel]) + np.diff((partial * amounts[panel]).sum(axis=1))
 
-    origin = positions.flat[np.abs(masses).argmax()]
-    cells, moments = in_cells(masses), in_cells(masses * (positions - origin))
+    origin, cells = path[np.abs(masses).argmax()], in_cells(masses)
+    moments = np.column_stack([in_cells(masses * own) for own in np.moveaxis(positions - origin, -1, 0)])
     kept = cells > 1e-13 * running[-1]
-    return np.clip(origin + moments[kept] / cells[kept], positions.min(), positions.max()), cells[kept]
+    return np.clip(origin + moments[kept] / cells[kept, None], path.min(axis=0), path.max(axis=0)), cells[kept]

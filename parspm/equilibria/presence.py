@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from parspm.arrays import Floats
 from parspm.model.equation import Equation
-from parspm.model.expression import Expr, evaluate
+from parspm.model.expression import Expr, evaluate, substitute
 from parspm.model.intervals import bounds_of
-from parspm.model.states import STATE
+from parspm.model.states import STATE, X
 
 #: A species' index, or an environment variable's name.
 Member = int | str
@@ -52,17 +53,23 @@ class Presence:
         return not np.any(self.signs[name] * rates < 0)
 
     def _vanishes(self, formula: Expr, values: Mapping[str, Any], species: int | None = None) -> bool:
-        ends = [0.0, 0.0] if species is None else [evaluate(e, values) for e in self._equation.species[species].domain]
-        bounds = np.array(
-            np.broadcast_arrays(*bounds_of(formula, values, STATE.own, *np.nan_to_num(np.broadcast_arrays(*ends))))
-        )
+        bounds = self._bounds(formula, values, species)
         return bool(np.mean(bounds == 0) > 0.25 and not np.any(np.abs(bounds) > 0))
+
+    def _bounds(self, formula: Expr, values: Mapping[str, Any], species: int | None) -> Floats:
+        states = () if species is None else self._equation.species[species].states
+        ends = np.broadcast_arrays(*(evaluate(end, values) for s in states if s.name for end in s.domain)) or [0.0]
+        # Bounds take each use of a symbol by itself, so one symbol over the widest range stands for all states.
+        formula = substitute(formula, dict.fromkeys(STATE.owns[1:], X))
+        low, high = np.nan_to_num([np.min(ends, axis=0), np.max(ends, axis=0)])
+        return np.array(np.broadcast_arrays(*bounds_of(formula, values, STATE.own, low, high)))
 
     def _stays_absent(self, absent: Group) -> bool:
         equation, values = self._equation, self._without(absent)
         for index, species in enumerate(equation.species):
             sources = [one.rate for one in species.immigration] if index in absent else []
-            sources += [birth.rate for birth in species.births if birth.into in absent and index not in absent]
+            if index not in absent:
+                sources += [birth.rate for i, birth in equation.channels if i == index and birth.into in absent]
             if not all(self._vanishes(rate, values, index) for rate in sources):
                 return False
         return all(self._vanishes(equation.environment[name].rate, values) for name in absent if isinstance(name, str))
@@ -94,12 +101,23 @@ class Presence:
         for index in set(range(len(self._equation.species))) - taken:
             members: set[Member] = {index}
             for _ in self._equation.species:
-                members |= {i for i, s in enumerate(self._equation.species) if any(b.into in members for b in s.births)}
+                members |= {source for source, birth in self._equation.channels if birth.into in members}
             cycles.append(frozenset(members - taken))
         return cycles
 
     def _breeds(self, group: Group) -> bool:
-        return any(b.into in group for i, s in enumerate(self._equation.species) if i in group for b in s.births)
+        return any(source in group and birth.into in group for source, birth in self._equation.channels)
+
+    def dependants(self, absent: Group) -> Group:
+        """The species in no group that die out with these members gone, as the recovered do without the infected."""
+        values, grouped = self._without(absent), frozenset().union(*self.groups)
+        found: Group = frozenset()
+        for _ in self._equation.species:
+            for index, species in enumerate(self._equation.species):
+                is_fed = index in grouped | found or not self.stays_absent(absent | found | {index})
+                if not is_fed and not np.any(self._bounds(species.mortality, values, index) < 0):
+                    found |= {index}
+        return found
 
     def can_lack(self, absent: Set[Group]) -> bool:
         return self.stays_absent(frozenset().union(*absent))

@@ -12,6 +12,7 @@ from parspm.equilibria.atoms.traits import Traits
 from parspm.equilibria.balance import Balance
 from parspm.equilibria.community import Community
 from parspm.equilibria.evolution import evolving_group
+from parspm.equilibria.fluxes import with_flux_integrals
 from parspm.equilibria.histories.life import compile_kernels
 from parspm.equilibria.histories.model import HistoryModel, history_model
 from parspm.equilibria.histories.renewal import Renewal
@@ -46,7 +47,8 @@ class Problem:
     @functools.cached_property
     def equation(self) -> Equation:
         """The one that is solved."""
-        return held_at_unit_mass(self.written) if self.written.is_linear else self.written
+        counted = with_flux_integrals(self.written)
+        return held_at_unit_mass(counted) if self.written.is_linear else counted
 
     @property
     def name(self) -> str | None:

@@ -3,10 +3,10 @@
 import enum
 import math
 
-from parspm.equilibria.histories.model import birth_states
+from parspm.equilibria.histories.births import NoBirthStates, birth_states
 from parspm.errors import InputError
 from parspm.model.equation import Equation
-from parspm.model.expression import Expr, walk
+from parspm.model.expression import ZERO, Expr, walk
 from parspm.model.states import STATE
 from parspm.model.structure import is_jump, is_smooth_in
 from parspm.model.terms import Species, expressions_in
@@ -26,20 +26,8 @@ def refusal(key: str, reason: str) -> InputError:
 
 def method_for(equation: Equation, followed: str | None) -> Method:
     """Raises InputError for a model that is out of reach."""
-    if equation.beyond_the_paper:
-        raise refusal("model", f"it has {equation.beyond_the_paper}")
-    parts: list[tuple[str, object]] = [
-        (s.key, (s.growth, s.mortality, s.births, s.immigration)) for s in equation.species
-    ]
-    parts += [(o.key, (o.formula,)) for o in equation.observables.values()]
-    for key, formulas in [*parts, *((v.key, (v.rate,)) for v in equation.environment.values())]:
-        if any("t" in formula.names for formula in expressions_in(formulas)):
-            raise refusal(key, "a formula depends on t, so no state is stationary")
-    felt = equation.needs(*expressions_in([(s.growth, s.mortality, s.births) for s in equation.species]))
-    is_free = felt.isdisjoint([*equation.observables, *equation.environment])
-    if equation.environment and is_free and not any(species.immigration for species in equation.species):
-        raise refusal("model.environment", "the population does not depend on it, and so grows or decays without end")
-    closed = [species for index, species in enumerate(equation.species) if equation.is_closed(index)]
+    _check_rates(equation)
+    closed = [s for index, s in enumerate(equation.species) if not (equation.gains_particles(index) or s.diffuses)]
     for species in closed:
         if species.moves:
             raise refusal(species.key, "individuals move but nobody is born at another state or immigrates")
@@ -48,11 +36,42 @@ def method_for(equation: Equation, followed: str | None) -> Method:
     if closed:
         _check_atoms(equation)
         return Method.ATOMS
-    if _has_histories(equation):
+    try:
+        _check_histories(equation)
+    except NoBirthStates as obstacle:
+        key, reason = obstacle.args
+        if equation.axes > 1:
+            raise refusal(key, f"{reason}, which needs a density over several states") from None
+    else:
         return Method.HISTORIES
     for index in range(len(equation.species)):
         _check_profile(equation, index, followed)
     return Method.PROFILES
+
+
+def _check_rates(equation: Equation) -> None:
+    for pulse in equation.pulses:
+        raise refusal(pulse.key, "a pulse changes the population at set times, so no state is stationary")
+    own = [(s.key, (s.states, s.mortality, s.births, s.immigration, s.thresholds)) for s in equation.species]
+    parts: list[tuple[str, object]] = [*own, *((o.key, (o.formula,)) for o in equation.observables.values())]
+    for key, formulas in [*parts, *((v.key, (v.rate,)) for v in equation.environment.values())]:
+        if any("t" in formula.names for formula in expressions_in(formulas)):
+            raise refusal(key, "a formula depends on t, so no state is stationary")
+    felt = equation.needs(*expressions_in([formulas for _, formulas in own]))
+    is_free = felt.isdisjoint([*equation.observables, *equation.environment])
+    if equation.environment and is_free and not any(species.immigration for species in equation.species):
+        raise refusal("model.environment", "the population does not depend on it, and so grows or decays without end")
+    fields = {name for name, seen in equation.observables.items() if seen.is_field}
+    for threshold in (one for species in equation.species for one in species.thresholds):
+        for test in _comparisons(threshold.test):
+            if test.op == "==":
+                raise refusal(threshold.key, "its test has ==, which does not say from which side; >= or <= would")
+            if test.names.isdisjoint({*STATE.owns, *fields}) and not test.names <= set(equation.parameters):
+                raise refusal(threshold.key, "a comparison has no state in it, so many may cross at one moment")
+
+
+def _comparisons(test: Expr) -> list[Expr]:
+    return [one for arg in test.args for one in _comparisons(arg)] if test.op in ("and", "or") else [test]
 
 
 def _check_bounded(species: Species, reason: str) -> None:
@@ -62,6 +81,10 @@ def _check_bounded(species: Species, reason: str) -> None:
 
 def _check_atoms(equation: Equation) -> None:
     for species in equation.species:
+        if equation.axes > 1:
+            raise refusal(species.key, "it has several states that neither move nor mutate")
+        for threshold in species.thresholds:
+            raise refusal(threshold.key, "nobody moves towards it")
         _check_bounded(species, "every trait in it has to be tried as an invader")
         fields = [
             name for name, seen in equation.observables.items() if seen.is_field and STATE.occurs_in(seen.formula)
@@ -73,23 +96,28 @@ def _check_atoms(equation: Equation) -> None:
             raise refusal(seen.key, "traits that neither move nor mutate need competition that is smooth in x")
 
 
-def _has_histories(equation: Equation) -> bool:
-    """Whether there are few birth states, and any hierarchy is that of age within one species."""
-    if any(map(equation.multiplies, range(len(equation.species)))):
-        return False
+def _check_histories(equation: Equation) -> None:
+    """Raises NoBirthStates unless there are few birth states, and any hierarchy is that of age within one species."""
+    for species in equation.species:
+        if species.diffuses:
+            raise NoBirthStates(species.key, "individuals diffuse")
     owners = [state.species for state in birth_states(equation)]
     for name, seen in equation.observables.items():
+        if seen.kind == "interactions":
+            raise NoBirthStates(seen.key, "individuals meet in pairs")
         if seen.is_field:
             others = [f for index in set(owners) - {seen.species} for f in equation.formulas_of(index)]
+            others += expressions_in([s.thresholds for k, s in enumerate(equation.species) if k != seen.species])
             is_own = owners.count(seen.species) == 1 and not any(name in formula.names for formula in others)
-            if seen.kind == "interactions" or not (is_own and equation.species[seen.species].moves):
-                return False
-    return True
+            if not is_own or equation.species[seen.species].speeds[seen.axis] is ZERO:
+                raise NoBirthStates(seen.key, "the hierarchy is not that of age among those from one birth state")
 
 
 def _check_profile(equation: Equation, index: int, followed: str | None) -> None:
     species, known = equation.species[index], {*equation.parameters, *STATE.both}
     _check_bounded(species, "its density has to be held on a mesh")
+    if species.diffuses or species.thresholds or species.outflow:
+        raise refusal(species.key, "a density with diffusion, a threshold or a named outflow has no method")
     places: list[tuple[str, Expr | None]] = [(f"{species.key}.domain", end) for end in species.domain]
     places += [(a.key, place) for a in species.immigration for place in a.support or (a.at,)]
     points = [arrival.key for arrival in species.immigration if arrival.at]

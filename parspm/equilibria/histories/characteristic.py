@@ -25,11 +25,11 @@ class Characteristic:
     """
 
     def __init__(
-        self, lives: Sequence[tuple[Life, Integers]], direct: Floats, unknowns: Integers, variables: int
+        self, lives: Sequence[tuple[Life, Integers, Integers]], direct: Floats, unknowns: Integers, variables: int
     ) -> None:
-        """Each life fills its columns of the Jacobian, of which `direct` is the rest. Only `unknowns` change, and
-        the first `variables` of them have a time derivative."""
-        self._lives, self._columns = [life for life, _ in lives], [columns for _, columns in lives]
+        """Each life fills its rows and columns of the Jacobian, of which `direct` is the rest. Only `unknowns` change,
+        and the first `variables` of them have a time derivative."""
+        self._lives, self._places = [life for life, _, _ in lives], [(rows, columns) for _, rows, columns in lives]
         self._direct, self._unknowns = direct, unknowns
         has_rate = np.arange(len(unknowns)) < variables
         self._inertia, self._decays = np.diag(has_rate).astype(float), list(map(_decay, self._lives))
@@ -54,6 +54,8 @@ class Characteristic:
         """The age after which only this share is left of each yield of life k, weighted by exp(-line·age)."""
         life = self._lives[k]
         line = min(line, 0.0) if life.cohort.birth_rate else line  # a change of the surroundings reaches every age
+        if life.ending == tracing.LEFT and life.cohort.cycle.has_legacy:
+            return float(life.widths.sum())
         yields, ages = np.abs(life.yields[:, :, np.isin(life.cohort.cycle.rows, self._unknowns)]), life.ages.ravel()
         yields = yields.reshape(len(ages), -1) * np.exp(np.minimum(-line * ages, 600))[:, None]
         beyond = yields[-1] / (line - self._decays[k])
@@ -67,20 +69,31 @@ class Characteristic:
             return float(ages[-1] + math.log(further / share) / (line - self._decays[k]))
         return float(ages[shares < share].min(initial=life.widths.sum()))
 
+    def _until(self, k: int, line: float, share: float) -> float:
+        """A life that yields something as it leaves must be traced to that end, not to just before it."""
+        life = self._lives[k]
+        margin = 1.001 if life.ending == tracing.LEFT and life.cohort.cycle.has_legacy else 1.0
+        return margin * self._age_holding(k, line, share)
+
     def _memory(self, line: float) -> float:
         """The longest delay that matters for roots near the line."""
-        longest = max(self._age_holding(k, line, 0.05) for k in range(len(self._lives)))
+        ages = [self._age_holding(k, line, 0.05) for k in range(len(self._lives))]
+        stages = sum(age for age, life in zip(ages, self._lives, strict=True) if life.fate is not None)
+        longest = max(stages, *ages)  # the delays of successive stages add up
         return longest or float(min(life.widths.sum() for life in self._lives)) / 10
 
     def _matrices(self, lives: Sequence[Life], exponents: Any, is_instant: bool = False) -> Any:
         matrices = np.tile(self._direct.astype(complex), (len(exponents), 1, 1))
-        for life, columns in zip(lives, self._columns, strict=True):
-            rows = life.cohort.cycle.rows
+        for life, (filled, columns) in zip(lives, self._places, strict=True):
+            rows = filled[: len(life.cohort.cycle.rows)]
             if life.cohort.birth_rate:
-                matrices[:, rows[:, None], columns] += life.response(exponents, is_instant)
+                response = life.response(exponents, is_instant)
+                matrices[:, filled[: response.shape[1], None], columns] += response[:, : len(filled)]
             elif not is_instant:  # with nobody there, only newborns change anything
                 amounts = (life.weights[:, :, None] * life.yields).reshape(life.ages.size, len(rows))
                 matrices[:, rows, columns[-2]] += np.exp(-np.outer(exponents, life.ages)) @ amounts
+                if life.legacy.any():
+                    matrices[:, rows, columns[-2]] += np.outer(np.exp(-exponents * life.widths.sum()), life.legacy)
         return matrices[:, self._unknowns[:, None], self._unknowns]
 
     def _resolving(self, line: float, frequency: float, is_precise: bool) -> list[Life]:
@@ -94,7 +107,7 @@ class Characteristic:
             share, phase = _PRECISE if is_precise else _ROUGH
             longest = phase / frequency if frequency else math.inf
             self._traced[line, frequency, is_precise] = [
-                life.cohort.live(math.inf, self._age_holding(k, line, share), longest).checked()
+                life.cohort.live(math.inf, self._until(k, line, share), longest).checked()
                 for k, life in enumerate(self._lives)
             ]
         return self._traced[line, frequency, is_precise]

@@ -10,16 +10,18 @@ import numpy as np
 from parspm.arrays import Floats, Integers
 from parspm.equilibria.balance import Balance, Part
 from parspm.equilibria.histories import tracing
+from parspm.equilibria.histories.births import BirthState
 from parspm.equilibria.histories.characteristic import Characteristic
 from parspm.equilibria.histories.life import Cohort, Life
 from parspm.equilibria.histories.model import HistoryModel
 from parspm.equilibria.histories.roots import growth_rate, polished, rightmost_roots
-from parspm.equilibria.inputs import domain_of, initial_samples, initial_scalars
+from parspm.equilibria.inputs import domains_of, initial_samples, initial_scalars
 from parspm.equilibria.landmarks import landmarks
 from parspm.equilibria.panels import as_cells
 from parspm.equilibria.system import Linearised, Population, Spectrum, Unsolved, matrix_spectrum
 from parspm.measures import Measure
-from parspm.model.states import STATE
+from parspm.model.expression import substitute
+from parspm.model.states import OWN, STATE, X
 
 _CELLS = 300
 # An unbounded domain is searched for features at these multiples of the initial data's extent.
@@ -28,13 +30,23 @@ _REACHES = (2.0, 30.0, 500.0)
 
 @dataclass(frozen=True, eq=False)
 class _Evaluated:
-    """`direct` is the part of the Jacobian that passes through no life, and life k fills its `columns[k]`."""
+    """`direct` is the part of the Jacobian that passes through no life, and life k fills its `rows[k]`
+    and `columns[k]`."""
 
     key: bytes
     lives: Sequence[Life]
+    rows: Sequence[Integers]
     columns: Sequence[Integers]
     direct: Floats
     linear: Linearised
+
+
+def _axes_table(marks: Sequence[Floats]) -> Floats:
+    """That of `tracing`, but for the domain's ends."""
+    table = np.full((len(marks), tracing.MARKS + max(map(len, marks))), np.nan)
+    for row, own in zip(table, marks, strict=True):
+        row[tracing.EXTENT], row[tracing.MARKS : tracing.MARKS + len(own)] = own[-1] - own[0], own
+    return table
 
 
 class Renewal(Balance):
@@ -47,15 +59,19 @@ class Renewal(Balance):
         self.model, self.equation, self.inputs, self.parameters = model, model.equation, model.inputs, parameters
         owners = np.array([birth.species for birth in model.births])
         self.members = [model.first_birth + np.flatnonzero(owners == index) for index in range(len(model.cycles))]
-        self._marks = [self._landmarks(index, values) for index in range(len(model.cycles))]
+        axes = range(self.equation.axes)
+        self._marks = [[self._landmarks(index, axis, values) for axis in axes] for index in range(len(model.cycles))]
+        self._axes = list(map(_axes_table, self._marks))
         # The error of Gauss's rule is far below that of the polynomials, which is what is controlled.
         self._tolerance, self._depth = min(tolerance / 10, 1e-9), 50.0
         self._last: _Evaluated | None = None
 
-    def _landmarks(self, index: int, values: Sequence[float]) -> Floats:
-        species, formulas, found = self.equation.species[index], self.model.cycles[index].formulas, []
+    def _landmarks(self, index: int, axis: int, values: Sequence[float]) -> Floats:
+        species, found = self.equation.species[index], []
+        swap = {STATE.own: OWN[axis], STATE.owns[axis]: X}
+        formulas = [substitute(formula, swap) for formula in self.model.cycles[index].formulas]
         for known in (self.inputs.at(value, self.parameters) for value in values):
-            (low, high), x = domain_of(species, known), initial_samples(self.equation, known)[index][0]
+            (low, high), x = domains_of(species, known)[axis], initial_samples(self.equation, known)[index][0][axis]
             x = np.append(x, [end for end in (low, high) if math.isfinite(end)] or [0.0])
             for reach in _REACHES[:1] if math.isfinite(high - low) else _REACHES:
                 far = math.inf if math.isfinite(high - low) else reach * (np.ptp(x) or 1.0)
@@ -67,44 +83,68 @@ class Renewal(Balance):
         if self._last and self._last.key == point.tobytes():
             return self._last
         model, count, values = self.model, len(point) - 1, self.inputs.values(point, self.parameters)
-        variables, births = len(self.equation.environment), len(model.births)
-        given = model.routines["direct"].once(values).reshape(variables + 2 * births, -1)
-        rows = model.direct_rows
+        variables, first = len(self.equation.environment), model.first_birth
+        given = model.routines["direct"].once(values).reshape(-1, first + 2)
+        rows, places = model.direct_rows, given[len(model.direct_rows) :].reshape(len(model.births), -1, first + 2)
         residual, direct, sizes = -point[:-1], -np.eye(count, count + 1), np.zeros(count)
         residual[:variables], direct[:variables] = 0.0, 0.0
-        residual[rows] += given[:-births, 0]
-        direct[rows, : model.first_birth] += given[:-births, 1:-1]
-        direct[rows, -1] += given[:-births, -1]
-        jacobian, lives, columns = direct.copy(), [], []
-        for row, birth, at in zip(range(model.first_birth, count), model.births, given[-births:], strict=True):
-            cycle = model.cycles[birth.species]
-            start = np.concatenate([at[:1], at[1 + cycle.columns], [0.0], at[-1:]])
+        residual[rows] += given[: len(rows), 0]
+        direct[rows, :first] += given[: len(rows), 1:-1]
+        direct[rows, -1] += given[: len(rows), -1]
+        jacobian, lives, filled, columns = direct.copy(), list[Life](), [], []
+        for k, (birth, at) in enumerate(zip(model.births, places, strict=True)):
+            cycle, row = model.cycles[birth.species], first + k
+            if birth.source is not None:
+                at[:, 0], source = self._passed_on(birth, lives[birth.source]), lives[birth.source]
+                residual[model.arrival_rows[k]] += at[:, 0]
+                sizes[model.arrival_rows[k]] = np.abs(at[:, 0]) + 1e-3 * np.abs(source.positions).max(axis=(0, 1))
+            start = np.column_stack([at[:, 0], at[:, 1 + cycle.columns], np.zeros(len(at)), at[:, -1]])
             lives.append(life := self._live(birth.species, values, point[row], start))
+            filled.append(model.rows_filled(k, life.fate))
             columns.append(np.append(cycle.columns, (row, count)))
-            residual[cycle.rows] += point[row] * life.lifetime(life.yields)
-            sizes[cycle.rows] += abs(point[row]) * life.lifetime(np.abs(life.yields))
-            if point[row]:
-                jacobian[cycle.rows[:, None], columns[-1]] += life.response([0.0])[0].real
+            own, totals = filled[-1][: len(cycle.rows)], life.lifetime(life.yields) + life.legacy
+            residual[own] += point[row] * totals
+            sizes[own] += abs(point[row]) * (life.lifetime(np.abs(life.yields)) + np.abs(life.legacy))
+            if point[row] or life.fate in cycle.passing:
+                jacobian[filled[-1][:, None], columns[-1]] += life.response([0.0])[0].real
             else:
-                jacobian[cycle.rows, row] += life.lifetime(life.yields)
+                jacobian[own, row] += totals
+        for own in model.arrival_rows.values():  # these unknowns only record what the lives have settled
+            following = jacobian[own]
+            following[:, own] = 0.0
+            felt = jacobian[:, own]
+            felt[own] = 0.0
+            jacobian += felt @ following
+            jacobian[:, own] -= felt
         sizes = np.maximum(sizes, np.abs(point[:-1]))
-        sizes[model.first_birth :] = np.abs(point[model.first_birth : -1])
-        self._last = _Evaluated(point.tobytes(), lives, columns, direct, Linearised(residual, jacobian, sizes))
+        sizes[first:] = np.abs(point[first:-1])
+        self._last = _Evaluated(point.tobytes(), lives, filled, columns, direct, Linearised(residual, jacobian, sizes))
         return self._last
 
+    def _passed_on(self, birth: BirthState, source: Life) -> Floats:
+        """If the source's life ends in another way, nobody arrives, and any state in the domain will do."""
+        number = self.model.threshold_number(birth)
+        if source.fate == number:
+            return source.arrivals[number]
+        known = dict(zip(self.inputs.names, source.cohort.values.tolist(), strict=True))
+        low, high = np.transpose(domains_of(self.equation.species[birth.species], known))
+        return np.clip(np.nan_to_num(source.arrivals[number]), low, high)
+
     def _live(self, index: int, values: Floats, birth_rate: float, at: Floats) -> Life:
-        species, cycle = self.equation.species[index], self.model.cycles[index]
-        low, high = domain_of(species, dict(zip(self.inputs.names, values.tolist(), strict=True)))
-        if not low <= at[0] <= high:
-            raise Unsolved(f"{species.key}: the birth state {at[0]:g} is outside the domain")
-        rates, modes, slopes = (self.model.routines[f"{name}_{index}"] for name in ("rates", "modes", "slopes"))
-        domain, marks = (float(low), float(high)), self._marks[index]
-        cohort = Cohort(cycle, rates, modes, slopes, values, birth_rate, at, domain, marks, self._tolerance)
+        species, cycle, axes = self.equation.species[index], self.model.cycles[index], self._axes[index].copy()
+        domains = domains_of(species, dict(zip(self.inputs.names, values.tolist(), strict=True)))
+        for row, own, (low, high) in zip(axes, at, domains, strict=True):
+            # A threshold is passed by a rounding error, and so may an end be that it leads to.
+            slack = 1e-12 * max(abs(end) for end in (low, high, 0.0) if math.isfinite(end))
+            if not low - slack <= own[0] <= high + slack:
+                raise Unsolved(f"{species.key}: the birth state {own[0]:g} is outside the domain")
+            row[tracing.LOW], row[tracing.HIGH], own[0] = low, high, min(max(own[0], low), high)
+        cohort = Cohort(cycle, self.model.own_routines[index], values, birth_rate, at, axes, self._tolerance)
         life = cohort.live(self._depth)
         is_immortal = life.rates[-1, tracing.END, tracing.LOG_SURVIVAL] == 0
         if not birth_rate and is_immortal and life.ending in (tracing.ENDLESS, tracing.FULL):
             return life  # with nobody there, it only has to show that a newcomer would multiply
-        if birth_rate and cycle.states > tracing.FIRST_SUM and not life.keeps_growing:
+        if birth_rate and len(life.widths) > 1 and not all(map(life.keeps_growing, cycle.ordering)):
             raise Unsolved(f"{species.key}: a hierarchy needs the older to be the larger, but growth stops or reverses")
         return life.checked()
 
@@ -118,10 +158,10 @@ class Renewal(Balance):
         known = self.inputs.at(value, self.parameters)
         scalars = initial_scalars(self.equation, known, factor)
         point = np.zeros(self.size)
-        point[: self.model.first_birth], point[-1] = [scalars[name] for name in self.inputs.unknown], value
+        point[: self.model.first_birth], point[-1] = [scalars.get(name, 0.0) for name in self.inputs.unknown], value
         samples = initial_samples(self.equation, known)
         for species, rows, (x, m) in zip(self.equation.species, self.members, samples, strict=True):
-            rates = np.abs(STATE.evaluate(species.mortality, known | scalars, x)) * m
+            rates = np.abs(STATE.evaluate(species.mortality, known | scalars, tuple(x))) * m
             point[rows] = factor * (np.nan_to_num(rates).sum() or m.sum()) / len(rows)
         return point
 
@@ -130,7 +170,8 @@ class Renewal(Balance):
         seen = [k for k in self.integrals(part) if self.inputs.unknown[k] in self.equation.drivers]
         if not (point[rows].any() or (rows < first).any()):
             seen = []  # nothing in an absent species feels its integrals
-        lives = [(found.lives[k], found.columns[k]) for k in rows[rows >= first] - first]
+        lives = [(found.lives[k], found.rows[k], found.columns[k]) for k in rows[rows >= first] - first]
+        seen += [row for life, filled, _ in lives if life.cohort.birth_rate for row in filled[len(life.legacy) :]]
         return Characteristic(lives, found.direct, np.append(rows, seen).astype(np.int64), int((rows < first).sum()))
 
     def _without_lives(self, point: Floats, part: Part) -> Spectrum:
@@ -155,8 +196,12 @@ class Renewal(Balance):
         """The most that individuals multiply, through a negative mortality, at a state that they never leave."""
         known, most = self.inputs.named(point, self.parameters), 0.0
         for species, marks in zip(self.equation.species, self._marks, strict=True):
-            x = np.union1d(marks, np.linspace(marks[0], marks[-1], 257))
+            if len(marks) > 1:
+                continue  # a point of rest in several states is seen only by the lives that approach it
+            x = np.union1d(marks[0], np.linspace(marks[0][0], marks[0][-1], 257))
             speed, loss = (STATE.evaluate(rate, known, x) + 0 * x for rate in (species.growth, species.mortality))
+            for threshold in species.thresholds:
+                loss = np.where(STATE.evaluate(threshold.test, known, x), 0.0, loss)
             rests = (speed == 0) | np.append((speed[:-1] > 0) & (speed[1:] < 0), False)
             most = max(most, float(np.nan_to_num(-loss[rests]).max(initial=0.0)))
         return most
@@ -171,9 +216,12 @@ class Renewal(Balance):
     def _by_species(self, point: Floats, parts: Sequence[tuple[Floats, Floats]]) -> list[Measure]:
         known, measures = self.inputs.named(point, self.parameters), []
         for species, rows in zip(self.equation.species, self.members, strict=True):
-            x, m = (np.concatenate([parts[k][i].ravel() for k in rows - self.model.first_birth]) for i in (0, 1))
-            domain = domain_of(species, known)
-            measures.append(Measure(np.clip(x[m > 0], *domain), m[m > 0], domain, not species.moves))
+            own = [parts[k] for k in rows - self.model.first_birth]
+            x = np.concatenate([positions.reshape(-1, self.equation.axes) for positions, _ in own])
+            m, domains = np.concatenate([masses.ravel() for _, masses in own]), domains_of(species, known)
+            first, *others = (np.clip(column, *domain) for column, domain in zip(x[m > 0].T, domains, strict=True))
+            further = tuple(zip(others, domains[1:], strict=True))
+            measures.append(Measure.trusted(first, m[m > 0], domains[0], not species.moves, others=further))
         return measures
 
     def population(self, point: Floats) -> Population:
@@ -185,7 +233,7 @@ class Renewal(Balance):
         for life, birth in zip(self._evaluate(point).lives, self.model.births, strict=True):
             cells = _CELLS if self.equation.species[birth.species].moves else 1
             parts.append(as_cells(tracing.RULE, life.positions[1:], life.masses[1:], cells))
-        return [measure.sorted() for measure in self._by_species(point, parts)]
+        return [measure if measure.others else measure.sorted() for measure in self._by_species(point, parts)]
 
     def finer(self, point: Floats) -> tuple[Balance, Floats]:
         finer = copy.copy(self)

@@ -5,7 +5,7 @@ The work arrays are real, with the shape (..., 2, inputs, exponents), so that th
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,17 +14,29 @@ from parspm.equilibria.histories.tracing import (
     BEYOND,
     BIRTH_RATE,
     END,
-    FIRST_SUM,
     FRACTIONS,
     INTEGRALS,
+    LOG_SURVIVAL,
     NO_EVENT,
     NODES,
-    leaves,
+    POSITION,
 )
 from parspm.native.jit import entry, inline, kernel
 
-# Hierarchies feed back on the state within a panel. As in any Volterra equation, sweeps converge factorially.
-_MOST_SWEEPS = 24
+# Hierarchies and later axes feed back within a panel. As in any Volterra equation, sweeps converge factorially.
+_MOST_SWEEPS = 40
+
+
+class Question(NamedTuple):
+    """The states from `first_sum` on are running sums, and those from `first_fed_back` on need repeated sweeps.
+
+    A life that `has_left` ends at its last event. `is_instant` asks for the limit of large λ.
+    """
+
+    first_sum: int
+    first_fed_back: int
+    has_left: bool
+    is_instant: bool
 
 
 @inline
@@ -65,8 +77,9 @@ def _rotate(target: Floats, factor: float, turn: Any) -> None:
 
 
 @kernel
-def _carry(k: int, width: float, slopes: Floats, turns: Any, start: Floats, changes: Floats, forcing: Floats) -> None:
+def _carry(k: int, is_sum: bool, width: float, slopes: Floats, turns: Any, work: Any) -> None:
     """Solve for the change of state k across a panel, with an integrating factor for its own part."""
+    start, changes, forcing = work
     factors, forced = np.empty(NODES + 1), 0 if k == BIRTH_RATE else NODES
     for i in range(NODES + 1):
         exponent = 0.0
@@ -76,29 +89,29 @@ def _carry(k: int, width: float, slopes: Floats, turns: Any, start: Floats, chan
     for j in range(forced):
         _clear(forcing[j])
         _add_change(forcing[j], 1 / factors[j], slopes[j, k], changes[j], k)
-        if k < FIRST_SUM:  # a cohort keeps its own state as time passes, but the sums are taken at one time
+        if not is_sum:  # a cohort keeps its own state as time passes, but the sums are taken at one time
             _rotate(forcing[j], 1.0, turns[0, j])
     for i in range(NODES + 1):
         _clear(changes[i, k])
         _add(changes[i, k], factors[i], start[k])
         for j in range(forced):
             _add(changes[i, k], factors[i] * width * INTEGRALS[i, j], forcing[j])
-        if k < FIRST_SUM:
+        if not is_sum:
             _rotate(changes[i, k], 1.0, turns[1, i])
 
 
 @kernel
-def _size_of_sums(changes: Floats) -> float:
-    """A mean of logarithms, since the columns have unlike units. It is 0 without hierarchies."""
+def _size_from(first: int, changes: Floats) -> float:
+    """A mean of logarithms, since the columns have unlike units. It is 0 if there is no such state."""
     size = 0.0
-    for k in range(FIRST_SUM, changes.shape[1]):
+    for k in range(first, changes.shape[1]):
         for value in changes[END, k]:
             size += math.log(abs(value) + 1e-300)
     return size / changes.shape[2]
 
 
 @kernel
-def _cross(guard: int, birth_rate: float, rates: Floats, slopes: Floats, changes: Any, first: int) -> None:
+def _cross(guard: int, birth_rate: float, rates: Floats, slopes: Floats, changes: Any, first: int, ends: bool) -> None:
     """A switch that is reached later leaves the rates before it in force for longer."""
     start, totals, delay = changes
     states, yields = len(start), len(totals)
@@ -109,22 +122,28 @@ def _cross(guard: int, birth_rate: float, rates: Floats, slopes: Floats, changes
     _clear(delay)
     _add_change(delay, -1 / speed, row, start, np.int64(-1))
     for k in range(first, states + yields):
-        jump = rates[END, k] - (0.0 if leaves(guard, rates) else rates[BEYOND, k])
+        jump = rates[END, k] - (0.0 if ends else rates[BEYOND, k])
         if math.isfinite(jump / speed):
             _add(start[k] if k < states else totals[k - states], jump if k < states else birth_rate * jump, delay)
 
 
 @entry
-def respond(life: Any, slopes: Floats, exponents: Any, is_instant: bool, start: Floats, totals: Floats) -> None:
+def respond(life: Any, slopes: Floats, exponents: Any, question: Question, results: Any) -> None:
     """Add the responses to `totals`, from the changes of the newborns' states in `start`.
 
-    `slopes[panel, row, formula]` are by the states and then the inputs. `is_instant` gives the limit of large λ.
+    `slopes[panel, row, formula]` are by the states and then the inputs. Afterwards `start` has the changes at the end
+    of life, and `delay` that of the age at the last event.
     """
     widths, events, points, rates = life
+    start, totals, delay = results
     states, size = start.shape
     changes, forcing = np.zeros((NODES + 1, states, size)), np.zeros((NODES, size))
     turns, turned = np.ones((2, NODES + 1, len(exponents)), np.complex128), 0.0
-    first = FIRST_SUM if is_instant else 0
+    first_sum, work = question.first_sum, (start, changes, forcing)
+    first = first_sum if question.is_instant else 0
+    order = np.arange(states)  # survival follows from the positions
+    for k in range(POSITION, first_sum):
+        order[k - 1], order[k] = k, LOG_SURVIVAL
     for p in range(1, len(widths)):
         if widths[p] != turned:
             turned = widths[p]
@@ -134,10 +153,10 @@ def respond(life: Any, slopes: Floats, exponents: Any, is_instant: bool, start: 
                     turns[1, j, i] = 1 / turns[0, j, i]
         if widths[p] > 0:
             for _ in range(_MOST_SWEEPS):
-                before = _size_of_sums(changes)
-                for k in range(first, states):
-                    _carry(k, widths[p], slopes[p], turns, start, changes, forcing)
-                if abs(_size_of_sums(changes) - before) <= 1e-12:
+                before = _size_from(question.first_fed_back, changes)
+                for k in order[first:]:
+                    _carry(k, k >= first_sum, widths[p], slopes[p], turns, work)
+                if abs(_size_from(question.first_fed_back, changes) - before) <= 1e-12:
                     break
             for j in range(NODES):
                 for k in range(len(totals)):
@@ -148,4 +167,5 @@ def respond(life: Any, slopes: Floats, exponents: Any, is_instant: bool, start: 
                 _clear(start[k])
                 _add(start[k], 1.0, changes[END, k])
         if events[p] != NO_EVENT:
-            _cross(events[p], points[p, END, BIRTH_RATE], rates[p], slopes[p, END], (start, totals, forcing[0]), first)
+            ends = question.has_left and p == len(widths) - 1
+            _cross(events[p], points[p, END, BIRTH_RATE], rates[p], slopes[p, END], results, first, ends)

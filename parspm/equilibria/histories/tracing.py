@@ -1,8 +1,9 @@
 """Integrate one life history by Gauss collocation in age, with a panel's edge at every switch.
 
-A point is the cohort's state and then its modes. The state is the birth rate, x, the logarithm of survival, and
-a running sum for each hierarchy. A row of rates holds their derivatives by age, the yields (what an individual
-adds to each integral and birth rate), the guards, and last the slope of growth. The first two guards are the domain's.
+A point is the cohort's state and then its modes. The state is the birth rate, the logarithm of survival, the position
+along each axis, and a running sum for each hierarchy. A row of rates holds their derivatives by age, the yields (what
+an individual adds to each integral and birth rate), the guards, its fate, and how fast growth feeds back on itself.
+The first guards are the domain's, two for each axis. The fate counts from 1 the threshold that holds, or else is 0.
 """
 
 import math
@@ -16,11 +17,14 @@ from parspm.equilibria.panels import gauss_rule
 from parspm.native.intrinsics import call, integers, reals
 from parspm.native.jit import entry, kernel
 
-BIRTH_RATE, POSITION, LOG_SURVIVAL, FIRST_SUM = range(4)
+BIRTH_RATE, LOG_SURVIVAL, POSITION = range(3)
+FATE, STIFFNESS = -2, -1
+#: The columns of `axes`, which has a row for each. The marks come last, and are filled up with NaN.
+LOW, HIGH, EXTENT, MARKS = range(4)
 #: A panel holds its nodes, its end, and its end again with the next panel's modes.
 NODES = 12
 END, BEYOND, ROWS = NODES, NODES + 1, NODES + 2
-DIED, LEFT, FULL, ENDLESS, NOT_FINITE, SLIDING, ROUGH = range(7)
+DIED, LEFT, FULL, ENDLESS, NOT_FINITE, SLIDING, ROUGH, BORN_BEYOND = range(8)
 NO_EVENT = -1
 
 RULE = gauss_rule(NODES)
@@ -33,8 +37,7 @@ _MOST_MARKS = 4
 
 class Request(NamedTuple):
     """`rates` and `modes` are addresses of routines. A life ends at the age `until`, or once survival is below
-    exp(-depth) and no yield matters. A panel is at most `longest`, and passes only a few of `marks` in x.
-    `low` and `high` are the domain's ends."""
+    exp(-depth) and no yield matters. A panel is at most `longest`, and passes only a few of each axis's marks."""
 
     rates: int
     modes: int
@@ -44,8 +47,6 @@ class Request(NamedTuple):
     depth: float
     until: float
     longest: float
-    low: float
-    high: float
     is_opaque: bool
 
 
@@ -69,10 +70,16 @@ def _enter(request: Request, work: Integers, points: Floats, rates: Floats, swit
 
 
 @kernel
-def leaves(event: int, rates: Floats) -> bool:
-    """Whether a panel ends at an end of the domain, with growth that points outwards at that very state."""
-    speed = rates[BEYOND, POSITION]
-    return (event == 0 and not speed >= 0) or (event == 1 and not speed <= 0)
+def _leaves(event: int, axes: int, rates: Floats) -> bool:
+    """Whether a panel ends at a threshold, or at an end of the domain with growth that points outwards there."""
+    if event == NO_EVENT:
+        return False
+    if rates[BEYOND, FATE] > 0:
+        return True
+    if event >= 2 * axes:
+        return False
+    speed = rates[BEYOND, POSITION + event // 2]
+    return not speed <= 0 if event % 2 else not speed >= 0
 
 
 @kernel
@@ -102,7 +109,7 @@ def _collocate(request: Request, work: Integers, start: Floats, width: float, po
 def _first_crossing(request: Request, before: Floats, rates: Floats) -> tuple[float, int]:
     """The fraction of the panel at which a guard first turns negative, by linear interpolation, and which."""
     first, which = 2.0, NO_EVENT
-    for k in range(request.states + request.yields, rates.shape[1] - 1):
+    for k in range(request.states + request.yields, rates.shape[1] + FATE):
         at, value = 0.0, max(before[k], 0.0)
         for i in range(NODES + 1):
             if rates[i, k] < 0:
@@ -115,7 +122,7 @@ def _first_crossing(request: Request, before: Floats, rates: Floats) -> tuple[fl
 
 
 @kernel
-def _excess(request: Request, width: float, points: Floats, rates: Floats, gross: Floats, marks: Floats) -> float:
+def _excess(request: Request, width: float, points: Floats, rates: Floats, gross: Floats, axes: Floats) -> float:
     """By what factor the panel is too wide."""
     worst = 0.0
     for k in range(request.states + request.yields):
@@ -125,17 +132,19 @@ def _excess(request: Request, width: float, points: Floats, rates: Floats, gross
             second += _LAST_COEFFICIENTS[1, j] * rates[j, k]
             mean += INTEGRALS[END, j] * abs(rates[j, k])
         size = gross[k] + width * mean + (1.0 if k == LOG_SURVIVAL else 1e-280)
-        if k == POSITION:
+        if POSITION <= k < POSITION + len(axes):
             size += 1e-5 * abs(points[END, k])
         worst = max(worst, width * (abs(first) + abs(second)) / (request.tolerance * size))
     excess = worst ** (1 / NODES)
     for j in range(NODES):
-        excess = max(excess, width * abs(rates[j, -1]) / 4)
-    low, high = min(points[0, POSITION], points[END, POSITION]), max(points[0, POSITION], points[END, POSITION])
-    passed = 0
-    for mark in marks:
-        passed += low < mark < high
-    return max(excess, passed / _MOST_MARKS)
+        excess = max(excess, width * abs(rates[j, STIFFNESS]) / 4)
+    for axis in range(len(axes)):
+        first, last = points[0, POSITION + axis], points[END, POSITION + axis]
+        passed = 0
+        for k in range(MARKS, axes.shape[1]):
+            passed += min(first, last) < axes[axis, k] < max(first, last)
+        excess = max(excess, passed / _MOST_MARKS)
+    return excess
 
 
 @kernel
@@ -143,7 +152,7 @@ def _panel(
     request: Request, work: Integers, start: Floats, before: Floats, width: float, least: float, panel: Any
 ) -> tuple[float, float]:
     """Fill a panel of at most `width`, which ends just past the first switch. Returns its width and the next."""
-    points, rates, gross, marks = panel
+    points, rates, gross, axes = panel
     proposed, tries = width, 0
     while True:
         for i in range(ROWS):
@@ -160,12 +169,14 @@ def _panel(
             _evaluate(request.rates, work, points, rates, np.int64(END), np.int64(BEYOND))
             return 0.0, 1e3 * least
         crossing, _ = _first_crossing(request, before, rates)
-        blur = least + 1e-15 * abs(points[END, POSITION]) / (abs(rates[END, POSITION]) + 1e-300)
-        blur = min(blur, least + 1e-3 * width)
+        blur = least + 1e-3 * width
+        for k in range(POSITION, POSITION + len(axes)):
+            if rates[END, k] != 0:
+                blur = min(blur, least + 1e-15 * abs(points[END, k]) / abs(rates[END, k]))
         if (1 - crossing) * width > 3 * blur and tries < 50:
             width, tries = crossing * width + blur, tries + 1
             continue
-        excess = _excess(request, width, points, rates, gross, marks)
+        excess = _excess(request, width, points, rates, gross, axes)
         if excess <= 1 or width <= least:
             return width, max(width / max(1.15 * excess, 0.25), proposed if tries else 0.0)
         width = proposed = max(width / min(1.3 * excess, 8.0), least)
@@ -184,28 +195,33 @@ def _is_spent(request: Request, width: float, points: Floats, rates: Floats, gro
 
 
 @entry
-def trace_life(request: Request, work: Integers, marks: Floats, life: Any) -> tuple[int, int]:
+def trace_life(request: Request, work: Integers, axes: Floats, life: Any) -> tuple[int, int]:
     """Fill `life` from the state at the end of its panel 0. Returns the number of panels, and why it ended."""
     widths, events, points, rates = life
     gross = np.zeros(rates.shape[2])
     _enter(request, work, points[0], rates[0], np.bool_(True))
     born = rates[0, BEYOND]
-    pace = abs(born[LOG_SURVIVAL]) + abs(born[POSITION]) / (marks[-1] - marks[0])
+    if born[FATE] > 0:
+        return 1, BORN_BEYOND
+    pace = abs(born[LOG_SURVIVAL])
+    for axis in range(len(axes)):
+        pace += abs(born[POSITION + axis]) / axes[axis, EXTENT]
     if not math.isfinite(pace):
         return 1, NOT_FINITE
     first = 1 / pace if pace > 0 else 1.0
     age, width, stuck = 0.0, 0.1 * first, 0
     for p in range(1, len(widths)):
-        least, panel = 1e-14 * max(age, first), (points[p], rates[p], gross, marks)
+        least, panel = 1e-14 * max(age, first), (points[p], rates[p], gross, axes)
         start, before = points[p - 1, BEYOND], rates[p - 1, BEYOND]
         widths[p], width = _panel(request, work, start, before, min(max(width, least), request.longest), least, panel)
         events[p] = _first_crossing(request, before, rates[p])[1]
         _enter(request, work, points[p], rates[p], events[p] != NO_EVENT)
         age += widths[p]
-        if leaves(events[p], rates[p]):
+        if _leaves(events[p], len(axes), rates[p]):
             return p + 1, LEFT
-        if events[p] in (0, 1):
-            points[p, END, POSITION] = request.high if events[p] else request.low
+        if 0 <= events[p] < 2 * len(axes):
+            axis, side = divmod(events[p], 2)
+            points[p, END, POSITION + axis] = axes[axis, LOW + side]
             _enter(request, work, points[p], rates[p], np.bool_(True))
         if widths[p] == 0 and events[p] == NO_EVENT:
             return p + 1, NOT_FINITE

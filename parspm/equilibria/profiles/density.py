@@ -236,7 +236,8 @@ class Density(Balance):
         found = []
         for mesh, members in zip(self.meshes, self.members, strict=True):
             spread, resting = mesh.by_panel(point[members]), point[members[mesh.spread :]]
-            x, m = as_cells(RULE, mesh.by_panel(mesh.nodes), spread, _CELLS)
+            cells, m = as_cells(RULE, mesh.by_panel(mesh.nodes)[:, :, None], spread, _CELLS)
+            x = cells[:, 0]
             m = np.append(m * (spread.sum() / m.sum() if len(m) else 1), resting[resting > 0])
             atoms = np.arange(len(m)) >= len(x)
             found.append(Measure(np.append(x, mesh.stops[resting > 0]), m, self._domain(mesh), atoms=atoms).sorted())

@@ -10,7 +10,7 @@ from parspm.equilibria.findings import peaks_of, result_names
 from parspm.equilibria.survey import NoState, Survey, survey
 from parspm.errors import InputError
 from parspm.job.layout import Layout, Table
-from parspm.job.outcome import DONE, Outcome, as_table
+from parspm.job.outcome import DONE, Outcome, as_table, particle_columns, species_columns
 from parspm.job.study import Attempt, Context, Solve, Study
 from parspm.solver.columns import series_columns
 from parspm.studies.equilibria.approach import approach_of
@@ -54,9 +54,9 @@ class Equilibria(Study):
             return layout.with_integers("contradiction")
         layout = layout.with_reals(*with_errors(result_names(self.equation)), "leading", "frequency")
         return layout.with_integers("peaks").with_tables(
-            Table("final", ("position", "mass"), species),
+            Table("final", particle_columns(self.equation.axis_names), species),
             Table("peaks", ("position", "mass"), species, "stationary_peaks"),
-            Table("species", ("low", "high", "atomic")),
+            Table("species", species_columns(self.equation.axis_names)),
         )
 
     def compile(self) -> None:

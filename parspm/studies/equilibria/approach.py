@@ -7,6 +7,7 @@ from typing import Any
 
 from parspm.equilibria.survey import State
 from parspm.model.equation import Equation
+from parspm.solver.columns import pooled_moments
 
 # A run is at a state if no result differs by more than this share, which leaves room for a coarse step.
 _NEAR = 0.05
@@ -20,12 +21,12 @@ class Approach:
     contradiction: str = ""
 
 
-def _distance(end: Mapping[str, Any], state: State, largest: Mapping[str, float]) -> float:
+def _distance(end: Mapping[str, Any], state: State, largest: Mapping[str, float], means: Sequence[str]) -> float:
     """A result that vanishes in the state is measured against the largest that it is known to take."""
     shares = [0.0]
     for name, most in largest.items():
         found = state.finding.results[name]
-        size = found.size if found.value or name == "mean" else most
+        size = found.size if found.value or name in means else most
         if math.isfinite(found.value + end[name]) and end[name] != found.value:
             shares.append(abs(end[name] - found.value) / size if size else math.inf)
     return max(shares)
@@ -37,9 +38,10 @@ def approach_of(
     """`end` is the simulation's row, and `reached` has the largest size that each result had during the run."""
     if equation.is_linear:
         return _linear(states[0], end)
-    names = ["mass", "mean", *(f"mass_{s.name}" for s in equation.species if s.name), *equation.environment]
+    means = [one.mean for one in pooled_moments(equation)]
+    names = ["mass", *means, *(f"mass_{s.name}" for s in equation.species if s.name), *equation.environment]
     largest = {name: max(reached[name], *(abs(s.finding.results[name].value) for s in states)) for name in names}
-    distances = [_distance(end, state, largest) for state in states]
+    distances = [_distance(end, state, largest, means) for state in states]
     nearest, verdict = min(range(len(states)), key=distances.__getitem__), end.get("state")
     state, is_near = states[nearest], distances[nearest] <= _NEAR
     if verdict in ("stationary", "extinct"):

@@ -33,7 +33,7 @@ def _read_range(section: Section, context: Context, evolves: bool) -> Range:
     section.note("parameter", name)
     if any(name in axis.columns for axis in context.axes):
         raise section.error("parameter", f"every task covers the whole range of {name}, so it cannot also be varied")
-    if name not in equation.needs(*equation.dynamics, *expressions_in([s.domain for s in equation.species])):
+    if name not in equation.needs(*equation.dynamics, *expressions_in([s.states for s in equation.species])):
         raise section.error("parameter", f"no rate depends on {name}")
     start, stop = section.number("start"), section.number("stop")
     if not abs(stop - start) > 1e-6 * max(abs(start), abs(stop)):

@@ -13,7 +13,7 @@ from parspm.equilibria.problem import Problem
 from parspm.equilibria.survey import Event, State, Survey
 from parspm.equilibria.system import SPECIAL_POINTS
 from parspm.job.layout import Table
-from parspm.job.outcome import as_table, pooled
+from parspm.job.outcome import as_table, particle_columns, pooled, species_columns
 from parspm.measures import Measure
 
 
@@ -26,7 +26,8 @@ def declared_tables(problem: Problem) -> list[Table]:
     results, followed = with_errors(result_names(problem.written)), [problem.name] if problem.name else []
     its_error, counts = [f"{name}_error" for name in followed], ("branch", "stable", "peaks", "unstable")
     state = [*followed, "branch", "stable", "leading", "frequency", "peaks", *results, "leading_error", "unstable"]
-    particle, numbers = ("equilibrium", "species", "position", "mass"), ("branch", "equilibrium", "bifurcation")
+    axes = problem.written.axis_names
+    particle, numbers = ("equilibrium", "species", *particle_columns(axes)), ("branch", "equilibrium", "bifurcation")
     special = ["type", *followed, "frequency", *results, *its_error]
     return [
         Table("equilibria", state, path="equilibrium_states", integers=counts),
@@ -36,7 +37,7 @@ def declared_tables(problem: Problem) -> list[Table]:
         Table("branch_points", numbers, integers=numbers),
         Table("equilibrium_particles", particle, integers=particle[:2]),
         Table("equilibrium_peaks", ("equilibrium", "position", "mass"), integers=["equilibrium"]),
-        Table("equilibrium_species", ("low", "high", "atomic")),
+        Table("equilibrium_species", species_columns(axes)),
     ]
 
 
@@ -81,7 +82,9 @@ class Rows:
         """A domain that moves with the followed parameter is given at its widest."""
         rows = []
         for own in zip(*self.measures, strict=True):
-            rows.append([min(m.domain[0] for m in own), max(m.domain[1] for m in own), own[0].atomic])
+            domains = np.array([measure.domains for measure in own])
+            first, *others = zip(domains[:, :, 0].min(axis=0), domains[:, :, 1].max(axis=0), strict=True)
+            rows.append([*first, own[0].atomic, *(end for ends in others for end in ends)])
         return np.array(rows, float)
 
     def tables(self) -> dict[str, Sequence[Floats]]:
