@@ -129,13 +129,14 @@ def _cross(guard: int, birth_rate: float, rates: Floats, slopes: Floats, changes
 
 @entry
 def respond(life: Any, slopes: Floats, exponents: Any, question: Question, results: Any) -> None:
-    """Add the responses to `totals`, from the changes of the newborns' states in `start`.
+    """`results` are `start`, `totals` and `delay`. Add the responses to `totals`, from the newborns' changes in
+    `start`.
 
     `slopes[panel, row, formula]` are by the states and then the inputs. Afterwards `start` has the changes at the end
     of life, and `delay` that of the age at the last event.
     """
     widths, events, points, rates = life
-    start, totals, delay = results
+    start, totals, _ = results
     states, size = start.shape
     changes, forcing = np.zeros((NODES + 1, states, size)), np.zeros((NODES, size))
     turns, turned = np.ones((2, NODES + 1, len(exponents)), np.complex128), 0.0
