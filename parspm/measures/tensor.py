@@ -13,7 +13,11 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
 def tensor_cohorts(density: Callable[..., Floats], edges: Sequence[Floats]) -> tuple[Floats, ...]:
-    """Each box's centre of mass along each axis, and then its mass, by Gauss's rule. The last axis changes fastest."""
+    """Each box's place along each axis, and then its mass, by Gauss's rule. The last axis changes fastest.
+
+    Boxes between the same two edges stand at their joint centre of mass. At their own they would be nearly equal, and
+    a hierarchy or a count would rank them by their other states, which is wrong at first order.
+    """
     lows, widths = (
         np.meshgrid(*parts, indexing="ij", sparse=True) for parts in ([e[:-1] for e in edges], map(np.diff, edges))
     )
@@ -29,8 +33,9 @@ def tensor_cohorts(density: Callable[..., Floats], edges: Sequence[Floats]) -> t
         means += part
         for lever, k in zip(levers, corner, strict=True):
             lever += shares[k] * part
-    centres = [
-        low + width * lever / np.where(means > 0, means, 1.0)
-        for low, width, lever in zip(lows, widths, levers, strict=True)
-    ]
-    return *(x.ravel() for x in centres), (means * math.prod(widths)).ravel()
+    volumes, centres = math.prod(widths), []
+    for axis, (low, width) in enumerate(zip(lows, widths, strict=True)):
+        others = tuple(k for k in range(len(edges)) if k != axis)
+        mass, lever = ((part * volumes).sum(axis=others, keepdims=True) for part in (means, levers[axis]))
+        centres.append(np.broadcast_to(low + width * lever / np.where(mass > 0, mass, 1.0), shape).ravel())
+    return *centres, (means * volumes).ravel()
