@@ -1,7 +1,7 @@
 """Half a step of ∂ₜμ = ∂ₓₓ(D μ) along each state that diffuses. Masses stay positive, and keep their sum.
 
 A species on a grid passes mass between its cells. Any other splits each particle into three that have the first four
-moments of the exact spread to second order, and is then reconstructed. A particle that passes an end is mirrored back.
+moments of the exact spread to second order, and is then reconstructed. An end reflects, unless D vanishes there.
 """
 
 import dataclasses
@@ -10,6 +10,7 @@ from parspm.codegen import work
 from parspm.codegen.program import Group, Loop, whole
 from parspm.model.expression import ZERO, Expr, apply, named, where
 from parspm.solver.kernels.grid_diffusion import diffuse_on_grid
+from parspm.solver.kernels.reflection import reflect_at_ends
 from parspm.solver.kernels.rows import append_all, append_displaced
 from parspm.solver.operators.checks import is_finite, negative, not_finite
 from parspm.solver.operators.observing import Observer
@@ -17,6 +18,8 @@ from parspm.solver.program import TIME, H, Program, Routine, bounds, with_state
 from parspm.solver.reconstructions import reduce_to_moments
 
 _SPAN = 0.5 * H
+# D counts as zero at an end if it is below this share of a particle's own.
+_VANISHED = 1e-9
 
 
 def diffuse(routine: Routine, first: bool) -> None:
@@ -119,13 +122,22 @@ def _split(routine: Routine, index: int, axis: int, group: Group, observer: Obse
     reach = named("reach", apply("sqrt", _SPAN * apply("max", rate, 0)))
     above = _beside(routine, index, axis, group, reach, "above", observer)
     below = _beside(routine, index, axis, group, -reach, "below", observer)
-    variance = named("variance", _SPAN * (above + below))
+    low, high, _ = bounds(index, axis)
+    at_low, at_high = (named("at the end", program.at(diffusion, group, end, axis)) for end in (low, high))
+    stops = at_low <= _VANISHED * rate, at_high <= _VANISHED * rate
+    if above is not below:
+        # Past an end where D vanishes it goes on along its slope. Mirrored, it would add variance at first order.
+        below, above = (
+            where(stops[0] & (x - reach < low), -below, below),
+            where(stops[1] & (x + reach > high), -above, above),
+        )
+    variance = named("variance", _SPAN * apply("max", above + below, 0))
     # The two moves differ by 3 D' times the span, and their product is 3 times the variance.
     skew = ZERO if above is below else named("skew", where(reach > 0, 0.75 * _SPAN * (above - below) / reach, 0))
     middle = apply("sqrt", skew * skew + 3 * variance)
     up, down = middle + skew, middle - skew
     if above is not below:
-        up, down = _short_of_ends(program, index, axis, group, variance, up, down)
+        up, down = _short_of_ends((x - low, high - x), stops, variance, up, down)
     up, down = named("up", up), named("down", down)
     moves = (up > 0) & (down > 0)
     shares = [where(moves, apply("min", variance / (up * down), 1) * other / (up + down), 0) for other in (down, up)]
@@ -133,8 +145,11 @@ def _split(routine: Routine, index: int, axis: int, group: Group, observer: Obse
     for place, mass, way, share in zip(places, masses, (up, -down), shares, strict=True):
         loop.stores |= {place.value: _mirrored(index, axis, x + way), mass.value: share * group.m}
     loop.stores[group.m.value] = apply("max", group.m - shares[0] * group.m - shares[1] * group.m, 0)
+    variances, at_end = program.row("variances"), program.row("diffusion at the end")
+    loop.stores |= {variances.value: variance, at_end.value: where(x - low <= high - x, at_low, at_high) / rate}
     loop.checks.append(is_finite(variance))
     routine.loop(loop)
+    routine.call(reflect_at_ends, x, group.m, group.count, variances, at_end, *places, *masses, low, high)
     routine.code("{} = {}", first := program.register("splitting"), group.count)
     for place, mass in zip(places, masses, strict=True):
         rows = group.x, group.m, group.count, first, whole(axis), place, mass
@@ -142,19 +157,10 @@ def _split(routine: Routine, index: int, axis: int, group: Group, observer: Obse
 
 
 def _short_of_ends(
-    program: Program, index: int, axis: int, group: Group, variance: Expr, up: Expr, down: Expr
+    room: tuple[Expr, Expr], stops: tuple[Expr, Expr], variance: Expr, up: Expr, down: Expr
 ) -> tuple[Expr, Expr]:
     """Where D vanishes at an end, nobody bounces off it. A move stops there, and the other keeps the variance."""
-    diffusion, x = program.equation.species[index].states[axis].diffusion, group.states[axis]
-    low, high, _ = bounds(index, axis)
-    own, skew = program.at(diffusion, group), up - down
-    at_low, at_high = (program.at(diffusion, group, end, axis) <= 1e-9 * own for end in (low, high))
-    is_low, is_high = at_low & (down > x - low), at_high & (up > high - x)
-    longer_up, longer_down = (
-        apply("max", x - low + skew, variance / (x - low)),
-        apply("max", high - x - skew, variance / (high - x)),
-    )
-    return (
-        where(is_high, high - x, where(is_low, longer_up, up)),
-        where(is_low, x - low, where(is_high, longer_down, down)),
-    )
+    (below, above), skew = room, up - down
+    is_low, is_high = stops[0] & (down > below), stops[1] & (up > above)
+    longer_up, longer_down = apply("max", below + skew, variance / below), apply("max", above - skew, variance / above)
+    return where(is_high, above, where(is_low, longer_up, up)), where(is_low, below, where(is_high, longer_down, down))

@@ -1,0 +1,74 @@
+"""The spread of a diffusing particle that is within reach of an end of the domain."""
+
+import math
+
+from parspm.native.jit import Pointer, inline, kernel
+
+# In standard deviations. From further off, less than 10⁻⁵ of the mass reaches the end.
+_REACH = 4.5
+
+
+@kernel
+def reflect_at_ends(
+    x: Pointer,
+    m: Pointer,
+    count: int,
+    variances: Pointer,
+    at_end: Pointer,
+    x_up: Pointer,
+    x_down: Pointer,
+    m_up: Pointer,
+    m_down: Pointer,
+    low: float,
+    high: float,
+) -> None:
+    """Replace the three parts of such a particle by three with the first four moments of the folded normal.
+
+    Mirrored parts have only its even moments. Newborns from one state then walk on a lattice, and what the end does
+    to them is wrong at nearly first order. `at_end` is D at the nearer end, as a share of the particle's own. Where
+    that is small the spread is far from normal, and the parts stay.
+    """
+    for i in range(count):
+        end, inwards = (low, 1.0) if x[i] - low <= high - x[i] else (high, -1.0)
+        deviation = math.sqrt(variances[i])
+        if not (abs(x[i] - end) < _REACH * deviation and at_end[i] > 0.5):
+            continue
+        middle, up, down, up_share, down_share = _folded_rule(abs(x[i] - end) / deviation)
+        whole = m[i] + m_up[i] + m_down[i]
+        m_up[i], m_down[i] = up_share * whole, down_share * whole
+        m[i] = max(whole - m_up[i] - m_down[i], 0.0)
+        x[i] = end + inwards * _folded(middle * deviation, high - low)
+        x_up[i] = end + inwards * _folded(up * deviation, high - low)
+        x_down[i] = end + inwards * _folded(down * deviation, high - low)
+
+
+@inline
+def _folded(distance: float, width: float) -> float:
+    """Mirrored at the far end too, and kept short of it so that rounding leaves it inside."""
+    if distance >= width:
+        distance = width - abs(distance % (2 * width) - width)
+    return min(distance, (1 - 1e-12) * width)
+
+
+@kernel
+def _folded_rule(z: float) -> tuple[float, float, float, float, float]:
+    """For |z + a standard normal|: the middle, upper and lower points, and the weights of the last two.
+
+    The middle one is free. It is placed so that, over an even density, the rule makes no net error in the layer that a
+    kink at the end leaves, Σₖ E|z + √k·normal|. That error would be of first order. The lower point stays above 0.
+    """
+    sign, peak = math.erf(z / math.sqrt(2)), math.sqrt(2 / math.pi) * math.exp(-0.5 * z * z)
+    first, second = z * sign + peak, z * z + 1
+    third, fourth = z * (z * z + 3) * sign + (z * z + 2) * peak, z * z * (z * z + 6) + 3
+    middle = math.sqrt(z * z + 0.945 * math.exp(-z * z / 4))
+    # The same moments, about the middle point.
+    fourth += middle * (-4 * third + middle * (6 * second + middle * (middle - 4 * first)))
+    third += middle * (-3 * second + middle * (3 * first - middle))
+    second += middle * (middle - 2 * first)
+    first -= middle
+    determinant = second * second - first * third
+    centre = 0.5 * (second * third - first * fourth) / determinant
+    half = math.sqrt(centre * centre + (second * fourth - third * third) / determinant)
+    up, down = centre + half, centre - half
+    up_share, down_share = (second - first * down) / (2 * half * up), (first * up - second) / (2 * half * down)
+    return middle, middle + up, middle + down, up_share, down_share
