@@ -44,7 +44,7 @@ def fit_to_end(
     distances = offset(spare, 5 * stride)
     for i in range(count):
         distances[i] = abs(x[i] - end)
-    excess, _ = fit_edge(distances, m, count, atoms, 0.5, spare, stride, scratch)
+    excess, _ = fit_edge(distances, m, count, atoms, 0.5, 0.0, spare, stride, scratch)
     add_at_edge(distances, m, count, atoms, excess)
 
 

@@ -72,13 +72,22 @@ def rejoin_crossers(
 
 @kernel
 def fit_edge(
-    times: Pointer, m: Pointer, count: int, atoms: int, reach: float, spare: Pointer, stride: int, scratch: Pointer
+    times: Pointer,
+    m: Pointer,
+    count: int,
+    atoms: int,
+    reach: float,
+    step: float,
+    spare: Pointer,
+    stride: int,
+    scratch: Pointer,
 ) -> tuple[float, float]:
     """From the `times` that particles need to reach an edge: the mass that their cells have on this side of it, less
     their own, and the flux through it.
 
     Half of a particle's mass lies before it. A cubic is fitted to that cumulative mass, over the nearest so many
-    particles as the power `reach` of their number.
+    particles as the power `reach` of their number. Crossing leaves a ripple with the period of a `step`, so the fit
+    also spans as many steps as the square root of those that all the particles need.
     """
     ordered, masses, nearing = spare, offset(spare, stride), 0
     for i in range(atoms, count):
@@ -86,13 +95,16 @@ def fit_edge(
             ordered[nearing], masses[nearing] = times[i], m[i]
             nearing += 1
     sort_particles(ordered, masses, nearing, offset(spare, 2 * stride), stride)
-    points, widest, wanted = 0, 0.0, nearing**reach
+    soon = 0
+    while soon < nearing and ordered[soon] < step:
+        soon += 1
+    points, widest, wanted = 0, 0.0, max(nearing**reach, math.sqrt(float(nearing) * soon))
     for i in range(nearing):
         gap = ordered[i] - ordered[points - 1] if points else math.inf
         if gap <= _TIE * ordered[i]:
             masses[points - 1] += masses[i]
             continue
-        if points >= _FEWEST and (i >= wanted or (gap > _HOLE * widest and reach <= 0.5)):
+        if points >= _FEWEST and (i >= wanted or (gap > max(_HOLE * widest, step) and reach <= 0.5)):
             break
         ordered[points], masses[points], widest = ordered[i], masses[i], max(widest, gap) if points else 0.0
         points += 1

@@ -15,7 +15,7 @@ from parspm.solver.kernels.crossing import add_at_edge, add_near, fit_edge, near
 from parspm.solver.kernels.rows import append_all
 from parspm.solver.operators.observing import Observer
 from parspm.solver.operators.outflow import exits, is_open, sides_with_outflow, time_to_exit
-from parspm.solver.operators.thresholds import arrivals_from, crossing_time
+from parspm.solver.operators.thresholds import arrivals_from, crossing_step, crossing_time
 from parspm.solver.program import SCRATCH, Routine, bounds
 
 _EXCESS, _SHARE = symbol("@edge excess"), symbol("@edge share")
@@ -130,7 +130,7 @@ def _fit(routine: Routine, index: int, time: Expr, flux_slot: str = "@edge flux"
     times, flux = program.row("times to the edge"), symbol(flux_slot)
     routine.loop(Loop("approach", group.count, {times.value: time}))
     reach = constant(1 - 0.5 / _dimension(program.equation, index))
-    rows = times, group.m, group.count, program.atoms_of(index), reach
+    rows = times, group.m, group.count, program.atoms_of(index), reach, crossing_step(program)
     routine.call(fit_edge, *rows, "rows", "stride", SCRATCH, results=[_EXCESS, flux])
     return times, flux
 

@@ -29,6 +29,12 @@ def crossing_time(equation: Equation, index: int, threshold: Threshold) -> Expr:
     return time_until(threshold.test, speeds | {"t": ONE})
 
 
+def crossing_step(program: Program) -> Expr:
+    """The longest step in which anybody has crossed a threshold."""
+    has_thresholds = any(species.thresholds for species in program.equation.species)
+    return program.carried_value("@crossing step") if has_thresholds else ZERO
+
+
 @dataclass(frozen=True)
 class _Crossers:
     """`group` has their states at the threshold. `first` is the register of where the first of them was put."""
@@ -108,6 +114,8 @@ class Crossings:
             first, atoms = program.register(f"first {name}"), program.register(f"atoms {name}")
             rows = row, states[0], group.m, group.count, program.atoms_of(index), own.x, own.m, notes
             routine.call(pick_crossers, *rows, *program.shape, results=[own.count, atoms])
+            with routine.block("if {}", own.count):
+                routine.code("{} = max({}, {})", crossing_step(program), crossing_step(program), H)
             self._crossers.append(_Crossers(index, threshold, own, notes, first, atoms))
 
     def _arrivals(self, crossers: _Crossers) -> Group | None:
