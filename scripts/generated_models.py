@@ -82,7 +82,7 @@ def score_cases(seed: int, numbers: Sequence[int], workers: int = 1, **limits) -
 def print_table(scores: Sequence[Score]) -> None:
     print(
         "family          cases  converged  covered  >10 bars     worst  wrong verdicts"
-        "  settled  unsettled  failed  median s  most s"
+        "  settled  unsettled  failed  mean s  most s"
     )
     for name in [*FAMILIES, "all"]:
         if own := [score for score in scores if name in (score.family, "all")]:
@@ -90,7 +90,7 @@ def print_table(scores: Sequence[Score]) -> None:
             row = (
                 f"{sums.cases:>6}{sums.converged:>11.1%}{sums.covered:>9.1%}{sums.far_off:>10}{sums.worst:>10.2g}"
                 f"{sums.wrong_verdicts:>16}{sums.settled:>9}{sums.unsettled:>11.1%}{sums.failed:>8}"
-                f"{statistics.median(seconds):>10.2f}{max(seconds):>8.1f}"
+                f"{statistics.mean(seconds):>8.2f}{max(seconds):>8.1f}"
             )
             print(f"{name:<15}{row.replace('nan%', '   -').replace('nan', '  -')}")
 

@@ -73,6 +73,14 @@ def test_each_fault_misses_its_criterion(cycle, name, change, missed):
     assert missed in tally([score]).missed_criteria[0]
 
 
+@pytest.mark.parametrize("name", ["period", "growth_per_period"])
+def test_a_pulsed_exponential_needs_its_period_and_growth(name):
+    case = next(case for case in cases("spawning") if case.asks_verdict and case.truth.settled)
+    results = perfect_results(case) | {"growth_per_period": case.truth.growth}
+    assert not scored(case, results, 0).offences
+    assert scored(case, results | {name: 1.02 * results[name]}, 0).wrong_verdict
+
+
 def test_a_failure_neither_converges_nor_settles(cycle):
     sums = tally([failed(cycle, "no reason", 0)])
     assert (sums.failed, sums.converged, sums.unsettled) == (1, 0, 1)

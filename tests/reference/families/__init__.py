@@ -13,14 +13,23 @@
 | `delays.py` | Families that reduce to delay equations |
 | `spectral.py` | Families solved by collocation |
 | `traits.py` | Families solved at Gauss points |
+| `transfers.py`, `thresholds.py`, `pulses.py`, `diffusion.py`, `states.py` | Families with those terms |
 """
 
-from reference.families import characteristics, cycles, delays, moments, spectral, traits
+from reference.families import (
+    characteristics,
+    cycles,
+    delays,
+    diffusion,
+    moments,
+    pulses,
+    spectral,
+    states,
+    thresholds,
+    traits,
+    transfers,
+)
 from reference.families.family import Family
 
-FAMILIES = {
-    found.name: found
-    for module in (moments, cycles, characteristics, delays, spectral, traits)
-    for found in vars(module).values()
-    if isinstance(found, Family)
-}
+_MODULES = moments, cycles, characteristics, delays, spectral, traits, transfers, thresholds, pulses, diffusion, states
+FAMILIES = {found.name: found for module in _MODULES for found in vars(module).values() if isinstance(found, Family)}

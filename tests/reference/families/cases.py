@@ -25,7 +25,7 @@ class Case:
 
     @functools.cached_property
     def truth(self) -> Truth:
-        return truth_of(self.problem, self.family.counts).in_units(self.units)
+        return truth_of(self.problem, self.family.counts).in_units(self.units, self.family.fluxes)
 
     @property
     def arguments(self) -> dict:
@@ -46,7 +46,7 @@ class Case:
 def draw_case(seed: int, number: int) -> Case:
     """The families take turns."""
     family, draw = FAMILIES[_family_of(number)], Draw(seed, number)
-    units = draw.units(family.shifts)
+    units = draw.units(family.shifts, family.states)
     tolerance = None if draw.chance(0.5) else float(f"{draw.log(1e-5, 1e-3):.1g}")
     asks_verdict = draw.chance(0.7)
     parameters, problem = family.drawn(draw)

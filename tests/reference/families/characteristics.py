@@ -33,6 +33,7 @@ def _by_quadrature(results):
     mortality="c",
     initial="1 + x",
     immigration=[{"rate": "inflow", "at": "entry"}],
+    outflow="leaving",
     counts={"low": {"between": [0, "edge"]}, "high": {"between": ["edge", 1], "weight": "x"}},
 )
 def outflow(draw, p):
@@ -46,13 +47,20 @@ def outflow(draw, p):
     def age_at(x):
         return math.log((1 + p.a * x) / (1 + p.a * p.entry)) / (p.v * p.a)
 
+    def leaving(t):
+        if t > (transit := age_at(1 - p.entry)):
+            return p.inflow * math.exp(-p.c * transit)
+        x = moved(1 - p.entry, -t)
+        return (1 + x) * (1 + p.a * x) * math.exp(-p.c * t)
+
     def results(nodes, t):
         t = min(t, 1.001 * age_at(1 - p.entry))  # nothing changes later
         x, w = nodes(max(moved(0, -t), 0), min(moved(1, -t), 1), [moved(p.edge, -t)])
         age, v = nodes(0, min(t, age_at(1 - p.entry)), [age_at(p.edge)])
         m = np.append(w * (1 + x) * math.exp(-p.c * t), v * p.inflow * np.exp(-p.c * age))
         x = np.append(moved(x, t), moved(p.entry, age))
-        return particle_summary(x, m) | {"low": m @ (x < p.edge), "high": m @ (x * (x >= p.edge))}
+        counts = {"low": m @ (x < p.edge), "high": m @ (x * (x >= p.edge))}
+        return particle_summary(x, m) | counts | {"leaving": leaving(t)}
 
     t_end = draw.duration(1, p.c, longest=math.inf if p.inflow else 10) / (1 + p.a)
     return Problem(t_end, _by_quadrature(results), "stationary" if p.inflow else "extinct")

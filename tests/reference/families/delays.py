@@ -28,10 +28,10 @@ def mackey_glass(draw, p):
     frequency = math.acos(-1 / feedback)
     p.d = ratio * frequency / math.sqrt(feedback**2 - 1)
     p.b = 2 * p.d * math.exp(p.c)
-    return hopf_problem(draw, lambda fine: _Steps(p, 48 if fine else 36).at, ratio, 2 * math.pi / frequency, p.b)
+    return hopf_problem(draw, lambda fine: Steps(p, 48 if fine else 36).at, ratio, 2 * math.pi / frequency, p.b)
 
 
-class _Steps:
+class Steps:
     """Chebyshev collocation on each unit of time. Rows hold the juveniles' three moments, then the adults'."""
 
     def __init__(self, p, count: int) -> None:
@@ -43,10 +43,13 @@ class _Steps:
         self._units: list[np.ndarray] = []
 
     def at(self, t: float) -> dict[str, float]:
+        y = self.moments(t)
+        return summary(y[:3] + y[3:]) | {"adults": y[3]}
+
+    def moments(self, t: float) -> np.ndarray:
         while len(self._units) <= t and not self._at_rest():
             self._step()
-        y = chebyshev.chebval(2 * (t % 1) - 1, self._fit @ self._units[min(int(t), len(self._units) - 1)].T)
-        return summary(y[:3] + y[3:]) | {"adults": y[3]}
+        return chebyshev.chebval(2 * (t % 1) - 1, self._fit @ self._units[min(int(t), len(self._units) - 1)].T)
 
     def _at_rest(self) -> bool:
         return len(self._units) > 1 and np.abs(self._units[-1] - self._units[-2]).max() < 1e-13

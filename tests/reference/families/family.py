@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 
 import numpy as np
+from scipy.special import roots_legendre
 
 import parspm
-from reference.families.units import Units, counts_in_units, model_in_units
+from reference.families.units import Units, counts_in_units, flux_names, model_in_units, state_names
 
 #: The most that the fastest rate times t_end may be.
 LONGEST_SPAN = 1e5
@@ -22,7 +23,7 @@ class Problem:
     """`history(fine)` gives the results at any time. Its rough form, with `fine` false, measures its error.
 
     `attractor` is the long-run state, if the family knows one. A cycle has a `period`, or a `period_guess` from
-    which the true one is measured.
+    which the true one is measured. So has a forced model that grows exponentially.
     """
 
     t_end: float
@@ -58,11 +59,12 @@ class Draw:
             return min(period * self.log(20, most), LONGEST_SPAN / max(rates))
         return self.duration(*rates, 1 / period, longest=most * period)
 
-    def units(self, shifts: bool) -> Units:
+    def units(self, shifts: bool, states=()) -> Units:
         """The unit of state has 24 bits and the shift is a whole number of them, so that a domain's ends are exact."""
         time, state, mass = (self.log(1e-9, 1e9) for _ in range(3))
         state, steps = float(np.float32(state)), self.sign() * round(self.log(1, 1000))
-        return Units(time, state, mass, steps * state if shifts and self.chance(0.5) else 0.0)
+        shift = steps * state if shifts and self.chance(0.5) else 0.0
+        return Units(time, state, mass, shift, {name: 2.0 ** round(self.uniform(-20, 20)) for name in states})
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,18 +82,36 @@ class Family:
         problem = self.pose(draw, parameters)
         return {name: float(value) for name, value in vars(parameters).items()}, problem
 
+    @property
+    def states(self) -> list[str]:
+        return state_names(self.keys)
+
+    @property
+    def fluxes(self) -> list[str]:
+        return list(flux_names(self.keys))
+
+    @property
+    def plain_units(self) -> Units:
+        return Units(stretches=dict.fromkeys(self.states, 1.0))
+
     @functools.cached_property
     def model(self) -> parspm.Model:
-        return parspm.Model(parameters=self.drawn(Draw(0))[0] | Units().parameters, **model_in_units(self.keys))
+        parameters = self.drawn(Draw(0))[0] | self.plain_units.parameters
+        return parspm.Model(parameters=parameters, **model_in_units(self.keys))
 
     @property
     def output(self) -> dict:
-        return {"counts": counts_in_units(self.counts)} if self.counts else {}
+        return {"counts": counts_in_units(self.counts, self.keys)} if self.counts else {}
 
 
 def family(*, counts=None, shifts=True, **keys):
     """Make a family of the decorated function. The other keywords are those of `parspm.Model`."""
     return lambda pose: Family(pose.__name__, keys, counts or {}, shifts, pose)
+
+
+def gauss(count: int, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+    points, weights = roots_legendre(count)
+    return low + (high - low) * (points + 1) / 2, (high - low) * weights / 2
 
 
 def uniform_moments(low: float, high: float) -> np.ndarray:

@@ -59,10 +59,16 @@ def scored(case: Case, results: Mapping, seconds: float) -> Score:
     state, wrong = results["state"] if case.asks_verdict else "unsettled", ""
     if state not in ("unsettled", *truth.verdicts):
         wrong = f"{state}, not {' or '.join(truth.verdicts)}"
-    elif state == "periodic" and not abs(results["period"] / truth.period - 1) <= PERIOD_TOLERANCE:
+    elif state in ("periodic", "exponential") and truth.period and not _is_near(results["period"], truth.period):
         wrong = f"period {results['period']:.5g}, not {truth.period:.5g}"
+    elif state == "exponential" and truth.growth and not _is_near(results["growth_per_period"], truth.growth):
+        wrong = f"growth per period {results['growth_per_period']:.5g}, not {truth.growth:.5g}"
     unsettled = settled and state == "unsettled"
     return Score(case.number, case.family.name, seconds, settled, unsettled, bool(results["converged"]), ratios, wrong)
+
+
+def _is_near(found: float, true: float) -> bool:
+    return abs(found / true - 1) <= PERIOD_TOLERANCE
 
 
 def failed(case: Case, reason: str, seconds: float) -> Score:

@@ -5,15 +5,9 @@ import math
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.linalg import expm
-from scipy.special import roots_legendre
 
-from reference.families.family import Problem, family, particle_summary, summary
+from reference.families.family import Problem, family, gauss, particle_summary, summary
 from reference.families.flows import flow
-
-
-def _gauss(count, low, high):
-    points, weights = roots_legendre(count)
-    return low + (high - low) * (points + 1) / 2, (high - low) * weights / 2
 
 
 def _leading(matrix) -> float:
@@ -31,7 +25,7 @@ def competition(draw, p):
     p.A, p.tilt = draw.uniform(0.3, 3), draw.uniform(-0.4, 0.4)
 
     def history(fine):
-        x, w = _gauss(260 if fine else 220, -2, 2)
+        x, w = gauss(260 if fine else 220, -2, 2)
         kernel, fitness = 1 / (1 + (x - x[:, None]) ** 2), p.A - x**2
 
         def slope(logs, _):
@@ -55,7 +49,7 @@ def balance(draw, p):
     p.u, p.w = draw.log(0.02, 10), draw.log(0.03, 0.5)
 
     def history(fine):
-        x, w = _gauss(100 if fine else 80, 0, 1)
+        x, w = gauss(100 if fine else 80, 0, 1)
         kernel = w[:, None] * np.exp(-(((x[:, None] - x) / p.w) ** 2) / 2)
         mutation = (kernel / kernel.sum(axis=0) - np.eye(len(x))) * p.u * (1 + x)
         matrix = np.pad(mutation + np.diag(1 - p.strength * (x - p.optimum) ** 2), (0, 1))
@@ -99,7 +93,7 @@ def cell_division(draw, p):
 
     def history(fine):
         matrix, x, values_at = adjoint(28 if fine else 22)
-        points, weights = _gauss(20, p.smallest, p.smallest + 0.3)
+        points, weights = gauss(20, p.smallest, p.smallest + 0.3)
         start, powers = weights @ values_at(points), np.vander(x, 3, increasing=True)
         matrix -= doubling * np.eye(len(x))
         return lambda t: summary(start @ expm(matrix * t) @ powers * math.exp((doubling - p.c) * t))

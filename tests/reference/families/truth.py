@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -22,18 +22,21 @@ UNDERFLOW = 1e-250
 
 @dataclass(frozen=True)
 class Truth:
-    """`verdicts` are the right ones, beside `unsettled`."""
+    """`verdicts` are the right ones, beside `unsettled`. `growth` is the mass's factor in the last `period`."""
 
     values: dict[str, float]
     errors: dict[str, float]
     verdicts: tuple[str, ...]
     period: float | None
     settled: bool
+    growth: float | None = None
 
-    def in_units(self, units: Units) -> "Truth":
-        values = {name: units.offset(name) + units.scale(name) * value for name, value in self.values.items()}
-        errors = {name: units.scale(name) * error + math.ulp(values[name]) for name, error in self.errors.items()}
-        return Truth(values, errors, self.verdicts, self.period and self.period * units.time_unit, self.settled)
+    def in_units(self, units: Units, fluxes=()) -> "Truth":
+        values = {name: units.offset(name) + units.scale(name, fluxes) * value for name, value in self.values.items()}
+        errors = {
+            name: units.scale(name, fluxes) * error + math.ulp(values[name]) for name, error in self.errors.items()
+        }
+        return replace(self, values=values, errors=errors, period=self.period and self.period * units.time_unit)
 
 
 def truth_of(problem: Problem, counts=()) -> Truth:
@@ -50,7 +53,9 @@ def truth_of(problem: Problem, counts=()) -> Truth:
         return {name: value for name, value in at(t).items() if name not in counts}
 
     verdicts, settled = _verdicts(problem.attractor, state, t_end, period)
-    return Truth(values, errors, verdicts, period, settled)
+    is_growing = period and problem.attractor == "exponential" and t_end > period
+    growth = values["mass"] / at(t_end - period)["mass"] if is_growing else None
+    return Truth(values, errors, verdicts, period, settled, growth)
 
 
 def _final(at: History, t_end: float) -> dict[str, float]:
@@ -76,6 +81,8 @@ def _verdicts(attractor: str, at: History, t_end: float, period: float | None) -
         turns = math.floor(t_end / 2 / period)
         return (attractor,), turns >= 3 and _alike([at(t_end / 2), at(t_end / 2 + turns * period)], SETTLED)
     late = [at(share * t_end) for share in (0.5, 0.63, 0.9, 1)]
+    if period:
+        late = [at(t_end / 2 + turns * period) for turns in (0, max(math.floor(t_end / 2 / period), 1))]
     if attractor == "stationary":
         return (attractor,), _alike(late, SETTLED)
     first, last = late[0]["mass"], late[-1]["mass"]
