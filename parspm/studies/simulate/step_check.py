@@ -84,6 +84,7 @@ class StepCheck(Tracker):
             )
         landscape = landscape_of(simulation.equation, simulation.parameters, simulation.settings.t_end)
         found = [warning or self._missed_in_time(landscape), _first_order_switch(simulation), landscape.warning]
+        found.append(_moving_threshold(simulation.equation))
         if simulation.settings.variant.scheme.fits_features:
             found.append(_hidden_jump(simulation, landscape))
         return Findings(warnings=[text for text in found if text])
@@ -141,6 +142,17 @@ def _first_order_switch(simulation: Simulation) -> str:
             return (
                 f"{names} switches a rate near t = {time:.6g}, which the steps follow only to "
                 "first order. Leave dt out to have the error measured."
+            )
+    return ""
+
+
+@functools.lru_cache(maxsize=64)
+def _moving_threshold(equation: Equation) -> str:
+    for threshold in (one for species in equation.species for one in species.thresholds):
+        if names := sorted({name.partition("@")[0] for name in threshold.test.names & equation.observables.keys()}):
+            return (
+                f"{threshold.key}.when moves with {' and '.join(names)}, which the steps follow only to first order. "
+                "Leave dt out to have the error measured."
             )
     return ""
 
