@@ -11,12 +11,14 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 
-from benchmarks import engine, kernels, schedule
+from benchmarks import engine, kernels, schedule, states
 
 SECTIONS = {
     "kernels": kernels.against_numpy,
     "accuracy": kernels.time_to_accuracy,
     "growth": kernels.growth_of_cost,
+    "passive": states.passive_state,
+    "states": states.three_states,
     "parallel": engine.parallel_efficiency,
     "overhead": engine.overhead,
     "million": engine.million_tasks,

@@ -134,7 +134,10 @@ class Planner:
                 if error.size > _ERROR and is_short and self._is_no_fault_of_the_step(tried, now, after):
                     error = Discrepancy(0.0, error.name)
                 room = self._room(now, after, error.size, pairs, is_short)
-                if room >= 1 or is_hopeless:
+                if room >= 1:
+                    break
+                if is_hopeless:  # whatever the trouble is, it is behind now
+                    room = 4.0
                     break
             except TaskError as failure:
                 if isinstance(failure, LimitError) or is_hopeless:

@@ -9,7 +9,7 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.errors import LimitError, TaskError
 from parspm.model.expression import ZERO
-from parspm.solver.columns import own_moments, series_columns
+from parspm.solver.columns import Moments, own_moments, series_columns
 from parspm.solver.simulation import Simulation
 from parspm.solver.supervision import State
 
@@ -17,6 +17,8 @@ from parspm.solver.supervision import State
 _NUDGE = 1e-4
 #: Below this a mass is about to underflow, and has no accuracy of its own.
 FAINT = 1e-250
+# A species that has grown from below this share of its mass has been filled from elsewhere, and not by any rate.
+_NOTHING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Probe:
         self._simulation, equation = simulation, simulation.equation
         self.names = series_columns(equation)
         self._moments = own_moments(equation)
+        self._fed = {birth.into for source, birth in equation.channels if birth.into != source}
         self._peaks = dict.fromkeys(equation.environment, (0.0, 0.0))
 
     def named(self, row: Floats) -> dict[str, float]:
@@ -73,7 +76,7 @@ class Probe:
         scales = {}
         for one in self._moments:
             mass, mean, variance = one.mass, one.mean, one.variance
-            if min(before[mass], after[mass]) > FAINT:
+            if after[mass] > FAINT and self._was_there(one, before, after):
                 scales[mass] = max(after[mass], 0.1 * before[mass])
                 spread = math.sqrt(max(before[variance], after[variance])) + 1e-9 * abs(after[mean])
                 scales[mean] = spread + abs(after[mean] - before[mean])
@@ -88,10 +91,12 @@ class Probe:
 
     def fastest_change(self, before: dict[str, float], after: dict[str, float]) -> float:
         """The largest change in the logarithm of a species' mass. Infinite if a species has vanished."""
-        pairs = [(before[one.mass], after[one.mass]) for one in self._moments]
-        return max(
-            (abs(math.log(new) - math.log(old)) if new else math.inf for old, new in pairs if old > FAINT), default=0.0
-        )
+        pairs = [(before[one.mass], after[one.mass]) for one in self._moments if self._was_there(one, before, after)]
+        return max((abs(math.log(new) - math.log(old)) if new else math.inf for old, new in pairs), default=0.0)
+
+    def _was_there(self, one: Moments, before: dict[str, float], after: dict[str, float]) -> bool:
+        is_fed = one.species[0] in self._fed
+        return before[one.mass] > max(FAINT, _NOTHING * after[one.mass] if is_fed else 0.0)
 
     def save(self) -> State:
         return {"probe peaks": np.array(list(self._peaks.values()))}

@@ -1,14 +1,48 @@
 """Whatever a task is doing when it is saved, it goes on to the same bits."""
 
 import io
+import tomllib
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from support import cli
 
+import parspm
 from parspm.engine.validate import checked_tasks
 from parspm.job.study import Attempt
 from parspm.solver import simulation
+
+#: Two states, transfers of each kind, pulses and diffusion.
+EVERY_TERM = """
+parameters.infection = 2
+sweep.infection = [1, 2, 3]
+solver = { t_end = 4, dt = 0.02, particles = 64, reconstruct.particles = 100 }
+output.times = [1.3, 2.01]
+stationary = {}
+
+[model]
+states.age = { domain = [0, 2], growth = 1 }
+
+[[model.pulses]]
+times = { start = 0.3, every = 0.5 }
+survival = 0.9
+births = [{ count = 0.3, at = { age = 0 }, into = "well" }]
+
+[model.species.well]
+initial = { positions = [0.5], masses = [1] }
+transfers = [
+    { rate = "infection*cases", into = "ill", at = { load = 0.1 } },
+    { when = "age >= 2", at = 0, name = "renewed" },
+]
+
+[model.species.ill]
+states.load = { domain = [0, 1], growth = "load*(1 - load)", diffusion = 0.01 }
+initial = "0.1"
+integrals.cases = "load"
+transfers = [{ rate = 1, into = "well" }]
+"""
 
 
 class Hoarder(simulation.Supervisor):
@@ -33,6 +67,8 @@ class Hoarder(simulation.Supervisor):
         ("daphnia", {"solver": {"t_end": 3000, "tolerance": 1e-3}, "output.times": [1, 2000]}),
         ("example2-scan", {"solver": {"t_end": 300, "tolerance": 1e-3}}),
         ("example1-transient", {"solver": {"t_end": 10}}),
+        (tomllib.loads(EVERY_TERM), {"solver.t_end": 8}),
+        (tomllib.loads(EVERY_TERM), {"solver": {"t_end": 0.4, "tolerance": 0.1}}),
     ],
 )
 def test_resuming_from_any_checkpoint(name, overrides, monkeypatch):
@@ -54,3 +90,16 @@ def test_resuming_from_any_checkpoint(name, overrides, monkeypatch):
         np.testing.assert_equal(resumed.values, straight.values)
         for group, tables in straight.tables.items():
             np.testing.assert_array_equal(np.concatenate(resumed.tables[group]), np.concatenate(tables))
+
+
+@pytest.mark.ranks
+def test_every_term_gives_the_same_bits_on_every_back_end():
+    Path("job.toml").write_text(EVERY_TERM)
+    alone = parspm.run("job.toml", "alone.h5", workers=1)
+    assert alone.counts()["done"] == 3
+    cli("run", "job.toml", "-o", "processes.h5", "--workers", 2)
+    cli("run", "job.toml", "-o", "ranks.h5", ranks=2)
+    for other in map(parspm.load, ("processes.h5", "ranks.h5")):
+        assert other.table().equals(alone.table())
+        for row in range(3):
+            np.testing.assert_array_equal(other.measure(row, "ill").positions, alone.measure(row, "ill").positions)

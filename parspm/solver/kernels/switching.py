@@ -23,7 +23,7 @@ def follow_switches(
     """For a unit of mass that starts the span in species 0 or, if it `is_newborn`, arrives there evenly.
 
     `links` has the number of species and of switches, and then each switch's source and target. `rates` has a row for
-    each species' mortality, which includes its switching, and then one for each switch. `fates` gains a row for the
+    each species' losses other than by switching, and then one for each switch. `fates` gains a row for the
     mass that ends in each species, and then one for the time lived in each.
     """
     size, switches = int(links[0]), int(links[1])
@@ -46,7 +46,9 @@ def _times_matrix(links: Pointer, rates: Pointer, scale: float, vector: Pointer,
     for k in range(size):
         out[k] = -scale * rates[k] * vector[k]
     for k in range(int(links[1])):
-        out[int(links[3 + 2 * k])] += scale * rates[size + k] * vector[int(links[2 + 2 * k])]
+        moving = scale * rates[size + k] * vector[int(links[2 + 2 * k])]
+        out[int(links[2 + 2 * k])] -= moving
+        out[int(links[3 + 2 * k])] += moving
     out[unit] += 1.0
 
 
@@ -60,7 +62,7 @@ def _solve(
     power, square = offset(scratch, 3 * size), offset(scratch, size * (3 + size))
     norm, scale, halvings = 0.0, 1.0, 0
     for k in range(size + switches):
-        norm += abs(rates[k])
+        norm += abs(rates[k]) if k < size else 2 * abs(rates[k])
     while scale * norm > _SMALL_NORM and norm < math.inf:
         scale, halvings = scale / 2, halvings + 1
     for column in range(size - 1 if halvings else 0, -1, -1):
@@ -97,11 +99,7 @@ def _balance(links: Pointer, rates: Pointer, masses: Pointer, integrals: Pointer
     """Squaring magnifies rounding. Those who remain and those who are lost must still be all that there were."""
     size, entered, accounted = int(links[0]), 1.0, 0.0
     for k in range(size):
-        switching = 0.0
-        for j in range(int(links[1])):
-            if int(links[2 + 2 * j]) == k:
-                switching += rates[size + j]
-        lost = (rates[k] - switching) * integrals[k]
+        lost = rates[k] * integrals[k]
         entered, accounted = entered + max(-lost, 0.0), accounted + masses[k] + max(lost, 0.0)
     for k in range(size):
         masses[k], integrals[k] = masses[k] * entered / accounted, integrals[k] * entered / accounted

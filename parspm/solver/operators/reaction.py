@@ -16,7 +16,7 @@ from parspm.solver.operators.checks import not_finite, store_masses
 from parspm.solver.operators.environment import environment_rates, flow_environment
 from parspm.solver.operators.observing import Observer
 from parspm.solver.operators.pace import Pacer
-from parspm.solver.operators.switching import Fate, Switched, switching_fates
+from parspm.solver.operators.switching import Fate, Switched, other_losses, switching_fates
 from parspm.solver.program import H, Program, Routine, held_inside
 from parspm.solver.reconstructions import reduce_to_moments
 
@@ -171,11 +171,10 @@ def _pace_parents(pacer: Pacer, loop: Loop, program: Program, fate: Fate, masses
     Those who merely pass on to later stages are few, and are counted rightly if late.
     """
     equation, species = program.equation, program.equation.species[fate.species]
-    switching = total(program.rate(birth.rate, fate.group) for birth in species.births if birth.is_switch)
     for birth in _offspring(equation, fate.species) if species.mortality is not ZERO else ():
         if not birth.is_transfer or _leads_back(equation, birth.into, fate.species):
             mortality, fertility = (
-                program.mortality(fate.species, fate.group) - switching,
+                other_losses(program, fate.species, fate.group),
                 program.rate(birth.rate, fate.group),
             )
             pacer.average(

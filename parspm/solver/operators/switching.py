@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from parspm.codegen.program import Group, Loop, Operand
 from parspm.model.equation import Equation
-from parspm.model.expression import ZERO, Expr, folded
+from parspm.model.expression import ZERO, Expr, folded, total
 from parspm.model.passage import Passage
 from parspm.model.terms import Birth, digest_of
 from parspm.solver.kernels.rows import count_positive
@@ -48,12 +48,24 @@ def _switches(equation: Equation, index: int) -> list[tuple[int, Birth]]:
     return [(kind, birth) for kind in kinds for birth in equation.species[kind].births if birth.is_switch]
 
 
+def other_losses(program: Program, index: int, group: Group) -> Expr:
+    """The mortality less the rates of arriving by a switch. A fast switch must not round a slow death away."""
+    species = program.equation.species[index]
+    losses, gains = list(species.losses), []
+    for birth in species.births:
+        if birth.is_switch and birth.rate in losses:
+            losses.remove(birth.rate)
+        elif birth.is_switch:
+            gains.append(birth.rate)
+    return total(program.rate(rate, group) for rate in losses) - total(program.rate(rate, group) for rate in gains)
+
+
 def switching_fates(routine: Routine, index: int, group: Group, span: Expr, is_newborn: bool) -> list[Fate]:
     """The first is that of staying. Their rows last until the next call for the species."""
     program, equation = routine.program, routine.program.equation
     kinds, switches = equation.switches_from(index), _switches(equation, index)
     members = {kind: as_member(program, index, kind, group) for kind in kinds}
-    rates = {f"{equation.species[kind].key}.mortality": program.mortality(kind, members[kind]) for kind in kinds}
+    rates = {f"{equation.species[kind].key}.mortality": other_losses(program, kind, members[kind]) for kind in kinds}
     moves = [(f"{birth.key}.rate", program.rate(birth.rate, members[kind])) for kind, birth in switches]
     rows = [program.row(f"switch rate {index} {k}") for k in range(len(kinds) + len(switches))]
     fates = [program.row(f"fate {index} {k}") for k in range(2 * len(kinds))]
