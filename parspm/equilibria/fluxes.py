@@ -14,6 +14,11 @@ def flux_symbol(name: str, index: int) -> str:
     return f"{name} from {index}"
 
 
+def flux_symbols(equation: Equation, index: int) -> list[str]:
+    """All of a species' parts, in an equation that has its flux integrals."""
+    return [part for name in equation.edge_fluxes if (part := flux_symbol(name, index)) in equation.observables]
+
+
 def with_flux_integrals(equation: Equation) -> Equation:
     """Each named flux becomes an integral of weight 0, to which a method adds those who cross."""
     observables, integrals = dict(equation.observables), dict(equation.integrals)

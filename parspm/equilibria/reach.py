@@ -3,7 +3,9 @@
 import enum
 import math
 
+from parspm.equilibria.fluxes import level_of
 from parspm.equilibria.histories.births import NoBirthStates, birth_states
+from parspm.equilibria.profiles.ends import ends_of
 from parspm.errors import InputError
 from parspm.model.equation import Equation
 from parspm.model.expression import ZERO, Expr, walk
@@ -113,23 +115,31 @@ def _check_histories(equation: Equation) -> None:
                 raise NoBirthStates(seen.key, "the hierarchy is not that of age among those from one birth state")
 
 
+def _check_levels(equation: Equation, species: Species) -> None:
+    """The mesh ends at each threshold, so the domain may be unbounded beyond one."""
+    for threshold in species.thresholds:
+        if not level_of(threshold) or not threshold.test.names <= {STATE.own, *equation.parameters}:
+            raise refusal(threshold.key, "a density's mesh can end only at a fixed level, as in x >= 2")
+    if any(math.isinf(end.place) for end in ends_of(species, equation.parameters)):
+        _check_bounded(species, "its density has to be held on a mesh")
+
+
 def _check_profile(equation: Equation, index: int, followed: str | None) -> None:
     species, known = equation.species[index], {*equation.parameters, *STATE.both}
-    _check_bounded(species, "its density has to be held on a mesh")
-    if species.diffuses or species.thresholds or species.outflow:
-        raise refusal(species.key, "a density with diffusion, a threshold or a named outflow has no method")
+    _check_levels(equation, species)
     places: list[tuple[str, Expr | None]] = [(f"{species.key}.domain", end) for end in species.domain]
     places += [(a.key, place) for a in species.immigration for place in a.support or (a.at,)]
     points = [arrival.key for arrival in species.immigration if arrival.at]
-    for birth in equation.births_into(index):
+    sudden = [birth for _, birth in equation.events]
+    for birth in (birth for _, birth in equation.channels if birth.into == index):
         if birth.kernel and not birth.is_continuous:
             raise refusal(birth.key, "`points` make the kernel a lattice; without them it can be solved")
         if not all(formula.names <= known for formula in expressions_in((birth.at, birth.kernel, birth.support))):
             raise refusal(birth.key, "offspring are spread in a way that depends on the population or the environment")
-        if not birth.spreads:
+        if birth.at and (not birth.spreads or any(birth is one for one in sudden)):
             places.append((birth.key, birth.at))
             points.append(birth.key)
-    if points and not species.moves:
+    if points and not (species.moves or species.diffuses):
         raise refusal(points[0], "newcomers that do not move pile up at one state, in a model that needs a density")
     fields = {name for name, seen in equation.observables.items() if seen.is_field}
     for node in walk(*equation.formulas_of(index), *(arrival.rate for arrival in species.immigration)):

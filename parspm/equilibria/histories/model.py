@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from parspm.arrays import Integers
-from parspm.equilibria.fluxes import flux_symbol
+from parspm.equilibria.fluxes import flux_symbol, flux_symbols
 from parspm.equilibria.formulas import Formulas, Routine, compile_formulas
 from parspm.equilibria.histories.births import BirthState, birth_states, fixed_arrival
 from parspm.equilibria.histories.cycle import Contributions, life_cycle
@@ -29,6 +29,8 @@ class HistoryModel:
         passed = {k: [part.value for part in birth.place] for k, birth in enumerate(self.births) if birth.threshold}
         self.inputs = Inputs.of(equation, followed, [*hierarchies, *(name for own in passed.values() for name in own)])
         self.arrival_rows = {k: np.array(list(map(self.inputs.unknown.index, own))) for k, own in passed.items()}
+        fluxes = [flux_symbols(equation, index) for index in range(len(equation.species))]
+        self.flux_rows = [list(map(self.inputs.unknown.index, own)) for own in fluxes]
         self.first_birth = len(self.inputs.unknown)
         self.direct_rows = np.r_[: len(equation.environment), self.first_birth + np.arange(len(self.births))]
         direct = Formulas("direct", [], [part for e in self._direct() for part in (e, *self.inputs.slopes(e))])

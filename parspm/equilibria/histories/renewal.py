@@ -105,6 +105,8 @@ class Renewal(Balance):
             own, totals = filled[-1][: len(cycle.rows)], life.lifetime(life.yields) + life.legacy
             residual[own] += point[row] * totals
             sizes[own] += abs(point[row]) * (life.lifetime(np.abs(life.yields)) + np.abs(life.legacy))
+            # A life is not traced for ever, so a flux is known only to a share of the births.
+            sizes[model.flux_rows[birth.species]] += 1e-9 * abs(point[row])
             if point[row] or life.fate in cycle.passing:
                 jacobian[filled[-1][:, None], columns[-1]] += life.response([0.0])[0].real
             else:

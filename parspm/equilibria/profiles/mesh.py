@@ -1,5 +1,6 @@
 """Panels on which a density is a polynomial. It is held as a mass at each node: the density times the node's weight."""
 
+import dataclasses
 import functools
 from dataclasses import dataclass, field
 
@@ -8,9 +9,10 @@ import scipy.linalg
 
 from parspm.arrays import Flags, Floats, Integers
 from parspm.equilibria.panels import gauss_rule
+from parspm.equilibria.profiles.ends import End
 
 RULE = gauss_rule(8)
-_ENDS = RULE.values(np.array([0.0, 1.0]))
+ENDS = RULE.values(np.array([0.0, 1.0]))
 
 
 def _nodes_of(panel: int) -> slice:
@@ -23,6 +25,7 @@ class Mesh:
 
     edges: Floats
     stops: Floats = field(default_factory=lambda: np.empty(0))
+    ends: tuple[End, End] = (End(-np.inf, -np.inf), End(np.inf, np.inf))
 
     def __len__(self) -> int:
         return self.spread + len(self.stops)
@@ -84,22 +87,23 @@ class Mesh:
 
     def transport(self, speeds: Floats) -> Floats:
         """The matrix from speed times mass to the change of the masses, by the upwind Galerkin method."""
-        matrix, by_panel = self._inside.copy(), self.by_panel(speeds)
-        at_ends, still = by_panel @ _ENDS.T, 1e-6 * np.abs(by_panel).max(axis=1)
+        matrix, by_panel = self.inside.copy(), self.by_panel(speeds)
+        at_ends, still = by_panel @ ENDS.T, 1e-6 * np.abs(by_panel).max(axis=1)
         stops = {int(edge): self.spread + k for edge, k in np.argwhere(self._is_at_stop(self.edges))}
         for end, sign in enumerate((-1, 1)):
             for panel in np.flatnonzero(sign * at_ends[:, end] > still).tolist():
-                flux = sign * _ENDS[end] / (RULE.weights * self.widths[panel])
+                flux = sign * ENDS[end] / (RULE.weights * self.widths[panel])
                 own = _nodes_of(panel)
-                matrix[own, own] -= np.outer(_ENDS[end], flux)
+                matrix[own, own] -= np.outer(ENDS[end], flux)
                 if panel + end in stops:
                     matrix[stops[panel + end], own] += flux
                 elif 0 <= panel + sign < len(self.widths):
-                    matrix[_nodes_of(panel + sign), own] += np.outer(_ENDS[1 - end], flux)
+                    matrix[_nodes_of(panel + sign), own] += np.outer(ENDS[1 - end], flux)
         return matrix
 
     @functools.cached_property
-    def _inside(self) -> Floats:
+    def inside(self) -> Floats:
+        """The part of `transport` that passes no edge."""
         return np.pad(scipy.linalg.block_diag(*(RULE.slopes.T / width for width in self.widths)), (0, len(self.stops)))
 
     def roughness(self, masses: Floats) -> Floats:
@@ -110,7 +114,7 @@ class Mesh:
     def halved(self, chosen: Flags | None = None) -> "Mesh":
         """With the chosen panels, or all, cut in two."""
         middles = self.edges[:-1] + self.widths / 2
-        return Mesh(np.union1d(self.edges, middles if chosen is None else middles[chosen]), self.stops)
+        return dataclasses.replace(self, edges=np.union1d(self.edges, middles if chosen is None else middles[chosen]))
 
     def moved(self, masses: Floats, finer: "Mesh") -> Floats:
         """The same density on a mesh that has all of this one's edges."""

@@ -1,14 +1,18 @@
 """A model's rates at the nodes of a density, as compiled formulas with their derivatives."""
 
+import dataclasses
 import functools
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from parspm.arrays import Floats
+from parspm.equilibria.fluxes import at_level
 from parspm.equilibria.formulas import Formulas, compile_formulas
 from parspm.equilibria.inputs import Inputs, domain_of
 from parspm.equilibria.landmarks import jumps_of, landmarks
+from parspm.equilibria.profiles.ends import End, ends_of, require_short_of_thresholds
 from parspm.equilibria.profiles.mesh import Mesh
 from parspm.equilibria.profiles.stops import stops_at
 from parspm.equilibria.system import Unsolved
@@ -19,6 +23,7 @@ from parspm.model.features import Line
 from parspm.model.states import STATE
 
 _FEWEST_PANELS, _MARKS_IN_A_PANEL = 6, 4
+SPEED, LOSS, DIFFUSION = "growth rate of x", "death rate", "diffusion of x"
 
 
 class ProfileModel:
@@ -46,22 +51,40 @@ class ProfileModel:
 
     def _quantities(self, index: int) -> dict[str, Expr]:
         species, seen = self.equation.species[index], self.equation.observables.items()
-        found = {"growth rate of x": species.growth, "death rate": species.mortality}
+        found = {SPEED: species.growth, LOSS: species.mortality}
+        if species.diffuses:
+            found[DIFFUSION] = species.states[0].diffusion
+        found |= {threshold.key: threshold.birth.rate for threshold in species.thresholds}
         found |= {birth.key: birth.rate for birth in species.births} | {a.key: a.rate for a in species.immigration}
         return found | {name: o.formula for name, o in seen if o.species == index and not o.is_field}
 
     def first_meshes(self, knowns: Sequence[Mapping[str, float]]) -> list[Mesh]:
         """`knowns` are the parameters at a few places in their range."""
         values, listed = knowns[len(knowns) // 2], list(enumerate(self.equation.species))
-        stops = [stops_at(self._edges(index, values, []), species, knowns) for index, species in listed]
+        plain = [self._plain_mesh(index, values, knowns) for index, _ in listed]
+        stops = [mesh.stops for mesh in plain]
         # The offspring of an atom all start at one state, where the density jumps.
         starts: list[list[float]] = [[] for _ in listed]
         for index, species in listed:
             for birth in species.births:
                 for place in birth.support or ((birth.at,) if birth.at else ()):
                     starts[birth.into] += [float(STATE.evaluate(place, values, x)) for x in stops[index]]
-        meshes = [Mesh(self._edges(index, values, starts[index]), stops[index]) for index, _ in listed]
+            for end in plain[index].ends:
+                if end.threshold and (birth := end.threshold.birth).support:
+                    starts[birth.into] += [float(STATE.evaluate(place, values, end.place)) for place in birth.support]
+        meshes = [dataclasses.replace(plain[k], edges=self._edges(k, values, starts[k])) for k, _ in listed]
         return [self._resolving(index, values, mesh) for index, mesh in enumerate(meshes)]
+
+    def _plain_mesh(self, index: int, values: Mapping[str, float], knowns: Sequence[Mapping[str, float]]) -> Mesh:
+        """Where growth stops at once there is an atom, unless it diffuses away or a threshold takes it."""
+        species, edges = self.equation.species[index], self._edges(index, values, [])
+        stops, ends = stops_at(edges, species, knowns), list[End]()
+        for end in ends_of(species, values):
+            is_there = np.abs(stops - end.place) <= 1e-13 * np.abs(edges).max()
+            ends.append(dataclasses.replace(end, is_closed=bool(is_there.any()) and not end.threshold))
+            if end.threshold:
+                stops = stops[~is_there]
+        return Mesh(edges, stops[:0] if species.diffuses else stops, (ends[0], ends[1]))
 
     def _formulas(self, index: int) -> list[Expr]:
         return [*self.equation.formulas_of(index), *(one.rate for one in self.equation.species[index].immigration)]
@@ -69,14 +92,23 @@ class ProfileModel:
     def _edges(self, index: int, values: Mapping[str, float], more: Sequence[float]) -> Floats:
         """Wherever the density may jump."""
         equation, species = self.equation, self.equation.species[index]
-        low, high = domain_of(species, values)
+        floor, ceiling = domain_of(species, values)
+        ends = ends_of(species, values)
+        low, high = ends[0].place, ends[1].place
+        if not 0 < high - low < math.inf:
+            raise Unsolved(f"{species.key}: the thresholds leave [{low:g}, {high:g}], which no mesh can cover")
         points = [birth.at for birth in equation.births_into(index) if not birth.spreads]
         points += [arrival.at for arrival in species.immigration]
+        crossing = [one for other in equation.species for one in other.thresholds if one.birth.into == index]
+        points += [at_level(one, one.birth.at) for one in crossing if one.birth.at]
         places = [evaluate(point, values) for point in points if point]
-        if not all(low <= place <= high for place in places):
+        if any(end.threshold and end.place in places for end in ends):
+            raise Unsolved(f"{species.key}: newcomers arrive right at a threshold")
+        if not all(floor <= place <= ceiling for place in places):
             raise Unsolved(f"{species.key}: a birth state is outside the domain")
+        places += [evaluate(end, values) for arrival in species.immigration for end in arrival.support or ()]
+        require_short_of_thresholds(ends, np.array(places), species.key)
         supports = [birth.support for birth in equation.births_into(index) if birth.is_pooled]
-        supports += [arrival.support for arrival in species.immigration]
         places += [evaluate(end, values) for support in supports for end in support or ()]
         places += jumps_of(self._formulas(index), Line(STATE.own, low, high, values)).tolist()
         edges, least = np.union1d([low, high], np.clip(places, low, high)), 1e-12 * (high - low)
@@ -88,7 +120,7 @@ class ProfileModel:
 
     def _resolving(self, index: int, values: Mapping[str, float], mesh: Mesh) -> Mesh:
         """With no panel wide enough to hide a feature of a rate."""
-        low, high = domain_of(self.equation.species[index], values)
+        low, high = mesh.edges[[0, -1]].tolist()
         marks = landmarks(self._formulas(index), low, high, values)
         for _ in range(12):
             crowded = np.diff(marks.searchsorted(mesh.edges)) > _MARKS_IN_A_PANEL

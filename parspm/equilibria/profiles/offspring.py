@@ -1,14 +1,17 @@
 """The matrix that takes births at the parents' nodes to masses at the offspring's."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+import scipy.sparse
 
 from parspm.arrays import Floats
+from parspm.equilibria.inputs import Inputs
+from parspm.equilibria.profiles.ends import require_short_of_thresholds
 from parspm.equilibria.profiles.mesh import RULE, Mesh
 from parspm.equilibria.system import Unsolved
 from parspm.model.states import STATE
-from parspm.model.terms import Birth
+from parspm.model.terms import Birth, expressions_in
 from parspm.solver.offspring import kernel_window
 
 Map = Callable[[Floats], Floats]
@@ -48,30 +51,68 @@ def _spread(birth: Birth, values: Mapping[str, float], x: Floats, ends: Floats, 
     return np.pad(shares, ((0, 0), (0, len(mesh.stops))))
 
 
+def _images(birth: Birth, values: Mapping[str, float], span: tuple[float, float], offspring: Mesh) -> list[Map]:
+    """From the parent's state to the offspring's, or to the two ends of where its kernel matters."""
+    if at := birth.at:
+        return [lambda x: STATE.evaluate(at, values, x) + 0 * x]
+    assert birth.support
+    floor, ceiling = birth.support
+    a, b, c, d = kernel_window(birth, values, span, (offspring.ends[0].limit, offspring.ends[1].limit))
+    return [
+        lambda x: np.maximum(STATE.evaluate(floor, values, x), a + b * x),
+        lambda x: np.minimum(STATE.evaluate(ceiling, values, x), c + d * x),
+    ]
+
+
+def _masses(birth: Birth, values: Mapping[str, float], x: Floats, states: Floats, mesh: Mesh, parts: int) -> Floats:
+    """For each parent, those of one offspring. `states` are the parents' images."""
+    low, high = float(mesh.edges[0]), float(mesh.edges[-1])
+    if np.isnan(states).any():
+        raise Unsolved(f"{birth.key}: the offspring's state is not a number for some parents")
+    require_short_of_thresholds(mesh.ends, states, birth.key)
+    if birth.at:
+        return mesh.shares(states[0]) * ((states[0] >= low) & (states[0] <= high))[:, None]
+    return _spread(birth, values, x, np.clip(states, low, high), mesh, parts)
+
+
 def birth_matrix(birth: Birth, values: Mapping[str, float], parents: Mesh, offspring: Mesh, parts: int) -> Floats:
     """For offspring that are spread out. A kernel's support is integrated in at least `parts` pieces."""
-    low, high = float(offspring.edges[0]), float(offspring.edges[-1])
-    if birth.at:
-        images: list[Map] = [lambda x: STATE.evaluate(birth.at, values, x) + 0 * x]  # type: ignore[arg-type]
-    else:
-        assert birth.support
-        (floor, ceiling), span = birth.support, (float(parents.edges[0]), float(parents.edges[-1]))
-        a, b, c, d = kernel_window(birth, values, span, (low, high))
-        images = [
-            lambda x: np.maximum(STATE.evaluate(floor, values, x), a + b * x),
-            lambda x: np.minimum(STATE.evaluate(ceiling, values, x), c + d * x),
-        ]
+    images = _images(birth, values, (float(parents.edges[0]), float(parents.edges[-1])), offspring)
     # What a panel receives is smooth in the parent's state between these cuts.
     pieces = Mesh(
         np.unique(np.concatenate([parents.edges, *(_preimages(f, parents, offspring.edges) for f in images)]))
     )
     x = np.append(pieces.nodes, parents.stops)
-    states = np.array([image(x) for image in images])
-    if np.isnan(states).any():
-        raise Unsolved(f"{birth.key}: the offspring's state is not a number for some parents")
-    if birth.at:
-        masses = offspring.shares(states[0]) * ((states[0] >= low) & (states[0] <= high))[:, None]
-    else:
-        masses = _spread(birth, values, x, np.clip(states, low, high), offspring, parts)
+    masses = _masses(birth, values, x, np.array([image(x) for image in images]), offspring, parts)
     spread = pieces.weights[:, None] * parents.density(pieces.nodes)
-    return masses.T @ np.vstack([spread, parents.shares(parents.stops)])
+    return masses.T @ scipy.sparse.csr_array(np.vstack([spread, parents.shares(parents.stops)]))
+
+
+class Offspring:
+    """Spreads births over the meshes. The matrices are kept, unless they change with the followed parameter."""
+
+    def __init__(self, inputs: Inputs, parameters: Mapping[str, float], meshes: Sequence[Mesh], parts: int) -> None:
+        self._inputs, self._parameters, self._meshes, self._parts = inputs, parameters, meshes, parts
+        self._matrices: dict[tuple[str, int], tuple[float, Floats]] = {}
+
+    def _is_reshaped(self, birth: Birth) -> bool:
+        return any(self._inputs.followed in e.names for e in expressions_in((birth.place, birth.kernel)))
+
+    def _built(self, birth: Birth, index: int, value: float, level: float | None) -> Floats:
+        known, parents, home = self._inputs.at(value, self._parameters), self._meshes[index], self._meshes[birth.into]
+        if level is None:
+            return birth_matrix(birth, known, parents, home, self._parts)
+        x, images = np.array([level]), _images(birth, known, (float(parents.edges[0]), float(parents.edges[-1])), home)
+        return _masses(birth, known, x, np.array([image(x) for image in images]), home, self._parts).T
+
+    def __call__(self, birth: Birth, index: int, births: Floats, value: float, level: float | None = None) -> Floats:
+        """`births` has a row for each node of species `index`, or one row for parents who are all at a `level`."""
+        key, is_reshaped = (birth.key, index), self._is_reshaped(birth)
+        if key not in self._matrices or (is_reshaped and self._matrices[key][0] != value):
+            self._matrices[key] = value, self._built(birth, index, value, level)
+        matrix = self._matrices[key][1]
+        rows = matrix @ births
+        if is_reshaped:  # only the predictor uses this slope, so a difference is enough
+            step = 1e-7 * (abs(value) or 1.0)
+            rows[:, -1] += (self._built(birth, index, value + step, level) - matrix) @ births[:, 0] / step
+        return rows
