@@ -34,7 +34,7 @@ births = [{ count = 0.3, at = { age = 0 }, into = "well" }]
 initial = { positions = [0.5], masses = [1] }
 transfers = [
     { rate = "infection*cases", into = "ill", at = { load = 0.1 } },
-    { when = "age >= 2", at = 0, name = "renewed" },
+    { when = "age >= 2", at = 0 },
 ]
 
 [model.species.ill]
@@ -68,7 +68,7 @@ class Hoarder(simulation.Supervisor):
         ("example2-scan", {"solver": {"t_end": 300, "tolerance": 1e-3}}),
         ("example1-transient", {"solver": {"t_end": 10}}),
         (tomllib.loads(EVERY_TERM), {"solver.t_end": 8}),
-        (tomllib.loads(EVERY_TERM), {"solver": {"t_end": 0.4, "tolerance": 0.1}}),
+        (tomllib.loads(EVERY_TERM), {"solver": {"t_end": 0.4, "tolerance": 0.1, "effort": 1e7}}),
     ],
 )
 def test_resuming_from_any_checkpoint(name, overrides, monkeypatch):
