@@ -34,14 +34,25 @@ class Ranges:
 
 
 def with_extremes(results: "Results", outcome: Outcome, name: str) -> tuple[Floats, Floats]:
-    """The times and values of one column of a task's series, with its peaks and troughs between the samples."""
+    """The times and values of one column of a task's series, with its peaks and troughs between the samples.
+
+    A pulse's time comes twice, with the values before and after it.
+    """
     layout, (samples,) = results.catalogue.layout, outcome.tables["series"]
     times, values = samples[:, 0], samples[:, layout.series.index(name)]
     for turns in outcome.tables.get("series_extremes", ()):
         own = turns[turns[:, 1] == layout.table("series_extremes").labels["column"].index(name)]
         times, values = np.append(times, own[:, 0]), np.append(values, own[:, 2])
     times, first = np.unique(times, return_index=True)
-    return times, values[first]
+    values = values[first]
+    for jumps in outcome.tables.get("series_jumps", ()):
+        if len(jumps):  # the two sides of each pulse take the place of a sample at its time
+            pulses, rounding = jumps[:, 0], 1e-11 * np.abs(times).max()
+            is_apart = pulses.searchsorted(times - rounding) == pulses.searchsorted(times + rounding)
+            times = np.append(times[is_apart], pulses)
+            values = np.append(values[is_apart], jumps[:, layout.series.index(name)])
+    order = np.argsort(times, kind="stable")
+    return times[order], values[order]
 
 
 def ranges_of(results: "Results", name: str, rows: Column) -> Ranges:

@@ -11,7 +11,7 @@ import numpy as np
 from parspm.analysis.display import as_html
 from parspm.analysis.ensembles import quantile_bands, sobol_indices
 from parspm.analysis.orders import compare_levels
-from parspm.analysis.rows import equilibrium_measures, typed_rows
+from parspm.analysis.rows import equilibrium_measures, typed_rows, with_owners
 from parspm.analysis.transitions import scanned_parameter, transitions_along
 from parspm.errors import InputError, suggestion
 from parspm.job.axes import LEVEL, SAMPLE, Column, input_columns
@@ -162,9 +162,14 @@ class Results:
             raise InputError(f"there is no table {name!r}.{suggestion(name, names)}")
         table, tasks = self.catalogue.layout.table(name), np.arange(len(self))
         tasks, none = tasks if row is None else tasks[[row]], np.empty((0, len(table.columns)))
-        parts = [np.concatenate([none, *one.tables.get(name, ())]) for one in self.outcomes_of(name, tasks)]
+        stored = [one.tables.get(name, ()) for one in self.outcomes_of(name, tasks)]
+        parts = [np.concatenate([none, *own]) for own in stored]
         inputs = input_columns(self.catalogue.axes, np.repeat(tasks, list(map(len, parts))))
-        return typed_rows(table, inputs, np.concatenate(parts))
+        rows = np.concatenate(parts)
+        if self.catalogue.layout.states and name in ("final", "snapshots", "peaks"):
+            owners, rows = with_owners(self.catalogue.layout, name, stored, rows)
+            inputs = {**inputs, **{key: column for key, column in owners.items() if key not in inputs}}
+        return typed_rows(table, inputs, rows)
 
     def equilibria(self) -> "pd.DataFrame":
         """The stationary states, or the points of their branches, in a job with `[equilibria]`."""

@@ -1,14 +1,14 @@
 """The studies' own tables, read back with their labels and whole numbers."""
 
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from parspm.arrays import Floats
 from parspm.job.axes import Column
-from parspm.job.layout import Table
+from parspm.job.layout import Layout, Table
 from parspm.job.outcome import Outcome
 from parspm.measures import Measure
 from parspm.store.columns import MISSING
@@ -28,6 +28,19 @@ def typed_rows(table: Table, inputs: Mapping[str, Column], rows: Floats) -> "pd.
         elif name in table.integers:
             columns[name] = pd.array(values, "Int64") if np.isnan(values).any() else values.astype(np.int64)
     return pd.DataFrame(columns)
+
+
+def with_owners(
+    layout: Layout, name: str, tasks: Sequence[Sequence[Floats]], rows: Floats
+) -> tuple[dict[str, Column], Floats]:
+    """Each particle's time and species, and its row without the states that the species does not have."""
+    parts = np.array([k for own in tasks for k, part in enumerate(own) for _ in range(len(part))], int)
+    times, species = np.divmod(parts, len(layout.species))
+    owners: dict[str, Column] = {"t": np.array(layout.times, float)[times]} if name == "snapshots" else {}
+    if any(layout.species):
+        owners["species"] = np.array(layout.species)[species]
+    lacks = (np.array(layout.states) == "")[species, : rows.shape[1] - 1]
+    return owners, np.column_stack([np.where(lacks, np.nan, rows[:, :-1]), rows[:, -1]])
 
 
 def equilibrium_measures(outcome: Outcome, number: int) -> list[Measure]:

@@ -24,6 +24,7 @@ _FIRST = (
     "peaks",
     "reason",
     "period",
+    "growth_per_period",
     "mass",
     "mass_error",
     "mass_min",
@@ -80,7 +81,8 @@ def _by_interest(results: "Results", inputs: Sequence[str]) -> list[str]:
     names = [name for name in names if name == "mass_extrapolated" or not name.endswith("_extrapolated")]
     first = [*_FIRST, *(["dt", "mass_extrapolated"] if layout.ladder else []), *(f"mass_{s}" for s in layout.species)]
     lesser = {f"{name}_{kind}" for name in layout.scalars for kind in ("error", "mean", "min", "max")}
-    lesser |= {f"{moment}_{species}" for moment in ("mean", "variance") for species in layout.species}
+    endings = {"", *(f"_{state}" for own in layout.states for state in own)}
+    lesser |= {f"{moment}{end}_{own}" for moment in ("mean", "variance") for end in endings for own in layout.species}
 
     def rank(name: str) -> int:
         return first.index(name) if name in first else len(first) + (2 if name in lesser else int(name in _LAST))

@@ -110,6 +110,7 @@ def _result_arguments(parser: Any) -> Any:
     parser.add_argument("file", metavar="FILE", help="a result file, finished or not")
     parser.add_argument("--row", metavar="N", type=int, help="the task to take, counted from 0")
     parser.add_argument("--species", metavar="NAME", help="one species, not all")
+    parser.add_argument("--state", metavar="NAME", help="one of several states, or two for a map, as in age,size")
     parser.add_argument("--column", metavar="NAME", help="the result to draw or analyse (default: mass)")
     parser.add_argument(
         "--where", metavar="AXIS=VALUE", action="append", default=[], help="fix an axis at the point nearest this value"
@@ -133,7 +134,7 @@ def _plot_arguments(parser: Any) -> None:
     parser.add_argument(
         "--kind",
         default="auto",
-        help="scan, phase, ladder, sweep, profiles, heatmap, series, bands, sensitivity, "
+        help="scan, phase, ladder, sweep, profiles, heatmap, map, series, bands, sensitivity, "
         "branches, peaks, curves or invasibility",
     )
     for flag in ("--xscale", "--yscale"):

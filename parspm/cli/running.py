@@ -83,6 +83,7 @@ def check(arguments: Namespace) -> int:
     print(f"memory         {found.memory / 2**20:,.0f} MB a rank")
     print(f"file size      {found.file_size / 2**20:,.2f} MB, and as much again for journals")
     print(f"useful ranks   {found.useful_ranks:,}; more will not help")
+    print(f"model          {found.model}")
     for note in found.notes:
         print(f"note: {note}")
     return 0

@@ -13,11 +13,13 @@ from parspm.job.examples import example_paths
 #: The flags that each table takes.
 TABLES = {
     "tasks": (),
-    **dict.fromkeys(("particles", "density", "peaks"), ("row", "where", "species")),
+    **dict.fromkeys(("particles", "density", "peaks"), ("row", "where", "species", "state")),
     "series": ("row", "where"),
     "transitions": ("where", "column"),
-    **dict.fromkeys(("bands", "sensitivity"), ("where", "column", "species")),
+    **dict.fromkeys(("bands", "sensitivity"), ("where", "column", "species", "state")),
 }
+# These have a column for every result.
+_WIDE = ("equilibria", "bifurcations", "strategies")
 
 
 def show(arguments: Namespace) -> int:
@@ -31,12 +33,13 @@ def show(arguments: Namespace) -> int:
         names = [*TABLES, *(table.name for table in results.catalogue.layout.tables)]
         if arguments.table not in names:
             raise InputError(f"there is no table {arguments.table!r}.{suggestion(arguments.table, names)}")
-    for flag in ("row", "species", "column", "where"):
+    for flag in ("row", "species", "column", "where", "state"):
         if getattr(arguments, flag) not in (None, []) and flag not in TABLES.get(arguments.table, ()):
             raise InputError(f"--{flag} does not apply to the table of {arguments.table}. Choose another with --table.")
     if arguments.table != "tasks":
         columns = _other_table(results, arguments)
-        tables.write_csv(sys.stdout, [columns]) if arguments.csv else print(tables.aligned(columns))
+        as_text = terminal.fitted if arguments.table in _WIDE and not arguments.all else tables.aligned
+        tables.write_csv(sys.stdout, [columns]) if arguments.csv else print(as_text(columns))
     elif arguments.csv:
         tables.write_csv(sys.stdout, tables.table_blocks(results))
     else:
@@ -49,20 +52,30 @@ def show(arguments: Namespace) -> int:
 
 
 def _other_table(results: Any, arguments: Namespace) -> dict[str, Any]:
+    from parspm.measures import JointMeasure
+    from parspm.report.states import axes_of, named_states
     from parspm.report.tables import frame_columns, measure_columns, result_name
 
     table, where = arguments.table, overrides(arguments.where)
+    layout = results.catalogue.layout
+    states = named_states(layout, arguments.state, arguments.species)
     if table not in TABLES:
         return frame_columns(results.rows_of(table))
     if table == "transitions":
         return frame_columns(results.transitions(arguments.column, where))
     if table in ("bands", "sensitivity"):
-        name = result_name(results, arguments.column, arguments.species)
+        name = result_name(results, arguments.column, arguments.species, states)
         return frame_columns(getattr(results, table)(name, where=where))
     row = results.one_row(arguments.row, where)
     if table == "series":
         return frame_columns(results.series(row))
     measure = (results.peaks if table == "peaks" else results.measure)(row, arguments.species)
+    if len(states) > 1:
+        raise InputError("--state chooses one state for a table. Leave it out for all.")
+    if states and not all(states[0] in axes_of(layout, name) for name in layout.species) and not arguments.species:
+        raise InputError(f"not every species has the state {states[0]}. Choose one that does with --species.")
+    if states and isinstance(measure, JointMeasure):
+        measure = measure.marginal(states[0])
     return measure_columns(measure, as_density=table == "density")
 
 
@@ -71,7 +84,7 @@ def plot(arguments: Namespace) -> int:
     from parspm.report import plotting
 
     picture = Path(arguments.output or os.path.splitext(arguments.file)[0] + ".png")  # noqa: PTH122
-    choices = {key: getattr(arguments, key) for key in ("row", "species", "column", "xscale", "yscale")}
+    choices = {key: getattr(arguments, key) for key in ("row", "species", "state", "column", "xscale", "yscale")}
     plotting.plot(arguments.file, arguments.kind, output=picture, where=overrides(arguments.where), **choices)
     print(picture)
     return 0

@@ -16,6 +16,7 @@ from parspm.job.document import JobLike
 from parspm.job.job import Job
 from parspm.job.study import Attempt
 from parspm.job.tasks import Tasks
+from parspm.model.description import describe
 from parspm.solver.simulation import Simulation
 from parspm.solver.supervision import State, Supervisor
 from parspm.store.catalogue import Catalogue
@@ -31,7 +32,7 @@ _STORING_SECONDS = 5e-5
 class Estimate:
     """`core_seconds` is for all tasks and `longest_seconds` for one; `memory` and `file_size` are bytes.
 
-    `notes` says where the estimate is weak, and why any trial failed.
+    `notes` says where the estimate is weak, and why any trial failed. `model` describes what was read.
     """
 
     tasks: int
@@ -40,6 +41,7 @@ class Estimate:
     memory: int
     file_size: int
     notes: tuple[str, ...]
+    model: str = ""
 
     @property
     def core_hours(self) -> float:
@@ -119,7 +121,13 @@ def check(job: JobLike, overrides: Mapping[str, Any] | None = None) -> Estimate:
     in_all = total(seconds) + _STORING_SECONDS * len(tasks)
     memory_needed = int(base + memory.max() + 200 * len(tasks))
     return Estimate(
-        len(tasks), in_all, float(longest.max()), memory_needed, int(total(size)) + 40_000, tuple(dict.fromkeys(notes))
+        len(tasks),
+        in_all,
+        float(longest.max()),
+        memory_needed,
+        int(total(size)) + 40_000,
+        tuple(dict.fromkeys(notes)),
+        describe(tasks.job.equation),
     )
 
 
@@ -156,9 +164,9 @@ def _trial(tasks: Tasks, row: int, notes: list[str], again: bool = True) -> tupl
             multiplies and task.settings.variant.reconstruction.limits_count
         )  # the trial saw it between reconstructions
         kept = min(population, 1.5 * task.settings.cells * len(job.equation.species)) if reduced else population
-        stored = 16 * kept * (1 + len(job.layout.times)) + 8 * len(watch.simulation.schedule.kept) * len(
-            job.layout.series
-        )
+        stored = 8 * (job.equation.axes + 1) * kept * (1 + len(job.layout.times)) + 8 * len(
+            watch.simulation.schedule.kept
+        ) * len(job.layout.series)
         return seconds, stored, watch.simulation.footprint * max(population / (watch.marks[-1][2] + 100) - 1, 0)
     seconds = time.perf_counter() - watch.began
     if again and seconds < 0.05:  # a first run also pays for what later tasks reuse

@@ -1,9 +1,13 @@
 """Distances between populations.
 
-Each argument is a `Measure`, a `(positions, masses)` pair, a `Readout` or a `Density`.
+Each argument is a `Measure`, a `(positions, masses)` pair, a `Readout` or a `Density`. Or both are a
+`JointMeasure`, and their distance is the largest between their `projections`.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +16,7 @@ from parspm.arrays import Floats
 from parspm.errors import InputError
 from parspm.measures.density import Density
 from parspm.measures.flat_metric import flat_norm
+from parspm.measures.joint import JointMeasure, projections
 from parspm.measures.measure import Measure
 from parspm.measures.readout import Readout
 
@@ -22,6 +27,28 @@ Population = Measure | Readout | Density | tuple[ArrayLike, ArrayLike]
 _DENSITY_CELLS = 1 << 14
 
 
+class _AnyStates(Protocol):
+    def __call__(self, first: Population | JointMeasure, second: Population | JointMeasure) -> float: ...
+
+
+def _over_projections(metric: Callable[[Population, Population], float]) -> _AnyStates:
+    @functools.wraps(metric)
+    def distance(first: Population | JointMeasure, second: Population | JointMeasure) -> float:
+        if not isinstance(first, JointMeasure) and not isinstance(second, JointMeasure):
+            return metric(first, second)
+        if not (
+            isinstance(first, JointMeasure) and isinstance(second, JointMeasure) and {*first.states} == {*second.states}
+        ):
+            raise InputError("a distance needs two populations with the same states. Take a marginal of each.")
+        order = [second.states.index(state) for state in first.states]
+        domains = tuple(second.domains[k] for k in order)
+        second = dataclasses.replace(second, states=first.states, positions=second.positions[:, order], domains=domains)
+        return max(map(metric, projections(first), projections(second)))
+
+    return distance
+
+
+@_over_projections
 def w1(first: Population, second: Population) -> float:
     """The 1-Wasserstein distance W₁ between the two populations, each scaled to mass 1."""
     pair = _readouts(first, second)
@@ -30,16 +57,19 @@ def w1(first: Population, second: Population) -> float:
     return _w1(*pair)
 
 
+@_over_projections
 def rho(first: Population, second: Population) -> float:
     """The paper's ρ = min(M₁, M₂) W₁ + |M₁ − M₂|, an upper bound on the flat metric."""
     return _rho(*_readouts(first, second), mass_weight=1)
 
 
+@_over_projections
 def paper(first: Population, second: Population) -> float:
     """ρ + |M₁ − M₂|: the error that the paper's Tables 1 and 2 really list."""
     return _rho(*_readouts(first, second), mass_weight=2)
 
 
+@_over_projections
 def flat(first: Population, second: Population) -> float:
     """The flat (bounded Lipschitz) metric, in O(N log N). Between particles it is exact."""
     one, other = _readouts(first, second)

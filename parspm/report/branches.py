@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib import colors, lines, patches
 
 from parspm.errors import InputError, suggestion
-from parspm.model.states import STATE
 from parspm.report.scales import is_log, spans_decades
+from parspm.report.states import axes_of
 from parspm.report.view import View, place_axis
 
 _MARKERS = {"fold": "o", "hopf": "D", "invasion": "s", "branching": "^"}
@@ -112,9 +112,14 @@ def branches(ax: Any, view: View) -> None:
 
 def peaks(ax: Any, view: View) -> None:
     """Where the peaks of the equilibria lie, against the followed parameter."""
-    view = view.keeping(0)
-    parameter = _followed(view)
+    view = view.keeping(0).along_one_state()
+    parameter, (state,) = _followed(view), view.states
     found, states, specials = _one_task(view, "equilibrium_peaks", "equilibria", "bifurcations")
+    axis = axes_of(view.layout, view.shown_species[0])[state]
+    positions = [name for name in view.layout.table("equilibrium_peaks").columns if name.startswith("position")]
+    if axis >= len(positions):
+        raise InputError(f"the results have no positions along {state} for this figure")
+    found = found.assign(position=found[positions[axis]])
     owner = found["equilibrium"].to_numpy(int)
     x, unstable = states[parameter].to_numpy()[owner], _numbers(states["stable"])[owner] == 0
     if (~unstable).any():
@@ -128,7 +133,7 @@ def peaks(ax: Any, view: View) -> None:
         style = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points", "rotation": 90, "va": "top"}
         ax.annotate(kind, (value, 1), (-11, -4), fontsize="small", **style)
     ax.margins(y=0.25)
-    view.finish(ax, view.names.axis(parameter), view.names.axis(STATE.own))
+    view.finish(ax, view.names.axis(parameter), view.names.axis(state))
 
 
 def _joined(before: Any, after: Any, span: float) -> Iterator[tuple[float, float]]:

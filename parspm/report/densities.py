@@ -41,7 +41,7 @@ class Window:
         return (np.geomspace if self.is_log else np.linspace)(self.low, self.high, cells + 1)
 
 
-def common_window(measures: Sequence[Measure], is_log: bool) -> Window:
+def common_window(measures: Sequence[Measure], is_log: bool, tail: float = 1e-5) -> Window:
     """The part of the domain where any of the measures has its bulk, with a margin.
 
     A logarithmic axis has room for the rare large individuals too, who may hold most of the biomass.
@@ -50,7 +50,7 @@ def common_window(measures: Sequence[Measure], is_log: bool) -> Window:
     if not present:
         return Window(1.0, 10.0, True) if is_log else Window(0.0, 1.0)
     floor, ceiling = min(m.domain[0] for m in present), max(m.domain[1] for m in present)
-    ends = np.concatenate([quantiles_of(measure, [1e-5, 1 - 1e-5]) for measure in present])
+    ends = np.concatenate([quantiles_of(measure, [tail, 1 - tail]) for measure in present])
     if not is_log:
         margin = 0.12 * np.ptp(ends) or 0.1 * abs(ends[0]) or 0.1
         return Window(max(ends.min() - margin, floor), min(ends.max() + margin, ceiling))

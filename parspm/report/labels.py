@@ -1,5 +1,6 @@
 """What a figure calls things: the job's `[labels]` and `[units]`, or their own names."""
 
+import itertools
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import Any
 from parspm.analysis.results import Results
 from parspm.inputs.text import canonical
 from parspm.model.states import STATE
+from parspm.report.states import state_names
 
 _USUAL = {STATE.own: "state $x$", "t": "time $t$"}
 #: Results that are measured in the unit of another.
@@ -27,34 +29,46 @@ class Labels:
     titles: Mapping[str, str]
     units: Mapping[str, str]
     species: tuple[str, ...]
+    states: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, results: Results) -> "Labels":
-        job = results.catalogue.parsed("job")
+        job, layout = results.catalogue.parsed("job"), results.catalogue.layout
         titles, units = (
             {canonical(name): literal(text) for name, text in job.get(section, {}).items()}
             for section in ("labels", "units")
         )
-        return cls(titles, units, tuple(filter(None, results.catalogue.layout.species)))
+        return cls(
+            titles, units, tuple(filter(None, layout.species)), tuple(state_names(layout)) if layout.states else ()
+        )
 
     def title(self, name: str) -> str:
         own = self.titles.get(canonical(name))
         moment, _, species = name.partition("_")
         if own is None and species in self.species and self.titles.keys() & {moment, canonical(species)}:
             return f"{self.title(moment)}, {self.title(species)}"
+        if own is None and (found := self._moment_of_a_state(name)):
+            moment, state, species = found
+            whose = f", {self.title(species)}" if species else ""
+            return f"{'mean' if moment == 'mean' else 'variance of'} {self.title(state)}{whose}"
         return _USUAL.get(name, name) if own is None else own
+
+    def _moment_of_a_state(self, name: str) -> tuple[str, str, str] | None:
+        """The parts of a name such as mean_size_adult. The species may be empty."""
+        parts = itertools.product(("mean", "variance"), self.states, ("", *self.species))
+        return next((own for own in parts if "_".join(filter(None, own)) == name), None)
 
     def unit(self, name: str) -> str:
         if canonical(name) in self.units:
             return self.units[canonical(name)]
         if name in _MEASURED_AS:
             return self.unit(_MEASURED_AS[name])
-        if name == "density":
-            return per(self.unit("mass"), self.unit(STATE.own))
+        if found := self._moment_of_a_state(name):
+            return self.unit(found[1]) if found[0] == "mean" else _squared(self.unit(found[1]))
         if name == "growth_rate":
             return per("", self.unit("t"))
         if name == "variance":
-            return f"{_bracketed(self.unit(STATE.own))}²" if self.unit(STATE.own) else ""
+            return _squared(self.unit(STATE.own))
         for ending in (*_DERIVED, *self.species):
             if name.endswith(f"_{ending}"):
                 return self.unit(name.removesuffix(f"_{ending}"))
@@ -62,6 +76,10 @@ class Labels:
 
     def axis(self, name: str) -> str:
         return with_unit(self.title(name), self.unit(name))
+
+    def density(self, state: str) -> str:
+        """The axis of a density along that state."""
+        return with_unit(self.title("density"), self.units.get("density", per(self.unit("mass"), self.unit(state))))
 
     @property
     def peak_mass(self) -> str:
@@ -80,6 +98,10 @@ def with_unit(title: str, unit: str) -> str:
 def per(unit: str, divisor: str) -> str:
     """Nothing without a `divisor`: a density's unit is not that of the mass."""
     return f"{unit or 1}/{_bracketed(divisor)}" if divisor else ""
+
+
+def _squared(unit: str) -> str:
+    return f"{_bracketed(unit)}²" if unit else ""
 
 
 def _bracketed(unit: str) -> str:

@@ -1,7 +1,7 @@
 """Choose the figure that suits a result, draw it, and save it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +11,17 @@ from matplotlib.figure import Figure
 from parspm.analysis.cycles import ranges_of
 from parspm.analysis.results import Results, load
 from parspm.errors import InputError, suggestion
-from parspm.report import branches, histories, profiles, sweeps
+from parspm.report import branches, histories, maps, profiles, sweeps
 from parspm.report.scales import SCALES
+from parspm.report.states import axes_of, named_states
 from parspm.report.view import MOST_CURVES, View, values_of
 
 _FIGURES = (
     *(sweeps.scan, sweeps.phase, sweeps.ladder, sweeps.sweep),
-    *(profiles.profiles, profiles.heatmap, histories.series, histories.bands, histories.sensitivity),
+    *(profiles.profiles, profiles.heatmap, maps.map_, histories.series, histories.bands, histories.sensitivity),
     *(branches.branches, branches.peaks, branches.curves, branches.invasibility),
 )
-KINDS = {figure.__name__: figure for figure in _FIGURES}
+KINDS = {figure.__name__.rstrip("_"): figure for figure in _FIGURES}
 # So few tasks say more as curves than as the stripes of a scan.
 _FEW = 4
 _FORMATS = (".png", ".pdf", ".svg")
@@ -36,6 +37,7 @@ def plot(
     column: str | None = None,
     row: int | None = None,
     species: str | None = None,
+    state: str | Sequence[str] | None = None,
     where: Mapping[str, Any] | None = None,
     xscale: str = "auto",
     yscale: str = "auto",
@@ -43,6 +45,7 @@ def plot(
     """Draw on `ax`, or on a new figure, and return the axes. `output` saves it as PNG, PDF or SVG.
 
     `where` fixes axes of the study at values, and `row` picks one task. `column` is the result to show.
+    `state` chooses among several: one for a marginal or its mean, or two for a map.
     A scale is `linear` or `log`; by default, data over several decades gets a logarithmic axis.
     """
     for scale in (xscale, yscale):
@@ -59,11 +62,14 @@ def plot(
         where = {axis.name: values_of(axis)[k].item() for axis, k in zip(axes, places, strict=True)}
     if kind == "ladder" and not results.catalogue.layout.ladder:
         raise InputError("the job has no [ladder] section")
-    if column and kind in ("scan", "profiles", "heatmap", "ladder", "peaks", "curves", "invasibility"):
+    if column and kind in ("scan", "profiles", "heatmap", "map", "ladder", "peaks", "curves", "invasibility"):
         raise InputError(f"a figure of kind {kind} shows no column. Try the kind sweep, phase or series.")
     if kind == "ladder" and species:
         raise InputError("a ladder's error is that of all species together")
-    view = View.of(results, where or {}, column=column, species=species, xscale=xscale, yscale=yscale)
+    states = named_states(results.catalogue.layout, state, species)
+    if states and kind in ("ladder", "curves", "invasibility"):
+        raise InputError(f"a figure of kind {kind} shows no state of the individuals")
+    view = View.of(results, where or {}, column=column, species=species, xscale=xscale, yscale=yscale, states=states)
     if ax is None and output is None:
         from matplotlib import pyplot
 
@@ -81,15 +87,21 @@ def plot(
 def _suitable(view: View) -> str:
     free, ensemble = [axis for axis in view.axes if not view.is_level(axis)], view.results.about["ensemble"]
     layout = view.results.catalogue.layout
+    if len(view.states) > 1:
+        return "map"
+    has_two_states = all(len(axes_of(layout, name)) > 1 for name in view.shown_species)
+    picture = "map" if has_two_states and not view.states else "profiles"
     if layout.followed:
+        if view.states and not view.column:
+            return "branches"
         if free and not view.column:
             return "curves"
         return "invasibility" if "singular_strategies" in layout.scalars and not view.column else "branches"
     if not layout.series and not free:
-        return "profiles"
+        return picture
     if ensemble and any(axis.name == "sample" for axis in free) and (layout.series or ensemble == "sensitivity"):
         return "sensitivity" if ensemble == "sensitivity" else "bands"
-    if len(free) < len(view.axes) and not (view.column or view.species):
+    if len(free) < len(view.axes) and not (view.column or view.species or view.states):
         return "ladder"
     if len(free) > 1:
         return "phase" if min(map(len, free[:2])) > 3 or (view.is_stationary and not view.column) else "sweep"
@@ -97,9 +109,14 @@ def _suitable(view: View) -> str:
         if view.column or _cycles(view):  # a final profile would show only the phase
             return "sweep"
         return "scan" if len(free[0]) > (_FEW if view.is_stationary else MOST_CURVES) else "profiles"
-    if view.column or (view.is_stationary and view.values("state") == "periodic"):
+    # After pulses too, a final profile shows only a phase.
+    is_pulsed = layout.has_table("series_jumps") and not layout.times
+    is_periodic = view.is_stationary and view.values("state") == "periodic"
+    if view.column or ((is_pulsed or is_periodic) and not view.states):
         return "series"
-    return "heatmap" if len(view.results.catalogue.layout.times) > MOST_CURVES else "profiles"
+    if len(layout.times) > MOST_CURVES:
+        return "heatmap"
+    return "profiles" if layout.times else picture
 
 
 def _cycles(view: View) -> bool:

@@ -8,7 +8,6 @@ import numpy as np
 
 from parspm.errors import InputError
 from parspm.measures import Measure
-from parspm.model.states import STATE
 from parspm.report.densities import Profile, Window, common_window, density_image, joint_profile
 from parspm.report.labels import per, with_unit
 from parspm.report.scales import is_log, spans_decades, states_span_decades
@@ -35,7 +34,7 @@ def window_for(states: Sequence[Sequence[Measure] | None], scale: str) -> Window
 
 def profiles(ax: Any, view: View) -> None:
     """One task's profile at each snapshot, or the final profiles along one parameter. Each species has its own."""
-    view = view.keeping(1)
+    view = view.keeping(1).along_one_state()
     if view.axes:
         states = list(zip(view.labels(view.axes), view.measures("final"), strict=True))
     elif not view.results.catalogue.layout.series:
@@ -61,8 +60,8 @@ def profiles(ax: Any, view: View) -> None:
     for label, state in states:
         if not state:
             ax.plot([], [], linestyle="", label=f"{label}: no result", **MISSING_STYLES["failed"])
-    scaled = with_unit(f"{view.names.title('density')}, scaled to mass 1", per("", view.names.unit(STATE.own)))
-    view.finish(ax, view.names.axis(STATE.own), scaled if is_scaled else view.names.axis("density"))
+    scaled = with_unit(f"{view.names.title('density')}, scaled to mass 1", per("", view.names.unit(view.states[0])))
+    view.finish(ax, view.names.axis(view.states[0]), scaled if is_scaled else view.names.density(view.states[0]))
 
 
 def _species_curves(
@@ -129,13 +128,16 @@ def _mark_atoms(ax: Any, curves: Sequence[_Curve], found: Sequence[Profile], lab
 
 def _over_time(view: View) -> dict[float, list[Measure]]:
     """The single task's snapshots and final state, with a measure for each species; none if it is not done."""
-    row, results, states = int(view.rows), view.results, dict[float, list[Measure]]()
-    for name in view.shown_species if view.values("status") == "done" else ():
-        own = results.snapshots(row, name) | {float(view.values("t")): results.measure(row, name)}
-        for time, measure in own.items():
-            marginal = measure if isinstance(measure, Measure) else measure.marginal(measure.states[0])
-            states.setdefault(time, []).append(marginal)
-    return states
+    if view.values("status") != "done":
+        return {}
+    row, layout, final = int(view.rows), view.layout, next(view.measures("final"))
+    end, states = float(view.values("t")), dict[float, list[Measure]]()
+    reached = view.results.snapshots(row, view.shown_species[0])
+    taken = next(view.results.outcomes("snapshots", row, row + 1)).measures("snapshots")
+    for k, time in enumerate(reached):
+        own = [taken[k * len(layout.species) + layout.species.index(name)] for name in view.shown_species]
+        states[time] = view.marginals(own)
+    return states | ({end: final} if final else {})
 
 
 def image_label(window: Window, whose: str) -> str:
@@ -144,7 +146,7 @@ def image_label(window: Window, whose: str) -> str:
 
 def heatmap(ax: Any, view: View) -> None:
     """One task's profile over state and time."""
-    view = view.keeping(0)
+    view = view.keeping(0).along_one_state()
     if len(view.results.catalogue.layout.times) < 2:
         raise InputError("a heat map needs snapshots. Run with output.times = {start = 0, stop = ..., count = 100}.")
     if len(states := _over_time(view)) > 1:
@@ -153,4 +155,4 @@ def heatmap(ax: Any, view: View) -> None:
         mesh = ax.pcolormesh(times, window.edges(200), image, cmap="magma", vmin=0, vmax=1, rasterized=True)
         ax.figure.colorbar(mesh, ax=ax, label=image_label(window, "the highest at each time"))
         ax.set(xlim=(min(states), max(states)), yscale="log" if window.is_log else "linear")
-    view.finish(ax, view.names.axis("t"), view.names.axis(STATE.own))
+    view.finish(ax, view.names.axis("t"), view.names.axis(view.states[0]))

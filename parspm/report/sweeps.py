@@ -7,7 +7,6 @@ from matplotlib import colors, patches
 
 from parspm.analysis.cycles import Ranges, ranges_of
 from parspm.arrays import Floats
-from parspm.model.states import STATE
 from parspm.report.densities import density_image
 from parspm.report.profiles import image_label, window_for
 from parspm.report.scales import is_log, spans_decades
@@ -22,7 +21,7 @@ _MOST_IMAGE_COLUMNS, _MOST_LEGEND_LINES = 2000, 10
 
 def scan(ax: Any, view: View) -> None:
     """The final profile against one parameter, with its peaks."""
-    view = view.keeping(1, least=1)
+    view = view.keeping(1, least=1).along_one_state()
     x, edges, order = place_axis(ax.xaxis, view.axes[0], view.xscale)
     if len(x) <= _MOST_IMAGE_COLUMNS or not view.is_stationary:
         finals = list(view.measures("final"))
@@ -36,7 +35,7 @@ def scan(ax: Any, view: View) -> None:
     if view.is_stationary:
         _mark_peaks(ax, view, x)
     view.mark_missing(ax, x)
-    view.finish(ax, view.names.axis(view.axes[0].name), view.names.axis(STATE.own))
+    view.finish(ax, view.names.axis(view.axes[0].name), view.names.axis(view.states[0]))
 
 
 def _mark_peaks(ax: Any, view: View, x: Any) -> None:
@@ -76,7 +75,7 @@ def phase(ax: Any, view: View) -> None:
     x, x_edges, x_order = place_axis(ax.xaxis, view.axes[0], view.xscale)
     y, y_edges, y_order = place_axis(ax.yaxis, view.axes[1], view.yscale)
     handles = []
-    if view.is_stationary and view.column in (None, "state") and not view.species:
+    if view.is_stationary and view.column in (None, "state") and not (view.species or view.states):
         classes, palette = _classes(view)
         style = {
             "cmap": colors.ListedColormap(list(palette.values()) or ["w"]),

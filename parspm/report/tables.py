@@ -2,7 +2,7 @@
 
 import csv
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TextIO
 
 import numpy as np
@@ -11,8 +11,10 @@ from parspm.analysis.results import Results
 from parspm.analysis.summary import as_cells
 from parspm.errors import InputError
 from parspm.job.axes import Column
-from parspm.job.outcome import species_index
-from parspm.measures import Measure
+from parspm.job.layout import Layout
+from parspm.job.outcome import Population, species_index
+from parspm.measures import JointMeasure
+from parspm.report.states import axes_of, state_names
 from parspm.solver.columns import MOMENTS
 from parspm.store.columns import MISSING
 
@@ -42,8 +44,12 @@ def table_blocks(results: Results) -> Iterator[dict[str, Column]]:
     return (results.columns(None, start, start + _BLOCK) for start in range(0, len(results), _BLOCK))
 
 
-def measure_columns(measure: Measure, as_density: bool) -> dict[str, Column]:
+def measure_columns(measure: Population, as_density: bool) -> dict[str, Column]:
     """Particles in the form that `model.initial.file` reads, or the cells and atoms of their read-out."""
+    if isinstance(measure, JointMeasure):
+        if as_density:
+            raise InputError(f"a density is along one state. Choose one of {', '.join(measure.states)} with --state.")
+        return {**{state: measure[state] for state in measure.states}, "mass": measure.masses}
     if not as_density:
         return {"position": measure.positions, "mass": measure.masses}
     readout = measure.density()
@@ -74,13 +80,30 @@ def frame_columns(frame: Any) -> dict[str, Column]:
     }
 
 
-def result_name(results: Results, column: str | None, species: str | None) -> str:
-    """The column to show: the mass unless another is chosen, and that of the species if one is."""
-    column = column or "mass"
+def result_name(results: Results, column: str | None, species: str | None, states: Sequence[str] = ()) -> str:
+    """The column to show: the mass unless another is chosen, or the mean of a chosen state, and that of the species."""
+    layout, column = results.catalogue.layout, column or ("mean" if states else "mass")
+    if len(states) > 1:
+        raise InputError("a column belongs to one state. Try the kind map for two.")
+    if layout.states and column in MOMENTS[1:] and column not in results.names:
+        column = f"{column}_{(states or state_names(layout, species))[0]}"
+    elif states and layout.states and column not in MOMENTS and f"_{states[0]}_" not in f"{column}_":
+        raise InputError(f"{column!r} is not given for each state; only mean and variance are")
     if species is None:
         return column
-    species_index([name for name in results.catalogue.layout.species if name], species)  # refuses an unknown one
-    own = {name: f"{moment}_{species}" for moment in MOMENTS for name in (moment, f"{moment}_{species}")}
+    species_index([name for name in layout.species if name], species)  # refuses an unknown one
+    moments = _moments(layout, species)
+    own = {name: f"{moment}_{species}" for moment in moments for name in (moment, f"{moment}_{species}")}
     if column not in own:
-        raise InputError(f"{column!r} is not given for each species; only {', '.join(MOMENTS)} are")
+        raise InputError(f"{column!r} is not given for each species; only {', '.join(moments)} are")
     return own[column]
+
+
+def _moments(layout: Layout, species: str) -> list[str]:
+    endings = [f"_{name}" if layout.states else "" for name in axes_of(layout, species)]
+    return ["mass", *(moment + ending for ending in endings for moment in MOMENTS[1:])]
+
+
+def species_moments(layout: Layout) -> set[str]:
+    """The columns of each species' mass, means and variances."""
+    return {f"{moment}_{species}" for species in layout.species for moment in _moments(layout, species)}

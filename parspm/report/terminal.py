@@ -1,11 +1,14 @@
 """A result in a few lines that fit the terminal."""
 
+import re
 import shutil
 import textwrap
 from collections.abc import Mapping, Sequence
 
 from parspm.analysis.results import Results
 from parspm.analysis.summary import Excerpt, changes, excerpt_of, verdicts
+from parspm.job.axes import Column
+from parspm.report.tables import aligned
 
 #: The most rows after a run, and when the table is asked for.
 AFTER_A_RUN, ON_REQUEST = 16, 100
@@ -18,14 +21,36 @@ _JOINED = "\N{NO-BREAK SPACE}"
 
 def overview(results: Results, most_rows: int) -> str:
     """The table, and below it, where the eye rests, the changes that were found."""
-    width = max(shutil.get_terminal_size(_USUAL_SIZE).columns - 1, 20)
-    part = excerpt_of(results, most_rows)
+    width, part = _width(), excerpt_of(results, most_rows)
     lines = _one_task(part.cells, width) if len(results) == 1 else _table(part, len(results), width)
     if len(results) > 1 and (counted := verdicts(results)):
         lines += ["", *_wrapped(f"states: {counted}", width)]
     if found := changes(results):
         lines += ["changes:", *(line for change in found for line in _wrapped(_GAP + change, width))]
     return "\n".join(lines)
+
+
+def fitted(columns: Mapping[str, Column]) -> str:
+    """A table with as many columns as fit. Errors and counts of unstable modes are the first to go."""
+    names = sorted(columns, key=lambda name: name.endswith("_error") or name == "unstable")
+    lines = aligned({name: columns[name] for name in names}).splitlines()
+    heads, width = list(re.finditer(r"\S+", lines[0] if lines else "")), _width()
+    kept = max(sum(head.end() <= width for head in heads), 1)
+    if kept >= len(heads):
+        return "\n".join(lines)
+    shown = [line[: heads[kept - 1].end()].rstrip() for line in lines]
+    return "\n".join([*shown, *_left_out([], [head[0] for head in heads[kept:]], width)])
+
+
+def _width() -> int:
+    return max(shutil.get_terminal_size(_USUAL_SIZE).columns - 1, 20)
+
+
+def _left_out(rows: list[str], hidden: list[str], width: int) -> list[str]:
+    if len(hidden) > _MOST_NAMED:
+        hidden = [*hidden[: _MOST_NAMED - 1], f"{len(hidden) - _MOST_NAMED + 1} more columns"]
+    text = f"not shown: {', '.join([*rows, *hidden])}; see `parspm{_JOINED}show{_JOINED}--all`"
+    return _wrapped(text, width) if rows or hidden else []
 
 
 def _wrapped(text: str, width: int) -> list[str]:
@@ -64,11 +89,7 @@ def _table(part: Excerpt, count: int, width: int) -> list[str]:
         pairs = (f"{name}{_JOINED}={_JOINED}{value}" for name, value in part.shared.items())
         lines += _wrapped(f"in every task: {', '.join(pairs)}", width)
     hidden = [column[0] for column in columns if column not in shown]
-    if len(hidden) > _MOST_NAMED:
-        hidden[_MOST_NAMED - 1 :] = [f"{len(hidden) - _MOST_NAMED + 1} more columns"]
-    if left_out := [*([f"{count - len(part.rows):,} rows"] if is_cut else []), *hidden]:
-        lines += _wrapped(f"not shown: {', '.join(left_out)}; see `parspm{_JOINED}show{_JOINED}--all`", width)
-    return lines
+    return lines + _left_out([f"{count - len(part.rows):,} rows"] if is_cut else [], hidden, width)
 
 
 def _fitting(columns: list[list[str]], width: int) -> list[list[str]]:

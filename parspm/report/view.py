@@ -12,12 +12,13 @@ from parspm.analysis.results import Results
 from parspm.arrays import Floats
 from parspm.errors import InputError
 from parspm.job.axes import LEVEL, Axis, Column
+from parspm.job.layout import Layout
 from parspm.job.outcome import DONE, species_index
 from parspm.measures import Measure
 from parspm.report.labels import Labels, literal
 from parspm.report.scales import is_log, set_scale
-from parspm.report.tables import result_name
-from parspm.solver.columns import MOMENTS
+from parspm.report.states import axes_of, marginal, state_names
+from parspm.report.tables import result_name, species_moments
 
 MOST_CURVES = 10
 #: How tasks without a result are marked, in every figure.
@@ -26,7 +27,10 @@ MISSING_STYLES = {"failed": {"marker": "x", "color": "#d62728"}, "pending": {"ma
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """`rows` has one dimension for each of `axes`. `where` holds the values of the other axes."""
+    """`rows` has one dimension for each of `axes`. `where` holds the values of the other axes.
+
+    `states` are those of the individuals that were chosen, if any.
+    """
 
     results: Results
     axes: list[Axis]
@@ -36,6 +40,7 @@ class View:
     species: str | None
     xscale: str = "auto"
     yscale: str = "auto"
+    states: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, results: Results, where: Mapping[str, Any], **choices: Any) -> "View":
@@ -52,15 +57,34 @@ class View:
         return Labels.of(self.results)
 
     @property
+    def layout(self) -> Layout:
+        return self.results.catalogue.layout
+
+    @property
     def shown_species(self) -> Sequence[str]:
-        """The chosen one, or all. A model without species has one, with no name."""
-        names = self.results.catalogue.layout.species
-        return names if self.species is None else [names[species_index(names, self.species)]]
+        """The chosen one, or all that have the chosen states. A model without species has one, with no name."""
+        names = self.layout.species
+        names = names if self.species is None else [names[species_index(names, self.species)]]
+        return [name for name in names if axes_of(self.layout, name).keys() >= set(self.states)]
+
+    def along_one_state(self) -> "View":
+        """The chosen one, or the first."""
+        if len(self.states) > 1:
+            raise InputError("this figure shows one state. Try the kind map for two.")
+        return dataclasses.replace(self, states=self.states or (state_names(self.layout, self.species)[0],))
+
+    def over_two_states(self) -> "View":
+        """Those chosen, and then the first others of a species that has them."""
+        for name in self.shown_species:
+            if len(states := tuple(dict.fromkeys([*self.states, *axes_of(self.layout, name)]))) > 1:
+                return dataclasses.replace(self, states=states[:2])
+        raise InputError("a map needs a species with two states. Try the kind profiles.")
 
     def species_columns(self) -> dict[str, str]:
         """By their labels, the columns that give each species' share of the result, if there are several."""
-        columns = {self.names.title(name): f"{self.result}_{name}" for name in self.shown_species}
-        return columns if len(columns) > 1 and self.result in MOMENTS else {}
+        own = {self.names.title(name): f"{self.result}_{name}" for name in self.shown_species}
+        columns = {label: name for label, name in own.items() if name in species_moments(self.layout)}
+        return columns if len(columns) > 1 else {}
 
     @property
     def is_stationary(self) -> bool:
@@ -69,7 +93,7 @@ class View:
     @property
     def result(self) -> str:
         """The column that a figure of one result shows."""
-        return result_name(self.results, self.column, self.species)
+        return result_name(self.results, self.column, self.species, self.states)
 
     def is_level(self, axis: Axis) -> bool:
         return axis.name == LEVEL and self.results.catalogue.layout.ladder is not None
@@ -93,7 +117,18 @@ class View:
         return np.where(self.values("status") == "done", values, np.nan)
 
     def measures(self, group: str) -> Iterator[list[Measure] | None]:
-        """For each row in turn, that of each species shown; None for a task that is not done."""
+        """As `particles`, along the view's one state."""
+        return (found and self.marginals(found, group == "peaks") for found in self.particles(group))
+
+    def marginals(self, measures: Sequence[Measure], are_peaks: bool = False) -> list[Measure]:
+        """From one measure for each species shown. Two peaks stay two, though they share a position."""
+        axes = [axes_of(self.layout, name)[self.states[0]] for name in self.shown_species]
+        if max(axes) >= len(measures[0].domains):
+            raise InputError(f"the results have no positions along {self.states[0]} for this figure")
+        return list(map(Measure.along if are_peaks else marginal, measures, axes))
+
+    def particles(self, group: str) -> Iterator[list[Measure] | None]:
+        """For each row in turn, those of each species shown; None for a task that is not done."""
         chosen = [self.results.catalogue.layout.species.index(name) for name in self.shown_species]
         if not self.results.catalogue.layout.has_table(group):
             raise InputError("this figure needs a simulation, or one state for each task. Try the kind branches.")
@@ -118,7 +153,8 @@ class View:
             for name, value in self.where.items()
         ]
         lacking = [f"{count:,} {name}" for name in MISSING_STYLES if (count := np.count_nonzero(status == name))]
-        notes = ", ".join([*map(self.names.title, filter(None, [self.species])), *fixed, *lacking])
+        some = self.shown_species if self.species or len(self.shown_species) < len(self.layout.species) else []
+        notes = ", ".join([*map(self.names.title, some), *fixed, *lacking])
         job = literal(self.results.about["job_name"])
         ax.set_title(f"{job} ({notes})" if notes else job, fontsize="medium")
         ax.set(xlabel=xlabel, ylabel=ylabel)

@@ -47,6 +47,7 @@ REFUSALS = {
     "phase": "this figure needs 2 varied parameter(s), and there are VARIED",
     "ladder": "the job has no [ladder] section",
     "heatmap": "a heat map needs snapshots. Run with output.times = {start = 0, stop = ..., count = 100}.",
+    "map": "a map needs a species with two states. Try the kind profiles.",
     "sensitivity": 'sensitivity indices need an [ensemble] with method = "sensitivity"',
     **dict.fromkeys(
         ("branches", "peaks", "curves", "invasibility"), "this figure needs [equilibria] with `follow` or `trait`"
