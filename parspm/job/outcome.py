@@ -25,7 +25,8 @@ ATOMS = {"final": "final_atoms", "snapshots": "snapshots_atoms"}
 class Outcome:
     """`values` has the columns by name, and `tables` the parts of each table that is not empty.
 
-    A task that is done has a `message` only as a warning. `effort` is its work in particle-steps, and is not stored.
+    A task that is done has a `message` only as a warning. `effort` is its work in particle-steps where the steps
+    were chosen, and is not stored.
     """
 
     status: int
@@ -101,13 +102,14 @@ def population(measures: Sequence[Measure], layout: Layout, species: str | None)
 
 def as_table(measure: Measure) -> Floats:
     table = np.empty((len(measure.positions), 2 + len(measure.others)))
-    for column, values in zip(table.T, (*measure.coordinates, measure.masses), strict=True):
-        column[:] = values
+    table[:, 0], table[:, -1] = measure.positions, measure.masses
+    for axis, (positions, _) in enumerate(measure.others, 1):
+        table[:, axis] = positions
     return table
 
 
 def species_row(measure: Measure) -> list[float]:
-    return [*measure.domain, measure.atomic, *(end for _, domain in measure.others for end in domain)]
+    return [*measure.domain, measure.atomic, *[end for _, domain in measure.others for end in domain]]
 
 
 def particle_columns(axis_names: Sequence[str]) -> tuple[str, ...]:

@@ -57,8 +57,10 @@ def prepare(space: Workspace, parameters: Mapping[str, float], settings: Setting
     work[w.COLUMNS], work[w.CELLS], work[w.EVERY] = columns, settings.cells, settings.every
     work[w.ARRIVALS], work[w.POINTS], work[w.COHORTS] = settings.particles, settings.points, settings.cohorts
     space.values[w.TIME], space.values[w.INTERVAL], space.values[w.MERGE] = 0.0, settings.interval, settings.merge
-    space.set(dict.fromkeys(program.carried_values, 0.0))
-    space.set({SUBSTEP_ERROR.value: _SUBSTEP_ERROR / settings.refinement**2})
+    if program.carried_values:
+        space.set(dict.fromkeys(program.carried_values, 0.0))
+    if equation.environment:
+        space.set({SUBSTEP_ERROR.value: _SUBSTEP_ERROR / settings.refinement**2})
     space.set(parameters)
     space.set(start.values)
     for index, register in program.atoms.items():

@@ -41,9 +41,11 @@ def _idle_workspaces(compiled: Compiled) -> list[Workspace]:
 
 
 @functools.lru_cache(maxsize=64)
-def _shape(compiled: Compiled) -> tuple[int, bool]:
-    """Columns of the series, and whether there can be a lattice."""
-    return len(series_columns(compiled.program.equation)), has_lattice(compiled.program)
+def _shape(compiled: Compiled, points: int) -> tuple[int, bool, int, list[int]]:
+    """Columns of the series, whether there can be a lattice, the fan-out, and the slots that tell of open ends."""
+    program, equation = compiled.program, compiled.program.equation
+    open_ends = [program.slots[name] for name in program.carried_values if name.startswith("@open")]
+    return len(series_columns(equation)), has_lattice(program), equation.fan_out(points), open_ends
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,8 @@ class Simulation:
         self.start = make_start(equation, parameters, settings.particles, first_edges(equation, parameters, settings))
         compiled = compile_model(equation, settings.variant)
         self._program, self._idle = compiled.program, _idle_workspaces(compiled)
-        (columns, on_lattice), self._fan = _shape(compiled), equation.fan_out(settings.points)
+        columns, on_lattice, self._fan, self._open_ends = _shape(compiled, settings.points)
+        self._pace: Pace | None = None
         try:
             self._space = self._idle.pop()
         except IndexError:
@@ -134,9 +137,7 @@ class Simulation:
     def measures(self) -> list[Measure]:
         """Each species' particles, sorted, as a sample sees them."""
         program, found = self._program, []
-        is_fitted = program.is_always_fitted or any(
-            self.value(name) > 0 for name in program.carried_values if name.startswith("@open")
-        )
+        is_fitted = program.is_always_fitted or bool(self._open_ends and self._space.values[self._open_ends].any())
         if is_fitted:
             self.leap(self.time, 0.0, 0)
         for index, first in enumerate(self.start.measures):
@@ -144,7 +145,7 @@ class Simulation:
             order = x.argsort(kind="stable")
             order = order[m[order] > 0]
             atoms = order < self._space.work[program.atoms[index]] if index in program.atoms else None
-            further = tuple((row[order], domain) for row, (_, domain) in zip(others, first.others, strict=True))
+            further = tuple(zip([row[order] for row in others], first.domains[1:], strict=True)) if others else ()
             found.append(Measure.trusted(x[order], m[order], first.domain, first.atomic, atoms, further))
         return found
 
@@ -156,25 +157,25 @@ class Simulation:
         for k, name in enumerate(sorted(self.equation.environment)):
             self._space.set({name: self.value(name) * (1 - size * ((k + 1) * _GOLDEN % 1))})
 
-    @functools.cached_property
-    def _pace(self) -> Pace:
+    def _first_pace(self) -> Pace:
         """Set at the first step, when a restored population is in place."""
         count = self.population
         return Pace((count * (count if self._program.pairs else 1) + 1000) * (1 + self._fan))
 
     def advance(self, stop: int, state: Callable[[], State]) -> None:
         """Take whole steps until `stop` of them are done. `state` gives the caller's progress."""
+        pace = self._pace = self._pace or self._first_pace()
         while True:
             first, began = self.step, time.perf_counter()
-            last = min(stop, first + self._pace.steps)
-            helpers = self._supervisor.spare_cores() if self._pace.wants_help else 0
+            last = min(stop, first + pace.steps)
+            helpers = self._supervisor.spare_cores() if pace.wants_help else 0
             if helped := bool(helpers and (self._program.pairs or self.population >= 4 * BLOCK)):
                 with self._space.helped_by(helpers):
                     self._run(last)
             else:
                 self._run(last)
             if self.step > first:
-                self._pace.record(self.step - first, self.population, time.perf_counter() - began, helped)
+                pace.record(self.step - first, self.population, time.perf_counter() - began, helped)
             if self.step >= stop and self._is_sampled():
                 return
             self._supervisor.pulse(state, self)

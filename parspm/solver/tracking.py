@@ -49,7 +49,8 @@ class Tracker(abc.ABC):
 
 
 def combined_sampling(trackers: Sequence[Tracker]) -> Sampling:
-    return functools.reduce(Sampling.joined, (tracker.sampling for tracker in trackers))
+    own = [tracker.sampling for tracker in trackers if tracker.sampling is not Tracker.sampling]
+    return functools.reduce(Sampling.joined, own) if own else Tracker.sampling
 
 
 def run_tracked(

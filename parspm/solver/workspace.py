@@ -75,8 +75,10 @@ class Workspace:
 
     def particles(self, group: Group) -> tuple[Floats, ...]:
         """Views of a group's states, and then of its masses."""
-        count = self.work[group.count]
-        return tuple([self.row(row.value, count) for row in (*group.states, group.m)])
+        count, first = self.work[group.count], self.program.rows[group.x.value]
+        if len(group.states) == 1:
+            return self.rows[first, :count], self.row(group.m.value, count)
+        return *self.rows[first : first + len(group.states), :count], self.row(group.m.value, count)
 
     def put(self, group: Group, *columns: Floats) -> None:
         self.work[group.count] = len(columns[-1])

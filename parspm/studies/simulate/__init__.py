@@ -19,7 +19,7 @@ from parspm.studies.simulate.extremes import extremes_table
 from parspm.studies.simulate.jumps import Jumps, jumps_table
 from parspm.studies.simulate.kernel_check import kernel_warnings
 from parspm.studies.simulate.output import read_output
-from parspm.studies.simulate.step_check import StepCheck
+from parspm.studies.simulate.step_check import StepCheck, can_warn
 from parspm.studies.simulate.trackers import FinalState, Scalars, Snapshots
 
 
@@ -66,7 +66,7 @@ class Simulate(Study):
         if self.equation.pulses:
             trackers.append(Jumps(landscape_of(self.equation, attempt.parameters, settings.t_end).pulses[0], grid))
         trackers += [make(settings, grid) for make in attempt.trackers]
-        if not mesh:
+        if not mesh and can_warn(self.equation, settings, grid):
             trackers.append(StepCheck(settings, grid))
         schedule = make_schedule(grid, combined_sampling(trackers))
         simulation = Simulation(self.equation, attempt.parameters, settings, schedule, attempt.supervisor)
@@ -77,7 +77,7 @@ class Simulate(Study):
             values.update(findings.values)
             tables.update(findings.tables)
             warnings += findings.warnings
-        outcome = Outcome(DONE, " ".join(warnings), values, tables, simulation.effort)
+        outcome = Outcome(DONE, " ".join(warnings), values, tables, simulation.effort if mesh else 0.0)
         simulation.close()
         return outcome
 

@@ -31,20 +31,27 @@ _MOST_ERROR, _GOOD_ERROR = 0.02, 0.002
 _STEPS_FOR_A_CHECK, _WORK_FOR_A_CHECK, _MOST_CHECKS = 256, 200_000, 12
 
 
+@functools.lru_cache(maxsize=64)
+def _stops(steps: int, particles: int, is_thorough: bool) -> list[tuple[int, float]]:
+    """Closer together at the start, where most runs change fastest."""
+    checks = min(steps // _STEPS_FOR_A_CHECK, steps * (particles + 100) // _WORK_FOR_A_CHECK, _MOST_CHECKS)
+    if is_thorough and steps:
+        checks += 2
+    return [(step, 0.0) for step in sorted({(steps - 1) * k**2 // max(checks - 1, 1) ** 2 for k in range(checks)})]
+
+
+def can_warn(equation: Equation, settings: Settings, grid: TimeGrid) -> bool:
+    """False for a short run of a first-order scheme without forcing, where a check would only cost time."""
+    scheme = settings.variant.scheme
+    return scheme.order > 1 or equation.is_forced or bool(_stops(grid.steps, settings.particles, scheme.fits_features))
+
+
 class StepCheck(Tracker):
     """Takes a few steps of the run again in halves, and reads what the scheme and the formulas say of the others."""
 
     def __init__(self, settings: Settings, grid: TimeGrid) -> None:
-        steps, self._dt, self._grid, self._start = grid.steps, settings.dt, grid, settings.t_start
-        checks = min(steps // _STEPS_FOR_A_CHECK, steps * (settings.particles + 100) // _WORK_FOR_A_CHECK, _MOST_CHECKS)
-        if settings.variant.scheme.fits_features:
-            checks += 2
-        # Closer together at the start, where most runs change fastest.
-        self.stops = [
-            (step, 0.0)
-            for step in sorted({(steps - 1) * k**2 // max(checks - 1, 1) ** 2 for k in range(checks)})
-            if steps
-        ]
+        self._dt, self._grid, self._start = settings.dt, grid, settings.t_start
+        self.stops = _stops(grid.steps, settings.particles, settings.variant.scheme.fits_features)
         self._warning = ""
 
     def observe(self, simulation: Simulation, further: float) -> bool:
