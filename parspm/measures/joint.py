@@ -77,7 +77,7 @@ class JointMeasure:
         """Of one weight for each particle, over a box by axis. A particle counts with the part of its cell inside."""
         parts = self.masses.copy()
         for axis, limits in box.items():
-            parts *= self._shares(axis, *limits)
+            parts *= self._shares(weights, axis, *limits)
         return float((parts[parts > 0] * weights[parts > 0]).sum())
 
     def _axis(self, state: str) -> int:
@@ -85,21 +85,32 @@ class JointMeasure:
             raise InputError(f"there is no state {state!r}.{suggestion(state, self.states)}")
         return self.states.index(state)
 
-    def _shares(self, axis: int, low: float, high: float) -> Floats:
+    def _shares(self, weights: Floats, axis: int, low: float, high: float) -> Floats:
         """The marginal's read-out says how much lies below each limit. Particles fill that up in their order."""
         places, groups = np.unique(self.positions[:, axis], return_inverse=True)
         masses, marginal = np.bincount(groups, self.masses, len(places)), self.marginal(self.states[axis]).density()
         before, shares = np.cumsum(masses) - masses, []
+        with np.errstate(all="ignore"):
+            tilts = _tilts(np.bincount(groups, self.masses * weights, len(places)) / masses)
         for limit in (low, high):
             below = marginal.integrate(np.ones_like, -math.inf, limit) if limit > -math.inf else 0.0
             with np.errstate(all="ignore"):
                 share = np.nan_to_num(np.clip((below - before) / masses, 0, 1))
+            # The part of a cell below the limit has the weight of its own middle, or no error could be extrapolated.
+            share *= 1 - (1 - share) * tilts / 2
             # Far from the limit, and where masses are too small to show in the sums, the position decides.
             near = np.abs(np.arange(len(places)) - places.searchsorted(limit)) <= 2 + math.sqrt(len(places))
             shares.append(
                 np.where(near & (masses > 1e-9 * self.mass), share, places < limit if limit < math.inf else 1)
             )
         return np.asarray(np.maximum(shares[1] - shares[0], 0.0)[groups])
+
+
+def _tilts(values: Floats) -> Floats:
+    """The gentler of the changes from the value before and to the one after, relative to each value."""
+    changes = np.diff(values, prepend=np.nan, append=np.nan)
+    gentler = np.clip(changes[:-1], np.minimum(changes[1:], 0), np.maximum(changes[1:], 0))
+    return np.asarray(np.clip(np.nan_to_num(gentler / values), -2, 2))
 
 
 def projections(measure: Measure | JointMeasure) -> list[Measure]:
