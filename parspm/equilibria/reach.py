@@ -29,7 +29,11 @@ def refusal(key: str, reason: str) -> InputError:
 def method_for(equation: Equation, followed: str | None) -> Method:
     """Raises InputError for a model that is out of reach."""
     _check_rates(equation)
-    closed = [s for index, s in enumerate(equation.species) if not (equation.gains_particles(index) or s.diffuses)]
+    closed = [
+        s
+        for index, s in enumerate(equation.species)
+        if not (equation.gains_particles(index) or s.diffuses or any(one.birth.into == index for one in s.thresholds))
+    ]
     for species in closed:
         if species.moves:
             raise refusal(species.key, "individuals move but nobody is born at another state or immigrates")

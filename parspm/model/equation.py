@@ -149,7 +149,10 @@ class Equation:
         return not self.births_into(index) and not self.species[index].immigration
 
     def gains_particles(self, index: int) -> bool:
-        return not self.is_closed(index) or any(birth.into == index for _, birth in self.events)
+        """One that crosses a threshold to a point in its own species only takes its own place."""
+        resets = [one.birth for one in self.species[index].thresholds if not one.birth.spans]
+        arrivals = [birth for _, birth in self.events if birth.into == index]
+        return not self.is_closed(index) or any(all(birth is not own for own in resets) for birth in arrivals)
 
     def stands_still(self, index: int) -> bool:
         """Whether the species has the same particles at the same states throughout."""

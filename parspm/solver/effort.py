@@ -9,9 +9,9 @@ from parspm.solver.compiled import Compiled
 from parspm.solver.methods import spread_points
 from parspm.solver.settings import Settings
 
-# For each particle: solving its switches, passing mass along one axis of a grid, and a reconstruction in one state
-# and in several.
-_SWITCH, _GRID, _REDUCTION, _SUBSETS = 10, 8, 10, 150
+# For each particle: watching a threshold, solving its switches, passing mass along one axis of a grid, and a
+# reconstruction in one state and in several.
+_THRESHOLD, _SWITCH, _GRID, _REDUCTION, _SUBSETS = 6, 10, 8, 10, 150
 
 
 def step_effort(compiled: Compiled, settings: Settings, count: int) -> float:
@@ -32,7 +32,7 @@ def _kernel_weight(equation: Equation) -> float:
             sum(s.diffusion is not ZERO for s in species.states),
             _SUBSETS if equation.axes > 1 else _REDUCTION,
         )
-        own = _SWITCH * (len(equation.switches_from(index)) - 1)
+        own = _SWITCH * (len(equation.switches_from(index)) - 1) + _THRESHOLD * len(species.thresholds)
         if equation.has_grid(index):
             own += _GRID * diffusing
         elif diffusing or (equation.axes > 1 and equation.multiplies(index)):

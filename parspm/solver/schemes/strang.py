@@ -77,7 +77,7 @@ class Strang(Scheme):
         crossings.end()
         atoms.settle()
         for index in sorted({birth.into for birth in equation.births if birth.is_transfer}):
-            if not equation.multiplies(index):
+            if equation.gains_particles(index) and not equation.multiplies(index):
                 join(routine, index)
         diffuse(routine, first=False)
 

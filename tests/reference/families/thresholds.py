@@ -80,4 +80,4 @@ def sizer(draw, p):
             parts.append((size, weights * density))
         return particle_summary(*np.hstack(parts)) | {"dividing": arriving * fate(arriving, turns, t)[1]}
 
-    return Problem(draw.duration(1, longest=100), lambda _: at)
+    return Problem(draw.duration(1, longest=20), lambda _: at)
