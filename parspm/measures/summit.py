@@ -92,9 +92,15 @@ class Basin:
 
 
 def midpoint_edges(x: Floats) -> Floats:
-    """Cells half-way to the neighbours. They are only first order, but stay put beside a particle of any mass."""
-    gaps = np.diff(x)
-    return np.concatenate([[x[0] - gaps[0] / 2], x[:-1] + gaps / 2, [x[-1] + gaps[-1] / 2]])
+    """Cells half-way to the neighbours. They are only first order, but stay put beside a particle of any mass.
+
+    A gap that is the mean of two unlike neighbours lies between cells of those two widths, and is shared out so.
+    """
+    gaps, shares = np.diff(x), np.full(len(x) - 1, 0.5)
+    before, after = gaps[:-2], gaps[2:]
+    is_between = np.abs(gaps[1:-1] - (before + after) / 2) < np.abs(after - before) / 4
+    shares[1:-1] = np.where(is_between, before / (before + after), 0.5)
+    return np.concatenate([[x[0] - gaps[0] / 2], x[:-1] + shares * gaps, [x[-1] + gaps[-1] / 2]])
 
 
 def _run_around(holds: NDArray[np.bool_], index: int) -> tuple[int, int]:

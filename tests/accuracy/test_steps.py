@@ -156,3 +156,12 @@ def test_ladders_need_only_an_end(name, t_end, mass):
     table = parspm.run(name, overrides={"solver": {"t_end": t_end}, "ladder.levels": 5}).table()
     assert table["dt"][1:].tolist() == (table["dt"][:-1] / 2).tolist()
     assert -np.diff(np.log2(np.abs(table["mass"] - mass)))[1:] == pytest.approx(2, abs=0.15)
+
+
+def test_scans_need_only_an_end():
+    """At A = 2 the middle of the profile is nearly level, and its cells are of several widths."""
+    table = parspm.run("example2-scan", overrides={"solver": {"t_end": 10_000}, "sweep.A": [0.5, 1.5, 2, 2.5]}).table()
+    assert table["peaks"].tolist() == [1, 2, 2, 3]
+    assert table["converged"].all() and (table["state"] == "stationary").all()
+    # Those of the paper's scheme, which at rest has no error of its step.
+    assert table["mass"][[0, 1, 3]].tolist() == pytest.approx([0.4999999406, 1.6017938412, 2.9575858245], rel=1e-6)

@@ -115,3 +115,9 @@ def test_a_top_that_is_level_but_for_noise_has_its_peak_in_the_middle(tilt, ripp
     profile = Density(lambda x: np.exp(-tilt * x - 8 * np.maximum(x - 0.4, 0)), (0, 1)).particles(400)
     masses = profile.masses * (1 + ripple * np.sin(2.4 * np.arange(400)))
     assert find_peaks(Measure(profile.positions, masses, (0, 1))).positions == pytest.approx([top], abs=4e-3)
+
+
+def test_a_change_in_the_cells_width_makes_no_peak():
+    edges = np.concatenate([np.linspace(0, 0.5, 41)[:-1], np.linspace(0.5, 0.7, 257)[:-1], np.linspace(0.7, 1, 25)])
+    cells = Density(lambda x: np.exp(-(((x - 0.6) / 0.12) ** 2)), (0, 1)).cohorts(edges)
+    assert find_peaks(cells, blur=False).positions == pytest.approx([0.6], abs=1e-3)
