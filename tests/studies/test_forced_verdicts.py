@@ -86,6 +86,11 @@ def test_pulses_and_seasons_with_no_common_period_are_unsettled():
     assert common_period([7, 365, 0.1]) == pytest.approx(7 * 365)
 
 
+def test_crowding_that_is_switched_off_leaves_growth():
+    solution = end(RICKER, 40, r=0.5, k=0)
+    assert (solution["state"], solution["growth_per_period"]) == ("exponential", pytest.approx(math.exp(0.5)))
+
+
 def test_pulses_that_have_ended_do_not_force():
     solution = end(RICKER, 90, stop=10, inflow=2)
     assert (solution["state"], solution["mass"]) == ("stationary", pytest.approx(2, rel=1e-3))

@@ -50,9 +50,10 @@ class _Stroboscope:
     def __init__(self, record: Record, signals: Signals, may_grow: bool) -> None:
         assert record.forcing
         self._period, self._times, self._may_grow = record.forcing.period, record.phases, may_grow
-        self._signals, values = signals, np.vstack([signals.values, signals.felt])
+        felt = signals.felt[:0] if may_grow else signals.felt
+        self._signals, values = signals, np.vstack([signals.values, felt])
         self._values = _values_at(signals.times, values, self._times, is_sampled=bool(len(record.forcing.pulses)))
-        self._to_residual = np.append(signals.to_residual, np.zeros(len(signals.felt)))
+        self._to_residual = np.append(signals.to_residual, np.zeros(len(felt)))
         last = max(int(signals.times.searchsorted(record.end - self._period)) - 1, 0)
         self._swing = float(np.ptp(values[:, last:], axis=1).max())
         self._uneven = _UNEVEN * min(self._swing, 1.0)

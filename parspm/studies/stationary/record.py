@@ -1,5 +1,6 @@
 """What a run leaves to be judged, and the part of it that needs the simulation itself."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ from parspm.arrays import Floats, Integers
 from parspm.errors import TaskError
 from parspm.measures import Measure
 from parspm.model.equation import Equation
-from parspm.model.expression import evaluate
+from parspm.model.expression import ZERO, Expr, evaluate
 from parspm.solver.coasting import absolute_integral
 from parspm.solver.columns import series_columns
 from parspm.solver.grid import split_time
@@ -100,8 +101,7 @@ def record_of(
     gain = math.log(mass) - math.log(before) if min(before, mass) > 0 else 0.0
     if len(phases) or (forcing and len(forcing.pulses)):
         # Trial steps would miss crowding that acts at a pulse or in another season, so only the formulas can tell.
-        is_crowded = not equation.drivers.isdisjoint(equation.observables)
-        outlook = Outlook(is_steady=not (is_crowded or any(species.immigration for species in equation.species)))
+        outlook = Outlook(is_steady=_has_no_scale(equation, simulation.parameters))
     elif not equation.is_linear and abs(gain) > SAME / 4:
         factors = _CROWDED[_MOST / mass > _CROWDED] if gain > 0 else np.array([max(_THINNED, min(_LEAST / mass, 1))])
         outlook = _outlook(simulation, factors, SAME * abs(gain) / (series[-1, 0] - series[quarter, 0]))
@@ -114,6 +114,23 @@ def record_of(
     return Record(
         equation, series, steps, np.array(checks), profiles, first, final, forcing, phases, outlook, felt, is_fed
     )
+
+
+def _has_no_scale(equation: Equation, parameters: Mapping[str, float]) -> bool:
+    """Whether no rate feels the population and nobody immigrates. A parameter of 0 may have switched either off."""
+
+    @functools.cache
+    def is_zero(node: Expr) -> bool:
+        if node.op in ("*", "/", "negative", "named"):
+            return any(map(is_zero, node.args[: 1 + (node.op == "*")]))
+        return node is ZERO or (node.op == "symbol" and parameters.get(node.value) == 0)
+
+    @functools.cache
+    def feels(node: Expr) -> bool:
+        return not is_zero(node) and (any(map(feels, node.args)) if node.args else node.value in equation.observables)
+
+    arrivals = [one.rate for species in equation.species for one in species.immigration]
+    return not any(map(feels, equation.dynamics)) and all(map(is_zero, arrivals))
 
 
 def _outlook(simulation: Simulation, factors: Floats, slack: float) -> Outlook:
