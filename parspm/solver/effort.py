@@ -11,7 +11,7 @@ from parspm.solver.settings import Settings
 
 # For each particle: watching a threshold, solving its switches, passing mass along one axis of a grid, and a
 # reconstruction in one state and in several.
-_THRESHOLD, _SWITCH, _GRID, _REDUCTION, _SUBSETS = 6, 10, 8, 10, 150
+_THRESHOLD, _SWITCH, _GRID, _REDUCTION, _SUBSETS = 3, 10, 8, 10, 150
 
 
 def step_effort(compiled: Compiled, settings: Settings, count: int) -> float:

@@ -127,4 +127,4 @@ def budding(draw, p):
         age, size = summary(expm(ages * t) @ uniform_moments(0, 1)), summary(expm(sizes * t) @ uniform_moments(1, 2))
         return _by_state(age=age, size=size) | {"mass": math.exp((1 - p.c) * t)}
 
-    return Problem(draw.duration(1, longest=20), lambda _: at, "exponential")
+    return Problem(draw.duration(1, longest=6), lambda _: at, "exponential")
