@@ -1,5 +1,7 @@
 """Families with transfers at a rate."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import expm
 
@@ -119,4 +121,5 @@ def metamorphosis(draw, p):
 )
 def halving(draw, p):
     """`cell_division`, written as a transfer."""
-    return spectral.cell_division.pose(draw, p)
+    problem = spectral.cell_division.pose(draw, p)
+    return replace(problem, t_end=min(problem.t_end, 1000))
