@@ -48,7 +48,9 @@ class Refinement:
     ) -> None:
         self._equation, self._settings, self._names, self._trials = equation, settings, names, trials
         formulas = [*equation.dynamics, *(one.formula for one in equation.observables.values())]
-        self._is_rough = has_exits or has_jumps(formulas, frozenset(equation.parameters))
+        # Particles that split to diffuse have errors of several orders at an end, which may pass for the scheme's.
+        splits = any(species.diffuses and not equation.has_grid(i) for i, species in enumerate(equation.species))
+        self._is_rough = has_exits or splits or has_jumps(formulas, frozenset(equation.parameters))
         method, everyone = settings.variant.reconstruction, range(len(equation.species))
         #: What each level doubles, and the counts that are chosen apart from the levels.
         self._doubled, self._counts = ["steps", "particles"], list[str]()
@@ -169,6 +171,8 @@ class Refinement:
         level = levels[-2] if self._can_afford(levels[-2], 16) or len(levels) > FEWEST_LEVELS + 1 else levels[0]
         # Only a level with more cohorts than it keeps shows what thinning does.
         at = {name: level if self._is_binding(level, name) else levels[-1] for name in self._counts}
+        if "cells" in at and any(species.diffuses for species in self._equation.species):
+            at["cells"] = levels[-1]  # shorter steps leave a thinner layer at an end, which cells resolve worse
         return {name: self._change(size, name) for name, size in at.items() if self._is_binding(size, name)}
 
     def _rounding(self, size: Resolution) -> Floats:
