@@ -47,6 +47,7 @@ class Community(System):
         self._gross = np.zeros(balance.size - 1)
         for group in self.residents:
             self._gross[balance.rows(frozenset(m for m in group if isinstance(m, int)))] = balance.turnover
+        self._invasions: dict[Group, tuple[bytes, Invasion]] = {}
         self._free = [k for k, name in enumerate(variables) if not any(name in group for group in presence.groups)]
 
     def lacking(self, absent: frozenset[Group]) -> "Community":
@@ -93,6 +94,12 @@ class Community(System):
         return keeps_signs and super().is_admissible(point)
 
     def invasion(self, point: Floats, group: Group) -> Invasion:
+        key = point.tobytes()  # the search asks about one state several times, which is costly on a large mesh
+        if group not in self._invasions or self._invasions[group][0] != key:
+            self._invasions[group] = key, self._invasion(point, group)
+        return self._invasions[group][1]
+
+    def _invasion(self, point: Floats, group: Group) -> Invasion:
         """From the group's block of the Jacobian, with the integrals that it changes at once eliminated."""
         balance, rows = self.balance, self.balance.rows(group)
         jacobian = balance.conditions(point).jacobian

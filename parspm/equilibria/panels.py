@@ -29,6 +29,11 @@ class Rule:
         return legendre.legvander(2 * points - 1, len(self)) @ legendre.legint(self.coefficients, lbnd=-1, scl=0.5)
 
     @functools.cached_property
+    def ends(self) -> Floats:
+        """The same for the values at 0 and 1."""
+        return self.values(np.array([0.0, 1.0]))
+
+    @functools.cached_property
     def slopes(self) -> Floats:
         """The same for the slopes at the nodes."""
         return legendre.legvander(2 * self.nodes - 1, len(self) - 2) @ legendre.legder(self.coefficients, scl=2)

@@ -24,6 +24,8 @@ from parspm.equilibria.profiles.model import ProfileModel, profile_model
 from parspm.equilibria.reach import Method, method_for, refusal
 from parspm.equilibria.search import Search
 from parspm.equilibria.system import Unsolved
+from parspm.equilibria.volumes.model import VolumeModel, volume_model
+from parspm.equilibria.volumes.volume import Volume
 from parspm.model.equation import Equation
 
 
@@ -74,9 +76,11 @@ class Problem:
         assert self.followed
         evolving_group(self.written, self.method, self.presence(self.written.parameters), self.followed.parameter)
 
-    def compiled(self) -> HistoryModel | AtomModel | ProfileModel:
+    def compiled(self) -> HistoryModel | AtomModel | ProfileModel | VolumeModel:
         if self.method is Method.HISTORIES:
             return history_model(self.equation, self.name)
+        if self.method is Method.VOLUMES:
+            return volume_model(self.equation, self.name)
         return (atom_model if self.method is Method.ATOMS else profile_model)(self.equation, self.name)
 
     def compile(self) -> None:
@@ -90,6 +94,13 @@ class Problem:
             return Renewal(model, parameters, values, self.tolerance)
         if isinstance(model, AtomModel):
             return Traits(model, parameters, values, presence)
+        if isinstance(model, VolumeModel):
+            volume = Volume(model, parameters, model.first_grids(model.inputs.at(values[len(values) // 2], parameters)))
+            if volume.size > volume.most_nodes:
+                raise Unsolved(
+                    f"the rates' features need {volume.size:,} nodes, and the limit is {volume.most_nodes:,}"
+                )
+            return volume
         return Density(model, parameters, model.first_meshes([model.inputs.at(value, parameters) for value in values]))
 
     def states(

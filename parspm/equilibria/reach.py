@@ -6,6 +6,7 @@ import math
 from parspm.equilibria.fluxes import level_of
 from parspm.equilibria.histories.births import NoBirthStates, birth_states
 from parspm.equilibria.profiles.ends import ends_of
+from parspm.equilibria.volumes.reach import obstacles
 from parspm.errors import InputError
 from parspm.model.equation import Equation
 from parspm.model.expression import ZERO, Expr, walk
@@ -20,6 +21,7 @@ class Method(enum.Enum):
     HISTORIES = enum.auto()
     ATOMS = enum.auto()
     PROFILES = enum.auto()
+    VOLUMES = enum.auto()
 
 
 def refusal(key: str, reason: str) -> InputError:
@@ -45,9 +47,11 @@ def method_for(equation: Equation, followed: str | None) -> Method:
     try:
         _check_histories(equation)
     except NoBirthStates as obstacle:
-        key, reason = obstacle.args
         if equation.axes > 1:
-            raise refusal(key, f"{reason}, which needs a density over several states") from None
+            for key, reason in obstacles(equation, followed):
+                need = f"{obstacle.args[1]}, which needs a density over several states"
+                raise refusal(key, f"{need}, and {reason}") from None
+            return Method.VOLUMES
     else:
         return Method.HISTORIES
     for index in range(len(equation.species)):

@@ -16,7 +16,7 @@ from parspm.equilibria.findings import Finding, Judge
 from parspm.equilibria.newton import Solution
 from parspm.equilibria.problem import Problem
 from parspm.equilibria.profiles.adapting import adapted, doubled
-from parspm.equilibria.profiles.density import Density
+from parspm.equilibria.profiles.meshed import Meshed
 from parspm.equilibria.stability import Stability
 from parspm.equilibria.system import SPECIAL_POINTS, STRATEGY, Spectrum, Unsolved
 from parspm.errors import TaskError
@@ -97,7 +97,7 @@ class _Surveyor:
     def run(self) -> Survey:
         diagram, branches = self._explore()
         for _ in range(_MOST_MESHES):
-            if not isinstance(self._habitat, Density):
+            if not isinstance(self._habitat, Meshed):
                 break
             states = [point.solution if isinstance(point, Node) else point for branch in branches for point in branch]
             mesh = adapted(self._habitat, [s for s in states if isinstance(s, Solution)], self._judge, self._pulse)

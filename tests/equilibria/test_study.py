@@ -18,6 +18,8 @@ FISH = ("fish-branches", "--set", "sweep.mub=[0.01, 0.02, 0.03108553]", "equilib
 SIZES = {"domain": [0, 1], "growth": "1 - x", "mortality": "p + N", "initial": "1", "integrals": {"N": "1"}}
 TRAITS = SIZES | {"growth": 0, "mortality": "N - p + x^2"}
 NEWBORNS, HALVES = [{"rate": 2, "at": 0}], [{"rate": 2, "at": "x/2"}]
+SIZE, RESET = {"domain": [0, 1], "growth": 1}, {"when": "u >= 1", "at": {"u": 0, "v": "v/2"}}
+PAIRS = {"states": {"u": SIZE, "v": SIZE}, "mortality": "p + N", "initial": "1", "integrals": {"N": "1"}}
 RANGE = {"parameter": "p", "start": 0, "stop": 1}
 
 
@@ -39,6 +41,16 @@ def onset(**sections):
         (SIZES | {"births": [{"rate": 2, "at": "x/(1 + N)"}]}, "depends on the population"),
         (SIZES | {"births": HALVES, "mortality": "where(x < N, 1, 2)"}, "moves with N"),
         (SIZES | {"births": HALVES, "domain": [0, math.inf], "initial": 0}, "unbounded"),
+        (SIZES | {"births": NEWBORNS, "pulses": [{"times": [1], "survival": 0.5}]}, "a pulse changes"),
+        (SIZES | {"transfers": [{"when": "x == 0.5", "at": 0}]}, "which side"),
+        (SIZES | {"transfers": [{"when": "N > 1", "at": 0}]}, "at one moment"),
+        (SIZES | {"births": HALVES, "transfers": [{"when": "x > N", "at": 0}]}, "fixed level"),
+        (PAIRS | {"births": [{"rate": 2, "at": {"u": 0}}], "states": {"u": SIZE, "v": {"domain": [0, 1]}}}, "neither"),
+        (PAIRS | {"births": [{"rate": 2, "at": {"u": 0, "v": "u*v"}}]}, "nothing but its parent's"),
+        (PAIRS | {"births": [{"rate": 2, "at": {"u": 0.5}}]}, "at an end"),
+        (PAIRS | {"births": [{"rate": 2, "kernel": "other_u*other_v"}]}, "only one state"),
+        (PAIRS | {"births": [{"rate": "2*(u > v)", "at": {"u": 0}}]}, "a rate jumps"),
+        (PAIRS | {"births": [{"rate": 2, "at": {"u": 0, "v": 0}}], "transfers": [RESET]}, "time and again"),
         (
             SIZES | {"births": NEWBORNS, "mortality": 1, "environment": {"E": {"rate": "N", "initial": 0}}},
             "without end",

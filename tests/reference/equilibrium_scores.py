@@ -98,7 +98,10 @@ def _started_at(job, found, number, size):
     for k, (name, species) in enumerate(model.get("species", {None: model}).items()):
         measure = found.equilibrium(number, species=name)
         x, m = measure.positions, measure.masses * (1 + size * (1 + k + np.linspace(0, 1, len(measure))))
-        if not len(x):
+        if x.ndim > 1:
+            x, m = (x, m) if len(x) else (np.full((1, len(measure.states)), 0.5), np.array([size * unit]))
+            x = [dict(zip(measure.states, row, strict=True)) for row in x.tolist()]
+        elif not len(x):
             x, m = np.linspace(max(measure.domain[0], -1), 1, 41), np.full(41, size * unit / 41)
         species["initial"] = {"positions": x, "masses": m}
     for name, variable in model.get("environment", {}).items():
@@ -130,7 +133,7 @@ def nudged_rate(job, found, number, steps=600):
     settings = {"dt": t_end / steps, "t_end": t_end, "particles": 400, "output": {"samples": 60}}
     one, other = (parspm.solve(_started_at(job, found, number, k * size), **settings).series for k in (1, 2))
     names = [name for name in one if name.startswith("mass") or name in job["model"].get("environment", {})]
-    if found.equilibrium(number).atomic and row["peaks"] > 1:
+    if row["peaks"] > 1 and found.equilibrium(number).atomic:
         names.append("mean")  # one peak may gain what another loses
     changes = {name: (other[name] - one[name])[-21:] for name in names}
     seen = [change for name, change in changes.items() if np.abs(change).max() > 1e-11 * np.abs(one[name][-21:]).max()]

@@ -281,7 +281,49 @@ def integrate_and_fire(random, T, M):
     return Case(model, {"g": g, "D": D}, (-0.3, 2), states, [("invasion", 0)])
 
 
+def drifting_trait(random, T, M):
+    """A density in two states. The trait diffuses towards 1/(1 + trait), and is passed on. Life ends at age 1."""
+    c, d = random.uniform(0.2, 0.5), random.uniform(0.1, 0.5)
+    model = {
+        "states": {"trait": {"domain": [0, 1], "diffusion": "d*(1 + trait)/T"}, "age": AGE | {"domain": [0, 1]}},
+        "mortality": "(c + total/M)/T",
+        "initial": "M",
+        "integrals": {"total": "1"},
+        "births": [{"rate": "p/T", "at": {"age": 0}}],
+        "outflow": "aged",
+    }
+
+    def states(p):
+        deaths = brentq(lambda k: -p * math.expm1(-k) / k - 1, 1e-3, 10, xtol=1e-15)
+        found, n = [State({"mass": 0}, (deaths - c) / T)], deaths - c
+        results = {"mass": M * n, "aged": M * p * n * math.exp(-deaths) / T, "mean_trait": 1 / math.log(2) - 1}
+        return [*found, State(results, -1, is_exact=False)] if n > 0 else found
+
+    return Case(model, {"c": c, "d": d}, (1.05, 3), states, [("invasion", -c / math.expm1(-c))], has_diagram=False)
+
+
+def fission_in_two_states(random, T, M):
+    """Division resets one state and halves the other: N' = N (p - c - N), and each mean obeys an ODE."""
+    g, h, c = random.uniform(0.2, 0.5), random.uniform(0.5, 1), random.uniform(0.5, 1)
+    model = {
+        "states": {
+            "phase": {"domain": [0, 1], "growth": "g*(1 - phase)/T"},
+            "size": {"domain": [0, 1], "growth": "h*(1 - size)/T"},
+        },
+        "mortality": "(c + total/M)/T",
+        "initial": "M",
+        "integrals": {"total": "1"},
+        "transfers": [{"rate": "p/T", "count": 2, "at": {"phase": 0, "size": "size/2"}}],
+    }
+
+    def states(p):
+        results = {"mass": M * (p - c), "mean_phase": g / (g + 2 * p), "mean_size": h / (h + p)}
+        return [State({"mass": 0}, (p - c) / T), State(results, -1, is_exact=False)]
+
+    return Case(model, {"g": g, "h": h, "c": c}, (1.2, 2.5), states, has_diagram=False)
+
+
 FAMILIES = (
     *(coupled_states, hierarchy_by_size, maturation, settlement, inherited_age, division_at_a_size, epidemic),
-    *(small_mutations, random_growth, crowded_diffusion, integrate_and_fire),
+    *(small_mutations, random_growth, crowded_diffusion, integrate_and_fire, drifting_trait, fission_in_two_states),
 )

@@ -8,13 +8,10 @@ import numpy as np
 from parspm.equilibria.community import Community
 from parspm.equilibria.findings import Judge
 from parspm.equilibria.newton import Solution, converge
-from parspm.equilibria.profiles.density import Density
+from parspm.equilibria.profiles.meshed import Meshed
 from parspm.equilibria.system import Unsolved
 
-MOST_NODES = 720
 _MOST_STATES, _MOST_ROUNDS = 6, 40
-# Above this, a state is too rough for its error to be worth estimating.
-_ROUGH = 1e-5
 
 
 def _is_accurate(judge: Judge, state: Solution) -> bool:
@@ -25,7 +22,7 @@ def _is_accurate(judge: Judge, state: Solution) -> bool:
     return True
 
 
-def _on(finer: Density, density: Density, states: Sequence[Solution]) -> list[Solution]:
+def _on(finer: Meshed, density: Meshed, states: Sequence[Solution]) -> list[Solution]:
     found = []
     for state in states:
         assert isinstance(state.system, Community)
@@ -35,8 +32,8 @@ def _on(finer: Density, density: Density, states: Sequence[Solution]) -> list[So
     return found
 
 
-def adapted(density: Density, states: Sequence[Solution], judge: Judge, pulse: Callable[[], None]) -> Density:
-    """Halve the roughest panels until some of the states are accurate. The same density if they already are."""
+def adapted(density: Meshed, states: Sequence[Solution], judge: Judge, pulse: Callable[[], None]) -> Meshed:
+    """Refine the roughest pieces until some of the states are accurate. The same density if they already are."""
     states = [state for state in states if any(state.point[members].any() for members in density.members)]
     states = [states[k] for k in np.unique(np.linspace(0, len(states) - 1, _MOST_STATES).round().astype(int)) if states]
     for _ in range(_MOST_ROUNDS):
@@ -45,7 +42,7 @@ def adapted(density: Density, states: Sequence[Solution], judge: Judge, pulse: C
             break
         roughness = density.roughness([state.point for state in states])
         seen = [own * ~density.is_unseen(index) for index, own in enumerate(roughness)]
-        if max(own.max() for own in seen) >= _ROUGH:
+        if max(own.max() for own in seen) >= density.too_rough:
             roughness = seen
         elif all(_is_accurate(judge, state) for state in states):
             break
@@ -54,13 +51,13 @@ def adapted(density: Density, states: Sequence[Solution], judge: Judge, pulse: C
         finer = density.refined(
             [own >= (worst / 30 if worst > 1e-11 else 0.0) for own in roughness], 1 + (worst < 1e-9)
         )
-        if finer.size > MOST_NODES:
+        if finer.size > density.most_nodes:
             break
         density, states = finer, _on(finer, density, states)
     return density
 
 
-def doubled(density: Density) -> Density:
-    """With every panel halved, if there is room for that."""
-    finer = density.refined([np.ones(len(mesh.widths), bool) for mesh in density.meshes])
-    return finer if finer.size <= MOST_NODES else density
+def doubled(density: Meshed) -> Meshed:
+    """With every piece refined, if there is room for that."""
+    finer = density.refined([np.ones_like(density.is_unseen(index)) for index in range(len(density.members))])
+    return finer if finer.size <= density.most_nodes else density

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from parspm.arrays import Floats
-from parspm.equilibria.balance import Balance
 from parspm.equilibria.fluxes import at_level, flux_symbol, flux_symbols
 from parspm.equilibria.profiles.mesh import Mesh
+from parspm.equilibria.profiles.meshed import Meshed
 from parspm.equilibria.profiles.model import DIFFUSION, LOSS, SPEED, ProfileModel
 from parspm.equilibria.profiles.movement import entry_shares, outflows, with_diffusion
 from parspm.equilibria.profiles.offspring import Offspring
@@ -18,7 +18,7 @@ from parspm.model.expression import Expr, evaluate
 _KERNEL_PARTS = 24
 
 
-class MeshConditions(Balance):
+class MeshConditions(Meshed):
     """A species' amounts are the masses at the nodes of its mesh.
 
     The arrays inside have a row for each node: a value, and then its derivatives by the entries of the point.

@@ -1,6 +1,5 @@
 """The balance of a model whose state is a density: its eigenvalues, its measures and finer meshes."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -8,34 +7,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from parspm.arrays import Flags, Floats
-from parspm.equilibria.balance import Balance, Part
-from parspm.equilibria.inputs import initial_samples, initial_scalars
+from parspm.equilibria.balance import Part
 from parspm.equilibria.panels import as_cells
 from parspm.equilibria.profiles.conditions import MeshConditions
-from parspm.equilibria.profiles.mesh import RULE, Mesh
+from parspm.equilibria.profiles.mesh import Mesh
 from parspm.equilibria.profiles.model import LOSS
-from parspm.equilibria.system import Population, Spectrum, eliminated, matrix_spectrum
+from parspm.equilibria.profiles.offspring import require_nobody_lost
+from parspm.equilibria.system import Population, Spectrum
 from parspm.measures import Measure
 
 _CELLS = 400
 
 
 class Density(MeshConditions):
-    undershoot = 0.2
+    most_nodes, too_rough = 720, 1e-5
 
-    def hint(self, value: float, factor: float) -> Floats:
-        known, point = self.inputs.at(value, self.parameters), np.zeros(self.size)
-        scalars = initial_scalars(self.equation, known, factor)
-        point[: len(self.inputs.unknown)], point[-1] = [scalars[name] for name in self.inputs.unknown], value
-        for (_, m), mesh, members in zip(initial_samples(self.equation, known), self.meshes, self.members, strict=True):
-            point[members] = factor * m.sum() * mesh.weights / mesh.weights.sum()
-        return point
-
-    def _own_spectrum(self, point: Floats, part: Part) -> Spectrum:
-        rows = self.rows(part)
-        places = np.append(rows, self.integrals(part))
-        block = self.conditions(point).jacobian[np.ix_(places, places)]
-        return matrix_spectrum(eliminated(block, np.arange(len(places)) < len(rows)))
+    def volumes(self, index: int) -> Floats:
+        return self.meshes[index].weights
 
     def _best_at_rest(self, point: Floats, part: Part) -> tuple[float, float]:
         """The fastest that an atom multiplies by itself at an edge, where no node lies, and that edge."""
@@ -53,31 +41,13 @@ class Density(MeshConditions):
 
     def obstacle(self, point: Floats, part: Part) -> str:
         gain, x = self._best_at_rest(point, part)
-        if gain > max(self._own_spectrum(point, part).leading.real, 0.0):
+        if gain > max(self.own_spectrum(point, part).leading.real, 0.0):
             return f"the population may gather at the one trait x = {x + 0.0:.6g}, where its density would be infinite"
         return ""
 
-    def _both(self, point: Floats, part: Part) -> tuple[Spectrum, Spectrum]:
-        """On this mesh, and on one twice as fine. The difference is in the second's error."""
-        rough, fine = self._own_spectrum(point, part), self._halved._own_spectrum(self.moved(point, self._halved), part)
-        if not fine.roots:
-            return rough, fine
-        error = 2 * abs(fine.leading.real - rough.leading.real) + 1e-8 * abs(fine.leading) + fine.error
-        is_neutral = abs(fine.leading.real) <= error
-        return rough, dataclasses.replace(fine, ceiling=fine.leading.real + error, is_neutral=is_neutral)
-
-    def spectrum(self, point: Floats, part: Part, near: Sequence[complex]) -> Spectrum:
-        rough, fine = self._both(point, part)
-        if fine.is_neutral:
-            return dataclasses.replace(fine, unstable=0)
-        return dataclasses.replace(fine, is_counted=rough.unstable == fine.unstable)
-
     def growth_when_rare(self, point: Floats, part: Part) -> Spectrum:
-        fine = self._both(point, part)[1]
-        return Spectrum.of([complex(max(fine.leading.real, self._best_at_rest(point, part)[0]))], fine.error)
-
-    def root_near(self, point: Floats, part: Part, guess: complex) -> complex:
-        return min(self._own_spectrum(point, part).roots, key=lambda root: abs(root - guess))
+        found = super().growth_when_rare(point, part)
+        return Spectrum.of([complex(max(found.leading.real, self._best_at_rest(point, part)[0]))], found.error)
 
     def lumped(self, point: Floats, index: int) -> Floats:
         """Growth may heap nearly everyone at one state, and the polynomial for that has negative parts."""
@@ -86,8 +56,7 @@ class Density(MeshConditions):
             return masses
         return np.append(mesh.by_panel(masses).sum(axis=1), masses[mesh.spread :])
 
-    def is_viable(self, point: Floats, part: Part) -> bool:
-        """With its rates held, a true state is the profile that grows fastest. Others have negative parts."""
+    def held_jacobian(self, point: Floats) -> Floats:
         values, rows = self.inputs.values(point, self.parameters), np.zeros((self.size - 1, 1 + self.size))
         quantities = [self._quantities(index, values, point) for index in range(len(self.meshes))]
         for found in quantities:
@@ -95,15 +64,25 @@ class Density(MeshConditions):
                 quantity[:, 1:] = 0.0
         for index in range(len(self.meshes)):
             self._add_species(rows, index, quantities, point)
-        own = self.rows(frozenset(member for member in part if isinstance(member, int)))
-        held = matrix_spectrum(rows[np.ix_(own, 1 + own)])
-        return not held.leading.real > 1e4 * held.error
+        return rows[:, 1:]
 
     def _domain(self, mesh: Mesh) -> tuple[float, float]:
         return mesh.ends[0].limit, mesh.ends[1].limit
 
+    def _check_transfers(self, point: Floats) -> None:
+        """For a solution only. A guess may have individuals where the true state has none."""
+        values = self.inputs.values(point, self.parameters)
+        for index, species in enumerate(self.equation.species):
+            for birth in (birth for birth in species.births if birth.is_transfer and birth.spreads):
+                moving = self._quantities(index, values, point)[birth.key][:, 0] * point[self.members[index]]
+                require_nobody_lost(birth, moving, self._offspring.matrix(birth, index, point[-1]) @ moving)
+            for end in self.meshes[index].ends:
+                if end.threshold and (birth := end.threshold.birth).spans:
+                    require_nobody_lost(birth, np.ones(1), self._offspring.matrix(birth, index, point[-1], end.place))
+
     def population(self, point: Floats) -> Population:
         """Masses may be slightly negative, and are left so, since their sums are the more accurate for it."""
+        self._check_transfers(point)
         parts = zip(self.meshes, self.members, strict=True)
         measures = [Measure.trusted(mesh.nodes, point[members], self._domain(mesh), False) for mesh, members in parts]
         return Population(measures, self.inputs.named(point, self.parameters))
@@ -112,27 +91,23 @@ class Density(MeshConditions):
         found = []
         for mesh, members in zip(self.meshes, self.members, strict=True):
             spread, resting = mesh.by_panel(point[members]), point[members[mesh.spread :]]
-            cells, m = as_cells(RULE, mesh.by_panel(mesh.nodes)[:, :, None], spread, _CELLS)
+            cells, m = as_cells(mesh.rule, mesh.by_panel(mesh.nodes)[:, :, None], spread, _CELLS)
             x = cells[:, 0]
             m = np.append(m * (spread.sum() / m.sum() if len(m) else 1), resting[resting > 0])
             atoms = np.arange(len(m)) >= len(x)
             found.append(Measure(np.append(x, mesh.stops[resting > 0]), m, self._domain(mesh), atoms=atoms).sorted())
         return found
 
-    def moved(self, point: Floats, finer: "Density") -> Floats:
-        parts = zip(self.meshes, self.members, finer.meshes, strict=True)
-        masses = [mesh.moved(point[members], other) for mesh, members, other in parts]
+    def moved(self, point: Floats, other: "Density") -> Floats:
+        parts = zip(self.meshes, self.members, other.meshes, strict=True)
+        masses = [mesh.moved(point[members], finer) for mesh, members, finer in parts]
         return np.concatenate([point[: len(self.inputs.unknown)], *masses, point[-1:]])
 
     @functools.cached_property
-    def _halved(self) -> "Density":
+    def twin(self) -> "Density":
         return Density(self.model, self.parameters, [mesh.halved() for mesh in self.meshes], 2 * self._parts)
 
-    def finer(self, point: Floats) -> tuple[Balance, Floats]:
-        return self._halved, self.moved(point, self._halved)
-
     def roughness(self, points: Sequence[Floats]) -> list[Floats]:
-        """For each panel of each species, the most among some states."""
         parts = zip(self.meshes, self.members, strict=True)
         return [np.max([mesh.roughness(point[members]) for point in points], axis=0) for mesh, members in parts]
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from parspm.arrays import Flags, Floats
-from parspm.equilibria.profiles.mesh import ENDS, RULE, Mesh
+from parspm.equilibria.profiles.mesh import Mesh
 
 _SIGNS = (-1, 1)
 
@@ -16,14 +16,14 @@ _SIGNS = (-1, 1)
 def _at_ends(mesh: Mesh, end: int, is_density: bool) -> scipy.sparse.csr_array:
     """A row for each panel with its polynomials at one end. As a density, it takes masses to the density there."""
     panels = len(mesh.widths)
-    entries = np.tile(ENDS[end], panels) / (mesh.weights[: mesh.spread] if is_density else 1.0)
-    starts = len(RULE) * np.arange(panels + 1)
+    entries = np.tile(mesh.rule.ends[end], panels) / (mesh.weights[: mesh.spread] if is_density else 1.0)
+    starts = mesh.order * np.arange(panels + 1)
     return scipy.sparse.csr_array((entries, np.arange(mesh.spread), starts), shape=(panels, len(mesh)))
 
 
 def _flows_right(mesh: Mesh, speeds: Floats) -> Flags:
     """For each inner edge. A speed of about 0 counts as positive, so that rounding decides nothing."""
-    at_ends = mesh.by_panel(speeds) @ ENDS.T
+    at_ends = mesh.by_panel(speeds) @ mesh.rule.ends.T
     return at_ends[:-1, 1] + at_ends[1:, 0] >= -1e-6 * np.abs(speeds).max()
 
 
@@ -37,14 +37,26 @@ def entry_shares(mesh: Mesh, speeds: Floats, x: float, diffuses: bool) -> Floats
     return mesh.shares(state, "right" if goes_right else "left")[0]
 
 
+def _points_out(mesh: Mesh, speeds: Floats) -> list[bool]:
+    """Whether growth takes anyone through each of the two ends."""
+    found = []
+    for end, own in enumerate(mesh.by_panel(speeds)[[0, -1]]):
+        is_outwards = _SIGNS[end] * (mesh.rule.ends[end] @ own) > 1e-6 * np.abs(own).max()
+        found.append(bool(is_outwards) and not mesh.ends[end].is_closed)
+    return found
+
+
+def directions(mesh: Mesh, speeds: Floats) -> Flags:
+    """All that `with_diffusion` takes from the speeds."""
+    return np.append(_flows_right(mesh, speeds), _points_out(mesh, speeds))
+
+
 def outflows(mesh: Mesh, speeds: Floats, carried: Floats) -> Floats:
     """What growth takes through each of the two ends. `carried` is speed times mass, with a row for each node."""
-    found = np.zeros((2, carried.shape[1]))
-    for end, panel in enumerate((0, len(mesh.widths) - 1)):
-        own = slice(panel * len(RULE), (panel + 1) * len(RULE))
-        points_out = _SIGNS[end] * (ENDS[end] @ speeds[own]) > 1e-6 * np.abs(speeds[own]).max()
-        if points_out and not mesh.ends[end].is_closed:
-            found[end] = _SIGNS[end] * (ENDS[end] / mesh.weights[own]) @ carried[own]
+    found, panels = np.zeros((2, carried.shape[1])), (0, len(mesh.widths) - 1)
+    for end in np.flatnonzero(_points_out(mesh, speeds)).tolist():
+        own = mesh.nodes_of(panels[end])
+        found[end] = _SIGNS[end] * (mesh.rule.ends[end] / mesh.weights[own]) @ carried[own]
     return found
 
 
@@ -63,11 +75,11 @@ def with_diffusion(mesh: Mesh, speeds: Floats, carried: Floats, spreading: Float
         if not end.threshold:
             flux -= sign * (test @ (trace @ spreading))
     # Without a penalty on jumps of u, a panel that growth leaves on both sides has a mode that never decays.
-    penalty = len(RULE) / np.minimum(mesh.widths[:-1], mesh.widths[1:])[:, None] * (left_u - right_u)
+    penalty = mesh.order / np.minimum(mesh.widths[:-1], mesh.widths[1:])[:, None] * (left_u - right_u)
     change = inside @ flux + across @ (np.where(right, before @ flux, after @ flux) + penalty)
     leaving = outflows(mesh, speeds, carried)
     for k, (test, trace, panel) in enumerate(outer):
         if mesh.ends[k].threshold:
-            leaving[k] = (_SIGNS[k] * (trace @ flux) + len(RULE) / mesh.widths[panel] * (trace @ spreading))[0]
+            leaving[k] = (_SIGNS[k] * (trace @ flux) + mesh.order / mesh.widths[panel] * (trace @ spreading))[0]
         change -= test @ leaving[[k]]
     return change, leaving

@@ -8,7 +8,7 @@ import scipy.sparse
 from parspm.arrays import Floats
 from parspm.equilibria.inputs import Inputs
 from parspm.equilibria.profiles.ends import require_short_of_thresholds
-from parspm.equilibria.profiles.mesh import RULE, Mesh
+from parspm.equilibria.profiles.mesh import Mesh
 from parspm.equilibria.system import Unsolved
 from parspm.model.states import STATE
 from parspm.model.terms import Birth, expressions_in
@@ -38,14 +38,14 @@ def _spread(birth: Birth, values: Mapping[str, float], x: Floats, ends: Floats, 
     cuts = np.sort(np.clip(cuts, low, np.maximum(low, high)), axis=1)
     parent, piece = np.nonzero(np.diff(cuts, axis=1) > 0)
     start, width = cuts[parent, piece, None], (cuts[parent, piece + 1] - cuts[parent, piece])[:, None]
-    y, panels = start + width * RULE.nodes, mesh.place(start[:, 0] + width[:, 0] / 2)[0]
+    y, panels = start + width * mesh.rule.nodes, mesh.place(start[:, 0] + width[:, 0] / 2)[0]
     heights = STATE.evaluate(birth.kernel, values, x[parent, None], y) * np.ones_like(y)
     heights = np.where(width > 1e-9 * (high - low)[parent], heights, 0.0)  # a kernel may have no value at its very end
     if not (heights >= 0).all() or not np.isfinite(heights).all():
         raise Unsolved(f"{birth.key}.kernel is negative or not finite")
-    basis = RULE.values(((y - mesh.edges[panels, None]) / mesh.widths[panels, None]).ravel()).reshape(*y.shape, -1)
-    masses = np.zeros((len(x), len(mesh.widths), len(RULE)))
-    np.add.at(masses, (parent, panels), np.einsum("pq,pqn->pn", heights * width * RULE.weights, basis))
+    basis = mesh.rule.values(((y - mesh.edges[panels, None]) / mesh.widths[panels, None]).ravel()).reshape(*y.shape, -1)
+    masses = np.zeros((len(x), len(mesh.widths), mesh.order))
+    np.add.at(masses, (parent, panels), np.einsum("pq,pqn->pn", heights * width * mesh.rule.weights, basis))
     totals = masses.sum(axis=(1, 2))
     shares = masses.reshape(len(x), -1) / np.where(totals > 0, totals, 1.0)[:, None]
     return np.pad(shares, ((0, 0), (0, len(mesh.stops))))
@@ -80,12 +80,19 @@ def birth_matrix(birth: Birth, values: Mapping[str, float], parents: Mesh, offsp
     images = _images(birth, values, (float(parents.edges[0]), float(parents.edges[-1])), offspring)
     # What a panel receives is smooth in the parent's state between these cuts.
     pieces = Mesh(
-        np.unique(np.concatenate([parents.edges, *(_preimages(f, parents, offspring.edges) for f in images)]))
+        np.unique(np.concatenate([parents.edges, *(_preimages(f, parents, offspring.edges) for f in images)])),
+        order=max(parents.order, offspring.order),
     )
     x = np.append(pieces.nodes, parents.stops)
     masses = _masses(birth, values, x, np.array([image(x) for image in images]), offspring, parts)
     spread = pieces.weights[:, None] * parents.density(pieces.nodes)
     return masses.T @ scipy.sparse.csr_array(np.vstack([spread, parents.shares(parents.stops)]))
+
+
+def require_nobody_lost(birth: Birth, leaving: Floats, arriving: Floats) -> None:
+    """Offspring outside the domain count for nothing, but a transfer must keep everyone."""
+    if birth.is_transfer and abs(leaving.sum() - arriving.sum()) > 1e-9 * np.abs(leaving).sum():
+        raise Unsolved(f"{birth.key}: some who are transferred arrive outside the domain")
 
 
 class Offspring:
@@ -105,14 +112,17 @@ class Offspring:
         x, images = np.array([level]), _images(birth, known, (float(parents.edges[0]), float(parents.edges[-1])), home)
         return _masses(birth, known, x, np.array([image(x) for image in images]), home, self._parts).T
 
-    def __call__(self, birth: Birth, index: int, births: Floats, value: float, level: float | None = None) -> Floats:
-        """`births` has a row for each node of species `index`, or one row for parents who are all at a `level`."""
-        key, is_reshaped = (birth.key, index), self._is_reshaped(birth)
-        if key not in self._matrices or (is_reshaped and self._matrices[key][0] != value):
+    def matrix(self, birth: Birth, index: int, value: float, level: float | None = None) -> Floats:
+        """It has a column for each node of species `index`, or one for parents who are all at a `level`."""
+        key = birth.key, index
+        if key not in self._matrices or (self._matrices[key][0] != value and self._is_reshaped(birth)):
             self._matrices[key] = value, self._built(birth, index, value, level)
-        matrix = self._matrices[key][1]
+        return self._matrices[key][1]
+
+    def __call__(self, birth: Birth, index: int, births: Floats, value: float, level: float | None = None) -> Floats:
+        matrix = self.matrix(birth, index, value, level)
         rows = matrix @ births
-        if is_reshaped:  # only the predictor uses this slope, so a difference is enough
+        if self._is_reshaped(birth):  # only the predictor uses this slope, so a difference is enough
             step = 1e-7 * (abs(value) or 1.0)
             rows[:, -1] += (self._built(birth, index, value + step, level) - matrix) @ births[:, 0] / step
         return rows
