@@ -13,6 +13,7 @@ from parspm.equilibria.linear import GROWTH_RATE
 from parspm.equilibria.newton import Solution, correct, rounding_share
 from parspm.equilibria.system import Population, Test, Unsolved
 from parspm.measures import Measure, find_peaks
+from parspm.measures.peaks import find_joint_peaks
 from parspm.model.equation import Equation
 from parspm.model.expression import evaluate
 from parspm.solver.columns import Moments, all_moments, mass_column, overall_columns, series_columns
@@ -47,9 +48,9 @@ class Finding:
 
 
 def peaks_of(measure: Measure) -> Measure:
-    """Along the first axis."""
-    measure = measure.along(0) if measure.others else measure
-    return measure if measure.atomic else find_peaks(measure)
+    if measure.atomic:
+        return measure
+    return find_joint_peaks(measure) if measure.others else find_peaks(measure)
 
 
 def result_names(equation: Equation) -> list[str]:

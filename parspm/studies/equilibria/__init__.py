@@ -55,7 +55,7 @@ class Equilibria(Study):
         layout = layout.with_reals(*with_errors(result_names(self.equation)), "leading", "frequency")
         return layout.with_integers("peaks").with_tables(
             Table("final", particle_columns(self.equation.axis_names), species),
-            Table("peaks", ("position", "mass"), species, "stationary_peaks"),
+            Table("peaks", particle_columns(self.equation.axis_names), species, "stationary_peaks"),
             Table("species", species_columns(self.equation.axis_names)),
         )
 

@@ -36,7 +36,7 @@ def declared_tables(problem: Problem) -> list[Table]:
         Table("invasibility", ("resident", "mutant", "fitness")),
         Table("branch_points", numbers, integers=numbers),
         Table("equilibrium_particles", particle, integers=particle[:2]),
-        Table("equilibrium_peaks", ("equilibrium", "position", "mass"), integers=["equilibrium"]),
+        Table("equilibrium_peaks", ("equilibrium", *particle_columns(axes)), integers=["equilibrium"]),
         Table("equilibrium_species", species_columns(axes)),
     ]
 
@@ -56,13 +56,22 @@ def state_values(state: State, peaks: Measure) -> dict[str, Any]:
     return values if state.is_stable is None else values | {"stable": int(state.is_stable)}
 
 
+def _all_peaks(measures: Sequence[Measure]) -> Measure:
+    """Species with several states need not share them, so there each has its own peaks."""
+    if not measures[0].others:
+        return peaks_of(pooled(measures, (), None))
+    x, *further, m = np.concatenate([as_table(peaks_of(measure)) for measure in measures]).T
+    first, *domains = measures[0].domains
+    return Measure.trusted(x, m, first, True, others=tuple(zip(further, domains, strict=True)))
+
+
 class Rows:
     """`measures[k]` has each species of state k, and `peaks[k]` the peaks of all together."""
 
     def __init__(self, problem: Problem, survey: Survey) -> None:
         self._problem, self._survey = problem, survey
         self.measures = [state.finding.measures for state in survey.states]
-        self.peaks = [peaks_of(pooled(measures, (), None)) for measures in self.measures]
+        self.peaks = list(map(_all_peaks, self.measures))
 
     def _place(self, finding: Finding) -> dict[str, float]:
         name, place = self._problem.name, finding.parameter
