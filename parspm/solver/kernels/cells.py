@@ -2,7 +2,7 @@
 
 from parspm.measures.sorting import sort_particles
 from parspm.native.intrinsics import copy, offset
-from parspm.native.jit import Pointer, kernel
+from parspm.native.jit import Pointer, inline, kernel
 from parspm.solver.kernels.crossing import add_at_edge, fit_edge
 from parspm.solver.kernels.particles import drop_vanished
 
@@ -37,7 +37,7 @@ def sorted_copy(
 def fit_to_end(
     x: Pointer, m: Pointer, count: int, atoms: int, end: float, spare: Pointer, stride: int, scratch: Pointer
 ) -> None:
-    """Give the outermost of sorted particles the mass that its cell has inside an end through which mass flows out.
+    """Give the outermost cohorts the mass that their cells have inside an end through which mass flows out.
 
     Particles leave whole, so their sum is off by up to half a cell.
     """
@@ -46,6 +46,32 @@ def fit_to_end(
         distances[i] = abs(x[i] - end)
     excess, _ = fit_edge(distances, m, count, atoms, 0.5, 0.0, spare, stride, scratch)
     add_at_edge(distances, m, count, atoms, excess)
+
+
+@inline
+def _excess_weight(u: float) -> float:
+    """K − 1, where K rises from 0 at u = 0 to 1 at u = 1, twice differentiably, and K − 1 has two vanishing moments."""
+    return -((1 - u) ** 3) * (1 + u * (3 + u * (6 + u * (-340 + 540 * u))))
+
+
+@kernel
+def weigh_to_end(x: Pointer, m: Pointer, count: int, atoms: int, end: float, inwards: int) -> None:
+    """As `fit_to_end`, for sorted particles that keep local moments but do not each stand for a cell.
+
+    A smooth weight that vanishes at the end gives the density's integral whatever their arrangement. Its window takes
+    in more particles as they become more.
+    """
+    outer, window = atoms if inwards > 0 else count - 1, int(2.5 * (count - atoms) ** (1 / 3))
+    if 2 * window > count - atoms or window < 4:
+        return
+    width, gap = abs(x[outer + inwards * window] - end), abs(x[outer] - end)
+    if not gap * window < 2 * width:  # the population has not reached this end
+        return
+    excess = 0.0
+    for k in range(window):
+        i = outer + inwards * k
+        excess += m[i] * _excess_weight(abs(x[i] - end) / width)
+    m[outer] += min(max(excess, -0.99 * m[outer]), max(m[outer], m[outer + inwards]))
 
 
 @kernel

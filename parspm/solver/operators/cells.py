@@ -10,11 +10,11 @@ from parspm.model.expression import ONE, ZERO, Expr, constant, number, replaced,
 from parspm.model.passage import Passage, switches
 from parspm.model.states import STATE
 from parspm.model.terms import InitialDensity, expressions_in
-from parspm.solver.kernels.cells import cell_edges, fit_to_end, sorted_copy
+from parspm.solver.kernels.cells import cell_edges, fit_to_end, sorted_copy, weigh_to_end
 from parspm.solver.kernels.crossing import add_at_edge, add_near, fit_edge, nearest_to_edge, share_straddlers
 from parspm.solver.kernels.rows import append_all
 from parspm.solver.operators.observing import Observer
-from parspm.solver.operators.outflow import exits, is_open, sides_with_outflow, time_to_exit
+from parspm.solver.operators.outflow import HIGH, exits, is_open, sides_with_outflow, time_to_exit
 from parspm.solver.operators.thresholds import arrivals_from, crossing_step, crossing_time
 from parspm.solver.program import SCRATCH, Routine, bounds
 
@@ -53,7 +53,11 @@ def _along_one_state(routine: Routine, index: int, group: Group, has_jumps: bool
     routine.call(sorted_copy, *copied, "rows", "stride", count=seen.count)
     for side in sides:
         with routine.block("if {} > 0", is_open(program, index, side)):
-            routine.call(fit_to_end, seen.x, seen.m, seen.count, atoms, bounds(index)[side], "rows", "stride", SCRATCH)
+            rows = seen.x, seen.m, seen.count, atoms, bounds(index)[side]
+            if program.equation.multiplies(index):
+                routine.call(weigh_to_end, *rows, whole(-1 if side == HIGH else 1))
+            else:
+                routine.call(fit_to_end, *rows, "rows", "stride", SCRATCH)
     if not has_jumps:
         return seen
     left, width = program.row(f"left {index}"), program.row(f"width {index}")
