@@ -13,6 +13,7 @@ from parspm.model.terms import InitialDensity, expressions_in
 from parspm.solver.kernels.cells import cell_edges, fit_to_end, sorted_copy, weigh_to_end
 from parspm.solver.kernels.crossing import add_at_edge, add_near, fit_edge, nearest_to_edge, share_straddlers
 from parspm.solver.kernels.rows import append_all
+from parspm.solver.operators.fading import fading_flux
 from parspm.solver.operators.observing import Observer
 from parspm.solver.operators.outflow import HIGH, exits, is_open, sides_with_outflow, time_to_exit
 from parspm.solver.operators.thresholds import arrivals_from, crossing_step, crossing_time
@@ -157,6 +158,7 @@ def write_edge_fluxes(routine: Routine, observer: Observer) -> list[Expr]:
         times = [(name, program.at(time, group)) for name, time in named]
         if species.outflow:
             times += [(species.outflow, time_to_exit(program, index, group, *way)) for way in exits(equation, index)]
+            fluxes[species.outflow] += fading_flux(routine, index)
         for k, (name, time) in enumerate(times):
             fluxes[name].append(_fit(routine, index, time, f"@flux {index} {k}")[1])
     return [total(parts) for parts in fluxes.values()]

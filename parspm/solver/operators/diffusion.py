@@ -13,6 +13,7 @@ from parspm.solver.kernels.grid_diffusion import diffuse_on_grid
 from parspm.solver.kernels.reflection import reflect_at_ends
 from parspm.solver.kernels.rows import append_all, append_displaced
 from parspm.solver.operators.checks import is_finite, negative, not_finite
+from parspm.solver.operators.fading import layers, outward_speed
 from parspm.solver.operators.observing import Observer
 from parspm.solver.program import TIME, H, Program, Routine, bounds, with_state
 from parspm.solver.reconstructions import reduce_to_moments
@@ -146,7 +147,12 @@ def _split(routine: Routine, index: int, axis: int, group: Group, observer: Obse
         loop.stores |= {place.value: _mirrored(index, axis, x + way), mass.value: share * group.m}
     loop.stores[group.m.value] = apply("max", group.m - shares[0] * group.m - shares[1] * group.m, 0)
     variances, at_end = program.row("variances"), program.row("diffusion at the end")
-    loop.stores |= {variances.value: variance, at_end.value: where(x - low <= high - x, at_low, at_high) / rate}
+    ends = [at_low, at_high]
+    for side in (side for along, side in layers(program.equation, index) if along == axis):
+        # Only plain mirroring leaves an even density quite even, which the layer of outflow needs.
+        observer.provide([program.equation.species[index].speeds[axis]], group)
+        ends[side] = where(outward_speed(program, index, group, axis, side) > 0, 0, ends[side])
+    loop.stores |= {variances.value: variance, at_end.value: where(x - low <= high - x, *ends) / rate}
     loop.checks.append(is_finite(variance))
     routine.loop(loop)
     routine.call(reflect_at_ends, x, group.m, group.count, variances, at_end, *places, *masses, low, high)

@@ -4,7 +4,7 @@ import math
 
 from parspm.codegen.program import Group, Loop, Sum, rows_in
 from parspm.model.equation import Equation
-from parspm.model.expression import ONE, Expr, apply, evaluate, folded, named, number, substitute, where
+from parspm.model.expression import ONE, ZERO, Expr, apply, evaluate, folded, named, number, substitute, where
 from parspm.model.states import STATE
 from parspm.solver.program import H, Program, Routine, bounds, leeway
 
@@ -16,6 +16,11 @@ def _points_out(speed: Expr, side: int) -> Expr:
 
 
 def sides_with_outflow(equation: Equation, index: int, axis: int = 0) -> list[int]:
+    """The ends through which particles may leave whole. Along a state that diffuses, they fade in a layer instead."""
+    return open_sides(equation, index, axis) if equation.species[index].states[axis].diffusion is ZERO else []
+
+
+def open_sides(equation: Equation, index: int, axis: int) -> list[int]:
     """The ends through which, for all that the growth shows, anybody may leave."""
     state, sides = equation.species[index].states[axis], []
     for side, end in enumerate(state.domain):

@@ -11,6 +11,7 @@ from parspm.model.passage import Passage
 from parspm.model.states import OWN, STATE
 from parspm.model.structure import affine_parts
 from parspm.solver.operators.checks import is_finite, not_finite
+from parspm.solver.operators.fading import faded, measure_layers
 from parspm.solver.operators.observing import Observer
 from parspm.solver.operators.outflow import HIGH, LOW, exits, note_open_ends, presence, speed_at_end
 from parspm.solver.program import TIME, H, Program, Routine, bounds, held_inside, leeway
@@ -41,6 +42,8 @@ def midpoint_transport(routine: Routine, start: Expr, span: Expr, first: bool, r
     if not moving:
         return
     routine.set_clock(start + 0.5 * span)
+    for index in moving if first else ():
+        measure_layers(routine, index)
     middle = _predict_middle(routine, span, first)
     for index in moving:
         group, growths = program.populations[index], program.equation.species[index].speeds
@@ -217,18 +220,21 @@ def _move(routine: Routine, index: int, path: Mapping[int, Expr], felt_at: Group
     """
     program = routine.program
     group, growths = program.populations[index], program.equation.species[index].speeds
-    ends, x = {axis: named("end", end) for axis, end in path.items()}, group.states
+    ends, x, mass = {}, group.states, group.m
+    for axis, end in path.items():
+        end, share = faded(program, index, axis, named("end", end), felt_at)
+        ends[axis], mass = end, mass * share
     inside = held_inside(index, tuple(ends.get(axis, start) for axis, start in enumerate(x)))
     stays = folded("and", [_stays(program, index, axis, end, felt_at) for axis, end in ends.items()])
     loop = Loop("move", group.count, checks=list(map(is_finite, ends.values())))
-    moved, m = {axis: where(stays, inside[axis], x[axis]) for axis in ends}, where(stays, group.m, 0)
+    moved, m = {axis: where(stays, inside[axis], x[axis]) for axis in ends}, where(stays, mass, 0)
     if anticipating and exits(program.equation, index):
         part, exit_point = presence(program, index, felt_at, tuple(2 * (ends.get(k, a) - a) for k, a in enumerate(x)))
-        m = part * group.m
+        m = part * mass
         for axis, end in ends.items():
             leaves = part < 1 if program.axes == 1 else apply("!=", exit_point[axis], x[axis])
             moved[axis] = where(leaves, exit_point[axis], where(is_finite(end), inside[axis], x[axis]))
-    if program.variant.fast_paths and all(map(_is_affine, path.values())):
+    if program.variant.fast_paths and all(map(_is_affine, path.values())) and mass is group.m:
         # Usually both ends are mapped into the domain. The map is monotone, so then nobody can leave.
         loop.usual = folded("and", [_maps_inside(index, axis, x[axis], end) for axis, end in ends.items()])
         moved, m = {axis: where(USUAL, ends[axis], moved[axis]) for axis in ends}, where(USUAL, group.m, m)

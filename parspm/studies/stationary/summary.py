@@ -41,6 +41,8 @@ def peaks_of(record: Record, index: int, measure: Measure, settings: Settings, o
     # On an unbounded domain, `moments` leaves wide cells in the tails.
     shifts = settings.variant.reconstruction.shifts_particles(equation, index)
     grain = 4 if shifts and math.isinf(measure.domain[1] - measure.domain[0]) else 1
+    if shifts and equation.species[index].diffuses:  # a few cells give its moments, and their pairs sit unevenly
+        grain = 4
     find = find_joint_peaks if measure.others else find_peaks
     return find(measure, options.prominence, options.share, not is_fixed, grain)
 
