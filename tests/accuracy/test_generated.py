@@ -1,17 +1,17 @@
-"""A few seeded cases of each family. scripts/generated_models.py runs enough of them to judge the shares."""
+"""A seeded case of each family. scripts/generated_models.py runs enough of them to judge the shares closely."""
 
-import pytest
 from generated_models import score_cases
 from reference.families import FAMILIES
 from reference.families.cases import case_numbers
+from reference.families.scoring import tally
 
-SEED, CASES = 0, 3
+SEED = 0
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-def test_bars_and_verdicts(family):
-    scores = list(score_cases(SEED, case_numbers(CASES, [family])))
+def test_bars_and_verdicts():
+    # No case may fail for being slow on a busy machine.
+    scores = list(score_cases(SEED, case_numbers(len(FAMILIES)), seconds=300))
     report = "\n".join(f"--seed {SEED} --case {s.number}: {'; '.join(s.offences)}" for s in scores if s.offences)
-    assert not any(score.failure or score.far_off or score.wrong_verdict for score in scores), report
-    # A missed bar, a missed tolerance or a needless `unsettled` is allowed now and then.
-    assert sum(bool(score.offences) for score in scores) <= 1, report
+    assert {score.family for score in scores} == set(FAMILIES)
+    assert not any(score.failure for score in scores), report
+    assert not tally(scores).missed_criteria, report

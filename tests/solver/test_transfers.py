@@ -78,3 +78,22 @@ def test_a_cell_that_divides_at_a_size_stays_one_cohort():
     assert solution["converged"] and solution.measure().atomic
     assert solution.masses.tolist() == pytest.approx([2**divisions], rel=1e-13)
     assert abs(solution["mean"] - 1.2 * math.exp(5) / 2**divisions) <= solution["mean_error"]
+
+
+@pytest.mark.parametrize("steps", [{"tolerance": 1e-3}, {"dt": 0.1}, {"dt": 0.002}], ids=str)
+def test_growth_carries_a_diffusing_population_out_at_any_step(steps):
+    """An even density that is fed as fast as it flows out stays as it is."""
+    fed = [{"rate": 0.3, "at": 0}]
+    model = parspm.Model(domain=[0, 10], growth=0.3, diffusion=0.1, initial="1", immigration=fed, outflow="out")
+    solution = parspm.solve(model, t_end=30, **steps)
+    assert solution["mass"] == pytest.approx(10, rel=1e-3)
+    assert solution["out"] == pytest.approx(0.3, rel=0.01)
+
+
+def test_the_few_cells_of_a_diffusing_population_make_no_peaks():
+    """Genetic drift against mutation tends to Beta(0.2, 0.6), which is highest at its two ends."""
+    start = {"positions": [0.2], "masses": [1]}
+    model = parspm.Model(domain=[0, 1], growth="0.2*(1 - x) - 0.6*x", diffusion="x*(1 - x)", initial=start)
+    solution = parspm.solve(model, t_end=25, stationary={})
+    assert solution["peaks"] == 2
+    assert abs(solution["variance"] - 0.12 / (0.64 * 1.8)) <= solution["variance_error"]

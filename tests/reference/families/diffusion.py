@@ -10,13 +10,15 @@ from reference.families.flows import flow
 def _volumes(cells, initial, growth, diffusion, fitness, fertility):
     """The moments at any time, of a population on [0, 1] whose births are at 0 and whose mortality is its mass.
 
-    That is a linear model, divided by 1 + ∫ mass dt. Fluxes are central differences, and none passes an end.
+    That is a linear model, divided by 1 + ∫ mass dt. Fluxes are central differences, and only growth carries
+    anybody out at 1, where the density is level.
     """
     x, faces = (np.arange(cells) + 0.5) / cells, np.arange(1, cells) / cells
     left, right = np.eye(cells)[:-1], np.eye(cells)[1:]
     fluxes = growth(faces)[:, None] * (left + right) / 2 + cells * (left - right) * diffusion(x)
     matrix = np.pad(cells * (right - left).T @ fluxes + np.diag(fitness(x)), (0, 1))
     matrix[0, :-1] += fertility(x)
+    matrix[-2, -2] -= cells * growth(np.ones(1))[0]
     matrix[-1, :-1] = 1
     matrix -= np.linalg.eigvals(matrix).real.max() * np.eye(cells + 1)
 
@@ -81,6 +83,28 @@ def jostling(draw, p):
         fertility=lambda x: 0.5 + x,
     )
     return Problem(draw.duration(1), history, "stationary")
+
+
+@family(
+    domain=[0, 1],
+    growth="g*(1 + x)",
+    diffusion="d",
+    mortality="N",
+    initial="seed*(2 - x)",
+    integrals={"N": "1"},
+    births=[{"rate": "1.5", "at": 0}],
+)
+def leaking(draw, p):
+    """Random growth that carries individuals out through the far end."""
+    p.g, p.d, p.seed = draw.log(0.05, 0.4), draw.log(0.02, 0.2), draw.log(1e-2, 1)
+    history = _by_volumes(
+        initial=lambda x: p.seed * (2 - x),
+        diffusion=lambda x: np.full_like(x, p.d),
+        fitness=np.zeros_like,
+        growth=lambda x: p.g * (1 + x),
+        fertility=lambda x: np.full_like(x, 1.5),
+    )
+    return Problem(draw.duration(1, longest=10), history, "stationary")
 
 
 @family(
