@@ -183,3 +183,17 @@ def test_peaks_of_a_density_that_only_the_second_state_tells_apart():
 def test_examples_with_two_states(name, solver, state):
     row = parspm.run(name, workers=1, overrides={"stationary": {}, "solver": solver}).table().iloc[0]
     assert (row["state"], row["peaks"]) == (state, 1)
+
+
+def test_a_smooth_transient_between_pulses_is_not_irregular():
+    """Doses select for resistance, and diffusion supplies it. Ten of them are too few for the profile to settle."""
+    model = parspm.Model(
+        domain=[0, 1],
+        diffusion=1e-4,
+        mortality="-0.1*(1 - 0.5*x) + drug*(1 - x)",
+        initial="exp(-x/0.1)",
+        environment={"drug": {"rate": "-4*drug", "initial": 0}},
+        pulses=[{"times": {"start": 0, "every": 21}, "environment": {"drug": "drug + 10"}}],
+    )
+    early, late = (parspm.solve(model, dt=0.05, t_end=t_end, stationary={}) for t_end in (210, 840))
+    assert (early["state"], early["reason"], late["state"]) == ("unsettled", "drifting", "exponential")

@@ -22,8 +22,9 @@ def to_subsets(
         return count
     scales, table = scratch, offset(scratch, 8)
     total = _measure(x, m, count, axes, stride, scales)
-    if not total < math.inf:
-        return count
+    if not total < math.inf:  # the count must still fall, or the next split would pass the rows' end
+        m[0] = total
+        return 1
     moments = list_moments(scales, axes, table)
     # The heap has a row for each box's error, its first particle, the axis to cut and where. `stops` is by first
     # particle.

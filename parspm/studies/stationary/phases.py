@@ -132,8 +132,11 @@ class _Stroboscope:
 
     @property
     def erratic(self) -> Turns:
-        turns = self.turns(1)
-        return dataclasses.replace(turns, rest=dataclasses.replace(turns.rest, reason="irregular", decay=math.nan))
+        """Chaos keeps changing direction. A run in which nothing turns round more than once is on its way."""
+        turns, changes = self.turns(1), np.diff(self._level(1)[:, len(self._times) // 4 :])
+        reversals = [np.count_nonzero(np.diff(row[np.abs(row) > self._uneven] > 0)) for row in changes]
+        reason = "drifting" if max(reversals) <= 1 and changes.shape[1] >= FEWEST_TURNS else "irregular"
+        return dataclasses.replace(turns, rest=dataclasses.replace(turns.rest, reason=reason, decay=math.nan))
 
 
 def _values_at(times: Floats, values: Floats, wanted: Floats, is_sampled: bool) -> Floats:
