@@ -80,6 +80,8 @@ def _by_interest(results: "Results", inputs: Sequence[str]) -> list[str]:
     names = [name for name in results.names if name not in (*inputs, "message")]
     names = [name for name in names if name == "mass_extrapolated" or not name.endswith("_extrapolated")]
     first = [*_FIRST, *(["dt", "mass_extrapolated"] if layout.ladder else []), *(f"mass_{s}" for s in layout.species)]
+    if not layout.series and "growth_rate" in names and results.column("growth_rate").any():
+        first.insert(1, "growth_rate")  # the answer for a linear model, whose mass is 1
     lesser = {f"{name}_{kind}" for name in layout.scalars for kind in ("error", "mean", "min", "max")}
     endings = {"", *(f"_{state}" for own in layout.states for state in own)}
     lesser |= {f"{moment}{end}_{own}" for moment in ("mean", "variance") for end in endings for own in layout.species}

@@ -63,7 +63,7 @@ class Job:
         for key, value in point.items():
             if key not in self.study_columns:
                 assign(document, key, value)
-        settings = read_settings(Section(document["solver"], "solver", self.root.files), self.equation)
+        settings = read_settings(Section(document["solver"], "solver", self.root.files), self.equation, self.simulates)
         for study in self.studies:
             settings = study.adjusted(settings, point)
         return settings

@@ -7,7 +7,7 @@ from parspm.errors import excerpt
 from parspm.inputs.section import Section, is_list
 from parspm.inputs.text import canonical
 from parspm.model.crossing import as_test
-from parspm.model.expression import ZERO, Expr, named, substitute, total
+from parspm.model.expression import Expr, named, substitute, total
 from parspm.model.reading_states import by_state, checked_region, read_point, read_support
 from parspm.model.scope import Scope, Uses
 from parspm.model.states import OWN, STATE, StateSpace
@@ -59,13 +59,6 @@ class Parents:
                 'expected comparisons such as "x >= 1", joined by and, or and not. To use a Python function, name it '
                 "under define and compare that.",
             )
-        for own, state in zip(STATE.owns, self.space.states, strict=False):
-            if own in test.names and state.diffusion is not ZERO:
-                raise section.error(
-                    "when",
-                    f"{state.name} diffuses, and steps cannot tell who has touched a threshold between them. Use a "
-                    f'fast rate beyond it, as in rate = "where({state.name} > 1, 100, 0)".',
-                )
         birth = self._placed(section, self._count(section, Uses.LOCAL), is_transfer=True)
         if birth.is_switch and birth.into == self.index:
             raise section.error("", "give 'at' or 'into', or the individual would stay where 'when' holds")

@@ -12,13 +12,13 @@ DEFAULT_TOLERANCE, _DEFAULT_PARTICLES = 1e-4, 128
 _DEFAULT_PARTICLES_BY_SPREAD, _FEWEST_IN_SEVERAL_STATES = {1: 128, 2: 48**2, 3: 24**3}, 1024
 
 
-def read_settings(section: Section, equation: Equation) -> Settings:
+def read_settings(section: Section, equation: Equation, takes_steps: bool = True) -> Settings:
     section.allow(
         *("scheme", "dt", "t_start", "t_end", "particles", "tolerance", "effort", "reconstruct"),
         *("merge", "max_particles", "fast_paths"),
     )
     scheme = SCHEMES[section.choice("scheme", list(SCHEMES), "strang")]
-    if objection := scheme.objection(equation):
+    if takes_steps and (objection := scheme.objection(equation)):
         raise section.error("scheme", objection)
     tolerance = section.number("tolerance", 0.0 if "dt" in section else DEFAULT_TOLERANCE, positive=True)
     particles = section.integer("particles", 0, most=MOST_PARTICLES)

@@ -1,6 +1,9 @@
 """A seeded case of each family. scripts/generated_models.py runs enough of them to judge the shares closely."""
 
-from generated_models import score_cases
+import functools
+
+import pytest
+from generated_models import score_case
 from reference.families import FAMILIES
 from reference.families.cases import case_numbers
 from reference.families.scoring import tally
@@ -8,10 +11,22 @@ from reference.families.scoring import tally
 SEED = 0
 
 
-def test_bars_and_verdicts():
+@functools.cache
+def score_of(family):
     # No case may fail for being slow on a busy machine.
-    scores = list(score_cases(SEED, case_numbers(len(FAMILIES)), seconds=300))
-    report = "\n".join(f"--seed {SEED} --case {s.number}: {'; '.join(s.offences)}" for s in scores if s.offences)
-    assert {score.family for score in scores} == set(FAMILIES)
-    assert not any(score.failure for score in scores), report
-    assert not tally(scores).missed_criteria, report
+    return score_case(SEED, case_numbers(1, [family])[0], seconds=300)
+
+
+def report(*scores):
+    return "\n".join(f"--seed {SEED} --case {s.number}: {'; '.join(s.offences)}" for s in scores if s.offences)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_bars_and_verdicts(family):
+    score = score_of(family)
+    assert not (score.failure or score.far_off or score.wrong_verdict), report(score)
+
+
+def test_the_shares_that_converge_and_are_covered():
+    scores = list(map(score_of, FAMILIES))
+    assert not tally(scores).missed_criteria, report(*scores)

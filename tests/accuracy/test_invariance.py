@@ -46,8 +46,9 @@ def assert_same(case, solution, other_case, names=None, slack=0.0):
     """`case` is in units of order 1."""
     other, units = solved(other_case), other_case.units
     for name in names or case.truth.values:
-        value = (other[name] - units.offset(name)) / units.scale(name)
-        bars = solution[f"{name}_error"] + (other[f"{name}_error"] + math.ulp(other[name])) / units.scale(name)
+        scale = units.scale(name, case.family.fluxes)
+        value = (other[name] - units.offset(name)) / scale
+        bars = solution[f"{name}_error"] + (other[f"{name}_error"] + math.ulp(other[name])) / scale
         assert abs(value - solution[name]) <= bars + slack * abs(value), name
     assert other["state"] == solution["state"]
     if solution["state"] == "periodic":
@@ -67,7 +68,7 @@ def test_units_and_shifts(family, units):
 
 def split_in_two(keys):
     """Two species with the same rates, who share the initial population and the immigrants 3 to 7."""
-    own = {key: keys[key] for key in ("domain", "growth", "mortality", "births") if key in keys}
+    own = {key: keys[key] for key in ("domain", "growth", "mortality", "births", "outflow") if key in keys}
     shared = {key: value for key, value in keys.items() if key not in (*own, "initial", "immigration")}
 
     def part(share):

@@ -27,7 +27,7 @@ APART = {"species": {"egg": {"states": {"age": LINE}, "initial": "1"}, "fish": T
         (ONE | {"pulses": [{"times": 1, "survival": 0.5}]}, "expected a list or"),
         (ONE | {"pulses": [{"times": ["N"], "survival": 0.5}]}, "cannot depend on 'N'"),
         (ONE | {"pulses": [{"times": [1], "environment": {"food": 1}}]}, "unknown key 'food'"),
-        (ONE | {"diffusion": 1, "transfers": [{"when": "x > 1", "at": 0}]}, "x diffuses"),
+        (ONE | {"diffusion": 1, "transfers": [{"when": "x > 1", "at": 0}]}, "x, which diffuses"),
         (ONE | {"diffusion": -1}, "diffusion: must not be negative"),
         (TWO | {"growth": 1}, "belongs inside each, as in states.age"),
         (TWO | {"mortality": "x"}, "unknown name 'x'. The states are age, size"),

@@ -21,7 +21,7 @@ def blocks(page):
 
 def check_fragment(text):
     """Part of a job must fit into the tests' own job."""
-    fragment, job = tomllib.loads(text), document(sweep={})
+    fragment, job = tomllib.loads(text), document(sweep={}, solver={"t_end": 10, "dt": 0.1})
     checked_tasks(job | fragment | {"model": job["model"] | {"mortality": "c"} | fragment.get("model", {})}, None)
 
 

@@ -14,10 +14,12 @@ state, c is a matrix over the species that they link. Half a diffusion comes bef
 """
 
 import dataclasses
+import itertools
 
 from parspm.model.equation import Equation
-from parspm.model.expression import named
+from parspm.model.expression import ZERO, named
 from parspm.model.passage import Passage
+from parspm.model.states import STATE
 from parspm.solver.kernels.cohorts import MOST_BREAKS
 from parspm.solver.methods import Scheme
 from parspm.solver.operators.appending import NewAtoms, join
@@ -36,6 +38,15 @@ class Strang(Scheme):
     name, order, fits_features = "strang", 2, True
 
     def objection(self, equation: Equation) -> str | None:
+        for species in equation.species:
+            states = zip(STATE.owns, species.states, strict=False)
+            for threshold, (own, state) in itertools.product(species.thresholds, states):
+                if own in threshold.test.names and state.diffusion is not ZERO:
+                    return (
+                        f"{threshold.key}.when tests {state.name}, which diffuses, and steps cannot tell who has "
+                        "touched a threshold between them. Use [equilibria], or a fast rate beyond it, as in "
+                        f'"where({state.name} > 1, 100, 0)".'
+                    )
         return None
 
     def particle_bound(self, equation: Equation, settings: Settings) -> tuple[int, int]:
