@@ -30,3 +30,8 @@ def test_bars_and_verdicts(family):
 def test_the_shares_that_converge_and_are_covered():
     scores = list(map(score_of, FAMILIES))
     assert not tally(scores).missed_criteria, report(*scores)
+
+
+def test_the_steps_own_noise_is_no_subharmonic():
+    """In this seasonal case it widens from turn to turn by chance, and over two turns does not."""
+    assert not score_case(1221, 975).wrong_verdict

@@ -41,7 +41,7 @@ def shortest_turns(record: Record, signals: Signals, may_grow: bool) -> Turns:
         tried.append(turns := seen.turns(count))
         if not turns.rest.reason:
             # An alternation that is dying away fits a longer period too, and long before it is gone.
-            passing = [tried[k - 1] for k in range(1, count) if count % k == 0 and not seen.trend(k, count).lasts]
+            passing = [tried[k - 1] for k in range(1, count) if count % k == 0 and not seen.alternates(k, count)]
             return passing[0] if passing else turns
     return next((turns for turns in tried if turns.rest.reason != "irregular" and seen.is_orderly(turns)), seen.erratic)
 
@@ -75,8 +75,15 @@ class _Stroboscope:
         late = self._level(count)[:, (len(self._times) - 1) // 2 :]
         return np.asarray(np.abs(late[:, apart:] - late[:, :-apart]).max(axis=0))
 
-    def trend(self, apart: int, count: int) -> Trend:
-        return Trend.of(self._gaps(apart, count), count)
+    @property
+    def _noise(self) -> float:
+        """The widest gap between turns that may be the scheme's own."""
+        return float(JUMPS * self._most_ripple.max() + self._signals.noise + ROUNDING)
+
+    def alternates(self, apart: int, count: int) -> bool:
+        """Whether the run differs for good from where it was `apart` periods before."""
+        gaps = self._gaps(apart, count)
+        return gaps.max() > self._noise and Trend.of(gaps, count).lasts
 
     def turns(self, count: int) -> Turns:
         first = len(self._times) % count
@@ -120,8 +127,7 @@ class _Stroboscope:
         """A small gap between turns that stays is a faint subharmonic, or a narrow band of chaos."""
         gaps = self._gaps(count, count)
         earlier, later = (float(half.max()) for half in np.array_split(gaps, 2))
-        noise = JUMPS * self._most_ripple.max() + self._signals.noise + ROUNDING
-        return later <= max(noise, earlier / 4) or Trend.of(gaps, count).vanishes
+        return later <= max(self._noise, earlier / 4) or Trend.of(gaps, count).vanishes
 
     def is_orderly(self, turns: Turns) -> bool:
         """Whether its gaps keep widening or narrowing, as those of chaos do not, or are too small to be chaos."""
