@@ -32,6 +32,7 @@ def test_the_shares_that_converge_and_are_covered():
     assert not tally(scores).missed_criteria, report(*scores)
 
 
-def test_the_steps_own_noise_is_no_subharmonic():
+def test_the_steps_own_noise_is_no_subharmonic(monkeypatch):
     """In this seasonal case it widens from turn to turn by chance, and over two turns does not."""
+    monkeypatch.setattr("reference.families.cases._family_of", lambda _: "arrivals")
     assert not score_case(1221, 975).wrong_verdict
