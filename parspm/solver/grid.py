@@ -12,6 +12,8 @@ from parspm.arrays import Floats, Integers
 
 # A cut closer than this fraction of a step to a step's end is at it.
 _SAME = 1e-7
+#: A step that no run reaches.
+BEYOND = 1 << 62
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +46,9 @@ class TimeGrid:
         return np.append(self.lengths, 1.0)
 
     @functools.cached_property
-    def _padded_firsts(self) -> Integers:
-        return np.append(self.firsts, 1 << 62)
-
-    def packed(self, first: int = 0) -> tuple[Integers, Floats, Floats]:
-        """As the time loop reads it, with steps counted from `first`: one more stretch begins at the end."""
-        return self._padded_firsts + first if first else self._padded_firsts, self.edges, self._padded_lengths
+    def packed(self) -> tuple[Integers, Floats, Floats]:
+        """As the time loop reads it: one more stretch begins at the end."""
+        return np.append(self.firsts, BEYOND), self.edges, self._padded_lengths
 
     def times(self, steps: Any) -> Any:
         """The time after so many steps."""

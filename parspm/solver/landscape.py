@@ -31,6 +31,8 @@ class Landscape:
         self._clock = Line("t", 0.0, t_end, parameters)
         self._in_time = equation.dynamics if "t" in equation.drivers and t_end > 0 else []
         self._state_breaks: dict[tuple[int, int], Floats] = {}
+        self._known_exits: dict[tuple[int, int], Floats] = {}
+        self._before_jumps: dict[tuple[int, int, tuple[float, ...]], tuple[float, float]] = {}
         #: Says so if there were too many jumps to list.
         self.warning = ""
 
@@ -95,6 +97,11 @@ class Landscape:
         return np.array([_value(at, self._parameters) for at in self._equation.arrival_states(index, axis)])
 
     def _exits(self, index: int, axis: int) -> Floats:
+        if (index, axis) not in self._known_exits:
+            self._known_exits[index, axis] = self._find_exits(index, axis)
+        return self._known_exits[index, axis]
+
+    def _find_exits(self, index: int, axis: int) -> Floats:
         """The ends of the domain at which growth may point outwards, and the thresholds of transfers."""
         species, line = self._equation.species[index], self.reach(index, axis)
         state, ends = species.states[axis], self._breaks([one.test for one in species.thresholds], line).tolist()
@@ -117,6 +124,11 @@ class Landscape:
 
         All, if a jump cannot be placed.
         """
+        if (key := (index, axis, tuple(marks))) not in self._before_jumps:
+            self._before_jumps[key] = self._find_before_jumps(index, axis, marks)
+        return self._before_jumps[key]
+
+    def _find_before_jumps(self, index: int, axis: int, marks: Sequence[float]) -> tuple[float, float]:
         low, high = self._equation.species[index].states[axis].bounds(self._parameters)
         inner, births = [mark for mark in marks if low < mark < high], self._birth_states(index, axis)
         jumps = np.concatenate([self.state_breaks(index, axis), self._exits(index, axis), inner])

@@ -1,6 +1,7 @@
 """How wrong some steps are: take them, and twice as many of half the length, and compare the two ends."""
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -65,11 +66,14 @@ class Probe:
         self, before: dict[str, float], other: dict[str, float], after: dict[str, float], shape_only: bool = False
     ) -> Discrepancy:
         """Between two samples, on the scales of the change from `before` to `after`."""
-        found = [Discrepancy(0.0, "mass")]
+        largest, column = 0.0, "mass"
         for name, scale in self._scales(before, after).items():
             if scale > FAINT and not (shape_only and name.startswith("mass")):
-                found.append(Discrepancy(np.nan_to_num(abs(other[name] - after[name]) / scale, nan=math.inf), name))
-        return max(found, key=lambda one: one.size)
+                size = abs(other[name] - after[name]) / scale
+                size = math.inf if math.isnan(size) else min(size, sys.float_info.max)
+                if size > largest:
+                    largest, column = size, name
+        return Discrepancy(largest, column)
 
     def _scales(self, before: dict[str, float], after: dict[str, float]) -> dict[str, float]:
         """What starts from nothing looks the same at every step length, and so says nothing."""

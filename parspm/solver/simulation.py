@@ -21,7 +21,6 @@ from parspm.solver.diagnosis import explain_fault
 from parspm.solver.effort import step_effort
 from parspm.solver.fast.conditions import has_lattice
 from parspm.solver.fast.reuse import Reuse
-from parspm.solver.grid import TimeGrid
 from parspm.solver.initial import make_start
 from parspm.solver.operators.pace import EXCESS, PACE_SLOTS
 from parspm.solver.pacing import Pace
@@ -29,9 +28,9 @@ from parspm.solver.preparing import first_edges, prepare
 from parspm.solver.schedule import Schedule
 from parspm.solver.settings import Settings
 from parspm.solver.supervision import State, Supervisor
+from parspm.solver.timeline import Timeline
 from parspm.solver.workspace import Workspace
 
-_SCHEDULE = (w.STRETCH_FIRSTS, w.STRETCH_TIMES, w.STRETCH_LENGTHS, w.SAMPLE_STEPS, w.SAMPLE_TIMES, w.SERIES)
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -80,9 +79,8 @@ class Simulation:
             self._space = self._idle.pop()
         except IndexError:
             self._space = Workspace(compiled)
-        self._series = np.empty((len(schedule.sample_times), columns))
         prepare(self._space, parameters, settings, self.start, columns)
-        self._follow(schedule, self._series, 0)
+        self._timeline = Timeline(self._space, schedule, columns)
         self._reuse = Reuse(self._space, parameters, settings, self.start, on_lattice, schedule.grid.steps)
         self._load(self._reuse.first_particles)
 
@@ -107,7 +105,7 @@ class Simulation:
     @property
     def series(self) -> Floats:
         """The samples so far, one row each, with the columns of `series_columns`."""
-        return self._series[: self._space.work[w.NEXT_SAMPLE]]
+        return self._timeline.series
 
     @property
     def effort(self) -> float:
@@ -176,12 +174,9 @@ class Simulation:
                 self._run(last)
             if self.step > first:
                 pace.record(self.step - first, self.population, time.perf_counter() - began, helped)
-            if self.step >= stop and self._is_sampled():
+            if self.step >= stop and self._timeline.is_sampled:
                 return
             self._supervisor.pulse(state, self)
-
-    def _is_sampled(self) -> bool:
-        return bool(self._sample_steps[self._space.work[w.NEXT_SAMPLE]] != self.step)
 
     def leap(
         self, start: float, length: float, steps: int, state: Callable[[], State] | None = None, is_held: bool = False
@@ -201,18 +196,15 @@ class Simulation:
         self, start: float, length: float, steps: int, samples: int, state: Callable[[], State] | None
     ) -> Floats:
         """As `leap`, with a sample after each of the last steps."""
-        rows, stop = np.empty((samples, self._series.shape[1])), self.step + steps
-        grid = TimeGrid(np.array([start, start + steps * length]), np.array([steps]), np.array([length]))
-        sampled, sample = np.arange(1 - samples, 1) + steps, len(self.series)
-        schedule = Schedule(grid, np.append(self.step + sampled, -1), start + sampled * length, sampled[:0])
-        self._follow(schedule, rows, 0, self.step)
+        stop = self.step + steps
+        self._timeline.leave(start, length, steps, samples)
         try:
             if state:
                 self.advance(stop, state)
-            while self.step < stop or not self._is_sampled():
+            else:
                 self._run(stop)
         finally:
-            self._follow(self.schedule, self._series, sample)
+            rows = self._timeline.rejoin()
         return rows
 
     def peek(self, span: float) -> list[Measure]:
@@ -238,7 +230,7 @@ class Simulation:
 
     def restore(self, state: State) -> None:
         """Release 0.1.0 saved no time, atoms or values. Its steps were all of one length."""
-        space, program, sample = self._space, self._program, len(self.series)
+        space, program = self._space, self._program
         space.work[program.carried], space.work[list(program.atoms.values())] = (
             state["registers"],
             state.get("atoms", 0),
@@ -248,31 +240,8 @@ class Simulation:
         space.values[w.TIME] = state.get("time", self.step * self.settings.dt)
         if "time" not in state:
             space.work[w.STEP] = self.schedule.grid.locate(self.time)[0]
-        if "series" in state:
-            sample = self._restore_series(state["series"])
-        self._follow(self.schedule, self._series, sample)
+        self._timeline.rewind(state.get("series"))
         self._load([tuple(state[f"particles {index}"]) for index in range(len(program.populations))])
-
-    def _restore_series(self, saved: Floats) -> int:
-        """The number of samples that are done. Those of another release may have been taken at other times."""
-        times = self.schedule.sample_times
-        if np.array_equal(saved[:, 0], times[: len(saved)]) and self.schedule.sample_steps[len(saved)] not in range(
-            self.step
-        ):
-            self._series[: len(saved)] = saved
-            return len(saved)
-        done = int(self.schedule.sample_steps[:-1].searchsorted(self.step))
-        self._series[:done] = np.array([np.interp(times[:done], saved[:, 0], column) for column in saved.T]).T
-        return done
-
-    def _follow(self, schedule: Schedule, series: Floats, sample: int, first: int = 0) -> None:
-        space, stretches = self._space, schedule.grid.packed(first)
-        self._sample_steps = schedule.sample_steps
-        space.work[w.NEXT_SAMPLE], space.work[w.STRETCH] = sample, stretches[0].searchsorted(self.step, "right") - 1
-        for register, array in zip(
-            _SCHEDULE, (*stretches, schedule.sample_steps, schedule.sample_times, series), strict=True
-        ):
-            space.point(register, array)
 
     def _load(self, particles: Sequence[tuple[Floats, ...]]) -> None:
         self._make_room(sum(len(rows[-1]) for rows in particles))
