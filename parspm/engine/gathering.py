@@ -24,7 +24,7 @@ def gather(backend: Backend, folder: RunFolder, catalogue: Catalogue, index: Ind
         lacking = "" if backend.size == 1 or backend.first(writer.has_mpio) else "h5py is built without MPI"
         if backend.size > 1 and not lacking:
             try:
-                _write(backend, path, catalogue, index)
+                _write_together(backend, path, catalogue, index)
             except OSError as error:  # MPI's own I/O takes locks on some file systems, and fails without them
                 if error.errno in _NO_ROOM:
                     raise
@@ -32,17 +32,22 @@ def gather(backend: Backend, folder: RunFolder, catalogue: Catalogue, index: Ind
         if lacking:
             progress.say(f"{lacking}, so one process writes the file; see `parspm doctor`")
         if backend.size == 1 or lacking:
-            backend.first(lambda: _write(Backend(), path, catalogue, index))
+            backend.first(lambda: _write_alone(path, catalogue, index))
         backend.first(lambda: folder.publish(path))
     finally:
         if backend.rank == 0:
             path.unlink(missing_ok=True)
 
 
-def _write(backend: Backend, path: Path, catalogue: Catalogue, index: Index | None) -> None:
+def _write_alone(path: Path, catalogue: Catalogue, index: Index | None) -> None:
+    assert index
+    writer.write_alone(path, catalogue, index, compare_levels, SIGNALS.check)
+
+
+def _write_together(backend: Backend, path: Path, catalogue: Catalogue, index: Index | None) -> None:
     def lay_out() -> list[writer.Slab]:
         assert index
-        writer.lay_out(path, catalogue, index, "mpio" if backend.size > 1 else "serial")
+        writer.lay_out(path, catalogue, index)
         return writer.split_into_slabs(index, catalogue.levels, backend.size)
 
     slab = backend.scatter(lay_out)
@@ -51,7 +56,7 @@ def _write(backend: Backend, path: Path, catalogue: Catalogue, index: Index | No
         own_texts = backend.each(lambda: writer.write_slab(file, catalogue, slab, compare_levels, SIGNALS.check))
     finally:
         backend.each(lambda: writer.close(file))
-    texts: list[writer.Texts] = []
+    texts: list[writer.Piece] = []
     backend.funnel(lambda: own_texts, texts.append)
     # In the order of the rows, since ranks answer in any.
     backend.first(lambda: writer.write_texts(path, sorted(texts, key=lambda part: part.start)))

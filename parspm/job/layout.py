@@ -105,9 +105,8 @@ class Layout:
 
     def as_dict(self) -> dict[str, Any]:
         """Keys that few layouts use are left out of the others."""
-        stored = _without_empty(dataclasses.asdict(self), "followed", "states")
-        tables = [_without_empty(table, "integers", "labels") for table in stored["tables"]]
-        return stored | {"tables": tables, "series": self.series}
+        tables = [_fields(table, "integers", "labels") for table in self.tables]
+        return _fields(self, "followed", "states") | {"tables": tables, "series": self.series}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Layout":
@@ -116,5 +115,6 @@ class Layout:
         return cls(**known)
 
 
-def _without_empty(entries: Mapping[str, Any], *keys: str) -> dict[str, Any]:
-    return {key: value for key, value in entries.items() if value or key not in keys}
+def _fields(record: Table | Layout, *only_if_set: str) -> dict[str, Any]:
+    entries = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    return {key: value for key, value in entries.items() if value or key not in only_if_set}

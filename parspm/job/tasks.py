@@ -4,8 +4,7 @@ import functools
 import math
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,8 +25,7 @@ _BLOCK = 1 << 14
 _LIMITS = ("solver.effort", "solver.max_particles")
 
 
-@dataclass(frozen=True)
-class Task:
+class Task(NamedTuple):
     """`key` is a hash of the content, so the same task has it in any sweep or ladder."""
 
     parameters: dict[str, float]

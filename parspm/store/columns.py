@@ -28,34 +28,41 @@ def column_names(catalogue: Catalogue) -> list[str]:
 
 def assemble(catalogue: Catalogue, start: int, outcomes: Sequence[Outcome], compare: Compare) -> dict[str, Column]:
     """The columns of whole ladders that begin at row `start`."""
-    layout, levels = catalogue.layout, catalogue.levels
-    columns = _own_columns(catalogue, start, outcomes)
-    if layout.compared:
-        ladders = [compare(layout, outcomes[k : k + levels]) for k in range(0, len(outcomes), levels)]
-        columns |= {name: np.concatenate([ladder[name] for ladder in ladders]) for name in layout.compared}
+    layout = catalogue.layout
+    scalars = np.array([layout.packed(outcome.values) for outcome in outcomes], float).reshape(-1, len(layout.scalars))
+    columns = own_columns(catalogue, start, np.array([outcome.status for outcome in outcomes], int), scalars)
+    columns["message"] = np.array([outcome.message for outcome in outcomes], object)
+    columns |= compared_columns(catalogue, outcomes, compare)
     return {name: columns[name] for name in column_names(catalogue)}
 
 
 def empty_columns(catalogue: Catalogue) -> dict[str, Column]:
     """Each column with its type, and no rows."""
-    columns = _own_columns(catalogue, 0, [])
+    columns = own_columns(catalogue, 0, np.empty(0, int), np.empty((0, len(catalogue.layout.scalars))))
+    columns["message"] = np.empty(0, object)
     return {name: columns.get(name, np.empty(0)) for name in column_names(catalogue)}
 
 
-def _own_columns(catalogue: Catalogue, start: int, outcomes: Sequence[Outcome]) -> dict[str, Column]:
+def own_columns(catalogue: Catalogue, start: int, statuses: Column, scalars: Floats) -> dict[str, Column]:
+    """Those that each task has by itself, but for its message."""
     layout = catalogue.layout
-    columns = {
-        name: values.astype("S") if values.dtype.kind == "U" else values
-        for name, values in input_columns(catalogue.axes, np.arange(start, start + len(outcomes))).items()
-    }
-    columns["status"] = np.array(STATUSES, "S")[[outcome.status for outcome in outcomes]]
-    columns["message"] = np.array([outcome.message for outcome in outcomes], object)
-    scalars = np.array([layout.packed(outcome.values) for outcome in outcomes], float).reshape(-1, len(layout.scalars))
+    inputs = input_columns(catalogue.axes, np.arange(start, start + len(statuses)))
+    columns = {name: values.astype("S") if values.dtype.kind == "U" else values for name, values in inputs.items()}
+    columns["status"] = np.array(STATUSES, "S")[statuses]
     for name, values in zip(layout.scalars, scalars.T, strict=True):
         columns[name] = np.nan_to_num(values, nan=MISSING).astype(np.int64) if name in layout.integers else values
     for name, labels in layout.labels.items():
         columns[name] = np.array([*labels, ""], "S")[columns[name]]
     return columns
+
+
+def compared_columns(catalogue: Catalogue, outcomes: Sequence[Outcome], compare: Compare) -> dict[str, Column]:
+    """Those that come from comparing the levels of whole ladders."""
+    layout, levels = catalogue.layout, catalogue.levels
+    if not layout.compared:
+        return {}
+    ladders = [compare(layout, outcomes[k : k + levels]) for k in range(0, len(outcomes), levels)]
+    return {name: np.concatenate([ladder[name] for ladder in ladders]) for name in layout.compared}
 
 
 def values_from(layout: Layout, columns: Mapping[str, Column]) -> list[dict[str, Any]]:

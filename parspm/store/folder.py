@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import stat
 import zipfile
@@ -22,6 +23,7 @@ from parspm.store.index import Index, IndexBuilder
 _UNREADABLE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
 # Release 0.1.0 locked these files.
 _OLD_LOCKS = ("lock", "turn")
+_KEY = re.compile("[0-9a-f]{32}")
 
 
 @dataclass(frozen=True)
@@ -134,15 +136,21 @@ class RunFolder:
     def journal(self, name: str) -> Path:
         return self.path / f"{name}.records"
 
+    def _files(self, *suffixes: str) -> list[Path]:
+        try:
+            return [self.path / name for name in sorted(os.listdir(self.path)) if name.endswith(suffixes)]  # noqa: PTH208
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
     def journals(self) -> list[Path]:
-        return sorted(self.path.glob("*.records"))
+        return self._files(".records")
 
     def index(self, run: Unfinished, verify: bool = True) -> Index:
         return IndexBuilder(run.keys, self.journals(), run.catalogue.codec).add_all(verify).build()
 
     def checkpoints(self) -> frozenset[bytes]:
         """The keys of the tasks that have one."""
-        return frozenset(bytes.fromhex(path.stem) for path in self.path.glob("[0-9a-f]" * 32 + ".checkpoint"))
+        return frozenset(bytes.fromhex(path.stem) for path in self._files(".checkpoint") if _KEY.fullmatch(path.stem))
 
     def _checkpoint(self, key: bytes) -> Path:
         return self.path / f"{key.hex()}.checkpoint"
@@ -167,16 +175,15 @@ class RunFolder:
 
     def drop_partial_files(self) -> None:
         self._require_alone()
-        for path in self.path.glob("*.partial"):
+        for path in self._files(".partial"):
             path.unlink(missing_ok=True)
 
     def clear(self) -> None:
         """Remove the run's files, and nothing else that may lie in the folder."""
         self._require_alone()
         self._catalogue.unlink(missing_ok=True)
-        for path in [*self.journals(), *self.path.glob("*.checkpoint")]:
+        for path in self._files(".records", ".checkpoint", ".partial"):
             path.unlink(missing_ok=True)
-        self.drop_partial_files()
 
     def remove(self) -> None:
         self.clear()

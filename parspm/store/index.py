@@ -1,7 +1,7 @@
 """Where each finished task lies in the journals."""
 
-import collections
 import itertools
+import operator
 import os
 import struct
 from collections.abc import Iterator, Sequence
@@ -13,9 +13,8 @@ import numpy as np
 from parspm.job.axes import Column
 from parspm.job.outcome import DONE, PENDING, Outcome
 from parspm.store import journal
+from parspm.store.columns import blocks
 from parspm.store.records import RELEASE, Codec, Record
-
-_MOST_OPEN = 64
 
 
 def _entry(codec: Codec) -> np.dtype:
@@ -55,28 +54,36 @@ class Index:
     def part(self, start: int, stop: int) -> "Index":
         return Index(self.files, self.entries[start:stop])
 
+    def compacted(self) -> "Index":
+        """With only the journals that it needs, to be sent to another rank."""
+        entries = self.entries.copy()
+        used, entries["file"] = np.unique(entries["file"], return_inverse=True)
+        return Index([self.files[number] for number in used.tolist()], entries)
+
+    def read(self, codec: Codec) -> list[bytes]:
+        """Each row's record, or nothing for a pending one. Each journal is opened once.
+
+        Raises OSError if one has changed since it was scanned.
+        """
+        found = [b""] * len(self.entries)
+        rows = np.flatnonzero(self.entries["status"] != PENDING)
+        rows = rows[np.lexsort((self.entries["offset"][rows], self.entries["file"][rows]))]
+        places = zip(
+            *(self.entries[name][rows].tolist() for name in ("file", "offset", "length")), rows.tolist(), strict=True
+        )
+        for file, own in itertools.groupby(places, operator.itemgetter(0)):
+            with self.files[file].open("rb", buffering=0) as handle:
+                for _, offset, length, row in own:
+                    found[row] = _read(handle.fileno(), offset, length)
+                    if not codec.is_sound(found[row]):
+                        raise OSError(0, f"damaged record in {self.files[file].name}")
+        return found
+
     def records(self, codec: Codec) -> Iterator[Record]:
-        """Raises OSError if a journal has changed since it was scanned."""
-        opened: collections.OrderedDict[int, int] = collections.OrderedDict()
-        try:
-            for start in range(0, len(self.entries), 4096):
-                for key, status, file, offset, length in self.entries[["key", "status", "file", "offset", "length"]][
-                    start : start + 4096
-                ].tolist():
-                    if status == PENDING:
-                        yield Record(key, Outcome(PENDING))
-                        continue
-                    if file not in opened:
-                        if len(opened) >= _MOST_OPEN:
-                            os.close(opened.popitem(last=False)[1])
-                        opened[file] = os.open(self.files[file], os.O_RDONLY)
-                    try:
-                        yield codec.decode(_read(opened[file], offset, length))
-                    except ValueError as error:
-                        raise OSError(0, f"{error} in {self.files[file].name}") from None
-        finally:
-            for descriptor in opened.values():
-                os.close(descriptor)
+        for start, stop in blocks(self.entries["length"], 1):
+            part = self.part(start, stop)
+            for key, data in zip(part.entries["key"].tolist(), part.read(codec), strict=True):
+                yield codec.decode(data) if data else Record(key, Outcome(PENDING))
 
 
 def _read(descriptor: int, offset: int, length: int) -> bytes:

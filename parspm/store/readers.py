@@ -1,5 +1,6 @@
 """The two places that results are read from: a finished file, or the journals of an unfinished run."""
 
+import functools
 import itertools
 import json
 import os
@@ -15,6 +16,7 @@ from parspm.errors import InputError
 from parspm.job.axes import Axis, Column
 from parspm.job.layout import Table
 from parspm.job.outcome import STATUSES, Outcome
+from parspm.store import hdf5
 from parspm.store.catalogue import FORMAT, FORMAT_VERSION, Catalogue
 from parspm.store.columns import Compare, assemble, blocks, empty_columns, values_from
 from parspm.store.folder import RunFolder
@@ -48,7 +50,8 @@ class FileSource:
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from None
         weakref.finalize(self, handle.close)
-        self._bytes = os.fstat(handle.fileno()).st_size
+        self._descriptor = handle.fileno()
+        self._bytes = os.fstat(self._descriptor).st_size
         try:
             self._file = file = h5py.File(handle, "r")  # takes no lock, unlike opening by name
             weakref.finalize(self, file.close)
@@ -69,17 +72,32 @@ class FileSource:
         return stored.view(f"S{stored.shape[1]}").ravel()
 
     def statuses(self) -> Column:
-        stored = _compact(self._file["status"][:])
-        return np.select([stored == status.encode() for status in STATUSES], range(len(STATUSES)))
+        return self._statuses
+
+    @functools.cached_property
+    def _statuses(self) -> Column:
+        """No two statuses have names of one length."""
+        lengths = self._lengths("status")
+        return np.select([lengths == len(status) for status in STATUSES], np.arange(len(STATUSES), dtype=np.uint8))
+
+    def _lengths(self, name: str) -> Column:
+        lengths = hdf5.text_lengths(self._file[name].id, self._descriptor)
+        if lengths is None:
+            count = len(self.catalogue)
+            texts = self._messages(0, count) if name == "message" else self._file[name][:]
+            return np.fromiter(map(len, texts.tolist()), np.int64, count)
+        return lengths
 
     def columns(self, start: int, stop: int, names: Sequence[str]) -> dict[str, Column]:
-        return {
-            name: self._messages(start, stop) if name == "message" else _compact(self._file[name][start:stop])
-            for name in names
-        }
+        return {name: self._column(name, start, stop) for name in names}
+
+    def _column(self, name: str, start: int, stop: int) -> Column:
+        if name == "status":
+            return np.array(STATUSES, "S")[self._statuses[start:stop]]
+        return self._messages(start, stop) if name == "message" else _compact(self._file[name][start:stop])
 
     def rows_with_messages(self) -> Column:
-        return np.flatnonzero(self._messages(0, len(self.catalogue)) != "")
+        return np.flatnonzero(self._lengths("message"))
 
     def _ledger(self, name: str, first: int, last: int) -> list[Any]:
         if name == "release" and self.catalogue.version == 1:

@@ -9,12 +9,14 @@ import functools
 import json
 import struct
 import zlib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from parspm.arrays import Floats
+from parspm.arrays import Floats, Integers
+from parspm.job.axes import Column
 from parspm.job.layout import Layout
 from parspm.job.outcome import Outcome
 
@@ -34,8 +36,7 @@ _FIELDS = (
 RELEASE = np.dtype("S12")
 
 
-@dataclass(frozen=True)
-class Record:
+class Record(NamedTuple):
     """A task's outcome, and which worker of which release solved it when (Unix time) in how many seconds."""
 
     key: bytes
@@ -44,6 +45,19 @@ class Record:
     started: float = 0.0
     seconds: float = 0.0
     release: str = ""
+
+
+@dataclass(frozen=True)
+class Block:
+    """Many records as arrays, with a row for each in `headers`, `scalars` and each table's `sizes` of its parts.
+
+    `tables` has each table's rows, one record's after another's.
+    """
+
+    headers: Column
+    scalars: Floats
+    sizes: Mapping[str, Integers]
+    tables: Mapping[str, Floats]
 
 
 class Codec:
@@ -59,6 +73,8 @@ class Codec:
         fields: list[Any] = [(name, kind) for name, kind, _ in _FIELDS]
         self.header = np.dtype([*fields, ("release", f"S{width}"), ("rows", "<u8", (tables,))])
         self.header_bytes = self._struct.size + _CHECK.size
+        before = self.header.fields["length"][1]  # type: ignore[index]
+        self._checks = struct.Struct(f"<{before}xQI{self._struct.size - before - struct.calcsize('<QI')}xI")
         self._shapes = [(table.name, table.parts, len(table.columns)) for table in layout.tables]
         self._parts = sum(table.parts for table in layout.tables)
         self._scalars = struct.Struct(f"<{self._parts}q{len(layout.scalars)}d")
@@ -71,13 +87,17 @@ class Codec:
 
     def encode(self, record: Record) -> bytes:
         outcome = record.outcome
-        sizes, totals, data = list[int](), list[int](), list[bytes]()
+        sizes: list[int] = []
+        totals, data = [], []
         for name, parts, _ in self._shapes:
             rows = 0
-            for table in outcome.tables.get(name) or [_no_rows(0)] * parts:
-                sizes.append(len(table))
-                rows += len(table)
-                data.append(table.tobytes())
+            if tables := outcome.tables.get(name):
+                for table in tables:
+                    sizes.append(size := len(table))
+                    rows += size
+                    data.append(table.tobytes())
+            else:
+                sizes += [0] * parts
             totals.append(rows)
         message = outcome.message.encode(errors="backslashreplace")
         payload = b"".join([self._scalars.pack(*sizes, *self.layout.packed(outcome.values)), *data, message])
@@ -89,17 +109,32 @@ class Codec:
 
     def payload_of(self, header: bytes) -> tuple[int, int] | None:
         """The length and the checksum of the payload that follows, if the header is sound."""
-        size = self._struct.size
-        if len(header) != self.header_bytes or header[size:] != _CHECK.pack(zlib.crc32(header[:size], self.seed)):
+        if len(header) != self.header_bytes:
             return None
-        _, _, length, crc, *_ = self._struct.unpack_from(header)
-        return length, crc
+        length, crc, check = self._checks.unpack(header)
+        return (length, crc) if check == zlib.crc32(header[: -_CHECK.size], self.seed) else None
+
+    def is_sound(self, data: bytes) -> bool:
+        start = self.header_bytes
+        return self.payload_of(data[:start]) == (len(data) - start, zlib.crc32(memoryview(data)[start:]))
+
+    def decode_block(self, records: Sequence[bytes]) -> Block:
+        """All but the messages, many times faster than by decoding each."""
+        fields = [("header", self.header), ("check", "<u4"), ("sizes", "<i8", (self._parts,))]
+        head = np.dtype([*fields, ("scalars", "<f8", (len(self.layout.scalars),))])
+        heads = np.frombuffer(b"".join([data[: head.itemsize] for data in records]), head)
+        starts, part = np.full(len(records), head.itemsize), 0
+        sizes, tables = {}, {}
+        for name, parts, width in self._shapes:
+            sizes[name] = heads["sizes"][:, part : part + parts]
+            stops = starts + 8 * width * sizes[name].sum(axis=1)
+            pieces = [data[a:b] for data, a, b in zip(records, starts.tolist(), stops.tolist(), strict=True)]
+            tables[name] = np.frombuffer(b"".join(pieces), "<f8").reshape(-1, width)
+            starts, part = stops, part + parts
+        return Block(heads["header"], heads["scalars"], sizes, tables)
 
     def decode(self, data: bytes) -> Record:
-        """Raises ValueError if the record is damaged."""
         start = self.header_bytes
-        if self.payload_of(data[:start]) != (len(data) - start, zlib.crc32(memoryview(data)[start:])):
-            raise ValueError("damaged record")
         _, key, _, _, message, status, worker, started, seconds, release, *_ = self._struct.unpack_from(data)
         head = self._scalars.unpack_from(data, start)
         start += self._scalars.size

@@ -172,7 +172,7 @@ def _rewrite(folder: RunFolder, records: Iterable[Record], held: _Held, run: Unf
         for key, record in zip(held.keys.tolist(), records, strict=True):
             if record.outcome.status != PENDING:
                 outcome = _in_layout(record.outcome, held.catalogue.layout, run.catalogue.layout)
-                handle.write(run.catalogue.codec.encode(dataclasses.replace(record, key=key, outcome=outcome)))
+                handle.write(run.catalogue.codec.encode(record._replace(key=key, outcome=outcome)))
 
 
 def _in_layout(outcome: Outcome, old: Layout, new: Layout) -> Outcome:

@@ -1,4 +1,4 @@
-"""Write the result file: one process lays it out, then any number fill in their own rows.
+"""Write the result file. One process does it all, or lays it out for any number to fill in their own rows.
 
 Datasets that are filled in parallel are contiguous and allocated beforehand, since independent writes
 to those are what HDF5's `mpio` driver allows. Nothing is collective but opening and closing.
@@ -6,23 +6,25 @@ to those are what HDF5's `mpio` driver allows. Nothing is collective but opening
 Text is of variable length, the only kind of string that netCDF has. `mpio` cannot write that, so one process does.
 """
 
+import contextlib
 import errno
-import functools
+import io
 import json
 import os
 import shutil
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
 from parspm.arrays import Integers
 from parspm.job.axes import Column
+from parspm.store import hdf5
 from parspm.store.catalogue import FORMAT, FORMAT_VERSION, Catalogue
-from parspm.store.columns import Compare, assemble, blocks, empty_columns
+from parspm.store.columns import Compare, blocks, compared_columns, empty_columns, own_columns
 from parspm.store.index import Index
 from parspm.store.records import RELEASE
 
@@ -30,9 +32,7 @@ LEDGER = {"worker": "i4", "started": "f8", "seconds": "f8", "release": RELEASE.s
 # What HDF5 adds to a string of variable length: its reference, its header in the heap, and padding.
 _BYTES_BESIDE_TEXT = 40
 _MESSAGES_AT_ONCE = 4096
-# MPI counts in 32 bits, and not every library copes with a write of over 2 GB. These values take 128 MB.
-_MOST_IN_A_WRITE = 1 << 24
-_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
+_MOST_BYTES_IN_MEMORY = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,8 @@ class Slab:
     offsets: Integers
 
 
-@dataclass(frozen=True)
-class Texts:
-    """Part of a column of short texts, from row `start`."""
+class Piece(NamedTuple):
+    """Part of a dataset, from row `start`."""
 
     path: str
     start: int
@@ -63,56 +62,73 @@ def split_into_slabs(index: Index, levels: int, writers: int) -> list[Slab]:
     cuts = levels * ends.searchsorted(np.arange(writers + 1) * ends[-1] // writers, "right")
     slabs, offsets = [], np.zeros(index.entries["rows"].shape[1], np.int64)
     for start, stop in zip(cuts[:-1].tolist(), cuts[1:].tolist(), strict=True):
-        slabs.append(Slab(start, index.part(start, stop), offsets))
+        slabs.append(Slab(start, index.part(start, stop).compacted(), offsets))
         offsets = offsets + index.entries["rows"][start:stop].sum(axis=0, dtype=np.int64)
     return slabs
 
 
-def lay_out(path: Path, catalogue: Catalogue, index: Index, writer: str) -> None:
-    """Create the file with everything but the slabs' content."""
-    layout, count = catalogue.layout, len(catalogue)
+def write_alone(
+    path: Path, catalogue: Catalogue, index: Index, compare: Compare, between_blocks: Callable[[], None]
+) -> None:
+    """Write the whole file in one process, which need open it only once."""
+    with _new_file(path, catalogue, index) as file:
+        _create_layout(file.id, catalogue, index, "serial")
+        slab = Slab(0, index, np.zeros(len(catalogue.layout.tables), np.int64))
+        for piece in _pieces_of(slab, catalogue, compare, between_blocks):
+            hdf5.put_at(file.id, *piece)
+
+
+def lay_out(path: Path, catalogue: Catalogue, index: Index) -> None:
+    """Create the file for several writers, with everything but their slabs' content."""
+    with _new_file(path, catalogue, index) as file:
+        _create_layout(file.id, catalogue, index, "mpio")
+
+
+@contextlib.contextmanager
+def _new_file(path: Path, catalogue: Catalogue, index: Index) -> Iterator[Any]:
+    """Through a Python file, so that a full disk is an ordinary OSError. A small one goes to disk in one piece."""
     about = sum(map(len, catalogue.about.values()))
-    _check_space(
-        path, int(index.entries["length"].sum()) + (100 + text_overhead(catalogue)) * count + about + (1 << 17)
-    )
-    # Through a Python file, so that a full disk is an ordinary OSError.
-    with path.open("w+b") as handle, h5py.File(handle, "w", track_order=True) as file:
-        head = {"format": FORMAT, "format_version": FORMAT_VERSION, "writer": writer}
-        file.attrs.update(head | {"layout": json.dumps(layout.as_dict())} | dict(catalogue.about))
-        task = _scale(file, "task", np.arange(count))
-        for name, empty in empty_columns(catalogue).items():
-            dataset = _allocate(file, name, empty.dtype, task)
-            if name == "message":
-                _write_messages(dataset, catalogue, index)
-        ledger = file.create_group("ledger", track_order=True)
-        for name, dtype in LEDGER.items():
-            _allocate(ledger, name, dtype, task)
-        key = ledger.create_dataset(
-            "key", data=np.ascontiguousarray(index.entries["key"]).view(np.uint8).reshape(count, -1)
-        )
-        h5py.h5ds.attach_scale(key.id, task, 0)
-        h5py.h5ds.attach_scale(key.id, _dimension(ledger, "byte", key.shape[1]), 1)
-        _write_axes(file.create_group("axes", track_order=True), catalogue)
-        totals = index.entries["rows"].sum(axis=0, dtype=np.int64)
-        for table, total in zip(layout.tables, totals, strict=True):
-            group = file.create_group(table.group, track_order=True)
-            offsets = _allocate(group, "offsets", np.int64, _dimension(group, "bound", count * table.parts + 1))
-            _put(offsets, 0, np.zeros(1, np.int64))
-            entry = _dimension(group, "entry", int(total))
-            for column in table.columns:
-                _allocate(group, column, np.float64, entry)
-        if "snapshots" in file:
-            _scale(file["snapshots"], "time", np.array(layout.times, float))
+    size = int(index.entries["length"].sum()) + (100 + text_overhead(catalogue)) * len(catalogue) + about + (1 << 17)
+    _check_space(path, size)
+    with io.BytesIO() if size < _MOST_BYTES_IN_MEMORY else path.open("w+b") as handle:
+        with h5py.File(handle, "w", track_order=True) as file:
+            yield file
+        if isinstance(handle, io.BytesIO):
+            path.write_bytes(handle.getvalue())
+
+
+def _create_layout(file: Any, catalogue: Catalogue, index: Index, writer: str) -> None:
+    layout, count = catalogue.layout, len(catalogue)
+    head: dict[str, str | int] = {"format": FORMAT, "format_version": FORMAT_VERSION, "writer": writer}
+    hdf5.write_attributes(file, {**head, "layout": json.dumps(layout.as_dict()), **catalogue.about})
+    task = hdf5.create_scale(file, "task", np.arange(count))
+    for name, empty in empty_columns(catalogue).items():
+        dataset = hdf5.allocate(file, name, empty.dtype, task)
+        if name == "message":
+            _write_messages(dataset, catalogue, index)
+    ledger = hdf5.create_group(file, "ledger")
+    for name, dtype in LEDGER.items():
+        hdf5.allocate(ledger, name, dtype, task)
+    keys = np.ascontiguousarray(index.entries["key"]).view(np.uint8).reshape(count, -1)
+    byte = hdf5.create_dimension(ledger, "byte", keys.shape[1])
+    hdf5.put(hdf5.allocate(ledger, "key", keys.dtype, task, byte), 0, keys)
+    _write_axes(hdf5.create_group(file, "axes"), catalogue)
+    totals = index.entries["rows"].sum(axis=0, dtype=np.int64)
+    for table, total in zip(layout.tables, totals.tolist(), strict=True):
+        group = hdf5.create_group(file, table.group)
+        bound = hdf5.create_dimension(group, "bound", count * table.parts + 1)
+        hdf5.put(hdf5.allocate(group, "offsets", np.int64, bound), 0, np.zeros(1, np.int64))
+        entry = hdf5.create_dimension(group, "entry", total)
+        for column in table.columns:
+            hdf5.allocate(group, column, np.float64, entry)
+        if table.group == "snapshots":
+            hdf5.create_scale(group, "time", np.array(layout.times, float))
 
 
 def text_overhead(catalogue: Catalogue) -> int:
     """The bytes that a row's texts take in the file, and not in a journal."""
     kinds = [*(column.dtype for column in empty_columns(catalogue).values()), *LEDGER.values()]
-    return _BYTES_BESIDE_TEXT * sum(map(_is_text, kinds))
-
-
-def _is_text(dtype: Any) -> bool:
-    return np.dtype(dtype).kind in "SUO"
+    return _BYTES_BESIDE_TEXT * sum(map(hdf5.is_text, kinds))
 
 
 def _check_space(path: Path, needed: int) -> None:
@@ -123,62 +139,6 @@ def _check_space(path: Path, needed: int) -> None:
         handle.truncate(needed)
 
 
-def _scale(group: Any, name: str, values: Any) -> Any:
-    scale = _create(group, name, values.dtype, len(values), _properties(allocated=True))
-    scale.write(h5py.h5s.ALL, h5py.h5s.ALL, values)
-    h5py.h5ds.set_scale(scale, name.encode())
-    return scale
-
-
-def _dimension(group: Any, name: str, length: int) -> Any:
-    """A dimension without values, marked as netCDF and so xarray expect."""
-    scale = _create(group, name, np.float32, length, _properties(allocated=False))
-    h5py.h5ds.set_scale(scale, f"{_BARE_DIMENSION}{length:10d}".encode())
-    return scale
-
-
-def _allocate(group: Any, name: str, dtype: Any, scale: Any) -> Any:
-    if _is_text(dtype):
-        dataset = _create(group, name, h5py.string_dtype(), scale.shape[0], _properties(allocated=False))
-    else:
-        dataset = _create(group, name, dtype, scale.shape[0], _properties(allocated=True))
-    h5py.h5ds.attach_scale(dataset, scale, 0)
-    return dataset
-
-
-# Datasets are made and written through h5py's low-level interface: for a small job, the high-level one
-# takes longer than the solving.
-def _create(group: Any, name: str, dtype: Any, length: int, properties: Any) -> Any:
-    kind, space = h5py.h5t.py_create(np.dtype(dtype), logical=True), h5py.h5s.create_simple((length,))
-    return h5py.h5d.create(group.id, name.encode(), kind, space, dcpl=properties, lcpl=_utf8_names())
-
-
-@functools.cache
-def _utf8_names() -> Any:
-    properties = h5py.h5p.create(h5py.h5p.LINK_CREATE)
-    properties.set_char_encoding(h5py.h5t.CSET_UTF8)
-    return properties
-
-
-@functools.cache
-def _properties(allocated: bool) -> Any:
-    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    properties.set_obj_track_times(False)
-    if allocated:
-        properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-        properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    return properties
-
-
-def _put(dataset: Any, start: int, values: Column) -> None:
-    space = dataset.get_space()
-    for first in range(0, len(values), _MOST_IN_A_WRITE):
-        piece = values[first : first + _MOST_IN_A_WRITE]
-        piece = piece.astype(h5py.string_dtype()) if _is_text(piece.dtype) else np.ascontiguousarray(piece)
-        space.select_hyperslab((int(start) + first,), (len(piece),))
-        dataset.write(h5py.h5s.create_simple((len(piece),)), space, piece)
-
-
 def _write_messages(dataset: Any, catalogue: Catalogue, index: Index) -> None:
     """Straight from the journals, since they may be too long to hold all at once."""
     for start in range(0, len(catalogue), _MESSAGES_AT_ONCE):
@@ -186,64 +146,69 @@ def _write_messages(dataset: Any, catalogue: Catalogue, index: Index) -> None:
         texts = np.full(len(entries), "", object)
         records = Index(index.files, entries[entries["message"]]).records(catalogue.codec)
         texts[entries["message"]] = [record.outcome.message.replace("\0", "") for record in records]
-        _put(dataset, start, texts)
+        hdf5.put(dataset, start, texts)
 
 
 def _write_axes(parent: Any, catalogue: Catalogue) -> None:
-    parent.attrs["order"] = json.dumps([(axis.name, list(axis.columns)) for axis in catalogue.axes])
+    hdf5.write_attributes(parent, {"order": json.dumps([(axis.name, list(axis.columns)) for axis in catalogue.axes])})
     for axis in catalogue.axes:
-        group = parent.create_group(axis.name, track_order=True)
-        scale = _dimension(group, "entry", len(axis))
+        group = hdf5.create_group(parent, axis.name)
+        scale = hdf5.create_dimension(group, "entry", len(axis))
         for name, values in axis.columns.items():
-            _put(_allocate(group, name, values.dtype, scale), 0, values)
+            hdf5.put(hdf5.allocate(group, name, values.dtype, scale), 0, values)
 
 
-def open_for_slabs(path: Path, communicator: Any = None) -> Any:
-    """Collective if given a communicator. The file is the run's own, so HDF5 need not lock it."""
-    if communicator is None:
-        return h5py.File(path, "r+", locking=False)
+def open_for_slabs(path: Path, communicator: Any) -> Any:
+    """Collective. The file is the run's own, so HDF5 need not lock it."""
     return h5py.File(path, "r+", driver="mpio", comm=communicator, locking=False)
 
 
 def write_slab(
     file: Any, catalogue: Catalogue, slab: Slab, compare: Compare, between_blocks: Callable[[], None]
-) -> list[Texts]:
+) -> list[Piece]:
     """Returns the slab's texts, which are left for `write_texts`."""
-    layout, offsets, texts = catalogue.layout, slab.offsets.copy(), list[Texts]()
-
-    def put(path: str, start: int, values: Column) -> None:
-        if _is_text(values.dtype):
-            texts.append(Texts(path, start, values))
+    texts = []
+    for piece in _pieces_of(slab, catalogue, compare, between_blocks):
+        if hdf5.is_text(piece.values.dtype):
+            texts.append(piece)
         else:
-            _put(h5py.h5d.open(file.id, path.encode()), start, values)
-
-    for first, last in blocks(slab.index.entries["length"], catalogue.levels):
-        between_blocks()
-        records = list(slab.index.part(first, last).records(catalogue.codec))
-        start = slab.start + first
-        for name, values in assemble(catalogue, start, [record.outcome for record in records], compare).items():
-            if name != "message":
-                put(name, start, values)
-        for name, kind in LEDGER.items():
-            put(f"ledger/{name}", start, np.array([getattr(record, name) for record in records], kind))
-        for k, table in enumerate(layout.tables):
-            tables, group = [part for record in records for part in record.outcome.tables[table.name]], table.group
-            if not tables:
-                continue
-            ends = offsets[k] + np.cumsum(list(map(len, tables)))
-            put(f"{group}/offsets", 1 + start * table.parts, ends)
-            if ends[-1] > offsets[k]:
-                for column, values in zip(table.columns, np.concatenate(tables).T, strict=True):
-                    put(f"{group}/{column}", offsets[k], values)
-            offsets[k] = ends[-1]
+            hdf5.put_at(file.id, *piece)
     return texts
 
 
-def write_texts(path: Path, parts: Iterable[Texts]) -> None:
+def _pieces_of(
+    slab: Slab, catalogue: Catalogue, compare: Compare, between_blocks: Callable[[], None]
+) -> Iterator[Piece]:
+    """All of a slab's content but its messages, a block of rows at a time."""
+    layout, codec, offsets = catalogue.layout, catalogue.codec, slab.offsets.copy()
+    for first, last in blocks(slab.index.entries["length"], catalogue.levels):
+        between_blocks()
+        start, records = slab.start + first, slab.index.part(first, last).read(codec)
+        block = codec.decode_block(records)
+        columns = own_columns(catalogue, start, block.headers["status"], block.scalars)
+        if layout.compared:
+            columns |= compared_columns(catalogue, [codec.decode(data).outcome for data in records], compare)
+        for name, values in columns.items():
+            yield Piece(name, start, values)
+        for name in LEDGER:
+            yield Piece(f"ledger/{name}", start, block.headers[name])
+        for k, table in enumerate(layout.tables):
+            rows = block.tables[table.name]
+            if table.parts:
+                yield Piece(
+                    f"{table.group}/offsets", 1 + start * table.parts, offsets[k] + block.sizes[table.name].cumsum()
+                )
+            if len(rows):
+                for column, values in zip(table.columns, rows.T, strict=True):
+                    yield Piece(f"{table.group}/{column}", offsets[k], values)
+            offsets[k] += len(rows)
+
+
+def write_texts(path: Path, pieces: Iterable[Piece]) -> None:
     """For one process, once all have closed the file."""
     with path.open("r+b") as handle, h5py.File(handle, "r+") as file:
-        for part in parts:
-            _put(h5py.h5d.open(file.id, part.path.encode()), part.start, part.values)
+        for piece in pieces:
+            hdf5.put_at(file.id, *piece)
 
 
 def close(file: Any) -> None:

@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import h5py
 import numpy as np
@@ -45,6 +46,16 @@ def test_netcdfs_own_tools_read_and_copy_the_file(job):
     execute(["nccopy", "out.h5", "copy.nc"])
     with xr.open_datatree("out.h5") as ours, xr.open_datatree("copy.nc", engine="h5netcdf") as copy:
         xr.testing.assert_equal(ours, copy)
+
+
+def test_a_copy_in_chunks_gives_the_same_statuses_and_messages(job):
+    results = parspm.run(job, "out.h5", workers=1, overrides=WITH_TEXT)
+    with h5py.File(shutil.copy("out.h5", "copy.h5"), "r+") as file:
+        for name in ("status", "message"):
+            texts = file.pop(name)[:]
+            file.create_dataset(name, data=texts, dtype=h5py.string_dtype(), chunks=(1,))
+    for one in (results, parspm.load("copy.h5")):
+        assert (one.column("status").tolist(), one.remarkable_rows().tolist()) == (["done", "failed"], [1])
 
 
 def test_a_file_of_format_version_1_still_opens():
