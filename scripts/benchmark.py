@@ -25,6 +25,7 @@ SECTIONS = {
     "latency": engine.latency,
     "estimates": engine.estimates,
     "schedule": schedule.simulated_efficiency,
+    "files": schedule.files_opened,
 }
 
 

@@ -1,5 +1,6 @@
 """The order and the portions in which tasks are handed out."""
 
+import bisect
 import collections
 
 import numpy as np
@@ -22,8 +23,9 @@ class Queue:
     """Hands out `rows`, longest first, in chunks that shrink towards the end."""
 
     def __init__(self, rows: Integers, costs: Floats, workers: int) -> None:
-        self._rows = longest_first(rows, costs)
-        self._spent = np.append(0.0, np.cumsum(costs[self._rows]))
+        rows = longest_first(rows, costs)
+        # NumPy's calls are slower on so little, and hand the interpreter over to a thread that solves.
+        self._rows, self._spent = rows.data, np.append(0.0, np.cumsum(costs[rows])).data
         self._next, self._share = 0, _FRACTION / workers
         self._returned: collections.deque[list[int]] = collections.deque()
 
@@ -35,8 +37,9 @@ class Queue:
         if self._returned:
             return self._returned.popleft()
         start, spent = self._next, self._spent[self._next]
-        stop = int(self._spent.searchsorted(spent + self._share * (self._spent[-1] - spent), "right")) - 1
-        self._next = min(max(stop, start + 1), start + _MOST_IN_A_CHUNK, len(self._rows))
+        most = min(start + _MOST_IN_A_CHUNK, len(self._rows))
+        target = spent + self._share * (self._spent[-1] - spent)
+        self._next = bisect.bisect(self._spent, target, min(start + 2, most + 1), most + 1) - 1
         return self._rows[start : self._next].tolist()
 
     def give_back(self, rows: list[int]) -> None:

@@ -50,27 +50,29 @@ def futures(job, chunk):
 
 
 def dispatch(job):
-    """While rank 0 solves: seconds to answer a lone request, and to serve one of a queue of them."""
+    """While rank 0 solves: seconds to answer a lone request, to serve one of many, and to add a chunk to it."""
     communicator, burst = WORLD.Dup(), 2000
     if WORLD.rank == 0:
         tasks = checked_tasks(job, {"solver.dt": 5e-5})
         tasks.compile()
-        dispatcher = Dispatcher(communicator, Queue(np.arange(10**5), np.ones(10**5), 10**5), Progress(False))
+        dispatcher = Dispatcher(communicator, [1], Queue(np.arange(10**6), np.ones(10**6), 16384), Progress(False))
         WORLD.barrier()
         while not WORLD.iprobe():
             _solve(tasks, 0)
         dispatcher.leave(True)
         return WORLD.recv()
-    line = Line(communicator)
+    line = Line(communicator, 0)
     WORLD.barrier()
     lone = [time.sleep(0.003 + k * 1e-5) or seconds(line.take) for k in range(300)]
-    began = time.perf_counter()
-    for _ in range(burst):
-        line.ask()
-    for _ in range(burst):
-        line.answer()
-    queued = (time.perf_counter() - began) / burst
-    WORLD.send((statistics.mean(lone), queued), 0)
+
+    def queued(chunks):
+        for _ in range(burst):
+            line.ask(chunks)
+        for _ in range(burst):
+            line.answer()
+
+    one, many = (seconds(functools.partial(queued, chunks)) / burst for chunks in (1, 17))
+    WORLD.send((statistics.mean(lone), one, (many - one) / 16), 0)
     return line.leave(True)
 
 

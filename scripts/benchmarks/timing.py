@@ -59,7 +59,11 @@ def one_core():
 def python(*words: str, ranks: int = 0, **variables: str) -> str:
     """Run Python, on ranks if any, and return what it prints."""
     launcher = ["mpiexec", "-n", str(ranks)] * bool(ranks)
-    environment = os.environ | {"PYTHONPATH": str(SCRIPTS)} | variables
+    environment = (
+        os.environ
+        | {"PYTHONPATH": os.pathsep.join(filter(None, [str(SCRIPTS), os.environ.get("PYTHONPATH")]))}
+        | variables
+    )
     done = subprocess.run(
         [*launcher, sys.executable, *words], env=environment, capture_output=True, text=True, check=False
     )

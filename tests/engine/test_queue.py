@@ -1,9 +1,11 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import document
 
 import parspm
+from parspm.engine.groups import Groups
 from parspm.engine.queue import Queue
 
 
@@ -15,6 +17,14 @@ def test_every_task_goes_out_once_longest_first(costs, workers):
     assert sorted(rows) == list(range(len(costs)))
     assert (np.diff(costs[rows]) <= 0).all()
     assert len(chunks[-1]) == 1
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 128, 129, 1000, 20_000])
+def test_every_rank_has_one_server_and_no_server_has_many(ranks):
+    groups = Groups(ranks)
+    served = [(member, rank) for rank in range(ranks) for member in groups.members(rank)]
+    assert sorted(served) == [(rank, groups.server(rank)) for rank in range(1, ranks)]
+    assert len(groups.members(0)) < 300
 
 
 def test_check_counts_tasks_and_estimates_the_file(tmp_path):

@@ -1,16 +1,19 @@
 """Run by every rank at once; see engine/test_ranks.py."""
 
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
 import xarray as xr
 from kill_and_resume import datasets
 from mpi4py import MPI
-from support import document
+from support import document, wait_until
 
 import parspm
-from parspm.engine import worker
-from parspm.store import writer
+from parspm.engine import groups, worker
+from parspm.engine.progress import Progress
+from parspm.store import hdf5, writer
 
 pytestmark = pytest.mark.mpi(min_size=2)
 WORLD = MPI.COMM_WORLD
@@ -34,6 +37,8 @@ JOBS = {
 @pytest.fixture(autouse=True)
 def in_one_folder(in_scratch_folder, tmp_path, monkeypatch):
     monkeypatch.chdir(WORLD.bcast(tmp_path))
+    # Of five ranks, 2 then relays for 3, and 4 is a group by itself.
+    monkeypatch.setattr(groups, "_LEAST_IN_A_GROUP", 2)
     yield
     WORLD.barrier()
 
@@ -65,7 +70,7 @@ def test_ranks_write_the_serial_bits_through_mpio(name, monkeypatch):
 @pytest.mark.mpio
 def test_long_arrays_are_written_in_pieces(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(writer, "_MOST_IN_A_WRITE", 7)
+        patch.setattr(hdf5, "_MOST_IN_A_WRITE", 7)
         assert parspm.run(JOBS["everything"], "ranks.h5").about["writer"] == "mpio"
     assert_same_as_local(JOBS["everything"])
 
@@ -78,10 +83,8 @@ def test_without_mpio_one_process_writes_the_same_layout(monkeypatch):
 
 @pytest.mark.mpio
 def test_a_file_system_that_refuses_mpio_gets_one_writer(monkeypatch):
-    def refusing(path, communicator=None):
-        if communicator:
-            raise OSError("no locks")
-        return h5py.File(path, "r+")
+    def refusing(*_):
+        raise OSError("no locks")
 
     monkeypatch.setattr(writer, "open_for_slabs", refusing)
     assert parspm.run(document(), "ranks.h5").about["writer"] == "serial"
@@ -114,7 +117,23 @@ def test_a_python_rate_runs_on_ranks():
     np.testing.assert_array_equal(parspm.run(job).column("mass"), parspm.run(document()).column("mass"))
 
 
-@pytest.mark.parametrize("culprit", [0, 1])
+def test_every_rank_gets_work_and_every_task_is_counted_once(monkeypatch):
+    def solve_once_all_have_work(self, row):
+        Path(f"{WORLD.rank}.busy").touch()
+        wait_until(lambda: len(list(Path().glob("*.busy"))) == WORLD.size)
+        solved.append(row)
+        solve(self, row)
+
+    solved, counted, solve = [], [], worker.Worker.solve
+    monkeypatch.setattr(worker.Worker, "solve", solve_once_all_have_work)
+    monkeypatch.setattr(Progress, "advance", lambda _, tasks: counted.append(tasks))
+    results = parspm.run(document(sweep={"b": {"start": 2, "stop": 3, "count": 300}}), "ranks.h5")
+    assert set(results.ledger()["worker"]) == set(range(WORLD.size))
+    assert sorted(WORLD.allreduce(solved)) == list(range(300))
+    assert WORLD.bcast(sum(counted)) == 300
+
+
+@pytest.mark.parametrize("culprit", range(WORLD.size))
 def test_an_error_on_one_rank_reaches_all(culprit, monkeypatch):
     def broken(*_):
         raise RuntimeError("only here")
@@ -122,4 +141,4 @@ def test_an_error_on_one_rank_reaches_all(culprit, monkeypatch):
     if WORLD.rank == culprit:
         monkeypatch.setattr(worker.Worker, "__init__", broken)
     with pytest.raises(RuntimeError, match="only here"):
-        parspm.run(document(), "ranks.h5", overrides={"solver.dt": 1e-7})
+        parspm.run(document(), "ranks.h5", overrides={"solver.dt": 1e-7, "sweep.b": [2 + k / 8 for k in range(8)]})

@@ -11,7 +11,7 @@ from typing import Any
 import cloudpickle
 from mpi4py import MPI
 
-from parspm.engine.backends.dispatch import Dispatcher, Line
+from parspm.engine.backends.dispatch import link_for
 from parspm.engine.backends.serial import Backend, Value
 from parspm.engine.progress import Progress
 from parspm.engine.queue import Queue
@@ -97,14 +97,14 @@ class Ranks(Backend):
 
     def solve(self, assignment: Assignment, queue: Queue | None, progress: Progress) -> None:
         def work() -> None:
-            link = Line(self.communicator) if queue is None else Dispatcher(self.communicator, queue, progress)
+            link = link_for(self.communicator, queue, progress)
             complete = False
             try:
                 with contextlib.closing(Worker(assignment, self.rank, link.recalled)) as worker:
                     while chunk := link.take():
                         for row in chunk:
                             worker.solve(row)
-                            link.count_one()
+                            link.count(1)
                 complete = True
             finally:
                 link.leave(complete)
