@@ -1,4 +1,4 @@
-"""Write a program as a numba module."""
+"""Write a program as a module of plain Python, for `native` to compile."""
 
 from collections.abc import Iterable, Sequence
 

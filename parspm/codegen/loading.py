@@ -3,20 +3,15 @@
 import contextlib
 import gc
 import hashlib
-import importlib.util
 import sys
 from collections.abc import Iterator
 from types import ModuleType
 from typing import Protocol
 
-from numba.core.errors import NumbaError, UnsupportedBytecodeError
-
-from parspm.errors import InputError
 from parspm.files import replacing
 from parspm.model.python_rate import PythonRate
-from parspm.native import cache
+from parspm.native import cache, linking, machine
 from parspm.native.dependencies import imports_in, source_digest
-from parspm.native.foreign import foreign
 
 
 class Source(Protocol):
@@ -31,14 +26,14 @@ def module_name(source: Source, callers: list[str]) -> str:
 
     The hash is in every symbol, which keeps two models' code apart.
     """
-    code = source_digest([*imports_in(source.text), *callers, foreign.__module__])
-    content = "\n".join([source.text, code, *(rate.digest for rate in source.python_rates)])
+    code = source_digest([*imports_in(source.text), *callers])
+    content = "\n".join([source.text, code, *(rate.code_digest for rate in source.python_rates)])
     return f"parspm_model_{hashlib.sha256(content.encode()).hexdigest()[:24]}"
 
 
 @contextlib.contextmanager
 def without_collection() -> Iterator[None]:
-    """numba makes millions of objects that all stay alive, and scanning them takes much of its time."""
+    """Compiling makes very many objects that all stay alive, and scanning them would take much of its time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -48,25 +43,20 @@ def without_collection() -> Iterator[None]:
             gc.enable()
 
 
-def load_module(name: str, source: Source) -> ModuleType:
-    """Compiles what the cache lacks, so call it inside `cache.compiling`."""
-    if name in sys.modules:
-        return sys.modules[name]
+def load_routines(name: str, source: Source) -> list[int]:
+    """The addresses of the module's `ROUTINES`. Compiles what the cache lacks, so call it inside `cache.compiling`."""
+    contents = linking.load(name, lambda: _imported(name, source).ROUTINES, linking.ROUTINE)
+    return list(map(machine.address, contents.symbols))
+
+
+def _imported(name: str, source: Source) -> ModuleType:
     path = cache.folder() / f"{name}.py"
     if not path.exists() or path.read_bytes() != source.text.encode():
-        with replacing(path) as temporary:
+        with cache.writing(), replacing(path) as temporary:
             temporary.write_text(source.text)
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec and spec.loader
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    try:
-        for k, rate in enumerate(source.python_rates):
-            setattr(module, f"python_rate_{k}", foreign(rate.function, rate.digest[:16]))
-        spec.loader.exec_module(module)
-    except BaseException as error:
-        del sys.modules[name]
-        if isinstance(error, NumbaError | UnsupportedBytecodeError) and source.python_rates:
-            keys = ", ".join(rate.key for rate in source.python_rates)
-            raise InputError(f"{keys}: numba cannot compile the function to return a number. {error}") from error
-        raise
+    module = sys.modules[name] = ModuleType(name)
+    module.__file__ = str(path)
+    for k, rate in enumerate(source.python_rates):
+        setattr(module, f"python_rate_{k}", rate.compiled())
+    exec(compile(source.text, path, "exec"), vars(module))
     return module

@@ -8,7 +8,7 @@ from parspm.arrays import Floats
 from parspm.model.tabulated import OUTSIDE, Tabulated
 from parspm.native.elementary import clamp
 from parspm.native.intrinsics import offset
-from parspm.native.jit import Pointer, kernel
+from parspm.native.jit import Pointer, inline
 
 _ERROR, _PERIODIC = OUTSIDE.index("error"), OUTSIDE.index("periodic")
 
@@ -19,7 +19,7 @@ def packed(table: Tabulated) -> Floats:
     return np.concatenate([head, table.points, table.values, table.slopes])
 
 
-@kernel
+@inline
 def lookup(table: Pointer, given: float) -> float:
     count, outside, points = int(table[0]), table[1], offset(table, 3)
     first, last = points[0], points[count - 1]

@@ -7,7 +7,7 @@ that has lost its core delays nobody.
 
 from parspm.codegen import work as w
 from parspm.native.intrinsics import acquire, call, exchange, integers, offset, reals, yield_core
-from parspm.native.jit import Pointer, entry, kernel
+from parspm.native.jit import Pointer, kernel
 
 #: Particles in a block.
 BLOCK = 2048
@@ -61,7 +61,7 @@ def _run_share(work: Pointer, share: int) -> bool:
     return sound
 
 
-@entry
+@kernel
 def assist(work_address: int, share: int) -> None:
     """A helper thread's life: do this share of every loop, until dismissed."""
     work = integers(work_address)

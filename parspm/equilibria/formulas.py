@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats, Integers
-from parspm.codegen.loading import load_module, module_name, without_collection
+from parspm.codegen.loading import load_routines, module_name, without_collection
 from parspm.codegen.lookup import packed
 from parspm.codegen.spelling import Names, Spelling
 from parspm.model.expression import ZERO, Expr
@@ -121,9 +121,9 @@ def compile_formulas(scalars: Sequence[str], listed: Sequence[Formulas]) -> dict
     source = _Source(scalars, listed)
     name = module_name(source, [])
     with cache.compiling(name), without_collection():
-        module = load_module(name, source)
+        addresses = load_routines(name, source)
     tables = np.concatenate([[], *map(packed, source.tables.values())])
     return {
-        formulas.name: Routine(routine.address, len(formulas.results), tables)
-        for formulas, routine in zip(listed, module.ROUTINES, strict=True)
+        formulas.name: Routine(address, len(formulas.results), tables)
+        for formulas, address in zip(listed, addresses, strict=True)
     }

@@ -11,13 +11,12 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
-import llvmlite.binding
-import numba
+import llvmlite
 
 from parspm.claims import Claim, Role
 from parspm.errors import Stopped
+from parspm.native.machine import processor
 
 _PACKAGE = Path(__file__).parent.parent
 
@@ -31,14 +30,12 @@ def requested_root() -> Path:
 
 def _build_digest() -> str:
     """A hash of what machine code depends on, apart from its source."""
-    processor = llvmlite.binding.get_host_cpu_name(), llvmlite.binding.get_host_cpu_features().flatten()
-    flags = sorted(item for item in os.environ.items() if item[0].startswith(("NUMBA_CPU_", "NUMBA_OPT")))
-    digest = hashlib.sha256(repr((sys.version, numba.__version__, processor, flags, str(_PACKAGE))).encode())
-    return digest.hexdigest()[:16]
+    build = sys.version, llvmlite.__version__, processor(), str(_PACKAGE)
+    return hashlib.sha256(repr(build).encode()).hexdigest()[:16]
 
 
 def _make_private(path: Path) -> None:
-    """Create `path` for this user alone: numba's cache holds pickles, and loading one runs code."""
+    """Create `path` for this user alone: what it holds is run as code."""
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     path.mkdir(mode=0o700, exist_ok=True)
     status = path.lstat()
@@ -74,37 +71,28 @@ def compiling(name: str) -> Iterator[None]:
     if is_ready(name):
         yield
         return
-    with _turn("compiling", lambda: is_ready(name)):
+    with turn(name, lambda: is_ready(name)):
         yield
         (folder() / f"{name}.ready").touch()
 
 
-def saving_in_turns(function: Any) -> Any:
-    """Let one process at a time add to a jitted function's cache, also where it is compiled at its first call.
-
-    numba numbers a function's signatures as they come, so two that are saved at once could get each other's code.
-    """
-    if numba.config.DISABLE_JIT:
-        return function
-    save = function._cache.save_overload
-
-    def save_in_turn(*arguments: Any) -> None:
-        with _turn("saving"):
-            save(*arguments)
-
-    function._cache.save_overload = save_in_turn
-    return function
+@contextlib.contextmanager
+def turn(purpose: str, is_needless: Callable[[], bool] | None = None) -> Iterator[None]:
+    """Let one process at a time write for this purpose."""
+    claim = Claim(folder() / f"{purpose}.claims", Role.TURN)
+    with writing():
+        try:
+            claim.acquire(is_needless)
+            yield
+        finally:
+            claim.release()
 
 
 @contextlib.contextmanager
-def _turn(purpose: str, is_needless: Callable[[], bool] | None = None) -> Iterator[None]:
-    claim = Claim(folder() / f"{purpose}.claims", Role.TURN)
+def writing() -> Iterator[None]:
     try:
-        claim.acquire(is_needless)
         yield
     except OSError as error:
         raise Stopped(
             f"cannot keep compiled models in {folder()}: {error.strerror or error}. Set PARSPM_CACHE to another folder"
         ) from error
-    finally:
-        claim.release()

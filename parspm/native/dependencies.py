@@ -1,7 +1,6 @@
 """The source files that a module's machine code depends on.
 
-numba's cache looks only at the file of the function itself, and would run stale code after an edit to a
-callee or a constant elsewhere. So the imports are followed, wherever they lead.
+An edit to a callee or a constant in another file changes the code too, so the imports are followed, wherever they lead.
 """
 
 import functools
@@ -12,22 +11,23 @@ import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-# numba has its own versions of what compiled code uses from these, so its version stands for them.
+# Compiled code has its own versions of what it uses from these.
 _LIBRARIES = frozenset([*sys.stdlib_module_names, "llvmlite", "numba", "numpy"])
 _IMPORT = re.compile(r"^(?:from +([\w.]+) +)?import +(\([^)]*\)|.*)", re.MULTILINE)
 
 
 @functools.cache
+def source_text(name: str) -> str:
+    """A loaded module's file as it was first read, so that code and hash agree whatever is edited later."""
+    path = Path(getattr(sys.modules[name], "__file__", None) or "")
+    return path.read_text("utf-8", errors="replace") if path.suffix == ".py" else ""
+
+
+@functools.cache
 def _read(name: str) -> tuple[str, tuple[str, ...]]:
     """A hash of a loaded module's file, and the modules that it imports at its top level."""
-    module = sys.modules[name]
-    path = Path(getattr(module, "__file__", None) or "")
-    if path.suffix != ".py":
-        return "", ()
-    text = path.read_text("utf-8", errors="replace")
-    # numba recompiles a file that was merely touched, and only one process at a time should.
-    content = f"{path} {path.stat().st_mtime_ns} {text}".encode(errors="backslashreplace")
-    return hashlib.sha256(content).hexdigest(), tuple(imports_in(text, module.__package__))
+    text = source_text(name)
+    return hashlib.sha256(f"{name} {text}".encode()).hexdigest(), tuple(imports_in(text, sys.modules[name].__package__))
 
 
 def imports_in(text: str, package: str | None = None) -> Iterator[str]:

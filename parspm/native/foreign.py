@@ -3,17 +3,26 @@
 import dis
 import math
 import operator
+import re
 from collections.abc import Callable, Iterator
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
+import llvmlite.binding
 import numba
+from llvmlite import ir
+from numba.core.errors import NumbaError, UnsupportedBytecodeError
+from numba.core.registry import cpu_target
 from numba.extending import is_jitted, register_jitable
 
+from parspm.native.dependencies import source_digest
 from parspm.native.intrinsics import reals
-from parspm.native.jit import FLAGS, kernel
+from parspm.native.kinds import REAL, REALS, Value, declared
+from parspm.native.through_numba import FLAGS, INTERNAL
 
+NOT_COMPILED = (NumbaError, UnsupportedBytecodeError)
 _KNOWN_TO_NUMBA = ("numpy", "numba", "random")
+_IN_USE: list[Any] = []
 
 
 def names_in(code: CodeType) -> Iterator[tuple[str, bool]]:
@@ -91,28 +100,54 @@ def fresh_twin(function: FunctionType, digest: str, compiling: bool) -> Function
     return twin_of(function, lambda twin: twin)
 
 
-def foreign(function: FunctionType, digest: str) -> Any:
-    """A user's own function, to be compiled into the model that uses it.
+class Foreign:
+    """A user's own function, which compiled code calls with `note, number` and then its own arguments.
 
     If it raises, it gives NaN. It then leaves its `number` and its arguments at the address `note`, so that Python can
     repeat the call and see the exception.
     """
-    inner = numba.njit(fresh_twin(function, digest, compiling=True), error_model="numpy", boundscheck=True)
 
-    def guarded(note: int, number: int, *arguments: float) -> float:
+    def __init__(self, function: FunctionType, digest: str, arguments: int) -> None:
+        guarded = _guarded(function, digest)
+        guarded.compile((numba.int64, numba.int64, numba.types.Tuple([numba.float64] * arguments)))
+        (self._compiled,) = guarded.overloads.values()
+        self._name, library = self._compiled.fndesc.mangled_name, self._compiled.library
+        #: The LLVM code to link with the caller, where it can melt into a loop. It is empty if the code refers to
+        #: objects of this process. Such a function is called where numba put it, and its caller cannot be cached.
+        self.assembly = library.get_llvm_str()
+        if library.has_dynamic_globals or re.search(r"load .*NumbaEnv", self.assembly):
+            self.assembly = ""
+            llvmlite.binding.add_symbol(self._name, library.get_pointer_to_function(self._name))
+            _IN_USE.append(guarded)
+
+    def write(self, builder: Any, *arguments: Value) -> Value:
+        """In numba's convention, the places for the result and for an exception come first."""
+        with builder.goto_entry_block():
+            result, exception = builder.alloca(REAL), builder.alloca(REALS)
+        declared(builder, self._name, ir.IntType(32), result, exception, *arguments)
+        return builder.load(result)
+
+
+def compiler_digest() -> str:
+    return f"{numba.__version__} {source_digest([__name__])}"
+
+
+def prepare_runtime() -> None:
+    """Provide the symbols that numba's code expects, as numba does before it loads from its own cache."""
+    cpu_target.target_context.refresh()
+
+
+def _guarded(function: FunctionType, digest: str) -> Any:
+    inner = numba.njit(fresh_twin(function, digest, compiling=True), error_model="numpy", boundscheck=True, **INTERNAL)
+
+    def guarded(note: int, number: int, arguments: tuple[float, ...]) -> float:
         call = (float(number), *arguments)
         try:
             return float(inner(*arguments))
         except Exception:
-            _leave_note(note, call)
+            for k, value in enumerate(call):
+                reals(note)[k] = value
             return math.nan
 
     guarded.__qualname__ = f"guarded_{digest}"
-    return numba.njit(guarded, **FLAGS)
-
-
-@kernel
-def _leave_note(address: int, values: tuple[float, ...]) -> None:
-    note = reals(address)
-    for k, value in enumerate(values):
-        note[k] = value
+    return numba.njit(guarded, **FLAGS, **INTERNAL)

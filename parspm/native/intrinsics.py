@@ -1,126 +1,100 @@
-"""Operations that numba's Python cannot spell, as LLVM instructions.
+"""Operations that Python cannot spell, as LLVM instructions. Callers leave out the `builder`."""
 
-Each function returns the signature and the code generator that `numba.extending.intrinsic` asks for.
-"""
-
-from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-REALS, _INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
-_DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+from parspm.native.functions import intrinsic
+from parspm.native.kinds import INTEGER, INTEGERS, REAL, REALS, TRUTH, Value, declared
 
 
-def lowered(signature: Any, build: Callable[..., Any]) -> Any:
-    return signature, lambda context, builder, _, arguments: build(builder, *arguments)
-
-
-def declared(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    function_type = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), arguments)
-
-
-@intrinsic
-def reals(typing: Any, address: Any) -> Any:
+@intrinsic(INTEGER)
+def reals(builder: Any, address: Value) -> Value:
     """The float64 pointer at an address."""
-    return lowered(REALS(types.int64), lambda b, value: b.inttoptr(value, _DOUBLE.as_pointer()))
+    return builder.inttoptr(address, REALS)
 
 
-@intrinsic
-def integers(typing: Any, address: Any) -> Any:
+@intrinsic(INTEGER)
+def integers(builder: Any, address: Value) -> Value:
     """The int64 pointer at an address."""
-    return lowered(_INTEGERS(types.int64), lambda b, value: b.inttoptr(value, _INT64.as_pointer()))
+    return builder.inttoptr(address, INTEGERS)
 
 
-@intrinsic
-def address_of(typing: Any, pointer: Any) -> Any:
-    return lowered(types.int64(pointer), lambda b, value: b.ptrtoint(value, _INT64))
+@intrinsic(None)
+def address_of(builder: Any, pointer: Value) -> Value:
+    return builder.ptrtoint(pointer, INTEGER)
 
 
-@intrinsic
-def offset(typing: Any, pointer: Any, items: Any) -> Any:
+@intrinsic(None, INTEGER)
+def offset(builder: Any, pointer: Value, items: Value) -> Value:
     """`pointer + items`."""
-    return lowered(pointer(pointer, types.int64), lambda b, base, count: b.gep(base, [count]))
+    return builder.gep(pointer, [items])
 
 
-@intrinsic
-def copy(typing: Any, source: Any, target: Any, count: Any) -> Any:
+@intrinsic(None, None, INTEGER)
+def copy(builder: Any, source: Value, target: Value, count: Value) -> Value:
     """Copy 8-byte items between places that do not overlap."""
-
-    def build(builder: Any, source: Any, target: Any, count: Any) -> Any:
-        cgutils.raw_memcpy(builder, target, source, count, 8)
-        return count
-
-    return lowered(types.int64(source, target, types.int64), build)
+    places = [builder.bitcast(place, ir.IntType(8).as_pointer()) for place in (target, source)]
+    memcpy = builder.module.declare_intrinsic("llvm.memcpy", [places[0].type, places[1].type, INTEGER])
+    builder.call(memcpy, [*places, builder.mul(count, INTEGER(8)), TRUTH(0)])
+    return count
 
 
-@intrinsic
-def call(typing: Any, address: Any, work: Any, start: Any, stop: Any, sums: Any) -> Any:
-    """Call the `jit.routine` at an address."""
-
-    def build(builder: Any, target: Any, *arguments: Any) -> Any:
-        function_type = ir.FunctionType(_INT64, [argument.type for argument in arguments])
-        return builder.call(builder.inttoptr(target, function_type.as_pointer()), arguments)
-
-    return lowered(types.int64(types.int64, _INTEGERS, types.int64, types.int64, REALS), build)
+@intrinsic(INTEGER, INTEGERS, INTEGER, INTEGER, REALS)
+def call(builder: Any, address: Value, *arguments: Value) -> Value:
+    """Call the `jit.routine` at an address, with `work, start, stop, sums`."""
+    function_type = ir.FunctionType(INTEGER, [argument.type for argument in arguments])
+    return builder.call(builder.inttoptr(address, function_type.as_pointer()), arguments)
 
 
-@intrinsic
-def select(typing: Any, test: Any, yes: Any, no: Any) -> Any:
+@intrinsic(TRUTH, REAL, REAL)
+def select(builder: Any, test: Value, yes: Value, no: Value) -> Value:
     """`yes if test else no`, without a branch."""
-    signature = types.float64(types.boolean, types.float64, types.float64)
-    return lowered(signature, lambda b, *arguments: b.select(*arguments))
+    return builder.select(test, yes, no)
 
 
-@intrinsic
-def accumulate(typing: Any, total: Any, first: Any, second: Any) -> Any:
+@intrinsic(REAL, REAL, REAL)
+def accumulate(builder: Any, total: Value, first: Value, second: Value) -> Value:
     """`total + first*second`, in a sum that may be split over vector lanes."""
-
-    def build(builder: Any, total: Any, first: Any, second: Any) -> Any:
-        product = builder.fmul(first, second, flags=["contract"])
-        return builder.fadd(total, product, flags=["reassoc", "contract"])
-
-    return lowered(types.float64(types.float64, types.float64, types.float64), build)
+    return builder.fadd(total, builder.fmul(first, second, flags=["contract"]), flags=["reassoc", "contract"])
 
 
-@intrinsic
-def fma(typing: Any, first: Any, second: Any, third: Any) -> Any:
+@intrinsic(REAL, REAL, REAL)
+def fma(builder: Any, first: Value, second: Value, third: Value) -> Value:
     """`first*second + third`, fused where the processor can."""
-    signature = types.float64(types.float64, types.float64, types.float64)
-    return lowered(signature, lambda b, *arguments: declared(b, "llvm.fmuladd.f64", _DOUBLE, *arguments))
+    return declared(builder, "llvm.fmuladd.f64", REAL, first, second, third)
 
 
-@intrinsic
-def as_bits(typing: Any, value: Any) -> Any:
+@intrinsic(REAL)
+def as_bits(builder: Any, value: Value) -> Value:
     """The bits of a float64."""
-    return lowered(types.int64(types.float64), lambda b, real: b.bitcast(real, _INT64))
+    return builder.bitcast(value, INTEGER)
 
 
-@intrinsic
-def from_bits(typing: Any, bits: Any) -> Any:
+@intrinsic(INTEGER)
+def from_bits(builder: Any, bits: Value) -> Value:
     """The float64 with these bits."""
-    return lowered(types.float64(types.int64), lambda b, integer: b.bitcast(integer, _DOUBLE))
+    return builder.bitcast(bits, REAL)
 
 
-@intrinsic
-def acquire(typing: Any, pointer: Any, index: Any) -> Any:
+@intrinsic(INTEGERS, INTEGER)
+def acquire(builder: Any, pointer: Value, index: Value) -> Value:
     """`pointer[index]`, with all that its writer had done before writing it."""
-    signature = types.int64(_INTEGERS, types.int64)
-    return lowered(signature, lambda b, base, at: b.load_atomic(b.gep(base, [at]), "acquire", 8))
+    return builder.load_atomic(builder.gep(pointer, [index]), "acquire", 8)
 
 
-@intrinsic
-def exchange(typing: Any, pointer: Any, index: Any, value: Any) -> Any:
+@intrinsic(INTEGERS, INTEGER, INTEGER)
+def exchange(builder: Any, pointer: Value, index: Value, value: Value) -> Value:
     """Set `pointer[index]` atomically and return what it held."""
-    signature = types.int64(_INTEGERS, types.int64, types.int64)
-    return lowered(signature, lambda b, base, at, new: b.atomic_rmw("xchg", b.gep(base, [at]), new, "acq_rel"))
+    return builder.atomic_rmw("xchg", builder.gep(pointer, [index]), value, "acq_rel")
 
 
-@intrinsic
-def yield_core(typing: Any) -> Any:
+@intrinsic()
+def yield_core(builder: Any) -> Value:
     """Offer this core to another thread."""
-    return lowered(types.int32(), lambda builder: declared(builder, "sched_yield", _INT32))
+    return builder.sext(declared(builder, "sched_yield", ir.IntType(32)), INTEGER)
+
+
+def lowered(signature: Any, build: Any) -> Any:
+    """What `numba.extending.intrinsic` asks for, given a function that writes instructions."""
+    return signature, lambda context, builder, _, arguments: build(builder, *arguments)

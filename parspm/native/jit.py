@@ -1,73 +1,96 @@
-"""The one place that sets numba's flags.
+"""Mark functions for compiling. Each is compiled when it is first needed, and cached.
 
-There is no `fastmath`: formulas are evaluated as written, and NaN stays detectable. Only the sums
-made with `intrinsics.accumulate` may be reordered, which is all that vectorising needs.
+parspm compiles kernels itself, in a tenth of numba's time. They are written in a plain subset of Python:
+
+- bool, int and float; pointers, which are indexed without checks; tuples, for results; one type for each variable;
+- assignments, `if`, `while`, `for` over a `range`, `break`, `continue` and `return`;
+- operators, `abs`, `min`, `max`, the scalar functions of `math` and NumPy, `intrinsics`, and other kernels;
+- globals, as constants: numbers, and arrays of one dimension.
+
+numba compiles an `entry` and all that it calls, so those may also use arrays, complex numbers and containers.
 """
 
-import contextlib
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable
 from typing import Any
 
-import llvmlite.binding
-import numba
-from numba import types
+import numpy as np
 
-from parspm.native import cache
-from parspm.native.dependencies import source_digest
+from parspm.native import kinds, linking
+from parspm.native.functions import Function, numba_side
 
 #: A raw pointer in compiled code. Kernels that only index one accept an array too.
 Pointer = Any
 
-FLAGS = {"error_model": "numpy", "fastmath": False, "boundscheck": False, "no_rewrites": True}
-_NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_ROUTINE = types.int64(types.CPointer(types.int64), types.int64, types.int64, types.CPointer(types.float64))
+_POINTERS = {np.dtype(np.float64): kinds.REALS, np.dtype(np.int64): kinds.INTEGERS}
 
 
-@contextlib.contextmanager
-def _private_cache(function: Callable[..., Any]) -> Iterator[None]:
-    """A folder for the function's source as it now is, with all that it imports.
+class Kernel(Function):
+    def __call__(self, *arguments: Any) -> Any:
+        """From Python, a pointer is given as a contiguous array. Any other argument needs an annotation."""
+        return self.native(*(a.dtype if isinstance(a, np.ndarray) else None for a in arguments))(*map(_raw, arguments))
 
-    numba reads its cache folder when it decorates, so the user's own functions keep theirs.
-    """
-    theirs = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(cache.folder() / source_digest([function.__module__]))
-    try:
-        yield
-    finally:
-        numba.config.CACHE_DIR = theirs
+    @functools.cache  # noqa: B019 (kernels live as long as their modules)
+    def native(self, *arrays: Any) -> Callable[..., Any]:
+        """Given the dtype of each argument that is a pointer, and None for each other one."""
+        names, annotations = self.python.__code__.co_varnames, self.python.__annotations__
+        takes = [
+            kinds.NAMED[annotations[names[k]].__name__] if dtype is None else _POINTERS[np.dtype(dtype)]
+            for k, dtype in enumerate(arrays)
+        ]
+        return linking.for_python(self, takes)
+
+
+def _raw(argument: Any) -> Any:
+    if not isinstance(argument, np.ndarray):
+        return argument
+    if not argument.flags.c_contiguous:
+        raise ValueError("a kernel needs contiguous arrays")
+    return argument.ctypes.data
+
+
+class Routine(Function):
+    result = kinds.INTEGER
+
+
+class Entry(Function):
+    """It stands in for numba's dispatcher, which is made when it is first needed."""
+
+    @functools.cached_property
+    def dispatcher(self) -> Any:
+        return numba_side().entry_of(self)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.dispatcher(*arguments)
+
+    def compile(self, signature: Any) -> None:
+        self.dispatcher.compile(signature)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """A small helper that melts into the loop that calls it."""
-    return numba.njit(function, forceinline=True, **FLAGS, **_NO_WRAPPERS)
+    return Kernel(function, is_inline=True)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """A cached function that only compiled code calls."""
-    with _private_cache(function):
-        return cache.saving_in_turns(numba.njit(function, cache=True, **FLAGS, **_NO_WRAPPERS))
+    """A function for compiled code. Python can call it too, and it then runs without the GIL."""
+    return Kernel(function)
 
 
 def entry(function: Callable[..., Any]) -> Any:
-    """A cached function that Python calls, and that runs without the GIL."""
-    with _private_cache(function):
-        return cache.saving_in_turns(numba.njit(function, cache=True, nogil=True, no_cfunc_wrapper=True, **FLAGS))
+    """A function that numba compiles for Python to call. It runs without the GIL."""
+    return Entry(function)
 
 
 def routine(function: Callable[..., Any]) -> Any:
-    """A cached C function `(work, start, stop, sums) -> int`, compiled at once and called by address.
+    """A function `(work, start, stop, sums) -> int` of a generated module, which is called by address.
 
     Calling by address lets shared kernels call a model's code without being compiled for each model.
     """
-    with _private_cache(function):
-        return numba.cfunc(_ROUTINE, cache=True, **FLAGS)(function)
+    return Routine(function)
 
 
 def deep_routine(function: Callable[..., Any]) -> Any:
     """A routine whose loop is one long chain of operations. It works on four vectors at a time, so
     that the processor has something to do while each waits; by itself LLVM would take one."""
-    llvmlite.binding.set_option("", "-force-vector-interleave=4")
-    try:
-        return routine(function)
-    finally:
-        llvmlite.binding.set_option("", "-force-vector-interleave=0")
+    return Routine(function, interleave=4)

@@ -1,6 +1,5 @@
 """Compile a model once, and keep its machine code on disk."""
 
-import ctypes
 import functools
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from parspm.arrays import Floats, Integers
 from parspm.codegen.emit import Source
-from parspm.codegen.loading import load_module, module_name, without_collection
+from parspm.codegen.loading import load_routines, module_name, without_collection
 from parspm.codegen.lookup import packed
 from parspm.codegen.program import Cause, Code, Loop, rows_in
 from parspm.codegen.team import assist
@@ -17,7 +16,6 @@ from parspm.model.equation import Equation
 from parspm.model.expression import walk
 from parspm.model.python_rate import PythonRate
 from parspm.native import cache
-from parspm.native.jit import routine
 from parspm.solver.kernels import stepping
 from parspm.solver.kernels.hierarchy import ranked_sum
 from parspm.solver.kernels.matrix_product import cross_approximation
@@ -26,8 +24,6 @@ from parspm.solver.operators.pulses import write_pulses
 from parspm.solver.operators.sampling import write_sample
 from parspm.solver.operators.upkeep import write_tidying
 from parspm.solver.program import Program
-
-_ADVANCE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +41,6 @@ class Compiled:
     widest_sums: int
     weight: float
     python_rates: list[PythonRate]
-
-
-@functools.cache
-def _time_loop() -> Any:
-    return routine(stepping.advance)
 
 
 @functools.lru_cache(maxsize=64)
@@ -74,16 +65,15 @@ def is_cached(equation: Equation, variant: Variant) -> bool:
 def compile_model(equation: Equation, variant: Variant) -> Compiled:
     program, source, name = _written(equation, variant)
     with cache.compiling(name), without_collection():
-        advance = _time_loop()
-        assist.compile("int64, int64")
+        advance = stepping.advance.native(np.int64, None, None, np.float64)
+        assist.native(None, None)
         if program.matrices:
             cross_approximation.compile("float64[:, ::1], float64[:, ::1], float64[:, ::1], float64")
-        module = load_module(name, source)
-    addresses = np.array([one.address for one in module.ROUTINES], np.int64)
+        addresses = np.array(load_routines(name, source), np.int64)
     tables = np.concatenate([[], *map(packed, source.tables)])
     return Compiled(
         program,
-        _ADVANCE(advance.address),
+        advance,
         addresses,
         tables,
         source.sites,

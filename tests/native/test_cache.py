@@ -85,7 +85,7 @@ def test_signatures_that_are_saved_at_once_are_both_kept():
             process.start()
         for process in processes:
             process.join()
-        print(doubled(1), doubled(1.5), sum(doubled.stats.cache_hits.values()))
+        print(doubled(1), doubled(1.5), sum(doubled.dispatcher.stats.cache_hits.values()))
     """
     assert execute([sys.executable, "-c", code]).stdout == "2 3.0 2\n"
 

@@ -1,15 +1,16 @@
-"""The time loop. `solver.compiled` makes a routine of it, under the cache's lock."""
+"""The time loop."""
 
 import math
 
 from parspm.codegen import work as w
 from parspm.native.intrinsics import call, integers, offset, reals
-from parspm.native.jit import Pointer
+from parspm.native.jit import Pointer, kernel
 
 _STEPS_BETWEEN_TIDYING = 32
 _SAME_TIME = 1 + 2e-12
 
 
+@kernel
 def advance(work: Pointer, _: int, stop: int, sums: Pointer) -> int:
     """Step until `stop` steps are done, or until Python must act. All choices depend on the step's
     index alone, so the result is the same wherever the loop is interrupted."""

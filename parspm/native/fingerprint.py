@@ -1,0 +1,60 @@
+"""A hash of a user's function: of its code, and of every value that numba would freeze into it."""
+
+import enum
+import hashlib
+import types
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numba.core.ccallback import CFunc
+from numba.experimental.jitclass.base import JitClassType
+from numba.extending import is_jitted
+from numba.np.ufunc.dufunc import DUFunc
+from numba.np.ufunc.gufunc import GUFunc
+
+from parspm.errors import InputError
+from parspm.native.foreign import declared_signatures, is_users_function, names_in, read_globals
+
+
+def fingerprint(function: types.FunctionType) -> str:
+    return hashlib.sha256("\n".join(_contents(function, set(), ())).encode()).hexdigest()
+
+
+def _contents(value: Any, seen: set[int], attributes: tuple[str, ...]) -> Iterator[str]:
+    """Text that pins down `value`. Of a module, only the `attributes` that the code names matter."""
+    if is_jitted(value):
+        yield repr((sorted(value.targetoptions.items()), value.locals, declared_signatures(value)))
+        value = value.py_func
+        if id(value) in seen:  # loading such code from the cache aborts the process
+            raise InputError(f"the helper {value.__name__} calls itself, which numba cannot cache. Use a loop.")
+    if isinstance(value, DUFunc | GUFunc | CFunc | JitClassType):
+        raise InputError(
+            f"parspm cannot tell when the helper {value.__name__} changes. Write it as a function with @numba.njit."
+        )
+    if isinstance(value, types.FunctionType | types.ModuleType):
+        if id(value) in seen:
+            yield value.__name__
+            return
+        seen = seen | {id(value)}
+    if is_users_function(value):
+        names = tuple(dict(names_in(value.__code__)))
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        used = list(read_globals(value).values())
+        yield from _contents((value.__code__, value.__defaults__, cells, used), seen, names)
+    elif isinstance(value, types.CodeType):
+        yield repr((value.co_code, value.co_names, value.co_varnames))
+        yield from _contents(value.co_consts, seen, attributes)
+    elif isinstance(value, types.ModuleType):
+        yield value.__name__
+        yield from _contents([vars(value)[name] for name in attributes if name in vars(value)], seen, attributes)
+    elif isinstance(value, tuple | list):
+        yield f"{len(value)} items {getattr(value, '_fields', '')}"
+        for item in value:
+            yield from _contents(item, seen, attributes)
+    elif isinstance(value, enum.EnumType):
+        yield repr(value.__members__)
+    elif isinstance(value, np.ndarray):
+        yield repr((value.dtype, value.shape, hashlib.sha256(value.tobytes()).hexdigest()))
+    else:
+        yield getattr(value, "__qualname__", None) or repr(value)
