@@ -2,12 +2,33 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from parspm.analysis.selecting import Where, ensemble_rows
 from parspm.arrays import Floats
-from parspm.errors import InputError
+from parspm.errors import InputError, suggestion
+from parspm.job.axes import SAMPLE
+from parspm.job.outcome import DONE, STATUSES
+
+if TYPE_CHECKING:
+    from parspm.analysis.results import Results
+
+
+def bands_of(results: "Results", name: str, quantiles: Sequence[float], where: Where) -> dict[Any, Floats]:
+    columns, rows = list(results.catalogue.layout.series), ensemble_rows(results.catalogue, where)
+    if name not in columns[1:]:
+        raise InputError(f"there is no time series of {name!r}.{suggestion(name, columns[1:])}")
+    settled = np.zeros(len(rows), bool)
+    if "state" in results.catalogue.layout.labels:
+        settled = np.isin(results.column("state")[rows], ("stationary", "extinct"))
+    series = [
+        (outcome.tables["series"][0][:, [0, columns.index(name)]], stays)
+        for outcome, stays in zip(results.outcomes_of("series", rows), settled.tolist(), strict=True)
+        if outcome.status == DONE
+    ]
+    return quantile_bands(series, quantiles)
 
 
 def quantile_bands(series: Sequence[tuple[Floats, bool]], quantiles: Sequence[float]) -> dict[Any, Floats]:
@@ -21,6 +42,19 @@ def quantile_bands(series: Sequence[tuple[Floats, bool]], quantiles: Sequence[fl
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # times at which all are NaN
         levels = np.nanquantile(values, quantiles, axis=0)
     return {"t": times, **dict(zip(quantiles, levels, strict=True)), "tasks": np.isfinite(values).sum(axis=0)}
+
+
+def sensitivity_of(results: "Results", name: str, confidence: float, where: Where) -> dict[str, Any]:
+    if results.about["ensemble"] != "sensitivity":
+        raise InputError('sensitivity indices need an [ensemble] with method = "sensitivity"')
+    parameters = list(next(axis for axis in results.catalogue.axes if axis.name == SAMPLE).columns)
+    if SAMPLE in (where or {}):
+        raise InputError("sensitivity indices need every sample of the ensemble, not one")
+    rows = ensemble_rows(results.catalogue, where)
+    values = results.column(name)[rows]
+    if values.dtype.kind in "fi":
+        values = np.where(results.column("status")[rows] == STATUSES[DONE], values, np.nan)
+    return {"parameter": parameters, **sobol_indices(values, len(parameters), confidence)}
 
 
 def sobol_indices(values: Floats, dimensions: int, confidence: float) -> dict[str, Floats]:

@@ -9,7 +9,6 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.job.layout import Layout
 from parspm.job.outcome import DONE, Outcome
-from parspm.studies.ladder import distance_between
 
 
 def compare_levels(layout: Layout, levels: Sequence[Outcome]) -> dict[str, Floats]:
@@ -28,6 +27,8 @@ def compare_levels(layout: Layout, levels: Sequence[Outcome]) -> dict[str, Float
 
 
 def _to_the_next_level(ladder: Mapping[str, Any], levels: Sequence[Outcome]) -> Floats:
+    from parspm.studies.ladder import distance_between  # reading a finished file need not load the solvers
+
     errors = np.full(len(levels), np.nan)
     for k, (coarse, fine) in enumerate(itertools.pairwise(levels)):
         if coarse.status == fine.status == DONE:

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parspm.analysis.display import as_html
-from parspm.analysis.ensembles import quantile_bands, sobol_indices
+from parspm.analysis.ensembles import bands_of, sensitivity_of
 from parspm.analysis.orders import compare_levels
-from parspm.analysis.rows import equilibrium_measures, typed_rows, with_owners
+from parspm.analysis.rows import equilibrium_measures, table_rows
+from parspm.analysis.selecting import chosen_row, selected_rows
 from parspm.analysis.transitions import scanned_parameter, transitions_along
 from parspm.errors import InputError, suggestion
-from parspm.job.axes import LEVEL, SAMPLE, Column, input_columns
+from parspm.job.axes import Column
 from parspm.job.outcome import ATOMS, DONE, FAILED, STATUSES, Outcome, Population, population
 from parspm.store.catalogue import Catalogue
 from parspm.store.columns import MISSING, column_names
@@ -157,19 +158,7 @@ class Results:
 
     def rows_of(self, name: str, row: int | None = None) -> "pd.DataFrame":
         """The rows of one of the studies' tables for one task or all, after the varied parameters."""
-        names = [table.name for table in self.catalogue.layout.tables]
-        if name not in names:
-            raise InputError(f"there is no table {name!r}.{suggestion(name, names)}")
-        table, tasks = self.catalogue.layout.table(name), np.arange(len(self))
-        tasks, none = tasks if row is None else tasks[[row]], np.empty((0, len(table.columns)))
-        stored = [one.tables.get(name, ()) for one in self.outcomes_of(name, tasks)]
-        parts = [np.concatenate([none, *own]) for own in stored]
-        inputs = input_columns(self.catalogue.axes, np.repeat(tasks, list(map(len, parts))))
-        rows = np.concatenate(parts)
-        if self.catalogue.layout.states and name in ("final", "snapshots", "peaks"):
-            owners, rows = with_owners(self.catalogue.layout, name, stored, rows)
-            inputs = {**inputs, **{key: column for key, column in owners.items() if key not in inputs}}
-        return typed_rows(table, inputs, rows)
+        return table_rows(self, name, row)
 
     def equilibria(self) -> "pd.DataFrame":
         """The stationary states, or the points of their branches, in a job with `[equilibria]`."""
@@ -217,38 +206,11 @@ class Results:
 
     def select(self, where: Mapping[str, Any] | None = None) -> Column:
         """The rows with these values of the axes, each taken at the nearest point of its axis."""
-        axes = self.catalogue.axes
-        rows = np.arange(len(self)).reshape([len(axis) for axis in axes])
-        for name, value in (where or {}).items():
-            names = [axis.name for axis in axes]
-            if name not in names:
-                raise InputError(f"{name!r} is not an axis of this study.{suggestion(name, names)}")
-            rows = rows.take([axes[names.index(name)].nearest(value)], names.index(name))
-        return rows
+        return selected_rows(self.catalogue, where)
 
     def one_row(self, row: int | None = None, where: Mapping[str, Any] | None = None) -> int:
         """`row` if given, else the one that `where` leaves, at a ladder's finest level unless told."""
-        if row is not None and where:
-            raise InputError("choose a task with --row or with --where, not both")
-        if row is not None and not -len(self) <= row < len(self):
-            raise InputError(f"row {row} is not among the {len(self):,} rows, which count from 0")
-        rows = self.select(self._finest() | dict(where or {})).ravel() if row is None else [row % len(self)]
-        if len(rows) > 1:
-            raise InputError(f"there are {len(rows):,} tasks to choose from. Pick one with --row or --where.")
-        return int(rows[0])
-
-    def _finest(self) -> dict[str, Any]:
-        return {LEVEL: self.catalogue.levels - 1} if self.catalogue.layout.ladder else {}
-
-    def _ensemble_rows(self, where: Mapping[str, Any] | None) -> Column:
-        """Rows that differ in the ensemble's sample only, at a ladder's finest level unless told."""
-        rows = self.select(self._finest() | dict(where or {}))
-        loose = [
-            a.name for a, size in zip(self.catalogue.axes, rows.shape, strict=True) if size > 1 and a.name != SAMPLE
-        ]
-        if loose and self.about["ensemble"]:
-            raise InputError(f"the ensemble is run for each {loose[0]}. Choose one with --where {loose[0]}=...")
-        return rows.ravel()
+        return chosen_row(self.catalogue, row, where)
 
     def bands(
         self,
@@ -257,31 +219,10 @@ class Results:
         where: Mapping[str, Any] | None = None,
     ) -> "pd.DataFrame":
         """Quantiles of a scalar over the done tasks at each time, with the number of `tasks` behind them."""
-        columns, rows = list(self.catalogue.layout.series), self._ensemble_rows(where)
-        if name not in columns[1:]:
-            raise InputError(f"there is no time series of {name!r}.{suggestion(name, columns[1:])}")
-        settled = np.zeros(len(rows), bool)
-        if "state" in self.catalogue.layout.labels:
-            settled = np.isin(self.column("state")[rows], ("stationary", "extinct"))
-        series = [
-            (outcome.tables["series"][0][:, [0, columns.index(name)]], stays)
-            for outcome, stays in zip(self.outcomes_of("series", rows), settled.tolist(), strict=True)
-            if outcome.status == DONE
-        ]
-        return _frame(quantile_bands(series, quantiles)).set_index("t")
+        return _frame(bands_of(self, name, quantiles, where)).set_index("t")
 
     def sensitivity(
         self, name: str = "mass", confidence: float = 0.95, where: Mapping[str, Any] | None = None
     ) -> "pd.DataFrame":
         """First-order and total Sobol indices of a column, with bootstrap intervals, for each parameter."""
-        if self.about["ensemble"] != "sensitivity":
-            raise InputError('sensitivity indices need an [ensemble] with method = "sensitivity"')
-        parameters = list(next(axis for axis in self.catalogue.axes if axis.name == SAMPLE).columns)
-        if SAMPLE in (where or {}):
-            raise InputError("sensitivity indices need every sample of the ensemble, not one")
-        rows = self._ensemble_rows(where)
-        values = self.column(name)[rows]
-        if values.dtype.kind in "fi":
-            values = np.where(self._source.statuses()[rows] == DONE, values, np.nan)
-        indices = sobol_indices(values, len(parameters), confidence)
-        return _frame({"parameter": parameters, **indices}).set_index("parameter")
+        return _frame(sensitivity_of(self, name, confidence, where)).set_index("parameter")

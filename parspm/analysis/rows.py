@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.job.axes import Column
+from parspm.errors import InputError, suggestion
+from parspm.job.axes import Column, input_columns
 from parspm.job.layout import Layout, Table
 from parspm.job.outcome import Outcome
 from parspm.measures import Measure
@@ -15,6 +16,24 @@ from parspm.store.columns import MISSING
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from parspm.analysis.results import Results
+
+
+def table_rows(results: "Results", name: str, row: int | None) -> "pd.DataFrame":
+    names = [table.name for table in results.catalogue.layout.tables]
+    if name not in names:
+        raise InputError(f"there is no table {name!r}.{suggestion(name, names)}")
+    table, tasks = results.catalogue.layout.table(name), np.arange(len(results))
+    tasks, none = tasks if row is None else tasks[[row]], np.empty((0, len(table.columns)))
+    stored = [one.tables.get(name, ()) for one in results.outcomes_of(name, tasks)]
+    parts = [np.concatenate([none, *own]) for own in stored]
+    inputs = input_columns(results.catalogue.axes, np.repeat(tasks, list(map(len, parts))))
+    rows = np.concatenate(parts)
+    if results.catalogue.layout.states and name in ("final", "snapshots", "peaks"):
+        owners, rows = with_owners(results.catalogue.layout, name, stored, rows)
+        inputs = {**inputs, **{key: column for key, column in owners.items() if key not in inputs}}
+    return typed_rows(table, inputs, rows)
 
 
 def typed_rows(table: Table, inputs: Mapping[str, Column], rows: Floats) -> "pd.DataFrame":

@@ -10,8 +10,8 @@ import numpy as np
 
 from parspm.analysis.transitions import scanned_parameter
 from parspm.job.axes import Column, input_columns
+from parspm.job.neighbours import differing_neighbours
 from parspm.store.columns import MISSING
-from parspm.studies.stationary.scan import differing_neighbours
 
 if TYPE_CHECKING:
     from parspm.analysis.results import Results

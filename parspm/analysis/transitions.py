@@ -6,8 +6,8 @@ import numpy as np
 
 from parspm.errors import InputError, suggestion
 from parspm.job.axes import Axis, Column
+from parspm.job.neighbours import differing_neighbours
 from parspm.store.catalogue import Catalogue
-from parspm.studies.stationary.scan import differing_neighbours
 
 
 def scanned_parameter(catalogue: Catalogue, parameter: str | None) -> str:

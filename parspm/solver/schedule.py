@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,7 @@ from parspm.solver.grid import TimeGrid
 GROWTH_FROM = 0.9
 
 
-@dataclass(frozen=True)
-class Sampling:
+class Sampling(NamedTuple):
     """When the scalar results are sampled: at about `even` intervals that are kept, and at `steps`.
 
     With `dense`, that many more are spread over the run, for judging how it ends. As many again cover its last

@@ -3,8 +3,8 @@
 import abc
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,12 +14,11 @@ from parspm.solver.simulation import Simulation
 from parspm.solver.supervision import State, Supervisor
 
 
-@dataclass(frozen=True)
-class Findings:
+class Findings(NamedTuple):
     """Values of named columns, the parts of named tables, and sentences that the user should read."""
 
-    values: Mapping[str, Any] = field(default_factory=dict)
-    tables: Mapping[str, Sequence[Floats]] = field(default_factory=dict)
+    values: Mapping[str, Any] = MappingProxyType({})
+    tables: Mapping[str, Sequence[Floats]] = MappingProxyType({})
     warnings: Sequence[str] = ()
 
 

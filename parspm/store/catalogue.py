@@ -6,16 +6,18 @@ import json
 import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from parspm.job.axes import LEVEL, Axis, task_count
 from parspm.job.document import as_json
 from parspm.job.layout import Layout
 from parspm.job.naming import NAMING
-from parspm.job.tasks import Tasks
 from parspm.store import version1
 from parspm.store.records import Codec
 from parspm.version import VERSION
+
+if TYPE_CHECKING:
+    from parspm.job.tasks import Tasks
 
 FORMAT, FORMAT_VERSION = "parspm", 2
 
@@ -55,7 +57,7 @@ class Catalogue:
         return json.loads(self.about[name])
 
 
-def names_of(tasks: Tasks) -> dict[str, str]:
+def names_of(tasks: "Tasks") -> dict[str, str]:
     """What resuming compares."""
     job = tasks.job
     return {
@@ -67,7 +69,7 @@ def names_of(tasks: Tasks) -> dict[str, str]:
     }
 
 
-def catalogue_of(tasks: Tasks) -> Catalogue:
+def catalogue_of(tasks: "Tasks") -> Catalogue:
     job, source = tasks.job, tasks.job.source
     versions = {name: importlib.import_module(name).__version__ for name in ("numpy", "numba", "h5py")}
     about = {

@@ -3,10 +3,12 @@
 import xml.etree.ElementTree as ET
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import document
 
 import parspm
+from parspm.analysis.summary import _without_rounding, excerpt_of
 from parspm.cli import main
 
 #: Births cannot make up for deaths at the upper end.
@@ -43,6 +45,23 @@ def test_rounding_is_not_shown_as_a_result(capsys):
     rows = [line.split() for line in capsys.readouterr().out.splitlines()]
     assert 0 < abs(parspm.load("still.h5").column("mean")[0]) < 1e-16
     assert rows[:4] == [["k", "mean"], ["0", "0"], ["1e-09", "3.33333e-10"], ["1.0000001e-09", "3.33333e-10"]]
+
+
+def test_a_growth_rate_that_changes_nothing_over_the_run_is_shown_as_0():
+    columns = {"t": np.array([10.0, 10.0, 1e4, 1001.0]), "growth_rate": np.array([-9e-10, 2e-9, 9e-10, 2e-9])}
+    assert _without_rounding(columns, [], 0)["growth_rate"].tolist() == [0, 2e-9, 9e-10, 2e-9]
+    columns["solver.t_start"] = np.array([10.0, 0.0, 0.0, 1000.0])
+    assert _without_rounding(columns, [], 0)["growth_rate"].tolist() == [-9e-10, 2e-9, 9e-10, 0]
+
+
+def test_the_growth_rate_leads_only_where_it_is_a_linear_models_answer():
+    def leading(job):
+        return list(excerpt_of(parspm.run(job, workers=1), 5).cells)[:2]
+
+    stationary = document(sweep={}, equilibria={})
+    del stationary["solver"]
+    assert leading("example3-profile") == ["status", "growth_rate"]
+    assert "growth_rate" not in [*leading(stationary), *leading(document(sweep={}))]
 
 
 def test_one_task_lists_every_result_with_its_error(job, capsys):

@@ -9,6 +9,7 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.inputs.section import Section
 from parspm.job.axes import LEVEL, Axis, Column
+from parspm.job.neighbours import differing_neighbours
 
 
 @dataclass(frozen=True)
@@ -27,23 +28,6 @@ def read_refinement(section: Section, axes: Sequence[Axis]) -> Refinement:
     return Refinement(
         parameter, section.number("width", positive=True), section.integer("max_points", 2000, most=10**6)
     )
-
-
-def differing_neighbours(axes: Sequence[Axis], name: str, state: Column, peaks: Column) -> tuple[Column, Column]:
-    """Pairs of rows that are next to each other along one axis and end differently.
-
-    `state` is empty for tasks without a result, which are stepped over. The peaks of a cycle depend on its
-    phase, and are not compared.
-    """
-    peaks = np.where(state == "periodic", 0, peaks)
-    along = [axis.name for axis in axes].index(name)
-    rows = np.arange(len(state)).reshape([len(axis) for axis in axes])
-    rows = np.moveaxis(rows, along, -1)[..., np.argsort(axes[along].columns[name], kind="stable")]
-    places = np.flatnonzero(state[rows] != "")
-    in_line = np.diff(places // rows.shape[-1]) == 0
-    left, right = rows.ravel()[places[:-1]], rows.ravel()[places[1:]]
-    differs = in_line & ((state[left] != state[right]) | (peaks[left] != peaks[right]))
-    return left[differs], right[differs]
 
 
 def refined_axes(
