@@ -15,7 +15,7 @@ from parspm.solver.preparing import fixed_grid
 from parspm.solver.schedule import make_schedule
 from parspm.solver.simulation import Simulation
 from parspm.solver.tracking import Tracker, combined_sampling, run_tracked
-from parspm.studies.simulate.extremes import extremes_table
+from parspm.studies.simulate.extremes import extremes_table, looks_in
 from parspm.studies.simulate.jumps import Jumps, jumps_table
 from parspm.studies.simulate.kernel_check import kernel_warnings
 from parspm.studies.simulate.output import read_output
@@ -60,7 +60,8 @@ class Simulate(Study):
             attempt = self._on_chosen_steps(attempt)
         settings, output, mesh = attempt.settings, self.output.since(attempt.settings.t_start), attempt.settings.mesh
         grid = mesh.grid if mesh else fixed_grid(self.equation, attempt.parameters, settings)
-        trackers: list[Tracker] = [Scalars(output.samples, self._series, grid.steps), FinalState(output.counts)]
+        looks = looks_in(grid.steps, settings.variant.scheme.order > 1 or self.equation.is_forced)
+        trackers: list[Tracker] = [Scalars(output.samples, self._series, looks), FinalState(output.counts)]
         if output.times:
             trackers.append(Snapshots(output.times, grid, len(self.equation.species), self.equation.axes))
         if self.equation.pulses:

@@ -19,15 +19,15 @@ from parspm.solver.schedule import Sampling, growth_rate
 from parspm.solver.simulation import Simulation
 from parspm.solver.supervision import State
 from parspm.solver.tracking import Findings, Tracker
-from parspm.studies.simulate.extremes import MOST_LOOKS, STRIDE, extremes_between
+from parspm.studies.simulate.extremes import extremes_between
 from parspm.studies.simulate.output import Count
 
 
 class Scalars(Tracker):
     """The scalar results, over time and at the end."""
 
-    def __init__(self, samples: int, names: Sequence[str], steps: int) -> None:
-        self.sampling, self._names = Sampling(even=samples, looks=min(steps // STRIDE, MOST_LOOKS)), names
+    def __init__(self, samples: int, names: Sequence[str], looks: int) -> None:
+        self.sampling, self._names = Sampling(even=samples, looks=looks), names
 
     def report(self, simulation: Simulation) -> Findings:
         series, kept = simulation.series, simulation.schedule.kept
