@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from parspm.measures.sorting import sort_particles
+from parspm.measures.sorting import merge_runs, sort_particles
 from parspm.native.elementary import clamp, log
 from parspm.native.intrinsics import accumulate, offset
 from parspm.native.jit import Pointer, inline, kernel
@@ -61,21 +61,23 @@ def to_equal_masses(
     share = total / cells
     if not share > 0:
         return 0
-    sort_particles(x, m, count, spare, stride)
-    first, last = x[0], x[count - 1]
+    from_x, from_m, moments = x, m, offset(spare, 2 * stride)
+    if merge_runs(x, m, count, spare, stride):
+        from_x, from_m = spare, offset(spare, stride)
+    first, last = from_x[0], from_x[count - 1]
     cell, wanted, moment = 0, share, 0.0
     for i in range(count):
-        left = m[i]
+        left = from_m[i]
         while left >= wanted and cell < cells - 1:
-            spare[cell] = moment + wanted * x[i]
+            moments[cell] = moment + wanted * from_x[i]
             left -= wanted
             cell, wanted, moment = cell + 1, share, 0.0
-        moment += left * x[i]
+        moment += left * from_x[i]
         wanted -= left
     # The last share takes up the rounding in the others.
-    spare[cell] = moment + wanted * last
+    moments[cell] = moment + wanted * last
     for j in range(cell + 1):
-        x[j], m[j] = min(max(spare[j] / share, first), last), share
+        x[j], m[j] = min(max(moments[j] / share, first), last), share
     return cell + 1
 
 

@@ -16,6 +16,14 @@ def sort_particles(x: Pointer, m: Pointer, count: int, spare: Pointer, stride: i
 
     `spare` has three rows of `stride` ≥ `count` items.
     """
+    if merge_runs(x, m, count, spare, stride):
+        copy(spare, x, count)
+        copy(offset(spare, stride), m, count)
+
+
+@kernel
+def merge_runs(x: Pointer, m: Pointer, count: int, spare: Pointer, stride: int) -> bool:
+    """As `sort_particles`, but true if it has left the result in the first two spare rows."""
     ends = integers(address_of(offset(spare, 2 * stride)))
     runs = _find_runs(x, m, count, ends)
     from_x, from_m, to_x, to_m = x, m, spare, offset(spare, stride)
@@ -27,9 +35,7 @@ def sort_particles(x: Pointer, m: Pointer, count: int, spare: Pointer, stride: i
             start = ends[pair] = stop
         runs = (runs + 1) // 2
         from_x, from_m, to_x, to_m = to_x, to_m, from_x, from_m
-    if address_of(from_x) != address_of(x):
-        copy(from_x, x, count)
-        copy(from_m, m, count)
+    return bool(address_of(from_x) != address_of(x))
 
 
 @inline

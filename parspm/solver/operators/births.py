@@ -98,7 +98,10 @@ class Newcomers:
         """Append the newcomers to each species' group in `homes`."""
         routine, program = self._routine, self._program
         # Appending to the parents' own group must not make parents of the newcomers.
+        # One pass that places all offspring ends before any is appended, and can fuse with the parents' own.
         counted: dict[int, int] = {}
+        if len(self._spreading) == 1 and not self._spreading[0][0].spans:
+            counted = {parents.count: parents.count for _, parents, _ in self._spreading}
         for _, parents, _ in self._spreading:
             if parents.count not in counted:
                 counted[parents.count] = program.register(f"parents {parents.count}")

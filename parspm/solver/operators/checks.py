@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import sys
 
 from parspm.codegen.program import USUAL, Cause, Group, Loop, rows_in
 from parspm.model.expression import ONE, Expr, apply, constant, named, substitute
@@ -31,7 +32,8 @@ def store_masses(
 ) -> None:
     """Give the group new masses, which `mortality` must have left finite and, if `signed`, not negative."""
     loop.stores[group.m.value] = masses
-    sound = (masses < math.inf) & (masses >= 0) if signed else masses < math.inf
+    # LLVM would turn a test between 0 and infinity into one of the bits, which takes four times the instructions.
+    sound = (masses <= sys.float_info.max) & (masses >= 0) if signed else masses < math.inf
     if len(rows_in(masses)) == 1 and not rows_in(mortality):
         # The same for all: if it shrinks a mass of 1, it can spoil none.
         factor = substitute(masses, dict.fromkeys(rows_in(masses), ONE))
