@@ -4,12 +4,12 @@ A particle holds the mass of a cell, alone or as one of a Gauss pair, so the cum
 What is to be found is where in each gap the edge lies. An error there of a share of the gap makes counts first order.
 """
 
+import itertools
 import math
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from parspm.arrays import Floats, Integers
+from parspm.arrays import Floats, Integers, differences
 from parspm.measures.ripples import without_ripples
 
 # A gap this many times wider than the two gaps on each side of it is empty space.
@@ -23,21 +23,22 @@ _TINY = 1e-12
 
 def density_cells(x: Floats, m: Floats, domain: tuple[float, float]) -> tuple[Floats, Floats]:
     """Edges and masses of the cells of two or more distinct, sorted particles. The masses keep their sum."""
-    starts = group_starts(x)
     ends = min(domain[0], x[0]), max(domain[1], x[-1])
     edges, masses = [], []
-    for own_x, own_m in zip(np.split(x, starts), np.split(m, starts), strict=True):
+    for group in groups_of(x):
+        own_x, own_m = x[group], m[group]
         own_edges, own_masses = _with_width(*_local_cells(own_x, own_m, ends))
         edges.append(own_edges)
         masses += [without_ripples(own_x, own_m, own_edges, own_masses), np.zeros(1)]
     return np.concatenate(edges), np.concatenate(masses[:-1])
 
 
-def group_starts(x: Floats) -> Integers:
-    """The particles that follow empty space. Each group has two or more."""
-    gaps = np.diff(x)
-    beside = sliding_window_view(np.pad(gaps, 2), 5)[:, [0, 1, 3, 4]].max(axis=1)
-    return 2 + np.flatnonzero(gaps[1:-1] > _HOLE * beside[1:-1])
+def groups_of(x: Floats) -> list[slice]:
+    """The particles between empty spaces. Each group has two or more."""
+    gaps = np.concatenate([[0.0], differences(x), [0.0]])
+    beside = np.maximum(np.maximum(gaps[:-4], gaps[1:-3]), np.maximum(gaps[3:-1], gaps[4:]))
+    starts = 2 + (gaps[2:-2] > _HOLE * beside).nonzero()[0]
+    return [slice(start, stop) for start, stop in itertools.pairwise([0, *starts.tolist(), len(x)])]
 
 
 def reaches_end(gaps: Floats, room: float) -> bool:
@@ -46,17 +47,19 @@ def reaches_end(gaps: Floats, room: float) -> bool:
 
 
 def _local_cells(x: Floats, m: Floats, ends: tuple[float, float]) -> tuple[Floats, Floats]:
-    gaps = np.diff(x)
+    gaps = differences(x)
     weights = m / (m.max() or 1.0) + 1e-280
     densities = (weights[:-1] + weights[1:]) / (2 * gaps / gaps.max())
     shares, doubt = _edge_shares(gaps, weights, densities)
     jumps, places, mass_shares = _jumps(densities, doubt)
-    beside = np.append(jumps - 1, jumps + 1)
+    beside = np.concatenate([jumps - 1, jumps + 1])
     shares[beside] = weights[beside] / (weights[beside] + weights[beside + 1])
     inner = x[:-1] + shares * gaps
     first = x[0] - _reach(gaps, shares[0], x[0] - ends[0])
     last = x[-1] + _reach(gaps[::-1], 1 - shares[-1], ends[1] - x[-1])
-    edges, masses = np.clip(np.concatenate([[first], inner, [last]]), *ends), m.copy()
+    edges, masses = np.concatenate([[first], inner, [last]]).clip(*ends), m.copy()
+    if not len(jumps):
+        return edges, masses
     # Around a jump, cells run from particle to particle: each has half of its mass on either side.
     edges[jumps + 1] = x[jumps] + places * gaps[jumps]
     between = (m[jumps] + m[jumps + 1]) / 2
@@ -86,8 +89,8 @@ def _edge_shares(gaps: Floats, weights: Floats, densities: Floats) -> tuple[Floa
             8 * _contrast(gaps, _PAIR_REACH * (before + after)),
         ]
     )
-    misfits[2, [0, -1]] = math.inf
-    trust = misfits**-4
+    misfits[2, 0] = misfits[2, -1] = math.inf
+    trust = 1 / np.square(np.square(misfits))
     return (trust * rules).sum(axis=0) / trust.sum(axis=0), misfits.min(axis=0)
 
 
@@ -108,19 +111,22 @@ def _jumps(densities: Floats, doubt: Floats) -> tuple[Integers, Floats, Floats]:
     """
     if len(densities) < 5:
         return np.empty(0, int), np.empty(0), np.empty(0)
-    far_left, left, own, right, far_right = sliding_window_view(densities, 5).T
-    unrest = _contrast(far_left, left) + _contrast(right, far_right) + _TINY
-    clarity = _contrast(left, right) / unrest
-    before, after = _neighbours(np.pad(clarity, 1))
-    is_clearest = (clarity > before[1:-1]) & (clarity >= after[1:-1])
-    found = np.flatnonzero(is_clearest & (clarity > _JUMP) & (unrest < doubt[2:-2]))
-    left, own, right = left[found], own[found], right[found]
-    places = np.clip((own - right) / (left - right), 0, 1)
+    logs = np.log(densities)
+    contrasts = np.abs(differences(logs))
+    unrest = contrasts[:-3] + contrasts[3:] + _TINY
+    clarity = np.abs(logs[1:-3] - logs[3:-1]) / unrest
+    found = ((clarity > _JUMP) & (unrest < doubt[2:-2])).nonzero()[0]
+    if not len(found):
+        return found, np.empty(0), np.empty(0)
+    padded = np.concatenate([[0.0], clarity, [0.0]])
+    found = found[(clarity[found] > padded[found]) & (clarity[found] >= padded[found + 2])]
+    left, own, right = densities[found + 1], densities[found + 2], densities[found + 3]
+    places = ((own - right) / (left - right)).clip(0, 1)
     return found + 2, places, places * left / (places * left + (1 - places) * right)
 
 
 def _neighbours(values: Floats) -> tuple[Floats, Floats]:
-    return np.append(values[0], values[:-1]), np.append(values[1:], values[-1])
+    return np.concatenate([values[:1], values[:-1]]), np.concatenate([values[1:], values[-1:]])
 
 
 def _contrast(first: Floats, second: Floats) -> Floats:
@@ -129,7 +135,9 @@ def _contrast(first: Floats, second: Floats) -> Floats:
 
 def _with_width(edges: Floats, masses: Floats) -> tuple[Floats, Floats]:
     """A cell whose width is lost in rounding joins the next, or at the end the one before."""
-    widths = np.diff(edges)
-    wide = np.flatnonzero(widths > np.minimum(1e-13 * np.abs(edges[1:]) + 1e-200, widths.max() / 2))
+    widths = differences(edges)
+    wide = (widths > np.minimum(1e-13 * np.abs(edges[1:]) + 1e-200, widths.max() / 2)).nonzero()[0]
+    if len(wide) == len(widths):
+        return edges, masses
     starts = np.append(0, wide[:-1] + 1)
     return np.append(edges[starts], edges[-1]), np.add.reduceat(masses, starts)

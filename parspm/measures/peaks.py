@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parspm.arrays import Floats, Integers
-from parspm.measures.cells import density_cells, group_starts, reaches_end
+from parspm.arrays import Floats, Integers, differences, running_sums
+from parspm.measures.cells import density_cells, groups_of, reaches_end
 from parspm.measures.measure import Measure
-from parspm.measures.readout import Readout, coalesced
+from parspm.measures.readout import Readout, coalesced_with_atoms
 from parspm.measures.summit import Basin, midpoint_edges
 
 # The profile is judged on at most this many cells, none finer than this fraction of the domain.
@@ -38,7 +38,7 @@ def find_peaks(
         return Measure([], [], measure.domain, atomic=True)
     profile = _Profile(measure, grain * blur)
     x, m = profile.x, profile.m
-    stops = [*np.searchsorted(x, profile.cuts(prominence), "right").tolist(), len(x)]
+    stops = [*x.searchsorted(profile.cuts(prominence), "right").tolist(), len(x)]
     parts = [slice(start, stop) for start, stop in itertools.pairwise([0, *stops]) if m[start:stop].any()]
     masses = [float(m[part].sum()) for part in parts]
     centres = [float((x[part] * m[part]).sum()) / mass for part, mass in zip(parts, masses, strict=True)]
@@ -53,7 +53,7 @@ def find_peaks(
         # Less than a peak's share is no density to tell an atom from.
         if atom_mass is not None and m[part].sum() - atom_mass >= share * total:
             masses[k] = atom_mass
-    return Measure(np.clip(positions, *profile.ends), masses, measure.domain, atomic=True)
+    return Measure.trusted(np.array(positions).clip(*profile.ends), np.array(masses), measure.domain, atomic=True)
 
 
 def find_joint_peaks(
@@ -100,11 +100,11 @@ class _Profile:
     """A population on equal cells, smoothed over at least `blur` particles."""
 
     def __init__(self, measure: Measure, blur: int) -> None:
-        self.x, self.m = x, m = coalesced(measure.positions, measure.masses)
+        x, m, self._atoms = coalesced_with_atoms(measure.positions, measure.masses, measure.known_atoms)
+        self.x, self.m = x, m
         self.ends = min(measure.domain[0], x[0]), max(measure.domain[1], x[-1])
-        self._atoms = coalesced(measure.positions, measure.known_atoms.astype(float))[1] > 0
-        self._blur, running = blur, np.cumsum(m)
-        low, high = x[np.searchsorted(running, np.array([1e-6, 1 - 1e-6]) * running[-1])]
+        self._blur, running = blur, m.cumsum()
+        low, high = x[running.searchsorted(np.array([1e-6, 1 - 1e-6]) * running[-1])].tolist()
         self._extent = measure.domain[1] - measure.domain[0]
         if not measure.fills_domain:
             self._extent = max(abs(low), abs(high), 1e-300)
@@ -121,11 +121,11 @@ class _Profile:
     def _binned(self, edges: Floats) -> Floats:
         """Atoms among samples fill their own cell. Without samples, or blur, they are a grid of traits."""
         apart = self._atoms & bool(self._blur and np.count_nonzero(~self._atoms) > 1)
-        masses = np.histogram(self.x[apart], edges, weights=self.m[apart])[0]
-        x, m = self.x[~apart], self.m[~apart]
-        starts = group_starts(x)
-        for own_x, own_m in zip(np.split(x, starts), np.split(m, starts), strict=True):
-            masses = masses + np.diff(np.interp(edges, midpoint_edges(own_x), np.append(0.0, np.cumsum(own_m))))
+        x, m, masses = self.x, self.m, np.zeros(len(edges) - 1)
+        if apart.any():
+            x, m, masses = x[~apart], m[~apart], np.histogram(x[apart], edges, weights=m[apart])[0]
+        for group in groups_of(x):
+            masses = masses + differences(np.interp(edges, midpoint_edges(x[group]), running_sums(m[group])))
         return masses
 
     @property
@@ -185,9 +185,9 @@ class _Profile:
     def _at_end(self, position: float) -> float:
         """The outermost sample stands for all up to the end of the domain."""
         x, (low, high) = self.x, self.ends
-        if position <= x[0] and not self._atoms[0] and reaches_end(np.diff(x), x[0] - low):
+        if position <= x[0] and not self._atoms[0] and reaches_end(differences(x), x[0] - low):
             return low
-        if position >= x[-1] and not self._atoms[-1] and reaches_end(np.diff(x)[::-1], high - x[-1]):
+        if position >= x[-1] and not self._atoms[-1] and reaches_end(differences(x)[::-1], high - x[-1]):
             return high
         return position
 
@@ -195,13 +195,13 @@ class _Profile:
 def _valleys(heights: Floats, prominence: float) -> list[int]:
     """The lowest cell between each pair of neighbouring peaks."""
     valleys: list[int] = []
-    top, bottom = 0.0, 0
+    top, bottom, lowest, kept = 0.0, 0, float(heights[0]), 1 - prominence
     for cell, height in enumerate(heights.tolist()):
-        if heights[bottom] < (1 - prominence) * min(top, height):
+        is_past_valley = lowest < kept * height and lowest < kept * top
+        if is_past_valley:
             valleys.append(bottom)
-            top, bottom = height, cell
-        elif height >= top:
-            top, bottom = height, cell
-        elif height < heights[bottom]:
-            bottom = cell
+        if is_past_valley or height >= top:
+            top, bottom, lowest = height, cell, height
+        elif height < lowest:
+            bottom, lowest = cell, height
     return valleys

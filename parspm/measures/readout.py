@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from parspm.arrays import Floats
+from parspm.arrays import Floats, differences, running_sums
 from parspm.errors import InputError
 from parspm.measures.cells import density_cells
 
@@ -36,7 +36,7 @@ class Readout:
     @property
     def values(self) -> Floats:
         """The density in each cell."""
-        return self.cell_masses / np.diff(self.edges)
+        return self.cell_masses / differences(self.edges)
 
     @property
     def mass(self) -> float:
@@ -46,7 +46,7 @@ class Readout:
         """The mass below each point, atoms left out."""
         if not len(self.cell_masses):
             return np.zeros(np.shape(points))
-        return np.interp(np.asarray(points, float), self.edges, np.append(0.0, np.cumsum(self.cell_masses)))
+        return np.interp(np.asarray(points, float), self.edges, running_sums(self.cell_masses))
 
     def rebinned(self, edges: ArrayLike) -> "Readout":
         """The same atoms, and the density averaged over other cells."""
@@ -116,8 +116,7 @@ class Readout:
 
 def read_out(positions: Floats, masses: Floats, domain: tuple[float, float], known: NDArray[np.bool_]) -> Readout:
     """Spread each mass over a cell, unless it is `known` or seen to be an atom."""
-    x, m = coalesced(positions, masses)
-    atom = coalesced(positions, known.astype(float))[1] > 0
+    x, m, atom = coalesced_with_atoms(positions, masses, known)
     atom[~atom] = _find_atoms(m[~atom])
     if np.count_nonzero(~atom) < _FEWEST_SAMPLES:
         return Readout(np.empty(0), np.empty(0), x, m, domain)
@@ -126,12 +125,20 @@ def read_out(positions: Floats, masses: Floats, domain: tuple[float, float], kno
 
 def coalesced(positions: Floats, masses: Floats) -> tuple[Floats, Floats]:
     """Sorted particles, those that differ only by rounding made one."""
-    order = np.argsort(positions, kind="stable")
+    order = positions.argsort(kind="stable")
     x, m = positions[order], masses[order]
     if not len(x):
         return x, m
-    first = np.flatnonzero(np.append(True, np.diff(x) > 1e-13 * np.abs(x[1:]) + 1e-200))
+    first = np.concatenate([[True], differences(x) > 1e-13 * np.abs(x[1:]) + 1e-200]).nonzero()[0]
     return x[first], np.add.reduceat(m, first)
+
+
+def coalesced_with_atoms(
+    positions: Floats, masses: Floats, atoms: NDArray[np.bool_]
+) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+    """As `coalesced`, and which of those particles hold one of the `atoms`."""
+    x, m = coalesced(positions, masses)
+    return x, m, coalesced(positions, atoms.astype(float))[1] > 0 if atoms.any() else np.zeros(len(x), bool)
 
 
 def _find_atoms(masses: Floats) -> NDArray[np.bool_]:
@@ -140,7 +147,7 @@ def _find_atoms(masses: Floats) -> NDArray[np.bool_]:
         return atom
     padded = np.concatenate([np.zeros(WINDOW), masses, np.zeros(WINDOW)])
     lighter_neighbour = np.minimum(padded[WINDOW - 1 : -WINDOW - 1], padded[WINDOW + 1 : 1 - WINDOW])
-    suspects = np.flatnonzero(masses > DOMINANCE * lighter_neighbour)
+    suspects = (masses > DOMINANCE * lighter_neighbour).nonzero()[0]
     third_heaviest = np.sort(padded[suspects[:, None] + np.arange(2 * WINDOW + 1)])[:, -3]
     atom[suspects] = masses[suspects] > DOMINANCE * third_heaviest
     return atom

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from parspm.arrays import Floats, Integers
+from parspm.arrays import Floats, Integers, differences
 
 _DEGREE = 3
 _FEWEST_IN_A_SPAN, _FEWEST_SPANS = 8, 3
@@ -48,12 +48,18 @@ def _even_indices(count: int, parts: int) -> Integers:
 
 def _ripples(edges: Floats, masses: Floats, knots: Integers) -> Floats:
     """For each span, the mass that its ripples misplace. A true peak or jump turns the density twice at most."""
-    values = masses / (np.diff(edges) / (edges[-1] - edges[0]))
-    rise, fall = values[1:-1] - values[:-2], values[1:-1] - values[2:]
-    turns = np.where(np.sign(rise) == np.sign(fall), np.minimum(np.abs(rise), np.abs(fall)), 0.0)
-    highest, heaviest = (np.maximum(np.maximum(v[:-2], v[2:]), v[1:-1]) for v in (values, masses))
-    sizes = np.pad(turns / (highest + 1e-300) * heaviest, 1)
-    return np.array([np.sort(own)[-3] for own in np.split(sizes, knots[1:-1])])
+    values = masses / (differences(edges) / (edges[-1] - edges[0]))
+    rises = differences(values)
+    turns = (np.sign(rises[:-1]) * np.sign(rises[1:]) < 0).nonzero()[0] + 1
+    spans, found = knots.searchsorted(turns, "right") - 1, np.zeros(len(knots) - 1)
+    if not (spans[2:] == spans[:-2]).any():
+        return found
+    around = turns + np.array([[-1], [0], [1]])
+    depths = np.minimum(np.abs(rises[turns - 1]), np.abs(rises[turns]))
+    sizes = depths / (values[around].max(axis=0) + 1e-300) * masses[around].max(axis=0)
+    counts = np.bincount(spans, minlength=len(found))
+    found[counts > 2] = sizes[np.lexsort((sizes, spans))][counts.cumsum()[counts > 2] - 3]
+    return found
 
 
 def _spline_masses(x: Floats, m: Floats, edges: Floats, knot_indices: Integers) -> Floats:

@@ -1,12 +1,16 @@
 """Where one peak is highest, and whether it is an atom."""
 
+import bisect
+import functools
+import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from parspm.arrays import Floats
+from parspm.arrays import Floats, differences, running_sums
 from parspm.measures.readout import DOMINANCE, WINDOW, Readout
 
 # A rippled top is fitted where it is above this fraction of its height.
@@ -17,6 +21,7 @@ _LEVEL = 1e-9
 _LEAST_RIPPLE, _MOST_RIPPLE = 1e-4, 1e-2
 # A level top has so many cells, and this part of the width that it has ten times as far down. A parabola has 0.32.
 _FEWEST_LEVEL, _SHEER = 8, 0.8
+_DOUBLINGS = 2.0 ** np.arange(40)
 
 
 @dataclass(frozen=True)
@@ -27,22 +32,22 @@ class Basin:
     m: Floats
     near: tuple[float, float]
 
-    @property
+    @functools.cached_property
     def centre(self) -> float:
         return float(self.x[0] + ((self.x - self.x[0]) * self.m).sum() / self.m.sum())
 
     @property
     def deviation(self) -> float:
-        return float(np.sqrt(((self.x - self.centre) ** 2 * self.m).sum() / self.m.sum()))
+        return math.sqrt(((self.x - self.centre) ** 2 * self.m).sum() / self.m.sum())
 
     def heaviest(self) -> int:
-        first, last = np.searchsorted(self.x, self.near).clip(max=len(self.x) - 1)
+        first, last = np.minimum(self.x.searchsorted(self.near), len(self.x) - 1).tolist()
         return int(first + self.m[first : last + 1].argmax())
 
     def is_spike(self, top: int) -> bool:
         """Whether this particle holds the top, alone or with its two neighbours, so that no shape is resolved."""
-        others = np.append(self.m[max(top - WINDOW, 0) : max(top - 1, 0)], self.m[top + 2 : top + WINDOW + 1])
-        return bool(self.m[top] > DOMINANCE * others.max(initial=0.0))
+        before, after = self.m[max(top - WINDOW, 0) : max(top - 1, 0)], self.m[top + 2 : top + WINDOW + 1]
+        return bool(self.m[top] > DOMINANCE * max([0.0, *before.tolist(), *after.tolist()]))
 
     def spike_position(self, top: int) -> float:
         """Neighbours share a trait that lies between them, so it is at the centre of what stands above the rest."""
@@ -55,14 +60,14 @@ class Basin:
         if len(self.x) < 2:
             return None
         edges = midpoint_edges(self.x)
-        radii = radius * 2.0 ** np.arange(40)
-        radii = radii[: max(np.count_nonzero(radii <= np.abs(edges[[0, -1]] - position).max() / 2), 2)]
-        left, right = (np.clip(position + side * radii, edges[0], edges[-1]) for side in (-1, 1))
-        below, widths = np.append(0.0, np.cumsum(self.m)), right - left
+        radii, reach = radius * _DOUBLINGS, max(abs(edges[0] - position), abs(edges[-1] - position))
+        radii = radii[: max(radii.searchsorted(reach / 2, "right"), 2)]
+        left, right = np.minimum(np.maximum([position - radii, position + radii], edges[0]), edges[-1])
+        below, widths = running_sums(self.m), right - left
         within = np.interp(right, edges, below) - np.interp(left, edges, below)
         if not widths[1] > widths[0]:
             return None
-        rings = np.diff(within) / np.diff(widths)
+        rings = differences(within) / differences(widths)
         if not within[0] > DOMINANCE * rings[0] * widths[0]:
             return None
         # The atom's flank falls ever more slowly. Over rings that double, a smooth density changes ever more.
@@ -73,22 +78,27 @@ class Basin:
 
     def maximum(self, density: Readout, grain: int) -> float:
         """Where the density is highest. Ripples are averaged over `grain` cells on each side."""
-        first, last = (np.searchsorted(density.edges, self.x[[0, -1]], "right") - 1).clip(0, len(density.values) - 1)
+        first, last = _cells_at(density.edges, self.x[0], self.x[-1], "right")
         edges, masses = density.edges[first : last + 2], density.cell_masses[first : last + 1]
-        cells, below = np.arange(len(masses)), np.append(0.0, np.cumsum(masses))
+        cells, below = np.arange(len(masses)), running_sums(masses)
         starts, stops = np.maximum(cells - grain, 0), np.minimum(cells + grain + 1, len(masses))
         heights = (below[stops] - below[starts]) / (edges[stops] - edges[starts])
-        first, last = (np.searchsorted(edges, self.near) - 1).clip(0, len(masses) - 1)
-        top = first + heights[first : last + 1].argmax()
+        first, last = _cells_at(edges, *self.near, "left")
+        top = first + int(heights[first : last + 1].argmax())
         start, stop = _run_around(heights >= _CAP * heights[top], top)
-        values = masses / np.diff(edges)
+        values = masses / differences(edges)
         if (middle := _middle_if_level(edges, values, heights, top)) is not None:
             return middle
-        steps = np.diff(values[start:stop])
+        steps = differences(values[start:stop])
         rises = steps[np.abs(steps) > _LEVEL * heights[top]] > 0
         if np.count_nonzero(rises[1:] & ~rises[:-1]) > 1:
             return _fitted_maximum(edges[start : stop + 1], masses[start:stop])
         return _vertex(edges, values, start + int(values[start:stop].argmax()))
+
+
+def _cells_at(edges: Floats, low: float, high: float, side: Literal["left", "right"]) -> list[int]:
+    """The nearest cell to each of two points. One on an edge belongs to the cell on that `side`."""
+    return [int(cell) for cell in edges[1:-1].searchsorted((low, high), side)]
 
 
 def midpoint_edges(x: Floats) -> Floats:
@@ -96,7 +106,7 @@ def midpoint_edges(x: Floats) -> Floats:
 
     A gap that is the mean of two unlike neighbours lies between cells of those two widths, and is shared out so.
     """
-    gaps, shares = np.diff(x), np.full(len(x) - 1, 0.5)
+    gaps, shares = differences(x), np.full(len(x) - 1, 0.5)
     before, after = gaps[:-2], gaps[2:]
     is_between = np.abs(gaps[1:-1] - (before + after) / 2) < np.abs(after - before) / 4
     shares[1:-1] = np.where(is_between, before / (before + after), 0.5)
@@ -105,8 +115,8 @@ def midpoint_edges(x: Floats) -> Floats:
 
 def _run_around(holds: NDArray[np.bool_], index: int) -> tuple[int, int]:
     """The start and the stop of the run of true values that includes `index`."""
-    breaks = np.flatnonzero(~holds)
-    return int(breaks[breaks < index].max(initial=-1)) + 1, int(breaks[breaks > index].min(initial=len(holds)))
+    breaks = [-1, *(~holds).nonzero()[0].tolist(), len(holds)]
+    return breaks[bisect.bisect_left(breaks, index) - 1] + 1, breaks[bisect.bisect_right(breaks, index)]
 
 
 def _middle_if_level(edges: Floats, values: Floats, smoothed: Floats, top: int) -> float | None:
@@ -132,7 +142,7 @@ def _vertex(edges: Floats, values: Floats, top: int) -> float:
         return float(edges[0])
     if top == len(values) - 1:
         return float(edges[-1])
-    widths = np.diff(edges[top - 1 : top + 3])
+    widths = differences(edges[top - 1 : top + 3])
     before, after = (widths[:-1] + widths[1:]) / 2
     rise, fall = (values[top] - values[top - 1]) / before, (values[top] - values[top + 1]) / after
     return float(edges[top] + (widths[1] - before + (before + after) * rise / (rise + fall)) / 2)
