@@ -53,6 +53,7 @@ def overall_columns(equation: Equation) -> list[str]:
     return ["mass", *(name for one in pooled_moments(equation) for name in (one.mean, one.variance))]
 
 
+@functools.lru_cache(maxsize=64)
 def series_columns(equation: Equation) -> list[str]:
     own = []
     for index, species in enumerate(equation.species):

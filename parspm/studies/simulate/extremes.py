@@ -44,9 +44,11 @@ def extremes_between(series: Floats, kept: Integers, names: Sequence[str]) -> Fl
 
 def _highest(values: Floats, rows: Integers, tops: Integers, kept: Integers) -> tuple[Integers, Integers]:
     """Of the peaks of one row between two kept samples, the first of the highest."""
-    groups = rows * len(kept) + kept.searchsorted(tops, "right")
-    order = np.lexsort((-values[rows, tops], groups))
-    highest = order[np.concatenate([[True], groups[1:] > groups[:-1]])]
+    groups, heights = rows * len(kept) + kept.searchsorted(tops, "right"), values[rows, tops]
+    is_first = np.concatenate([[True], groups[1:] > groups[:-1]])
+    starts = is_first.nonzero()[0]
+    highest = (heights == np.maximum.reduceat(heights, starts)[is_first.cumsum() - 1]).nonzero()[0]
+    highest = highest[highest.searchsorted(starts)]
     return rows[highest], tops[highest]
 
 

@@ -53,7 +53,7 @@ class Cycle:
 def find_cycle(signals: Signals) -> Cycle | None:
     """From the second half of the run, or as much of that as is sampled closely enough."""
     half = signals.index(0.5)
-    if not np.ptp(signals.values[:, half:], axis=1).max() > ROUNDING:
+    if not _may_turn(signals.values[:, half:]):
         return None
     approached = None
     for first in dict.fromkeys(_well_sampled(signals, half, turns) for turns in _TURNS):
@@ -64,6 +64,13 @@ def find_cycle(signals: Signals) -> Cycle | None:
                 return _followed_back(cycle, signals, first)
             approached = approached or cycle
     return approached
+
+
+def _may_turn(values: Floats) -> bool:
+    """It takes three rises to show a cycle, so some quantity that moves by more than rounding must turn down twice."""
+    falls = values[:, 1:] < values[:, :-1]
+    is_moving = values.max(axis=1) - values.min(axis=1) > ROUNDING
+    return bool(((falls[is_moving, 1:] > falls[is_moving, :-1]).sum(axis=1) > 1).any())
 
 
 def _well_sampled(signals: Signals, half: int, least_turns: int) -> int:

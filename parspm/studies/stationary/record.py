@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from parspm.arrays import Floats, Integers
+from parspm.arrays import Floats, Integers, differences
 from parspm.errors import TaskError
 from parspm.measures import Measure
 from parspm.model.equation import Equation
@@ -72,7 +72,7 @@ def is_long_enough(times: Floats) -> bool:
     if len(times) <= 2 * WINDOWS:
         return False
     late = times[times.searchsorted(times[-1] / 2, "right") - 1 :]
-    return bool(np.diff(late).max() <= times[-1] / (2 * WINDOWS - 1e-6))
+    return bool(differences(late).max() <= times[-1] / (2 * WINDOWS - 1e-6))
 
 
 def record_of(
@@ -88,9 +88,9 @@ def record_of(
     is_cut = not settings.mesh and split_time(settings.t_end, settings.dt)[1] > 0
     if is_cut and not len(phases) and len(steps) > 2 and steps[-1] == simulation.schedule.grid.steps:
         series, steps = series[:-1], steps[:-1]  # a shorter last step is out of phase with the ripple
-    if settings.reconstruction_period > 1 and not settings.mesh and not len(phases):
+    if not settings.mesh and not len(phases) and (period := settings.reconstruction_period) > 1:
         # Samples at the same point between two reconstructions have none of their ripple.
-        in_phase = steps % settings.reconstruction_period == 0
+        in_phase = steps % period == 0
         if is_long_enough(series[in_phase, 0]):
             series, steps = series[in_phase], steps[in_phase]
     quarter = int(series[:, 0].searchsorted(0.75 * series[-1, 0]))

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parspm.arrays import Floats, Integers
+from parspm.arrays import Floats, Integers, differences
+from parspm.native.jit import entry
 from parspm.studies.stationary.options import COARSE, SAME
 from parspm.studies.stationary.record import WINDOWS
 from parspm.studies.stationary.signals import ROUNDING, Signals
@@ -54,8 +55,9 @@ class _Windows:
 
 
 def _cuts(signals: Signals, start: float, count: int) -> Integers:
-    wanted = signals.times[-1] * (start + (1 - start) / count * np.arange(count + 1)) * (1 + 1e-12)
-    return np.unique(signals.times.searchsorted(wanted, "right") - 1)
+    end = float(signals.times[-1])
+    wanted = [end * (start + (1 - start) / count * k) * (1 + 1e-12) for k in range(count + 1)]
+    return np.array(sorted(set(signals.times.searchsorted(wanted, "right").tolist()))) - 1
 
 
 def _windows(signals: Signals, cuts: Integers) -> _Windows:
@@ -64,13 +66,14 @@ def _windows(signals: Signals, cuts: Integers) -> _Windows:
     return _Windows(signals.times[cuts], lows, np.maximum(np.maximum.reduceat(values, cuts[:-1], axis=1), ends))
 
 
-def _passes(signals: Signals, first: int, last: int) -> Floats:
-    """How often each quantity crosses its range between two samples. What may be the scheme's own counts once."""
-    values = signals.values[:, first : last + 1]
-    swings, passes = np.ptp(values, axis=1), np.ones(len(values))
-    for row in np.flatnonzero(swings > KINKS * signals.ripple.max() + max(signals.noise, signals.jolt)):
-        heights = (values[row] - values[row].min()) / swings[row] - 0.5
-        passes[row] = np.count_nonzero(np.diff(heights[np.abs(heights) > 0.25] > 0))
+def _passes(signals: Signals, first: int, last: int, swings: Floats) -> Floats:
+    """How often each quantity crosses its range, `swings`, between two samples. The scheme's own may count once."""
+    passes = np.ones(len(swings))
+    for row in (swings > KINKS * signals.ripple.max() + max(signals.noise, signals.jolt)).nonzero()[0].tolist():
+        values = signals.values[row, first : last + 1]
+        heights = (values - values.min()) / swings[row] - 0.5
+        is_high = heights[np.abs(heights) > 0.25] > 0
+        passes[row] = np.count_nonzero(is_high[1:] != is_high[:-1])
     return passes
 
 
@@ -82,9 +85,9 @@ def rest_of(signals: Signals, is_forced: bool) -> Rest:
     persists = later > 0.9 * earlier
     is_ripple = persists & (later <= np.minimum(_BARE_JUMPS * ripple, COARSE)) & (not is_forced)
     own = np.where(is_ripple, later, np.minimum(JUMPS * ripple, SAME) * persists)
-    travelled = (swings[:, -1] - own) * _passes(signals, cuts[-2], cuts[-1])
+    travelled = (swings[:, -1] - own) * _passes(signals, cuts[-2], cuts[-1], swings[:, -1])
     residual = max(float((travelled * signals.to_residual).max()), 0.0) / float(end - windows.edges[-2])
-    ahead = _yet_to_drift(signals, cuts)
+    ahead = _yet_to_drift(signals, cuts[-5:], swings[:, -1])
     distances = np.where(is_ripple, 0.0, later) + np.where(np.isinf(ahead), 0.0, ahead)
     distance = max(float(distances.max()), signals.shape)
     is_far = distances > SAME
@@ -113,38 +116,50 @@ def _is_growing(windows: _Windows, swings: Floats, ripple: Floats, error: float)
 
     One within the `error` that changes of step can make must widen in each of the last windows.
     """
-    count = swings.shape[1]
-    pairs = np.array([windows.swing(count * k // 4, count * (k + 1) // 4) for k in range(4)]).T
-    rates = swings / np.diff(windows.edges)
+    starts = [swings.shape[1] * k // 4 for k in range(4)]
+    pairs = np.maximum.reduceat(windows.highs, starts, axis=1) - np.minimum.reduceat(windows.lows, starts, axis=1)
+    rates = swings / differences(windows.edges)
     slowly = (pairs[:, 1:] > 1.1 * pairs[:, :-1]).all(axis=1)
     quickly = (rates[:, -3:] > 1.5 * rates[:, -4:-1]).all(axis=1)
     is_clear = (swings[:, -1] > error) | (rates[:, -5:] > rates[:, -6:-1]).all(axis=1)
     return bool(((slowly | quickly) & is_clear & (swings[:, -1] > ripple)).any())
 
 
-def _yet_to_drift(signals: Signals, cuts: Integers) -> Floats:
+def _yet_to_drift(signals: Signals, cuts: Integers, last_swings: Floats) -> Floats:
     """For each quantity that keeps going one way, the sum of its further steps if they shrink as the last did.
 
     That is infinite if by Aitken's rule they tend to over half their size, as in a bottleneck. Steps with a finite
     sum, even those that shrink as a power of the time, tend to less.
     """
-    cuts = cuts[-5:]
-    times, values = signals.times[cuts[0] :], signals.values[:, cuts[0] :] - signals.values[:, -1:]
-    edges = signals.times[cuts]
-    areas = (values[:, 1:] + values[:, :-1]) * (np.diff(times) / 2)
-    means = np.add.reduceat(areas, cuts[:-1] - cuts[0], axis=1) / np.diff(edges)
-    steps = np.diff(means, axis=1) * (np.diff(edges).mean() * 2 / (edges[2:] - edges[:-2]))
-    steps *= np.sign(steps[:, -1:])
+    times, values = np.ascontiguousarray(signals.times), np.ascontiguousarray(signals.values)
+    means, crossings = np.empty((len(values), len(cuts) - 1)), np.zeros(len(values))
+    _fill_means(times, values, cuts, means, crossings)
+    edges = times[cuts]
+    steps = differences(means) * ((edges[-1] - edges[0]) / 2 / (edges[2:] - edges[:-2]))
     # The part of a turn that a window has over moves the mean of an oscillation.
-    late = values[:, cuts[-2] - cuts[0] :] - means[:, -1:]
-    turns = np.maximum(np.count_nonzero(np.diff(late > 0, axis=1), axis=1) / 2, 1)
-    leak = np.ptp(late, axis=1) / (np.pi * turns)
-    drifts = steps.min(axis=1) > leak + signals.ripple + signals.error + _LEAST_DRIFT
-    first, second, last = steps.T
-    fall, slowing = second - last, first - 2 * second + last
-    with np.errstate(all="ignore"):
-        ahead = np.where((fall > 0) & (2 * fall**2 > slowing * last), last**2 / fall, math.inf)
-    return np.where(drifts, ahead, 0.0)
+    least = last_swings / (np.pi * np.maximum(crossings / 2, 1)) + signals.ripple + signals.error + _LEAST_DRIFT
+    ahead = np.zeros(len(values))
+    for row, (first, second, last) in enumerate((steps * np.sign(steps[:, -1:])).tolist()):
+        if min(first, second, last) > least[row]:
+            fall, slowing = second - last, first - 2 * second + last
+            ahead[row] = last * last / fall if fall > 0 and 2 * fall * fall > slowing * last else math.inf
+    return ahead
+
+
+@entry
+def _fill_means(times: Floats, values: Floats, cuts: Integers, means: Floats, crossings: Floats) -> None:
+    """Each row's mean in each window, less its final value, and how often it crosses that in the last window."""
+    last = len(cuts) - 2
+    for row in range(len(means)):
+        final = values[row, len(times) - 1]
+        for k in range(last + 1):
+            area = 0.0
+            for i in range(cuts[k], cuts[k + 1]):
+                area += ((values[row, i + 1] - final) + (values[row, i] - final)) * (times[i + 1] - times[i])
+            means[row, k] = area / (2 * (times[cuts[k + 1]] - times[cuts[k]]))
+        mean = means[row, last]
+        for i in range(cuts[last], cuts[last + 1]):
+            crossings[row] += (values[row, i] - final > mean) != (values[row, i + 1] - final > mean)
 
 
 def calm_since(signals: Signals) -> float:
@@ -157,8 +172,9 @@ def calm_since(signals: Signals) -> float:
 def slow_since(signals: Signals, tolerance: float) -> float:
     """When the residual last fell through `tolerance`."""
     windows = _windows(signals, cuts := _cuts(signals, 0.0, _WINDOWS_OF_THE_RUN))
-    swings = (windows.highs - windows.lows - JUMPS * signals.ripple[:, None]) * signals.to_residual[:, None]
-    swings *= np.array([_passes(signals, first, last) for first, last in itertools.pairwise(cuts)]).T
+    ranges = windows.highs - windows.lows
+    swings = (ranges - JUMPS * signals.ripple[:, None]) * signals.to_residual[:, None]
+    swings *= np.array([_passes(signals, *ends, ranges[:, k]) for k, ends in enumerate(itertools.pairwise(cuts))]).T
     middles = (windows.edges[1:] + windows.edges[:-1]) / 2
     return _last_fall(middles, swings.max(axis=0) / np.diff(windows.edges), tolerance)
 

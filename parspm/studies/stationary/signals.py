@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats, Integers
+from parspm.native.jit import entry
 from parspm.solver.columns import mass_column, own_moments, series_columns
 from parspm.studies.stationary.options import SAME
 from parspm.studies.stationary.record import Record
@@ -77,12 +78,23 @@ class Signals:
 
 def roughness(times: Floats, values: Floats) -> Floats:
     """Each inner sample less the cubic through its neighbours, scaled down where that cubic would magnify noise."""
-    count = len(times) - 4
-    nodes = [(times[k : k + count] - times[2:-2]) / (times[4:] - times[:-4]) for k in (0, 1, 3, 4)]
-    weights = [math.prod(b / (b - a) for b in nodes if b is not a) for a in nodes]
-    middle = values[:, 2:-2]
-    misses = sum(w * (values[:, k : k + count] - middle) for k, w in zip((0, 1, 3, 4), weights, strict=True))
-    return np.asarray(misses / np.maximum(0.6 * sum(np.abs(w) for w in weights), 1))
+    misses = np.empty((len(values), max(len(times) - 4, 0)))
+    _fill_roughness(np.ascontiguousarray(times), np.ascontiguousarray(values), misses)
+    return misses
+
+
+@entry
+def _fill_roughness(times: Floats, values: Floats, misses: Floats) -> None:
+    for row in range(misses.shape[0]):
+        for i in range(misses.shape[1]):
+            now, unit, middle = times[i + 2], 1 / (times[i + 4] - times[i]), values[row, i + 2]
+            a, b = (times[i] - now) * unit, (times[i + 1] - now) * unit
+            c, d = (times[i + 3] - now) * unit, (times[i + 4] - now) * unit
+            first, second = b * c * d / ((b - a) * (c - a) * (d - a)), a * c * d / ((a - b) * (c - b) * (d - b))
+            third, fourth = a * b * d / ((a - c) * (b - c) * (d - c)), a * b * c / ((a - d) * (b - d) * (c - d))
+            miss = first * (values[row, i] - middle) + second * (values[row, i + 1] - middle)
+            miss += third * (values[row, i + 3] - middle) + fourth * (values[row, i + 4] - middle)
+            misses[row, i] = miss / max(0.6 * (abs(first) + abs(second) + abs(third) + abs(fourth)), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +153,7 @@ def _felt_swing(late: Floats) -> float:
 
     One whose weight jumps has brief spikes where the particles are uneven, and those are left out.
     """
-    return 0.0 if np.ptp(late) <= SAME else float(np.ptp(np.quantile(late, [0.05, 0.95])))
+    return 0.0 if late.max() - late.min() <= SAME else float(np.ptp(np.quantile(late, [0.05, 0.95])))
 
 
 def _is_fading(size: Floats, whole: float, half: int, quarter: int) -> bool:

@@ -31,11 +31,9 @@ def peaks_of(record: Record, index: int, measure: Measure, settings: Settings, o
     if masses[-1] < min(options.share * series[-1, 1], half_way / 2):
         return nobody(measure)
     if is_fixed:  # traits that have died out are put back, as the valleys between the survivors
-        x, *others = np.hstack([measure.coordinates, first.coordinates])
-        masses, atoms = (
-            np.append(measure.masses, np.zeros(len(first))),
-            np.append(measure.known_atoms, first.known_atoms),
-        )
+        x, *others = map(np.concatenate, zip(measure.coordinates, first.coordinates, strict=True))
+        masses = np.concatenate([measure.masses, np.zeros(len(first))])
+        atoms = np.concatenate([measure.known_atoms, first.known_atoms])
         further = tuple(zip(others, measure.domains[1:], strict=True))
         measure = Measure.trusted(x, masses, measure.domain, measure.atomic, atoms, further)
     # On an unbounded domain, `moments` leaves wide cells in the tails.
