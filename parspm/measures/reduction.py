@@ -10,9 +10,11 @@ import math
 import numpy as np
 
 from parspm.measures.sorting import merge_runs, sort_particles
+from parspm.native import lanes
 from parspm.native.elementary import clamp, log
 from parspm.native.intrinsics import accumulate, offset
 from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.lanes import LANES
 
 SPARE_ROWS = 7
 #: A particle within this fraction of a cell below an edge is on it, whatever rounding did.
@@ -66,14 +68,22 @@ def to_equal_masses(
         from_x, from_m = spare, offset(spare, stride)
     first, last = from_x[0], from_x[count - 1]
     cell, wanted, moment = 0, share, 0.0
-    for i in range(count):
-        left = from_m[i]
-        while left >= wanted and cell < cells - 1:
-            moments[cell] = moment + wanted * from_x[i]
-            left -= wanted
-            cell, wanted, moment = cell + 1, share, 0.0
-        moment += left * from_x[i]
-        wanted -= left
+    for start in range(0, count, LANES):
+        if start + LANES <= count:  # most particles are far lighter than a share, and join it eight at a time
+            masses = lanes.load(from_m, start)
+            mass = lanes.total(masses)
+            if mass < wanted:
+                moment += lanes.total(lanes.multiply_add(masses, lanes.load(from_x, start), lanes.spread(0.0)))
+                wanted -= mass
+                continue
+        for i in range(start, min(start + LANES, count)):
+            left = from_m[i]
+            while left >= wanted and cell < cells - 1:
+                moments[cell] = moment + wanted * from_x[i]
+                left -= wanted
+                cell, wanted, moment = cell + 1, share, 0.0
+            moment += left * from_x[i]
+            wanted -= left
     # The last share takes up the rounding in the others.
     moments[cell] = moment + wanted * last
     for j in range(cell + 1):
