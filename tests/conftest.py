@@ -27,8 +27,8 @@ NEEDS = {
 
 
 def pytest_configure(config):
-    # Parallel test processes get a cache each, or they would take turns at compiling.
-    if "PARSPM_CACHE" not in os.environ or hasattr(config, "workerinput"):
+    # Parallel test processes, and all that they start, inherit this one cache.
+    if "PARSPM_CACHE" not in os.environ:
         folder = os.environ["PARSPM_CACHE"] = tempfile.mkdtemp(prefix="parspm-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 

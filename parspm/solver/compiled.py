@@ -68,7 +68,7 @@ def compile_model(equation: Equation, variant: Variant) -> Compiled:
         advance = stepping.advance.native(np.int64, None, None, np.float64)
         assist.native(None, None)
         if program.matrices:
-            cross_approximation.compile("float64[:, ::1], float64[:, ::1], float64[:, ::1], float64")
+            cross_approximation.native(np.float64, None, None, np.float64, np.float64, None, None)
         addresses = np.array(load_routines(name, source), np.int64)
     tables = np.concatenate([[], *map(packed, source.tables)])
     return Compiled(

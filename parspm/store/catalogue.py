@@ -1,7 +1,7 @@
 """What a study consists of, apart from its outcomes. Enough to read results without the job."""
 
 import functools
-import importlib
+import importlib.metadata
 import json
 import platform
 from collections.abc import Mapping, Sequence
@@ -69,9 +69,15 @@ def names_of(tasks: "Tasks") -> dict[str, str]:
     }
 
 
+@functools.cache
+def _versions() -> str:
+    """From the packages' records, since numba is slow to import and most jobs do without it."""
+    packages = {name: importlib.metadata.version(name) for name in ("numpy", "numba", "h5py")}
+    return as_json({"parspm": VERSION, "python": platform.python_version(), **packages})
+
+
 def catalogue_of(tasks: "Tasks") -> Catalogue:
     job, source = tasks.job, tasks.job.source
-    versions = {name: importlib.import_module(name).__version__ for name in ("numpy", "numba", "h5py")}
     about = {
         "job_name": source.name.encode(errors="backslashreplace").decode(),
         "job_text": source.text,
@@ -80,6 +86,6 @@ def catalogue_of(tasks: "Tasks") -> Catalogue:
         "data_files": as_json(source.files.texts),
         "ensemble": job.ensemble.method if job.ensemble else "",
         **names_of(tasks),
-        "versions": as_json({"parspm": VERSION, "python": platform.python_version(), **versions}),
+        "versions": _versions(),
     }
     return Catalogue(tasks.axes, job.layout, about)

@@ -62,7 +62,7 @@ def _factored(matrix: Floats, tolerance: float) -> Floats | None:
     rows, columns = matrix.shape
     most = min(_HIGHEST_RANK, rows * columns // (rows + columns))
     left, right = np.empty((most, rows)), np.empty((most, columns))
-    rank = cross_approximation(matrix.copy(), left, right, tolerance)
+    rank = cross_approximation(matrix.copy(), rows, columns, left, right, most, tolerance)
     if rank < 0:
         return None
     left, right = left[:rank], right[:rank]

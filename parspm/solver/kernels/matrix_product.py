@@ -1,11 +1,8 @@
 """An interaction between particles that never move, as a stored matrix or its low-rank factors."""
 
-import numpy as np
-
-from parspm.arrays import Floats
 from parspm.codegen import work as w
 from parspm.native.intrinsics import as_bits, from_bits, offset, reals, select
-from parspm.native.jit import Pointer, entry, inline, kernel
+from parspm.native.jit import Pointer, inline, kernel
 from parspm.native.lanes import LANES, load, multiply_add, spread, store, total
 
 #: A stored matrix starts with HEAD numbers: its count of terms, and where its right factor, its left
@@ -95,33 +92,34 @@ def _is_zero(lanes: Pointer) -> bool:
     return bits == 0
 
 
-@entry
-def cross_approximation(residual: Floats, left: Floats, right: Floats, tolerance: float) -> int:
+@kernel
+def cross_approximation(
+    residual: Pointer, rows: int, columns: int, left: Pointer, right: Pointer, most: int, tolerance: float
+) -> int:
     """Gaussian elimination with full pivoting, until no entry of `residual` exceeds `tolerance`.
 
-    Returns the rank r with matrix ≈ left[:r].T @ right[:r], or -1 if the factors have too few rows.
+    Returns the rank r with matrix ≈ left[:r].T @ right[:r], or -1 if the factors' `most` rows are too few.
     """
-    rows, columns = residual.shape
-    bits = residual.view(np.int64)
-    for rank in range(len(left)):
+    for rank in range(most):
         # Magnitudes are compared as integers, which vectorises.
-        largest, pivot_row = -1, 0
+        largest, pivot_row = -1, residual
         for i in range(rows):
-            in_row = 0
+            row, in_row = offset(residual, i * columns), 0
             for j in range(columns):
-                in_row = max(in_row, bits[i, j] & 0x7FFFFFFFFFFFFFFF)
+                in_row = max(in_row, as_bits(abs(row[j])))
             if in_row > largest:
-                largest, pivot_row = in_row, i
+                largest, pivot_row = in_row, row
         pivot_column = 0
-        while bits[pivot_row, pivot_column] & 0x7FFFFFFFFFFFFFFF != largest:
+        while as_bits(abs(pivot_row[pivot_column])) != largest:
             pivot_column += 1
-        pivot = residual[pivot_row, pivot_column]
+        pivot, scaled = pivot_row[pivot_column], offset(right, rank * columns)
         if abs(pivot) <= tolerance:
             return rank
         for j in range(columns):
-            right[rank, j] = residual[pivot_row, j] / pivot
+            scaled[j] = pivot_row[j] / pivot
         for i in range(rows):
-            factor = left[rank, i] = residual[i, pivot_column]
+            row = offset(residual, i * columns)
+            factor = left[rank * rows + i] = row[pivot_column]
             for j in range(columns):
-                residual[i, j] -= factor * right[rank, j]
+                row[j] -= factor * scaled[j]
     return -1
