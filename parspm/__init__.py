@@ -44,7 +44,7 @@ __all__ = [
     "w1",
 ]
 
-# Imported on first use, so that `parspm --help` need not wait for numba.
+# Imported on first use, so that `parspm --help` need not wait for NumPy and LLVM.
 _HOMES = {
     "engine.estimate": ("Estimate", "check"),
     "engine.runner": ("run",),

@@ -11,7 +11,7 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 
-from benchmarks import engine, kernels, schedule, states
+from benchmarks import engine, first_runs, kernels, schedule, states
 
 SECTIONS = {
     "kernels": kernels.against_numpy,
@@ -23,6 +23,7 @@ SECTIONS = {
     "overhead": engine.overhead,
     "million": engine.million_tasks,
     "latency": engine.latency,
+    "first": first_runs.against_importing_numba,
     "estimates": engine.estimates,
     "schedule": schedule.simulated_efficiency,
     "files": schedule.files_opened,

@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit code: 0 all done, 1 some tasks failed, 2 bad input, 75 stopped and resumable."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if argv is None:
-        # Importing numba leaves many long-lived objects. Scanning them, at exit too, slows short commands.
+        # Importing and compiling leave many long-lived objects. Scanning them, at exit too, slows short commands.
         gc.set_threshold(100_000, 20, 100)
         atexit.register(gc.freeze)
         if isinstance(sys.stdout, io.TextIOWrapper):  # a column may be named in letters that the locale lacks

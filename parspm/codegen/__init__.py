@@ -1,1 +1,1 @@
-"""Turn expressions and loops into cached numba code. Knows no solver."""
+"""Turn expressions and loops into cached machine code. Knows no solver."""

@@ -201,7 +201,7 @@ class Source:
         if transcendental_depth(loop.expressions(), self._program.rows.keys()) > 2:
             self._deep.add(self._routines[index])
         self.widest_sums = max(self.widest_sums, len(loop.sums))
-        arguments = f"routines[{index}], {self._register(loop.count)}, np.int64(BLOCK), np.int64({len(loop.sums)})"
+        arguments = f"routines[{index}], {self._register(loop.count)}, BLOCK, {len(loop.sums)}"
         lines = [f"if not run_blocks(work, {arguments}):  # {self._routines[index]}", *self._fault(loop.causes)]
         for k, term in enumerate(loop.sums):
             lines.append(f"{self._scalar(term.slot)[1]} {'+=' if term.add else '='} totals[{k}]")

@@ -238,5 +238,5 @@ class Program:
 
 
 def whole(number: int) -> str:
-    """An operand that numba takes for any integer. For a literal it would compile the kernel anew."""
-    return f"np.int64({number})"
+    """A number as an operand, where an int would stand for a register."""
+    return str(number)

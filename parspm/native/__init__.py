@@ -1,1 +1,1 @@
-"""What compiled code stands on: JIT flags, the disk cache, LLVM primitives and vector mathematics."""
+"""A compiler for plain Python, its disk cache, LLVM primitives and vector mathematics."""

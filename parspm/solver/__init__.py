@@ -1,1 +1,1 @@
-"""Turn a model into numba code and step it. Knows nothing of result files or ranks."""
+"""Turn a model into compiled code and step it. Knows nothing of result files or ranks."""

@@ -1,11 +1,9 @@
 """The engine and the command line."""
 
-import random
 import signal
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -55,19 +53,11 @@ def million_tasks():
 
 
 def latency():
-    """whole commands; medians of 5, but for compiling and stopping"""
+    """whole commands; medians of 5, but for stopping"""
     job = tiny_job(1)
     run(job)
     helped, tiny = medians(lambda: python("-m", "parspm", "--help"), lambda: run(job), rounds=5)
     yield f"--help: {helped:.2f} s; a tiny job on a warm cache: {tiny:.2f} s"
-    for name in ("example2-scan", "example3", "example4-sweep", "daphnia", "nonlinear-exact", "two-stable-states"):
-        brief = ("--set", "solver.t_end=0", "sweep={}")
-        with tempfile.TemporaryDirectory() as cache:
-            first = seconds(lambda: run(name, *brief, PARSPM_CACHE=cache))  # noqa: B023
-            text = example_paths()[name].read_text()
-            Path("new.toml").write_text(text.replace('mortality = "', f'mortality = "{random.random()} + '))
-            new = seconds(lambda: run("new.toml", *brief, PARSPM_CACHE=cache))  # noqa: B023
-        yield f"{name:<18} compiles and runs in {new:4.1f} s as a new model, {first:4.1f} s on an empty cache"
     for label, launcher in (("local processes", []), ("two ranks", ["mpiexec", "-n", "2"])):
         words = ["-m", "parspm", "run", tiny_job(4), "-o", "stopped.h5", "--overwrite", "--set", "solver.dt=1e-7"]
         with subprocess.Popen([*launcher, sys.executable, *words], stderr=subprocess.PIPE, text=True) as process:

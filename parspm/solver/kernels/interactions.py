@@ -26,7 +26,7 @@ def choose_sources(work: Pointer, positions: Pointer, masses: Pointer, count: in
 @kernel
 def _sum_pairs(work: Pointer, pairs: int, points: Pointer, count: int, results: Pointer) -> None:
     work[w.TARGETS], work[w.RESULTS] = address_of(points), address_of(results)
-    run_blocks(work, pairs, count, 1 + _PAIRS_IN_A_BLOCK // (1 + work[w.SOURCE_COUNT]), np.int64(0))
+    run_blocks(work, pairs, count, 1 + _PAIRS_IN_A_BLOCK // (1 + work[w.SOURCE_COUNT]), 0)
 
 
 @kernel
@@ -56,7 +56,7 @@ def smooth_sum(work: Pointer, pairs: int, targets: Pointer, count: int, out: Poi
     for i in range(count):
         low, high = min(low, targets[i]), max(high, targets[i])
     _choose_witnesses(work, witnesses)
-    terms, largest = _fit(work, pairs, low, high, np.int64(0), count // 3, series, field, points, results)
+    terms, largest = _fit(work, pairs, low, high, 0, count // 3, series, field, points, results)
     if terms > 0:
         _clenshaw(series, terms, low, high, targets, count, field, points, results)
         _sum_pairs(work, pairs, targets, count, results)
@@ -92,7 +92,7 @@ def _choose_witnesses(work: Pointer, row: Pointer) -> None:
             heaviest = j
     for k in range(_WITNESSES):
         row[k], row[_WITNESSES + k] = sources[(heaviest + k * count // _WITNESSES) % count], 1.0
-    choose_sources(work, row, offset(row, _WITNESSES), np.int64(_WITNESSES))
+    choose_sources(work, row, offset(row, _WITNESSES), _WITNESSES)
 
 
 @kernel
