@@ -41,6 +41,7 @@ class Attempt:
 
     `saved` is a checkpoint to go on from, and `progress` gives what the studies outside add to the next one.
     Each of `trackers` makes one more tracker for a simulation with the given settings and steps.
+    A `trial` is made for its final scalar results alone, and need not record what only a user would look at.
     """
 
     parameters: Mapping[str, float]
@@ -49,6 +50,7 @@ class Attempt:
     saved: State | None = None
     progress: Callable[[], State] = dict
     trackers: Sequence[Callable[[Settings, TimeGrid], Tracker]] = ()
+    is_trial: bool = False
 
 
 Solve = Callable[[Attempt], Outcome]

@@ -6,6 +6,7 @@ from fractions import Fraction
 
 from parspm.arrays import Floats
 from parspm.errors import InputError
+from parspm.model.equation import Equation
 from parspm.model.states import MOST_SPREAD_STATES
 from parspm.solver.grid import TimeGrid
 from parspm.solver.methods import Variant
@@ -76,6 +77,11 @@ class Settings:
     def reconstruction_period(self) -> int:
         """Steps after which the pattern of reconstructions repeats, or nearly so."""
         return Fraction(self.gap).limit_denominator(16).numerator
+
+    def thins(self, equation: Equation, index: int) -> bool:
+        """Whether the species gains cohorts that may be thinned."""
+        gains = equation.species[index].moves and equation.gains_particles(index) and not equation.multiplies(index)
+        return gains and self.variant.reconstruction.merges_cohorts and self.merge > 0
 
     def written(self) -> dict[str, str | float]:
         """The keys that say this, for naming a task. A key at its default is left out, so a new one renames nothing.

@@ -69,7 +69,7 @@ class Timeline:
         return self._leap.rows.copy()
 
     def rewind(self, series: Floats | None) -> None:
-        """After the step's index was set, with the samples so far. Another release may have taken them at other times."""
+        """To the step that is now set, with the samples so far. Another release may have taken them at other times."""
         work, times = self._space.work, self._schedule.sample_times
         work[w.STRETCH] = 0  # the time loop finds the stretch by counting up
         if series is None:

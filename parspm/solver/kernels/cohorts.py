@@ -1,5 +1,7 @@
 """Bound the number of particles without losing what the rates can see."""
 
+import math
+
 from parspm.measures.reduction import assign_cells, gauss_rules
 from parspm.measures.sorting import sort_particles
 from parspm.native.elementary import clamp, log
@@ -11,8 +13,10 @@ MOST_BREAKS = 128
 # Rarity is in e-foldings of the mass that lies beyond a particle. Past _KNEE of them, cells widen.
 _KNEE, _RAREST = 5.0, 25.0
 # The central range of positions counts as so many e-foldings, and leaves out this share on each side.
-_RANGE, _OUTER = 15.0, 1e-9
+_RANGE, _OUTER = 5.0, 1e-9
 _VERY_RARE = 1e-12
+# The bulk's mass and range together count as so many more.
+_BULK = 60.0
 
 
 @kernel
@@ -49,14 +53,17 @@ def thin_cohorts(
     spare: Pointer,
     stride: int,
 ) -> int:
-    """Replace groups of neighbours by their two-point Gauss rules, to leave at most three quarters of `most`.
+    """Replace groups of neighbours by their two-point Gauss rules, to leave from half of `most` to about that.
 
-    A few old individuals may bear all the young, so a group's width does not follow its mass. Each spans a small
-    part of the range of positions, and a small change in the logarithm of the mass beyond it.
+    A kink in a rate costs a group its mass times its width, so most groups have equal shares of that. But a few old
+    individuals may bear all the young. So each also spans a small part of the range of positions, and a small change
+    in the logarithm of the mass beyond it.
 
     Cohorts between `keep_from` and `keep_to` have a jump of the rates ahead, which only evenly spaced ones cross
     without making ripples. Unless very rare, they stay as they are, up to `most_kept` of them.
     """
+    if count < 4:
+        return count
     sort_particles(x, m, count, spare, stride)
     total = 0.0
     for i in range(count - 1, -1, -1):
@@ -70,32 +77,35 @@ def thin_cohorts(
             last = x[i]
         if keep_from <= x[i] <= keep_to and min(spare[i], below + m[i]) >= _VERY_RARE * total:
             kept_from, kept_to = min(kept_from, i), i + 1
-        spare[i] = _RAREST + _rarity(spare[i] / total) - _rarity((below + 0.5 * m[i]) / total)
+        spare[i] = _rarity(spare[i] / total) - _rarity((below + 0.5 * m[i]) / total)
         below += m[i]
     if kept_to - kept_from > most_kept:
-        most, kept_to = most_kept, 0
-    cells, stretch = 3 * most // 8, _RANGE / (last - first) if last > first else 0.0
+        most, kept_from, kept_to = most_kept, count, 0
+    stretch = _RANGE / (last - first) if last > first else 0.0
+    bulk = offset(spare, stride)
+    bulk[0] = 0.0
+    for i in range(1, count):
+        bulk[i] = bulk[i - 1] + math.sqrt((m[i - 1] + m[i]) / total * (x[i] - x[i - 1]))
+    weight = _BULK / bulk[count - 1] if bulk[count - 1] > 0 else 0.0
     for i in range(count):
-        place = (spare[i] + clamp((x[i] - first) * stretch, 0.0, _RANGE)) * cells / (2 * _RAREST + _RANGE)
-        spare[i] = int(clamp(place, 0.0, cells - 1.0)) if place == place else 0
-    if kept_from >= kept_to:
-        return gauss_rules(x, m, count, cells, spare, stride)
-    return _around_kept(x, m, count, cells, kept_from, kept_to, spare, stride)
+        spare[i] += clamp((x[i] - first) * stretch, 0.0, _RANGE) + weight * bulk[i]
+    width = (spare[count - 1] - spare[0]) / (most / 4)
+    return gauss_rules(x, m, count, _group(spare, count, width, kept_from, kept_to), spare, stride)
 
 
-@kernel
-def _around_kept(
-    x: Pointer, m: Pointer, count: int, cells: int, kept_from: int, kept_to: int, spare: Pointer, stride: int
-) -> int:
-    """Thin those below and those above the kept ones, and close the gaps. A side with few is left as it is."""
-    lower, upper = kept_from, count - kept_to
-    if lower > 2 * cells:
-        lower = gauss_rules(x, m, lower, cells, spare, stride)
-    if upper > 2 * cells:
-        for i in range(upper):
-            spare[i] = spare[kept_to + i]
-        upper = gauss_rules(offset(x, kept_to), offset(m, kept_to), upper, cells, spare, stride)
-    gap = kept_from - lower
-    for i in range(kept_from, kept_to + upper if gap else 0):
-        x[i - gap], m[i - gap] = x[i], m[i]
-    return kept_to + upper - gap
+@inline
+def _group(places: Pointer, count: int, width: float, kept_from: int, kept_to: int) -> int:
+    """Turn rising places into the numbers of groups, and count those. Each thinning adds its own error, so cohorts
+    stay alone until a group of that `width` would halve their number.
+    """
+    groups = first = 0
+    while first < count:
+        stop, last = first + 1, count if first >= kept_to else kept_from
+        while stop < last and places[stop] - places[first] <= width:
+            stop += 1
+        if stop - first < 4:
+            stop = first + 1
+        for i in range(first, stop):
+            places[i] = groups
+        groups, first = groups + 1, stop
+    return groups

@@ -70,12 +70,12 @@ def kept_range(index: int) -> tuple[Expr, Expr]:
 
 
 def _write_thinning(routine: Routine, index: int, group: Group) -> None:
-    """Whenever the count has grown by half of COHORTS, and by a sixteenth, since the last time."""
+    """Whenever the count has grown by a quarter of COHORTS, and by a sixteenth, since the last time."""
     left = routine.program.carried_value(f"@thinned {index}")
     most_kept = routine.program.register("most kept")
     routine.code("{} = min({}, {})", left, left, group.count)
     with routine.block(
-        "if 0 < {} < {} and 16 * {} > 17 * {} + 8 * {}", work.COHORTS, group.count, group.count, left, work.COHORTS
+        "if 0 < {} < {} and 16 * {} > 17 * {} + 4 * {}", work.COHORTS, group.count, group.count, left, work.COHORTS
     ):
         if routine.program.axes == 1:
             routine.replace_particles(index, group, thin_cohorts, work.COHORTS, most_kept, *kept_range(index))

@@ -46,7 +46,7 @@ def prolonged(outcome: Outcome, equation: Equation, output: Output, t_end: float
     tables = dict(outcome.tables) | {"series": [np.vstack([series[kept], rows_at(added)])]}
     for name in {"final", "peaks"} & tables.keys():
         tables[name] = [_scaled(part, factor(t_end)) for part in outcome.tables[name]]
-    if output.times:
+    if "snapshots" in tables:
         snapshots, atoms, species = list(tables["snapshots"]), list(tables["snapshots_atoms"]), len(equation.species)
         for k, time in enumerate(output.times):
             if reached * (1 + 1e-13) < time <= t_end * (1 + 1e-13):

@@ -1,6 +1,7 @@
 """Runs of one task at chosen resolutions, each made once, and remembered across checkpoints."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,11 +21,16 @@ from parspm.studies.simulate.output import Output
 from parspm.studies.tolerance.prolonging import prolonged
 from parspm.studies.tolerance.scales import Scales
 
+# Thinning has an error that takes another run to find. So it pays from so many times the cohorts that it keeps, and
+# so many more for its own work.
+_PAYING, _THINNING_COST = 3, 640
+
 
 class Resolution(NamedTuple):
     """Into how many parts the mesh's steps and first cells are split, and the counts of `Settings`.
 
-    A task that settles is run for `span` times as long as that takes.
+    A task that settles is run for `span` times as long as that takes. It keeps all its cohorts unless
+    thinning pays, or it `is_thinned` to show what that does.
     """
 
     steps: int
@@ -33,6 +39,7 @@ class Resolution(NamedTuple):
     points: int
     cohorts: int
     span: int = 2
+    is_thinned: bool = False
 
     def times(self, factor: int, *names: str) -> "Resolution":
         return self._replace(**{name: factor * getattr(self, name) for name in names})
@@ -51,12 +58,18 @@ class Trial:
     effort: float
     unresolved: float
 
+    def relative(self, errors: Floats) -> Floats:
+        """Each error over its result's scale."""
+        with np.errstate(all="ignore"):
+            ratios = errors / self.scales
+        return np.where((errors == 0) | np.isinf(self.scales), 0, np.where(np.isnan(ratios), math.inf, ratios))
+
     def packed(self) -> Floats:
         return np.concatenate([[self.effort, self.unresolved], self.values, self.scales, self.wander])
 
     @classmethod
     def unpacked(cls, row: Floats) -> "Trial":
-        values, scales, wander = np.split(row[2:], 3)
+        values, scales, wander = row[2:].reshape(3, -1)
         return cls(values, scales, wander, effort=float(row[0]), unresolved=float(row[1]))
 
 
@@ -86,17 +99,52 @@ class Trials:
         )
         self._settings = dataclasses.replace(attempt.settings, marks=marks)
         self._last: tuple[str, Outcome] | None = None
+        self._levels: dict[tuple[Mesh, Resolution], Settings] = {}
+        self._sources = len(equation.channels) + sum(len(species.immigration) for species in equation.species)
 
     def settings(self, size: Resolution) -> Settings:
+        if (self.mesh, size) not in self._levels:
+            self._levels[self.mesh, size] = self._level(size)
+        return self._levels[self.mesh, size]
+
+    def _level(self, size: Resolution) -> Settings:
         mesh, t_end = self.mesh, self._attempt.settings.t_end
         if self._settled and 2 * size.span * self._settled.time < t_end:
             mesh = Mesh(mesh.grid.until(size.span * self._settled.time), mesh.edges)
         settings = on_mesh(self._settings, mesh, size.steps, size.particles)
+        unthinned = settings.first_particles + self._sources * mesh.grid.steps * size.steps
+        fewest = min(_PAYING * size.cohorts + _THINNING_COST, settings.max_particles / 8)
+        if size.is_thinned:  # for the next level, which has twice as many
+            fewest = min(fewest, _PAYING * size.cohorts / 2)
+        cohorts = size.cohorts if unthinned > fewest else 0
         end = float(mesh.grid.edges[-1])
-        return dataclasses.replace(settings, t_end=end, cells=size.cells, points=size.points, cohorts=size.cohorts)
+        return dataclasses.replace(settings, t_end=end, cells=size.cells, points=size.points, cohorts=cohorts)
+
+    def steps(self, size: Resolution) -> int:
+        mesh = self.settings(size).mesh
+        assert mesh
+        return mesh.grid.steps
+
+    def is_thinned(self, size: Resolution) -> bool:
+        return self.settings(size).cohorts > 0
+
+    def can_afford(self, size: Resolution, factor: float) -> bool:
+        """Whether the next level fits, and a run of `factor` times this one's effort is within the limit."""
+        level, limits = self.settings(size), self._attempt.settings
+        particles = max(2 ** (limits.spread - 1) * level.first_particles, 2 * size.cells, size.cohorts)
+        fits = 4 * particles * (1 + self._equation.fan_out(size.points)) <= limits.max_particles
+        return fits and factor * self(size).effort <= limits.effort
+
+    def change(self, size: Resolution, other: Resolution) -> Floats:
+        """How far each result differs between two runs."""
+        before, after = self(size).values, self(other).values
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isnan(before) & np.isnan(after), 0, np.abs(after - before))
 
     def _name(self, size: Resolution) -> str:
-        return " ".join(map(str, [*size, sum(len(edges) for edges in self.mesh.edges if edges is not None)]))
+        """The same for all sizes that make the same run."""
+        run = size._replace(cohorts=self.settings(size).cohorts, is_thinned=False)
+        return " ".join(map(str, [*run, sum(len(edges) for edges in self.mesh.edges if edges is not None)]))
 
     def outcome(self, size: Resolution, watched: bool = True) -> Outcome:
         """Only a run that is `watched` has the trackers of the other studies, and so can be the task's result."""
@@ -110,7 +158,7 @@ class Trials:
         trackers = [*(attempt.trackers if watched else ()), lambda *_: Scales(self._output.counts)]
         saved = self._saved if str(self._saved.get("running")) == name else None
         outcome = self._inner(
-            Attempt(attempt.parameters, self.settings(size), attempt.supervisor, saved, progress, trackers)
+            Attempt(attempt.parameters, self.settings(size), attempt.supervisor, saved, progress, trackers, not watched)
         )
         if self._settled and outcome.values["t"] < attempt.settings.t_end:
             outcome = prolonged(outcome, self._equation, self._output, attempt.settings.t_end, self._settled.grows)

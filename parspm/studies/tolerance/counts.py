@@ -1,0 +1,103 @@
+"""The counts that only bound the work: cells of the reconstruction, points of a kernel, and cohorts kept.
+
+They converge faster than the levels, and less regularly. Each is raised until doubling it changes next to nothing,
+and what that changed is added to the error.
+"""
+
+import math
+from collections.abc import Sequence
+
+from parspm.arrays import Floats
+from parspm.model.equation import Equation
+from parspm.solver.settings import Settings
+from parspm.studies.tolerance.extrapolation import FEWEST_LEVELS
+from parspm.studies.tolerance.trials import Resolution, Trials
+
+#: The share of the tolerance that doubling a count may change the results by.
+COUNTS_SHARE = 0.2
+# Thinning is of fourth order, but of third where a rate has a kink.
+_THINNING_ORDER, _LARGEST_RAISE = 3, 8
+
+
+def free_counts(equation: Equation, settings: Settings) -> list[str]:
+    """Those that the model has, and that the levels do not double."""
+    method, everyone, names = settings.variant.reconstruction, range(len(equation.species)), []
+    if any(method.shifts_particles(equation, index) for index in everyone) and not has_level_cells(equation, settings):
+        names.append("cells")
+    has_densities = any(arrival.spans for species in equation.species for arrival in species.immigration)
+    kernels = [birth for _, birth in equation.channels if birth.is_continuous]
+    if any(not birth.is_pooled for birth in kernels) or (equation.axes > 1 and (kernels or has_densities)):
+        names.append("points")
+    if any(settings.thins(equation, index) for index in everyone):
+        names.append("cohorts")
+    return names
+
+
+def has_level_cells(equation: Equation, settings: Settings) -> bool:
+    """Whether the reconstruction is of so low an order that each level doubles its cells."""
+    method = settings.variant.reconstruction
+    return method.is_unconditional and not method.shifts_particles(equation, 0)
+
+
+class Counts:
+    def __init__(self, equation: Equation, settings: Settings, trials: Trials) -> None:
+        self.names = free_counts(equation, settings)
+        self._trials, self._allowed = trials, COUNTS_SHARE * settings.tolerance
+        self._diffuses = any(species.diffuses for species in equation.species)
+
+    def for_first_level(self, size: Resolution) -> Resolution:
+        for name in self.names:
+            while self._matters(size, name) and self._trials.can_afford(size, 16):
+                if (excess := self._excess(size, name)) <= 1:
+                    break
+                size = _raised(size, name, excess)
+        return size
+
+    def for_next_level(self, level: Resolution, size: Resolution) -> Resolution:
+        """Where `size` is the first to be thinned, the `level` before shows what that would do."""
+        if self._trials.is_thinned(level):
+            return size
+        while self._trials.is_thinned(size) and self._can_show(level := level._replace(cohorts=size.cohorts)):
+            if (excess := self._excess(level, "cohorts")) <= 1 or not self._trials.can_afford(level, 16):
+                break
+            size = _raised(size, "cohorts", excess)
+        return size
+
+    def changes(self, levels: Sequence[Resolution]) -> dict[str, Floats]:
+        """What doubling each count changes. The level before the last shows it at less cost, or else the first."""
+        last, found = levels[-1], {}
+        is_affordable = self._trials.can_afford(levels[-2], 16) or len(levels) > FEWEST_LEVELS + 1
+        earlier = (levels[-2] if is_affordable else levels[0])._replace(cohorts=last.cohorts)
+        for name in self.names:
+            if name == "cells" and self._diffuses:
+                # Shorter steps leave a thinner layer at an end, which cells resolve worse.
+                found[name] = self._change(last, name)
+            elif self._matters(last, name):
+                found[name] = self._change(last if name == "cohorts" and not self._can_show(earlier) else earlier, name)
+        return found
+
+    def _matters(self, size: Resolution, name: str) -> bool:
+        return name != "cohorts" or self._trials.is_thinned(size)
+
+    def _can_show(self, level: Resolution) -> bool:
+        """Only a level with far more cohorts than it keeps shows what thinning does."""
+        return self._trials.is_thinned(level._replace(is_thinned=True))
+
+    def _change(self, size: Resolution, name: str) -> Floats:
+        if name != "cohorts":
+            return self._trials.change(size, size.times(2, name))
+        thinned = size._replace(is_thinned=True)
+        return self._trials.change(thinned, thinned.times(2, name) if self._trials.is_thinned(size) else size)
+
+    def _excess(self, size: Resolution, name: str) -> float:
+        return float(self._trials(size).relative(self._change(size, name)).max()) / self._allowed
+
+
+def _raised(size: Resolution, name: str, excess: float) -> Resolution:
+    """From a count whose doubling changed the results `excess` times too much."""
+    if name != "cohorts":
+        return size.times(2, name)
+    factor = min(
+        2 * excess ** (1 / _THINNING_ORDER), _LARGEST_RAISE
+    )  # with room for finer levels, which thin more often
+    return size._replace(cohorts=math.ceil(factor * size.cohorts))
