@@ -1,6 +1,6 @@
 """What can be read off a formula's shape."""
 
-from collections.abc import Sequence, Set
+from collections.abc import Mapping, Sequence, Set
 
 from parspm.model.expression import ONE, ZERO, Expr, walk, where
 from parspm.model.operations import OPERATIONS
@@ -8,18 +8,42 @@ from parspm.model.states import STATE, X
 from parspm.model.tabulated import Tabulated
 
 
-def affine_parts(expr: Expr, x: Expr = X) -> tuple[Expr, Expr] | None:
-    """(a, b), both free of all states, where `expr` is a + b x by its form; otherwise None."""
+def affine_parts(
+    expr: Expr, x: Expr = X, given: Mapping[Expr, tuple[Expr, Expr] | None] | None = None
+) -> tuple[Expr, Expr] | None:
+    """(a, b), both free of all states, where `expr` is a + b x by its form; otherwise None.
+
+    The parts of some nodes may be `given`.
+    """
     parts: dict[Expr, tuple[Expr, Expr] | None] = {}
     for node in walk(expr):
         operands = [found for arg in node.args if (found := parts[arg])]
-        if not STATE.occurs_in(node):
+        if given and node in given:
+            parts[node] = given[node]
+        elif not STATE.occurs_in(node):
             parts[node] = node, ZERO
         elif node.op == "symbol":
             parts[node] = (ZERO, ONE) if node is x else None
         else:
             parts[node] = _combined(node, operands) if len(operands) == len(node.args) else None
     return parts[expr]
+
+
+def clipped_affine_parts(expr: Expr, x: Expr = X) -> tuple[tuple[Expr, Expr], Expr] | None:
+    """Where `expr` is a multiple of max(a + b x, 0), or of the minimum: its `affine_parts` without the clipping, and
+    the test for being clipped.
+    """
+    clipped = expr
+    while clipped.op in ("named", "negative", "*", "/"):
+        varying = [arg for arg in clipped.args if STATE.occurs_in(arg)]
+        if len(varying) != 1 or (clipped.op == "/" and varying[0] is not clipped.args[0]):
+            return None
+        clipped = varying[0]
+    if clipped.op not in ("max", "min") or ZERO not in clipped.args:
+        return None
+    inner = clipped.args[1] if clipped.args[0] is ZERO else clipped.args[0]
+    parts = affine_parts(expr, x, {clipped: affine_parts(inner, x)})
+    return parts and (parts, inner <= 0 if clipped.op == "max" else inner >= 0)
 
 
 def _combined(node: Expr, operands: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr] | None:

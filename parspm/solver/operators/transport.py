@@ -9,7 +9,7 @@ from parspm.codegen.program import USUAL, Cause, Group, Loop
 from parspm.model.expression import ZERO, Expr, T, apply, folded, named, substitute, where
 from parspm.model.passage import Passage
 from parspm.model.states import OWN, STATE
-from parspm.model.structure import affine_parts
+from parspm.model.structure import affine_parts, clipped_affine_parts
 from parspm.solver.operators.checks import is_finite, not_finite
 from parspm.solver.operators.fading import faded, measure_layers
 from parspm.solver.operators.observing import Observer
@@ -86,9 +86,15 @@ def _path(program: Program, index: int, middle: Group, span: Expr) -> dict[int, 
         return {axis: ends[axis] for axis, growth in enumerate(growths) if growth is not ZERO}
     found, stepped = {}, _rk4(program, index, span)
     for axis, (x, growth) in enumerate(zip(group.states, growths, strict=True)):
-        if growth is not ZERO and (parts := affine_parts(growth, OWN[axis])):
-            found[axis] = _affine_flow(index, axis, x, parts, span * apply("exprel", span * parts[1]))
-        elif growth is not ZERO:
+        if growth is ZERO:
+            continue
+        if parts := affine_parts(growth, OWN[axis]):
+            found[axis] = _exact_flow(index, axis, x, parts, span)
+        elif clipped := clipped_affine_parts(growth, OWN[axis]):
+            # While growth is frozen, those who move never reach the state at which it stops.
+            parts, is_stopped = clipped
+            found[axis] = where(program.at(is_stopped, group), x, _exact_flow(index, axis, x, parts, span))
+        else:
             found[axis] = stepped[axis]
     return found
 
@@ -158,9 +164,13 @@ def _affine_flow(index: int, axis: int, x: Expr, parts: tuple[Expr, Expr], reach
     return apply("fma", stretch, x, named("drift", drift))
 
 
+def _exact_flow(index: int, axis: int, x: Expr, parts: tuple[Expr, Expr], span: Expr) -> Expr:
+    return _affine_flow(index, axis, x, parts, span * apply("exprel", span * parts[1]))
+
+
 def _is_affine(end: Expr) -> bool:
-    """Whether `_affine_flow` made this expression. No formula of a model has that operation."""
-    return end.op == "fma"
+    """Whether `_affine_flow` made this, for all who move. No formula of a model has that operation."""
+    return (end.args[-1] if end.op == "where" else end).op == "fma"
 
 
 def _rk4(program: Program, index: int, span: Expr) -> tuple[Expr, ...]:
