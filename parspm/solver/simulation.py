@@ -74,6 +74,7 @@ class Simulation:
         compiled = compile_model(equation, settings.variant)
         self._program, self._idle = compiled.program, _idle_workspaces(compiled)
         columns, on_lattice, self._fan, self._open_ends = _shape(compiled, settings.points)
+        self._bound = particle_bound(equation, settings)
         self._pace: Pace | None = None
         try:
             self._space = self._idle.pop()
@@ -264,7 +265,7 @@ class Simulation:
 
     def _make_room(self, population: int) -> None:
         """Reserve what a step from this population can need at worst, and note how far that reaches."""
-        space, growth = self._space, particle_bound(self.equation, self.settings)
+        space, growth = self._space, self._bound
         need = growth.checked_need(population, self.settings.t_start + self.time)
         if need > space.capacity:
             most = self._supervisor.most_bytes

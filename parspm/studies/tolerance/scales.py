@@ -29,12 +29,14 @@ class Scales(Tracker):
 
     def report(self, simulation: Simulation) -> Findings:
         equation, final = simulation.equation, simulation.measures()
-        series = dict(zip(series_columns(equation), simulation.series.T, strict=True))
-        last = {name: float(values[-1]) for name, values in series.items()}
-        scales = {name: _own_scale(values) for name, values in series.items()}
+        names, series = series_columns(equation), simulation.series
+        peaks = np.fmax.reduce(np.abs(series), axis=0, initial=0.0)
+        last, peak, scales = (
+            dict(zip(names, row.tolist(), strict=True)) for row in (series[-1], peaks, _own_scales(series, peaks))
+        )
         for one in all_moments(equation):
             mass, mean, variance = one.mass, one.mean, one.variance
-            widest = float(np.nanmax(series[variance], initial=0.0))
+            widest = peak[variance]
             scales[variance] = max(last[variance], 1e-6 * widest, (1e-6 * last[mean]) ** 2)
             scales[mean] = max(abs(last[mean]), math.sqrt(scales[variance]), _PART * math.sqrt(widest))
             if not last[mass] > FAINT:
@@ -48,12 +50,11 @@ class Scales(Tracker):
             size = sum(absolute_sum(count.weight, known, final[index]) for index in count.species)
             scales[count.name] = _PART * size * (scales["mass"] / last["mass"] if last["mass"] else 0.0)
         values = {f"scale {name}": scale for name, scale in scales.items()}
-        return Findings(values | {"unresolved steps": np.nan_to_num(simulation.value(UNRESOLVED))})
+        unresolved = simulation.value(UNRESOLVED)
+        return Findings(values | {"unresolved steps": 0.0 if math.isnan(unresolved) else unresolved})
 
 
-def _own_scale(values: Floats) -> float:
-    peak = float(np.nanmax(np.abs(values), initial=0.0))
-    late = values[len(values) // 2 :]
-    if (late > 0).any() and (late < 0).any():  # it passes through 0 by chance
-        return float(np.abs(late).max())
-    return max(abs(float(values[-1])), _FALLEN * peak)
+def _own_scales(series: Floats, peaks: Floats) -> Floats:
+    late = series[len(series) // 2 :]
+    passes_zero = (late > 0).any(axis=0) & (late < 0).any(axis=0)  # so its last value is small only by chance
+    return np.where(passes_zero, np.abs(late).max(axis=0), np.maximum(np.abs(series[-1]), _FALLEN * peaks))
