@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from parspm.codegen.program import Cause
+from parspm.model.equation import Equation
 from parspm.model.expression import Expr, apply, folded, substitute, symbol, where
 from parspm.model.passage import Passage
 from parspm.solver.operators.checks import not_finite
@@ -19,8 +20,13 @@ def environment_rates(routine: Routine) -> list[Expr]:
     return [variable.rate for variable in routine.program.equation.environment.values()]
 
 
+def remembered(equation: Equation) -> dict[str, Expr]:
+    """Each variable as it was when the step began."""
+    return {name: symbol(f"@start {name}") for name in equation.environment}
+
+
 def remember_environment(routine: Routine) -> None:
-    routine.assign({f"@start {name}": symbol(name) for name in routine.program.equation.environment})
+    routine.assign({start.value: symbol(name) for name, start in remembered(routine.program.equation).items()})
 
 
 def step_environment(routine: Routine) -> None:
@@ -38,7 +44,7 @@ def flow_environment(routine: Routine, span: Expr) -> None:
         return
     rates = {name: Passage(H).averaged(v.rate, v.rate) for name, v in variables.items()}
     left, length, shortest = symbol("@left"), symbol("@length"), span / _MOST_SUBSTEPS
-    routine.assign({name: symbol(f"@start {name}") for name in variables} | {left.value: span, length.value: span})
+    routine.assign(remembered(routine.program.equation) | {left.value: span, length.value: span})
     with routine.block("while {} > 0", left):
         _require_finite(routine, rates, ".rate")
         stiffness = {name: _own_derivative(name, rate) for name, rate in rates.items()}

@@ -9,9 +9,10 @@ from parspm.codegen.program import USUAL, Cause, Group, Loop
 from parspm.model.expression import ZERO, Expr, T, apply, folded, named, substitute, where
 from parspm.model.passage import Passage
 from parspm.model.states import OWN, STATE
-from parspm.model.structure import affine_parts, clipped_affine_parts
+from parspm.model.structure import affine_parts
 from parspm.solver.operators.checks import is_finite, not_finite
 from parspm.solver.operators.fading import faded, measure_layers
+from parspm.solver.operators.flows import affine_flow, exact_flow, is_affine, maps_inside, mend_stops
 from parspm.solver.operators.observing import Observer
 from parspm.solver.operators.outflow import HIGH, LOW, exits, note_open_ends, presence, speed_at_end
 from parspm.solver.program import TIME, H, Program, Routine, bounds, held_inside, leeway
@@ -58,6 +59,8 @@ def midpoint_transport(routine: Routine, start: Expr, span: Expr, first: bool, r
             kept = step_passage(program, index)
             pairs = zip((*kept.start, *(kept.travel or ())), (*group.states, *_times(H, speeds)), strict=True)
             routine.loop(Loop("remember", group.count, {row.value: x for row, x in pairs if row is not ZERO}))
+        if not first:
+            mend_stops(routine, index, span)
         _move(routine, index, ends, middle[index], anticipating=first)
         if not first:
             note_open_ends(routine, index, middle[index])
@@ -84,19 +87,12 @@ def _path(program: Program, index: int, middle: Group, span: Expr) -> dict[int, 
     if any(_fields(program, growth) for growth in growths):
         ends = _ahead(group.states, span, [program.at(growth, middle) for growth in growths])
         return {axis: ends[axis] for axis, growth in enumerate(growths) if growth is not ZERO}
-    found, stepped = {}, _rk4(program, index, span)
-    for axis, (x, growth) in enumerate(zip(group.states, growths, strict=True)):
-        if growth is ZERO:
-            continue
-        if parts := affine_parts(growth, OWN[axis]):
-            found[axis] = _exact_flow(index, axis, x, parts, span)
-        elif clipped := clipped_affine_parts(growth, OWN[axis]):
-            # While growth is frozen, those who move never reach the state at which it stops.
-            parts, is_stopped = clipped
-            found[axis] = where(program.at(is_stopped, group), x, _exact_flow(index, axis, x, parts, span))
-        else:
-            found[axis] = stepped[axis]
-    return found
+    stepped = _rk4(program, index, span)
+    return {
+        axis: exact_flow(program, index, axis, span) or stepped[axis]
+        for axis, growth in enumerate(growths)
+        if growth is not ZERO
+    }
 
 
 def _predict_middle(routine: Routine, span: Expr, first: bool) -> list[Group]:
@@ -152,27 +148,6 @@ def _probe(program: Program, index: int) -> Group:
     return dataclasses.replace(program.populations[index], name=name, states=program.state_rows(name))
 
 
-def _affine_flow(index: int, axis: int, x: Expr, parts: tuple[Expr, Expr], reach: Expr) -> Expr:
-    """x + reach·b(x) for b = parts[0] + parts[1] x, in one instruction.
-
-    Where growth stops at an end of the domain, the map is nudged so that rounding does not pass it.
-    """
-    stretch, drift = named("stretch", 1 + reach * parts[1]), reach * parts[0]
-    for end, outwards in zip(bounds(index, axis)[:2], (-1.0, 1.0), strict=True):
-        fixing, closed = apply("fma", -stretch, end, end), outwards * (parts[0] + parts[1] * end) <= 0
-        drift = where(closed & is_finite(fixing) & (outwards * (drift - fixing) > 0), fixing, drift)
-    return apply("fma", stretch, x, named("drift", drift))
-
-
-def _exact_flow(index: int, axis: int, x: Expr, parts: tuple[Expr, Expr], span: Expr) -> Expr:
-    return _affine_flow(index, axis, x, parts, span * apply("exprel", span * parts[1]))
-
-
-def _is_affine(end: Expr) -> bool:
-    """Whether `_affine_flow` made this, for all who move. No formula of a model has that operation."""
-    return (end.args[-1] if end.op == "where" else end).op == "fma"
-
-
 def _rk4(program: Program, index: int, span: Expr) -> tuple[Expr, ...]:
     """A particle's rank among the others does not change on the way, so hierarchies keep their value."""
     group, growths = program.populations[index], program.equation.species[index].speeds
@@ -212,7 +187,7 @@ def _frozen_path(routine: Routine, observer: Observer, index: int) -> Expr:
     routine.require([Cause(_key(program, index), parts[1], z < -_RK4_STABILITY, message, bound=_RK4_STABILITY)])
     if not program.variant.fast_paths:
         return _rk4(program, index, H)[0]
-    return _affine_flow(index, 0, group.x, parts, H * (1 + z * (1 / 2 + z * (1 / 6 + z / 24))))  # what RK4 comes to
+    return affine_flow(index, 0, group.x, parts, H * (1 + z * (1 / 2 + z * (1 / 6 + z / 24))))  # what RK4 comes to
 
 
 def _stays(program: Program, index: int, axis: int, end: Expr, felt_at: Group) -> Expr:
@@ -244,9 +219,9 @@ def _move(routine: Routine, index: int, path: Mapping[int, Expr], felt_at: Group
         for axis, end in ends.items():
             leaves = part < 1 if program.axes == 1 else apply("!=", exit_point[axis], x[axis])
             moved[axis] = where(leaves, exit_point[axis], where(is_finite(end), inside[axis], x[axis]))
-    if program.variant.fast_paths and all(map(_is_affine, path.values())) and mass is group.m:
+    if program.variant.fast_paths and all(map(is_affine, path.values())) and mass is group.m:
         # Usually both ends are mapped into the domain. The map is monotone, so then nobody can leave.
-        loop.usual = folded("and", [_maps_inside(index, axis, x[axis], end) for axis, end in ends.items()])
+        loop.usual = folded("and", [maps_inside(index, axis, x[axis], end) for axis, end in ends.items()])
         moved, m = {axis: where(USUAL, ends[axis], moved[axis]) for axis in ends}, where(USUAL, group.m, m)
         loop.checks = [is_finite(where(USUAL, 0, end)) for end in ends.values()]
     loop.stores = {x[axis].value: end for axis, end in moved.items()} | {group.m.value: m}
@@ -255,9 +230,3 @@ def _move(routine: Routine, index: int, path: Mapping[int, Expr], felt_at: Group
     for axis, end in ends.items():
         loop.causes.append(Cause(_key(program, index, axis), end, apply("not", is_finite(end)), on_the_way, group))
     routine.loop(loop)
-
-
-def _maps_inside(index: int, axis: int, x: Expr, end: Expr) -> Expr:
-    low, high, _ = bounds(index, axis)
-    images = [substitute(end, {x.value: bound}) for bound in (low, high)]
-    return folded("and", [is_finite(image) & (image >= low) & (image <= high) for image in images])

@@ -72,10 +72,12 @@ def _limit(limits: Floats, change: float, ratio: float) -> tuple[float, float]:
     if len(moves) == 1:  # one move alone may be small by chance
         return float(limits[-1]), _SAFETY * max(abs(moves[0]), 0.01 * abs(change))
     error = _SAFETY * max(abs(moves[-1]), abs(moves[-2]) / (2 * ratio))
-    for higher in (2 * ratio, 4 * ratio):
-        if _shows(moves[-2:-1] / moves[-1], higher, _EARLIER_SLACK).all():
-            further = limits[-2:] + moves[-2:] / (higher - 1)
-            return float(further[-1]), float(_SAFETY * max(abs(further[1] - further[0]), 0.03 * abs(moves[-1])))
+    shrinking = moves[-2] / moves[-1]
+    # As the next order would, or the one after, or a mixture of them.
+    if (1 - _EARLIER_SLACK) * 2 * ratio <= shrinking <= (1 + _EARLIER_SLACK) * 4 * ratio:
+        higher = 2 * ratio if shrinking < 3 * ratio else 4 * ratio
+        further = limits[-2:] + moves[-2:] / (higher - 1)
+        return float(further[-1]), float(_SAFETY * max(abs(further[1] - further[0]), 0.03 * abs(moves[-1])))
     return float(limits[-1]), float(error)
 
 
