@@ -61,10 +61,11 @@ class Simulate(Study):
         settings, output, mesh = attempt.settings, self.output.since(attempt.settings.t_start), attempt.settings.mesh
         grid = mesh.grid if mesh else fixed_grid(self.equation, attempt.parameters, settings)
         looks = looks_in(grid.steps, settings.variant.scheme.order > 1 or self.equation.is_forced)
-        trackers: list[Tracker] = [Scalars(output.samples, self._series, looks), FinalState(output.counts)]
-        if output.times:
+        scalars = Scalars(output.samples, self._series, None if attempt.is_trial else looks)
+        trackers: list[Tracker] = [scalars, FinalState(output.counts)]
+        if output.times and not attempt.is_trial:
             trackers.append(Snapshots(output.times, grid, len(self.equation.species), self.equation.axes))
-        if self.equation.pulses:
+        if self.equation.pulses and not attempt.is_trial:
             trackers.append(Jumps(landscape_of(self.equation, attempt.parameters, settings.t_end).pulses[0], grid))
         trackers += [make(settings, grid) for make in attempt.trackers]
         if not mesh and can_warn(self.equation, settings, grid):

@@ -26,8 +26,10 @@ from parspm.studies.simulate.output import Count
 class Scalars(Tracker):
     """The scalar results, over time and at the end."""
 
-    def __init__(self, samples: int, names: Sequence[str], looks: int) -> None:
-        self.sampling, self._names = Sampling(even=samples, looks=looks), names
+    def __init__(self, samples: int, names: Sequence[str], looks: int | None) -> None:
+        """With `looks` at None, the extremes between samples are not wanted."""
+        self.sampling, self._names = Sampling(even=samples, looks=looks or 0), names
+        self._finds_extremes = looks is not None
 
     def report(self, simulation: Simulation) -> Findings:
         series, kept = simulation.series, simulation.schedule.kept
@@ -37,6 +39,8 @@ class Scalars(Tracker):
             kept = np.unique(np.linspace(0, len(series) - 1, self.sampling.even + 1).round().astype(int))
         if len(kept) == len(series):
             return Findings(values, {"series": [series]})
+        if not self._finds_extremes:
+            return Findings(values, {"series": [series[kept]]})
         extremes = extremes_between(series, kept, self._names)
         return Findings(values, {"series": [series[kept]], "series_extremes": [extremes]})
 
