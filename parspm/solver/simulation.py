@@ -148,6 +148,12 @@ class Simulation:
             found.append(Measure.trusted(x[order], m[order], first.domain, first.atomic, atoms, further))
         return found
 
+    def cohorts(self, index: int) -> tuple[Floats, Floats]:
+        """A species' true atoms and its other particles, as the solver holds them: a row a state, and the masses."""
+        rows = np.array(self._space.particles(self._program.populations[index]))
+        atoms = self._space.work[self._program.atoms[index]] if index in self._program.atoms else 0
+        return rows[:, :atoms], rows[:, atoms:]
+
     def nudge(self, size: float) -> None:
         """Change every mass and environment variable by about this fraction, no two in the same way."""
         for index, group in enumerate(self._program.populations):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parspm.arrays import Floats
+from parspm.solver.old_cohorts import OldCohorts
 from parspm.solver.schedule import Sampling
 from parspm.solver.simulation import Simulation
 from parspm.solver.supervision import State, Supervisor
@@ -61,10 +62,10 @@ def run_tracked(
 ) -> None:
     """Run to the end, or until a tracker is content. `progress` is what the caller adds to each checkpoint."""
     stops = sorted((step, further, k) for k, tracker in enumerate(trackers) for step, further in tracker.stops)
-    passed = 0
+    passed, old_cohorts = 0, OldCohorts(simulation)
 
     def state() -> State:
-        found = progress() | simulation.save() | {"stops": np.array([passed])}
+        found = progress() | simulation.save() | old_cohorts.save() | {"stops": np.array([passed])}
         for tracker in trackers:
             found |= tracker.save()
         return found
@@ -73,14 +74,15 @@ def run_tracked(
         tracker.begin(simulation)
     if saved:
         simulation.restore(saved)
+        old_cohorts.restore(saved)
         # Release 0.1.0, which saved no time, had other stops.
         passed = int(saved["stops"][0]) if "time" in saved else sum(stop[0] < simulation.step for stop in stops)
         for tracker in trackers:
             tracker.restore(saved)
     for step, further, k in stops[passed:]:
-        simulation.advance(step, state)
+        old_cohorts.advance(step, state)
         if trackers[k].observe(simulation, further):
             return
         passed += 1
         supervisor.pulse(state, simulation)
-    simulation.advance(simulation.schedule.grid.steps, state)
+    old_cohorts.advance(simulation.schedule.grid.steps, state)

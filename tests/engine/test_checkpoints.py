@@ -63,6 +63,7 @@ class Hoarder(simulation.Supervisor):
         ("example4-sweep", {"solver.t_end": 900, "stationary.tolerance": 1e-6, "output.times": [1.01]}),
         ("example3", {"solver": {"t_end": 300, "dt": 0.25, "particles": 20}, "stationary.tolerance": 1e-5}),
         ("daphnia", {"solver.t_end": 40}),
+        ("age-and-size", {"solver": {"t_end": 300, "dt": 0.05}}),
         ("daphnia", {"solver": {"t_end": 20, "tolerance": 1e-5}, "stationary": {}}),
         ("daphnia", {"solver": {"t_end": 3000, "tolerance": 1e-3}, "output.times": [1, 2000]}),
         ("example2-scan", {"solver": {"t_end": 300, "tolerance": 1e-3}}),

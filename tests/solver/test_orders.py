@@ -117,3 +117,27 @@ def test_strang_is_second_order_at_edges(name):
     for steps in (97, 397, 1597, 6397):
         solution = parspm.solve(model, dt=2 / steps, particles=steps, t_end=2)
         assert solution[result] == pytest.approx(truth, rel=3 / steps**2), steps
+
+
+STARVING = parspm.Model(
+    parameters={"first": 1, "change": -1, "size": 0},
+    domain=[0, 2],
+    growth="2*max(food - x, 0)",
+    initial={"positions": ["size"], "masses": [1]},
+    environment={"food": {"rate": "change", "initial": "first"}},
+)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "exact"),
+    [
+        ({}, 1 - math.log(3) / 2),
+        ({"first": 0, "change": 1, "size": 0.3141}, 0.5 + math.exp(-2 * (1 - 0.3141)) / 2),
+    ],
+    ids=["stops", "starts"],
+)
+def test_extrapolation_gains_an_order_where_the_environment_turns_growth_off_or_on(parameters, exact):
+    """Wherever in a step that happens."""
+    for steps in range(100, 110):
+        coarse, fine = (parspm.solve(STARVING, parameters=parameters, t_end=1, dt=1 / n) for n in (steps, 2 * steps))
+        assert abs((4 * fine["mean"] - coarse["mean"]) / 3 - exact) < 0.5 / steps**3

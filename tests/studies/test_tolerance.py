@@ -50,6 +50,20 @@ def test_extrapolation_needs_the_order_to_show():
     assert np.isnan(extrapolate_ladder(1 + sizes**1.5)).all()
 
 
+def test_an_uneven_part_of_the_same_order_is_within_the_error():
+    sizes, rng = 0.5 ** np.arange(5), np.random.default_rng(1)
+    found = np.array([estimate(1 + sizes**2 * (1 + rng.uniform(-0.1, 0.1, 5)), 2, 2) for _ in range(1000)])
+    assert np.mean(np.abs(found[:, 0] - 1) <= found[:, 1]) >= 0.99
+    assert np.median(found[:, 1]) < sizes[-1] ** 2 / 2
+
+
+@pytest.mark.parametrize("tolerance", [1e-6, 1e-8])
+def test_daphnia_to_a_tight_tolerance(tolerance):
+    row = parspm.run("daphnia", overrides={"solver": {"t_end": 40, "tolerance": tolerance}}).table().iloc[0]
+    assert row["converged"] == 1
+    assert abs(row["food"] - 1.1546158666) <= row["food_error"] <= tolerance * row["food"]
+
+
 def test_more_effort_retries_only_what_missed_its_tolerance():
     job = {**CASES["threshold_crossed"].model, "solver": {"t_end": 2}, "sweep": {"solver.tolerance": [1e-1, 1e-5]}}
     first = parspm.run(job, "out.h5", overrides={"solver.effort": 1e5})

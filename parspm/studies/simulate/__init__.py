@@ -59,6 +59,8 @@ class Simulate(Study):
         if not (attempt.settings.dt or attempt.settings.mesh):
             attempt = self._on_chosen_steps(attempt)
         settings, output, mesh = attempt.settings, self.output.since(attempt.settings.t_start), attempt.settings.mesh
+        if output.counts:
+            settings = dataclasses.replace(settings, marks=output.marks(attempt.parameters, settings.t_end))
         grid = mesh.grid if mesh else fixed_grid(self.equation, attempt.parameters, settings)
         looks = looks_in(grid.steps, settings.variant.scheme.order > 1 or self.equation.is_forced)
         scalars = Scalars(output.samples, self._series, None if attempt.is_trial else looks)

@@ -1,7 +1,7 @@
 """The `[output]` table."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from parspm.inputs.section import Section
 from parspm.job.axes import read_values
 from parspm.model.clock import T_START
 from parspm.model.equation import Equation
-from parspm.model.expression import Expr
+from parspm.model.expression import Expr, evaluate
 from parspm.model.formula import is_name
 from parspm.model.reading_states import by_state
 from parspm.model.scope import Scope, Uses
@@ -37,6 +37,12 @@ class Output:
     times: tuple[float, ...]
     samples: int
     counts: tuple[Count, ...]
+
+    def marks(self, parameters: Mapping[str, float], t_end: float) -> tuple[tuple[int, float], ...]:
+        """The axis and the state of each edge of a count."""
+        known = {**parameters, "t": t_end}
+        limits = [limit for count in self.counts for limit in count.between]
+        return tuple((axis, float(evaluate(end, known))) for axis, ends in limits for end in ends)
 
     def since(self, t_start: float) -> "Output":
         """With its times counted from the start of the run."""

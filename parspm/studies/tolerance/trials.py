@@ -12,7 +12,6 @@ from parspm.arrays import Floats
 from parspm.job.outcome import Outcome
 from parspm.job.study import Attempt, Solve
 from parspm.model.equation import Equation
-from parspm.model.expression import evaluate
 from parspm.model.terms import expressions_in
 from parspm.solver.meshing import on_mesh, plan_mesh, saved_steps
 from parspm.solver.settings import Mesh, Settings
@@ -93,11 +92,6 @@ class Trials:
             # Whoever watches the run must see it grow, and not take it for one that stands still.
             settled = dataclasses.replace(settled, time=max(settled.time, 1 / abs(settled.rate)))
         self._settled = None if is_timed else settled
-        known = {**attempt.parameters, "t": attempt.settings.t_end}
-        marks = tuple(
-            (axis, float(evaluate(end, known))) for one in output.counts for axis, ends in one.between for end in ends
-        )
-        self._settings = dataclasses.replace(attempt.settings, marks=marks)
         self._last: tuple[str, Outcome] | None = None
         self._levels: dict[tuple[Mesh, Resolution], Settings] = {}
         self._sources = len(equation.channels) + sum(len(species.immigration) for species in equation.species)
@@ -111,7 +105,7 @@ class Trials:
         mesh, t_end = self.mesh, self._attempt.settings.t_end
         if self._settled and 2 * size.span * self._settled.time < t_end:
             mesh = Mesh(mesh.grid.until(size.span * self._settled.time), mesh.edges)
-        settings = on_mesh(self._settings, mesh, size.steps, size.particles)
+        settings = on_mesh(self._attempt.settings, mesh, size.steps, size.particles)
         unthinned = settings.first_particles + self._sources * mesh.grid.steps * size.steps
         fewest = min(_PAYING * size.cohorts + _THINNING_COST, settings.max_particles / 8)
         if size.is_thinned:  # for the next level, which has twice as many
