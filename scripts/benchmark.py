@@ -11,9 +11,11 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 
-from benchmarks import engine, first_runs, kernels, schedule, states
+from benchmarks import engine, first_runs, kernels, schedule, states, tolerances
 
 SECTIONS = {
+    "tolerance": tolerances.time_to_a_tolerance,
+    "long": tolerances.long_runs,
     "kernels": kernels.against_numpy,
     "accuracy": kernels.time_to_accuracy,
     "growth": kernels.growth_of_cost,

@@ -50,13 +50,6 @@ def test_extrapolation_needs_the_order_to_show():
     assert np.isnan(extrapolate_ladder(1 + sizes**1.5)).all()
 
 
-def test_an_uneven_part_of_the_same_order_is_within_the_error():
-    sizes, rng = 0.5 ** np.arange(5), np.random.default_rng(1)
-    found = np.array([estimate(1 + sizes**2 * (1 + rng.uniform(-0.1, 0.1, 5)), 2, 2) for _ in range(1000)])
-    assert np.mean(np.abs(found[:, 0] - 1) <= found[:, 1]) >= 0.99
-    assert np.median(found[:, 1]) < sizes[-1] ** 2 / 2
-
-
 @pytest.mark.parametrize("tolerance", [1e-6, 1e-8])
 def test_daphnia_to_a_tight_tolerance(tolerance):
     row = parspm.run("daphnia", overrides={"solver": {"t_end": 40, "tolerance": tolerance}}).table().iloc[0]

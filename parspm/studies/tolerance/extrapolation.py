@@ -9,8 +9,6 @@ from parspm.arrays import Floats
 
 # Differences show an order if they shrink as it predicts, to within these fractions: the last ones, and earlier ones.
 _LAST_SLACK, _EARLIER_SLACK = 0.1, 0.25
-# Three ratios that stay within this show it too, with an uneven part beside it.
-_UNEVEN_SLACK = 0.3
 _SAFETY = 2.0
 FEWEST_LEVELS = 3
 
@@ -40,9 +38,9 @@ def _shows(shrinking: Floats, ratio: float, slack: float) -> NDArray[np.bool_]:
 def estimate(values: Floats, order: int, proofs: int) -> tuple[float, float]:
     """The best value and its error, from three or more results at steps that halve from each to the next.
 
-    Extrapolates only if the last `proofs` ratios of differences show `order`, or the last three do so roughly.
-    Otherwise the finest value stands. Its error is then the sum of the differences still to come, if those shrink from
-    the largest that the last levels suggest, and no faster than they have.
+    Extrapolates only if the last `proofs` ratios of differences show `order`. Otherwise the finest value stands.
+    Its error is then the sum of the differences still to come, if those shrink from the largest that the last
+    levels suggest, and no faster than they have.
     """
     if math.isnan(values[-1]):
         return math.nan, math.nan
@@ -55,8 +53,6 @@ def estimate(values: Floats, order: int, proofs: int) -> tuple[float, float]:
         if is_proved and _shows(shrinking[-1:], ratio, _LAST_SLACK).all():
             limits = values[-len(changes) :] + changes / (ratio - 1)
             return _limit(limits, changes[-1], ratio)
-        if len(shrinking) == 3 and _shows(shrinking, ratio, _UNEVEN_SLACK).all():
-            return _uneven_limit(values[-4:] + changes / (ratio - 1), ratio)
         sizes = np.abs(changes[-3:])
         seen = float(np.nan_to_num((sizes[0] / sizes[-1]) ** (1 / (len(sizes) - 1)), nan=ratio))
     rate = min(max(seen, 2.0), max(0.75 * ratio, 2.0))
@@ -79,11 +75,3 @@ def _limit(limits: Floats, change: float, ratio: float) -> tuple[float, float]:
         further = limits[-2:] + moves[-2:] / (higher - 1)
         return float(further[-1]), float(_SAFETY * max(abs(further[1] - further[0]), 0.03 * abs(moves[-1])))
     return float(limits[-1]), float(error)
-
-
-def _uneven_limit(limits: Floats, ratio: float) -> tuple[float, float]:
-    """Where a kink falls within a step is a matter of chance. That part of the error has the scheme's order but no
-    fixed sign, so it is bounded by the largest of the last moves, each scaled to the last level.
-    """
-    moves = np.abs(np.diff(limits))
-    return float(limits[-1]), float(max(_SAFETY * moves[-1], moves[-2] / ratio, moves[-3] / ratio**2))
