@@ -11,7 +11,7 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 
-from benchmarks import engine, first_runs, kernels, schedule, states, tolerances
+from benchmarks import engine, fast_paths, first_runs, kernels, schedule, states, tolerances
 
 SECTIONS = {
     "tolerance": tolerances.time_to_a_tolerance,
@@ -19,6 +19,9 @@ SECTIONS = {
     "kernels": kernels.against_numpy,
     "accuracy": kernels.time_to_accuracy,
     "growth": kernels.growth_of_cost,
+    "fast-paths": fast_paths.own_gains,
+    "merge": fast_paths.vector_merge,
+    "threads": fast_paths.borrowed_threads,
     "passive": states.passive_state,
     "states": states.three_states,
     "parallel": engine.parallel_efficiency,
