@@ -1,11 +1,14 @@
 """The peaks and troughs of the scalar results that a line through the stored samples would cut off."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from parspm.arrays import Floats, Integers
 from parspm.job.layout import Table
+from parspm.native.intrinsics import offset
+from parspm.native.jit import Pointer, inline, kernel
 
 # A look at the scalars costs about a step. So it is taken every few steps, and at most so often in a run.
 _STRIDE, _MOST_LOOKS = 4, 8192
@@ -28,51 +31,79 @@ def extremes_table(names: Sequence[str]) -> Table:
 
 def extremes_between(series: Floats, kept: Integers, names: Sequence[str]) -> Floats:
     """Rows of the table: for each column, the highest peak and the lowest trough between two `kept` samples."""
-    columns = np.ascontiguousarray(series.T[1:])
-    values = np.concatenate([columns, -columns])  # a trough is a peak of the second half
-    before, own, after = values[:, :-2], values[:, 1:-1], values[:, 2:]
-    rows, tops = np.divmod(((own > before) & (own >= after)).ravel().nonzero()[0], max(len(series) - 2, 1))
-    if not len(tops):
-        return np.empty((0, 3))
-    with np.errstate(all="ignore"):
-        rows, tops = _visible(values, *_highest(values, rows, tops + 1, kept), kept)
-        when, heights = _vertices(series[:, 0], values, rows, tops)
-    labels = np.array(list(map(sorted(names[1:]).index, names[1:])))
-    found = np.array([when, labels[rows % len(columns)], np.where(rows < len(columns), heights, -heights)]).T
-    return found[when.argsort(kind="stable")]
+    columns, labels = np.ascontiguousarray(series.T), np.array(list(map(sorted(names[1:]).index, names[1:])))
+    edges = np.concatenate([kept, [len(series) - 1]])
+    found = np.empty((2 * len(labels) * len(kept), 3))
+    found = found[: _list_extremes(columns, len(series), labels, len(labels), edges, len(kept), found)]
+    return found[found[:, 0].argsort(kind="stable")]
 
 
-def _highest(values: Floats, rows: Integers, tops: Integers, kept: Integers) -> tuple[Integers, Integers]:
-    """Of the peaks of one row between two kept samples, the first of the highest."""
-    groups, heights = rows * len(kept) + kept.searchsorted(tops, "right"), values[rows, tops]
-    is_first = np.concatenate([[True], groups[1:] > groups[:-1]])
-    starts = is_first.nonzero()[0]
-    highest = (heights == np.maximum.reduceat(heights, starts)[is_first.cumsum() - 1]).nonzero()[0]
-    highest = highest[highest.searchsorted(starts)]
-    return rows[highest], tops[highest]
+@kernel
+def _list_extremes(
+    times: Pointer, samples: int, labels: Pointer, columns: int, edges: Pointer, intervals: int, found: Pointer
+) -> int:
+    """The columns follow the `times`. Returns the number of rows `found`."""
+    count = 0
+    for side in range(2):
+        sign = 1.0 - 2 * side  # a trough is a peak of the negated values
+        for column in range(columns):
+            values = offset(times, (1 + column) * samples)
+            least = _least_visible(values, samples)
+            for k in range(intervals):
+                top, lowest = _highest_peak(values, sign, edges[k], edges[k + 1])
+                # A peak that falls on a sample is listed too, as the samples may be thinned later.
+                lowest = min(
+                    lowest, sign * values[edges[max(k - 1, 0)]], sign * values[edges[min(k + 1, intervals - 1)]]
+                )
+                if top > 0 and sign * values[top] - lowest > least:
+                    when, height = _vertex(times, values, sign, top, samples)
+                    found[3 * count], found[3 * count + 1], found[3 * count + 2] = when, float(labels[column]), height
+                    count += 1
+    return count
 
 
-def _visible(values: Floats, rows: Integers, tops: Integers, kept: Integers) -> tuple[Integers, Integers]:
-    interval = kept.searchsorted(tops, "right") - 1
-    high, low = np.fmax.reduce(values, axis=1), np.fmin.reduce(values, axis=1)
-    least = np.maximum(_VISIBLE * (high - low), _ROUNDING * np.maximum(high, -low))
-    # A peak that falls on a sample is listed too, as the samples may be thinned later.
-    around = kept.take(interval + np.array([[-1], [0], [1]]), mode="clip")
-    between = np.minimum.reduceat(values, kept, axis=1)[rows, interval]  # every sample may fall on a peak
-    is_visible = values[rows, tops] - np.fmin(np.fmin.reduce(values[rows, around]), between) > least[rows]
-    return rows[is_visible], tops[is_visible]
+@inline
+def _least_visible(values: Pointer, samples: int) -> float:
+    low, high = math.inf, -math.inf
+    for i in range(samples):
+        low, high = min(low, values[i]), max(high, values[i])
+    return max(_VISIBLE * (high - low), _ROUNDING * max(high, -low))
 
 
-def _vertices(times: Floats, values: Floats, rows: Integers, tops: Integers) -> tuple[Floats, Floats]:
-    """The top of the parabola through each peak and its neighbours. A corner or a jump keeps the value seen."""
-    # Past an end, the last sample repeats. Its slope is then NaN, and the peak counts as a corner.
-    near = np.minimum(np.maximum(tops + np.arange(-2, 3)[:, None], 0), len(times) - 1)
-    t, y = times[near], values[rows, near]
-    slopes = (y[1:] - y[:-1]) / (t[1:] - t[:-1])
-    before, bend, after = (slopes[1:] - slopes[:-1]) / (t[2:] - t[:-2])
-    slope, seen = slopes[1] + bend * (t[2] - t[1]), y[2]
-    is_smooth = np.maximum(before, after) < bend / 4
-    shift = np.where(is_smooth, -slope / (2 * bend), 0.0)
-    heights = np.where(is_smooth, seen + slope * shift / 2, seen)
-    # Negated masses have their troughs here, which stay on their side of zero.
-    return t[2] + shift, np.where((seen <= 0) & ~(heights < 0), seen, heights)
+@inline
+def _highest_peak(values: Pointer, sign: float, start: int, stop: int) -> tuple[int, float]:
+    """Its index, or 0 if there is none, and the lowest value. Every kept sample may fall on a peak."""
+    top, highest, lowest = 0, -math.inf, math.inf
+    for i in range(start, stop):
+        value = sign * values[i]
+        lowest = min(lowest, value)
+        if i > 0 and value > highest and value > sign * values[i - 1] and value >= sign * values[i + 1]:
+            top, highest = i, value
+    return top, lowest
+
+
+@inline
+def _slope(times: Pointer, values: Pointer, i: int) -> float:
+    return float((values[i + 1] - values[i]) / (times[i + 1] - times[i]))
+
+
+@kernel
+def _bend(times: Pointer, values: Pointer, i: int) -> float:
+    return float((_slope(times, values, i) - _slope(times, values, i - 1)) / (times[i + 1] - times[i - 1]))
+
+
+@inline
+def _vertex(times: Pointer, values: Pointer, sign: float, top: int, samples: int) -> tuple[float, float]:
+    """The top of the parabola through a peak and its neighbours. A corner or a jump keeps the value seen."""
+    seen, bend = values[top], _bend(times, values, top)
+    if top < 2 or top > samples - 3:
+        return times[top], seen
+    limit = sign * bend / 4
+    if not (sign * _bend(times, values, top - 1) < limit and sign * _bend(times, values, top + 1) < limit):
+        return times[top], seen
+    slope = _slope(times, values, top - 1) + bend * (times[top] - times[top - 1])
+    shift = -slope / (2 * bend)
+    height = seen + slope * shift / 2
+    if sign * seen <= 0 and not sign * height < 0:  # the trough of a mass stays on its side of zero
+        height = seen
+    return times[top] + shift, height

@@ -8,7 +8,7 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.measures import Measure
-from parspm.native.jit import entry, inline
+from parspm.native.jit import Pointer, inline, kernel
 from parspm.solver.supervision import State
 
 #: So many checks cover the second half of a run.
@@ -71,7 +71,7 @@ class Profiles:
                 for earlier in self.parts:
                     earlier[: along.size].reshape(along.shape)[k, _CELLS + 1 :] = 0
                     earlier[along.size :] *= math.isfinite(high - low)
-            _fill_cells(x, m, low, high, centre, width, along[k])
+            _fill_cells(x, m, len(x), low, high, centre, width, along[k])
             if self._pairs and math.isfinite(high - low):
                 places.append((x - low) / (high - low))
             elif self._pairs:
@@ -102,33 +102,42 @@ def _squares(first: Floats, second: Floats, m: Floats) -> Floats:
     return found
 
 
-@entry
 def _shape(x: Floats, m: Floats, waves: Floats) -> tuple[float, float]:
     """The mean and the standard deviation, and integrals of waves in the state as measured by those two.
 
     No wave has a slope above 1, so a change in its integral is at most W₁. They lengthen in the tails, as cells do.
     """
+    found = np.zeros(2 + 2 * _WAVES)
+    _fill_shape(x, m, len(x), found)
+    waves[:] = found[2:]
+    return found.item(0), found.item(1)
+
+
+@kernel
+def _fill_shape(x: Pointer, m: Pointer, count: int, found: Pointer) -> None:
     total = mean = variance = 0.0
-    for i in range(len(x)):
+    for i in range(count):
         total += m[i]
-    for i in range(len(x)):
+    for i in range(count):
         mean += m[i] / total * (x[i] - x[0])
-    mean += x[0] if len(x) else 0.0
-    for i in range(len(x)):
+    if count:
+        mean += x[0]
+    for i in range(count):
         variance += m[i] / total * (x[i] - mean) ** 2
     spread = math.sqrt(variance)
-    for i in range(len(x) if spread > 0 else 0):
+    found[0], found[1] = mean, spread
+    for i in range(count if spread > 0 else 0):
         half = min(max((x[i] - mean) / (2 * spread), -1e100), 1e100)
-        turn, wave = complex(1 - half * half, 2 * half) / (1 + half * half), complex(m[i] / total)
-        for k in range(_WAVES):
-            wave *= turn
-            waves[2 * k] += wave.real / (k + 1)
-            waves[2 * k + 1] += wave.imag / (k + 1)
-    return mean, spread
+        cosine, sine = (1 - half * half) / (1 + half * half), 2 * half / (1 + half * half)
+        even, odd = m[i] / total, 0.0
+        for k in range(1, _WAVES + 1):
+            even, odd = even * cosine - odd * sine, even * sine + odd * cosine
+            found[2 * k] += even / k
+            found[2 * k + 1] += odd / k
 
 
 @inline
-def _share_out(place: float, mass: float, parts: Floats, first: int) -> None:
+def _share_out(place: float, mass: float, parts: Pointer, first: int) -> None:
     """Between the two nearest grid points, which is continuous in the position."""
     place = min(max(place, 0.0), float(_CELLS)) if place == place else 0.0
     cell = min(int(place), _CELLS - 1)
@@ -136,10 +145,12 @@ def _share_out(place: float, mass: float, parts: Floats, first: int) -> None:
     parts[first + cell + 1] += (place - cell) * mass
 
 
-@entry
-def _fill_cells(x: Floats, m: Floats, low: float, high: float, centre: float, width: float, parts: Floats) -> None:
+@kernel
+def _fill_cells(
+    x: Pointer, m: Pointer, count: int, low: float, high: float, centre: float, width: float, parts: Pointer
+) -> None:
     """Equal cells over a bounded domain, and then cells that widen away from the population."""
-    for i in range(len(x)):
+    for i in range(count):
         if math.isfinite(high - low):
             _share_out((x[i] - low) / (high - low) * _CELLS, m[i], parts, 0)
         place = _CELLS / 2 + _CELLS_IN_AN_E_FOLDING * math.asinh(4 * (x[i] - centre) / width)

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats, Integers, differences
-from parspm.native.jit import entry
+from parspm.native.intrinsics import offset
+from parspm.native.jit import Pointer, kernel
 from parspm.studies.stationary.options import COARSE, SAME
 from parspm.studies.stationary.record import WINDOWS
 from parspm.studies.stationary.signals import ROUNDING, Signals
@@ -132,8 +133,9 @@ def _yet_to_drift(signals: Signals, cuts: Integers, last_swings: Floats) -> Floa
     sum, even those that shrink as a power of the time, tend to less.
     """
     times, values = np.ascontiguousarray(signals.times), np.ascontiguousarray(signals.values)
-    means, crossings = np.empty((len(values), len(cuts) - 1)), np.zeros(len(values))
-    _fill_means(times, values, cuts, means, crossings)
+    found = np.zeros((len(values), len(cuts)))
+    _fill_means(times, values, *values.shape, cuts, len(cuts) - 1, found)
+    means, crossings = found[:, :-1], found[:, -1]
     edges = times[cuts]
     steps = differences(means) * ((edges[-1] - edges[0]) / 2 / (edges[2:] - edges[:-2]))
     # The part of a turn that a window has over moves the mean of an oscillation.
@@ -146,20 +148,22 @@ def _yet_to_drift(signals: Signals, cuts: Integers, last_swings: Floats) -> Floa
     return ahead
 
 
-@entry
-def _fill_means(times: Floats, values: Floats, cuts: Integers, means: Floats, crossings: Floats) -> None:
-    """Each row's mean in each window, less its final value, and how often it crosses that in the last window."""
-    last = len(cuts) - 2
-    for row in range(len(means)):
-        final = values[row, len(times) - 1]
-        for k in range(last + 1):
+@kernel
+def _fill_means(
+    times: Pointer, rows: Pointer, count: int, samples: int, cuts: Pointer, windows: int, out: Pointer
+) -> None:
+    """For each row, its mean in each window less its final value, and then how often it crosses the last of these."""
+    for row in range(count):
+        values, means = offset(rows, row * samples), offset(out, row * (windows + 1))
+        final, mean, crossings = values[samples - 1], 0.0, 0
+        for k in range(windows):
             area = 0.0
             for i in range(cuts[k], cuts[k + 1]):
-                area += ((values[row, i + 1] - final) + (values[row, i] - final)) * (times[i + 1] - times[i])
-            means[row, k] = area / (2 * (times[cuts[k + 1]] - times[cuts[k]]))
-        mean = means[row, last]
-        for i in range(cuts[last], cuts[last + 1]):
-            crossings[row] += (values[row, i] - final > mean) != (values[row, i + 1] - final > mean)
+                area += ((values[i + 1] - final) + (values[i] - final)) * (times[i + 1] - times[i])
+            mean = means[k] = area / (2 * (times[cuts[k + 1]] - times[cuts[k]]))
+        for i in range(cuts[windows - 1], cuts[windows]):
+            crossings += (values[i] - final > mean) != (values[i + 1] - final > mean)
+        means[windows] = float(crossings)
 
 
 def calm_since(signals: Signals) -> float:
