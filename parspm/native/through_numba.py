@@ -11,6 +11,7 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, register_model
 
 from parspm.native import cache, kinds
+from parspm.native.dependencies import source_digest
 from parspm.native.functions import Function, Intrinsic
 
 FLAGS = {"error_model": "numpy", "fastmath": False, "boundscheck": False, "no_rewrites": True}
@@ -51,7 +52,7 @@ def entry_of(function: Function) -> Any:
     numba reads its cache folder when it decorates, so the user's own functions keep theirs.
     """
     theirs = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(cache.folder() / function.digest)
+    numba.config.CACHE_DIR = str(cache.folder() / source_digest([function.__module__, __name__]))
     try:
         dispatcher = numba.njit(function.python, cache=True, nogil=True, no_cfunc_wrapper=True, **FLAGS)
     finally:
