@@ -1,6 +1,7 @@
 """A model as a balance of gains and losses, in unknowns whose number does not depend on who is present."""
 
 import abc
+import functools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -31,7 +32,7 @@ class Balance(abc.ABC):
     #: The gains and losses per head that cancel in a species' residual without showing in its Jacobian.
     turnover = 0.0
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         """That of a point."""
         return len(self.inputs.unknown) + sum(map(len, self.members)) + 1
@@ -55,17 +56,25 @@ class Balance(abc.ABC):
     def growth_when_rare(self, point: Floats, part: Part) -> Spectrum:
         """The rightmost eigenvalue alone, for a part that is absent."""
 
+    @functools.cached_property
+    def _places(self) -> dict[Part, tuple[Integers, Integers]]:
+        return {}
+
+    def _places_of(self, part: Part) -> tuple[Integers, Integers]:
+        if part not in self._places:
+            seen, unknown = self.equation.observables, self.inputs.unknown
+            rows = [self.members[m] if isinstance(m, int) else [unknown.index(m)] for m in part]
+            integrals = [k for k, name in enumerate(unknown) if name in seen and seen[name].species in part]
+            self._places[part] = np.sort(np.concatenate([[], *rows])).astype(np.int64), np.array(integrals, np.int64)
+        return self._places[part]
+
     def rows(self, part: Part) -> Integers:
         """The unknowns of its species and variables."""
-        rows = [self.members[m] if isinstance(m, int) else [self.inputs.unknown.index(m)] for m in part]
-        return np.sort(np.concatenate([[], *rows])).astype(np.int64)
+        return self._places_of(part)[0]
 
     def integrals(self, part: Part) -> Integers:
         """The unknowns that are sums over its species."""
-        seen = self.equation.observables
-        return np.array(
-            [k for k, n in enumerate(self.inputs.unknown) if n in seen and seen[n].species in part], np.int64
-        )
+        return self._places_of(part)[1]
 
     def lumped(self, point: Floats, index: int) -> Floats:
         """A species' amounts, summed as far as it takes for their signs to mean something."""

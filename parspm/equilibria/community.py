@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parspm.arrays import Floats
+from parspm.arrays import Floats, Integers
 from parspm.equilibria.balance import Balance
 from parspm.equilibria.newton import widened
 from parspm.equilibria.presence import Group, Presence
@@ -31,6 +31,11 @@ class Invasion:
     direction: Floats
 
 
+def _as_index(rows: Integers) -> Integers | slice:
+    """A slice is several times as quick."""
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
+
+
 class Community(System):
     """A present group's conditions are taken per head, which rules out the solution without it."""
 
@@ -39,7 +44,7 @@ class Community(System):
         self.pattern = absent
         self.residents = [g for g in presence.groups if g not in absent and presence.can_lack(absent | {g})]
         self.amounts = np.array([self.gauge(group) for group in self.residents]).reshape(-1, balance.size)
-        self._resident_rows = [balance.rows(group) for group in self.residents]
+        self._resident_rows = [_as_index(balance.rows(group)) for group in self.residents]
         variables, missing = balance.equation.environment, frozenset().union(*absent)
         self.present: Group = frozenset([*range(len(balance.members)), *variables]) - missing
         empty = missing | presence.dependants(missing)
@@ -47,6 +52,8 @@ class Community(System):
         self._gross = np.zeros(balance.size - 1)
         for group in self.residents:
             self._gross[balance.rows(frozenset(m for m in group if isinstance(m, int)))] = balance.turnover
+        self._last: tuple[bytes, Linearised] | None = None
+        self._finer: Community | None = None
         self._invasions: dict[Group, tuple[bytes, Invasion]] = {}
         self._free = [k for k, name in enumerate(variables) if not any(name in group for group in presence.groups)]
 
@@ -68,20 +75,26 @@ class Community(System):
         return point
 
     def linearise(self, point: Floats) -> Linearised:
-        whole = self.balance.conditions(point)
+        if not self._last or self._last[0] != point.tobytes():
+            self._last = point.tobytes(), self._linearised(point)
+        return self._last[1]
+
+    def _linearised(self, point: Floats) -> Linearised:
+        whole, zeros = self.balance.conditions(point), self.zeros
         residual, jacobian, sizes = whole.residual.copy(), whole.jacobian.copy(), whole.sizes.copy()
-        if residual[self.zeros].any():
+        if np.count_nonzero(residual[zeros]):
             raise Unsolved("someone who is taken to be absent would arise")
         for rows, gauge in zip(self._resident_rows, self.amounts, strict=True):
-            if not (amount := gauge @ point):
+            if not (amount := gauge.dot(point)):
                 raise Unsolved("a resident has vanished")
-            residual[rows] /= amount
-            jacobian[rows] = (jacobian[rows] - np.outer(residual[rows], gauge)) / amount
-        jacobian[self.zeros], jacobian[:, self.zeros], residual[self.zeros] = 0.0, 0.0, point[self.zeros]
-        jacobian[self.zeros, self.zeros] = 1.0
+            residual[rows] = shares = residual[rows] / amount
+            jacobian[rows] = (jacobian[rows] - shares[:, None] * gauge) / amount
+        if len(zeros):
+            jacobian[zeros], jacobian[:, zeros], residual[zeros] = 0.0, 0.0, point[zeros]
+            jacobian[zeros, zeros] = 1.0
         count = len(self.balance.equation.environment)
         sizes[:count] = np.abs(point[:count])
-        return widened(Linearised(residual, jacobian, sizes, self._gross), self._free)
+        return widened(Linearised(residual, jacobian, sizes, self._gross, whole.source), self._free)
 
     def is_admissible(self, point: Floats) -> bool:
         balance, presence = self.balance, self.presence
@@ -104,11 +117,13 @@ class Community(System):
         balance, rows = self.balance, self.balance.rows(group)
         jacobian = balance.conditions(point).jacobian
         integrals = balance.integrals(group)
-        seen = np.linalg.solve(-jacobian[np.ix_(integrals, integrals)], jacobian[np.ix_(integrals, rows)])
-        block = jacobian[np.ix_(rows, rows)] + jacobian[np.ix_(rows, integrals)] @ seen
+        block, seen = jacobian[rows[:, None], rows], jacobian[integrals[:, None], rows]
+        if len(integrals):
+            seen[:] = np.linalg.solve(-jacobian[integrals[:, None], integrals], seen)
+            block += jacobian[rows[:, None], integrals] @ seen
         if not np.isfinite(block).all():
             raise Unsolved(f"the growth of {self.presence.label(group)} when rare is not finite")
-        roots, vectors = np.linalg.eig(block)
+        roots, vectors = np.linalg.eig(block) if len(block) > 1 else (block[0], np.ones((1, 1)))
         leading = roots.real.argmax()
         direction = np.zeros(balance.size)
         direction[rows] = (vectors[:, leading] / (self.gauge(group)[rows] @ vectors[:, leading] or 1.0)).real
@@ -156,4 +171,6 @@ class Community(System):
 
     def finer(self, point: Floats) -> tuple[System, Floats]:
         balance, moved = self.balance.finer(point)
-        return type(self)(balance, self.presence, self.absent), moved
+        if not self._finer or self._finer.balance is not balance:
+            self._finer = type(self)(balance, self.presence, self.absent)
+        return self._finer, moved

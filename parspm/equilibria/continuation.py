@@ -1,6 +1,7 @@
 """Follow one branch by pseudo-arclength continuation, and find points on it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.equilibria.bracketing import root_between
-from parspm.equilibria.newton import TINY, Solution, along_parameter, correct
+from parspm.equilibria.newton import TINY, Solution, along_parameter, correct, length
 from parspm.equilibria.system import Departure, Landing, Test, Unsolved
 
 _FIRST_STEP, _SHORTEST_STEP, _CORNER_STEP = 0.05, 1e-7, 1e-4
@@ -54,9 +55,15 @@ class Node:
     def point(self) -> Floats:
         return self.solution.point
 
-    @property
+    @functools.cached_property
     def gauge(self) -> Floats:
         return self.tangent / self.solution.scales**2
+
+    @functools.cached_property
+    def orientation(self) -> float:
+        """The sign of the bordered Jacobian. It changes where two branches cross, but not at a fold."""
+        matrix = np.concatenate((self.solution.linear.jacobian, self.gauge[None])) * self.solution.scales
+        return float(np.linalg.slogdet(matrix / np.abs(matrix).max(axis=1, keepdims=True))[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,10 +123,12 @@ def trace(node: Node, course: Course) -> Iterator[Node | Junction]:
     floors, step, failures = node.solution.scales * _MEMORY, _FIRST_STEP, 0
     step = min(step, 3 * _lasts(node, -1.0).min(initial=np.inf))
     floors = np.where(node.solution.scales > 3 * np.abs(node.point), node.solution.scales, floors)
+    before = None
     while node.point[-1] != (course.high if node.tangent[-1] > 0 else course.low):
-        floors = np.append(np.maximum(floors, _MEMORY * node.solution.scales)[:-1], course.unit(node.point[-1]))
+        floors = np.maximum(floors, _MEMORY * node.solution.scales)
+        floors[-1] = course.unit(node.point[-1])
         try:
-            found = _advance(node, step, floors, course)
+            found = _advance(before, node, step, floors, course)
         except Unsolved:
             step, failures = step / 3, failures + 1
             if step < _SHORTEST_STEP:
@@ -132,7 +141,7 @@ def trace(node: Node, course: Course) -> Iterator[Node | Junction]:
         yield found
         if isinstance(found, Junction):
             return
-        node, step = found, min((3 if step < _FIRST_STEP else 1.6) * step, course.longest)
+        before, node, step = node, found, min((3 if step < _FIRST_STEP else 1.6) * step, course.longest)
 
 
 def _lasts(node: Node, sign: float) -> Floats:
@@ -141,7 +150,19 @@ def _lasts(node: Node, sign: float) -> Floats:
     return np.where(changes < 0, amounts / np.maximum(-changes, TINY), np.inf)
 
 
-def _advance(node: Node, step: float, floors: Floats, course: Course) -> Node | Junction:
+def _bend(node: Node, other: Node, gauge: Floats, rise: float) -> Floats:
+    """How far the cubic through two nodes is from the first one's tangent, where `gauge` has risen by so much."""
+    chord = other.point - node.point
+    span, own, others = float(gauge.dot(chord)), float(gauge.dot(node.tangent)), float(gauge.dot(other.tangent))
+    if not (span and 0.5 * own * own < own * others < 2 * own * own):
+        return np.zeros(len(chord))
+    share, ahead = rise / span, span / own * node.tangent
+    offset, turn = chord - ahead, span / others * other.tangent - ahead
+    bend = share**2 * (3 - 2 * share) * offset + share**2 * (share - 1) * turn
+    return bend if length(bend / node.solution.scales) < 0.3 * abs(rise / own) else np.zeros(len(chord))
+
+
+def _advance(before: Node | None, node: Node, step: float, floors: Floats, course: Course) -> Node | Junction:
     system, heading = node.solution.system, node.tangent[-1]
     end = course.high if heading > 0 else course.low
     room = (end - node.point[-1]) / heading if heading else np.inf
@@ -157,10 +178,13 @@ def _advance(node: Node, step: float, floors: Floats, course: Course) -> Node | 
     guess = node.point + (room if is_last else step) * node.tangent
     if is_last:
         guess[-1] = end
-    solution = correct(system, guess, None if is_last else node.gauge, floors)
+        solution = correct(system, guess, None, floors)
+    else:
+        bend = _bend(node, before, node.gauge, step) if before else 0.0
+        solution = correct(system, guess + bend, node.gauge, floors)
     found, scales = Node(solution, solution.tangent(node.gauge)), node.solution.scales
-    alignment = found.tangent @ node.gauge / np.linalg.norm(found.tangent / scales)
-    is_bent = alignment < course.straightness or np.linalg.norm((solution.point - guess) / scales) > 0.3 * step
+    alignment = found.tangent @ node.gauge / length(found.tangent / scales)
+    is_bent = alignment < course.straightness or length((solution.point - guess) / scales) > 0.3 * step
     if is_bent and step > _CORNER_STEP:
         raise Unsolved("the branch bends sharply")
     if not (system.amounts @ solution.point > 0).all() or not course.low <= solution.parameter <= course.high:
@@ -195,14 +219,18 @@ def between(first: Node, second: Node, share: float) -> Node:
         return second if share else first
     chord, scales = second.point - first.point, first.solution.scales
     gauge = chord / scales**2
-    solution = correct(first.solution.system, first.point + share * chord, gauge, scales)
+    rise = share * float(gauge.dot(chord))
+    bend = _bend(first, second, gauge, rise)
+    guess = first.point + (rise / gauge.dot(first.tangent) * first.tangent + bend if bend.any() else share * chord)
+    solution = correct(first.solution.system, guess, gauge, scales)
     return Node(solution, solution.tangent(gauge))
 
 
 def locate(first: Node, second: Node, test: Callable[[Node], float]) -> tuple[float, Node]:
     """Where a test that changes its sign between two points vanishes: the share of the way, and the point."""
-    share = root_between(lambda share: test(between(first, second, share)), 0, 1, 1e-12)
-    return share, between(first, second, share)
+    node_at = functools.cache(functools.partial(between, first, second))
+    share = root_between(lambda share: test(node_at(share)), 0, 1, 1e-5 if first.solution.system.is_guide else 1e-12)
+    return share, node_at(share)
 
 
 def heading(node: Node) -> float:

@@ -20,7 +20,7 @@ from parspm.equilibria.continuation import (
     trace,
     turns,
 )
-from parspm.equilibria.newton import Solution, is_same
+from parspm.equilibria.newton import Solution, is_same, length
 from parspm.equilibria.system import FOLD, Test, Unsolved
 
 MOST_BRANCHES, MOST_POINTS = 100, 3000
@@ -56,10 +56,9 @@ def _passes(first: Node, second: Node, solution: Solution) -> bool:
         return False
     scales = first.solution.scales
     chord, offset = (second.point - first.point) / scales, (solution.point - first.point) / scales
-    with np.errstate(all="ignore"):
-        share = float(offset @ chord / (chord @ chord))
-        if not (-1e-6 <= share <= 1 + 1e-6 and np.linalg.norm(offset - share * chord) <= 0.3 * np.linalg.norm(chord)):
-            return False
+    share = float(offset.dot(chord) / chord.dot(chord))
+    if not (-1e-6 <= share <= 1 + 1e-6 and length(offset - share * chord) <= 0.3 * length(chord)):
+        return False
     try:
         return is_same(between(first, second, share).solution, solution)
     except Unsolved:
@@ -69,13 +68,6 @@ def _passes(first: Node, second: Node, solution: Solution) -> bool:
 def _has_run_off(start: Node, node: Node) -> bool:
     """Whether the unknowns have grown enormously, while the parameter has come to rest."""
     return abs(heading(node)) < 1e-6 and bool((np.abs(node.point) > 1e6 * start.solution.scales).any())
-
-
-def _orientation(node: Node) -> float:
-    """The sign of the Jacobian bordered by the tangent. It changes where two branches cross, but not at a fold."""
-    scales = node.solution.scales
-    matrix = np.vstack([node.solution.jacobian * scales, node.tangent / scales])
-    return float(np.linalg.slogdet(matrix / np.abs(matrix).max(axis=1, keepdims=True))[0])
 
 
 class _Known(Exception):
@@ -113,6 +105,8 @@ class Diagram:
     def _is_known(self, solution: Solution) -> bool:
         for branch in self.branches:
             nodes = branch.nodes
+            if not nodes or nodes[0].solution.system.pattern != solution.system.pattern:
+                continue
             if any(is_same(node.solution, solution) for node in nodes[:1] + nodes[-1:]):
                 return True
             if any(_passes(first, second, solution) for first, second in itertools.pairwise(nodes)):
@@ -203,7 +197,7 @@ class Diagram:
         """The special points between two nodes in order, and whether the branch ends at each."""
         found: list[tuple[float, Special, bool]] = []
         edges = self.course.low, self.course.high
-        is_crossed = _orientation(first) * _orientation(second) < 0
+        is_crossed = first.orientation * second.orientation < 0
         if turns(first, second) and not is_crossed:  # the arms of a pitchfork turn too
             share, node = locate(first, second, heading)
             found.append((share, Special(Test(FOLD), node, heading), False))

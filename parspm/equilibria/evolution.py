@@ -10,7 +10,7 @@ from parspm.equilibria.diagram import Special
 from parspm.equilibria.newton import Solution
 from parspm.equilibria.presence import Group, Presence
 from parspm.equilibria.reach import Method
-from parspm.equilibria.system import STRATEGY, Test, Unsolved
+from parspm.equilibria.system import STRATEGY, Test, Unsolved, eigenvalues
 from parspm.errors import InputError
 from parspm.model.equation import Equation
 from parspm.model.terms import expressions_in
@@ -62,7 +62,7 @@ class Evolution:
         point = np.append(state.point[:-1], mutant)
         point[np.concatenate(state.system.balance.members)] = 0.0  # the scalars hold all that the residents do
         rows, jacobian = self._jacobian(state, point)
-        return float(np.linalg.eigvals(jacobian[:, rows]).real.max())
+        return float(eigenvalues(jacobian[:, rows]).real.max())
 
     def tests(self, state: Solution) -> dict[Test, float]:
         """The selection gradient."""

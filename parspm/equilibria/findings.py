@@ -1,9 +1,9 @@
 """States and special points as results: solved again more finely, with the difference as their error."""
 
-import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +11,11 @@ from parspm.equilibria.continuation import Node
 from parspm.equilibria.diagram import Special
 from parspm.equilibria.linear import GROWTH_RATE
 from parspm.equilibria.newton import Solution, correct, rounding_share
-from parspm.equilibria.system import Population, Test, Unsolved
+from parspm.equilibria.system import Test, Unsolved
 from parspm.measures import Measure, find_peaks
 from parspm.measures.peaks import find_joint_peaks
 from parspm.model.equation import Equation
-from parspm.model.expression import evaluate
+from parspm.model.expression import Expr, evaluate
 from parspm.solver.columns import Moments, all_moments, mass_column, overall_columns, series_columns
 
 #: No error bar is narrower than this share of its result's size, which covers rounding.
@@ -25,8 +25,7 @@ _SPAN = 1e-4
 _MOST_ROUNDING = 1e-3
 
 
-@dataclass(frozen=True)
-class Value:
+class Value(NamedTuple):
     """`size` is what the error is relative to."""
 
     value: float
@@ -36,11 +35,12 @@ class Value:
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """`results` are the scalar results by their columns."""
+    """`results` are the scalar results by their columns. `rounding` may have moved the state by this share."""
 
     solution: Solution
     parameter: Value
     results: Mapping[str, Value]
+    rounding: float = 0.0
 
     @property
     def measures(self) -> Sequence[Measure]:
@@ -72,27 +72,20 @@ def _moments(columns: Moments, everyone: Sequence[Measure]) -> dict[str, Value]:
     return {columns.mean: Value(mean, reach), columns.variance: Value(variance, max(spread, 1e-12 * reach) * reach)}
 
 
-def _results(equation: Equation, population: Population, sizes: Mapping[str, float]) -> dict[str, Value]:
-    scalars, masses = population.scalars, [measure.mass for measure in population.measures]
-    found = {"mass": Value(sum(masses), sum(masses))}
-    found |= {mass_column(equation, index): Value(mass, mass) for index, mass in enumerate(masses)}
-    found["growth_rate"] = Value(scalars.get(GROWTH_RATE, 0.0), sizes.get(GROWTH_RATE, 0.0))
-    for columns in all_moments(equation):
-        found |= _moments(columns, population.measures)
-    for name, formula in equation.integrals.items():
-        found[name] = Value(float(evaluate(formula, scalars)), float(evaluate(formula, sizes)))
-    return found | {name: Value(scalars[name], sizes[name]) for name in equation.environment if name != GROWTH_RATE}
+def _value_of(formula: Expr, values: Mapping[str, float]) -> float:
+    """Most integrals are unknowns themselves."""
+    return values[formula.value] if formula.op == "symbol" else float(evaluate(formula, values))
 
 
-def _with_more_error(finding: Finding, more: Mapping[str, float]) -> Finding:
-    results = {name: dataclasses.replace(r, error=r.error + more[name]) for name, r in finding.results.items()}
-    return dataclasses.replace(finding, results=results)
+def _with_more_error(finding: Finding, more: Mapping[str, float], rounding: float = 0.0) -> Finding:
+    results = {name: Value(r.value, r.size, r.error + more[name]) for name, r in finding.results.items()}
+    return Finding(finding.solution, finding.parameter, results, rounding)
 
 
 def _rarity(solution: Solution) -> float:
     """Close to where a group vanishes, the tolerance is relative to the group's usual amount on the branch."""
     amounts = np.abs(solution.system.amounts[:, :-1])
-    usual, own = amounts @ solution.scales[:-1], amounts @ solution.system.linearise(solution.point).sizes
+    usual, own = amounts @ solution.scales[:-1], amounts @ solution.linear.sizes
     return float((usual / own).max(initial=1.0))
 
 
@@ -108,13 +101,21 @@ class Judge:
     """Gives results their errors, and raises Unsolved for a state that does not reach the tolerance."""
 
     def __init__(self, equation: Equation, tolerance: float) -> None:
-        self._equation, self._tolerance = equation, tolerance
-        self._shapes = {name for one in all_moments(equation) for name in (one.mean, one.variance)}
+        self._equation, self._tolerance, self._moments = equation, tolerance, all_moments(equation)
+        self._shapes = {name for one in self._moments for name in (one.mean, one.variance)}
 
     def _measured(self, solution: Solution) -> dict[str, Value]:
-        system, point = solution.system, solution.point
-        population, sizes = system.population(point), system.linearise(point).sizes
-        return _results(self._equation, population, dict(zip(population.scalars, sizes.tolist(), strict=False)))
+        equation, population = self._equation, solution.system.population(solution.point)
+        scalars, masses = population.scalars, [measure.mass for measure in population.measures]
+        sizes = dict(zip(scalars, solution.linear.sizes.tolist(), strict=False))
+        found = {"mass": Value(sum(masses), sum(masses))}
+        found |= {mass_column(equation, index): Value(mass, mass) for index, mass in enumerate(masses)}
+        found["growth_rate"] = Value(scalars.get(GROWTH_RATE, 0.0), sizes.get(GROWTH_RATE, 0.0))
+        for columns in self._moments:
+            found |= _moments(columns, population.measures)
+        for name, formula in equation.integrals.items():
+            found[name] = Value(_value_of(formula, scalars), _value_of(formula, sizes))
+        return found | {name: Value(scalars[name], sizes[name]) for name in equation.environment if name != GROWTH_RATE}
 
     def _compared(self, rough: Solution, fine: Solution, parameter: Value, tolerance: float) -> Finding:
         before, results, margin = self._measured(rough), {}, _margin(rough, fine)
@@ -127,7 +128,7 @@ class Judge:
                 if not error < found.size:
                     raise Unsolved(f"{name} cannot be told from 0")
                 raise Unsolved(f"{name} is only known to {error / found.size:.1g} of its size")
-            results[name] = dataclasses.replace(found, error=error)
+            results[name] = Value(found.value, found.size, error)
         return Finding(fine, parameter, results)
 
     def state(self, solution: Solution) -> Finding:
@@ -136,7 +137,7 @@ class Judge:
         found = self._compared(solution, fine, Value(solution.parameter, 0.0), self._tolerance * _rarity(solution))
         if not (share := rounding_share(solution)) < _MOST_ROUNDING:
             raise Unsolved("the conditions hardly single out one state")
-        return _with_more_error(found, {name: share * result.size for name, result in found.results.items()})
+        return _with_more_error(found, {name: share * result.size for name, result in found.results.items()}, share)
 
     def special(self, special: Special) -> Finding:
         """One secant step on the finer system moves the point to where its test vanishes there."""

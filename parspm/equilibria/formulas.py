@@ -1,8 +1,10 @@
 """Compile lists of formulas into routines that evaluate them at many points."""
 
 import ctypes
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +40,13 @@ _RESERVED = "math np float abs range exp log tanh power lookup clamp exprel maxi
 _RESERVED += " routine work start stop results values tables points i point result"
 
 
+def address_in(array: Any) -> int:
+    """As `array.ctypes.data`, which takes longer than most routines do."""
+    if array.size and array.flags.carray:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return int(array.ctypes.data)
+
+
 @dataclass(frozen=True, eq=False)
 class Formulas:
     """The symbols in `varying` have a value for each point, and all others are the same throughout."""
@@ -55,15 +64,20 @@ class Routine:
     width: int
     tables: Floats
 
+    @functools.cached_property
+    def _fixed(self) -> tuple[Any, int, int]:
+        return _ROUTINE(self.address), self.tables.ctypes.data, _NOTE.ctypes.data
+
     def work(self, values: Floats) -> Integers:
-        return np.array([values.ctypes.data, self.tables.ctypes.data, 0, _NOTE.ctypes.data], np.int64)
+        _, tables, note = self._fixed
+        return np.array([address_in(values), tables, 0, note], np.int64)
 
     def __call__(self, values: Floats, points: Floats) -> Floats:
         """A row of results for each row of `points`."""
         points, work = np.ascontiguousarray(points, float), self.work(values)
         results = np.zeros((len(points), self.width))
-        work[POINTS] = points.ctypes.data
-        _ROUTINE(self.address)(work.ctypes.data, 0, len(points), results.ctypes.data)
+        work[POINTS] = address_in(points)
+        self._fixed[0](address_in(work), 0, len(points), address_in(results))
         return results
 
     def once(self, values: Floats) -> Floats:

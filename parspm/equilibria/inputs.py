@@ -1,5 +1,6 @@
 """The numbers that a model's compiled formulas take: unknown scalars first, and then the parameters."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -28,7 +29,7 @@ class Inputs:
         integrals = [name for name, observable in equation.observables.items() if not observable.is_field]
         return cls([*equation.environment, *integrals, *more], sorted(equation.parameters), followed)
 
-    @property
+    @functools.cached_property
     def names(self) -> list[str]:
         return [*self.unknown, *self.parameters]
 
@@ -39,7 +40,7 @@ class Inputs:
 
     def values(self, point: Floats, parameters: Mapping[str, float]) -> Floats:
         known = [point[-1] if name == self.followed else parameters[name] for name in self.parameters]
-        return np.concatenate([point[: len(self.unknown)], known])
+        return np.array(point[: len(self.unknown)].tolist() + known, float)
 
     def named(self, point: Floats, parameters: Mapping[str, float]) -> dict[str, float]:
         return dict(zip(self.names, self.values(point, parameters).tolist(), strict=True))

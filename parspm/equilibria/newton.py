@@ -1,7 +1,7 @@
 """Newton's method on a system and one linear constraint, in units of the unknowns' own sizes."""
 
-import dataclasses
-from collections.abc import Iterable
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,17 +13,18 @@ from parspm.equilibria.system import Linearised, System, Unsolved
 TINY = 1e-100
 # The error after a step is about the square of the step. A step that no longer shrinks is rounding.
 _CONVERGED, _NOISE = 1e-9, 1e-7
+# A step that is not worth taking, and the last one where a point only has to show the way.
+_ROUNDING, _ROUGHLY = 1e-13, 2e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A converged point. `scales` are its units, and `last_step` is what the last iteration changed."""
+    """A converged point. `scales` are its units, and `linear` are the conditions there."""
 
     system: System
     point: Floats
-    jacobian: Floats
+    linear: Linearised
     scales: Floats
-    last_step: Floats
 
     @property
     def parameter(self) -> float:
@@ -31,27 +32,35 @@ class Solution:
 
     def tangent(self, gauge: Floats) -> Floats:
         """The branch's direction in which `gauge` rises, of length 1 in the point's units."""
-        tangent = _solve(np.vstack([self.jacobian, gauge]), along_parameter(len(gauge)), self.scales)
-        return tangent / np.linalg.norm(tangent / self.scales)
+        tangent = _solve(_bordered(self.linear.jacobian, gauge), along_parameter(len(gauge)), self.scales)
+        return tangent / length(tangent / self.scales)
+
+
+def length(vector: Floats) -> float:
+    return math.sqrt(vector.dot(vector))
 
 
 def along_parameter(size: int) -> Floats:
-    return np.append(np.zeros(size - 1), 1.0)
+    direction = np.zeros(size)
+    direction[-1] = 1.0
+    return direction
 
 
-def widened(linear: Linearised, variables: Iterable[int]) -> Linearised:
+def widened(linear: Linearised, variables: Sequence[int]) -> Linearised:
     """A variable may pass through zero, and is then measured by a change in it that would matter."""
+    if not variables:
+        return linear
     sizes, slopes = linear.sizes.copy(), np.abs(linear.jacobian[:, :-1])
     for k in variables:
-        terms = np.maximum((slopes * sizes).max(axis=1), linear.gross)
-        if (felt := (slopes[:, k] > 1e-200) & (terms > 0)).any():
-            sizes[k] = max(sizes[k], 1e-3 * (terms[felt] / slopes[felt, k]).min())
-    return dataclasses.replace(linear, sizes=sizes)
+        rows = zip(np.maximum((slopes * sizes).max(axis=1), linear.gross).tolist(), slopes[:, k].tolist(), strict=True)
+        felt = [term / slope for term, slope in rows if slope > 1e-200 and term > 0]
+        sizes[k] = max(sizes[k], 1e-3 * min(felt, default=0.0))
+    return Linearised(linear.residual, linear.jacobian, sizes, linear.gross, linear.source)
 
 
 def rounding_share(solution: Solution) -> float:
     """The largest share of its size by which rounding may have moved an unknown. It grows near a special point."""
-    linear = solution.system.linearise(solution.point)
+    linear = solution.linear
     scales = np.append(np.maximum(linear.sizes, TINY), abs(solution.parameter))
     matrix = linear.jacobian * scales
     noise = 4e-16 * np.abs(matrix).sum(axis=1) + 2e-13 * linear.gross
@@ -62,46 +71,66 @@ def rounding_share(solution: Solution) -> float:
     return float(moved[linear.sizes > 0].max(initial=0.0))
 
 
+def _bordered(jacobian: Floats, gauge: Floats) -> Floats:
+    return np.concatenate((jacobian, gauge[None]))
+
+
 def _solve(matrix: Floats, right: Floats, scales: Floats) -> Floats:
     matrix = matrix * scales
     rows = np.abs(matrix).max(axis=1, initial=0.0)
+    try:
+        solution = np.linalg.solve(matrix / rows[:, None], right / rows)
+        if math.isfinite(solution.dot(rows)):
+            return solution * scales
+    except np.linalg.LinAlgError:
+        pass
     if not (np.isfinite(rows).all() and np.isfinite(right).all()):
         raise Unsolved("a rate or its derivative is not finite")
-    try:
-        with np.errstate(divide="raise", invalid="raise"):
-            solution = np.linalg.solve(matrix / rows[:, None], right / rows) * scales
-    except (np.linalg.LinAlgError, FloatingPointError):
-        solution = np.full(len(right), np.nan)
-    if not np.isfinite(solution).all():
-        raise Unsolved("the conditions do not single out one state")
-    return solution
+    raise Unsolved("the conditions do not single out one state")
 
 
 def _step(jacobian: Floats, residual: Floats, gauge: Floats | None, scales: Floats) -> Floats:
+    vector = np.zeros(len(scales))
     if gauge is None:
-        return np.append(_solve(jacobian[:, :-1], -residual, scales[:-1]), 0.0)
-    return _solve(np.vstack([jacobian, gauge]), np.append(-residual, 0.0), scales)
+        vector[:-1] = _solve(jacobian[:, :-1], -residual, scales[:-1])
+        return vector
+    vector[:-1] = -residual
+    return _solve(_bordered(jacobian, gauge), vector, scales)
 
 
 def _scales(linear: Linearised, floors: Floats | float) -> Floats:
-    return np.maximum(np.maximum(np.append(linear.sizes, 0.0), floors), TINY)
+    scales = np.zeros(len(linear.sizes) + 1)
+    scales[:-1] = linear.sizes
+    return np.maximum(np.maximum(scales, floors), TINY)
 
 
-def correct(
-    system: System, guess: Floats, gauge: Floats | None = None, floors: Floats | float = 0.0, most: int = 10
-) -> Solution:
+def _is_straight(earlier: Linearised, linear: Linearised, scales: Floats) -> bool:
+    """Whether the Jacobian has kept its value over a small step. In a very sensitive state, even that may be long."""
+    change, rows = np.abs(linear.jacobian - earlier.jacobian) @ scales, np.abs(linear.jacobian) @ scales
+    return not np.count_nonzero(change > 1e-5 * rows)
+
+
+def correct(system: System, guess: Floats, gauge: Floats | None = None, floors: Floats | float = 0.0) -> Solution:
     """The state near a good guess that has the guess's value of `gauge`, or else of the parameter."""
-    point, before, seen = guess, np.inf, np.zeros(len(guess))
-    for iteration in range(most):
+    point, before, seen, earlier = guess, math.inf, np.zeros(len(guess)), None
+    for iteration in range(11):
         linear = system.linearise(point)
         scales = _scales(linear, floors)
+        if earlier and _is_straight(earlier, linear, scales):
+            return Solution(system, point, linear, scales)
         step = _step(linear.jacobian, linear.residual, gauge, scales)
+        seen = np.maximum(seen, scales)
+        units = np.maximum(scales, 1e-3 * seen) if iteration else scales  # lets an unknown converge to zero
+        size = min(float((np.abs(step) / units).max()), 1.0)
+        if size < _ROUNDING:
+            return Solution(system, point, linear, scales)
         point = point + step
-        seen = np.maximum(seen, 1e-3 * scales)  # lets an unknown converge to zero
-        size = float(np.abs(step / np.maximum(np.maximum(scales, seen), np.abs(step))).max())
-        if size < _CONVERGED or before / 4 < size < _NOISE:
-            return Solution(system, point, linear.jacobian, scales, step)
-        if iteration > 2 and size > before:
+        if system.is_guide and size < _ROUGHLY:
+            return Solution(system, point, linear, scales)
+        if before / 4 < size < 100 * _ROUNDING:  # on a kink, the Jacobian never comes to rest
+            return Solution(system, point, system.linearise(point), scales)
+        earlier = linear if size < _CONVERGED or before / 4 < size < _NOISE else None
+        if iteration > 2 and size > before and not earlier:
             break
         before = size
     raise Unsolved("Newton's method does not converge")
@@ -113,7 +142,7 @@ def converge(system: System, guess: Floats, most: int = 40) -> Solution:
     for _ in range(most):
         step = _step(linear.jacobian, linear.residual, None, _scales(linear, 0.0))
         scales = _scales(linear, 0.1 * np.abs(step))
-        size = np.linalg.norm(step / scales)
+        size = length(step / scales)
         if size < 1e-3:
             return correct(system, point + step, floors=1e-6 * scales)
         amounts, changes = system.amounts @ point, system.amounts @ step
@@ -122,7 +151,7 @@ def converge(system: System, guess: Floats, most: int = 40) -> Solution:
         for _ in range(12):
             try:
                 trial = system.linearise(point + share * step)
-                if np.linalg.norm(_step(linear.jacobian, trial.residual, None, scales) / scales) < size:
+                if length(_step(linear.jacobian, trial.residual, None, scales) / scales) < size:
                     break
             except Unsolved:
                 pass  # a shorter step may stay where the model is defined

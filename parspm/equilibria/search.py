@@ -29,24 +29,26 @@ _MOST_STEPS, _MOST_GROWTH, _MOST_GROWTH_IN_CHECK = 150, 1e5, 300.0
 class _Handicapped(System):
     """The parameter is fixed, and in its place stands a loss per head for one group."""
 
+    is_guide = True
+
     def __init__(self, community: Community, group: Group, value: float) -> None:
         self._community, self._value = community, value
-        self._rows, self._gauge = community.balance.rows(group), community.gauge(group)
+        self._members, self._gauge = np.zeros(community.balance.size - 1), community.gauge(group)
+        self._members[community.balance.rows(group)] = 1.0
+        self._diagonal = np.eye(len(self._members), len(self._gauge)) * self._members[:, None]
         self.pattern, self.amounts = (community.pattern, group), community.amounts
 
     def unhindered(self, point: Floats) -> Floats:
-        return np.append(point[:-1], self._value)
+        point = point.copy()
+        point[-1] = self._value
+        return point
 
     def linearise(self, point: Floats) -> Linearised:
-        linear, rows = self._community.linearise(self.unhindered(point)), self._rows
-        amount = self._gauge @ point
-        shares = point[rows] / amount
-        linear.residual[rows] -= point[-1] * shares
-        linear.jacobian[rows] += point[-1] / amount * np.outer(shares, self._gauge)
-        linear.jacobian[rows, rows] -= point[-1] / amount
-        linear.jacobian[:, -1] = 0.0
-        linear.jacobian[rows, -1] = -shares
-        return linear
+        linear, amount = self._community.linearise(self.unhindered(point)), self._gauge.dot(point)
+        shares = self._members * point[:-1] / amount
+        jacobian = linear.jacobian + point[-1] / amount * (shares[:, None] * self._gauge - self._diagonal)
+        jacobian[:, -1] = -shares
+        return Linearised(linear.residual - point[-1] * shares, jacobian, linear.sizes, linear.gross)
 
     def tests(self, point: Floats) -> dict[Test, float]:
         return self._community.tests(self.unhindered(point))
@@ -88,7 +90,7 @@ def _invaded(resident: Solution, group: Group, pulse: Callable[[], None]) -> Ite
     invasion, gauge = before.invasion(resident.point, group), after.gauge(group)
     system, least = _Handicapped(after, group, resident.parameter), abs(invasion.gain) or 1.0
     course = Course(-np.inf, np.inf, lambda handicap: max(abs(handicap), least), longest=0.7, straightness=0.9)
-    origin, sizes = np.append(resident.point[:-1], invasion.gain), before.linearise(resident.point).sizes
+    origin, sizes = np.append(resident.point[:-1], invasion.gain), resident.linear.sizes
     node = first = depart(Departure(system, origin, invasion.direction, gauge, sizes), course)
     most = _MOST_GROWTH * (gauge @ first.point)
     try:

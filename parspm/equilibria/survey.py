@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -173,7 +173,9 @@ class _Surveyor:
         finding = self._judge.state(solution)
         if self._problem.stability and not isinstance(point, Node):
             stability.of(solution)
-        return State(branch, finding, stability.spectra.get(solution))
+        if (spectrum := stability.spectra.get(solution)) and (blur := finding.rounding * abs(spectrum.leading)) > 0:
+            spectrum = replace(spectrum, ceiling=spectrum.ceiling + blur)
+        return State(branch, finding, spectrum)
 
     def _event(self, special: Special, found: Survey, stability: Stability) -> Event | None:
         """A strategy is entered in its own table, and is no point of the diagram."""

@@ -7,6 +7,7 @@ import abc
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,13 +29,15 @@ class Unsolved(Exception):
 class Linearised:
     """`jacobian` has a last column for the parameter. `sizes` are the magnitudes to judge the unknowns by.
 
-    `gross` is the size of any terms in each residual that cancel, and so do not show in the Jacobian.
+    `gross` is the size of any terms in each residual that cancel, and so do not show in the Jacobian. `source` is
+    whatever it was made from that is worth keeping for as long as it is.
     """
 
     residual: Floats
     jacobian: Floats
     sizes: Floats
     gross: Floats | float = 0.0
+    source: object = None
 
 
 @dataclass(frozen=True)
@@ -90,17 +93,23 @@ class Spectrum:
 def eliminated(matrix: Floats, kept: Flags) -> Floats:
     """The block of the kept unknowns, with the others following them at once."""
     rest = ~kept
+    own, others = matrix[kept], matrix[rest]
     try:
-        through = np.linalg.solve(matrix[np.ix_(rest, rest)], matrix[np.ix_(rest, kept)])
+        through = np.linalg.solve(others[:, rest], others[:, kept])
     except np.linalg.LinAlgError:
         raise Unsolved("the integrals do not determine one another") from None
-    return matrix[np.ix_(kept, kept)] - matrix[np.ix_(kept, rest)] @ through
+    return own[:, kept] - own[:, rest] @ through
+
+
+def eigenvalues(matrix: Floats) -> Any:
+    """As complex numbers. Many blocks are of a single unknown, for which LAPACK's overhead would be all the work."""
+    return (matrix[0] if len(matrix) == 1 else np.linalg.eigvals(matrix)).astype(complex)
 
 
 def matrix_spectrum(matrix: Floats) -> Spectrum:
     if not np.isfinite(matrix).all():
         raise Unsolved("a rate has no derivative at this state")
-    roots = np.linalg.eigvals(matrix).astype(complex)
+    roots = eigenvalues(matrix)
     return Spectrum.of(roots[roots.imag >= 0].tolist(), 1e-12 * float(np.abs(roots).max(initial=0.0)))
 
 
@@ -144,6 +153,8 @@ class System(abc.ABC):
     amounts: Floats
     #: Whether its states stop counting once a test is positive.
     ends_at_tests = False
+    #: Whether its states only lead to those of another system, and so need not be exact.
+    is_guide = False
 
     @abc.abstractmethod
     def linearise(self, point: Floats) -> Linearised:

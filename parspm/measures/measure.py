@@ -20,6 +20,7 @@ class Measure:
     sample of a density. Otherwise `atoms` may mark those particles that are known to be.
 
     Inside parspm, particles with several states have the positions and the domain along each further axis in `others`.
+    Particles that were made from the cells of a density may keep it as `source`.
     """
 
     positions: Floats
@@ -28,6 +29,7 @@ class Measure:
     atomic: bool
     atoms: NDArray[np.bool_] | None
     others: tuple[tuple[Floats, tuple[float, float]], ...] = ()
+    source: Readout | None = None
 
     def __init__(
         self,
@@ -57,11 +59,12 @@ class Measure:
         atomic: bool,
         atoms: NDArray[np.bool_] | None = None,
         others: tuple[tuple[Floats, tuple[float, float]], ...] = (),
+        source: Readout | None = None,
     ) -> "Measure":
         """A measure from arrays that are known to be sound, without the cost of checking them."""
         measure = object.__new__(cls)
         measure.__dict__.update(
-            positions=positions, masses=masses, domain=domain, atomic=atomic, atoms=atoms, others=others
+            positions=positions, masses=masses, domain=domain, atomic=atomic, atoms=atoms, others=others, source=source
         )
         return measure
 

@@ -108,6 +108,7 @@ class _Profile:
         self._extent = measure.domain[1] - measure.domain[0]
         if not measure.fills_domain:
             self._extent = max(abs(low), abs(high), 1e-300)
+        self._source = measure.source
         self._cells: Readout | None = None
         self._width = 0.0
         if len(x) < _FEWEST_FOR_A_PROFILE or low == high:
@@ -120,6 +121,8 @@ class _Profile:
 
     def _binned(self, edges: Floats) -> Floats:
         """Atoms among samples fill their own cell. Without samples, or blur, they are a grid of traits."""
+        if self._source:
+            return self._source.rebinned(edges).cell_masses
         apart = self._atoms & bool(self._blur and np.count_nonzero(~self._atoms) > 1)
         x, m, masses = self.x, self.m, np.zeros(len(edges) - 1)
         if apart.any():
@@ -178,6 +181,8 @@ class _Profile:
     @functools.cached_property
     def _density(self) -> Readout:
         """Without the domain, a newborn on its end gets a whole cell and is no maximum."""
+        if self._source:
+            return self._source
         samples = ~self._atoms if np.count_nonzero(~self._atoms) >= _FEWEST_FOR_A_PROFILE else slice(None)
         cells = density_cells(self.x[samples], self.m[samples], (-math.inf, math.inf))
         return Readout(*cells, np.empty(0), np.empty(0))

@@ -56,8 +56,9 @@ class Readout:
     def blurred(self, edges: Floats, width: float) -> "Readout":
         """On equal cells, averaged with Gaussian weights of that standard deviation. For looking, not counting."""
         binned = self.rebinned(edges)
-        weights = np.exp(-0.5 * ((binned.centres[:, None] - binned.centres) / width) ** 2)
-        masses = (weights * binned.cell_masses).sum(axis=1) / weights.sum(axis=1)
+        count = len(binned.cell_masses)
+        weights = np.exp(-0.5 * (np.arange(1 - count, count) * (edges[-1] - edges[0]) / count / width) ** 2)
+        masses = np.convolve(binned.cell_masses, weights, "valid") / np.convolve(np.ones(count), weights, "valid")
         return Readout(edges, masses, self.atom_positions, self.atom_masses, self.domain)
 
     def integrate(self, weight: Callable[[Floats], ArrayLike], low: float = -math.inf, high: float = math.inf) -> float:

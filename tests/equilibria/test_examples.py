@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from reference.equilibrium_cycles import evolving_intake, fish_with_predator
+from reference.equilibrium_cycles import evolving_intake, fish_with_predator, nearly_starving
 from scipy.integrate import quad
 
 import parspm
@@ -152,7 +152,9 @@ def test_evolving_intake():
     assert list(found.strategies()["type"]) == ["css"]
     agrees(found.strategies().iloc[0], "q", 0.93826643, 1e-8)
     agrees(found.strategies().iloc[0], "R", 0.21559297749, 1e-11)
-    assert "A branch stops at q = 1.1" in found.column("message")[0]
+    last = found.equilibria().query("mass > 0").iloc[-1]
+    assert f"A branch stops at q = {last.q:.6g}" in found.column("message")[0] and last.q > 1.2
+    assert abs(last.mass - nearly_starving(last.q)) <= last.mass_error
     agrees(solved("evolving-intake", equilibria={}).table().iloc[0], "R", 0.22)
 
 

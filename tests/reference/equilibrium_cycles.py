@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
@@ -89,3 +90,23 @@ def evolving_intake(q, food, frequency):
     own = (exponent + 0.1 + eaten / food + eaten * intake_change / intake) * (1 - late_offspring)
     mismatch = 1 + eaten * late_intake / intake * offspring_change / own
     return [offspring.real - 1, mismatch.real, mismatch.imag]
+
+
+def nearly_starving(q):
+    """The mass of that model's state, from what newborns have to spare, which rounding would lose in the food."""
+
+    def life(log_spare):
+        spare = math.exp(log_spare)
+
+        def rates(age, state):
+            gain = math.exp(state[0]) - spare  # relative to the size at birth
+            x = 0.05 * (1 + gain)
+            net, u = 0.1 * x * math.expm1(math.log1p(spare) + (q - 1) * math.log1p(gain)), max(x - 1, 0)
+            kappa, survival = 1 - 3 * u**2 + 2 * u**3, math.exp(-0.01 * age)
+            return [kappa * net / 0.05 / math.exp(state[0]), survival * (1 - kappa) * net / 0.05, survival * x**q]
+
+        return solve_ivp(rates, (0, 5000), [log_spare, 0, 0], "DOP853", rtol=1e-12, atol=1e-14).y[1:, -1]
+
+    log_spare = brentq(lambda log_spare: life(log_spare)[0] - 1, -30, -5, xtol=1e-12)
+    food = 0.2 * 0.05 ** (1 - q) * (1 + math.exp(log_spare))
+    return 0.1 * (2 - food) / (food * life(log_spare)[1]) / 0.01

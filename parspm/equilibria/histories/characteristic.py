@@ -1,6 +1,6 @@
 """The characteristic function of a stationary state, whose roots are its eigenvalues."""
 
-import functools
+import cmath
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from parspm.arrays import Floats, Integers
-from parspm.equilibria.histories import tracing
+from parspm.equilibria.histories import layout
+from parspm.equilibria.histories.layout import END, LOG_SURVIVAL
 from parspm.equilibria.histories.life import Life
-from parspm.equilibria.histories.tracing import END, LOG_SURVIVAL
-from parspm.equilibria.system import Unsolved, eliminated
+from parspm.equilibria.system import Unsolved, eigenvalues, eliminated
 
 # For values that locate a root, and for those that only count: the share of a life's yields that may be left out,
 # and the most that λ times a panel's width may be.
@@ -29,72 +29,82 @@ class Characteristic:
     ) -> None:
         """Each life fills its rows and columns of the Jacobian, of which `direct` is the rest. Only `unknowns` change,
         and the first `variables` of them have a time derivative."""
-        self._lives, self._places = [life for life, _, _ in lives], [(rows, columns) for _, rows, columns in lives]
-        self._direct, self._unknowns = direct, unknowns
+        self._lives, self._direct = [life for life, _, _ in lives], direct[unknowns[:, None], unknowns]
+        self._picks = [(rows == unknowns[:, None], columns[:, None] == unknowns) for _, rows, columns in lives]
         has_rate = np.arange(len(unknowns)) < variables
         self._inertia, self._decays = np.diag(has_rate).astype(float), list(map(_decay, self._lives))
         self._traced: dict[tuple[float, float, bool], list[Life]] = {}
-        self._instant = self._matrices(self._lives, np.zeros(1), is_instant=True)[0].real
+        self._tails: dict[tuple[int, float], tuple[Floats, float]] = {}
+        self._memories: dict[float, float] = {}
+        self._instant = self._matrices(self._lives, np.zeros(1, complex), is_instant=True)[0].real
         if not np.isfinite(self._instant).all():
             raise Unsolved("a rate has no derivative at this state")
         self.edge = max(self._decays)
-        self.fast_roots = np.linalg.eigvals(eliminated(self._instant, has_rate)).astype(complex)
+        self.fast_roots = eigenvalues(eliminated(self._instant, has_rate)) if variables else np.empty(0, complex)
         #: A line to the right of which the function is surely defined.
         self.start = 0.0 if self.edge < 0 else self.edge + max(life.pace for life in self._lives)
-        self.memory = functools.cache(self._memory)
 
     @property
     def old_age_rate(self) -> float:
         """The rate at which the oldest cohorts change their number, or NaN if there is no such steady rate."""
-        rates = [life.rates[-2:, END, LOG_SURVIVAL] for life in self._lives if life.ending != tracing.LEFT]
+        rates = [life.rates[-2:, END, LOG_SURVIVAL] for life in self._lives if life.ending != layout.LEFT]
         before, last = max(rates, key=lambda pair: pair[1], default=(math.nan, math.nan))
         return float(last) if abs(last - before) <= 1e-2 * abs(last) else math.nan
+
+    def _tail(self, k: int, line: float) -> tuple[Floats, float]:
+        """The largest share of any yield of life k, weighted by exp(-line·age), from each node on and past the last."""
+        if (k, line) not in self._tails:
+            life = self._lives[k]
+            matters = self._picks[k][0][:, : len(life.net)].any(axis=0) & (life.gross > 0)
+            factors = np.exp(np.minimum(-line * life.ages.ravel(), 600))
+            beyond = np.abs(life.yields[-1, -1, matters]) * factors[-1] / (line - self._decays[k])
+            left = (np.abs(life.amounts.T[matters]) * factors)[:, ::-1].cumsum(axis=1)[:, ::-1] + beyond[:, None]
+            whole = np.maximum(left[:, 0], 1e-320)
+            shares = (left / whole[:, None]).max(axis=0, initial=0.0)
+            self._tails[k, line] = shares, float((beyond / whole).max(initial=0.0))
+        return self._tails[k, line]
 
     def _age_holding(self, k: int, line: float, share: float) -> float:
         """The age after which only this share is left of each yield of life k, weighted by exp(-line·age)."""
         life = self._lives[k]
         line = min(line, 0.0) if life.cohort.birth_rate else line  # a change of the surroundings reaches every age
-        if life.ending == tracing.LEFT and life.cohort.cycle.has_legacy:
+        if life.ending == layout.LEFT and life.cohort.cycle.has_legacy:
             return float(life.widths.sum())
-        yields, ages = np.abs(life.yields[:, :, np.isin(life.cohort.cycle.rows, self._unknowns)]), life.ages.ravel()
-        yields = yields.reshape(len(ages), -1) * np.exp(np.minimum(-line * ages, 600))[:, None]
-        beyond = yields[-1] / (line - self._decays[k])
-        left = np.cumsum((life.weights.reshape(-1, 1) * yields)[::-1], axis=0)[::-1] + beyond
-        matters = left[0] > 0
-        if not matters.any():
-            return 0.0
-        shares = (left[:, matters] / left[0, matters]).max(axis=1)
-        further = float((beyond[matters] / left[0, matters]).max())
+        (shares, further), ages = self._tail(k, line), life.ages.ravel()
         if further > share:
             return float(ages[-1] + math.log(further / share) / (line - self._decays[k]))
-        return float(ages[shares < share].min(initial=life.widths.sum()))
+        first = np.count_nonzero(~(shares < share))
+        return float(ages[first] if first < len(ages) else life.widths.sum())
 
     def _until(self, k: int, line: float, share: float) -> float:
         """A life that yields something as it leaves must be traced to that end, not to just before it."""
         life = self._lives[k]
-        margin = 1.001 if life.ending == tracing.LEFT and life.cohort.cycle.has_legacy else 1.0
+        margin = 1.001 if life.ending == layout.LEFT and life.cohort.cycle.has_legacy else 1.0
         return margin * self._age_holding(k, line, share)
 
-    def _memory(self, line: float) -> float:
+    def memory(self, line: float) -> float:
         """The longest delay that matters for roots near the line."""
-        ages = [self._age_holding(k, line, 0.05) for k in range(len(self._lives))]
-        stages = sum(age for age, life in zip(ages, self._lives, strict=True) if life.fate is not None)
-        longest = max(stages, *ages)  # the delays of successive stages add up
-        return longest or float(min(life.widths.sum() for life in self._lives)) / 10
+        if line not in self._memories:
+            ages = [self._age_holding(k, line, 0.05) for k in range(len(self._lives))]
+            stages = sum(age for age, life in zip(ages, self._lives, strict=True) if life.fate is not None)
+            longest = max(stages, *ages)  # the delays of successive stages add up
+            self._memories[line] = longest or float(min(life.widths.sum() for life in self._lives)) / 10
+        return self._memories[line]
 
     def _matrices(self, lives: Sequence[Life], exponents: Any, is_instant: bool = False) -> Any:
-        matrices = np.tile(self._direct.astype(complex), (len(exponents), 1, 1))
-        for life, (filled, columns) in zip(lives, self._places, strict=True):
-            rows = filled[: len(life.cohort.cycle.rows)]
+        matrices = self._direct - exponents[:, None, None] * self._inertia
+        for life, (rows, columns) in zip(lives, self._picks, strict=True):
             if life.cohort.birth_rate:
-                response = life.response(exponents, is_instant)
-                matrices[:, filled[: response.shape[1], None], columns] += response[:, : len(filled)]
+                response = life.response(exponents, is_instant)[:, : rows.shape[1]]
+                (targets, sources), (inputs, places) = rows[:, : response.shape[1]].nonzero(), columns.nonzero()
+                matrices[:, targets[:, None], places] += response[:, sources[:, None], inputs]
             elif not is_instant:  # with nobody there, only newborns change anything
-                amounts = (life.weights[:, :, None] * life.yields).reshape(life.ages.size, len(rows))
-                matrices[:, rows, columns[-2]] += np.exp(-np.outer(exponents, life.ages)) @ amounts
-                if life.legacy.any():
-                    matrices[:, rows, columns[-2]] += np.outer(np.exp(-exponents * life.widths.sum()), life.legacy)
-        return matrices[:, self._unknowns[:, None], self._unknowns]
+                totals = np.exp(-exponents[:, None] * life.ages.ravel()) @ life.amounts
+                if life.cohort.cycle.has_legacy and life.legacy.any():
+                    totals += np.exp(-exponents[:, None] * life.widths.sum()) * life.legacy
+                targets, sources = rows[:, : len(life.net)].nonzero()
+                matrices[:, targets, columns[-2].argmax()] += totals[:, sources]
+        return matrices
 
     def _resolving(self, line: float, frequency: float, is_precise: bool) -> list[Life]:
         """The lives again, long and fine enough. Requests are rounded, so that neighbours share them."""
@@ -114,8 +124,8 @@ class Characteristic:
 
     def _jacobians(self, exponents: Any, is_precise: bool) -> Any:
         lives = self._resolving(float(exponents.real.min()), float(np.abs(exponents).max()), is_precise)
-        jacobians = self._matrices(lives, exponents) - exponents[:, None, None] * self._inertia
-        if not np.isfinite(jacobians).all():
+        jacobians = self._matrices(lives, exponents)
+        if not cmath.isfinite(jacobians.sum()):
             raise Unsolved("the characteristic function is not finite")
         return jacobians
 
@@ -124,17 +134,18 @@ class Characteristic:
 
     def gain(self, rate: float) -> float:
         """For a group that is absent: positive if it would grow faster than at this rate."""
-        return float(np.linalg.eigvals(self._jacobians(np.array([complex(rate)]), True)[0].real).real.max())
+        return float(eigenvalues(self._jacobians(np.array([complex(rate)]), True)[0].real).real.max())
 
     def limit(self, exponents: Any) -> Any:
-        return np.linalg.det(self._instant - exponents[:, None, None] * self._inertia)
+        count = len(self.fast_roots)
+        return np.linalg.det(self._instant[count:, count:]) * (self.fast_roots[:, None] - exponents).prod(axis=0)
 
 
 def _decay(life: Life) -> float:
     """The exponent with which the slowest of a life's yields dies away."""
-    if life.ending == tracing.LEFT:
+    if life.ending == layout.LEFT:
         return -math.inf
-    weights = np.abs(life.yields[1:]) * np.exp(-np.maximum(life.points[1:, : tracing.NODES, LOG_SURVIVAL, None], -700))
+    weights = np.abs(life.yields[1:]) * np.exp(-np.maximum(life.points[1:, : layout.NODES, LOG_SURVIVAL, None], -700))
     first, last = np.abs(life.yields[-1, [0, -1]])
     rising = (first > 0) & (weights[-1, -1] >= weights.max(axis=(0, 1)) / 2)  # one that has faded is mere rounding
     slopes = np.log(last[rising] / first[rising]) / np.ptp(life.ages[-1])

@@ -8,8 +8,8 @@ import numpy as np
 
 from parspm.arrays import Integers
 from parspm.equilibria.formulas import Formulas
+from parspm.equilibria.histories.layout import POSITION
 from parspm.equilibria.histories.switches import Switches, margin
-from parspm.equilibria.histories.tracing import POSITION
 from parspm.equilibria.inputs import Inputs
 from parspm.model.derivatives import derivative
 from parspm.model.equation import Equation
@@ -96,7 +96,7 @@ def _stiffness(slopes: Sequence[Sequence[Expr]]) -> Expr:
 
 
 def life_cycle(equation: Equation, index: int, inputs: Inputs, adds: Contributions) -> tuple[LifeCycle, list[Formulas]]:
-    """The formulas are `rates`, `modes` and `slopes` as in `tracing` and `response`, and `ends` as in `Life`."""
+    """The formulas are `rates`, `modes` and `slopes` as in `layout` and `response`, and `ends` as in `Life`."""
     species, axes = equation.species[index], OWN[: equation.axes]
     own = {name: seen for name, seen in equation.observables.items() if seen.is_field and seen.species == index}
     sums = {name: symbol(f"younger {name}") for name in own}
@@ -139,8 +139,9 @@ def life_cycle(equation: Equation, index: int, inputs: Inputs, adds: Contributio
         return found
 
     steering = [[derivative(speed, name) for name in STATE.owns[: len(axes)]] for speed in speeds]
+    hints = [*(row[k] for k, row in enumerate(steering)), fate, _stiffness(steering)]
     results = {
-        "rates": [*held([*motion, *yields.values()]), *inside, *held([*guards, fate, _stiffness(steering)])],
+        "rates": [*held([*motion, *yields.values()]), *inside, *held([*guards, *hints])],
         "modes": held(list(switches.modes.values())),
         "slopes": [*held(slopes([*motion, *flows.values()])), *slopes(inside), *held(slopes(guards))],
     }

@@ -6,85 +6,110 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numba
 import numpy as np
 
 from parspm.arrays import Floats, Integers
-from parspm.codegen.loading import without_collection
-from parspm.equilibria.formulas import Routine
-from parspm.equilibria.histories import tracing
+from parspm.equilibria.formulas import VALUES, Routine, address_in
+from parspm.equilibria.histories import layout, response, tracing
 from parspm.equilibria.histories.cycle import LifeCycle
-from parspm.equilibria.histories.response import Question, respond
-from parspm.equilibria.histories.tracing import BEYOND, BIRTH_RATE, END, LOG_SURVIVAL, NODES, POSITION, ROWS, RULE
+from parspm.equilibria.histories.layout import BEYOND, END, LOG_SURVIVAL, NODES, POSITION, ROWS, RULE
 from parspm.equilibria.system import Unsolved
-from parspm.native import cache
-from parspm.native.dependencies import source_digest
+from parspm.native.packs import PACK
 
 _CAPACITIES = (128, 1024, 8192)
 _PROBLEMS = {
-    tracing.FULL: f"a life history needs over {_CAPACITIES[-1]:,} steps",
-    tracing.ENDLESS: "a cohort does not die out, or an integral over it does not converge",
-    tracing.NOT_FINITE: "a rate is not finite",
-    tracing.SLIDING: "growth points towards a threshold from both sides",
-    tracing.ROUGH: "a Python rate jumps, which needs a formula with `where`",
-    tracing.BORN_BEYOND: "newcomers arrive where the test of a threshold already holds",
+    layout.FULL: f"a life history needs over {_CAPACITIES[-1]:,} steps",
+    layout.ENDLESS: "a cohort does not die out, or an integral over it does not converge",
+    layout.NOT_FINITE: "a rate is not finite",
+    layout.SLIDING: "growth points towards a threshold from both sides",
+    layout.ROUGH: "a Python rate jumps, which needs a formula with `where`",
+    layout.BORN_BEYOND: "newcomers arrive where the test of a threshold already holds",
 }
 
 
 @functools.cache
-def compile_kernels() -> None:
-    """They serve every model, so this takes long only once."""
-    reals = {axes: numba.types.Array(numba.float64, axes, "C") for axes in (1, 2, 3, 4)}
-    life = numba.types.Tuple([reals[1], numba.int64[::1], reals[3], reals[3]])
-    request = numba.typeof(tracing.Request(0, 0, 0, 0, 0.0, 0.0, 0.0, 0.0, False))
-    question, results = numba.typeof(Question(0, 0, False, False)), numba.types.Tuple([reals[2], reals[2], reals[1]])
-    with cache.compiling(f"life_histories_{source_digest([respond.__module__])}"), without_collection():
-        tracing.trace_life.compile((request, numba.int64[::1], reals[2], life))
-        respond.compile((life, reals[4], numba.complex128[::1], question, results))
+def compile_kernels() -> tuple[Any, Any]:
+    """`trace_life` and `respond`, which take addresses for pointers. They serve every model."""
+    reals, integers = np.dtype(np.float64), np.dtype(np.int64)
+    return (
+        tracing.trace_life.native(integers, reals, None, reals, reals, None, reals, None),
+        response.respond.native(integers, reals, None, reals, None, None, reals, None),
+    )
 
 
-@dataclass(frozen=True, eq=False)
+class Tracer:
+    """A life cycle with its compiled routines, by the names that `life_cycle` lists."""
+
+    def __init__(self, cycle: LifeCycle, routines: Mapping[str, Routine]) -> None:
+        self.cycle, self.routines, self.inputs = cycle, routines, len(cycle.columns) + 2
+        self.formulas = routines["slopes"].width // (cycle.states + self.inputs)
+        self.point_size, rate_size = cycle.states + cycle.modes, routines["rates"].width
+        self.panel_size = layout.HEAD + ROWS * (self.point_size + rate_size)
+        self.request_size = tracing.SUMS + tracing.room_for(cycle.states, cycle.modes, len(cycle.rows))
+        addresses = [routines[name].address for name in ("rates", "modes", "slopes")]
+        sizes = cycle.states, len(cycle.rows), len(cycle.names), self.point_size, rate_size, self.formulas, self.inputs
+        self._plan = np.append(
+            routines["rates"].work(np.empty(0)), [*addresses, *sizes, cycle.first_fed_back, cycle.is_opaque]
+        )
+
+    def plan(self, values: Floats) -> Integers:
+        plan = self._plan.copy()
+        plan[VALUES] = address_in(values)
+        return plan
+
+
 class Cohort:
     """All that a life depends on. `at` has a row for each axis: the birth state, followed by its slopes by the
-    cycle's columns, by the birth rate and by the parameter. `axes` is as in `tracing`."""
+    cycle's columns, by the birth rate and by the parameter. `axes` is as in `layout`."""
 
-    cycle: LifeCycle
-    routines: Mapping[str, Routine]
-    values: Floats
-    birth_rate: float
-    at: Floats
-    axes: Floats
-    tolerance: float
+    def __init__(
+        self, tracer: Tracer, values: Floats, birth_rate: float, at: Floats, axes: Floats, tolerance: float
+    ) -> None:
+        self.tracer, self.cycle, self.values, self.birth_rate = tracer, tracer.cycle, values, birth_rate
+        self.at, self.axes, self.tolerance, self._plan = at, axes, tolerance, tracer.plan(values)
+        self.addresses = address_in(self._plan), address_in(at), address_in(axes)
 
     def live(self, depth: float, until: float = math.inf, longest: float = math.inf) -> "Life":
-        cycle, motion, modes = self.cycle, self.routines["rates"], self.routines["modes"]
-        sizes = cycle.states, len(cycle.rows)
-        limits = self.tolerance, depth, until, longest
-        request = tracing.Request(motion.address, modes.address, *sizes, *limits, cycle.is_opaque)
+        """The arguments are as in a request of `tracing`."""
+        (plan, at, axes), trace = self.addresses, compile_kernels()[0]
         least = min(until / longest, _CAPACITIES[-1]) if math.isfinite(longest) else 0
-        for capacity in filter(lambda capacity: capacity >= least, _CAPACITIES):
-            points = np.empty((capacity, ROWS, cycle.states + cycle.modes))
-            rates = np.empty((capacity, ROWS, motion.width))
-            widths, events = np.zeros(capacity), np.full(capacity, tracing.NO_EVENT)
-            arrays = widths, events, points, rates
-            points[0], rates[0] = 0.0, 0.0
-            points[0, :, BIRTH_RATE], points[0, :, cycle.positions] = self.birth_rate, self.at[:, 0]
-            count, ending = tracing.trace_life(request, motion.work(self.values), self.axes, arrays)
-            if ending != tracing.FULL:
+        for capacity in (capacity for capacity in _CAPACITIES if capacity >= least):
+            request, panels = np.zeros(self.tracer.request_size), np.empty((capacity, self.tracer.panel_size))
+            request[: tracing.ENDING] = self.tolerance, depth, until, longest
+            count = trace(
+                plan, address_in(request), self.birth_rate, at, axes, self.axes.shape[1], address_in(panels), capacity
+            )
+            if request[tracing.ENDING] != layout.FULL:
                 break
-        return Life(self, ending, widths[:count], events[:count], points[:count], rates[:count])
+        first, yields = tracing.SUMS + self.cycle.states, len(self.cycle.rows)
+        net, gross = request[first : first + yields], request[first + self.cycle.states + yields :][:yields]
+        return Life(self, int(request[tracing.ENDING]), panels[:count].copy(), net, gross)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Life:
-    """The arrays are those of `tracing`, by panel. The first panel is empty."""
+    """`panels` are as in `layout`, and the first is empty. `net` is each yield's integral over age, and `gross` that
+    of its size."""
 
     cohort: Cohort
     ending: int
-    widths: Floats
-    events: Integers
-    points: Floats
-    rates: Floats
+    panels: Floats
+    net: Floats
+    gross: Floats
+
+    @property
+    def widths(self) -> Floats:
+        return self.panels[:, layout.WIDTH]
+
+    @property
+    def points(self) -> Floats:
+        """For each panel, row and entry."""
+        size = self.cohort.tracer.point_size
+        return self.panels[:, layout.HEAD : layout.HEAD + ROWS * size].reshape(len(self.panels), ROWS, size)
+
+    @property
+    def rates(self) -> Floats:
+        return self.panels[:, layout.HEAD + ROWS * self.cohort.tracer.point_size :].reshape(len(self.panels), ROWS, -1)
 
     def checked(self) -> "Life":
         if self.ending in _PROBLEMS:
@@ -100,7 +125,7 @@ class Life:
 
     @functools.cached_property
     def ages(self) -> Floats:
-        return np.cumsum(self.widths)[:, None] + self.widths[:, None] * (RULE.nodes - 1)
+        return self.widths.cumsum()[:, None] + self.widths[:, None] * (RULE.nodes - 1)
 
     @property
     def positions(self) -> Floats:
@@ -119,7 +144,7 @@ class Life:
     def keeps_growing(self, axis: int) -> bool:
         """It may approach a size, but not shrink or stop short."""
         speeds = self.rates[1:, :NODES, POSITION + axis]
-        stops = (self.rates[:, BEYOND, POSITION + axis] <= 0) & (self.events != tracing.NO_EVENT)
+        stops = (self.rates[:, BEYOND, POSITION + axis] <= 0) & (self.panels[:, layout.EVENT] != layout.NO_EVENT)
         return bool(speeds[0, 0] > 0 and speeds.min() >= -1e-9 * speeds.max() and not stops[:-1].any())
 
     @functools.cached_property
@@ -128,16 +153,18 @@ class Life:
         cycle = self.cohort.cycle
         return self.rates[:, :NODES, cycle.states : cycle.states + len(cycle.rows)]
 
-    def lifetime(self, amounts: Floats) -> Floats:
-        return (self.weights[:, :, None] * amounts).sum(axis=(0, 1))
+    @functools.cached_property
+    def amounts(self) -> Floats:
+        """What a newborn yields around each node, in a row for each."""
+        return (self.weights[:, :, None] * self.yields).reshape(self.ages.size, len(self.net))
 
     @functools.cached_property
     def _end(self) -> tuple[Floats, Floats, Floats]:
         """Rows of a value and its slopes: for each yield what a newborn adds by leaving, the same for the whole
         cohort, and for each threshold and axis the state that it leads to."""
         cohort, count = self.cohort, len(self.cohort.cycle.rows)
-        rows = cohort.routines["ends"](cohort.values, self.points[-1, BEYOND:]).reshape(-1, 1 + self._width)
-        if self.ending != tracing.LEFT:
+        rows = cohort.tracer.routines["ends"](cohort.values, self.points[-1, BEYOND:]).reshape(-1, 1 + self._width)
+        if self.ending != layout.LEFT:
             rows[: 2 * count] = 0.0
         return rows[:count], rows[count : 2 * count], rows[2 * count :]
 
@@ -154,48 +181,37 @@ class Life:
     @property
     def fate(self) -> int | None:
         """The threshold at which the life ends, if any."""
-        number = int(self.rates[-1, BEYOND, tracing.FATE])
-        return number - 1 if number and self.ending == tracing.LEFT else None
+        number = int(self.rates[-1, BEYOND, layout.FATE]) if self.ending == layout.LEFT else 0
+        return number - 1 if number else None
 
     @property
     def _width(self) -> int:
         """The number of a formula's slopes."""
         return int(self.cohort.cycle.states + self.cohort.at.shape[1] - 1)
 
-    @functools.cached_property
-    def _slopes(self) -> Floats:
-        cohort, points = self.cohort, self.points
-        slopes = cohort.routines["slopes"](cohort.values, points.reshape(-1, points.shape[2]))
-        return slopes.reshape(len(points), ROWS, -1, self._width)
-
     def response(self, exponents: Any, is_instant: bool = False) -> Any:
-        """For each exponent, the change with each input of the cohort's totals, and then of the state that it passes
-        on, if it does."""
-        cohort, cycle, exponents = self.cohort, self.cohort.cycle, np.asarray(exponents, complex)
-        shape = 2, cohort.at.shape[1] - 1, len(exponents)
-        start, totals, delay = (np.zeros((count, *shape)) for count in (cycle.states, len(cycle.rows), 1))
-        if not is_instant:
-            start[BIRTH_RATE, 0, -2], start[cycle.positions, 0] = 1.0, cohort.at[:, 1:, None]
-        arrays, size = (self.widths, self.events, self.points, self.rates), math.prod(shape)
-        question = Question(cycle.positions.stop, cycle.first_fed_back, self.ending == tracing.LEFT, is_instant)
-        results = start.reshape(-1, size), totals.reshape(-1, size), delay.reshape(size)
-        respond(arrays, self._slopes, exponents, question, results)
-        found = _as_complex(totals)
-        if not (cycle.has_legacy and question.has_left):
+        """For each of the complex exponents, the change with each input of the cohort's totals, and then of the state
+        that it passes on, if it does."""
+        cohort, cycle, tracer, lanes = self.cohort, self.cohort.cycle, self.cohort.tracer, PACK // 2
+        states, has_left, packs = cycle.states, self.ending == layout.LEFT, -(-len(exponents) // lanes)
+        shape = packs, tracer.inputs, states + len(cycle.rows) + 1, lanes
+        room, last = response.room_for(states, tracer.formulas, tracer.inputs, packs), packs * lanes + math.prod(shape)
+        space, (plan, at, _), respond = np.zeros(last + room // 2 + 1, complex), cohort.addresses, compile_kernels()[1]
+        space[: len(exponents)] = exponents
+        respond(plan, address_in(self.panels), len(self.panels), at, has_left, is_instant, address_in(space), packs)
+        changes = space[packs * lanes : last].reshape(shape).transpose(0, 3, 2, 1)
+        changes = changes.reshape(-1, *changes.shape[2:])[: len(exponents)]
+        found = changes[:, states:-1]
+        if not (cycle.has_legacy and has_left):
             return found
 
         def change_of(rows: Floats) -> Any:
-            return rows[:, 1 : 1 + cycle.states] @ _as_complex(start) + rows[:, 1 + cycle.states :]
+            return rows[:, 1 : 1 + states] @ changes[:, :states] + rows[:, 1 + states :]
 
         if not is_instant:  # while the delay grows, those who leave are spread over more time
             fluxes = self._end[1]
-            found += change_of(fluxes) - exponents[:, None, None] * fluxes[:, :1] * _as_complex(delay)
+            found += change_of(fluxes) - exponents[:, None, None] * fluxes[:, :1] * changes[:, -1:]
         if self.fate not in cycle.passing:
             return found
         arrival = self._end[2].reshape(-1, len(cohort.at), 1 + self._width)[self.fate]
         return np.concatenate([found, change_of(arrival)], axis=1)
-
-
-def _as_complex(changes: Floats) -> Any:
-    """From the layout of `response` to (exponent, quantity, input)."""
-    return (changes[:, 0] + 1j * changes[:, 1]).transpose(2, 0, 1)

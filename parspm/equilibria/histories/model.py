@@ -1,17 +1,20 @@
 """A model's life histories as compiled formulas, with their derivatives."""
 
 import functools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from parspm.arrays import Integers
 from parspm.equilibria.fluxes import flux_symbol, flux_symbols
-from parspm.equilibria.formulas import Formulas, Routine, compile_formulas
+from parspm.equilibria.formulas import Formulas, compile_formulas
 from parspm.equilibria.histories.births import BirthState, birth_states, fixed_arrival
 from parspm.equilibria.histories.cycle import Contributions, life_cycle
+from parspm.equilibria.histories.life import Tracer
 from parspm.equilibria.inputs import Inputs
+from parspm.model.derivatives import derivative
 from parspm.model.equation import Equation
-from parspm.model.expression import ONE, Expr, total
+from parspm.model.expression import ONE, ZERO, Expr, symbol, total
 from parspm.model.terms import Threshold
 
 
@@ -19,8 +22,8 @@ class HistoryModel:
     """The unknowns are the scalars, and the birth rate at each birth state. The scalars include the total of each
     hierarchy, and at `arrival_rows[k]` birth state k, if it is passed on.
 
-    The routine `direct` gives rows of a value and its slopes: for each environment variable's rate, each birth
-    state's immigration, and each birth state along each axis.
+    The routine `direct` takes the birth rates. For each unknown it gives the part of its residual that passes through
+    no life, and that part's row of the Jacobian. Then comes `at`, as in a `Cohort`, for each birth state.
     """
 
     def __init__(self, equation: Equation, followed: str | None) -> None:
@@ -32,23 +35,37 @@ class HistoryModel:
         fluxes = [flux_symbols(equation, index) for index in range(len(equation.species))]
         self.flux_rows = [list(map(self.inputs.unknown.index, own)) for own in fluxes]
         self.first_birth = len(self.inputs.unknown)
-        self.direct_rows = np.r_[: len(equation.environment), self.first_birth + np.arange(len(self.births))]
-        direct = Formulas("direct", [], [part for e in self._direct() for part in (e, *self.inputs.slopes(e))])
         built = [life_cycle(equation, k, self.inputs, self._contributions(k)) for k in range(len(equation.species))]
         self.cycles = [cycle for cycle, _ in built]
+        amounts = [f"births {k}" for k in range(len(self.births))]
+        direct = Formulas("direct", amounts, [*self._direct(amounts), *self._places()])
         self.routines = compile_formulas(self.inputs.names, [direct, *(one for _, listed in built for one in listed)])
-        #: For each species, by the names that `life_cycle` lists.
-        self.own_routines: list[dict[str, Routine]] = [
-            {one.name.partition("_")[0]: self.routines[one.name] for one in listed} for _, listed in built
+        last = self.first_birth + len(self.births)
+        #: For each birth state, the entries of a point that its life depends on.
+        self.columns = [
+            np.append(self.cycles[birth.species].columns, (row, last))
+            for row, birth in enumerate(self.births, self.first_birth)
+        ]
+        self.tracers = [
+            Tracer(cycle, {one.name.partition("_")[0]: self.routines[one.name] for one in listed})
+            for cycle, listed in built
         ]
 
-    def _direct(self) -> list[Expr]:
-        arrivals = [
-            total(a.rate for a in self.equation.species[b.species].immigration if b.is_at(b.species, a.point))
-            for b in self.births
-        ]
-        places = [part for birth in self.births for part in birth.place]
-        return [*(variable.rate for variable in self.equation.environment.values()), *arrivals, *places]
+    def _direct(self, amounts: Sequence[str]) -> Iterator[Expr]:
+        residuals = [variable.rate for variable in self.equation.environment.values()]
+        residuals += [-symbol(name) for name in self.inputs.unknown[len(residuals) :]]
+        for birth, amount in zip(self.births, amounts, strict=True):
+            immigration = self.equation.species[birth.species].immigration
+            residuals.append(total(a.rate for a in immigration if birth.is_at(birth.species, a.point)) - symbol(amount))
+        for residual in residuals:
+            *by_scalars, by_parameter = self.inputs.slopes(residual)
+            yield from (residual, *by_scalars, *(derivative(residual, amount) for amount in amounts), by_parameter)
+
+    def _places(self) -> Iterator[Expr]:
+        for birth in self.births:
+            for part in birth.place:
+                slopes = self.inputs.slopes(part)
+                yield from (part, *(slopes[k] for k in self.cycles[birth.species].columns), ZERO, slopes[-1])
 
     def _contributions(self, index: int) -> Contributions:
         equation, species, weights = self.equation, self.equation.species[index], {}

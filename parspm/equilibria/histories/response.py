@@ -1,172 +1,211 @@
 """How the yields of a life history respond to inputs that vary as exp(λt).
 
 At λ = 0 that is the Jacobian of the stationary conditions, and elsewhere it makes the characteristic matrix.
-The work arrays are real, with the shape (..., 2, inputs, exponents), so that their loops are vectorised.
+A change is a pack of complex numbers, one for each of eight exponents. A case is one input with one such pack. Its
+results are the changes of each state, of each of the cohort's totals, and of the age at the last event.
+Most inputs reach only a few states, so the work on the others is skipped.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from parspm.arrays import Floats
-from parspm.equilibria.histories.tracing import (
-    BEYOND,
-    BIRTH_RATE,
-    END,
-    FRACTIONS,
-    INTEGRALS,
-    LOG_SURVIVAL,
-    NO_EVENT,
-    NODES,
-    POSITION,
-)
-from parspm.native.jit import entry, inline, kernel
+from parspm.equilibria.histories import layout as at
+from parspm.equilibria.histories.layout import END, NODES, POSITION, evaluate, integrated, panel_at, point_at, rates_at
+from parspm.native.elementary import exp
+from parspm.native.intrinsics import offset
+from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.packs import PACK, added, largest, load, product, repeated, scaled, store
 
 # Hierarchies and later axes feed back within a panel. As in any Volterra equation, sweeps converge factorially.
 _MOST_SWEEPS = 40
+_PLACES = NODES + 1
+# The series of exp, from its last term. It is exact to rounding where both parts of the argument are below `_SMALL`.
+_TERMS, _SMALL = 13, 0.2
+_SERIES = np.array([1 / math.factorial(k) for k in reversed(range(_TERMS))])
+_AGES = np.append(-at.FRACTIONS, 1.0)
 
 
-class Question(NamedTuple):
-    """The states from `first_sum` on are running sums, and those from `first_fed_back` on need repeated sweeps.
-
-    A life that `has_left` ends at its last event. `is_instant` asks for the limit of large λ.
-    """
-
-    first_sum: int
-    first_fed_back: int
-    has_left: bool
-    is_instant: bool
-
-
-@inline
-def _add(target: Floats, factor: float, source: Floats) -> None:
-    if factor != 0:
-        for i in range(len(target)):
-            target[i] += factor * source[i]
-
-
-@inline
-def _clear(target: Floats) -> None:
-    for i in range(len(target)):
-        target[i] = 0.0
+def room_for(states: int, formulas: int, inputs: int, packs: int) -> int:
+    """The reals that `respond` works in."""
+    return (
+        PACK * (packs * (_PLACES + 1) + states * (_PLACES + 1) + NODES)
+        + states
+        + (_PLACES + 1) * formulas * (states + inputs)
+    )
 
 
 @kernel
-def _add_change(target: Floats, factor: float, slopes: Floats, changes: Floats, without: int) -> None:
-    """Add the change of a formula with these slopes, given those of the states. Input k is 1 in column k."""
-    states = len(changes)
-    for k in range(states):
-        if k != without:
-            _add(target, factor * slopes[k], changes[k])
-    inputs = len(slopes) - states
-    count = len(target) // (2 * inputs)
-    for k in range(inputs):
-        if slopes[states + k] != 0:
-            for i in range(count):
-                target[k * count + i] += factor * slopes[states + k]
+def _fill_turns(exponents: Any, width: float, turns: Pointer) -> None:
+    """exp(-λa) at each node and at the end, and last exp(λa) at the end, by halving the argument and squaring."""
+    size, share, squarings = width * largest(exponents), width, 0
+    while size > _SMALL and squarings < 60:
+        size, share, squarings = size / 2, share / 2, squarings + 1
+    for i in range(_PLACES + 1):
+        store(turns, i, repeated(_SERIES[0] if size else 1.0))
+    for term in range(1, _TERMS if size else 0):
+        for i in range(_PLACES + 1):
+            store(turns, i, added(repeated(_SERIES[term]), share * _AGES[i], product(exponents, load(turns, i))))
+    for _ in range(squarings):
+        for i in range(_PLACES + 1):
+            store(turns, i, product(load(turns, i), load(turns, i)))
 
 
 @kernel
-def _rotate(target: Floats, factor: float, turn: Any) -> None:
-    half, count = len(target) // 2, len(turn)
-    for first in range(0, half, count):
-        for i in range(count):
-            value = complex(target[first + i], target[half + first + i]) * turn[i]
-            target[first + i], target[half + first + i] = factor * value.real, factor * value.imag
-
-
-@kernel
-def _carry(k: int, is_sum: bool, width: float, slopes: Floats, turns: Any, work: Any) -> None:
-    """Solve for the change of state k across a panel, with an integrating factor for its own part."""
-    start, changes, forcing = work
-    factors, forced = np.empty(NODES + 1), 0 if k == BIRTH_RATE else NODES
-    for i in range(NODES + 1):
-        exponent = 0.0
+def _prepare(plan: Pointer, width: float, table: Any, factors: Pointer) -> None:
+    """Note in `links` which slopes are not 0 in this panel, and find each state's integrating factor."""
+    slopes, links, row, stride = table
+    for entry in range((plan[at.STATES] + plan[at.YIELDS]) * row):
+        total = 0.0
         for j in range(NODES):
-            exponent += width * INTEGRALS[i, j] * slopes[j, k, k]
-        factors[i] = math.exp(exponent)
-    for j in range(forced):
-        _clear(forcing[j])
-        _add_change(forcing[j], 1 / factors[j], slopes[j, k], changes[j], k)
-        if not is_sum:  # a cohort keeps its own state as time passes, but the sums are taken at one time
-            _rotate(forcing[j], 1.0, turns[0, j])
-    for i in range(NODES + 1):
-        _clear(changes[i, k])
-        _add(changes[i, k], factors[i], start[k])
-        for j in range(forced):
-            _add(changes[i, k], factors[i] * width * INTEGRALS[i, j], forcing[j])
-        if not is_sum:
-            _rotate(changes[i, k], 1.0, turns[1, i])
+            total += abs(slopes[j * stride + entry])
+        links[entry] = total
+    for k in range(plan[at.STATES]):
+        is_linked, own = links[k * row + k] != 0, offset(factors, k * PACK)
+        if is_linked:
+            store(own, 0, scaled(width, integrated(offset(slopes, k * row + k), stride)))
+        for i in range(PACK):
+            own[i] = exp(own[i]) if is_linked else 1.0
 
 
 @kernel
-def _size_from(first: int, changes: Floats) -> float:
-    """A mean of logarithms, since the columns have unlike units. It is 0 if there is no such state."""
-    size = 0.0
-    for k in range(first, changes.shape[1]):
-        for value in changes[END, k]:
-            size += math.log(abs(value) + 1e-300)
-    return size / changes.shape[2]
-
-
-@kernel
-def _cross(guard: int, birth_rate: float, rates: Floats, slopes: Floats, changes: Any, first: int, ends: bool) -> None:
-    """A switch that is reached later leaves the rates before it in force for longer."""
-    start, totals, delay = changes
-    states, yields = len(start), len(totals)
-    speed, row = 0.0, slopes[states + yields + guard]
-    for k in range(states):
-        if row[k] != 0:
-            speed += row[k] * rates[END, k]
-    _clear(delay)
-    _add_change(delay, -1 / speed, row, start, np.int64(-1))
-    for k in range(first, states + yields):
-        jump = rates[END, k] - (0.0 if ends else rates[BEYOND, k])
-        if math.isfinite(jump / speed):
-            _add(start[k] if k < states else totals[k - states], jump if k < states else birth_rate * jump, delay)
-
-
-@entry
-def respond(life: Any, slopes: Floats, exponents: Any, question: Question, results: Any) -> None:
-    """`results` are `start`, `totals` and `delay`. Add the responses to `totals`, from the newborns' changes in
-    `start`.
-
-    `slopes[panel, row, formula]` are by the states and then the inputs. Afterwards `start` has the changes at the end
-    of life, and `delay` that of the age at the last event.
-    """
-    widths, events, points, rates = life
-    start, totals, _ = results
-    states, size = start.shape
-    changes, forcing = np.zeros((NODES + 1, states, size)), np.zeros((NODES, size))
-    turns, turned = np.ones((2, NODES + 1, len(exponents)), np.complex128), 0.0
-    first_sum, work = question.first_sum, (start, changes, forcing)
-    first = first_sum if question.is_instant else 0
-    order = np.arange(states)  # survival follows from the positions
-    for k in range(POSITION, first_sum):
-        order[k - 1], order[k] = k, LOG_SURVIVAL
-    for p in range(1, len(widths)):
-        if widths[p] != turned:
-            turned = widths[p]
-            for j in range(NODES + 1):
-                for i in range(len(exponents)):
-                    turns[0, j, i] = np.exp(exponents[i] * turned * FRACTIONS[j])
-                    turns[1, j, i] = 1 / turns[0, j, i]
-        if widths[p] > 0:
-            for _ in range(_MOST_SWEEPS):
-                before = _size_from(question.first_fed_back, changes)
-                for k in order[first:]:
-                    _carry(k, k >= first_sum, widths[p], slopes[p], turns, work)
-                if abs(_size_from(question.first_fed_back, changes) - before) <= 1e-12:
-                    break
+def _gather(k: int, column: int, states: int, table: Any, work: Any) -> bool:
+    """The change of formula k at each node through the input and the other states, if there is any."""
+    slopes, links, row, stride = table
+    _, reached, changes, forcing = work
+    is_forced = links[k * row + column] != 0
+    if is_forced:
+        for j in range(NODES):
+            store(forcing, j, repeated(slopes[j * stride + k * row + column]))
+    for other in range(states):
+        if reached[other] and links[k * row + other] != 0 and other != k:
             for j in range(NODES):
-                for k in range(len(totals)):
-                    _add_change(
-                        totals[k], widths[p] * INTEGRALS[END, j], slopes[p, j, states + k], changes[j], np.int64(-1)
-                    )
-            for k in range(first, states):
-                _clear(start[k])
-                _add(start[k], 1.0, changes[END, k])
-        if events[p] != NO_EVENT:
-            ends = question.has_left and p == len(widths) - 1
-            _cross(events[p], points[p, END, BIRTH_RATE], rates[p], slopes[p, END], results, first, ends)
+                before = load(forcing, j) if is_forced else repeated(0.0)
+                store(
+                    forcing, j, added(before, slopes[j * stride + k * row + other], load(changes, other * _PLACES + j))
+                )
+            is_forced = True
+    return is_forced
+
+
+@inline
+def _carry(k: int, start: Any, is_forced: bool, is_sum: bool, width: float, turns: Pointer, work: Any) -> None:
+    """Solve for the change of state k. A cohort keeps its own as time passes, but the sums are taken at one time."""
+    factors, _, changes, forcing = work
+    for j in range(NODES if is_forced else 0):
+        push = scaled(width / factors[k * PACK + j], load(forcing, j))
+        # The nodes are symmetric, so each turn is undone by that of the opposite node and that of the whole panel.
+        store(forcing, j, push if is_sum else product(push, product(load(turns, NODES - 1 - j), load(turns, _PLACES))))
+    for i in range(_PLACES):
+        change = start
+        if is_forced:
+            for j in range(NODES):
+                change = added(change, at.INTEGRALS[j * PACK + i], load(forcing, j))
+        change = scaled(factors[k * PACK + i], change)
+        store(changes, k * _PLACES + i, change if is_sum else product(change, load(turns, i)))
+
+
+@kernel
+def _advance(
+    plan: Pointer, first: int, column: int, width: float, turns: Pointer, table: Any, work: Any, case: Pointer
+) -> None:
+    """Take one case across a panel. Only the states from `first` on change."""
+    _, reached, changes, forcing = work
+    states, first_sum, first_fed_back = plan[at.STATES], POSITION + plan[at.AXES], plan[at.FIRST_FED_BACK]
+    for k in range(states):
+        reached[k] = largest(load(case, k)) != 0
+        for i in range(_PLACES if k >= first_fed_back else 0):
+            store(changes, k * _PLACES + i, load(case, k))
+    for _ in range(_MOST_SWEEPS):
+        is_settled = True
+        for turn in range(first, states):
+            k = turn
+            if at.BIRTH_RATE < turn < first_sum:  # survival follows from the positions
+                k = turn + 1 if turn + 1 < first_sum else at.LOG_SURVIVAL
+            is_forced, end = _gather(k, column, states, table, work), k * _PLACES + END
+            if is_forced or reached[k]:
+                old, reached[k] = load(changes, end), 1.0
+                _carry(k, load(case, k), is_forced, k >= first_sum, width, turns, work)
+                if k >= first_fed_back:
+                    is_settled &= not largest(added(old, -1.0, load(changes, end))) > 1e-14 * largest(old)
+        if is_settled:
+            break
+    for k in range(states, states + plan[at.YIELDS]):
+        if _gather(k, column, states, table, work):
+            total = repeated(0.0)
+            for j in range(NODES):
+                total = added(total, at.WEIGHTS[j], load(forcing, j))
+            store(case, k, added(load(case, k), width, total))
+    for k in range(states):
+        if reached[k]:
+            store(case, k, load(changes, k * _PLACES + END))
+
+
+@kernel
+def _cross(plan: Pointer, first: int, column: int, panel: Pointer, guard: Pointer, ends: bool, case: Pointer) -> None:
+    """A switch that is reached later leaves the rates before it in force for longer. `guard` has its slopes."""
+    states, rates, speed = plan[at.STATES], rates_at(plan, panel, END), 0.0
+    for k in range(states):
+        if guard[k] != 0:
+            speed += guard[k] * rates[k]
+    delay = repeated(-guard[column] / speed if guard[column] != 0 else 0.0)
+    for k in range(states):
+        if guard[k] != 0:
+            delay = added(delay, -guard[k] / speed, load(case, k))
+    store(case, states + plan[at.YIELDS], delay)
+    for k in range(first, states + plan[at.YIELDS]):
+        jump = rates[k] - (0.0 if ends else rates_at(plan, panel, at.BEYOND)[k])
+        factor = jump if k < states else point_at(plan, panel, END)[at.BIRTH_RATE] * jump
+        if math.isfinite(jump / speed) and factor != 0:
+            store(case, k, added(load(case, k), factor, delay))
+
+
+@kernel
+def respond(
+    plan: Pointer,
+    panels: Pointer,
+    count: int,
+    birth: Pointer,
+    has_left: bool,
+    is_instant: bool,
+    space: Pointer,
+    packs: int,
+) -> None:
+    """`space` has the packs of exponents, and then zeros: for the results of each pack's cases, and to work in.
+
+    `birth` is as a `Cohort`'s `at`. A life that `has_left` ends at its last event. `is_instant` asks for the limit of
+    large λ.
+    """
+    states, inputs, first = plan[at.STATES], plan[at.INPUTS], POSITION + plan[at.AXES] if is_instant else 0
+    size, row, results = PACK * (states + plan[at.YIELDS] + 1), states + inputs, offset(space, packs * PACK)
+    turns, stride, turned = offset(results, packs * inputs * size), plan[at.FORMULAS] * row, 0.0
+    changes = offset(turns, packs * (_PLACES + 1) * PACK)
+    factors, forcing = offset(changes, states * _PLACES * PACK), offset(changes, states * (_PLACES + 1) * PACK)
+    slopes = offset(forcing, NODES * PACK + states)
+    table, work = (
+        (slopes, offset(slopes, _PLACES * stride), row, stride),
+        (factors, offset(slopes, -states), changes, forcing),
+    )
+    for number in range(0 if is_instant else packs * inputs):
+        case = offset(results, number * size)
+        store(case, at.BIRTH_RATE, repeated(1.0 if number % inputs == inputs - 2 else 0.0))
+        for axis in range(plan[at.AXES]):
+            store(case, POSITION + axis, repeated(birth[axis * (1 + inputs) + 1 + number % inputs]))
+    for p in range(1, count):
+        panel = panel_at(plan, panels, p)
+        width, event = panel[at.WIDTH], int(panel[at.EVENT])
+        evaluate(plan, at.SLOPES, panel, 0, _PLACES, slopes)
+        _prepare(plan, width, table, factors)
+        for pack in range(packs):
+            own = offset(turns, pack * (_PLACES + 1) * PACK)
+            if width != turned:
+                _fill_turns(load(space, pack), width, own)
+            for column in range(states, row):
+                case = offset(results, (pack * inputs + column - states) * size)
+                if width > 0:
+                    _advance(plan, first, column, width, own, table, work, case)
+                if event != at.NO_EVENT:
+                    guard = offset(slopes, END * stride + (states + plan[at.YIELDS] + event) * row)
+                    _cross(plan, first, column, panel, guard, has_left and p == count - 1, case)
+        turned = width

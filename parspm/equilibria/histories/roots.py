@@ -2,6 +2,8 @@
 
 import cmath
 import dataclasses
+import functools
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -18,6 +20,10 @@ _FIRST_SAMPLES, _MOST_OCTAVES = 12, 24
 _SMOOTH = 0.7
 # Lines come no closer to the edge than this share of its distance, since lives must be traced ever further.
 _CLOSEST = 0.1
+# Where in an octave its samples are. They are uneven, so that no delay's oscillation hides between all of them.
+_STEPS = np.arange(_FIRST_SAMPLES + 1.0)
+_STEPS[1:-1] += 0.6 * (_STEPS[1:-1] ** 2 * (math.sqrt(5) - 1) / 2 % 1 - 0.5)
+_STENCIL = np.arange(3, dtype=complex)
 
 
 @dataclass(frozen=True)
@@ -42,16 +48,22 @@ class _Scan:
 
 
 def _jumps(values: Any) -> Any:
-    with np.errstate(all="ignore"):
-        return ~(np.abs(np.log(values[1:] / values[:-1])) < _SMOOTH)
+    return ~(np.abs(np.log(values[1:] / values[:-1])) < _SMOOTH)
 
 
-def _band(function: Characteristic, line: float, low: float, high: float, most: int) -> tuple[Any, Any]:
-    """Samples that follow the phase. They are uneven, so that no delay's oscillation hides between all of them."""
-    steps, spacing = np.arange(_FIRST_SAMPLES + 1.0), 1 / function.memory(line)
-    steps[1:-1] += 0.6 * (steps[1:-1] ** 2 * (math.sqrt(5) - 1) / 2 % 1 - 0.5)
-    exponents = line + 1j * (low + (high - low) * steps / _FIRST_SAMPLES)
-    values = function(exponents, is_precise=False)
+def _octaves(function: Characteristic, line: float, low: float, high: float, count: int) -> list[tuple[Any, Any, Any]]:
+    """The first samples of some octaves, from that between `low` and `high`: exponents, values and limits."""
+    ends = [low, *(high * 2**k for k in range(count))]
+    heights = [one + (other - one) / _FIRST_SAMPLES * _STEPS[1:] for one, other in itertools.pairwise(ends)]
+    exponents = line + 1j * np.concatenate([[low], *heights])
+    values, limits = function(exponents, is_precise=False), function.limit(exponents)
+    parts = [slice(k * _FIRST_SAMPLES, (k + 1) * _FIRST_SAMPLES + 1) for k in range(count)]
+    return [(exponents[part], values[part], limits[part]) for part in parts]
+
+
+def _band(function: Characteristic, line: float, exponents: Any, values: Any, most: int) -> tuple[Any, Any]:
+    """An octave with enough samples to follow the phase."""
+    spacing = 1 / function.memory(line)
     for _ in range(30):
         if not (rough := _jumps(values)).any():
             return exponents, values
@@ -75,10 +87,13 @@ def _scan(function: Characteristic, line: float, most: int) -> _Scan:
     spacing, fast = 1 / function.memory(line), function.fast_roots
     resonance = 2 * np.abs(fast.imag)[np.abs(fast.imag) > np.abs(fast.real - line)].max(initial=0.0)
     low, high, bands, before = 0.0, 8 * spacing, [], math.inf
+    ahead = _octaves(function, line, low, high, 2)
     for _ in range(_MOST_OCTAVES):
-        bands.append(_band(function, line, low, high, most))
-        with np.errstate(all="ignore"):
-            ratios = bands[-1][1] / function.limit(bands[-1][0])
+        # The distance from the limit about halves in each octave, and octaves that are sampled together cost less.
+        ahead = ahead or _octaves(function, line, low, high, 1 + (before > 0.7) + (before > 1.4))
+        exponents, values, limits = ahead.pop(0)
+        bands.append(_band(function, line, exponents, values, most))
+        ratios = bands[-1][1] / (limits if len(bands[-1][0]) == len(limits) else function.limit(bands[-1][0]))
         distance = float(np.abs(ratios - 1).max())
         is_quiet = distance < 0.05 or (distance <= before and (distance < 0.25 or before < 0.6))
         if low and high > resonance and is_quiet:
@@ -91,9 +106,8 @@ def _scan(function: Characteristic, line: float, most: int) -> _Scan:
 
 
 def _deflated(values: Any, exponents: Any, known: Sequence[complex]) -> Any:
-    with np.errstate(all="ignore"):
-        for root in known:
-            values = values / (exponents - root) / (exponents - root.conjugate() if root.imag else 1)
+    for root in known:
+        values = values / (exponents - root) / (exponents - root.conjugate() if root.imag else 1)
     return values
 
 
@@ -103,30 +117,39 @@ def _leftmost(function: Characteristic) -> float:
     return -30 / function.memory(0.0)
 
 
+def _halley(function: Characteristic, root: complex, gap: float, known: Sequence[complex]) -> tuple[complex, float]:
+    """A step towards a root, from values `gap` apart, and how sharply the function bends. The step may be NaN."""
+    exponents = root + gap * _STENCIL
+    value, second, third = _deflated(function(exponents), exponents, known)
+    slope = (4 * second - 3 * value - third) / (2 * gap)
+    step, bend = -value / slope, (value - 2 * second + third) / (2 * gap**2 * slope)
+    return complex(step / (1 + step * bend) if abs(step * bend) < 0.5 else step), float(abs(bend))
+
+
 def polished(function: Characteristic, guess: complex, known: Sequence[complex]) -> complex | None:
-    """A root other than the known ones, by the secant method."""
+    """A root other than the known ones."""
     unit, leftmost = 1 / function.memory(function.start), _leftmost(function)
-    before, root = guess + 1e-4 * unit, guess + 1e-7 * unit
+    root, gap = guess + 1e-7 * unit, 1e-4 * unit
     if not guess.real > leftmost:
         return None
-    try:
-        exponents = np.array([before, root])
-        older, newer = _deflated(function(exponents), exponents, known)
-        for _ in range(40):
-            if newer == older or not cmath.isfinite(step := complex(-newer * (root - before) / (newer - older))):
+    for _ in range(30):
+        try:
+            step, bend = _halley(function, root, gap, known)
+        except Unsolved:
+            return None
+        if not cmath.isfinite(step):
+            return None
+        # The method is of third order, and the differences of second.
+        size, shrinking = max(abs(root), unit), (abs(step) + gap) * max(2 * bend, 1 / unit)
+        if abs(step) * min(shrinking, 1.0) ** 2 < 1e-12 * size or abs(step) < 1e-11 * size:
+            root += step
+            return complex(root.real, abs(root.imag) if abs(root.imag) > 1e-7 * size else 0.0)
+        step *= min(1.0, (abs(root) + 2 * unit) / abs(step))
+        before, root, gap = root, root + step, min(max(abs(step) / 10, 1e-7 * unit), 1e-4 * unit)
+        if root.real <= leftmost:
+            if before.real - leftmost < 0.05 * unit:
                 return None
-            if abs(step) < 1e-11 * max(abs(root), unit):
-                root += step
-                return complex(root.real, abs(root.imag) if abs(root.imag) > 1e-7 * max(abs(root), unit) else 0.0)
-            step *= min(1.0, (abs(root) + 2 * unit) / abs(step))
-            before, root = root, root + step
-            if root.real <= leftmost:
-                if before.real - leftmost < 0.05 * unit:
-                    return None
-                root = complex((before.real + leftmost) / 2, root.imag)
-            older, newer = newer, _deflated(function(np.array([root])), root, known)[0]
-    except Unsolved:
-        pass
+            root = complex((before.real + leftmost) / 2, root.imag)
     return None
 
 
@@ -196,16 +219,17 @@ def _next_line(function: Characteristic, reached: float) -> float:
 
 def growth_rate(function: Characteristic) -> Spectrum:
     """The rightmost root for a group that is absent. It is real, since a rare group's equations are positive."""
+    gain = functools.cache(function.gain)
     low = high = function.start
-    if function.gain(low) > 0:
+    if gain(low) > 0:
         high = low + 1 / function.memory(low)
-        while function.gain(high) > 0:
+        while gain(high) > 0:
             low, high = high, 3 * high
-    while function.gain(low) <= 0:
+    while gain(low) <= 0:
         if low <= _leftmost(function):
             return _without_roots(function, low)
         low, high = _next_line(function, low), low
-    return _spectrum(function, [complex(root_between(function.gain, low, high, 1e-12 * (high - low)))])
+    return _spectrum(function, [complex(root_between(gain, low, high, 1e-12 * (high - low)))])
 
 
 def _rightmost_of_many(function: Characteristic, known: list[complex]) -> Spectrum:

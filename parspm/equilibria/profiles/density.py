@@ -91,7 +91,7 @@ class Density(MeshConditions):
         found = []
         for mesh, members in zip(self.meshes, self.members, strict=True):
             spread, resting = mesh.by_panel(point[members]), point[members[mesh.spread :]]
-            cells, m = as_cells(mesh.rule, mesh.by_panel(mesh.nodes)[:, :, None], spread, _CELLS)
+            cells, m, _ = as_cells(mesh.rule, mesh.by_panel(mesh.nodes)[:, :, None], spread, _CELLS)
             x = cells[:, 0]
             m = np.append(m * (spread.sum() / m.sum() if len(m) else 1), resting[resting > 0])
             atoms = np.arange(len(m)) >= len(x)
