@@ -11,41 +11,31 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
-import numpy as np
+from killed_jobs import CASES, FILES
 
 import parspm
 
 BACKENDS = ("serial", "processes", "mpi")
-PHASES = ("compiling", "solving", "appending", "gathering")
-
-JOB = """
-[parameters]
-b = 2.4
-
-[model]
-domain = [0, 1]
-growth = "0.2*(1 - x)"
-mortality = "0.1 + 0.1*total"
-initial = "1"
-integrals = { total = "1" }
-births = [{ rate = "b*x^2*(1 - x)", at = 0 }]
-
-[solver]
-scheme = "euler"
-t_end = 10
-particles = 10
-
-[output]
-times = [2.5, 7.77]
-
-[limits]
-checkpoint = 0.05
-"""
-LONG_TASKS = ("solver.dt=4e-4", "sweep.b={start=2, stop=3, count=6}")
-MANY_TASKS = ("solver.dt=1", "sweep.b={start=2, stop=3, count=4000}")
+#: For each phase, the file that tells of its start.
+SIGNS = {
+    "compiling": "catalogue.npz",
+    "solving": "*.checkpoint",
+    "appending": "*.records",
+    "gathering": "[0-9a-f]" * 12 + ".partial",
+}
+# Every case is killed while it is solved. Compiling and storing are much the same for all.
+MOMENTS = [
+    *((case, "solving") for case in CASES if case != "many tasks"),
+    *((case, "compiling") for case in ("long tasks", "every term")),
+    *(("many tasks", phase) for phase in ("appending", "gathering")),
+    ("equilibria", "appending"),
+]
+_SECONDS = {"compiling": 0.4, "gathering": 0.03}
 
 
 def datasets(path: Path) -> dict[str, bytes]:
@@ -77,83 +67,90 @@ def kill_family(process: subprocess.Popen) -> None:
     process.wait()
 
 
+@dataclass(frozen=True)
+class Undisturbed:
+    datasets: dict[str, bytes]
+    seconds: float
+
+
 class Bench:
-    """A scratch folder with the job, a warm cache, and the undisturbed results."""
+    """A scratch folder with the jobs, a cache of its own, and the undisturbed results."""
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.output, self.cache = folder, folder / "out.h5", folder / "cache"
-        (folder / "job.toml").write_text(JOB)
-        self.expected = {}
-        for study in (LONG_TASKS, MANY_TASKS):
-            self.finish("serial", study)
-            self.expected[study] = datasets(self.output)
-            self.output.unlink()
+        self._undisturbed: dict[str, Undisturbed] = {}
+        for name, text in FILES.items():
+            (folder / name).write_text(text)
 
-    def start(self, backend: str, study: tuple[str, ...]) -> subprocess.Popen:
-        command = [sys.executable, "-m", "parspm", "run", "job.toml", "-o", "out.h5", "--quiet", "--set", *study]
+    def undisturbed(self, case: str) -> Undisturbed:
+        if case not in self._undisturbed:
+            self.finish("serial", case)
+            results = parspm.load(self.output)
+            self._undisturbed[case] = Undisturbed(datasets(self.output), results.ledger()["seconds"].sum())
+            self.output.unlink()
+        return self._undisturbed[case]
+
+    def start(self, backend: str, case: str, cache: Path | None = None) -> subprocess.Popen:
+        job, *overrides = CASES[case]
+        command = [sys.executable, "-m", "parspm", "run", job, "-o", "out.h5", "--quiet"]
+        command += ["--set", "limits.checkpoint=0.01", *overrides]
         command = (
             ["mpiexec", "-n", "2", *command] if backend == "mpi" else [*command, "--backend", backend, "--workers", "2"]
         )
-        return subprocess.Popen(command, cwd=self.folder, env=os.environ | {"PARSPM_CACHE": str(self.cache)})
+        return subprocess.Popen(command, cwd=self.folder, env=os.environ | {"PARSPM_CACHE": str(cache or self.cache)})
 
-    def finish(self, backend: str, study: tuple[str, ...]) -> None:
-        process = self.start(backend, study)
+    def finish(self, backend: str, case: str, cache: Path | None = None) -> None:
+        process = self.start(backend, case, cache)
         try:
             assert process.wait(timeout=300) == 0
         finally:
             if process.poll() is None:
                 kill_family(process)
 
-    def kill_once(self, backend: str, phase: str, rng: random.Random) -> int | None:
-        """The number of tasks that were finished at the kill; None if the run got to its end first."""
-        study = LONG_TASKS if phase == "solving" else MANY_TASKS
-        if phase == "compiling":
-            for path in list(self.cache.rglob("parspm_model_*")):
-                path.unlink()
-        sign, longest = {
-            "compiling": ("catalogue.npz", 2.0),
-            "solving": ("*.checkpoint", 0.8),
-            "appending": ("*.records", 0.2),
-            "gathering": ("[0-9a-f]" * 12 + ".partial", 0.1),
-        }[phase]
-        process, journals = self.start(backend, study), self.folder / "out.h5.journal"
-        while process.poll() is None and not any(journals.glob(sign)):
+    def kill_once(self, backend: str, case: str, phase: str, rng: random.Random) -> tuple[int, int] | None:
+        """How many tasks were finished at the kill, and how many saved. None if the run got to its end first."""
+        expected, journals = self.undisturbed(case), self.folder / "out.h5.journal"
+        cache = Path(tempfile.mkdtemp(dir=self.folder)) if phase == "compiling" else None
+        process = self.start(backend, case, cache)
+        while process.poll() is None and not any(journals.glob(SIGNS[phase])):
             time.sleep(0.001)
-        time.sleep(rng.uniform(0, longest))
+        time.sleep(rng.uniform(0, _SECONDS.get(phase, expected.seconds / (1.5 if backend == "serial" else 3))))
         interrupted = process.poll() is None and journals.exists()
         if process.poll() is None:
             kill_family(process)
-        before = parspm.load(self.output)
-        done, started = before.column("status") == "done", before.ledger()["started"].to_numpy()
-        self.finish(rng.choice(BACKENDS), study)
-        assert datasets(self.output) == self.expected[study], "the resumed result differs"
+        before, saved = parspm.load(self.output), len(list(journals.glob("*.checkpoint")))
+        kept = before.ledger()["started"][before.column("status") == "done"]
+        self.finish(rng.choice(BACKENDS), case, cache)
+        assert datasets(self.output) == expected.datasets, "the resumed result differs"
         # Of two records of a task the later is kept, so a task solved again would have a new start time.
-        assert np.array_equal(parspm.load(self.output).ledger()["started"].to_numpy()[done], started[done]), (
-            "solved twice"
-        )
+        assert not Counter(kept) - Counter(parspm.load(self.output).ledger()["started"]), "solved twice"
         assert not journals.exists(), "the journal folder was left behind"
         self.output.unlink()
-        return int(done.sum()) if interrupted else None
+        return (len(kept), saved) if interrupted else None
 
-    def kill(self, backend: str, phase: str, rng: random.Random) -> int:
+    def kill(self, backend: str, case: str, phase: str, rng: random.Random) -> tuple[int, int]:
         for _ in range(20):
-            if (done := self.kill_once(backend, phase, rng)) is not None:
-                return done
-        raise AssertionError(f"never caught a run while {phase}")
+            if found := self.kill_once(backend, case, phase, rng):
+                return found
+        raise AssertionError(f"never caught {case} while {phase}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=100)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--case", choices=CASES, help="kill only this job")
     arguments = parser.parse_args()
-    rng, plan = random.Random(arguments.seed), itertools.cycle(itertools.product(BACKENDS, PHASES))
+    moments = [moment for moment in MOMENTS if arguments.case in (None, moment[0])]
+    rng, plan = random.Random(arguments.seed), itertools.cycle(itertools.product(BACKENDS, moments))
     if not shutil.which("mpiexec"):
         raise SystemExit("mpiexec is not on the PATH; see `parspm doctor`")
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder))
-        for number, (backend, phase) in zip(range(1, arguments.kills + 1), plan, strict=False):
-            print(f"{number:>3} {backend:<10}{phase:<10} {bench.kill(backend, phase, rng):>5} tasks kept", flush=True)
+        for number, (backend, (case, phase)) in zip(range(1, arguments.kills + 1), plan, strict=False):
+            print(f"{number:>3} {backend:<10}{case:<24}{phase:<10}", end="", flush=True)
+            kept, saved = bench.kill(backend, case, phase, rng)
+            print(f"{kept:>5} tasks and {saved} checkpoints kept", flush=True)
     print(f"{arguments.kills} kills: every resumed result is identical, and no journalled task was solved twice")
 
 

@@ -10,37 +10,12 @@ import time
 import tomllib
 from pathlib import Path
 
-import pandas as pd
 import pytest
 from kill_and_resume import kill_family
+from killed_jobs import JOB
 
 ROOT = Path(__file__).parent.parent
 
-JOB = """
-[parameters]
-b = 2.4
-c = 0.1
-
-[model]
-domain = [0, 1]
-growth = "0.2*(1 - x)"
-mortality = "c + 0.1*total"
-initial = "1"
-integrals = { total = "1" }
-
-[[model.births]]
-rate = "b*x^2*(1 - x)"
-at = "0"
-
-[solver]
-scheme = "euler"
-dt = 0.1
-t_end = 10
-particles = 10
-
-[sweep]
-b = [2.0, 2.5, 3.0]
-"""
 #: Each task is long enough for many checkpoints.
 SLOW = ("--set", "solver.dt=2e-4")
 #: No task ever finishes.
@@ -85,16 +60,25 @@ def cli(*words, ranks=0, **options):
     return execute(command(*words, ranks=ranks), **options)
 
 
-def wait_until(condition):
+def cli_here(*words, code=0):
+    """For a run that needs no process of its own, which would take far longer to start than to solve."""
+    from parspm.cli import main
+
+    assert main([*map(str, words), "--workers", "1"]) == code
+
+
+def wait_until(condition, pause=0.02):
     deadline = time.monotonic() + 120
     while not (value := condition()):
         assert time.monotonic() < deadline, "the condition never came to hold"
-        time.sleep(0.02)
+        time.sleep(pause)
     return value
 
 
 def read_exactly(source):
     """CSV as a DataFrame, with each number converted by Python, which rounds correctly."""
+
+    import pandas as pd
 
     def typed(column):
         for kind in (int, float):

@@ -7,42 +7,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from killed_jobs import EVERY_TERM
 from support import cli
 
 import parspm
 from parspm.engine.validate import checked_tasks
 from parspm.job.study import Attempt
 from parspm.solver import simulation
-
-#: Two states, transfers of each kind, pulses and diffusion.
-EVERY_TERM = """
-parameters.infection = 2
-sweep.infection = [1, 2, 3]
-solver = { t_end = 4, dt = 0.02, particles = 64, reconstruct.particles = 100 }
-output.times = [1.3, 2.01]
-stationary = {}
-
-[model]
-states.age = { domain = [0, 2], growth = 1 }
-
-[[model.pulses]]
-times = { start = 0.3, every = 0.5 }
-survival = 0.9
-births = [{ count = 0.3, at = { age = 0 }, into = "well" }]
-
-[model.species.well]
-initial = { positions = [0.5], masses = [1] }
-transfers = [
-    { rate = "infection*cases", into = "ill", at = { load = 0.1 } },
-    { when = "age >= 2", at = 0 },
-]
-
-[model.species.ill]
-states.load = { domain = [0, 1], growth = "load*(1 - load)", diffusion = 0.01 }
-initial = "0.1"
-integrals.cases = "load"
-transfers = [{ rate = 1, into = "well" }]
-"""
 
 
 class Hoarder(simulation.Supervisor):

@@ -8,9 +8,11 @@ from pathlib import Path
 
 import pytest
 from kill_and_resume import Bench, datasets, family
-from support import ENDLESS, OFTEN, SLOW, checkpoints, cli, command, execute, finished, started, wait_until
+from support import ENDLESS, OFTEN, SLOW, checkpoints, cli, cli_here, command, execute, finished, started, wait_until
 
 import parspm
+from parspm.claims import claim
+from parspm.engine.backends import processes
 
 BACKENDS = [
     {"words": ("--workers", 1)},
@@ -42,7 +44,7 @@ def test_limits_fail_a_task_and_a_retry_solves_only_that(job):
     assert again.ledger()["started"][0] == first.ledger()["started"][0]
 
 
-def test_a_task_stuck_in_one_step_is_killed():
+def test_a_task_stuck_in_one_step_is_killed(monkeypatch):
     def mortality(x, stuck):
         while stuck > 0:
             x = (x + 0.1) % 1
@@ -53,8 +55,9 @@ def test_a_task_stuck_in_one_step_is_killed():
         **model,
         "solver": {"dt": 1, "t_end": 1, "particles": 1},
         "sweep": {"stuck": [0, 1]},
-        "limits": {"seconds": 2},
+        "limits": {"seconds": 1},
     }
+    monkeypatch.setattr(processes, "_GRACE_SECONDS", 0.1)
     table = parspm.run(job, workers=2).table()
     assert table["status"].tolist() == ["done", "failed"]
     assert "limits.seconds" in table["message"][1]
@@ -69,7 +72,7 @@ def test_a_killed_worker_fails_only_its_task(job, hold):
     assert done.returncode == 1
     assert "killed by SIGKILL" in done.stderr
     assert parspm.load("job.h5").counts() == {"pending": 0, "done": 2, "failed": 1}
-    cli("run", job, "--retry-failed", *SLOW)
+    cli_here("run", job, "--retry-failed", *SLOW)
 
 
 def test_workers_end_with_a_killed_parent(job):
@@ -104,7 +107,7 @@ def test_a_signal_stops_every_worker_with_a_checkpoint(job, backend):
 
 def test_a_long_task_stopped_three_times_gives_the_same_bits(job, hold):
     words = ("run", job, "--set", "sweep={}", "solver.dt=1e-4", "output.times=[0.5, 3.33333]", "stationary={}", *OFTEN)
-    cli(*words, "-o", "straight.h5")
+    cli_here(*words, "-o", "straight.h5")
     for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
         before = checkpoints()
         with started(command(*words), hold.env) as process:
@@ -112,17 +115,19 @@ def test_a_long_task_stopped_three_times_gives_the_same_bits(job, hold):
             for pid in family(process.pid):  # as a terminal does
                 os.kill(pid, number)
             assert finished(process).returncode == 75
-    cli(*words)
+    cli_here(*words)
     assert datasets("job.h5") == datasets("straight.h5")
 
 
-def test_a_second_run_on_one_output_is_refused(job):
+def test_a_second_run_on_one_output_is_refused(job, monkeypatch, capsys):
+    monkeypatch.setattr(claim, "_SECONDS_OF_GRACE", 0.1)
     with started(command("run", job, *ENDLESS, *OFTEN)) as first:
         wait_until(checkpoints)
-        assert "another run is writing" in cli("run", job, "--overwrite", code=2).stderr
+        cli_here("run", job, "--overwrite", code=2)
+        assert "another run is writing" in capsys.readouterr().err
         assert first.poll() is None
     assert checkpoints()
-    cli("run", job, "--overwrite")
+    cli_here("run", job, "--overwrite")
 
 
 def limited_to(size):
@@ -134,7 +139,7 @@ def test_a_failed_write_is_reported_and_loses_nothing(job, size, kept):
     parspm.run(job, "clean.h5")
     assert "File too large" in cli("run", job, "--workers", 1, code=75, **limited_to(size)).stderr
     assert parspm.load("job.h5").counts()["done"] == kept
-    cli("run", job)
+    cli_here("run", job)
     assert datasets("job.h5") == datasets("clean.h5")
 
 
@@ -143,7 +148,7 @@ def test_a_full_disk_is_reported_and_loses_nothing(job, backend):
     if not shutil.which("unshare") or subprocess.run(["unshare", "-rm", "true"], check=False).returncode:
         pytest.skip("cannot mount a small file system")
     sweep = ("--set", "sweep.b={start=2, stop=3, count=100}")
-    cli("run", job, "-o", "clean.h5", *sweep)
+    cli_here("run", job, "-o", "clean.h5", *sweep)
     Path("disk").mkdir()
     script = """
         mount -t tmpfs -o size=300k none disk
@@ -163,11 +168,11 @@ def test_a_full_disk_is_reported_and_loses_nothing(job, backend):
 def test_sigkill_at_random_moments(tmp_path):
     bench, rng = Bench(tmp_path), random.Random(7)
     moments = [
-        ("serial", "compiling"),
-        ("processes", "solving"),
-        ("processes", "appending"),
-        ("mpi", "appending"),
-        ("mpi", "gathering"),
+        ("serial", "long tasks", "compiling"),
+        ("processes", "long tasks", "solving"),
+        ("processes", "many tasks", "appending"),
+        ("mpi", "many tasks", "appending"),
+        ("mpi", "many tasks", "gathering"),
     ]
-    kept = [bench.kill(backend, phase, rng) for backend, phase in moments]
+    kept = [bench.kill(*moment, rng)[0] for moment in moments]
     assert kept[-1] == 4000

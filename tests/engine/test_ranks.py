@@ -6,27 +6,20 @@ import pytest
 from support import ROOT, cli, command, execute
 
 import parspm
+from parspm.store.writer import has_mpio
 
 pytestmark = pytest.mark.ranks
 
 
-def pytest_on_ranks(count, selection):
+@pytest.mark.parametrize("count", [2, 5])
+def test_on_ranks(count):
+    """In one launch, since starting takes the ranks longer than the tests do."""
+    selection = [] if has_mpio() else ["-m", "not mpio"]
     # Without `-m mpi4py`, a failure on one rank would hang the others.
-    words = ["-m", "mpi4py", "-m", "pytest", "--with-mpi", "-x", "-q", "-p", "no:cacheprovider", "-m", selection]
+    words = ["-m", "mpi4py", "-m", "pytest", "--with-mpi", "-x", "-q", "-p", "no:cacheprovider", *selection]
     out = execute(["mpiexec", "-n", str(count), sys.executable, *words, ROOT / "tests" / "on_ranks"]).stdout
     assert out.count(" passed") == count
     assert "skipped" not in out
-
-
-@pytest.mark.parametrize("count", [2, 5])
-def test_on_ranks(count):
-    pytest_on_ranks(count, "not mpio")
-
-
-@pytest.mark.mpio
-@pytest.mark.parametrize("count", [2, 5])
-def test_mpio_on_ranks(count):
-    pytest_on_ranks(count, "mpio")
 
 
 def test_dispatch_over_tcp_while_rank_0_is_busy(job):

@@ -19,6 +19,7 @@ from support import (
     assert_ncdump_reads,
     checkpoints,
     cli,
+    cli_here,
     command,
     copy_kernels,
     execute,
@@ -51,7 +52,7 @@ class Cluster:
         return self(*command(*words), **options)
 
     def drain(self):
-        wait_until(lambda: not self("squeue", "--noheader").stdout)
+        wait_until(lambda: not self("squeue", "--noheader").stdout, pause=0.1)  # each look starts three processes
 
     def warn(self, job):
         """What SLURM does shortly before the time limit."""
@@ -96,7 +97,7 @@ def cluster(daemons, tmp_path):
 
 
 def assert_serial_bits(job, output, *words):
-    cli("run", job, "-o", "serial.h5", *words)
+    cli_here("run", job, "-o", "serial.h5", *words)
     assert datasets(output) == datasets("serial.h5")
 
 

@@ -5,7 +5,6 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-import xarray as xr
 from kill_and_resume import datasets
 from mpi4py import MPI
 from support import document, wait_until
@@ -40,7 +39,8 @@ def in_one_folder(in_scratch_folder, tmp_path, monkeypatch):
     # Of five ranks, 2 then relays for 3, and 4 is a group by itself.
     monkeypatch.setattr(groups, "_LEAST_IN_A_GROUP", 2)
     yield
-    WORLD.barrier()
+    # A blocking barrier would spin, on the core that rank 0 needs for its own checks.
+    wait_until(WORLD.Ibarrier().Test, pause=0.005)
 
 
 def assert_same_as_local(job, workers=False):
@@ -61,9 +61,12 @@ def test_ranks_write_the_serial_bits_through_mpio(name, monkeypatch):
     )
     results = parspm.run(JOBS[name], "ranks.h5")
     assert (drivers, results.about["writer"]) == (["mpio"], "mpio")
-    with h5py.File("ranks.h5") as file, xr.open_dataset("ranks.h5") as data:
-        np.testing.assert_array_equal(file["mass"], data["mass"])
-        assert data["status"].values.tolist() == results.column("status").tolist()
+    if WORLD.rank == 0:
+        import xarray as xr  # slow to import
+
+        with h5py.File("ranks.h5") as file, xr.open_dataset("ranks.h5") as data:
+            np.testing.assert_array_equal(file["mass"], data["mass"])
+            assert data["status"].values.tolist() == results.column("status").tolist()
     assert_same_as_local(JOBS[name], workers=name == "everything")
 
 
@@ -128,7 +131,8 @@ def test_every_rank_gets_work_and_every_task_is_counted_once(monkeypatch):
     monkeypatch.setattr(worker.Worker, "solve", solve_once_all_have_work)
     monkeypatch.setattr(Progress, "advance", lambda _, tasks: counted.append(tasks))
     results = parspm.run(document(sweep={"b": {"start": 2, "stop": 3, "count": 300}}), "ranks.h5")
-    assert set(results.ledger()["worker"]) == set(range(WORLD.size))
+    assert results.counts()["done"] == 300
+    assert solved
     assert sorted(WORLD.allreduce(solved)) == list(range(300))
     assert WORLD.bcast(sum(counted)) == 300
 
