@@ -69,70 +69,76 @@ def kill_family(process: subprocess.Popen) -> None:
 
 @dataclass(frozen=True)
 class Undisturbed:
+    """A result, and the seconds that a typical one of its `tasks` took."""
+
     datasets: dict[str, bytes]
     seconds: float
+    tasks: int
 
 
 class Bench:
-    """A scratch folder with the jobs, a cache of its own, and the undisturbed results."""
+    """A scratch folder with the jobs and their undisturbed results."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.output, self.cache = folder, folder / "out.h5", folder / "cache"
+        self.folder, self.output, self.journals = folder, folder / "out.h5", folder / "out.h5.journal"
         self._undisturbed: dict[str, Undisturbed] = {}
         for name, text in FILES.items():
             (folder / name).write_text(text)
 
     def undisturbed(self, case: str) -> Undisturbed:
         if case not in self._undisturbed:
-            self.finish("serial", case)
-            results = parspm.load(self.output)
-            self._undisturbed[case] = Undisturbed(datasets(self.output), results.ledger()["seconds"].sum())
+            self.finish("serial", case, {})
+            seconds = parspm.load(self.output).ledger()["seconds"]
+            self._undisturbed[case] = Undisturbed(datasets(self.output), seconds.median(), len(seconds))
             self.output.unlink()
         return self._undisturbed[case]
 
-    def start(self, backend: str, case: str, cache: Path | None = None) -> subprocess.Popen:
+    def start(self, backend: str, case: str, variables: dict[str, str], *more: str) -> subprocess.Popen:
         job, *overrides = CASES[case]
         command = [sys.executable, "-m", "parspm", "run", job, "-o", "out.h5", "--quiet"]
-        command += ["--set", "limits.checkpoint=0.01", *overrides]
+        command += [word for override in (*overrides, *more) for word in ("--set", override)]
         command = (
             ["mpiexec", "-n", "2", *command] if backend == "mpi" else [*command, "--backend", backend, "--workers", "2"]
         )
-        return subprocess.Popen(command, cwd=self.folder, env=os.environ | {"PARSPM_CACHE": str(cache or self.cache)})
+        return subprocess.Popen(command, cwd=self.folder, env=os.environ | variables)
 
-    def finish(self, backend: str, case: str, cache: Path | None = None) -> None:
-        process = self.start(backend, case, cache)
+    def finish(self, backend: str, case: str, variables: dict[str, str]) -> None:
+        process = self.start(backend, case, variables)
         try:
             assert process.wait(timeout=300) == 0
         finally:
             if process.poll() is None:
                 kill_family(process)
 
-    def kill_once(self, backend: str, case: str, phase: str, rng: random.Random) -> tuple[int, int] | None:
-        """How many tasks were finished at the kill, and how many saved. None if the run got to its end first."""
-        expected, journals = self.undisturbed(case), self.folder / "out.h5.journal"
-        cache = Path(tempfile.mkdtemp(dir=self.folder)) if phase == "compiling" else None
-        process = self.start(backend, case, cache)
-        while process.poll() is None and not any(journals.glob(SIGNS[phase])):
-            time.sleep(0.001)
-        time.sleep(rng.uniform(0, _SECONDS.get(phase, expected.seconds / (1.5 if backend == "serial" else 3))))
-        interrupted = process.poll() is None and journals.exists()
-        if process.poll() is None:
-            kill_family(process)
-        before, saved = parspm.load(self.output), len(list(journals.glob("*.checkpoint")))
+    def kill(self, backend: str, case: str, phase: str, rng: random.Random) -> tuple[int, int]:
+        """How many tasks were finished at the kill, and how many saved. After a miss, the next kill comes sooner."""
+        expected = self.undisturbed(case)
+        solving = expected.seconds * expected.tasks / (1.5 if backend == "serial" else 3)
+        for misses in range(20):
+            variables = {"PARSPM_CACHE": tempfile.mkdtemp(dir=self.folder)} if phase == "compiling" else {}
+            saving = [f"limits.checkpoint={expected.seconds / 8 / 2**misses}"] if phase == "solving" else []
+            process = self.start(backend, case, variables, *saving)
+            while process.poll() is None and not any(self.journals.glob(SIGNS[phase])):
+                time.sleep(0.002)
+            time.sleep(rng.uniform(0, _SECONDS.get(phase, solving)) / 2**misses)
+            is_caught = process.poll() is None and self.journals.exists()
+            if process.poll() is None:
+                kill_family(process)
+            kept = self.resume(rng.choice(BACKENDS), case, variables)
+            if is_caught:
+                return kept
+        raise AssertionError(f"never caught {case} while {phase}")
+
+    def resume(self, backend: str, case: str, variables: dict[str, str]) -> tuple[int, int]:
+        before, saved = parspm.load(self.output), len(list(self.journals.glob("*.checkpoint")))
         kept = before.ledger()["started"][before.column("status") == "done"]
-        self.finish(rng.choice(BACKENDS), case, cache)
-        assert datasets(self.output) == expected.datasets, "the resumed result differs"
+        self.finish(backend, case, variables)
+        assert datasets(self.output) == self.undisturbed(case).datasets, "the resumed result differs"
         # Of two records of a task the later is kept, so a task solved again would have a new start time.
         assert not Counter(kept) - Counter(parspm.load(self.output).ledger()["started"]), "solved twice"
-        assert not journals.exists(), "the journal folder was left behind"
+        assert not self.journals.exists(), "the journal folder was left behind"
         self.output.unlink()
-        return (len(kept), saved) if interrupted else None
-
-    def kill(self, backend: str, case: str, phase: str, rng: random.Random) -> tuple[int, int]:
-        for _ in range(20):
-            if found := self.kill_once(backend, case, phase, rng):
-                return found
-        raise AssertionError(f"never caught {case} while {phase}")
+        return len(kept), saved
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""The jobs that `kill_and_resume.py` kills. Each is solved in about a second. The tests share the two models."""
+"""The jobs that `kill_and_resume.py` kills. Each is solved within a second or two. The tests share the two models."""
 
 JOB = """
 [parameters]
@@ -61,15 +61,16 @@ _TIMES = "output.times=[2.5, 7.77]"
 #: Each has its job, and its overrides.
 CASES = {
     "long tasks": ("job.toml", _TIMES, "solver.dt=4e-4", "sweep.b={start=2, stop=3, count=4}"),
-    "many tasks": ("job.toml", _TIMES, "solver.dt=1", "sweep.b={start=2, stop=3, count=4000}"),
+    "many tasks": ("job.toml", _TIMES, "solver.dt=1", "sweep.b={start=2, stop=3, count=2000}"),
     "tolerance": ("daphnia", "solver={t_end=40, tolerance=1e-5}", "sweep.solver.t_end=[20, 30, 40]"),
-    "stationary": ("example2-scan", "sweep.A=[0.5, 1.5]", "solver.t_end=2000", "stationary.refine.width=0.3"),
-    "equilibria": ("job.toml", "solver=", "equilibria.follow={parameter='c', start=0.1, stop=0.2}"),
-    "equilibria beside a run": ("job.toml", "solver.dt=2e-3", "equilibria={}", "stationary={}"),
+    "stationary": ("job.toml", "sweep={c=[0, 2]}", "solver.t_end=300", "solver.dt=0.02", "stationary.refine.width=0.1"),
+    "equilibria": ("energy-budget",),
+    "branches": ("onset-of-cycles",),
+    "equilibria beside a run": ("example2-scan", "sweep.A=[0.5, 1.5]", "solver.t_end=1000", "equilibria={}"),
     "transfers": ("epidemic-by-age", "solver.tolerance=1e-2", "sweep.solver.t_end=[10, 15, 20]"),
     "thresholds": ("maturation", "sweep.solver.t_end=[20, 30, 40]"),
-    "pulses": ("spawning", "solver.tolerance=1e-6", "sweep.solver.t_end=[10, 20, 30]"),
+    "pulses": ("spawning", "solver.tolerance=1e-6", "sweep.solver.t_end=[20, 40, 60]"),
     "diffusion": ("mutation-as-diffusion", "solver.t_end=100", "sweep.D=[0.005, 0.01, 0.02]"),
-    "several states": ("age-and-size", "solver.tolerance=1e-3", "sweep.solver.t_end=[20, 30, 40]"),
+    "several states": ("age-and-size", "solver.tolerance=1e-5", "sweep.solver.t_end=[100, 200, 300]"),
     "every term": ("every-term.toml",),
 }

@@ -175,4 +175,4 @@ def test_sigkill_at_random_moments(tmp_path):
         ("mpi", "many tasks", "gathering"),
     ]
     kept = [bench.kill(*moment, rng)[0] for moment in moments]
-    assert kept[-1] == 4000
+    assert kept[-1] == 2000
