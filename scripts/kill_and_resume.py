@@ -31,7 +31,7 @@ SIGNS = {
 # Every case is killed while it is solved. Compiling and storing are much the same for all.
 MOMENTS = [
     *((case, "solving") for case in CASES if case != "many tasks"),
-    *((case, "compiling") for case in ("long tasks", "every term")),
+    *((case, "compiling") for case in ("long tasks", "tolerance")),
     *(("many tasks", phase) for phase in ("appending", "gathering")),
     ("equilibria", "appending"),
 ]
