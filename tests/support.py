@@ -16,11 +16,11 @@ from killed_jobs import JOB
 
 ROOT = Path(__file__).parent.parent
 
-#: Each task is long enough for many checkpoints.
-SLOW = ("--set", "solver.dt=2e-4")
+#: Each task is long enough for several checkpoints, at the first of which a test can `hold` it.
+SLOW = ("--set", "solver.dt=1e-3")
 #: No task ever finishes.
 ENDLESS = ("--set", "solver.dt=1e-7")
-OFTEN = ("--set", "limits.checkpoint=0.02")
+OFTEN = ("--set", "limits.checkpoint=1e-9")
 
 
 def document(**sections):

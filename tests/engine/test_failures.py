@@ -106,11 +106,11 @@ def test_a_signal_stops_every_worker_with_a_checkpoint(job, backend):
 
 
 def test_a_long_task_stopped_three_times_gives_the_same_bits(job, hold):
-    words = ("run", job, "--set", "sweep={}", "solver.dt=1e-4", "output.times=[0.5, 3.33333]", "stationary={}", *OFTEN)
+    words = ("run", job, "--set", "sweep={}", "solver.dt=5e-4", "output.times=[0.5, 3.33333]", "stationary={}")
     cli_here(*words, "-o", "straight.h5")
     for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
         before = checkpoints()
-        with started(command(*words), hold.env) as process:
+        with started(command(*words, *OFTEN), hold.env) as process:
             wait_until(lambda: checkpoints() - before)  # noqa: B023
             for pid in family(process.pid):  # as a terminal does
                 os.kill(pid, number)

@@ -17,6 +17,7 @@ from kill_and_resume import datasets, family
 from support import (
     ENDLESS,
     OFTEN,
+    SLOW,
     checkpoints,
     cli,
     command,
@@ -166,7 +167,7 @@ def test_a_stalled_run_that_was_taken_for_dead_stops_and_does_no_damage(job):
 
 def test_a_run_without_its_claim_changes_nothing(job, hold):
     """Here it has not yet noticed, since its next heartbeat is far off."""
-    words = command("run", job, "--workers", 1, "--set", "solver.dt=2e-3", "limits.checkpoint=1e-9")
+    words = command("run", job, "--workers", 1, *SLOW, *OFTEN)
     with started(words, hold.env | {"PARSPM_LEASE": "9999"}) as process:
         wait_until(checkpoints)
         (path,) = Path("job.h5.journal").glob("*.claim")
