@@ -13,6 +13,8 @@ os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PAT
 os.environ |= dict.fromkeys(["OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"], "1")
 os.environ |= {"OMPI_MCA_rmaps_base_oversubscribe": "1", "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
 os.environ |= {"MPLBACKEND": "agg", "XDG_CONFIG_HOME": "/nonexistent"}
+# Both cores are busy with tests, so a second BLAS thread would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.pop("PARSPM_SITE", None)
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
@@ -24,6 +26,8 @@ NEEDS = {
     "netcdf": (lambda: shutil.which("ncdump"), "no ncdump"),
     "slurm": (lambda: shutil.which("slurmctld") and os.geteuid() == 0, "needs SLURM's daemons, and root"),
 }
+# These folders start first, so that no process is left with a long file at the end.
+LONGEST = ("engine", "accuracy", "equilibria", "release", "project", "studies", "solver")
 
 
 def pytest_configure(config):
@@ -39,8 +43,12 @@ def pytest_ignore_collect(collection_path, config):
 
 
 def pytest_collection_modifyitems(items):
-    """Last, to find the most in `example_results`. pytest-xdist keeps this order among files of one test."""
-    items.sort(key=lambda item: item.path.name == "test_examples_in_netcdf.py")
+    def place(item):
+        if item.path.name == "test_examples_in_netcdf.py":  # last, to find the most in `example_results`
+            return len(LONGEST) + 1
+        return LONGEST.index(item.path.parent.name) if item.path.parent.name in LONGEST else len(LONGEST)
+
+    items.sort(key=place)
 
 
 def pytest_runtest_setup(item):
