@@ -10,6 +10,7 @@ parspm compiles kernels itself, in a tenth of numba's time. They are written in 
 numba compiles an `entry` and all that it calls, so those may also use arrays, complex numbers and containers.
 """
 
+import ctypes
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -28,7 +29,8 @@ _POINTERS = {np.dtype(np.float64): kinds.REALS, np.dtype(np.int64): kinds.INTEGE
 class Kernel(Function):
     def __call__(self, *arguments: Any) -> Any:
         """From Python, a pointer is given as a contiguous array. Any other argument needs an annotation."""
-        return self.native(*(a.dtype if isinstance(a, np.ndarray) else None for a in arguments))(*map(_raw, arguments))
+        native = self.native(*[a.dtype if isinstance(a, np.ndarray) else None for a in arguments])
+        return native(*[_address(a) if isinstance(a, np.ndarray) else a for a in arguments])
 
     @functools.cache  # noqa: B019 (kernels live as long as their modules)
     def native(self, *arrays: Any) -> Callable[..., Any]:
@@ -41,12 +43,13 @@ class Kernel(Function):
         return linking.for_python(self, takes)
 
 
-def _raw(argument: Any) -> Any:
-    if not isinstance(argument, np.ndarray):
-        return argument
-    if not argument.flags.c_contiguous:
-        raise ValueError("a kernel needs contiguous arrays")
-    return argument.ctypes.data
+def _address(array: Any) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times as fast as `array.ctypes`
+    except (TypeError, ValueError):  # it is empty, read-only or strided
+        if not array.flags.c_contiguous:
+            raise ValueError("a kernel needs contiguous arrays") from None
+        return int(array.ctypes.data)
 
 
 class Routine(Function):
