@@ -12,6 +12,7 @@ from parspm.measures.cells import density_cells, groups_of, reaches_end
 from parspm.measures.measure import Measure
 from parspm.measures.readout import Readout, coalesced_with_atoms
 from parspm.measures.summit import Basin, midpoint_edges
+from parspm.native.jit import Pointer, kernel
 
 # The profile is judged on at most this many cells, none finer than this fraction of the domain.
 _MOST_CELLS, _FINEST = 256, 1e-4
@@ -197,16 +198,22 @@ class _Profile:
         return position
 
 
-def _valleys(heights: Floats, prominence: float) -> list[int]:
+def _valleys(heights: Floats, prominence: float) -> Integers:
     """The lowest cell between each pair of neighbouring peaks."""
-    valleys: list[int] = []
-    top, bottom, lowest, kept = 0.0, 0, float(heights[0]), 1 - prominence
-    for cell, height in enumerate(heights.tolist()):
-        is_past_valley = lowest < kept * height and lowest < kept * top
-        if is_past_valley:
-            valleys.append(bottom)
-        if is_past_valley or height >= top:
-            top, bottom, lowest = height, cell, height
-        elif height < lowest:
-            bottom, lowest = cell, height
-    return valleys
+    valleys = np.empty(len(heights), np.int64)
+    return valleys[: _list_valleys(heights, len(heights), 1.0 - prominence, valleys)]
+
+
+@kernel
+def _list_valleys(heights: Pointer, cells: int, share: float, valleys: Pointer) -> int:
+    top, bottom, count = 0.0, 0, 0
+    for cell in range(cells):
+        height = heights[cell]
+        if heights[bottom] < share * min(top, height):
+            valleys[count] = bottom
+            top, bottom, count = height, cell, count + 1
+        elif height >= top:
+            top, bottom = height, cell
+        elif height < heights[bottom]:
+            bottom = cell
+    return count

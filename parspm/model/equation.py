@@ -106,8 +106,8 @@ class Equation:
 
     def keeps_pace(self, source: int, birth: Birth) -> bool:
         """Whether those who take this channel stay at the very state of those who do not."""
-        paths = [digest_of([(s.domain, s.growth) for s in self.species[k].states]) for k in (source, birth.into)]
-        return birth.is_switch and paths[0] == paths[1] and (source, birth) not in self.events
+        paths = (digest_of([(s.domain, s.growth) for s in self.species[k].states]) for k in (source, birth.into))
+        return birth.is_switch and len(set(paths)) == 1 and (source, birth) not in self.events
 
     def multiplies(self, index: int, descendants: tuple[int, ...] = ()) -> bool:
         """Whether one step adds many particles to the species, not one for each birth state."""

@@ -34,16 +34,19 @@ class Profiles:
         self._frame = np.zeros(2 * len(axes))
 
     def add(self, measure: Measure) -> None:
-        states, m = [measure.coordinates[axis] for axis in self._axes], measure.masses
-        waves = np.zeros((len(states) + len(self._pairs), 2 * _WAVES))
-        moments = [_shape(x, m, row) for x, row in zip(states, waves, strict=False)]
-        for pair, row in zip(self._pairs, waves[len(states) :], strict=True):
+        states, m = measure.coordinates, measure.masses
+        shapes = [_shape(states[axis], m) for axis in self._axes]
+        moments, waves = [shape[:2].tolist() for shape in shapes], [shape[2:] for shape in shapes]
+        for pair in self._pairs:
+            waves.append(np.zeros(2 * _WAVES))
             # How two states go together shows in neither's marginal, but in their sum. It keeps its own scale.
             if all(moments[k][1] > 1e-9 * abs(moments[k][0]) for k in pair):
-                first, second = ((states[k] - moments[k][0]) / moments[k][1] for k in pair)
-                row *= _shape(first + second, m, row)[1] / 2
-        parts = self._particles(measure) if self.fixed else self._cells(measure, moments)
-        self.waves, self.parts = [*self.waves, waves.ravel()][-CHECKS:], [*self.parts, parts][-CHECKS:]
+                first, second = ((states[self._axes[k]] - moments[k][0]) / moments[k][1] for k in pair)
+                shape = _shape(first + second, m)
+                waves[-1] = shape[2:] * (shape[1] / 2)
+        self.parts.append(self._particles(measure) if self.fixed else self._cells(measure, moments))
+        self.waves.append(np.concatenate(waves))
+        del self.waves[:-CHECKS], self.parts[:-CHECKS]
 
     def shape_change(self, first: int, weights: Sequence[float]) -> float:
         """How far the waves have moved from that check on, where each state counts by its weight."""
@@ -60,7 +63,7 @@ class Profiles:
             places = self._first.positions.searchsorted(measure.positions)
         return np.asarray(np.bincount(places, measure.masses, len(self._first)), float)
 
-    def _cells(self, measure: Measure, moments: Sequence[tuple[float, float]]) -> Floats:
+    def _cells(self, measure: Measure, moments: Sequence[Sequence[float]]) -> Floats:
         m, along, places = measure.masses, np.zeros((len(self._axes), 2 * _CELLS + 2)), []
         for k, (axis, (mean, spread)) in enumerate(zip(self._axes, moments, strict=True)):
             x, (low, high) = measure.coordinates[axis], measure.domains[axis]
@@ -102,15 +105,14 @@ def _squares(first: Floats, second: Floats, m: Floats) -> Floats:
     return found
 
 
-def _shape(x: Floats, m: Floats, waves: Floats) -> tuple[float, float]:
-    """The mean and the standard deviation, and integrals of waves in the state as measured by those two.
+def _shape(x: Floats, m: Floats) -> Floats:
+    """The mean and the standard deviation, and then integrals of waves in the state as measured by those two.
 
     No wave has a slope above 1, so a change in its integral is at most W₁. They lengthen in the tails, as cells do.
     """
     found = np.zeros(2 + 2 * _WAVES)
     _fill_shape(x, m, len(x), found)
-    waves[:] = found[2:]
-    return found.item(0), found.item(1)
+    return found
 
 
 @kernel
