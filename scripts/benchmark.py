@@ -25,6 +25,7 @@ SECTIONS = {
     "passive": states.passive_state,
     "states": states.three_states,
     "parallel": engine.parallel_efficiency,
+    "job": engine.one_job,
     "overhead": engine.overhead,
     "million": engine.million_tasks,
     "latency": engine.latency,

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import parspm
 from benchmarks.timing import medians, python, run, seconds, tiny_job
+from parspm.engine.validate import checked_tasks
 from parspm.job.examples import example_paths
 
 
@@ -26,6 +27,20 @@ def parallel_efficiency():
     parspm.run("example1-ladder", overrides={"ladder.levels": 1})
     one, two = medians(*(lambda n=n: parspm.run("example1-ladder", workers=n) for n in (1, 2)), rounds=5)
     yield f"Table 1, parspm.run: {one:.1f} s on one core, {two:.1f} s on two: {one / two:.2f}x"
+
+
+def one_job():
+    """reading and storing one job: parspm.run of a task without steps; medians of 101"""
+    empty = {"ladder": None, "solver.dt": 1, "solver.t_end": 0, "solver.particles": 10}
+
+    def whole():
+        parspm.run("example1-ladder", "out.h5", workers=1, overrides=empty, overwrite=True)
+
+    whole()
+    total, reading, opening = medians(
+        whole, lambda: checked_tasks("example1-ladder", empty), lambda: parspm.load("out.h5"), rounds=101
+    )
+    yield f"{total * 1e3:.1f} ms, of which {reading * 1e3:.1f} ms read the job and {opening * 1e3:.1f} ms open the result"
 
 
 def overhead():
