@@ -19,6 +19,7 @@ STATUSES = ("pending", "done", "failed")
 PENDING, DONE, FAILED = range(3)
 #: For a table of particles, the table that lists which of them are observed cohorts.
 ATOMS = {"final": "final_atoms", "snapshots": "snapshots_atoms"}
+_NO_ATOMS = np.empty((0, 1))
 
 
 @dataclass(frozen=True)
@@ -122,4 +123,4 @@ def species_columns(axis_names: Sequence[str]) -> tuple[str, ...]:
 
 
 def atoms_table(measure: Measure) -> Floats:
-    return np.empty((0, 1)) if measure.atoms is None else np.flatnonzero(measure.atoms).astype(float)[:, None]
+    return _NO_ATOMS if measure.atoms is None else np.flatnonzero(measure.atoms).astype(float)[:, None]

@@ -64,10 +64,8 @@ def make_start(
     """A density is cut at the species' `edges`, each cell's mass at its centre of mass. Without them it is cut into
     equal cells, each with its mass at its midpoint.
     """
-    cuts = tuple(None if own is None else own.tobytes() for own in edges) or (None,) * (
-        len(equation.species) * equation.axes
-    )
-    return _start(equation, tuple(parameters[name] for name in start_parameters(equation)), particles, cuts)
+    cuts = tuple([None if own is None else own.tobytes() for own in edges])
+    return _start(equation, tuple([parameters[name] for name in start_parameters(equation)]), particles, cuts)
 
 
 def density_lines(equation: Equation, values: Mapping[str, float]) -> Iterator[tuple[int, int, Expr, Domain]]:
@@ -85,6 +83,7 @@ def density_lines(equation: Equation, values: Mapping[str, float]) -> Iterator[t
 @functools.lru_cache(maxsize=16)
 def _start(equation: Equation, used: tuple[float, ...], particles: int, cuts: tuple[bytes | None, ...]) -> Start:
     values = dict(zip(start_parameters(equation), used, strict=True)) | {"t": 0.0}
+    cuts = cuts or (None,) * (len(equation.species) * equation.axes)
     environment = {name: float(evaluate(v.initial, values)) for name, v in equation.environment.items()}
     for name, value in environment.items():
         if not math.isfinite(value):

@@ -65,17 +65,18 @@ def make_schedule(grid: TimeGrid, sampling: Sampling) -> Schedule:
 
 def growth_rate(times: Floats, masses: Floats) -> float:
     """The slope of log mass over the last tenth of the time span. NaN where the mass is 0."""
-    end, start = float(times[-1]), GROWTH_FROM * float(times[-1])
+    end = times.item(-1)
+    start = GROWTH_FROM * end
     if not end > 0:
         return math.nan
     after = int(times.searchsorted(start, "right"))
     near = slice(max(after - 2, 0), after + 2)
-    values, last = masses[near].tolist(), float(masses[-1])
+    values, last = masses[near].tolist(), masses.item(-1)
     if min(last, *values) <= 0:
         return math.nan
-    fall = 0.0
+    fall, height = 0.0, math.log(last)
     for k, weight in _interpolation_weights(tuple(times[near].tolist()), start):
-        fall += weight * (math.log(last) - math.log(values[k]))
+        fall += weight * (height - math.log(values[k]))
     return fall / (end - start)
 
 

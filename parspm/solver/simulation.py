@@ -93,11 +93,11 @@ class Simulation:
 
     @property
     def step(self) -> int:
-        return int(self._space.work[w.STEP])
+        return self._space.work.item(w.STEP)
 
     @property
     def time(self) -> float:
-        return float(self._space.values[w.TIME])
+        return self._space.values.item(w.TIME)
 
     @property
     def population(self) -> int:

@@ -43,13 +43,13 @@ class Timeline:
 
     @property
     def series(self) -> Floats:
-        return self._series[: self._space.work[w.NEXT_SAMPLE]]
+        return self._series[: self._space.work.item(w.NEXT_SAMPLE)]
 
     @property
     def is_sampled(self) -> bool:
         """Whether no sample is due at the present step."""
         work = self._space.work
-        return bool(self._sample_steps[work[w.NEXT_SAMPLE]] != work[w.STEP])
+        return self._sample_steps.item(work.item(w.NEXT_SAMPLE)) != work.item(w.STEP)
 
     @functools.cached_property
     def _single_leap(self) -> _Leap:

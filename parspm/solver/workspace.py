@@ -59,7 +59,7 @@ class Workspace:
         if array is None:
             self._held.pop(register, None)
             self.work[register] = 0
-        elif self._held.get(register) is not array or not self.work[register]:
+        elif self._held.get(register) is not array or not self.work.item(register):
             self._held[register] = array
             self.work[register] = array.__array_interface__["data"][0]
 
@@ -75,7 +75,7 @@ class Workspace:
 
     def particles(self, group: Group) -> tuple[Floats, ...]:
         """Views of a group's states, and then of its masses."""
-        count, first = self.work[group.count], self.program.rows[group.x.value]
+        count, first = self.work.item(group.count), self.program.rows[group.x.value]
         if len(group.states) == 1:
             return self.rows[first, :count], self.row(group.m.value, count)
         return *self.rows[first : first + len(group.states), :count], self.row(group.m.value, count)

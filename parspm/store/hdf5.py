@@ -34,10 +34,9 @@ def create_group(parent: Any, name: str) -> Any:
 
 
 def write_attributes(parent: Any, attributes: Mapping[str, str | int]) -> None:
-    scalar = h5s.create(h5s.SCALAR)
     for name, value in attributes.items():
         data = np.array(value, _TEXT if isinstance(value, str) else np.int64)
-        h5a.create(parent, name.encode(), _stored_type(data.dtype), scalar).write(data)
+        h5a.create(parent, name.encode(), _stored_type(data.dtype), _space(())).write(data, _memory_type(data.dtype))
 
 
 def create_scale(parent: Any, name: str, values: Column) -> Any:
@@ -65,12 +64,14 @@ def allocate(parent: Any, name: str, dtype: Any, *scales: Any) -> Any:
 
 def put(dataset: Any, start: int, values: Column) -> None:
     """Write rows from `start` on."""
-    space = dataset.get_space()
     for first in range(0, len(values), _MOST_IN_A_WRITE):
         piece = values[first : first + _MOST_IN_A_WRITE]
         piece = piece.astype(_TEXT) if is_text(piece.dtype) else np.ascontiguousarray(piece)
-        space.select_hyperslab((int(start) + first, 0)[: piece.ndim], piece.shape)
-        dataset.write(h5s.create_simple(piece.shape), space, piece, dxpl=_small_buffers())
+        source = target = h5s.ALL
+        if piece.shape != dataset.shape:
+            source, target = _space(piece.shape), dataset.get_space()
+            target.select_hyperslab((int(start) + first, 0)[: piece.ndim], piece.shape)
+        dataset.write(source, target, piece, _memory_type(piece.dtype), _small_buffers())
 
 
 def put_at(file: Any, path: str, start: int, values: Column) -> None:
@@ -91,8 +92,18 @@ def text_lengths(dataset: Any, descriptor: int) -> Column | None:
 
 
 def _create(parent: Any, name: str, dtype: Any, shape: tuple[int, ...], allocated: bool) -> Any:
-    kind, space = _stored_type(np.dtype(dtype)), h5s.create_simple(shape)
+    kind, space = _stored_type(np.dtype(dtype)), _space(shape)
     return h5d.create(parent, name.encode(), kind, space, dcpl=_properties(allocated), lcpl=_utf8_names())
+
+
+@functools.lru_cache(maxsize=64)
+def _space(shape: tuple[int, ...]) -> Any:
+    return h5s.create_simple(shape)
+
+
+@functools.cache
+def _memory_type(dtype: np.dtype) -> Any:
+    return h5t.py_create(dtype)
 
 
 @functools.cache

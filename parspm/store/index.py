@@ -27,7 +27,7 @@ def scan_journal(path: Path, number: int, codec: Codec, verify: bool = True) -> 
     """The entries of one journal, in batches."""
     found = (struct.pack("<q", offset) + header for offset, header in journal.scan(path, codec, verify))
     while data := b"".join(itertools.islice(found, 1 << 15)):
-        batch = np.frombuffer(data, np.dtype([("offset", "<i8"), ("header", codec.header)]))
+        batch = np.frombuffer(data, np.dtype([("offset", "<i8"), ("header", codec.header), ("check", "<u4")]))
         headers, entries = batch["header"], np.zeros(len(batch), _entry(codec))
         for name in ("key", "status", "message", "rows"):
             entries[name] = headers[name]

@@ -14,20 +14,19 @@ _SECONDS_BETWEEN_SYNCS = 5.0
 
 
 def scan(path: Path, codec: Codec, verify: bool = True) -> Iterator[tuple[int, bytes]]:
-    """The offset and header of each whole record. Damage is skipped up to the next sound header."""
+    """The offset and checked header of each whole record. Damage is skipped up to the next sound header."""
     with path.open("rb") as handle:
         size, position = os.fstat(handle.fileno()).st_size, 0
         while position + codec.header_bytes <= size:
-            handle.seek(position)
             header = handle.read(codec.header_bytes)
             if payload := codec.payload_of(header):
                 length, crc = payload
                 end = position + codec.header_bytes + length
                 if end <= size and (not verify or zlib.crc32(handle.read(length)) == crc):
-                    yield position, header[: codec.header.itemsize]
-                    position = end
+                    yield position, header
+                    position = end if verify else handle.seek(end)
                     continue
-            position = _next_magic(handle, position + 1, size)
+            position = handle.seek(_next_magic(handle, position + 1, size))
 
 
 def _next_magic(handle: BinaryIO, position: int, size: int) -> int:

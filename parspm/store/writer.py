@@ -72,10 +72,10 @@ def write_alone(
 ) -> None:
     """Write the whole file in one process, which need open it only once."""
     with _new_file(path, catalogue, index) as file:
-        _create_layout(file.id, catalogue, index, "serial")
+        datasets = _create_layout(file.id, catalogue, index, "serial")
         slab = Slab(0, index, np.zeros(len(catalogue.layout.tables), np.int64))
         for piece in _pieces_of(slab, catalogue, compare, between_blocks):
-            hdf5.put_at(file.id, *piece)
+            hdf5.put(datasets[piece.path], piece.start, piece.values)
 
 
 def lay_out(path: Path, catalogue: Catalogue, index: Index) -> None:
@@ -97,18 +97,16 @@ def _new_file(path: Path, catalogue: Catalogue, index: Index) -> Iterator[Any]:
             path.write_bytes(handle.getvalue())
 
 
-def _create_layout(file: Any, catalogue: Catalogue, index: Index, writer: str) -> None:
+def _create_layout(file: Any, catalogue: Catalogue, index: Index, writer: str) -> dict[str, Any]:
+    """Returns the datasets that are left to fill, by path."""
     layout, count = catalogue.layout, len(catalogue)
     head: dict[str, str | int] = {"format": FORMAT, "format_version": FORMAT_VERSION, "writer": writer}
     hdf5.write_attributes(file, {**head, "layout": json.dumps(layout.as_dict()), **catalogue.about})
     task = hdf5.create_scale(file, "task", np.arange(count))
-    for name, empty in empty_columns(catalogue).items():
-        dataset = hdf5.allocate(file, name, empty.dtype, task)
-        if name == "message":
-            _write_messages(dataset, catalogue, index)
+    datasets = {name: hdf5.allocate(file, name, empty.dtype, task) for name, empty in empty_columns(catalogue).items()}
+    _write_messages(datasets.pop("message"), catalogue, index)
     ledger = hdf5.create_group(file, "ledger")
-    for name, dtype in LEDGER.items():
-        hdf5.allocate(ledger, name, dtype, task)
+    datasets |= {f"ledger/{name}": hdf5.allocate(ledger, name, dtype, task) for name, dtype in LEDGER.items()}
     keys = np.ascontiguousarray(index.entries["key"]).view(np.uint8).reshape(count, -1)
     byte = hdf5.create_dimension(ledger, "byte", keys.shape[1])
     hdf5.put(hdf5.allocate(ledger, "key", keys.dtype, task, byte), 0, keys)
@@ -117,12 +115,13 @@ def _create_layout(file: Any, catalogue: Catalogue, index: Index, writer: str) -
     for table, total in zip(layout.tables, totals.tolist(), strict=True):
         group = hdf5.create_group(file, table.group)
         bound = hdf5.create_dimension(group, "bound", count * table.parts + 1)
-        hdf5.put(hdf5.allocate(group, "offsets", np.int64, bound), 0, np.zeros(1, np.int64))
+        datasets[f"{table.group}/offsets"] = hdf5.allocate(group, "offsets", np.int64, bound)
         entry = hdf5.create_dimension(group, "entry", total)
         for column in table.columns:
-            hdf5.allocate(group, column, np.float64, entry)
+            datasets[f"{table.group}/{column}"] = hdf5.allocate(group, column, np.float64, entry)
         if table.group == "snapshots":
             hdf5.create_scale(group, "time", np.array(layout.times, float))
+    return datasets
 
 
 def text_overhead(catalogue: Catalogue) -> int:
@@ -144,8 +143,9 @@ def _write_messages(dataset: Any, catalogue: Catalogue, index: Index) -> None:
     for start in range(0, len(catalogue), _MESSAGES_AT_ONCE):
         entries = index.entries[start : start + _MESSAGES_AT_ONCE]
         texts = np.full(len(entries), "", object)
-        records = Index(index.files, entries[entries["message"]]).records(catalogue.codec)
-        texts[entries["message"]] = [record.outcome.message.replace("\0", "") for record in records]
+        if entries["message"].any():
+            records = Index(index.files, entries[entries["message"]]).records(catalogue.codec)
+            texts[entries["message"]] = [record.outcome.message.replace("\0", "") for record in records]
         hdf5.put(dataset, start, texts)
 
 
@@ -193,11 +193,11 @@ def _pieces_of(
         for name in LEDGER:
             yield Piece(f"ledger/{name}", start, block.headers[name])
         for k, table in enumerate(layout.tables):
-            rows = block.tables[table.name]
-            if table.parts:
-                yield Piece(
-                    f"{table.group}/offsets", 1 + start * table.parts, offsets[k] + block.sizes[table.name].cumsum()
-                )
+            rows, ends = block.tables[table.name], offsets[k] + block.sizes[table.name].cumsum()
+            if start:
+                yield Piece(f"{table.group}/offsets", 1 + start * table.parts, ends)
+            else:
+                yield Piece(f"{table.group}/offsets", 0, np.concatenate([[0], ends]))
             if len(rows):
                 for column, values in zip(table.columns, rows.T, strict=True):
                     yield Piece(f"{table.group}/{column}", offsets[k], values)

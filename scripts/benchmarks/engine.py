@@ -40,7 +40,7 @@ def one_job():
     total, reading, opening = medians(
         whole, lambda: checked_tasks("example1-ladder", empty), lambda: parspm.load("out.h5"), rounds=101
     )
-    yield f"{total * 1e3:.1f} ms, of which {reading * 1e3:.1f} ms read the job and {opening * 1e3:.1f} ms open the result"
+    yield f"{total * 1e3:.1f} ms; reading the job takes {reading * 1e3:.1f}, and opening the result {opening * 1e3:.1f}"
 
 
 def overhead():

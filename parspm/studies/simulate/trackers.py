@@ -35,7 +35,7 @@ class Scalars(Tracker):
         series, kept = simulation.series, simulation.schedule.kept
         values = dict(zip(self._names, series[-1].tolist(), strict=True))
         values["growth_rate"] = growth_rate(series[:, 0], series[:, self._names.index("mass")])
-        if kept[-1] >= len(series):  # stopped early
+        if kept.item(-1) >= len(series):  # stopped early
             kept = np.unique(np.linspace(0, len(series) - 1, self.sampling.even + 1).round().astype(int))
         if len(kept) == len(series):
             return Findings(values, {"series": [series]})
