@@ -7,45 +7,76 @@ of length 2d, and then d is cut from each end. Two heaps find the ends; each seg
 them once.
 """
 
-import heapq
-
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.native.jit import entry
+from parspm.native.intrinsics import offset
+from parspm.native.jit import Pointer, inline, kernel
 
 
-@entry
 def flat_norm(positions: Floats, weights: Floats) -> float:
     """`positions` must rise."""
     count = len(positions)
     if count == 0:
         return 0.0
-    # Segment k has slope `running - inserted_at[k]`.
-    lengths, inserted_at = np.zeros(count), np.zeros(count)
-    lengths[0] = 2.0
-    steepest, flattest = [(0.0, 0)], [(0.0, 0)]
-    running = weights[0]
-    left_value = -weights[0]
+    positions, weights = (np.ascontiguousarray(values, float) for values in (positions, weights))
+    return float(_best_sum(positions, weights, count, *np.zeros((2, count)), np.zeros(2 * count, np.int64)))
+
+
+@kernel
+def _best_sum(
+    positions: Pointer, weights: Pointer, count: int, lengths: Pointer, inserted_at: Pointer, heaps: Pointer
+) -> float:
+    """Segment k has slope `running - inserted_at[k]`. One heap has the steepest on top, and the other the flattest."""
+    lengths[0], running, left_value = 2.0, weights[0], -weights[0]
+    steep_size = flat_size = 1
     for k in range(1, count):
         gap = min(positions[k] - positions[k - 1], 2.0)
         lengths[k], inserted_at[k] = 2 * gap, running
-        heapq.heappush(steepest, (running, k))
-        heapq.heappush(flattest, (-running, k))
-        for from_left in (True, False):
-            heap = steepest if from_left else flattest
-            remaining = gap
-            while remaining > 0 and len(heap) > 0:
-                segment = heap[0][1]
+        for side in range(2):
+            heap, size, sign = (offset(heaps, count), flat_size, -1.0) if side else (heaps, steep_size, 1.0)
+            _rise(heap, size, k, inserted_at, sign)
+            remaining, size = gap, size + 1
+            while remaining > 0 and size > 0:
+                segment = heap[0]
                 cut = min(remaining, lengths[segment])
                 lengths[segment] -= cut
                 remaining -= cut
-                if from_left:
+                if side == 0:
                     left_value += cut * (running - inserted_at[segment])
                 if lengths[segment] == 0:
-                    heapq.heappop(heap)
+                    size -= 1
+                    _sink(heap, size, heap[size], inserted_at, sign)
+            steep_size, flat_size = (steep_size, size) if side else (size, flat_size)
         running += weights[k]
         left_value -= weights[k]
     for k in range(count):
         left_value += lengths[k] * max(running - inserted_at[k], 0.0)
     return max(left_value, 0.0)
+
+
+@inline
+def _precedes(first: int, second: int, keys: Pointer, sign: float) -> bool:
+    return first < second if keys[first] == keys[second] else sign * keys[first] < sign * keys[second]
+
+
+@inline
+def _rise(heap: Pointer, place: int, segment: int, keys: Pointer, sign: float) -> None:
+    """Put a segment into the heap, from its free last place."""
+    while place > 0 and _precedes(segment, heap[(place - 1) // 2], keys, sign):
+        heap[place], place = heap[(place - 1) // 2], (place - 1) // 2
+    heap[place] = segment
+
+
+@inline
+def _sink(heap: Pointer, size: int, segment: int, keys: Pointer, sign: float) -> None:
+    """Put a segment into the heap, in place of its top."""
+    place = 0
+    while 2 * place + 1 < size:
+        child = 2 * place + 1
+        if child + 1 < size and _precedes(heap[child + 1], heap[child], keys, sign):
+            child += 1
+        if not _precedes(heap[child], segment, keys, sign):
+            break
+        heap[place], place = heap[child], child
+    heap[place] = segment

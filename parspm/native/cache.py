@@ -9,7 +9,7 @@ import shutil
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import llvmlite
@@ -71,19 +71,12 @@ def compiling(name: str) -> Iterator[None]:
     if is_ready(name):
         yield
         return
-    with turn(name, lambda: is_ready(name)):
-        yield
-        (folder() / f"{name}.ready").touch()
-
-
-@contextlib.contextmanager
-def turn(purpose: str, is_needless: Callable[[], bool] | None = None) -> Iterator[None]:
-    """Let one process at a time write for this purpose."""
-    claim = Claim(folder() / f"{purpose}.claims", Role.TURN)
+    claim = Claim(folder() / f"{name}.claims", Role.TURN)
     with writing():
         try:
-            claim.acquire(is_needless)
+            claim.acquire(lambda: is_ready(name))
             yield
+            (folder() / f"{name}.ready").touch()
         finally:
             claim.release()
 

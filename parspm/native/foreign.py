@@ -1,4 +1,4 @@
-"""Compile a user's own function into a model."""
+"""Compile a user's own function into a model, with numba."""
 
 import dis
 import math
@@ -16,12 +16,12 @@ from numba.core.registry import cpu_target
 from numba.extending import is_jitted, register_jitable
 
 from parspm.native.dependencies import source_digest
-from parspm.native.intrinsics import reals
-from parspm.native.kinds import REAL, REALS, Value, declared
-from parspm.native.through_numba import FLAGS, INTERNAL
+from parspm.native.kinds import REAL, REALS, Value, converted, declared
 
 NOT_COMPILED = (NumbaError, UnsupportedBytecodeError)
 _KNOWN_TO_NUMBA = ("numpy", "numba", "random")
+_FLAGS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# Functions that are called by address, and so must outlive all else.
 _IN_USE: list[Any] = []
 
 
@@ -108,23 +108,27 @@ class Foreign:
     """
 
     def __init__(self, function: FunctionType, digest: str, arguments: int) -> None:
-        guarded = _guarded(function, digest)
-        guarded.compile((numba.int64, numba.int64, numba.types.Tuple([numba.float64] * arguments)))
-        (self._compiled,) = guarded.overloads.values()
-        self._name, library = self._compiled.fndesc.mangled_name, self._compiled.library
+        dispatcher = _returning_a_real(function, digest)
+        dispatcher.compile((numba.types.Tuple([numba.float64] * arguments),))
+        (compiled,) = dispatcher.overloads.values()
+        self._name, library = compiled.fndesc.mangled_name, compiled.library
         #: The LLVM code to link with the caller, where it can melt into a loop. It is empty if the code refers to
         #: objects of this process. Such a function is called where numba put it, and its caller cannot be cached.
         self.assembly = library.get_llvm_str()
         if library.has_dynamic_globals or re.search(r"load .*NumbaEnv", self.assembly):
             self.assembly = ""
             llvmlite.binding.add_symbol(self._name, library.get_pointer_to_function(self._name))
-            _IN_USE.append(guarded)
+            _IN_USE.append(dispatcher)
 
-    def write(self, builder: Any, *arguments: Value) -> Value:
-        """In numba's convention, the places for the result and for an exception come first."""
+    def write(self, builder: Any, note: Value, number: Value, *arguments: Value) -> Value:
+        """numba's functions take places for the result and for an exception, and return 0 unless they raise."""
         with builder.goto_entry_block():
             result, exception = builder.alloca(REAL), builder.alloca(REALS)
-        declared(builder, self._name, ir.IntType(32), result, exception, *arguments)
+        status = declared(builder, self._name, ir.IntType(32), result, exception, *arguments)
+        with builder.if_then(builder.icmp_signed("!=", status, status.type(0)), likely=False):
+            for k, value in enumerate([converted(builder, number, REAL), *arguments]):
+                builder.store(value, builder.gep(builder.inttoptr(note, REALS), [status.type(k)]))
+            builder.store(REAL(math.nan), result)
         return builder.load(result)
 
 
@@ -137,17 +141,11 @@ def prepare_runtime() -> None:
     cpu_target.target_context.refresh()
 
 
-def _guarded(function: FunctionType, digest: str) -> Any:
-    inner = numba.njit(fresh_twin(function, digest, compiling=True), error_model="numpy", boundscheck=True, **INTERNAL)
+def _returning_a_real(function: FunctionType, digest: str) -> Any:
+    inner = numba.njit(fresh_twin(function, digest, compiling=True), boundscheck=True, **_FLAGS)
 
-    def guarded(note: int, number: int, arguments: tuple[float, ...]) -> float:
-        call = (float(number), *arguments)
-        try:
-            return float(inner(*arguments))
-        except Exception:
-            for k, value in enumerate(call):
-                reals(note)[k] = value
-            return math.nan
+    def as_real(arguments: tuple[float, ...]) -> float:
+        return float(inner(*arguments))
 
-    guarded.__qualname__ = f"guarded_{digest}"
-    return numba.njit(guarded, **FLAGS, **INTERNAL)
+    as_real.__qualname__ = f"as_real_{digest}"
+    return numba.njit(as_real, **_FLAGS)

@@ -1,19 +1,13 @@
-"""What compiled code can call. numba is imported only once it meets one of these."""
+"""What compiled code can call."""
 
 import ast
 import functools
-import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from types import ModuleType
 from typing import Any
 
 from parspm.native.dependencies import source_digest, source_text
 from parspm.native.kinds import NAMED, Kind, Unsupported, Value, converted
-
-
-def numba_side() -> ModuleType:
-    return importlib.import_module("parspm.native.through_numba")
 
 
 @dataclass(eq=False)
@@ -26,10 +20,6 @@ class Intrinsic:
     def write(self, builder: Any, *arguments: Value) -> Value:
         pairs = zip(arguments, self.takes, strict=True)
         return self.build(builder, *(v if kind is None else converted(builder, v, kind) for v, kind in pairs))
-
-    @functools.cached_property
-    def _numba_type_(self) -> Any:
-        return numba_side().type_of_intrinsic(self)
 
 
 def intrinsic(*takes: Kind) -> Callable[[Callable[..., Value]], Any]:
@@ -59,15 +49,6 @@ class Function:
     def result(self) -> Kind:
         """The narrowest type that it returns, or None if no annotation tells."""
         return NAMED.get(getattr(self.python.__annotations__.get("return"), "__name__", ""))
-
-    @functools.cached_property
-    def dispatcher(self) -> Any:
-        """numba's own version, for the code that numba compiles."""
-        return numba_side().dispatcher_of(self)
-
-    @property
-    def _numba_type_(self) -> Any:
-        return self.dispatcher._numba_type_
 
 
 @functools.cache

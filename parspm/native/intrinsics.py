@@ -93,8 +93,3 @@ def exchange(builder: Any, pointer: Value, index: Value, value: Value) -> Value:
 def yield_core(builder: Any) -> Value:
     """Offer this core to another thread."""
     return builder.sext(declared(builder, "sched_yield", ir.IntType(32)), INTEGER)
-
-
-def lowered(signature: Any, build: Any) -> Any:
-    """What `numba.extending.intrinsic` asks for, given a function that writes instructions."""
-    return signature, lambda context, builder, _, arguments: build(builder, *arguments)

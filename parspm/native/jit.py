@@ -1,13 +1,11 @@
 """Mark functions for compiling. Each is compiled when it is first needed, and cached.
 
-parspm compiles kernels itself, in a tenth of numba's time. They are written in a plain subset of Python:
+They go straight to LLVM, which is many times quicker than through numba, and so keep to a plain subset of Python:
 
 - bool, int and float; pointers, which are indexed without checks; tuples, for results; one type for each variable;
 - assignments, `if`, `while`, `for` over a `range`, `break`, `continue` and `return`;
 - operators, `abs`, `min`, `max`, the scalar functions of `math` and NumPy, `intrinsics`, and other kernels;
 - globals, as constants: numbers, and arrays of one dimension.
-
-numba compiles an `entry` and all that it calls, so those may also use arrays, complex numbers and containers.
 """
 
 import ctypes
@@ -18,9 +16,9 @@ from typing import Any
 import numpy as np
 
 from parspm.native import kinds, linking
-from parspm.native.functions import Function, numba_side
+from parspm.native.functions import Function
 
-#: A raw pointer in compiled code. Kernels that only index one accept an array too.
+#: A raw pointer in compiled code, to reals or to integers.
 Pointer = Any
 
 _POINTERS = {np.dtype(np.float64): kinds.REALS, np.dtype(np.int64): kinds.INTEGERS}
@@ -56,20 +54,6 @@ class Routine(Function):
     result = kinds.INTEGER
 
 
-class Entry(Function):
-    """It stands in for numba's dispatcher, which is made when it is first needed."""
-
-    @functools.cached_property
-    def dispatcher(self) -> Any:
-        return numba_side().entry_of(self)
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.dispatcher(*arguments)
-
-    def compile(self, signature: Any) -> None:
-        self.dispatcher.compile(signature)
-
-
 def inline(function: Callable[..., Any]) -> Any:
     """A small helper that melts into the loop that calls it."""
     return Kernel(function, is_inline=True)
@@ -78,11 +62,6 @@ def inline(function: Callable[..., Any]) -> Any:
 def kernel(function: Callable[..., Any]) -> Any:
     """A function for compiled code. Python can call it too, and it then runs without the GIL."""
     return Kernel(function)
-
-
-def entry(function: Callable[..., Any]) -> Any:
-    """A function that numba compiles for Python to call. It runs without the GIL."""
-    return Entry(function)
 
 
 def routine(function: Callable[..., Any]) -> Any:

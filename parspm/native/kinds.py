@@ -33,7 +33,7 @@ def name_of(kind: Kind) -> Any:
     """A name, or for a tuple a list of them."""
     if isinstance(kind, ir.LiteralStructType):
         return [name_of(element) for element in kind.elements]
-    return next(name for name, known in NAMED.items() if known == kind)
+    return next((name for name, known in NAMED.items() if known == kind), str(kind))
 
 
 def kind_named(name: Any) -> Kind:

@@ -127,7 +127,7 @@ def _compile(name: str, functions: Sequence[Function], takes: Sequence[Kind]) ->
 
 
 def _report(event: str) -> None:
-    """In numba's words and by its switch, so that one listing shows all that is compiled."""
+    """By the switch that numba has for its own cache."""
     if os.environ.get("NUMBA_DEBUG_CACHE", "0") != "0":
         print(f"[cache] {event}")
 

@@ -10,7 +10,7 @@ import llvmlite.binding as llvm
 
 @functools.cache
 def processor() -> tuple[str, str]:
-    """Its name and features. numba's variables can name another, so that all code is for the same one."""
+    """Its name and features. numba's variables can name another, since Python rates must be for the same."""
     name = os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name()
     features = "" if name == "generic" else llvm.get_host_cpu_features().flatten()
     return name, os.environ.get("NUMBA_CPU_FEATURES", features)

@@ -167,9 +167,10 @@ class _Body:
     def _leave(self, value: Value | None) -> None:
         if value is not None:
             self._builder.ret(self._widened(_RESULT, value))
-        else:  # a function with a result cannot get here, unless it is wrong
-            result = self._kinds.get(_RESULT, NOTHING)
-            self._builder.ret_void() if result == NOTHING else self._builder.ret(result(None))
+        elif _RESULT in self._kinds and self._kinds[_RESULT] != NOTHING:  # as after a loop that only `return` leaves
+            self._builder.ret(self._kinds[_RESULT](None))
+        else:
+            self._builder.ret_void()
 
     def _if(self, node: ast.If) -> None:
         builder, test = self._builder, self._expressions.truth(node.test)

@@ -1,15 +1,7 @@
-import numba
 import numpy as np
 import pytest
 
 from parspm.measures.sorting import sort_particles
-from parspm.native.intrinsics import offset, reals
-
-
-@numba.njit
-def sort_rows(rows, count):
-    x, stride = reals(rows.ctypes.data), rows.shape[1]
-    sort_particles(x, offset(x, stride), count, offset(x, 2 * stride), stride)
 
 
 @pytest.mark.parametrize("levels", [1, 3, 40, 10**9], ids=["equal", "few values", "some ties", "distinct"])
@@ -22,7 +14,7 @@ def test_any_runs_come_out_sorted_each_particle_with_its_mass(levels):
         x[(x == 0) & (rng.random(len(x)) < 0.5)] = -0.0
         rows = np.full((5, len(x) + 8), np.nan)
         rows[:2, :-8] = x, np.arange(len(x))
-        sort_rows(rows, len(x))
+        sort_particles(rows[0], rows[1], len(x), rows[2:], rows.shape[1])
         order = rows[1, :-8].astype(int)
         assert sorted(order) == list(range(len(x)))
         assert rows[0, :-8].tolist() == x[order].tolist() == sorted(x)

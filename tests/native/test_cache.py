@@ -50,8 +50,8 @@ def test_code_is_followed_through_imports_wherever_it_lives():
         "@kernel\ndef scaled(x): return FACTOR * x\n"
     )
     Path("caller.py").write_text(
-        "from callee import (\n    scaled,\n)\nfrom parspm.native.jit import entry\n"
-        "@entry\ndef f(x): return scaled(x)\n"
+        "from callee import (\n    scaled,\n)\nfrom parspm.native.jit import kernel\n"
+        "@kernel\ndef f(x: int): return scaled(x)\n"
     )
     words = [sys.executable, "-B", "-c", "import caller; print(caller.f(1))"]
     assert execute(words).stdout == "2\n"
@@ -70,24 +70,20 @@ def test_eight_processes_on_a_cold_cache_compile_once(job, tmp_path):
     assert len({parspm.load(f"{k}.h5").column("mass").tobytes() for k in range(8)}) == 1
 
 
-def test_signatures_that_are_saved_at_once_are_both_kept():
-    Path("doubling.py").write_text("from parspm.native.jit import entry\n@entry\ndef doubled(x): return 2 * x\n")
-    code = """if True:
-        import multiprocessing, time
-        from numba.core.caching import IndexDataCacheFile
-        from doubling import doubled
+def test_each_set_of_types_has_its_own_file_and_a_damaged_one_is_made_again(tmp_path):
+    Path("first.py").write_text("from parspm.native.jit import kernel\n@kernel\ndef doubled(x): return 2 * x[0]\n")
+    code = "import numpy, first; print(first.doubled(numpy.array([1])), first.doubled(numpy.array([1.5])))"
+    words, env = [sys.executable, "-c", code], {"PARSPM_CACHE": str(tmp_path / "cache")}
+    assert execute(words, env=env).stdout == "2 3.0\n"
+    one, _ = tmp_path.glob("cache/*/doubled_*.code")
+    one.write_bytes(one.read_bytes()[:-100])
+    out = execute(words, env=env | LOUD).stdout
+    assert (out.count("data saved"), out.count("data loaded"), out.splitlines()[-1]) == (1, 1, "2 3.0")
 
-        # Each dawdles between reading the function's index and writing it.
-        save = IndexDataCacheFile._save_index
-        IndexDataCacheFile._save_index = lambda *arguments: time.sleep(0.5) or save(*arguments)
-        processes = [multiprocessing.get_context("fork").Process(target=doubled, args=(x,)) for x in (1, 1.5)]
-        for process in processes:
-            process.start()
-        for process in processes:
-            process.join()
-        print(doubled(1), doubled(1.5), sum(doubled.dispatcher.stats.cache_hits.values()))
-    """
-    assert execute([sys.executable, "-c", code]).stdout == "2 3.0 2\n"
+
+def test_a_job_of_formulas_needs_neither_numba_nor_scipy(job):
+    code = f"import sys, parspm; parspm.run({str(job)!r}, workers=1); print({{'numba', 'scipy'}} & set(sys.modules))"
+    assert execute([sys.executable, "-c", code]).stdout == "set()\n"
 
 
 def test_a_cache_that_others_can_write_is_not_used(tmp_path):
