@@ -11,7 +11,7 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 
-from benchmarks import engine, fast_paths, first_runs, kernels, schedule, states, tolerances
+from benchmarks import engine, equilibria, fast_paths, first_runs, kernels, schedule, states, tolerances
 
 SECTIONS = {
     "tolerance": tolerances.time_to_a_tolerance,
@@ -24,6 +24,7 @@ SECTIONS = {
     "threads": fast_paths.borrowed_threads,
     "passive": states.passive_state,
     "states": states.three_states,
+    "branches": equilibria.branches,
     "parallel": engine.parallel_efficiency,
     "job": engine.one_job,
     "overhead": engine.overhead,

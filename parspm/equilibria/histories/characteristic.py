@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,21 @@ from parspm.equilibria.system import Unsolved, eigenvalues, eliminated
 _PRECISE, _ROUGH = (1e-13, 6.0), (1e-4, 12.0)
 
 
+class _Places(NamedTuple):
+    """A life's `outputs` and `inputs` that count, and their `rows` and `columns` in the matrix."""
+
+    rows: Integers
+    outputs: Integers
+    columns: Integers
+    inputs: Integers
+
+    @classmethod
+    def of(cls, rows: Integers, columns: Integers, unknowns: Integers) -> "_Places":
+        outputs, own_rows = (rows[:, None] == unknowns).nonzero()
+        inputs, own_columns = (columns[:, None] == unknowns).nonzero()
+        return cls(own_rows, outputs, own_columns, inputs)
+
+
 class Characteristic:
     """The determinant of the Jacobian for changes that grow as exp(λt). It is defined to the right of `edge`.
 
@@ -30,7 +45,7 @@ class Characteristic:
         """Each life fills its rows and columns of the Jacobian, of which `direct` is the rest. Only `unknowns` change,
         and the first `variables` of them have a time derivative."""
         self._lives, self._direct = [life for life, _, _ in lives], direct[unknowns[:, None], unknowns]
-        self._picks = [(rows == unknowns[:, None], columns[:, None] == unknowns) for _, rows, columns in lives]
+        self._places = [_Places.of(rows, columns, unknowns) for _, rows, columns in lives]
         has_rate = np.arange(len(unknowns)) < variables
         self._inertia, self._decays = np.diag(has_rate).astype(float), list(map(_decay, self._lives))
         self._traced: dict[tuple[float, float, bool], list[Life]] = {}
@@ -55,7 +70,7 @@ class Characteristic:
         """The largest share of any yield of life k, weighted by exp(-line·age), from each node on and past the last."""
         if (k, line) not in self._tails:
             life = self._lives[k]
-            matters = self._picks[k][0][:, : len(life.net)].any(axis=0) & (life.gross > 0)
+            matters = [own for own in self._places[k].outputs.tolist() if own < len(life.net) and life.gross[own] > 0]
             factors = np.exp(np.minimum(-line * life.ages.ravel(), 600))
             beyond = np.abs(life.yields[-1, -1, matters]) * factors[-1] / (line - self._decays[k])
             left = (np.abs(life.amounts.T[matters]) * factors)[:, ::-1].cumsum(axis=1)[:, ::-1] + beyond[:, None]
@@ -93,17 +108,16 @@ class Characteristic:
 
     def _matrices(self, lives: Sequence[Life], exponents: Any, is_instant: bool = False) -> Any:
         matrices = self._direct - exponents[:, None, None] * self._inertia
-        for life, (rows, columns) in zip(lives, self._picks, strict=True):
+        for life, (rows, outputs, columns, inputs) in zip(lives, self._places, strict=True):
             if life.cohort.birth_rate:
-                response = life.response(exponents, is_instant)[:, : rows.shape[1]]
-                (targets, sources), (inputs, places) = rows[:, : response.shape[1]].nonzero(), columns.nonzero()
-                matrices[:, targets[:, None], places] += response[:, sources[:, None], inputs]
-            elif not is_instant:  # with nobody there, only newborns change anything
-                totals = np.exp(-exponents[:, None] * life.ages.ravel()) @ life.amounts
-                if life.cohort.cycle.has_legacy and life.legacy.any():
-                    totals += np.exp(-exponents[:, None] * life.widths.sum()) * life.legacy
-                targets, sources = rows[:, : len(life.net)].nonzero()
-                matrices[:, targets, columns[-2].argmax()] += totals[:, sources]
+                response = life.response(exponents, is_instant)
+            elif is_instant:
+                continue
+            else:  # with nobody there, only newborns change anything
+                response = np.zeros((len(exponents), len(life.net), life.cohort.tracer.inputs), complex)
+                response[:, :, -2] = life.discounted(exponents)
+            count = outputs.searchsorted(response.shape[1])  # a life that is cut short passes nothing on
+            matrices[:, rows[:count, None], columns] += response[:, outputs[:count, None], inputs]
         return matrices
 
     def _resolving(self, line: float, frequency: float, is_precise: bool) -> list[Life]:

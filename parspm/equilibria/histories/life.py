@@ -81,9 +81,10 @@ class Cohort:
             )
             if request[tracing.ENDING] != layout.FULL:
                 break
+        panels.resize((count, self.tracer.panel_size), refcheck=False)
         first, yields = tracing.SUMS + self.cycle.states, len(self.cycle.rows)
         net, gross = request[first : first + yields], request[first + self.cycle.states + yields :][:yields]
-        return Life(self, int(request[tracing.ENDING]), panels[:count].copy(), net, gross)
+        return Life(self, int(request[tracing.ENDING]), panels, net, gross)
 
 
 @dataclass(eq=False)
@@ -157,6 +158,13 @@ class Life:
     def amounts(self) -> Floats:
         """What a newborn yields around each node, in a row for each."""
         return (self.weights[:, :, None] * self.yields).reshape(self.ages.size, len(self.net))
+
+    def discounted(self, exponents: Any) -> Any:
+        """For each exponent, what a newborn yields with each age weighted by exp(-λa)."""
+        totals = np.exp(-exponents[:, None] * self.ages.ravel()) @ self.amounts
+        if self.cohort.cycle.has_legacy and self.legacy.any():
+            totals += np.exp(-exponents[:, None] * self.widths.sum()) * self.legacy
+        return totals
 
     @functools.cached_property
     def _end(self) -> tuple[Floats, Floats, Floats]:

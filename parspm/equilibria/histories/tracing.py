@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from parspm.equilibria.histories import layout as at
 from parspm.equilibria.histories.collocation import collocate
 from parspm.equilibria.histories.layout import (
@@ -26,6 +28,8 @@ from parspm.native.packs import PACK
 TOLERANCE, DEPTH, UNTIL, LONGEST, ENDING, SUMS = range(6)
 
 _NEXT_TO_LAST, _LAST = at.RULE.coefficients[-2:].copy()
+# The weights of the barycentric formula through the nodes and the end.
+_BARYCENTRIC = 1 / (at.FRACTIONS[:, None] - at.FRACTIONS + np.eye(NODES + 1)).prod(axis=1)
 # A panel passes only this many of each axis's marks.
 _MOST_MARKS = 4
 
@@ -63,15 +67,32 @@ def _leaves(plan: Pointer, panel: Pointer, event: int) -> bool:
 
 
 @kernel
+def _zero_between(guards: Pointer, stride: int, low: float, high: float, at_low: float, at_high: float) -> float:
+    """Where the polynomial through a guard's values vanishes. A few secant steps, for as long as they stay inside."""
+    best, other, at_other = low + (high - low) * at_low / (at_low - at_high), high, at_high
+    for _ in range(4):
+        total, weight = 0.0, 0.0
+        for i in range(NODES + 1):
+            share = _BARYCENTRIC[i] / (best - at.FRACTIONS[i])
+            total, weight = total + share * guards[i * stride], weight + share
+        ahead = best - total / weight * (best - other) / (total / weight - at_other)
+        if not low < ahead < high:
+            break
+        best, other, at_other = ahead, best, total / weight
+    return best
+
+
+@kernel
 def _first_crossing(plan: Pointer, before: Pointer, panel: Pointer) -> tuple[float, int]:
-    """The fraction of the panel at which a guard first turns negative, by linear interpolation, and which."""
+    """The fraction of the panel at which a guard first turns negative, and which."""
     first, which, guards = 2.0, NO_EVENT, plan[at.STATES] + plan[at.YIELDS]
     for k in range(guards, plan[at.RATE_SIZE] + at.FATE - plan[at.AXES]):
         place, value = 0.0, max(rates_at(plan, before, BEYOND)[k], 0.0)
         for i in range(NODES + 1):
             guard = rates_at(plan, panel, i)[k]
             if guard < 0:
-                fraction = place + (at.FRACTIONS[i] - place) * value / (value - guard)
+                own = offset(rates_at(plan, panel, 0), k)
+                fraction = _zero_between(own, plan[at.RATE_SIZE], place, at.FRACTIONS[i], value, guard)
                 if fraction < first:
                     first, which = fraction, k - guards
                 break
@@ -134,7 +155,8 @@ def _panel(plan: Pointer, before: Pointer, panel: Pointer, width: float, least: 
             if last[k] != 0:
                 blur = min(blur, least + 1e-15 * abs(end[k]) / abs(last[k]))
         if (1 - crossing) * width > 3 * blur and tries < 50:
-            width, tries = crossing * width + blur, tries + 1
+            # To fall just short of the switch would cost another panel.
+            width, tries = (crossing + 1e-6 * (1 - crossing) * crossing) * width + blur, tries + 1
             continue
         excess = _excess(plan, panel, width, tolerance, gross, axes)
         if excess <= 1 or width <= least:
