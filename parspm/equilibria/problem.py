@@ -1,32 +1,35 @@
 """A question about a model's stationary states, and the method that answers it for given parameters."""
 
 import functools
+import importlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 
 from parspm.equilibria.atoms.assembly import Assembly
-from parspm.equilibria.atoms.model import AtomModel, atom_model
+from parspm.equilibria.atoms.model import atom_model
 from parspm.equilibria.atoms.traits import Traits
 from parspm.equilibria.balance import Balance
 from parspm.equilibria.community import Community
 from parspm.equilibria.evolution import evolving_group
 from parspm.equilibria.fluxes import with_flux_integrals
 from parspm.equilibria.histories.life import compile_kernels
-from parspm.equilibria.histories.model import HistoryModel, history_model
+from parspm.equilibria.histories.model import history_model
 from parspm.equilibria.histories.renewal import Renewal
 from parspm.equilibria.linear import Growing, growing_states, held_at_unit_mass
 from parspm.equilibria.newton import Solution
 from parspm.equilibria.presence import Presence
-from parspm.equilibria.profiles.density import Density
-from parspm.equilibria.profiles.model import ProfileModel, profile_model
 from parspm.equilibria.reach import Method, method_for, refusal
 from parspm.equilibria.search import Search
 from parspm.equilibria.system import Unsolved
-from parspm.equilibria.volumes.model import VolumeModel, volume_model
-from parspm.equilibria.volumes.volume import Volume
 from parspm.model.equation import Equation
+
+
+def _densities() -> ModuleType:
+    """They need SciPy, which takes longer to import than many a diagram does to find."""
+    return importlib.import_module("parspm.equilibria.densities")
 
 
 @dataclass(frozen=True)
@@ -76,32 +79,25 @@ class Problem:
         assert self.followed
         evolving_group(self.written, self.method, self.presence(self.written.parameters), self.followed.parameter)
 
-    def compiled(self) -> HistoryModel | AtomModel | ProfileModel | VolumeModel:
-        if self.method is Method.HISTORIES:
-            return history_model(self.equation, self.name)
-        if self.method is Method.VOLUMES:
-            return volume_model(self.equation, self.name)
-        return (atom_model if self.method is Method.ATOMS else profile_model)(self.equation, self.name)
-
     def compile(self) -> None:
-        if isinstance(self.compiled(), HistoryModel):
+        if self.method is Method.HISTORIES:
+            history_model(self.equation, self.name)
             compile_kernels()
+        elif self.method is Method.ATOMS:
+            atom_model(self.equation, self.name)
+        else:
+            _densities().compiled(self.method, self.equation, self.name)
 
     def habitat(self, parameters: Mapping[str, float], presence: Presence) -> Balance | Traits:
-        model, followed = self.compiled(), self.followed
+        followed = self.followed
         values = np.linspace(followed.low, followed.high, 3).tolist() if followed else [0.0]
-        if isinstance(model, HistoryModel):
-            return Renewal(model, parameters, values, self.tolerance)
-        if isinstance(model, AtomModel):
-            return Traits(model, parameters, values, presence)
-        if isinstance(model, VolumeModel):
-            volume = Volume(model, parameters, model.first_grids(model.inputs.at(values[len(values) // 2], parameters)))
-            if volume.size > volume.most_nodes:
-                raise Unsolved(
-                    f"the rates' features need {volume.size:,} nodes, and the limit is {volume.most_nodes:,}"
-                )
-            return volume
-        return Density(model, parameters, model.first_meshes([model.inputs.at(value, parameters) for value in values]))
+        if self.method is Method.HISTORIES:
+            return Renewal(history_model(self.equation, self.name), parameters, values, self.tolerance)
+        if self.method is Method.ATOMS:
+            return Traits(atom_model(self.equation, self.name), parameters, values, presence)
+        return _densities().first_balance(
+            _densities().compiled(self.method, self.equation, self.name), parameters, values
+        )
 
     def states(
         self, habitat: Balance | Traits, presence: Presence, value: float, pulse: Callable[[], None]

@@ -1,11 +1,12 @@
 """Answer a problem for one set of parameters: search, follow, judge, and say what is in doubt."""
 
 import collections
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from parspm.equilibria.atoms.traits import Traits
 from parspm.equilibria.balance import Balance
@@ -65,11 +66,17 @@ class Survey:
     is_complete: bool = True
 
 
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    """Looking for them takes longer than a small task. Only NumPy's is used, which is loaded by now."""
+    return ThreadpoolController()
+
+
 def survey(problem: Problem, parameters: Mapping[str, float], pulse: Callable[[], None]) -> Survey:
     """Raises NoState, and whatever `pulse` raises."""
     try:
         # Threads would reorder the sums, and so change the last digits.
-        with threadpool_limits(1), np.errstate(all="ignore"):
+        with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
             return _Surveyor(problem, parameters, pulse).run()
     except Unsolved as failure:
         raise NoState(

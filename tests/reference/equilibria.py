@@ -43,8 +43,25 @@ def gamma_fertility(random, T, M):
     return Case(model, values, (0.4, high), states, [("invasion", 1), ("hopf", hopf)])
 
 
+def _delayed_births(model, values, delay, results, high, T, M):
+    """Adults die at rate c and hinder each other's births, so λ + c = c (1 - ln p) exp(-λ delay)."""
+    c = values["c"]
+
+    def root(gain, branch=0):
+        return lambertw(gain * c * delay * math.exp(c * delay), branch) / delay - c
+
+    def states(p):
+        found = [State({"mass": 0}, rightmost([root(p)], -c) / T)]
+        if p > 1:
+            found.append(State(results | {"adults": M * math.log(p)}, rightmost([root(1 - math.log(p))], -c) / T))
+        return found
+
+    hopfs = [("hopf", p) for k in (0, 1) for p in crossings(lambda p: root(1 - math.log(p), k).real, 3, high)]  # noqa: B023
+    return Case(model, values, (0.5, high), states, [("invasion", 1), *hopfs])
+
+
 def blowflies(random, T, M):
-    """Nicholson's delay equation, with a jump at maturity: λ + c = c (1 - ln p) exp(-λ τ)."""
+    """Nicholson's delay equation, with a jump at maturity."""
     c, juvenile, delay = random.uniform(0.5, 2), random.uniform(0.2, 2), random.uniform(1, 3)
     model = {
         "domain": [0, math.inf],
@@ -55,18 +72,8 @@ def blowflies(random, T, M):
         "births": [{"rate": "where(x >= delay, p*c*exp(juvenile*delay - adults/M)/T, 0)", "at": 0}],
     }
 
-    def root(gain, branch=0):
-        return lambertw(gain * c * delay * math.exp(c * delay), branch) / delay - c
-
-    def states(p):
-        found = [State({"mass": 0}, rightmost([root(p)], -c) / T)]
-        if p > 1:
-            found.append(State({"adults": M * math.log(p)}, rightmost([root(1 - math.log(p))], -c) / T))
-        return found
-
-    high = random.uniform(8, 60)
-    hopfs = [("hopf", p) for k in (0, 1) for p in crossings(lambda p: root(1 - math.log(p), k).real, 3, high)]  # noqa: B023
-    return Case(model, {"c": c, "juvenile": juvenile, "delay": delay}, (0.5, high), states, [("invasion", 1), *hopfs])
+    values = {"c": c, "juvenile": juvenile, "delay": delay}
+    return _delayed_births(model, values, delay, {}, random.uniform(8, 60), T, M)
 
 
 def allee(random, T, M):
@@ -258,9 +265,11 @@ def house_of_cards(random, T, M):
     return Case(model, {"u": u, "s": s}, (-0.5, 1.5), states, [("invasion", u - gap)])
 
 
-def fission(random, T, M):
-    """Cells split at a steady rate and crowd: N' = N (p - c - N), and the mean size is g/(g + p)."""
-    g, c = random.uniform(0.5, 2), random.uniform(0.5, 1.5)
+def _dividing(g, c, span, leading, T, M):
+    """Cells split at a steady rate and crowd: N' = N (p - c - N), and the mean size is g/(g + p).
+
+    `leading(p)` are the last arguments of their state.
+    """
     model = {
         "domain": [0, 1],
         "growth": "g*(1 - x)/T",
@@ -272,13 +281,18 @@ def fission(random, T, M):
 
     def states(p):
         found = [State({"mass": 0}, (p - c) / T)]
-        return [*found, State({"mass": M * (p - c), "mean": g / (g + p)}, -1, is_exact=False)] if p > c else found
+        return [*found, State({"mass": M * (p - c), "mean": g / (g + p)}, *leading(p))] if p > c else found
 
-    return Case(model, {"g": g, "c": c}, (0.4, 3), states, [("invasion", c)])
+    return Case(model, {"g": g, "c": c}, span, states, [("invasion", c)])
+
+
+def fission(random, T, M):
+    g, c = random.uniform(0.5, 2), random.uniform(0.5, 1.5)
+    return _dividing(g, c, (0.4, 3), lambda p: (-1, False), T, M)
 
 
 def adults_at_rest(random, T, M):
-    """Juveniles cross [0, 1] either way, and stay as adults, at an end or inside: λ + c = c (1 - ln p) exp(-λ/g)."""
+    """Juveniles cross [0, 1] either way, and stay as adults, at an end or inside."""
     c, g, sign = random.uniform(0.5, 2), random.uniform(0.4, 1), int(random.choice([-1, 1]))
     model = {
         "domain": sorted([0, sign * int(random.choice([1, 1, 2]))]),
@@ -289,19 +303,8 @@ def adults_at_rest(random, T, M):
         "births": [{"rate": "where(sign*x >= 1, p*c*exp(c/g - adults/M)/T, 0)", "at": 0}],
     }
 
-    def root(gain, branch=0):
-        return lambertw(gain * c / g * math.exp(c / g), branch) * g - c
-
-    def states(p):
-        found = [State({"mass": 0}, rightmost([root(p)], -c) / T)]
-        if p > 1:
-            results = {"adults": M * math.log(p), "mean": -sign * g * math.expm1(-c / g) / c}
-            found.append(State(results, rightmost([root(1 - math.log(p))], -c) / T))
-        return found
-
-    high = random.uniform(8, 60)
-    hopfs = [("hopf", p) for k in (0, 1) for p in crossings(lambda p: root(1 - math.log(p), k).real, 3, high)]  # noqa: B023
-    return Case(model, {"c": c, "g": g, "sign": sign}, (0.5, high), states, [("invasion", 1), *hopfs])
+    results = {"mean": -sign * g * math.expm1(-c / g) / c}
+    return _delayed_births(model, {"c": c, "g": g, "sign": sign}, 1 / g, results, random.uniform(8, 60), T, M)
 
 
 def density_with_atom(random, T, M):
@@ -328,20 +331,7 @@ def density_with_atom(random, T, M):
 def infinite_density(random, T, M):
     """As `fission`, but growth is so much faster than death that the density is infinite where growth ends."""
     g, c = random.uniform(3, 10), random.uniform(0.1, 0.3)
-    model = {
-        "domain": [0, 1],
-        "growth": "g*(1 - x)/T",
-        "mortality": "(p + c + total/M)/T",
-        "initial": "M",
-        "integrals": {"total": "1"},
-        "births": [{"rate": "2*p/T", "at": "x/2"}],
-    }
-
-    def states(p):
-        found = [State({"mass": 0}, (p - c) / T)]
-        return [*found, State({"mass": M * (p - c), "mean": g / (g + p)}, (c - p) / T)] if p > c else found
-
-    return Case(model, {"g": g, "c": c}, (0.05, 1), states, [("invasion", c)])
+    return _dividing(g, c, (0.05, 1), lambda p: ((c - p) / T,), T, M)
 
 
 def condensation(random, T, M):

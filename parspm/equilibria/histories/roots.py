@@ -3,7 +3,6 @@
 import cmath
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,16 +12,11 @@ import numpy as np
 
 from parspm.equilibria.bracketing import root_between
 from parspm.equilibria.histories.characteristic import Characteristic
+from parspm.equilibria.histories.counting import Scan, scan_along
 from parspm.equilibria.system import Spectrum, Unsolved
 
-_FIRST_SAMPLES, _MOST_OCTAVES = 12, 24
-# The most that the function's logarithm may change from one sample to the next.
-_SMOOTH = 0.7
 # Lines come no closer to the edge than this share of its distance, since lives must be traced ever further.
 _CLOSEST = 0.1
-# Where in an octave its samples are. They are uneven, so that no delay's oscillation hides between all of them.
-_STEPS = np.arange(_FIRST_SAMPLES + 1.0)
-_STEPS[1:-1] += 0.6 * (_STEPS[1:-1] ** 2 * (math.sqrt(5) - 1) / 2 % 1 - 0.5)
 _STENCIL = np.arange(3, dtype=complex)
 
 
@@ -36,73 +30,6 @@ class _Effort:
 
 # Less is spent on a state that is already known to be unstable.
 _IN_DOUBT, _UNSTABLE = _Effort(60, 2048), _Effort(10, 200)
-
-
-@dataclass(frozen=True, eq=False)
-class _Scan:
-    """The function's `values` at `exponents` along a line, and the `count` of roots to its right."""
-
-    exponents: Any
-    values: Any
-    count: int
-
-
-def _jumps(values: Any) -> Any:
-    return ~(np.abs(np.log(values[1:] / values[:-1])) < _SMOOTH)
-
-
-def _octaves(function: Characteristic, line: float, low: float, high: float, count: int) -> list[tuple[Any, Any, Any]]:
-    """The first samples of some octaves, from that between `low` and `high`: exponents, values and limits."""
-    ends = [low, *(high * 2**k for k in range(count))]
-    heights = [one + (other - one) / _FIRST_SAMPLES * _STEPS[1:] for one, other in itertools.pairwise(ends)]
-    exponents = line + 1j * np.concatenate([[low], *heights])
-    values, limits = function(exponents, is_precise=False), function.limit(exponents)
-    parts = [slice(k * _FIRST_SAMPLES, (k + 1) * _FIRST_SAMPLES + 1) for k in range(count)]
-    return [(exponents[part], values[part], limits[part]) for part in parts]
-
-
-def _band(function: Characteristic, line: float, exponents: Any, values: Any, most: int) -> tuple[Any, Any]:
-    """An octave with enough samples to follow the phase."""
-    spacing = 1 / function.memory(line)
-    for _ in range(30):
-        if not (rough := _jumps(values)).any():
-            return exponents, values
-        places = 1 + np.flatnonzero(rough | (np.diff(exponents.imag) > spacing))
-        if len(values) + len(places) > most:
-            break
-        middles = (exponents[places - 1] + exponents[places]) / 2
-        found = function(np.append(middles, exponents[-1]), is_precise=False)[:-1]
-        exponents, values = np.insert(exponents, places, middles), np.insert(values, places, found)
-    raise Unsolved("the characteristic function varies too quickly")
-
-
-def _turning_beyond(exponent: complex, roots: Any) -> float:
-    """By how much a polynomial's phase changes from there straight up to infinity."""
-    angles = np.angle(exponent - roots)
-    return float(np.where(angles < -math.pi / 2, -3 * math.pi / 2 - angles, math.pi / 2 - angles).sum())
-
-
-def _scan(function: Characteristic, line: float, most: int) -> _Scan:
-    """Upwards by octaves, until the function is so near its limit that it cannot circle the origin again."""
-    spacing, fast = 1 / function.memory(line), function.fast_roots
-    resonance = 2 * np.abs(fast.imag)[np.abs(fast.imag) > np.abs(fast.real - line)].max(initial=0.0)
-    low, high, bands, before = 0.0, 8 * spacing, [], math.inf
-    ahead = _octaves(function, line, low, high, 2)
-    for _ in range(_MOST_OCTAVES):
-        # The distance from the limit about halves in each octave, and octaves that are sampled together cost less.
-        ahead = ahead or _octaves(function, line, low, high, 1 + (before > 0.7) + (before > 1.4))
-        exponents, values, limits = ahead.pop(0)
-        bands.append(_band(function, line, exponents, values, most))
-        ratios = bands[-1][1] / (limits if len(bands[-1][0]) == len(limits) else function.limit(bands[-1][0]))
-        distance = float(np.abs(ratios - 1).max())
-        is_quiet = distance < 0.05 or (distance <= before and (distance < 0.25 or before < 0.6))
-        if low and high > resonance and is_quiet:
-            exponents, values = (np.concatenate(parts) for parts in zip(*bands, strict=True))
-            phase = np.angle(values[1:] / values[:-1]).sum() - np.angle(ratios[-1])
-            phase += _turning_beyond(exponents[-1], fast)
-            return _Scan(exponents, values, round(len(fast) / 2 - phase / math.pi))
-        low, high, before = high, 2 * high, distance
-    raise Unsolved("the characteristic function does not settle at high frequencies")
 
 
 def _deflated(values: Any, exponents: Any, known: Sequence[complex]) -> Any:
@@ -165,7 +92,7 @@ def _real_root(function: Characteristic, line: float, known: Sequence[complex]) 
     return root_between(value, low, low + step, 1e-4 * step)
 
 
-def _guesses(function: Characteristic, scan: _Scan, known: Sequence[complex], missing: int) -> Iterator[complex]:
+def _guesses(function: Characteristic, scan: Scan, known: Sequence[complex], missing: int) -> Iterator[complex]:
     """A root to the right of the line turns the phase backwards, the faster the nearer it is."""
     line = float(scan.exponents[0].real)
     if missing % 2:
@@ -188,7 +115,7 @@ def _count(roots: Sequence[complex], line: float) -> int:
 
 def _complete(function: Characteristic, line: float, known: list[complex], effort: _Effort) -> None:
     """Add to `known` until it has all the roots to the right of the line."""
-    scan, idle = _scan(function, line, effort.samples), 0
+    scan, idle = scan_along(function, line, effort.samples), 0
     while (missing := scan.count - _count(known, line)) > 0 and scan.count <= effort.roots and idle < 6:
         found = (polished(function, guess, known) for guess in _guesses(function, scan, known, missing))
         root = next((root for root in found if root is not None), None)
@@ -219,7 +146,12 @@ def _next_line(function: Characteristic, reached: float) -> float:
 
 def growth_rate(function: Characteristic) -> Spectrum:
     """The rightmost root for a group that is absent. It is real, since a rare group's equations are positive."""
-    gain = functools.cache(function.gain)
+
+    @functools.cache
+    def gain(rate: float) -> float:
+        """Offspring fall off exponentially with the rate, so their logarithm is nearly straight."""
+        return math.log1p(max(function.gain(rate), -1 + 1e-15))
+
     low = high = function.start
     if gain(low) > 0:
         high = low + 1 / function.memory(low)
@@ -246,7 +178,7 @@ def _rightmost_of_many(function: Characteristic, known: list[complex]) -> Spectr
         if roots := [root for root in known if root.real > line]:
             found = dataclasses.replace(_spectrum(function, roots), is_listed=False)
             try:
-                count = _scan(function, function.start, _UNSTABLE.samples).count
+                count = scan_along(function, function.start, _UNSTABLE.samples).count
                 return dataclasses.replace(found, unstable=max(count, found.unstable))
             except Unsolved:
                 return dataclasses.replace(found, is_counted=False)
