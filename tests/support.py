@@ -27,6 +27,11 @@ def document(**sections):
     return tomllib.loads(JOB) | sections
 
 
+def marked_slow(cases, *slow):
+    """The cases of a parametrised test, of which some are `slow`."""
+    return [pytest.param(case, marks=pytest.mark.slow) if case in slow else case for case in cases]
+
+
 def command(*words, ranks=0):
     return ["mpiexec", "-n", str(ranks)] * bool(ranks) + [sys.executable, "-m", "parspm", *map(str, words)]
 

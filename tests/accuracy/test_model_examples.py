@@ -6,6 +6,7 @@ import math
 
 import pytest
 from scipy.optimize import brentq
+from support import marked_slow
 
 import parspm
 
@@ -38,7 +39,7 @@ def assert_within_bars(row, right):
         assert row[f"{name}_error"] <= 1e-4 * abs(value)
 
 
-@pytest.mark.parametrize("name", RIGHT)
+@pytest.mark.parametrize("name", marked_slow(RIGHT, "epidemic-by-age", "timed-fission", "two-traits"))
 def test_values(name):
     row = parspm.run(name).table().iloc[0]
     assert_within_bars(row, RIGHT[name])
@@ -50,6 +51,7 @@ def test_births_as_a_column():
     assert_within_bars(row, {"births": (0.2744441328845, 5e-14)})
 
 
+@pytest.mark.slow
 def test_mutation_as_diffusion():
     for _, row in parspm.run("mutation-as-diffusion").table().iterrows():
         assert_within_bars(row, {"mass": (1 - math.sqrt(row["D"]), 0), "variance": (math.sqrt(row["D"]), 0)})

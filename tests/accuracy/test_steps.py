@@ -53,6 +53,7 @@ def test_no_kind_of_move_loses_anybody(dt):
     assert parspm.solve(model, dt=dt, t_end=20, particles=16).series["mass"] == pytest.approx(2, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_fast_jumps():
     slow, *fast = solved("step-fast-jumps")
     assert (slow["mass"], slow["message"]) == (pytest.approx(0.9, abs=1e-3), "")
@@ -63,6 +64,7 @@ def test_fast_jumps():
         assert row["state"] == "stationary"
 
 
+@pytest.mark.slow
 def test_a_fast_change_of_stage():
     assert [suggested_step(row) for row in solved("step-fast-stage")] == pytest.approx([1e-3, 1e-4], rel=0.2)
     for row, mass in zip(solved("step-fast-stage", CHOSEN), (82.29, 85.73), strict=True):

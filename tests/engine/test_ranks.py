@@ -3,7 +3,7 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT, cli, command, execute
+from support import ROOT, cli, command, execute, marked_slow
 
 import parspm
 from parspm.store.writer import has_mpio
@@ -11,7 +11,7 @@ from parspm.store.writer import has_mpio
 pytestmark = pytest.mark.ranks
 
 
-@pytest.mark.parametrize("count", [2, 5])
+@pytest.mark.parametrize("count", marked_slow([2, 5], 5))
 def test_on_ranks(count):
     """In one launch, since starting takes the ranks longer than the tests do."""
     selection = [] if has_mpio() else ["-m", "not mpio"]

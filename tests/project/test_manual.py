@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from support import ROOT, document, execute
+from support import ROOT, document, execute, marked_slow
 
 import parspm
 from parspm.cli.arguments import parse_arguments
@@ -25,7 +25,9 @@ def check_fragment(text):
     checked_tasks(job | fragment | {"model": job["model"] | {"mortality": "c"} | fragment.get("model", {})}, None)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", marked_slow(filter(blocks, PAGES), ROOT / "docs" / "models.md"), ids=lambda page: page.name
+)
 def test_examples(page):
     names = {}
     for language, text in blocks(page):

@@ -157,6 +157,7 @@ def test_daphnia_reaches_its_equilibrium():
     assert row["state"] == "stationary"
 
 
+@pytest.mark.slow
 def test_two_stable_states_and_their_published_equilibrium():
     low = parspm.run("two-stable-states", overrides={"sweep.Rmax": [1.2e-4]}).table()
     assert low["state"].tolist() == ["stationary", "periodic"]

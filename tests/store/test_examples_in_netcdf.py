@@ -8,6 +8,7 @@ from parspm.job.examples import example_paths
 
 
 @pytest.mark.netcdf
+@pytest.mark.slow
 def test_ncdump_reads_every_examples_result(example_results):
     """Other tests have solved most of them. The rest are solved here, with few tasks."""
     for name, path in example_paths().items():
