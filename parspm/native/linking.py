@@ -2,7 +2,7 @@
 
 A kernel has a file for each set of argument types, which holds its inline and private helpers too. It reaches other
 kernels by their symbols, so each is compiled once, however many models call it. Files are replaced whole, and any
-process would write the same, so none needs a claim.
+process would write the same, so claims only save work.
 """
 
 import ctypes
@@ -134,7 +134,9 @@ def _report(event: str) -> None:
 
 def for_python(function: Function, takes: Sequence[Kind]) -> Callable[..., Any]:
     """The function for these types, which runs without the GIL. It takes addresses for pointers."""
-    contents = load(_name_of(function, takes), lambda: [function], takes)
+    name = _name_of(function, takes)
+    with cache.compiling(name):  # every rank may ask at once
+        contents = load(name, lambda: [function], takes)
     if not isinstance(contents.result, str) or contents.result not in _C_TYPES:
         raise Unsupported(f"{function.__name__} returns {contents.result}, which only compiled code can take")
     arguments = [_C_TYPES.get(kinds.name_of(kind), ctypes.c_void_p) for kind in takes]

@@ -66,7 +66,9 @@ def test_eight_processes_on_a_cold_cache_compile_once(job, tmp_path):
         runs = [stack.enter_context(started(command("run", job, "-o", f"{k}.h5"), env)) for k in range(8)]
         ends = [finished(run) for run in runs]
     assert [end.returncode for end in ends] == [0] * 8
-    assert sum("data saved" in end.stdout for end in ends) == 1
+    saved = [line for end in ends for line in end.stdout.splitlines() if "data saved" in line]
+    assert len(saved) == len(set(saved))
+    assert sum("parspm_model_" in line for line in saved) == 1
     assert len({parspm.load(f"{k}.h5").column("mass").tobytes() for k in range(8)}) == 1
 
 
