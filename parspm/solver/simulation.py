@@ -158,7 +158,8 @@ class Simulation:
         """Change every mass and environment variable by about this fraction, no two in the same way."""
         for index, group in enumerate(self._program.populations):
             masses = self._space.particles(group)[-1]
-            masses *= 1 + size * ((index + 1) * _GOLDEN % 1 + np.arange(len(masses)) * _GOLDEN % 1)
+            turns = np.arange(float(len(masses))) * _GOLDEN
+            masses *= 1 + size * ((index + 1) * _GOLDEN % 1 + (turns - np.floor(turns)))  # `%` is ten times as slow
         for k, name in enumerate(sorted(self.equation.environment)):
             self._space.set({name: self.value(name) * (1 - size * ((k + 1) * _GOLDEN % 1))})
 
