@@ -76,7 +76,7 @@ class Settings:
     @property
     def reconstruction_period(self) -> int:
         """Steps after which the pattern of reconstructions repeats, or nearly so."""
-        return Fraction(self.gap).limit_denominator(16).numerator
+        return self.every or Fraction(self.gap).limit_denominator(16).numerator
 
     def thins(self, equation: Equation, index: int) -> bool:
         """Whether the species gains cohorts that may be thinned."""
