@@ -11,7 +11,7 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 
-from benchmarks import engine, equilibria, fast_paths, first_runs, kernels, schedule, states, tolerances
+from benchmarks import engine, equilibria, fast_paths, first_runs, kernels, schedule, states, tolerances, watching
 
 SECTIONS = {
     "tolerance": tolerances.time_to_a_tolerance,
@@ -19,6 +19,7 @@ SECTIONS = {
     "kernels": kernels.against_numpy,
     "accuracy": kernels.time_to_accuracy,
     "growth": kernels.growth_of_cost,
+    "watching": watching.verdicts_and_checks,
     "fast-paths": fast_paths.own_gains,
     "merge": fast_paths.vector_merge,
     "threads": fast_paths.borrowed_threads,

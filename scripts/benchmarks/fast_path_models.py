@@ -3,33 +3,42 @@
 A case is the keys of `parspm.Model` and those of `parspm.solve`.
 """
 
+import functools
 import tomllib
 
+import parspm
 from benchmarks import other_models
 from parspm.job.examples import example_paths
 
 
-def _case(job, **solver):
-    return {"parameters": job.get("parameters", {}), **job["model"]}, job["solver"] | solver
+def solver(case, **parameters):
+    """A function that solves the case, with more parameters if any."""
+    keys, settings = case
+    model = parspm.Model(**keys | {"parameters": keys.get("parameters", {}) | parameters})
+    return functools.partial(parspm.solve, model, **settings)
 
 
-def _example(name, **solver):
-    return _case(tomllib.loads(example_paths()[name].read_text()), **solver)
+def _case(job, **settings):
+    return {"parameters": job.get("parameters", {}), **job["model"]}, job["solver"] | settings
 
 
-def _competing(kernel, fitness, **solver):
+def example(name, **settings):
+    return _case(tomllib.loads(example_paths()[name].read_text()), **settings)
+
+
+def _competing(kernel, fitness, **settings):
     model = {"domain": [-2, 2], "initial": "1/4", "mortality": f"crowd - ({fitness})"}
-    return model | {"interactions": {"crowd": kernel}}, solver
+    return model | {"interactions": {"crowd": kernel}}, settings
 
 
-def _on_cells(model, every, **solver):
+def _on_cells(model, every, **settings):
     reconstruct = {"method": "fixed-location", "every": every}
-    return {"domain": [0, 1], "initial": "1"} | model, {"scheme": "euler", "reconstruct": reconstruct} | solver
+    return {"domain": [0, 1], "initial": "1"} | model, {"scheme": "euler", "reconstruct": reconstruct} | settings
 
 
-_EXAMPLE_1 = _example("example1-ladder", dt=1 / 640, particles=640)
-_EXAMPLE_2 = _example("example2-scan", t_end=2500)
-_EXAMPLE_3 = _example("example3", t_end=15)
+_EXAMPLE_1 = example("example1-ladder", dt=1 / 640, particles=640)
+_EXAMPLE_2 = example("example2-scan", t_end=2500)
+_EXAMPLE_3 = example("example3", t_end=15)
 _MUTATION = {"kernel": "exp(-((y - x)/0.02)^2)", "support": ["x - 0.05", "x + 0.05"], "points": 11}
 _SHADING = {
     "domain": [0, 1],
@@ -62,7 +71,7 @@ MOVING = {
     ),
 }
 ON_CELLS = {
-    "Example 4": _example("example4-sweep", t_end=400),
+    "Example 4": example("example4-sweep", t_end=400),
     "mutation with competition": _on_cells(
         {
             "mortality": "crowd + (x - 0.5)^2",
@@ -95,11 +104,11 @@ SORTING = {
     ),
 }
 LARGE = {
-    "Example 1": _example("example1-ladder", dt=1 / 4096, t_end=5, particles=40_960),
+    "Example 1": example("example1-ladder", dt=1 / 4096, t_end=5, particles=40_960),
     "heavy in exp": _case(other_models.EXPONENTIALS, particles=20_000, t_end=6),
     "a kernel with a kink": (
         _case(other_models.INTERACTION)[0] | {"interactions": {"crowding": "max(1 - 3*abs(x - y), 0)"}},
         {"dt": 0.02, "t_end": 6, "particles": 2000},
     ),
-    "Example 3": _example("example3", t_end=10, particles=28_000),
+    "Example 3": example("example3", t_end=10, particles=28_000),
 }

@@ -1,17 +1,13 @@
 """What each fast path gains by itself. One is taken out by patching parspm, which has no switch for a single path."""
 
-import contextlib
-import functools
 import json
 import os
 import sys
-import time
 from pathlib import Path
 from unittest import mock
 
-import parspm
 from benchmarks import fast_path_models as models
-from benchmarks.timing import medians, one_core, python
+from benchmarks.timing import least_times, medians, patched, python
 
 #: For each path: its cases, what to replace so that it is not taken, and what the replacement returns.
 _PATHS = {
@@ -23,20 +19,6 @@ _PATHS = {
     "Chebyshev sums": (models.MOVING, "parspm.solver.operators.observing.is_smooth_in", False),
     "lattice": (models.ON_CELLS, "parspm.solver.fast.reuse.make_lattice", None),
 }
-_ROUNDS = 3
-
-
-def _solver(case, **parameters):
-    keys, solver = case
-    model = parspm.Model(**keys | {"parameters": keys.get("parameters", {}) | parameters})
-    return functools.partial(parspm.solve, model, **solver)
-
-
-def _cpu_seconds(run, patch=None) -> float:
-    with patch or contextlib.nullcontext():
-        start = time.process_time()
-        run()
-        return time.process_time() - start
 
 
 def _line(path: str, name: str, without: float, taken: float) -> str:
@@ -44,21 +26,16 @@ def _line(path: str, name: str, without: float, taken: float) -> str:
 
 
 def own_gains():
-    """the CPU time of parspm.solve without one path and with it; the least of 3"""
+    """the CPU time of parspm.solve without one path and with it"""
     for number, (path, (cases, target, result)) in enumerate(_PATHS.items()):
-        patch = mock.patch(target, lambda *_, result=result: result)
         for name, case in cases.items():
             # One more parameter makes it another model, whose code is written anew under the patch.
-            without, taken = _solver(case, **{f"unused{number}": 0}), _solver(case)
-            with one_core():
-                times = [(_cpu_seconds(without, patch), _cpu_seconds(taken)) for _ in range(1 + _ROUNDS)]
-            yield _line(path, name, *map(min, zip(*times, strict=True)))
+            without = patched(models.solver(case, **{f"unused{number}": 0}), target, result)
+            yield _line(path, name, *least_times(without, models.solver(case)))
 
 
 def _sorting_times() -> list[float]:
-    with one_core():
-        runs = map(_solver, models.SORTING.values())
-        return [min(_cpu_seconds(run) for _ in range(1 + _ROUNDS)) for run in runs]
+    return least_times(*map(models.solver, models.SORTING.values()))
 
 
 def vector_merge():
@@ -74,8 +51,8 @@ def borrowed_threads():
     if len(os.sched_getaffinity(0)) < 2:
         raise SystemExit("borrowed threads need two cores")
     for name, case in models.LARGE.items():
-        alone = _solver(case)
-        helped = mock.patch("parspm.solver.supervision.Supervisor.spare_cores", lambda _: 1)(alone.__call__)
+        alone = models.solver(case)
+        helped = patched(alone, "parspm.solver.supervision.Supervisor.spare_cores", 1)
         helped()
         yield _line("borrowed thread", name, *medians(alone, helped, rounds=5))
 

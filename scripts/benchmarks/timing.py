@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 SCRIPTS = Path(__file__).parent.parent
 TINY = """
@@ -44,6 +45,24 @@ def medians(*functions, rounds: int = 3) -> list[float]:
     """Each function's median time. They take turns, so that all meet the same noise."""
     times = [[seconds(function) for function in functions] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+def _cpu_seconds(run) -> float:
+    start = time.process_time()
+    run()
+    return time.process_time() - start
+
+
+def least_times(*runs, rounds: int = 4) -> list[float]:
+    """The least CPU time of each, which leaves out the round that compiles. They take turns."""
+    with one_core():
+        times = [[_cpu_seconds(run) for run in runs] for _ in range(rounds)]
+    return list(map(min, zip(*times, strict=True)))
+
+
+def patched(run, target: str, result):
+    """The same run, in which the function `target` only returns `result`."""
+    return mock.patch(target, lambda *_: result)(run.__call__)
 
 
 @contextlib.contextmanager
