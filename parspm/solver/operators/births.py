@@ -98,9 +98,9 @@ class Newcomers:
         """Append the newcomers to each species' group in `homes`."""
         routine, program = self._routine, self._program
         # Appending to the parents' own group must not make parents of the newcomers.
-        # One pass that places all offspring ends before any is appended, and can fuse with the parents' own.
         counted: dict[int, int] = {}
         if len(self._spreading) == 1 and not self._spreading[0][0].spans:
+            # One loop places them all before any is appended. On the parents' own count, it fuses with their loop.
             counted = {parents.count: parents.count for _, parents, _ in self._spreading}
         for _, parents, _ in self._spreading:
             if parents.count not in counted:
