@@ -2,12 +2,11 @@
 
 import os
 import shutil
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 
-@dataclass(frozen=True)
-class Launch:
+class Launch(NamedTuple):
     """This process's rank among `size`. Unless `is_exact`, the launcher does not say how many it started, and
     `size` is the fewest that there can be."""
 
@@ -16,8 +15,7 @@ class Launch:
     is_exact: bool = True
 
 
-@dataclass(frozen=True)
-class _Launcher:
+class _Launcher(NamedTuple):
     """The names of its variables. `local` counts the processes on this node."""
 
     rank: str

@@ -45,7 +45,7 @@ class Equation:
     def _signature(self) -> str:
         return repr((self.digest, sorted(self.parameters), *map(list, (self.integrals, self.environment))))
 
-    @property
+    @functools.cached_property
     def axes(self) -> int:
         return len(self.species[0].states)
 
@@ -239,7 +239,7 @@ class Equation:
         """Every formula that the dynamics depend on."""
         return [*self._rates, *(o.formula for name, o in self.observables.items() if name in self.drivers)]
 
-    @property
+    @functools.cached_property
     def is_forced(self) -> bool:
         """Whether the dynamics depend on the time."""
         return "t" in self.drivers or bool(self.pulses)

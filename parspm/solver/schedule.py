@@ -1,5 +1,6 @@
 """When the scalar results are sampled."""
 
+import bisect
 import functools
 import math
 from dataclasses import dataclass
@@ -69,7 +70,7 @@ def growth_rate(times: Floats, masses: Floats) -> float:
     start = GROWTH_FROM * end
     if not end > 0:
         return math.nan
-    after = int(times.searchsorted(start, "right"))
+    after = bisect.bisect(times.data, start)
     near = slice(max(after - 2, 0), after + 2)
     values, last = masses[near].tolist(), masses.item(-1)
     if min(last, *values) <= 0:

@@ -180,9 +180,9 @@ class Simulation:
                     self._run(last)
             else:
                 self._run(last)
-            if self.step > first:
-                pace.record(self.step - first, self.population, time.perf_counter() - began, helped)
-            if self.step >= stop and self._timeline.is_sampled:
+            if (step := self.step) > first:
+                pace.record(step - first, self.population, time.perf_counter() - began, helped)
+            if step >= stop and self._timeline.is_sampled:
                 return
             self._supervisor.pulse(state, self)
 

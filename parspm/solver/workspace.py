@@ -1,6 +1,7 @@
 """The memory that compiled code works in."""
 
 import contextlib
+import ctypes
 import math
 import threading
 from collections.abc import Iterator, Mapping
@@ -26,6 +27,14 @@ def aligned(length: int) -> Floats:
     raw = np.empty(length + 8)
     first = -raw.ctypes.data % 64 // 8
     return raw[first : first + length]
+
+
+def _address(array: Any) -> int:
+    """NumPy's own ways take several times as long, but serve for an array that is empty or read-only too."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):
+        return array.ctypes.data
 
 
 class Workspace:
@@ -61,7 +70,7 @@ class Workspace:
             self.work[register] = 0
         elif self._held.get(register) is not array or not self.work.item(register):
             self._held[register] = array
-            self.work[register] = array.__array_interface__["data"][0]
+            self.work[register] = _address(array)
 
     def set(self, values: Mapping[str, float]) -> None:
         """Set the slots of those symbols that the program uses."""

@@ -50,9 +50,10 @@ class Journal:
     def append(self, record: Record) -> None:
         if self._descriptor is None:
             self._descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
-        data = memoryview(self._codec.encode(record))
-        while data:
-            data = data[os.write(self._descriptor, data) :]
+        data = self._codec.encode(record)
+        written = os.write(self._descriptor, data)
+        while written < len(data):
+            written += os.write(self._descriptor, memoryview(data)[written:])
         self._dirty = True
         self.sync_if_due()
 

@@ -128,7 +128,9 @@ class Codec:
         for name, parts, width in self._shapes:
             sizes[name] = heads["sizes"][:, part : part + parts]
             stops = starts + 8 * width * sizes[name].sum(axis=1)
-            pieces = [data[a:b] for data, a, b in zip(records, starts.tolist(), stops.tolist(), strict=True)]
+            rows = np.flatnonzero(stops > starts)
+            places = zip(rows.tolist(), starts[rows].tolist(), stops[rows].tolist(), strict=True)
+            pieces = [records[row][start:stop] for row, start, stop in places]
             tables[name] = np.frombuffer(b"".join(pieces), "<f8").reshape(-1, width)
             starts, part = stops, part + parts
         return Block(heads["header"], heads["scalars"], sizes, tables)

@@ -1,6 +1,7 @@
 import os
 import random
 import resource
+import shlex
 import shutil
 import signal
 import subprocess
@@ -150,10 +151,10 @@ def test_a_full_disk_is_reported_and_loses_nothing(job, backend):
     sweep = ("--set", "sweep.b={start=2, stop=3, count=100}")
     cli_here("run", job, "-o", "clean.h5", *sweep)
     Path("disk").mkdir()
-    script = """
+    script = f"""
         mount -t tmpfs -o size=300k none disk
         for size in 900k 9m; do
-            "$@"; echo "exit $?"; parspm show disk/out.h5 >/dev/null
+            "$@"; echo "exit $?"; {shlex.join(command("show", "disk/out.h5"))} >/dev/null
             mount --options-mode ignore -o remount,size=$size disk
         done
         "$@" && cp disk/out.h5 .
