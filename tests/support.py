@@ -98,7 +98,9 @@ def copy_kernels(root):
     """Start another cache with this one's shared kernels, so that only models are left to compile."""
     from parspm.native import cache
 
-    shutil.copytree(cache.folder(), root / cache.folder().name, ignore=shutil.ignore_patterns("*_model_*", "*.claims"))
+    # The other test process may be writing there.
+    others = shutil.ignore_patterns("*_model_*", "*.claims", "*.partial")
+    shutil.copytree(cache.folder(), root / cache.folder().name, ignore=others)
 
 
 def checkpoints(output="job.h5"):
