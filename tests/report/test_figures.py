@@ -99,6 +99,7 @@ def test_a_smooth_wave_is_drawn_smooth():
         assert np.abs(density - 1.19 * np.exp(-((x - 0.02 * time + 0.206) ** 2) / (2 * 0.0968))).max() < 0.015
 
 
+@pytest.mark.slow
 def test_a_size_spectrum_gets_logarithmic_axes():
     results = solved(JOBS / "figure-spectrum.toml")
     ax, lines = drawn(results)
