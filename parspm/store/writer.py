@@ -84,16 +84,24 @@ def lay_out(path: Path, catalogue: Catalogue, index: Index) -> None:
         _create_layout(file.id, catalogue, index, "mpio")
 
 
+class _MemoryFile(io.BytesIO):
+    def truncate(self, size: int | None = None) -> int:
+        """Lengthens too, as on a disk. That is how HDF5 makes room for datasets that it has not written."""
+        size = self.tell() if size is None else size
+        self.write(bytes(max(size - self.seek(0, os.SEEK_END), 0)))
+        return super().truncate(size)
+
+
 @contextlib.contextmanager
 def _new_file(path: Path, catalogue: Catalogue, index: Index) -> Iterator[Any]:
     """Through a Python file, so that a full disk is an ordinary OSError. A small one goes to disk in one piece."""
     about = sum(map(len, catalogue.about.values()))
     size = int(index.entries["length"].sum()) + (100 + text_overhead(catalogue)) * len(catalogue) + about + (1 << 17)
     _check_space(path, size)
-    with io.BytesIO() if size < _MOST_BYTES_IN_MEMORY else path.open("w+b") as handle:
+    with _MemoryFile() if size < _MOST_BYTES_IN_MEMORY else path.open("w+b") as handle:
         with h5py.File(handle, "w", track_order=True) as file:
             yield file
-        if isinstance(handle, io.BytesIO):
+        if isinstance(handle, _MemoryFile):
             path.write_bytes(handle.getvalue())
 
 
