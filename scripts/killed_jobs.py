@@ -67,7 +67,7 @@ CASES = {
     "equilibria": ("energy-budget",),
     "branches": ("onset-of-cycles",),
     "equilibria beside a run": ("example2-scan", "sweep.A=[0.5, 1.5]", "solver.t_end=1000", "equilibria={}"),
-    "transfers": ("epidemic-by-age", "solver.tolerance=1e-2", "stationary=", "sweep.solver.t_end=[10, 15, 20]"),
+    "transfers": ("epidemic-by-age", "solver.dt=0.01", "sweep.solver.t_end=[10, 15, 20]"),
     "thresholds": ("maturation", "sweep.solver.t_end=[20, 30, 40]"),
     "pulses": ("spawning", "solver.tolerance=1e-6", "sweep.solver.t_end=[20, 40, 60]"),
     "diffusion": ("mutation-as-diffusion", "solver.t_end=100", "sweep.D=[0.005, 0.01, 0.02]"),

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 import parspm
-from benchmarks.timing import seconds
+from benchmarks.timing import medians, seconds
 from parspm.engine.backends.dispatch import Dispatcher, Line
 from parspm.engine.progress import Progress
 from parspm.engine.queue import Queue
@@ -51,7 +51,7 @@ def futures(job, chunk):
 
 def dispatch(job):
     """While rank 0 solves: seconds to answer a lone request, to serve one of many, and to add a chunk to it."""
-    communicator, burst = WORLD.Dup(), 2000
+    communicator, burst = WORLD.Dup(), 200
     if WORLD.rank == 0:
         tasks = checked_tasks(job, {"solver.dt": 5e-5})
         tasks.compile()
@@ -71,8 +71,8 @@ def dispatch(job):
         for _ in range(burst):
             line.answer()
 
-    one, many = (seconds(functools.partial(queued, chunks)) / burst for chunks in (1, 17))
-    WORLD.send((statistics.mean(lone), one, (many - one) / 16), 0)
+    one, many = (median / burst for median in medians(lambda: queued(1), lambda: queued(17), rounds=15))
+    WORLD.send((statistics.mean(lone), one, max(many - one, 0) / 16), 0)
     return line.leave(True)
 
 

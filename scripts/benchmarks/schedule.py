@@ -85,7 +85,7 @@ class Cluster:
             self._waiting[relay] = []
 
     def _dispatch(self, now: float, relay: int, ranks: list[int]) -> None:
-        chunks = [self._queue.take() for _ in ranks]
+        chunks = self._queue.take_many(len(ranks))
         now = self._serve(0, now, self._costs.message + len(ranks) * self._costs.chunk)
         if relay:
             self._post(now, self._relay_answer, relay, ranks, chunks)

@@ -19,6 +19,18 @@ def test_every_task_goes_out_once_longest_first(costs, workers):
     assert len(chunks[-1]) == 1
 
 
+@given(st.integers(1, 300), st.integers(1, 20), st.integers(1, 20))
+def test_every_task_goes_out_once_in_batches(tasks, workers, count):
+    queue, rows = Queue(np.arange(tasks), np.ones(tasks), workers), []
+    while queue:
+        chunks = queue.take_many(count)
+        assert len(chunks) == count
+        assert all(chunks) or not queue, "an empty chunk dismisses its worker"
+        rows += [row for chunk in chunks for row in chunk]
+    assert sorted(rows) == list(range(tasks))
+    assert queue.take_many(count) == [[]] * count
+
+
 @pytest.mark.parametrize("ranks", [1, 2, 128, 129, 1000, 20_000])
 def test_every_rank_has_one_server_and_no_server_has_many(ranks):
     groups = Groups(ranks)

@@ -1,6 +1,5 @@
 import json
 import shutil
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -9,7 +8,7 @@ import xarray as xr
 from support import JOB, ROOT, assert_ncdump_reads, document, execute, read_exactly
 
 import parspm
-from parspm.store import hdf5, writer
+from parspm.store import writer
 
 
 def test_h5py_and_xarray_read_the_file(job):
@@ -60,12 +59,10 @@ def test_a_copy_in_chunks_gives_the_same_statuses_and_messages(job):
         assert (one.column("status").tolist(), one.remarkable_rows().tolist()) == (["done", "failed"], [1])
 
 
-def test_a_file_made_in_memory_has_room_for_a_last_dataset_that_is_unwritten():
-    with h5py.File(handle := writer._MemoryFile(), "w") as file:
-        hdf5.allocate(file.id, "mass", float, hdf5.create_dimension(file.id, "entry", 5000))
-    Path("laid-out.h5").write_bytes(handle.getvalue())
-    with h5py.File("laid-out.h5") as file:
-        assert len(file["mass"][:]) == 5000
+def test_a_file_in_memory_is_lengthened_and_cut_as_one_on_disk():
+    handle = writer._MemoryFile(b"abc")
+    assert (handle.truncate(5), handle.getvalue()) == (5, b"abc\0\0")
+    assert (handle.truncate(2), handle.getvalue()) == (2, b"ab")
 
 
 def test_a_file_of_format_version_1_still_opens():

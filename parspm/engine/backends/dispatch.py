@@ -120,7 +120,7 @@ class Dispatcher(_Server):
 
     def _request(self, rank: int, chunks: int) -> None:
         with self._lock:
-            answer = [[] if self._recalled else self._queue.take() for _ in range(chunks)]
+            answer = [[]] * chunks if self._recalled else self._queue.take_many(chunks)
         self._communicator.send((_CHUNKS, answer), rank, _DISPATCH)
 
     def _serve(self) -> None:
