@@ -3,7 +3,7 @@
 import math
 
 from parspm.codegen.program import Loop, Sum
-from parspm.model.expression import ONE, ZERO, Expr, T, apply, symbol, total, where
+from parspm.model.expression import ONE, ZERO, Expr, T, symbol, total, where
 from parspm.solver.columns import mass_column, own_moments, pooled_moments, series_columns
 from parspm.solver.operators.cells import write_cells, write_edge_fluxes
 from parspm.solver.operators.checks import not_finite
@@ -42,10 +42,7 @@ def _write_moments(routine: Routine, index: int, mass: Expr) -> dict[tuple[int, 
     remedy = "Limit the population's growth, or shorten t_end."
     routine.require([not_finite(f"the mass of {species.key}", mass, remedy=remedy)])
     # Shares of the mass, so that neither a huge nor a tiny population leaves the range of numbers.
-    # The root's reciprocal stays in that range too, and two products cost far less than a division.
-    scale = ONE / apply("sqrt", mass)
-    share = where(group.m < mass, group.m * scale * scale, ONE)
-    means, variances, found = Loop("mean", group.count), Loop("variance", group.count), {}
+    share, means, variances, found = group.m / mass, Loop("mean", group.count), Loop("variance", group.count), {}
     for axis in species.space.axes.values():
         mean, variance, x = symbol(f"@mean {index} {axis}"), symbol(f"@variance {index} {axis}"), group.states[axis]
         means.sums.append(Sum(mean.value, x, share))
