@@ -133,8 +133,9 @@ STARVING = parspm.Model(
     [
         ({}, 1 - math.log(3) / 2),
         ({"first": 0, "change": 1, "size": 0.3141}, 0.5 + math.exp(-2 * (1 - 0.3141)) / 2),
+        ({"first": -0.3141, "change": 1}, 0.5 - 0.3141 + math.exp(-2 * (1 - 0.3141)) / 2),
     ],
-    ids=["stops", "starts"],
+    ids=["stops", "starts", "starts at an end"],
 )
 def test_extrapolation_gains_an_order_where_the_environment_turns_growth_off_or_on(parameters, exact):
     """Wherever in a step that happens."""

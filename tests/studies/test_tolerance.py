@@ -57,6 +57,42 @@ def test_daphnia_to_a_tight_tolerance(tolerance):
     assert abs(row["food"] - 1.1546158666) <= row["food_error"] <= tolerance * row["food"]
 
 
+def test_the_error_of_thinning_is_not_taken_for_that_of_the_first_cells():
+    """The right mass is that of the renewal equation."""
+    births = [{"rate": "3*exp(x - ((x - 17)/0.3)^2)/(0.3*sqrt(pi))/(1 + N)", "at": 0}]
+    initial = {"density": "exp(-x)", "support": [0, 20]}
+    model = parspm.Model(
+        domain=[0, math.inf], growth=1, mortality=1, initial=initial, integrals={"N": 1}, births=births
+    )
+    solution = parspm.solve(model, t_end=100)
+    assert solution["converged"] == 1
+    assert solution["particles"] < 10_000
+    assert_covers(solution, "mass", 1.93170106)
+
+
+@pytest.mark.parametrize(
+    ("growth", "name", "exact"),
+    [
+        ("2*min(max(food - 1.4, 0), 0.15)*(1 - x)", "mass", 0.31582400942),
+        ("max(2*(food - 1.5)*(1 - x), 0)", "S", 0.00230570418781),
+    ],
+)
+def test_a_kink_that_everybody_crosses_at_once_is_within_the_error(growth, name, exact):
+    """The right values are those of the closed system for three moments."""
+    model = parspm.Model(
+        domain=[0, 1],
+        growth=growth,
+        mortality=0.15,
+        initial={"density": "1", "support": [0, 0.5]},
+        births=[{"rate": "1.5*food*x^2", "at": 0}],
+        integrals={"S": "x^2"},
+        environment={"food": {"rate": "1 + 0.8*sin(t) - food - food*S", "initial": 1}},
+    )
+    solution = parspm.solve(model, t_end=30)
+    assert solution["converged"] == 1
+    assert_covers(solution, name, exact)
+
+
 def test_more_effort_retries_only_what_missed_its_tolerance():
     job = {**CASES["threshold_crossed"].model, "solver": {"t_end": 2}, "sweep": {"solver.tolerance": [1e-1, 1e-5]}}
     first = parspm.run(job, "out.h5", overrides={"solver.effort": 1e5})

@@ -49,7 +49,7 @@ def maps_inside(index: int, axis: int, x: Expr, end: Expr) -> Expr:
 
 
 def mend_stops(routine: Routine, index: int, span: Expr) -> None:
-    """Before the second half of a step, take back what the halves give too much where the environment stops or starts
+    """After the second half of a step, take back what the halves give too much where the environment stops or starts
     a particle within the step.
 
     The halves are the trapezoidal rule in time. Across a kink it is off by the square of the step, in a ratio that is

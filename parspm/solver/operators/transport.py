@@ -59,10 +59,9 @@ def midpoint_transport(routine: Routine, start: Expr, span: Expr, first: bool, r
             kept = step_passage(program, index)
             pairs = zip((*kept.start, *(kept.travel or ())), (*group.states, *_times(H, speeds)), strict=True)
             routine.loop(Loop("remember", group.count, {row.value: x for row, x in pairs if row is not ZERO}))
-        if not first:
-            mend_stops(routine, index, span)
         _move(routine, index, ends, middle[index], anticipating=first)
         if not first:
+            mend_stops(routine, index, span)
             note_open_ends(routine, index, middle[index])
 
 

@@ -2,6 +2,9 @@
 
 They converge faster than the levels, and less regularly. Each is raised until doubling it changes next to nothing,
 and what that changed is added to the error.
+
+Finer levels thin more often, and more cohorts at a time. So what thinning does to a level shows in the one before with
+half the count, which thins at the same times and as many at a time, but into groups twice as wide.
 """
 
 import math
@@ -16,7 +19,7 @@ from parspm.studies.tolerance.trials import Resolution, Trials
 #: The share of the tolerance that doubling a count may change the results by.
 COUNTS_SHARE = 0.2
 # Thinning is of fourth order, but of third where a rate has a kink.
-_THINNING_ORDER, _LARGEST_RAISE = 3, 8
+_THINNING_ORDER, _MARGIN, _LARGEST_RAISE = 3, 1.5, 8
 
 
 def free_counts(equation: Equation, settings: Settings) -> list[str]:
@@ -45,8 +48,8 @@ class Counts:
         self._trials, self._allowed = trials, COUNTS_SHARE * settings.tolerance
         self._diffuses = any(species.diffuses for species in equation.species)
 
-    def for_first_level(self, size: Resolution) -> Resolution:
-        for name in self.names:
+    def for_first_level(self, size: Resolution, *names: str) -> Resolution:
+        for name in names:
             while self._matters(size, name) and self._trials.can_afford(size, 16):
                 if (excess := self._excess(size, name)) <= 1:
                     break
@@ -66,14 +69,17 @@ class Counts:
     def changes(self, levels: Sequence[Resolution]) -> dict[str, Floats]:
         """What doubling each count changes. The level before the last shows it at less cost, or else the first."""
         last, found = levels[-1], {}
-        is_affordable = self._trials.can_afford(levels[-2], 16) or len(levels) > FEWEST_LEVELS + 1
-        earlier = (levels[-2] if is_affordable else levels[0])._replace(cohorts=last.cohorts)
+        before, first = (level._replace(cohorts=last.cohorts) for level in (levels[-2], levels[0]))
+        is_affordable = self._trials.can_afford(before, 16) or len(levels) > FEWEST_LEVELS + 1
         for name in self.names:
-            if name == "cells" and self._diffuses:
-                # Shorter steps leave a thinner layer at an end, which cells resolve worse.
-                found[name] = self._change(last, name)
-            elif self._matters(last, name):
-                found[name] = self._change(last if name == "cohorts" and not self._can_show(earlier) else earlier, name)
+            if name == "cohorts":
+                level = before if self._can_show(before) else last
+            elif name == "cells" and self._diffuses:
+                level = last  # shorter steps leave a thinner layer at an end, which cells resolve worse
+            else:
+                level = before if is_affordable else first
+            if self._matters(last, name):
+                found[name] = self._change(level, name)
         return found
 
     def _matters(self, size: Resolution, name: str) -> bool:
@@ -81,23 +87,24 @@ class Counts:
 
     def _can_show(self, level: Resolution) -> bool:
         """Only a level with far more cohorts than it keeps shows what thinning does."""
-        return self._trials.is_thinned(level._replace(is_thinned=True))
+        return self._trials.is_thinned(_halved(level))
 
     def _change(self, size: Resolution, name: str) -> Floats:
-        if name != "cohorts":
-            return self._trials.change(size, size.times(2, name))
-        thinned = size._replace(is_thinned=True)
-        return self._trials.change(thinned, thinned.times(2, name) if self._trials.is_thinned(size) else size)
+        if name == "cohorts":  # a further doubling changes an eighth of this, or a half at first order
+            return self._trials.change(_halved(size), size) / 2
+        return self._trials.change(size, size.times(2, name))
 
     def _excess(self, size: Resolution, name: str) -> float:
         return float(self._trials(size).relative(self._change(size, name)).max()) / self._allowed
+
+
+def _halved(size: Resolution) -> Resolution:
+    return size._replace(cohorts=size.cohorts // 2, is_thinned=True)
 
 
 def _raised(size: Resolution, name: str, excess: float) -> Resolution:
     """From a count whose doubling changed the results `excess` times too much."""
     if name != "cohorts":
         return size.times(2, name)
-    factor = min(
-        2 * excess ** (1 / _THINNING_ORDER), _LARGEST_RAISE
-    )  # with room for finer levels, which thin more often
+    factor = min(_MARGIN * excess ** (1 / _THINNING_ORDER), _LARGEST_RAISE)
     return size._replace(cohorts=math.ceil(factor * size.cohorts))

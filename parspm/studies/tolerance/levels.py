@@ -13,6 +13,8 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.errors import LimitError, TaskError
 from parspm.model.equation import Equation
+from parspm.model.expression import walk
+from parspm.model.python_rate import PythonRate
 from parspm.model.structure import has_jumps
 from parspm.solver.meshing import FIRST_COHORTS, FIRST_POINTS, first_cells
 from parspm.solver.methods import spread_points
@@ -68,7 +70,7 @@ class Refinement:
         while True:
             try:
                 focus(self._equation, self._settings, self._trials, size)
-                return self._climb(self._counts.for_first_level(self._balanced(size)))
+                return self._climb(self._counts.for_first_level(self._balanced(size), *self._counts.names))
             except TaskError as error:
                 failures += 1
                 if isinstance(error, LimitError) or failures > _MOST_FAILURES:
@@ -79,11 +81,11 @@ class Refinement:
         return float(self._trials(size).relative(errors).max())
 
     def _balanced(self, size: Resolution) -> Resolution:
-        """With first cells about as good as its steps."""
-        trials = self._trials
+        """With first cells about as good as its steps. The error of thinning must not pass for theirs."""
+        trials, size = self._trials, self._counts.for_first_level(size, "cohorts")
         has_cells = any(edges is not None for edges in trials.mesh.edges)
         while (has_cells or spread_points(self._equation, trials.settings(size))) and trials.can_afford(size, 1024):
-            finer = size.times(2, "particles")
+            finer = self._counts.for_next_level(size, size.times(2, "particles"))
             in_state = self._worst(size, trials.change(size, finer))
             if in_state <= 64 * self._settings.tolerance:
                 break
@@ -140,7 +142,8 @@ class Refinement:
     def _estimates(self, levels: Sequence[Resolution]) -> tuple[Floats, Floats]:
         last, history = levels[-1], np.array([self._trials(level).values for level in levels])
         noise = 0.02 * self._settings.tolerance * self._trials(last).scales
-        values, errors = estimates(history, noise, self._settings.variant.scheme.order, self._is_rough)
+        is_rough = self._is_rough or any(self._trials(level).kinks for level in levels)
+        values, errors = estimates(history, noise, self._settings.variant.scheme.order, is_rough)
         return values, np.maximum(errors, self._rounding(last))
 
     def _rounding(self, size: Resolution) -> Floats:
@@ -166,7 +169,10 @@ class Refinement:
             state = "the error is not yet known"
         elif relative <= self._settings.tolerance:
             state = "the run is coarser than solver.dt or solver.particles ask"
+        advice = "Raise solver.effort and run with --retry-failed."
+        if any(isinstance(node.value, PythonRate) for node in walk(*self._equation.dynamics)):
+            advice += " If a Python function jumps, write that with where(...), which converges much faster."
         return (
             f"tolerance {self._settings.tolerance:g} not reached: with {self._trials.steps(size):,} steps and "
-            f"{level.first_particles:,} first particles {state}. Raise solver.effort and run with --retry-failed."
+            f"{level.first_particles:,} first particles {state}. {advice}"
         )

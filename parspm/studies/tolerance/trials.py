@@ -17,6 +17,7 @@ from parspm.solver.meshing import on_mesh, plan_mesh, saved_steps
 from parspm.solver.settings import Mesh, Settings
 from parspm.solver.supervision import State
 from parspm.studies.simulate.output import Output
+from parspm.studies.tolerance.kinks import KINKED, Kinks
 from parspm.studies.tolerance.prolonging import prolonged
 from parspm.studies.tolerance.scales import Scales
 
@@ -47,6 +48,7 @@ class Resolution(NamedTuple):
 @dataclass(frozen=True)
 class Trial:
     """The results of one run, with their scales, and the number of its steps that did not resolve the rates.
+    `kinks` counts those of the rates that it has crossed with everybody at once.
 
     If it stopped once settled, `wander` is how far each result may yet have moved.
     """
@@ -56,6 +58,7 @@ class Trial:
     wander: Floats
     effort: float
     unresolved: float
+    kinks: float
 
     def relative(self, errors: Floats) -> Floats:
         """Each error over its result's scale."""
@@ -64,12 +67,12 @@ class Trial:
         return np.where((errors == 0) | np.isinf(self.scales), 0, np.where(np.isnan(ratios), math.inf, ratios))
 
     def packed(self) -> Floats:
-        return np.concatenate([[self.effort, self.unresolved], self.values, self.scales, self.wander])
+        return np.concatenate([[self.effort, self.unresolved, self.kinks], self.values, self.scales, self.wander])
 
     @classmethod
     def unpacked(cls, row: Floats) -> "Trial":
-        values, scales, wander = row[2:].reshape(3, -1)
-        return cls(values, scales, wander, effort=float(row[0]), unresolved=float(row[1]))
+        values, scales, wander = row[3:].reshape(3, -1)
+        return cls(values, scales, wander, *row[:3].tolist())
 
 
 class Trials:
@@ -108,8 +111,8 @@ class Trials:
         settings = on_mesh(self._attempt.settings, mesh, size.steps, size.particles)
         unthinned = settings.first_particles + self._sources * mesh.grid.steps * size.steps
         fewest = min(_PAYING * size.cohorts + _THINNING_COST, settings.max_particles / 8)
-        if size.is_thinned:  # for the next level, which has twice as many
-            fewest = min(fewest, _PAYING * size.cohorts / 2)
+        if size.is_thinned:
+            fewest = min(fewest, 2 * size.cohorts)
         cohorts = size.cohorts if unthinned > fewest else 0
         end = float(mesh.grid.edges[-1])
         return dataclasses.replace(settings, t_end=end, cells=size.cells, points=size.points, cohorts=cohorts)
@@ -149,7 +152,7 @@ class Trials:
         def progress() -> State:
             return attempt.progress() | self._steps | self._memory | {"running": np.array(name)}
 
-        trackers = [*(attempt.trackers if watched else ()), lambda *_: Scales(self._output.counts)]
+        trackers = [*(attempt.trackers if watched else ()), lambda *_: Scales(self._output.counts), lambda *_: Kinks()]
         saved = self._saved if str(self._saved.get("running")) == name else None
         outcome = self._inner(
             Attempt(attempt.parameters, self.settings(size), attempt.supervisor, saved, progress, trackers, not watched)
@@ -174,6 +177,7 @@ class Trials:
             wander = np.array([outcome.values.get(f"wander {name}", 0.0) for name in self._names])
             if self._settled and "wander mass" in outcome.values:
                 wander += self._settled.drift * np.nan_to_num(scales, posinf=0.0)
-            return Trial(values, scales, wander, outcome.effort, outcome.values["unresolved steps"]).packed()
+            unresolved, kinks = outcome.values["unresolved steps"], outcome.values[KINKED]
+            return Trial(values, scales, wander, outcome.effort, unresolved, kinks).packed()
 
-        return Trial.unpacked(self.remembered("trial", size, run))
+        return Trial.unpacked(self.remembered("run", size, run))

@@ -146,6 +146,55 @@ def chemostat(draw, p):
     return Problem(draw.duration(p.k / p.c, 1, p.g), history, "stationary")
 
 
+_FAMINE = {
+    "domain": [0, 1],
+    "mortality": "c",
+    "initial": "seed",
+    "integrals": {"N": "1"},
+    "environment": {"food": {"rate": "k*(1 - food - food*N)", "initial": "stock"}},
+    "births": [{"rate": "food", "at": 0}],
+}
+
+
+def _famine(draw, p):
+    """Too many consumers push the food below the level at which they grow, and it recovers as they die."""
+    p.g, p.c, p.k = draw.log(0.3, 5), draw.uniform(0.2, 0.6), draw.log(0.3, 10)
+    p.seed, p.stock, p.least = draw.log(5, 50), draw.log(0.5, 3), p.c * draw.uniform(0.5, 0.9)
+
+    def slope(y, _):
+        food = y[3]
+        return [*saturating(y, p.g * max(food - p.least, 0), p.c, food * y[0]), p.k * (1 - food - food * y[0])]
+
+    history = flow(slope, [*p.seed * UNIT, p.stock], lambda y: summary(y[:3]) | {"N": y[0], "food": y[3]})
+    return Problem(draw.log(2, 100), history, "stationary")
+
+
+@family(growth="g*max(food - least, 0)*(1 - x)", **_FAMINE)
+def famine(draw, p):
+    return _famine(draw, p)
+
+
+@family(growth="max(g*(food - least)*(1 - x), 0)", **_FAMINE)
+def stunting(draw, p):
+    """The same, written as growth that is linear until it stops."""
+    return _famine(draw, p)
+
+
+@family(
+    domain=[0, "inf"],
+    growth=1,
+    mortality=1,
+    initial={"density": "exp(-x)", "support": [0, 40]},
+    integrals={"N": "1"},
+    births=[{"rate": "2*exp(x - ((x - prime)/w)^2)/(w*sqrt(pi))/(1 + N)", "at": 0}],
+)
+def elders(draw, p):
+    """A few old individuals bear all the young. The population starts at rest."""
+    p.prime, p.w = draw.uniform(10, 18), draw.log(0.3, 1.5)
+    at_rest = {"mass": 1.0, "mean": 1.0, "variance": 1.0, "N": 1.0}
+    return Problem(draw.log(20, 300), lambda _: lambda t: at_rest, "stationary")
+
+
 @family(
     domain=[0, "inf"],
     growth=1,
