@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from parspm.arrays import Floats, differences
+from parspm.arrays import Floats
 from parspm.measures.ripples import without_ripples
 from parspm.native.intrinsics import offset
 from parspm.native.jit import Pointer, inline, kernel
@@ -37,7 +37,7 @@ def density_cells(x: Floats, m: Floats, domain: tuple[float, float]) -> tuple[Fl
 
 def groups_of(x: Floats) -> list[slice]:
     """The particles between empty spaces. Each group has two or more."""
-    gaps = np.concatenate([[0.0], differences(x), [0.0]])
+    gaps = np.concatenate([[0.0], np.diff(x), [0.0]])
     beside = np.maximum(np.maximum(gaps[:-4], gaps[1:-3]), np.maximum(gaps[3:-1], gaps[4:]))
     starts = 2 + (gaps[2:-2] > _HOLE * beside).nonzero()[0]
     return [slice(start, stop) for start, stop in itertools.pairwise([0, *starts.tolist(), len(x)])]
@@ -49,7 +49,7 @@ def reaches_end(gaps: Floats, room: float) -> bool:
 
 
 def _local_cells(x: Floats, m: Floats, ends: tuple[float, float]) -> tuple[Floats, Floats]:
-    gaps, rows = differences(x), np.zeros((7, 2 * len(x) + 1))
+    gaps, rows = np.diff(x), np.zeros((7, 2 * len(x) + 1))
     count = _fill_cells(x, m, len(x), float(m.max()) or 1.0, float(gaps.max()), rows, rows.shape[1])
     edges, masses, shares = rows[0, : count + 1], rows[1, :count], rows[2, : len(gaps)]
     edges[0] = x[0] - _reach(gaps, shares[0], x[0] - ends[0])
@@ -156,7 +156,7 @@ def _contrast(first: float, second: float) -> float:
 
 def _with_width(edges: Floats, masses: Floats) -> tuple[Floats, Floats]:
     """A cell whose width is lost in rounding joins the next, or at the end the one before."""
-    widths = differences(edges)
+    widths = np.diff(edges)
     wide = (widths > np.minimum(1e-13 * np.abs(edges[1:]) + 1e-200, widths.max() / 2)).nonzero()[0]
     if len(wide) == len(widths):
         return edges, masses

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parspm.arrays import Floats, Integers, differences, running_sums
+from parspm.arrays import Floats, Integers
 from parspm.measures.cells import density_cells, groups_of, reaches_end
 from parspm.measures.measure import Measure
 from parspm.measures.readout import Readout, coalesced_with_atoms
@@ -129,7 +129,7 @@ class _Profile:
         if apart.any():
             x, m, masses = x[~apart], m[~apart], np.histogram(x[apart], edges, weights=m[apart])[0]
         for group in groups_of(x):
-            masses = masses + differences(np.interp(edges, midpoint_edges(x[group]), running_sums(m[group])))
+            masses = masses + np.diff(np.interp(edges, midpoint_edges(x[group]), np.cumulative_sum(m[group], include_initial=True)))
         return masses
 
     @property
@@ -191,9 +191,9 @@ class _Profile:
     def _at_end(self, position: float) -> float:
         """The outermost sample stands for all up to the end of the domain."""
         x, (low, high) = self.x, self.ends
-        if position <= x[0] and not self._atoms[0] and reaches_end(differences(x), x[0] - low):
+        if position <= x[0] and not self._atoms[0] and reaches_end(np.diff(x), x[0] - low):
             return low
-        if position >= x[-1] and not self._atoms[-1] and reaches_end(differences(x)[::-1], high - x[-1]):
+        if position >= x[-1] and not self._atoms[-1] and reaches_end(np.diff(x)[::-1], high - x[-1]):
             return high
         return position
 

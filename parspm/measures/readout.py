@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from parspm.arrays import Floats, differences, running_sums
+from parspm.arrays import Floats
 from parspm.errors import InputError
 from parspm.measures.cells import density_cells
 
@@ -36,7 +36,7 @@ class Readout:
     @property
     def values(self) -> Floats:
         """The density in each cell."""
-        return self.cell_masses / differences(self.edges)
+        return self.cell_masses / np.diff(self.edges)
 
     @property
     def mass(self) -> float:
@@ -46,7 +46,7 @@ class Readout:
         """The mass below each point, atoms left out."""
         if not len(self.cell_masses):
             return np.zeros(np.shape(points))
-        return np.interp(np.asarray(points, float), self.edges, running_sums(self.cell_masses))
+        return np.interp(np.asarray(points, float), self.edges, np.cumulative_sum(self.cell_masses, include_initial=True))
 
     def rebinned(self, edges: ArrayLike) -> "Readout":
         """The same atoms, and the density averaged over other cells."""
@@ -130,7 +130,7 @@ def coalesced(positions: Floats, masses: Floats) -> tuple[Floats, Floats]:
     x, m = positions[order], masses[order]
     if not len(x):
         return x, m
-    first = np.concatenate([[True], differences(x) > 1e-13 * np.abs(x[1:]) + 1e-200]).nonzero()[0]
+    first = np.concatenate([[True], np.diff(x) > 1e-13 * np.abs(x[1:]) + 1e-200]).nonzero()[0]
     return x[first], np.add.reduceat(m, first)
 
 

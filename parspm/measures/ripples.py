@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from parspm.arrays import Floats, Integers, differences
+from parspm.arrays import Floats, Integers
 
 _DEGREE = 3
 _FEWEST_IN_A_SPAN, _FEWEST_SPANS = 8, 3
@@ -48,8 +48,8 @@ def _even_indices(count: int, parts: int) -> Integers:
 
 def _ripples(edges: Floats, masses: Floats, knots: Integers) -> Floats:
     """For each span, the mass that its ripples misplace. A true peak or jump turns the density twice at most."""
-    values = masses / (differences(edges) / (edges[-1] - edges[0]))
-    rises = differences(values)
+    values = masses / (np.diff(edges) / (edges[-1] - edges[0]))
+    rises = np.diff(values)
     turns = (np.sign(rises[:-1]) * np.sign(rises[1:]) < 0).nonzero()[0] + 1
     spans, found = knots.searchsorted(turns, "right") - 1, np.zeros(len(knots) - 1)
     if not (spans[2:] == spans[:-2]).any():

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from parspm.arrays import Floats, differences, running_sums
+from parspm.arrays import Floats
 from parspm.measures.readout import DOMINANCE, WINDOW, Readout
 from parspm.native.jit import Pointer, kernel
 
@@ -64,11 +64,11 @@ class Basin:
         radii, reach = radius * _DOUBLINGS, max(abs(edges[0] - position), abs(edges[-1] - position))
         radii = radii[: max(radii.searchsorted(reach / 2, "right"), 2)]
         left, right = np.minimum(np.maximum([position - radii, position + radii], edges[0]), edges[-1])
-        below, widths = running_sums(self.m), right - left
+        below, widths = np.cumulative_sum(self.m, include_initial=True), right - left
         within = np.interp(right, edges, below) - np.interp(left, edges, below)
         if not widths[1] > widths[0]:
             return None
-        rings = differences(within) / differences(widths)
+        rings = np.diff(within) / np.diff(widths)
         if not within[0] > DOMINANCE * rings[0] * widths[0]:
             return None
         # The atom's flank falls ever more slowly. Over rings that double, a smooth density changes ever more.
@@ -81,16 +81,16 @@ class Basin:
         """Where the density is highest. Ripples are averaged over `grain` cells on each side."""
         first, last = _cells_at(density.edges, self.x[0], self.x[-1], "right")
         edges, masses = density.edges[first : last + 2], density.cell_masses[first : last + 1]
-        cells, below = np.arange(len(masses)), running_sums(masses)
+        cells, below = np.arange(len(masses)), np.cumulative_sum(masses, include_initial=True)
         starts, stops = np.maximum(cells - grain, 0), np.minimum(cells + grain + 1, len(masses))
         heights = (below[stops] - below[starts]) / (edges[stops] - edges[starts])
         first, last = _cells_at(edges, *self.near, "left")
         top = first + int(heights[first : last + 1].argmax())
         start, stop = _run_around(heights >= _CAP * heights[top], top)
-        values = masses / differences(edges)
+        values = masses / np.diff(edges)
         if (middle := _middle_if_level(edges, values, heights, top)) is not None:
             return middle
-        steps = differences(values[start:stop])
+        steps = np.diff(values[start:stop])
         rises = steps[np.abs(steps) > _LEVEL * heights[top]] > 0
         if np.count_nonzero(rises[1:] & ~rises[:-1]) > 1:
             return _fitted_maximum(edges[start : stop + 1], masses[start:stop])
@@ -154,7 +154,7 @@ def _vertex(edges: Floats, values: Floats, top: int) -> float:
         return float(edges[0])
     if top == len(values) - 1:
         return float(edges[-1])
-    widths = differences(edges[top - 1 : top + 3])
+    widths = np.diff(edges[top - 1 : top + 3])
     before, after = (widths[:-1] + widths[1:]) / 2
     rise, fall = (values[top] - values[top - 1]) / before, (values[top] - values[top + 1]) / after
     return float(edges[top] + (widths[1] - before + (before + after) * rise / (rise + fall)) / 2)

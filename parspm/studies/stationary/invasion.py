@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from parspm.arrays import Floats, differences
+from parspm.arrays import Floats
 from parspm.solver.columns import series_columns
 from parspm.studies.stationary.profiles import CHECKS
 from parspm.studies.stationary.record import Record
@@ -72,7 +72,7 @@ def _gains_through_scatter(times: Floats, logs: Floats, least: Floats) -> NDArra
         return np.zeros(0, bool)
     blocks = logs.reshape(4, CHECKS // 4, -1)
     is_clear = (blocks[2:].min(axis=1) > blocks[:2].max(axis=1)).all(axis=0)
-    rates = differences(blocks.sum(axis=1).T).T / differences(times.reshape(4, -1).sum(axis=1))[:, None]
+    rates = np.diff(blocks.sum(axis=1).T).T / np.diff(times.reshape(4, -1).sum(axis=1))[:, None]
     holds = rates[-1] / rates[:-1].max(axis=0)
     return np.asarray(is_clear & (rates[-1] > least) & (holds > np.where(rates[-1] > _COMMON_GAIN, 0.5, 0.9)))
 
@@ -80,7 +80,7 @@ def _gains_through_scatter(times: Floats, logs: Floats, least: Floats) -> NDArra
 def _gains_smoothly(times: Floats, logs: Floats, least: Floats, is_exact: bool) -> NDArray[np.bool_]:
     """A gain that has only begun. That of a cell which a front has filled dies away, and an invader's holds up."""
     last = -3 if is_exact else -7
-    rates = (logs[last + 1 :] - logs[last:-1]) / differences(times[last:])[:, None]
+    rates = (logs[last + 1 :] - logs[last:-1]) / np.diff(times[last:])[:, None]
     holds = (rates[0] > 0) & (rates[1:] > 0.7 * rates[:-1]).all(axis=0)
     if is_exact:
         is_steady = (least == _RARE_GAIN) & (rates[-1] > np.maximum(0.995 * rates[-2], _EXACT_GAIN))

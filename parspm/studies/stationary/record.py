@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from parspm.arrays import Floats, Integers, differences
+from parspm.arrays import Floats, Integers
 from parspm.errors import TaskError
 from parspm.measures import Measure
 from parspm.model.equation import Equation
@@ -72,7 +72,7 @@ def is_long_enough(times: Floats) -> bool:
     if len(times) <= 2 * WINDOWS:
         return False
     late = times[times.searchsorted(times[-1] / 2, "right") - 1 :]
-    return bool(differences(late).max() <= times[-1] / (2 * WINDOWS - 1e-6))
+    return bool(np.diff(late).max() <= times[-1] / (2 * WINDOWS - 1e-6))
 
 
 def record_of(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parspm.arrays import Floats, Integers, differences
+from parspm.arrays import Floats, Integers
 from parspm.native.intrinsics import offset
 from parspm.native.jit import Pointer, kernel
 from parspm.studies.stationary.options import COARSE, SAME
@@ -119,7 +119,7 @@ def _is_growing(windows: _Windows, swings: Floats, ripple: Floats, error: float)
     """
     starts = [swings.shape[1] * k // 4 for k in range(4)]
     pairs = np.maximum.reduceat(windows.highs, starts, axis=1) - np.minimum.reduceat(windows.lows, starts, axis=1)
-    rates = swings / differences(windows.edges)
+    rates = swings / np.diff(windows.edges)
     slowly = (pairs[:, 1:] > 1.1 * pairs[:, :-1]).all(axis=1)
     quickly = (rates[:, -3:] > 1.5 * rates[:, -4:-1]).all(axis=1)
     is_clear = (swings[:, -1] > error) | (rates[:, -5:] > rates[:, -6:-1]).all(axis=1)
@@ -137,7 +137,7 @@ def _yet_to_drift(signals: Signals, cuts: Integers, last_swings: Floats) -> Floa
     _fill_means(times, values, *values.shape, cuts, len(cuts) - 1, found)
     means, crossings = found[:, :-1], found[:, -1]
     edges = times[cuts]
-    steps = differences(means) * ((edges[-1] - edges[0]) / 2 / (edges[2:] - edges[:-2]))
+    steps = np.diff(means) * ((edges[-1] - edges[0]) / 2 / (edges[2:] - edges[:-2]))
     # The part of a turn that a window has over moves the mean of an oscillation.
     least = last_swings / (np.pi * np.maximum(crossings / 2, 1)) + signals.ripple + signals.error + _LEAST_DRIFT
     ahead = np.zeros(len(values))
