@@ -1,4 +1,4 @@
-"""How `stored/` was made: `python tests/release/make_fixtures.py`, with parspm 0.1.0 (commit 8546b37) installed.
+"""How `stored/` was made: by running this script with parspm 0.1.0 (commit 8546b37) installed.
 
 Never run this with another release. The files stand for those that users of 0.1.0 have on their disks.
 Beside each is `NAME.json.gz`, with what that release read from it.

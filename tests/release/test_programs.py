@@ -1,12 +1,16 @@
-import sys
-from pathlib import Path
+"""The programs that were written for each release still run."""
 
+import sys
+
+import pytest
+from release.fixtures import FOLDERS
 from support import started
 
 
-def test_a_program_written_for_the_first_release_still_runs():
+@pytest.mark.parametrize("release", FOLDERS)
+def test_a_program_written_for_a_release_still_runs(release):
     """The time-out is longer than usual, since the program may compile all its models on a busy machine."""
-    with started([sys.executable, Path(__file__).with_name("program.py")]) as process:
+    with started([sys.executable, FOLDERS[release] / "program.py"]) as process:
         out, err = process.communicate(timeout=600)
     assert process.returncode == 0, out + err
     assert out.splitlines()[-1] == "all is as documented"
