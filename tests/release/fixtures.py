@@ -2,8 +2,8 @@
 
 Each folder `vX_Y_Z` holds:
 
-- `program.py`, a user's program for that release;
-- `stored/`, the outputs of that release, each beside a `NAME.json.gz` with what the release read from it;
+- `program*.py`, users' programs for that release;
+- `stored/`, the outputs of that release, which may be packed with xz, and in `NAME.json.gz` what it read from each;
 - `stored_jobs.py`, with their jobs as `job(name)`, `STOPPED`, and the readers `columns_of` and `arrays_of`;
 - `make_fixtures.py`, which made `stored/` with that release;
 - `changes.py`, with the wider and the refused jobs that `test_stored.py` tries.
@@ -14,6 +14,7 @@ import functools
 import gzip
 import importlib
 import json
+import lzma
 import shutil
 import sys
 from dataclasses import dataclass
@@ -81,6 +82,8 @@ class Fixture:
     def copy(self):
         if self.is_stopped:
             shutil.copytree(self.jobs.STORED / self.journal, self.journal)
+        elif (packed := self.jobs.STORED / f"{self.output}.xz").exists():
+            self.output.write_bytes(lzma.decompress(packed.read_bytes()))
         else:
             shutil.copy(self.jobs.STORED / self.output, self.output)
         return self

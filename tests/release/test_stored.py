@@ -37,6 +37,7 @@ def test_it_opens_whole(fixture):
     assert set(recorded) - set(results.ledger()) <= set(table)
     if "mass" in recorded:
         np.testing.assert_array_equal(table["mass"], recorded["mass"])
+    assert fixture.recorded.get("about", {}).items() <= results.about.items()
     assert len(fixture.done_rows) == results.counts()["done"] >= 1
     assert set(results.ledger()["release"][fixture.done_rows]) == {fixture.release}
     for row in fixture.done_rows:
