@@ -8,7 +8,8 @@ from parspm.arrays import Floats
 from parspm.model.tabulated import OUTSIDE, Tabulated
 from parspm.native.elementary import clamp
 from parspm.native.intrinsics import offset
-from parspm.native.jit import Pointer, inline
+from parspm.native.jit import inline
+from parspm.native.signatures import RealPointer
 
 _ERROR, _PERIODIC = OUTSIDE.index("error"), OUTSIDE.index("periodic")
 
@@ -20,7 +21,7 @@ def packed(table: Tabulated) -> Floats:
 
 
 @inline
-def lookup(table: Pointer, given: float) -> float:
+def lookup(table: RealPointer, given: float) -> float:
     count, outside, points = int(table[0]), table[1], offset(table, 3)
     first, last = points[0], points[count - 1]
     held = first + (given - first) % (last - first) if outside == _PERIODIC else clamp(given, first, last)

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 from parspm.codegen import work
 from parspm.measures.reduction import SPARE_ROWS
-from parspm.model.expression import Expr, constant, evaluate, substitute, symbol
+from parspm.model.expression import Expr, constant, evaluate, folded, substitute, symbol
 
 USUAL = symbol("@usual")
 
@@ -135,6 +135,10 @@ class Require:
 
     causes: list[Cause]
 
+    @property
+    def fails(self) -> Expr:
+        return folded("or", (cause.bad for cause in self.causes if not cause.group))
+
 
 #: A row's pointer or a scalar's value; a register; or one of the routine's own variables, such as `work`.
 Operand = Expr | int | str
@@ -202,10 +206,10 @@ class Routine:
 
 
 class Program:
-    """Routines by name, and the storage that they share. `title` opens the generated module."""
+    """Routines by name, and the storage that they share."""
 
-    def __init__(self, title: str, parameters: Sequence[str], fast_paths: bool, axes: int = 1) -> None:
-        self.title, self.fast_paths, self.axes = title, fast_paths, axes
+    def __init__(self, parameters: Sequence[str], fast_paths: bool, axes: int = 1) -> None:
+        self.fast_paths, self.axes = fast_paths, axes
         self.slots = {name: i for i, name in enumerate([*work.FIXED_VALUES, *sorted(parameters)])}
         self.rows = {f"#spare {i}": i for i in range(SPARE_ROWS)}
         self.registers: dict[str, int] = {}

@@ -5,7 +5,7 @@ import keyword
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 
 from parspm.model.expression import Expr, walk
 from parspm.model.operations import OPERATIONS
@@ -48,7 +48,9 @@ def _in_ascii(letter: str) -> str:
 class Spelling:
     """`lines[depth]` computes the terms that belong inside `depth` nested loops.
 
-    `load` gives a symbol's depth and the code that reads it; `call` spells an external function.
+    `load` gives a symbol's depth and the code that reads it; `call` spells an external function. The terms in `known`
+    are not computed again, since earlier lines left them in these variables. Those in `needed_later` get variables of
+    their own. `variables` has all of either kind.
     """
 
     def __init__(
@@ -58,13 +60,18 @@ class Spelling:
         load: Callable[[str], tuple[int, str]],
         call: Callable[[Expr], str],
         depth: int = 0,
+        known: Mapping[Expr, str] | None = None,
+        needed_later: Container[Expr] = (),
     ) -> None:
         self.lines: list[list[str]] = [[] for _ in range(depth + 1)]
-        self._text: dict[Expr, str] = {}
-        nodes = walk(*roots)
-        level: dict[Expr, int] = {}
+        self.variables = dict(known or {})
+        self._text = dict(self.variables)
+        nodes = _unknown_terms(roots, self.variables)
+        level = dict.fromkeys(self.variables, 0)
         uses = collections.Counter(roots)
         deepest_use = dict.fromkeys(roots, depth)
+        kept = {root for root in roots if root in needed_later}
+        hints = {node.args[0]: node.value for node in nodes if node.op == "named"}
         for node in nodes:
             level[node] = (
                 load(node.value)[0] if node.op == "symbol" else max(map(level.__getitem__, node.args), default=0)
@@ -72,25 +79,40 @@ class Spelling:
             for arg in node.args:
                 uses[arg] += 1
                 deepest_use[arg] = max(deepest_use.get(arg, 0), level[node])
+                if arg in needed_later and node not in needed_later:
+                    kept.add(arg)
         for node in nodes:
             if node.op == "constant":
                 self._text[node] = _literal(node.value)
                 continue
-            if node.op in ("symbol", "named"):
-                text, hint = load(node.value)[1] if node.op == "symbol" else self._text[node.args[0]], node.value
+            if node.op == "named":  # its argument has a variable of this name
+                self._text[node] = self._text[node.args[0]]
+                continue
+            if node.op == "symbol":
+                text, hint = load(node.value)[1], node.value
             else:
                 template = call(node) if node.op == "external" else OPERATIONS[node.op].code
                 bare = not template.startswith("(")
                 text = template.format(*(self[arg] if bare else self._text[arg] for arg in node.args))
-                hint = "holds" if node.is_test else "term"
-                if uses[node] == 1 and deepest_use[node] == level[node] and len(text) <= _LONGEST_INLINE:
+                hint = hints.get(node, "holds" if node.is_test else "term")
+                is_used_once = uses[node] == 1 and deepest_use[node] == level[node] and node not in kept
+                if is_used_once and node not in hints and len(text) <= _LONGEST_INLINE:
                     self._text[node] = text
                     continue
-            self._text[node] = names.new(hint)
+            self._text[node] = self.variables[node] = names.new(hint)
             self.lines[level[node]].append(f"{self._text[node]} = {_unwrapped(text)}")
 
     def __getitem__(self, expr: Expr) -> str:
         return _unwrapped(self._text[expr])
+
+
+def _unknown_terms(roots: Sequence[Expr], known: Container[Expr]) -> list[Expr]:
+    """Return the terms that must be computed to get the roots, each after its arguments."""
+    nodes, needed = walk(*roots), set(roots)
+    for node in reversed(nodes):
+        if node in needed and node not in known:
+            needed.update(node.args)
+    return [node for node in nodes if node in needed and node not in known]
 
 
 def _unwrapped(text: str) -> str:

@@ -7,7 +7,8 @@ that has lost its core delays nobody.
 
 from parspm.codegen import work as w
 from parspm.native.intrinsics import acquire, call, exchange, integers, offset, reals, yield_core
-from parspm.native.jit import Pointer, kernel
+from parspm.native.jit import kernel
+from parspm.native.signatures import IntegerPointer
 
 #: Particles in a block.
 BLOCK = 2048
@@ -22,7 +23,7 @@ _PATIENCE = 4000
 
 
 @kernel
-def run_blocks(work: Pointer, routine: int, count: int, grain: int, width: int) -> bool:
+def run_blocks(work: IntegerPointer, routine: int, count: int, grain: int, width: int) -> bool:
     """Call `routine` on `count` items and leave its `width` sums at SUMS. False if a check failed."""
     sums, board = reals(work[w.SUMS]), integers(work[w.TEAM])
     if count <= grain:
@@ -50,7 +51,7 @@ def run_blocks(work: Pointer, routine: int, count: int, grain: int, width: int) 
 
 
 @kernel
-def _run_share(work: Pointer, share: int) -> bool:
+def _run_share(work: IntegerPointer, share: int) -> bool:
     sums, board = reals(work[w.SUMS]), integers(work[w.TEAM])
     count, grain, shares = board[_COUNT], board[_GRAIN], board[_SHARES]
     blocks = (count + grain - 1) // grain
@@ -62,9 +63,8 @@ def _run_share(work: Pointer, share: int) -> bool:
 
 
 @kernel
-def assist(work_address: int, share: int) -> None:
+def assist(work: IntegerPointer, share: int) -> None:
     """A helper thread's life: do this share of every loop, until dismissed."""
-    work = integers(work_address)
     board, mailbox = integers(work[w.TEAM]), _LINE * share
     spins = 0
     while not acquire(board, DISMISSED):

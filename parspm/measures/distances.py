@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 from parspm.arrays import Floats
 from parspm.errors import InputError
 from parspm.measures.density import Density
-from parspm.measures.flat_metric import flat_norm
 from parspm.measures.joint import JointMeasure, projections
 from parspm.measures.measure import Measure
 from parspm.measures.readout import Readout
@@ -72,6 +71,8 @@ def paper(first: Population, second: Population) -> float:
 @_over_projections
 def flat(first: Population, second: Population) -> float:
     """The flat (bounded Lipschitz) metric, in O(N log N). Between particles it is exact."""
+    from parspm.measures.flat_metric import flat_norm  # reading a result does not import numba
+
     one, other = _readouts(first, second)
     points = _knots(one, other)
     if len(one.edges) or len(other.edges):

@@ -10,8 +10,8 @@ them once.
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.native.intrinsics import offset
-from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.jit import array_kernel, inline
+from parspm.native.signatures import OutIntegerVector, OutVector, Vector
 
 
 def flat_norm(positions: Floats, weights: Floats) -> float:
@@ -19,22 +19,28 @@ def flat_norm(positions: Floats, weights: Floats) -> float:
     count = len(positions)
     if count == 0:
         return 0.0
-    positions, weights = (np.ascontiguousarray(values, float) for values in (positions, weights))
-    return float(_best_sum(positions, weights, count, *np.zeros((2, count)), np.zeros(2 * count, np.int64)))
+    positions, weights = np.asarray(positions, float), np.asarray(weights, float)
+    return float(_best_sum(positions, weights, *np.zeros((2, count)), *np.zeros((2, count), np.int64)))
 
 
-@kernel
+@array_kernel
 def _best_sum(
-    positions: Pointer, weights: Pointer, count: int, lengths: Pointer, inserted_at: Pointer, heaps: Pointer
+    positions: Vector,
+    weights: Vector,
+    lengths: OutVector,
+    inserted_at: OutVector,
+    steepest: OutIntegerVector,
+    flattest: OutIntegerVector,
 ) -> float:
-    """Segment k has slope `running - inserted_at[k]`. One heap has the steepest on top, and the other the flattest."""
+    """Segment k has slope `running - inserted_at[k]`. The heaps `steepest` and `flattest` have those on top."""
+    count = len(positions)
     lengths[0], running, left_value = 2.0, weights[0], -weights[0]
     steep_size = flat_size = 1
     for k in range(1, count):
         gap = min(positions[k] - positions[k - 1], 2.0)
         lengths[k], inserted_at[k] = 2 * gap, running
         for side in range(2):
-            heap, size, sign = (offset(heaps, count), flat_size, -1.0) if side else (heaps, steep_size, 1.0)
+            heap, size, sign = (flattest, flat_size, -1.0) if side else (steepest, steep_size, 1.0)
             _rise(heap, size, k, inserted_at, sign)
             remaining, size = gap, size + 1
             while remaining > 0 and size > 0:
@@ -56,12 +62,14 @@ def _best_sum(
 
 
 @inline
-def _precedes(first: int, second: int, keys: Pointer, sign: float) -> bool:
-    return first < second if keys[first] == keys[second] else sign * keys[first] < sign * keys[second]
+def _precedes(first: int, second: int, keys: OutVector, sign: float) -> bool:
+    if keys[first] == keys[second]:
+        return first < second
+    return bool(sign * keys[first] < sign * keys[second])
 
 
 @inline
-def _rise(heap: Pointer, place: int, segment: int, keys: Pointer, sign: float) -> None:
+def _rise(heap: OutIntegerVector, place: int, segment: int, keys: OutVector, sign: float) -> None:
     """Put a segment into the heap, from its free last place."""
     while place > 0 and _precedes(segment, heap[(place - 1) // 2], keys, sign):
         heap[place], place = heap[(place - 1) // 2], (place - 1) // 2
@@ -69,7 +77,7 @@ def _rise(heap: Pointer, place: int, segment: int, keys: Pointer, sign: float) -
 
 
 @inline
-def _sink(heap: Pointer, size: int, segment: int, keys: Pointer, sign: float) -> None:
+def _sink(heap: OutIntegerVector, size: int, segment: int, keys: OutVector, sign: float) -> None:
     """Put a segment into the heap, in place of its top."""
     place = 0
     while 2 * place + 1 < size:

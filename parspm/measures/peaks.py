@@ -12,7 +12,6 @@ from parspm.measures.cells import density_cells, groups_of, reaches_end
 from parspm.measures.measure import Measure
 from parspm.measures.readout import Readout, coalesced_with_atoms
 from parspm.measures.summit import Basin, midpoint_edges
-from parspm.native.jit import Pointer, kernel
 
 # The profile is judged on at most this many cells, none finer than this fraction of the domain.
 _MOST_CELLS, _FINEST = 256, 1e-4
@@ -129,7 +128,9 @@ class _Profile:
         if apart.any():
             x, m, masses = x[~apart], m[~apart], np.histogram(x[apart], edges, weights=m[apart])[0]
         for group in groups_of(x):
-            masses = masses + np.diff(np.interp(edges, midpoint_edges(x[group]), np.cumulative_sum(m[group], include_initial=True)))
+            masses = masses + np.diff(
+                np.interp(edges, midpoint_edges(x[group]), np.cumulative_sum(m[group], include_initial=True))
+            )
         return masses
 
     @property
@@ -139,7 +140,9 @@ class _Profile:
     def cuts(self, prominence: float) -> Floats:
         """The points between peaks."""
         if self._cells is not None:
-            return self._cells.centres[_valleys(self._cells.cell_masses, prominence)]
+            from parspm.measures.valleys import valleys_of  # reading a result does not import numba
+
+            return self._cells.centres[valleys_of(self._cells.cell_masses, prominence)]
         return ((self.x[1:] + self.x[:-1]) / 2)[np.diff(self.x) > self._extent / (2 * _FEWEST_FOR_A_PROFILE)]
 
     def top(self) -> tuple[float, float]:
@@ -196,24 +199,3 @@ class _Profile:
         if position >= x[-1] and not self._atoms[-1] and reaches_end(np.diff(x)[::-1], high - x[-1]):
             return high
         return position
-
-
-def _valleys(heights: Floats, prominence: float) -> Integers:
-    """The lowest cell between each pair of neighbouring peaks."""
-    valleys = np.empty(len(heights), np.int64)
-    return valleys[: _list_valleys(heights, len(heights), 1.0 - prominence, valleys)]
-
-
-@kernel
-def _list_valleys(heights: Pointer, cells: int, share: float, valleys: Pointer) -> int:
-    top, bottom, count = 0.0, 0, 0
-    for cell in range(cells):
-        height = heights[cell]
-        if heights[bottom] < share * min(top, height):
-            valleys[count] = bottom
-            top, bottom, count = height, cell, count + 1
-        elif height >= top:
-            top, bottom = height, cell
-        elif height < heights[bottom]:
-            bottom = cell
-    return count

@@ -46,7 +46,9 @@ class Readout:
         """The mass below each point, atoms left out."""
         if not len(self.cell_masses):
             return np.zeros(np.shape(points))
-        return np.interp(np.asarray(points, float), self.edges, np.cumulative_sum(self.cell_masses, include_initial=True))
+        return np.interp(
+            np.asarray(points, float), self.edges, np.cumulative_sum(self.cell_masses, include_initial=True)
+        )
 
     def rebinned(self, edges: ArrayLike) -> "Readout":
         """The same atoms, and the density averaged over other cells."""

@@ -13,8 +13,9 @@ from parspm.measures.sorting import merge_runs, sort_particles
 from parspm.native import lanes
 from parspm.native.elementary import clamp, log
 from parspm.native.intrinsics import accumulate, offset
-from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.jit import inline, kernel
 from parspm.native.lanes import LANES
+from parspm.native.signatures import RealPointer
 
 SPARE_ROWS = 7
 #: A particle within this fraction of a cell below an edge is on it, whatever rounding did.
@@ -30,7 +31,7 @@ def _cell(scaled: float, cells: int) -> int:
 
 @kernel
 def to_fixed_locations(
-    x: Pointer, m: Pointer, count: int, cells: int, low: float, high: float, spare: Pointer, stride: int
+    x: RealPointer, m: RealPointer, count: int, cells: int, low: float, high: float, spare: RealPointer, stride: int
 ) -> int:
     """Each cell's mass at its midpoint. An unbounded side of the domain ends at the last particle."""
     if count == 0:
@@ -54,7 +55,7 @@ def to_fixed_locations(
 
 @kernel
 def to_equal_masses(
-    x: Pointer, m: Pointer, count: int, cells: int, low: float, high: float, spare: Pointer, stride: int
+    x: RealPointer, m: RealPointer, count: int, cells: int, low: float, high: float, spare: RealPointer, stride: int
 ) -> int:
     """Equal shares of the mass, each at its centre of mass."""
     total = 0.0
@@ -93,7 +94,7 @@ def to_equal_masses(
 
 @kernel
 def to_gauss_points(
-    x: Pointer, m: Pointer, count: int, cells: int, low: float, high: float, spare: Pointer, stride: int
+    x: RealPointer, m: RealPointer, count: int, cells: int, low: float, high: float, spare: RealPointer, stride: int
 ) -> int:
     """Each cell's two-point Gauss rule: four moments kept, with positive masses inside the cell."""
     assign_cells(x, m, count, cells, low, high, spare)
@@ -101,7 +102,7 @@ def to_gauss_points(
 
 
 @kernel
-def gauss_rules(x: Pointer, m: Pointer, count: int, cells: int, spare: Pointer, stride: int) -> int:
+def gauss_rules(x: RealPointer, m: RealPointer, count: int, cells: int, spare: RealPointer, stride: int) -> int:
     """As `to_gauss_points`, with each particle's cell given in the first spare row."""
     owner, mass, mean = spare, offset(spare, stride), offset(spare, 2 * stride)
     second, third = offset(spare, 3 * stride), offset(spare, 4 * stride)
@@ -143,7 +144,9 @@ def gauss_rules(x: Pointer, m: Pointer, count: int, cells: int, spare: Pointer, 
 
 
 @kernel
-def assign_cells(x: Pointer, m: Pointer, count: int, cells: int, low: float, high: float, out: Pointer) -> None:
+def assign_cells(
+    x: RealPointer, m: RealPointer, count: int, cells: int, low: float, high: float, out: RealPointer
+) -> None:
     """On a domain of several decades, the cells are laid out in the logarithm of the state."""
     if low > 0 and high >= WIDE * low:
         for i in range(count):
@@ -154,7 +157,9 @@ def assign_cells(x: Pointer, m: Pointer, count: int, cells: int, low: float, hig
 
 
 @kernel
-def _follow_mass(x: Pointer, m: Pointer, count: int, cells: int, low: float, high: float, out: Pointer) -> None:
+def _follow_mass(
+    x: RealPointer, m: RealPointer, count: int, cells: int, low: float, high: float, out: RealPointer
+) -> None:
     """Equal cells, if the population fills its domain. Otherwise up to half of the cells, and on an
     unbounded domain all, follow the bulk of the mass and widen away from it."""
     total = moment = spread = 0.0
@@ -176,7 +181,9 @@ def _follow_mass(x: Pointer, m: Pointer, count: int, cells: int, low: float, hig
 
 
 @kernel
-def merge_converged(x: Pointer, m: Pointer, count: int, tolerance: float, spare: Pointer, stride: int) -> int:
+def merge_converged(
+    x: RealPointer, m: RealPointer, count: int, tolerance: float, spare: RealPointer, stride: int
+) -> int:
     """Join neighbours, at their centre of mass, that are within `tolerance` times their distance from
     the newest particle. Cohorts that have only just left the birth state therefore stay apart."""
     if count == 0:

@@ -4,14 +4,15 @@ Transport keeps the order, and a monotone offspring map adds one more run, so th
 """
 
 from parspm.native.intrinsics import address_of, copy, integers, offset
-from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.jit import inline, kernel
 from parspm.native.lanes import LANES, lower_half, upper_half
+from parspm.native.signatures import IntegerPointer, RealPointer
 
 _STRETCH = 64
 
 
 @kernel
-def sort_particles(x: Pointer, m: Pointer, count: int, spare: Pointer, stride: int) -> None:
+def sort_particles(x: RealPointer, m: RealPointer, count: int, spare: RealPointer, stride: int) -> None:
     """Sort `x` in place, taking `m` along; equals may change places.
 
     `spare` has three rows of `stride` ≥ `count` items.
@@ -22,7 +23,7 @@ def sort_particles(x: Pointer, m: Pointer, count: int, spare: Pointer, stride: i
 
 
 @kernel
-def merge_runs(x: Pointer, m: Pointer, count: int, spare: Pointer, stride: int) -> bool:
+def merge_runs(x: RealPointer, m: RealPointer, count: int, spare: RealPointer, stride: int) -> bool:
     """As `sort_particles`, but true if it has left the result in the first two spare rows."""
     ends = integers(address_of(offset(spare, 2 * stride)))
     runs = _find_runs(x, m, count, ends)
@@ -39,7 +40,7 @@ def merge_runs(x: Pointer, m: Pointer, count: int, spare: Pointer, stride: int) 
 
 
 @inline
-def _falls(x: Pointer) -> bool:
+def _falls(x: RealPointer) -> bool:
     falls = 0
     for i in range(_STRETCH):
         falls += x[i + 1] < x[i]
@@ -47,7 +48,7 @@ def _falls(x: Pointer) -> bool:
 
 
 @kernel
-def _find_runs(x: Pointer, m: Pointer, count: int, ends: Pointer) -> int:
+def _find_runs(x: RealPointer, m: RealPointer, count: int, ends: IntegerPointer) -> int:
     """Reverse the falling runs, and list where each rising one ends. Returns their number."""
     start = runs = 0
     while start < count:
@@ -70,7 +71,9 @@ def _find_runs(x: Pointer, m: Pointer, count: int, ends: Pointer) -> int:
 
 
 @kernel
-def _merge(x: Pointer, m: Pointer, start: int, middle: int, stop: int, to_x: Pointer, to_m: Pointer) -> None:
+def _merge(
+    x: RealPointer, m: RealPointer, start: int, middle: int, stop: int, to_x: RealPointer, to_m: RealPointer
+) -> None:
     """Merge [start, middle) with [middle, stop) into the same places of `to_x` and `to_m`."""
     i, i_end, j, j_end, k, k_end = start, middle, middle, stop, start, stop
     # Each choice waits for the one before, so the two ends are merged side by side.

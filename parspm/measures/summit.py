@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from parspm.arrays import Floats
 from parspm.measures.readout import DOMINANCE, WINDOW, Readout
-from parspm.native.jit import Pointer, kernel
 
 # A rippled top is fitted where it is above this fraction of its height.
 _CAP = 0.7
@@ -107,22 +106,14 @@ def midpoint_edges(x: Floats) -> Floats:
 
     A gap that is the mean of two unlike neighbours lies between cells of those two widths, and is shared out so.
     """
-    edges = np.empty(len(x) + 1)
-    _fill_midpoint_edges(x, len(x), edges)
-    return edges
-
-
-@kernel
-def _fill_midpoint_edges(x: Pointer, count: int, edges: Pointer) -> None:
-    for k in range(count - 1):
-        gap, share = x[k + 1] - x[k], 0.5
-        if 0 < k < count - 2:
-            before, after = x[k] - x[k - 1], x[k + 2] - x[k + 1]
-            if abs(gap - (before + after) / 2) < abs(after - before) / 4:
-                share = before / (before + after)
-        edges[k + 1] = x[k] + share * gap
-    edges[0] = x[0] - (x[min(1, count - 1)] - x[0]) / 2
-    edges[count] = x[count - 1] + (x[count - 1] - x[max(count - 2, 0)]) / 2
+    gaps = np.diff(x)
+    if not len(gaps):
+        return np.repeat(x, 2)
+    before, own, after = gaps[:-2], gaps[1:-1], gaps[2:]
+    shares = np.full(len(gaps), 0.5)
+    is_between = np.abs(own - (before + after) / 2) < np.abs(after - before) / 4
+    np.divide(before, before + after, out=shares[1:-1], where=is_between)
+    return np.concatenate([[x[0] - gaps[0] / 2], x[:-1] + shares * gaps, [x[-1] + gaps[-1] / 2]])
 
 
 def _run_around(holds: NDArray[np.bool_], index: int) -> tuple[int, int]:

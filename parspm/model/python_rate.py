@@ -11,6 +11,9 @@ import numpy as np
 
 from parspm.errors import InputError
 from parspm.model.expression import Expr, walk
+from parspm.native import foreign
+from parspm.native.fingerprint import fingerprint
+from parspm.native.internals import NOT_COMPILED
 
 
 class PythonRate:
@@ -20,8 +23,6 @@ class PythonRate:
     """
 
     def __init__(self, function: Callable[..., Any], key: str) -> None:
-        from parspm.native.fingerprint import fingerprint  # a model of formulas need not wait for numba's import
-
         function = getattr(function, "py_func", function)
         if not isinstance(function, types.FunctionType):
             raise InputError(f"{function!r} is not a plain Python function. Wrap it: lambda x: f(x).")
@@ -33,22 +34,20 @@ class PythonRate:
 
     @functools.cached_property
     def _twin(self) -> Callable[..., Any]:
-        from parspm.native.foreign import fresh_twin
-
-        return fresh_twin(self.function, f"plain_{self.digest[:16]}", compiling=False)
+        return foreign.fresh_twin(self.function, f"plain_{self.digest[:16]}", compiling=False)
 
     @property
     def code_digest(self) -> str:
         """As `digest`, but it also changes with the compiler."""
-        from parspm.native.foreign import compiler_digest
+        return f"{self.digest} {foreign.compiler_digest()}"
 
-        return f"{self.digest} {compiler_digest()}"
+    def dispatcher(self) -> Any:
+        """Return the function as generated code calls it. numba compiles it only if a caller is not in the cache."""
+        return foreign.guarded(self.function, self.digest[:16])
 
-    def compiled(self) -> Any:
-        from parspm.native.foreign import NOT_COMPILED, Foreign
-
+    def compile(self) -> None:
         try:
-            return Foreign(self.function, self.digest[:16], len(self.arguments))
+            foreign.compile_guarded(self.dispatcher(), len(self.arguments))
         except NOT_COMPILED as error:
             raise InputError(f"{self.key}: numba cannot compile the function to return a number. {error}") from error
 

@@ -3,22 +3,31 @@
 import atexit
 import contextlib
 import functools
+import gc
 import hashlib
 import os
+import pickle
 import shutil
 import sys
 import tempfile
+import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
-import llvmlite
+import llvmlite.binding
+import numba
 
 from parspm.claims import Claim, Role
 from parspm.errors import Stopped
-from parspm.native.machine import processor
 
 _PACKAGE = Path(__file__).parent.parent
+# numba's settings that change machine code. Its cache ignores some, and would mix the others in one index.
+_SETTINGS = ("BOUNDSCHECK", "CPU_FEATURES", "CPU_NAME", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "OPT", "SLP_VECTORIZE")
+
+#: Compiling changes settings of the whole process for a while, so one thread does it at a time.
+ONE_THREAD = threading.RLock()
 
 
 def requested_root() -> Path:
@@ -30,7 +39,9 @@ def requested_root() -> Path:
 
 def _build_digest() -> str:
     """A hash of what machine code depends on, apart from its source."""
-    build = sys.version, llvmlite.__version__, processor(), str(_PACKAGE)
+    processor = llvmlite.binding.get_host_cpu_name(), llvmlite.binding.get_host_cpu_features().flatten()
+    settings = [getattr(numba.config, name) for name in _SETTINGS]
+    build = sys.version, numba.__version__, llvmlite.__version__, processor, settings, str(_PACKAGE)
     return hashlib.sha256(repr(build).encode()).hexdigest()[:16]
 
 
@@ -65,8 +76,44 @@ def is_ready(name: str) -> bool:
     return (folder() / f"{name}.ready").exists()
 
 
+def compiled(name: str, decorate: Callable[[], Any]) -> Any:
+    """Call `decorate`, which applies a numba decorator with `cache=True` to the function `name`.
+
+    A function has one signature, since processes that add two to one index of numba's can mix them up.
+    """
+    with ONE_THREAD, _in_turn(name), _as_numbas_cache(), _without_collection(), writing():
+        try:
+            return decorate()
+        except (pickle.UnpicklingError, EOFError):  # a crash has cut a file short
+            for path in folder().glob(f"*/*.{name}-*"):
+                path.unlink(missing_ok=True)
+            return decorate()
+
+
 @contextlib.contextmanager
-def compiling(name: str) -> Iterator[None]:
+def _as_numbas_cache() -> Iterator[None]:
+    """Have numba use this folder for a while. The user's own cached functions stay where they are."""
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder())
+    try:
+        yield
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Compiling makes very many objects that stay alive, and scanning them would take much of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextlib.contextmanager
+def _in_turn(name: str) -> Iterator[None]:
     """Let one process compile `name` while others wait. Once it is cached, nobody waits."""
     if is_ready(name):
         yield

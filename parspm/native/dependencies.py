@@ -8,7 +8,7 @@ import hashlib
 import importlib.util
 import re
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 # Compiled code has its own versions of what it uses from these.
@@ -27,10 +27,12 @@ def source_text(name: str) -> str:
 def _read(name: str) -> tuple[str, tuple[str, ...]]:
     """A hash of a loaded module's file, and the modules that it imports at its top level."""
     text = source_text(name)
-    return hashlib.sha256(f"{name} {text}".encode()).hexdigest(), tuple(imports_in(text, sys.modules[name].__package__))
+    return hashlib.sha256(f"{name} {text}".encode()).hexdigest(), tuple(
+        _imports_in(text, sys.modules[name].__package__)
+    )
 
 
-def imports_in(text: str, package: str | None = None) -> Iterator[str]:
+def _imports_in(text: str, package: str | None) -> Iterator[str]:
     """The modules that a source text takes anything from. Those of `from` lines must be loaded."""
     for origin, listed in _IMPORT.findall(text):
         for name in re.findall(r"(?:^\(?|,)\s*([\w.]+)", re.sub("#.*", "", listed)):
@@ -41,7 +43,8 @@ def imports_in(text: str, package: str | None = None) -> Iterator[str]:
             yield f"{home}.{name}" if f"{home}.{name}" in sys.modules else home
 
 
-def source_digest(modules: Iterable[str]) -> str:
+@functools.cache
+def source_digest(modules: tuple[str, ...]) -> str:
     """A hash of these modules and of all that they import."""
     digests: dict[str, str] = {}
     waiting = list(modules)

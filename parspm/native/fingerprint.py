@@ -7,14 +7,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numba.core.ccallback import CFunc
-from numba.experimental.jitclass.base import JitClassType
 from numba.extending import is_jitted
-from numba.np.ufunc.dufunc import DUFunc
-from numba.np.ufunc.gufunc import GUFunc
 
 from parspm.errors import InputError
-from parspm.native.foreign import declared_signatures, is_users_function, names_in, read_globals
+from parspm.native.foreign import is_users_function, names_in, read_globals
+from parspm.native.internals import OTHER_COMPILED_TYPES, declared_signatures
 
 
 def fingerprint(function: types.FunctionType) -> str:
@@ -28,7 +25,7 @@ def _contents(value: Any, seen: set[int], attributes: tuple[str, ...]) -> Iterat
         value = value.py_func
         if id(value) in seen:  # loading such code from the cache aborts the process
             raise InputError(f"the helper {value.__name__} calls itself, which numba cannot cache. Use a loop.")
-    if isinstance(value, DUFunc | GUFunc | CFunc | JitClassType):
+    if isinstance(value, OTHER_COMPILED_TYPES):
         raise InputError(
             f"parspm cannot tell when the helper {value.__name__} changes. Write it as a function with @numba.njit."
         )

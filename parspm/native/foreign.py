@@ -3,26 +3,21 @@
 import dis
 import math
 import operator
-import re
 from collections.abc import Callable, Iterator
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
-import llvmlite.binding
 import numba
-from llvmlite import ir
-from numba.core.errors import NumbaError, UnsupportedBytecodeError
-from numba.core.registry import cpu_target
 from numba.extending import is_jitted, register_jitable
 
 from parspm.native.dependencies import source_digest
-from parspm.native.kinds import REAL, REALS, Value, converted, declared
+from parspm.native.internals import declared_signatures
+from parspm.native.intrinsics import reals
+from parspm.native.jit import CALLEE_FLAGS
 
-NOT_COMPILED = (NumbaError, UnsupportedBytecodeError)
 _KNOWN_TO_NUMBA = ("numpy", "numba", "random")
-_FLAGS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-# Functions that are called by address, and so must outlive all else.
-_IN_USE: list[Any] = []
+# By digest, since many routines call one rate.
+_GUARDED: dict[str, Any] = {}
 
 
 def names_in(code: CodeType) -> Iterator[tuple[str, bool]]:
@@ -43,11 +38,6 @@ def read_globals(function: FunctionType) -> dict[str, Any]:
 def is_users_function(value: Any) -> bool:
     """numba has its own versions of the functions of a few libraries."""
     return isinstance(value, FunctionType) and str(value.__module__).partition(".")[0] not in _KNOWN_TO_NUMBA
-
-
-def declared_signatures(helper: Any) -> list[Any]:
-    """Those that a jitted function was held to by its decorator, if any."""
-    return [] if helper._can_compile else list(helper.nopython_signatures)
 
 
 def fresh_twin(function: FunctionType, digest: str, compiling: bool) -> FunctionType:
@@ -100,52 +90,35 @@ def fresh_twin(function: FunctionType, digest: str, compiling: bool) -> Function
     return twin_of(function, lambda twin: twin)
 
 
-class Foreign:
-    """A user's own function, which compiled code calls with `note, number` and then its own arguments.
+def guarded(function: FunctionType, digest: str) -> Any:
+    """Return a user's function as a numba dispatcher that takes `note, number` and then a tuple of its arguments.
 
-    If it raises, it gives NaN. It then leaves its `number` and its arguments at the address `note`, so that Python can
-    repeat the call and see the exception.
+    If the function raises, the dispatcher gives NaN. It then leaves its `number` and its arguments at the address
+    `note`, so that Python can repeat the call and see the exception.
     """
+    if digest in _GUARDED:
+        return _GUARDED[digest]
+    rate = numba.njit(fresh_twin(function, digest, compiling=True), boundscheck=True, **CALLEE_FLAGS)
 
-    def __init__(self, function: FunctionType, digest: str, arguments: int) -> None:
-        dispatcher = _returning_a_real(function, digest)
-        dispatcher.compile((numba.types.Tuple([numba.float64] * arguments),))
-        (compiled,) = dispatcher.overloads.values()
-        self._name, library = compiled.fndesc.mangled_name, compiled.library
-        #: The LLVM code to link with the caller, where it can melt into a loop. It is empty if the code refers to
-        #: objects of this process. Such a function is called where numba put it, and its caller cannot be cached.
-        self.assembly = library.get_llvm_str()
-        if library.has_dynamic_globals or re.search(r"load .*NumbaEnv", self.assembly):
-            self.assembly = ""
-            llvmlite.binding.add_symbol(self._name, library.get_pointer_to_function(self._name))
-            _IN_USE.append(dispatcher)
+    def guarded_rate(note: int, number: float, arguments: tuple[float, ...]) -> float:
+        try:
+            return float(rate(*arguments))
+        except Exception:
+            record, place = (number, *arguments), reals(note)
+            for k in range(len(record)):
+                place[k] = record[k]
+            return math.nan
 
-    def write(self, builder: Any, note: Value, number: Value, *arguments: Value) -> Value:
-        """numba's functions take places for the result and for an exception, and return 0 unless they raise."""
-        with builder.goto_entry_block():
-            result, exception = builder.alloca(REAL), builder.alloca(REALS)
-        status = declared(builder, self._name, ir.IntType(32), result, exception, *arguments)
-        with builder.if_then(builder.icmp_signed("!=", status, status.type(0)), likely=False):
-            for k, value in enumerate([converted(builder, number, REAL), *arguments]):
-                builder.store(value, builder.gep(builder.inttoptr(note, REALS), [status.type(k)]))
-            builder.store(REAL(math.nan), result)
-        return builder.load(result)
+    guarded_rate.__qualname__ = f"guarded_rate_{digest}"
+    _GUARDED[digest] = numba.njit(guarded_rate, forceinline=True, **CALLEE_FLAGS)
+    return _GUARDED[digest]
+
+
+def compile_guarded(dispatcher: Any, arguments: int) -> None:
+    """Compile what `guarded` returned, so that an error is raised here and not inside a generated routine."""
+    dispatcher.compile((numba.int64, numba.float64, numba.types.Tuple([numba.float64] * arguments)))
 
 
 def compiler_digest() -> str:
-    return f"{numba.__version__} {source_digest([__name__])}"
-
-
-def prepare_runtime() -> None:
-    """Provide the symbols that numba's code expects, as numba does before it loads from its own cache."""
-    cpu_target.target_context.refresh()
-
-
-def _returning_a_real(function: FunctionType, digest: str) -> Any:
-    inner = numba.njit(fresh_twin(function, digest, compiling=True), boundscheck=True, **_FLAGS)
-
-    def as_real(arguments: tuple[float, ...]) -> float:
-        return float(inner(*arguments))
-
-    as_real.__qualname__ = f"as_real_{digest}"
-    return numba.njit(as_real, **_FLAGS)
+    """Return a hash of the code that is compiled around a user's function."""
+    return source_digest((__name__,))

@@ -1,95 +1,154 @@
-"""Operations that Python cannot spell, as LLVM instructions. Callers leave out the `builder`."""
+"""Operations that Python cannot spell, as numba intrinsics. Callers leave out the first argument.
 
-from typing import Any
+Each load and each offset names the type of its items, so nothing here relies on LLVM's typed pointers.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
-from parspm.native.functions import intrinsic
-from parspm.native.kinds import INTEGER, INTEGERS, REAL, REALS, TRUTH, Value, declared
+from parspm.native.jit import ROUTINE_SIGNATURE
+from parspm.native.signatures import INTEGERS, REALS
+from parspm.native.symbols import call_named
 
+#: A value in LLVM's intermediate representation.
+Value: TypeAlias = Any
 
-@intrinsic(INTEGER)
-def reals(builder: Any, address: Value) -> Value:
-    """The float64 pointer at an address."""
-    return builder.inttoptr(address, REALS)
-
-
-@intrinsic(INTEGER)
-def integers(builder: Any, address: Value) -> Value:
-    """The int64 pointer at an address."""
-    return builder.inttoptr(address, INTEGERS)
+REAL, INTEGER = ir.DoubleType(), ir.IntType(64)
+_ITEM_BYTES = 8
 
 
-@intrinsic(None)
-def address_of(builder: Any, pointer: Value) -> Value:
-    return builder.ptrtoint(pointer, INTEGER)
+def instructions(signature: Any) -> Callable[[Callable[..., Value]], Any]:
+    """Make an intrinsic of a function that writes instructions, given an IR builder and the arguments."""
+
+    def decorate(write: Callable[..., Value]) -> Any:
+        @functools.wraps(write)
+        def typed(typing_context: Any, *argument_types: Any) -> Any:
+            return signature, lambda context, builder, _, arguments: write(builder, *arguments)
+
+        return intrinsic(typed)
+
+    return decorate
 
 
-@intrinsic(None, INTEGER)
-def offset(builder: Any, pointer: Value, items: Value) -> Value:
-    """`pointer + items`."""
-    return builder.gep(pointer, [items])
+def item_at(builder: Any, pointer: Value, index: Value, item: Any) -> Value:
+    """Write `pointer + index`, for items of the given type."""
+    return builder.gep(pointer, [index], source_etype=item)
 
 
-@intrinsic(None, None, INTEGER)
-def copy(builder: Any, source: Value, target: Value, count: Value) -> Value:
-    """Copy 8-byte items between places that do not overlap."""
-    places = [builder.bitcast(place, ir.IntType(8).as_pointer()) for place in (target, source)]
-    memcpy = builder.module.declare_intrinsic("llvm.memcpy", [places[0].type, places[1].type, INTEGER])
-    builder.call(memcpy, [*places, builder.mul(count, INTEGER(8)), TRUTH(0)])
-    return count
+@intrinsic
+def reals(typing_context: Any, address: Any) -> Any:
+    """Return the pointer to the reals at an address."""
+    return REALS(types.int64), _pointer_from_address
 
 
-@intrinsic(INTEGER, INTEGERS, INTEGER, INTEGER, REALS)
-def call(builder: Any, address: Value, *arguments: Value) -> Value:
-    """Call the `jit.routine` at an address, with `work, start, stop, sums`."""
-    function_type = ir.FunctionType(INTEGER, [argument.type for argument in arguments])
-    return builder.call(builder.inttoptr(address, function_type.as_pointer()), arguments)
+@intrinsic
+def integers(typing_context: Any, address: Any) -> Any:
+    """Return the pointer to the integers at an address."""
+    return INTEGERS(types.int64), _pointer_from_address
 
 
-@intrinsic(TRUTH, REAL, REAL)
+def _pointer_from_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Value:
+    return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+
+@intrinsic
+def address_of(typing_context: Any, pointer: Any) -> Any:
+    """Return a pointer as an integer."""
+    return types.int64(pointer), lambda context, builder, _, arguments: builder.ptrtoint(arguments[0], INTEGER)
+
+
+@intrinsic
+def offset(typing_context: Any, start: Any, items: Any) -> Any:
+    """Return the pointer that lies some items past `start`, which is a pointer or a contiguous array."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Value:
+        pointer, index = arguments
+        if isinstance(start, types.Array):
+            pointer = context.make_array(start)(context, builder, pointer).data
+        return item_at(builder, pointer, index, context.get_data_type(start.dtype))
+
+    return types.CPointer(start.dtype)(start, types.int64), write
+
+
+@intrinsic
+def copy(typing_context: Any, source: Any, target: Any, count: Any) -> Any:
+    """Copy items between two pointers of one type. The stretches must not overlap."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Value:
+        origin, destination, items = arguments
+        size = builder.mul(items, INTEGER(_ITEM_BYTES))
+        memcpy = builder.module.declare_intrinsic("llvm.memcpy", [destination.type, origin.type, INTEGER])
+        builder.call(memcpy, [destination, origin, size, ir.IntType(1)(0)])
+        return context.get_dummy_value()
+
+    return types.void(source, source, types.int64), write
+
+
+@intrinsic
+def call(typing_context: Any, address: Any, work: Any, start: Any, stop: Any, sums: Any) -> Any:
+    """Call the `jit.routine` at an address."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Value:
+        pointer_type = context.get_function_pointer_type(types.ExternalFunctionPointer(ROUTINE_SIGNATURE, None))
+        return context.call_function_pointer(builder, builder.inttoptr(arguments[0], pointer_type), arguments[1:])
+
+    return types.int64(types.int64, *ROUTINE_SIGNATURE.args), write
+
+
+@instructions(types.float64(types.boolean, types.float64, types.float64))
 def select(builder: Any, test: Value, yes: Value, no: Value) -> Value:
-    """`yes if test else no`, without a branch."""
+    """Return `yes if test else no`, without a branch."""
     return builder.select(test, yes, no)
 
 
-@intrinsic(REAL, REAL, REAL)
+@instructions(types.float64(types.float64, types.float64, types.float64))
 def accumulate(builder: Any, total: Value, first: Value, second: Value) -> Value:
-    """`total + first*second`, in a sum that may be split over vector lanes."""
+    """Return `total + first*second`, in a sum that may be split over vector lanes."""
     return builder.fadd(total, builder.fmul(first, second, flags=["contract"]), flags=["reassoc", "contract"])
 
 
-@intrinsic(REAL, REAL, REAL)
+@instructions(types.float64(types.float64, types.float64, types.float64))
 def fma(builder: Any, first: Value, second: Value, third: Value) -> Value:
-    """`first*second + third`, fused where the processor can."""
-    return declared(builder, "llvm.fmuladd.f64", REAL, first, second, third)
+    """Return `first*second + third`, fused where the processor can."""
+    return call_named(builder, "llvm.fmuladd.f64", REAL, first, second, third)
 
 
-@intrinsic(REAL)
+@instructions(types.float64(types.float64, types.float64, types.float64))
+def exact_fma(builder: Any, first: Value, second: Value, third: Value) -> Value:
+    """Return `first*second + third` with one rounding, even where the processor needs a library for that."""
+    return call_named(builder, "llvm.fma.f64", REAL, first, second, third)
+
+
+@instructions(types.int64(types.float64))
 def as_bits(builder: Any, value: Value) -> Value:
-    """The bits of a float64."""
+    """Return the bits of a float64."""
     return builder.bitcast(value, INTEGER)
 
 
-@intrinsic(INTEGER)
+@instructions(types.float64(types.int64))
 def from_bits(builder: Any, bits: Value) -> Value:
-    """The float64 with these bits."""
+    """Return the float64 with these bits."""
     return builder.bitcast(bits, REAL)
 
 
-@intrinsic(INTEGERS, INTEGER)
+@instructions(types.int64(INTEGERS, types.int64))
 def acquire(builder: Any, pointer: Value, index: Value) -> Value:
-    """`pointer[index]`, with all that its writer had done before writing it."""
-    return builder.load_atomic(builder.gep(pointer, [index]), "acquire", 8)
+    """Read `pointer[index]` atomically, and see all that its writer had done before writing it."""
+    return builder.load_atomic(item_at(builder, pointer, index, INTEGER), "acquire", _ITEM_BYTES, typ=INTEGER)
 
 
-@intrinsic(INTEGERS, INTEGER, INTEGER)
+@instructions(types.int64(INTEGERS, types.int64, types.int64))
 def exchange(builder: Any, pointer: Value, index: Value, value: Value) -> Value:
-    """Set `pointer[index]` atomically and return what it held."""
-    return builder.atomic_rmw("xchg", builder.gep(pointer, [index]), value, "acq_rel")
+    """Set `pointer[index]` atomically, and return what it held."""
+    return builder.atomic_rmw("xchg", item_at(builder, pointer, index, INTEGER), value, "acq_rel")
 
 
-@intrinsic()
+@instructions(types.int32())
 def yield_core(builder: Any) -> Value:
     """Offer this core to another thread."""
-    return builder.sext(declared(builder, "sched_yield", ir.IntType(32)), INTEGER)
+    return call_named(builder, "sched_yield", ir.IntType(32))

@@ -1,78 +1,206 @@
-"""Mark functions for compiling. Each is compiled when it is first needed, and cached.
+"""Decorators that compile a function with numba when it is first needed, and keep the result in parspm's cache.
 
-They go straight to LLVM, which is many times quicker than through numba, and so keep to a plain subset of Python:
+They differ in who calls the function:
 
-- bool, int and float; pointers, which are indexed without checks; tuples, for results; one type for each variable;
-- assignments, `if`, `while`, `for` over a `range`, `break`, `continue` and `return`;
-- operators, `abs`, `min`, `max`, the scalar functions of `math` and NumPy, `intrinsics`, and other kernels;
-- globals, as constants: numbers, and arrays of one dimension.
+- An `array_kernel` is ordinary numba code over arrays, which Python calls.
+- A `kernel` is a C function over pointers, which compiled code calls by its symbol. numba would otherwise optimise it
+  again inside every model that uses it.
+- An `inline` function is a small helper that is compiled into its callers, so that their loops can vectorise.
+- A `routine` is a kernel of a generated module. Shared kernels call it by its address.
+
+The annotations of `signatures` give a function its one signature. If they leave a type open, numba compiles the
+function as part of each caller, for the types of that call.
 """
 
 import ctypes
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from types import FunctionType, ModuleType
 from typing import Any
 
+import llvmlite.binding
+import numba
 import numpy as np
+from numba import types
+from numba.extending import typeof_impl
 
-from parspm.native import kinds, linking
-from parspm.native.functions import Function
+from parspm.errors import Stopped
+from parspm.native import cache, symbols
+from parspm.native.dependencies import source_digest, source_text
+from parspm.native.signatures import INTEGERS, REALS, annotated_signature
 
-#: A raw pointer in compiled code, to reals or to integers.
+#: A pointer of either type. `signatures` has the annotations that say which.
 Pointer = Any
 
-_POINTERS = {np.dtype(np.float64): kinds.REALS, np.dtype(np.int64): kinds.INTEGERS}
+#: As in NumPy, a division by zero gives infinity or NaN. There is no `fastmath`, which would hide those.
+FLAGS: dict[str, Any] = {"error_model": "numpy"}
+#: The flags for a function that only compiled code calls.
+CALLEE_FLAGS = FLAGS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+ROUTINE_SIGNATURE = types.int64(INTEGERS, types.int64, types.int64, REALS)
+# Four vectors fill the pipelines of present processors, and still fit in their registers.
+_DEEP_INTERLEAVE = 4
+_C_TYPES = {
+    types.void: None,
+    types.boolean: ctypes.c_bool,
+    types.int64: ctypes.c_int64,
+    types.float64: ctypes.c_double,
+    REALS: ctypes.c_void_p,
+    INTEGERS: ctypes.c_void_p,
+}
 
 
-class Kernel(Function):
+class Compilable:
+    """A Python function, and the means to compile it."""
+
+    def __init__(self, function: Any) -> None:
+        self.function: FunctionType = function
+        self.__name__, self.__module__, self.__doc__ = function.__name__, function.__module__, function.__doc__
+        #: The name in the cache and in machine code, with a hash of all the source that the function can reach.
+        #: numba's cache does not notice an edit to a callee in another file, and cached functions of one name can
+        #: call each other's bodies.
+        self.symbol = f"{function.__name__}_{source_digest((function.__module__, __name__))}"
+        self._numba_object: Any = None
+
+    @functools.cached_property
+    def signature(self) -> Any:
+        return annotated_signature(self.function)
+
+    def compile(self) -> Any:
+        """Return numba's object for the function. The first call compiles it, or loads it from the cache."""
+        if self._numba_object is None:
+            self._numba_object = self._build()
+        return self._numba_object
+
+    def _build(self) -> Any:
+        raise NotImplementedError
+
+    def register_symbols(self) -> None:
+        """Make known every kernel that the function calls. Code from the cache finds them by their symbols alone."""
+        for callee in _callees(self.function):
+            callee.register_symbols()
+
+    def _decorated(self, decorator: Any, **flags: Any) -> Any:
+        """Apply `numba.njit` or `numba.cfunc`. Without a signature, numba compiles later, at each new kind of call."""
+        Compilable.register_symbols(self)
+        original = self.function
+        renamed = FunctionType(
+            original.__code__, original.__globals__, None, original.__defaults__, original.__closure__
+        )
+        renamed.__qualname__ = self.symbol
+        if self.signature is None:
+            return decorator(**flags)(renamed)
+        if not source_text(original.__module__):  # as in a notebook
+            return decorator(self.signature, **flags)(renamed)
+        return cache.compiled(self.symbol, lambda: decorator(self.signature, cache=True, **flags)(renamed))
+
+
+def _callees(function: FunctionType) -> Iterator[Compilable]:
+    """Yield the compiled functions that a function names, directly or as attributes of a module."""
+    names = function.__code__.co_names
+    values = [function.__globals__.get(name) for name in names]
+    values += [vars(value).get(name) for value in values if isinstance(value, ModuleType) for name in names]
+    for value in values:
+        if isinstance(value, Compilable) and value.function is not function:
+            yield value
+
+
+class ArrayKernel(Compilable):
+    def _build(self) -> Any:
+        return self._decorated(numba.njit, nogil=True, no_cfunc_wrapper=True, **FLAGS)
+
     def __call__(self, *arguments: Any) -> Any:
-        """From Python, a pointer is given as a contiguous array. Any other argument needs an annotation."""
-        native = self.native(*[a.dtype if isinstance(a, np.ndarray) else None for a in arguments])
-        return native(*[_address(a) if isinstance(a, np.ndarray) else a for a in arguments])
-
-    @functools.cache  # noqa: B019 (kernels live as long as their modules)
-    def native(self, *arrays: Any) -> Callable[..., Any]:
-        """Given the dtype of each argument that is a pointer, and None for each other one."""
-        names, annotations = self.python.__code__.co_varnames, self.python.__annotations__
-        takes = [
-            kinds.NAMED[annotations[names[k]].__name__] if dtype is None else _POINTERS[np.dtype(dtype)]
-            for k, dtype in enumerate(arrays)
-        ]
-        return linking.for_python(self, takes)
+        return self.compile()(*arguments)
 
 
-def _address(array: Any) -> int:
-    try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times as fast as `array.ctypes`
-    except (TypeError, ValueError):  # it is empty, read-only or strided
-        if not array.flags.c_contiguous:
-            raise ValueError("a kernel needs contiguous arrays") from None
-        return int(array.ctypes.data)
+class Inline(Compilable):
+    def _build(self) -> Any:
+        return self._decorated(numba.njit, forceinline=True, **CALLEE_FLAGS)
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Run as plain Python, as array kernels do under NUMBA_DISABLE_JIT."""
+        return self.function(*arguments)
 
 
-class Routine(Function):
-    result = kinds.INTEGER
+@typeof_impl.register(ArrayKernel)
+@typeof_impl.register(Inline)
+def _type_of(function: Compilable, context: Any) -> Any:
+    """Let compiled code that names one of these call its dispatcher."""
+    return numba.typeof(function.compile())
+
+
+class Kernel(Compilable):
+    def _build(self) -> Any:
+        if numba.config.DISABLE_JIT:
+            raise Stopped("the solver works on pointers, so it cannot run as plain Python. Unset NUMBA_DISABLE_JIT")
+        compiled = self._decorated(numba.cfunc, **FLAGS)
+        symbols.call_by_symbol(self, self.function, self.signature, self.symbol, compiled.address)
+        return compiled
+
+    @property
+    def address(self) -> int:
+        return int(self.compile().address)
+
+    @functools.cached_property
+    def c_function(self) -> Callable[..., Any]:
+        """The kernel for Python to call, with addresses for its pointers. It runs without the GIL."""
+        result, arguments = self.signature.return_type, self.signature.args
+        return ctypes.CFUNCTYPE(_C_TYPES[result], *(_C_TYPES[kind] for kind in arguments))(self.address)
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Call the kernel from Python, with contiguous arrays for its pointers."""
+        return self.c_function(*map(_c_argument, arguments, self.signature.args))
+
+    def register_symbols(self) -> None:
+        self.compile()
+
+
+def _c_argument(value: Any, kind: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    if not isinstance(kind, types.CPointer) or value.dtype.name != kind.dtype.name or not value.flags.c_contiguous:
+        raise TypeError(f"a kernel's argument of the type {kind} cannot be this array of {value.dtype}, or a view")
+    return value.ctypes.data
+
+
+class Routine(Kernel):
+    signature = ROUTINE_SIGNATURE
+
+
+class DeepRoutine(Routine):
+    def _build(self) -> Any:
+        """numba has no flag for interleaving, so LLVM's own option is set while this one function compiles."""
+        with cache.ONE_THREAD:
+            llvmlite.binding.set_option("parspm", f"-force-vector-interleave={_DEEP_INTERLEAVE}")
+            try:
+                return super()._build()
+            finally:
+                llvmlite.binding.set_option("parspm", "-force-vector-interleave=0")
+
+
+def array_kernel(function: Callable[..., Any]) -> Any:
+    """Mark a function over arrays that Python calls. It runs without the GIL."""
+    return ArrayKernel(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """A small helper that melts into the loop that calls it."""
-    return Kernel(function, is_inline=True)
+    """Mark a small helper that is compiled into its callers."""
+    return Inline(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """A function for compiled code. Python can call it too, and it then runs without the GIL."""
-    return Kernel(function)
+    """Mark a function that compiled code calls. It cannot raise, and checks no bounds."""
+    return ArrayKernel(function) if annotated_signature(function) is None else Kernel(function)
 
 
 def routine(function: Callable[..., Any]) -> Any:
-    """A function `(work, start, stop, sums) -> int` of a generated module, which is called by address.
-
-    Calling by address lets shared kernels call a model's code without being compiled for each model.
-    """
+    """Mark a function `(work, start, stop, sums) -> int` of a generated module."""
     return Routine(function)
 
 
 def deep_routine(function: Callable[..., Any]) -> Any:
-    """A routine whose loop is one long chain of operations. It works on four vectors at a time, so
-    that the processor has something to do while each waits; by itself LLVM would take one."""
-    return Routine(function, interleave=4)
+    """Mark a routine whose loop is one long chain of operations.
+
+    It works on several vectors at a time, so that the processor has something to do while each waits.
+    """
+    return DeepRoutine(function)

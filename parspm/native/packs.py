@@ -1,82 +1,67 @@
-"""Sixteen reals, or eight complex numbers, as one value that stays in vector registers.
+"""Intrinsics for a pack: sixteen reals, or eight complex numbers, as one value that stays in vector registers.
 
 Loops this short are not worth LLVM's own vectorising, which checks for overlaps and remainders every time.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 from llvmlite import ir
+from numba.types import float64, int64
 
-from parspm.native.functions import intrinsic
-from parspm.native.kinds import INTEGER, REAL, REALS, Value, declared
+from parspm.native import vectors
+from parspm.native.intrinsics import INTEGER, REAL, Value, instructions
+from parspm.native.signatures import REALS
+from parspm.native.symbols import call_named
 
 PACK = 16
-_REALS, _WORDS, _LANE = ir.VectorType(REAL, PACK), ir.VectorType(INTEGER, PACK), ir.IntType(32)
+_PACK = vectors.RealVector(PACK)
+#: The annotation for a pack.
+Pack = Annotated[Any, _PACK]
 
 
-def _shuffled(builder: Any, pack: Value, source: Callable[[int], int]) -> Value:
-    return builder.shuffle_vector(pack, pack, ir.VectorType(_LANE, PACK)(list(map(source, range(PACK)))))
-
-
-def _first(builder: Any, real: Value) -> Value:
-    return builder.insert_element(_REALS([0.0] * PACK), real, _LANE(0))
-
-
-def _spread(builder: Any, real: Value) -> Value:
-    return _shuffled(builder, _first(builder, real), lambda lane: 0)
-
-
-def _fused(builder: Any, *packs: Value) -> Value:
-    return declared(builder, f"llvm.fmuladd.v{PACK}f64", _REALS, *packs)
-
-
-def _place(builder: Any, pointer: Value, number: Value) -> Value:
-    return builder.gep(builder.bitcast(pointer, _REALS.as_pointer()), [number])
-
-
-@intrinsic(REALS, INTEGER)
+@instructions(_PACK(REALS, int64))
 def load(builder: Any, pointer: Value, number: Value) -> Value:
-    """The pack with this number."""
-    return builder.load(_place(builder, pointer, number), align=8)
+    """Return the pack with this number."""
+    return vectors.loaded(builder, pointer, builder.mul(number, INTEGER(PACK)), PACK)
 
 
-@intrinsic(REALS, INTEGER, _REALS)
+@instructions(_PACK(REALS, int64, _PACK))
 def store(builder: Any, pointer: Value, number: Value, pack: Value) -> Value:
-    builder.store(pack, _place(builder, pointer, number), align=8)
-    return pack
+    """Set the pack with this number."""
+    return vectors.stored(builder, pointer, builder.mul(number, INTEGER(PACK)), pack)
 
 
-@intrinsic(REAL)
+@instructions(_PACK(float64))
 def repeated(builder: Any, real: Value) -> Value:
-    """As a complex number in each place."""
-    return _shuffled(builder, _first(builder, real), lambda lane: lane % 2)
+    """Return the pack in which every complex number equals `real`."""
+    return vectors.shuffled(builder, vectors.in_first_lane(builder, real, PACK), [0, 1] * (PACK // 2))
 
 
-@intrinsic(REAL, _REALS)
+@instructions(_PACK(float64, _PACK))
 def scaled(builder: Any, factor: Value, pack: Value) -> Value:
-    return builder.fmul(_spread(builder, factor), pack)
+    """Return `factor*pack`, for a real factor."""
+    return builder.fmul(vectors.broadcast(builder, factor, PACK), pack)
 
 
-@intrinsic(_REALS, REAL, _REALS)
+@instructions(_PACK(_PACK, float64, _PACK))
 def added(builder: Any, total: Value, factor: Value, pack: Value) -> Value:
-    """`total + factor*pack`, for a real factor."""
-    return _fused(builder, _spread(builder, factor), pack, total)
+    """Return `total + factor*pack`, for a real factor."""
+    return vectors.fused(builder, vectors.broadcast(builder, factor, PACK), pack, total)
 
 
-@intrinsic(_REALS, _REALS)
+@instructions(_PACK(_PACK, _PACK))
 def product(builder: Any, first: Value, second: Value) -> Value:
-    """Of complex numbers."""
-    real, imaginary = (
-        _shuffled(builder, first, lambda lane: lane & ~1),
-        _shuffled(builder, first, lambda lane: lane | 1),
-    )
-    turned = builder.fmul(_shuffled(builder, second, lambda lane: lane ^ 1), _REALS([-1.0, 1.0] * (PACK // 2)))
-    return _fused(builder, real, second, builder.fmul(imaginary, turned))
+    """Return the products of the complex numbers in two packs."""
+    real = vectors.shuffled(builder, first, (lane & ~1 for lane in range(PACK)))
+    imaginary = vectors.shuffled(builder, first, (lane | 1 for lane in range(PACK)))
+    swapped = vectors.shuffled(builder, second, (lane ^ 1 for lane in range(PACK)))
+    times_i = builder.fmul(swapped, second.type([-1.0, 1.0] * (PACK // 2)))
+    return vectors.fused(builder, real, second, builder.fmul(imaginary, times_i))
 
 
-@intrinsic(_REALS)
+@instructions(float64(_PACK))
 def largest(builder: Any, pack: Value) -> Value:
-    """The largest size of its reals. A NaN among them counts as larger than all."""
-    sizes = builder.and_(builder.bitcast(pack, _WORDS), _WORDS([2**63 - 1] * PACK))
-    return builder.bitcast(declared(builder, f"llvm.vector.reduce.smax.v{PACK}i64", INTEGER, sizes), REAL)
+    """Return the largest absolute value of the reals. A NaN among them counts as larger than all."""
+    words = ir.VectorType(INTEGER, PACK)
+    sizes = builder.and_(builder.bitcast(pack, words), words([2**63 - 1] * PACK))
+    return builder.bitcast(call_named(builder, f"llvm.vector.reduce.smax.v{PACK}i64", INTEGER, sizes), REAL)

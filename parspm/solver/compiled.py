@@ -2,23 +2,18 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from parspm.arrays import Floats, Integers
 from parspm.codegen.emit import Source
-from parspm.codegen.loading import load_routines, module_name, without_collection
-from parspm.codegen.lookup import packed
 from parspm.codegen.program import Cause, Code, Loop, rows_in
-from parspm.codegen.team import assist
 from parspm.model.equation import Equation
 from parspm.model.expression import walk
 from parspm.model.python_rate import PythonRate
-from parspm.native import cache
+from parspm.solver.fast.cross_approximation import cross_approximation
 from parspm.solver.kernels import stepping
 from parspm.solver.kernels.hierarchy import ranked_sum
-from parspm.solver.kernels.matrix_product import cross_approximation
 from parspm.solver.methods import Variant
 from parspm.solver.operators.pulses import write_pulses
 from parspm.solver.operators.sampling import write_sample
@@ -28,13 +23,12 @@ from parspm.solver.program import Program
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """`advance(work, 0, stop, None)` runs the time loop without the GIL.
+    """`routines` has the address of each routine.
 
     `weight` is roughly what one particle's step costs, where a simple model's costs 1.
     """
 
     program: Program
-    advance: Any
     routines: Integers
     tables: Floats
     sites: list[list[Cause]]
@@ -44,7 +38,7 @@ class Compiled:
 
 
 @functools.lru_cache(maxsize=64)
-def _written(equation: Equation, variant: Variant) -> tuple[Program, Source, str]:
+def _written(equation: Equation, variant: Variant) -> tuple[Program, Source]:
     program = Program(equation, variant)
     variant.scheme.write_step(program.step)
     for index in range(len(equation.species)):
@@ -53,33 +47,28 @@ def _written(equation: Equation, variant: Variant) -> tuple[Program, Source, str
     write_pulses(program.pulse)
     write_sample(program.sample)
     write_tidying(program.tidy)  # last, since it must know of every stored matrix
-    source = Source(program)
-    return program, source, module_name(source, [stepping.__name__, cross_approximation.__module__])
+    return program, Source(program)
 
 
 def is_cached(equation: Equation, variant: Variant) -> bool:
-    return cache.is_ready(_written(equation, variant)[2])
+    return all(module.is_cached() for module in _written(equation, variant)[1].modules)
 
 
 @functools.lru_cache(maxsize=64)
 def compile_model(equation: Equation, variant: Variant) -> Compiled:
-    program, source, name = _written(equation, variant)
-    with cache.compiling(name), without_collection():
-        advance = stepping.advance.native(np.int64, None, None, np.float64)
-        assist.native(None, None)
-        if program.matrices:
-            cross_approximation.native(np.float64, None, None, np.float64, np.float64, None, None)
-        addresses = np.array(load_routines(name, source), np.int64)
-    tables = np.concatenate([[], *map(packed, source.tables)])
+    program, source = _written(equation, variant)
+    addresses = np.array([module.compiled().address for module in source.modules], np.int64)
+    stepping.advance.compile()
+    if program.matrices:
+        cross_approximation.compile()
     return Compiled(
         program,
-        advance,
         addresses,
-        tables,
+        source.externals.packed_tables(),
         source.sites,
         source.widest_sums,
         _weight(program),
-        source.python_rates,
+        source.externals.python_rates,
     )
 
 

@@ -39,8 +39,7 @@ class Program(generic.Program):
     """`populations` has each species' particles."""
 
     def __init__(self, equation: Equation, variant: Variant) -> None:
-        title = f"The {variant.scheme.name} scheme for one model"
-        super().__init__(title, [*equation.parameters], variant.fast_paths, equation.axes)
+        super().__init__([*equation.parameters], variant.fast_paths, equation.axes)
         self.equation, self.variant = equation, variant
         self.populations = [self.group(f"of {species.name or 'everyone'}") for species in equation.species]
         self.step, self.tidy, self.sample, self.pulse = (Routine(self) for _ in range(4))

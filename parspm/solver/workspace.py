@@ -1,7 +1,6 @@
 """The memory that compiled code works in."""
 
 import contextlib
-import ctypes
 import math
 import threading
 from collections.abc import Iterator, Mapping
@@ -15,6 +14,7 @@ from parspm.codegen import work as w
 from parspm.codegen.program import Group
 from parspm.errors import SizeError
 from parspm.solver.compiled import Compiled
+from parspm.solver.kernels import stepping
 
 _SMALLEST_CAPACITY = 2048
 # Kernels may write a stretch past the last particle. An odd number of cache lines also keeps the rows
@@ -27,14 +27,6 @@ def aligned(length: int) -> Floats:
     raw = np.empty(length + 8)
     first = -raw.ctypes.data % 64 // 8
     return raw[first : first + length]
-
-
-def _address(array: Any) -> int:
-    """NumPy's own ways take several times as long, but serve for an array that is empty or read-only too."""
-    try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
-    except (TypeError, ValueError):
-        return array.ctypes.data
 
 
 class Workspace:
@@ -70,7 +62,7 @@ class Workspace:
             self.work[register] = 0
         elif self._held.get(register) is not array or not self.work.item(register):
             self._held[register] = array
-            self.work[register] = _address(array)
+            self.work[register] = array.ctypes.data
 
     def set(self, values: Mapping[str, float]) -> None:
         """Set the slots of those symbols that the program uses."""
@@ -115,14 +107,14 @@ class Workspace:
 
     def advance(self, stop: int) -> int:
         self.raised[0] = 0
-        outcome: int = self.compiled.advance(self._address, 0, stop, None)
+        outcome: int = stepping.advance.c_function(self._address, stop)
         return outcome
 
     @contextlib.contextmanager
     def helped_by(self, helpers: int) -> Iterator[None]:
         """Have that many more threads share the loops run inside the block."""
         shares = range(1, min(helpers + 1, team.MOST_THREADS))
-        threads = [threading.Thread(target=team.assist, args=(self._address, share)) for share in shares]
+        threads = [threading.Thread(target=team.assist.c_function, args=(self._address, share)) for share in shares]
         self._board[team.SIZE], self._board[team.DISMISSED] = len(threads) + 1, False
         try:
             for thread in threads:

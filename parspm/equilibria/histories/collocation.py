@@ -20,12 +20,13 @@ from parspm.equilibria.histories.layout import (
     rates_at,
 )
 from parspm.native.intrinsics import offset
-from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.jit import inline, kernel
 from parspm.native.packs import PACK, added, largest, load, repeated, scaled, store
+from parspm.native.signatures import IntegerPointer, RealPointer
 
 
 @inline
-def _with_feedback(steps: Pointer, width: float, slopes: Pointer, stride: int, negligible: float) -> None:
+def _with_feedback(steps: RealPointer, width: float, slopes: RealPointer, stride: int, negligible: float) -> None:
     """Make a position's steps those of Newton's method, by a series in its speed's slope."""
     total = load(steps, 0)
     for j in range(NODES):
@@ -34,7 +35,7 @@ def _with_feedback(steps: Pointer, width: float, slopes: Pointer, stride: int, n
     for _ in range(40):
         term = repeated(0.0)
         for j in range(NODES):
-            term = added(term, width * slopes[j * stride] * steps[j], load(INTEGRALS, j))
+            term = added(term, width * slopes[j * stride] * steps[j], load(offset(INTEGRALS, 0), j))
         total = added(total, 1.0, term)
         store(steps, 0, term)
         if not largest(term) > negligible:
@@ -43,7 +44,7 @@ def _with_feedback(steps: Pointer, width: float, slopes: Pointer, stride: int, n
 
 
 @inline
-def _find_steps(plan: Pointer, panel: Pointer, width: float, k: int, steps: Pointer) -> float:
+def _find_steps(plan: IntegerPointer, panel: RealPointer, width: float, k: int, steps: RealPointer) -> float:
     """By how much state k is to change at each node and at the end. Returns the most, as a share of its size."""
     rates, stride, start = rates_at(plan, panel, 0), plan[RATE_SIZE], point_at(plan, panel, BEYOND)[k]
     rises = scaled(width, integrated(offset(rates, k), stride))
@@ -57,7 +58,7 @@ def _find_steps(plan: Pointer, panel: Pointer, width: float, k: int, steps: Poin
 
 
 @kernel
-def collocate(plan: Pointer, panel: Pointer, width: float, steps: Pointer) -> bool:
+def collocate(plan: IntegerPointer, panel: RealPointer, width: float, steps: RealPointer) -> bool:
     """Iterate from the panel's present rates and its start, which is in all rows. False unless that converges to
     finite rates. `steps` has room for a pack for each state."""
     states, change = plan[STATES], 0.0

@@ -7,15 +7,14 @@ fate, and how fast growth feeds back on itself. The first guards are the domain'
 from 1 the threshold that holds, or else is 0.
 """
 
-from typing import Any
-
 import numpy as np
 
 from parspm.equilibria.formulas import NOTE, POINTS
 from parspm.equilibria.panels import gauss_rule
 from parspm.native.intrinsics import address_of, call, offset
-from parspm.native.jit import Pointer, inline
-from parspm.native.packs import PACK, added, load, repeated
+from parspm.native.jit import inline
+from parspm.native.packs import PACK, Pack, added, load, repeated
+from parspm.native.signatures import IntegerPointer, RealPointer
 
 BIRTH_RATE, LOG_SURVIVAL, POSITION = range(3)
 FATE, STIFFNESS = -2, -1
@@ -41,31 +40,33 @@ INTEGRALS = np.pad(np.vstack([RULE.integrals(RULE.nodes), WEIGHTS]).T, [(0, 0), 
 
 
 @inline
-def panel_at(plan: Pointer, panels: Pointer, number: int) -> Pointer:
+def panel_at(plan: IntegerPointer, panels: RealPointer, number: int) -> RealPointer:
     return offset(panels, number * (HEAD + ROWS * (plan[POINT_SIZE] + plan[RATE_SIZE])))
 
 
 @inline
-def point_at(plan: Pointer, panel: Pointer, row: int) -> Pointer:
+def point_at(plan: IntegerPointer, panel: RealPointer, row: int) -> RealPointer:
     return offset(panel, HEAD + row * plan[POINT_SIZE])
 
 
 @inline
-def rates_at(plan: Pointer, panel: Pointer, row: int) -> Pointer:
+def rates_at(plan: IntegerPointer, panel: RealPointer, row: int) -> RealPointer:
     return offset(panel, HEAD + ROWS * plan[POINT_SIZE] + row * plan[RATE_SIZE])
 
 
 @inline
-def evaluate(plan: Pointer, routine: int, panel: Pointer, start: int, stop: int, results: Pointer) -> None:
+def evaluate(
+    plan: IntegerPointer, routine: int, panel: RealPointer, start: int, stop: int, results: RealPointer
+) -> None:
     """Call a routine for some rows of a panel's points."""
     plan[POINTS] = address_of(point_at(plan, panel, 0))
     call(plan[routine], plan, start, stop, results)
 
 
 @inline
-def integrated(values: Pointer, stride: int) -> Any:
+def integrated(values: RealPointer, stride: int) -> Pack:
     """A pack of the integrals up to each node and to the end, over a panel of width 1."""
     total = repeated(0.0)
     for j in range(NODES):
-        total = added(total, values[j * stride], load(INTEGRALS, j))
+        total = added(total, values[j * stride], load(offset(INTEGRALS, 0), j))
     return total

@@ -27,14 +27,10 @@ _PROBLEMS = {
 }
 
 
-@functools.cache
-def compile_kernels() -> tuple[Any, Any]:
-    """`trace_life` and `respond`, which take addresses for pointers. They serve every model."""
-    reals, integers = np.dtype(np.float64), np.dtype(np.int64)
-    return (
-        tracing.trace_life.native(integers, reals, None, reals, reals, None, reals, None),
-        response.respond.native(integers, reals, None, reals, None, None, reals, None),
-    )
+def compile_kernels() -> None:
+    """Compile the kernels that serve every model."""
+    tracing.trace_life.compile()
+    response.respond.compile()
 
 
 class Tracer:
@@ -71,7 +67,7 @@ class Cohort:
 
     def live(self, depth: float, until: float = math.inf, longest: float = math.inf) -> "Life":
         """The arguments are as in a request of `tracing`."""
-        (plan, at, axes), trace = self.addresses, compile_kernels()[0]
+        (plan, at, axes), trace = self.addresses, tracing.trace_life.c_function
         least = min(until / longest, _CAPACITIES[-1]) if math.isfinite(longest) else 0
         for capacity in (capacity for capacity in _CAPACITIES if capacity >= least):
             request, panels = np.zeros(self.tracer.request_size), np.empty((capacity, self.tracer.panel_size))
@@ -204,7 +200,8 @@ class Life:
         states, has_left, packs = cycle.states, self.ending == layout.LEFT, -(-len(exponents) // lanes)
         shape = packs, tracer.inputs, states + len(cycle.rows) + 1, lanes
         room, last = response.room_for(states, tracer.formulas, tracer.inputs, packs), packs * lanes + math.prod(shape)
-        space, (plan, at, _), respond = np.zeros(last + room // 2 + 1, complex), cohort.addresses, compile_kernels()[1]
+        space, (plan, at, _) = np.zeros(last + room // 2 + 1, complex), cohort.addresses
+        respond = response.respond.c_function
         space[: len(exponents)] = exponents
         respond(plan, address_in(self.panels), len(self.panels), at, has_left, is_instant, address_in(space), packs)
         changes = space[packs * lanes : last].reshape(shape).transpose(0, 3, 2, 1)

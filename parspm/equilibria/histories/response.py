@@ -15,8 +15,9 @@ from parspm.equilibria.histories import layout as at
 from parspm.equilibria.histories.layout import END, NODES, POSITION, evaluate, integrated, panel_at, point_at, rates_at
 from parspm.native.elementary import exp
 from parspm.native.intrinsics import offset
-from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.jit import inline, kernel
 from parspm.native.packs import PACK, added, largest, load, product, repeated, scaled, store
+from parspm.native.signatures import IntegerPointer, RealPointer
 
 # Hierarchies and later axes feed back within a panel. As in any Volterra equation, sweeps converge factorially.
 _MOST_SWEEPS = 40
@@ -37,7 +38,7 @@ def room_for(states: int, formulas: int, inputs: int, packs: int) -> int:
 
 
 @kernel
-def _fill_turns(exponents: Any, width: float, turns: Pointer) -> None:
+def _fill_turns(exponents: Any, width: float, turns: RealPointer) -> None:
     """exp(-λa) at each node and at the end, and last exp(λa) at the end, by halving the argument and squaring."""
     size, share, squarings = width * largest(exponents), width, 0
     while size > _SMALL and squarings < 60:
@@ -53,7 +54,7 @@ def _fill_turns(exponents: Any, width: float, turns: Pointer) -> None:
 
 
 @kernel
-def _prepare(plan: Pointer, width: float, table: Any, factors: Pointer) -> None:
+def _prepare(plan: IntegerPointer, width: float, table: Any, factors: RealPointer) -> None:
     """Note in `links` which slopes are not 0 in this panel, and find each state's integrating factor."""
     slopes, links, row, stride = table
     for entry in range((plan[at.STATES] + plan[at.YIELDS]) * row):
@@ -90,7 +91,7 @@ def _gather(k: int, column: int, states: int, table: Any, work: Any) -> bool:
 
 
 @inline
-def _carry(k: int, start: Any, is_forced: bool, is_sum: bool, width: float, turns: Pointer, work: Any) -> None:
+def _carry(k: int, start: Any, is_forced: bool, is_sum: bool, width: float, turns: RealPointer, work: Any) -> None:
     """Solve for the change of state k. A cohort keeps its own as time passes, but the sums are taken at one time."""
     factors, _, changes, forcing = work
     for j in range(NODES if is_forced else 0):
@@ -108,7 +109,14 @@ def _carry(k: int, start: Any, is_forced: bool, is_sum: bool, width: float, turn
 
 @kernel
 def _advance(
-    plan: Pointer, first: int, column: int, width: float, turns: Pointer, table: Any, work: Any, case: Pointer
+    plan: IntegerPointer,
+    first: int,
+    column: int,
+    width: float,
+    turns: RealPointer,
+    table: Any,
+    work: Any,
+    case: RealPointer,
 ) -> None:
     """Take one case across a panel. Only the states from `first` on change."""
     _, reached, changes, forcing = work
@@ -143,7 +151,9 @@ def _advance(
 
 
 @kernel
-def _cross(plan: Pointer, first: int, column: int, panel: Pointer, guard: Pointer, ends: bool, case: Pointer) -> None:
+def _cross(
+    plan: IntegerPointer, first: int, column: int, panel: RealPointer, guard: RealPointer, ends: bool, case: RealPointer
+) -> None:
     """A switch that is reached later leaves the rates before it in force for longer. `guard` has its slopes."""
     states, rates, speed = plan[at.STATES], rates_at(plan, panel, END), 0.0
     for k in range(states):
@@ -163,13 +173,13 @@ def _cross(plan: Pointer, first: int, column: int, panel: Pointer, guard: Pointe
 
 @kernel
 def respond(
-    plan: Pointer,
-    panels: Pointer,
+    plan: IntegerPointer,
+    panels: RealPointer,
     count: int,
-    birth: Pointer,
+    birth: RealPointer,
     has_left: bool,
     is_instant: bool,
-    space: Pointer,
+    space: RealPointer,
     packs: int,
 ) -> None:
     """`space` has the packs of exponents, and then zeros: for the results of each pack's cases, and to work in.

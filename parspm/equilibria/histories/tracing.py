@@ -20,8 +20,9 @@ from parspm.equilibria.histories.layout import (
     rates_at,
 )
 from parspm.native.intrinsics import copy, offset
-from parspm.native.jit import Pointer, kernel
+from parspm.native.jit import kernel
 from parspm.native.packs import PACK
+from parspm.native.signatures import IntegerPointer, RealPointer
 
 #: A `request` is these numbers. A life ends at the age `UNTIL`, or once survival is below exp(-DEPTH) and no yield
 #: matters. A panel is at most `LONGEST`. From `SUMS` on come zeros, as many as `room_for` says.
@@ -40,7 +41,7 @@ def room_for(states: int, modes: int, yields: int) -> int:
 
 
 @kernel
-def _enter(plan: Pointer, panel: Pointer, switches: bool, room: Pointer) -> None:
+def _enter(plan: IntegerPointer, panel: RealPointer, switches: bool, room: RealPointer) -> None:
     """Give the panel's last row the state at its end, and the modes and rates to go on with."""
     last, modes = point_at(plan, panel, BEYOND), plan[at.POINT_SIZE] - plan[at.STATES]
     copy(point_at(plan, panel, END), last, plan[at.POINT_SIZE])
@@ -53,7 +54,7 @@ def _enter(plan: Pointer, panel: Pointer, switches: bool, room: Pointer) -> None
 
 
 @kernel
-def _leaves(plan: Pointer, panel: Pointer, event: int) -> bool:
+def _leaves(plan: IntegerPointer, panel: RealPointer, event: int) -> bool:
     """Whether a panel ends at a threshold, or at an end of the domain with growth that points outwards there."""
     rates = rates_at(plan, panel, BEYOND)
     if event == NO_EVENT:
@@ -67,7 +68,7 @@ def _leaves(plan: Pointer, panel: Pointer, event: int) -> bool:
 
 
 @kernel
-def _zero_between(guards: Pointer, stride: int, low: float, high: float, at_low: float, at_high: float) -> float:
+def _zero_between(guards: RealPointer, stride: int, low: float, high: float, at_low: float, at_high: float) -> float:
     """Where the polynomial through a guard's values vanishes. A few secant steps, for as long as they stay inside."""
     best, other, at_other = low + (high - low) * at_low / (at_low - at_high), high, at_high
     for _ in range(4):
@@ -83,7 +84,7 @@ def _zero_between(guards: Pointer, stride: int, low: float, high: float, at_low:
 
 
 @kernel
-def _first_crossing(plan: Pointer, before: Pointer, panel: Pointer) -> tuple[float, int]:
+def _first_crossing(plan: IntegerPointer, before: RealPointer, panel: RealPointer) -> tuple[float, int]:
     """The fraction of the panel at which a guard first turns negative, and which."""
     first, which, guards = 2.0, NO_EVENT, plan[at.STATES] + plan[at.YIELDS]
     for k in range(guards, plan[at.RATE_SIZE] + at.FATE - plan[at.AXES]):
@@ -101,7 +102,9 @@ def _first_crossing(plan: Pointer, before: Pointer, panel: Pointer) -> tuple[flo
 
 
 @kernel
-def _excess(plan: Pointer, panel: Pointer, width: float, tolerance: float, gross: Pointer, axes: Any) -> float:
+def _excess(
+    plan: IntegerPointer, panel: RealPointer, width: float, tolerance: float, gross: RealPointer, axes: Any
+) -> float:
     """By what factor the panel is too wide."""
     worst, end = 0.0, point_at(plan, panel, END)
     for k in range(LOG_SURVIVAL, plan[at.STATES] + plan[at.YIELDS]):
@@ -131,7 +134,9 @@ def _excess(plan: Pointer, panel: Pointer, width: float, tolerance: float, gross
 
 
 @kernel
-def _panel(plan: Pointer, before: Pointer, panel: Pointer, width: float, least: float, control: Any) -> Any:
+def _panel(
+    plan: IntegerPointer, before: RealPointer, panel: RealPointer, width: float, least: float, control: Any
+) -> Any:
     """Fill a panel of at most `width`, which ends just past the first switch. Returns its width and the next."""
     tolerance, gross, axes, room = control
     start, pace = point_at(plan, before, BEYOND), rates_at(plan, before, BEYOND)
@@ -166,7 +171,7 @@ def _panel(plan: Pointer, before: Pointer, panel: Pointer, width: float, least: 
 
 
 @kernel
-def _is_spent(plan: Pointer, panel: Pointer, depth: float, net: Pointer, gross: Pointer) -> bool:
+def _is_spent(plan: IntegerPointer, panel: RealPointer, depth: float, net: RealPointer, gross: RealPointer) -> bool:
     """Add the panel to the sums, and say whether the rest of life can add to none of them."""
     is_spent, last = point_at(plan, panel, END)[LOG_SURVIVAL] < -depth, rates_at(plan, panel, END)
     for k in range(LOG_SURVIVAL, plan[at.STATES] + plan[at.YIELDS]):
@@ -182,7 +187,9 @@ def _is_spent(plan: Pointer, panel: Pointer, depth: float, net: Pointer, gross: 
 
 
 @kernel
-def _trace(plan: Pointer, request: Pointer, axes: Any, panels: Pointer, capacity: int, first: float) -> Any:
+def _trace(
+    plan: IntegerPointer, request: RealPointer, axes: Any, panels: RealPointer, capacity: int, first: float
+) -> Any:
     """Go on from panel 0. `first` is the time in which much changes. Returns the number of panels, and the ending."""
     net, count = offset(request, SUMS), plan[at.STATES] + plan[at.YIELDS]
     gross, room = offset(net, count), offset(net, 2 * count)
@@ -224,13 +231,13 @@ def _trace(plan: Pointer, request: Pointer, axes: Any, panels: Pointer, capacity
 
 @kernel
 def trace_life(
-    plan: Pointer,
-    request: Pointer,
+    plan: IntegerPointer,
+    request: RealPointer,
     birth_rate: float,
-    birth: Pointer,
-    table: Pointer,
+    birth: RealPointer,
+    table: RealPointer,
     columns: int,
-    panels: Pointer,
+    panels: RealPointer,
     capacity: int,
 ) -> int:
     """Fill `panels`, of which the first stays empty, and return their number. `birth` is as a `Cohort`'s `at`, and

@@ -8,7 +8,8 @@ from parspm.arrays import Floats
 from parspm.model.expression import Expr
 from parspm.model.states import STATE
 from parspm.native.lanes import LANES
-from parspm.solver.kernels.matrix_product import GROUP, HEAD, LEFT, ODD, RIGHT, SCALES, TERMS, cross_approximation
+from parspm.solver.fast.cross_approximation import cross_approximation
+from parspm.solver.kernels.matrix_product import GROUP, HEAD, LEFT, ODD, RIGHT, SCALES, TERMS
 from parspm.solver.workspace import aligned
 
 _MOST_ENTRIES, _HIGHEST_RANK = 1 << 22, 128
@@ -62,7 +63,7 @@ def _factored(matrix: Floats, tolerance: float) -> Floats | None:
     rows, columns = matrix.shape
     most = min(_HIGHEST_RANK, rows * columns // (rows + columns))
     left, right = np.empty((most, rows)), np.empty((most, columns))
-    rank = cross_approximation(matrix.copy(), rows, columns, left, right, most, tolerance)
+    rank = cross_approximation(matrix.copy(), left, right, tolerance)
     if rank < 0:
         return None
     left, right = left[:rank], right[:rank]

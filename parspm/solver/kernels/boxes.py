@@ -3,7 +3,8 @@
 import math
 
 from parspm.native.intrinsics import offset, reals
-from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.jit import inline, kernel
+from parspm.native.signatures import RealPointer
 from parspm.solver.kernels.rows import copy_state, keep_present, swap
 from parspm.solver.kernels.subsets import list_moments, reduce_cell
 
@@ -14,7 +15,14 @@ _VERY_RARE = 1e-14
 
 @kernel
 def to_subsets(
-    x: Pointer, m: Pointer, count: int, most: int, axes: int, scratch: Pointer, spare: Pointer, stride: int
+    x: RealPointer,
+    m: RealPointer,
+    count: int,
+    most: int,
+    axes: int,
+    scratch: RealPointer,
+    spare: RealPointer,
+    stride: int,
 ) -> int:
     """Leave about `most` particles. The box with the largest error is halved until that many would remain."""
     count = keep_present(x, m, count, axes, stride)
@@ -56,15 +64,15 @@ def to_subsets(
 
 @kernel
 def thin_to_subsets(
-    x: Pointer,
-    m: Pointer,
+    x: RealPointer,
+    m: RealPointer,
     count: int,
     most: int,
     most_kept: int,
     ranges_at: int,
     axes: int,
-    scratch: Pointer,
-    spare: Pointer,
+    scratch: RealPointer,
+    spare: RealPointer,
     stride: int,
 ) -> int:
     """As `thin_cohorts`. At `ranges_at` stand the two ends of the states along each axis that have a jump ahead."""
@@ -86,7 +94,7 @@ def thin_to_subsets(
 
 
 @kernel
-def _measure(x: Pointer, m: Pointer, count: int, axes: int, stride: int, scales: Pointer) -> float:
+def _measure(x: RealPointer, m: RealPointer, count: int, axes: int, stride: int, scales: RealPointer) -> float:
     """The mass. `scales` gets one over each state's spread, or 0 where that is only rounding."""
     total = 0.0
     for i in range(count):
@@ -106,17 +114,17 @@ def _measure(x: Pointer, m: Pointer, count: int, axes: int, stride: int, scales:
 
 @kernel
 def _push(
-    x: Pointer,
-    m: Pointer,
+    x: RealPointer,
+    m: RealPointer,
     first: int,
     stop: int,
     moments: int,
     total: float,
-    scales: Pointer,
+    scales: RealPointer,
     axes: int,
-    heap: Pointer,
+    heap: RealPointer,
     boxes: int,
-    stops: Pointer,
+    stops: RealPointer,
     stride: int,
 ) -> int:
     """Note a box, and put it on the heap unless it is exact as it is."""
@@ -144,12 +152,12 @@ def _push(
 
 
 @inline
-def _exchange(heap: Pointer, i: int, j: int, stride: int) -> None:
+def _exchange(heap: RealPointer, i: int, j: int, stride: int) -> None:
     swap(offset(heap, stride), heap, i, j, 3, stride)
 
 
 @kernel
-def _pop(heap: Pointer, boxes: int, stride: int) -> int:
+def _pop(heap: RealPointer, boxes: int, stride: int) -> int:
     boxes, parent = boxes - 1, 0
     _exchange(heap, parent, boxes, stride)
     while 2 * parent + 1 < boxes:

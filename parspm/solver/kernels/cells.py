@@ -2,7 +2,8 @@
 
 from parspm.measures.sorting import sort_particles
 from parspm.native.intrinsics import copy, offset
-from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.jit import inline, kernel
+from parspm.native.signatures import RealPointer
 from parspm.solver.kernels.crossing import add_at_edge, fit_edge
 from parspm.solver.kernels.particles import drop_vanished
 
@@ -13,14 +14,14 @@ _UNEVEN = 4.0
 
 @kernel
 def sorted_copy(
-    x: Pointer,
-    m: Pointer,
+    x: RealPointer,
+    m: RealPointer,
     count: int,
     atoms: int,
-    to_x: Pointer,
-    to_m: Pointer,
+    to_x: RealPointer,
+    to_m: RealPointer,
     wanted: float,
-    spare: Pointer,
+    spare: RealPointer,
     stride: int,
 ) -> int:
     """The atoms and then the other particles, which are put in order if that is `wanted`."""
@@ -35,7 +36,14 @@ def sorted_copy(
 
 @kernel
 def fit_to_end(
-    x: Pointer, m: Pointer, count: int, atoms: int, end: float, spare: Pointer, stride: int, scratch: Pointer
+    x: RealPointer,
+    m: RealPointer,
+    count: int,
+    atoms: int,
+    end: float,
+    spare: RealPointer,
+    stride: int,
+    scratch: RealPointer,
 ) -> None:
     """Give the outermost cohorts the mass that their cells have inside an end through which mass flows out.
 
@@ -55,7 +63,7 @@ def _excess_weight(u: float) -> float:
 
 
 @kernel
-def weigh_to_end(x: Pointer, m: Pointer, count: int, atoms: int, end: float, inwards: int) -> None:
+def weigh_to_end(x: RealPointer, m: RealPointer, count: int, atoms: int, end: float, inwards: int) -> None:
     """As `fit_to_end`, for sorted particles that keep local moments but do not each stand for a cell.
 
     A smooth weight that vanishes at the end gives the density's integral whatever their arrangement. Its window takes
@@ -75,7 +83,9 @@ def weigh_to_end(x: Pointer, m: Pointer, count: int, atoms: int, end: float, inw
 
 
 @kernel
-def cell_edges(x: Pointer, count: int, atoms: int, low: float, high: float, left: Pointer, width: Pointer) -> None:
+def cell_edges(
+    x: RealPointer, count: int, atoms: int, low: float, high: float, left: RealPointer, width: RealPointer
+) -> None:
     """Each of sorted particles reaches half-way to its neighbours. An atom has no width.
 
     Where the spacing is even on one side only, as beside a jump in growth, the particle reaches as far on both.

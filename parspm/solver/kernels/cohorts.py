@@ -6,7 +6,8 @@ from parspm.measures.reduction import assign_cells, gauss_rules
 from parspm.measures.sorting import sort_particles
 from parspm.native.elementary import clamp, log
 from parspm.native.intrinsics import offset, reals
-from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.jit import inline, kernel
+from parspm.native.signatures import RealPointer
 
 #: The most jumps of a species' rates at which cells are cut.
 MOST_BREAKS = 128
@@ -21,7 +22,15 @@ _BULK = 60.0
 
 @kernel
 def to_gauss_points_between(
-    x: Pointer, m: Pointer, count: int, cells: int, low: float, high: float, breaks_at: int, spare: Pointer, stride: int
+    x: RealPointer,
+    m: RealPointer,
+    count: int,
+    cells: int,
+    low: float,
+    high: float,
+    breaks_at: int,
+    spare: RealPointer,
+    stride: int,
 ) -> int:
     """The `moments` reconstruction, with cells cut where the rates jump, so that no mass is moved across a jump.
 
@@ -43,14 +52,14 @@ def _rarity(share: float) -> float:
 
 @kernel
 def thin_cohorts(
-    x: Pointer,
-    m: Pointer,
+    x: RealPointer,
+    m: RealPointer,
     count: int,
     most: int,
     most_kept: int,
     keep_from: float,
     keep_to: float,
-    spare: Pointer,
+    spare: RealPointer,
     stride: int,
 ) -> int:
     """Replace groups of neighbours by their two-point Gauss rules, to leave from half of `most` to about that.
@@ -94,7 +103,7 @@ def thin_cohorts(
 
 
 @inline
-def _group(places: Pointer, count: int, width: float, kept_from: int, kept_to: int) -> int:
+def _group(places: RealPointer, count: int, width: float, kept_from: int, kept_to: int) -> int:
     """Turn rising places into the numbers of groups, and count those. Each thinning adds its own error, so cohorts
     stay alone until a group of that `width` would halve their number.
     """

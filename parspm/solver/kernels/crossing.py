@@ -4,7 +4,8 @@ import math
 
 from parspm.measures.sorting import sort_particles
 from parspm.native.intrinsics import offset
-from parspm.native.jit import Pointer, kernel
+from parspm.native.jit import kernel
+from parspm.native.signatures import RealPointer
 from parspm.solver.kernels.rows import copy_state
 
 _FEWEST, _TERMS = 8, 4
@@ -15,14 +16,14 @@ _TIE = 1e-9
 
 @kernel
 def pick_crossers(
-    shares: Pointer,
-    states: Pointer,
-    m: Pointer,
+    shares: RealPointer,
+    states: RealPointer,
+    m: RealPointer,
     count: int,
     atoms: int,
-    to_x: Pointer,
-    to_m: Pointer,
-    notes: Pointer,
+    to_x: RealPointer,
+    to_m: RealPointer,
+    notes: RealPointer,
     axes: int,
     stride: int,
 ) -> tuple[int, int]:
@@ -44,7 +45,7 @@ def pick_crossers(
 
 
 @kernel
-def recall_crossers(m: Pointer, notes: Pointer, to_m: Pointer, picked: int, stride: int) -> None:
+def recall_crossers(m: RealPointer, notes: RealPointer, to_m: RealPointer, picked: int, stride: int) -> None:
     """Take what is left of them."""
     for k in range(picked):
         i = int(notes[stride + k])
@@ -53,12 +54,12 @@ def recall_crossers(m: Pointer, notes: Pointer, to_m: Pointer, picked: int, stri
 
 @kernel
 def rejoin_crossers(
-    x: Pointer,
-    m: Pointer,
+    x: RealPointer,
+    m: RealPointer,
     first: int,
-    notes: Pointer,
-    late_x: Pointer,
-    late_m: Pointer,
+    notes: RealPointer,
+    late_x: RealPointer,
+    late_m: RealPointer,
     picked: int,
     axes: int,
     stride: int,
@@ -72,15 +73,15 @@ def rejoin_crossers(
 
 @kernel
 def fit_edge(
-    times: Pointer,
-    m: Pointer,
+    times: RealPointer,
+    m: RealPointer,
     count: int,
     atoms: int,
     reach: float,
     step: float,
-    spare: Pointer,
+    spare: RealPointer,
     stride: int,
-    scratch: Pointer,
+    scratch: RealPointer,
 ) -> tuple[float, float]:
     """From the `times` that particles need to reach an edge: the mass that their cells have on this side of it, less
     their own, and the flux through it.
@@ -119,7 +120,9 @@ def fit_edge(
 
 
 @kernel
-def _fit_cumulative(places: Pointer, masses: Pointer, points: int, width: float, terms: int, out: Pointer) -> None:
+def _fit_cumulative(
+    places: RealPointer, masses: RealPointer, points: int, width: float, terms: int, out: RealPointer
+) -> None:
     """Least squares, with a weight that vanishes at both ends so that uneven particles average out."""
     matrix, below = offset(out, _TERMS), 0.0
     for k in range(_TERMS * (1 + _TERMS)):
@@ -147,7 +150,14 @@ def _fit_cumulative(places: Pointer, masses: Pointer, points: int, width: float,
 
 @kernel
 def nearest_to_edge(
-    times: Pointer, x: Pointer, m: Pointer, count: int, atoms: int, to_x: Pointer, axes: int, stride: int
+    times: RealPointer,
+    x: RealPointer,
+    m: RealPointer,
+    count: int,
+    atoms: int,
+    to_x: RealPointer,
+    axes: int,
+    stride: int,
 ) -> None:
     nearest = -1
     for i in range(atoms, count):
@@ -157,7 +167,7 @@ def nearest_to_edge(
 
 
 @kernel
-def add_at_edge(times: Pointer, m: Pointer, count: int, atoms: int, excess: float) -> None:
+def add_at_edge(times: RealPointer, m: RealPointer, count: int, atoms: int, excess: float) -> None:
     """Share it among the fewest of the nearest particles that have twice as much."""
     limit, held = -1.0, 0.0
     while held < 2 * abs(excess):
@@ -177,7 +187,15 @@ def add_at_edge(times: Pointer, m: Pointer, count: int, atoms: int, excess: floa
 
 @kernel
 def add_near(
-    x: Pointer, m: Pointer, count: int, atoms: int, point: Pointer, mass: float, axes: int, stride: int, scales: Pointer
+    x: RealPointer,
+    m: RealPointer,
+    count: int,
+    atoms: int,
+    point: RealPointer,
+    mass: float,
+    axes: int,
+    stride: int,
+    scales: RealPointer,
 ) -> tuple[int, float]:
     """A negative mass is taken from the nearest few particles. Returns the new count, and the share that was added."""
     if mass >= 0:
@@ -205,7 +223,9 @@ def add_near(
 
 
 @kernel
-def share_straddlers(margins: Pointer, m: Pointer, count: int, atoms: int, shares: Pointer, nearest: Pointer) -> None:
+def share_straddlers(
+    margins: RealPointer, m: RealPointer, count: int, atoms: int, shares: RealPointer, nearest: RealPointer
+) -> None:
     """`shares` is 1 where a test holds, as it does at a positive margin. The cell that it cuts gets the part of
     that.
     """

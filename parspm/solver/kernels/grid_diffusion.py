@@ -3,7 +3,8 @@
 import math
 
 from parspm.native.intrinsics import offset, reals
-from parspm.native.jit import Pointer, kernel
+from parspm.native.jit import kernel
+from parspm.native.signatures import RealPointer
 
 # The two-stage implicit rule that is of second order, and damps all that its step cannot resolve.
 _STAGE = 1 - math.sqrt(0.5)
@@ -12,7 +13,7 @@ _BEYOND = math.sqrt(2)
 
 @kernel
 def diffuse_on_grid(
-    m: Pointer, count: int, diffusion: Pointer, span: float, grid_at: int, spare: Pointer, stride: int
+    m: RealPointer, count: int, diffusion: RealPointer, span: float, grid_at: int, spare: RealPointer, stride: int
 ) -> None:
     """At `grid_at` stand the number of cells along the axis, the particles from one to the next, and their edges.
 
@@ -49,15 +50,15 @@ def diffuse_on_grid(
 
 @kernel
 def _factorise(
-    diffusion: Pointer,
+    diffusion: RealPointer,
     span: float,
-    edges: Pointer,
+    edges: RealPointer,
     cells: int,
     inner: int,
-    up: Pointer,
-    down: Pointer,
-    pivots: Pointer,
-    staying: Pointer,
+    up: RealPointer,
+    down: RealPointer,
+    pivots: RealPointer,
+    staying: RealPointer,
 ) -> None:
     """`pivots` gets their inverses. Nothing is subtracted, so the mass is kept however stiff the system is."""
     for j in range(inner):
@@ -76,7 +77,7 @@ def _factorise(
 
 @kernel
 def _substitute(
-    given: Pointer, out: Pointer, size: int, inner: int, up: Pointer, down: Pointer, pivots: Pointer
+    given: RealPointer, out: RealPointer, size: int, inner: int, up: RealPointer, down: RealPointer, pivots: RealPointer
 ) -> None:
     for i in range(inner):
         out[i] = given[i] * pivots[i]

@@ -3,11 +3,12 @@
 from parspm.codegen import work as w
 from parspm.measures.sorting import sort_particles
 from parspm.native.intrinsics import offset, reals
-from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.jit import inline, kernel
+from parspm.native.signatures import IntegerPointer, RealPointer
 
 
 @inline
-def _count_before(ordered: Pointer, count: int, value: float, guess: int, ties: bool) -> int:
+def _count_before(ordered: RealPointer, count: int, value: float, guess: int, ties: bool) -> int:
     """How many items are below `value`, or equal with `ties`. Quick when `guess` is near."""
     low, high = max(guess - 2, 0), min(guess + 2, count)
     if low > 0 and not (ordered[low - 1] < value or (ties and ordered[low - 1] == value)):
@@ -25,7 +26,14 @@ def _count_before(ordered: Pointer, count: int, value: float, guess: int, ties: 
 
 @kernel
 def ranked_sum(
-    work: Pointer, sign: float, x: Pointer, weights: Pointer, sources: int, targets: Pointer, count: int, out: Pointer
+    work: IntegerPointer,
+    sign: float,
+    x: RealPointer,
+    weights: RealPointer,
+    sources: int,
+    targets: RealPointer,
+    count: int,
+    out: RealPointer,
 ) -> None:
     """Add to `out` the weights below each target, or above it if `sign` is -1.
 

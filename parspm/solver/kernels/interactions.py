@@ -6,7 +6,8 @@ from parspm.codegen import work as w
 from parspm.codegen.team import run_blocks
 from parspm.native.elementary import clamp
 from parspm.native.intrinsics import address_of, fma, offset, reals
-from parspm.native.jit import Pointer, kernel
+from parspm.native.jit import kernel
+from parspm.native.signatures import IntegerPointer, RealPointer
 
 _FIRST_DEGREE, _LAST_DEGREE = 16, 512
 _COSINES = np.cos(np.pi * np.arange(2 * _LAST_DEGREE) / _LAST_DEGREE)
@@ -19,18 +20,18 @@ _WITNESSES = 8
 
 
 @kernel
-def choose_sources(work: Pointer, positions: Pointer, masses: Pointer, count: int) -> None:
+def choose_sources(work: IntegerPointer, positions: RealPointer, masses: RealPointer, count: int) -> None:
     work[w.SOURCES], work[w.SOURCE_MASSES], work[w.SOURCE_COUNT] = address_of(positions), address_of(masses), count
 
 
 @kernel
-def _sum_pairs(work: Pointer, pairs: int, points: Pointer, count: int, results: Pointer) -> None:
+def _sum_pairs(work: IntegerPointer, pairs: int, points: RealPointer, count: int, results: RealPointer) -> None:
     work[w.TARGETS], work[w.RESULTS] = address_of(points), address_of(results)
     run_blocks(work, pairs, count, 1 + _PAIRS_IN_A_BLOCK // (1 + work[w.SOURCE_COUNT]), 0)
 
 
 @kernel
-def direct_sum(work: Pointer, pairs: int, targets: Pointer, count: int, out: Pointer) -> None:
+def direct_sum(work: IntegerPointer, pairs: int, targets: RealPointer, count: int, out: RealPointer) -> None:
     results = reals(work[w.ROWS])
     _sum_pairs(work, pairs, targets, count, results)
     for i in range(count):
@@ -38,7 +39,7 @@ def direct_sum(work: Pointer, pairs: int, targets: Pointer, count: int, out: Poi
 
 
 @kernel
-def smooth_sum(work: Pointer, pairs: int, targets: Pointer, count: int, out: Pointer) -> None:
+def smooth_sum(work: IntegerPointer, pairs: int, targets: RealPointer, count: int, out: RealPointer) -> None:
     """Sum directly at Chebyshev points only, and interpolate: O(N) for a given kernel.
 
     A narrow feature of the kernel could fall between those points. So on every call the field of a few
@@ -83,7 +84,7 @@ def smooth_sum(work: Pointer, pairs: int, targets: Pointer, count: int, out: Poi
 
 
 @kernel
-def _choose_witnesses(work: Pointer, row: Pointer) -> None:
+def _choose_witnesses(work: IntegerPointer, row: RealPointer) -> None:
     """Make the heaviest source, and others spread through the rest, the only ones, each with mass 1."""
     sources, masses, count = reals(work[w.SOURCES]), reals(work[w.SOURCE_MASSES]), work[w.SOURCE_COUNT]
     heaviest = 0
@@ -97,16 +98,16 @@ def _choose_witnesses(work: Pointer, row: Pointer) -> None:
 
 @kernel
 def _fit(
-    work: Pointer,
+    work: IntegerPointer,
     pairs: int,
     low: float,
     high: float,
     least: int,
     most: int,
-    series: Pointer,
-    samples: Pointer,
-    points: Pointer,
-    results: Pointer,
+    series: RealPointer,
+    samples: RealPointer,
+    points: RealPointer,
+    results: RealPointer,
 ) -> tuple[int, float]:
     """Fill `series`, doubling the degree to `least` or more. Returns its length (0 if none) and the largest sample."""
     degree, largest = _FIRST_DEGREE, 0.0
@@ -144,15 +145,15 @@ def _fit(
 
 @kernel
 def _clenshaw(
-    series: Pointer,
+    series: RealPointer,
     terms: int,
     low: float,
     high: float,
-    x: Pointer,
+    x: RealPointer,
     count: int,
-    out: Pointer,
-    u: Pointer,
-    last: Pointer,
+    out: RealPointer,
+    u: RealPointer,
+    last: RealPointer,
 ) -> None:
     scale = 4 / (high - low)
     for i in range(count):

@@ -2,8 +2,9 @@
 
 from parspm.codegen import work as w
 from parspm.native.intrinsics import as_bits, from_bits, offset, reals, select
-from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.jit import inline, kernel
 from parspm.native.lanes import LANES, load, multiply_add, spread, store, total
+from parspm.native.signatures import IntegerPointer, RealPointer
 
 #: A stored matrix starts with HEAD numbers: its count of terms, and where its right factor, its left
 #: factor and its scales begin. A dense one has a term for each source, and no right factor. A mirrored
@@ -18,7 +19,9 @@ _UNFELT = 1e-26
 
 
 @kernel
-def matrix_sum(work: Pointer, address: int, masses: Pointer, sources: int, out: Pointer, targets: int) -> None:
+def matrix_sum(
+    work: IntegerPointer, address: int, masses: RealPointer, sources: int, out: RealPointer, targets: int
+) -> None:
     """The stored matrix times the masses."""
     head, felt, stride = reals(address), reals(work[w.ROWS]), work[w.STRIDE]
     heaviest = 0
@@ -54,7 +57,9 @@ def _padded(count: int) -> int:
 
 
 @kernel
-def _product(head: Pointer, masses: Pointer, sources: int, terms: Pointer, out: Pointer, targets: int) -> None:
+def _product(
+    head: RealPointer, masses: RealPointer, sources: int, terms: RealPointer, out: RealPointer, targets: int
+) -> None:
     """out = Σₖ left[k]·scale[k]·(right[k]·masses). For a symmetric kernel the two factors are one array."""
     right, left, scales = offset(head, int(head[RIGHT])), offset(head, int(head[LEFT])), offset(head, int(head[SCALES]))
     wide, tall, zero = _padded(sources), _padded(targets), spread(0.0)
@@ -85,41 +90,8 @@ def _product(head: Pointer, masses: Pointer, sources: int, terms: Pointer, out: 
 
 
 @inline
-def _is_zero(lanes: Pointer) -> bool:
+def _is_zero(lanes: RealPointer) -> bool:
     bits = 0
     for j in range(LANES):
         bits |= as_bits(lanes[j])
     return bits == 0
-
-
-@kernel
-def cross_approximation(
-    residual: Pointer, rows: int, columns: int, left: Pointer, right: Pointer, most: int, tolerance: float
-) -> int:
-    """Gaussian elimination with full pivoting, until no entry of `residual` exceeds `tolerance`.
-
-    Returns the rank r with matrix ≈ left[:r].T @ right[:r], or -1 if the factors' `most` rows are too few.
-    """
-    for rank in range(most):
-        # Magnitudes are compared as integers, which vectorises.
-        largest, pivot_row = -1, residual
-        for i in range(rows):
-            row, in_row = offset(residual, i * columns), 0
-            for j in range(columns):
-                in_row = max(in_row, as_bits(abs(row[j])))
-            if in_row > largest:
-                largest, pivot_row = in_row, row
-        pivot_column = 0
-        while as_bits(abs(pivot_row[pivot_column])) != largest:
-            pivot_column += 1
-        pivot, scaled = pivot_row[pivot_column], offset(right, rank * columns)
-        if abs(pivot) <= tolerance:
-            return rank
-        for j in range(columns):
-            scaled[j] = pivot_row[j] / pivot
-        for i in range(rows):
-            row = offset(residual, i * columns)
-            factor = left[rank * rows + i] = row[pivot_column]
-            for j in range(columns):
-                row[j] -= factor * scaled[j]
-    return -1

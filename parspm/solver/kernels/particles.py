@@ -4,7 +4,8 @@ import numpy as np
 
 from parspm.native.elementary import clamp
 from parspm.native.intrinsics import integers, offset, reals, select
-from parspm.native.jit import Pointer, kernel
+from parspm.native.jit import kernel
+from parspm.native.signatures import RealPointer
 
 #: Masses below the smallest normal number are slow to compute with, and count as 0. Nothing larger
 #: is dropped, since a rare trait may yet invade.
@@ -13,25 +14,25 @@ _STRETCH = 64
 
 
 @kernel
-def clear(row: Pointer, count: int) -> None:
+def clear(row: RealPointer, count: int) -> None:
     for i in range(count):
         row[i] = 0.0
 
 
 @kernel
-def unit_midpoints(row: Pointer, count: int) -> None:
+def unit_midpoints(row: RealPointer, count: int) -> None:
     for i in range(count):
         row[i] = (i + 0.5) / count
 
 
 @kernel
-def append_one(x: Pointer, m: Pointer, count: int, position: float, mass: float) -> int:
+def append_one(x: RealPointer, m: RealPointer, count: int, position: float, mass: float) -> int:
     x[count], m[count] = position, mass
     return count + (mass > 0)
 
 
 @kernel
-def join_or_append(x: Pointer, m: Pointer, count: int, position: float, mass: float) -> int:
+def join_or_append(x: RealPointer, m: RealPointer, count: int, position: float, mass: float) -> int:
     """As `append_one`, but one of the last few particles takes the mass if it stands there."""
     for i in range(max(count - 8, 0), count):
         if x[i] == position:
@@ -42,7 +43,15 @@ def join_or_append(x: Pointer, m: Pointer, count: int, position: float, mass: fl
 
 @kernel
 def append_inside(
-    x: Pointer, m: Pointer, count: int, new_x: Pointer, new_m: Pointer, new: int, low: float, high: float, slack: float
+    x: RealPointer,
+    m: RealPointer,
+    count: int,
+    new_x: RealPointer,
+    new_m: RealPointer,
+    new: int,
+    low: float,
+    high: float,
+    slack: float,
 ) -> int:
     """Add the new particles that have mass and lie in the domain."""
     floor, ceiling = low - slack - 1e-12 * abs(low), high + slack + 1e-12 * abs(high)
@@ -63,7 +72,7 @@ def append_inside(
 
 
 @kernel
-def zero_vanished(m: Pointer, count: int) -> int:
+def zero_vanished(m: RealPointer, count: int) -> int:
     """Set vanished masses to 0, and return how many there are."""
     vanished = 0
     for i in range(count):
@@ -73,7 +82,7 @@ def zero_vanished(m: Pointer, count: int) -> int:
 
 
 @kernel
-def drop_vanished(x: Pointer, m: Pointer, count: int) -> int:
+def drop_vanished(x: RealPointer, m: RealPointer, count: int) -> int:
     if zero_vanished(m, count) == 0:
         return count
     kept = 0
@@ -84,12 +93,14 @@ def drop_vanished(x: Pointer, m: Pointer, count: int) -> int:
 
 
 @kernel
-def count_present(m: Pointer, count: int) -> int:
+def count_present(m: RealPointer, count: int) -> int:
     return count - zero_vanished(m, count)
 
 
 @kernel
-def scatter_offspring(m: Pointer, count: int, born: Pointer, points: int, nodes_at: int, weights_at: int) -> None:
+def scatter_offspring(
+    m: RealPointer, count: int, born: RealPointer, points: int, nodes_at: int, weights_at: int
+) -> None:
     """On a lattice, add each parent's offspring to the `points` nodes listed for it."""
     nodes, weights = integers(nodes_at), reals(weights_at)
     for i in range(count):
@@ -100,7 +111,7 @@ def scatter_offspring(m: Pointer, count: int, born: Pointer, points: int, nodes_
 
 
 @kernel
-def gather_into_cells(m: Pointer, count: int, cells: int, cell_at: int) -> None:
+def gather_into_cells(m: RealPointer, count: int, cells: int, cell_at: int) -> None:
     """The fixed-location reconstruction on a lattice, whose first nodes are the cells' midpoints."""
     cell = integers(cell_at)
     for i in range(cells, count):

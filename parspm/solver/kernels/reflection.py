@@ -2,7 +2,8 @@
 
 import math
 
-from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.jit import inline, kernel
+from parspm.native.signatures import RealPointer
 
 # In standard deviations. From further off, less than 10⁻⁵ of the mass reaches the end.
 _REACH = 4.5
@@ -10,15 +11,15 @@ _REACH = 4.5
 
 @kernel
 def reflect_at_ends(
-    x: Pointer,
-    m: Pointer,
+    x: RealPointer,
+    m: RealPointer,
     count: int,
-    variances: Pointer,
-    at_end: Pointer,
-    x_up: Pointer,
-    x_down: Pointer,
-    m_up: Pointer,
-    m_down: Pointer,
+    variances: RealPointer,
+    at_end: RealPointer,
+    x_up: RealPointer,
+    x_down: RealPointer,
+    m_up: RealPointer,
+    m_down: RealPointer,
     low: float,
     high: float,
 ) -> None:

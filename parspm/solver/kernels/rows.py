@@ -4,20 +4,21 @@
 """
 
 from parspm.native.intrinsics import address_of, as_bits, integers
-from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.jit import inline, kernel
+from parspm.native.signatures import RealPointer
 from parspm.solver.kernels.particles import VANISHED
 
 _MIXER = 0x2545F4914F6CDD1D
 
 
 @inline
-def copy_state(x: Pointer, i: int, to_x: Pointer, j: int, axes: int, stride: int) -> None:
+def copy_state(x: RealPointer, i: int, to_x: RealPointer, j: int, axes: int, stride: int) -> None:
     for axis in range(axes):
         to_x[axis * stride + j] = x[axis * stride + i]
 
 
 @inline
-def swap(x: Pointer, m: Pointer, i: int, j: int, axes: int, stride: int) -> None:
+def swap(x: RealPointer, m: RealPointer, i: int, j: int, axes: int, stride: int) -> None:
     m[i], m[j] = m[j], m[i]
     for axis in range(axes):
         x[axis * stride + i], x[axis * stride + j] = x[axis * stride + j], x[axis * stride + i]
@@ -25,7 +26,7 @@ def swap(x: Pointer, m: Pointer, i: int, j: int, axes: int, stride: int) -> None
 
 @kernel
 def append_all(
-    x: Pointer, m: Pointer, count: int, new_x: Pointer, new_m: Pointer, new: int, axes: int, stride: int
+    x: RealPointer, m: RealPointer, count: int, new_x: RealPointer, new_m: RealPointer, new: int, axes: int, stride: int
 ) -> int:
     for axis in range(axes):
         for i in range(new):
@@ -37,7 +38,7 @@ def append_all(
 
 @kernel
 def append_present(
-    x: Pointer, m: Pointer, count: int, new_x: Pointer, new_m: Pointer, new: int, axes: int, stride: int
+    x: RealPointer, m: RealPointer, count: int, new_x: RealPointer, new_m: RealPointer, new: int, axes: int, stride: int
 ) -> int:
     """Those that have mass."""
     for i in range(new):
@@ -50,7 +51,15 @@ def append_present(
 
 @kernel
 def append_displaced(
-    x: Pointer, m: Pointer, count: int, first: int, axis: int, places: Pointer, masses: Pointer, axes: int, stride: int
+    x: RealPointer,
+    m: RealPointer,
+    count: int,
+    first: int,
+    axis: int,
+    places: RealPointer,
+    masses: RealPointer,
+    axes: int,
+    stride: int,
 ) -> int:
     """Copies of the `first` particles, with these `masses` and at these `places` along one axis."""
     for i in range(first):
@@ -62,7 +71,7 @@ def append_displaced(
 
 
 @kernel
-def keep_present(x: Pointer, m: Pointer, count: int, axes: int, stride: int) -> int:
+def keep_present(x: RealPointer, m: RealPointer, count: int, axes: int, stride: int) -> int:
     kept = 0
     for i in range(count):
         if m[i] >= VANISHED:
@@ -74,7 +83,7 @@ def keep_present(x: Pointer, m: Pointer, count: int, axes: int, stride: int) -> 
 
 
 @kernel
-def count_positive(row: Pointer, count: int) -> int:
+def count_positive(row: RealPointer, count: int) -> int:
     found = 0
     for i in range(count):
         found += row[i] > 0
@@ -82,7 +91,7 @@ def count_positive(row: Pointer, count: int) -> int:
 
 
 @kernel
-def make_atoms(x: Pointer, m: Pointer, atoms: int, first: int, stop: int, axes: int, stride: int) -> int:
+def make_atoms(x: RealPointer, m: RealPointer, atoms: int, first: int, stop: int, axes: int, stride: int) -> int:
     """Move a range of particles up to the `atoms`, which come before all others. Returns the new number of those."""
     for i in range(first, stop):
         swap(x, m, i, atoms + i - first, axes, stride)
@@ -91,7 +100,7 @@ def make_atoms(x: Pointer, m: Pointer, atoms: int, first: int, stop: int, axes: 
 
 @kernel
 def join_equal(
-    x: Pointer, m: Pointer, count: int, atoms: int, axes: int, spare: Pointer, stride: int
+    x: RealPointer, m: RealPointer, count: int, atoms: int, axes: int, spare: RealPointer, stride: int
 ) -> tuple[int, int]:
     """The first particle at each state takes the mass of the later ones. Returns the new `count` and `atoms`."""
     table, size = integers(address_of(spare)), 2
@@ -118,7 +127,7 @@ def join_equal(
 
 
 @inline
-def _is_same(x: Pointer, i: int, j: int, axes: int, stride: int) -> bool:
+def _is_same(x: RealPointer, i: int, j: int, axes: int, stride: int) -> bool:
     is_same = True
     for axis in range(axes):
         is_same &= x[axis * stride + i] == x[axis * stride + j]
@@ -126,7 +135,9 @@ def _is_same(x: Pointer, i: int, j: int, axes: int, stride: int) -> bool:
 
 
 @kernel
-def merge_successive(x: Pointer, m: Pointer, count: int, tolerance: float, axes: int, _: Pointer, stride: int) -> int:
+def merge_successive(
+    x: RealPointer, m: RealPointer, count: int, tolerance: float, axes: int, _: RealPointer, stride: int
+) -> int:
     """Join cohorts that were born one after another, once each of their states differs by no more than `tolerance`
     times its distance from the newest's.
     """

@@ -4,20 +4,21 @@ import math
 
 from parspm.codegen import work as w
 from parspm.native.intrinsics import call, integers, offset, reals
-from parspm.native.jit import Pointer, kernel
+from parspm.native.jit import kernel
+from parspm.native.signatures import IntegerPointer
 
 _STEPS_BETWEEN_TIDYING = 32
 _SAME_TIME = 1 + 2e-12
 
 
 @kernel
-def advance(work: Pointer, _: int, stop: int, sums: Pointer) -> int:
+def advance(work: IntegerPointer, stop: int) -> int:
     """Step until `stop` steps are done, or until Python must act. All choices depend on the step's
     index alone, so the result is the same wherever the loop is interrupted."""
     values, routines = reals(work[w.VALUES]), integers(work[w.ROUTINES])
     sample_steps, sample_times = integers(work[w.SAMPLE_STEPS]), reals(work[w.SAMPLE_TIMES])
     firsts, times = integers(work[w.STRETCH_FIRSTS]), reals(work[w.STRETCH_TIMES])
-    lengths = reals(work[w.STRETCH_LENGTHS])
+    lengths, sums = reals(work[w.STRETCH_LENGTHS]), reals(work[w.SUMS])
     pulse_times, pulse_kinds = reals(work[w.PULSE_TIMES]), integers(work[w.PULSE_KINDS])
     while True:
         step, sample = work[w.STEP], work[w.NEXT_SAMPLE]

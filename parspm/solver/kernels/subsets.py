@@ -7,7 +7,8 @@ where they were, and so inside the domain.
 import math
 
 from parspm.native.intrinsics import address_of, integers, offset
-from parspm.native.jit import Pointer, kernel
+from parspm.native.jit import kernel
+from parspm.native.signatures import IntegerPointer, RealPointer
 from parspm.solver.kernels.rows import copy_state
 
 # Room for the moments of degree 2 in 8 states.
@@ -20,7 +21,7 @@ _GONE, _FREE = -2, -1
 
 
 @kernel
-def list_moments(scales: Pointer, axes: int, table: Pointer) -> int:
+def list_moments(scales: RealPointer, axes: int, table: RealPointer) -> int:
     """Each monomial in the states that vary, as an earlier one times one state. Returns their number."""
     varying = 0
     for axis in range(axes):
@@ -39,7 +40,9 @@ def list_moments(scales: Pointer, axes: int, table: Pointer) -> int:
 
 
 @kernel
-def reduce_cell(x: Pointer, m: Pointer, count: int, moments: int, table: Pointer, axes: int, stride: int) -> int:
+def reduce_cell(
+    x: RealPointer, m: RealPointer, count: int, moments: int, table: RealPointer, axes: int, stride: int
+) -> int:
     """Each round treats twice as many groups of particles as there are moments, and so drops half of them."""
     centres, scales, point = offset(table, _TABLE), offset(table, _TABLE + 8), offset(table, _TABLE + 16)
     terms = offset(point, 8)
@@ -83,7 +86,7 @@ def reduce_cell(x: Pointer, m: Pointer, count: int, moments: int, table: Pointer
 
 
 @kernel
-def _eliminate(matrix: Pointer, masses: Pointer, roles: Pointer, rows: int, columns: int) -> None:
+def _eliminate(matrix: RealPointer, masses: RealPointer, roles: IntegerPointer, rows: int, columns: int) -> None:
     """Empty all but one column for each independent row, and keep the product of the matrix and the masses.
 
     A column's role is _GONE, _FREE, or the row for which it is in the basis.
@@ -111,7 +114,7 @@ def _eliminate(matrix: Pointer, masses: Pointer, roles: Pointer, rows: int, colu
 
 
 @kernel
-def _pivot(matrix: Pointer, roles: Pointer, row: int, rows: int, columns: int, least: float) -> int:
+def _pivot(matrix: RealPointer, roles: IntegerPointer, row: int, rows: int, columns: int, least: float) -> int:
     """Bring the free column with the row's largest entry into the basis, which is stable. −1 if there is none."""
     own, chosen = offset(matrix, row * columns), -1
     for column in range(columns):

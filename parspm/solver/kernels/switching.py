@@ -3,7 +3,8 @@
 import math
 
 from parspm.native.intrinsics import offset
-from parspm.native.jit import Pointer, kernel
+from parspm.native.jit import kernel
+from parspm.native.signatures import RealPointer
 
 # The series of φ₂ is exact to rounding with so many terms, for a matrix of at most this norm.
 _TERMS, _SMALL_NORM = 13, 0.5
@@ -11,14 +12,14 @@ _TERMS, _SMALL_NORM = 13, 0.5
 
 @kernel
 def follow_switches(
-    links: Pointer,
-    rates: Pointer,
+    links: RealPointer,
+    rates: RealPointer,
     count: int,
     span: float,
     is_newborn: bool,
-    fates: Pointer,
+    fates: RealPointer,
     stride: int,
-    scratch: Pointer,
+    scratch: RealPointer,
 ) -> None:
     """For a unit of mass that starts the span in species 0 or, if it `is_newborn`, arrives there evenly.
 
@@ -40,7 +41,9 @@ def follow_switches(
 
 
 @kernel
-def _times_matrix(links: Pointer, rates: Pointer, scale: float, vector: Pointer, unit: int, out: Pointer) -> None:
+def _times_matrix(
+    links: RealPointer, rates: RealPointer, scale: float, vector: RealPointer, unit: int, out: RealPointer
+) -> None:
     """out = the vector number `unit` + scale·A·vector."""
     size = int(links[0])
     for k in range(size):
@@ -54,7 +57,12 @@ def _times_matrix(links: Pointer, rates: Pointer, scale: float, vector: Pointer,
 
 @kernel
 def _solve(
-    links: Pointer, rates: Pointer, is_newborn: bool, masses: Pointer, integrals: Pointer, scratch: Pointer
+    links: RealPointer,
+    rates: RealPointer,
+    is_newborn: bool,
+    masses: RealPointer,
+    integrals: RealPointer,
+    scratch: RealPointer,
 ) -> None:
     """The first columns of exp(A), φ₁(A) and φ₂(A), by scaling and squaring."""
     size, switches = int(links[0]), int(links[1])
@@ -95,7 +103,7 @@ def _solve(
 
 
 @kernel
-def _balance(links: Pointer, rates: Pointer, masses: Pointer, integrals: Pointer) -> None:
+def _balance(links: RealPointer, rates: RealPointer, masses: RealPointer, integrals: RealPointer) -> None:
     """Squaring magnifies rounding. Those who remain and those who are lost must still be all that there were."""
     size, entered, accounted = int(links[0]), 1.0, 0.0
     for k in range(size):

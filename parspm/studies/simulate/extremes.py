@@ -7,8 +7,8 @@ import numpy as np
 
 from parspm.arrays import Floats, Integers
 from parspm.job.layout import Table
-from parspm.native.intrinsics import offset
-from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.jit import array_kernel, inline
+from parspm.native.signatures import IntegerVector, OutMatrix, Vector
 
 # A look at the scalars costs about a step. So it is taken every few steps, and at most so often in a run.
 _STRIDE, _MOST_LOOKS = 4, 8192
@@ -31,47 +31,39 @@ def extremes_table(names: Sequence[str]) -> Table:
 
 def extremes_between(series: Floats, kept: Integers, names: Sequence[str]) -> Floats:
     """Rows of the table: for each column, the highest peak and the lowest trough between two `kept` samples."""
-    columns, labels = np.ascontiguousarray(series.T), np.array(list(map(sorted(names[1:]).index, names[1:])))
-    edges = np.concatenate([kept, [len(series) - 1]])
-    found = np.empty((2 * len(labels) * len(kept), 3))
-    found = found[: _list_extremes(columns, len(series), labels, len(labels), edges, len(kept), found)]
+    edges, labels = np.append(kept, len(series) - 1), sorted(names[1:])
+    times, columns = series[:, 0], series[:, 1:]
+    lows, highs = np.fmin.reduce(columns), np.fmax.reduce(columns)
+    with np.errstate(invalid="ignore", over="ignore"):
+        least = np.maximum(_VISIBLE * (highs - lows), _ROUNDING * np.maximum(highs, -lows))
+    found, count = np.empty((2 * len(labels) * len(kept), 3)), 0
+    for sign in (1.0, -1.0):  # a trough is a peak of the negated values
+        for k, name in enumerate(names[1:]):
+            count += _list_peaks(times, columns[:, k], sign, least[k], edges, labels.index(name), found[count:])
+    found = found[:count]
     return found[found[:, 0].argsort(kind="stable")]
 
 
-@kernel
-def _list_extremes(
-    times: Pointer, samples: int, labels: Pointer, columns: int, edges: Pointer, intervals: int, found: Pointer
+@array_kernel
+def _list_peaks(
+    times: Vector, values: Vector, sign: float, least: float, edges: IntegerVector, label: float, found: OutMatrix
 ) -> int:
-    """The columns follow the `times`. Returns the number of rows `found`."""
-    count = 0
-    for side in range(2):
-        sign = 1.0 - 2 * side  # a trough is a peak of the negated values
-        for column in range(columns):
-            values = offset(times, (1 + column) * samples)
-            least = _least_visible(values, samples)
-            for k in range(intervals):
-                top, lowest = _highest_peak(values, sign, edges[k], edges[k + 1])
-                # A peak that falls on a sample is listed too, as the samples may be thinned later.
-                lowest = min(
-                    lowest, sign * values[edges[max(k - 1, 0)]], sign * values[edges[min(k + 1, intervals - 1)]]
-                )
-                if top > 0 and sign * values[top] - lowest > least:
-                    when, height = _vertex(times, values, sign, top, samples)
-                    found[3 * count], found[3 * count + 1], found[3 * count + 2] = when, float(labels[column]), height
-                    count += 1
+    """Add a row for each peak of `sign*values` that rises by more than `least`, and return the number of rows."""
+    count, intervals = 0, len(edges) - 1
+    for k in range(intervals):
+        top, lowest = _highest_peak(values, sign, edges[k], edges[k + 1])
+        # A peak that falls on a sample is listed too, as the samples may be thinned later.
+        lowest = min(lowest, sign * values[edges[max(k - 1, 0)]])
+        lowest = min(lowest, sign * values[edges[min(k + 1, intervals - 1)]])
+        if top > 0 and sign * values[top] - lowest > least:
+            found[count, 0], found[count, 2] = _vertex(times, values, sign, top)
+            found[count, 1] = label
+            count += 1
     return count
 
 
 @inline
-def _least_visible(values: Pointer, samples: int) -> float:
-    low, high = math.inf, -math.inf
-    for i in range(samples):
-        low, high = min(low, values[i]), max(high, values[i])
-    return max(_VISIBLE * (high - low), _ROUNDING * max(high, -low))
-
-
-@inline
-def _highest_peak(values: Pointer, sign: float, start: int, stop: int) -> tuple[int, float]:
+def _highest_peak(values: Vector, sign: float, start: int, stop: int) -> tuple[int, float]:
     """Its index, or 0 if there is none, and the lowest value. Every kept sample may fall on a peak."""
     top, highest, lowest = 0, -math.inf, math.inf
     for i in range(start, stop):
@@ -83,20 +75,20 @@ def _highest_peak(values: Pointer, sign: float, start: int, stop: int) -> tuple[
 
 
 @inline
-def _slope(times: Pointer, values: Pointer, i: int) -> float:
+def _slope(times: Vector, values: Vector, i: int) -> float:
     return float((values[i + 1] - values[i]) / (times[i + 1] - times[i]))
 
 
-@kernel
-def _bend(times: Pointer, values: Pointer, i: int) -> float:
+@inline
+def _bend(times: Vector, values: Vector, i: int) -> float:
     return float((_slope(times, values, i) - _slope(times, values, i - 1)) / (times[i + 1] - times[i - 1]))
 
 
 @inline
-def _vertex(times: Pointer, values: Pointer, sign: float, top: int, samples: int) -> tuple[float, float]:
+def _vertex(times: Vector, values: Vector, sign: float, top: int) -> tuple[float, float]:
     """The top of the parabola through a peak and its neighbours. A corner or a jump keeps the value seen."""
     seen, bend = values[top], _bend(times, values, top)
-    if top < 2 or top > samples - 3:
+    if top < 2 or top > len(values) - 3:
         return times[top], seen
     limit = sign * bend / 4
     if not (sign * _bend(times, values, top - 1) < limit and sign * _bend(times, values, top + 1) < limit):

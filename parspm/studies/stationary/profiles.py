@@ -8,7 +8,8 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.measures import Measure
-from parspm.native.jit import Pointer, inline, kernel
+from parspm.native.jit import array_kernel, inline
+from parspm.native.signatures import OutVector, Vector
 from parspm.solver.supervision import State
 
 #: So many checks cover the second half of a run.
@@ -74,7 +75,7 @@ class Profiles:
                 for earlier in self.parts:
                     earlier[: along.size].reshape(along.shape)[k, _CELLS + 1 :] = 0
                     earlier[along.size :] *= math.isfinite(high - low)
-            _fill_cells(x, m, len(x), low, high, centre, width, along[k])
+            _fill_cells(x, m, low, high, centre, width, along[k])
             if self._pairs and math.isfinite(high - low):
                 places.append((x - low) / (high - low))
             elif self._pairs:
@@ -111,12 +112,13 @@ def _shape(x: Floats, m: Floats) -> Floats:
     No wave has a slope above 1, so a change in its integral is at most W₁. They lengthen in the tails, as cells do.
     """
     found = np.zeros(2 + 2 * _WAVES)
-    _fill_shape(x, m, len(x), found)
+    _fill_shape(x, m, found)
     return found
 
 
-@kernel
-def _fill_shape(x: Pointer, m: Pointer, count: int, found: Pointer) -> None:
+@array_kernel
+def _fill_shape(x: Vector, m: Vector, found: OutVector) -> None:
+    count = len(x)
     total = mean = variance = 0.0
     for i in range(count):
         total += m[i]
@@ -139,7 +141,7 @@ def _fill_shape(x: Pointer, m: Pointer, count: int, found: Pointer) -> None:
 
 
 @inline
-def _share_out(place: float, mass: float, parts: Pointer, first: int) -> None:
+def _share_out(place: float, mass: float, parts: OutVector, first: int) -> None:
     """Between the two nearest grid points, which is continuous in the position."""
     place = min(max(place, 0.0), float(_CELLS)) if place == place else 0.0
     cell = min(int(place), _CELLS - 1)
@@ -147,12 +149,10 @@ def _share_out(place: float, mass: float, parts: Pointer, first: int) -> None:
     parts[first + cell + 1] += (place - cell) * mass
 
 
-@kernel
-def _fill_cells(
-    x: Pointer, m: Pointer, count: int, low: float, high: float, centre: float, width: float, parts: Pointer
-) -> None:
+@array_kernel
+def _fill_cells(x: Vector, m: Vector, low: float, high: float, centre: float, width: float, parts: OutVector) -> None:
     """Equal cells over a bounded domain, and then cells that widen away from the population."""
-    for i in range(count):
+    for i in range(len(x)):
         if math.isfinite(high - low):
             _share_out((x[i] - low) / (high - low) * _CELLS, m[i], parts, 0)
         place = _CELLS / 2 + _CELLS_IN_AN_E_FOLDING * math.asinh(4 * (x[i] - centre) / width)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats, Integers
-from parspm.native.intrinsics import offset
-from parspm.native.jit import Pointer, kernel
+from parspm.native.jit import array_kernel
+from parspm.native.signatures import IntegerVector, Matrix, OutMatrix, OutVector, Vector
 from parspm.studies.stationary.options import COARSE, SAME
 from parspm.studies.stationary.record import WINDOWS
 from parspm.studies.stationary.signals import ROUNDING, Signals
@@ -132,10 +132,9 @@ def _yet_to_drift(signals: Signals, cuts: Integers, last_swings: Floats) -> Floa
     That is infinite if by Aitken's rule they tend to over half their size, as in a bottleneck. Steps with a finite
     sum, even those that shrink as a power of the time, tend to less.
     """
-    times, values = np.ascontiguousarray(signals.times), np.ascontiguousarray(signals.values)
-    found = np.zeros((len(values), len(cuts)))
-    _fill_means(times, values, *values.shape, cuts, len(cuts) - 1, found)
-    means, crossings = found[:, :-1], found[:, -1]
+    times, values = signals.times, signals.values
+    means, crossings = np.zeros((len(values), len(cuts) - 1)), np.zeros(len(values))
+    _fill_means(times, values, cuts, means, crossings)
     edges = times[cuts]
     steps = np.diff(means) * ((edges[-1] - edges[0]) / 2 / (edges[2:] - edges[:-2]))
     # The part of a turn that a window has over moves the mean of an oscillation.
@@ -148,22 +147,19 @@ def _yet_to_drift(signals: Signals, cuts: Integers, last_swings: Floats) -> Floa
     return ahead
 
 
-@kernel
-def _fill_means(
-    times: Pointer, rows: Pointer, count: int, samples: int, cuts: Pointer, windows: int, out: Pointer
-) -> None:
-    """For each row, its mean in each window less its final value, and then how often it crosses the last of these."""
-    for row in range(count):
-        values, means = offset(rows, row * samples), offset(out, row * (windows + 1))
-        final, mean, crossings = values[samples - 1], 0.0, 0
-        for k in range(windows):
+@array_kernel
+def _fill_means(times: Vector, rows: Matrix, cuts: IntegerVector, means: OutMatrix, crossings: OutVector) -> None:
+    """Find each row's mean in each window, less its final value, and count how often it crosses the last mean."""
+    for row in range(len(rows)):
+        values = rows[row]
+        final, mean = values[-1], 0.0
+        for k in range(len(cuts) - 1):
             area = 0.0
             for i in range(cuts[k], cuts[k + 1]):
                 area += ((values[i + 1] - final) + (values[i] - final)) * (times[i + 1] - times[i])
-            mean = means[k] = area / (2 * (times[cuts[k + 1]] - times[cuts[k]]))
-        for i in range(cuts[windows - 1], cuts[windows]):
-            crossings += (values[i] - final > mean) != (values[i + 1] - final > mean)
-        means[windows] = float(crossings)
+            mean = means[row, k] = area / (2 * (times[cuts[k + 1]] - times[cuts[k]]))
+        for i in range(cuts[-2], cuts[-1]):
+            crossings[row] += (values[i] - final > mean) != (values[i + 1] - final > mean)
 
 
 def calm_since(signals: Signals) -> float:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats, Integers
-from parspm.native.intrinsics import offset
-from parspm.native.jit import Pointer, kernel
+from parspm.native.jit import array_kernel
+from parspm.native.signatures import Matrix, OutMatrix, Vector
 from parspm.solver.columns import mass_column, own_moments, series_columns
 from parspm.studies.stationary.options import SAME
 from parspm.studies.stationary.record import Record
@@ -80,15 +80,15 @@ class Signals:
 def roughness(times: Floats, values: Floats) -> Floats:
     """Each inner sample less the cubic through its neighbours, scaled down where that cubic would magnify noise."""
     misses = np.empty((len(values), max(len(times) - 4, 0)))
-    _fill_roughness(np.ascontiguousarray(times), np.ascontiguousarray(values), *misses.shape, misses)
+    _fill_roughness(times, values, misses)
     return misses
 
 
-@kernel
-def _fill_roughness(times: Pointer, rows: Pointer, count: int, inner: int, misses: Pointer) -> None:
-    for row in range(count):
-        values = offset(rows, row * (inner + 4))
-        for i in range(inner):
+@array_kernel
+def _fill_roughness(times: Vector, rows: Matrix, misses: OutMatrix) -> None:
+    for row in range(len(rows)):
+        values = rows[row]
+        for i in range(len(times) - 4):
             now, unit, middle = times[i + 2], 1 / (times[i + 4] - times[i]), values[i + 2]
             a, b = (times[i] - now) * unit, (times[i + 1] - now) * unit
             c, d = (times[i + 3] - now) * unit, (times[i + 4] - now) * unit
@@ -96,7 +96,7 @@ def _fill_roughness(times: Pointer, rows: Pointer, count: int, inner: int, misse
             third, fourth = a * b * d / ((a - c) * (b - c) * (d - c)), a * b * c / ((a - d) * (b - d) * (c - d))
             miss = first * (values[i] - middle) + second * (values[i + 1] - middle)
             miss += third * (values[i + 3] - middle) + fourth * (values[i + 4] - middle)
-            misses[row * inner + i] = miss / max(0.6 * (abs(first) + abs(second) + abs(third) + abs(fourth)), 1.0)
+            misses[row, i] = miss / max(0.6 * (abs(first) + abs(second) + abs(third) + abs(fourth)), 1.0)
 
 
 @dataclass(frozen=True, eq=False)

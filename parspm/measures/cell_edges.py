@@ -1,0 +1,123 @@
+"""Where in each gap between two samples of a density the edge of their cells lies."""
+
+import math
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.native.jit import array_kernel, inline
+from parspm.native.signatures import OutVector, Vector
+
+# A change of density across a gap is a jump if it is this many times the changes beside it.
+_JUMP = 4.0
+_TINY = 1e-12
+
+
+def inner_cells(x: Floats, m: Floats, pair_reach: float) -> tuple[Floats, Floats, Floats]:
+    """Return the cells' edges, their masses, and each edge's share of its gap. The two outer edges are left at 0.
+
+    A Gauss pair's cell extends beyond each of the two by `pair_reach` times their distance.
+    """
+    gaps, weights = np.diff(x), m / (m.max() or 1.0) + 1e-280
+    densities = (weights[:-1] + weights[1:]) / (2 * gaps / gaps.max())
+    edges, masses = np.zeros((2, 2 * len(x) + 1))
+    shares, jumps = np.zeros((2, len(x)))
+    _judge_gaps(x, weights, np.log(densities), pair_reach, shares, jumps)
+    count = _fill_cells(x, m, weights, densities, jumps, shares, edges, masses)
+    return edges[: count + 1], masses[:count], shares[:-1]
+
+
+@array_kernel
+def _judge_gaps(
+    x: Vector, weights: Vector, logs: Vector, pair_reach: float, shares: OutVector, jumps: OutVector
+) -> None:
+    """Set each edge's share of its gap, and put 1 in `jumps` where the density jumps."""
+    for k in range(len(logs)):
+        shares[k], doubt = _edge_share(x, weights, logs, k, pair_reach)
+        jumps[k] = _is_jump(logs, k, doubt)
+
+
+@array_kernel
+def _fill_cells(
+    x: Vector,
+    m: Vector,
+    weights: Vector,
+    densities: Vector,
+    jumps: Vector,
+    shares: OutVector,
+    edges: OutVector,
+    masses: OutVector,
+) -> int:
+    """Set the inner edges and the masses, and return the number of cells."""
+    cell = 0
+    for k in range(len(x) - 1):
+        follows_jump = k > 0 and jumps[k - 1] > 0
+        if follows_jump or jumps[k + 1] > 0:
+            shares[k] = weights[k] / (weights[k] + weights[k + 1])
+        # Around a jump, cells run from particle to particle: each has half of its mass on either side.
+        masses[cell] = m[k] / 2 if follows_jump or jumps[k] > 0 else m[k]
+        if jumps[k] > 0:
+            place, share = _subcells(densities[k - 1], densities[k], densities[k + 1])
+            between = (m[k] + m[k + 1]) / 2
+            edges[cell + 1], edges[cell + 2], edges[cell + 3] = x[k], x[k] + place * (x[k + 1] - x[k]), x[k + 1]
+            masses[cell + 1], masses[cell + 2] = share * between, (1 - share) * between
+            cell += 3
+        else:
+            edges[cell + 1] = x[k] + shares[k] * (x[k + 1] - x[k])
+            cell += 1
+    masses[cell] = m[-1]
+    return cell + 1
+
+
+@inline
+def _edge_share(x: Vector, weights: Vector, logs: Vector, k: int, pair_reach: float) -> tuple[float, float]:
+    """How far through gap `k` its edge lies, and how uncertain that is. `logs` are those of the gaps' densities.
+
+    Each of three rules is exact under one assumption, and counts for more the better the neighbours bear that out:
+    the cells are equally wide, or equally dense, or belong to two Gauss pairs.
+    """
+    left, right = max(k - 1, 0), min(k + 1, len(logs) - 1)
+    before, after = x[left + 1] - x[left], x[right + 1] - x[right]
+    wide, dense, paired = _TINY + _contrast(before, after), _TINY + abs(logs[left] - logs[right]), math.inf
+    if left < k < right:  # equal gaps miss this test by only 37%, so a miss counts for more
+        paired = _TINY + 8 * _contrast(x[k + 1] - x[k], pair_reach * (before + after))
+    if_wide, if_dense, if_paired = 1 / wide**4, 1 / dense**4, 1 / paired**4
+    share = (
+        if_wide / 2 + if_dense * (weights[k] / (weights[k] + weights[k + 1])) + if_paired * (before / (before + after))
+    )
+    return share / (if_wide + if_dense + if_paired), min(wide, dense, paired)
+
+
+@inline
+def _unrest(logs: Vector, k: int) -> float:
+    return float(abs(logs[k - 2] - logs[k - 1]) + abs(logs[k + 1] - logs[k + 2]) + _TINY)
+
+
+@inline
+def _clarity(logs: Vector, k: int) -> float:
+    """The change of density across gap `k`, against the changes beside it."""
+    return abs(logs[k - 1] - logs[k + 1]) / _unrest(logs, k) if 2 <= k < len(logs) - 2 else 0.0
+
+
+@inline
+def _is_jump(logs: Vector, k: int, doubt: float) -> bool:
+    clarity = _clarity(logs, k)
+    if not (clarity > _JUMP and _unrest(logs, k) < doubt):
+        return False
+    return bool(clarity > _clarity(logs, k - 1) and clarity >= _clarity(logs, k + 1))
+
+
+@inline
+def _subcells(left: float, own: float, right: float) -> tuple[float, float]:
+    """The shares of a gap's width and of its mass that lie before a jump.
+
+    The densities on both sides are continued to the point at which they give the gap its own (Harten's subcell
+    resolution).
+    """
+    place = min(max((own - right) / (left - right), 0.0), 1.0)
+    return place, place * left / (place * left + (1 - place) * right)
+
+
+@inline
+def _contrast(first: float, second: float) -> float:
+    return abs(math.log(first) - math.log(second))
