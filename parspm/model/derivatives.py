@@ -87,6 +87,8 @@ def _chain(node: Expr, slopes: list[Expr]) -> Expr:
             return (slopes[0] - _times(node, slopes[1])) / args[1]
         case "fma":
             return _times(args[1], slopes[0]) + _times(args[0], slopes[1]) + slopes[2]
+        case "power" if args[1].op == "constant" and args[1].value % 1:  # it is flat at 0, or has no slope there
+            return where(apply("==", node, 0), 0, node * (args[1] * _steep_times(ONE / args[0], slopes[0])))
         case "power":
             by_base = args[1] * apply("power", args[0], args[1] - 1)
             by_exponent = where(apply("==", node, 0), 0, node * apply("log", args[0]))
@@ -103,7 +105,7 @@ def _chain(node: Expr, slopes: list[Expr]) -> Expr:
             return total(_times(_external_slope(node, k), slope) for k, slope in enumerate(slopes))
         case "sqrt" | "log":
             return _steep_times(_SLOPES[node.op](args[0], node), slopes[0])
-        case "exp" if _has_logarithm(args[0]):  # a fractional power, which is flat at 0 or has no slope there
+        case "exp" if _has_logarithm(args[0]):  # a fractional power, written as exp(c*log(x))
             return where(apply("==", node, 0), 0, node * slopes[0])
     return _times(_SLOPES[node.op](args[0], node), slopes[0])
 

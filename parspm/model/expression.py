@@ -152,8 +152,6 @@ def apply(op: str, *operands: Operand) -> Expr:
         return args[1]
     if op == "power" and args[1].op == "constant" and abs(args[1].value) <= 64 and args[1].value % 0.5 == 0:
         return _small_power(args[0], args[1].value)
-    if op == "power" and args[1].op == "constant" and args[1].value % 1 > 0:  # none of the special cases arise
-        return apply("exp", args[1] * apply("log", args[0]))
     return _node(op, args)
 
 

@@ -106,6 +106,25 @@ def select(builder: Any, test: Value, yes: Value, no: Value) -> Value:
     return builder.select(test, yes, no)
 
 
+@instructions(types.float64(types.float64, types.float64))
+def minimum(builder: Any, a: Value, b: Value) -> Value:
+    """Return the smaller value, or NaN if either is."""
+    return builder.select(builder.or_(builder.fcmp_ordered("<", a, b), builder.fcmp_unordered("uno", a, a)), a, b)
+
+
+@instructions(types.float64(types.float64, types.float64))
+def maximum(builder: Any, a: Value, b: Value) -> Value:
+    """Return the larger value, or NaN if either is."""
+    return builder.select(builder.or_(builder.fcmp_ordered(">", a, b), builder.fcmp_unordered("uno", a, a)), a, b)
+
+
+@instructions(types.float64(types.float64, types.float64, types.float64))
+def clamp(builder: Any, value: Value, low: Value, high: Value) -> Value:
+    """Return `value` held to [low, high]. NaN stays NaN."""
+    raised = builder.select(builder.fcmp_ordered("<", value, low), low, value)
+    return builder.select(builder.fcmp_ordered(">", raised, high), high, raised)
+
+
 @instructions(types.float64(types.float64, types.float64, types.float64))
 def accumulate(builder: Any, total: Value, first: Value, second: Value) -> Value:
     """Return `total + first*second`, in a sum that may be split over vector lanes."""

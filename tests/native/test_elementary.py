@@ -1,9 +1,9 @@
+import numba
 import numpy as np
 import pytest
 
-from parspm.native import elementary, kinds
-from parspm.native.jit import kernel
-from parspm.native.linking import Unit
+from parspm.native import elementary
+from parspm.native.jit import FLAGS, kernel
 
 SPECIAL = [0.0, 1.0, -1.0, np.inf, -np.inf, np.nan, 5e-324, 1e-310, 709.78, 709.79, -745.0, -746.0, 1e308]
 RNG = np.random.default_rng(0)
@@ -44,15 +44,28 @@ def test_power_matches_numpy():
     )
     with np.errstate(all="ignore"):
         found = compiled("power", base, exponent)
-        np.testing.assert_allclose(found, np.power(base, exponent), rtol=1e-13)
+        np.testing.assert_allclose(found, np.power(base, exponent), rtol=5e-16)
 
 
-@kernel
-def added_up(x, count, out):
-    for i in range(count):
-        out[i] = elementary.exp(x[i]) + elementary.log(x[i]) + elementary.power(x[i], 0.3)
+def test_power_is_within_two_units_in_the_last_place_over_the_whole_range():
+    base, exponent = np.exp(RNG.uniform(-20, 20, 20000)), RNG.uniform(-30, 30, 20000)
+    np.testing.assert_allclose(compiled("power", base, exponent), np.power(base, exponent), rtol=2 * 2.0**-52)
+
+
+def test_powers_of_whole_numbers_are_exact():
+    cases = [(b, k, b**k) for b in range(-300, 3000) for k in range(54) if abs(b**k) < 2**53]
+    cases += [(2, k, 2.0**k) for k in range(-1022, 1024)] + [(10, k, float(f"1e{k}")) for k in range(-22, 23)]
+    roots = [(b, d) for d in (2, 4, 8) for b in range(2, 300) if b**d < 2**53]
+    cases += [(b**d, n / d, b**n) for b, d in roots for n in range(1, 54) if b**n < 2**53]
+    base, exponent, right = np.array(cases, float).T.copy()
+    np.testing.assert_array_equal(compiled("power", base, exponent), right)
 
 
 def test_loops_over_them_vectorise():
-    unit = Unit([added_up], [kinds.REALS, kinds.INTEGER, kinds.REALS])
-    assert " x double>" in str(unit.optimised(["added_up"]))
+    @numba.njit(boundscheck=False, **FLAGS)
+    def added_up(x, out):
+        for i in range(len(x)):
+            out[i] = elementary.exp(x[i]) + elementary.log(x[i]) + elementary.power(x[i], 0.3)
+
+    added_up(np.ones(1), np.ones(1))
+    assert " x double>" in added_up.inspect_llvm(added_up.signatures[0])
