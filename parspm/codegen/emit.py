@@ -19,8 +19,18 @@ _IMPORTS |= imports_of(
     {
         "parspm.codegen.lookup": ["lookup"],
         "parspm.codegen.team": ["BLOCK", run_blocks.__name__],
-        "parspm.native.elementary": ["clamp", "exp", "exprel", "log", "maximum", "minimum", "power", "tanh"],
-        "parspm.native.intrinsics": ["accumulate", "fma", "integers", "offset", "reals", "select"],
+        "parspm.native.elementary": ["exp", "exprel", "log", "power", "tanh"],
+        "parspm.native.intrinsics": [
+            "accumulate",
+            "clamp",
+            "fma",
+            "integers",
+            "maximum",
+            "minimum",
+            "offset",
+            "reals",
+            "select",
+        ],
         "parspm.native.jit": ["deep_routine", "routine"],
     }
 )

@@ -6,8 +6,7 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.model.tabulated import OUTSIDE, Tabulated
-from parspm.native.elementary import clamp
-from parspm.native.intrinsics import offset
+from parspm.native.intrinsics import clamp, offset
 from parspm.native.jit import inline
 from parspm.native.signatures import RealPointer
 

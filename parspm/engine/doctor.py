@@ -122,7 +122,7 @@ def _cache() -> Finding:
         )
     size = sum(path.stat().st_size for path in root.rglob("*") if path.is_file())
     return Finding(
-        "cache", "ok", f"{root}: {len(list(folder.glob('*.ready')))} models, {size / 2**20:.1f} MB; safe to delete"
+        "cache", "ok", f"{root}: {len(list(folder.glob('*.ready')))} functions, {size / 2**20:.1f} MB; safe to delete"
     )
 
 

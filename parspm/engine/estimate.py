@@ -10,6 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from parspm.engine.compiling import compile_tasks
+from parspm.engine.progress import Progress
+from parspm.engine.signals import SIGNALS
 from parspm.engine.validate import checked_tasks
 from parspm.errors import InputError, TaskError
 from parspm.job.document import JobLike
@@ -98,7 +101,8 @@ class _Stopwatch(Supervisor):
 def check(job: JobLike, overrides: Mapping[str, Any] | None = None) -> Estimate:
     """Validate a job and estimate its cost on one core of this machine. Nothing is stored."""
     tasks = checked_tasks(job, overrides)
-    tasks.compile()
+    with SIGNALS.listening():
+        compile_tasks(tasks, Progress(shown=True))
     costs, notes = tasks.costs(), list[str]()
     classes, members = np.unique(costs, return_counts=True)
     tried = np.unique(np.linspace(len(classes) - 1, 0, min(len(classes), _MOST_CLASSES)).round().astype(int))

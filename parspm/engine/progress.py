@@ -8,6 +8,10 @@ from typing import Any
 _SECONDS_BETWEEN_LINES = 30.0
 
 
+def _is_watched() -> bool:
+    return sys.stderr.isatty() or "ipykernel" in sys.modules
+
+
 class Progress:
     def __init__(self, shown: bool) -> None:
         self._shown = shown
@@ -20,9 +24,14 @@ class Progress:
             with contextlib.suppress(OSError):  # a log on a full disk must not end the run
                 print(text, file=sys.stderr, flush=True)
 
+    def say_on_terminal(self, text: str) -> None:
+        """Say what matters only to somebody who is waiting."""
+        if _is_watched():
+            self.say(text)
+
     def begin(self, total: int) -> None:
         self._total, self._finished, self._last_line = total, 0, time.monotonic()
-        if self._shown and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+        if self._shown and _is_watched():
             from tqdm import tqdm
 
             tqdm.monitor_interval = 0  # its thread would rule out forking

@@ -17,6 +17,7 @@ from parspm.arrays import Integers
 from parspm.claims import Role
 from parspm.engine.backends.choosing import choose_backend
 from parspm.engine.backends.serial import Backend
+from parspm.engine.compiling import compile_tasks
 from parspm.engine.gathering import gather
 from parspm.engine.progress import Progress
 from parspm.engine.queue import Queue, longest_first
@@ -235,8 +236,7 @@ class Run:
 
     def _compile(self) -> None:
         try:
-            with SIGNALS.interruptible():
-                self.tasks.compile()
+            compile_tasks(self.tasks, self._progress)
         except InputError:
             if self.folder.is_alone and not self.folder.journals() and not self.folder.checkpoints():
                 self.folder.remove()

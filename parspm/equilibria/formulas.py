@@ -26,8 +26,8 @@ _IMPORTS |= imports_of(
     {
         "math": ["exp", "log", "tanh"],
         "parspm.codegen.lookup": ["lookup"],
-        "parspm.native.elementary": ["clamp", "exprel", "maximum", "minimum"],
-        "parspm.native.intrinsics": ["fma", "offset", "reals", "select"],
+        "parspm.native.elementary": ["exprel"],
+        "parspm.native.intrinsics": ["clamp", "fma", "maximum", "minimum", "offset", "reals", "select"],
         "parspm.native.jit": ["routine"],
     }
 )

@@ -11,8 +11,8 @@ import numpy as np
 
 from parspm.measures.sorting import merge_runs, sort_particles
 from parspm.native import lanes
-from parspm.native.elementary import clamp, log
-from parspm.native.intrinsics import accumulate, offset
+from parspm.native.elementary import log
+from parspm.native.intrinsics import accumulate, clamp, offset
 from parspm.native.jit import inline, kernel
 from parspm.native.lanes import LANES
 from parspm.native.signatures import RealPointer

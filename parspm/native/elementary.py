@@ -7,10 +7,8 @@ import math
 
 import numpy as np
 
-from parspm.native.intrinsics import as_bits, clamp, exact_fma, fma, from_bits, maximum, minimum, select
+from parspm.native.intrinsics import as_bits, clamp, exact_fma, fma, from_bits, select
 from parspm.native.jit import inline
-
-__all__ = ["clamp", "exp", "exprel", "log", "maximum", "minimum", "power", "tanh"]
 
 _LOG2_E = math.log2(math.e)
 # log 2 in two parts. The first has 32 significant bits, so its product with an exponent is exact.

@@ -13,7 +13,7 @@ from numba.extending import is_jitted, register_jitable
 from parspm.native.dependencies import source_digest
 from parspm.native.internals import declared_signatures
 from parspm.native.intrinsics import reals
-from parspm.native.jit import CALLEE_FLAGS
+from parspm.native.jit import CALLEE_FLAGS, inline
 
 _KNOWN_TO_NUMBA = ("numpy", "numba", "random")
 # By digest, since many routines call one rate.
@@ -104,14 +104,20 @@ def guarded(function: FunctionType, digest: str) -> Any:
         try:
             return float(rate(*arguments))
         except Exception:
-            record, place = (number, *arguments), reals(note)
-            for k in range(len(record)):
-                place[k] = record[k]
+            _leave_note(note, number, arguments)
             return math.nan
 
     guarded_rate.__qualname__ = f"guarded_rate_{digest}"
     _GUARDED[digest] = numba.njit(guarded_rate, forceinline=True, **CALLEE_FLAGS)
     return _GUARDED[digest]
+
+
+@inline
+def _leave_note(address: int, number: float, arguments: Any) -> None:
+    note = reals(address)
+    note[0] = number
+    for k in range(len(arguments)):
+        note[1 + k] = arguments[k]
 
 
 def compile_guarded(dispatcher: Any, arguments: int) -> None:

@@ -133,7 +133,7 @@ class Kernel(Compilable):
     def _build(self) -> Any:
         if numba.config.DISABLE_JIT:
             raise Stopped("the solver works on pointers, so it cannot run as plain Python. Unset NUMBA_DISABLE_JIT")
-        compiled = self._decorated(numba.cfunc, **FLAGS)
+        compiled = self._decorated(numba.cfunc, no_rewrites=True, **FLAGS)
         symbols.call_by_symbol(self, self.function, self.signature, self.symbol, compiled.address)
         return compiled
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import llvmlite.binding
 from llvmlite import ir
+from numba import types
 from numba.extending import lower_builtin, type_callable
 
 
@@ -22,6 +23,9 @@ def call_by_symbol(handle: Any, function: Callable[..., Any], signature: Any, sy
 
     @functools.wraps(function)
     def signature_for(*argument_types: Any) -> Any:
+        for given, wanted in zip(argument_types, signature.args, strict=True):
+            if isinstance(given, types.Float) and not isinstance(wanted, types.Float):
+                return None  # numba would truncate the number without a word
         return signature
 
     def write_call(context: Any, builder: Any, _: Any, arguments: Any) -> Any:

@@ -210,8 +210,8 @@ def test_nodes_with_one_cache_compile_once(job, locks, tmp_path):
 
 def test_a_cache_that_cannot_be_written_is_named(job, monkeypatch):
     monkeypatch.setattr(cache, "folder", lambda: job)
-    with pytest.raises(parspm.Stopped, match=r"compiled models in .*job\.toml.*PARSPM_CACHE"), cache.compiling("model"):
-        pass
+    with pytest.raises(parspm.Stopped, match=r"compiled models in .*job\.toml.*PARSPM_CACHE"):
+        cache.compiled("model", list)
 
 
 def count_in_turns(node):

@@ -24,7 +24,8 @@ def both_ways(job, rtol=1e-11):
 
 def source(job):
     tasks = checked_tasks(job, None)
-    return Source(compile_model(tasks.job.equation, tasks[0].settings.variant).program).text
+    modules = Source(compile_model(tasks.job.equation, tasks[0].settings.variant).program).modules
+    return "".join(module.text for module in modules)
 
 
 def spy(monkeypatch, name):

@@ -4,8 +4,8 @@ import math
 
 from parspm.measures.reduction import assign_cells, gauss_rules
 from parspm.measures.sorting import sort_particles
-from parspm.native.elementary import clamp, log
-from parspm.native.intrinsics import offset, reals
+from parspm.native.elementary import log
+from parspm.native.intrinsics import clamp, offset, reals
 from parspm.native.jit import inline, kernel
 from parspm.native.signatures import RealPointer
 

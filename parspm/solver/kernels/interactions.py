@@ -4,8 +4,7 @@ import numpy as np
 
 from parspm.codegen import work as w
 from parspm.codegen.team import run_blocks
-from parspm.native.elementary import clamp
-from parspm.native.intrinsics import address_of, fma, offset, reals
+from parspm.native.intrinsics import address_of, clamp, fma, offset, reals
 from parspm.native.jit import kernel
 from parspm.native.signatures import IntegerPointer, RealPointer
 

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from parspm.native.elementary import clamp
-from parspm.native.intrinsics import integers, offset, reals, select
+from parspm.native.intrinsics import clamp, integers, offset, reals, select
 from parspm.native.jit import kernel
 from parspm.native.signatures import RealPointer
 
