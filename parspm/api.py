@@ -1,9 +1,12 @@
 """Build a model in Python and solve it in memory."""
 
+import copy
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from parspm.arrays import Floats
 from parspm.errors import InputError
@@ -13,9 +16,40 @@ from parspm.job.document import open_job
 from parspm.job.layout import Layout
 from parspm.job.outcome import Outcome, Population, population
 from parspm.job.study import Attempt
+from parspm.model.equation import Equation
 from parspm.model.reading import read_equation
+from parspm.model.scope import Scope
 from parspm.solver.supervision import Supervisor
 from parspm.studies import read_job
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """A private copy of a model's keys, and the equation that was read from them if it can be used again."""
+
+    document: Mapping[str, Any]
+    parsed: tuple[Equation, Scope] | None
+
+
+def _read(document: Mapping[str, Any]) -> _Reading:
+    source = open_job(document)
+    equation, scope = read_equation(Section(source.original, "", source.files))
+    if scope.has_functions or source.files.texts:  # either may have changed by the time of solving
+        return _Reading(source.original, None)
+    return _Reading(copy.deepcopy(document), (equation, scope))
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    """Compare two documents, which may hold arrays."""
+    if first is second:
+        return True
+    if type(first) is not type(second):
+        return False
+    if isinstance(first, dict):
+        return list(first) == list(second) and all(map(_is_same, first.values(), second.values()))
+    if isinstance(first, list | tuple):
+        return len(first) == len(second) and all(map(_is_same, first, second))
+    return np.array_equal(first, second)
 
 
 class Model(Mapping[str, Any]):
@@ -24,13 +58,21 @@ class Model(Mapping[str, Any]):
     It is checked at once, and is a job without a solver: `{**model, "solver": ...}` can be run.
     """
 
+    _reading: _Reading | None = None
+
     def __init__(self, *, parameters: Mapping[str, float] | None = None, **model: Any) -> None:
-        source = open_job({"parameters": parameters or {}, "model": model})
-        self._document = source.document()
-        equation, scope = read_equation(Section(self._document, "", source.files))
-        # A function or a file may have changed by the time of solving, so those are read again.
-        changeable = scope.has_functions or source.files.texts
-        self._parsed = None if changeable else (equation, scope)
+        self._document = open_job({"parameters": parameters or {}, "model": model}).document()
+        self._reading = _read(self._document)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle holds only the keys, which every later release can read."""
+        return {name: value for name, value in vars(self).items() if name != "_reading"}
+
+    def _equation(self) -> tuple[Equation, Scope] | None:
+        """Return the equation of the present keys, or None if every solve must read it afresh."""
+        if self._reading is None or not _is_same(self._reading.document, self._document):
+            self._reading = _read(self._document)
+        return self._reading.parsed
 
     def __getitem__(self, key: str) -> Any:
         return self._document[key]
@@ -112,7 +154,7 @@ def solve(
         raise InputError("solve takes a parspm.Model. To run a job file or dictionary, use parspm.run.")
     document = {**model, "solver": solver, "output": {**(output or {}), **({} if times is None else {"times": times})}}
     source = open_job(document | ({} if stationary is None else {"stationary": stationary}))
-    job, given = read_job(source, model._parsed), Section(parameters or {}, "parameters", source.files)
+    job, given = read_job(source, model._equation()), Section(parameters or {}, "parameters", source.files)
     defaults = job.equation.parameters
     values = {**defaults, **{parameter_named(given, name, name, defaults): given.number(name) for name in given}}
     return Solution(job.solve(Attempt(values, job.settings({}), Supervisor())), job.layout)

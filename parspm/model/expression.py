@@ -35,6 +35,18 @@ class Expr:
         text = " ".join([op, detail, *(a.digest for a in args)])
         self.digest: str = args[0].digest if op == "named" else hashlib.sha256(text.encode()).hexdigest()[:32]
 
+    # Nodes are compared by identity, so a copy is the node itself, and an unpickled node is interned again.
+    def __copy__(self) -> "Expr":
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Expr":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the graph as a flat list, since pickle would recurse through the operands."""
+        index = {node: k for k, node in enumerate(walk(self))}
+        return _unpickled, ([(node.op, [index[arg] for arg in node.args], node.value) for node in index],)
+
     @property
     def is_test(self) -> bool:
         return self.op in OPERATIONS and OPERATIONS[self.op].test
@@ -96,6 +108,14 @@ def _node(op: str, args: tuple[Expr, ...], value: Any = None) -> Expr:
     if node is None:
         node = _NODES[key] = Expr(op, args, value, detail)
     return node
+
+
+def _unpickled(rows: list[tuple[str, list[int], Any]]) -> Expr:
+    """Each row holds a node's operation, the rows of its operands, and its value. The last is the root."""
+    nodes: list[Expr] = []
+    for op, operands, value in rows:
+        nodes.append(_node(op, tuple(nodes[k] for k in operands), value))
+    return nodes[-1]
 
 
 def constant(value: float) -> Expr:

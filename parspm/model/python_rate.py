@@ -32,6 +32,10 @@ class PythonRate:
             raise InputError("a rate function takes plain named arguments, such as def growth(x, t, food)")
         self.digest = fingerprint(self.function)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The cached copy of the function has no name by which pickle could find it."""
+        return {name: value for name, value in vars(self).items() if name != "_twin"}
+
     @functools.cached_property
     def _twin(self) -> Callable[..., Any]:
         return foreign.fresh_twin(self.function, f"plain_{self.digest[:16]}", compiling=False)
