@@ -16,7 +16,6 @@ from parspm.errors import InputError
 from parspm.job.axes import Axis, Column
 from parspm.job.layout import Table
 from parspm.job.outcome import STATUSES, Outcome
-from parspm.store import hdf5
 from parspm.store.catalogue import FORMAT, FORMAT_VERSION, Catalogue
 from parspm.store.columns import Compare, assemble, blocks, empty_columns, values_from
 from parspm.store.folder import RunFolder
@@ -50,8 +49,7 @@ class FileSource:
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from None
         weakref.finalize(self, handle.close)
-        self._descriptor = handle.fileno()
-        self._bytes = os.fstat(self._descriptor).st_size
+        self._path, self._bytes = path, os.fstat(handle.fileno()).st_size
         try:
             self._file = file = h5py.File(handle, "r")  # takes no lock, unlike opening by name
             weakref.finalize(self, file.close)
@@ -65,7 +63,15 @@ class FileSource:
             self.writer: str = about.pop("writer")
             self.catalogue = Catalogue.stored(axes, json.loads(about.pop("layout")), about, int(version))
         except (OSError, KeyError):
-            raise InputError(f"{path} is not a parspm result file, or it is damaged") from None
+            raise self._unreadable() from None
+
+    def _unreadable(self) -> InputError:
+        return InputError(f"{self._path} is not a parspm result file, or it is damaged")
+
+    def _blocks(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
+        """Split a range of rows into ranges that are small enough to hold in memory."""
+        for first, last in blocks(np.full(stop - start, self._bytes // len(self.catalogue)), 1):
+            yield start + first, start + last
 
     def keys(self, start: int = 0, stop: int | None = None) -> Column:
         stored = self._file["ledger/key"][start:stop]
@@ -76,17 +82,14 @@ class FileSource:
 
     @functools.cached_property
     def _statuses(self) -> Column:
-        """No two statuses have names of one length."""
-        lengths = self._lengths("status")
-        return np.select([lengths == len(status) for status in STATUSES], np.arange(len(STATUSES), dtype=np.uint8))
-
-    def _lengths(self, name: str) -> Column:
-        lengths = hdf5.text_lengths(self._file[name].id, self._descriptor)
-        if lengths is None:
-            count = len(self.catalogue)
-            texts = self._messages(0, count) if name == "message" else self._file[name][:]
-            return np.fromiter(map(len, texts.tolist()), np.int64, count)
-        return lengths
+        dataset, found = self._file["status"], np.empty(len(self.catalogue), np.uint8)
+        codes = {status.encode(): code for code, status in enumerate(STATUSES)}
+        try:
+            for first, last in self._blocks(0, len(found)):
+                found[first:last] = [codes[status] for status in dataset[first:last].tolist()]
+        except (OSError, KeyError):
+            raise self._unreadable() from None
+        return found
 
     def columns(self, start: int, stop: int, names: Sequence[str]) -> dict[str, Column]:
         return {name: self._column(name, start, stop) for name in names}
@@ -97,7 +100,17 @@ class FileSource:
         return self._messages(start, stop) if name == "message" else _compact(self._file[name][start:stop])
 
     def rows_with_messages(self) -> Column:
-        return np.flatnonzero(self._lengths("message"))
+        return self._rows_with_messages
+
+    @functools.cached_property
+    def _rows_with_messages(self) -> Column:
+        has_message = np.empty(len(self.catalogue), bool)
+        try:
+            for first, last in self._blocks(0, len(has_message)):
+                has_message[first:last] = self._encoded_messages(first, last) != b""
+        except OSError:
+            raise self._unreadable() from None
+        return np.flatnonzero(has_message)
 
     def _ledger(self, name: str, first: int, last: int) -> list[Any]:
         if name == "release" and self.catalogue.version == 1:
@@ -105,22 +118,24 @@ class FileSource:
         return as_text(_compact(self._file["ledger"][name][first:last])).tolist()
 
     def _messages(self, start: int, stop: int) -> Column:
+        return np.array([text.decode() for text in self._encoded_messages(start, stop).tolist()], object)
+
+    def _encoded_messages(self, start: int, stop: int) -> Column:
         dataset = self._file["message"]
         if not dataset.chunks:
-            return dataset.asstr()[start:stop]
+            return dataset[start:stop]
         # Version 1 left out chunks without a message. To read those, HDF5 would try to write their fill value.
-        texts, size = np.full(stop - start, "", object), dataset.chunks[0]
+        texts, size = np.full(stop - start, b"", object), dataset.chunks[0]
         for first in range(start // size * size, stop, size) if dataset.id.get_num_chunks() else ():
             if dataset.id.get_chunk_info_by_coord((first,)).size:
                 low, high = max(first, start), min(first + size, stop)
-                texts[low - start : high - start] = dataset.asstr()[low:high]
+                texts[low - start : high - start] = dataset[low:high]
         return texts
 
     def records(self, start: int, stop: int, groups: Sequence[str] | None = None) -> Iterator[Record]:
         layout = self.catalogue.layout
         wanted = [table for table in layout.tables if groups is None or table.name in groups]
-        for first, last in blocks(np.full(stop - start, self._bytes // len(self.catalogue)), 1):
-            first, last = start + first, start + last
+        for first, last in self._blocks(start, stop):
             columns = self.columns(first, last, ["status", "message", *layout.scalars])
             values, keys = values_from(layout, columns), self.keys(first, last).tolist()
             ledger = [self._ledger(name, first, last) for name in LEDGER]

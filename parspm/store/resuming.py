@@ -113,9 +113,10 @@ def _earlier_run(folder: RunFolder, tasks: Tasks, overwrite: bool) -> _Held | No
 def _finished_run(folder: RunFolder, tasks: Tasks) -> _Held:
     try:
         stored = FileSource(folder.output)
+        is_done = stored.statuses() == DONE
     except InputError as error:
         raise InputError(f"{error}. Choose another output, or replace it with --overwrite.") from None
-    return _Held(*renamed(stored.catalogue, stored.keys(), tasks.job.source), stored.statuses() == DONE, stored)
+    return _Held(*renamed(stored.catalogue, stored.keys(), tasks.job.source), is_done, stored)
 
 
 def _continued(tasks: Tasks, before: Catalogue) -> Tasks:

@@ -8,7 +8,6 @@ Text is of variable length, the only kind of string that netCDF has. `mpio` cann
 
 import contextlib
 import errno
-import io
 import json
 import os
 import shutil
@@ -32,7 +31,6 @@ LEDGER = {"worker": "i4", "started": "f8", "seconds": "f8", "release": RELEASE.s
 # What HDF5 adds to a string of variable length: its reference, its header in the heap, and padding.
 _BYTES_BESIDE_TEXT = 40
 _MESSAGES_AT_ONCE = 4096
-_MOST_BYTES_IN_MEMORY = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,7 @@ def write_alone(
 ) -> None:
     """Write the whole file in one process, which need open it only once."""
     with _new_file(path, catalogue, index) as file:
-        datasets = _create_layout(file.id, catalogue, index, "serial")
+        datasets = _create_layout(file, catalogue, index, "serial")
         slab = Slab(0, index, np.zeros(len(catalogue.layout.tables), np.int64))
         for piece in _pieces_of(slab, catalogue, compare, between_blocks):
             hdf5.put(datasets[piece.path], piece.start, piece.values)
@@ -81,35 +79,24 @@ def write_alone(
 def lay_out(path: Path, catalogue: Catalogue, index: Index) -> None:
     """Create the file for several writers, with everything but their slabs' content."""
     with _new_file(path, catalogue, index) as file:
-        _create_layout(file.id, catalogue, index, "mpio")
-
-
-class _MemoryFile(io.BytesIO):
-    def truncate(self, size: int | None = None) -> int:
-        """Lengthens too, as on a disk. That is how HDF5 makes room for datasets that it has not written."""
-        size = self.tell() if size is None else size
-        self.write(bytes(max(size - self.seek(0, os.SEEK_END), 0)))
-        return super().truncate(size)
+        _create_layout(file, catalogue, index, "mpio")
 
 
 @contextlib.contextmanager
-def _new_file(path: Path, catalogue: Catalogue, index: Index) -> Iterator[Any]:
-    """Through a Python file, so that a full disk is an ordinary OSError. A small one goes to disk in one piece."""
+def _new_file(path: Path, catalogue: Catalogue, index: Index) -> Iterator[h5py.File]:
+    """Through a Python file, so that a full disk is an ordinary OSError."""
     about = sum(map(len, catalogue.about.values()))
     size = int(index.entries["length"].sum()) + (100 + text_overhead(catalogue)) * len(catalogue) + about + (1 << 17)
     _check_space(path, size)
-    with _MemoryFile() if size < _MOST_BYTES_IN_MEMORY else path.open("w+b") as handle:
-        with h5py.File(handle, "w", track_order=True) as file:
-            yield file
-        if isinstance(handle, _MemoryFile):
-            path.write_bytes(handle.getvalue())
+    with path.open("w+b") as handle, h5py.File(handle, "w", track_order=True) as file:
+        yield file
 
 
-def _create_layout(file: Any, catalogue: Catalogue, index: Index, writer: str) -> dict[str, Any]:
+def _create_layout(file: h5py.File, catalogue: Catalogue, index: Index, writer: str) -> dict[str, h5py.Dataset]:
     """Returns the datasets that are left to fill, by path."""
     layout, count = catalogue.layout, len(catalogue)
     head: dict[str, str | int] = {"format": FORMAT, "format_version": FORMAT_VERSION, "writer": writer}
-    hdf5.write_attributes(file, {**head, "layout": json.dumps(layout.as_dict()), **catalogue.about})
+    file.attrs.update({**head, "layout": json.dumps(layout.as_dict()), **catalogue.about})
     task = hdf5.create_scale(file, "task", np.arange(count))
     datasets = {name: hdf5.allocate(file, name, empty.dtype, task) for name, empty in empty_columns(catalogue).items()}
     _write_messages(datasets.pop("message"), catalogue, index)
@@ -146,7 +133,7 @@ def _check_space(path: Path, needed: int) -> None:
         handle.truncate(needed)
 
 
-def _write_messages(dataset: Any, catalogue: Catalogue, index: Index) -> None:
+def _write_messages(dataset: h5py.Dataset, catalogue: Catalogue, index: Index) -> None:
     """Straight from the journals, since they may be too long to hold all at once."""
     for start in range(0, len(catalogue), _MESSAGES_AT_ONCE):
         entries = index.entries[start : start + _MESSAGES_AT_ONCE]
@@ -157,8 +144,8 @@ def _write_messages(dataset: Any, catalogue: Catalogue, index: Index) -> None:
         hdf5.put(dataset, start, texts)
 
 
-def _write_axes(parent: Any, catalogue: Catalogue) -> None:
-    hdf5.write_attributes(parent, {"order": json.dumps([(axis.name, list(axis.columns)) for axis in catalogue.axes])})
+def _write_axes(parent: h5py.Group, catalogue: Catalogue) -> None:
+    parent.attrs["order"] = json.dumps([(axis.name, list(axis.columns)) for axis in catalogue.axes])
     for axis in catalogue.axes:
         group = hdf5.create_group(parent, axis.name)
         scale = hdf5.create_dimension(group, "entry", len(axis))
@@ -166,13 +153,13 @@ def _write_axes(parent: Any, catalogue: Catalogue) -> None:
             hdf5.put(hdf5.allocate(group, name, values.dtype, scale), 0, values)
 
 
-def open_for_slabs(path: Path, communicator: Any) -> Any:
+def open_for_slabs(path: Path, communicator: Any) -> h5py.File:
     """Collective. The file is the run's own, so HDF5 need not lock it."""
     return h5py.File(path, "r+", driver="mpio", comm=communicator, locking=False)
 
 
 def write_slab(
-    file: Any, catalogue: Catalogue, slab: Slab, compare: Compare, between_blocks: Callable[[], None]
+    file: h5py.File, catalogue: Catalogue, slab: Slab, compare: Compare, between_blocks: Callable[[], None]
 ) -> list[Piece]:
     """Returns the slab's texts, which are left for `write_texts`."""
     texts = []
@@ -180,7 +167,7 @@ def write_slab(
         if hdf5.is_text(piece.values.dtype):
             texts.append(piece)
         else:
-            hdf5.put_at(file.id, *piece)
+            hdf5.put(file[piece.path], piece.start, piece.values)
     return texts
 
 
@@ -216,10 +203,10 @@ def write_texts(path: Path, pieces: Iterable[Piece]) -> None:
     """For one process, once all have closed the file."""
     with path.open("r+b") as handle, h5py.File(handle, "r+") as file:
         for piece in pieces:
-            hdf5.put_at(file.id, *piece)
+            hdf5.put(file[piece.path], piece.start, piece.values)
 
 
-def close(file: Any) -> None:
+def close(file: h5py.File) -> None:
     """Collective for a file opened with a communicator."""
     try:
         file.close()

@@ -8,7 +8,6 @@ import xarray as xr
 from support import JOB, ROOT, assert_ncdump_reads, document, execute, read_exactly
 
 import parspm
-from parspm.store import writer
 
 
 def test_h5py_and_xarray_read_the_file(job):
@@ -59,10 +58,12 @@ def test_a_copy_in_chunks_gives_the_same_statuses_and_messages(job):
         assert (one.column("status").tolist(), one.remarkable_rows().tolist()) == (["done", "failed"], [1])
 
 
-def test_a_file_in_memory_is_lengthened_and_cut_as_one_on_disk():
-    handle = writer._MemoryFile(b"abc")
-    assert (handle.truncate(5), handle.getvalue()) == (5, b"abc\0\0")
-    assert (handle.truncate(2), handle.getvalue()) == (2, b"ab")
+def test_a_status_that_is_none_of_ours_is_damage(job):
+    parspm.run(job, "out.h5", workers=1)
+    with h5py.File(shutil.copy("out.h5", "copy.h5"), "r+") as file:
+        file["status"][0] = "gone"
+    with pytest.raises(parspm.InputError, match=r"copy\.h5 .* is damaged"):
+        parspm.load("copy.h5").counts()
 
 
 def test_a_file_of_format_version_1_still_opens():
