@@ -15,6 +15,9 @@ from parspm.equilibria.system import Departure, Landing, Test, Unsolved
 _FIRST_STEP, _SHORTEST_STEP, _CORNER_STEP = 0.05, 1e-7, 1e-4
 # Since the last step of ordinary length.
 _MOST_FAILURES = 20
+# The secant method converges in a few steps from a good start, or not at all.
+_MOST_SECANT_STEPS = 20
+_NO_END = "the branch's end is not found"
 # How near, in steps, a branch is followed to where it meets another.
 _NEAREST = 0.002
 # An unknown that has been larger is measured against this share of its largest size, so that it can pass zero.
@@ -193,24 +196,29 @@ def _advance(before: Node | None, node: Node, step: float, floors: Floats, cours
 
 
 def _land(landing: Landing, reach: float, course: Course) -> Junction:
-    """By the secant method in the parameter, which may move by about `reach`."""
+    """Find where a branch ends, by the secant method in the parameter, which may move by about `reach`."""
+    from scipy.optimize import newton
+
     start, unit = float(landing.point[-1]), course.unit(landing.point[-1])
-    solution, visited = correct(landing.system, landing.point), list[tuple[float, float]]()
-    for _ in range(20):
-        here, value = solution.parameter, landing.system.tests(solution.point)[landing.test]
-        if not visited:
-            change = 1e-4 * unit * (1 if here < course.high else -1)
-        elif value == visited[-1][1]:
-            break
-        else:
-            change = -value * (here - visited[-1][0]) / (value - visited[-1][1])
-        if not abs(here + change - start) <= 2 * reach + 1e-3 * unit:
-            break
-        visited.append((here, value))
-        solution = correct(landing.system, np.append(solution.point[:-1], course.snapped(here + change)))
-        if abs(change) < 1e-9 * unit:
-            return Junction(solution, landing.test)
-    raise Unsolved("the branch's end is not found")
+    solution = correct(landing.system, landing.point)
+
+    def move_to(value: float) -> Solution:
+        nonlocal solution
+        if not abs(value - start) <= 2 * reach + 1e-3 * unit:
+            raise Unsolved(_NO_END)
+        if value != solution.parameter:
+            solution = correct(landing.system, np.append(solution.point[:-1], course.snapped(value)))
+        return solution
+
+    def test(value: float) -> float:
+        return landing.system.tests(move_to(value).point)[landing.test]
+
+    second = start + 1e-4 * unit * (1 if start < course.high else -1)
+    try:
+        end = newton(test, start, x1=second, tol=1e-9 * unit, maxiter=_MOST_SECANT_STEPS)
+    except RuntimeError:  # how SciPy reports that it has not converged
+        raise Unsolved(_NO_END) from None
+    return Junction(move_to(end), landing.test)
 
 
 def between(first: Node, second: Node, share: float) -> Node:

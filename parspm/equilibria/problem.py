@@ -1,10 +1,8 @@
 """A question about a model's stationary states, and the method that answers it for given parameters."""
 
 import functools
-import importlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from types import ModuleType
 
 import numpy as np
 
@@ -25,11 +23,6 @@ from parspm.equilibria.reach import Method, method_for, refusal
 from parspm.equilibria.search import Search
 from parspm.equilibria.system import Unsolved
 from parspm.model.equation import Equation
-
-
-def _densities() -> ModuleType:
-    """They need SciPy, which takes longer to import than many a diagram does to find."""
-    return importlib.import_module("parspm.equilibria.densities")
 
 
 @dataclass(frozen=True)
@@ -86,7 +79,9 @@ class Problem:
         elif self.method is Method.ATOMS:
             atom_model(self.equation, self.name)
         else:
-            _densities().compiled(self.method, self.equation, self.name)
+            from parspm.equilibria import densities
+
+            densities.compiled(self.method, self.equation, self.name)
 
     def habitat(self, parameters: Mapping[str, float], presence: Presence) -> Balance | Traits:
         followed = self.followed
@@ -95,9 +90,9 @@ class Problem:
             return Renewal(history_model(self.equation, self.name), parameters, values, self.tolerance)
         if self.method is Method.ATOMS:
             return Traits(atom_model(self.equation, self.name), parameters, values, presence)
-        return _densities().first_balance(
-            _densities().compiled(self.method, self.equation, self.name), parameters, values
-        )
+        from parspm.equilibria import densities
+
+        return densities.first_balance(densities.compiled(self.method, self.equation, self.name), parameters, values)
 
     def states(
         self, habitat: Balance | Traits, presence: Presence, value: float, pulse: Callable[[], None]

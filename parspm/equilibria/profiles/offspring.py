@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import scipy.sparse
+from scipy.optimize import elementwise
 
 from parspm.arrays import Floats
 from parspm.equilibria.inputs import Inputs
@@ -18,16 +19,21 @@ Map = Callable[[Floats], Floats]
 
 
 def _preimages(image: Map, parents: Mesh, targets: Floats) -> Floats:
-    """The parents' states that are mapped to any of the targets, by bisection."""
+    """Return the parents' states at which the image passes any of the targets, by Chandrupatla's method."""
+
+    def excess(x: Floats, target: Floats) -> Floats:
+        """It is never 0, so that where the image stays at a target, the end of that stretch is found."""
+        difference = image(x) - target
+        return np.where(difference > 0, difference, np.fmin(difference, -np.finfo(float).tiny))
+
     x = np.union1d(parents.edges, parents.nodes)
     above = image(x)[:, None] > targets
     cells, which = np.nonzero(above[1:] != above[:-1])
-    low, high = x[cells], x[cells + 1]
-    for _ in range(48):
-        middle = (low + high) / 2
-        is_past = (image(middle) > targets[which]) != above[cells, which]
-        low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
-    return high
+    if not len(cells):
+        return np.empty(0)
+    tolerances = {"xatol": np.finfo(float).eps * np.diff(x).min(), "fatol": 0.0}
+    found = elementwise.find_root(excess, (x[cells], x[cells + 1]), args=(targets[which],), tolerances=tolerances)
+    return np.asarray(found.bracket[1])
 
 
 def _spread(birth: Birth, values: Mapping[str, float], x: Floats, ends: Floats, mesh: Mesh, parts: int) -> Floats:

@@ -133,6 +133,18 @@ def _off_the_orbit(points: Floats, orbit: Floats) -> Floats:
     return np.asarray(KDTree(trace.T).query(np.nan_to_num(points.T).clip(-1e100, 1e100), p=math.inf)[0])
 
 
+def _rise_time(cubic: list[float], length: float, level: float) -> float:
+    """Return where a cubic that starts below the level reaches it. Rounding may leave it just short at its end."""
+    from scipy.optimize import brentq
+
+    a, b, c, d = cubic
+
+    def excess(t: float) -> float:
+        return ((a * t + b) * t + c) * t + d - level
+
+    return float(brentq(excess, 0, length)) if excess(length) > 0 else length
+
+
 class _Orbit:
     """Turns begin where the widest quantity rises through a level, and are compared phase by phase."""
 
@@ -165,14 +177,10 @@ class _Orbit:
         return approached
 
     def _crossings(self, rising: Integers, level: float) -> Floats:
-        """By bisection, on the spline's piece between two samples."""
-        a, b, c, d = self._curve.c[:, rising, self._guide]
-        low, high = np.zeros(len(rising)), self._times[rising + 1] - self._times[rising]
-        for _ in range(24):
-            middle = (low + high) / 2
-            is_below = ((a * middle + b) * middle + c) * middle + d < level
-            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
-        return np.asarray(self._times[rising] + low)
+        """Return the times at which the spline reaches the level, each between a `rising` sample and the next."""
+        starts, pieces = self._times[rising], self._curve.c[:, rising, self._guide].T.tolist()
+        lengths = (self._times[rising + 1] - starts).tolist()
+        return starts + [_rise_time(piece, length, level) for piece, length in zip(pieces, lengths, strict=True)]
 
     def _turns(self, starts: Floats, length: float) -> Floats:
         """By quantity, turn and phase."""
