@@ -28,8 +28,9 @@ def without_ripples(x: Floats, m: Floats, edges: Floats, masses: Floats) -> Floa
     ripples = _ripples(edges, shares, knots)
     if not ripples.max() > 1e-13:
         return masses
+    below = np.append(0.0, np.cumsum(shares))
     fine, coarse = (
-        np.append(0.0, np.cumsum(_spline_masses(x, m / total, edges, own) - shares))
+        _spline_cumulative(x, m / total, edges, own) - below
         for own in (knots, _even_indices(len(masses), 3 * spans // 4))
     )
     # A jump or a narrow peak sets the two splines apart, and there the cells are kept.
@@ -37,7 +38,6 @@ def without_ripples(x: Floats, m: Floats, edges: Floats, masses: Floats) -> Floa
     trust = ripples**2 / (ripples**2 + doubt**2)
     moved = fine * np.interp(edges, (edges[knots[:-1]] + edges[knots[1:]]) / 2, trust)
     moved[-1] = 0.0
-    below = np.append(0.0, np.cumsum(shares))
     moved += np.minimum(np.maximum.accumulate(below + moved), below[-1]) - (below + moved)
     return np.maximum(masses + total * np.diff(moved), 0.0)
 
@@ -62,57 +62,20 @@ def _ripples(edges: Floats, masses: Floats, knots: Integers) -> Floats:
     return found
 
 
-def _spline_masses(x: Floats, m: Floats, edges: Floats, knot_indices: Integers) -> Floats:
-    """Each cell's mass under the projection of the particles onto the splines with knots at these edges."""
-    knots = edges[knot_indices]
-    size = len(knots) - 1 + _DEGREE
-    first = np.arange(len(knots) - 1).repeat(len(_NODES))
-    values = _basis(knots, first, *_gauss_points(knots))
-    weights = np.outer(np.diff(knots), _WEIGHTS / 2).ravel()
-    bands = np.zeros((size, _DEGREE + 1))
-    for i in range(_DEGREE + 1):
-        for j in range(i, _DEGREE + 1):
-            bands[:, j - i] += np.bincount(first + i, weights * values[i] * values[j], size)
-    first = np.searchsorted(knots[1:-1], x, "right")
-    values = _basis(knots, first, x, np.zeros(len(x)))
-    sums = np.sum([np.bincount(first + i, m * values[i], size) for i in range(_DEGREE + 1)], axis=0)
-    coefficients = _solve_banded(bands.tolist(), sums.tolist())
-    first = np.arange(len(knots) - 1).repeat(np.diff(knot_indices) * len(_NODES))
-    values = _basis(knots, first, *_gauss_points(edges))
-    density = np.sum([coefficients[first + i] * values[i] for i in range(_DEGREE + 1)], axis=0)
-    return np.diff(edges) * (density.reshape(-1, len(_NODES)) * _WEIGHTS / 2).sum(axis=1)
+def _spline_cumulative(x: Floats, m: Floats, edges: Floats, knot_indices: Integers) -> Floats:
+    """Return the mass below each edge under the particles' L² projection onto the splines with knots at these edges."""
+    from scipy.interpolate import BSpline
+    from scipy.linalg import solveh_banded
 
-
-def _gauss_points(edges: Floats) -> tuple[Floats, Floats]:
-    """Each as an edge and a distance from it, whose sum would be rounded far from the origin."""
-    return edges[:-1].repeat(len(_NODES)), np.outer(np.diff(edges), (_NODES + 1) / 2).ravel()
-
-
-def _basis(knots: Floats, spans: Integers, bases: Floats, offsets: Floats) -> list[Floats]:
-    """At each point, the values of the B-splines that are not 0 in its span, by de Boor's recursion."""
-    padded, values = np.pad(knots, _DEGREE, mode="edge"), [np.ones(len(spans))]
-    for degree in range(1, _DEGREE + 1):
-        raised = [np.zeros(len(spans))]
-        for k, value in enumerate(values):
-            low, high = padded[spans + _DEGREE + k + 1 - degree], padded[spans + _DEGREE + k + 1]
-            rising = value * ((bases - low + offsets) / (high - low))
-            raised[-1] += value - rising
-            raised.append(rising)
-        values = raised
-    return values
-
-
-def _solve_banded(bands: list[list[float]], right: list[float]) -> Floats:
-    """Gauss's elimination for a positive definite matrix, of which `bands[i][k]` is the entry (i, i + k)."""
-    size = len(right)
-    for i, row in enumerate(bands):
-        for k in range(1, min(_DEGREE + 1, size - i)):
-            factor = row[k] / row[0]
-            right[i + k] -= factor * right[i]
-            for j in range(k, _DEGREE + 1):
-                bands[i + k][j - k] -= factor * row[j]
-    for i in reversed(range(size)):
-        for k in range(1, min(_DEGREE + 1, size - i)):
-            right[i] -= bands[i][k] * right[i + k]
-        right[i] /= bands[i][0]
-    return np.array(right)
+    # Far from the origin, the quadrature points of a narrow span would be rounded.
+    origin = np.clip(0.0, edges[0], edges[-1])
+    x, edges = x - origin, edges - origin
+    breaks = edges[knot_indices]
+    knots, widths = np.pad(breaks, _DEGREE, mode="edge"), np.diff(breaks)[:, None]
+    points, weights = breaks[:-1, None] + widths * (_NODES + 1) / 2, widths * _WEIGHTS / 2
+    basis = BSpline.design_matrix(points.ravel(), knots, _DEGREE, extrapolate=True)
+    gram = basis.T @ basis.multiply(weights.reshape(-1, 1))
+    bands = [np.pad(gram.diagonal(k), (0, k)) for k in range(_DEGREE + 1)]
+    moments = m @ BSpline.design_matrix(x, knots, _DEGREE, extrapolate=True)
+    density = BSpline(knots, solveh_banded(bands, moments, lower=True), _DEGREE)
+    return np.asarray(density.antiderivative()(edges))
