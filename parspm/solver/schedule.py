@@ -1,6 +1,5 @@
 """When the scalar results are sampled."""
 
-import bisect
 import functools
 import math
 from dataclasses import dataclass
@@ -70,7 +69,7 @@ def growth_rate(times: Floats, masses: Floats) -> float:
     start = GROWTH_FROM * end
     if not end > 0:
         return math.nan
-    after = bisect.bisect(times.data, start)
+    after = int(times.searchsorted(start, "right"))
     near = slice(max(after - 2, 0), after + 2)
     values, last = masses[near].tolist(), masses.item(-1)
     if min(last, *values) <= 0:

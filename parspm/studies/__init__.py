@@ -2,14 +2,13 @@
 
 import importlib
 from collections.abc import Sequence
-from typing import Any
 
 from parspm.errors import InputError
 from parspm.job.axes import SAMPLE, Axis, axis_named
 from parspm.job.document import JobSource
 from parspm.job.job import Job
 from parspm.job.reading import read_job_with
-from parspm.job.study import Context, Study
+from parspm.job.study import Study
 from parspm.job.tasks import Tasks
 from parspm.model.equation import Equation
 from parspm.model.scope import Scope
@@ -23,22 +22,7 @@ _MODULES = (
     "equilibria",
     "clock",
 )
-
-
-def _study_in(name: str) -> Any:
-    return importlib.import_module(f"{__name__}.{name}").STUDY
-
-
-class _DeferredEquilibria(Study):
-    """Stands in until a job asks for the study, whose imports take longer than all the others."""
-
-    section, stands_alone = "equilibria", True
-
-    def __new__(cls, context: Context) -> Any:
-        return _study_in(cls.section)(context)
-
-
-STUDIES: list[Any] = [_DeferredEquilibria if name == "equilibria" else _study_in(name) for name in _MODULES]
+STUDIES: list[type[Study]] = [importlib.import_module(f"{__name__}.{name}").STUDY for name in _MODULES]
 
 
 def read_job(source: JobSource, model: tuple[Equation, Scope] | None = None, samples: Axis | None = None) -> Job:

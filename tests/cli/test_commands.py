@@ -108,6 +108,14 @@ def test_help_imports_nothing_heavy():
     assert execute([sys.executable, "-c", code]).stdout == "set()\n"
 
 
+@pytest.mark.parametrize("reading", ["parspm.load('out.h5').table()", "main(['show', 'out.h5'])"])
+def test_reading_results_imports_neither_the_solver_nor_numba(job, reading):
+    parspm.run(job, "out.h5", workers=1)
+    heavy = {"numba", "parspm.solver.simulation", "parspm.studies"}
+    code = f"import sys, parspm; from parspm.cli import main; {reading}; print({heavy} & set(sys.modules))"
+    assert execute([sys.executable, "-c", code]).stdout.splitlines()[-1] == "set()"
+
+
 def test_local_runs_need_no_mpi_library(job):
     without = {"MPI4PY_LIBMPI": "/nonexistent/libmpi.so"}
     cli("run", job, "--workers", 2, env=without)
