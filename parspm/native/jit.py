@@ -40,7 +40,7 @@ CALLEE_FLAGS = FLAGS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 ROUTINE_SIGNATURE = types.int64(INTEGERS, types.int64, types.int64, REALS)
 # Four vectors fill the pipelines of present processors, and still fit in their registers.
 _DEEP_INTERLEAVE = 4
-_C_TYPES = {
+_C_TYPES: dict[Any, Any] = {
     types.void: None,
     types.boolean: ctypes.c_bool,
     types.int64: ctypes.c_int64,
