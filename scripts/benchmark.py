@@ -31,7 +31,7 @@ SECTIONS = {
     "overhead": engine.overhead,
     "million": engine.million_tasks,
     "latency": engine.latency,
-    "first": first_runs.against_importing_numba,
+    "first": first_runs.against_numbas_first_call,
     "estimates": engine.estimates,
     "schedule": schedule.simulated_efficiency,
     "files": schedule.files_opened,

@@ -99,7 +99,7 @@ def copy_kernels(root):
     from parspm.native import cache
 
     # The other test process may be writing there.
-    others = shutil.ignore_patterns("*_model_*", "*.claims", "*.partial")
+    others = shutil.ignore_patterns("*_model_*", "*.claims", "*.partial", "*.tmp.*", "tmp*")
     shutil.copytree(cache.folder(), root / cache.folder().name, ignore=others)
 
 

@@ -5,35 +5,25 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 
 from parspm.codegen import work
 from parspm.codegen.externals import Externals
-from parspm.codegen.loading import RoutineModule, imports_of, python_rate_name
+from parspm.codegen.loading import RoutineModule, imports_from, python_rate_name
 from parspm.codegen.program import Assign, Cause, Code, Loop, Operand, Program, Require, Routine, Statement, rows_in
 from parspm.codegen.reuse import KnownTerms, scalar_terms
 from parspm.codegen.spelling import Names, Spelling
-from parspm.codegen.team import run_blocks
 from parspm.model.expression import Expr, walk
 from parspm.model.states import STATE
 from parspm.model.structure import transcendental_depth
 
-_IMPORTS = {"math": "import math", "np": "import numpy as np", "w": "from parspm.codegen import work as w"}
-_IMPORTS |= imports_of(
-    {
-        "parspm.codegen.lookup": ["lookup"],
-        "parspm.codegen.team": ["BLOCK", run_blocks.__name__],
-        "parspm.native.elementary": ["exp", "exprel", "log", "power", "tanh"],
-        "parspm.native.intrinsics": [
-            "accumulate",
-            "clamp",
-            "fma",
-            "integers",
-            "maximum",
-            "minimum",
-            "offset",
-            "reals",
-            "select",
-        ],
-        "parspm.native.jit": ["deep_routine", "routine"],
-    }
-)
+_IMPORTS = {
+    "math": "import math",
+    "np": "import numpy as np",
+    "w": "from parspm.codegen import work as w",
+    **imports_from("parspm.codegen.lookup", "lookup"),
+    **imports_from("parspm.codegen.team", "BLOCK", "run_blocks"),
+    **imports_from("parspm.native.elementary", "exp", "exprel", "log", "power", "tanh"),
+    **imports_from("parspm.native.intrinsics", "accumulate", "clamp", "fma", "maximum", "minimum", "select"),
+    **imports_from("parspm.native.intrinsics", "integers", "offset", "reals"),
+    **imports_from("parspm.native.jit", "deep_routine", "routine"),
+}
 _LOCALS = "abs float range work start stop sums values rows stride routines totals i j point generation sound total"
 _FIXED_REGISTERS = {
     getattr(work, name): name for name in ("CELLS", "ARRIVALS", "DUE", "LATTICE", "NODES", "POINTS", "COHORTS")
@@ -134,10 +124,11 @@ class Source:
         for name, term in zip(totals, loop.sums, strict=True):
             body.append(f"{name} = accumulate({name}, {spelt[term.weight]}, {spelt[term.mass]})")
         body += [f"{pointers[row]}[i] = {spelt[expr]}" for row, expr in loop.stores.items()]
-        lines = [*spelt.lines[0], *(f"{name} = 0.0" for name in totals), "sound = True"]
+        lines = [*spelt.lines[0], *(f"{name} = 0.0" for name in totals)]
+        lines += ["sound = True"] if loop.checks else []
         lines += ["for i in range(start, stop):", *_indented(body)] if body else []
         lines += [f"sums[{k}] = {name}" for k, name in enumerate(totals)]
-        return [*lines, "return w.DONE if sound else w.FAULT"]
+        return [*lines, "return sound" if loop.checks else "return w.DONE"]
 
     def _pairs(self, kernel: Expr) -> list[str]:
         names = self._names()

@@ -85,6 +85,6 @@ class RoutineModule:
             raise
 
 
-def imports_of(modules: Mapping[str, Sequence[str]]) -> dict[str, str]:
-    """Return an import line for each name, given the names that come from each module."""
-    return {name: f"from {module} import {name}" for module, names in modules.items() for name in names}
+def imports_from(module: str, *names: str) -> dict[str, str]:
+    """Return the line that imports each of these names."""
+    return {name: f"from {module} import {name}" for name in names}

@@ -60,5 +60,5 @@ TIME, H, INTERVAL, MERGE, CLOCK, HOLD = range(len(FIXED_VALUES))
 #: The first entries of the table of routines.
 STEP_ROUTINE, TIDY_ROUTINE, SAMPLE_ROUTINE, PULSE_ROUTINE = range(4)
 
-#: What a routine returns. An exception in compiled code comes back as 0, so that means a fault.
+#: What a routine returns. A loop may return whether its checks held, since FAULT is 0 and DONE is 1.
 FAULT, DONE, FULL, SPARSE = range(4)

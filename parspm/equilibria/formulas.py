@@ -10,7 +10,7 @@ import numpy as np
 
 from parspm.arrays import Floats, Integers
 from parspm.codegen.externals import Externals
-from parspm.codegen.loading import RoutineModule, imports_of, python_rate_name
+from parspm.codegen.loading import RoutineModule, imports_from, python_rate_name
 from parspm.codegen.spelling import Names, Spelling
 from parspm.model.expression import ZERO, Expr
 from parspm.native import jit
@@ -20,17 +20,17 @@ VALUES, TABLES, POINTS, NOTE = range(4)
 # Where a Python rate that raises leaves its arguments. Here its NaN is all that counts.
 _NOTE = np.zeros(257)
 
-# These loops are too short to vectorise, so the C library's functions are the quicker ones.
-_IMPORTS = {"math": "import math", "np": "import numpy as np", "power": "from math import pow as power"}
-_IMPORTS |= imports_of(
-    {
-        "math": ["exp", "log", "tanh"],
-        "parspm.codegen.lookup": ["lookup"],
-        "parspm.native.elementary": ["exprel"],
-        "parspm.native.intrinsics": ["clamp", "fma", "maximum", "minimum", "offset", "reals", "select"],
-        "parspm.native.jit": ["routine"],
-    }
-)
+_IMPORTS = {
+    "math": "import math",
+    "np": "import numpy as np",
+    # These loops are too short to vectorise, so the C library's functions are the quicker ones.
+    "power": "from math import pow as power",
+    **imports_from("math", "exp", "log", "tanh"),
+    **imports_from("parspm.codegen.lookup", "lookup"),
+    **imports_from("parspm.native.elementary", "exprel"),
+    **imports_from("parspm.native.intrinsics", "clamp", "fma", "maximum", "minimum", "offset", "reals", "select"),
+    **imports_from("parspm.native.jit", "routine"),
+}
 _LOCALS = "float abs range work start stop results values points i point result"
 
 

@@ -156,10 +156,10 @@ class Kernel(Compilable):
 
 
 def _c_argument(value: Any, kind: Any) -> Any:
-    if not isinstance(value, np.ndarray):
+    if not isinstance(kind, types.CPointer):
         return value
-    if not isinstance(kind, types.CPointer) or value.dtype.name != kind.dtype.name or not value.flags.c_contiguous:
-        raise TypeError(f"a kernel's argument of the type {kind} cannot be this array of {value.dtype}, or a view")
+    if not (isinstance(value, np.ndarray) and value.dtype.name == kind.dtype.name and value.flags.c_contiguous):
+        raise TypeError(f"this argument of the kernel must be a contiguous array of {kind.dtype}")
     return value.ctypes.data
 
 

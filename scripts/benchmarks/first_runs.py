@@ -7,6 +7,7 @@ from pathlib import Path
 from benchmarks.timing import medians, one_core, python, run, seconds, tiny_job
 from parspm.job.examples import example_paths
 
+SMALLEST = "import numba; numba.njit(lambda x: x + 1)(1.0)"
 CONSUMER = """
 [model.species.{name}]
 domain = [0, {largest}]
@@ -43,8 +44,8 @@ def as_a_new_model(text: str) -> None:
     run("new.toml")
 
 
-def against_importing_numba():
-    """whole commands on one core, over `python -c "import numba"`; medians of 3, and one run of the equilibria"""
+def against_numbas_first_call():
+    """whole commands on one core, over numba's smallest program; medians of 3, and one run of the equilibria"""
     daphnia = example_paths()["daphnia"].read_text()
     model, heading, solver = daphnia.partition("[solver]")
     consumers = "".join(CONSUMER.format(**consumer) for consumer in CONSUMERS)
@@ -60,10 +61,10 @@ def against_importing_numba():
         "a tiny job on a warm cache": lambda: run(tiny),
     }
     with one_core():
-        unit, *times = medians(lambda: python("-c", "import numba"), *commands.values())
+        unit, *times = medians(lambda: python("-c", SMALLEST), *commands.values())
         found = dict(zip(commands, times, strict=True))
         for name in ("example2-branches", "fish-branches"):
             found[f"{name} on an empty cache"] = seconds(lambda: on_an_empty_cache(name))  # noqa: B023
-    yield f"importing numba: {unit:.2f} s"
+    yield f"numba's smallest program: {unit:.2f} s"
     for label, taken in found.items():
         yield f"{label:<48} {taken:5.2f} s, or {taken / unit:4.1f} times"

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from support import ROOT, cli, command, execute, finished, started
 
 import parspm
@@ -30,6 +31,7 @@ def test_only_an_edited_formula_compiles(job):
     edited = compiled(job, "--set", f"model.growth='{np.random.default_rng().random()}*(1 - x)'")
     assert edited
     assert all("parspm_model_" in line for line in edited), "the shared kernels were compiled again"
+    assert not any(".sample_" in line for line in edited), "a routine without the formula was compiled again"
 
 
 def test_an_edited_kernel_compiles(job):
@@ -47,11 +49,11 @@ def test_code_is_followed_through_imports_wherever_it_lives():
     Path("constants.py").write_text("FACTOR = 2\n")
     Path("callee.py").write_text(
         "from constants import FACTOR\nfrom parspm.native.jit import kernel\n"
-        "@kernel\ndef scaled(x): return FACTOR * x\n"
+        "@kernel\ndef scaled(x: int) -> int: return FACTOR * x\n"
     )
     Path("caller.py").write_text(
         "from callee import (\n    scaled,\n)\nfrom parspm.native.jit import kernel\n"
-        "@kernel\ndef f(x: int): return scaled(x)\n"
+        "@kernel\ndef f(x: int) -> int: return scaled(x)\n"
     )
     words = [sys.executable, "-B", "-c", "import caller; print(caller.f(1))"]
     assert execute(words).stdout == "2\n"
@@ -68,24 +70,32 @@ def test_eight_processes_on_a_cold_cache_compile_once(job, tmp_path):
     assert [end.returncode for end in ends] == [0] * 8
     saved = [line for end in ends for line in end.stdout.splitlines() if "data saved" in line]
     assert len(saved) == len(set(saved))
-    assert sum("parspm_model_" in line for line in saved) == 1
+    assert sum(".step_" in line for line in saved) == 1
     assert len({parspm.load(f"{k}.h5").column("mass").tobytes() for k in range(8)}) == 1
 
 
-def test_each_set_of_types_has_its_own_file_and_a_damaged_one_is_made_again(tmp_path):
-    Path("first.py").write_text("from parspm.native.jit import kernel\n@kernel\ndef doubled(x): return 2 * x[0]\n")
-    code = "import numpy, first; print(first.doubled(numpy.array([1])), first.doubled(numpy.array([1.5])))"
-    words, env = [sys.executable, "-c", code], {"PARSPM_CACHE": str(tmp_path / "cache")}
-    assert execute(words, env=env).stdout == "2 3.0\n"
-    one, _ = tmp_path.glob("cache/*/doubled_*.code")
-    one.write_bytes(one.read_bytes()[:-100])
+@pytest.mark.parametrize("suffix", ["nbc", "nbi"])
+def test_a_damaged_file_is_made_again(tmp_path, suffix):
+    Path("first.py").write_text(
+        "from parspm.native.jit import kernel\n@kernel\ndef doubled(x: int) -> int: return 2 * x\n"
+    )
+    words, env = [sys.executable, "-c", "import first; print(first.doubled(4))"], {"PARSPM_CACHE": str(tmp_path / "c")}
+    assert execute(words, env=env).stdout == "8\n"
+    (damaged,) = tmp_path.glob(f"c/*/*/first.doubled_*.{suffix}")
+    damaged.write_bytes(damaged.read_bytes()[:-100])
     out = execute(words, env=env | LOUD).stdout
-    assert (out.count("data saved"), out.count("data loaded"), out.splitlines()[-1]) == (1, 1, "2 3.0")
+    assert (out.count("data saved"), out.splitlines()[-1]) == (1, "8")
+    assert "data saved" not in execute(words, env=env | LOUD).stdout
 
 
-def test_a_job_of_formulas_needs_neither_numba_nor_scipy(job):
-    code = f"import sys, parspm; parspm.run({str(job)!r}, workers=1); print({{'numba', 'scipy'}} & set(sys.modules))"
-    assert execute([sys.executable, "-c", code]).stdout == "set()\n"
+def test_the_users_own_cached_functions_stay_beside_their_source():
+    Path("own.py").write_text(
+        "import numba, parspm\n"
+        "assert parspm.flat(parspm.Measure([0], [1]), parspm.Measure([0.5], [1])) == 0.5\n"
+        "@numba.njit('int64(int64)', cache=True)\ndef doubled(x): return 2 * x\n"
+    )
+    execute([sys.executable, "own.py"])
+    assert len(list(Path("__pycache__").glob("own.doubled-*.nbi"))) == 1
 
 
 def test_a_cache_that_others_can_write_is_not_used(tmp_path):

@@ -129,7 +129,7 @@ def _fit_cumulative(
         out[k] = 0.0
     for i in range(points):
         u = places[i] / width
-        factor = (u + 0.5 / points) * (1 - u) ** 2
+        factor = (u + 0.5 / points) * ((1 - u) * (1 - u))
         for row in range(terms):
             out[row] += factor * (below + 0.5 * masses[i])
             entry = factor

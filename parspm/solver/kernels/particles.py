@@ -102,6 +102,11 @@ def scatter_offspring(
 ) -> None:
     """On a lattice, add each parent's offspring to the `points` nodes listed for it."""
     nodes, weights = integers(nodes_at), reals(weights_at)
+    if points == 1:  # starting an inner loop would take longer than its one turn
+        for i in range(count):
+            if born[i] > 0:
+                m[nodes[i]] += born[i] * weights[i]
+        return
     for i in range(count):
         mass = born[i]
         if mass > 0:

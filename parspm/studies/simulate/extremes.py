@@ -75,13 +75,11 @@ def _highest_peak(values: Vector, sign: float, start: int, stop: int) -> tuple[i
 
 
 @inline
-def _slope(times: Vector, values: Vector, i: int) -> float:
-    return float((values[i + 1] - values[i]) / (times[i + 1] - times[i]))
-
-
-@inline
 def _bend(times: Vector, values: Vector, i: int) -> float:
-    return float((_slope(times, values, i) - _slope(times, values, i - 1)) / (times[i + 1] - times[i - 1]))
+    """Return the second divided difference around sample i."""
+    before = (values[i] - values[i - 1]) / (times[i] - times[i - 1])
+    after = (values[i + 1] - values[i]) / (times[i + 1] - times[i])
+    return float((after - before) / (times[i + 1] - times[i - 1]))
 
 
 @inline
@@ -90,10 +88,11 @@ def _vertex(times: Vector, values: Vector, sign: float, top: int) -> tuple[float
     seen, bend = values[top], _bend(times, values, top)
     if top < 2 or top > len(values) - 3:
         return times[top], seen
-    limit = sign * bend / 4
-    if not (sign * _bend(times, values, top - 1) < limit and sign * _bend(times, values, top + 1) < limit):
-        return times[top], seen
-    slope = _slope(times, values, top - 1) + bend * (times[top] - times[top - 1])
+    for beside in (top - 1, top + 1):
+        if not sign * _bend(times, values, beside) < sign * bend / 4:
+            return times[top], seen
+    gap = times[top] - times[top - 1]
+    slope = (seen - values[top - 1]) / gap + bend * gap
     shift = -slope / (2 * bend)
     height = seen + slope * shift / 2
     if sign * seen <= 0 and not sign * height < 0:  # the trough of a mass stays on its side of zero
