@@ -49,13 +49,13 @@ class RoutineModule:
         return f"parspm_model_{hashlib.sha256(content.encode()).hexdigest()[:24]}"
 
     def is_cached(self) -> bool:
-        return cache.is_ready(self._routine.symbol)
+        return self._routine.is_cached()
 
     def compiled(self) -> jit.Routine:
         """Return the routine, after compiling it or loading it from the cache."""
-        if not self.is_cached():
-            for rate in self.python_rates.values():
-                rate.compile()
+        is_cached = self.is_cached()
+        for name, rate in self.python_rates.items():
+            self._routine.function.__globals__[name] = rate.dispatcher(compile_now=not is_cached)
         with warnings.catch_warnings():
             # A Python rate may refer to objects of this process, and its callers then compile in every process.
             warnings.filterwarnings("ignore", "Cannot cache compiled function", numba.NumbaWarning)
@@ -77,7 +77,6 @@ class RoutineModule:
                 temporary.write_text(self.text)
         module = sys.modules[self.name] = ModuleType(self.name)
         module.__file__ = str(path)
-        vars(module).update({name: rate.dispatcher() for name, rate in self.python_rates.items()})
         try:
             exec(compile(self.text, path, "exec"), vars(module))
         except BaseException:

@@ -45,13 +45,13 @@ class PythonRate:
         """As `digest`, but it also changes with the compiler."""
         return f"{self.digest} {foreign.compiler_digest()}"
 
-    def dispatcher(self) -> Any:
-        """Return the function as generated code calls it. numba compiles it only if a caller is not in the cache."""
-        return foreign.guarded(self.function, self.digest[:16])
+    def dispatcher(self, compile_now: bool) -> Any:
+        """Return the function as generated code calls it.
 
-    def compile(self) -> None:
+        Compiling it now gives an error that names its key. A caller that is in the cache does not need it compiled.
+        """
         try:
-            foreign.compile_guarded(self.dispatcher(), len(self.arguments))
+            return foreign.guarded(self.function, self.digest[:16], len(self.arguments), compile_now)
         except NOT_COMPILED as error:
             raise InputError(f"{self.key}: numba cannot compile the function to return a number. {error}") from error
 

@@ -77,7 +77,7 @@ def is_ready(name: str) -> bool:
 
 
 def compiled(name: str, decorate: Callable[[], Any]) -> Any:
-    """Call `decorate`, which applies a numba decorator with `cache=True` to the function `name`.
+    """Call `decorate`, which applies a numba decorator with `cache=True` to the function `module.name`.
 
     A function has one signature, since processes that add two to one index of numba's can mix them up.
     """
@@ -85,7 +85,7 @@ def compiled(name: str, decorate: Callable[[], Any]) -> Any:
         try:
             return decorate()
         except (pickle.UnpicklingError, EOFError):  # a crash has cut a file short
-            for path in folder().glob(f"*/*.{name}-*"):
+            for path in folder().glob(f"*/*.{name.rpartition('.')[2]}-*"):
                 path.unlink(missing_ok=True)
             return decorate()
 

@@ -16,7 +16,7 @@ from parspm.native.intrinsics import reals
 from parspm.native.jit import CALLEE_FLAGS, inline
 
 _KNOWN_TO_NUMBA = ("numpy", "numba", "random")
-# By digest, since many routines call one rate.
+# Many routines call one rate. It is kept only once it is compiled, since until then its arrays may be changed.
 _GUARDED: dict[str, Any] = {}
 
 
@@ -90,8 +90,8 @@ def fresh_twin(function: FunctionType, digest: str, compiling: bool) -> Function
     return twin_of(function, lambda twin: twin)
 
 
-def guarded(function: FunctionType, digest: str) -> Any:
-    """Return a user's function as a numba dispatcher that takes `note, number` and then a tuple of its arguments.
+def guarded(function: FunctionType, digest: str, count: int, compile_now: bool) -> Any:
+    """Return a user's function as a numba dispatcher that takes `note, number` and a tuple of `count` arguments.
 
     If the function raises, the dispatcher gives NaN. It then leaves its `number` and its arguments at the address
     `note`, so that Python can repeat the call and see the exception.
@@ -108,8 +108,11 @@ def guarded(function: FunctionType, digest: str) -> Any:
             return math.nan
 
     guarded_rate.__qualname__ = f"guarded_rate_{digest}"
-    _GUARDED[digest] = numba.njit(guarded_rate, forceinline=True, **CALLEE_FLAGS)
-    return _GUARDED[digest]
+    dispatcher = numba.njit(guarded_rate, forceinline=True, **CALLEE_FLAGS)
+    if compile_now:
+        dispatcher.compile((numba.int64, numba.float64, numba.types.Tuple([numba.float64] * count)))
+        _GUARDED[digest] = dispatcher
+    return dispatcher
 
 
 @inline
@@ -118,11 +121,6 @@ def _leave_note(address: int, number: float, arguments: Any) -> None:
     note[0] = number
     for k in range(len(arguments)):
         note[1 + k] = arguments[k]
-
-
-def compile_guarded(dispatcher: Any, arguments: int) -> None:
-    """Compile what `guarded` returned, so that an error is raised here and not inside a generated routine."""
-    dispatcher.compile((numba.int64, numba.float64, numba.types.Tuple([numba.float64] * arguments)))
 
 
 def compiler_digest() -> str:

@@ -66,6 +66,13 @@ class Compilable:
     def signature(self) -> Any:
         return annotated_signature(self.function)
 
+    @property
+    def _cache_name(self) -> str:
+        return f"{self.function.__module__}.{self.symbol}"
+
+    def is_cached(self) -> bool:
+        return cache.is_ready(self._cache_name)
+
     def compile(self) -> Any:
         """Return numba's object for the function. The first call compiles it, or loads it from the cache."""
         if self._numba_object is None:
@@ -92,7 +99,7 @@ class Compilable:
             return decorator(**flags)(renamed)
         if not source_text(original.__module__):  # as in a notebook
             return decorator(self.signature, **flags)(renamed)
-        return cache.compiled(self.symbol, lambda: decorator(self.signature, cache=True, **flags)(renamed))
+        return cache.compiled(self._cache_name, lambda: decorator(self.signature, cache=True, **flags)(renamed))
 
 
 def _callees(function: FunctionType) -> Iterator[Compilable]:
@@ -122,7 +129,18 @@ class Inline(Compilable):
         return self.function(*arguments)
 
 
-@typeof_impl.register(ArrayKernel)
+class UntypedKernel(Compilable):
+    """A kernel whose annotations leave a type open."""
+
+    def _build(self) -> Any:
+        return self._decorated(numba.njit, nogil=True, no_cfunc_wrapper=True, **FLAGS)
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Call the kernel from Python. It indexes an array as it would a pointer, whatever the array's shape."""
+        return self.compile()(*(_flat(value) if isinstance(value, np.ndarray) else value for value in arguments))
+
+
+@typeof_impl.register(UntypedKernel)
 @typeof_impl.register(Inline)
 def _type_of(function: Compilable, context: Any) -> Any:
     """Let compiled code that names one of these call its dispatcher."""
@@ -155,12 +173,18 @@ class Kernel(Compilable):
         self.compile()
 
 
+def _flat(array: Any) -> Any:
+    if not array.flags.c_contiguous:
+        raise ValueError("a kernel needs contiguous arrays")
+    return array.reshape(-1)
+
+
 def _c_argument(value: Any, kind: Any) -> Any:
     if not isinstance(kind, types.CPointer):
         return value
-    if not (isinstance(value, np.ndarray) and value.dtype.name == kind.dtype.name and value.flags.c_contiguous):
-        raise TypeError(f"this argument of the kernel must be a contiguous array of {kind.dtype}")
-    return value.ctypes.data
+    if not (isinstance(value, np.ndarray) and value.dtype.name == kind.dtype.name):
+        raise TypeError(f"this argument of the kernel must be an array of {kind.dtype}")
+    return _flat(value).ctypes.data
 
 
 class Routine(Kernel):
@@ -190,7 +214,7 @@ def inline(function: Callable[..., Any]) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Mark a function that compiled code calls. It cannot raise, and checks no bounds."""
-    return ArrayKernel(function) if annotated_signature(function) is None else Kernel(function)
+    return UntypedKernel(function) if annotated_signature(function) is None else Kernel(function)
 
 
 def routine(function: Callable[..., Any]) -> Any:

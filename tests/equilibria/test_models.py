@@ -302,3 +302,15 @@ def test_the_arms_of_a_pitchfork_make_no_fold():
     found = solved(model, {"p": 1}, follow=over(-0.7, 1), stability=False, tolerance=1e-4)
     assert found.bifurcations().empty and "crosses near" in found.column("message")[0]
     assert found.equilibria()["R"].agg(["min", "max"]).tolist() == pytest.approx([1, 3])
+
+
+def test_a_complex_pair_is_located_when_it_lies_far_from_the_lines_that_count_it():
+    """The birth kernel is a gamma density, so the characteristic equation is (λ + 2)⁶ = 64 (1 − ln R)."""
+    model = {"domain": [0, math.inf], "growth": 1, "mortality": 1, "initial": {"density": "1", "support": [0, 2]}}
+    model |= {"define": {"fertility": "64*x^5/120*exp(-x)"}, "integrals": {"crowding": "fertility"}}
+    model["births"] = [{"rate": "R*fertility*exp(-crowding)", "at": 0}]
+    values = np.geomspace(5, 10, 12)
+    job = {"parameters": {"R": 5}, "model": model, "sweep": {"R": values.tolist()}, "equilibria": {}}
+    results = parspm.run(job, workers=1)
+    roots = -2 + 2 * (np.log(values) - 1) ** (1 / 6) * np.exp(1j * np.pi / 6)
+    np.testing.assert_allclose(results.column("leading") + 1j * results.column("frequency"), roots, atol=1e-6)

@@ -42,10 +42,11 @@ def test_kernels_pass_truth_values_and_tuples_by_symbol():
     assert out.tolist() == [1, 1]
 
 
-@pytest.mark.parametrize("x", [np.arange(4), np.arange(8.0)[::2]])
-def test_an_array_that_a_pointer_would_misread_is_refused(x):
-    with pytest.raises(TypeError, match="contiguous array of float64"):
-        chosen(x, 4, np.zeros(2))
+def test_an_array_that_a_pointer_would_misread_is_refused():
+    with pytest.raises(TypeError, match="array of float64"):
+        chosen(np.arange(4), 4, np.zeros(2))
+    with pytest.raises(ValueError, match="contiguous"):
+        chosen(np.arange(8.0)[::2], 4, np.zeros(2))
 
 
 @kernel

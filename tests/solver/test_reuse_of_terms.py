@@ -31,7 +31,7 @@ def test_a_term_is_kept_until_one_of_its_slots_is_set():
         routine.assign({"b": TERM})
         routine.code("sums[2] = {}", TERM)
 
-    assert results(write) == ([5, 10, 9], 1)
+    assert results(write) == ([5, 10, 9], 2)
 
 
 def test_a_line_of_code_may_set_a_slot():

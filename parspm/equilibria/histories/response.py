@@ -7,7 +7,6 @@ Most inputs reach only a few states, so the work on the others is skipped.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from parspm.equilibria.histories.layout import END, NODES, POSITION, evaluate, i
 from parspm.native.elementary import exp
 from parspm.native.intrinsics import offset
 from parspm.native.jit import inline, kernel
-from parspm.native.packs import PACK, added, largest, load, product, repeated, scaled, store
+from parspm.native.packs import PACK, Pack, added, largest, load, product, repeated, scaled, store
 from parspm.native.signatures import IntegerPointer, RealPointer
 
 # Hierarchies and later axes feed back within a panel. As in any Volterra equation, sweeps converge factorially.
@@ -26,6 +25,11 @@ _PLACES = NODES + 1
 _TERMS, _SMALL = 13, 0.2
 _SERIES = np.array([1 / math.factorial(k) for k in reversed(range(_TERMS))])
 _AGES = np.append(-at.FRACTIONS, 1.0)
+
+# The slopes at each node, which of them are not 0, and how many there are for one formula and for one node.
+_Slopes = tuple[RealPointer, RealPointer, int, int]
+# The integrating factors, which states the input has reached, their changes, and the forcing of one of them.
+_Work = tuple[RealPointer, RealPointer, RealPointer, RealPointer]
 
 
 def room_for(states: int, formulas: int, inputs: int, packs: int) -> int:
@@ -38,7 +42,7 @@ def room_for(states: int, formulas: int, inputs: int, packs: int) -> int:
 
 
 @kernel
-def _fill_turns(exponents: Any, width: float, turns: RealPointer) -> None:
+def _fill_turns(exponents: Pack, width: float, turns: RealPointer) -> None:
     """exp(-λa) at each node and at the end, and last exp(λa) at the end, by halving the argument and squaring."""
     size, share, squarings = width * largest(exponents), width, 0
     while size > _SMALL and squarings < 60:
@@ -54,7 +58,7 @@ def _fill_turns(exponents: Any, width: float, turns: RealPointer) -> None:
 
 
 @kernel
-def _prepare(plan: IntegerPointer, width: float, table: Any, factors: RealPointer) -> None:
+def _prepare(plan: IntegerPointer, width: float, table: _Slopes, factors: RealPointer) -> None:
     """Note in `links` which slopes are not 0 in this panel, and find each state's integrating factor."""
     slopes, links, row, stride = table
     for entry in range((plan[at.STATES] + plan[at.YIELDS]) * row):
@@ -71,7 +75,7 @@ def _prepare(plan: IntegerPointer, width: float, table: Any, factors: RealPointe
 
 
 @kernel
-def _gather(k: int, column: int, states: int, table: Any, work: Any) -> bool:
+def _gather(k: int, column: int, states: int, table: _Slopes, work: _Work) -> bool:
     """The change of formula k at each node through the input and the other states, if there is any."""
     slopes, links, row, stride = table
     _, reached, changes, forcing = work
@@ -91,7 +95,7 @@ def _gather(k: int, column: int, states: int, table: Any, work: Any) -> bool:
 
 
 @inline
-def _carry(k: int, start: Any, is_forced: bool, is_sum: bool, width: float, turns: RealPointer, work: Any) -> None:
+def _carry(k: int, start: Pack, is_forced: bool, is_sum: bool, width: float, turns: RealPointer, work: _Work) -> None:
     """Solve for the change of state k. A cohort keeps its own as time passes, but the sums are taken at one time."""
     factors, _, changes, forcing = work
     for j in range(NODES if is_forced else 0):
@@ -114,8 +118,8 @@ def _advance(
     column: int,
     width: float,
     turns: RealPointer,
-    table: Any,
-    work: Any,
+    table: _Slopes,
+    work: _Work,
     case: RealPointer,
 ) -> None:
     """Take one case across a panel. Only the states from `first` on change."""

@@ -199,7 +199,9 @@ def rightmost_roots(function: Characteristic, near: Sequence[complex]) -> Spectr
         if not known or cleared < math.inf:
             line = max(line, _next_line(function, min(cleared, start)))
         line = max(line, (function.edge + top) / 2, leftmost)
-        line += 0.3 * failures * (min(cleared, max(top, line + 0.1 * unit), start) - line)
+        # Roots that were counted but not found lie left of `cleared`, and a line nearer to them gives better guesses.
+        retreat = min(cleared, start, max(top, line + 0.1 * unit) if known else math.inf)
+        line += 0.3 * failures * (retreat - line)
         try:
             _complete(function, line, known, _UNSTABLE if _count(known, start) > 2 else _IN_DOUBT)
         except Unsolved:

@@ -1,7 +1,6 @@
 """Integrate one life history panel by panel, with a panel's edge at every switch."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -33,6 +32,11 @@ _NEXT_TO_LAST, _LAST = at.RULE.coefficients[-2:].copy()
 _BARYCENTRIC = 1 / (at.FRACTIONS[:, None] - at.FRACTIONS + np.eye(NODES + 1)).prod(axis=1)
 # A panel passes only this many of each axis's marks.
 _MOST_MARKS = 4
+
+# The table of the axes, and the number of its columns.
+_Axes = tuple[RealPointer, int]
+# The tolerance, the integrals of the rates' sizes so far, the axes, and room to work in.
+_Control = tuple[float, RealPointer, _Axes, RealPointer]
 
 
 def room_for(states: int, modes: int, yields: int) -> int:
@@ -103,7 +107,7 @@ def _first_crossing(plan: IntegerPointer, before: RealPointer, panel: RealPointe
 
 @kernel
 def _excess(
-    plan: IntegerPointer, panel: RealPointer, width: float, tolerance: float, gross: RealPointer, axes: Any
+    plan: IntegerPointer, panel: RealPointer, width: float, tolerance: float, gross: RealPointer, axes: _Axes
 ) -> float:
     """By what factor the panel is too wide."""
     worst, end = 0.0, point_at(plan, panel, END)
@@ -135,8 +139,8 @@ def _excess(
 
 @kernel
 def _panel(
-    plan: IntegerPointer, before: RealPointer, panel: RealPointer, width: float, least: float, control: Any
-) -> Any:
+    plan: IntegerPointer, before: RealPointer, panel: RealPointer, width: float, least: float, control: _Control
+) -> tuple[float, float]:
     """Fill a panel of at most `width`, which ends just past the first switch. Returns its width and the next."""
     tolerance, gross, axes, room = control
     start, pace = point_at(plan, before, BEYOND), rates_at(plan, before, BEYOND)
@@ -155,7 +159,8 @@ def _panel(
                 end[k] = start[k] + 2 * least * pace[k]
             evaluate(plan, at.RATES, panel, END, BEYOND, rates_at(plan, panel, 0))
             return 0.0, 1e3 * least
-        crossing, blur = _first_crossing(plan, before, panel)[0], least + 1e-3 * proposed
+        crossing, _ = _first_crossing(plan, before, panel)
+        blur = least + 1e-3 * proposed
         for k in range(POSITION, POSITION + plan[at.AXES]):
             if last[k] != 0:
                 blur = min(blur, least + 1e-15 * abs(end[k]) / abs(last[k]))
@@ -188,17 +193,18 @@ def _is_spent(plan: IntegerPointer, panel: RealPointer, depth: float, net: RealP
 
 @kernel
 def _trace(
-    plan: IntegerPointer, request: RealPointer, axes: Any, panels: RealPointer, capacity: int, first: float
-) -> Any:
+    plan: IntegerPointer, request: RealPointer, axes: _Axes, panels: RealPointer, capacity: int, first: float
+) -> tuple[int, int]:
     """Go on from panel 0. `first` is the time in which much changes. Returns the number of panels, and the ending."""
     net, count = offset(request, SUMS), plan[at.STATES] + plan[at.YIELDS]
     gross, room = offset(net, count), offset(net, 2 * count)
+    table, columns = axes
     age, width, stuck = 0.0, 0.1 * first, 0
     for p in range(1, capacity):
         before, panel, least = panel_at(plan, panels, p - 1), panel_at(plan, panels, p), 1e-14 * max(age, first)
         control = request[TOLERANCE], gross, axes, room
         taken, width = _panel(plan, before, panel, min(max(width, least), request[LONGEST]), least, control)
-        event = _first_crossing(plan, before, panel)[1]
+        _, event = _first_crossing(plan, before, panel)
         panel[at.WIDTH], panel[at.EVENT] = taken, event
         _enter(plan, panel, event != NO_EVENT, room)
         age += taken
@@ -206,7 +212,7 @@ def _trace(
         if _leaves(plan, panel, event):
             return p + 1, at.LEFT
         if 0 <= event < 2 * plan[at.AXES]:
-            point_at(plan, panel, END)[POSITION + event // 2] = axes[0][event // 2 * axes[1] + at.LOW + event % 2]
+            point_at(plan, panel, END)[POSITION + event // 2] = table[event // 2 * columns + at.LOW + event % 2]
             _enter(plan, panel, True, room)
         if taken == 0 and event == NO_EVENT:
             return p + 1, at.NOT_FINITE
