@@ -19,7 +19,7 @@ from parspm.job.study import Attempt
 from parspm.model.equation import Equation
 from parspm.model.reading import read_equation
 from parspm.model.scope import Scope
-from parspm.solver.supervision import Supervisor
+from parspm.solver.running.supervision import Supervisor
 from parspm.studies import read_job
 
 

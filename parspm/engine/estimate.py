@@ -20,8 +20,8 @@ from parspm.job.job import Job
 from parspm.job.study import Attempt
 from parspm.job.tasks import Tasks
 from parspm.model.description import describe
-from parspm.solver.simulation import Simulation
-from parspm.solver.supervision import State, Supervisor
+from parspm.solver.running.simulation import Simulation
+from parspm.solver.running.supervision import State, Supervisor
 from parspm.store.catalogue import Catalogue
 from parspm.store.records import Codec, Record
 from parspm.store.writer import text_overhead
@@ -71,7 +71,7 @@ class _Stopwatch(Supervisor):
         self.marks: list[tuple[float, int, int]] = []
         self.simulation: Simulation | None = None
 
-    def pulse(self, state: Callable[[], State], simulation: Simulation | None = None) -> None:
+    def poll(self, state: Callable[[], State], simulation: Simulation | None = None) -> None:
         if simulation is None or simulation.step > simulation.schedule.grid.steps:  # off any schedule
             if time.perf_counter() - self.began > self._patience:
                 self.simulation = None

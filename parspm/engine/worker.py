@@ -12,8 +12,8 @@ from parspm.errors import InputError, LimitError, Stopped, TaskError
 from parspm.job.outcome import FAILED, Outcome
 from parspm.job.study import Attempt
 from parspm.job.tasks import Task, Tasks
-from parspm.solver.simulation import Simulation
-from parspm.solver.supervision import State, Supervisor
+from parspm.solver.running.simulation import Simulation
+from parspm.solver.running.supervision import State, Supervisor
 from parspm.store.folder import RunFolder
 from parspm.store.journal import Journal
 from parspm.store.records import Record
@@ -107,7 +107,7 @@ class Worker(Supervisor):
         if self._recalled():
             raise Stopped("stopped")
 
-    def pulse(self, state: Callable[[], State], simulation: Simulation | None = None) -> None:
+    def poll(self, state: Callable[[], State], simulation: Simulation | None = None) -> None:
         now, limits = time.monotonic(), self._job.limits
         self._journal.sync_if_due()
         if now - self._began > limits.seconds:

@@ -12,8 +12,8 @@ from parspm.job.outcome import Outcome
 from parspm.model.equation import Equation
 from parspm.model.scope import Scope
 from parspm.solver.grid import TimeGrid
+from parspm.solver.running.supervision import State, Supervisor
 from parspm.solver.settings import Settings
-from parspm.solver.supervision import State, Supervisor
 from parspm.solver.tracking import Tracker
 
 

@@ -15,10 +15,10 @@ from parspm.job.axes import SAMPLE, Axis, Column, input_columns, task_count
 from parspm.job.job import Job
 from parspm.job.naming import KEY, TaskNamer, digest_of_form
 from parspm.model.clock import T_START
-from parspm.solver.compiled import compile_model, is_cached
-from parspm.solver.initial import make_start, start_parameters
 from parspm.solver.methods import Variant
+from parspm.solver.running.compiled import compile_model, is_cached
 from parspm.solver.settings import Settings
+from parspm.solver.setup.initial import make_start, start_parameters
 
 _BLOCK = 1 << 14
 # These are part of a task's identity only when swept, so that raising one keeps the tasks that are done.

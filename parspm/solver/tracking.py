@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.solver.old_cohorts import OldCohorts
+from parspm.solver.running.old_cohorts import OldCohorts
+from parspm.solver.running.simulation import Simulation
+from parspm.solver.running.supervision import State, Supervisor
 from parspm.solver.schedule import Sampling
-from parspm.solver.simulation import Simulation
-from parspm.solver.supervision import State, Supervisor
 
 
 class Findings(NamedTuple):
@@ -84,5 +84,5 @@ def run_tracked(
         if trackers[k].observe(simulation, further):
             return
         passed += 1
-        supervisor.pulse(state, simulation)
+        supervisor.poll(state, simulation)
     old_cohorts.advance(simulation.schedule.grid.steps, state)

@@ -16,7 +16,7 @@ from parspm.claims import Claim, Held, Role
 from parspm.errors import InputError, Stopped
 from parspm.files import is_locked, replacing, sync
 from parspm.job.axes import Axis, Column
-from parspm.solver.supervision import State
+from parspm.solver.running.supervision import State
 from parspm.store.catalogue import FORMAT_VERSION, Catalogue
 from parspm.store.index import Index, IndexBuilder
 

@@ -20,8 +20,8 @@ from parspm.model.equation import Equation
 from parspm.model.expression import Expr
 from parspm.model.python_rate import last_failure
 from parspm.model.scope import Scope, Uses
-from parspm.solver.initial import formula_density, interval_values
 from parspm.solver.settings import Settings
+from parspm.solver.setup.initial import formula_density, interval_values
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ def borrowed_threads():
         raise SystemExit("borrowed threads need two cores")
     for name, case in models.LARGE.items():
         alone = models.solver(case)
-        helped = patched(alone, "parspm.solver.supervision.Supervisor.spare_cores", 1)
+        helped = patched(alone, "parspm.solver.running.supervision.Supervisor.spare_cores", 1)
         helped()
         yield _line("borrowed thread", name, *medians(alone, helped, rounds=5))
 

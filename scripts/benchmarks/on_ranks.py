@@ -16,7 +16,7 @@ from parspm.engine.progress import Progress
 from parspm.engine.queue import Queue
 from parspm.engine.validate import checked_tasks
 from parspm.job.study import Attempt
-from parspm.solver.supervision import Supervisor
+from parspm.solver.running.supervision import Supervisor
 
 WORLD = MPI.COMM_WORLD
 _tasks = functools.cache(lambda job: checked_tasks(job, None))

@@ -111,7 +111,7 @@ def test_help_imports_nothing_heavy():
 @pytest.mark.parametrize("reading", ["parspm.load('out.h5').table()", "main(['show', 'out.h5'])"])
 def test_reading_results_imports_neither_the_solver_nor_numba(job, reading):
     parspm.run(job, "out.h5", workers=1)
-    heavy = {"numba", "parspm.solver.simulation", "parspm.studies"}
+    heavy = {"numba", "parspm.solver.running.simulation", "parspm.studies"}
     code = f"import sys, parspm; from parspm.cli import main; {reading}; print({heavy} & set(sys.modules))"
     assert execute([sys.executable, "-c", code]).stdout.splitlines()[-1] == "set()"
 

@@ -13,14 +13,14 @@ from support import cli
 import parspm
 from parspm.engine.validate import checked_tasks
 from parspm.job.study import Attempt
-from parspm.solver import simulation
+from parspm.solver.running import simulation
 
 
 class Hoarder(simulation.Supervisor):
     def __init__(self):
         self.states = []
 
-    def pulse(self, state, simulation=None):
+    def poll(self, state, simulation=None):
         stream = io.BytesIO()
         np.savez(stream, **state())
         self.states.append(stream.getvalue())

@@ -17,7 +17,7 @@ from parspm.job.document import open_job
 from parspm.job.examples import example_paths
 from parspm.job.study import Attempt
 from parspm.model.expression import ONE, ZERO, constant, evaluate, named, symbol, total, where
-from parspm.solver.supervision import Supervisor
+from parspm.solver.running.supervision import Supervisor
 from parspm.studies import read_job
 
 COPIES = {
@@ -124,7 +124,7 @@ def test_another_process_solves_a_pickled_model_and_job():
 import pickle, parspm
 from parspm.job.study import Attempt
 from parspm.model.expression import symbol, total
-from parspm.solver.supervision import Supervisor
+from parspm.solver.running.supervision import Supervisor
 
 with open("all.pickle", "rb") as file:
     model, job, deep = pickle.load(file)

@@ -7,10 +7,10 @@ import parspm
 from parspm.codegen.emit import Source
 from parspm.engine.validate import checked_tasks
 from parspm.job.study import Attempt
-from parspm.solver import simulation
-from parspm.solver.compiled import compile_model
 from parspm.solver.fast import reuse
 from parspm.solver.kernels.matrix_product import ODD, RIGHT
+from parspm.solver.running import simulation
+from parspm.solver.running.compiled import compile_model
 
 
 def both_ways(job, rtol=1e-11):

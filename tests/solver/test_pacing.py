@@ -2,7 +2,7 @@
 
 import pytest
 
-from parspm.solver.pacing import Pace
+from parspm.solver.running.pacing import Pace
 
 STEP = 1e-4
 

@@ -13,7 +13,7 @@ from parspm.equilibria.profiles.mesh import Mesh
 from parspm.equilibria.system import Unsolved
 from parspm.model.states import STATE
 from parspm.model.terms import Birth, expressions_in
-from parspm.solver.offspring import kernel_window
+from parspm.solver.setup.offspring import kernel_window
 
 Map = Callable[[Floats], Floats]
 

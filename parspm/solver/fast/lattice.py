@@ -11,8 +11,8 @@ from parspm.measures.reduction import EDGE
 from parspm.model.expression import evaluate, symbol
 from parspm.model.states import STATE
 from parspm.model.terms import Birth, Species
-from parspm.solver.initial import domain_slack
 from parspm.solver.operators.mutation import kernel_point
+from parspm.solver.setup.initial import domain_slack
 
 _MOST_LINKS, _LONGEST_CYCLE = 1 << 22, 64
 # Positions closer than this fraction of the domain differ by rounding, and are one node.

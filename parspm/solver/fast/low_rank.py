@@ -10,7 +10,7 @@ from parspm.model.states import STATE
 from parspm.native.lanes import LANES
 from parspm.solver.fast.cross_approximation import cross_approximation
 from parspm.solver.kernels.matrix_product import GROUP, HEAD, LEFT, ODD, RIGHT, SCALES, TERMS
-from parspm.solver.workspace import aligned
+from parspm.solver.running.workspace import aligned
 
 _MOST_ENTRIES, _HIGHEST_RANK = 1 << 22, 128
 # Below this many steps or kernel evaluations, building the matrix costs more than it saves.

@@ -8,9 +8,9 @@ from parspm.arrays import Floats
 from parspm.codegen import work as w
 from parspm.solver.fast.lattice import Lattice, make_lattice
 from parspm.solver.fast.low_rank import stored_matrix
-from parspm.solver.initial import Start
+from parspm.solver.running.workspace import Workspace
 from parspm.solver.settings import Settings
-from parspm.solver.workspace import Workspace
+from parspm.solver.setup.initial import Start
 
 
 class Reuse:

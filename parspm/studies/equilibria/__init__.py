@@ -66,7 +66,7 @@ class Equilibria(Study):
         saved = None if not attempt.saved or _SEARCHING in attempt.saved else attempt.saved
 
         def pulse() -> None:
-            attempt.supervisor.pulse(lambda: saved or attempt.progress() | {_SEARCHING: np.ones(1)})
+            attempt.supervisor.poll(lambda: saved or attempt.progress() | {_SEARCHING: np.ones(1)})
 
         if self._simulates:
             return self._beside(dataclasses.replace(attempt, saved=saved), inner, pulse)

@@ -9,11 +9,11 @@ from parspm.job.outcome import ATOMS, DONE, Outcome, particle_columns, species_c
 from parspm.job.study import Attempt, Context, Solve, Study
 from parspm.model.states import MOST_SPREAD_STATES
 from parspm.solver.columns import overall_columns, series_columns
-from parspm.solver.landscape import landscape_of
-from parspm.solver.meshing import first_cells, first_particles, on_mesh, plan_mesh, saved_steps
-from parspm.solver.preparing import fixed_grid
+from parspm.solver.planning.meshing import first_cells, first_particles, on_mesh, plan_mesh, saved_steps
+from parspm.solver.running.simulation import Simulation
 from parspm.solver.schedule import make_schedule
-from parspm.solver.simulation import Simulation
+from parspm.solver.setup.preparing import fixed_grid
+from parspm.solver.setup.rate_features import landscape_of
 from parspm.solver.tracking import Tracker, combined_sampling, run_tracked
 from parspm.studies.simulate.extremes import extremes_table, looks_in
 from parspm.studies.simulate.jumps import Jumps, jumps_table

@@ -7,8 +7,8 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.job.layout import Table
 from parspm.solver.grid import TimeGrid
-from parspm.solver.simulation import Simulation
-from parspm.solver.supervision import State
+from parspm.solver.running.simulation import Simulation
+from parspm.solver.running.supervision import State
 from parspm.solver.tracking import Findings, Tracker
 
 JUMPS = "series_jumps"

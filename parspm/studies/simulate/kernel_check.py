@@ -6,9 +6,9 @@ from parspm.measures import Measure
 from parspm.model.expression import ONE, symbol
 from parspm.model.states import STATE
 from parspm.model.terms import Birth
-from parspm.solver.offspring import is_fixed, kernel_rule, kernel_warning
 from parspm.solver.operators.mutation import kernel_point, quadrature
-from parspm.solver.simulation import Simulation
+from parspm.solver.running.simulation import Simulation
+from parspm.solver.setup.offspring import is_fixed, kernel_rule, kernel_warning
 
 
 def kernel_warnings(simulation: Simulation) -> list[str]:

@@ -13,14 +13,14 @@ from parspm.model.python_rate import PythonRate
 from parspm.model.states import STATE
 from parspm.model.structure import is_jump
 from parspm.solver.columns import own_moments, series_columns
-from parspm.solver.diagnosis import rounded_down
-from parspm.solver.first_cells import subdivided
 from parspm.solver.grid import TimeGrid
-from parspm.solver.landscape import Landscape, landscape_of
-from parspm.solver.probing import Probe
+from parspm.solver.planning.step_doubling import Probe
+from parspm.solver.running.diagnosis import rounded_down
+from parspm.solver.running.simulation import Simulation
+from parspm.solver.running.supervision import State
 from parspm.solver.settings import Settings
-from parspm.solver.simulation import Simulation
-from parspm.solver.supervision import State
+from parspm.solver.setup.first_cells import subdivided
+from parspm.solver.setup.rate_features import Landscape, landscape_of
 from parspm.solver.tracking import Findings, Tracker
 
 # Steps lose about a sixth of the square of rate × dt of the offspring that die or breed within them.

@@ -14,10 +14,10 @@ from parspm.measures import JointMeasure, Measure
 from parspm.model.python_rate import last_failure
 from parspm.model.states import STATE
 from parspm.solver.grid import TimeGrid
-from parspm.solver.initial import interval_values
+from parspm.solver.running.simulation import Simulation
+from parspm.solver.running.supervision import State
 from parspm.solver.schedule import Sampling, growth_rate
-from parspm.solver.simulation import Simulation
-from parspm.solver.supervision import State
+from parspm.solver.setup.initial import interval_values
 from parspm.solver.tracking import Findings, Tracker
 from parspm.studies.simulate.extremes import extremes_between
 from parspm.studies.simulate.output import Count

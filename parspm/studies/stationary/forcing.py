@@ -16,7 +16,7 @@ from parspm.model.states import X
 from parspm.model.structure import affine_parts
 from parspm.model.tabulated import Tabulated
 from parspm.model.terms import Pulse
-from parspm.solver.landscape import landscape_of
+from parspm.solver.setup.rate_features import landscape_of
 
 #: By how much the argument of each function rises in one of its turns.
 _TURNS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi, "floor": 1.0, "ceil": 1.0}

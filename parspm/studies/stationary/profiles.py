@@ -10,7 +10,7 @@ from parspm.arrays import Floats
 from parspm.measures import Measure
 from parspm.native.jit import array_kernel, inline
 from parspm.native.signatures import OutVector, Vector
-from parspm.solver.supervision import State
+from parspm.solver.running.supervision import State
 
 #: So many checks cover the second half of a run.
 CHECKS = 16

@@ -12,10 +12,10 @@ from parspm.errors import TaskError
 from parspm.measures import Measure
 from parspm.model.equation import Equation
 from parspm.model.expression import ZERO, Expr, evaluate
-from parspm.solver.coasting import absolute_integral
 from parspm.solver.columns import series_columns
 from parspm.solver.grid import split_time
-from parspm.solver.simulation import Simulation
+from parspm.solver.planning.steady_state import absolute_integral
+from parspm.solver.running.simulation import Simulation
 from parspm.studies.stationary.forcing import Forcing
 from parspm.studies.stationary.options import SAME
 from parspm.studies.stationary.profiles import Profiles

@@ -9,10 +9,10 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.model.equation import Equation
 from parspm.solver.grid import TimeGrid
+from parspm.solver.running.simulation import Simulation
+from parspm.solver.running.supervision import State
 from parspm.solver.schedule import Sampling
 from parspm.solver.settings import Settings
-from parspm.solver.simulation import Simulation
-from parspm.solver.supervision import State
 from parspm.solver.tracking import Findings, Tracker
 from parspm.studies.stationary.forcing import Forcing
 from parspm.studies.stationary.options import Options

@@ -6,7 +6,7 @@ from typing import Any
 from parspm.job.layout import Layout
 from parspm.job.outcome import Outcome
 from parspm.job.study import Attempt, Context, Solve, Study
-from parspm.solver.landscape import landscape_of
+from parspm.solver.setup.rate_features import landscape_of
 from parspm.studies.simulate.output import read_output
 from parspm.studies.tolerance.levels import Refinement
 from parspm.studies.tolerance.trials import Trials

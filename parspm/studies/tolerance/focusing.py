@@ -6,9 +6,9 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.model.equation import Equation
-from parspm.solver.first_cells import subdivided, with_cuts
-from parspm.solver.probing import FAINT
+from parspm.solver.planning.step_doubling import FAINT
 from parspm.solver.settings import Mesh, Settings
+from parspm.solver.setup.first_cells import subdivided, with_cuts
 from parspm.studies.tolerance.trials import Resolution, Trials
 
 _MOST_ROUNDS, _PARTS = 16, 4

@@ -11,7 +11,7 @@ from parspm.model.equation import Equation
 from parspm.model.expression import Expr, evaluate, replaced, symbol, walk
 from parspm.model.states import STATE
 from parspm.solver.columns import own_moments, series_columns
-from parspm.solver.simulation import Simulation
+from parspm.solver.running.simulation import Simulation
 from parspm.solver.tracking import Findings, Tracker
 
 KINKED = "kinks crossed"

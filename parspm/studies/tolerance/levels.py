@@ -16,8 +16,8 @@ from parspm.model.equation import Equation
 from parspm.model.expression import walk
 from parspm.model.python_rate import PythonRate
 from parspm.model.structure import has_jumps
-from parspm.solver.meshing import FIRST_COHORTS, FIRST_POINTS, first_cells
 from parspm.solver.methods import spread_points
+from parspm.solver.planning.meshing import FIRST_COHORTS, FIRST_POINTS, first_cells
 from parspm.solver.settings import Settings
 from parspm.studies.tolerance.counts import COUNTS_SHARE, Counts, has_level_cells
 from parspm.studies.tolerance.extrapolation import FEWEST_LEVELS, estimates

@@ -9,8 +9,8 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.job.outcome import Outcome
 from parspm.model.equation import Equation
-from parspm.solver.coasting import proportional_columns
 from parspm.solver.columns import series_columns
+from parspm.solver.planning.steady_state import proportional_columns
 from parspm.solver.schedule import GROWTH_FROM
 from parspm.studies.simulate.output import Output
 

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.solver.coasting import absolute_integral, absolute_sum
 from parspm.solver.columns import all_moments, series_columns
 from parspm.solver.operators.pace import UNRESOLVED
-from parspm.solver.probing import FAINT
+from parspm.solver.planning.steady_state import absolute_integral, absolute_sum
+from parspm.solver.planning.step_doubling import FAINT
+from parspm.solver.running.simulation import Simulation
 from parspm.solver.schedule import GROWTH_FROM
-from parspm.solver.simulation import Simulation
 from parspm.solver.tracking import Findings, Tracker
 from parspm.studies.simulate.output import Count
 

@@ -13,9 +13,9 @@ from parspm.job.outcome import Outcome
 from parspm.job.study import Attempt, Solve
 from parspm.model.equation import Equation
 from parspm.model.terms import expressions_in
-from parspm.solver.meshing import on_mesh, plan_mesh, saved_steps
+from parspm.solver.planning.meshing import on_mesh, plan_mesh, saved_steps
+from parspm.solver.running.supervision import State
 from parspm.solver.settings import Mesh, Settings
-from parspm.solver.supervision import State
 from parspm.studies.simulate.output import Output
 from parspm.studies.tolerance.kinks import KINKED, Kinks
 from parspm.studies.tolerance.prolonging import prolonged

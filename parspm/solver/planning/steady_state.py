@@ -17,8 +17,8 @@ from parspm.model.equation import Equation
 from parspm.model.expression import Expr
 from parspm.model.states import STATE
 from parspm.solver.columns import all_moments, series_columns
-from parspm.solver.simulation import Simulation
-from parspm.solver.supervision import State
+from parspm.solver.running.simulation import Simulation
+from parspm.solver.running.supervision import State
 
 # While every result stays this close to where coasting began, the steps that were good there still are.
 _NEAR = 0.05

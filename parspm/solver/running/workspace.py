@@ -13,8 +13,8 @@ from parspm.codegen import team
 from parspm.codegen import work as w
 from parspm.codegen.program import Group
 from parspm.errors import SizeError
-from parspm.solver.compiled import Compiled
 from parspm.solver.kernels import stepping
+from parspm.solver.running.compiled import Compiled
 
 _SMALLEST_CAPACITY = 2048
 # Kernels may write a stretch past the last particle. An odd number of cache lines also keeps the rows

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from parspm.solver.simulation import Simulation
+    from parspm.solver.running.simulation import Simulation
 
 #: Saved progress: plain arrays by name.
 State = dict[str, Any]
@@ -16,7 +16,7 @@ class Supervisor:
 
     most_bytes = math.inf
 
-    def pulse(self, state: Callable[[], State], simulation: "Simulation | None" = None) -> None:
+    def poll(self, state: Callable[[], State], simulation: "Simulation | None" = None) -> None:
         """Called between bursts. May save `state()`, and may raise to end the run."""
 
     def spare_cores(self) -> int:

@@ -8,14 +8,14 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.model.equation import Equation
 from parspm.model.expression import ZERO
-from parspm.solver.coasting import Settled
-from parspm.solver.first_cells import fitted_edges, over_domain, subdivided, with_cuts
 from parspm.solver.grid import TimeGrid, uniform_grid
-from parspm.solver.initial import density_lines
-from parspm.solver.landscape import landscape_of
-from parspm.solver.planning import Planner
+from parspm.solver.planning.steady_state import Settled
+from parspm.solver.planning.step_control import Planner
+from parspm.solver.running.supervision import State, Supervisor
 from parspm.solver.settings import Mesh, Settings
-from parspm.solver.supervision import State, Supervisor
+from parspm.solver.setup.first_cells import fitted_edges, over_domain, subdivided, with_cuts
+from parspm.solver.setup.initial import density_lines
+from parspm.solver.setup.rate_features import landscape_of
 
 #: What the first, coarsest run of a task has.
 FIRST_POINTS, FIRST_COHORTS = 16, 128

@@ -11,7 +11,7 @@ from parspm.model.clock import T_START
 from parspm.model.expression import Expr, evaluate, walk
 from parspm.model.python_rate import rates_in
 from parspm.model.tabulated import Tabulated
-from parspm.solver.workspace import Workspace
+from parspm.solver.running.workspace import Workspace
 
 
 def explain_fault(space: Workspace) -> str:

@@ -14,22 +14,22 @@ from parspm.codegen.team import BLOCK
 from parspm.errors import TaskError
 from parspm.measures import Measure
 from parspm.model.equation import Equation
-from parspm.solver.capacity import particle_bound
 from parspm.solver.columns import series_columns
-from parspm.solver.compiled import Compiled, compile_model
-from parspm.solver.diagnosis import explain_fault
-from parspm.solver.effort import step_effort
 from parspm.solver.fast.conditions import has_lattice
 from parspm.solver.fast.reuse import Reuse
-from parspm.solver.initial import make_start
 from parspm.solver.operators.pace import EXCESS, PACE_SLOTS
-from parspm.solver.pacing import Pace
-from parspm.solver.preparing import first_edges, prepare
+from parspm.solver.planning.effort import step_effort
+from parspm.solver.running.compiled import Compiled, compile_model
+from parspm.solver.running.diagnosis import explain_fault
+from parspm.solver.running.pacing import Pace
+from parspm.solver.running.supervision import State, Supervisor
+from parspm.solver.running.timeline import Timeline
+from parspm.solver.running.workspace import Workspace
 from parspm.solver.schedule import Schedule
 from parspm.solver.settings import Settings
-from parspm.solver.supervision import State, Supervisor
-from parspm.solver.timeline import Timeline
-from parspm.solver.workspace import Workspace
+from parspm.solver.setup.capacity import particle_bound
+from parspm.solver.setup.initial import make_start
+from parspm.solver.setup.preparing import first_edges, prepare
 
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -184,7 +184,7 @@ class Simulation:
                 pace.record(step - first, self.population, time.perf_counter() - began, helped)
             if step >= stop and self._timeline.is_sampled:
                 return
-            self._supervisor.pulse(state, self)
+            self._supervisor.poll(state, self)
 
     def leap(
         self, start: float, length: float, steps: int, state: Callable[[], State] | None = None, is_held: bool = False

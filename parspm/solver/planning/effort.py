@@ -5,8 +5,8 @@ import functools
 from parspm.model.equation import Equation
 from parspm.model.expression import ZERO
 from parspm.model.states import STATE
-from parspm.solver.compiled import Compiled
 from parspm.solver.methods import spread_points
+from parspm.solver.running.compiled import Compiled
 from parspm.solver.settings import Settings
 
 # For each particle: watching a threshold, solving its switches, passing mass along one axis of a grid, and a

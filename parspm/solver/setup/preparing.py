@@ -9,18 +9,18 @@ from parspm.arrays import Floats
 from parspm.codegen import work as w
 from parspm.model.equation import Equation
 from parspm.model.expression import ZERO
-from parspm.solver.first_cells import fitted_edges
 from parspm.solver.grid import TimeGrid, cut_grid, uniform_grid
-from parspm.solver.initial import Start, density_lines
 from parspm.solver.kernels.cohorts import MOST_BREAKS
-from parspm.solver.landscape import landscape_of
-from parspm.solver.offspring import kernel_rule, kernel_window
 from parspm.solver.operators.environment import SUBSTEP_ERROR
 from parspm.solver.operators.mutation import window_symbols
 from parspm.solver.operators.upkeep import kept_range
+from parspm.solver.running.workspace import Workspace
 from parspm.solver.schedule import GROWTH_FROM
 from parspm.solver.settings import Settings
-from parspm.solver.workspace import Workspace
+from parspm.solver.setup.first_cells import fitted_edges
+from parspm.solver.setup.initial import Start, density_lines
+from parspm.solver.setup.offspring import kernel_rule, kernel_window
+from parspm.solver.setup.rate_features import landscape_of
 
 _NO_BREAKS, _NO_PULSES = np.zeros(1), np.array([math.inf])
 # Finer levels have finer sub-steps too, or their error would stay out of sight.

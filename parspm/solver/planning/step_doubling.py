@@ -11,8 +11,8 @@ from parspm.arrays import Floats
 from parspm.errors import LimitError, TaskError
 from parspm.model.expression import ZERO
 from parspm.solver.columns import Moments, own_moments, series_columns
-from parspm.solver.simulation import Simulation
-from parspm.solver.supervision import State
+from parspm.solver.running.simulation import Simulation
+from parspm.solver.running.supervision import State
 
 # The longer steps start from a state that is off by this fraction, so that they show it if they are unstable.
 _NUDGE = 1e-4

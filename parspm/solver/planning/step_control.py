@@ -16,16 +16,16 @@ from parspm.errors import LimitError, TaskError
 from parspm.model.equation import Equation
 from parspm.model.expression import evaluate
 from parspm.model.states import STATE
-from parspm.solver.coasting import WINDOW, Coast, Settled
 from parspm.solver.columns import own_moments
 from parspm.solver.grid import TimeGrid, uniform_grid
-from parspm.solver.landscape import landscape_of
 from parspm.solver.operators.pace import MOST_EXCESS
-from parspm.solver.probing import Discrepancy, Probe
+from parspm.solver.planning.steady_state import WINDOW, Coast, Settled
+from parspm.solver.planning.step_doubling import Discrepancy, Probe
+from parspm.solver.running.simulation import Simulation
+from parspm.solver.running.supervision import State, Supervisor
 from parspm.solver.schedule import GROWTH_FROM, Sampling, make_schedule
 from parspm.solver.settings import Settings
-from parspm.solver.simulation import Simulation
-from parspm.solver.supervision import State, Supervisor
+from parspm.solver.setup.rate_features import landscape_of
 
 # What the steps of one stretch may be off by, against steps of twice the length.
 _ERROR = 0.02
@@ -83,7 +83,7 @@ class Planner:
         while self._edges[-1] < self._t_end:
             start = simulation.save(with_series=False) | self._probe.save()
             state = functools.partial(self._checkpoint, outer, start, coming)
-            self._supervisor.pulse(state)
+            self._supervisor.poll(state)
             coming = (self._take_window if coming.is_coasting else self._take_stretch)(coming, start, state)
             if simulation.step > _MOST_STEPS:
                 raise LimitError(

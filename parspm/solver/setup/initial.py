@@ -17,8 +17,8 @@ from parspm.model.expression import ZERO, Expr, evaluate
 from parspm.model.python_rate import last_failure
 from parspm.model.states import STATE, Interval
 from parspm.model.terms import InitialDensity, InitialParticles, Species, expressions_in
-from parspm.solver.first_cells import line_through_top, over_domain
 from parspm.solver.program import bounds
+from parspm.solver.setup.first_cells import line_through_top, over_domain
 
 Domain = tuple[float, float]
 

@@ -17,9 +17,9 @@ from parspm.measures.reduction import SPARE_ROWS
 from parspm.solver.columns import all_moments, series_columns
 from parspm.solver.kernels.boxes import to_subsets
 from parspm.solver.kernels.cohorts import thin_cohorts
-from parspm.solver.landscape import landscape_of
-from parspm.solver.simulation import Simulation
-from parspm.solver.supervision import State
+from parspm.solver.running.simulation import Simulation
+from parspm.solver.running.supervision import State
+from parspm.solver.setup.rate_features import landscape_of
 
 _STEPS_BETWEEN, _STEPS_TRIED = 1024, 16
 _FEWEST_KEPT, _FEWEST_IN_A_RUN = 512, 2048

@@ -7,8 +7,8 @@ import numpy as np
 from parspm.arrays import Floats, Integers
 from parspm.codegen import work as w
 from parspm.solver.grid import BEYOND
+from parspm.solver.running.workspace import Workspace
 from parspm.solver.schedule import Schedule
-from parspm.solver.workspace import Workspace
 
 _ARRAYS = [w.STRETCH_FIRSTS, w.STRETCH_TIMES, w.STRETCH_LENGTHS, w.SAMPLE_STEPS, w.SAMPLE_TIMES, w.SERIES]
 _PLACE = np.array([*_ARRAYS, w.NEXT_SAMPLE, w.STRETCH])

@@ -18,7 +18,7 @@ from parspm.model.states import STATE
 from parspm.model.structure import has_jumps, is_jump
 from parspm.model.terms import InitialDensity, expressions_in
 from parspm.solver.operators.outflow import HIGH, sides_with_outflow
-from parspm.solver.pulse_times import pulse_times
+from parspm.solver.setup.pulse_times import pulse_times
 
 _NONE = np.empty(0)
 

@@ -1,0 +1,1 @@
+"""Choose the steps and cells of a task that gives only a tolerance."""

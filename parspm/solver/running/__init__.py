@@ -1,0 +1,1 @@
+"""Run a compiled model, so that it can be stopped, saved and continued."""
