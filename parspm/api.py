@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -67,6 +68,17 @@ class Model(Mapping[str, Any]):
     def __getstate__(self) -> dict[str, Any]:
         """A copy or a pickle holds only the keys, which every later release can read."""
         return {name: value for name, value in vars(self).items() if name != "_reading"}
+
+    def __copy__(self) -> "Model":
+        """Copy the keys too, so that an edit of the copy leaves the original alone."""
+        return copy.deepcopy(self)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        keys = vars(self).get("_document", {}).get("model", ())
+        if name == "parameters" or name in keys:
+            place = '["parameters"]' if name == "parameters" else f'["model"]["{name}"]'
+            warnings.warn(f"setting model.{name} does not change the model. Edit model{place}.", stacklevel=2)
+        super().__setattr__(name, value)
 
     def _equation(self) -> tuple[Equation, Scope] | None:
         """Return the equation of the present keys, or None if every solve must read it afresh."""

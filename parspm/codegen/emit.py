@@ -24,7 +24,9 @@ _IMPORTS = {
     **imports_from("parspm.native.intrinsics", "integers", "offset", "reals"),
     **imports_from("parspm.native.jit", "deep_routine", "routine"),
 }
-_LOCALS = "abs float range work start stop sums values rows stride routines totals i j point generation sound total"
+_LOCALS = "work start stop sums values rows stride routines totals i j point generation sound total"
+# A loop that nests more functions such as exp than this waits on their latency, and is interleaved.
+_SHALLOW = 2
 _FIXED_REGISTERS = {
     getattr(work, name): name for name in ("CELLS", "ARRIVALS", "DUE", "LATTICE", "NODES", "POINTS", "COHORTS")
 }
@@ -47,7 +49,7 @@ class Source:
         self._reserved = [*_LOCALS.split(), *imports, *program.routines, *map(python_rate_name, range(256))]
         self._globals = Names(self._reserved)
         self._slots: dict[str, str] = {}
-        self._registers = {index: self._globals.new(f"{name} register") for name, index in program.registers.items()}
+        self._registers = {index: self._globals.new(name, "_register") for name, index in program.registers.items()}
         self.sites: list[list[Cause]] = []
         self.externals = Externals("work[w.TABLES]", "work[w.RAISED]")
         self.widest_sums = 1
@@ -55,7 +57,7 @@ class Source:
         self._deep: set[str] = set()
         self._routines = list(program.routines)
         for name, formula in program.pairs.items():
-            self._define(f"{name} pairs", self._pairs(formula), always=True)
+            self._define(f"{name} pairs", self._pairs(formula), is_shared=False)
         bodies = {name: self._routine(routine) for name, routine in program.routines.items()} | self._bodies
         definitions = imports | {name: f"{name} = {program.slots[slot]}" for slot, name in self._slots.items()}
         definitions |= {name: f"{name} = {index}" for index, name in self._registers.items()}
@@ -65,10 +67,10 @@ class Source:
             function = f"@{decorator}\ndef {name}(work, start, stop, sums):\n{bodies[name]}"
             self.modules.append(RoutineModule.around(name, function, definitions, self.externals.python_rates))
 
-    def _define(self, hint: str, lines: list[str], always: bool = False) -> int:
-        """The index of the routine with this body. Equal loops share one."""
+    def _define(self, hint: str, lines: list[str], is_shared: bool = True) -> int:
+        """Return the index of the routine with this body. Equal loops share one, unless the index is promised."""
         body = "\n".join(_indented(lines))
-        name = next((name for name, known in self._bodies.items() if known == body and not always), None)
+        name = next((name for name, known in self._bodies.items() if is_shared and known == body), None)
         if name is None:
             name = self._globals.new(f"{hint} loop")
             self._bodies[name] = body
@@ -81,7 +83,7 @@ class Source:
     def _scalar(self, name: str) -> tuple[int, str]:
         if name not in self._slots:
             self._program.slot(name)
-            self._slots[name] = self._globals.new(f"{name} slot")
+            self._slots[name] = self._globals.new(name, "_slot")
         return 0, f"values[{self._slots[name]}]"
 
     def _register(self, index: int) -> str:
@@ -100,6 +102,7 @@ class Source:
         if not (loop.usual and self._program.fast_paths):
             return [_PREAMBLE, *lines, *self._pass(general, pointers, names, {})]
         usual = loop.version(True)
+        # The largest scalar terms that both versions need are computed once, before the branch.
         in_usual, in_general = walk(*usual.expressions()), set(walk(*general.expressions()))
         in_both = [term for term in in_usual if term in in_general and not rows_in(term)]
         inner = {argument for term in in_both for argument in term.args}
@@ -185,7 +188,7 @@ class Source:
 
     def _run_loop(self, loop: Loop) -> list[str]:
         index = self._define(loop.name, self._loop(loop))
-        if transcendental_depth(loop.expressions(), self._program.rows.keys()) > 2:
+        if transcendental_depth(loop.expressions(), self._program.rows.keys()) > _SHALLOW:
             self._deep.add(self._routines[index])
         self.widest_sums = max(self.widest_sums, len(loop.sums))
         arguments = f"routines[{index}], {self._register(loop.count)}, BLOCK, {len(loop.sums)}"

@@ -53,9 +53,11 @@ class RoutineModule:
 
     def compiled(self) -> jit.Routine:
         """Return the routine, after compiling it or loading it from the cache."""
-        is_cached = self.is_cached()
-        for name, rate in self.python_rates.items():
-            self._routine.function.__globals__[name] = rate.dispatcher(compile_now=not is_cached)
+        self._routine.function.__globals__.update({name: rate.guarded() for name, rate in self.python_rates.items()})
+        if not self.is_cached():
+            self._saved()  # the cache may have been deleted since the import
+            for rate in self.python_rates.values():
+                rate.compile()
         with warnings.catch_warnings():
             # A Python rate may refer to objects of this process, and its callers then compile in every process.
             warnings.filterwarnings("ignore", "Cannot cache compiled function", numba.NumbaWarning)
@@ -64,24 +66,26 @@ class RoutineModule:
 
     @functools.cached_property
     def _routine(self) -> jit.Routine:
-        if self.name not in sys.modules:
-            self._import()
+        """Import the module. numba's cache finds it by its name."""
+        with cache.ONE_THREAD:
+            if self.name not in sys.modules:
+                module = sys.modules[self.name] = ModuleType(self.name)
+                try:
+                    module.__file__ = self._saved()
+                    exec(compile(self.text, module.__file__, "exec"), vars(module))
+                except BaseException:
+                    del sys.modules[self.name]
+                    raise
         routine: jit.Routine = getattr(sys.modules[self.name], self.routine_name)
         return routine
 
-    def _import(self) -> None:
-        """numba's cache needs a real source file, and a module that is known by its name."""
+    def _saved(self) -> str:
+        """Write the module's file unless it is there, and return its path. numba caches only code from a file."""
         path = cache.folder() / f"{self.name}.py"
         if not path.exists() or path.read_bytes() != self.text.encode():
             with cache.writing(), replacing(path) as temporary:
                 temporary.write_text(self.text)
-        module = sys.modules[self.name] = ModuleType(self.name)
-        module.__file__ = str(path)
-        try:
-            exec(compile(self.text, path, "exec"), vars(module))
-        except BaseException:
-            del sys.modules[self.name]
-            raise
+        return str(path)
 
 
 def imports_from(module: str, *names: str) -> dict[str, str]:

@@ -6,6 +6,7 @@ Any other is a slot of `values`; those of the solver's own start with `@`.
 
 import contextlib
 import dataclasses
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -146,10 +147,20 @@ Operand = Expr | int | str
 
 @dataclass(frozen=True)
 class Code:
-    """A line of Python in which each {} is an operand."""
+    """A line of Python in which each {} is an operand. It may set any slot that is one of its operands."""
 
     template: str
     operands: tuple[Operand, ...]
+
+    @property
+    def starts_a_loop(self) -> bool:
+        return self.template.startswith(("for ", "while "))
+
+    @property
+    def reaches_every_slot(self) -> bool:
+        """Whether it names one of the routine's variables through which any slot can be set."""
+        text = " ".join([self.template, *(operand for operand in self.operands if isinstance(operand, str))])
+        return bool(re.search(r"\b(work|values)\b", text))
 
 
 Statement = Loop | Assign | Require | Code

@@ -55,8 +55,7 @@ def _slots_set_by(statement: Statement) -> set[str] | None:
             return set(values)
         case Require():
             return set()
-        case Code(template, operands):
-            text = " ".join([template, *(operand for operand in operands if isinstance(operand, str))])
-            if template.startswith(("for ", "while ")) or "work" in text or "values" in text:
+        case Code(_, operands):
+            if statement.starts_a_loop or statement.reaches_every_slot:
                 return None
             return {operand.value for operand in operands if isinstance(operand, Expr) and operand.op == "symbol"}

@@ -1,5 +1,6 @@
 """Spell expressions as lines of Python, each computed once and as far out of the loops as it can be."""
 
+import builtins
 import collections
 import keyword
 import math
@@ -20,13 +21,15 @@ class Names:
     """
 
     def __init__(self, reserved: Iterable[str], avoiding: Sequence[str] = ()) -> None:
-        self._taken, self._avoiding = {*reserved, *keyword.kwlist}, avoiding
+        self._taken, self._avoiding = {*reserved, *keyword.kwlist, *dir(builtins)}, avoiding
 
-    def new(self, hint: str) -> str:
+    def new(self, hint: str, ending: str = "") -> str:
+        """Return an unused name that is like `hint`, followed by `ending`."""
         words = re.findall(r"[A-Za-z0-9]+", "".join(map(_in_ascii, hint)))
         stem = re.sub(r"^[0-9_]+", "", "_".join(words)) or "value"
         for part in self._avoiding:
             stem = stem.replace(part, part.title().lstrip("_"))
+        stem += ending
         name, number = stem, 1
         while name in self._taken:
             number += 1
@@ -67,40 +70,34 @@ class Spelling:
         self.variables = dict(known or {})
         self._text = dict(self.variables)
         nodes = _unknown_terms(roots, self.variables)
-        level = dict.fromkeys(self.variables, 0)
-        uses = collections.Counter(roots)
-        deepest_use = dict.fromkeys(roots, depth)
-        kept = {root for root in roots if root in needed_later}
+        depths = dict.fromkeys(self.variables, 0)
+        for node in nodes:
+            depths[node] = (
+                load(node.value)[0] if node.op == "symbol" else max((depths[a] for a in node.args), default=0)
+            )
+        stored = _stored_terms(nodes, roots, depths, depth, needed_later)
         hints = {node.args[0]: node.value for node in nodes if node.op == "named"}
         for node in nodes:
-            level[node] = (
-                load(node.value)[0] if node.op == "symbol" else max(map(level.__getitem__, node.args), default=0)
-            )
-            for arg in node.args:
-                uses[arg] += 1
-                deepest_use[arg] = max(deepest_use.get(arg, 0), level[node])
-                if arg in needed_later and node not in needed_later:
-                    kept.add(arg)
-        for node in nodes:
-            if node.op == "constant":
-                self._text[node] = _literal(node.value)
+            text = self._written(node, load, call)
+            if node.op in ("constant", "named") or (node not in stored and len(text) <= _LONGEST_INLINE):
+                self._text[node] = text
                 continue
-            if node.op == "named":  # its argument has a variable of this name
-                self._text[node] = self._text[node.args[0]]
-                continue
-            if node.op == "symbol":
-                text, hint = load(node.value)[1], node.value
-            else:
-                template = call(node) if node.op == "external" else OPERATIONS[node.op].code
-                bare = not template.startswith("(")
-                text = template.format(*(self[arg] if bare else self._text[arg] for arg in node.args))
-                hint = hints.get(node, "holds" if node.is_test else "term")
-                is_used_once = uses[node] == 1 and deepest_use[node] == level[node] and node not in kept
-                if is_used_once and node not in hints and len(text) <= _LONGEST_INLINE:
-                    self._text[node] = text
-                    continue
+            hint = node.value if node.op == "symbol" else hints.get(node, "holds" if node.is_test else "term")
             self._text[node] = self.variables[node] = names.new(hint)
-            self.lines[level[node]].append(f"{self._text[node]} = {_unwrapped(text)}")
+            self.lines[depths[node]].append(f"{self._text[node]} = {_unwrapped(text)}")
+
+    def _written(self, node: Expr, load: Callable[[str], tuple[int, str]], call: Callable[[Expr], str]) -> str:
+        """Return the code for a term whose arguments are written already."""
+        if node.op == "constant":
+            return _literal(node.value)
+        if node.op == "named":  # its argument has a variable of this name
+            return self._text[node.args[0]]
+        if node.op == "symbol":
+            return load(node.value)[1]
+        template = call(node) if node.op == "external" else OPERATIONS[node.op].code
+        if template.startswith("("):  # an operator, whose operands keep their brackets
+            return template.format(*(self._text[arg] for arg in node.args))
+        return template.format(*(self[arg] for arg in node.args))
 
     def __getitem__(self, expr: Expr) -> str:
         return _unwrapped(self._text[expr])
@@ -113,6 +110,22 @@ def _unknown_terms(roots: Sequence[Expr], known: Container[Expr]) -> list[Expr]:
         if node in needed and node not in known:
             needed.update(node.args)
     return [node for node in nodes if node in needed and node not in known]
+
+
+def _stored_terms(
+    nodes: Sequence[Expr], roots: Sequence[Expr], depths: Mapping[Expr, int], depth: int, needed_later: Container[Expr]
+) -> set[Expr]:
+    """Return the terms that need variables. The roots are used at `depth`."""
+    uses = collections.Counter([*roots, *(arg for node in nodes for arg in node.args)])
+    stored = {node for node in nodes if node.op == "symbol" or uses[node] > 1}
+    stored.update(root for root in roots if depths[root] < depth or root in needed_later)
+    for node in nodes:
+        for arg in node.args:
+            is_outside_the_loop = depths[arg] < depths[node]
+            is_largest_needed_part = arg in needed_later and node not in needed_later
+            if node.op == "named" or is_outside_the_loop or is_largest_needed_part:
+                stored.add(arg)
+    return stored
 
 
 def _unwrapped(text: str) -> str:

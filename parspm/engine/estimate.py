@@ -20,12 +20,14 @@ from parspm.job.job import Job
 from parspm.job.study import Attempt
 from parspm.job.tasks import Tasks
 from parspm.model.description import describe
+from parspm.native import cache
 from parspm.solver.simulation import Simulation
 from parspm.solver.supervision import State, Supervisor
 from parspm.store.catalogue import Catalogue
 from parspm.store.records import Codec, Record
 from parspm.store.writer import text_overhead
 
+_SHORT_TRIAL_SECONDS = 0.05
 _MOST_CLASSES, _MOST_TRIALS, _SECONDS_FOR_A_TRIAL, _SECONDS_FOR_A_CLASS = 12, 8, 1.0, 12.0
 # Journalling and gathering one task.
 _STORING_SECONDS = 5e-5
@@ -143,13 +145,23 @@ def _trials(tasks: Tasks, rows: list[int], notes: list[str]) -> list[tuple[float
     """From the middle outwards, for as long as there is time."""
     found, began = [], time.perf_counter()
     for row in sorted(rows, key=lambda row: abs(row - rows[len(rows) // 2])):
-        found.append(_trial(tasks, row, notes))
+        found.append(_warm_trial(tasks, row, notes))
         if time.perf_counter() - began > _SECONDS_FOR_A_CLASS:
             break
     return found
 
 
-def _trial(tasks: Tasks, row: int, notes: list[str], again: bool = True) -> tuple[float, float, float]:
+def _warm_trial(tasks: Tasks, row: int, notes: list[str]) -> tuple[float, float, float]:
+    """Repeat a trial that paid for what later tasks reuse: one that imported or compiled anything, or a short one."""
+    loaded, first_notes = (len(sys.modules), cache.functions_used()), list[str]()
+    found = _trial(tasks, row, first_notes)
+    if found[0] < _SHORT_TRIAL_SECONDS or loaded != (len(sys.modules), cache.functions_used()):
+        return _trial(tasks, row, notes)
+    notes += first_notes
+    return found
+
+
+def _trial(tasks: Tasks, row: int, notes: list[str]) -> tuple[float, float, float]:
     """One task's seconds, stored bytes, and bytes of memory beyond what the trial itself used."""
     job, task, watch = tasks.job, tasks[row], _Stopwatch(max(study.trial_seconds for study in tasks.job.studies))
     try:
@@ -172,7 +184,4 @@ def _trial(tasks: Tasks, row: int, notes: list[str], again: bool = True) -> tupl
             watch.simulation.schedule.kept
         ) * len(job.layout.series)
         return seconds, stored, watch.simulation.footprint * max(population / (watch.marks[-1][2] + 100) - 1, 0)
-    seconds = time.perf_counter() - watch.began
-    if again and seconds < 0.05:  # a first run also pays for what later tasks reuse
-        return _trial(tasks, row, notes, again=False)
-    return seconds, len(Codec(job.layout).encode(Record(task.key, outcome))), 0
+    return time.perf_counter() - watch.began, len(Codec(job.layout).encode(Record(task.key, outcome))), 0

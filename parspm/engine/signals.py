@@ -23,28 +23,14 @@ class _Listener:
         self.received = ""
         self._signal = ""
         self._depth, self._interruptible = 0, False
-        self._holds = 0
 
     def _handle(self, number: int, _: FrameType | None) -> None:
         if not self.received:
             self._signal = signal.Signals(number).name
             self.received = f"stopped by {self._signal}"
-        if not self._holds:
-            self.interrupt_if_due()
-
-    def interrupt_if_due(self) -> None:
-        """Inside `interruptible`, end the work if a signal has come."""
-        if self._interruptible and self.received:
+        if self._interruptible:
+            self._interruptible = False
             raise _Interruption
-
-    def hold(self) -> None:
-        """Until `release`, let a signal end the work only at `interrupt_if_due`. Holds may be nested."""
-        self._holds += 1
-
-    def release(self) -> None:
-        self._holds -= 1
-        if not self._holds:
-            self.interrupt_if_due()
 
     def request_stop(self, reason: str) -> None:
         """Stop as after a signal. Any thread may call this."""
@@ -80,7 +66,7 @@ class _Listener:
         except _Interruption:
             pass
         finally:
-            self._interruptible, self._holds = False, 0
+            self._interruptible = False
         self.check()
 
 

@@ -31,7 +31,7 @@ _IMPORTS = {
     **imports_from("parspm.native.intrinsics", "clamp", "fma", "maximum", "minimum", "offset", "reals", "select"),
     **imports_from("parspm.native.jit", "routine"),
 }
-_LOCALS = "float abs range work start stop results values points i point result"
+_LOCALS = "work start stop results values points i point result"
 
 
 def address_in(array: Any) -> int:

@@ -180,7 +180,7 @@ class _Surveyor:
         finding = self._judge.state(solution)
         if self._problem.stability and not isinstance(point, Node):
             stability.of(solution)
-        if (spectrum := stability.spectra.get(solution)) and (blur := finding.rounding * abs(spectrum.leading)) > 0:
+        if (spectrum := stability.spectra.get(solution)) and (blur := finding.rounding * spectrum.modulus) > 0:
             spectrum = replace(spectrum, ceiling=spectrum.ceiling + blur)
         return State(branch, finding, spectrum)
 

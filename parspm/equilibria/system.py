@@ -73,6 +73,11 @@ class Spectrum:
     def error(self) -> float:
         return self.ceiling - self.leading.real
 
+    @property
+    def modulus(self) -> float:
+        """That of `leading`. For a complex NaN, `abs` raises if the C library's last call overflowed."""
+        return math.hypot(self.leading.real, self.leading.imag)
+
     @classmethod
     def of(cls, roots: Sequence[complex], error: float) -> "Spectrum":
         if not roots:

@@ -10,7 +10,12 @@ from parspm.native.signatures import OutVector, Vector
 
 # A change of density across a gap is a jump if it is this many times the changes beside it.
 _JUMP = 4.0
-_TINY = 1e-12
+# Differences of logarithms below this are rounding. It is added to those that divide.
+_ROUNDING = 1e-12
+# Every sample gets at least this share of the heaviest one's mass, so that its density has a logarithm.
+_LEAST_WEIGHT = 1e-280
+# Equal gaps differ from those of Gauss pairs by only 37%, so a miss of that pattern counts this many times.
+_PAIR_STRICTNESS = 8.0
 
 
 def inner_cells(x: Floats, m: Floats, pair_reach: float) -> tuple[Floats, Floats, Floats]:
@@ -18,7 +23,7 @@ def inner_cells(x: Floats, m: Floats, pair_reach: float) -> tuple[Floats, Floats
 
     A Gauss pair's cell extends beyond each of the two by `pair_reach` times their distance.
     """
-    gaps, weights = np.diff(x), m / (m.max() or 1.0) + 1e-280
+    gaps, weights = np.diff(x), m / (m.max() or 1.0) + _LEAST_WEIGHT
     densities = (weights[:-1] + weights[1:]) / (2 * gaps / gaps.max())
     edges, masses = np.zeros((2, 2 * len(x) + 1))
     shares, jumps = np.zeros((2, len(x)))
@@ -33,8 +38,8 @@ def _judge_gaps(
 ) -> None:
     """Set each edge's share of its gap, and put 1 in `jumps` where the density jumps."""
     for k in range(len(logs)):
-        shares[k], doubt = _edge_share(x, weights, logs, k, pair_reach)
-        jumps[k] = _is_jump(logs, k, doubt)
+        shares[k], mismatch = _edge_share(x, weights, logs, k, pair_reach)
+        jumps[k] = _is_jump(logs, k, mismatch)
 
 
 @array_kernel
@@ -71,16 +76,18 @@ def _fill_cells(
 
 @inline
 def _edge_share(x: Vector, weights: Vector, logs: Vector, k: int, pair_reach: float) -> tuple[float, float]:
-    """How far through gap `k` its edge lies, and how uncertain that is. `logs` are those of the gaps' densities.
+    """Return how far through gap `k` its edge lies, and the mismatch of the rule that fits best.
 
-    Each of three rules is exact under one assumption, and counts for more the better the neighbours bear that out:
-    the cells are equally wide, or equally dense, or belong to two Gauss pairs.
+    `logs` are the logarithms of the gaps' densities. Each of three rules is exact under one assumption, and counts
+    for more the better the neighbours bear that out: the cells are equally wide, or equally dense, or belong to two
+    Gauss pairs.
     """
     left, right = max(k - 1, 0), min(k + 1, len(logs) - 1)
     before, after = x[left + 1] - x[left], x[right + 1] - x[right]
-    wide, dense, paired = _TINY + _contrast(before, after), _TINY + abs(logs[left] - logs[right]), math.inf
-    if left < k < right:  # equal gaps miss this test by only 37%, so a miss counts for more
-        paired = _TINY + 8 * _contrast(x[k + 1] - x[k], pair_reach * (before + after))
+    wide, dense, paired = _ROUNDING + _contrast(before, after), _ROUNDING + abs(logs[left] - logs[right]), math.inf
+    if left < k < right:
+        paired = _ROUNDING + _PAIR_STRICTNESS * _contrast(x[k + 1] - x[k], pair_reach * (before + after))
+    # As in WENO schemes, a weight is an inverse power of the mismatch, so a rule that fits exactly wins outright.
     if_wide, if_dense, if_paired = 1 / wide**4, 1 / dense**4, 1 / paired**4
     share = (
         if_wide / 2 + if_dense * (weights[k] / (weights[k] + weights[k + 1])) + if_paired * (before / (before + after))
@@ -89,20 +96,22 @@ def _edge_share(x: Vector, weights: Vector, logs: Vector, k: int, pair_reach: fl
 
 
 @inline
-def _unrest(logs: Vector, k: int) -> float:
-    return float(abs(logs[k - 2] - logs[k - 1]) + abs(logs[k + 1] - logs[k + 2]) + _TINY)
+def _change_beside(logs: Vector, k: int) -> float:
+    """Return how much the density changes on the two sides of gap `k`."""
+    return float(abs(logs[k - 2] - logs[k - 1]) + abs(logs[k + 1] - logs[k + 2]) + _ROUNDING)
 
 
 @inline
 def _clarity(logs: Vector, k: int) -> float:
     """The change of density across gap `k`, against the changes beside it."""
-    return abs(logs[k - 1] - logs[k + 1]) / _unrest(logs, k) if 2 <= k < len(logs) - 2 else 0.0
+    return abs(logs[k - 1] - logs[k + 1]) / _change_beside(logs, k) if 2 <= k < len(logs) - 2 else 0.0
 
 
 @inline
-def _is_jump(logs: Vector, k: int, doubt: float) -> bool:
+def _is_jump(logs: Vector, k: int, mismatch: float) -> bool:
+    """Tell whether the density jumps in gap `k`: most clearly there, and with sides that fit better than any rule."""
     clarity = _clarity(logs, k)
-    if not (clarity > _JUMP and _unrest(logs, k) < doubt):
+    if not (clarity > _JUMP and _change_beside(logs, k) < mismatch):
         return False
     return bool(clarity > _clarity(logs, k - 1) and clarity >= _clarity(logs, k + 1))
 

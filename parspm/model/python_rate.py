@@ -34,24 +34,25 @@ class PythonRate:
 
     def __getstate__(self) -> dict[str, Any]:
         """The cached copy of the function has no name by which pickle could find it."""
-        return {name: value for name, value in vars(self).items() if name != "_twin"}
+        return {name: value for name, value in vars(self).items() if name != "_copy"}
 
     @functools.cached_property
-    def _twin(self) -> Callable[..., Any]:
-        return foreign.fresh_twin(self.function, f"plain_{self.digest[:16]}", compiling=False)
+    def _copy(self) -> Callable[..., Any]:
+        return foreign.private_copy(self.function, f"plain_{self.digest[:16]}")
 
     @property
     def code_digest(self) -> str:
         """As `digest`, but it also changes with the compiler."""
         return f"{self.digest} {foreign.compiler_digest()}"
 
-    def dispatcher(self, compile_now: bool) -> Any:
-        """Return the function as generated code calls it.
+    def guarded(self) -> foreign.GuardedRate:
+        """Return the function as generated code calls it."""
+        return foreign.GuardedRate(self.function, self.digest[:16], len(self.arguments))
 
-        Compiling it now gives an error that names its key. A caller that is in the cache does not need it compiled.
-        """
+    def compile(self) -> None:
+        """Compile the function before its callers, so that an error names its key."""
         try:
-            return foreign.guarded(self.function, self.digest[:16], len(self.arguments), compile_now)
+            self.guarded().compile()
         except NOT_COMPILED as error:
             raise InputError(f"{self.key}: numba cannot compile the function to return a number. {error}") from error
 
@@ -62,7 +63,7 @@ class PythonRate:
 
     def _one(self, *arguments: float) -> float:
         try:
-            return float(self._twin(*map(np.float64, arguments)))
+            return float(self._copy(*map(np.float64, arguments)))
         except Exception as error:
             if not self.failure:
                 given = ", ".join(f"{a.name} = {value:.6g}" for a, value in zip(self.arguments, arguments, strict=True))

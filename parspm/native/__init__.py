@@ -1,1 +1,1 @@
-"""A compiler for plain Python, its disk cache, LLVM primitives and vector mathematics."""
+"""How parspm uses numba: decorators, the cache, intrinsics and vector mathematics."""

@@ -21,6 +21,7 @@ import numba
 
 from parspm.claims import Claim, Role
 from parspm.errors import Stopped
+from parspm.native import internals, interrupts
 
 _PACKAGE = Path(__file__).parent.parent
 # numba's settings that change machine code. Its cache ignores some, and would mix the others in one index.
@@ -28,6 +29,7 @@ _SETTINGS = ("BOUNDSCHECK", "CPU_FEATURES", "CPU_NAME", "DEBUGINFO_DEFAULT", "LO
 
 #: Compiling changes settings of the whole process for a while, so one thread does it at a time.
 ONE_THREAD = threading.RLock()
+_functions_used: set[str] = set()
 
 
 def requested_root() -> Path:
@@ -81,23 +83,21 @@ def compiled(name: str, decorate: Callable[[], Any]) -> Any:
 
     A function has one signature, since processes that add two to one index of numba's can mix them up.
     """
-    with ONE_THREAD, _in_turn(name), _as_numbas_cache(), _without_collection(), writing():
+    _functions_used.add(name)
+    with ONE_THREAD, writing(), _in_turn(name), internals.caching_in(folder()), _without_collection():
         try:
-            return decorate()
+            with interrupts.postponed():
+                return decorate()
         except (pickle.UnpicklingError, EOFError):  # a crash has cut a file short
-            for path in folder().glob(f"*/*.{name.rpartition('.')[2]}-*"):
+            for path in internals.cached_files(folder(), name.rpartition(".")[2]):
                 path.unlink(missing_ok=True)
+        with interrupts.postponed():
             return decorate()
 
 
-@contextlib.contextmanager
-def _as_numbas_cache() -> Iterator[None]:
-    """Have numba use this folder for a while. The user's own cached functions stay where they are."""
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder())
-    try:
-        yield
-    finally:
-        numba.config.CACHE_DIR = previous
+def functions_used() -> int:
+    """Return the number of functions that this process has compiled or loaded."""
+    return len(_functions_used)
 
 
 @contextlib.contextmanager
@@ -118,19 +118,26 @@ def _in_turn(name: str) -> Iterator[None]:
     if is_ready(name):
         yield
         return
+
+    def is_needless() -> bool:
+        interrupts.deliver()  # this wait may be inside the compiling of a caller
+        return is_ready(name)
+
     claim = Claim(folder() / f"{name}.claims", Role.TURN)
-    with writing():
-        try:
-            claim.acquire(lambda: is_ready(name))
-            yield
-            (folder() / f"{name}.ready").touch()
-        finally:
-            claim.release()
+    try:
+        claim.acquire(is_needless)
+        yield
+        (folder() / f"{name}.ready").touch()
+    finally:
+        claim.release()
 
 
 @contextlib.contextmanager
 def writing() -> Iterator[None]:
+    """Make the folder again if it has been deleted, and turn a failure to write there into a clear error."""
     try:
+        if not folder().exists():
+            _make_private(folder())
         yield
     except OSError as error:
         raise Stopped(

@@ -20,6 +20,8 @@ _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 # Beyond these arguments, exp is 0 or infinite.
 _UNDERFLOW, _OVERFLOW = -746.0, 710.0
 _SMALLEST_NORMAL = float(np.finfo(np.float64).tiny)
+# Within this distance of 0, exp and its reciprocal are both normal numbers.
+_NORMAL_RANGE = -math.log(_SMALLEST_NORMAL)
 
 
 @inline
@@ -128,12 +130,15 @@ def power(base: float, exponent: float) -> float:
     As in the C library's `pow`, the logarithm and its product are carried in two parts (Dekker's double-length
     arithmetic). A negative exponent gives the reciprocal, so 10^-3 is the number that is written 0.001.
     """
-    size, times = abs(base), abs(exponent)
+    size = abs(base)
     logarithm, remainder = _precise_log(size)
     logarithm = select(size == 0.0, -math.inf, select(size < math.inf, logarithm, size))
+    is_reciprocal = (exponent < 0.0) & (abs(exponent * logarithm) < _NORMAL_RANGE)
+    times = select(is_reciprocal, -exponent, exponent)
     product = times * logarithm
     result = _precise_exp(product, fma(times, remainder, exact_fma(times, logarithm, -product)))
-    result = select((exponent == 0.0) | (size == 1.0), 1.0, select(exponent < 0.0, 1.0 / result, result))
+    result = select((exponent == 0.0) | (size == 1.0), 1.0, select(is_reciprocal, 1.0 / result, result))
     is_whole = np.floor(exponent) == exponent
-    is_odd = np.floor(0.5 * exponent) != 0.5 * exponent
-    return select(base < 0.0, select(is_whole, select(is_odd, -result, result), math.nan), result)
+    is_odd = is_whole & (np.floor(0.5 * exponent) != 0.5 * exponent)
+    result = select(is_odd & (as_bits(base) < 0), -result, result)
+    return select((base < 0.0) & (not is_whole), math.nan, result)

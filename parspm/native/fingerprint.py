@@ -11,7 +11,7 @@ from numba.extending import is_jitted
 
 from parspm.errors import InputError
 from parspm.native.foreign import is_users_function, names_in, read_globals
-from parspm.native.internals import OTHER_COMPILED_TYPES, declared_signatures
+from parspm.native.internals import OTHER_COMPILED_TYPES, jit_arguments
 
 
 def fingerprint(function: types.FunctionType) -> str:
@@ -21,7 +21,8 @@ def fingerprint(function: types.FunctionType) -> str:
 def _contents(value: Any, seen: set[int], attributes: tuple[str, ...]) -> Iterator[str]:
     """Text that pins down `value`. Of a module, only the `attributes` that the code names matter."""
     if is_jitted(value):
-        yield repr((sorted(value.targetoptions.items()), value.locals, declared_signatures(value)))
+        flags, local_types, signatures = jit_arguments(value)
+        yield repr((sorted(flags.items()), local_types, signatures))
         value = value.py_func
         if id(value) in seen:  # loading such code from the cache aborts the process
             raise InputError(f"the helper {value.__name__} calls itself, which numba cannot cache. Use a loop.")

@@ -11,6 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from parspm.native import internals
 from parspm.native.jit import ROUTINE_SIGNATURE
 from parspm.native.signatures import INTEGERS, REALS
 from parspm.native.symbols import call_named
@@ -63,30 +64,40 @@ def address_of(typing_context: Any, pointer: Any) -> Any:
 
 
 @intrinsic
+def pointer_to(typing_context: Any, array: Any) -> Any:
+    """Return the pointer to the first item of a contiguous array."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Value:
+        return internals.array_data(context, builder, array, arguments[0])
+
+    return types.CPointer(array.dtype)(array), write
+
+
+@intrinsic
 def offset(typing_context: Any, start: Any, items: Any) -> Any:
-    """Return the pointer that lies some items past `start`, which is a pointer or a contiguous array."""
+    """Return `start + items`. `start` is a pointer, or the array that Python gave a kernel without annotations."""
 
     def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Value:
         pointer, index = arguments
         if isinstance(start, types.Array):
-            pointer = context.make_array(start)(context, builder, pointer).data
-        return item_at(builder, pointer, index, context.get_data_type(start.dtype))
+            pointer = internals.array_data(context, builder, start, pointer)
+        return item_at(builder, pointer, index, context.get_value_type(start.dtype))
 
     return types.CPointer(start.dtype)(start, types.int64), write
 
 
 @intrinsic
 def copy(typing_context: Any, source: Any, target: Any, count: Any) -> Any:
-    """Copy items between two pointers of one type. The stretches must not overlap."""
+    """Copy items between two pointers of one type, and return their number. The stretches must not overlap."""
 
     def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Value:
         origin, destination, items = arguments
         size = builder.mul(items, INTEGER(_ITEM_BYTES))
         memcpy = builder.module.declare_intrinsic("llvm.memcpy", [destination.type, origin.type, INTEGER])
         builder.call(memcpy, [destination, origin, size, ir.IntType(1)(0)])
-        return context.get_dummy_value()
+        return items
 
-    return types.void(source, source, types.int64), write
+    return types.int64(source, source, types.int64), write
 
 
 @intrinsic
@@ -94,8 +105,7 @@ def call(typing_context: Any, address: Any, work: Any, start: Any, stop: Any, su
     """Call the `jit.routine` at an address."""
 
     def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Value:
-        pointer_type = context.get_function_pointer_type(types.ExternalFunctionPointer(ROUTINE_SIGNATURE, None))
-        return context.call_function_pointer(builder, builder.inttoptr(arguments[0], pointer_type), arguments[1:])
+        return internals.call_address(context, builder, ROUTINE_SIGNATURE, arguments[0], arguments[1:])
 
     return types.int64(types.int64, *ROUTINE_SIGNATURE.args), write
 

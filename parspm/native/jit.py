@@ -25,17 +25,17 @@ from numba import types
 from numba.extending import typeof_impl
 
 from parspm.errors import Stopped
-from parspm.native import cache, symbols
+from parspm.native import cache, internals, symbols
 from parspm.native.dependencies import source_digest, source_text
 from parspm.native.signatures import INTEGERS, REALS, annotated_signature
 
-#: A pointer of either type. `signatures` has the annotations that say which.
+#: A pointer of either type, for the kernels of extensions. Ours use the annotations of `signatures`, which say which.
 Pointer = Any
 
 #: As in NumPy, a division by zero gives infinity or NaN. There is no `fastmath`, which would hide those.
 FLAGS: dict[str, Any] = {"error_model": "numpy"}
 #: The flags for a function that only compiled code calls.
-CALLEE_FLAGS = FLAGS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+CALLEE_FLAGS = FLAGS | internals.NO_ENTRIES
 
 ROUTINE_SIGNATURE = types.int64(INTEGERS, types.int64, types.int64, REALS)
 # Four vectors fill the pipelines of present processors, and still fit in their registers.
@@ -76,20 +76,24 @@ class Compilable:
     def compile(self) -> Any:
         """Return numba's object for the function. The first call compiles it, or loads it from the cache."""
         if self._numba_object is None:
-            self._numba_object = self._build()
+            with cache.ONE_THREAD:
+                self._numba_object = self._numba_object or self._build()
         return self._numba_object
 
     def _build(self) -> Any:
         raise NotImplementedError
 
-    def register_symbols(self) -> None:
-        """Make known every kernel that the function calls. Code from the cache finds them by their symbols alone."""
+    def _load_called_kernels(self) -> None:
+        """Give each kernel that the function can reach its symbol. Code from the cache finds them by that alone."""
         for callee in _callees(self.function):
-            callee.register_symbols()
+            if isinstance(callee, Kernel):
+                callee.compile()
+            else:
+                callee._load_called_kernels()
 
     def _decorated(self, decorator: Any, **flags: Any) -> Any:
         """Apply `numba.njit` or `numba.cfunc`. Without a signature, numba compiles later, at each new kind of call."""
-        Compilable.register_symbols(self)
+        self._load_called_kernels()
         original = self.function
         renamed = FunctionType(
             original.__code__, original.__globals__, None, original.__defaults__, original.__closure__
@@ -114,7 +118,7 @@ def _callees(function: FunctionType) -> Iterator[Compilable]:
 
 class ArrayKernel(Compilable):
     def _build(self) -> Any:
-        return self._decorated(numba.njit, nogil=True, no_cfunc_wrapper=True, **FLAGS)
+        return self._decorated(numba.njit, nogil=True, **FLAGS, **internals.NO_C_ENTRY)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.compile()(*arguments)
@@ -130,10 +134,10 @@ class Inline(Compilable):
 
 
 class UntypedKernel(Compilable):
-    """A kernel whose annotations leave a type open."""
+    """A kernel whose annotations leave a type open, as those of extensions may."""
 
     def _build(self) -> Any:
-        return self._decorated(numba.njit, nogil=True, no_cfunc_wrapper=True, **FLAGS)
+        return self._decorated(numba.njit, nogil=True, **FLAGS, **internals.NO_C_ENTRY)
 
     def __call__(self, *arguments: Any) -> Any:
         """Call the kernel from Python. It indexes an array as it would a pointer, whatever the array's shape."""
@@ -151,7 +155,7 @@ class Kernel(Compilable):
     def _build(self) -> Any:
         if numba.config.DISABLE_JIT:
             raise Stopped("the solver works on pointers, so it cannot run as plain Python. Unset NUMBA_DISABLE_JIT")
-        compiled = self._decorated(numba.cfunc, no_rewrites=True, **FLAGS)
+        compiled = self._decorated(numba.cfunc, **FLAGS, **internals.NO_REWRITES)
         symbols.call_by_symbol(self, self.function, self.signature, self.symbol, compiled.address)
         return compiled
 
@@ -168,9 +172,6 @@ class Kernel(Compilable):
     def __call__(self, *arguments: Any) -> Any:
         """Call the kernel from Python, with contiguous arrays for its pointers."""
         return self.c_function(*map(_c_argument, arguments, self.signature.args))
-
-    def register_symbols(self) -> None:
-        self.compile()
 
 
 def _flat(array: Any) -> Any:
@@ -194,12 +195,11 @@ class Routine(Kernel):
 class DeepRoutine(Routine):
     def _build(self) -> Any:
         """numba has no flag for interleaving, so LLVM's own option is set while this one function compiles."""
-        with cache.ONE_THREAD:
-            llvmlite.binding.set_option("parspm", f"-force-vector-interleave={_DEEP_INTERLEAVE}")
-            try:
-                return super()._build()
-            finally:
-                llvmlite.binding.set_option("parspm", "-force-vector-interleave=0")
+        llvmlite.binding.set_option("parspm", f"-force-vector-interleave={_DEEP_INTERLEAVE}")
+        try:
+            return super()._build()
+        finally:
+            llvmlite.binding.set_option("parspm", "-force-vector-interleave=0")
 
 
 def array_kernel(function: Callable[..., Any]) -> Any:

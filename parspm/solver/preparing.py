@@ -9,6 +9,7 @@ from parspm.arrays import Floats
 from parspm.codegen import work as w
 from parspm.model.equation import Equation
 from parspm.model.expression import ZERO
+from parspm.solver.birth_states import check_birth_states
 from parspm.solver.first_cells import fitted_edges
 from parspm.solver.grid import TimeGrid, cut_grid, uniform_grid
 from parspm.solver.initial import Start, density_lines
@@ -53,6 +54,7 @@ def first_edges(equation: Equation, parameters: Mapping[str, float], settings: S
 
 def prepare(space: Workspace, parameters: Mapping[str, float], settings: Settings, start: Start, columns: int) -> None:
     work, program, equation = space.work, space.program, space.program.equation
+    check_birth_states(equation, {**parameters, **start.values}, settings.t_end)
     work[w.COUNTS :] = work[w.STEP] = 0
     work[w.COLUMNS], work[w.CELLS], work[w.EVERY] = columns, settings.cells, settings.every
     work[w.ARRIVALS], work[w.POINTS], work[w.COHORTS] = settings.particles, settings.points, settings.cohorts

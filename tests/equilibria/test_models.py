@@ -314,3 +314,9 @@ def test_a_complex_pair_is_located_when_it_lies_far_from_the_lines_that_count_it
     results = parspm.run(job, workers=1)
     roots = -2 + 2 * (np.log(values) - 1) ** (1 / 6) * np.exp(1j * np.pi / 6)
     np.testing.assert_allclose(results.column("leading") + 1j * results.column("frequency"), roots, atol=1e-6)
+
+
+def test_a_test_in_a_rate_may_compare_what_is_infinite_at_birth():
+    model = {"domain": [0, 10], "growth": 1, "mortality": "0.1*(log(x) > 1)", "initial": 0}
+    results = parspm.run({"model": model | {"immigration": [{"rate": 1, "at": 0}]}, "equilibria": {}}, workers=1)
+    assert results.column("mass")[0] == pytest.approx(math.e - 10 * math.expm1(0.1 * (math.e - 10)), rel=1e-9)

@@ -89,9 +89,15 @@ def test_python_functions_are_copied_with_their_model_and_job(way, wrap):
     assert solved(COPIES[way](job)).values["mass"] == mass(COPIES[way](model)) == exact()
 
 
-def test_an_edit_changes_only_the_model_that_was_edited():
+def test_an_attribute_is_no_edit():
+    with pytest.warns(UserWarning, match=r'Edit model\["model"\]\["mortality"\]'):
+        circling().mortality = 0.5
+
+
+@each_way
+def test_an_edit_changes_only_the_model_that_was_edited(copied):
     model = circling()
-    edited = copy.deepcopy(model)
+    edited = copied(model)
     assert mass(edited) == exact()
     edited["parameters"]["mu"] = 0.2
     assert mass(edited) == exact(0.2)

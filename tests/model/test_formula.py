@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import parspm
 from parspm import InputError, Model, solve
 from parspm.model.expression import constant, evaluate
 from parspm.model.formula import parse
@@ -130,3 +131,16 @@ def test_names_cannot_clash_with_generated_code():
         mortality="stop",
     )
     assert solve(model, dt=1, t_end=1, particles=1)["mass"] == pytest.approx(math.exp(-0.07))
+
+
+def test_no_parameter_takes_a_name_that_generated_code_uses():
+    parameters = {"max_": 0.1, "_min": 0.2, "速": 0.3, "slot": 0.4, "_1": 0.5, "register": 0.6}
+    model = parspm.Model(
+        parameters=parameters,
+        domain=[0, 1],
+        growth=1,
+        mortality=" + ".join(parameters),
+        initial={"positions": [0.2], "masses": [1]},
+        transfers=[{"when": "x >= 0.9", "at": 0}],
+    )
+    assert parspm.solve(model, t_end=1, dt=0.01)["mass"] == pytest.approx(math.exp(-2.1), rel=1e-6)

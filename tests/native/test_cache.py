@@ -110,3 +110,16 @@ def test_a_cache_that_others_can_write_is_not_used(tmp_path):
 def finished_doctor(env):
     with started(command("doctor"), env) as process:
         return finished(process).stdout
+
+
+def test_the_cache_may_be_deleted_under_a_running_process(tmp_path):
+    code = (
+        "import shutil\n"
+        "from parspm.equilibria.formulas import Formulas, compile_formulas\n"
+        "from parspm.model.expression import constant\n"
+        "import numpy as np\n"
+        "for value in (1, 2):\n"
+        "    print(compile_formulas([], [Formulas('f', [], [constant(value)])])['f'].once(np.empty(0)))\n"
+        "    shutil.rmtree('cache')\n"
+    )
+    assert execute([sys.executable, "-c", code], env={"PARSPM_CACHE": "cache"}).stdout == "[1.]\n[2.]\n"

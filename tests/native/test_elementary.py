@@ -40,7 +40,7 @@ def test_functions_match_numpy(name, reference):
 
 def test_power_matches_numpy():
     base, exponent = np.meshgrid(
-        [0, 1, -1, -2.5, 1e-8, 0.3, 7, 1e9, np.inf, np.nan], [0, 1, 2, 3, -3, 0.75, -0.2, 11.5]
+        [0, -0.0, 1, -1, -2.5, 1e-8, 0.3, 7, 1e9, np.inf, np.nan], [0, 1, 2, 3, -3, 0.75, -0.2, 11.5]
     )
     with np.errstate(all="ignore"):
         found = compiled("power", base, exponent)
@@ -54,7 +54,7 @@ def test_power_is_within_two_units_in_the_last_place_over_the_whole_range():
 
 def test_powers_of_whole_numbers_are_exact():
     cases = [(b, k, b**k) for b in range(-300, 3000) for k in range(54) if abs(b**k) < 2**53]
-    cases += [(2, k, 2.0**k) for k in range(-1022, 1024)] + [(10, k, float(f"1e{k}")) for k in range(-22, 23)]
+    cases += [(2, k, 2.0**k) for k in range(-1074, 1024)] + [(10, k, float(f"1e{k}")) for k in range(-22, 23)]
     roots = [(b, d) for d in (2, 4, 8) for b in range(2, 300) if b**d < 2**53]
     cases += [(b**d, n / d, b**n) for b, d in roots for n in range(1, 54) if b**n < 2**53]
     base, exponent, right = np.array(cases, float).T.copy()

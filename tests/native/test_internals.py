@@ -10,6 +10,8 @@ from support import ROOT
 from parspm.native import internals
 
 DOCUMENTED = {"numba", "numba.extending", "numba.types", "numba.core.event"}
+# Those of "Customizing the Compiler".
+DOCUMENTED |= {f"numba.core.{name}" for name in ("compiler", "compiler_machinery", "ir", "untyped_passes")}
 
 
 def test_only_one_file_imports_undocumented_modules():
@@ -27,8 +29,8 @@ def test_only_one_file_imports_undocumented_modules():
 def test_declared_signatures_are_told_from_those_of_calls():
     declared, called = numba.njit("int64(int64)")(lambda x: x), numba.njit(lambda x: x)
     called(1)
-    assert internals.declared_signatures(declared) == [numba.int64(numba.int64)]
-    assert internals.declared_signatures(called) == []
+    assert internals.jit_arguments(declared)[2] == [numba.int64(numba.int64)]
+    assert internals.jit_arguments(called)[2] == []
 
 
 def _opens_a_file(x):

@@ -19,7 +19,7 @@ from parspm.equilibria.histories.layout import (
     point_at,
     rates_at,
 )
-from parspm.native.intrinsics import offset
+from parspm.native.intrinsics import offset, pointer_to
 from parspm.native.jit import inline, kernel
 from parspm.native.packs import PACK, added, largest, load, repeated, scaled, store
 from parspm.native.signatures import IntegerPointer, RealPointer
@@ -35,7 +35,7 @@ def _with_feedback(steps: RealPointer, width: float, slopes: RealPointer, stride
     for _ in range(40):
         term = repeated(0.0)
         for j in range(NODES):
-            term = added(term, width * slopes[j * stride] * steps[j], load(offset(INTEGRALS, 0), j))
+            term = added(term, width * slopes[j * stride] * steps[j], load(pointer_to(INTEGRALS), j))
         total = added(total, 1.0, term)
         store(steps, 0, term)
         if not largest(term) > negligible:

@@ -11,7 +11,7 @@ import numpy as np
 
 from parspm.equilibria.formulas import NOTE, POINTS
 from parspm.equilibria.panels import gauss_rule
-from parspm.native.intrinsics import address_of, call, offset
+from parspm.native.intrinsics import address_of, call, offset, pointer_to
 from parspm.native.jit import inline
 from parspm.native.packs import PACK, Pack, added, load, repeated
 from parspm.native.signatures import IntegerPointer, RealPointer
@@ -68,5 +68,5 @@ def integrated(values: RealPointer, stride: int) -> Pack:
     """A pack of the integrals up to each node and to the end, over a panel of width 1."""
     total = repeated(0.0)
     for j in range(NODES):
-        total = added(total, values[j * stride], load(offset(INTEGRALS, 0), j))
+        total = added(total, values[j * stride], load(pointer_to(INTEGRALS), j))
     return total

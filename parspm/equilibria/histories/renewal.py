@@ -142,7 +142,7 @@ class Renewal(Balance):
         if any(isinstance(member, int) for member in part):
             return growth_rate(self._characteristic(point, part))
         found = self._without_lives(point, part)
-        return Spectrum.of([complex(found.leading.real)], found.error + 1e-10 * abs(found.leading))
+        return Spectrum.of([complex(found.leading.real)], found.error + 1e-10 * found.modulus)
 
     @functools.cached_property
     def _resting_places(self) -> list[tuple[Species, Floats]]:

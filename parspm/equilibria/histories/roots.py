@@ -199,7 +199,8 @@ def rightmost_roots(function: Characteristic, near: Sequence[complex]) -> Spectr
         if not known or cleared < math.inf:
             line = max(line, _next_line(function, min(cleared, start)))
         line = max(line, (function.edge + top) / 2, leftmost)
-        # Roots that were counted but not found lie left of `cleared`, and a line nearer to them gives better guesses.
+        # Guesses are poor for roots that lie far from the line. So after a failure the line moves towards the
+        # rightmost known root, or without one towards the nearest line that has no root beyond it.
         retreat = min(cleared, start, max(top, line + 0.1 * unit) if known else math.inf)
         line += 0.3 * failures * (retreat - line)
         try:

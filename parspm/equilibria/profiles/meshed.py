@@ -77,7 +77,7 @@ class Meshed(Balance):
         rough, fine = self.spectra(point, part)
         if not fine.roots:
             return rough, fine
-        error = 2 * abs(fine.leading.real - rough.leading.real) + 1e-8 * abs(fine.leading) + fine.error
+        error = 2 * abs(fine.leading.real - rough.leading.real) + 1e-8 * fine.modulus + fine.error
         is_neutral = abs(fine.leading.real) <= error
         return rough, dataclasses.replace(fine, ceiling=fine.leading.real + error, is_neutral=is_neutral)
 

@@ -64,7 +64,7 @@ def _list_peaks(
 
 @inline
 def _highest_peak(values: Vector, sign: float, start: int, stop: int) -> tuple[int, float]:
-    """Its index, or 0 if there is none, and the lowest value. Every kept sample may fall on a peak."""
+    """Return the index of the highest peak in a range of samples, or 0 if there is none, and the lowest value there."""
     top, highest, lowest = 0, -math.inf, math.inf
     for i in range(start, stop):
         value = sign * values[i]
