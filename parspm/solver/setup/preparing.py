@@ -17,6 +17,7 @@ from parspm.solver.operators.upkeep import kept_range
 from parspm.solver.running.workspace import Workspace
 from parspm.solver.schedule import GROWTH_FROM
 from parspm.solver.settings import Settings
+from parspm.solver.setup.birth_states import check_birth_states
 from parspm.solver.setup.first_cells import fitted_edges
 from parspm.solver.setup.initial import Start, density_lines
 from parspm.solver.setup.offspring import kernel_rule, kernel_window
@@ -53,6 +54,7 @@ def first_edges(equation: Equation, parameters: Mapping[str, float], settings: S
 
 def prepare(space: Workspace, parameters: Mapping[str, float], settings: Settings, start: Start, columns: int) -> None:
     work, program, equation = space.work, space.program, space.program.equation
+    check_birth_states(equation, {**parameters, **start.values}, settings.t_end)
     work[w.COUNTS :] = work[w.STEP] = 0
     work[w.COLUMNS], work[w.CELLS], work[w.EVERY] = columns, settings.cells, settings.every
     work[w.ARRIVALS], work[w.POINTS], work[w.COHORTS] = settings.particles, settings.points, settings.cohorts
