@@ -24,19 +24,19 @@ from parspm.studies import read_job
 
 
 @dataclass(frozen=True)
-class _Reading:
-    """A private copy of a model's keys, and the equation that was read from them if it can be used again."""
+class _ParsedModel:
+    """Holds a private copy of a model's keys, and the equation read from them if that can be reused."""
 
     document: Mapping[str, Any]
     parsed: tuple[Equation, Scope] | None
 
 
-def _read(document: Mapping[str, Any]) -> _Reading:
+def _parse(document: Mapping[str, Any]) -> _ParsedModel:
     source = open_job(document)
     equation, scope = read_equation(Section(source.original, "", source.files))
     if scope.has_functions or source.files.texts:  # either may have changed by the time of solving
-        return _Reading(source.original, None)
-    return _Reading(copy.deepcopy(document), (equation, scope))
+        return _ParsedModel(source.original, None)
+    return _ParsedModel(copy.deepcopy(document), (equation, scope))
 
 
 def _is_same(first: Any, second: Any) -> bool:
@@ -53,25 +53,25 @@ def _is_same(first: Any, second: Any) -> bool:
 
 
 class Model(Mapping[str, Any]):
-    """The keys of a job's `[model]`, with its `parameters`. Any formula may be a Python function.
+    """A model holds the keys of a job's `[model]`, with its `parameters`. Any formula may be a Python function.
 
     It is checked at once, and is a job without a solver: `{**model, "solver": ...}` can be run.
     """
 
-    _reading: _Reading | None = None
+    _reading: _ParsedModel | None = None
 
     def __init__(self, *, parameters: Mapping[str, float] | None = None, **model: Any) -> None:
         self._document = open_job({"parameters": parameters or {}, "model": model}).document()
-        self._reading = _read(self._document)
+        self._reading = _parse(self._document)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy or a pickle holds only the keys, which every later release can read."""
+        """Copy or pickle only the keys, which every later release can read."""
         return {name: value for name, value in vars(self).items() if name != "_reading"}
 
     def _equation(self) -> tuple[Equation, Scope] | None:
         """Return the equation of the present keys, or None if every solve must read it afresh."""
         if self._reading is None or not _is_same(self._reading.document, self._document):
-            self._reading = _read(self._document)
+            self._reading = _parse(self._document)
         return self._reading.parsed
 
     def __getitem__(self, key: str) -> Any:
@@ -90,7 +90,7 @@ class Model(Mapping[str, Any]):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """One solved task. `solution["mass"]` is a scalar result; `message` warns of a tolerance not reached."""
+    """Holds one solved task. `solution["mass"]` is a scalar result; `message` warns of a tolerance not reached."""
 
     _outcome: Outcome
     _layout: Layout
@@ -104,7 +104,7 @@ class Solution:
 
     @functools.cached_property
     def scalars(self) -> dict[str, Any]:
-        """What would be the task's row of the table."""
+        """Return the scalar results by name, as in the task's row of a table of results."""
         return self._layout.unpacked([float(value) for value in self._layout.packed(self._outcome.values)])
 
     @property
@@ -113,7 +113,7 @@ class Solution:
 
     @property
     def series(self) -> dict[str, Floats]:
-        """`t` and the scalar results over time."""
+        """Return `t` and the scalar results over time."""
         return dict(zip(self._layout.series, self._outcome.tables["series"][0].T, strict=True))
 
     @property
@@ -125,7 +125,7 @@ class Solution:
         return self.measure().masses
 
     def measure(self, species: str | None = None) -> Population:
-        """The final state of one species, or of all together: a `Measure`, or with several states a `JointMeasure`."""
+        """Return the final population of one species or of all: a `JointMeasure` if it has several states."""
         return population(self._outcome.measures(), self._layout, species)
 
     def snapshots(self, species: str | None = None) -> dict[float, Population]:

@@ -1,17 +1,20 @@
 """The errors that parspm raises on purpose. Each message says where, what, and what to do."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+
+_MOST_CHOICES_LISTED = 16  # a longer list would bury the message
 
 
 class ParspmError(Exception):
-    """Base of parspm's errors. `exit_code` is what the command line returns."""
+    """All of parspm's errors derive from this. `exit_code` is what the command line returns."""
 
     exit_code = 1
 
 
 class InputError(ParspmError, ValueError):
-    """A job, file, argument or environment that cannot be used."""
+    """A job, file, argument or environment cannot be used."""
 
     exit_code = 2
 
@@ -21,7 +24,7 @@ class TaskError(ParspmError):
 
 
 class LimitError(TaskError):
-    """A task passed one of its limits."""
+    """A task exceeded one of its limits."""
 
 
 class SizeError(LimitError):
@@ -41,18 +44,27 @@ class Stopped(ParspmError):
         self.signal = signal
 
 
+@contextlib.contextmanager
+def input_errors_in(place: object) -> Iterator[None]:
+    """Put the name of a file or key in front of any InputError that the block raises."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
-    """A sentence naming the choice nearest to `word`, or listing them when none is near."""
+    """Return a sentence naming the choice nearest to `word`, or listing them when none is near."""
     by_folded = {choice.casefold(): choice for choice in choices}
     near = difflib.get_close_matches(word.casefold(), by_folded, n=1)
     if near:
         return f" Did you mean {by_folded[near[0]]!r}?"
-    if 0 < len(by_folded) <= 16:
+    if 0 < len(by_folded) <= _MOST_CHOICES_LISTED:
         return f" Choose from: {', '.join(by_folded.values())}."
     return ""
 
 
 def excerpt(value: object, width: int = 60) -> str:
-    """`value` as it may be quoted in a one-line message."""
+    """Return the value's `repr`, cut to `width` characters, to be quoted in a one-line message."""
     text = repr(value)
     return text if len(text) <= width else text[: width - 3] + "..."

@@ -35,7 +35,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def is_locked(path: Path) -> bool:
-    """Whether a process is known to hold a lock on the file. Where locks fail, none is."""
+    """Return whether a process is known to hold a lock on the file. Where locks fail, none is."""
     try:
         with path.open("r+b") as handle:
             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -45,7 +45,7 @@ def is_locked(path: Path) -> bool:
 
 
 def lock_failure(folder: Path) -> str:
-    """Why files in the folder cannot be locked. Empty if they can, or if no file can be made there to try."""
+    """Return why files in the folder cannot be locked, or "" if they can or no trial file can be made."""
     with contextlib.suppress(OSError), tempfile.TemporaryFile(dir=folder) as handle:
         try:
             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)

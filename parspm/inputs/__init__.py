@@ -1,1 +1,1 @@
-"""Text, TOML sections and tables, as people save them."""
+"""Read text, TOML sections and tables, in the forms in which people save them."""

@@ -1,4 +1,4 @@
-"""What one cell of a table holds: a number, a class, a date, a gap or a unit."""
+"""Recognise what one cell of a table holds: a number, a date, a missing value (a gap) or a unit."""
 
 import math
 import re
@@ -11,8 +11,8 @@ from parspm.inputs.text import canonical
 #: A line number, and the text of a cell on that line.
 Cell = tuple[int, str]
 
-_PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_GROUPED = {mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+(?![0-9])") for mark in ".,' "}
+_PLAIN_NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_GROUPED_THOUSANDS = {mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+(?![0-9])") for mark in ".,' "}
 _SPREADSHEET_ERROR = re.compile(r"#[¡¿]?(?:[^\W\d]|[/0.])+[!?]?")
 _GAPS = {"", ".", "..", "...", "-", "--", "---", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat"}
 _GAPS |= {"null", "none", "missing"}
@@ -38,24 +38,24 @@ _WITH_UNIT = re.compile(r"([-+]?[0-9.,' ]*[0-9](?:[eE][-+]?[0-9]+)?) ?((?:[^\W\d
 
 
 def tidied(cell: str) -> str:
-    """Raised, lowered and circled digits stay as they are, or 10² would become 102."""
+    """Normalise a cell's Unicode, spaces and minus signs. Superscripts stay, or 10² would become 102."""
     if not cell.isascii() and all(unicodedata.category(character) != "No" for character in cell):
         cell = canonical(cell)
     return cell.strip().replace("−", "-")
 
 
 def number(cell: str, mark: str) -> float:
-    """NaN if `cell` is not a number with this decimal mark."""
-    if mark == "." and _PLAIN.fullmatch(cell):
+    """Return the number in the cell, read with this decimal mark, or NaN if there is none."""
+    if mark == "." and _PLAIN_NUMBER.fullmatch(cell):
         return float(cell)
     cell = cell.replace("’", "'")
-    for separator, pattern in _GROUPED.items():
+    for separator, pattern in _GROUPED_THOUSANDS.items():
         if separator != mark and (found := pattern.match(cell)):
             cell = found[0].replace(separator, "") + cell[found.end() :]
             break
     if mark == ",":
         cell = cell.replace(".", "?").replace(",", ".")
-    return float(cell) if _PLAIN.fullmatch(cell) else math.nan
+    return float(cell) if _PLAIN_NUMBER.fullmatch(cell) else math.nan
 
 
 def is_number(cell: str) -> bool:
@@ -63,20 +63,20 @@ def is_number(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[Cell], delimiter: str) -> str:
-    """The mark that the cells prove, or the usual one if no cell could be read in two ways."""
-    doubtful = None
+    """Infer the decimal mark from the cells. Raise if they leave it open and the choice would matter."""
+    ambiguous = None
     for line, cell in cells:
         if "," not in cell and "." not in cell:
             continue
         readable = [mark for mark in ".," if not math.isnan(number(cell, mark))]
         if len(readable) == 1:
             return readable[0]
-        # Semicolons come from locales where 1.234 is a thousand and more.
-        if readable and not doubtful and ("," in cell or delimiter == ";"):
-            doubtful = line, cell
-    if doubtful:
+        # Files with semicolons come from locales in which 1.234 may mean 1234.
+        if readable and not ambiguous and ("," in cell or delimiter == ";"):
+            ambiguous = line, cell
+    if ambiguous:
         raise InputError(
-            f"line {doubtful[0]}: {doubtful[1]!r} could be a decimal or thousands. "
+            f"line {ambiguous[0]}: {ambiguous[1]!r} could be a decimal or thousands. "
             'Add decimal = "," or decimal = "." beside the file\'s name.'
         )
     return "."
@@ -87,7 +87,7 @@ def is_gap(cell: str) -> bool:
 
 
 def is_spreadsheet_error(cell: str) -> bool:
-    """In any language."""
+    """Return whether the cell holds an error code such as #DIV/0!, in any language."""
     return cell.isupper() and bool(_SPREADSHEET_ERROR.fullmatch(cell))
 
 
@@ -96,7 +96,7 @@ def looks_like_date(cell: str) -> bool:
 
 
 def looks_like_unit(cell: str) -> bool:
-    """Made of well-known units, or words in brackets. Any other word may be a remark in the place of a value."""
+    """Return whether the cell is bracketed or made of known units. Other words may be a remark, not a unit."""
     if re.fullmatch(r"\([^\d(].*\)|\[[^\d\[].*\]", cell):
         return True
     words = re.findall(r"°?[^\W\d_]+|[°%‰]", canonical(cell))
@@ -104,6 +104,6 @@ def looks_like_unit(cell: str) -> bool:
 
 
 def trailing_unit(cell: str) -> str:
-    """The unit of a cell such as `12 cm`, or nothing."""
+    """Return the unit of a cell such as `12 cm`, or nothing."""
     found = _WITH_UNIT.fullmatch(cell)
     return found[2] if found and is_number(found[1]) and looks_like_unit(found[2]) else ""

@@ -1,4 +1,4 @@
-"""The keys of a job that name a data file and say how to read it."""
+"""Read the data file that a section of a job names, as the keys beside `file` direct."""
 
 import datetime
 from collections.abc import Sequence
@@ -8,8 +8,8 @@ from parspm.errors import InputError, excerpt, suggestion
 from parspm.inputs.cells import tidied
 from parspm.inputs.delimited import NoHeader
 from parspm.inputs.section import Section, as_float, digest_of_numbers, is_list, is_number
-from parspm.inputs.selection import Choice
-from parspm.inputs.table import Column, Options, read_table
+from parspm.inputs.selection import RowFilter
+from parspm.inputs.table import Column, TableOptions, read_table
 
 #: Wherever a job takes a `file`, these may stand beside it.
 FILE_KEYS = (
@@ -19,9 +19,9 @@ FILE_KEYS = (
 
 
 def read_data(section: Section, wanted: Sequence[str], classes: bool = False) -> list[Column]:
-    """Columns of the file that the section describes. With `classes`, the first may hold classes.
+    """Read the `wanted` columns of the section's file. With `classes`, the first may hold classes.
 
-    Tasks are named by the numbers, not by how or where they were saved.
+    Only the numbers enter a task's key, not how or where they were saved.
     """
     name, sheet, options = section.text("file"), section.text("sheet", None), _read_options(section.unnoted(), wanted)
     if len(set(wanted)) < len(wanted):
@@ -51,7 +51,7 @@ def read_data(section: Section, wanted: Sequence[str], classes: bool = False) ->
     return columns
 
 
-def _read_options(section: Section, wanted: Sequence[str]) -> Options:
+def _read_options(section: Section, wanted: Sequence[str]) -> TableOptions:
     units, rows = section.section("units").allow(*wanted), section.section("rows")
     if "date_format" in section and "origin" not in section:
         raise section.error("origin", "date_format needs this key too: the date from which days count")
@@ -61,11 +61,11 @@ def _read_options(section: Section, wanted: Sequence[str]) -> Options:
     gaps = section.get("gaps", None)
     if gaps is not None:
         gaps = [_cell_value(section, "gaps", value) for value in (gaps if is_list(gaps) else [gaps])]
-    return Options(
+    return TableOptions(
         decimal=section.choice("decimal", (".", ","), None),
         header=header,
         row_names=section.flag("row_names", False) if "row_names" in section else None,
-        rows=[_read_choice(rows, heading) for heading in rows],
+        rows=[_read_row_filter(rows, heading) for heading in rows],
         skips_gaps=section.choice("missing", ("error", "skip"), "error") == "skip",
         gaps=gaps,
         units={heading: tidied(units.text(heading)) for heading in units},
@@ -74,10 +74,10 @@ def _read_options(section: Section, wanted: Sequence[str]) -> Options:
     )
 
 
-def _read_choice(rows: Section, heading: str) -> Choice:
+def _read_row_filter(rows: Section, heading: str) -> RowFilter:
     is_listed = is_list(rows.get(heading))
     values = rows.items(heading) if is_listed else [rows.get(heading)]
-    return Choice(heading, [_cell_value(rows, heading, value) for value in values], is_listed)
+    return RowFilter(heading, [_cell_value(rows, heading, value) for value in values], is_listed)
 
 
 def _cell_value(section: Section, key: str, value: Any) -> str | float | bool:

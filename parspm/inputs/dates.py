@@ -1,4 +1,4 @@
-"""A column of dates, as days from an origin."""
+"""Read a column of dates, as days from an origin."""
 
 import contextlib
 import re
@@ -8,20 +8,20 @@ from datetime import datetime, timedelta
 from parspm.errors import InputError, excerpt
 from parspm.inputs.cells import Cell
 
-_IN_FIGURES = re.compile(r"([0-9]{1,2})([-/.])([0-9]{1,2})\2[0-9]{4}(?![0-9])")
+_NUMERIC_DATE = re.compile(r"([0-9]{1,2})([-/.])([0-9]{1,2})\2[0-9]{4}(?![0-9])")
 _YEAR_FIRST = re.compile(r"[0-9]{4}[-/.]")
 # The parser fills in what a cell leaves out. That shows when it is given two different days to fill in from.
-_FILLERS = datetime(2000, 1, 1), datetime(2004, 3, 2)
+_DEFAULT_DATES = datetime(2000, 1, 1), datetime(2004, 3, 2)
 
 
-def days_from(origin: datetime, cells: Sequence[Cell], heading: str, pattern: str | None) -> list[float]:
-    """`pattern` is a format of `strptime`. An origin without a time zone is in that of the earliest date."""
-    day_first = pattern is None and _is_day_first(cells, heading)
+def days_from(origin: datetime, cells: Sequence[Cell], heading: str, date_format: str | None) -> list[float]:
+    """Return each date's days since `origin`, which by default is in the time zone of the earliest date."""
+    day_first = date_format is None and _is_day_first(cells, heading)
     dates = []
     for line, cell in cells:
-        date = _formatted(cell, pattern) if pattern else _parsed(cell, day_first)
+        date = _parse_with_format(cell, date_format) if date_format else _parse_any_format(cell, day_first)
         if date is None:
-            raise InputError(f"line {line}, column {heading!r}: {_complaint(cell, pattern)}")
+            raise InputError(f"line {line}, column {heading!r}: {_why_not_a_date(cell, date_format)}")
         dates.append(date)
     is_zoned = [date.tzinfo is not None for date in dates]
     if not all(is_zoned) and (any(is_zoned) or origin.tzinfo):
@@ -33,9 +33,9 @@ def days_from(origin: datetime, cells: Sequence[Cell], heading: str, pattern: st
     return [(date - origin) / timedelta(days=1) for date in dates]
 
 
-def _complaint(cell: str, pattern: str | None) -> str:
-    if pattern:
-        return f"{excerpt(cell)} is not a date in the format {pattern!r}"
+def _why_not_a_date(cell: str, date_format: str | None) -> str:
+    if date_format:
+        return f"{excerpt(cell)} is not a date in the format {date_format!r}"
     return (
         f"{excerpt(cell)} is not a valid date with a day, a month and a year of four digits. "
         'If the column has another form, give it as in date_format = "%d/%m/%y".'
@@ -43,17 +43,17 @@ def _complaint(cell: str, pattern: str | None) -> str:
 
 
 def _is_day_first(cells: Sequence[Cell], heading: str) -> bool:
-    """Only a number above 12 proves which comes first."""
-    doubtful = None
+    """Infer whether days come before months, from a number above 12. Raise if the order stays ambiguous."""
+    ambiguous = None
     for line, cell in cells:
-        if found := _IN_FIGURES.match(cell):
+        if found := _NUMERIC_DATE.match(cell):
             first, second = int(found[1]), int(found[3])
             if max(first, second) > 12:
                 return first > second
-            if first != second and not doubtful:
-                doubtful = line, cell, found[2], " %H:%M:%S"[: 3 * cell.count(":") + 3] if ":" in cell else ""
-    if doubtful:
-        line, cell, mark, time = doubtful
+            if first != second and not ambiguous:
+                ambiguous = line, cell, found[2], " %H:%M:%S"[: 3 * cell.count(":") + 3] if ":" in cell else ""
+    if ambiguous:
+        line, cell, mark, time = ambiguous
         raise InputError(
             f"line {line}, column {heading!r}: {excerpt(cell)} could have the day or the month first. "
             f'Add date_format = "%d{mark}%m{mark}%Y{time}" or "%m{mark}%d{mark}%Y{time}" beside the file\'s name.'
@@ -61,25 +61,25 @@ def _is_day_first(cells: Sequence[Cell], heading: str) -> bool:
     return False
 
 
-def _formatted(cell: str, pattern: str) -> datetime | None:
+def _parse_with_format(cell: str, date_format: str) -> datetime | None:
     try:
-        return datetime.strptime(cell, pattern)
+        return datetime.strptime(cell, date_format)
     except (ValueError, re.error):
         return None
 
 
-def _parsed(cell: str, day_first: bool) -> datetime | None:
+def _parse_any_format(cell: str, day_first: bool) -> datetime | None:
     with contextlib.suppress(ValueError):
         return datetime.fromisoformat(cell)
     if not re.search(r"(?<![0-9])[0-9]{4}(?![0-9])", cell):  # a year of two digits could be in any place or century
         return None
     from dateutil import parser
 
-    figures, year_first = _IN_FIGURES.match(cell), bool(_YEAR_FIRST.match(cell))
+    figures, year_first = _NUMERIC_DATE.match(cell), bool(_YEAR_FIRST.match(cell))
     try:
         first, second = (
-            parser.parse(cell, default=filler, dayfirst=day_first and not year_first, tzinfos=_offset)
-            for filler in _FILLERS
+            parser.parse(cell, default=default, dayfirst=day_first and not year_first, tzinfos=_offset)
+            for default in _DEFAULT_DATES
         )
         first.utcoffset()  # raises if it is out of range
     except (ValueError, ArithmeticError):
@@ -91,7 +91,7 @@ def _parsed(cell: str, day_first: bool) -> datetime | None:
 
 
 def _offset(name: str | None, seconds: int | None) -> int | None:
-    """A zone's abbreviation means different things in different countries."""
+    """Return a time zone's offset, and refuse an abbreviation, whose meaning differs between countries."""
     if name and seconds is None:
         raise ValueError(name)
     return seconds

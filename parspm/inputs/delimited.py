@@ -11,7 +11,7 @@ from parspm.errors import InputError, excerpt
 from parspm.inputs.cells import is_number, is_spreadsheet_error, tidied
 from parspm.inputs.text import canonical
 
-_HEADER_LINES = 100
+_HEADER_LINES = 100  # the header is sought this far down, which leaves room for an instrument's preamble
 _DELIMITERS = (";", "\t", ",", "|", " ")
 
 
@@ -21,7 +21,7 @@ class NoHeader(InputError):
 
 @dataclass(frozen=True, slots=True)
 class Row:
-    """`cells` stop at the last that holds anything, and `width` counts the empty ones too. `raw` are its lines."""
+    """Holds a row's `cells` up to the last filled one. `width` counts the empty ones too; `raw` has its lines."""
 
     line: int
     cells: list[str]
@@ -33,7 +33,7 @@ class Row:
 
     @property
     def is_comment(self) -> bool:
-        """Not a spreadsheet's error, nor its ### for a number too wide to show."""
+        """Return whether the row starts with a # that is not a spreadsheet's error code or overflow sign."""
         if not self.cells[0].startswith("#"):
             return False
         is_too_wide = re.fullmatch("###+", self.cells[0]) and is_number(self[1])
@@ -41,17 +41,18 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Grid:
-    """`indices` are those of the wanted columns. `is_plain` is false for a header in a comment or in the job."""
+class SplitTable:
+    """Holds a table split into cells. `indices` locate the wanted columns in the header."""
 
     delimiter: str
     header: Row
     indices: list[int]
     rows: Iterator[Row]
-    is_plain: bool = True
+    #: False if the header comes from a comment or from the job.
+    has_header_row: bool = True
 
     def data(self) -> Iterator[Row]:
-        """The rows that are neither comments nor the header again."""
+        """Yield the rows that are neither comments nor the header again."""
         for row in self.rows:
             if row.cells == self.header.cells:
                 continue
@@ -69,7 +70,7 @@ class Grid:
                 yield row
 
     def _swallows_rows(self, raw: list[str]) -> bool:
-        """A note may run over several lines. An open quotation mark or a pair of ditto marks hides data."""
+        """Return whether a quoted cell of several lines hides data, as after an unclosed quote or ditto marks."""
         rows = [line.split(None if self.delimiter == " " else self.delimiter) for line in raw]
         wide = [[cell.strip().strip('"') for cell in row] for row in rows if len(row) >= len(self.header.cells)]
         return sum(map(self._has_numbers, wide)) > 1 or "".join(raw).count('"') % 2 == 1
@@ -78,10 +79,10 @@ class Grid:
         return all(i < len(cells) and is_number(cells[i]) for i in self.indices)
 
 
-def find_grid(text: str, wanted: Sequence[str], headings: Sequence[str] | None = None) -> Grid:
-    """The table whose header names all of `wanted`. `headings` stand in for a header that the text lacks."""
+def find_table(text: str, wanted: Sequence[str], headings: Sequence[str] | None = None) -> SplitTable:
+    """Find the table whose header names all of `wanted`. `headings` stand in for a header that the text lacks."""
     if headings:
-        return _under_headings(text, wanted, headings)
+        return _table_under_headings(text, wanted, headings)
     nearest: list[str] = []
     comments: list[Row] = []
     for delimiter in _DELIMITERS:
@@ -92,12 +93,14 @@ def find_grid(text: str, wanted: Sequence[str], headings: Sequence[str] | None =
             if row.is_comment:
                 comments.append(row)
                 continue
-            if indices := _indices(row, wanted):
-                return Grid(delimiter, row, indices, rows)
-            if len(row.cells) > len(nearest) and (not nearest or any(_places(row.cells, name) for name in wanted)):
+            if indices := _wanted_indices(row, wanted):
+                return SplitTable(delimiter, row, indices, rows)
+            if len(row.cells) > len(nearest) and (
+                not nearest or any(_columns_named(row.cells, name) for name in wanted)
+            ):
                 nearest = row.cells
-    if grid := _under_comment(text, wanted, comments):
-        return grid
+    if table := _table_under_comment(text, wanted, comments):
+        return table
     advice = f" The nearest is {excerpt(nearest, 100)}." if nearest else ""
     if nearest and all(map(is_number, re.split(r"[\s;,|]+", " ".join(nearest).strip()))):
         advice = ' The file starts with numbers: name its columns in their order, as in header = ["a", "b"].'
@@ -105,7 +108,7 @@ def find_grid(text: str, wanted: Sequence[str], headings: Sequence[str] | None =
 
 
 def split_rows(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that hold anything."""
+    """Yield the rows that hold anything."""
     lines, again = itertools.tee(io.StringIO(text, newline=""))
     reader, taken = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
     try:
@@ -120,18 +123,18 @@ def split_rows(text: str, delimiter: str) -> Iterator[Row]:
         raise InputError(f"line {reader.line_num} cannot be read: {error}") from None
 
 
-def _folded(heading: str) -> str:
+def _normalised_heading(heading: str) -> str:
     return re.sub(r"[\s_-]+", "", canonical(heading)).casefold()
 
 
-def _places(cells: Sequence[str], name: str) -> list[int]:
+def _columns_named(cells: Sequence[str], name: str) -> list[int]:
     exact = [i for i, cell in enumerate(cells) if cell == canonical(name)]
-    return exact or [i for i, cell in enumerate(cells) if _folded(cell) == _folded(name)]
+    return exact or [i for i, cell in enumerate(cells) if _normalised_heading(cell) == _normalised_heading(name)]
 
 
-def _indices(header: Row, wanted: Sequence[str]) -> list[int]:
-    """Nothing if the row is not the header. A column may be wanted twice, to be read and to choose rows by."""
-    matches = [_places(header.cells, name) for name in wanted]
+def _wanted_indices(header: Row, wanted: Sequence[str]) -> list[int]:
+    """Return the index of each wanted column, or nothing if the row is not the header. Names may repeat."""
+    matches = [_columns_named(header.cells, name) for name in wanted]
     if not all(matches) or (len(header.cells) == 1 and any(mark in header[0] for mark in ";\t,|")):
         return []
     if any(len(found) > 1 for found in matches) or len({found[0] for found in matches}) < len(set(wanted)):
@@ -139,8 +142,8 @@ def _indices(header: Row, wanted: Sequence[str]) -> list[int]:
     return [found[0] for found in matches]
 
 
-def _under_comment(text: str, wanted: Sequence[str], comments: list[Row]) -> Grid | None:
-    """`numpy.savetxt` puts a # before its header, whose delimiter need not be that of the data."""
+def _table_under_comment(text: str, wanted: Sequence[str], comments: list[Row]) -> SplitTable | None:
+    """Find a table whose header is a comment, as `numpy.savetxt` writes it, with any delimiter."""
     misfit = None
     for comment in sorted(comments, key=lambda row: -row.line):
         first = comment[0].lstrip("#").strip()
@@ -149,26 +152,26 @@ def _under_comment(text: str, wanted: Sequence[str], comments: list[Row]) -> Gri
             readings.append(comment.cells)
         for cells in readings:
             header = Row(comment.line, cells, len(cells), comment.raw)
-            if indices := _indices(header, wanted):
-                if grid := _fitting(text, header, indices):
-                    return grid
+            if indices := _wanted_indices(header, wanted):
+                if table := _table_fitting_header(text, header, indices):
+                    return table
                 misfit = header
     if misfit:
         raise InputError(f"line {misfit.line} names {misfit.width} columns, but no row with as many cells follows it")
     return None
 
 
-def _under_headings(text: str, wanted: Sequence[str], headings: Sequence[str]) -> Grid:
+def _table_under_headings(text: str, wanted: Sequence[str], headings: Sequence[str]) -> SplitTable:
     header = Row(0, list(map(tidied, headings)), len(headings), [])
-    if not (indices := _indices(header, wanted)):
+    if not (indices := _wanted_indices(header, wanted)):
         raise InputError(f"header = {list(headings)} does not name all of the columns {list(wanted)}")
-    if not (grid := _fitting(text, header, indices)):
+    if not (table := _table_fitting_header(text, header, indices)):
         raise NoHeader(f"header names {len(headings)} columns, but the first row does not have that many cells")
-    return grid
+    return table
 
 
-def _fitting(text: str, header: Row, indices: list[int]) -> Grid | None:
-    """The rows below a header, split so that the first is as wide as it is."""
+def _table_fitting_header(text: str, header: Row, indices: list[int]) -> SplitTable | None:
+    """Find the delimiter that splits the first row below the header into as many cells as the header has."""
     # Spaces go before commas, which may be decimal ones: "1,5 2,5".
     for delimiter in (";", "\t", "|", " ", ","):
         rows = itertools.dropwhile(lambda row: row.line <= header.line or row.is_comment, split_rows(text, delimiter))
@@ -176,5 +179,5 @@ def _fitting(text: str, header: Row, indices: list[int]) -> Grid | None:
         if not first or (delimiter == " " and any(cell.endswith(",") for cell in first.cells)):
             continue
         if len(first.cells) <= header.width <= (len(first.cells) if delimiter == " " else first.width):
-            return Grid(delimiter, header, indices, itertools.chain([first], rows), is_plain=False)
+            return SplitTable(delimiter, header, indices, itertools.chain([first], rows), has_header_row=False)
     return None

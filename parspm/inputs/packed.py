@@ -1,4 +1,4 @@
-"""The text of a data file, which may be compressed or a workbook."""
+"""Get the text of a data file, which may be compressed or a workbook."""
 
 import bz2
 import csv
@@ -17,9 +17,9 @@ from typing import Any
 from parspm.errors import InputError
 from parspm.inputs.text import as_text, read_bytes
 
-#: For a file, and again for what it unpacks to.
+#: Limits a file, and again what it unpacks to, since the whole text is held in memory and stored with the results.
 MOST_BYTES = 256 << 20
-_OPENERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+_DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ\x00": lzma.open,
@@ -27,15 +27,15 @@ _OPENERS: dict[bytes, Callable[[io.BytesIO], Any]] = {
 
 
 def read_sheets(path: Path) -> dict[str, str]:
-    """Each sheet of a workbook as CSV. Any other file is one sheet without a name."""
-    data = _unpacked(read_bytes(path, MOST_BYTES), path)
+    """Return each sheet of a workbook as CSV, by its name. Any other file is one sheet, named ""."""
+    data = _decompressed(read_bytes(path, MOST_BYTES), path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is a workbook in the old format, or has a password. Save it as plain .xlsx or CSV.")
     if not data.startswith(b"PK\x03\x04"):
         return {"": as_text(data, path)}
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which do not matter here
-            return _workbook(data, path)
+            return _sheets_as_csv(data, path)
     except InputError:
         raise
     except Exception as error:  # the library passes on whatever its zip and XML readers raise
@@ -46,8 +46,8 @@ def _too_large(path: Path) -> InputError:
     return InputError(f"{path} unpacks to more than the limit of {MOST_BYTES >> 20} MB")
 
 
-def _unpacked(data: bytes, path: Path) -> bytes:
-    opener = next((opener for start, opener in _OPENERS.items() if data.startswith(start)), None)
+def _decompressed(data: bytes, path: Path) -> bytes:
+    opener = next((opener for start, opener in _DECOMPRESSORS.items() if data.startswith(start)), None)
     if opener is None:
         return data
     try:
@@ -60,7 +60,7 @@ def _unpacked(data: bytes, path: Path) -> bytes:
     return data
 
 
-def _workbook(data: bytes, path: Path) -> dict[str, str]:
+def _sheets_as_csv(data: bytes, path: Path) -> dict[str, str]:
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -72,12 +72,12 @@ def _workbook(data: bytes, path: Path) -> dict[str, str]:
         for only in (True, False)
     )
     sheets, size = {}, 0
-    for sheet, twin in zip(values.worksheets, formulas.worksheets, strict=True):
+    for sheet, formula_sheet in zip(values.worksheets, formulas.worksheets, strict=True):
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
         sheet.reset_dimensions()  # some programs state too small a range, which would cut rows off
-        twin.reset_dimensions()
-        for row, written in zip(sheet.iter_rows(), twin.iter_rows(), strict=True):
+        formula_sheet.reset_dimensions()
+        for row, written in zip(sheet.iter_rows(), formula_sheet.iter_rows(), strict=True):
             cells = [_cell_text(cell, source) for cell, source in zip(row, written, strict=True)]
             while cells and not cells[-1]:
                 cells.pop()
@@ -96,12 +96,12 @@ def _cell_text(cell: Any, source: Any) -> str:
     if isinstance(value, datetime.datetime):
         return value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, float):
-        return _without_mark(value)
+        return _without_decimal_mark(value)
     return " ".join(str(value).splitlines())  # so that lines count as the sheet's rows do
 
 
-def _without_mark(value: float) -> str:
-    """1.234 as 1234e-3, which keeps its value whatever decimal mark the numbers stored as text turn out to have."""
+def _without_decimal_mark(value: float) -> str:
+    """Write 1.234 as 1234e-3, which keeps its value whatever decimal mark the sheet's text cells use."""
     if value.is_integer():
         return str(int(value))
     sign, digits, exponent = decimal.Decimal(repr(value)).as_tuple()

@@ -1,4 +1,4 @@
-"""Typed access to one table of a job, with errors that give the key's full name."""
+"""Read typed values from one table of a job, with errors that give the key's full name."""
 
 import contextlib
 import hashlib
@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.errors import InputError, excerpt, suggestion
+from parspm.errors import InputError, excerpt, input_errors_in, suggestion
 from parspm.inputs.packed import read_sheets
 
 _REQUIRED: Any = object()
@@ -19,9 +19,9 @@ Value = TypeVar("Value")
 
 
 class DataFiles:
-    """The tables that a job names. Each is read once, and the `texts` that are used travel with the job.
+    """Reads each data file of a job once, and keeps in `texts` those that are used, to be stored with the job.
 
-    A workbook's sheet is there as `file[sheet]`.
+    A workbook's sheet has the key `file[sheet]` there.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -30,7 +30,7 @@ class DataFiles:
         self._sheets: dict[str, dict[str, str]] = {}
 
     def sheets(self, name: str) -> dict[str, str]:
-        """The file's texts by sheet. That of a file which is no workbook has no name."""
+        """Return the file's texts by sheet. A file that is no workbook has one sheet, named ""."""
         if name not in self._sheets:
             kept = {"": self.texts[name]} if name in self.texts else {}
             kept |= {key[len(name) + 1 : -1]: text for key, text in self.texts.items() if key.startswith(f"{name}[")}
@@ -61,10 +61,10 @@ def digest_of_numbers(values: Floats) -> str:
 
 
 class Section:
-    """A table, its dotted `path` in the job, and the job's data files.
+    """Gives checked access to one table of a job, whose dotted name is `path`.
 
-    `written` is shared by all sections of a job. It gains each key that is read and is not at its default,
-    with its value in a plain form. Tasks are named from it, so no key can be forgotten there.
+    `written` is shared by all sections of a job. It gains each key that is read and is not at its default, with its
+    value in a plain form. A task's key is a hash of it, so no setting can be left out of that key.
     """
 
     def __init__(self, table: object, path: str, files: DataFiles, written: dict[str, Any] | None = None) -> None:
@@ -85,29 +85,25 @@ class Section:
         return f"{self.path}.{shown}" if self.path and key else self.path or shown
 
     def note(self, key: str, value: Value, default: Any = _REQUIRED) -> Value:
-        """Record what a key says, and return it."""
+        """Record a key's value in `written` unless it is the default, and return it."""
         if value != default:
             self.written[self.name(key)] = value
         return value
 
     def unnoted(self) -> "Section":
-        """The same table, for keys that are no part of a task's name."""
+        """Return the same table, for reading keys that must not be recorded in `written`."""
         return Section(self.table, self.path, self.files)
 
     def noted(self) -> dict[str, Any]:
-        """What has been recorded of this section."""
+        """Return this section's part of `written`."""
         return {key: value for key, value in self.written.items() if key.startswith(f"{self.path}.")}
 
     def error(self, key: str, problem: str) -> InputError:
         return InputError(f"{self.name(key)}: {problem}")
 
-    @contextlib.contextmanager
-    def at(self, key: str) -> Iterator[None]:
+    def at(self, key: str) -> contextlib.AbstractContextManager[None]:
         """Put the key's name in front of any input error raised inside."""
-        try:
-            yield
-        except InputError as error:
-            raise self.error(key, str(error)) from None
+        return input_errors_in(self.name(key))
 
     def allow(self, *keys: str) -> "Section":
         for key in self.table:
@@ -121,11 +117,11 @@ class Section:
         return self.table.get(key, default)
 
     def section(self, key: str) -> "Section":
-        """A table inside this one; empty if absent."""
+        """Return a table inside this one, which is empty if the key is absent."""
         return Section(self.get(key, {}), self.name(key), self.files, self.written)
 
     def sections(self, key: str) -> list["Section"]:
-        """The entries of an array of tables, counted from 1. A single table is one entry."""
+        """Return the entries of an array of tables, counted from 1. A single table is one entry."""
         entries = self.get(key, [])
         entries = entries if is_list(entries) else [entries]
         return [
@@ -173,7 +169,7 @@ class Section:
         return self.note(key, value, default)
 
     def items(self, key: str) -> list[Any]:
-        """A list that is not empty."""
+        """Return the key's list, which must not be empty."""
         value = self.get(key)
         if not is_list(value) or not len(value):
             raise self.error(key, f"expected a list with at least one value, not {excerpt(value)}")

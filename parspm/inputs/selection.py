@@ -1,4 +1,4 @@
-"""`rows = { COLUMN = value }`: the rows of a table that a job wants."""
+"""Select the rows of a table that `rows = { COLUMN = value }` asks for."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from parspm.errors import InputError, excerpt
 from parspm.inputs.cells import Cell, decimal_mark, is_number, number
 
-_MOST_LISTED = 8
+_MOST_LISTED = 8  # values in a message, which should fit a line or two
 
 
 @dataclass(frozen=True)
-class Choice:
-    """The values that a column may have. Unless the job `is_listed` them, their case must leave no doubt."""
+class RowFilter:
+    """Accepts the rows whose column has one of `values`. `is_listed` says that the job gave them as a list."""
 
     heading: str
     values: Sequence[str | float | bool]
@@ -21,16 +21,16 @@ class Choice:
         return any(_equals(cell, value, delimiter, decimal) for value in self.values)
 
     def check_case(self, refused: dict[str, int]) -> None:
-        """`refused` has a line for each text that was not accepted."""
-        (value, *_), is_exact = self.values, self.is_listed
+        """Raise if a refused text differs from a lone value only in case. `refused` maps texts to line numbers."""
+        value = self.values[0]
         for text, line in refused.items():
-            if not is_exact and isinstance(value, str) and text.casefold() == value.casefold():
+            if not self.is_listed and isinstance(value, str) and text.casefold() == value.casefold():
                 raise InputError(
                     f"line {line}, column {self.heading!r}: {excerpt(text)} differs from {excerpt(value)} only in "
                     f'case. List the spellings to use, as in {self.heading} = ["{value}", "{text}"].'
                 )
 
-    def unmet(self, refused: dict[str, int]) -> str:
+    def no_match_message(self, refused: dict[str, int]) -> str:
         wanted = " or ".join(f"{value:.15g}" if isinstance(value, float) else excerpt(value) for value in self.values)
         found = [excerpt(text, 20) for text in refused]
         if len(found) > _MOST_LISTED:

@@ -12,25 +12,25 @@ from parspm.arrays import Floats
 from parspm.errors import InputError, excerpt
 from parspm.inputs import cells
 from parspm.inputs.cells import Cell
-from parspm.inputs.classes import Class, ends_as_written, in_order, looks_like_class, read_class
+from parspm.inputs.classes import ClassInterval, ends_as_written, in_order, looks_like_class, read_class
 from parspm.inputs.dates import days_from
-from parspm.inputs.delimited import Grid, Row, find_grid
+from parspm.inputs.delimited import Row, SplitTable, find_table
 from parspm.inputs.row_names import aligned_rows
-from parspm.inputs.selection import Choice
+from parspm.inputs.selection import RowFilter
 
-_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|somme|mean|average):?", re.IGNORECASE)
+_SUMMARY_LABEL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|somme|mean|average):?", re.IGNORECASE)
 _NO_UNIT = ("", "-", "–")
 _CODE_FOR_A_GAP = re.compile(r"-(?:999+|99(?=[.,]9))(?:[.,](?:0+|9+))?")
 
 
 @dataclass(frozen=True)
-class Options:
-    """The job's keys of the same names. `skips_gaps` is `missing = "skip"`."""
+class TableOptions:
+    """Holds the job's keys of the same names, which say how to read a table. `skips_gaps` is `missing = "skip"`."""
 
     decimal: str | None = None
     header: Sequence[str] | None = None
     row_names: bool | None = None
-    rows: Sequence[Choice] = ()
+    rows: Sequence[RowFilter] = ()
     skips_gaps: bool = False
     gaps: Sequence[str | float] | None = None
     units: Mapping[str, str] = field(default_factory=dict)
@@ -47,40 +47,40 @@ class Options:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """If the column has `classes`, its `values` are their lower edges."""
+    """Holds one column of a data file. If it has `classes`, its `values` are their lower edges."""
 
     values: Floats
-    classes: Sequence[Class] = ()
+    classes: Sequence[ClassInterval] = ()
 
 
-def read_table(text: str, wanted: Sequence[str], options: Options, classes: bool = False) -> list[Column]:
-    """The columns headed `wanted`. With `classes`, the first of them may hold classes."""
-    grid = find_grid(text, [*wanted, *(choice.heading for choice in options.rows)], options.header)
-    columns = _used_cells(grid, wanted, options)
+def read_table(text: str, wanted: Sequence[str], options: TableOptions, classes: bool = False) -> list[Column]:
+    """Read the columns headed `wanted`. With `classes`, the first of them may hold classes."""
+    table = find_table(text, [*wanted, *(row_filter.heading for row_filter in options.rows)], options.header)
+    columns = _used_cells(table, wanted, options)
     dated = _dated_columns(columns, wanted, options)
     numeric = [column for k, column in enumerate(columns) if k not in dated]
-    mark = options.decimal or cells.decimal_mark(_numerals(numeric), grid.delimiter)
+    mark = options.decimal or cells.decimal_mark(_numerals(numeric), table.delimiter)
     found = []
     for k, (heading, column) in enumerate(zip(wanted, columns, strict=True)):
         if options.origin and k in dated:
             found.append(Column(np.array(days_from(options.origin, column, heading, options.date_format))))
         else:
-            found.append(_numbers(column, heading, mark, classes and k == 0))
+            found.append(_numeric_column(column, heading, mark, classes and k == 0))
     return found
 
 
-def _used_cells(grid: Grid, wanted: Sequence[str], options: Options) -> list[list[Cell]]:
-    indices = grid.indices[: len(wanted)]
+def _used_cells(table: SplitTable, wanted: Sequence[str], options: TableOptions) -> list[list[Cell]]:
+    indices = table.indices[: len(wanted)]
     units = [options.units.get(name, "") for name in wanted]
-    rows = aligned_rows(grid, _below_units(grid, indices, units), indices, options.row_names)
+    rows = aligned_rows(table, _below_units(table, indices, units), indices, options.row_names)
     columns: list[list[Cell]] = [[] for _ in wanted]
     gaps = 0
-    for row in _chosen(rows, grid, options):
+    for row in _filtered_rows(rows, table, options):
         texts = [row[i].removesuffix(unit).rstrip() for i, unit in zip(indices, units, strict=True)]
         if options.skips_gaps and any(map(options.is_gap, texts)):
             gaps += 1
             continue
-        _refuse_summary(row, grid.indices[len(wanted) :])
+        _refuse_summary_row(row, table.indices[len(wanted) :])
         for column, name, text in zip(columns, wanted, texts, strict=True):
             _refuse_gap((row.line, text), name, options)
             column.append((row.line, text))
@@ -89,9 +89,9 @@ def _used_cells(grid: Grid, wanted: Sequence[str], options: Options) -> list[lis
     return columns
 
 
-def _below_units(grid: Grid, indices: list[int], units: list[str]) -> Iterator[Row]:
-    """Units may stand between the header and the data, in a row that has no values. A dash stands for none."""
-    rows = grid.data()
+def _below_units(table: SplitTable, indices: list[int], units: list[str]) -> Iterator[Row]:
+    """Yield the data rows, skipping any rows of units right under the header. A dash there means no unit."""
+    rows = table.data()
     for row in rows:
         is_stated = any(unit and row[i] == unit for i, unit in zip(indices, units, strict=True))
         has_values = any(cells.is_number(cell) or cells.looks_like_date(cell) for cell in row.cells)
@@ -105,15 +105,15 @@ def _below_units(grid: Grid, indices: list[int], units: list[str]) -> Iterator[R
     yield from rows
 
 
-def _chosen(rows: Iterator[Row], grid: Grid, options: Options) -> Iterator[Row]:
-    places = grid.indices[len(grid.indices) - len(options.rows) :]
+def _filtered_rows(rows: Iterator[Row], table: SplitTable, options: TableOptions) -> Iterator[Row]:
+    places = table.indices[len(table.indices) - len(options.rows) :]
     refused: list[dict[str, int]] = [{} for _ in options.rows]
     count = 0
     for row in rows:
         unmet = [
             k
-            for k, (choice, i) in enumerate(zip(options.rows, places, strict=True))
-            if not choice.accepts((row.line, row[i]), grid.delimiter, options.decimal)
+            for k, (row_filter, i) in enumerate(zip(options.rows, places, strict=True))
+            if not row_filter.accepts((row.line, row[i]), table.delimiter, options.decimal)
         ]
         if not unmet:
             count += 1
@@ -123,24 +123,24 @@ def _chosen(rows: Iterator[Row], grid: Grid, options: Options) -> Iterator[Row]:
             _refuse_gap((row.line, row[places[unmet[0]]]), options.rows[unmet[0]].heading, options)
         else:
             refused[unmet[0]].setdefault(row[places[unmet[0]]], row.line)
-    for choice, texts in zip(options.rows, refused, strict=True):
-        choice.check_case(texts)
-    # Each choice saw only the rows that those before it let through, so the last to refuse any is the cause.
-    for choice, texts in reversed(list(zip(options.rows, refused, strict=True))):
+    for row_filter, texts in zip(options.rows, refused, strict=True):
+        row_filter.check_case(texts)
+    # Each filter saw only the rows that those before it let through, so the last to refuse any is the cause.
+    for row_filter, texts in reversed(list(zip(options.rows, refused, strict=True))):
         if texts and not count:
-            raise InputError(choice.unmet(texts))
+            raise InputError(row_filter.no_match_message(texts))
 
 
-def _refuse_summary(row: Row, chosen_by: list[int]) -> None:
+def _refuse_summary_row(row: Row, chosen_by: list[int]) -> None:
     for i, cell in enumerate(row.cells):
-        if i not in chosen_by and _SUMMARY.fullmatch(cell):
+        if i not in chosen_by and _SUMMARY_LABEL.fullmatch(cell):
             raise InputError(
                 f"line {row.line} is labelled {cell!r}, so it seems to sum up the others. "
                 "Remove it, change the label, or choose with rows = { COLUMN = value }."
             )
 
 
-def _refuse_gap(cell: Cell, heading: str, options: Options) -> None:
+def _refuse_gap(cell: Cell, heading: str, options: TableOptions) -> None:
     line, text = cell
     if options.is_gap(text):
         problem = f"{excerpt(text)} is not a number but marks a gap" if text else "it is empty"
@@ -154,8 +154,8 @@ def _refuse_gap(cell: Cell, heading: str, options: Options) -> None:
         )
 
 
-def _dated_columns(columns: list[list[Cell]], wanted: Sequence[str], options: Options) -> list[int]:
-    """Dates that do not look like any, such as 20010227, are taken to be in the first column."""
+def _dated_columns(columns: list[list[Cell]], wanted: Sequence[str], options: TableOptions) -> list[int]:
+    """Return the columns that hold dates. If none looks like it, as with 20010227, that is the first."""
     if not options.origin:
         return []
     if dated := [k for k, column in enumerate(columns) if cells.looks_like_date(column[0][1])]:
@@ -170,14 +170,14 @@ def _dated_columns(columns: list[list[Cell]], wanted: Sequence[str], options: Op
 
 
 def _numerals(columns: list[list[Cell]]) -> Iterator[Cell]:
-    """Row by row, with the ends of classes. Those in brackets have commas between them, not in them."""
+    """Yield the numbers that may show the decimal mark. A class in brackets does not: its comma parts its ends."""
     for row in zip(*columns, strict=True):
         for line, text in row:
             if ("," in text or "." in text) and text[0] not in "[(":
                 yield from ((line, numeral) for numeral in ends_as_written(text) or [text])
 
 
-def _numbers(column: list[Cell], heading: str, mark: str, may_have_classes: bool) -> Column:
+def _numeric_column(column: list[Cell], heading: str, mark: str, may_have_classes: bool) -> Column:
     values = np.array([cells.number(text, mark) for _, text in column])
     bad = [column[k] for k in np.flatnonzero(~np.isfinite(values))]
     if bad and may_have_classes:
@@ -188,12 +188,12 @@ def _numbers(column: list[Cell], heading: str, mark: str, may_have_classes: bool
             in_order(classes)
             return Column(np.array([one.low for one in classes]), classes)
     if bad:
-        raise InputError(f"line {bad[0][0]}, column {heading!r}: {_complaint(bad[0][1], heading, mark)}")
+        raise InputError(f"line {bad[0][0]}, column {heading!r}: {_why_not_a_number(bad[0][1], heading, mark)}")
     return Column(values)
 
 
-def _complaint(text: str, heading: str, mark: str) -> str:
-    """What a cell that is no number looks like, and which key would read it."""
+def _why_not_a_number(text: str, heading: str, mark: str) -> str:
+    """Say what a cell that is no number looks like, and which key would read it."""
     shown, key = excerpt(text), heading if re.fullmatch(r"[A-Za-z0-9_-]+", heading) else f'"{heading}"'
     if math.isinf(cells.number(text, mark)) or text.lower().lstrip("+-") in ("inf", "infinity"):
         return f"{shown} is not a finite number"

@@ -6,22 +6,26 @@ from pathlib import Path
 
 from parspm.errors import InputError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CONTAINERS = {b"PK\x03\x04": "a workbook or zip file", b"\xd0\xcf\x11\xe0": "a workbook", b"\x89HDF": "an HDF5 file"}
+_BINARY_SIGNATURES = {
+    b"PK\x03\x04": "a workbook or zip file",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"\x89HDF": "an HDF5 file",
+}
 
 
 def canonical(name: str) -> str:
-    """One spelling for names that look alike, such as the micro sign and Greek mu."""
+    """Return one spelling for names that look alike, such as the micro sign and Greek mu."""
     return unicodedata.normalize("NFKC", name)
 
 
 def read_text(path: Path, most_bytes: int) -> str:
-    """The file's text, with `\\n` line ends."""
+    """Return the file's text, with `\\n` line ends."""
     return as_text(read_bytes(path, most_bytes), path)
 
 
@@ -37,7 +41,7 @@ def read_bytes(path: Path, most_bytes: int) -> bytes:
 
 
 def as_text(data: bytes, path: Path) -> str:
-    if kind := _CONTAINERS.get(data[:4]):
+    if kind := _BINARY_SIGNATURES.get(data[:4]):
         raise InputError(f"{path} is {kind}, not text")
     try:
         text = _decoded(data)
@@ -49,7 +53,7 @@ def as_text(data: bytes, path: Path) -> str:
 
 
 def _decoded(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
     if data.count(0) > len(data) // 4:  # UTF-16 without a mark: ASCII leaves every other byte zero

@@ -1,4 +1,4 @@
-"""TOML as people type it."""
+"""Read TOML as people type it, and write values as TOML."""
 
 import datetime
 import json
@@ -9,12 +9,12 @@ from typing import Any
 
 from parspm.errors import InputError, excerpt
 
-_MOST_REPAIRS = 200
+_MOST_REPAIRS = 200  # each repair parses the whole text again
 _QUOTED = re.compile('[“”„‘’]([^“”„‘’"]*)[“”‘’"]')
 
 
 def read_toml(text: str) -> dict[str, Any]:
-    """Strict TOML, but for Greek letters in bare keys and a word processor's quotes, spaces and minus.
+    """Parse TOML, allowing Greek letters in bare keys and a word processor's quotes, spaces and minus.
 
     Each is mended only where the parser stops on it, so the inside of a string is never touched.
     """
@@ -37,7 +37,7 @@ def read_toml(text: str) -> dict[str, Any]:
 
 
 def as_toml(value: Any) -> str:
-    """A value as it is written after `=`."""
+    """Return a value as it is written after `=`."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{as_toml(key)} = {as_toml(item)}" for key, item in value.items()) + "}"

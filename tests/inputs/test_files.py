@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import parspm
-from parspm.inputs.table import Options, read_table
+from parspm.inputs.table import TableOptions, read_table
 from parspm.inputs.toml_text import read_toml
 
 JOB = """# Größe
@@ -67,7 +67,7 @@ LAYOUTS = {
 
 
 def read_columns(text, wanted, decimal=None):
-    return [column.values for column in read_table(text, wanted, Options(decimal))]
+    return [column.values for column in read_table(text, wanted, TableOptions(decimal))]
 
 
 def masses(files):
