@@ -1,1 +1,1 @@
-"""What is computed across finished tasks, and the `Results` that offer it."""
+"""Compute across finished tasks, and offer that as `Results`."""

@@ -1,27 +1,33 @@
-"""What a result does in the long run, for tasks whose last value is only the phase of a cycle."""
+"""Find the long-run mean and range of a result that oscillates, whose last value shows only a phase."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from parspm.analysis.task_table import TaskTable
 from parspm.arrays import Floats
 from parspm.job.axes import Column
 from parspm.job.outcome import DONE, Outcome
 
-if TYPE_CHECKING:
-    from parspm.analysis.results import Results
+_MOST_SERIES_READ = 5000  # reading more would make a figure slow
+_TIME_ROUNDING = 1e-11  # times that differ by less than this share are the same
 
-#: Without a verdict, this last part of a run shows whether it oscillates.
-LATE = 0.25
-# It must cross its middle so often, over at least this share of its size.
-_FEWEST_CROSSINGS, _LEAST_SWING = 4, 0.01
-_MOST_SERIES_READ = 5000
+
+@dataclass(frozen=True)
+class _OscillationTest:
+    """Decides from its time series whether a task without a verdict oscillates."""
+
+    late_share: float = 0.25  # only this last part of the run counts, when transients have had time to fade
+    fewest_crossings: int = 4  # of the middle of the range: two whole periods
+    least_amplitude: float = 0.01  # relative to the values; less would not show in a figure
+
+
+_OSCILLATION = _OscillationTest()
 
 
 @dataclass(frozen=True, eq=False)
-class Ranges:
-    """For each task. All three are NaN unless it `is_periodic` by its verdict, or its series oscillates."""
+class CycleRanges:
+    """Holds each task's mean and range: NaN unless its verdict `is_periodic`, or its series oscillates."""
 
     mean: Floats
     low: Floats
@@ -29,12 +35,12 @@ class Ranges:
     is_periodic: Column
 
     @property
-    def cycles(self) -> Column:
+    def oscillates(self) -> Column:
         return np.isfinite(self.low)
 
 
-def with_extremes(results: "Results", outcome: Outcome, name: str) -> tuple[Floats, Floats]:
-    """The times and values of one column of a task's series, with its peaks and troughs between the samples.
+def with_extremes(results: TaskTable, outcome: Outcome, name: str) -> tuple[Floats, Floats]:
+    """Return the times and values of one column of a task's series, with its extremes between the samples.
 
     A pulse's time comes twice, with the values before and after it.
     """
@@ -47,7 +53,7 @@ def with_extremes(results: "Results", outcome: Outcome, name: str) -> tuple[Floa
     values = values[first]
     for jumps in outcome.tables.get("series_jumps", ()):
         if len(jumps):  # the two sides of each pulse take the place of a sample at its time
-            pulses, rounding = jumps[:, 0], 1e-11 * np.abs(times).max()
+            pulses, rounding = jumps[:, 0], _TIME_ROUNDING * np.abs(times).max()
             is_apart = pulses.searchsorted(times - rounding) == pulses.searchsorted(times + rounding)
             times = np.append(times[is_apart], pulses)
             values = np.append(values[is_apart], jumps[:, layout.series.index(name)])
@@ -55,13 +61,13 @@ def with_extremes(results: "Results", outcome: Outcome, name: str) -> tuple[Floa
     return times[order], values[order]
 
 
-def ranges_of(results: "Results", name: str, rows: Column) -> Ranges:
-    """`rows` rise. A verdict's own statistics are used where there are any, and else the series."""
+def ranges_of(results: TaskTable, name: str, rows: Column) -> CycleRanges:
+    """Return the ranges at `rows`, which rise: from a verdict's own statistics, or else from the series."""
     layout, found = results.catalogue.layout, np.full((3, len(rows)), np.nan)
-    states = results.column("state")[rows] if "state" in layout.labels else np.full(len(rows), "unsettled")
+    states = results.column("state")[rows] if layout.has_verdicts else np.full(len(rows), "unsettled")
     is_periodic = states == "periodic"
     if name not in layout.series[1:]:
-        return Ranges(found[0], found[1], found[2], is_periodic)
+        return CycleRanges(found[0], found[1], found[2], is_periodic)
     for k, statistic in enumerate(("mean", "min", "max")):
         column = f"{name}_{statistic}"
         if is_periodic.any() and column in layout.scalars and column not in layout.converging:
@@ -70,13 +76,15 @@ def ranges_of(results: "Results", name: str, rows: Column) -> Ranges:
     if 0 < len(unknown) <= _MOST_SERIES_READ:
         for k, outcome in zip(unknown.tolist(), results.outcomes_of("series", rows[unknown]), strict=True):
             if outcome.status == DONE:
-                seen = _late_range(*with_extremes(results, outcome, name), outcome.values.get("period", np.nan))
+                seen = _late_mean_and_range(
+                    *with_extremes(results, outcome, name), outcome.values.get("period", np.nan)
+                )
                 found[:, k] = np.where(np.isnan(found[:, k]), seen, found[:, k])
-    return Ranges(found[0], found[1], found[2], is_periodic)
+    return CycleRanges(found[0], found[1], found[2], is_periodic)
 
 
-def _late_range(times: Floats, values: Floats, period: float) -> Floats:
-    span = LATE * (times[-1] - times[0])
+def _late_mean_and_range(times: Floats, values: Floats, period: float) -> Floats:
+    span = _OSCILLATION.late_share * (times[-1] - times[0])
     if period > 0:
         span = period * max(span // period, 1)
     late = times >= times[-1] - span
@@ -84,8 +92,8 @@ def _late_range(times: Floats, values: Floats, period: float) -> Floats:
     if len(values) < 3 or not np.isfinite(values).all():
         return np.full(3, np.nan)
     low, high = values.min(), values.max()
-    is_above = values > (low + high) / 2
-    swings = np.count_nonzero(np.diff(is_above)) >= _FEWEST_CROSSINGS and high - low > _LEAST_SWING * max(high, -low)
-    if not (swings or period > 0):
+    crosses_often = np.count_nonzero(np.diff(values > (low + high) / 2)) >= _OSCILLATION.fewest_crossings
+    is_visible = high - low > _OSCILLATION.least_amplitude * max(high, -low)
+    if not (period > 0 or (crosses_often and is_visible)):
         return np.full(3, np.nan)
     return np.array([np.trapezoid(values, times) / (times[-1] - times[0]), low, high])

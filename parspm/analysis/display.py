@@ -1,20 +1,17 @@
-"""`Results` as HTML, for a notebook."""
+"""Show results as HTML, for a notebook."""
 
 from collections.abc import Iterable
 from html import escape
-from typing import TYPE_CHECKING
 
 from parspm.analysis.summary import changes, excerpt_of, remarks, verdicts
+from parspm.analysis.task_table import TaskTable
 
-if TYPE_CHECKING:
-    from parspm.analysis.results import Results
-
-_MOST_ROWS = 12
+_MOST_ROWS = 12  # fits a notebook's cell without scrolling
 # A notebook typesets what stands between dollar signs, unless it is inside an element of these classes.
 _NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
 
 
-def as_html(results: "Results") -> str:
+def as_html(results: TaskTable) -> str:
     *messages, tally = remarks(results)
     part = excerpt_of(results, _MOST_ROWS)
     facts = [f"{axis.name} ({len(axis):,} values)" for axis in results.catalogue.axes]

@@ -1,27 +1,27 @@
-"""Statistics over an ensemble."""
+"""Compute statistics over an ensemble: quantile bands over time, and Sobol indices."""
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from parspm.analysis.selecting import Where, ensemble_rows
+from parspm.analysis.task_table import TaskTable
 from parspm.arrays import Floats
 from parspm.errors import InputError, suggestion
 from parspm.job.axes import SAMPLE
 from parspm.job.outcome import DONE, STATUSES
 
-if TYPE_CHECKING:
-    from parspm.analysis.results import Results
+_RESAMPLES, _RESAMPLES_AT_ONCE = 999, 100  # the usual size of a percentile bootstrap, in batches that bound its memory
 
 
-def bands_of(results: "Results", name: str, quantiles: Sequence[float], where: Where) -> dict[Any, Floats]:
+def bands_of(results: TaskTable, name: str, quantiles: Sequence[float], where: Where) -> dict[Any, Floats]:
     columns, rows = list(results.catalogue.layout.series), ensemble_rows(results.catalogue, where)
     if name not in columns[1:]:
         raise InputError(f"there is no time series of {name!r}.{suggestion(name, columns[1:])}")
     settled = np.zeros(len(rows), bool)
-    if "state" in results.catalogue.layout.labels:
+    if results.catalogue.layout.has_verdicts:
         settled = np.isin(results.column("state")[rows], ("stationary", "extinct"))
     series = [
         (outcome.tables["series"][0][:, [0, columns.index(name)]], stays)
@@ -32,7 +32,7 @@ def bands_of(results: "Results", name: str, quantiles: Sequence[float], where: W
 
 
 def quantile_bands(series: Sequence[tuple[Floats, bool]], quantiles: Sequence[float]) -> dict[Any, Floats]:
-    """Each series has rows of time and value, and says whether it stays at its last. If not, it counts no further."""
+    """Return quantiles over time. Each series of (time, value) says whether it keeps its last value for ever."""
     if not series:
         raise InputError("no task is done, so there are no bands")
     times = max((one for one, _ in series), key=lambda one: one[-1, 0])[:, 0]
@@ -44,7 +44,7 @@ def quantile_bands(series: Sequence[tuple[Floats, bool]], quantiles: Sequence[fl
     return {"t": times, **dict(zip(quantiles, levels, strict=True)), "tasks": np.isfinite(values).sum(axis=0)}
 
 
-def sensitivity_of(results: "Results", name: str, confidence: float, where: Where) -> dict[str, Any]:
+def sensitivity_of(results: TaskTable, name: str, confidence: float, where: Where) -> dict[str, Any]:
     if results.about["ensemble"] != "sensitivity":
         raise InputError('sensitivity indices need an [ensemble] with method = "sensitivity"')
     parameters = list(next(axis for axis in results.catalogue.axes if axis.name == SAMPLE).columns)
@@ -58,7 +58,7 @@ def sensitivity_of(results: "Results", name: str, confidence: float, where: Wher
 
 
 def sobol_indices(values: Floats, dimensions: int, confidence: float) -> dict[str, Floats]:
-    """From the results at the points of Saltelli's design, in the order that `ensemble` lists them."""
+    """Estimate the indices (Saltelli et al. 2010) from the results at the points that `job.ensemble` lists."""
     from scipy import stats
 
     if values.dtype.kind not in "fi":
@@ -79,8 +79,8 @@ def sobol_indices(values: Floats, dimensions: int, confidence: float) -> dict[st
         interval = stats.bootstrap(
             [everything],
             indices,
-            n_resamples=999,
-            batch=100,
+            n_resamples=_RESAMPLES,
+            batch=_RESAMPLES_AT_ONCE,
             vectorized=False,
             confidence_level=confidence,
             method="percentile",

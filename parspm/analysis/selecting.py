@@ -14,7 +14,7 @@ Where = Mapping[str, Any] | None
 
 
 def selected_rows(catalogue: Catalogue, where: Where) -> Column:
-    """With a dimension for each axis."""
+    """Return the row numbers that `where` leaves, as an array with a dimension for each axis."""
     axes = catalogue.axes
     names, rows = [axis.name for axis in axes], np.arange(len(catalogue)).reshape([len(axis) for axis in axes])
     for name, value in (where or {}).items():
@@ -37,7 +37,7 @@ def chosen_row(catalogue: Catalogue, row: int | None, where: Where) -> int:
 
 
 def ensemble_rows(catalogue: Catalogue, where: Where) -> Column:
-    """Rows that differ in the ensemble's sample only."""
+    """Return the rows that `where` leaves, which must differ only in the ensemble's sample."""
     rows = _finest_rows(catalogue, where)
     loose = [a.name for a, size in zip(catalogue.axes, rows.shape, strict=True) if size > 1 and a.name != SAMPLE]
     if loose and catalogue.about["ensemble"]:
@@ -46,6 +46,6 @@ def ensemble_rows(catalogue: Catalogue, where: Where) -> Column:
 
 
 def _finest_rows(catalogue: Catalogue, where: Where) -> Column:
-    """At a ladder's finest level, unless `where` names another."""
+    """Select rows at a ladder's finest level, unless `where` names another."""
     finest = {LEVEL: catalogue.levels - 1} if catalogue.layout.ladder else {}
     return selected_rows(catalogue, finest | dict(where or {}))

@@ -1,4 +1,4 @@
-"""Where, along a swept parameter, tasks end differently."""
+"""Find where, along a swept parameter, tasks end differently."""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,7 +11,7 @@ from parspm.store.catalogue import Catalogue
 
 
 def scanned_parameter(catalogue: Catalogue, parameter: str | None) -> str:
-    """The one given, or the refined one, or the first that is no setting."""
+    """Return the given parameter, or else the refined one, or else the first that is no solver setting."""
     swept = [axis.name for axis in catalogue.axes if axis.name in catalogue.inputs]
     if not swept:
         raise InputError("transitions need a parameter in [sweep]")
@@ -25,7 +25,7 @@ def scanned_parameter(catalogue: Catalogue, parameter: str | None) -> str:
 def transitions_along(
     parameter: str, axes: Sequence[Axis], columns: Mapping[str, Column], rows: Column
 ) -> dict[str, Column]:
-    """One entry for each pair of neighbours among `rows` that differ in their state or their peaks."""
+    """Return one entry for each pair of neighbours among `rows` that differ in their state or their peaks."""
     left, right = differing_neighbours(axes, parameter, columns["state"], columns["peaks"])
     chosen = np.isin(left, rows)
     left, right = left[chosen], right[chosen]

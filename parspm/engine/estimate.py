@@ -23,7 +23,7 @@ from parspm.model.description import describe
 from parspm.solver.running.simulation import Simulation
 from parspm.solver.running.supervision import State, Supervisor
 from parspm.store.catalogue import Catalogue
-from parspm.store.records import Codec, Record
+from parspm.store.records import Codec, TaskRecord
 from parspm.store.writer import text_overhead
 
 _MOST_CLASSES, _MOST_TRIALS, _SECONDS_FOR_A_TRIAL, _SECONDS_FOR_A_CLASS = 12, 8, 1.0, 12.0
@@ -175,4 +175,4 @@ def _trial(tasks: Tasks, row: int, notes: list[str], again: bool = True) -> tupl
     seconds = time.perf_counter() - watch.began
     if again and seconds < 0.05:  # a first run also pays for what later tasks reuse
         return _trial(tasks, row, notes, again=False)
-    return seconds, len(Codec(job.layout).encode(Record(task.key, outcome))), 0
+    return seconds, len(Codec(job.layout).encode(TaskRecord(task.key, outcome))), 0

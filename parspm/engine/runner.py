@@ -30,11 +30,11 @@ from parspm.job.document import JobLike
 from parspm.job.outcome import PENDING
 from parspm.job.tasks import Tasks
 from parspm.store.catalogue import Catalogue
-from parspm.store.folder import RunFolder, Unfinished
+from parspm.store.folder import RunFolder, UnfinishedRun
 from parspm.store.index import Index, IndexBuilder, scan_journal
 from parspm.store.readers import JournalSource
 from parspm.store.records import Codec
-from parspm.store.resuming import extend, ready_for, take_up
+from parspm.store.resuming import extend, matching_run, take_up
 from parspm.studies import tasks_again
 
 
@@ -71,7 +71,7 @@ class Run:
         self._stack = contextlib.ExitStack()
         self._choice, self._shown = (backend, workers), progress
         self._folder: RunFolder | None = None
-        self._run: Unfinished | None = None
+        self._run: UnfinishedRun | None = None
         self._seconds = {"set-up": 0.0, "solving": 0.0, "storing": 0.0}
 
     def __enter__(self) -> "Run":
@@ -132,7 +132,7 @@ class Run:
 
     def claim(self, role: Role, is_needless: Callable[[], bool] | None = None) -> bool:
         with SIGNALS.interruptible():
-            return self.folder.claim(role, lambda: SIGNALS.request_stop(self.folder.loss), is_needless)
+            return self.folder.claim(role, lambda: SIGNALS.request_stop(self.folder.lost_claim_message), is_needless)
 
     def prepare(self, overwrite: bool, retry_failed: bool) -> bool:
         """Make the claimed output ready for this job, on rank 0. False if all is done already."""
@@ -140,7 +140,7 @@ class Run:
             with SIGNALS.interruptible():
                 taken = take_up(self.folder, self.tasks, overwrite, retry_failed)
         finally:
-            if not self.folder.is_active:
+            if not self.folder.has_unfinished_run:
                 self.folder.remove()
         if taken:
             self.tasks, self._run = taken
@@ -179,12 +179,12 @@ class Run:
         """Whichever part comes first prepares the output, while the others wait. False if all is done already."""
         folder = self.folder
         while True:
-            has_turn = self.claim(Role.TURN, lambda: ready_for(folder, self.tasks) is not None)
+            has_turn = self.claim(Role.TURN, lambda: matching_run(folder, self.tasks) is not None)
             if has_turn and not self.prepare(False, retry_failed):
                 return False
             self.claim(Role.PART)
             # Between the two claims, another run may have finished the job or replaced it.
-            self._run = ready_for(folder, self.tasks)
+            self._run = matching_run(folder, self.tasks)
             if self._run:
                 return True
 
@@ -271,5 +271,5 @@ def _missing(builder: IndexBuilder, token: str, retry_failed: bool) -> Integers:
     if retry_failed:
         earlier = [number for number, path in enumerate(index.files) if not path.name.startswith(token)]
         wanted |= index.entries["message"] & np.isin(index.entries["file"], earlier)
-    wanted[builder.twins()] = False
+    wanted[builder.duplicate_rows()] = False
     return np.flatnonzero(wanted)

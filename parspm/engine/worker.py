@@ -16,7 +16,7 @@ from parspm.solver.running.simulation import Simulation
 from parspm.solver.running.supervision import State, Supervisor
 from parspm.store.folder import RunFolder
 from parspm.store.journal import Journal
-from parspm.store.records import Record
+from parspm.store.records import TaskRecord
 from parspm.version import VERSION
 
 # A task that has run for less is not worth a checkpoint.
@@ -86,7 +86,9 @@ class Worker(Supervisor):
             raise
         except Exception as error:
             outcome = self._failure(task, f"unexpected {type(error).__name__}: {error}")
-        self._journal.append(Record(task.key, outcome, self._number, started, time.monotonic() - self._began, VERSION))
+        self._journal.append(
+            TaskRecord(task.key, outcome, self._number, started, time.monotonic() - self._began, VERSION)
+        )
         if self._has_checkpoint:
             self._folder.drop_checkpoint(task.key)
 
@@ -94,7 +96,7 @@ class Worker(Supervisor):
         """Record a task whose own worker could not."""
         task = self._tasks[row]
         self._journal.append(
-            Record(task.key, self._failure(task, message), self._number, time.time() - seconds, seconds, VERSION)
+            TaskRecord(task.key, self._failure(task, message), self._number, time.time() - seconds, seconds, VERSION)
         )
 
     def _failure(self, task: Task, message: str) -> Outcome:

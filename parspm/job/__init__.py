@@ -1,1 +1,1 @@
-"""Read a job, expand it into tasks, and name each task."""
+"""Read a job, expand it into tasks, and give each task a lasting key."""

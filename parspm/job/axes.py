@@ -1,4 +1,4 @@
-"""The dimensions of a study. Its tasks are their product, the last one fastest."""
+"""Define the dimensions of a job. Its tasks are their Cartesian product, with the last axis varying fastest."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,7 +14,7 @@ from parspm.errors import InputError, excerpt, suggestion
 from parspm.inputs.section import Section, is_list, is_number
 from parspm.inputs.text import canonical
 
-MOST_TASKS = 10_000_000
+MOST_TASKS = 10_000_000  # rank 0 holds an index entry for each task in memory
 LEVEL, SAMPLE = "level", "sample"
 
 Column = NDArray[Any]
@@ -22,7 +22,7 @@ Column = NDArray[Any]
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """Columns of one length that vary together: a swept value, an ensemble, or the ladder's level."""
+    """Holds columns of one length that vary together: a swept value, an ensemble, or the ladder's level."""
 
     name: str
     columns: Mapping[str, Column]
@@ -31,7 +31,7 @@ class Axis:
         return len(next(iter(self.columns.values())))
 
     def nearest(self, value: Any) -> int:
-        """The point nearest to a value of the axis's own column or, for an ensemble, to a sample's number."""
+        """Return the index of the point nearest to a value or, for an ensemble, to a sample's number."""
         values = self.columns.get(self.name, np.arange(len(self)))
         if values.dtype.kind == "U" and value in values.tolist():
             return values.tolist().index(value)
@@ -49,7 +49,7 @@ def axis_named(axes: Sequence[Axis], name: str) -> Axis | None:
 
 
 def input_columns(axes: Sequence[Axis], rows: Integers) -> dict[str, Column]:
-    """Each axis's columns at these rows."""
+    """Return each axis's columns at these rows."""
     places = np.unravel_index(rows, [len(axis) for axis in axes]) if axes else ()
     return {
         name: values[place] for axis, place in zip(axes, places, strict=True) for name, values in axis.columns.items()
@@ -57,7 +57,7 @@ def input_columns(axes: Sequence[Axis], rows: Integers) -> dict[str, Column]:
 
 
 def varied_entries(section: Section, parameters: Mapping[str, float]) -> Iterator[tuple[str, Section, str]]:
-    """For each entry, the parameter or `solver.` key that it varies, its table and its key there."""
+    """Yield each varied parameter or `solver.` key, with the table and the key under which the job gives it."""
     for key in section:
         if key == "solver" and key not in parameters:
             yield from _solver_entries(section.section(key), "solver")
@@ -66,7 +66,7 @@ def varied_entries(section: Section, parameters: Mapping[str, float]) -> Iterato
 
 
 def parameter_named(section: Section, key: str, name: Any, parameters: Mapping[str, float]) -> str:
-    """The parameter's name as `[parameters]` spells it."""
+    """Return the parameter's name as `[parameters]` spells it."""
     for known in parameters:
         if canonical(known) == canonical(str(name)):
             return known
@@ -88,33 +88,33 @@ def read_sweep(section: Section, parameters: Mapping[str, float]) -> list[Axis]:
 
 
 def read_values(name: str, section: Section, key: str) -> Column:
-    """A list, or `{start, stop, count}`. A solver setting may be a list of words."""
+    """Read a list, or `{start, stop, count}`. A solver setting may be a list of words."""
     given = section.get(key)
     if isinstance(given, Mapping):
-        return _spaced(section.section(key))
+        return _evenly_spaced(section.section(key))
     if name.startswith("solver.") and all(isinstance(item, str) for item in section.items(key)):
         return np.array(given)
     return section.numbers(key)
 
 
-def _spaced(section: Section) -> Floats:
+def _evenly_spaced(section: Section) -> Floats:
     section.allow("start", "stop", "count", "scale")
     logarithmic = section.choice("scale", ("linear", "log"), "linear") == "log"
     start, stop = (section.number(key, positive=logarithmic) for key in ("start", "stop"))
-    gaps = section.integer("count", most=MOST_TASKS) - 1
-    if gaps == 0:
+    intervals = section.integer("count", most=MOST_TASKS) - 1
+    if intervals == 0:
         if start != stop:
             raise section.error("count", "one value cannot include both ends. Write a list of one instead.")
         return np.array([start])
     # Points are rounded from exact values, so a widened or refined sweep meets the old ones bit for bit.
     if logarithmic:
-        exponents = _exact_steps(math.log10(start), math.log10(stop), gaps)
+        exponents = _exact_steps(math.log10(start), math.log10(stop), intervals)
         return np.array([start, *(float(f"{10**e:.13g}") for e in exponents[1:-1]), stop])
-    return _exact_steps(start, stop, gaps)
+    return _exact_steps(start, stop, intervals)
 
 
-def _exact_steps(start: float, stop: float, gaps: int) -> Floats:
+def _exact_steps(start: float, stop: float, intervals: int) -> Floats:
     first, last = Fraction(repr(start)), Fraction(repr(stop))
     a, b = first.numerator * last.denominator, last.numerator * first.denominator
-    whole = first.denominator * last.denominator * gaps
-    return np.fromiter(((a * (gaps - i) + b * i) / whole for i in range(gaps + 1)), float, gaps + 1)
+    whole = first.denominator * last.denominator * intervals
+    return np.fromiter(((a * (intervals - i) + b * i) / whole for i in range(intervals + 1)), float, intervals + 1)

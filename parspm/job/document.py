@@ -1,4 +1,4 @@
-"""A job as the user gave it: a file, an example's name or a dictionary, with overrides."""
+"""Open a job as the user gave it: a file, an example's name or a dictionary, with overrides."""
 
 import datetime
 import json
@@ -9,21 +9,22 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from parspm.errors import InputError, excerpt, suggestion
+from parspm.errors import InputError, excerpt, input_errors_in, suggestion
 from parspm.inputs.section import DataFiles, is_list
 from parspm.inputs.text import read_text
 from parspm.inputs.toml_text import as_toml, read_toml
 from parspm.job.examples import example_paths
 
-MOST_BYTES = 32 << 20
-_FROZEN = ".frozen-job"
+MOST_BYTES = 32 << 20  # a larger file is surely no job
+_MOST_FROZEN_BYTES = 64 * MOST_BYTES  # a frozen job holds its data files too
+_FROZEN_SUFFIX = ".frozen-job"
 
 JobLike = str | os.PathLike[str] | Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class JobSource:
-    """`label` names the job in messages. `original` is its content before the overrides."""
+    """Holds an unchecked job. `label` names it in messages, and `original` is its content before the overrides."""
 
     label: str
     text: str
@@ -43,28 +44,28 @@ class JobSource:
         sweep = document.get("sweep")
         for key, value in self.overrides.items():
             name = key.removeprefix("parameters.")
-            explicit = self.overrides_study("sweep", name)
+            explicit = self.overrides_variation("sweep", name)
             if isinstance(sweep, dict) and name in sweep and name != key and value is not None and not explicit:
                 sweep[name] = [value]
         return document
 
     def fixed_values(self) -> dict[str, Any]:
-        """The parameters, by name, and the `solver.` keys that the overrides name or change."""
+        """Return the parameters, by name, and the `solver.` keys that the overrides name or change."""
         if not self.overrides:
             return {}
         before, after = (dict(_settings_in(document)) for document in (self.original, self.document()))
         named = {key.removeprefix("parameters.") for key in self.overrides}
         return {key: value for key, value in after.items() if key in named or repr(value) != repr(before.get(key))}
 
-    def overrides_study(self, table: str, name: str) -> bool:
-        """Whether the overrides themselves say how `sweep` or `ensemble` varies a parameter or setting."""
+    def overrides_variation(self, table: str, name: str) -> bool:
+        """Return whether the overrides themselves say how `sweep` or `ensemble` varies a parameter or setting."""
         entry = rf"sweep\.{re.escape(name)}" if table == "sweep" else rf"ensemble\.parameters\.{re.escape(name)}"
         return any(
             re.fullmatch(rf"{table}(\.parameters|\.solver)?|{entry}(\[.*|\.\w+)?", key) for key in self.overrides
         )
 
     def override_flags(self) -> list[str]:
-        """The overrides as the command line takes them."""
+        """Return the overrides as the command line takes them."""
         return [
             word
             for key, value in self.overrides.items()
@@ -72,9 +73,9 @@ class JobSource:
         ]
 
     def freeze(self, stem: Path) -> tuple[Path, str]:
-        """The name and text of one file that holds the job with its tables, for a queued run to read."""
+        """Return the name and text of one file that holds the job with its tables, for a queued run to read."""
         content = {"label": self.label, "text": self.text, "overrides": self.overrides, "files": self.files.texts}
-        return stem.with_name(stem.name + _FROZEN), as_json(content)
+        return stem.with_name(stem.name + _FROZEN_SUFFIX), as_json(content)
 
 
 def _settings_in(document: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -115,20 +116,18 @@ def open_job(job: JobLike, overrides: Mapping[str, Any] | None = None) -> JobSou
         hint = suggestion(path.stem, examples) if path.name == label else ""
         raise InputError(f"{label}: there is no such job file or example.{hint}")
     files = DataFiles(path.absolute().parent)
-    if path.suffix == _FROZEN:
-        frozen = json.loads(read_text(path, 64 * MOST_BYTES))
+    if path.suffix == _FROZEN_SUFFIX:
+        frozen = json.loads(read_text(path, _MOST_FROZEN_BYTES))
         label, text, overrides = frozen["label"], frozen["text"], frozen["overrides"] | overrides
         files.texts.update(frozen["files"])
     else:
         text = read_text(path, MOST_BYTES)
-    try:
+    with input_errors_in(label):
         return JobSource(label, text, read_toml(text), overrides, files)
-    except InputError as error:
-        raise InputError(f"{label}: {error}") from None
 
 
 def parse_override(text: str) -> tuple[str, Any]:
-    """`KEY=VALUE` with a TOML value. What is not TOML is text, so quotes may be left to the shell.
+    """Parse `KEY=VALUE` with a TOML value. What is not TOML is text, so quotes may be left to the shell.
 
     `KEY=` gives None, which removes the key.
     """

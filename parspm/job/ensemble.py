@@ -1,4 +1,4 @@
-"""The `[ensemble]` table: points that are listed, read from a file, or drawn from distributions."""
+"""Read `[ensemble]`: points that are listed, read from a file, or drawn from distributions."""
 
 import warnings
 from collections.abc import Mapping
@@ -14,13 +14,15 @@ from parspm.inputs.section import Section
 from parspm.job.axes import MOST_TASKS, SAMPLE, Axis, Column, parameter_named, read_values, varied_entries
 from parspm.job.naming import digest_of_form
 
-_DRAWN = ("random", "latin-hypercube", "sobol", "sensitivity")
+_SAMPLING_METHODS = ("random", "latin-hypercube", "sobol", "sensitivity")
 
 
 @dataclass(frozen=True)
 class Ensemble:
-    """`recipe` is empty unless the samples are drawn. Draws differ in their last bits between processors and
-    versions of SciPy, so a job is known by the recipe, and the samples that were drawn first are kept.
+    """Holds the samples. If they are drawn, `recipe` is a hash of how; otherwise it is empty.
+
+    Draws differ in their last bits between processors and versions of SciPy, so a job is recognised by the recipe, and
+    the samples that were drawn first are kept.
     """
 
     axis: Axis
@@ -28,7 +30,7 @@ class Ensemble:
     recipe: str = ""
 
     def continuing(self, earlier: Axis) -> Axis:
-        """The axis with the samples that an earlier run drew from the same recipe, as far as they reach."""
+        """Return the axis with the samples that an earlier run drew from the same recipe, as far as they reach."""
         kept = {name: values[: len(self.axis)] for name, values in earlier.columns.items()}
         return Axis(
             SAMPLE, {name: np.append(kept[name], new[len(earlier) :]) for name, new in self.axis.columns.items()}
@@ -36,10 +38,10 @@ class Ensemble:
 
 
 def read_ensemble(section: Section, parameters: Mapping[str, float], drawn: Axis | None = None) -> Ensemble:
-    """With the samples that were `drawn` for this very table, none are drawn again."""
+    """Read the table and draw its samples, unless an earlier run has `drawn` them for this very table."""
     section.allow("method", "count", "seed", "parameters", *FILE_KEYS)
     implied = "table" if "file" in section else "random" if "count" in section else "together"
-    method = section.choice("method", ("together", "table", *_DRAWN), implied)
+    method = section.choice("method", ("together", "table", *_SAMPLING_METHODS), implied)
     if method == "table":
         section.allow("method", "parameters", *FILE_KEYS)
         names = [parameter_named(section, "parameters", name, parameters) for name in section.items("parameters")]
@@ -74,7 +76,7 @@ def _distribution(section: Section) -> dict[str, Any]:
 
 
 def _unit_points(section: Section, method: str, dimensions: int) -> Floats:
-    """But for the Latin hypercube, a larger count keeps the earlier points, and so their results."""
+    """Sample the unit cube. Except in a Latin hypercube, a larger count keeps the earlier points."""
     from scipy.stats import qmc
 
     count = section.integer("count", most=MOST_TASKS // (dimensions + 2 if method == "sensitivity" else 1))
@@ -88,7 +90,7 @@ def _unit_points(section: Section, method: str, dimensions: int) -> Floats:
             return qmc.Sobol(dimensions, bits=53, rng=rng).random(count)
     if count & (count - 1) or count < 2:
         raise section.error("count", f"sensitivity indices need a power of 2, such as {1 << count.bit_length()}")
-    # Saltelli's design. For each base point: A, B, then A with one parameter at a time taken from B.
+    # The design of Saltelli et al. (2010). For each base point: A, B, then A with one parameter at a time taken from B.
     first, second = np.split(qmc.Sobol(2 * dimensions, bits=53, rng=rng).random(count)[:, None], 2, axis=2)
     mixed = np.where(np.eye(dimensions, dtype=bool), second, first)
     return np.concatenate([first, second, mixed], axis=1).reshape(-1, dimensions)

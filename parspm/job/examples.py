@@ -1,4 +1,4 @@
-"""The job files that ship with parspm."""
+"""Find the job files that ship with parspm."""
 
 import functools
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A whole job, checked."""
+"""Hold a whole job, once it has been read and checked."""
 
 import functools
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ from parspm.solver.settings import Settings
 
 @dataclass(frozen=True)
 class Limits:
-    """For each task: its most `seconds` and bytes of `memory`, and the seconds between checkpoints."""
+    """Holds the most `seconds` and bytes of `memory` for one task, and the seconds between its checkpoints."""
 
     seconds: float
     memory: float
@@ -30,7 +30,7 @@ class Limits:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """`axes` are the sweep's, the ensemble's and then the studies'. Each study solves with those before it."""
+    """Holds a checked job. `axes` are the sweep's, the ensemble's, then the studies'. Each study wraps those before."""
 
     source: JobSource
     root: Section
@@ -50,13 +50,13 @@ class Job:
 
     @functools.cached_property
     def study_columns(self) -> list[str]:
-        """The columns of the studies' own axes."""
+        """Return the columns of the studies' own axes."""
         return [name for study in self.studies for axis in study.axes for name in axis.columns]
 
     def settings(self, point: Mapping[str, Any]) -> Settings:
-        """The settings of a task with these values of the `solver.` columns and of the studies' axes.
+        """Return the settings of a task with these values of the `solver.` columns and of the studies' axes.
 
-        Those of a job that does not simulate take no step, and are no part of a task's name.
+        If the job does not simulate, they take no step and do not enter a task's key.
         """
         table = self.root.section("solver").table if self.simulates else {"t_end": 0}
         document = {"solver": {key: dict(value) if isinstance(value, dict) else value for key, value in table.items()}}
@@ -70,17 +70,17 @@ class Job:
 
     @functools.cached_property
     def layout(self) -> Layout:
-        everyone = self.equation.species
-        is_named = any(state.suffix for species in everyone for state in species.states)
-        states = [[state.name for state in species.states] for species in everyone] if is_named else ()
-        layout = Layout(species=[species.name for species in everyone], states=states)
+        all_species = self.equation.species
+        is_named = any(state.suffix for species in all_species for state in species.states)
+        states = [[state.name for state in species.states] for species in all_species] if is_named else ()
+        layout = Layout(species=[species.name for species in all_species], states=states)
         for study in self.studies:
             layout = study.declare(layout)
         return layout
 
     @functools.cached_property
     def written(self) -> dict[str, Any]:
-        """All that tasks share and that their outcomes depend on, as the user wrote it."""
+        """Return all that the tasks share and that their outcomes depend on, as the user wrote it."""
         form = {"naming": NAMING, "parameters": sorted(self.equation.parameters), **self.root.section("model").noted()}
         for study in self.studies:
             form |= study.written()
@@ -92,12 +92,12 @@ class Job:
 
     @functools.cached_property
     def solve(self) -> Solve:
-        """Solves one task. Raises TaskError or InputError."""
-        solve: Solve = _nothing_inside
+        """Return the function that solves one task through all the studies. It raises TaskError or InputError."""
+        solve: Solve = _no_inner_study
         for study in self.studies:
             solve = functools.partial(study.solve, inner=solve)
         return solve
 
 
-def _nothing_inside(_: Attempt) -> Outcome:
+def _no_inner_study(_: Attempt) -> Outcome:
     raise TaskError("the job has no study that solves a task by itself")

@@ -1,4 +1,4 @@
-"""`[labels]` and `[units]`: how figures name things. They are no part of a task's name."""
+"""Check `[labels]` and `[units]`, which say how figures name things. They do not enter a task's key."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,11 +9,11 @@ from parspm.job.job import Job
 from parspm.model.states import STATE
 
 LABEL_SECTIONS = ("labels", "units")
-_MOST_CHARACTERS = 200
+_MOST_CHARACTERS = 200  # more than fits along any axis of a figure
 
 
 def check_labels(job: Job) -> None:
-    known = _names(job)
+    known = _names_that_take_labels(job)
     for title in LABEL_SECTIONS:
         section = job.root.section(title)
         for name in section:
@@ -27,11 +27,11 @@ def check_labels(job: Job) -> None:
 
 
 def has_labels_of(job: Job, stored: Mapping[str, Any]) -> bool:
-    """Whether a stored job has the same. If not, its output is written again, though nothing is solved."""
+    """Return whether a stored job has the same labels and units. If not, its file must be written again."""
     return all(stored.get(title, {}) == job.root.section(title).table for title in LABEL_SECTIONS)
 
 
-def _names(job: Job) -> Sequence[str]:
+def _names_that_take_labels(job: Job) -> Sequence[str]:
     layout = job.layout
     names = [STATE.own, "t", "density", *job.equation.parameters, *layout.species, *layout.scalars, *layout.compared]
     names += [name for axis in job.axes for name in (axis.name, *axis.columns)]

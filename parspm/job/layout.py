@@ -1,4 +1,4 @@
-"""The named columns and tables of a job's results. Enough to store and read them without the job."""
+"""Name the columns and tables of a job's results, well enough to store and read them without the job."""
 
 import dataclasses
 import functools
@@ -14,9 +14,9 @@ from parspm.arrays import Floats
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of varying number. Each task has `parts` arrays of them. `path` is their group in the file.
+    """Declares a table of any length, of which each task has `parts` arrays. `path` is its group in the file.
 
-    All are held as reals. Columns in `integers` are whole, and those in `labels` are indices; NaN is a missing one.
+    Values are floats, with NaN where missing. Columns in `integers` are whole, and those in `labels` are indices.
     """
 
     name: str
@@ -31,19 +31,19 @@ class Table:
         return self.path or self.name
 
     def packed(self, rows: Sequence[Mapping[str, Any]]) -> Floats:
-        """From values by name."""
+        """Convert rows of values by name to an array."""
         layout = Layout(self.columns, labels=self.labels)
         return np.array([layout.packed(row) for row in rows], float).reshape(len(rows), len(self.columns))
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`scalars` are the columns that a task yields. Those in `integers` are whole, or one of their `labels`, and
-    those in `converging` approach the true answer as the resolution grows. `times` are those of the snapshots.
+    """Declares what each task yields: a row of `scalars`, and `tables`. `times` are those of the snapshots.
 
-    With a `ladder`, which holds the settings for it, the columns in `compared` come from comparing its levels.
-    `followed` is the parameter whose whole range each task covers, if there is one. `states` has each species' state
-    along each axis, or "" where it has none; it is empty if all have only x.
+    Scalars in `integers` are whole, or index their `labels`; those in `converging` approach the true answer as the
+    resolution grows. `ladder` holds a ladder's settings, and the columns in `compared` come from comparing its levels.
+    `followed` is the parameter whose whole range each task covers, if any. `states` has each species' state along each
+    axis, or "" where it has none; it is empty if all have only x.
     """
 
     scalars: Sequence[str] = ()
@@ -71,6 +71,11 @@ class Layout:
     def with_tables(self, *tables: Table) -> "Layout":
         return dataclasses.replace(self, tables=[*self.tables, *tables])
 
+    @property
+    def has_verdicts(self) -> bool:
+        """Return whether the column `state` says how each task ends, as in a job with `[stationary]`."""
+        return "state" in self.labels
+
     def has_table(self, name: str) -> bool:
         return any(table.name == name for table in self.tables)
 
@@ -79,7 +84,7 @@ class Layout:
 
     @functools.cached_property
     def series(self) -> list[str]:
-        """The columns that are followed over time."""
+        """Return the columns that are followed over time."""
         return next((list(table.columns) for table in self.tables if table.name == "series"), [])
 
     @functools.cached_property
@@ -87,14 +92,14 @@ class Layout:
         return [name for name in self.integers if name not in self.labels]
 
     def packed(self, values: Mapping[str, Any]) -> list[float]:
-        """One number for each scalar: a label's index, or NaN for what is missing."""
+        """Return one number for each scalar: its value, its label's index, or NaN if it is missing."""
         if self.labels:
             indices = {name: labels.index(values[name]) for name, labels in self.labels.items() if name in values}
             values = {**values, **indices}
         return [values.get(name, math.nan) for name in self.scalars]
 
     def unpacked(self, numbers: Sequence[float]) -> dict[str, Any]:
-        """A missing whole number or label is left out."""
+        """Invert `packed`, leaving out any missing whole number or label."""
         values: dict[str, Any] = dict(zip(self.scalars, numbers, strict=True))
         for name in self.integers:
             if math.isnan(values[name]):
@@ -104,7 +109,7 @@ class Layout:
         return values
 
     def as_dict(self) -> dict[str, Any]:
-        """Keys that few layouts use are left out of the others."""
+        """Return the layout in the form that is stored. Rarely used keys are left out when they are empty."""
         tables = [_fields(table, "integers", "labels") for table in self.tables]
         return _fields(self, "followed", "states") | {"tables": tables, "series": self.series}
 

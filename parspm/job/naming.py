@@ -1,8 +1,8 @@
-"""Names for jobs and tasks that last: hashes of what the user wrote, in a plain and versioned form.
+"""Give jobs and tasks lasting keys, which are hashes of what the user wrote, in a plain and versioned form.
 
-Nothing that is computed enters a name: no folded constant, no class of ours, and no column of the results. So
-a name is the same on every processor and after any change to the code. If the form itself has to change, raise
-NAMING; `store.renaming` then gives stored tasks their new names.
+Nothing that is computed enters a key: no folded constant, no class of ours, and no column of the results. So a key is
+the same on every processor and after any change to the code. If the form itself has to change, raise NAMING;
+`store.renaming` then gives stored tasks their new keys.
 """
 
 import hashlib
@@ -21,19 +21,19 @@ def _as_bytes(form: Mapping[str, Any]) -> bytes:
 
 
 def digest_of_form(form: Mapping[str, Any]) -> str:
-    """`form` holds only text, numbers, and lists and tables of those."""
+    """Return the SHA-256 of `form`, which holds only text, numbers, and lists and tables of those."""
     return hashlib.sha256(_as_bytes(form)).hexdigest()
 
 
 class TaskNamer:
-    """Names the tasks that share a job's identity and their settings, and differ in their parameters."""
+    """Computes the keys of tasks that share a job's identity and their settings, and differ in their parameters."""
 
     def __init__(self, identity: str, settings: Mapping[str, Any]) -> None:
         self._hash = hashlib.blake2b(_as_bytes({"job": identity, **settings}), digest_size=KEY.itemsize - 1)
         self.digest = self._hash.hexdigest()
 
     def key(self, parameters: Any) -> bytes:
-        """`parameters` is a buffer of their values as little-endian doubles, in the order of their names."""
+        """Return a task's key. `parameters` is a buffer of little-endian doubles, in the order of their names."""
         digest = self._hash.copy()
         digest.update(parameters)
         return digest.digest() + b"\x01"  # NumPy would strip a final zero

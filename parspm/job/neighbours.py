@@ -8,10 +8,10 @@ from parspm.job.axes import Axis, Column
 
 
 def differing_neighbours(axes: Sequence[Axis], name: str, state: Column, peaks: Column) -> tuple[Column, Column]:
-    """Pairs of rows that are next to each other along one axis and end differently.
+    """Return the pairs of rows that are next to each other along one axis and end differently.
 
-    `state` is empty for tasks without a result, which are stepped over. The peaks of a cycle depend on its
-    phase, and are not compared.
+    `state` is empty for tasks without a result, which are stepped over. The peaks of a cycle depend on its phase, and
+    are not compared.
     """
     peaks = np.where(state == "periodic", 0, peaks)
     along = [axis.name for axis in axes].index(name)

@@ -5,7 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from parspm.errors import InputError, suggestion
+from parspm.errors import InputError, input_errors_in, suggestion
 from parspm.inputs.section import Section
 from parspm.inputs.text import canonical
 from parspm.job.axes import MOST_TASKS, SAMPLE, Axis, read_sweep, task_count
@@ -21,14 +21,15 @@ from parspm.model.terms import expressions_in
 
 _SECTIONS = ("parameters", "model", "solver", "sweep", "ensemble", "limits", "slurm", *LABEL_SECTIONS)
 # Names that the table or the result file has for its own use.
-_TAKEN = ("status", "message", "task", "axes", "ledger", "offsets", "bound", "entry")
+_RESERVED_NAMES = ("status", "message", "task", "axes", "ledger", "offsets", "bound", "entry")
+_CHECKPOINT_SECONDS = 120.0  # by default a crash loses at most this much, and saving takes a negligible share
 
 
 def read_job_with(
     studies: Sequence[type[Study]], source: JobSource, model: tuple[Equation, Scope] | None, samples: Axis | None
 ) -> Job:
-    """`model` and `samples` save reading the equation and drawing the ensemble again, if the caller has them."""
-    try:
+    """Read a job that may use these studies. A given `model` or `samples` is not read or drawn again."""
+    with input_errors_in(source.label):
         root = Section(source.document(), "", source.files).allow(*_SECTIONS, *(study.section for study in studies))
         equation, scope = model or read_equation(root)
         axes, ensemble = read_sweep(root.section("sweep"), equation.parameters), None
@@ -49,8 +50,6 @@ def read_job_with(
         check_labels(job)
         _check_new_parameters(job)
         _check_fixed_columns(job, context.axes)
-    except InputError as error:
-        raise InputError(f"{source.label}: {error}") from None
     return job
 
 
@@ -65,13 +64,15 @@ def _read_limits(section: Section) -> Limits:
     return Limits(
         seconds=section.number("seconds", math.inf, positive=True),
         memory=section.number("memory", math.inf, positive=True) * 2**20,
-        checkpoint=section.number("checkpoint", 120.0, positive=True),
+        checkpoint=section.number("checkpoint", _CHECKPOINT_SECONDS, positive=True),
     )
 
 
 def _check_names(job: Job, axes: Sequence[Axis]) -> None:
     varied, layout = [name for axis in axes for name in axis.columns], job.layout
-    names = Counter([*_TAKEN, *(table.group for table in layout.tables), *varied, *job.study_columns, *layout.scalars])
+    names = Counter(
+        [*_RESERVED_NAMES, *(table.group for table in layout.tables), *varied, *job.study_columns, *layout.scalars]
+    )
     names.update(layout.compared)
     if job.ensemble:
         names[SAMPLE] += 1
@@ -83,7 +84,7 @@ def _check_names(job: Job, axes: Sequence[Axis]) -> None:
 
 
 def _check_fixed_columns(job: Job, axes: Sequence[Axis]) -> None:
-    """An override of something that the job itself varies would otherwise change nothing."""
+    """Refuse an override of something that the job itself varies, since it would change nothing."""
     fixed = {canonical(name): value for name, value in job.source.fixed_values().items()}
     if "solver.reconstruct.every" in fixed or "solver.reconstruct.interval" in fixed:  # each replaces the other
         fixed = dict.fromkeys(("solver.reconstruct.every", "solver.reconstruct.interval")) | fixed
@@ -91,12 +92,12 @@ def _check_fixed_columns(job: Job, axes: Sequence[Axis]) -> None:
         table = "ensemble" if job.ensemble and axis.name == SAMPLE else "sweep"
         for name, values in axis.columns.items():
             key = canonical(name)
-            if key in fixed and not job.source.overrides_study(table, name) and values[:2].tolist() != [fixed[key]]:
+            if key in fixed and not job.source.overrides_variation(table, name) and values[:2].tolist() != [fixed[key]]:
                 raise InputError(f"[{table}] varies {name}, so the override would change nothing. Set it there.")
 
 
 def _check_new_parameters(job: Job) -> None:
-    """An override that misspells a parameter would otherwise add one and change nothing."""
+    """Refuse an override that adds a parameter which nothing uses, since it is probably misspelt."""
     if not job.source.overrides:
         return
     known, equation = job.source.original.get("parameters", {}), job.equation

@@ -1,32 +1,63 @@
-"""A job's tasks: each one's values, identity and likely cost. Nothing is held for each task."""
+"""Enumerate a job's tasks, with each one's values, key and likely cost. Each is made only when asked for."""
 
 import functools
 import math
 import struct
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from parspm.arrays import Floats, Integers
-from parspm.errors import InputError
+from parspm.errors import InputError, input_errors_in
 from parspm.inputs.section import digest_of_numbers
 from parspm.job.axes import SAMPLE, Axis, Column, input_columns, task_count
 from parspm.job.job import Job
 from parspm.job.naming import KEY, TaskNamer, digest_of_form
 from parspm.model.clock import T_START
+from parspm.model.equation import Equation
 from parspm.solver.methods import Variant
 from parspm.solver.running.compiled import compile_model, is_cached
 from parspm.solver.settings import Settings
 from parspm.solver.setup.initial import make_start, start_parameters
 
-_BLOCK = 1 << 14
+_KEYS_AT_ONCE, _MOST_CACHED_SETTINGS = 1 << 14, 10_000  # both bound the memory that a huge sweep takes
+_CHECKED_PER_AXIS, _CHECKED_IN_ALL = 64, 4096  # so few particles make the check of the initial population quick
 # These are part of a task's identity only when swept, so that raising one keeps the tasks that are done.
 _LIMITS = ("solver.effort", "solver.max_particles")
 
 
+@dataclass(frozen=True)
+class CostModel:
+    """Guesses a task's cost in particle-steps. Only the order and sharing of work depend on it, never a result."""
+
+    task_overhead: float = 5e4  # setting up and storing a task
+    step_overhead: float = 100  # the part of a step's cost that does not grow with the particles
+    # Where the solver chooses the steps, only their duration is known. These are costs for each unit of time.
+    with_tolerance: float = 1e4
+    without_tolerance: float = 1e3
+
+    def cost(self, equation: Equation, settings: Settings) -> float:
+        if settings.tolerance:
+            return (1 + settings.t_end) * self.with_tolerance / math.sqrt(settings.tolerance)
+        if not settings.dt:
+            return (1 + settings.t_end) * self.without_tolerance * settings.refinement**2
+        steps = settings.t_end / settings.dt
+        if all(map(equation.is_closed, range(len(equation.species)))):
+            particles = float(settings.first_particles)
+        elif settings.variant.reconstruction.is_unconditional or equation.multiplies(0):
+            particles = settings.cells + (settings.every or settings.interval / settings.dt) / 2
+        else:  # each step adds a cohort, and nothing reduces their number
+            particles = settings.first_particles + steps / 2
+        return self.task_overhead + steps * (self.step_overhead + particles)
+
+
+COST_MODEL = CostModel()
+
+
 class Task(NamedTuple):
-    """`key` is a hash of the content, so the same task has it in any sweep or ladder."""
+    """Holds one task. `key` is a hash of its content, so the same task has the same key in any sweep or ladder."""
 
     parameters: dict[str, float]
     settings: Settings
@@ -34,7 +65,7 @@ class Task(NamedTuple):
 
 
 class Tasks:
-    """The product of `axes`, which are the job's own unless a study has added to them or earlier samples are kept."""
+    """Lists the product of `axes`, which are the job's own unless a study or an earlier run has changed them."""
 
     def __init__(self, job: Job, axes: Sequence[Axis] | None = None) -> None:
         self.job, self.axes = job, tuple(job.axes if axes is None else axes)
@@ -43,7 +74,7 @@ class Tasks:
         self._pack = struct.Struct(f"<{len(self._defaults)}d").pack
         self._settings: dict[tuple[Any, ...], tuple[Settings, TaskNamer]] = {}
         self._sizes = [len(axis) for axis in self.axes]
-        # Each with the number of its axis.
+        # Each entry has the index of an axis, and the name and values of one of its columns.
         self._setting_columns: list[tuple[int, str, Column]] = []
         self._parameter_columns: list[tuple[int, str, Column]] = []
         for k, axis in enumerate(self.axes):
@@ -64,12 +95,12 @@ class Tasks:
         parameters = self._defaults.copy()
         for axis, name, values in self._parameter_columns:
             parameters[name] = values.item(places[axis]) + 0.0
-        settings, namer = self._resolved(
+        settings, namer = self._settings_and_namer(
             tuple([values.item(places[axis]) for axis, _, values in self._setting_columns])
         )
         return Task(parameters, settings, namer.key(self._pack(*parameters.values())))
 
-    def _resolved(self, swept: tuple[Any, ...]) -> tuple[Settings, TaskNamer]:
+    def _settings_and_namer(self, swept: tuple[Any, ...]) -> tuple[Settings, TaskNamer]:
         if swept not in self._settings:
             names = [name for _, name, _ in self._setting_columns]
             try:
@@ -78,7 +109,7 @@ class Tasks:
                 where = ", ".join(f"{name} = {value}" for name, value in zip(names, swept, strict=True))
                 place = f" (at {where})" if where else ""
                 raise InputError(f"{self.job.source.label}: {error}{place}") from None
-            if len(self._settings) > 10_000:
+            if len(self._settings) > _MOST_CACHED_SETTINGS:
                 self._settings.clear()
             limits = {name: float(value) for name, value in zip(names, swept, strict=True) if name in _LIMITS}
             written = settings.written() | limits if self.job.simulates else {}
@@ -87,24 +118,23 @@ class Tasks:
 
     @functools.cached_property
     def _settings_grid(self) -> tuple[list[tuple[Settings, TaskNamer]], Integers]:
-        """The settings and their namers along the axes that vary them, and each task's index among those."""
+        """Return the settings and their namers along the axes that vary them, and each task's index among those."""
         varying = {axis for axis, _, _ in self._setting_columns}
         shape = [size if k in varying else 1 for k, size in enumerate(self._sizes)]
         swept = (tuple(values.item(at[k]) for k, _, values in self._setting_columns) for at in np.ndindex(*shape))
-        return list(map(self._resolved, swept)), np.broadcast_to(
-            np.arange(math.prod(shape)).reshape(shape), self._sizes
-        )
+        indices = np.arange(math.prod(shape)).reshape(shape)
+        return list(map(self._settings_and_namer, swept)), np.broadcast_to(indices, self._sizes)
 
     @property
     def _all_settings(self) -> list[Settings]:
         return [settings for settings, _ in self._settings_grid[0]]
 
     def keys(self) -> Column:
-        """Every task's key, several times faster than by making each task."""
+        """Return every task's key, several times faster than by making each task."""
         resolved, which = self._settings_grid
         keys = np.empty(len(self), KEY)
-        for start in range(0, len(self), _BLOCK):
-            rows = np.arange(start, min(start + _BLOCK, len(self)))
+        for start in range(0, len(self), _KEYS_AT_ONCE):
+            rows = np.arange(start, min(start + _KEYS_AT_ONCE, len(self)))
             varied, table = input_columns(self.axes, rows), np.empty((len(rows), len(self._defaults)), "<f8")
             for k, (name, default) in enumerate(self._defaults.items()):
                 table[:, k] = varied[name] + 0.0 if name in self._varied else default
@@ -113,7 +143,7 @@ class Tasks:
 
     @functools.cached_property
     def digest(self) -> str:
-        """Equal for two jobs that lead to the same rows."""
+        """Return a hash that is equal for two jobs which lead to the same rows."""
         job = self.job
         own = self if self.axes is job.axes else Tasks(job)
         form = {
@@ -134,43 +164,23 @@ class Tasks:
         ]
 
     def costs(self) -> Floats:
-        """Each task's cost, in arbitrary units."""
-        return np.array(list(map(self._cost, self._all_settings)))[self._settings_grid[1].ravel()]
-
-    def _cost(self, settings: Settings) -> float:
-        equation = self.job.equation
-        if settings.tolerance:
-            return (1 + settings.t_end) * 1e4 / math.sqrt(settings.tolerance)
-        if not settings.dt:
-            return (1 + settings.t_end) * 1e3 * settings.refinement**2
-        steps, particles = settings.t_end / settings.dt, float(settings.first_particles)
-        if not all(map(equation.is_closed, range(len(equation.species)))):
-            unchecked = not settings.variant.reconstruction.is_unconditional and not equation.multiplies(0)
-            particles = (
-                particles + steps / 2
-                if unchecked
-                else settings.cells + (settings.every or settings.interval / settings.dt) / 2
-            )
-        return 5e4 + steps * (100 + particles)
+        """Return a rough cost for each task, by which to order and share out the work."""
+        costs = [COST_MODEL.cost(self.job.equation, settings) for settings in self._all_settings]
+        return np.array(costs)[self._settings_grid[1].ravel()]
 
     def check(self) -> None:
         """Raise what would fail every task alike, before any is solved."""
         equation, settings = self.job.equation, self._all_settings[0]
-        try:
+        with input_errors_in(self.job.source.label):
             if self._varied.isdisjoint(start_parameters(equation)):
-                make_start(
-                    equation,
-                    self._defaults | {T_START: settings.t_start},
-                    min(settings.particles or 64, round(4096 ** (1 / settings.spread))),
-                )
-        except InputError as error:
-            raise InputError(f"{self.job.source.label}: {error}") from None
+                count = min(settings.particles or _CHECKED_PER_AXIS, round(_CHECKED_IN_ALL ** (1 / settings.spread)))
+                make_start(equation, self._defaults | {T_START: settings.t_start}, count)
 
     def _variants(self) -> list[Variant]:
         return list(dict.fromkeys(settings.variant for settings in self._all_settings if self.job.simulates))
 
     def is_compiled(self) -> bool:
-        """False also where a study has code of its own, of which that is not known."""
+        """Return whether all code is known to be in the cache. That of a study which stands alone never is."""
         if any(study.stands_alone for study in self.job.studies):
             return False
         return all(is_cached(self.job.equation, variant) for variant in self._variants())

@@ -45,7 +45,7 @@ def series(ax: Any, view: View) -> None:
 def _show_range(ax: Any, view: View, name: str, row: Any, colour: Any) -> None:
     """For a cycle whose peaks were not stored, as in the files of release 0.1.0."""
     cycle = ranges_of(view.results, name, row)
-    if cycle.cycles.all():
+    if cycle.oscillates.all():
         label = "" if ax.patches else "range of the cycle; the samples miss its peaks"
         ax.axhspan(cycle.low[0], cycle.high[0], color=colour, alpha=0.15, linewidth=0, label=label)
 

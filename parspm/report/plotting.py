@@ -120,4 +120,4 @@ def _suitable(view: View) -> str:
 
 
 def _cycles(view: View) -> bool:
-    return bool(ranges_of(view.results, view.result, view.keeping(1).rows.ravel()).cycles.any())
+    return bool(ranges_of(view.results, view.result, view.keeping(1).rows.ravel()).oscillates.any())

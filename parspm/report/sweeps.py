@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colors, patches
 
-from parspm.analysis.cycles import Ranges, ranges_of
+from parspm.analysis.cycles import CycleRanges, ranges_of
 from parspm.arrays import Floats
 from parspm.report.densities import density_image
 from parspm.report.profiles import image_label, window_for
@@ -89,7 +89,7 @@ def phase(ax: Any, view: View) -> None:
         norm = "log" if spans_decades(values) else None
         mesh = ax.pcolormesh(x_edges, y_edges, values[x_order][:, y_order].T, norm=norm, rasterized=True)
         ax.figure.colorbar(mesh, ax=ax, label=view.names.axis(view.result))
-        i, j = np.nonzero(ranges.cycles.reshape(values.shape))
+        i, j = np.nonzero(ranges.oscillates.reshape(values.shape))
         if len(i):
             marks = {"markersize": 4, "markerfacecolor": "w", "markeredgecolor": "k", "markeredgewidth": 0.5}
             handles += ax.plot(x[i], y[j], "o", label="mean of a cycle", **marks)
@@ -124,7 +124,7 @@ def _classes(view: View) -> tuple[Any, dict[str, str]]:
     return classes, {label: colour for label, colour, _ in kinds}
 
 
-def _long_run(view: View, name: str) -> tuple[Floats, Ranges]:
+def _long_run(view: View, name: str) -> tuple[Floats, CycleRanges]:
     """Each task's result. That of a cycle is its mean, since its last value depends on when the run was stopped."""
     values, ranges = view.numbers(name), ranges_of(view.results, name, view.rows.ravel())
     return np.where(np.isfinite(ranges.mean), ranges.mean, values.ravel()).reshape(values.shape), ranges
@@ -143,7 +143,7 @@ def sweep(ax: Any, view: View) -> None:
         labels, colours = view.labels(view.axes[1:]), [f"C{number}"] if species else line_colours(len(lines))
         for k, line in enumerate(lines):
             _sweep_line(ax, x[order], line, colours[k], (species or labels[k]) if _is_in_legend(k, len(lines)) else "")
-        kinds |= {_RANGE_LABELS[periodic] for periodic in ranges.is_periodic[ranges.cycles].tolist()}
+        kinds |= {_RANGE_LABELS[periodic] for periodic in ranges.is_periodic[ranges.oscillates].tolist()}
         kinds |= {_PHASE_ONLY} if _is_phase_only(view, name, ranges) else set()
         is_extinct = view.values("state") == "extinct" if view.is_stationary else np.zeros(values.shape, bool)
         drawn += [values[~is_extinct], ranges.low, ranges.high]
@@ -155,10 +155,10 @@ def sweep(ax: Any, view: View) -> None:
     view.finish(ax, view.names.axis(view.axes[0].name), view.names.axis(view.result))
 
 
-def _is_phase_only(view: View, name: str, ranges: Ranges) -> bool:
+def _is_phase_only(view: View, name: str, ranges: CycleRanges) -> bool:
     """As a count is, which is taken only at the end."""
     varies = name in view.results.catalogue.layout.converging
-    return varies and bool((ranges.is_periodic & ~ranges.cycles).any())
+    return varies and bool((ranges.is_periodic & ~ranges.oscillates).any())
 
 
 def _error_bars(view: View, name: str) -> Floats:

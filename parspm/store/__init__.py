@@ -1,1 +1,1 @@
-"""Journals, the HDF5 writer and the reader."""
+"""Journal finished tasks, gather them into an HDF5 file, and read either back."""

@@ -1,4 +1,4 @@
-"""What a study consists of, apart from its outcomes. Enough to read results without the job."""
+"""Describe a job's rows and columns, well enough to read its results without the job itself."""
 
 import functools
 import importlib.metadata
@@ -24,7 +24,7 @@ FORMAT, FORMAT_VERSION = "parspm", 2
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
-    """`about` holds text: the job as given and as run, its hashes, and the versions in use."""
+    """Holds a job's axes and layout. `about` has texts: the job as given and as run, its hashes, and versions."""
 
     axes: Sequence[Axis]
     layout: Layout
@@ -40,25 +40,25 @@ class Catalogue:
 
     @property
     def levels(self) -> int:
-        """Rows that must be read together, because their columns come from comparing them."""
+        """Return the number of a ladder's levels, or 1. So many rows must be read together to be compared."""
         return len(self.axes[-1]) if self.layout.ladder else 1
 
     @property
     def inputs(self) -> list[str]:
-        """The varied parameters and settings."""
+        """Return the varied parameters and settings."""
         return [name for axis in self.axes for name in axis.columns if name != LEVEL or not self.layout.ladder]
 
     @functools.cached_property
     def codec(self) -> Codec:
-        """How its journals hold a task."""
-        return version1.FirstCodec(self.layout) if self.version == 1 else Codec(self.layout)
+        """Return the encoder and decoder of its journals' records."""
+        return version1.Version1Codec(self.layout) if self.version == 1 else Codec(self.layout)
 
     def parsed(self, name: str) -> Any:
         return json.loads(self.about[name])
 
 
-def names_of(tasks: "Tasks") -> dict[str, str]:
-    """What resuming compares."""
+def job_hashes(tasks: "Tasks") -> dict[str, str]:
+    """Return the hashes by which a resumed run recognises its job."""
     job = tasks.job
     return {
         "naming": str(NAMING),
@@ -71,7 +71,7 @@ def names_of(tasks: "Tasks") -> dict[str, str]:
 
 @functools.cache
 def _versions() -> str:
-    """From the packages' records, since numba is slow to import and most jobs do without it."""
+    """Read the versions from the packages' metadata, which spares importing numba."""
     packages = {name: importlib.metadata.version(name) for name in ("numpy", "numba", "h5py")}
     return as_json({"parspm": VERSION, "python": platform.python_version(), **packages})
 
@@ -85,7 +85,7 @@ def catalogue_of(tasks: "Tasks") -> Catalogue:
         "job": as_json(source.document()),
         "data_files": as_json(source.files.texts),
         "ensemble": job.ensemble.method if job.ensemble else "",
-        **names_of(tasks),
+        **job_hashes(tasks),
         "versions": _versions(),
     }
     return Catalogue(tasks.axes, job.layout, about)

@@ -1,4 +1,4 @@
-"""The results table, column by column, as it is stored."""
+"""Convert between the tasks' outcomes and the columns of the results table, as they are stored."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -13,8 +13,7 @@ from parspm.store.catalogue import Catalogue
 
 #: Stands for a missing whole number.
 MISSING = -1
-_BLOCK_BYTES, _BLOCK_ROWS = 16 << 20, 4096
-
+_BLOCK_BYTES, _BLOCK_ROWS = 16 << 20, 4096  # a block is large enough for fast I/O, and small beside a rank's memory
 
 #: Gives a layout's `compared` columns from the outcomes of one ladder.
 Compare = Callable[[Layout, Sequence[Outcome]], Mapping[str, Floats]]
@@ -26,25 +25,27 @@ def column_names(catalogue: Catalogue) -> list[str]:
     return [*catalogue.inputs, "status", "message", *(name for name in layout.scalars if name not in last), *last]
 
 
-def assemble(catalogue: Catalogue, start: int, outcomes: Sequence[Outcome], compare: Compare) -> dict[str, Column]:
-    """The columns of whole ladders that begin at row `start`."""
+def assemble_columns(
+    catalogue: Catalogue, start: int, outcomes: Sequence[Outcome], compare: Compare
+) -> dict[str, Column]:
+    """Build all columns from the outcomes of whole ladders, which begin at row `start`."""
     layout = catalogue.layout
     scalars = np.array([layout.packed(outcome.values) for outcome in outcomes], float).reshape(-1, len(layout.scalars))
-    columns = own_columns(catalogue, start, np.array([outcome.status for outcome in outcomes], int), scalars)
+    columns = per_task_columns(catalogue, start, np.array([outcome.status for outcome in outcomes], int), scalars)
     columns["message"] = np.array([outcome.message for outcome in outcomes], object)
     columns |= compared_columns(catalogue, outcomes, compare)
     return {name: columns[name] for name in column_names(catalogue)}
 
 
 def empty_columns(catalogue: Catalogue) -> dict[str, Column]:
-    """Each column with its type, and no rows."""
-    columns = own_columns(catalogue, 0, np.empty(0, int), np.empty((0, len(catalogue.layout.scalars))))
+    """Return each column with its type, and no rows."""
+    columns = per_task_columns(catalogue, 0, np.empty(0, int), np.empty((0, len(catalogue.layout.scalars))))
     columns["message"] = np.empty(0, object)
     return {name: columns.get(name, np.empty(0)) for name in column_names(catalogue)}
 
 
-def own_columns(catalogue: Catalogue, start: int, statuses: Column, scalars: Floats) -> dict[str, Column]:
-    """Those that each task has by itself, but for its message."""
+def per_task_columns(catalogue: Catalogue, start: int, statuses: Column, scalars: Floats) -> dict[str, Column]:
+    """Return the columns that need no other task, except `message`."""
     layout = catalogue.layout
     inputs = input_columns(catalogue.axes, np.arange(start, start + len(statuses)))
     columns = {name: values.astype("S") if values.dtype.kind == "U" else values for name, values in inputs.items()}
@@ -57,7 +58,7 @@ def own_columns(catalogue: Catalogue, start: int, statuses: Column, scalars: Flo
 
 
 def compared_columns(catalogue: Catalogue, outcomes: Sequence[Outcome], compare: Compare) -> dict[str, Column]:
-    """Those that come from comparing the levels of whole ladders."""
+    """Return the columns that come from comparing the levels of whole ladders."""
     layout, levels = catalogue.layout, catalogue.levels
     if not layout.compared:
         return {}
@@ -66,7 +67,7 @@ def compared_columns(catalogue: Catalogue, outcomes: Sequence[Outcome], compare:
 
 
 def values_from(layout: Layout, columns: Mapping[str, Column]) -> list[dict[str, Any]]:
-    """The outcomes' values, back from the columns."""
+    """Recover each outcome's values from the columns."""
     found = []
     for name in layout.scalars:
         values = columns[name]
@@ -77,7 +78,7 @@ def values_from(layout: Layout, columns: Mapping[str, Column]) -> list[dict[str,
 
 
 def blocks(sizes: Integers, levels: int) -> Iterator[tuple[int, int]]:
-    """Ranges of whole ladders that are small enough to hold in memory, given each row's bytes."""
+    """Yield ranges of rows, in whole ladders, that are small enough for memory. `sizes` has each row's bytes."""
     ends = np.cumsum(sizes)[levels - 1 :: levels]
     first = 0
     while first < len(ends):

@@ -6,8 +6,8 @@ from typing import Any
 from parspm.errors import excerpt
 from parspm.store.catalogue import Catalogue
 
-_NO_BEARING = ("limits", "slurm")
-_MOST_LISTED = 5
+_SECTIONS_WITHOUT_EFFECT = ("limits", "slurm")
+_MOST_LISTED = 5  # enough to recognise the other job, in a message of a few lines
 
 
 def describe_differences(old: Catalogue, new: Catalogue) -> str:
@@ -20,17 +20,16 @@ def describe_differences(old: Catalogue, new: Catalogue) -> str:
     return "; ".join(changes) or "a Python function or the order of keys has changed"
 
 
+def _is_array_of_tables(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(entry, dict) for entry in value)
+
+
 def _differences(old: Any, new: Any, path: str) -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         for key in dict.fromkeys([*old, *new]):
-            if path or key not in _NO_BEARING:
+            if path or key not in _SECTIONS_WITHOUT_EFFECT:
                 yield from _differences(old.get(key), new.get(key), f"{path}.{key}" if path else key)
-    elif (
-        isinstance(old, list)
-        and isinstance(new, list)
-        and len(old) == len(new)
-        and all(isinstance(i, dict) for i in old)
-    ):
+    elif _is_array_of_tables(old) and isinstance(new, list) and len(old) == len(new):
         for number, pair in enumerate(zip(old, new, strict=True), 1):
             yield from _differences(*pair, f"{path}[{number}]")
     elif old != new:

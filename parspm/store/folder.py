@@ -1,4 +1,4 @@
-"""The folder beside an output that holds an unfinished run: catalogue, journals and checkpoints."""
+"""Manage the folder beside an output that holds an unfinished run: catalogue, journals and checkpoints."""
 
 import json
 import os
@@ -27,8 +27,8 @@ _KEY = re.compile("[0-9a-f]{32}")
 
 
 @dataclass(frozen=True)
-class Unfinished:
-    """`replaces` says that the run was told to overwrite, so the old output is not part of it."""
+class UnfinishedRun:
+    """Lists a run's rows and their keys. With `replaces`, the old output is to be overwritten, not continued."""
 
     catalogue: Catalogue
     keys: Column
@@ -51,7 +51,7 @@ class RunFolder:
     def claim(
         self, role: Role, on_loss: Callable[[], None] | None = None, is_needless: Callable[[], bool] | None = None
     ) -> bool:
-        """Claim the output, or say why it cannot be written. False if `is_needless` came true while waiting."""
+        """Claim the output, or raise why it cannot be written. Return False if `is_needless()` ends the wait."""
         self.release()
         self._claim = Claim(self.path, role, on_loss)
         try:
@@ -82,23 +82,23 @@ class RunFolder:
 
     @property
     def is_alone(self) -> bool:
-        """Whether this process has the folder to itself."""
+        """Return whether this process has the folder to itself."""
         return self._claim is not None and self._claim.role != Role.PART and self._claim.is_held()
 
     def check_claim(self) -> None:
         if self._claim and not self._claim.is_held():
-            raise Stopped(self.loss)
+            raise Stopped(self.lost_claim_message)
 
     def _require_alone(self) -> None:
         assert self._claim and self._claim.role != Role.PART
         self.check_claim()
 
     @property
-    def loss(self) -> str:
-        """What to say when the claim is gone."""
+    def lost_claim_message(self) -> str:
+        """Return the message for a claim that has been lost."""
         return f"another run has taken {self.output} over while this one was stalled, or its journal was removed"
 
-    def read(self) -> Unfinished | None:
+    def read(self) -> UnfinishedRun | None:
         try:
             with np.load(self._catalogue) as stored:
                 head = json.loads(stored["head"].tobytes())
@@ -109,13 +109,13 @@ class RunFolder:
                     for k, (name, columns) in enumerate(head["axes"])
                 ]
                 catalogue = Catalogue.stored(axes, head["layout"], head["about"], head["format_version"])
-                return Unfinished(catalogue, stored["keys"], head["replaces"])
+                return UnfinishedRun(catalogue, stored["keys"], head["replaces"])
         except (FileNotFoundError, NotADirectoryError):
             return None
         except _UNREADABLE as error:
             raise InputError(f"cannot read {self._catalogue}: {error}") from None
 
-    def write(self, run: Unfinished) -> None:
+    def write(self, run: UnfinishedRun) -> None:
         self._require_alone()
         axes = run.catalogue.axes
         head = {
@@ -130,7 +130,7 @@ class RunFolder:
         sync(self.path)
 
     @property
-    def is_active(self) -> bool:
+    def has_unfinished_run(self) -> bool:
         return os.path.isfile(self._catalogue)  # noqa: PTH113
 
     def journal(self, name: str) -> Path:
@@ -145,11 +145,11 @@ class RunFolder:
     def journals(self) -> list[Path]:
         return self._files(".records")
 
-    def index(self, run: Unfinished, verify: bool = True) -> Index:
+    def index(self, run: UnfinishedRun, verify: bool = True) -> Index:
         return IndexBuilder(run.keys, self.journals(), run.catalogue.codec).add_all(verify).build()
 
     def checkpoints(self) -> frozenset[bytes]:
-        """The keys of the tasks that have one."""
+        """Return the keys of the tasks that have a checkpoint."""
         return frozenset(bytes.fromhex(path.stem) for path in self._files(".checkpoint") if _KEY.fullmatch(path.stem))
 
     def _checkpoint(self, key: bytes) -> Path:
@@ -159,7 +159,7 @@ class RunFolder:
         _save(self._checkpoint(key), state)
 
     def load_checkpoint(self, key: bytes) -> State | None:
-        """None if it is damaged; the task then starts again."""
+        """Return the saved state, or None if it is damaged; the task then starts again."""
         try:
             with self._checkpoint(key).open("rb") as handle, np.load(handle) as stored:
                 return dict(stored)
@@ -192,7 +192,7 @@ class RunFolder:
         self.release()
 
     def publish(self, finished: Path) -> None:
-        """Make a whole file the output, and end the run."""
+        """Rename a completely written file to the output, and remove the run's folder."""
         sync(finished)
         self._require_alone()
         finished.replace(self.output)

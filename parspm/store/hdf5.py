@@ -1,4 +1,4 @@
-"""Dimension scales and datasets in the form that netCDF expects."""
+"""Create HDF5 dimension scales and datasets in the form that netCDF expects."""
 
 from typing import Any
 
@@ -37,7 +37,7 @@ def create_dimension(parent: h5py.Group, name: str, length: int) -> h5py.Dataset
 
 
 def allocate(parent: h5py.Group, name: str, dtype: Any, *scales: h5py.Dataset) -> h5py.Dataset:
-    """Create a dataset along these scales. One of numbers gets its place in the file at once."""
+    """Create a dataset along these scales. A numeric one gets its place in the file at once."""
     shape = tuple(len(scale) for scale in scales)
     if is_text(dtype):
         dataset = parent.create_dataset(name, shape, _TEXT)
@@ -56,7 +56,7 @@ def put(dataset: h5py.Dataset, start: int, values: Column) -> None:
 
 
 def _create_allocated(parent: h5py.Group, name: str, dtype: Any, shape: tuple[int, ...]) -> h5py.Dataset:
-    """Ranks can write to a dataset independently only if it already has its place in the file."""
+    """Create a dataset that has its place in the file at once, as independent writes by ranks require."""
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     return parent.create_dataset(name, shape, dtype, dcpl=properties, fill_time="never")

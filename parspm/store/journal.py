@@ -1,4 +1,4 @@
-"""Append-only files of finished tasks."""
+"""Write and scan journals, which are append-only files of finished tasks."""
 
 import os
 import time
@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import BinaryIO
 
 from parspm.job.layout import Layout
-from parspm.store.records import MAGIC, Codec, Record
+from parspm.store.records import MAGIC, Codec, TaskRecord
 
-_SECONDS_BETWEEN_SYNCS = 5.0
+_SECONDS_BETWEEN_SYNCS = 5.0  # a sync after every short task would take longer than the task
+_SEARCH_BYTES = 1 << 16  # read at once in looking for the next record after a damaged one
 
 
 def scan(path: Path, codec: Codec, verify: bool = True) -> Iterator[tuple[int, bytes]]:
-    """The offset and checked header of each whole record. Damage is skipped up to the next sound header."""
+    """Yield the offset and header of each whole record, skipping damage. `verify` checks the payloads too."""
     with path.open("rb") as handle:
         size, position = os.fstat(handle.fileno()).st_size, 0
         while position + codec.header_bytes <= size:
@@ -32,22 +33,22 @@ def scan(path: Path, codec: Codec, verify: bool = True) -> Iterator[tuple[int, b
 def _next_magic(handle: BinaryIO, position: int, size: int) -> int:
     while position < size:
         handle.seek(position)
-        found = handle.read((1 << 16) + len(MAGIC)).find(MAGIC)
+        found = handle.read(_SEARCH_BYTES + len(MAGIC)).find(MAGIC)
         if found >= 0:
             return position + found
-        position += 1 << 16
+        position += _SEARCH_BYTES
     return size
 
 
 class Journal:
-    """One worker's journal. A record survives the process at once, and the node within seconds."""
+    """Appends one worker's records. Each is safe from a killed process at once, and from a crash after a sync."""
 
     def __init__(self, path: Path, layout: Layout) -> None:
         self._path, self._codec = path, Codec(layout)
         self._descriptor: int | None = None
         self._synced, self._dirty = time.monotonic(), False
 
-    def append(self, record: Record) -> None:
+    def append(self, record: TaskRecord) -> None:
         if self._descriptor is None:
             self._descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
         data = self._codec.encode(record)

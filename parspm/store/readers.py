@@ -1,4 +1,4 @@
-"""The two places that results are read from: a finished file, or the journals of an unfinished run."""
+"""Read results from a finished file or from the journals of an unfinished run, through one interface."""
 
 import functools
 import itertools
@@ -17,31 +17,33 @@ from parspm.job.axes import Axis, Column
 from parspm.job.layout import Table
 from parspm.job.outcome import STATUSES, Outcome
 from parspm.store.catalogue import FORMAT, FORMAT_VERSION, Catalogue
-from parspm.store.columns import Compare, assemble, blocks, empty_columns, values_from
+from parspm.store.columns import Compare, assemble_columns, blocks, empty_columns, values_from
 from parspm.store.folder import RunFolder
 from parspm.store.index import Index
-from parspm.store.records import Record
+from parspm.store.records import TaskRecord
 from parspm.store.version1 import RELEASE_OF_VERSION_1
 from parspm.store.writer import LEDGER
 
 
-class Source(Protocol):
+class ResultSource(Protocol):
     catalogue: Catalogue
     writer: str
 
+    @property
     def statuses(self) -> Column:
-        """Each row's index into STATUSES."""
+        """Return each row's index into STATUSES."""
 
+    @property
     def rows_with_messages(self) -> Column: ...
 
     def columns(self, start: int, stop: int, names: Sequence[str]) -> dict[str, Column]: ...
 
-    def records(self, start: int, stop: int, groups: Sequence[str] | None = None) -> Iterator[Record]:
-        """With the tables of at least these groups; by default all."""
+    def records(self, start: int, stop: int, groups: Sequence[str] | None = None) -> Iterator[TaskRecord]:
+        """Yield these rows' records, with at least the tables named in `groups`; by default all."""
 
 
 class FileSource:
-    """Holds the file open, so it stays readable when a later run replaces it."""
+    """Reads a finished file. It holds the file open, so that it stays readable when a later run replaces it."""
 
     def __init__(self, path: Path) -> None:
         try:
@@ -77,11 +79,8 @@ class FileSource:
         stored = self._file["ledger/key"][start:stop]
         return stored.view(f"S{stored.shape[1]}").ravel()
 
-    def statuses(self) -> Column:
-        return self._statuses
-
     @functools.cached_property
-    def _statuses(self) -> Column:
+    def statuses(self) -> Column:
         dataset, found = self._file["status"], np.empty(len(self.catalogue), np.uint8)
         codes = {status.encode(): code for code, status in enumerate(STATUSES)}
         try:
@@ -96,14 +95,11 @@ class FileSource:
 
     def _column(self, name: str, start: int, stop: int) -> Column:
         if name == "status":
-            return np.array(STATUSES, "S")[self._statuses[start:stop]]
-        return self._messages(start, stop) if name == "message" else _compact(self._file[name][start:stop])
-
-    def rows_with_messages(self) -> Column:
-        return self._rows_with_messages
+            return np.array(STATUSES, "S")[self.statuses[start:stop]]
+        return self._messages(start, stop) if name == "message" else _fixed_width(self._file[name][start:stop])
 
     @functools.cached_property
-    def _rows_with_messages(self) -> Column:
+    def rows_with_messages(self) -> Column:
         has_message = np.empty(len(self.catalogue), bool)
         try:
             for first, last in self._blocks(0, len(has_message)):
@@ -115,7 +111,7 @@ class FileSource:
     def _ledger(self, name: str, first: int, last: int) -> list[Any]:
         if name == "release" and self.catalogue.version == 1:
             return [RELEASE_OF_VERSION_1] * (last - first)
-        return as_text(_compact(self._file["ledger"][name][first:last])).tolist()
+        return as_text(_fixed_width(self._file["ledger"][name][first:last])).tolist()
 
     def _messages(self, start: int, stop: int) -> Column:
         return np.array([text.decode() for text in self._encoded_messages(start, stop).tolist()], object)
@@ -132,7 +128,7 @@ class FileSource:
                 texts[low - start : high - start] = dataset[low:high]
         return texts
 
-    def records(self, start: int, stop: int, groups: Sequence[str] | None = None) -> Iterator[Record]:
+    def records(self, start: int, stop: int, groups: Sequence[str] | None = None) -> Iterator[TaskRecord]:
         layout = self.catalogue.layout
         wanted = [table for table in layout.tables if groups is None or table.name in groups]
         for first, last in self._blocks(start, stop):
@@ -143,7 +139,7 @@ class FileSource:
             for k, status in enumerate(columns["status"].tolist()):
                 own = {table.name: parts[k * table.parts : (k + 1) * table.parts] for table, parts in tables}
                 outcome = Outcome(STATUSES.index(status.decode()), columns["message"][k], values[k], own)
-                yield Record(keys[k], outcome, *(column[k] for column in ledger))
+                yield TaskRecord(keys[k], outcome, *(column[k] for column in ledger))
 
     def _parts(self, table: Table, first: int, last: int) -> list[Column]:
         group = self._file[table.group]
@@ -153,18 +149,13 @@ class FileSource:
 
 
 class JournalSource:
-    """The tasks that were finished when this was made; the others are pending."""
+    """Reads the tasks that were in the journals when the index was built. The others are pending."""
 
     writer = "unfinished"
 
     def __init__(self, output: Path, catalogue: Catalogue, index: Index, compare: Compare) -> None:
         self.catalogue, self._output, self._index, self._compare = catalogue, output, index, compare
-
-    def statuses(self) -> Column:
-        return self._index.entries["status"]
-
-    def rows_with_messages(self) -> Column:
-        return np.flatnonzero(self._index.entries["message"])
+        self.statuses, self.rows_with_messages = index.entries["status"], np.flatnonzero(index.entries["message"])
 
     def columns(self, start: int, stop: int, names: Sequence[str]) -> dict[str, Column]:
         levels = self.catalogue.levels
@@ -172,10 +163,10 @@ class JournalSource:
         parts = [empty_columns(self.catalogue)]
         for first, last in blocks(self._index.entries["length"][low:high], levels):
             outcomes = [record.outcome for record in self.records(low + first, low + last)]
-            parts.append(assemble(self.catalogue, low + first, outcomes, self._compare))
+            parts.append(assemble_columns(self.catalogue, low + first, outcomes, self._compare))
         return {name: np.concatenate([part[name] for part in parts])[start - low : stop - low] for name in names}
 
-    def records(self, start: int, stop: int, groups: Sequence[str] | None = None) -> Iterator[Record]:
+    def records(self, start: int, stop: int, groups: Sequence[str] | None = None) -> Iterator[TaskRecord]:
         try:
             for record in self._index.part(start, stop).records(self.catalogue.codec):
                 yield record
@@ -187,26 +178,26 @@ class JournalSource:
             yield from finished.records(start, stop, groups)
 
 
-def open_source(output: Path, compare: Compare) -> Source:
-    """The unfinished run on this output if there is one, else the file."""
+def open_source(output: Path, compare: Compare) -> ResultSource:
+    """Open the unfinished run on this output if there is one, or else the file."""
     folder = RunFolder(output) if output.name else None
     try:
         if folder and (run := folder.read()):
             source = JournalSource(folder.output, run.catalogue, folder.index(run), compare)
-            if folder.is_active:
+            if folder.has_unfinished_run:
                 return source
     except FileNotFoundError:  # the run has finished meanwhile
         pass
     return FileSource(output)
 
 
-def _compact(values: Column) -> Column:
-    """Short texts as bytes of one width, which is how version 1 stored them and how journals give them."""
+def _fixed_width(values: Column) -> Column:
+    """Convert short texts to bytes of one width, as version 1 stored them and as journals give them."""
     return values.astype("S") if values.dtype.kind == "O" else values
 
 
 def _read_whole(dataset: Any) -> Column:
-    return as_text(_compact(dataset[:]))
+    return as_text(_fixed_width(dataset[:]))
 
 
 def as_text(values: Column) -> Column:

@@ -1,8 +1,8 @@
-"""A finished task as bytes, with its own checksums.
+"""Encode a finished task as bytes, with its own checksums.
 
-A record is a header, the header's CRC-32, and a payload: the row count of every table's parts (int64), the
-scalars and the tables (float64), then the message (UTF-8). All numbers are little-endian. The header's checksum
-starts from that of the layout, so a record that was written for another layout is never misread.
+A record is a header, the header's CRC-32, and a payload: the row count of every table's parts (int64), the scalars and
+the tables (float64), then the message (UTF-8). All numbers are little-endian. The header's checksum starts from that of
+the layout, so a record that was written for another layout is never misread.
 """
 
 import functools
@@ -21,8 +21,8 @@ from parspm.job.layout import Layout
 from parspm.job.outcome import Outcome
 
 MAGIC = b"\x89PSJ"
-_CHECK = struct.Struct("<I")
-_FIELDS = (
+_CHECKSUM = struct.Struct("<I")
+_HEADER_FIELDS = (
     ("magic", "S4", "4s"),
     ("key", "S16", "16s"),
     ("length", "<u8", "Q"),
@@ -36,8 +36,8 @@ _FIELDS = (
 RELEASE = np.dtype("S12")
 
 
-class Record(NamedTuple):
-    """A task's outcome, and which worker of which release solved it when (Unix time) in how many seconds."""
+class TaskRecord(NamedTuple):
+    """Holds a task's outcome, the worker and release that solved it, when it started (Unix time) and its seconds."""
 
     key: bytes
     outcome: Outcome
@@ -48,8 +48,8 @@ class Record(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Block:
-    """Many records as arrays, with a row for each in `headers`, `scalars` and each table's `sizes` of its parts.
+class RecordBlock:
+    """Holds many records as arrays. `headers`, `scalars` and each table's part `sizes` have a row for each record.
 
     `tables` has each table's rows, one record's after another's.
     """
@@ -61,7 +61,7 @@ class Block:
 
 
 class Codec:
-    """Records of one layout. `header` is a header as an array's element; its `rows` count those of each table."""
+    """Encodes and decodes the records of one layout. `header` is a header's dtype; its `rows` count each table's."""
 
     #: The release of every record, if the headers do not name one.
     only_release = ""
@@ -69,23 +69,23 @@ class Codec:
     def __init__(self, layout: Layout) -> None:
         self.layout, tables = layout, len(layout.tables)
         width = 0 if self.only_release else RELEASE.itemsize
-        self._struct = struct.Struct(f"<{''.join(code for _, _, code in _FIELDS)}{width}s{tables}Q")
-        fields: list[Any] = [(name, kind) for name, kind, _ in _FIELDS]
+        self._struct = struct.Struct(f"<{''.join(code for _, _, code in _HEADER_FIELDS)}{width}s{tables}Q")
+        fields: list[Any] = [(name, kind) for name, kind, _ in _HEADER_FIELDS]
         self.header = np.dtype([*fields, ("release", f"S{width}"), ("rows", "<u8", (tables,))])
-        self.header_bytes = self._struct.size + _CHECK.size
+        self.header_bytes = self._struct.size + _CHECKSUM.size
         before = self.header.fields["length"][1]  # type: ignore[index]
         self._checks = struct.Struct(f"<{before}xQI{self._struct.size - before - struct.calcsize('<QI')}xI")
         self._shapes = [(table.name, table.parts, len(table.columns)) for table in layout.tables]
         self._parts = sum(table.parts for table in layout.tables)
         self._scalars = struct.Struct(f"<{self._parts}q{len(layout.scalars)}d")
-        self.seed = self._seed()
+        self.layout_checksum = self._layout_checksum()
 
-    def _seed(self) -> int:
+    def _layout_checksum(self) -> int:
         layout = self.layout
         tables = [[table.name, table.parts, *table.columns] for table in layout.tables]
         return zlib.crc32(json.dumps([layout.scalars, layout.labels, tables]).encode())
 
-    def encode(self, record: Record) -> bytes:
+    def encode(self, record: TaskRecord) -> bytes:
         outcome = record.outcome
         sizes: list[int] = []
         totals, data = [], []
@@ -105,21 +105,21 @@ class Codec:
         header = self._struct.pack(
             MAGIC, record.key, len(payload), zlib.crc32(payload), len(message), outcome.status, *ledger, *totals
         )
-        return b"".join([header, _CHECK.pack(zlib.crc32(header, self.seed)), payload])
+        return b"".join([header, _CHECKSUM.pack(zlib.crc32(header, self.layout_checksum)), payload])
 
     def payload_of(self, header: bytes) -> tuple[int, int] | None:
-        """The length and the checksum of the payload that follows, if the header is sound."""
+        """Return the length and the checksum of the payload that follows, or None if the header is damaged."""
         if len(header) != self.header_bytes:
             return None
         length, crc, check = self._checks.unpack(header)
-        return (length, crc) if check == zlib.crc32(header[: -_CHECK.size], self.seed) else None
+        return (length, crc) if check == zlib.crc32(header[: -_CHECKSUM.size], self.layout_checksum) else None
 
-    def is_sound(self, data: bytes) -> bool:
+    def is_intact(self, data: bytes) -> bool:
         start = self.header_bytes
         return self.payload_of(data[:start]) == (len(data) - start, zlib.crc32(memoryview(data)[start:]))
 
-    def decode_block(self, records: Sequence[bytes]) -> Block:
-        """All but the messages, many times faster than by decoding each."""
+    def decode_block(self, records: Sequence[bytes]) -> RecordBlock:
+        """Decode all but the messages, many times faster than record by record."""
         fields = [("header", self.header), ("check", "<u4"), ("sizes", "<i8", (self._parts,))]
         head = np.dtype([*fields, ("scalars", "<f8", (len(self.layout.scalars),))])
         heads = np.frombuffer(b"".join([data[: head.itemsize] for data in records]), head)
@@ -133,9 +133,9 @@ class Codec:
             pieces = [records[row][start:stop] for row, start, stop in places]
             tables[name] = np.frombuffer(b"".join(pieces), "<f8").reshape(-1, width)
             starts, part = stops, part + parts
-        return Block(heads["header"], heads["scalars"], sizes, tables)
+        return RecordBlock(heads["header"], heads["scalars"], sizes, tables)
 
-    def decode(self, data: bytes) -> Record:
+    def decode(self, data: bytes) -> TaskRecord:
         start = self.header_bytes
         _, key, _, _, message, status, worker, started, seconds, release, *_ = self._struct.unpack_from(data)
         head = self._scalars.unpack_from(data, start)
@@ -152,7 +152,7 @@ class Codec:
                 position += size * width
             part += parts
         outcome = Outcome(status, data[len(data) - message :].decode(), self.layout.unpacked(head[part:]), tables)
-        return Record(key, outcome, worker, started, seconds, self.only_release or release.rstrip(b"\0").decode())
+        return TaskRecord(key, outcome, worker, started, seconds, self.only_release or release.rstrip(b"\0").decode())
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Give the tasks of an earlier release the names that they would get today.
+"""Give the tasks of an earlier release the keys that they would get today.
 
 An output holds its job and its axes, drawn samples included, so it is enough to read that job again.
 """
@@ -14,16 +14,17 @@ from parspm.job.job import Job
 from parspm.job.naming import NAMING
 from parspm.job.tasks import Tasks
 from parspm.model.terms import InitialDensity, Species, digest_of
-from parspm.store.catalogue import Catalogue, names_of
+from parspm.store.catalogue import Catalogue, job_hashes
 from parspm.studies import read_job
 from parspm.studies.ladder import Ladder
 from parspm.studies.simulate import Simulate
 from parspm.studies.stationary import Stationary
 
 
-def renamed(catalogue: Catalogue, keys: Column, present: JobSource) -> tuple[Catalogue, Column]:
-    """The catalogue with today's hashes, and its rows' keys. Python functions are not stored, so those of the
-    `present` job stand in for them. If they are not the same, the names stay as they are and match nothing.
+def with_current_keys(catalogue: Catalogue, keys: Column, present: JobSource) -> tuple[Catalogue, Column]:
+    """Return the catalogue with today's hashes, and its rows' keys.
+
+    Python functions are not stored, so those of the `present` job stand in. If they differ, the old keys stay.
     """
     if catalogue.about.get("naming") == str(NAMING):
         return catalogue, keys
@@ -33,10 +34,10 @@ def renamed(catalogue: Catalogue, keys: Column, present: JobSource) -> tuple[Cat
     document = _with_functions(stored, present.document())
     try:
         job = read_job(JobSource(present.label, "", document, {}, files), samples=axis_named(catalogue.axes, SAMPLE))
-        if document != stored and _first_hash(job, catalogue) != catalogue.about["model_hash"]:
+        if document != stored and _version1_hash(job, catalogue) != catalogue.about["model_hash"]:
             return catalogue, keys
         tasks = Tasks(job, catalogue.axes)
-        return dataclasses.replace(catalogue, about={**catalogue.about, **names_of(tasks)}), tasks.keys()
+        return dataclasses.replace(catalogue, about={**catalogue.about, **job_hashes(tasks)}), tasks.keys()
     except InputError:
         return catalogue, keys
 
@@ -49,12 +50,15 @@ def _with_functions(stored: Any, present: Any) -> Any:
     return present if callable(present) and str(stored).startswith("<Python ") else stored
 
 
-def _first_hash(job: Job, catalogue: Catalogue) -> str:
-    """The hash that version 1 gave the job. It is all that such a file knows of a Python function."""
+def _version1_hash(job: Job, catalogue: Catalogue) -> str:
+    """Return the hash that version 1 gave the job. It is all that such a file knows of a Python function."""
     equation, studies = job.equation, {type(study): study for study in job.studies}
     observables = [(name, (o.kind, o.species, o.formula)) for name, o in sorted(equation.observables.items())]
     environment = [(name, (v.rate, v.initial)) for name, v in sorted(equation.environment.items())]
-    parts = [_species(one) for one in equation.species], [observables, environment, sorted(equation.integrals.items())]
+    parts = (
+        [_version1_species(one) for one in equation.species],
+        [observables, environment, sorted(equation.integrals.items())],
+    )
     output = ladder = stationary = None
     if isinstance(study := studies.get(Simulate), Simulate):
         counts = [(count.name, count.weight, count.between[0][1], count.species) for count in study.output.counts]
@@ -69,7 +73,7 @@ def _first_hash(job: Job, catalogue: Catalogue) -> str:
     )
 
 
-def _species(species: Species) -> tuple[Any, ...]:
+def _version1_species(species: Species) -> tuple[Any, ...]:
     start = species.initial
     initial = (start.density, start.support) if isinstance(start, InitialDensity) else (start.positions, start.masses)
     births = [(one.rate, one.into, one.at, one.kernel, one.support, one.points) for one in species.births]

@@ -19,49 +19,50 @@ from parspm.job.outcome import DONE, PENDING, Outcome
 from parspm.job.tasks import Tasks
 from parspm.store.catalogue import Catalogue, catalogue_of
 from parspm.store.differences import describe_differences
-from parspm.store.folder import RunFolder, Unfinished
+from parspm.store.folder import RunFolder, UnfinishedRun
 from parspm.store.index import releases_in
 from parspm.store.readers import FileSource
-from parspm.store.records import Codec, Record
-from parspm.store.renaming import renamed
+from parspm.store.records import Codec, TaskRecord
+from parspm.store.renaming import with_current_keys
 from parspm.version import VERSION
 
 
 @dataclass(frozen=True)
-class _Held:
-    """What an output holds, under today's names. `worked` marks the rows that are done or have a checkpoint."""
+class _StoredWork:
+    """Describes what an output holds, under today's keys. `has_work` marks the rows that are done or checkpointed."""
 
     catalogue: Catalogue
     keys: Column
-    worked: Column
-    origin: Unfinished | FileSource
+    has_work: Column
+    origin: UnfinishedRun | FileSource
 
     def has_rows_of(self, tasks: Tasks) -> bool:
         return self.catalogue.about["study_hash"] == tasks.digest
 
 
-def take_up(folder: RunFolder, tasks: Tasks, overwrite: bool, retry_failed: bool) -> tuple[Tasks, Unfinished] | None:
-    """Make the folder, which must be claimed, hold this job and all its finished tasks.
+def take_up(folder: RunFolder, tasks: Tasks, overwrite: bool, retry_failed: bool) -> tuple[Tasks, UnfinishedRun] | None:
+    """Make the claimed folder hold this job and all its finished tasks. Return None if the output is complete.
 
-    Returns None if the output is complete already. The tasks come back with the samples that an earlier run
-    has drawn, and the points that it has added.
+    The tasks come back with the samples that an earlier run has drawn, and the points that it has added.
     """
     folder.drop_partial_files()
-    held = _earlier_run(folder, tasks, overwrite)
-    if held is None and not overwrite and folder.output.exists():
-        held = _finished_run(folder, tasks)
-        assert isinstance(held.origin, FileSource)
-        is_current = held.has_rows_of(tasks) and has_labels_of(tasks.job, held.catalogue.parsed("job"))
-        if is_current and not (retry_failed and held.origin.rows_with_messages().size):
+    earlier = _unfinished_work(folder, tasks, overwrite)
+    if earlier is None and not overwrite and folder.output.exists():
+        earlier = _finished_work(folder, tasks)
+        assert isinstance(earlier.origin, FileSource)
+        is_current = earlier.has_rows_of(tasks) and has_labels_of(tasks.job, earlier.catalogue.parsed("job"))
+        if is_current and not (retry_failed and earlier.origin.rows_with_messages.size):
             return None
-    if held is None:
-        run = Unfinished(catalogue_of(tasks), tasks.keys(), overwrite)
+    if earlier is None:
+        run = UnfinishedRun(catalogue_of(tasks), tasks.keys(), overwrite)
         folder.write(run)
         return tasks, run
-    tasks = _continued(tasks, held.catalogue)
-    run = Unfinished(catalogue_of(tasks), tasks.keys(), isinstance(held.origin, Unfinished) and held.origin.replaces)
-    _refuse_loss(folder, held, run)
-    _carry_over(folder, held, run)
+    tasks = _with_earlier_points(tasks, earlier.catalogue)
+    run = UnfinishedRun(
+        catalogue_of(tasks), tasks.keys(), isinstance(earlier.origin, UnfinishedRun) and earlier.origin.replaces
+    )
+    _refuse_loss(folder, earlier, run)
+    _carry_over(folder, earlier, run)
     others = {release for path in folder.journals() for release in releases_in(path, run.catalogue.codec)} - {VERSION}
     if others:
         warnings.warn(
@@ -72,27 +73,27 @@ def take_up(folder: RunFolder, tasks: Tasks, overwrite: bool, retry_failed: bool
     return tasks, run
 
 
-def ready_for(folder: RunFolder, tasks: Tasks) -> Unfinished | None:
-    """The folder's run, if it is this very job in today's form, so that workers can add to it as it is."""
+def matching_run(folder: RunFolder, tasks: Tasks) -> UnfinishedRun | None:
+    """Return the folder's run if it is this very job in today's format, so that workers can add to it."""
     try:
         run = folder.read()
     except InputError:
         return None
-    if run is None or run.catalogue.codec.seed != Codec(tasks.job.layout).seed:
+    if run is None or run.catalogue.codec.layout_checksum != Codec(tasks.job.layout).layout_checksum:
         return None
     about = run.catalogue.about
     return run if about.get("naming") == str(NAMING) and about["study_hash"] == tasks.digest else None
 
 
-def extend(folder: RunFolder, run: Unfinished, tasks: Tasks) -> Unfinished:
+def extend(folder: RunFolder, run: UnfinishedRun, tasks: Tasks) -> UnfinishedRun:
     """Record that the run has more tasks."""
     run = dataclasses.replace(run, catalogue=catalogue_of(tasks), keys=tasks.keys())
     folder.write(run)
     return run
 
 
-def _earlier_run(folder: RunFolder, tasks: Tasks, overwrite: bool) -> _Held | None:
-    """The unfinished run to go on with. Anything else in the folder is cleared."""
+def _unfinished_work(folder: RunFolder, tasks: Tasks, overwrite: bool) -> _StoredWork | None:
+    """Return the unfinished run to go on with, or else clear the folder."""
     try:
         run = folder.read()
     except InputError as error:
@@ -101,25 +102,29 @@ def _earlier_run(folder: RunFolder, tasks: Tasks, overwrite: bool) -> _Held | No
         run = None
     if run:
         saved = np.isin(run.keys, np.array(list(folder.checkpoints()), run.keys.dtype))
-        worked = saved | (folder.index(run, verify=False).entries["status"] == DONE)
-        held = _Held(*renamed(run.catalogue, run.keys, tasks.job.source), worked, run)
+        has_work = saved | (folder.index(run, verify=False).entries["status"] == DONE)
+        earlier = _StoredWork(*with_current_keys(run.catalogue, run.keys, tasks.job.source), has_work, run)
         # The same command again resumes, even if it says to overwrite.
-        if (held.has_rows_of(tasks) and run.replaces) if overwrite else (held.has_rows_of(tasks) or worked.any()):
-            return held
+        if (
+            (earlier.has_rows_of(tasks) and run.replaces)
+            if overwrite
+            else (earlier.has_rows_of(tasks) or has_work.any())
+        ):
+            return earlier
     folder.clear()
     return None
 
 
-def _finished_run(folder: RunFolder, tasks: Tasks) -> _Held:
+def _finished_work(folder: RunFolder, tasks: Tasks) -> _StoredWork:
     try:
         stored = FileSource(folder.output)
-        is_done = stored.statuses() == DONE
+        is_done = stored.statuses == DONE
     except InputError as error:
         raise InputError(f"{error}. Choose another output, or replace it with --overwrite.") from None
-    return _Held(*renamed(stored.catalogue, stored.keys(), tasks.job.source), is_done, stored)
+    return _StoredWork(*with_current_keys(stored.catalogue, stored.keys(), tasks.job.source), is_done, stored)
 
 
-def _continued(tasks: Tasks, before: Catalogue) -> Tasks:
+def _with_earlier_points(tasks: Tasks, before: Catalogue) -> Tasks:
     job, axes = tasks.job, tasks.axes
     drawn = axis_named(before.axes, SAMPLE)
     if drawn and job.ensemble and job.ensemble.recipe and before.about.get("ensemble_hash") == job.ensemble.recipe:
@@ -135,28 +140,30 @@ def _continued(tasks: Tasks, before: Catalogue) -> Tasks:
     return Tasks(job, axes)
 
 
-def _refuse_loss(folder: RunFolder, held: _Held, run: Unfinished) -> None:
-    ordered, worked = np.sort(run.keys), held.keys[held.worked]
-    lost = len(np.unique(worked[ordered[np.minimum(ordered.searchsorted(worked), len(ordered) - 1)] != worked]))
-    if lost or held.catalogue.about["model_hash"] != run.catalogue.about["model_hash"]:
+def _refuse_loss(folder: RunFolder, earlier: _StoredWork, run: UnfinishedRun) -> None:
+    ordered, has_work = np.sort(run.keys), earlier.keys[earlier.has_work]
+    lost = len(np.unique(has_work[ordered[np.minimum(ordered.searchsorted(has_work), len(ordered) - 1)] != has_work]))
+    if lost or earlier.catalogue.about["model_hash"] != run.catalogue.about["model_hash"]:
         loss = f"Going on would discard the work of {lost:,} task(s). " if lost else ""
         raise InputError(
-            f"{folder.output} holds a different job: {describe_differences(held.catalogue, run.catalogue)}. "
+            f"{folder.output} holds a different job: {describe_differences(earlier.catalogue, run.catalogue)}. "
             f"{loss}Choose another output, or replace it with --overwrite."
         )
 
 
-def _carry_over(folder: RunFolder, held: _Held, run: Unfinished) -> None:
-    """Put what is held into the run's journals, so that there is one way to gather, and then write its catalogue.
+def _carry_over(folder: RunFolder, earlier: _StoredWork, run: UnfinishedRun) -> None:
+    """Move the stored work into the run's journals, so that there is one way to gather, and write the catalogue.
 
-    Until then the earlier run stays whole, and takes the new records for damaged or foreign ones.
+    Until that last step the earlier run stays whole, and ignores the new records as damaged or foreign.
     """
-    origin, journals, checkpoints = held.origin, folder.journals(), folder.checkpoints()
+    origin, journals, checkpoints = earlier.origin, folder.journals(), folder.checkpoints()
     if isinstance(origin, FileSource):
-        _rewrite(folder, origin.records(0, len(held.keys)), held, run)
-    elif origin.catalogue.codec.seed != run.catalogue.codec.seed or origin.keys is not held.keys:
-        _rewrite(folder, folder.index(origin).records(origin.catalogue.codec), held, run)
-        for old, new in zip(origin.keys.tolist(), held.keys.tolist(), strict=True):
+        _rewrite(folder, origin.records(0, len(earlier.keys)), earlier, run)
+    elif (
+        origin.catalogue.codec.layout_checksum != run.catalogue.codec.layout_checksum or origin.keys is not earlier.keys
+    ):
+        _rewrite(folder, folder.index(origin).records(origin.catalogue.codec), earlier, run)
+        for old, new in zip(origin.keys.tolist(), earlier.keys.tolist(), strict=True):
             if old in checkpoints and old != new:
                 folder.copy_checkpoint(old, new)
     else:
@@ -164,20 +171,20 @@ def _carry_over(folder: RunFolder, held: _Held, run: Unfinished) -> None:
     folder.write(run)
     for path in journals:
         path.unlink()
-    for key in checkpoints - set(held.keys[held.worked].tolist() if checkpoints else ()):
+    for key in checkpoints - set(earlier.keys[earlier.has_work].tolist() if checkpoints else ()):
         folder.drop_checkpoint(key)
 
 
-def _rewrite(folder: RunFolder, records: Iterable[Record], held: _Held, run: Unfinished) -> None:
+def _rewrite(folder: RunFolder, records: Iterable[TaskRecord], earlier: _StoredWork, run: UnfinishedRun) -> None:
     with replacing(folder.journal(f"earlier-{secrets.token_hex(6)}")) as temporary, temporary.open("wb") as handle:
-        for key, record in zip(held.keys.tolist(), records, strict=True):
+        for key, record in zip(earlier.keys.tolist(), records, strict=True):
             if record.outcome.status != PENDING:
-                outcome = _in_layout(record.outcome, held.catalogue.layout, run.catalogue.layout)
+                outcome = _in_layout(record.outcome, earlier.catalogue.layout, run.catalogue.layout)
                 handle.write(run.catalogue.codec.encode(record._replace(key=key, outcome=outcome)))
 
 
 def _in_layout(outcome: Outcome, old: Layout, new: Layout) -> Outcome:
-    """Values go by their names already. A table's columns are put in the new order, with NaN in those it lacks."""
+    """Put each table's columns in the new layout's order, with NaN in those that it lacks."""
     tables = dict(outcome.tables)
     for table in new.tables:
         if table.name in tables and list(known := old.table(table.name).columns) != list(table.columns):

@@ -1,4 +1,4 @@
-"""Format version 1: every job had the same five tables, and no record named its release."""
+"""Read format version 1, in which every job had the same five tables, and no record named its release."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,10 +11,10 @@ _STATES = ["stationary", "exponential", "periodic", "extinct", "unsettled"]
 _PARTICLES = ("position", "mass")
 
 
-class FirstCodec(Codec):
+class Version1Codec(Codec):
     only_release = RELEASE_OF_VERSION_1
 
-    def _seed(self) -> int:
+    def _layout_checksum(self) -> int:
         return 0
 
 

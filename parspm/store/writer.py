@@ -23,19 +23,21 @@ from parspm.arrays import Integers
 from parspm.job.axes import Column
 from parspm.store import hdf5
 from parspm.store.catalogue import FORMAT, FORMAT_VERSION, Catalogue
-from parspm.store.columns import Compare, blocks, compared_columns, empty_columns, own_columns
+from parspm.store.columns import Compare, blocks, compared_columns, empty_columns, per_task_columns
 from parspm.store.index import Index
 from parspm.store.records import RELEASE
 
 LEDGER = {"worker": "i4", "started": "f8", "seconds": "f8", "release": RELEASE.str}
 # What HDF5 adds to a string of variable length: its reference, its header in the heap, and padding.
 _BYTES_BESIDE_TEXT = 40
-_MESSAGES_AT_ONCE = 4096
+_MESSAGES_AT_ONCE = 4096  # bounds the memory that long messages take
+_ROW_COST_IN_BYTES = 1000  # handling a row at all takes about as long as writing so much
+_SPARE_BYTES_PER_ROW, _SPARE_BYTES = 100, 1 << 17  # room for inputs and HDF5's metadata, which no journal holds
 
 
 @dataclass(frozen=True)
 class Slab:
-    """The rows from `start` that one writer fills, and where their entries begin in each group."""
+    """Holds the rows from `start` that one writer fills, and where their entries begin in each table."""
 
     start: int
     index: Index
@@ -43,7 +45,7 @@ class Slab:
 
 
 class Piece(NamedTuple):
-    """Part of a dataset, from row `start`."""
+    """Holds part of a dataset, from row `start`."""
 
     path: str
     start: int
@@ -55,8 +57,8 @@ def has_mpio() -> bool:
 
 
 def split_into_slabs(index: Index, levels: int, writers: int) -> list[Slab]:
-    """Whole ladders, of about equal size in bytes."""
-    ends = np.cumsum(index.entries["length"] + 1000)[levels - 1 :: levels]
+    """Split the rows among the writers, in whole ladders and with about equal work."""
+    ends = np.cumsum(index.entries["length"] + _ROW_COST_IN_BYTES)[levels - 1 :: levels]
     cuts = levels * ends.searchsorted(np.arange(writers + 1) * ends[-1] // writers, "right")
     slabs, offsets = [], np.zeros(index.entries["rows"].shape[1], np.int64)
     for start, stop in zip(cuts[:-1].tolist(), cuts[1:].tolist(), strict=True):
@@ -84,16 +86,15 @@ def lay_out(path: Path, catalogue: Catalogue, index: Index) -> None:
 
 @contextlib.contextmanager
 def _new_file(path: Path, catalogue: Catalogue, index: Index) -> Iterator[h5py.File]:
-    """Through a Python file, so that a full disk is an ordinary OSError."""
-    about = sum(map(len, catalogue.about.values()))
-    size = int(index.entries["length"].sum()) + (100 + text_overhead(catalogue)) * len(catalogue) + about + (1 << 17)
-    _check_space(path, size)
+    """Create the file through a Python file object, so that a full disk is an ordinary OSError."""
+    content = int(index.entries["length"].sum()) + sum(map(len, catalogue.about.values()))
+    _check_space(path, content + (_SPARE_BYTES_PER_ROW + text_overhead(catalogue)) * len(catalogue) + _SPARE_BYTES)
     with path.open("w+b") as handle, h5py.File(handle, "w", track_order=True) as file:
         yield file
 
 
 def _create_layout(file: h5py.File, catalogue: Catalogue, index: Index, writer: str) -> dict[str, h5py.Dataset]:
-    """Returns the datasets that are left to fill, by path."""
+    """Create all groups and datasets, and return those that are left to fill, by path."""
     layout, count = catalogue.layout, len(catalogue)
     head: dict[str, str | int] = {"format": FORMAT, "format_version": FORMAT_VERSION, "writer": writer}
     file.attrs.update({**head, "layout": json.dumps(layout.as_dict()), **catalogue.about})
@@ -120,13 +121,13 @@ def _create_layout(file: h5py.File, catalogue: Catalogue, index: Index, writer: 
 
 
 def text_overhead(catalogue: Catalogue) -> int:
-    """The bytes that a row's texts take in the file, and not in a journal."""
+    """Return the bytes that a row's texts take in the file, and not in a journal."""
     kinds = [*(column.dtype for column in empty_columns(catalogue).values()), *LEDGER.values()]
     return _BYTES_BESIDE_TEXT * sum(map(hdf5.is_text, kinds))
 
 
 def _check_space(path: Path, needed: int) -> None:
-    """HDF5 copes badly with a write that fails, so find out first."""
+    """Raise now if the disk or a limit has no room for the file, since HDF5 copes badly with a failed write."""
     if shutil.disk_usage(path.parent).free < needed:
         raise OSError(errno.ENOSPC, f"{os.strerror(errno.ENOSPC)} for {needed / 2**20:,.1f} MB of results")
     with path.open("wb") as handle:
@@ -134,7 +135,7 @@ def _check_space(path: Path, needed: int) -> None:
 
 
 def _write_messages(dataset: h5py.Dataset, catalogue: Catalogue, index: Index) -> None:
-    """Straight from the journals, since they may be too long to hold all at once."""
+    """Copy the messages from the journals in batches, since they may be too long to hold all at once."""
     for start in range(0, len(catalogue), _MESSAGES_AT_ONCE):
         entries = index.entries[start : start + _MESSAGES_AT_ONCE]
         texts = np.full(len(entries), "", object)
@@ -154,14 +155,14 @@ def _write_axes(parent: h5py.Group, catalogue: Catalogue) -> None:
 
 
 def open_for_slabs(path: Path, communicator: Any) -> h5py.File:
-    """Collective. The file is the run's own, so HDF5 need not lock it."""
+    """Open the file on all ranks together. It is the run's own, so HDF5 need not lock it."""
     return h5py.File(path, "r+", driver="mpio", comm=communicator, locking=False)
 
 
 def write_slab(
     file: h5py.File, catalogue: Catalogue, slab: Slab, compare: Compare, between_blocks: Callable[[], None]
 ) -> list[Piece]:
-    """Returns the slab's texts, which are left for `write_texts`."""
+    """Write the slab's numbers, and return its texts, which are left for `write_texts`."""
     texts = []
     for piece in _pieces_of(slab, catalogue, compare, between_blocks):
         if hdf5.is_text(piece.values.dtype):
@@ -174,13 +175,13 @@ def write_slab(
 def _pieces_of(
     slab: Slab, catalogue: Catalogue, compare: Compare, between_blocks: Callable[[], None]
 ) -> Iterator[Piece]:
-    """All of a slab's content but its messages, a block of rows at a time."""
+    """Yield all of a slab's content but its messages, a block of rows at a time."""
     layout, codec, offsets = catalogue.layout, catalogue.codec, slab.offsets.copy()
     for first, last in blocks(slab.index.entries["length"], catalogue.levels):
         between_blocks()
         start, records = slab.start + first, slab.index.part(first, last).read(codec)
         block = codec.decode_block(records)
-        columns = own_columns(catalogue, start, block.headers["status"], block.scalars)
+        columns = per_task_columns(catalogue, start, block.headers["status"], block.scalars)
         if layout.compared:
             columns |= compared_columns(catalogue, [codec.decode(data).outcome for data in records], compare)
         for name, values in columns.items():
@@ -200,14 +201,14 @@ def _pieces_of(
 
 
 def write_texts(path: Path, pieces: Iterable[Piece]) -> None:
-    """For one process, once all have closed the file."""
+    """Write the slabs' texts from one process, once all ranks have closed the file."""
     with path.open("r+b") as handle, h5py.File(handle, "r+") as file:
         for piece in pieces:
             hdf5.put(file[piece.path], piece.start, piece.values)
 
 
 def close(file: h5py.File) -> None:
-    """Collective for a file opened with a communicator."""
+    """Close the file, on all ranks together if it was opened with a communicator."""
     try:
         file.close()
     except RuntimeError as error:  # how h5py reports a failed flush
