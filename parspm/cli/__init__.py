@@ -1,4 +1,4 @@
-"""Thin commands over the Python interface. Heavy imports wait until a command needs them."""
+"""Offer the Python interface as commands. Heavy imports wait until a command needs them."""
 
 import atexit
 import gc
@@ -13,13 +13,16 @@ from parspm.cli.arguments import parse_arguments
 from parspm.engine.launchers import launched
 from parspm.errors import ParspmError
 
+_GC_THRESHOLDS = 100_000, 20, 100  # far above Python's own, so that start-up sees few collections
+_SECONDS_FOR_RANK_0 = 3  # it must print an error before another rank exits, and the launcher ends them all
+
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns the exit code: 0 all done, 1 some tasks failed, 2 bad input, 75 stopped and resumable."""
+    """Run a command. Return 0 if all is done, 1 if some tasks failed, 2 for bad input, and 75 if it can be resumed."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if argv is None:
         # Importing and compiling leave many long-lived objects. Scanning them, at exit too, slows short commands.
-        gc.set_threshold(100_000, 20, 100)
+        gc.set_threshold(*_GC_THRESHOLDS)
         atexit.register(gc.freeze)
         if isinstance(sys.stdout, io.TextIOWrapper):  # a column may be named in letters that the locale lacks
             sys.stdout.reconfigure(errors="backslashreplace")
@@ -30,16 +33,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
         return code
     except ParspmError as error:
-        # Every rank has the same error. The first says it, and is given time before the launcher reacts.
+        # Every rank has the same error, so only the first prints it.
         launch, in_world = launched(), "parspm.engine.backends.ranks" in sys.modules
         # A launcher that tells no total may leave the first unaware that it is one of several lone processes.
         if launch.rank == 0 or not (launch.is_exact or in_world):
             print(f"parspm: {error}", file=sys.stderr, flush=True)
         elif not in_world:
-            time.sleep(3)
+            time.sleep(_SECONDS_FOR_RANK_0)
         return error.exit_code
     except BrokenPipeError:  # as in `parspm show FILE | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:
-        return 130
+        return 130  # as a shell reports SIGINT

@@ -1,4 +1,4 @@
-"""The command line's grammar."""
+"""Define and parse the command line's arguments."""
 
 import argparse
 from typing import Any, NoReturn
@@ -19,7 +19,7 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
 
 
 def _one_flag_each(words: list[str]) -> list[str]:
-    """`--set a=1 b=2` as two flags. argparse could take a list, but would swallow a JOB that follows it."""
+    """Rewrite `--set a=1 b=2` as two flags. argparse could take a list, but would swallow a JOB after it."""
     spelt: list[str] = []
     for word in words:
         continues = spelt[-2:-1] == ["--set"] and "=" in word and not word.startswith("-")
@@ -56,11 +56,7 @@ def _parser() -> argparse.ArgumentParser:
 def _job_arguments(parser: Any, stores: bool) -> Any:
     parser.add_argument("job", metavar="JOB", help="a job file, or an example's name")
     parser.add_argument(
-        "--set",
-        metavar="KEY=VALUE",
-        action="append",
-        default=[],
-        help="override dotted keys with TOML values",
+        "--set", metavar="KEY=VALUE", action="append", default=[], help="override dotted keys with TOML values"
     )
     if stores:
         parser.add_argument("-o", "--output", metavar="FILE", help="the result file (default: the job's name with .h5)")
@@ -73,12 +69,7 @@ def _job_arguments(parser: Any, stores: bool) -> Any:
 
 def _run_arguments(parser: Any) -> None:
     parser.add_argument("--workers", metavar="N", type=int, help="local processes (default: all allowed cores)")
-    parser.add_argument(
-        "--backend",
-        choices=BACKENDS,
-        default="auto",
-        help="default: MPI under a launcher",
-    )
+    parser.add_argument("--backend", choices=BACKENDS, default="auto", help="default: MPI under a launcher")
     parser.add_argument("--quiet", action="store_true", help="print only failures and warnings")
     parser.add_argument("--part", metavar="K/N", help="solve share K (from 0) of N and do not gather, in a job array")
     parser.add_argument("--requeue", metavar="N", type=int, help="on SIGUSR1, requeue this SLURM job, up to N times")

@@ -1,4 +1,4 @@
-"""`submit`, `status` and `cancel`."""
+"""Implement the commands `submit`, `status` and `cancel`."""
 
 import shlex
 import sys

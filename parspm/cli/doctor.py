@@ -1,4 +1,4 @@
-"""`doctor`."""
+"""Implement the command `doctor`."""
 
 from argparse import Namespace
 
@@ -7,9 +7,9 @@ def doctor(arguments: Namespace) -> int:
     """Check MPI, the launcher, parallel HDF5 and the cache, and say how to mend each."""
     from parspm.engine.doctor import examine
 
-    findings = examine()
-    for finding in findings:
-        print(f"{finding.verdict:<8}{finding.subject:<15}{finding.detail}")
-        if finding.remedy:
-            print(f"{'':<23}-> {finding.remedy}")
-    return int(any(finding.verdict == "broken" for finding in findings))
+    diagnoses = examine()
+    for diagnosis in diagnoses:
+        print(f"{diagnosis.verdict:<8}{diagnosis.subject:<15}{diagnosis.detail}")
+        if diagnosis.remedy:
+            print(f"{'':<23}-> {diagnosis.remedy}")
+    return int(any(diagnosis.verdict == "broken" for diagnosis in diagnoses))

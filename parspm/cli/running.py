@@ -1,4 +1,4 @@
-"""`run` and `check`."""
+"""Implement the commands `run` and `check`."""
 
 import re
 import shlex
@@ -42,7 +42,7 @@ def _run(arguments: Namespace) -> int:
     from parspm.report.terminal import AFTER_A_RUN, overview
 
     with Run(arguments.backend, arguments.workers, not arguments.quiet) as running:
-        part = _part(arguments)
+        part = _parse_part(arguments)
         running.open(
             arguments.job, overrides(arguments.set), None if arguments.output is None else Path(arguments.output)
         )
@@ -61,7 +61,7 @@ def _run(arguments: Namespace) -> int:
     return int(results.counts()["failed"] > 0)
 
 
-def _part(arguments: Namespace) -> tuple[int, int] | None:
+def _parse_part(arguments: Namespace) -> tuple[int, int] | None:
     if arguments.part is None:
         return None
     found = re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", arguments.part)

@@ -1,4 +1,4 @@
-"""`show`, `plot` and `examples`."""
+"""Implement the commands `show`, `plot` and `examples`."""
 
 import os
 import sys
@@ -19,7 +19,7 @@ TABLES = {
     **dict.fromkeys(("bands", "sensitivity"), ("where", "column", "species", "state")),
 }
 # These have a column for every result.
-_WIDE = ("equilibria", "bifurcations", "strategies")
+_WIDE_TABLES = ("equilibria", "bifurcations", "strategies")
 
 
 def show(arguments: Namespace) -> int:
@@ -29,16 +29,15 @@ def show(arguments: Namespace) -> int:
     from parspm.report import tables, terminal
 
     results = load(arguments.file)
-    if arguments.table not in TABLES:
-        names = [*TABLES, *(table.name for table in results.catalogue.layout.tables)]
-        if arguments.table not in names:
-            raise InputError(f"there is no table {arguments.table!r}.{suggestion(arguments.table, names)}")
+    names = [*TABLES, *(table.name for table in results.catalogue.layout.tables)]
+    if arguments.table not in names:
+        raise InputError(f"there is no table {arguments.table!r}.{suggestion(arguments.table, names)}")
     for flag in ("row", "species", "column", "where", "state"):
         if getattr(arguments, flag) not in (None, []) and flag not in TABLES.get(arguments.table, ()):
             raise InputError(f"--{flag} does not apply to the table of {arguments.table}. Choose another with --table.")
     if arguments.table != "tasks":
         columns = _other_table(results, arguments)
-        as_text = terminal.fitted if arguments.table in _WIDE and not arguments.all else tables.aligned
+        as_text = terminal.fitted if arguments.table in _WIDE_TABLES and not arguments.all else tables.aligned
         tables.write_csv(sys.stdout, [columns]) if arguments.csv else print(as_text(columns))
     elif arguments.csv:
         tables.write_csv(sys.stdout, tables.table_blocks(results))

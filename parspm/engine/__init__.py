@@ -1,1 +1,1 @@
-"""Hand tasks to serial, process or MPI workers, and to SLURM. Knows no mathematics."""
+"""Hand tasks to serial, process or MPI workers, and to SLURM. This package knows no mathematics."""

@@ -13,25 +13,25 @@ from parspm.store.catalogue import Catalogue
 from parspm.store.folder import RunFolder
 from parspm.store.index import Index
 
-# One process would fare no better.
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# After these errors, a single writer would fail too.
+_OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def gather(backend: Backend, folder: RunFolder, catalogue: Catalogue, index: Index | None, progress: Progress) -> None:
-    """Only rank 0 has the `index`. The output appears whole, or not at all."""
+    """Write the output from the journals, so that it appears whole or not at all. Only rank 0 has the `index`."""
     path = backend.first(lambda: folder.path / f"{secrets.token_hex(6)}.partial")
     try:
-        lacking = "" if backend.size == 1 or backend.first(writer.has_mpio) else "h5py is built without MPI"
-        if backend.size > 1 and not lacking:
+        obstacle = "" if backend.size == 1 or backend.first(writer.has_mpio) else "h5py is built without MPI"
+        if backend.size > 1 and not obstacle:
             try:
                 _write_together(backend, path, catalogue, index)
             except OSError as error:  # MPI's own I/O takes locks on some file systems, and fails without them
-                if error.errno in _NO_ROOM:
+                if error.errno in _OUT_OF_SPACE:
                     raise
-                lacking = f"the mpio driver cannot write the file ({error})"
-        if lacking:
-            progress.say(f"{lacking}, so one process writes the file; see `parspm doctor`")
-        if backend.size == 1 or lacking:
+                obstacle = f"the mpio driver cannot write the file ({error})"
+        if obstacle:
+            progress.say(f"{obstacle}, so one process writes the file; see `parspm doctor`")
+        if backend.size == 1 or obstacle:
             backend.first(lambda: _write_alone(path, catalogue, index))
         backend.first(lambda: folder.publish(path))
     finally:

@@ -1,4 +1,4 @@
-"""Which rank each rank asks for tasks."""
+"""Decide which rank each rank asks for tasks."""
 
 import math
 
@@ -7,7 +7,7 @@ _LEAST_IN_A_GROUP = 128
 
 
 class Groups:
-    """Runs of neighbouring ranks, which mostly share a node. The first of each serves the rest, and asks rank 0."""
+    """Groups neighbouring ranks, which mostly share a node. The first of each serves the rest, and asks rank 0."""
 
     def __init__(self, ranks: int) -> None:
         self._ranks, self._size = ranks, max(_LEAST_IN_A_GROUP, math.isqrt(ranks))
@@ -16,7 +16,7 @@ class Groups:
         return rank - rank % self._size if rank % self._size else 0
 
     def members(self, rank: int) -> list[int]:
-        """Those whose server it is."""
+        """Return the ranks that this one serves."""
         if rank % self._size:
             return []
         own = range(rank + 1, min(rank + self._size, self._ranks))

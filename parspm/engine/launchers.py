@@ -1,5 +1,6 @@
-"""What the environment says about an MPI launcher. Imports no MPI."""
+"""Read what the environment says about an MPI launcher, without importing MPI."""
 
+import contextlib
 import os
 import shutil
 from pathlib import Path
@@ -7,8 +8,7 @@ from typing import NamedTuple
 
 
 class Launch(NamedTuple):
-    """This process's rank among `size`. Unless `is_exact`, the launcher does not say how many it started, and
-    `size` is the fewest that there can be."""
+    """Holds this process's rank among `size`. Unless `is_exact`, `size` is only a lower bound."""
 
     rank: int = 0
     size: int = 1
@@ -16,7 +16,7 @@ class Launch(NamedTuple):
 
 
 class _Launcher(NamedTuple):
-    """The names of its variables. `local` counts the processes on this node."""
+    """Names a launcher's environment variables. `local` is the one that counts the processes on this node."""
 
     rank: str
     size: str = ""
@@ -54,7 +54,7 @@ def launched() -> Launch:
 
 
 def library_name(version: str) -> str:
-    """An MPI library's name and release, from its long account of itself."""
+    """Extract an MPI library's name and release from its long version text."""
     return " ".join(version.splitlines()[0].split(",")[0].strip("\0").split())
 
 
@@ -65,15 +65,12 @@ def how_to_get_mpi() -> str:
 
 
 def signal_hazard(launcher: str) -> str:
-    """A warning if the launcher is an `mpirun` that is a script, as Intel MPI's is; else nothing."""
+    """Return a warning if the launcher is an `mpirun` that is a script, as Intel MPI's is, or else ""."""
     path = shutil.which(launcher)
     if not path or Path(path).name != "mpirun":
         return ""
-    try:
-        with Path(path).open("rb") as handle:
-            is_script = handle.read(2) == b"#!"
-    except OSError:
-        return ""
-    if not is_script:
-        return ""
-    return f"{path} is a script, so SIGUSR1 may end it before the ranks have saved their work. Launch with mpiexec."
+    is_script = False
+    with contextlib.suppress(OSError), Path(path).open("rb") as handle:
+        is_script = handle.read(2) == b"#!"
+    warning = f"{path} is a script, so SIGUSR1 may end it before the ranks have saved their work. Launch with mpiexec."
+    return warning if is_script else ""

@@ -1,4 +1,4 @@
-"""How many cores this process may use."""
+"""Find how many cores this process may use."""
 
 import contextlib
 import math
@@ -11,7 +11,7 @@ _MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def allowed_cores() -> int:
-    """The affinity mask, cut to SLURM's allocation and a container's quota."""
+    """Count the cores of the affinity mask, cut to SLURM's allocation and a container's quota."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     allocation = os.environ.get("SLURM_CPUS_ON_NODE", "")
     if allocation.isdigit():
@@ -25,7 +25,7 @@ def allowed_cores() -> int:
 
 
 def _control_groups() -> Iterator[Path]:
-    """This process's own and all above them, since each may set a quota. A container sees its own as the root."""
+    """Yield this process's cgroups and all above them, since each may set a quota."""
     try:
         lines = _MEMBERSHIPS.read_text(errors="replace").splitlines()
     except OSError:
@@ -38,7 +38,7 @@ def _control_groups() -> Iterator[Path]:
 
 
 def _quota(folder: Path) -> tuple[int, int]:
-    """Microseconds of processor time and their period, as version 2 of cgroups states them, or else version 1."""
+    """Read the allowed microseconds of processor time and their period, from cgroups version 2 or 1."""
     if (folder / "cpu.max").exists():
         quota, period = (folder / "cpu.max").read_text().split()
     else:

@@ -1,14 +1,14 @@
-"""Progress on standard error: a bar on a terminal, and an occasional line in a log."""
+"""Show progress on standard error: a bar on a terminal, and an occasional line in a log."""
 
 import contextlib
 import sys
 import time
 from typing import Any
 
-_SECONDS_BETWEEN_LINES = 30.0
+_SECONDS_BETWEEN_LINES = 30.0  # shows that a batch job lives, without filling its log
 
 
-def _is_watched() -> bool:
+def _is_interactive() -> bool:
     return sys.stderr.isatty() or "ipykernel" in sys.modules
 
 
@@ -26,12 +26,12 @@ class Progress:
 
     def say_on_terminal(self, text: str) -> None:
         """Say what matters only to somebody who is waiting."""
-        if _is_watched():
+        if _is_interactive():
             self.say(text)
 
     def begin(self, total: int) -> None:
         self._total, self._finished, self._last_line = total, 0, time.monotonic()
-        if self._shown and _is_watched():
+        if self._shown and _is_interactive():
             from tqdm import tqdm
 
             tqdm.monitor_interval = 0  # its thread would rule out forking

@@ -1,4 +1,4 @@
-"""The order and the portions in which tasks are handed out."""
+"""Decide the order and the chunks in which tasks are handed out."""
 
 import bisect
 import collections
@@ -9,23 +9,25 @@ from parspm.arrays import Floats, Integers
 
 # A chunk is this fraction of each worker's share of what remains, so it may cost several times its
 # estimate without holding up the end.
-_FRACTION, _MOST_IN_A_CHUNK = 1 / 4, 2000
+_FRACTION = 1 / 4
+_MOST_IN_A_CHUNK = 2000  # keeps a message small; the cost of asking is negligible by then
+_MOST_INTERLEAVED = 1 << 17  # in a larger sweep neighbours stay together, so that the gather reads in runs
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 def longest_first(rows: Integers, costs: Floats) -> Integers:
-    """Equal estimates are interleaved, so that a costly corner of the sweep is spread over many chunks."""
-    run = 1 + len(costs) // (1 << 17)  # neighbours stay together in huge sweeps, for the gather's reading
+    """Order rows by falling cost. Ties follow a golden-ratio sequence, to spread a sweep's costly corner."""
+    run = 1 + len(costs) // _MOST_INTERLEAVED
     return rows[np.lexsort((rows // run * _GOLDEN % 1, -costs[rows]))]
 
 
 class Queue:
-    """Hands out `rows`, longest first, in chunks that shrink towards the end."""
+    """Hands out `rows`, longest first, in chunks that shrink towards the end (guided self-scheduling)."""
 
     def __init__(self, rows: Integers, costs: Floats, workers: int) -> None:
         rows = longest_first(rows, costs)
-        # NumPy's calls are slower on so little, and hand the interpreter over to a thread that solves.
-        self._rows, self._spent = rows.data, np.append(0.0, np.cumsum(costs[rows])).data
+        # These are memoryviews, since NumPy is slower on small slices and would release the GIL to the solver.
+        self._rows, self._cumulative_cost = rows.data, np.append(0.0, np.cumsum(costs[rows])).data
         self._next, self._share = 0, _FRACTION / workers
         self._returned: collections.deque[list[int]] = collections.deque()
 
@@ -33,17 +35,17 @@ class Queue:
         return len(self._rows) - self._next + sum(map(len, self._returned))
 
     def take(self) -> list[int]:
-        """The next chunk; empty when none is left."""
+        """Return the next chunk, which is empty when no task is left."""
         if self._returned:
             return self._returned.popleft()
-        start, spent = self._next, self._spent[self._next]
+        start, spent = self._next, self._cumulative_cost[self._next]
         most = min(start + _MOST_IN_A_CHUNK, len(self._rows))
-        target = spent + self._share * (self._spent[-1] - spent)
-        self._next = bisect.bisect(self._spent, target, min(start + 2, most + 1), most + 1) - 1
+        target = spent + self._share * (self._cumulative_cost[-1] - spent)
+        self._next = bisect.bisect(self._cumulative_cost, target, min(start + 2, most + 1), most + 1) - 1
         return self._rows[start : self._next].tolist()
 
     def take_many(self, count: int) -> list[list[int]]:
-        """So many chunks, far faster than one by one. They get the first one's length, and so cost no more."""
+        """Return `count` chunks, far faster than one by one. They get the first one's length, and so cost no more."""
         first = self.take()
         size, start = len(first), self._next
         self._next = min(start + (count - 1) * size, len(self._rows))

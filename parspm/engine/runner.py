@@ -37,6 +37,8 @@ from parspm.store.records import Codec
 from parspm.store.resuming import extend, matching_run, take_up
 from parspm.studies import tasks_again
 
+_MOST_SCANS = 3  # one finds the tasks to solve, one finds lost records, and one confirms that none is missing
+
 
 def run(
     job: JobLike,
@@ -65,7 +67,7 @@ def run(
 
 
 class Run:
-    """One run's steps, which every rank takes together. Only rank 0 holds the claim and the index."""
+    """Takes one run through its steps, on all ranks together. Only rank 0 holds the claim and the index."""
 
     def __init__(self, backend: str, workers: int | None, progress: bool) -> None:
         self._stack = contextlib.ExitStack()
@@ -94,13 +96,13 @@ class Run:
         if self._folder:
             self._folder.release()
 
-    def _lap(self, phase: str) -> None:
+    def _end_phase(self, phase: str) -> None:
         previous, self._clock = self._clock, time.perf_counter()
         self._seconds[phase] += self._clock - previous
 
     @contextlib.contextmanager
     def writing_to(self, output: str | os.PathLike[str] | None) -> Iterator[Path]:
-        """The output's path; a temporary one, which all ranks can reach, if none is given."""
+        """Yield the output's path or, if none is given, a temporary one that all ranks can reach."""
         if output is not None:
             yield Path(output)
             return
@@ -135,7 +137,7 @@ class Run:
             return self.folder.claim(role, lambda: SIGNALS.request_stop(self.folder.lost_claim_message), is_needless)
 
     def prepare(self, overwrite: bool, retry_failed: bool) -> bool:
-        """Make the claimed output ready for this job, on rank 0. False if all is done already."""
+        """Make the claimed output ready for this job, on rank 0. Return False if all is done already."""
         try:
             with SIGNALS.interruptible():
                 taken = take_up(self.folder, self.tasks, overwrite, retry_failed)
@@ -147,6 +149,7 @@ class Run:
         return taken is not None
 
     def complete(self, overwrite: bool, retry_failed: bool) -> None:
+        """Solve all that the output lacks, including tasks that studies add, and write the file."""
         backend, token = self.backend, self.backend.first(lambda: secrets.token_hex(6))
         backend.first(lambda: self.claim(Role.RUN))
         if not backend.first(lambda: self.prepare(overwrite, retry_failed)):
@@ -159,7 +162,7 @@ class Run:
                 break
         about = backend.first(lambda: self._run.catalogue.about if self._run else {})
         gather(backend, self.folder, Catalogue(self.tasks.axes, self.tasks.job.layout, about), index, self._progress)
-        self._lap("storing")
+        self._end_phase("storing")
         spent = ", ".join(f"{phase} {seconds:.2f} s" for phase, seconds in self._seconds.items())
         self._progress.say(f"wrote {self.folder.output} ({spent})")
 
@@ -173,10 +176,10 @@ class Run:
         self.tasks, token = Tasks(self.tasks.job, self._run.catalogue.axes), secrets.token_hex(6)
         builder = IndexBuilder(self._run.keys, self.folder.journals(), self._run.catalogue.codec).add_all(verify=False)
         share = longest_first(np.arange(len(self.tasks)), self.tasks.costs())[part::parts]
-        self._solve(np.intersect1d(_missing(builder, token, retry_failed), share), token)
+        self._solve(np.intersect1d(_rows_to_solve(builder, token, retry_failed), share), token)
 
     def _join_parts(self, retry_failed: bool) -> bool:
-        """Whichever part comes first prepares the output, while the others wait. False if all is done already."""
+        """Join the other parts, of which the first prepares the output. Return False if all is done already."""
         folder = self.folder
         while True:
             has_turn = self.claim(Role.TURN, lambda: matching_run(folder, self.tasks) is not None)
@@ -190,16 +193,16 @@ class Run:
 
     def _finish_tasks(self, token: str, retry_failed: bool) -> Index | None:
         """Solve until the journals hold a sound record of every task."""
-        for _ in range(3):
-            builder = self._scan()
-            rows = _missing(builder, token, retry_failed) if builder else None
+        for _ in range(_MOST_SCANS):
+            builder = self._index_journals()
+            rows = _rows_to_solve(builder, token, retry_failed) if builder else None
             if not self.backend.first(lambda: len(rows) if rows is not None else 0):  # noqa: B023
                 return builder.build() if builder else None
             del builder
             self._solve(rows, token)
         raise Stopped(f"the journals in {self.folder.path} keep losing records; check the file system")
 
-    def _scan(self) -> IndexBuilder | None:
+    def _index_journals(self) -> IndexBuilder | None:
         backend, files = self.backend, self.backend.first(self.folder.journals)
         codec = Codec(self.tasks.job.layout)
         builder = IndexBuilder(self._run.keys, files, codec) if self._run else None
@@ -226,13 +229,13 @@ class Run:
             backend.first(self._compile)
         backend.each(self._compile)
         assignment = Assignment(tasks, self.folder.output, token, backend.first(self.folder.checkpoints))
-        self._lap("set-up")
+        self._end_phase("set-up")
         self._progress.begin(len(queue or ()))
         try:
             backend.solve(assignment, queue, self._progress)
         finally:
             self._progress.end()
-        self._lap("solving")
+        self._end_phase("solving")
 
     def _compile(self) -> None:
         try:
@@ -245,11 +248,11 @@ class Run:
     def _share_tasks(self) -> None:
         """Give the other ranks rank 0's tasks, with its very samples."""
         if self.backend.size > 1:
-            shared = self.backend.first(lambda: (self.tasks.job.source, self.tasks.job.identity, self.tasks.axes))
+            shared = self.backend.first(lambda: self.tasks.recipe)
             self.tasks = self.backend.each(lambda: tasks_again(*shared) if self.backend.rank else self.tasks)
 
     def _add_tasks(self, index: Index | None) -> bool:
-        """Whether a study, seeing the results so far, has asked for more."""
+        """Show the studies the results so far, and return whether one has added tasks."""
         assert index and self._run
         job, catalogue = self.tasks.job, self._run.catalogue
 
@@ -264,8 +267,8 @@ class Run:
         return False
 
 
-def _missing(builder: IndexBuilder, token: str, retry_failed: bool) -> Integers:
-    """The rows to solve. A retry takes those that failed or missed their tolerance, but not in this very run."""
+def _rows_to_solve(builder: IndexBuilder, token: str, retry_failed: bool) -> Integers:
+    """Return the rows to solve. A retry includes those that failed or missed their tolerance in earlier runs."""
     index = builder.build()
     wanted = index.entries["status"] == PENDING
     if retry_failed:

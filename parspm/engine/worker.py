@@ -1,4 +1,4 @@
-"""What every back end's worker does with a task: solve it within its limits, and journal it."""
+"""Solve tasks within their limits, checkpoint them, and journal them. Every back end's workers do this."""
 
 import time
 from collections.abc import Callable
@@ -25,7 +25,7 @@ _SECONDS_WORTH_SAVING = 0.05
 
 @dataclass(frozen=True)
 class Assignment:
-    """`token` names this run's journals. `checkpoints` are the keys of the tasks that have one."""
+    """Tells a worker its job. `token` names this run's journals; `checkpoints` has the keys of saved tasks."""
 
     tasks: Tasks
     output: Path
@@ -37,27 +37,24 @@ def time_limit_message(seconds: float) -> str:
     return f"the task passed limits.seconds = {seconds:g}. Raise the limit, or use a coarser resolution."
 
 
-def never_recalled() -> bool:
-    return False
-
-
-def no_spare_cores() -> int:
-    return 0
+def _failure(task: Task, message: str) -> Outcome:
+    has_fixed_step = task.settings.dt and not task.settings.tolerance
+    return Outcome(FAILED, message, {"dt": task.settings.dt} if has_fixed_step else {})
 
 
 class Worker(Supervisor):
-    """`recalled` says whether the run is stopping; `spare` gives the idle cores that it may borrow."""
+    """Solves and journals tasks. `is_stopping` says if the run is ending; `spare` counts the cores it may borrow."""
 
     def __init__(
         self,
         assignment: Assignment,
         number: int,
-        recalled: Callable[[], bool],
-        spare: Callable[[], int] = no_spare_cores,
+        is_stopping: Callable[[], bool] = lambda: False,
+        spare: Callable[[], int] = lambda: 0,
     ) -> None:
         self._tasks, self._checkpoints = assignment.tasks, assignment.checkpoints
         self._folder, self._number = RunFolder(assignment.output), number
-        self._recalled, self._spare = recalled, spare
+        self._is_stopping, self._spare = is_stopping, spare
         self._job = job = assignment.tasks.job
         self._journal = Journal(self._folder.journal(f"{assignment.token}-{number}"), job.layout)
         self.most_bytes = job.limits.memory
@@ -67,8 +64,8 @@ class Worker(Supervisor):
         self._journal.close()
 
     def solve(self, row: int) -> None:
-        """Raises Stopped when told to stop, and OSError if the result cannot be kept."""
-        self._check_recall()
+        """Solve and journal one task. Raise Stopped when told to stop, and OSError if the result cannot be kept."""
+        self._raise_if_stopping()
         task, started = self._tasks[row], time.time()
         self._key, self._has_checkpoint = task.key, task.key in self._checkpoints
         saved = self._folder.load_checkpoint(task.key) if self._has_checkpoint else None
@@ -77,15 +74,13 @@ class Worker(Supervisor):
         try:
             outcome = self._job.solve(Attempt(task.parameters, task.settings, self, saved))
         except (TaskError, InputError) as error:
-            outcome = self._failure(task, str(error))
+            outcome = _failure(task, str(error))
         except MemoryError:
-            outcome = self._failure(
-                task, "the task ran out of memory. Use fewer particles, or fewer workers on a node."
-            )
+            outcome = _failure(task, "the task ran out of memory. Use fewer particles, or fewer workers on a node.")
         except (Stopped, OSError):
             raise
         except Exception as error:
-            outcome = self._failure(task, f"unexpected {type(error).__name__}: {error}")
+            outcome = _failure(task, f"unexpected {type(error).__name__}: {error}")
         self._journal.append(
             TaskRecord(task.key, outcome, self._number, started, time.monotonic() - self._began, VERSION)
         )
@@ -94,19 +89,12 @@ class Worker(Supervisor):
 
     def fail(self, row: int, message: str, seconds: float) -> None:
         """Record a task whose own worker could not."""
-        task = self._tasks[row]
-        self._journal.append(
-            TaskRecord(task.key, self._failure(task, message), self._number, time.time() - seconds, seconds, VERSION)
-        )
+        task, started = self._tasks[row], time.time() - seconds
+        self._journal.append(TaskRecord(task.key, _failure(task, message), self._number, started, seconds, VERSION))
 
-    def _failure(self, task: Task, message: str) -> Outcome:
-        return Outcome(
-            FAILED, message, {} if task.settings.tolerance or not task.settings.dt else {"dt": task.settings.dt}
-        )
-
-    def _check_recall(self) -> None:
+    def _raise_if_stopping(self) -> None:
         SIGNALS.check()
-        if self._recalled():
+        if self._is_stopping():
             raise Stopped("stopped")
 
     def poll(self, state: Callable[[], State], simulation: Simulation | None = None) -> None:
@@ -114,12 +102,12 @@ class Worker(Supervisor):
         self._journal.sync_if_due()
         if now - self._began > limits.seconds:
             raise LimitError(time_limit_message(limits.seconds))
-        stopping = bool(SIGNALS.received) or self._recalled()
+        stopping = bool(SIGNALS.received) or self._is_stopping()
         if now - self._saved_at > (min(_SECONDS_WORTH_SAVING, limits.checkpoint) if stopping else limits.checkpoint):
             self._folder.save_checkpoint(self._key, state() | {"seconds": np.array(now - self._began)})
             self._saved_at, self._has_checkpoint = time.monotonic(), True
         if stopping:
-            self._check_recall()
+            self._raise_if_stopping()
 
     def spare_cores(self) -> int:
         return self._spare()

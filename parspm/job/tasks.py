@@ -13,6 +13,7 @@ from parspm.arrays import Floats, Integers
 from parspm.errors import InputError, input_errors_in
 from parspm.inputs.section import digest_of_numbers
 from parspm.job.axes import SAMPLE, Axis, Column, input_columns, task_count
+from parspm.job.document import JobSource
 from parspm.job.job import Job
 from parspm.job.naming import KEY, TaskNamer, digest_of_form
 from parspm.model.clock import T_START
@@ -99,6 +100,11 @@ class Tasks:
             tuple([values.item(places[axis]) for axis, _, values in self._setting_columns])
         )
         return Task(parameters, settings, namer.key(self._pack(*parameters.values())))
+
+    @property
+    def recipe(self) -> tuple[JobSource, str, tuple[Axis, ...]]:
+        """Return what `studies.tasks_again` needs to make these very tasks in another process."""
+        return self.job.source, self.job.identity, self.axes
 
     def _settings_and_namer(self, swept: tuple[Any, ...]) -> tuple[Settings, TaskNamer]:
         if swept not in self._settings:

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import parspm
 from benchmarks.timing import medians, seconds
-from parspm.engine.backends.dispatch import Dispatcher, Line
+from parspm.engine.backends.dispatch import Client, Dispatcher
 from parspm.engine.progress import Progress
 from parspm.engine.queue import Queue
 from parspm.engine.validate import checked_tasks
@@ -61,7 +61,7 @@ def dispatch(job):
             _solve(tasks, 0)
         dispatcher.leave(True)
         return WORLD.recv()
-    line = Line(communicator, 0)
+    line = Client(communicator, 0)
     WORLD.barrier()
     lone = [time.sleep(0.003 + k * 1e-5) or seconds(line.take) for k in range(300)]
 

@@ -1,1 +1,1 @@
-"""Serial, process and MPI workers, behind one interface."""
+"""Put serial, process and MPI workers behind one interface."""

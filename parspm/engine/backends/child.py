@@ -1,4 +1,4 @@
-"""A local worker process, and the memory that it shares with its parent."""
+"""Run a local worker process, which shares a little memory with its parent."""
 
 import contextlib
 import mmap
@@ -15,61 +15,67 @@ from parspm.engine.worker import Assignment, Worker
 from parspm.errors import InputError, Stopped
 from parspm.studies import tasks_again
 
+# The run's status: whether to stop, and how many idle cores each busy worker may borrow.
+STOP, SPARE_CORES = range(2)
+# A slot's status: the row that is being solved there, or IDLE; when that began; and the tasks finished so far.
+ROW, BEGAN, FINISHED = range(3)
 IDLE = -1
+_PARENT_CHECK_SECONDS = 0.2  # a waiting worker ends this soon after its parent dies
 
 
-class Board:
-    """`run` holds whether to stop and the spare cores of a busy worker. For each seat, `seats` holds the
-    row being solved, when it began, and how many tasks have been finished there."""
+class SharedStatus:
+    """Maps the memory that holds the status of the `run` and of its `slots`. A slot has one worker at a time."""
 
     def __init__(self, descriptor: int) -> None:
         numbers = np.frombuffer(mmap.mmap(descriptor, 0), np.float64)
-        self.run, self.seats = numbers[:2], numbers[2:].reshape(-1, 3)
+        self.run, self.slots = numbers[:2], numbers[2:].reshape(-1, 3)
 
     @staticmethod
-    def size(seats: int) -> int:
-        return 8 * (2 + 3 * seats)
+    def size(slots: int) -> int:
+        return 8 * (2 + 3 * slots)
 
 
-def serve(assignment: Assignment, number: int, seat: int, board: Board, line: Connection, parent: int) -> None:
-    """Solve the chunks that come down the line. Each is answered by None, or by the error that ended it."""
-    own = board.seats[seat]
-    worker = Worker(assignment, number, lambda: bool(board.run[0]) or os.getppid() != parent, lambda: int(board.run[1]))
+def serve(assignment: Assignment, number: int, slot: int, status: SharedStatus, pipe: Connection, parent: int) -> None:
+    """Solve the chunks that come through the pipe. Answer each with None, or with the error that ended it."""
+    own, run = status.slots[slot], status.run
+    worker = Worker(
+        assignment, number, lambda: bool(run[STOP]) or os.getppid() != parent, lambda: int(run[SPARE_CORES])
+    )
     with contextlib.suppress(EOFError, ConnectionError):
         try:
             with contextlib.closing(worker):
-                while chunk := _next_chunk(line, parent):
+                while chunk := _next_chunk(pipe, parent):
                     for row in chunk:
-                        own[1], own[0] = time.time(), row
+                        own[BEGAN], own[ROW] = time.time(), row
                         worker.solve(row)
-                        own[0] = IDLE
-                        own[2] += 1
-                    line.send(None)
+                        own[ROW] = IDLE
+                        own[FINISHED] += 1
+                    pipe.send(None)
         except (Stopped, OSError) as error:
-            own[0] = IDLE
-            line.send(error)
+            own[ROW] = IDLE
+            pipe.send(error)
 
 
-def _next_chunk(line: Connection, parent: int) -> list[int]:
-    while not line.poll(0.2):
+def _next_chunk(pipe: Connection, parent: int) -> list[int]:
+    while not pipe.poll(_PARENT_CHECK_SECONDS):
         if os.getppid() != parent:
             return []
-    return line.recv()
+    return pipe.recv()
 
 
 def main() -> None:
-    """The start of a worker that could not be forked."""
+    """Start a worker that could not be forked, from its arguments and the job that its parent sends."""
     with SIGNALS.listening():
-        number, seat, shared, descriptor, parent = map(int, sys.argv[1:])
-        line = Connection(descriptor)
-        source, identity, axes, *rest = pickle.loads(line.recv_bytes())
+        number, slot, shared, descriptor, parent = map(int, sys.argv[1:])
+        pipe = Connection(descriptor)
+        recipe, *rest = pickle.loads(pipe.recv_bytes())
         try:
-            tasks = tasks_again(source, identity, axes)
+            tasks = tasks_again(*recipe)
         except InputError as error:
-            _next_chunk(line, parent)
-            line.send(error)
+            _next_chunk(pipe, parent)
+            pipe.send(error)
             return
-        serve(Assignment(tasks, *rest), number, seat, Board(shared), line, parent)
+        serve(Assignment(tasks, *rest), number, slot, SharedStatus(shared), pipe, parent)
 
 
 if __name__ == "__main__":

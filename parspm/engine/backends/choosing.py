@@ -12,20 +12,20 @@ from parspm.engine.launchers import Launch, how_to_get_mpi, launched, library_na
 from parspm.engine.machine import BACKENDS, allowed_cores
 from parspm.errors import InputError, excerpt, suggestion
 
-_MOST_WORKERS = 4096
+_MOST_WORKERS = 4096  # more than one machine has cores, so a larger number is a slip
 
 
-class _NoLibrary(InputError):
+class _NoMpiLibrary(InputError):
     """mpi4py finds no MPI library to load."""
 
 
 def choose_backend(name: str, workers: int | None) -> Backend:
-    """MPI is imported only under a launcher, or if the caller has imported it."""
+    """Return the back end to use. "auto" imports MPI only under a launcher, or if the caller has imported it."""
     backend = None
     if name == "mpi":
-        backend = _ranks(launched(), insisted=True)
+        backend = _start_mpi_backend(launched(), insisted=True)
     elif name == "auto":
-        backend = _ranks_if_launched()
+        backend = _mpi_backend_if_launched()
     if name not in BACKENDS:
         raise InputError(f"unknown back end {excerpt(name)}.{suggestion(str(name), BACKENDS)}")
     if workers is not None and not (hasattr(workers, "__index__") and 1 <= workers <= _MOST_WORKERS):
@@ -36,21 +36,21 @@ def choose_backend(name: str, workers: int | None) -> Backend:
     return Processes(int(workers))
 
 
-def _ranks_if_launched() -> Backend | None:
+def _mpi_backend_if_launched() -> Backend | None:
     launch, mpi = launched(), sys.modules.get("mpi4py.MPI")
     if launch.size > 1 or (mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1):
-        return _ranks(launch, insisted=False)
+        return _start_mpi_backend(launch, insisted=False)
     if launch.is_exact:
         return None
     # The first process on its node, of a launcher that tells no total. Only MPI knows whether there are others.
     try:
-        backend = _ranks(launch, insisted=False)
-    except _NoLibrary:
+        backend = _start_mpi_backend(launch, insisted=False)
+    except _NoMpiLibrary:
         return None
     return backend if backend.size > 1 else None
 
 
-def _ranks(launch: Launch, insisted: bool) -> Backend:
+def _start_mpi_backend(launch: Launch, insisted: bool) -> Backend:
     started = str(launch.size) if launch.is_exact else f"at least {launch.size}"
     mpi = _load_mpi(started)
     library = library_name(mpi.Get_library_version())
@@ -76,14 +76,14 @@ def _ranks(launch: Launch, insisted: bool) -> Backend:
 
 
 def _load_mpi(processes: str) -> Any:
-    """mpi4py's module. If this is its first import, MPI is not yet initialised."""
+    """Import and return mpi4py's MPI module, without initialising MPI."""
     try:
         import mpi4py
 
         mpi4py.rc(initialize=False, finalize=True)
         return importlib.import_module("mpi4py.MPI")
     except (ImportError, RuntimeError) as error:
-        raise _NoLibrary(
+        raise _NoMpiLibrary(
             f"started as {processes} MPI process(es), but mpi4py cannot load an MPI library "
             f"({str(error).splitlines()[0]}). {how_to_get_mpi()}"
         ) from None

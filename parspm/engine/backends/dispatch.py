@@ -1,7 +1,7 @@
-"""How ranks pull chunks of tasks from rank 0, and how a stop reaches them all.
+"""Let ranks pull chunks of tasks from rank 0, and pass a stop on to them all.
 
-Rank 0 alone could not answer thousands. So the ranks form groups, and the first of each relays the requests of its
-group, as many in one message as have come since the last. A relay holds no tasks in stock, so they are balanced as
+Rank 0 alone could not answer thousands of ranks. So they form groups, and the first of each relays the requests of its
+group, as many in one message as have come since the last. A relay holds no tasks in reserve, so the load is balanced as
 well as by one queue.
 """
 
@@ -20,33 +20,35 @@ from parspm.engine.queue import Queue
 from parspm.engine.signals import SIGNALS
 from parspm.errors import Stopped
 
-_POLL_SECONDS, _SECONDS_BETWEEN_REPORTS = 0.001, 0.5
-# Towards rank 0, each with the number of tasks finished since the last, and of chunks that are wanted.
+_POLL_SECONDS = 0.001  # a server's sleep: short beside a chunk, yet it leaves the core to the solver
+_STOP_CHECK_SECONDS = 0.02  # a stop seems immediate, and looking for it costs short tasks nothing
+_SECONDS_BETWEEN_REPORTS = 0.5  # often enough for a progress bar
+# Messages towards rank 0 carry the number of tasks finished since the last, and of chunks that are wanted.
 _ASK, _REPORT, _ABANDON, _LEAVE = range(4)
-# Away from rank 0, each with a list of chunks.
-_CHUNKS, _RECALL, _FAREWELL = range(4, 7)
+# Messages away from rank 0 carry a list of chunks.
+_CHUNKS, _STOP, _LEAVE_GRANTED = range(4, 7)
 _DISPATCH = 1  # the tag of all these messages
 
 
-def link_for(communicator: Any, queue: Queue | None, progress: Progress) -> "Dispatcher | Relay | Line":
-    """What this rank takes its chunks from. Only rank 0 has the `queue`."""
+def link_for(communicator: Any, queue: Queue | None, progress: Progress) -> "Dispatcher | Relay | Client":
+    """Return the object from which this rank takes its chunks. Only rank 0 has the `queue`."""
     groups = Groups(communicator.size)
     members = groups.members(communicator.rank)
     if queue is not None:
         return Dispatcher(communicator, members, queue, progress)
-    return Relay(communicator, members) if members else Line(communicator, groups.server(communicator.rank))
+    return Relay(communicator, members) if members else Client(communicator, groups.server(communicator.rank))
 
 
 class _Server(abc.ABC):
-    """A thread that answers some other ranks while its own rank solves. It alone calls MPI meanwhile.
+    """Answers other ranks from a thread while its own rank solves. Only that thread calls MPI meanwhile.
 
     A one-sided counter would be simpler, but over TCP it stalls for as long as the counter's rank computes.
     """
 
     def __init__(self, communicator: Any, members: list[int]) -> None:
-        self._communicator, self._present = communicator, set(members)
+        self._communicator, self._active_members = communicator, set(members)
         self._lock, self._status = threading.Lock(), MPI.Status()
-        self._recalled = self._has_told = False
+        self._is_stopping = self._has_passed_on_stop = False
         self._thread = threading.Thread(target=self._serve_or_abort)
         self._thread.start()
 
@@ -59,16 +61,16 @@ class _Server(abc.ABC):
     @abc.abstractmethod
     def count(self, tasks: int) -> None: ...
 
-    def recalled(self) -> bool:
-        return self._recalled
+    def is_stopping(self) -> bool:
+        return self._is_stopping
 
     def leave(self, complete: bool) -> None:
         if not complete:
-            self._recalled = True
+            self._is_stopping = True
         while self._thread.is_alive():
-            self._thread.join(0.05)
+            self._thread.join(_STOP_CHECK_SECONDS)
             if SIGNALS.received:
-                self._recalled = True
+                self._is_stopping = True
 
     def _serve_or_abort(self) -> None:
         try:
@@ -78,31 +80,31 @@ class _Server(abc.ABC):
             self._communicator.Abort(Stopped.exit_code)
 
     def _next_message(self) -> Any:
-        """None if there is none just now. A first probe may only make MPI look at the network."""
+        """Return the next message, or None. It probes twice, as the first may only make MPI poll the network."""
         probe = self._communicator.improbe
         message = probe(tag=_DISPATCH, status=self._status) or probe(tag=_DISPATCH, status=self._status)
         return message.recv() if message else None
 
-    def _hear_member(self, kind: int, finished: int, chunks: int) -> None:
+    def _handle_member_message(self, kind: int, finished: int, chunks: int) -> None:
         rank = self._status.source
         if kind == _ASK:
             self._request(rank, chunks)
         elif kind == _ABANDON:
-            self._recalled = True
+            self._is_stopping = True
         elif kind == _LEAVE:
-            self._present.remove(rank)
-            self._communicator.send((_FAREWELL, []), rank, _DISPATCH)
+            self._active_members.remove(rank)
+            self._communicator.send((_LEAVE_GRANTED, []), rank, _DISPATCH)
         self.count(finished)
 
-    def _pass_on_recall(self) -> None:
-        if self._recalled and not self._has_told:
-            self._has_told = True
-            for rank in self._present:
-                self._communicator.send((_RECALL, []), rank, _DISPATCH)
+    def _pass_on_stop(self) -> None:
+        if self._is_stopping and not self._has_passed_on_stop:
+            self._has_passed_on_stop = True
+            for rank in self._active_members:
+                self._communicator.send((_STOP, []), rank, _DISPATCH)
 
 
 class Dispatcher(_Server):
-    """Rank 0's server, which has the queue."""
+    """Serves chunks from the queue, on rank 0."""
 
     def __init__(self, communicator: Any, members: list[int], queue: Queue, progress: Progress) -> None:
         self._queue, self._progress = queue, progress
@@ -112,7 +114,7 @@ class Dispatcher(_Server):
     def take(self) -> list[int]:
         with self._lock:
             chunk, self._first = self._first, None
-            return chunk or ([] if self._recalled else self._queue.take())
+            return chunk or ([] if self._is_stopping else self._queue.take())
 
     def count(self, tasks: int) -> None:
         with self._lock:
@@ -120,23 +122,23 @@ class Dispatcher(_Server):
 
     def _request(self, rank: int, chunks: int) -> None:
         with self._lock:
-            answer = [[]] * chunks if self._recalled else self._queue.take_many(chunks)
+            answer = [[]] * chunks if self._is_stopping else self._queue.take_many(chunks)
         self._communicator.send((_CHUNKS, answer), rank, _DISPATCH)
 
     def _serve(self) -> None:
-        while self._present:
-            self._pass_on_recall()
+        while self._active_members:
+            self._pass_on_stop()
             if message := self._next_message():
-                self._hear_member(*message)
+                self._handle_member_message(*message)
             else:
                 time.sleep(_POLL_SECONDS)
 
 
 class Relay(_Server):
-    """The server of a group, with at most one request on its way to rank 0."""
+    """Serves one group of ranks, with at most one request on its way to rank 0."""
 
     def __init__(self, communicator: Any, members: list[int]) -> None:
-        self._rank, self._line = communicator.rank, Line(communicator, 0)
+        self._rank, self._client = communicator.rank, Client(communicator, 0)
         self._own_chunks: SimpleQueue[list[int]] = SimpleQueue()
         # The ranks that want a chunk, and those for which one has been asked.
         self._waiting, self._asked = list[int](), list[int]()
@@ -152,8 +154,8 @@ class Relay(_Server):
             self._finished += tasks
 
     def leave(self, complete: bool) -> None:
-        if not complete:  # first, or the thread might leave without a word of it
-            self._recalled = True
+        if not complete:  # set first, or the thread might end without telling rank 0
+            self._is_stopping = True
         self._is_solving = False
         super().leave(complete)
 
@@ -162,22 +164,22 @@ class Relay(_Server):
             self._waiting += [rank] * chunks
 
     def _serve(self) -> None:
-        while self._present or self._is_solving or self._asked:
+        while self._active_members or self._is_solving or self._asked:
             while message := self._next_message():
                 if self._status.source:
-                    self._hear_member(*message)
+                    self._handle_member_message(*message)
                 else:
-                    self._hear_dispatcher(*message)
-            self._pass_on_recall()
+                    self._handle_dispatcher_message(*message)
+            self._pass_on_stop()
             self._tell_dispatcher()
-            # Rank 0 may be held up until a long answer is taken from it.
+            # Rank 0 may block until a long answer is received, so poll faster while one is due.
             time.sleep(_POLL_SECONDS / 10 if self._asked else _POLL_SECONDS)
         self._tell_dispatcher()
-        self._line.leave(True)
+        self._client.leave(True)
 
-    def _hear_dispatcher(self, kind: int, chunks: list[list[int]]) -> None:
-        if kind == _RECALL:
-            self._recalled = True
+    def _handle_dispatcher_message(self, kind: int, chunks: list[list[int]]) -> None:
+        if kind == _STOP:
+            self._is_stopping = True
             return
         for rank, chunk in zip(self._asked, chunks, strict=True):
             if rank == self._rank:
@@ -187,24 +189,24 @@ class Relay(_Server):
         self._asked = []
 
     def _tell_dispatcher(self) -> None:
-        if self._recalled and not self._has_abandoned:
+        if self._is_stopping and not self._has_abandoned:
             self._has_abandoned = True
-            self._line.abandon()
+            self._client.abandon()
         with self._lock:
             finished, self._finished = self._finished, 0
             is_asking = bool(self._waiting) and not self._asked
             if is_asking:
                 self._asked, self._waiting = self._waiting, []
-        self._line.count(finished)
+        self._client.count(finished)
         if is_asking:
-            self._line.ask(len(self._asked))
+            self._client.ask(len(self._asked))
 
 
-class Line:
-    """A rank's line to its server."""
+class Client:
+    """Connects a rank to its server, from which it takes chunks and to which it reports."""
 
     def __init__(self, communicator: Any, server: int) -> None:
-        self._communicator, self._server, self._recalled, self._finished = communicator, server, False, 0
+        self._communicator, self._server, self._is_stopping, self._finished = communicator, server, False, 0
         self._reported = self._listened = time.monotonic()
 
     def _send(self, kind: int, chunks: int = 0) -> None:
@@ -214,7 +216,7 @@ class Line:
     def _await(self, wanted: int) -> list[list[int]]:
         while True:
             kind, chunks = self._communicator.recv(source=self._server, tag=_DISPATCH)
-            self._recalled |= kind == _RECALL
+            self._is_stopping |= kind == _STOP
             if kind == wanted:
                 return chunks
 
@@ -233,12 +235,12 @@ class Line:
         if self._finished and time.monotonic() - self._reported > _SECONDS_BETWEEN_REPORTS:
             self._send(_REPORT)
 
-    def recalled(self) -> bool:
-        if not self._recalled and time.monotonic() - self._listened > 0.02:
+    def is_stopping(self) -> bool:
+        if not self._is_stopping and time.monotonic() - self._listened > _STOP_CHECK_SECONDS:
             self._listened = time.monotonic()
             if self._communicator.iprobe(self._server, _DISPATCH):
-                self._await(_RECALL)
-        return self._recalled
+                self._await(_STOP)
+        return self._is_stopping
 
     def abandon(self) -> None:
         self._send(_ABANDON)
@@ -247,4 +249,4 @@ class Line:
         if not complete:
             self.abandon()
         self._send(_LEAVE)
-        self._await(_FAREWELL)
+        self._await(_LEAVE_GRANTED)

@@ -1,4 +1,4 @@
-"""The back end of local worker processes. One that dies takes only its own task with it."""
+"""Solve on local worker processes. One that dies takes only its own task with it."""
 
 import contextlib
 import itertools
@@ -10,7 +10,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
 from multiprocessing.connection import Connection, wait
 
 import cloudpickle
@@ -22,12 +22,13 @@ from parspm.engine.machine import allowed_cores
 from parspm.engine.progress import Progress
 from parspm.engine.queue import Queue
 from parspm.engine.signals import SIGNALS
-from parspm.engine.worker import Assignment, Worker, never_recalled, time_limit_message
+from parspm.engine.worker import Assignment, Worker, time_limit_message
 from parspm.errors import Stopped
 
-# How long a worker has to notice a limit or a stop by itself, before it is killed.
-_GRACE_SECONDS = 5.0
-_MOST_IDLE_DEATHS = 3
+_GRACE_SECONDS = 5.0  # a worker has so long to notice its time limit by itself, before it is killed
+_GRACE_SECONDS_AT_STOP = 30.0  # longer, since it must also save a checkpoint
+_MOST_IDLE_DEATHS = 3  # for each slot; more deaths outside any task show that replacing workers is futile
+_POLL_SECONDS = 0.1  # often enough for progress and signals
 
 
 class Processes(Backend):
@@ -41,19 +42,13 @@ class Processes(Backend):
     def solve(self, assignment: Assignment, queue: Queue | None, progress: Progress) -> None:
         assert queue is not None
         with tempfile.TemporaryFile() as shared:
-            seats = min(self.workers, len(queue))
-            shared.write(bytes(child.Board.size(seats)))
+            shared.write(bytes(child.SharedStatus.size(min(self.workers, len(queue)))))
             shared.flush()
-            board = child.Board(shared.fileno())
-
-            def start_worker(seat: int) -> _Child:
-                return _Child(assignment, next(self._numbers), seat, board, shared.fileno())
-
-            _Pool(assignment, queue, board, start_worker, min(self.workers, allowed_cores())).work(progress)
+            _Pool(assignment, queue, shared.fileno(), self._numbers, min(self.workers, allowed_cores())).work(progress)
 
 
 def _can_fork() -> bool:
-    """Forking saves each worker a second of imports, but is unsafe beside threads or MPI."""
+    """Return whether workers may be forked, which saves a second of imports but is unsafe beside threads or MPI."""
     mpi = sys.modules.get("mpi4py.MPI")
     threads = [thread for thread in threading.enumerate() if not isinstance(thread, Heartbeat)]
     alone = len(threads) == 1 and not (mpi and mpi.Is_initialized())
@@ -61,18 +56,18 @@ def _can_fork() -> bool:
 
 
 class _Child:
-    """The parent's handle on one worker."""
+    """Starts one worker process, and lets the parent talk to it and watch it."""
 
-    def __init__(self, assignment: Assignment, number: int, seat: int, board: child.Board, shared: int) -> None:
-        self.number, self.state = number, board.seats[seat]
-        self.seat, self.chunk, self._finished_before = seat, list[int](), 0
-        self.state[0] = child.IDLE
-        self.line, theirs = multiprocessing.Pipe()
+    def __init__(self, assignment: Assignment, number: int, slot: int, status: child.SharedStatus, shared: int) -> None:
+        self.number, self.state = number, status.slots[slot]
+        self.slot, self.chunk, self._finished_before = slot, list[int](), 0
+        self.state[child.ROW] = child.IDLE
+        self.pipe, theirs = multiprocessing.Pipe()
         parent = os.getpid()
 
         def forked() -> None:
-            self.line.close()
-            child.serve(assignment, number, seat, board, theirs, parent)
+            self.pipe.close()
+            child.serve(assignment, number, slot, status, theirs, parent)
 
         self._process: multiprocessing.process.BaseProcess | subprocess.Popen[bytes]
         if _can_fork():
@@ -80,7 +75,7 @@ class _Child:
             self._process.start()
             theirs.close()
             return
-        arguments = map(str, (number, seat, shared, theirs.fileno(), parent))
+        arguments = map(str, (number, slot, shared, theirs.fileno(), parent))
         command = [sys.executable, "-P", "-m", child.__name__, *arguments]
         environment = os.environ | {
             "OPENBLAS_NUM_THREADS": "1",
@@ -88,38 +83,27 @@ class _Child:
         }
         self._process = subprocess.Popen(command, pass_fds=(shared, theirs.fileno()), env=environment)
         theirs.close()
-        tasks = assignment.tasks
+        fields = assignment.tasks.recipe, assignment.output, assignment.token, assignment.checkpoints
         with contextlib.suppress(ConnectionError):
-            self.line.send_bytes(
-                cloudpickle.dumps(
-                    (
-                        tasks.job.source,
-                        tasks.job.identity,
-                        tasks.axes,
-                        assignment.output,
-                        assignment.token,
-                        assignment.checkpoints,
-                    )
-                )
-            )
+            self.pipe.send_bytes(cloudpickle.dumps(fields))
 
     def give(self, chunk: list[int]) -> None:
-        """An empty chunk dismisses the worker."""
-        self.chunk, self._finished_before = chunk, int(self.state[2])
+        """Send the worker a chunk. An empty one dismisses it."""
+        self.chunk, self._finished_before = chunk, int(self.state[child.FINISHED])
         with contextlib.suppress(ConnectionError):
-            self.line.send(chunk)
+            self.pipe.send(chunk)
 
     def unfinished(self) -> list[int]:
-        return self.chunk[int(self.state[2]) - self._finished_before :]
+        return self.chunk[int(self.state[child.FINISHED]) - self._finished_before :]
 
     def busy_seconds(self) -> float:
-        return 0.0 if self.state[0] == child.IDLE else time.time() - self.state[1]
+        return 0.0 if self.state[child.ROW] == child.IDLE else time.time() - self.state[child.BEGAN]
 
     def kill(self) -> None:
         self._process.kill()
 
     def reap(self) -> int:
-        self.line.close()
+        self.pipe.close()
         if isinstance(self._process, subprocess.Popen):
             return self._process.wait()
         self._process.join()
@@ -127,23 +111,11 @@ class _Child:
 
 
 class _Pool:
-    """Keeps every seat filled until the queue is empty or the run must stop."""
+    """Keeps a worker in every slot until the queue is empty or the run must stop."""
 
-    def __init__(
-        self,
-        assignment: Assignment,
-        queue: Queue,
-        board: child.Board,
-        start_worker: Callable[[int], _Child],
-        cores: int,
-    ) -> None:
-        self._assignment, self._queue, self._board, self._start_worker, self._cores = (
-            assignment,
-            queue,
-            board,
-            start_worker,
-            cores,
-        )
+    def __init__(self, assignment: Assignment, queue: Queue, shared: int, numbers: Iterator[int], cores: int) -> None:
+        self._assignment, self._queue, self._numbers, self._cores = assignment, queue, numbers, cores
+        self._shared, self._status = shared, child.SharedStatus(shared)
         self._children: dict[Connection, _Child] = {}
         self._error: BaseException | None = None
         self._deadline, self._idle_deaths = float("inf"), 0
@@ -152,69 +124,70 @@ class _Pool:
     def work(self, progress: Progress) -> None:
         counted = 0
         try:
-            for seat in range(len(self._board.seats)):
-                self._seat(seat)
+            for slot in range(len(self._status.slots)):
+                self._fill_slot(slot)
             while self._children:
-                busy = max(sum(bool(one.chunk) for one in self._children.values()), 1)
-                self._board.run[1] = max(self._cores - busy, 0) // busy
-                for line in wait(list(self._children), 0.1):
-                    assert isinstance(line, Connection)
-                    self._hear(self._children[line])
+                busy = max(sum(bool(worker.chunk) for worker in self._children.values()), 1)
+                self._status.run[child.SPARE_CORES] = max(self._cores - busy, 0) // busy
+                for pipe in wait(list(self._children), _POLL_SECONDS):
+                    assert isinstance(pipe, Connection)
+                    self._handle_answer(self._children[pipe])
                 if SIGNALS.received:
                     self._stop(Stopped("stopped"))
-                for one in self._children.values():
-                    if one.busy_seconds() > self._limit + _GRACE_SECONDS or time.monotonic() > self._deadline:
-                        one.kill()
-                finished = int(self._board.seats[:, 2].sum())
+                for worker in self._children.values():
+                    if worker.busy_seconds() > self._limit + _GRACE_SECONDS or time.monotonic() > self._deadline:
+                        worker.kill()
+                finished = int(self._status.slots[:, child.FINISHED].sum())
                 progress.advance(finished - counted)
                 counted = finished
         finally:
-            for one in self._children.values():
-                one.kill()
-                one.reap()
+            for worker in self._children.values():
+                worker.kill()
+                worker.reap()
         SIGNALS.check()
         if self._error:
             raise self._error
 
-    def _seat(self, seat: int) -> None:
+    def _fill_slot(self, slot: int) -> None:
         if not self._error and (chunk := self._queue.take()):
-            one = self._start_worker(seat)
-            self._children[one.line] = one
-            one.give(chunk)
+            worker = _Child(self._assignment, next(self._numbers), slot, self._status, self._shared)
+            self._children[worker.pipe] = worker
+            worker.give(chunk)
 
     def _stop(self, error: BaseException) -> None:
         if not self._error:
-            self._error, self._board.run[0], self._deadline = error, True, time.monotonic() + 6 * _GRACE_SECONDS
+            self._error, self._deadline = error, time.monotonic() + _GRACE_SECONDS_AT_STOP
+            self._status.run[child.STOP] = True
 
-    def _hear(self, one: _Child) -> None:
+    def _handle_answer(self, worker: _Child) -> None:
         try:
-            error = one.line.recv()
+            error = worker.pipe.recv()
         except (EOFError, ConnectionError):
-            del self._children[one.line]
-            self._replace_dead(one, one.reap())
+            del self._children[worker.pipe]
+            self._replace_dead(worker, worker.reap())
             return
         if error:
             self._stop(error)
         else:
-            one.give([] if self._error else self._queue.take())
+            worker.give([] if self._error else self._queue.take())
 
-    def _replace_dead(self, one: _Child, code: int) -> None:
-        rows, seconds = one.unfinished(), one.busy_seconds()
+    def _replace_dead(self, worker: _Child, code: int) -> None:
+        rows, seconds = worker.unfinished(), worker.busy_seconds()
         if not rows or self._error or SIGNALS.received:
             return
         how = f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with code {code}"
-        if one.state[0] == rows[0]:
+        if worker.state[child.ROW] == rows[0]:
             message = f"its worker process {how}"
             if code == -signal.SIGKILL:
                 message += ", perhaps for using too much memory"
-            with contextlib.closing(Worker(self._assignment, one.number, never_recalled)) as recorder:
-                recorder.fail(
-                    rows.pop(0), time_limit_message(self._limit) if seconds > self._limit else message, seconds
-                )
-            one.state[2] += 1
+            if seconds > self._limit:
+                message = time_limit_message(self._limit)
+            with contextlib.closing(Worker(self._assignment, worker.number)) as recorder:
+                recorder.fail(rows.pop(0), message, seconds)
+            worker.state[child.FINISHED] += 1
         else:
             self._idle_deaths += 1
-            if self._idle_deaths > _MOST_IDLE_DEATHS * len(self._board.seats):
+            if self._idle_deaths > _MOST_IDLE_DEATHS * len(self._status.slots):
                 self._stop(Stopped(f"worker processes keep dying outside any task; the last {how}"))
         self._queue.give_back(rows)
-        self._seat(one.seat)
+        self._fill_slot(worker.slot)

@@ -1,4 +1,4 @@
-"""The MPI back end."""
+"""Solve on MPI ranks."""
 
 import contextlib
 import functools
@@ -18,7 +18,9 @@ from parspm.engine.queue import Queue
 from parspm.engine.worker import Assignment, Worker
 from parspm.errors import InputError, ParspmError, Stopped
 
-_BULK = 2  # a tag apart from those of dispatching
+_BULK_TAG = 2  # a tag apart from those of dispatching
+# Polling backs off, in seconds: a short wait adds little delay, and a long one uses little of the processor.
+_FIRST_PAUSE, _PAUSE_GROWTH, _LONGEST_PAUSE = 1e-5, 1.3, 0.005
 
 
 class Ranks(Backend):
@@ -39,13 +41,13 @@ class Ranks(Backend):
         except BaseException as caught:
             error = caught
         # A blocking call would spin, on a core that a busy rank may need.
-        waiting, pause = self.communicator.Ibarrier(), 1e-5
+        waiting, pause = self.communicator.Ibarrier(), _FIRST_PAUSE
         while not waiting.Test():
-            time.sleep(pause := min(1.3 * pause, 0.005))
-        # A rank that stopped only because it was recalled does not know why.
-        recalled = isinstance(error, Stopped) and not error.signal
-        _, culprit = self.communicator.allreduce((2 if error is None else int(recalled), self.rank), op=MPI.MIN)
-        failure = self.communicator.bcast(_portable(error) if culprit == self.rank else None, root=culprit)
+            time.sleep(pause := min(_PAUSE_GROWTH * pause, _LONGEST_PAUSE))
+        # All raise the error of the lowest rank that knows a cause, before that of one which was only told to stop.
+        was_told_to_stop = isinstance(error, Stopped) and not error.signal
+        _, culprit = self.communicator.allreduce((2 if error is None else int(was_told_to_stop), self.rank), op=MPI.MIN)
+        failure = self.communicator.bcast(_picklable(error) if culprit == self.rank else None, root=culprit)
         if failure is not None:
             raise error if error and culprit == self.rank else failure
         return value  # type: ignore[return-value]
@@ -65,23 +67,23 @@ class Ranks(Backend):
     def scatter(self, function: Callable[[], Sequence[Value]]) -> Value:
         items = self.each(lambda: None if self.rank else function())
         if items is None:
-            return self.communicator.recv(source=0, tag=_BULK)
+            return self.communicator.recv(source=0, tag=_BULK_TAG)
         for rank in range(1, self.size):  # one at a time, so that only one is ever pickled
-            self.communicator.send(items[rank], rank, _BULK)
+            self.communicator.send(items[rank], rank, _BULK_TAG)
         return items[0]
 
     def funnel(self, produce: Callable[[], Any], consume: Callable[[Any], None]) -> None:
         def send() -> None:
             try:
                 for item in produce():
-                    self.communicator.send(item, 0, _BULK)
+                    self.communicator.send(item, 0, _BULK_TAG)
             finally:
-                self.communicator.send(None, 0, _BULK)
+                self.communicator.send(None, 0, _BULK_TAG)
 
         def receive() -> None:
             def incoming() -> Iterator[Any]:
                 for _ in range(1, self.size):
-                    while (item := self.communicator.recv(tag=_BULK)) is not None:
+                    while (item := self.communicator.recv(tag=_BULK_TAG)) is not None:
                         yield item
 
             others = incoming()
@@ -100,7 +102,7 @@ class Ranks(Backend):
             link = link_for(self.communicator, queue, progress)
             complete = False
             try:
-                with contextlib.closing(Worker(assignment, self.rank, link.recalled)) as worker:
+                with contextlib.closing(Worker(assignment, self.rank, link.is_stopping)) as worker:
                     while chunk := link.take():
                         for row in chunk:
                             worker.solve(row)
@@ -114,11 +116,11 @@ class Ranks(Backend):
 
 @functools.cache
 def _private_world() -> Any:
-    """A communicator whose messages cannot meet those of the user's own program."""
+    """Return a communicator whose messages cannot meet those of the user's own program."""
     return MPI.COMM_WORLD.Dup()
 
 
-def _portable(error: BaseException | None) -> BaseException | None:
+def _picklable(error: BaseException | None) -> BaseException | None:
     if error is None or isinstance(error, ParspmError | OSError):
         return error
     return RuntimeError(f"on rank {MPI.COMM_WORLD.rank}:\n{''.join(traceback.format_exception(error))}")

@@ -1,4 +1,4 @@
-"""The one interface to serial, process and MPI workers, and its serial form."""
+"""Define the interface of every back end, and implement it for a single process."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -6,15 +6,15 @@ from typing import Any, TypeVar
 
 from parspm.engine.progress import Progress
 from parspm.engine.queue import Queue
-from parspm.engine.worker import Assignment, Worker, never_recalled
+from parspm.engine.worker import Assignment, Worker
 
 Value = TypeVar("Value")
 
 
 class Backend:
-    """Every rank calls each method, in the same order. An error on one rank is raised on all.
+    """Solves in this process alone, and is the base of the other back ends.
 
-    This class is one rank that solves in its own process.
+    Every rank calls each method, in the same order. An error on one rank is raised on all.
     """
 
     rank, size, workers = 0, 1, 1
@@ -44,7 +44,7 @@ class Backend:
     def solve(self, assignment: Assignment, queue: Queue | None, progress: Progress) -> None:
         """Work through the queue, which rank 0 holds."""
         assert queue is not None
-        with contextlib.closing(Worker(assignment, 0, never_recalled)) as worker:
+        with contextlib.closing(Worker(assignment, 0)) as worker:
             while chunk := queue.take():
                 for row in chunk:
                     worker.solve(row)

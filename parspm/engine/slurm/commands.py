@@ -1,4 +1,4 @@
-"""SLURM's own commands, and the record of which jobs serve an output."""
+"""Call SLURM's commands, and record which SLURM jobs serve an output."""
 
 import os
 import re
@@ -13,12 +13,12 @@ from parspm.errors import InputError, excerpt
 from parspm.files import replacing
 
 # As `sbatch --parsable` prints it. The cluster is named if it was chosen among several.
-_TICKET = re.compile(r"([0-9]+)(?:;(\S+))?")
+_JOB_ID = re.compile(r"([0-9]+)(?:;(\S+))?")
 
 
 @dataclass(frozen=True)
 class Queued:
-    """A job, or an element of an array, that SLURM still holds."""
+    """Describes a job, or an element of an array, that SLURM still holds."""
 
     id: str
     state: str
@@ -27,8 +27,8 @@ class Queued:
 
 
 @dataclass(frozen=True)
-class Ticket:
-    """A submitted job. Its id means something only on its own cluster; "" is the one that this machine belongs to."""
+class SubmittedJob:
+    """Identifies a submitted job. Its id holds only on its `cluster`, where "" is this machine's own."""
 
     id: str
     cluster: str = ""
@@ -38,7 +38,7 @@ class Ticket:
 
 
 def slurm(program: str, *words: str, script: str = "", cluster: str | None = None) -> str:
-    """Without a `cluster`, the caller's environment may choose one."""
+    """Run a SLURM command and return its output. Without a `cluster`, the caller's environment may choose one."""
     environment = clean_environment()
     if cluster is not None:
         environment.pop("SLURM_CLUSTERS", None)
@@ -54,21 +54,21 @@ def slurm(program: str, *words: str, script: str = "", cluster: str | None = Non
     return done.stdout
 
 
-def sbatch(path: Path, options: Sequence[str]) -> Ticket:
+def sbatch(path: Path, options: Sequence[str]) -> SubmittedJob:
     answer = slurm("sbatch", "--parsable", *options, str(path))
-    tickets = _tickets(answer.splitlines())  # a site's wrapper may add lines of its own
-    if not tickets:
+    jobs = _parse_job_ids(answer.splitlines())  # a site's wrapper may add lines of its own
+    if not jobs:
         raise InputError(f"sbatch gave no job id, but {excerpt(answer, 200)}")
-    return tickets[-1]
+    return jobs[-1]
 
 
-def _tickets(words: Sequence[str]) -> list[Ticket]:
-    matches = (_TICKET.fullmatch(word.strip()) for word in words)
-    return [Ticket(found[1], found[2] or "") for found in matches if found]
+def _parse_job_ids(words: Sequence[str]) -> list[SubmittedJob]:
+    matches = (_JOB_ID.fullmatch(word.strip()) for word in words)
+    return [SubmittedJob(found[1], found[2] or "") for found in matches if found]
 
 
 def most_array_elements() -> int | None:
-    """The site's limit on one array; None if SLURM does not tell."""
+    """Return the site's limit on the size of an array, or None if SLURM does not tell."""
     try:
         configuration = slurm("scontrol", "show", "config", cluster=os.environ.get("SBATCH_CLUSTERS"))
     except InputError:
@@ -78,42 +78,42 @@ def most_array_elements() -> int | None:
 
 
 def submission_folder(output: str | os.PathLike[str]) -> Path:
-    """Where the scripts, the logs and the frozen job of an output are kept."""
+    """Return the folder for the scripts, the logs and the frozen job of an output."""
     return Path(f"{os.path.realpath(output)}.slurm")
 
 
-def record_jobs(output: str | os.PathLike[str], tickets: Sequence[Ticket]) -> None:
+def record_jobs(output: str | os.PathLike[str], jobs: Sequence[SubmittedJob]) -> None:
     with replacing(submission_folder(output) / "jobs") as temporary:
-        temporary.write_text(" ".join(map(str, tickets)))
+        temporary.write_text(" ".join(map(str, jobs)))
 
 
-def submitted(output: str | os.PathLike[str]) -> list[Ticket]:
+def submitted(output: str | os.PathLike[str]) -> list[SubmittedJob]:
     path = submission_folder(output) / "jobs"
-    return _tickets(path.read_text().split()) if path.exists() else []
+    return _parse_job_ids(path.read_text().split()) if path.exists() else []
 
 
 def status(output: str | os.PathLike[str]) -> list[Queued]:
-    """The jobs submitted for this output that are still waiting or running."""
-    tickets = submitted(output)
-    if not tickets:
+    """Return the jobs submitted for this output that are still waiting or running."""
+    jobs = submitted(output)
+    if not jobs:
         return []
     # By user, since squeue fails when asked for a job that it has forgotten. --all is for hidden partitions.
     words = "--noheader", "--all", f"--user={os.getuid()}", "--format=%F|%i|%T|%M|%r"
-    lines, ids = slurm("squeue", *words, cluster=tickets[0].cluster).splitlines(), [ticket.id for ticket in tickets]
+    lines, ids = slurm("squeue", *words, cluster=jobs[0].cluster).splitlines(), [job.id for job in jobs]
     return [Queued(*fields[1:]) for fields in (line.strip().split("|", 4) for line in lines) if fields[0] in ids]
 
 
 def cancel(output: str | os.PathLike[str]) -> list[str]:
     """Cancel the jobs submitted for this output, and return their ids. Finished tasks are kept."""
-    tickets = submitted(output)
-    if not tickets:
+    jobs = submitted(output)
+    if not jobs:
         raise InputError(f"no job was submitted for {output}")
     queued = {job.id.partition("_")[0] for job in status(output)}
     # The gather goes first, or the end of its array would start it.
-    cancelled = [ticket for ticket in reversed(tickets) if ticket.id in queued]
-    for ticket in cancelled:
-        slurm("scancel", ticket.id, cluster=ticket.cluster)
-    return [ticket.id for ticket in cancelled]
+    cancelled = [job for job in reversed(jobs) if job.id in queued]
+    for job in cancelled:
+        slurm("scancel", job.id, cluster=job.cluster)
+    return [job.id for job in cancelled]
 
 
 def requeue_self(most: int, say: Callable[[str], None]) -> None:

@@ -1,4 +1,4 @@
-"""The environment for SLURM's commands: the caller's, without what would change their meaning."""
+"""Give SLURM's commands the caller's environment, without the variables that would change their meaning."""
 
 import os
 
@@ -6,15 +6,15 @@ from parspm.engine.launchers import LAUNCHER_VARIABLES
 
 # Variables that filter what the commands act on; that describe the job or the step that the caller is in, and would be
 # passed on to a new one; or that srun would read as options there.
-_PREFIXES = ("SQUEUE_", "SCANCEL_", "SCONTROL_", "SLURM_", "SLURMD_", "SRUN_", "PMIX_")
+_DROPPED_PREFIXES = ("SQUEUE_", "SCANCEL_", "SCONTROL_", "SLURM_", "SLURMD_", "SRUN_", "PMIX_")
 # These say how to reach SLURM or how to start MPI, and nothing about any job.
-_SETTINGS = (
+_KEPT_SETTINGS = (
     *("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT", "SLURM_SACK_SOCKET", "SLURM_UMASK"),
     *("SLURM_MPI_TYPE", "SLURM_PMIX_DIRECT_CONN", "SLURM_PMIX_DIRECT_CONN_UCX", "SLURM_PMIX_TIMEOUT"),
 )
 # Other SBATCH_ variables stay as defaults, since sites hand out accounts and partitions in them. What was asked for
 # goes on sbatch's command line, which outranks them. These few have no opposite there.
-_IN_THE_WAY = ("SBATCH_ARRAY_INX", "SBATCH_WAIT", "SBATCH_ERROR", "SBATCH_NO_REQUEUE", "PMI_FD", "PMI_PORT")
+_DROPPED_NAMES = ("SBATCH_ARRAY_INX", "SBATCH_WAIT", "SBATCH_ERROR", "SBATCH_NO_REQUEUE", "PMI_FD", "PMI_PORT")
 
 
 def clean_environment() -> dict[str, str]:
@@ -22,6 +22,6 @@ def clean_environment() -> dict[str, str]:
 
 
 def _is_harmless(name: str) -> bool:
-    if name in _SETTINGS or name.startswith("PMIX_MCA_"):
+    if name in _KEPT_SETTINGS or name.startswith("PMIX_MCA_"):
         return True
-    return not (name.startswith(_PREFIXES) or name in _IN_THE_WAY or name in LAUNCHER_VARIABLES)
+    return not (name.startswith(_DROPPED_PREFIXES) or name in _DROPPED_NAMES or name in LAUNCHER_VARIABLES)

@@ -10,7 +10,7 @@ from pathlib import Path
 from parspm.engine.slurm.request import Request
 from parspm.errors import InputError, excerpt
 
-_DEFAULT_TASKS = 16
+_DEFAULT_TASKS = 16  # a modest request, which fits one node of most clusters
 # A script that is submitted from within srun inherits these, and its processes would take themselves for ranks.
 _FORGET_STEP = "unset SLURM_STEP_NUM_TASKS PMI_SIZE PMI_RANK PMIX_RANK PALS_RANKID"
 # Otherwise a site's --export=NONE would keep all that the set-up lines load from srun's ranks.
@@ -21,7 +21,7 @@ _COUNT_RANKS = """export SLURM_NTASKS=$(($(sed 's/(x/*/g; s/)//g; s/,/+/g' <<<"$
 
 @dataclass(frozen=True)
 class Script:
-    """`options` repeat the text's directives, for sbatch's command line."""
+    """Holds a batch script. `options` repeat its directives, for sbatch's command line."""
 
     text: str
     options: list[str]
@@ -34,7 +34,7 @@ def array_size(request: Request, tasks: int) -> int:
 def batch_scripts(
     request: Request, job: Sequence[str], output: Path, logs: Path, tasks: int, retry_failed: bool
 ) -> list[Script]:
-    """One script, or an array's and then its gather's. `job` holds the arguments that name the job."""
+    """Return one script, or an array's and then its gather's. `job` holds the arguments that name the job."""
     if "\\" in str(logs):
         raise InputError(f"SLURM cannot name a log under {excerpt(str(logs), 200)}, which has a backslash")
     run = shlex.join(
@@ -62,7 +62,7 @@ def batch_scripts(
 
 
 def _launcher(request: Request, count: int | None) -> str:
-    """An MPI's own mpiexec always matches it; whether srun does depends on the site."""
+    """Choose the launcher. An MPI's own mpiexec always matches it, while srun may not, and so comes last."""
     beside = Path(sys.executable).with_name("mpiexec")
     if not (beside.exists() or shutil.which("mpiexec") or request.setup):
         return "srun --kill-on-bad-exit"
@@ -80,7 +80,7 @@ def _script(request: Request, name: str, shape: Sequence[str], command: str, lin
 
 
 def _directive(option: str) -> str:
-    """sbatch splits a directive as a shell would, but expands nothing."""
+    """Write an option as an #SBATCH line, which sbatch splits as a shell would, but does not expand."""
     name, equals, value = option.partition("=")
     if not value.isprintable():
         raise InputError(f"SLURM's {name} cannot hold a newline or another control character: {excerpt(value, 200)}")

@@ -21,7 +21,7 @@ from parspm.files import replacing
 
 @dataclass(frozen=True)
 class Submission:
-    """`ids` is empty after a dry run, and when the output is complete already."""
+    """Reports what was submitted. `ids` is empty after a dry run, and when the output is complete already."""
 
     output: Path
     scripts: list[str]
@@ -88,7 +88,7 @@ def submit(
 
 
 def _within_array_limit(request: Request, tasks: int) -> Request:
-    """Fewer elements solve the same tasks, each a larger share."""
+    """Cut the array to the site's limit. Fewer elements solve the same tasks, each a larger share."""
     wanted, most = array_size(request, tasks), commands.most_array_elements()
     if most == 0:
         raise InputError("this cluster allows no job arrays. Use mode = 'mpi'.")
@@ -122,18 +122,18 @@ def _refuse_if_queued(output: Path) -> None:
 
 
 def _queue(scripts: list[Script], output: Path, folder: Path) -> list[str]:
-    """All of the scripts, or none."""
-    tickets: list[commands.Ticket] = []
+    """Submit all of the scripts or none, and return their job ids."""
+    jobs: list[commands.SubmittedJob] = []
     for name, script in zip(("solve", "gather"), scripts, strict=False):
         path = folder / f"{name}.sbatch"
         path.write_text(script.text)
         # afterok would wait for ever once an element has failed.
-        after = [f"--dependency=afterany:{tickets[-1].id}"] if tickets else []
+        after = [f"--dependency=afterany:{jobs[-1].id}"] if jobs else []
         try:
-            tickets.append(commands.sbatch(path, [*script.options, *after]))
+            jobs.append(commands.sbatch(path, [*script.options, *after]))
         except InputError:
-            if tickets:
+            if jobs:
                 commands.cancel(output)
             raise
-        commands.record_jobs(output, tickets)
-    return [ticket.id for ticket in tickets]
+        commands.record_jobs(output, jobs)
+    return [job.id for job in jobs]
