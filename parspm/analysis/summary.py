@@ -16,7 +16,7 @@ from parspm.store.columns import MISSING
 
 _MOST_LINES = 10  # of each kind, so that the summary fits a screen
 _MOST_MESSAGES_READ = 100  # each is a read of its own
-_DIGITS = 6  # as many as the eye can compare down a column
+DIGITS = 6  # as many as the eye can compare down a column
 _NEGLIGIBLE_MEAN = 1e-12  # relative to the standard deviation, this is the rounding of a sum
 _NEGLIGIBLE_GROWTH = 1e-8  # a smaller relative change of the mass over the whole run is no growth
 _VERDICT_COLUMNS = ("status", "state", "peaks", "reason", "period", "growth_per_period")
@@ -55,7 +55,7 @@ def excerpt_of(results: TaskTable, most: int) -> Excerpt:
         columns = {name: np.concatenate([part[name] for part in parts]) for name in names}
     columns = _without_rounding(columns, inputs, results.catalogue.parsed("job").get("solver", {}).get("t_start", 0))
     cells = {
-        name: _distinct_cells(values) if name in inputs else as_cells(values, _DIGITS)
+        name: _distinct_cells(values) if name in inputs else as_cells(values, DIGITS)
         for name, values in columns.items()
     }
     shared = {}
@@ -112,8 +112,8 @@ def _is_constant(results: TaskTable, name: str, seen: int) -> bool:
 
 def _distinct_cells(values: Column) -> list[str]:
     """Format values with as many digits as it takes to tell them apart."""
-    choices = (as_cells(values, digits) for digits in (_DIGITS, 9, 12, 17))
-    return next((cells for cells in choices if len(set(cells)) == len(set(values.tolist()))), as_cells(values, _DIGITS))
+    choices = (as_cells(values, digits) for digits in (DIGITS, 9, 12, 17))
+    return next((cells for cells in choices if len(set(cells)) == len(set(values.tolist()))), as_cells(values, DIGITS))
 
 
 def _without_rounding(columns: Mapping[str, Column], inputs: Sequence[str], t_start: float) -> dict[str, Column]:
@@ -205,7 +205,7 @@ def _describe_special_points(results: TaskTable, table: str, row: Any) -> Iterat
 
 def _describe_inputs(results: TaskTable, row: int, without: str = "") -> str:
     values = input_columns(results.catalogue.axes, np.array([row]))
-    return ", ".join(f"{name} = {as_cells(column, _DIGITS)[0]}" for name, column in values.items() if name != without)
+    return ", ".join(f"{name} = {as_cells(column, DIGITS)[0]}" for name, column in values.items() if name != without)
 
 
 def _describe_task(results: TaskTable, row: int) -> str:

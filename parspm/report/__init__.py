@@ -1,1 +1,1 @@
-"""Tables and plots."""
+"""Show results as tables and figures."""

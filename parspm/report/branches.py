@@ -1,4 +1,4 @@
-"""Figures of equilibria: branches, their peaks, special points over two parameters, and who can invade whom."""
+"""Draw equilibria: branches, their peaks, special points over two parameters, and who can invade whom."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -8,23 +8,27 @@ import numpy as np
 from matplotlib import colors, lines, patches
 
 from parspm.errors import InputError, suggestion
-from parspm.report.scales import is_log, spans_decades
+from parspm.report.scales import takes_log_axis
 from parspm.report.states import axes_of
 from parspm.report.view import View, place_axis
 
 _MARKERS = {"fold": "o", "hopf": "D", "invasion": "s", "branching": "^"}
 _COLOURS = {"fold": "#d62728", "hopf": "#9467bd", "invasion": "#2ca02c", "branching": "#ff7f0e"}
 _LINES: dict[str, Any] = {"stable": "-", "unstable": "--", "stability unknown": ":"}
-_INVADES = "#9ecae1"
+_INVASION_COLOUR = "#9ecae1"
+_LABEL_SIZE = 0.05, 0.03  # as shares of the frame; points closer than this would have overlapping labels
+_MOST_CURVE_JUMP = 0.2  # of the parameter's range; special points further apart may lie on different curves
+_MOST_RESIDENT_GAP = 0.06  # of the trait's range; a wider gap between residents means that none is stable there
+_PIXELS = 400  # along each side of an invasibility plot, enough for smooth borders
 
 
-def _followed(view: View) -> str:
-    if not (name := view.results.catalogue.layout.followed):
+def _followed_parameter(view: View) -> str:
+    if not (name := view.layout.followed):
         raise InputError("this figure needs [equilibria] with `follow` or `trait`")
     return name
 
 
-def _one_task(view: View, *names: str) -> list[Any]:
+def _task_tables(view: View, *names: str) -> list[Any]:
     row = int(view.rows)
     if view.values("status") != "done":
         raise InputError(f"task {row} has no result: it is {view.values('status')}. {view.values('message')}".strip())
@@ -35,8 +39,8 @@ def _numbers(column: Any) -> Any:
     return column.to_numpy(float, na_value=np.nan)
 
 
-def _stretches(order: Any, states: Any, specials: Any, names: list[str]) -> Iterator[tuple[str, Any]]:
-    """Runs of points of equal stability. A special point belongs to the runs on both of its sides."""
+def _runs_of_equal_stability(order: Any, states: Any, specials: Any, names: list[str]) -> Iterator[tuple[str, Any]]:
+    """Yield runs of points of equal stability. A special point belongs to the runs on both of its sides."""
     for _, branch in order.groupby("branch"):
         run, style = list[Any](), ""
         for state, special in zip(_numbers(branch["equilibrium"]), _numbers(branch["bifurcation"]), strict=True):
@@ -53,7 +57,7 @@ def _stretches(order: Any, states: Any, specials: Any, names: list[str]) -> Iter
             yield style, np.array(run)
 
 
-def _label(ax: Any, points: Sequence[tuple[str, float, float]], below: bool = False) -> None:
+def _mark_special_points(ax: Any, points: Sequence[tuple[str, float, float]], below: bool = False) -> None:
     """Mark special points on a finished figure. Those too close to tell apart share a label."""
     ax.get_xlim()  # brings the limits up to date
     in_frame = (ax.transScale + ax.transLimits).transform
@@ -63,7 +67,7 @@ def _label(ax: Any, points: Sequence[tuple[str, float, float]], below: bool = Fa
             continue
         style = {"color": _COLOURS.get(kind, "k"), "markersize": 6 if kind in _MARKERS else 10}
         ax.plot(x, y, _MARKERS.get(kind, "*"), zorder=4, **style)
-        near = (at for at in labels if (np.abs(in_frame(at) - in_frame((x, y))) < (0.05, 0.03)).all())
+        near = (at for at in labels if (np.abs(in_frame(at) - in_frame((x, y))) < _LABEL_SIZE).all())
         labels.setdefault(next(near, (x, y)), []).append(kind)
     for (x, y), kinds in labels.items():
         text = ", ".join(kind + (f" ×{count}" if count > 1 else "") for kind, count in Counter(kinds).items())
@@ -74,12 +78,14 @@ def _label(ax: Any, points: Sequence[tuple[str, float, float]], below: bool = Fa
 
 
 def branches(ax: Any, view: View) -> None:
-    """One result against the followed parameter: stable states solid, unstable ones dashed."""
+    """Draw one result against the followed parameter: stable states solid, unstable ones dashed."""
     view = view.keeping(0)
-    parameter, name = _followed(view), view.result
+    parameter, name = _followed_parameter(view), view.result
     if name == "mass" and not view.column and view.results.rows_of("equilibria", int(view.rows))["growth_rate"].any():
         name = "growth_rate"  # a linear model's mass is always 1
-    order, states, specials, strategies = _one_task(view, "branch_points", "equilibria", "bifurcations", "strategies")
+    order, states, specials, strategies = _task_tables(
+        view, "branch_points", "equilibria", "bifurcations", "strategies"
+    )
     if name not in states:
         raise InputError(f"there is no column {name!r}.{suggestion(name, states.columns)}")
     columns = {label: own for label, own in view.species_columns().items() if own in states}
@@ -87,7 +93,7 @@ def branches(ax: Any, view: View) -> None:
     specials = specials.assign(**{own: np.nan for own in columns.values() if own not in specials})
     handles, points = {}, []
     for number, (species, own) in enumerate(columns.items()):
-        for style, run in _stretches(order, states, specials, [parameter, own]):
+        for style, run in _runs_of_equal_stability(order, states, specials, [parameter, own]):
             colour = f"C{number}" if species else "k" if style == "stable" else "0.45"
             ax.plot(*run.T, _LINES[style], color=colour, linewidth=1.5)
             handles[style] = lines.Line2D([], [], linestyle=_LINES[style], color="k" if species else colour)
@@ -98,23 +104,21 @@ def branches(ax: Any, view: View) -> None:
         ]
     ax.margins(y=0.08)
     ax.ticklabel_format(scilimits=(-3, 4))
-    for which, scale, values in (
-        ("x", view.xscale, states[parameter]),
-        ("y", view.yscale, states[list(columns.values())]),
-    ):
-        if is_log(scale, spans_decades(values)) and (values.to_numpy() > 0).any():
-            getattr(ax, f"set_{which}scale")("log", nonpositive="mask")
-    _label(ax, [(kind, x, y) for kind, x, y in points if np.isfinite(y)])
+    if takes_log_axis(view.xscale, states[parameter]):
+        ax.set_xscale("log", nonpositive="mask")
+    if takes_log_axis(view.yscale, states[list(columns.values())]):
+        ax.set_yscale("log", nonpositive="mask")
+    _mark_special_points(ax, [(kind, x, y) for kind, x, y in points if np.isfinite(y)])
     shown = [label for label in (*columns, *_LINES) if label in handles]
     ax.legend([handles[label] for label in shown], shown, fontsize="small")
     view.finish(ax, view.names.axis(parameter), view.names.axis(name))
 
 
 def peaks(ax: Any, view: View) -> None:
-    """Where the peaks of the equilibria lie, against the followed parameter."""
+    """Draw where the peaks of the equilibria lie, against the followed parameter."""
     view = view.keeping(0).along_one_state()
-    parameter, (state,) = _followed(view), view.states
-    found, states, specials = _one_task(view, "equilibrium_peaks", "equilibria", "bifurcations")
+    parameter, (state,) = _followed_parameter(view), view.states
+    found, states, specials = _task_tables(view, "equilibrium_peaks", "equilibria", "bifurcations")
     axis = axes_of(view.layout, view.shown_species[0])[state]
     positions = [name for name in view.layout.table("equilibrium_peaks").columns if name.startswith("position")]
     if axis >= len(positions):
@@ -136,20 +140,20 @@ def peaks(ax: Any, view: View) -> None:
     view.finish(ax, view.names.axis(parameter), view.names.axis(state))
 
 
-def _joined(before: Any, after: Any, span: float) -> Iterator[tuple[float, float]]:
-    """The special points of two neighbouring tasks that are surely on one curve."""
+def _paired(before: Any, after: Any, span: float) -> Iterator[tuple[float, float]]:
+    """Pair the special points of two neighbouring tasks that are surely on one curve."""
     if len(before) == len(after):
         yield from zip(before, after, strict=True)
     elif len(before) and len(after):
         gaps = np.abs(before[:, None] - after)
         for i, j in enumerate(gaps.argmin(axis=1)):
-            if gaps[:, j].argmin() == i and gaps[i, j] < 0.2 * span:
+            if gaps[:, j].argmin() == i and gaps[i, j] < _MOST_CURVE_JUMP * span:
                 yield before[i], after[j]
 
 
 def curves(ax: Any, view: View) -> None:
-    """The special points against the followed parameter and a swept one."""
-    parameter, view = _followed(view), view.keeping(1, least=1)
+    """Draw the special points against the followed parameter and a swept one."""
+    parameter, view = _followed_parameter(view), view.keeping(1, least=1)
     y, _, order = place_axis(ax.yaxis, view.axes[0], view.yscale)
     tasks = [
         [view.results.rows_of(name, row) for name in ("bifurcations", "strategies")]
@@ -159,15 +163,13 @@ def curves(ax: Any, view: View) -> None:
     handles, heights = [], y[order]
     for table in (0, 1):
         for k, kind in enumerate(sorted({kind for task in tasks for kind in task[table]["type"]})):
-            style: dict[str, Any] = {
-                "color": f"C{k}" if table else _COLOURS[kind],
-                "marker": "*" if table else _MARKERS[kind],
-            }
+            colour, marker = (f"C{k}", "*") if table else (_COLOURS[kind], _MARKERS[kind])
+            style: dict[str, Any] = {"color": colour, "marker": marker}
             places = [task[table][parameter][task[table]["type"] == kind].to_numpy() for task in tasks]
             for row, own in enumerate(places):
                 ax.plot(own, np.full(len(own), heights[row]), linestyle="", markersize=4, **style)
-                for pair in _joined(places[row - 1], own, np.ptp(reach)) if row else ():
-                    ax.plot(pair, heights[row - 1 : row + 1], color=style["color"], linewidth=1.2)
+                for pair in _paired(places[row - 1], own, np.ptp(reach)) if row else ():
+                    ax.plot(pair, heights[row - 1 : row + 1], color=colour, linewidth=1.2)
             handles.append(lines.Line2D([], [], label=kind, markersize=4, **style))
     if len(reach):
         ax.set_xlim(reach.min(), reach.max())
@@ -178,32 +180,32 @@ def curves(ax: Any, view: View) -> None:
 
 
 def invasibility(ax: Any, view: View) -> None:
-    """The pairwise invasibility plot: which mutants can invade which stable residents."""
+    """Draw the pairwise invasibility plot, which shows the mutants that can invade each stable resident."""
     view = view.keeping(0)
-    trait, (pairs, strategies) = _followed(view), _one_task(view, "invasibility", "strategies")
+    trait, (pairs, strategies) = _followed_parameter(view), _task_tables(view, "invasibility", "strategies")
     if pairs["resident"].nunique() < 2:
         raise InputError("this figure needs [equilibria] with `trait`, and residents that can persist")
     mutants = np.unique(pairs["mutant"])
-    residents, fitness = (
-        pairs["resident"].to_numpy()[:: len(mutants)],
-        pairs["fitness"].to_numpy().reshape(-1, len(mutants)),
-    )
+    residents = pairs["resident"].to_numpy()[:: len(mutants)]
+    fitness = pairs["fitness"].to_numpy().reshape(-1, len(mutants))
     # Fitness over the distance from the resident is smooth across the diagonal, where fitness itself has a zero.
     with np.errstate(all="ignore"):
         gaps = mutants - residents[:, None]
         slopes = np.where(np.abs(gaps) > 1e-9 * np.ptp(mutants), np.log(np.maximum(1 + fitness, 1e-3)) / gaps, np.nan)
-    fine = np.linspace(mutants[0], mutants[-1], 400)
+    fine = np.linspace(mutants[0], mutants[-1], _PIXELS)
     slopes = np.array([np.interp(fine, mutants[~np.isnan(row)], row[~np.isnan(row)]) for row in slopes])
     image, span = np.full((len(fine), len(fine)), np.nan), np.ptp(mutants)
-    for k in np.flatnonzero(np.abs(np.diff(residents)) < 0.06 * span):
+    for k in np.flatnonzero(np.abs(np.diff(residents)) < _MOST_RESIDENT_GAP * span):
         share = (fine - residents[k]) / (residents[k + 1] - residents[k] or span)
         for i in np.flatnonzero((share >= 0) & (share <= 1)):
             image[:, i] = ((1 - share[i]) * slopes[k] + share[i] * slopes[k + 1]) * (fine - fine[i]) > 0
-    ax.pcolormesh(fine, fine, image, cmap=colors.ListedColormap(["w", _INVADES]), vmin=0, vmax=1, rasterized=True)
+    ax.pcolormesh(
+        fine, fine, image, cmap=colors.ListedColormap(["w", _INVASION_COLOUR]), vmin=0, vmax=1, rasterized=True
+    )
     ax.plot(fine[[0, -1]], fine[[0, -1]], color="0.3", linewidth=0.8)
     ax.set_facecolor("0.85")
-    _label(ax, [(kind, value, value) for kind, value in strategies[["type", trait]].values], below=True)
-    handles = [patches.Patch(color=_INVADES, label="the mutant invades")]
+    _mark_special_points(ax, [(kind, value, value) for kind, value in strategies[["type", trait]].values], below=True)
+    handles = [patches.Patch(color=_INVASION_COLOUR, label="the mutant invades")]
     if np.isnan(image).any():
         handles.append(patches.Patch(color="0.85", label="no stable resident"))
     ax.legend(handles=handles, fontsize="small", loc="upper left")

@@ -1,4 +1,4 @@
-"""Figures of change over time, and of ensembles."""
+"""Draw change over time, and the statistics of ensembles."""
 
 from typing import Any
 
@@ -8,22 +8,22 @@ from parspm.analysis.cycles import ranges_of, with_extremes
 from parspm.arrays import Floats
 from parspm.errors import InputError
 from parspm.job.outcome import DONE
-from parspm.report.scales import is_log, spans_decades
-from parspm.report.view import MISSING_STYLES, MOST_CURVES, View, line_colours, spread_over
+from parspm.report.scales import takes_log_axis
+from parspm.report.view import DASHES, MISSING_STYLES, MOST_CURVES, View, line_colours, spread_over
 
 # With fewer samples to a period, a line through them alone shows beats that the cycle does not have.
 _SAMPLES_IN_A_PERIOD = 16
 
 
 def series(ax: Any, view: View) -> None:
-    """Scalar results over time: those of one task, or one result along a parameter."""
-    view, layout = view.keeping(1), view.results.catalogue.layout
+    """Draw scalar results over time: those of one task, or one result for each value of a parameter."""
+    view, layout = view.keeping(1), view.layout
     if view.result not in layout.series[1:]:
         raise InputError(f"there is no time series of {view.result!r}. Choose from: {', '.join(layout.series[1:])}.")
     columns = view.species_columns() or {"": view.result}
-    chosen = spread_over(view.rows.size, MOST_CURVES if len(columns) == 1 else 4)
+    chosen = spread_over(view.rows.size, MOST_CURVES if len(columns) == 1 else len(DASHES))
     rows, labels, drawn = view.rows.ravel()[chosen], view.labels(view.axes), []
-    dashes = [":", "-.", "--", "-"][-len(chosen) :] if len(columns) > 1 else ["-"] * len(chosen)
+    dashes = DASHES[-len(chosen) :] if len(columns) > 1 else ["-"] * len(chosen)
     outcomes = view.results.outcomes_of("series", rows)
     for k, outcome, colour, dash in zip(chosen, outcomes, line_colours(len(chosen)), dashes, strict=True):
         if outcome.status != DONE:
@@ -43,7 +43,7 @@ def series(ax: Any, view: View) -> None:
 
 
 def _show_range(ax: Any, view: View, name: str, row: Any, colour: Any) -> None:
-    """For a cycle whose peaks were not stored, as in the files of release 0.1.0."""
+    """Shade the range of a cycle whose peaks were not stored, as in the files of release 0.1.0."""
     cycle = ranges_of(view.results, name, row)
     if cycle.oscillates.all():
         label = "" if ax.patches else "range of the cycle; the samples miss its peaks"
@@ -51,9 +51,9 @@ def _show_range(ax: Any, view: View, name: str, row: Any, colour: Any) -> None:
 
 
 def _choose_scale(ax: Any, view: View, curves: list[Floats]) -> None:
-    """A population that starts from nobody may still span decades."""
+    """Make the y axis logarithmic if the curves span decades, ignoring a start at zero."""
     later = np.concatenate([[], *(values[1:] if values[0] == 0 else values for values in curves)])
-    if is_log(view.yscale, spans_decades(later)) and (later > 0).any():
+    if takes_log_axis(view.yscale, later):
         ax.set_yscale("log", nonpositive="mask")
 
 
@@ -64,7 +64,7 @@ def _one_ensemble(view: View) -> View:
 
 
 def bands(ax: Any, view: View) -> None:
-    """The spread of one result over the tasks, through time."""
+    """Draw the spread of one result over the tasks, through time."""
     view, name = _one_ensemble(view), view.result
     if (view.values("status") == "done").any():
         table = view.results.bands(name, where=view.where)
@@ -73,22 +73,15 @@ def bands(ax: Any, view: View) -> None:
             ax.plot(table.index, table[0.5], ":", color="0.45", label="median of those left")
             table = table.where(table["tasks"] == most)
         for low, high, opacity in ((0.05, 0.95, 0.2), (0.25, 0.75, 0.4)):
-            ax.fill_between(
-                table.index,
-                table[low],
-                table[high],
-                color="C0",
-                alpha=opacity,
-                linewidth=0,
-                label=f"{low:.0%} to {high:.0%}",
-            )
+            style = {"color": "C0", "alpha": opacity, "linewidth": 0, "label": f"{low:.0%} to {high:.0%}"}
+            ax.fill_between(table.index, table[low], table[high], **style)
         ax.plot(table.index, table[0.5], color="C0", label=f"median of {most:,} tasks")
         _choose_scale(ax, view, [table[level].to_numpy() for level in (0.05, 0.95)])
     view.finish(ax, view.names.axis("t"), view.names.axis(name))
 
 
 def sensitivity(ax: Any, view: View) -> None:
-    """First-order and total Sobol indices, with their confidence intervals."""
+    """Draw first-order and total Sobol indices, with their confidence intervals."""
     view, name = _one_ensemble(view), view.result
     if view.yscale == "log":
         raise InputError("the y axis of this figure lists parameters, so it cannot be logarithmic")

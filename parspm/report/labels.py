@@ -1,4 +1,4 @@
-"""What a figure calls things: the job's `[labels]` and `[units]`, or their own names."""
+"""Name things in a figure, by the job's `[labels]` and `[units]` or else by their own names."""
 
 import itertools
 import re
@@ -11,20 +11,20 @@ from parspm.inputs.text import canonical
 from parspm.model.states import STATE
 from parspm.report.states import state_names
 
-_USUAL = {STATE.own: "state $x$", "t": "time $t$"}
+_DEFAULT_TITLES = {STATE.own: "state $x$", "t": "time $t$"}
 #: Results that are measured in the unit of another.
 _MEASURED_AS = {"mean": STATE.own, "dt": "t", "period": "t", "settling_time": "t", "t_needed": "t"}
-_DERIVED = ("mean", "min", "max", "error", "extrapolated")
+_SUFFIXES_KEEPING_UNIT = ("mean", "min", "max", "error", "extrapolated")
 
 
 def literal(text: str) -> str:
-    """Text that matplotlib will not take for mathematics."""
+    """Escape text so that matplotlib does not take it for mathematics."""
     return text.replace("$", r"\$")
 
 
 @dataclass(frozen=True)
 class Labels:
-    """All that its methods return is ready to draw."""
+    """Makes titles, units and axis labels, escaped and ready to draw."""
 
     titles: Mapping[str, str]
     units: Mapping[str, str]
@@ -51,10 +51,10 @@ class Labels:
             moment, state, species = found
             whose = f", {self.title(species)}" if species else ""
             return f"{'mean' if moment == 'mean' else 'variance of'} {self.title(state)}{whose}"
-        return _USUAL.get(name, name) if own is None else own
+        return _DEFAULT_TITLES.get(name, name) if own is None else own
 
     def _moment_of_a_state(self, name: str) -> tuple[str, str, str] | None:
-        """The parts of a name such as mean_size_adult. The species may be empty."""
+        """Split a name such as mean_size_adult into moment, state and species, which may be empty."""
         parts = itertools.product(("mean", "variance"), self.states, ("", *self.species))
         return next((own for own in parts if "_".join(filter(None, own)) == name), None)
 
@@ -69,7 +69,7 @@ class Labels:
             return per("", self.unit("t"))
         if name == "variance":
             return _squared(self.unit(STATE.own))
-        for ending in (*_DERIVED, *self.species):
+        for ending in (*_SUFFIXES_KEEPING_UNIT, *self.species):
             if name.endswith(f"_{ending}"):
                 return self.unit(name.removesuffix(f"_{ending}"))
         return ""
@@ -78,7 +78,7 @@ class Labels:
         return with_unit(self.title(name), self.unit(name))
 
     def density(self, state: str) -> str:
-        """The axis of a density along that state."""
+        """Return the axis label of a density along that state."""
         return with_unit(self.title("density"), self.units.get("density", per(self.unit("mass"), self.unit(state))))
 
     @property
@@ -86,7 +86,7 @@ class Labels:
         return with_unit(f"{self.title('mass')} of the peak", self.unit("mass"))
 
     def setting(self, name: str, value: Any) -> str:
-        """As in a legend, where the time is plain `t`."""
+        """Write "name = value unit" as in a legend, where the time is plain `t`."""
         shown = literal(value) if isinstance(value, str) else f"{value:.{6 if name == 't' else 4}g}"
         return f"{name if name == 't' else self.title(name)} = {shown} {self.unit(name)}".rstrip()
 
@@ -96,7 +96,7 @@ def with_unit(title: str, unit: str) -> str:
 
 
 def per(unit: str, divisor: str) -> str:
-    """Nothing without a `divisor`: a density's unit is not that of the mass."""
+    """Return the quotient of two units, or nothing if the divisor is unknown."""
     return f"{unit or 1}/{_bracketed(divisor)}" if divisor else ""
 
 

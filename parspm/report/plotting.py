@@ -22,8 +22,8 @@ _FIGURES = (
     *(branches.branches, branches.peaks, branches.curves, branches.invasibility),
 )
 KINDS = {figure.__name__.rstrip("_"): figure for figure in _FIGURES}
-# So few tasks say more as curves than as the stripes of a scan.
-_FEW = 4
+_FEW_TASKS = 4  # so few tasks say more as curves than as the stripes of a scan
+_LEAST_PHASE_SIDE = 4  # with fewer values along an axis, lines say more than a coloured grid
 _FORMATS = (".png", ".pdf", ".svg")
 _STYLE: dict[str, Any] = {"figsize": (6.8, 4.4), "layout": "constrained"}
 
@@ -75,7 +75,7 @@ def plot(
 
         ax = pyplot.figure(**_STYLE).subplots()
     ax = ax or Figure(**_STYLE).subplots()
-    KINDS[_suitable(view) if kind == "auto" else kind](ax, view)
+    KINDS[_suitable_kind(view) if kind == "auto" else kind](ax, view)
     if output is not None:
         try:
             ax.get_figure(root=True).savefig(output, dpi=150)
@@ -84,9 +84,9 @@ def plot(
     return ax
 
 
-def _suitable(view: View) -> str:
+def _suitable_kind(view: View) -> str:
     free, ensemble = [axis for axis in view.axes if not view.is_level(axis)], view.results.about["ensemble"]
-    layout = view.results.catalogue.layout
+    layout = view.layout
     if len(view.states) > 1:
         return "map"
     has_two_states = all(len(axes_of(layout, name)) > 1 for name in view.shown_species)
@@ -104,14 +104,15 @@ def _suitable(view: View) -> str:
     if len(free) < len(view.axes) and not (view.column or view.species or view.states):
         return "ladder"
     if len(free) > 1:
-        return "phase" if min(map(len, free[:2])) > 3 or (view.is_stationary and not view.column) else "sweep"
+        is_grid = min(map(len, free[:2])) >= _LEAST_PHASE_SIDE
+        return "phase" if is_grid or (view.layout.has_verdicts and not view.column) else "sweep"
     if free:
-        if view.column or _cycles(view):  # a final profile would show only the phase
+        if view.column or _has_oscillating_task(view):  # a final profile would show only the phase
             return "sweep"
-        return "scan" if len(free[0]) > (_FEW if view.is_stationary else MOST_CURVES) else "profiles"
+        return "scan" if len(free[0]) > (_FEW_TASKS if view.layout.has_verdicts else MOST_CURVES) else "profiles"
     # After pulses too, a final profile shows only a phase.
     is_pulsed = layout.has_table("series_jumps") and not layout.times
-    is_periodic = view.is_stationary and view.values("state") == "periodic"
+    is_periodic = view.layout.has_verdicts and view.values("state") == "periodic"
     if view.column or ((is_pulsed or is_periodic) and not view.states):
         return "series"
     if len(layout.times) > MOST_CURVES:
@@ -119,5 +120,5 @@ def _suitable(view: View) -> str:
     return "profiles" if layout.times else picture
 
 
-def _cycles(view: View) -> bool:
+def _has_oscillating_task(view: View) -> bool:
     return bool(ranges_of(view.results, view.result, view.keeping(1).rows.ravel()).oscillates.any())

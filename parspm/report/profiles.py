@@ -1,4 +1,4 @@
-"""Figures of the population over its state."""
+"""Draw the population over its state."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,18 +8,21 @@ import numpy as np
 
 from parspm.errors import InputError
 from parspm.measures import Measure
-from parspm.report.densities import Profile, Window, common_window, density_image, joint_profile
+from parspm.report.densities import SmoothedDensity, Window, common_window, density_image, summed_profile
 from parspm.report.labels import per, with_unit
 from parspm.report.scales import is_log, spans_decades, states_span_decades
-from parspm.report.view import MISSING_STYLES, MOST_CURVES, View, cell_edges, line_colours, spread_over
+from parspm.report.view import DASHES, MISSING_STYLES, MOST_CURVES, View, cell_edges, line_colours, spread_over
 
-# Curves whose heights differ by more than this do not fit one linear axis.
-_UNLIKE = 50
+_MOST_HEIGHT_RATIO = 50  # curves whose heights differ by more do not fit one linear axis
+_MOST_MASS_RATIO = 20  # profiles whose masses differ by more are each scaled to mass 1, so that all can be seen
+_HEATMAP_ROWS = 200  # a row is then a few pixels high
+_LEAST_ATOM = 1e-4  # of the mass; a lighter atom would have no visible stem
+_DEPTH, _SPECTRUM_DEPTH = 1e-4, 1e-16  # a logarithmic axis reaches so far below the peaks; a size spectrum needs more
 
 
 @dataclass(frozen=True, eq=False)
 class _Curve:
-    """The sum of `measures`, divided by `unit`."""
+    """Describes one curve: the density of the sum of `measures`, divided by `unit`."""
 
     measures: Sequence[Measure]
     unit: float
@@ -33,20 +36,20 @@ def window_for(states: Sequence[Sequence[Measure] | None], scale: str) -> Window
 
 
 def profiles(ax: Any, view: View) -> None:
-    """One task's profile at each snapshot, or the final profiles along one parameter. Each species has its own."""
+    """Draw each species' profile at one task's snapshots, or its final profiles along one parameter."""
     view = view.keeping(1).along_one_state()
     if view.axes:
         states = list(zip(view.labels(view.axes), view.measures("final"), strict=True))
-    elif not view.results.catalogue.layout.series:
+    elif not view.layout.series:
         states = [("equilibrium", state) for state in view.measures("final")]
     else:
         states = [(view.names.setting("t", time), state) for time, state in _over_time(view).items()]
     species = view.shown_species
-    states = [states[k] for k in spread_over(len(states), MOST_CURVES if len(species) == 1 else 4)]
+    states = [states[k] for k in spread_over(len(states), MOST_CURVES if len(species) == 1 else len(DASHES))]
     solved = [(label, state) for label, state in states if state]
     totals = [sum(measure.mass for measure in state) for _, state in solved]
     positive = [total for total in totals if total > 0]
-    is_scaled = bool(positive) and max(positive) > 20 * min(positive)
+    is_scaled = bool(positive) and max(positive) > _MOST_MASS_RATIO * min(positive)
     units = [total if is_scaled and total else 1.0 for total in totals]
     if len(species) == 1:
         curves = [
@@ -67,9 +70,9 @@ def profiles(ax: Any, view: View) -> None:
 def _species_curves(
     ax: Any, view: View, states: Sequence[tuple[str, Sequence[Measure]]], units: Sequence[float]
 ) -> list[_Curve]:
-    """A colour for each species, and a kind of line for each state, of which the last is solid."""
+    """Give each species a colour and each time or task a kind of line, of which the last is solid."""
     curves = []
-    dashes = [":", "-.", "--", "-"][4 - len(states) :]
+    dashes = DASHES[len(DASHES) - len(states) :]
     for (label, state), unit, dash in zip(states, units, dashes, strict=True):
         for k, (name, measure) in enumerate(zip(view.shown_species, state, strict=True)):
             named = view.names.title(name) if dash == "-" else ""
@@ -83,35 +86,35 @@ def _species_curves(
 
 
 def _draw(ax: Any, view: View, curves: Sequence[_Curve], window: Window, atom_label: str) -> None:
-    found = [joint_profile(curve.measures, window) for curve in curves]
+    found = [summed_profile(curve.measures, window) for curve in curves]
     lines = [profile.curve(window) for profile in found]
     heights = [y / curve.unit for curve, (_, y) in zip(curves, lines, strict=True)]
     tops = [y.max() for y in heights if y.max() > 0]
     if window.is_log:
         is_wide = any(spans_decades(y[y > 0]) for y in heights)
     else:
-        is_wide = len(view.shown_species) > 1 and bool(tops) and max(tops) > _UNLIKE * min(tops)
+        is_wide = len(view.shown_species) > 1 and bool(tops) and max(tops) > _MOST_HEIGHT_RATIO * min(tops)
     has_log_heights = bool(tops) and is_log(view.yscale, is_wide)
     for curve, (x, _), y in zip(curves, lines, heights, strict=True):
         ax.plot(x, np.where(y > 0, y, np.nan) if has_log_heights else y, **curve.style)
-    ax.set(xscale="log" if window.is_log else "linear", xlim=(window.low, window.high))
+    ax.set(xscale=window.scale, xlim=(window.low, window.high))
     if has_log_heights:
         least = min(y[y > 0].min() for y in heights if y.max() > 0)
-        depth = 1e-16 if window.is_log else 1e-4
+        depth = _SPECTRUM_DEPTH if window.is_log else _DEPTH
         ax.set(yscale="log", ylim=(max(least, depth * min(tops)) / 2, 2 * max(tops)))
     else:
         ax.set_ylim(0, 1.05 * max(tops, default=1.0))
     _mark_atoms(ax, curves, found, atom_label)
 
 
-def _mark_atoms(ax: Any, curves: Sequence[_Curve], found: Sequence[Profile], label: str) -> None:
-    """Atoms have masses, not densities, so they stand against a scale of their own."""
+def _mark_atoms(ax: Any, curves: Sequence[_Curve], found: Sequence[SmoothedDensity], label: str) -> None:
+    """Draw atoms as stems against a scale of their own, since they have masses and not densities."""
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
     atoms = [
         (x, m / curve.unit, curve.style["color"])
         for curve, profile in zip(curves, found, strict=True)
         for x, m in zip(profile.atom_positions, profile.atom_masses, strict=True)
-        if m > 1e-4 * profile.mass and left <= x <= right and not curve.is_total
+        if m > _LEAST_ATOM * profile.mass and left <= x <= right and not curve.is_total
     ]
     if not atoms:
         return
@@ -122,12 +125,12 @@ def _mark_atoms(ax: Any, curves: Sequence[_Curve], found: Sequence[Profile], lab
     ax.scatter(x, heights, color=colours, marker="^", s=24, clip_on=False)
     ax.scatter([], [], color="0.3", marker="^", s=24, label="atom")
     ax.secondary_yaxis("right", functions=(lambda y: y / factor, lambda m: m * factor)).set_ylabel(f"atom's {label}")
-    if not any(profile.stretches for profile in found):  # the left scale would measure nothing
+    if not any(profile.pieces for profile in found):  # the left scale would measure nothing
         ax.set_yticks([])
 
 
 def _over_time(view: View) -> dict[float, list[Measure]]:
-    """The single task's snapshots and final state, with a measure for each species; none if it is not done."""
+    """Return each species' measure at the single task's snapshots and end, or nothing if it is not done."""
     if view.values("status") != "done":
         return {}
     row, layout, final = int(view.rows), view.layout, next(view.measures("final"))
@@ -145,14 +148,14 @@ def image_label(window: Window, whose: str) -> str:
 
 
 def heatmap(ax: Any, view: View) -> None:
-    """One task's profile over state and time."""
+    """Draw one task's profile over state and time."""
     view = view.keeping(0).along_one_state()
-    if len(view.results.catalogue.layout.times) < 2:
+    if len(view.layout.times) < 2:
         raise InputError("a heat map needs snapshots. Run with output.times = {start = 0, stop = ..., count = 100}.")
     if len(states := _over_time(view)) > 1:
         window = window_for(list(states.values()), view.yscale)
-        image, times = density_image(list(states.values()), window, 200), cell_edges(np.array(list(states)))
-        mesh = ax.pcolormesh(times, window.edges(200), image, cmap="magma", vmin=0, vmax=1, rasterized=True)
+        image, times = density_image(list(states.values()), window, _HEATMAP_ROWS), cell_edges(np.array(list(states)))
+        mesh = ax.pcolormesh(times, window.edges(_HEATMAP_ROWS), image, cmap="magma", vmin=0, vmax=1, rasterized=True)
         ax.figure.colorbar(mesh, ax=ax, label=image_label(window, "the highest at each time"))
-        ax.set(xlim=(min(states), max(states)), yscale="log" if window.is_log else "linear")
+        ax.set(xlim=(min(states), max(states)), yscale=window.scale)
     view.finish(ax, view.names.axis("t"), view.names.axis(view.states[0]))

@@ -1,4 +1,4 @@
-"""Linear or logarithmic axes."""
+"""Choose between linear and logarithmic axes."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,14 +10,15 @@ from parspm.errors import InputError
 from parspm.measures import Measure
 
 SCALES = ("auto", "linear", "log")
-_WIDE = 1e3
-# On a linear axis, what is below this share of the range cannot be told from its lower end.
-_FLAT = 0.01
-_ROUNDING = 1e-12
+_WIDE = 1e3  # a logarithmic axis is worth it only over three decades or more
+_FLAT = 0.01  # on a linear axis, what is below this share of the range cannot be told from its lower end
+_ROUNDING = 1e-12  # values below this share of the largest may be zero but for rounding
+_LEAST_SPREAD = 1.5  # of the median over the lowest state; less is a peak at the domain's end, not a size spectrum
+TAIL = 1e-5  # this share of the mass may lie beyond each end of an axis, since it would not show
 
 
 def spans_decades(values: ArrayLike) -> bool:
-    """Whether positive values are so far apart that a linear axis would press a quarter of them flat."""
+    """Return whether positive values are so far apart that a linear axis would press a quarter of them flat."""
     given = np.asarray(values, float).ravel()
     given = given[np.isfinite(given)]
     if not len(given) or given.min() <= 0:
@@ -29,14 +30,13 @@ def spans_decades(values: ArrayLike) -> bool:
 
 
 def states_span_decades(measures: Sequence[Measure]) -> bool:
-    """Whether a linear axis of positive states would press half of a typical measure against its lower end."""
-    shares = [1e-5, 0.5, 1 - 1e-5]
+    """Return whether a linear axis of positive states would press half of a typical measure against its lower end."""
+    shares = [TAIL, 0.5, 1 - TAIL]
     quantiles = np.array([quantiles_of(measure, shares) for measure in measures if measure.mass > 0]).reshape(-1, 3)
     if not len(quantiles) or quantiles.min() <= 0:
         return False
     low, high = quantiles.min(), quantiles.max()
-    # A peak that selection has pressed against the end of a narrow domain is no spectrum.
-    is_spread = np.median(quantiles[:, 1] / quantiles[:, 0]) > 1.5
+    is_spread = np.median(quantiles[:, 1] / quantiles[:, 0]) > _LEAST_SPREAD
     return bool(is_spread and high > _WIDE * low and np.median(quantiles[:, 1]) - low < _FLAT * (high - low))
 
 
@@ -47,6 +47,10 @@ def quantiles_of(measure: Measure, shares: Sequence[float]) -> Any:
 
 def is_log(scale: str, by_default: bool) -> bool:
     return by_default if scale == "auto" else scale == "log"
+
+
+def takes_log_axis(scale: str, values: ArrayLike) -> bool:
+    return is_log(scale, spans_decades(values)) and bool((np.asarray(values) > 0).any())
 
 
 def set_scale(ax: Any, which: str, scale: str) -> None:

@@ -1,4 +1,4 @@
-"""Which species has which state, and a population along one of them."""
+"""Find which species has which state, and reduce a population to one of its states."""
 
 from collections.abc import Sequence
 
@@ -11,26 +11,27 @@ from parspm.job.outcome import species_index
 from parspm.measures import Measure
 from parspm.measures.readout import coalesced
 from parspm.model.states import STATE
-from parspm.report.scales import quantiles_of
+from parspm.report.scales import TAIL, quantiles_of
 
-# Neighbours whose masses typically differ by more than this factor are no cells of a density.
-_ERRATIC, _FEWEST_TO_POOL = 1.5, 64
+_ERRATIC = 1.5  # neighbours whose masses typically differ by more than this factor are no cells of a density
+_FEWEST_TO_BIN = 64  # fewer particles would make under eight cells
+_LOWER_TAIL = 1e-7  # less than TAIL, since a logarithmic axis magnifies the low end
 
 
 def axes_of(layout: Layout, species: str) -> dict[str, int]:
-    """That of each state that the species has."""
+    """Return the axis of each state that the species has, by the state's name."""
     names = layout.states[species_index(layout.species, species)] if layout.states else [STATE.own]
     return {name: axis for axis, name in enumerate(names) if name}
 
 
 def state_names(layout: Layout, species: str | None = None) -> list[str]:
-    """Those of one species, or of any."""
+    """Return the names of the states of one species, or of any."""
     chosen = layout.species if species is None else [species]
     return list(dict.fromkeys(name for one in chosen for name in axes_of(layout, one)))
 
 
 def named_states(layout: Layout, given: str | Sequence[str] | None, species: str | None) -> tuple[str, ...]:
-    """From a user's choice, such as "age,size"."""
+    """Parse and check a user's choice of states, such as "age,size"."""
     names = tuple(map(str.strip, given.split(",")) if isinstance(given, str) else given or ())
     known = state_names(layout, species) if names else []
     for name in names:
@@ -42,29 +43,26 @@ def named_states(layout: Layout, given: str | Sequence[str] | None, species: str
 
 
 def marginal(measure: Measure, axis: int) -> Measure:
-    """With particles that can be read as the cells of a density, which those of several states are not."""
+    """Project a measure on one axis, and bin its particles if they cannot be read as the cells of a density."""
     if not measure.others:
         return measure
     whole = measure.along(axis)
     atoms = whole.known_atoms
     spread, own = (coalesced(whole.positions[part], whole.masses[part]) for part in (~atoms, atoms))
-    x, m = _pooled(*spread) if _is_erratic(spread[1]) else spread
+    x, m = _binned(*spread) if _is_erratic(spread[1]) else spread
     flags = np.arange(len(x) + len(own[0])) >= len(x)
     return Measure(np.append(x, own[0]), np.append(m, own[1]), whole.domain, whole.atomic, flags).sorted()
 
 
 def _is_erratic(masses: Floats) -> bool:
-    if len(masses) < _FEWEST_TO_POOL:
+    if len(masses) < _FEWEST_TO_BIN:
         return False
     return bool(np.median(np.abs(np.diff(np.log(np.maximum(masses, 1e-300)), 2))) > np.log(_ERRATIC))
 
 
-def _pooled(x: Floats, m: Floats) -> tuple[Floats, Floats]:
-    """On equal cells, about as many as the particles would make along each side of a square.
-
-    Each is shared between the two nearest centres. The few beyond the bulk stay as they are.
-    """
-    low, high = quantiles_of(Measure(x, m), [1e-7, 1 - 1e-5])
+def _binned(x: Floats, m: Floats) -> tuple[Floats, Floats]:
+    """Bin the particles linearly on √n equal cells. The few beyond the bulk stay as they are."""
+    low, high = quantiles_of(Measure(x, m), [_LOWER_TAIL, 1 - TAIL])
     count, inside = round(len(x) ** 0.5), (x >= low) & (x <= high)
     if not high > low:
         return x, m

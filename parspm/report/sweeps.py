@@ -1,4 +1,4 @@
-"""Figures with parameters on their axes."""
+"""Draw figures with parameters on their axes."""
 
 from typing import Any
 
@@ -9,30 +9,31 @@ from parspm.analysis.cycles import CycleRanges, ranges_of
 from parspm.arrays import Floats
 from parspm.report.densities import density_image
 from parspm.report.profiles import image_label, window_for
-from parspm.report.scales import is_log, spans_decades
-from parspm.report.view import MISSING_STYLES, View, line_colours, place_axis
+from parspm.report.scales import spans_decades, takes_log_axis
+from parspm.report.view import MISSING_STYLES, MOST_CURVES, View, line_colours, mark_along_foot, place_axis
 
 _PEAK_COLOURS = ("#c6dbef", "#6baed6", "#2171b5", "#08306b", "#6a51a3", "#3f007d")
 _STATE_COLOURS = {"exponential": "#41ab5d", "periodic": "#fd8d3c", "extinct": "#252525", "unsettled": "#fee391"}
 _RANGE_LABELS = {True: "range of a cycle, around its mean", False: "range in the run's last quarter, around its mean"}
 _PHASE_ONLY = "where tasks cycle, this is only their phase at the end"
-_MOST_IMAGE_COLUMNS, _MOST_LEGEND_LINES = 2000, 10
+_IMAGE_ROWS, _MOST_IMAGE_COLUMNS = 240, 2000  # a figure has too few pixels to show more
+_MOST_MARKERS = 80  # more along one line would run together
 
 
 def scan(ax: Any, view: View) -> None:
-    """The final profile against one parameter, with its peaks."""
+    """Draw the final profile against one parameter, with its peaks."""
     view = view.keeping(1, least=1).along_one_state()
     x, edges, order = place_axis(ax.xaxis, view.axes[0], view.xscale)
-    if len(x) <= _MOST_IMAGE_COLUMNS or not view.is_stationary:
+    if len(x) <= _MOST_IMAGE_COLUMNS or not view.layout.has_verdicts:
         finals = list(view.measures("final"))
         window = window_for(finals, view.yscale)
-        image = density_image([finals[k] for k in order], window, 240)
-        shades = {"cmap": "Greys", "vmin": 0, "vmax": 2.2 if view.is_stationary else 1}
-        mesh = ax.pcolormesh(edges, window.edges(240), image, rasterized=True, **shades)
-        ax.set_yscale("log" if window.is_log else "linear")
-        if not view.is_stationary:
+        image = density_image([finals[k] for k in order], window, _IMAGE_ROWS)
+        shades = {"cmap": "Greys", "vmin": 0, "vmax": 2.2 if view.layout.has_verdicts else 1}
+        mesh = ax.pcolormesh(edges, window.edges(_IMAGE_ROWS), image, rasterized=True, **shades)
+        ax.set_yscale(window.scale)
+        if not view.layout.has_verdicts:
             ax.figure.colorbar(mesh, ax=ax, label=f"final {image_label(window, 'each task’s highest')}")
-    if view.is_stationary:
+    if view.layout.has_verdicts:
         _mark_peaks(ax, view, x)
     view.mark_missing(ax, x)
     view.finish(ax, view.names.axis(view.axes[0].name), view.names.axis(view.states[0]))
@@ -54,34 +55,21 @@ def _mark_peaks(ax: Any, view: View, x: Any) -> None:
     for state, marker in (("unsettled", "o"), ("periodic", "D"), ("exponential", "s")):
         if (chosen := states[task] == state).any():
             colour = "#e6550d" if state == "unsettled" else _STATE_COLOURS[state]
-            ax.scatter(
-                x[task][chosen],
-                position[chosen],
-                s=60,
-                marker=marker,
-                facecolors="none",
-                edgecolors=colour,
-                label=state,
-            )
-    if len(gone := x[states == "extinct"]):
-        ax.plot(
-            gone, np.full(len(gone), 0.025), "kv", markersize=4, label="extinct", transform=ax.get_xaxis_transform()
-        )
+            ring = {"s": 60, "marker": marker, "facecolors": "none", "edgecolors": colour}
+            ax.scatter(x[task][chosen], position[chosen], label=state, **ring)
+    mark_along_foot(ax, x[states == "extinct"], "extinct", color="k", marker="v", markersize=4)
 
 
 def phase(ax: Any, view: View) -> None:
-    """How tasks end, or one result, over two parameters."""
+    """Draw how tasks end, or one result, over two parameters."""
     view = view.keeping(2, least=2)
     x, x_edges, x_order = place_axis(ax.xaxis, view.axes[0], view.xscale)
     y, y_edges, y_order = place_axis(ax.yaxis, view.axes[1], view.yscale)
     handles = []
-    if view.is_stationary and view.column in (None, "state") and not (view.species or view.states):
-        classes, palette = _classes(view)
-        style = {
-            "cmap": colors.ListedColormap(list(palette.values()) or ["w"]),
-            "vmin": -0.5,
-            "vmax": max(len(palette), 1) - 0.5,
-        }
+    if view.layout.has_verdicts and view.column in (None, "state") and not (view.species or view.states):
+        classes, palette = _verdict_classes(view)
+        colour_map = colors.ListedColormap(list(palette.values()) or ["w"])
+        style = {"cmap": colour_map, "vmin": -0.5, "vmax": colour_map.N - 0.5}
         ax.pcolormesh(x_edges, y_edges, classes[x_order][:, y_order].T, rasterized=True, **style)
         handles = [patches.Patch(color=colour, label=label) for label, colour in palette.items()]
     else:
@@ -104,34 +92,30 @@ def phase(ax: Any, view: View) -> None:
     view.finish(ax, view.names.axis(view.axes[0].name), view.names.axis(view.axes[1].name))
 
 
-def _classes(view: View) -> tuple[Any, dict[str, str]]:
-    """Each task's class as a number, and the classes' labels and colours."""
+def _verdict_classes(view: View) -> tuple[Any, dict[str, str]]:
+    """Return each task's class of verdict as a number, and the colour of each class by its label."""
     states, peaks, most = view.values("state"), view.values("peaks"), len(_PEAK_COLOURS)
-    kinds = [
-        (
-            "stationary, " + {1: "1 peak", most: f"{most}+ peaks"}.get(n, f"{n} peaks"),
-            colour,
-            (states == "stationary") & (np.minimum(peaks, most) == n),
-        )
-        for n, colour in enumerate(_PEAK_COLOURS, 1)
-    ]
-    kinds = [
-        kind for kind in [*kinds, *((name, c, states == name) for name, c in _STATE_COLOURS.items())] if kind[2].any()
-    ]
-    classes = np.full(states.shape, np.nan)
-    for number, (_, _, members) in enumerate(kinds):
-        classes[members] = number
-    return classes, {label: colour for label, colour, _ in kinds}
+    kinds = []
+    for count, colour in enumerate(_PEAK_COLOURS, 1):
+        label = {1: "1 peak", most: f"{most}+ peaks"}.get(count, f"{count} peaks")
+        kinds.append((f"stationary, {label}", colour, (states == "stationary") & (np.minimum(peaks, most) == count)))
+    kinds += [(name, colour, states == name) for name, colour in _STATE_COLOURS.items()]
+    classes, palette = np.full(states.shape, np.nan), dict[str, str]()
+    for label, colour, members in kinds:
+        if members.any():
+            classes[members] = len(palette)
+            palette[label] = colour
+    return classes, palette
 
 
 def _long_run(view: View, name: str) -> tuple[Floats, CycleRanges]:
-    """Each task's result. That of a cycle is its mean, since its last value depends on when the run was stopped."""
+    """Return each task's result, and the ranges. A cycle gives its mean, since its last value is arbitrary."""
     values, ranges = view.numbers(name), ranges_of(view.results, name, view.rows.ravel())
     return np.where(np.isfinite(ranges.mean), ranges.mean, values.ravel()).reshape(values.shape), ranges
 
 
 def sweep(ax: Any, view: View) -> None:
-    """One result against the first parameter, with a line for each value of the second, or else for each species."""
+    """Draw one result against the first parameter, with a line for each value of the second or each species."""
     view = view.keeping(2, least=1)
     x, _, order = place_axis(ax.xaxis, view.axes[0], view.xscale)
     columns = view.species_columns() if len(view.axes) == 1 else {}
@@ -145,24 +129,24 @@ def sweep(ax: Any, view: View) -> None:
             _sweep_line(ax, x[order], line, colours[k], (species or labels[k]) if _is_in_legend(k, len(lines)) else "")
         kinds |= {_RANGE_LABELS[periodic] for periodic in ranges.is_periodic[ranges.oscillates].tolist()}
         kinds |= {_PHASE_ONLY} if _is_phase_only(view, name, ranges) else set()
-        is_extinct = view.values("state") == "extinct" if view.is_stationary else np.zeros(values.shape, bool)
+        is_extinct = view.values("state") == "extinct" if view.layout.has_verdicts else np.zeros(values.shape, bool)
         drawn += [values[~is_extinct], ranges.low, ranges.high]
     for kind in sorted(kinds):
         ax.fill_between([], [], color="0.5", alpha=0.0 if kind == _PHASE_ONLY else 0.25, linewidth=0, label=kind)
-    if is_log(view.yscale, spans_decades(np.concatenate(drawn))) and (np.concatenate(drawn) > 0).any():
+    if takes_log_axis(view.yscale, np.concatenate(drawn)):
         ax.set_yscale("log")
     view.mark_missing(ax, x if view.rows.ndim == 1 else x[:, None])
     view.finish(ax, view.names.axis(view.axes[0].name), view.names.axis(view.result))
 
 
 def _is_phase_only(view: View, name: str, ranges: CycleRanges) -> bool:
-    """As a count is, which is taken only at the end."""
-    varies = name in view.results.catalogue.layout.converging
+    """Return whether a cycling task has only a last value of this result, as it has of a count."""
+    varies = name in view.layout.converging
     return varies and bool((ranges.is_periodic & ~ranges.oscillates).any())
 
 
 def _error_bars(view: View, name: str) -> Floats:
-    scalars = set(view.results.catalogue.layout.scalars)
+    scalars = set(view.layout.scalars)
     has_bars = f"{name}_error" in scalars and not scalars.isdisjoint(["converged", "equilibria"])
     return view.numbers(f"{name}_error") if has_bars else np.full(view.rows.shape, np.nan)
 
@@ -170,20 +154,20 @@ def _error_bars(view: View, name: str) -> Floats:
 def _sweep_line(ax: Any, x: Floats, line: Floats, colour: Any, label: str) -> None:
     values, low, high, errors = line
     cycles = np.isfinite(low)
-    ax.plot(x, values, marker="o" if len(x) <= 80 else "", markersize=3, color=colour, label=label)
+    ax.plot(x, values, marker="o" if len(x) <= _MOST_MARKERS else "", markersize=3, color=colour, label=label)
     if cycles.any():
-        # The band closes on the line where the tasks come to rest, which draws the fork.
+        # The band closes on the line where tasks are stationary, which shows the onset of cycles.
         low, high = np.where(cycles, low, values), np.where(cycles, high, values)
         ax.fill_between(x, low, high, color=colour, alpha=0.25, linewidth=0)
-        if len(x) <= 80:
+        if len(x) <= _MOST_MARKERS:
             ax.vlines(x[cycles], low[cycles], high[cycles], color=colour, linewidth=0.8)
     if np.isfinite(errors[~cycles]).any():  # they are those of the last value, not of a mean
         ax.errorbar(x[~cycles], values[~cycles], errors[~cycles], linestyle="", color=colour)
 
 
 def ladder(ax: Any, view: View) -> None:
-    """The error against dt, with slopes of first and second order."""
-    view, spec = view.keeping(2, levels=True), view.results.catalogue.layout.ladder
+    """Draw the error against dt, with slopes of first and second order."""
+    view, spec = view.keeping(2, levels=True), view.layout.ladder
     levels = view.rows.shape[-1] if view.axes and view.is_level(view.axes[-1]) else 1
     errors, dt = view.numbers("error").reshape(-1, levels), view.values("dt").reshape(-1, levels)
     errors[errors <= 0] = np.nan
@@ -201,10 +185,10 @@ def ladder(ax: Any, view: View) -> None:
         ax.set(xlim=(1e-3, 1), ylim=(1e-6, 1))
     view.mark_missing(ax, dt.reshape(view.rows.shape))
     assert spec
-    against = "error" if "error" in view.results.catalogue.layout.scalars else "distance to the next level"
+    against = "error" if "error" in view.layout.scalars else "distance to the next level"
     metric = f"{spec['metric']}, as densities" if spec["density"] else spec["metric"]
     view.finish(ax, view.names.axis("dt"), f"{against} ({metric})")
 
 
 def _is_in_legend(line: int, lines: int) -> bool:
-    return lines <= _MOST_LEGEND_LINES or line in (0, lines - 1)
+    return lines <= MOST_CURVES or line in (0, lines - 1)

@@ -1,4 +1,4 @@
-"""Results as text: an aligned table to read, or CSV at full precision."""
+"""Write results as text: an aligned table to read, or CSV at full precision."""
 
 import csv
 import math
@@ -8,7 +8,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from parspm.analysis.results import Results
-from parspm.analysis.summary import as_cells
+from parspm.analysis.summary import DIGITS, as_cells
 from parspm.errors import InputError
 from parspm.job.axes import Column
 from parspm.job.layout import Layout
@@ -18,18 +18,18 @@ from parspm.report.states import axes_of, state_names
 from parspm.solver.columns import MOMENTS
 from parspm.store.columns import MISSING
 
-_PRECISE = ("mass", "mean", "growth_rate")
-_BLOCK = 1 << 14
-_RUNS_IN_A_SPREADSHEET = ("=", "+", "-", "@", "\t", "\r")
+_PRECISE = ("mass", "mean", "growth_rate")  # the main results get one more digit
+_ROWS_AT_ONCE = 1 << 14  # bounds the memory of writing a long table
+_FORMULA_PREFIXES = ("=", "+", "-", "@", "\t", "\r")
 
 
 def _exact_cells(values: Column) -> list[str]:
-    """A missing value is an empty cell, and floats read back exactly."""
+    """Format values for CSV. Floats read back exactly, and no text becomes a spreadsheet's formula."""
     if values.dtype.kind == "f":
         return ["" if math.isnan(v) else repr(v) for v in values.tolist()]
     if values.dtype.kind == "i":
         return ["" if v == MISSING else str(v) for v in values.tolist()]
-    return [f"'{text}" if text.startswith(_RUNS_IN_A_SPREADSHEET) else str(text) for text in values.tolist()]
+    return [f"'{text}" if text.startswith(_FORMULA_PREFIXES) else str(text) for text in values.tolist()]
 
 
 def write_csv(stream: TextIO, blocks: Iterable[Mapping[str, Column]]) -> None:
@@ -41,11 +41,11 @@ def write_csv(stream: TextIO, blocks: Iterable[Mapping[str, Column]]) -> None:
 
 
 def table_blocks(results: Results) -> Iterator[dict[str, Column]]:
-    return (results.columns(None, start, start + _BLOCK) for start in range(0, len(results), _BLOCK))
+    return (results.columns(None, start, start + _ROWS_AT_ONCE) for start in range(0, len(results), _ROWS_AT_ONCE))
 
 
 def measure_columns(measure: Population, as_density: bool) -> dict[str, Column]:
-    """Particles in the form that `model.initial.file` reads, or the cells and atoms of their read-out."""
+    """Return particles in the form that `model.initial.file` reads, or the cells and atoms of their read-out."""
     if isinstance(measure, JointMeasure):
         if as_density:
             raise InputError(f"a density is along one state. Choose one of {', '.join(measure.states)} with --state.")
@@ -64,15 +64,15 @@ def measure_columns(measure: Population, as_density: bool) -> dict[str, Column]:
 
 
 def aligned(columns: Mapping[str, Column]) -> str:
-    """Columns as a table. Those with nothing in them are left out."""
-    cells = [[name, *as_cells(values, 7 if name in _PRECISE else 6)] for name, values in columns.items()]
+    """Format columns as a table, leaving out those with nothing in them."""
+    cells = [[name, *as_cells(values, DIGITS + 1 if name in _PRECISE else DIGITS)] for name, values in columns.items()]
     shown = [column for column in cells if any(column[1:]) or len(column) == 1]
     widths = [max(map(len, column)) for column in shown]
     return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in zip(*shown, strict=True))
 
 
 def frame_columns(frame: Any) -> dict[str, Column]:
-    """A DataFrame's columns, with its index if that has a name."""
+    """Return a DataFrame's columns, with its index if that has a name."""
     frame = frame.reset_index() if frame.index.name else frame
     return {
         str(name): values.to_numpy(np.int64, na_value=MISSING) if values.dtype == "Int64" else np.asarray(values)
@@ -81,7 +81,7 @@ def frame_columns(frame: Any) -> dict[str, Column]:
 
 
 def result_name(results: Results, column: str | None, species: str | None, states: Sequence[str] = ()) -> str:
-    """The column to show: the mass unless another is chosen, or the mean of a chosen state, and that of the species."""
+    """Return the column to show: by default the mass, or a chosen state's mean, and that of a chosen species."""
     layout, column = results.catalogue.layout, column or ("mean" if states else "mass")
     if len(states) > 1:
         raise InputError("a column belongs to one state. Try the kind map for two.")
@@ -105,5 +105,5 @@ def _moments(layout: Layout, species: str) -> list[str]:
 
 
 def species_moments(layout: Layout) -> set[str]:
-    """The columns of each species' mass, means and variances."""
+    """Return the columns of each species' mass, means and variances."""
     return {f"{moment}_{species}" for species in layout.species for moment in _moments(layout, species)}

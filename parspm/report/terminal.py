@@ -1,4 +1,4 @@
-"""A result in a few lines that fit the terminal."""
+"""Show a result in a few lines that fit the terminal."""
 
 import re
 import shutil
@@ -12,15 +12,14 @@ from parspm.report.tables import aligned
 
 #: The most rows after a run, and when the table is asked for.
 AFTER_A_RUN, ON_REQUEST = 16, 100
-# For a log file or a pipe.
-_USUAL_SIZE = 100, 24
+_FALLBACK_SIZE = 100, 24  # assumed for a log file or a pipe
 _GAP = "  "
-_MOST_NAMED = 8
-_JOINED = "\N{NO-BREAK SPACE}"
+_MOST_NAMED = 8  # of the hidden columns, so that their list takes a line or two
+_NO_BREAK = "\N{NO-BREAK SPACE}"
 
 
 def overview(results: Results, most_rows: int) -> str:
-    """The table, and below it, where the eye rests, the changes that were found."""
+    """Return the table, followed by the verdicts and changes, which thus stay on the screen."""
     width, part = _width(), excerpt_of(results, most_rows)
     lines = _one_task(part.cells, width) if len(results) == 1 else _table(part, len(results), width)
     if len(results) > 1 and (counted := verdicts(results)):
@@ -31,7 +30,7 @@ def overview(results: Results, most_rows: int) -> str:
 
 
 def fitted(columns: Mapping[str, Column]) -> str:
-    """A table with as many columns as fit. Errors and counts of unstable modes are the first to go."""
+    """Format a table with as many columns as fit. Errors and counts of unstable modes are the first to go."""
     names = sorted(columns, key=lambda name: name.endswith("_error") or name == "unstable")
     lines = aligned({name: columns[name] for name in names}).splitlines()
     heads, width = list(re.finditer(r"\S+", lines[0] if lines else "")), _width()
@@ -43,23 +42,23 @@ def fitted(columns: Mapping[str, Column]) -> str:
 
 
 def _width() -> int:
-    return max(shutil.get_terminal_size(_USUAL_SIZE).columns - 1, 20)
+    return max(shutil.get_terminal_size(_FALLBACK_SIZE).columns - 1, 20)
 
 
 def _left_out(rows: list[str], hidden: list[str], width: int) -> list[str]:
     if len(hidden) > _MOST_NAMED:
         hidden = [*hidden[: _MOST_NAMED - 1], f"{len(hidden) - _MOST_NAMED + 1} more columns"]
-    text = f"not shown: {', '.join([*rows, *hidden])}; see `parspm{_JOINED}show{_JOINED}--all`"
+    text = f"not shown: {', '.join([*rows, *hidden])}; see `parspm{_NO_BREAK}show{_NO_BREAK}--all`"
     return _wrapped(text, width) if rows or hidden else []
 
 
 def _wrapped(text: str, width: int) -> list[str]:
     lines = textwrap.wrap(text, width, subsequent_indent=2 * _GAP, break_on_hyphens=False)
-    return [line.replace(_JOINED, " ") for line in lines]
+    return [line.replace(_NO_BREAK, " ") for line in lines]
 
 
 def _one_task(cells: Mapping[str, Sequence[str]], width: int) -> list[str]:
-    """Each result beside its error, in as many columns as fit."""
+    """List each result beside its error, in as many columns as fit."""
     values = {name: column[0] for name, column in cells.items()}
     for name in list(values):
         if name in values and f"{name}_error" in values:
@@ -86,14 +85,14 @@ def _table(part: Excerpt, count: int, width: int) -> list[str]:
     widths = [max(map(len, column)) for column in shown]
     lines = [_GAP.join(map(str.rjust, row, widths)).rstrip() for row in zip(*shown, strict=True)]
     if part.shared:
-        pairs = (f"{name}{_JOINED}={_JOINED}{value}" for name, value in part.shared.items())
+        pairs = (f"{name}{_NO_BREAK}={_NO_BREAK}{value}" for name, value in part.shared.items())
         lines += _wrapped(f"in every task: {', '.join(pairs)}", width)
     hidden = [column[0] for column in columns if column not in shown]
     return lines + _left_out([f"{count - len(part.rows):,} rows"] if is_cut else [], hidden, width)
 
 
 def _fitting(columns: list[list[str]], width: int) -> list[list[str]]:
-    """As many of the first columns as fit, and one at least."""
+    """Return as many of the first columns as fit, and one at least."""
     used = -len(_GAP)
     for k, column in enumerate(columns):
         used += len(_GAP) + max(map(len, column))

@@ -1,4 +1,4 @@
-"""The part of a result that one figure shows, and what figures have in common."""
+"""Select the part of a result that one figure shows, and draw what figures have in common."""
 
 import dataclasses
 import functools
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 
 from parspm.analysis.results import Results
 from parspm.arrays import Floats
@@ -20,16 +21,19 @@ from parspm.report.scales import is_log, set_scale
 from parspm.report.states import axes_of, marginal, state_names
 from parspm.report.tables import result_name, species_moments
 
-MOST_CURVES = 10
+MOST_CURVES = 10  # more cannot be told apart by colour
+DASHES = (":", "-.", "--", "-")  # these tell curves apart where colour shows the species
+# Swept values look geometric if the largest is so many times the smallest, and so many times the median.
+_GEOMETRIC_RANGE, _GEOMETRIC_SKEW = 20, 4
 #: How tasks without a result are marked, in every figure.
 MISSING_STYLES = {"failed": {"marker": "x", "color": "#d62728"}, "pending": {"marker": "+", "color": "0.55"}}
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """`rows` has one dimension for each of `axes`. `where` holds the values of the other axes.
+    """Selects the tasks of one figure. `rows` has a dimension for each of the free `axes`; `where` fixes the others.
 
-    `states` are those of the individuals that were chosen, if any.
+    `states` are the individuals' states that the user chose, if any.
     """
 
     results: Results
@@ -62,44 +66,40 @@ class View:
 
     @property
     def shown_species(self) -> Sequence[str]:
-        """The chosen one, or all that have the chosen states. A model without species has one, with no name."""
+        """Return the chosen species, or all that have the chosen states. A model without species has one, ""."""
         names = self.layout.species
         names = names if self.species is None else [names[species_index(names, self.species)]]
         return [name for name in names if axes_of(self.layout, name).keys() >= set(self.states)]
 
     def along_one_state(self) -> "View":
-        """The chosen one, or the first."""
+        """Return the view along its chosen state, or else along the first."""
         if len(self.states) > 1:
             raise InputError("this figure shows one state. Try the kind map for two.")
         return dataclasses.replace(self, states=self.states or (state_names(self.layout, self.species)[0],))
 
     def over_two_states(self) -> "View":
-        """Those chosen, and then the first others of a species that has them."""
+        """Return the view over its chosen states, filled up to two from the first species that has two."""
         for name in self.shown_species:
             if len(states := tuple(dict.fromkeys([*self.states, *axes_of(self.layout, name)]))) > 1:
                 return dataclasses.replace(self, states=states[:2])
         raise InputError("a map needs a species with two states. Try the kind profiles.")
 
     def species_columns(self) -> dict[str, str]:
-        """By their labels, the columns that give each species' share of the result, if there are several."""
+        """Return the columns with each species' share of the result, by label, if there are several."""
         own = {self.names.title(name): f"{self.result}_{name}" for name in self.shown_species}
         columns = {label: name for label, name in own.items() if name in species_moments(self.layout)}
         return columns if len(columns) > 1 else {}
 
     @property
-    def is_stationary(self) -> bool:
-        return "state" in self.results.catalogue.layout.labels
-
-    @property
     def result(self) -> str:
-        """The column that a figure of one result shows."""
+        """Return the column that a figure of one result shows."""
         return result_name(self.results, self.column, self.species, self.states)
 
     def is_level(self, axis: Axis) -> bool:
-        return axis.name == LEVEL and self.results.catalogue.layout.ladder is not None
+        return axis.name == LEVEL and self.layout.ladder is not None
 
     def keeping(self, most: int, least: int = 0, levels: bool = False) -> "View":
-        """With only its first `most` axes free. A ladder goes to its finest level, other axes to their first value."""
+        """Leave only the first `most` axes free. Fix a ladder at its finest level, and others at their first value."""
         free = [axis for axis in self.axes if not self.is_level(axis)]
         if len(free) < least:
             raise InputError(f"this figure needs {least} varied parameter(s), and there are {len(free)}")
@@ -117,20 +117,20 @@ class View:
         return np.where(self.values("status") == "done", values, np.nan)
 
     def measures(self, group: str) -> Iterator[list[Measure] | None]:
-        """As `particles`, along the view's one state."""
+        """Yield the same as `particles`, projected on the view's one state."""
         return (found and self.marginals(found, group == "peaks") for found in self.particles(group))
 
     def marginals(self, measures: Sequence[Measure], are_peaks: bool = False) -> list[Measure]:
-        """From one measure for each species shown. Two peaks stay two, though they share a position."""
+        """Project each shown species' measure on the view's state. Two peaks stay two, even at one position."""
         axes = [axes_of(self.layout, name)[self.states[0]] for name in self.shown_species]
         if max(axes) >= len(measures[0].domains):
             raise InputError(f"the results have no positions along {self.states[0]} for this figure")
         return list(map(Measure.along if are_peaks else marginal, measures, axes))
 
     def particles(self, group: str) -> Iterator[list[Measure] | None]:
-        """For each row in turn, those of each species shown; None for a task that is not done."""
-        chosen = [self.results.catalogue.layout.species.index(name) for name in self.shown_species]
-        if not self.results.catalogue.layout.has_table(group):
+        """Yield for each row the measures of the shown species, or None if the task is not done."""
+        chosen = [self.layout.species.index(name) for name in self.shown_species]
+        if not self.layout.has_table(group):
             raise InputError("this figure needs a simulation, or one state for each task. Try the kind branches.")
         for outcome in self.results.outcomes_of(group, self.rows.ravel()):
             has_state = outcome.status == DONE and len(outcome.tables["species"][0])
@@ -138,7 +138,7 @@ class View:
             yield [measures[k] for k in chosen] if measures else None
 
     def labels(self, axes: Sequence[Axis]) -> list[str]:
-        """One for each combination of these axes' values."""
+        """Return a legend's label for each combination of these axes' values."""
         points = np.ndindex(*map(len, axes))
         return [
             ", ".join(self.names.setting(axis.name, values_of(axis)[k]) for axis, k in zip(axes, at, strict=True))
@@ -158,23 +158,22 @@ class View:
         job = literal(self.results.about["job_name"])
         ax.set_title(f"{job} ({notes})" if notes else job, fontsize="medium")
         ax.set(xlabel=xlabel, ylabel=ylabel)
-        self.set_scales(ax)
+        set_scale(ax, "x", self.xscale)
+        set_scale(ax, "y", self.yscale)
         handles, labels = ax.get_legend_handles_labels()
         if handles and not ax.get_legend():
             ax.legend(handles, labels, fontsize="small", framealpha=0.85)
-
-    def set_scales(self, ax: Any) -> None:
-        set_scale(ax, "x", self.xscale)
-        set_scale(ax, "y", self.yscale)
 
     def mark_missing(self, ax: Any, x: Column) -> None:
         """Mark tasks without a result along the foot of the figure."""
         status, places = self.values("status"), np.broadcast_to(x, self.rows.shape)
         for name, style in MISSING_STYLES.items():
-            if len(at := places[status == name]):
-                ax.plot(
-                    at, np.full(len(at), 0.025), linestyle="", label=name, transform=ax.get_xaxis_transform(), **style
-                )
+            mark_along_foot(ax, places[status == name], name, **style)
+
+
+def mark_along_foot(ax: Any, x: Column, label: str, **style: Any) -> None:
+    if len(x):
+        ax.plot(x, np.full(len(x), 0.025), linestyle="", label=label, transform=ax.get_xaxis_transform(), **style)
 
 
 def values_of(axis: Axis) -> Column:
@@ -182,7 +181,7 @@ def values_of(axis: Axis) -> Column:
 
 
 def place_axis(ruler: Any, axis: Axis, scale: str) -> tuple[Floats, Floats, Column]:
-    """Prepare a matplotlib axis for the values: their positions, the edges of cells around them, and their order."""
+    """Prepare a matplotlib axis. Return the values' positions, the edges of cells around them, and their order."""
     values = values_of(axis)
     if scale == "log" and (values.dtype.kind == "U" or values.min() <= 0):
         raise InputError(f"not all values of {axis.name} are positive numbers, so its axis cannot be logarithmic")
@@ -191,12 +190,8 @@ def place_axis(ruler: Any, axis: Axis, scale: str) -> tuple[Floats, Floats, Colu
         values = np.arange(len(values))
     order = np.argsort(values, kind="stable")
     ordered = values[order].astype(float)
-    looks_geometric = (
-        len(values) > 2
-        and ordered[0] > 0
-        and ordered[-1] > 20 * ordered[0]
-        and ordered[len(values) // 2] < ordered[-1] / 4
-    )
+    low, median, high = ordered[0], ordered[len(values) // 2], ordered[-1]
+    looks_geometric = len(values) > 2 and low > 0 and high > _GEOMETRIC_RANGE * low and high > _GEOMETRIC_SKEW * median
     if not is_log(scale, looks_geometric):
         return values.astype(float), cell_edges(ordered), order
     getattr(ruler.axes, f"set_{ruler.axis_name}scale")("log")
@@ -204,7 +199,7 @@ def place_axis(ruler: Any, axis: Axis, scale: str) -> tuple[Floats, Floats, Colu
 
 
 def spread_over(count: int, most: int) -> list[int]:
-    """Up to `most` indices, the first and the last among them."""
+    """Return up to `most` evenly spread indices, including the first and the last."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()
 
 
@@ -214,6 +209,4 @@ def cell_edges(centres: Floats) -> Floats:
 
 
 def line_colours(count: int) -> list[Any]:
-    from matplotlib import colormaps
-
     return list(colormaps["viridis"](np.linspace(0, 0.88, count))) if count > 1 else ["C0"]
