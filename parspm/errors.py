@@ -1,4 +1,4 @@
-"""The errors that parspm raises on purpose. Each message says where, what, and what to do."""
+"""Define the errors that parspm raises on purpose. Each message says where, what, and what to do."""
 
 import contextlib
 import difflib

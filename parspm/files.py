@@ -1,4 +1,4 @@
-"""File operations that stay safe when a process is killed or several work at once."""
+"""Operate on files in ways that stay safe when a process is killed or several work at once."""
 
 import contextlib
 import errno
@@ -8,6 +8,11 @@ import secrets
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+
+
+def random_token() -> str:
+    """Return part of a file name, random enough that no other process will choose the same."""
+    return secrets.token_hex(6)
 
 
 def sync(path: Path) -> None:
@@ -25,7 +30,7 @@ def sync(path: Path) -> None:
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary path that becomes `path` once the block has written it whole."""
-    temporary = path.with_name(f"{path.name}.{secrets.token_hex(6)}.partial")
+    temporary = path.with_name(f"{path.name}.{random_token()}.partial")
     try:
         yield temporary
         sync(temporary)

@@ -2,7 +2,7 @@
 
 import operator
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from parspm.analysis.display import as_html
 from parspm.analysis.ensembles import bands_of, sensitivity_of
 from parspm.analysis.orders import compare_levels
-from parspm.analysis.selecting import chosen_row, selected_rows
+from parspm.analysis.selecting import Where, chosen_row, selected_rows
 from parspm.analysis.task_table import TaskTable
 from parspm.analysis.transitions import scanned_parameter, transitions_along
 from parspm.errors import InputError
@@ -137,7 +137,7 @@ class Results(TaskTable):
         if not self.catalogue.layout.has_verdicts:
             raise InputError("the job has no [stationary] section")
 
-    def transitions(self, parameter: str | None = None, where: Mapping[str, Any] | None = None) -> "pd.DataFrame":
+    def transitions(self, parameter: str | None = None, where: Where = None) -> "pd.DataFrame":
         """Return the neighbouring values of a swept parameter between which the state or peak count changes.
 
         By default that is the refined parameter, or else the first.
@@ -150,26 +150,21 @@ class Results(TaskTable):
         columns = self.columns([*(name for axis in axes for name in axis.columns), "state", "peaks"])
         return _frame(transitions_along(parameter, axes, columns, self.select(where)))
 
-    def select(self, where: Mapping[str, Any] | None = None) -> Column:
+    def select(self, where: Where = None) -> Column:
         """Return the rows with these values of the axes, each taken at the nearest point of its axis."""
         return selected_rows(self.catalogue, where)
 
-    def one_row(self, row: int | None = None, where: Mapping[str, Any] | None = None) -> int:
+    def one_row(self, row: int | None = None, where: Where = None) -> int:
         """Return `row` if given, or else the one row that `where` leaves, by default at a ladder's finest level."""
         return chosen_row(self.catalogue, row, where)
 
     def bands(
-        self,
-        name: str = "mass",
-        quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
-        where: Mapping[str, Any] | None = None,
+        self, name: str = "mass", quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95), where: Where = None
     ) -> "pd.DataFrame":
         """Return quantiles of a scalar over the done tasks at each time, with the number of `tasks` behind them."""
         return _frame(bands_of(self, name, quantiles, where)).set_index("t")
 
-    def sensitivity(
-        self, name: str = "mass", confidence: float = 0.95, where: Mapping[str, Any] | None = None
-    ) -> "pd.DataFrame":
+    def sensitivity(self, name: str = "mass", confidence: float = 0.95, where: Where = None) -> "pd.DataFrame":
         """Return each parameter's first-order and total Sobol index for a column, with bootstrap intervals."""
         return _frame(sensitivity_of(self, name, confidence, where)).set_index("parameter")
 

@@ -48,7 +48,7 @@ def excerpt_of(results: TaskTable, most: int) -> Excerpt:
     """Choose up to `most` rows: the ends, both sides of each change, the first failures, and others between."""
     inputs = [name for axis in results.catalogue.axes for name in axis.columns]
     names, rows = _columns_by_interest(results, inputs), _informative_rows(results, most)
-    if len(rows) == len(results):
+    if is_whole := len(rows) == len(results):
         columns = results.columns(names)
     else:
         parts = [results.columns(names, row, row + 1) for row in rows]
@@ -62,7 +62,7 @@ def excerpt_of(results: TaskTable, most: int) -> Excerpt:
     for name in names[len(inputs) :]:
         if not any(cells[name]):
             del cells[name]
-        elif len(results) > 1 and len(set(cells[name])) == 1 and _is_constant(results, name, len(rows)):
+        elif len(results) > 1 and len(set(cells[name])) == 1 and (is_whole or _is_constant(results, name)):
             shared[name] = cells.pop(name)[0]
     return Excerpt(rows, cells, len(inputs), shared)
 
@@ -103,9 +103,7 @@ def _informative_rows(results: TaskTable, most: int) -> list[int]:
     return rows
 
 
-def _is_constant(results: TaskTable, name: str, seen: int) -> bool:
-    if seen == len(results):
-        return True
+def _is_constant(results: TaskTable, name: str) -> bool:
     values = results.column(name)
     return bool((values == values[0]).all())
 

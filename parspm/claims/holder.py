@@ -80,7 +80,7 @@ def _start_time(pid: int) -> str | None:
         state, *fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
     except (OSError, ValueError):
         return None
-    return "" if state in (b"Z", b"X") else fields[18].decode()
+    return "" if state in (b"Z", b"X") else fields[18].decode()  # field 22, starttime
 
 
 def _is_running(holder: Holder) -> bool | None:

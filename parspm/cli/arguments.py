@@ -3,7 +3,7 @@
 import argparse
 from typing import Any, NoReturn
 
-from parspm.cli import cluster, doctor, running, viewing
+from parspm.cli import cluster, running, viewing
 from parspm.engine.machine import BACKENDS
 from parspm.errors import InputError
 from parspm.version import VERSION
@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     _show_arguments(_result_arguments(command(viewing.show)))
     _plot_arguments(_result_arguments(command(viewing.plot)))
     command(viewing.examples).add_argument("name", metavar="NAME", nargs="?", help="print this example's job file")
-    command(doctor.doctor)
+    command(running.doctor)
     return parser
 
 

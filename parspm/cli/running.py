@@ -1,10 +1,9 @@
-"""Implement the commands `run` and `check`."""
+"""Implement the commands `run`, `check` and `doctor`."""
 
 import re
 import shlex
 import sys
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 from parspm.engine.launchers import launched
@@ -43,9 +42,7 @@ def _run(arguments: Namespace) -> int:
 
     with Run(arguments.backend, arguments.workers, not arguments.quiet) as running:
         part = _parse_part(arguments)
-        running.open(
-            arguments.job, overrides(arguments.set), None if arguments.output is None else Path(arguments.output)
-        )
+        running.open(arguments.job, overrides(arguments.set), arguments.output)
         if part:
             running.complete_part(*part, arguments.retry_failed)
             return 0
@@ -87,3 +84,15 @@ def check(arguments: Namespace) -> int:
     for note in found.notes:
         print(f"note: {note}")
     return 0
+
+
+def doctor(arguments: Namespace) -> int:
+    """Check MPI, the launcher, parallel HDF5 and the cache, and say how to mend each."""
+    from parspm.engine.doctor import examine
+
+    diagnoses = examine()
+    for diagnosis in diagnoses:
+        print(f"{diagnosis.verdict:<8}{diagnosis.subject:<15}{diagnosis.detail}")
+        if diagnosis.remedy:
+            print(f"{'':<23}-> {diagnosis.remedy}")
+    return int(any(diagnosis.verdict == "broken" for diagnosis in diagnoses))

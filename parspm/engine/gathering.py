@@ -1,13 +1,13 @@
 """Gather the journals into the result file."""
 
 import errno
-import secrets
 from pathlib import Path
 
 from parspm.analysis.orders import compare_levels
 from parspm.engine.backends.serial import Backend
 from parspm.engine.progress import Progress
 from parspm.engine.signals import SIGNALS
+from parspm.files import random_token
 from parspm.store import writer
 from parspm.store.catalogue import Catalogue
 from parspm.store.folder import RunFolder
@@ -19,7 +19,7 @@ _OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 def gather(backend: Backend, folder: RunFolder, catalogue: Catalogue, index: Index | None, progress: Progress) -> None:
     """Write the output from the journals, so that it appears whole or not at all. Only rank 0 has the `index`."""
-    path = backend.first(lambda: folder.path / f"{secrets.token_hex(6)}.partial")
+    path = backend.first(lambda: folder.path / f"{random_token()}.partial")
     try:
         obstacle = "" if backend.size == 1 or backend.first(writer.has_mpio) else "h5py is built without MPI"
         if backend.size > 1 and not obstacle:

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import secrets
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -25,6 +24,7 @@ from parspm.engine.signals import SIGNALS
 from parspm.engine.validate import checked_tasks
 from parspm.engine.worker import Assignment
 from parspm.errors import InputError, Stopped
+from parspm.files import random_token
 from parspm.job.axes import Column
 from parspm.job.document import JobLike
 from parspm.job.outcome import PENDING
@@ -70,7 +70,6 @@ class Run:
     """Takes one run through its steps, on all ranks together. Only rank 0 holds the claim and the index."""
 
     def __init__(self, backend: str, workers: int | None, progress: bool) -> None:
-        self._stack = contextlib.ExitStack()
         self._choice, self._shown = (backend, workers), progress
         self._folder: RunFolder | None = None
         self._run: UnfinishedRun | None = None
@@ -82,7 +81,6 @@ class Run:
             self._clock = time.perf_counter()
             self.backend: Backend = choose_backend(*self._choice)
             self._progress = Progress(self._shown and self.backend.rank == 0)
-            stack.callback(self._release)
             self._stack = stack.pop_all()
         return self
 
@@ -91,10 +89,6 @@ class Run:
             if isinstance(error, OSError) and self._folder:
                 self._folder.check_claim()
                 raise Stopped(f"cannot write {self._folder.output}: {error.strerror or error}") from error
-
-    def _release(self) -> None:
-        if self._folder:
-            self._folder.release()
 
     def _end_phase(self, phase: str) -> None:
         previous, self._clock = self._clock, time.perf_counter()
@@ -114,18 +108,19 @@ class Run:
             )
             yield Path(folder) / "results.h5"
 
-    def open(self, job: JobLike, overrides: Mapping[str, Any] | None, output: Path | None) -> None:
+    def open(self, job: JobLike, overrides: Mapping[str, Any] | None, output: str | os.PathLike[str] | None) -> None:
         """Read and check the job. Without `output`, it is named after the job."""
 
         def read() -> Path:
             with SIGNALS.interruptible():
                 self.tasks = checked_tasks(job, overrides)
-            return Path(os.path.realpath(output or f"{self.tasks.job.source.name}.h5"))
+            return Path(os.path.realpath(f"{self.tasks.job.source.name}.h5" if output is None else output))
 
         path = self.backend.first(read)
         if not path.name:
             raise InputError(f"cannot write {path}: it is a folder")
         self._folder = RunFolder(path)
+        self._stack.callback(self._folder.release)
 
     @property
     def folder(self) -> RunFolder:
@@ -150,7 +145,7 @@ class Run:
 
     def complete(self, overwrite: bool, retry_failed: bool) -> None:
         """Solve all that the output lacks, including tasks that studies add, and write the file."""
-        backend, token = self.backend, self.backend.first(lambda: secrets.token_hex(6))
+        backend, token = self.backend, self.backend.first(random_token)
         backend.first(lambda: self.claim(Role.RUN))
         if not backend.first(lambda: self.prepare(overwrite, retry_failed)):
             self._progress.say(f"{self.folder.output} is complete; nothing to solve")
@@ -173,7 +168,7 @@ class Run:
         if not self._join_parts(retry_failed):
             return
         assert self._run
-        self.tasks, token = Tasks(self.tasks.job, self._run.catalogue.axes), secrets.token_hex(6)
+        self.tasks, token = Tasks(self.tasks.job, self._run.catalogue.axes), random_token()
         builder = IndexBuilder(self._run.keys, self.folder.journals(), self._run.catalogue.codec).add_all(verify=False)
         share = longest_first(np.arange(len(self.tasks)), self.tasks.costs())[part::parts]
         self._solve(np.intersect1d(_rows_to_solve(builder, token, retry_failed), share), token)

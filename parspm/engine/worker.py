@@ -81,9 +81,8 @@ class Worker(Supervisor):
             raise
         except Exception as error:
             outcome = _failure(task, f"unexpected {type(error).__name__}: {error}")
-        self._journal.append(
-            TaskRecord(task.key, outcome, self._number, started, time.monotonic() - self._began, VERSION)
-        )
+        seconds = time.monotonic() - self._began
+        self._journal.append(TaskRecord(task.key, outcome, self._number, started, seconds, VERSION))
         if self._has_checkpoint:
             self._folder.drop_checkpoint(task.key)
 
@@ -98,6 +97,7 @@ class Worker(Supervisor):
             raise Stopped("stopped")
 
     def poll(self, state: Callable[[], State], simulation: Simulation | None = None) -> None:
+        """Enforce the time limit, save a checkpoint if one is due, and stop if the run is ending."""
         now, limits = time.monotonic(), self._job.limits
         self._journal.sync_if_due()
         if now - self._began > limits.seconds:

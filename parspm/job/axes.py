@@ -15,6 +15,7 @@ from parspm.inputs.section import Section, is_list, is_number
 from parspm.inputs.text import canonical
 
 MOST_TASKS = 10_000_000  # rank 0 holds an index entry for each task in memory
+_LOG_DIGITS = 13  # logarithmic points keep so many, since the last bits of a power differ between processors
 LEVEL, SAMPLE = "level", "sample"
 
 Column = NDArray[Any]
@@ -109,7 +110,7 @@ def _evenly_spaced(section: Section) -> Floats:
     # Points are rounded from exact values, so a widened or refined sweep meets the old ones bit for bit.
     if logarithmic:
         exponents = _exact_steps(math.log10(start), math.log10(stop), intervals)
-        return np.array([start, *(float(f"{10**e:.13g}") for e in exponents[1:-1]), stop])
+        return np.array([start, *(float(f"{10**e:.{_LOG_DIGITS}g}") for e in exponents[1:-1]), stop])
     return _exact_steps(start, stop, intervals)
 
 

@@ -3,9 +3,7 @@
 import functools
 from pathlib import Path
 
-FOLDER = Path(__file__).parent.parent / "examples"
-
 
 @functools.cache
 def example_paths() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(FOLDER.glob("*.toml"))}
+    return {path.stem: path for path in sorted(Path(__file__).parent.parent.glob("examples/*.toml"))}

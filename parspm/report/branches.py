@@ -19,6 +19,7 @@ _INVASION_COLOUR = "#9ecae1"
 _LABEL_SIZE = 0.05, 0.03  # as shares of the frame; points closer than this would have overlapping labels
 _MOST_CURVE_JUMP = 0.2  # of the parameter's range; special points further apart may lie on different curves
 _MOST_RESIDENT_GAP = 0.06  # of the trait's range; a wider gap between residents means that none is stable there
+_ON_DIAGONAL, _LEAST_RATIO = 1e-9, 1e-3  # these keep the slope of log(1 + fitness) finite
 _PIXELS = 400  # along each side of an invasibility plot, enough for smooth borders
 
 
@@ -191,7 +192,8 @@ def invasibility(ax: Any, view: View) -> None:
     # Fitness over the distance from the resident is smooth across the diagonal, where fitness itself has a zero.
     with np.errstate(all="ignore"):
         gaps = mutants - residents[:, None]
-        slopes = np.where(np.abs(gaps) > 1e-9 * np.ptp(mutants), np.log(np.maximum(1 + fitness, 1e-3)) / gaps, np.nan)
+        slopes = np.log(np.maximum(1 + fitness, _LEAST_RATIO)) / gaps
+    slopes[np.abs(gaps) <= _ON_DIAGONAL * np.ptp(mutants)] = np.nan
     fine = np.linspace(mutants[0], mutants[-1], _PIXELS)
     slopes = np.array([np.interp(fine, mutants[~np.isnan(row)], row[~np.isnan(row)]) for row in slopes])
     image, span = np.full((len(fine), len(fine)), np.nan), np.ptp(mutants)

@@ -18,6 +18,8 @@ _NEGLIGIBLE_PARTICLE = 0.01  # a particle with less than this share of each neig
 _HOLE_WIDTH = 10  # an empty cell so many times as wide as its neighbours is a gap in the population
 _ON_BOUNDARY = 1 / 8  # of the spacing; a particle nearer than this to the domain's end lies on it
 _MARGIN, _LOG_MARGIN = 0.12, 0.03  # of the range, so that the tails are seen to end
+_LONE_MARGIN = 0.1  # of the state, for a population that has no range
+_END_CELLS = 4  # a gap to the domain's end that is narrower than one of so many outer cells is filled
 _UNDERSHOOT, _OVERSHOOT = 0.9, 1.2  # an interpolant may pass its two neighbours so far, which is enough to round a peak
 
 
@@ -68,7 +70,7 @@ def common_window(measures: Sequence[Measure], is_log: bool, tail: float = TAIL)
     floor, ceiling = min(m.domain[0] for m in present), max(m.domain[1] for m in present)
     ends = np.concatenate([quantiles_of(measure, [tail, 1 - tail]) for measure in present])
     if not is_log:
-        margin = _MARGIN * np.ptp(ends) or 0.1 * abs(ends[0]) or 0.1
+        margin = _MARGIN * np.ptp(ends) or _LONE_MARGIN * abs(ends[0]) or _LONE_MARGIN
         return Window(max(ends.min() - margin, floor), min(ends.max() + margin, ceiling))
     positive = [Measure(m.positions[m.positions > 0], m.masses[m.positions > 0]) for m in present]
     if not (positive := [measure for measure in positive if measure.mass > 0]):
@@ -76,7 +78,7 @@ def common_window(measures: Sequence[Measure], is_log: bool, tail: float = TAIL)
     low = min(quantiles_of(measure, [TAIL])[0] for measure in positive)
     weighted = (Measure(m.positions, m.masses / m.mass * m.positions) for m in positive)
     high = max(quantiles_of(measure, [1 - TAIL])[0] for measure in weighted)
-    factor = max((high / low) ** _LOG_MARGIN, 1.1)
+    factor = max((high / low) ** _LOG_MARGIN, 1 + _LONE_MARGIN)
     return Window(max(low / factor, floor), min(high * factor, ceiling), True)
 
 
@@ -159,8 +161,8 @@ def _readout_domain(x: Floats, domain: tuple[float, float]) -> tuple[float, floa
 
 def _smoothed_piece(edges: Floats, masses: Floats, domain: tuple[float, float], window: Window) -> DensityPiece:
     reach = np.diff(edges)
-    low = domain[0] if edges[0] - domain[0] < reach[:4].max() else edges[0]
-    high = domain[1] if domain[1] - edges[-1] < reach[-4:].max() else edges[-1]
+    low = domain[0] if edges[0] - domain[0] < reach[:_END_CELLS].max() else edges[0]
+    high = domain[1] if domain[1] - edges[-1] < reach[-_END_CELLS:].max() else edges[-1]
     # Whole cells are joined, since cutting them would add a beat of its own.
     starts = np.unique(np.floor(_RESOLUTION * window.share(edges[:-1]).clip(-0.5, 1.5)), return_index=True)[1]
     edges, masses = np.append(edges[starts], edges[-1]), np.add.reduceat(masses, starts)
@@ -202,7 +204,7 @@ def _local_parabolas(centres: Floats, widths: Floats, values: Floats, reach: flo
 
     Cells count by their width. A misplaced edge then takes from one what it gives to the next, and cancels.
     """
-    offsets = np.arange(-round(4 * reach), round(4 * reach) + 1)
+    offsets = np.arange(-round(4 * reach), round(4 * reach) + 1)  # the Gaussian is negligible beyond
     cells = np.arange(len(centres))[:, None] + offsets
     near = cells.clip(0, len(centres) - 1)
     weights = np.where(cells == near, widths[near], 0.0) * np.exp(-0.5 * (offsets / reach) ** 2)

@@ -17,6 +17,7 @@ from parspm.report.view import View
 
 _CELLS = 160  # along each side, so that a cell is a few pixels wide
 _TAIL = 1e-3  # this share of the mass may lie beyond each side, since colours show less of a tail than curves do
+_EXACT_CELLS = 1e9  # particles that share one of so many cells differ only by rounding
 _MARGIN = 0.2  # of the figure's size; particles this far outside may still spread into it
 
 
@@ -80,7 +81,7 @@ def _draw(ax: Any, view: View, found: Sequence[Measure], axes: Sequence[list[int
 
 def _merged(places: Floats, masses: Floats) -> tuple[Floats, Floats]:
     """Merge particles that differ only in other states or, if there are very many, all those of a cell."""
-    fineness = 1e9 if len(masses) <= _SMOOTHING.most_particles else _CELLS
+    fineness = _EXACT_CELLS if len(masses) <= _SMOOTHING.most_particles else _CELLS
     groups = np.unique(np.floor(places * fineness), axis=1, return_inverse=True)[1].ravel()
     sums = np.bincount(groups, masses).astype(float)
     return np.array([np.bincount(groups, masses / sums[groups] * x) for x in places]), sums

@@ -36,7 +36,7 @@ class UnfinishedRun:
 
 
 class RunFolder:
-    """The catalogue is written before any task is solved and removed first. Without it, the rest is stale.
+    """Manages an unfinished run's files. The catalogue is written first and removed first; without it, all is stale.
 
     A worker writes only its own journal and its own task's checkpoint. All else is changed by a process that has the
     folder to itself, so the files that it removes are those of processes that have ended.

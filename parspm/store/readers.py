@@ -5,7 +5,7 @@ import itertools
 import json
 import os
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -79,16 +79,17 @@ class FileSource:
         stored = self._file["ledger/key"][start:stop]
         return stored.view(f"S{stored.shape[1]}").ravel()
 
-    @functools.cached_property
-    def statuses(self) -> Column:
-        dataset, found = self._file["status"], np.empty(len(self.catalogue), np.uint8)
-        codes = {status.encode(): code for code, status in enumerate(STATUSES)}
+    def _read_in_blocks(self, read: Callable[[int, int], Any], dtype: type) -> Column:
+        """Return one small value for each row, from a column of texts that may not fit in memory."""
         try:
-            for first, last in self._blocks(0, len(found)):
-                found[first:last] = [codes[status] for status in dataset[first:last].tolist()]
+            return np.concatenate([np.array(read(*block), dtype) for block in self._blocks(0, len(self.catalogue))])
         except (OSError, KeyError):
             raise self._unreadable() from None
-        return found
+
+    @functools.cached_property
+    def statuses(self) -> Column:
+        codes = {status.encode(): code for code, status in enumerate(STATUSES)}
+        return self._read_in_blocks(lambda i, j: [codes[text] for text in self._file["status"][i:j].tolist()], np.uint8)
 
     def columns(self, start: int, stop: int, names: Sequence[str]) -> dict[str, Column]:
         return {name: self._column(name, start, stop) for name in names}
@@ -96,25 +97,18 @@ class FileSource:
     def _column(self, name: str, start: int, stop: int) -> Column:
         if name == "status":
             return np.array(STATUSES, "S")[self.statuses[start:stop]]
-        return self._messages(start, stop) if name == "message" else _fixed_width(self._file[name][start:stop])
+        if name == "message":
+            return np.array([text.decode() for text in self._encoded_messages(start, stop).tolist()], object)
+        return _fixed_width(self._file[name][start:stop])
 
     @functools.cached_property
     def rows_with_messages(self) -> Column:
-        has_message = np.empty(len(self.catalogue), bool)
-        try:
-            for first, last in self._blocks(0, len(has_message)):
-                has_message[first:last] = self._encoded_messages(first, last) != b""
-        except OSError:
-            raise self._unreadable() from None
-        return np.flatnonzero(has_message)
+        return np.flatnonzero(self._read_in_blocks(lambda i, j: self._encoded_messages(i, j) != b"", bool))
 
     def _ledger(self, name: str, first: int, last: int) -> list[Any]:
         if name == "release" and self.catalogue.version == 1:
             return [RELEASE_OF_VERSION_1] * (last - first)
         return as_text(_fixed_width(self._file["ledger"][name][first:last])).tolist()
-
-    def _messages(self, start: int, stop: int) -> Column:
-        return np.array([text.decode() for text in self._encoded_messages(start, stop).tolist()], object)
 
     def _encoded_messages(self, start: int, stop: int) -> Column:
         dataset = self._file["message"]

@@ -1,7 +1,6 @@
 """Decide what an output already holds for a job, and refuse to lose any of it."""
 
 import dataclasses
-import secrets
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.errors import InputError
-from parspm.files import replacing
+from parspm.files import random_token, replacing
 from parspm.inputs.section import Section
 from parspm.job.axes import SAMPLE, Column, axis_named, read_sweep
 from parspm.job.labels import has_labels_of
@@ -176,7 +175,7 @@ def _carry_over(folder: RunFolder, earlier: _StoredWork, run: UnfinishedRun) -> 
 
 
 def _rewrite(folder: RunFolder, records: Iterable[TaskRecord], earlier: _StoredWork, run: UnfinishedRun) -> None:
-    with replacing(folder.journal(f"earlier-{secrets.token_hex(6)}")) as temporary, temporary.open("wb") as handle:
+    with replacing(folder.journal(f"earlier-{random_token()}")) as temporary, temporary.open("wb") as handle:
         for key, record in zip(earlier.keys.tolist(), records, strict=True):
             if record.outcome.status != PENDING:
                 outcome = _in_layout(record.outcome, earlier.catalogue.layout, run.catalogue.layout)

@@ -50,12 +50,6 @@ class Request:
     launcher: str | None = None
 
 
-def default_site_file() -> Path:
-    if chosen := os.environ.get("PARSPM_SITE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config") / "parspm" / "site.toml"
-
-
 def read_request(table: Section, flags: Mapping[str, Any], site_file: Path | None = None) -> Request:
     site = _read_site(site_file)
     given = Section({key: value for key, value in flags.items() if value is not None}, "", table.files)
@@ -83,9 +77,12 @@ def check_table(job: Job) -> None:
 
 
 def _read_site(path: Path | None) -> dict[str, Any]:
-    if path is None and not os.environ.get("PARSPM_SITE") and not default_site_file().exists():
-        return {"options": ()}
-    path = path or default_site_file()
+    if path is None and os.environ.get("PARSPM_SITE"):
+        path = Path(os.environ["PARSPM_SITE"])
+    if path is None:
+        path = Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config") / "parspm" / "site.toml"
+        if not path.exists():
+            return {"options": ()}
     text = read_text(path, _MOST_SITE_BYTES)
     with input_errors_in(path):
         section = Section(read_toml(text), "", DataFiles(path.parent))

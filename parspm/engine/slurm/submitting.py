@@ -47,7 +47,7 @@ def submit(
     if isinstance(job, Mapping):
         raise InputError("submit takes a job file. Start a script that builds its job in Python with mpiexec instead.")
     with Run("serial", None, progress=False) as running:
-        running.open(job, overrides, None if output is None else Path(output))
+        running.open(job, overrides, output)
         tasks, target = running.tasks, running.folder.output
         source, folder = tasks.job.source, commands.submission_folder(target)
         wanted = read_request(tasks.job.slurm, request, None if site is None else Path(site))
