@@ -183,9 +183,9 @@ def _omitted_line(count: int, where: str) -> list[str]:
 def _describe_change(results: TaskTable, left: int, right: int) -> str:
     parameter = scanned_parameter(results.catalogue, None)
     low, high = _distinct_cells(input_columns(results.catalogue.axes, np.array([left, right]))[parameter])
-    others = _describe_inputs(results, left, without=parameter)
+    others = _bracketed_inputs(results, left, without=parameter)
     endings = f"{_describe_verdict(results, left)} -> {_describe_verdict(results, right)}"
-    return f"between {parameter} = {low} and {high}{f' ({others})' if others else ''}: {endings}"
+    return f"between {parameter} = {low} and {high}{others}: {endings}"
 
 
 def _describe_verdict(results: TaskTable, row: int) -> str:
@@ -194,21 +194,17 @@ def _describe_verdict(results: TaskTable, row: int) -> str:
 
 
 def _describe_special_points(results: TaskTable, table: str, row: Any) -> Iterator[str]:
-    parameter, others = results.catalogue.layout.followed, _describe_inputs(results, row)
+    parameter, others = results.catalogue.layout.followed, _bracketed_inputs(results, row)
     points = results.rows_of(table, int(row)).sort_values(parameter)
     for kind, value in zip(points["type"], points[parameter], strict=True):
         named = f"singular strategy, {kind}" if table == "strategies" else kind
-        yield f"at {parameter} = {value:.8g}{f' ({others})' if others else ''}: {named}"
+        yield f"at {parameter} = {value:.8g}{others}: {named}"
 
 
-def _describe_inputs(results: TaskTable, row: int, without: str = "") -> str:
+def _bracketed_inputs(results: TaskTable, row: int, without: str = "") -> str:
     values = input_columns(results.catalogue.axes, np.array([row]))
-    return ", ".join(f"{name} = {as_cells(column, DIGITS)[0]}" for name, column in values.items() if name != without)
-
-
-def _describe_task(results: TaskTable, row: int) -> str:
-    where = _describe_inputs(results, row)
-    return f"task {row} ({where})" if where else f"task {row}"
+    text = ", ".join(f"{name} = {as_cells(column, DIGITS)[0]}" for name, column in values.items() if name != without)
+    return f" ({text})" if text else ""
 
 
 def remarks(results: TaskTable) -> Sequence[str]:
@@ -220,7 +216,7 @@ def remarks(results: TaskTable) -> Sequence[str]:
         if message in tasks or len(tasks) < _MOST_LINES:
             tasks.setdefault(message, []).append(row)
     lines = [
-        f"{_describe_task(results, own[0])}{f' and {len(own) - 1} more' if own[1:] else ''}: {message}"
+        f"task {own[0]}{_bracketed_inputs(results, own[0])}{f' and {len(own) - 1} more' if own[1:] else ''}: {message}"
         for message, own in tasks.items()
     ]
     if unseen := len(rows) - sum(map(len, tasks.values())):

@@ -31,10 +31,8 @@ class Ensemble:
 
     def continuing(self, earlier: Axis) -> Axis:
         """Return the axis with the samples that an earlier run drew from the same recipe, as far as they reach."""
-        kept = {name: values[: len(self.axis)] for name, values in earlier.columns.items()}
-        return Axis(
-            SAMPLE, {name: np.append(kept[name], new[len(earlier) :]) for name, new in self.axis.columns.items()}
-        )
+        kept, new = earlier.columns, self.axis.columns
+        return Axis(SAMPLE, {name: np.append(kept[name][: len(self.axis)], new[name][len(earlier) :]) for name in new})
 
 
 def read_ensemble(section: Section, parameters: Mapping[str, float], drawn: Axis | None = None) -> Ensemble:

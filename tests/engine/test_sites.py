@@ -92,16 +92,16 @@ def test_an_mpirun_that_is_a_script_draws_a_warning(job, mock, monkeypatch):
         parspm.submit(job, site="site.toml", dry_run=True)
     mock("mpiexec", "echo size2 size2")
     monkeypatch.setattr(doctor, "_mpiexec", lambda: "bin/mpiexec")
-    assert "Launch with mpiexec" in doctor._launcher().remedy
+    assert "Launch with mpiexec" in doctor._check_launcher().remedy
 
 
 def test_doctor_says_what_other_programs_need_where_locks_fail(monkeypatch):
     def failing(*_):
         raise OSError(524, "Unknown error 524")
 
-    assert doctor._locks().verdict == "ok"
+    assert doctor._check_locks().verdict == "ok"
     monkeypatch.setattr("fcntl.flock", failing)
-    found = doctor._locks()
+    found = doctor._check_locks()
     assert (found.verdict, "524" in found.detail, "HDF5_USE_FILE_LOCKING" in found.remedy) == ("absent", True, True)
 
 
