@@ -1,10 +1,9 @@
-"""`run` and `check`."""
+"""Implement the commands `run`, `check` and `doctor`."""
 
 import re
 import shlex
 import sys
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 from parspm.engine.launchers import launched
@@ -42,10 +41,8 @@ def _run(arguments: Namespace) -> int:
     from parspm.report.terminal import AFTER_A_RUN, overview
 
     with Run(arguments.backend, arguments.workers, not arguments.quiet) as running:
-        part = _part(arguments)
-        running.open(
-            arguments.job, overrides(arguments.set), None if arguments.output is None else Path(arguments.output)
-        )
+        part = _parse_part(arguments)
+        running.open(arguments.job, overrides(arguments.set), arguments.output)
         if part:
             running.complete_part(*part, arguments.retry_failed)
             return 0
@@ -61,7 +58,7 @@ def _run(arguments: Namespace) -> int:
     return int(results.counts()["failed"] > 0)
 
 
-def _part(arguments: Namespace) -> tuple[int, int] | None:
+def _parse_part(arguments: Namespace) -> tuple[int, int] | None:
     if arguments.part is None:
         return None
     found = re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", arguments.part)
@@ -87,3 +84,15 @@ def check(arguments: Namespace) -> int:
     for note in found.notes:
         print(f"note: {note}")
     return 0
+
+
+def doctor(arguments: Namespace) -> int:
+    """Check MPI, the launcher, parallel HDF5 and the cache, and say how to mend each."""
+    from parspm.engine.doctor import examine
+
+    diagnoses = examine()
+    for diagnosis in diagnoses:
+        print(f"{diagnosis.verdict:<8}{diagnosis.subject:<15}{diagnosis.detail}")
+        if diagnosis.remedy:
+            print(f"{'':<23}-> {diagnosis.remedy}")
+    return int(any(diagnosis.verdict == "broken" for diagnosis in diagnoses))

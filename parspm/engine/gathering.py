@@ -1,37 +1,37 @@
 """Gather the journals into the result file."""
 
 import errno
-import secrets
 from pathlib import Path
 
 from parspm.analysis.orders import compare_levels
 from parspm.engine.backends.serial import Backend
 from parspm.engine.progress import Progress
 from parspm.engine.signals import SIGNALS
+from parspm.files import random_token
 from parspm.store import writer
 from parspm.store.catalogue import Catalogue
 from parspm.store.folder import RunFolder
 from parspm.store.index import Index
 
-# One process would fare no better.
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# After these errors, a single writer would fail too.
+_OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def gather(backend: Backend, folder: RunFolder, catalogue: Catalogue, index: Index | None, progress: Progress) -> None:
-    """Only rank 0 has the `index`. The output appears whole, or not at all."""
-    path = backend.first(lambda: folder.path / f"{secrets.token_hex(6)}.partial")
+    """Write the output from the journals, so that it appears whole or not at all. Only rank 0 has the `index`."""
+    path = backend.first(lambda: folder.path / f"{random_token()}.partial")
     try:
-        lacking = "" if backend.size == 1 or backend.first(writer.has_mpio) else "h5py is built without MPI"
-        if backend.size > 1 and not lacking:
+        obstacle = "" if backend.size == 1 or backend.first(writer.has_mpio) else "h5py is built without MPI"
+        if backend.size > 1 and not obstacle:
             try:
                 _write_together(backend, path, catalogue, index)
             except OSError as error:  # MPI's own I/O takes locks on some file systems, and fails without them
-                if error.errno in _NO_ROOM:
+                if error.errno in _OUT_OF_SPACE:
                     raise
-                lacking = f"the mpio driver cannot write the file ({error})"
-        if lacking:
-            progress.say(f"{lacking}, so one process writes the file; see `parspm doctor`")
-        if backend.size == 1 or lacking:
+                obstacle = f"the mpio driver cannot write the file ({error})"
+        if obstacle:
+            progress.say(f"{obstacle}, so one process writes the file; see `parspm doctor`")
+        if backend.size == 1 or obstacle:
             backend.first(lambda: _write_alone(path, catalogue, index))
         backend.first(lambda: folder.publish(path))
     finally:

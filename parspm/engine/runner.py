@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import secrets
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -25,17 +24,20 @@ from parspm.engine.signals import SIGNALS
 from parspm.engine.validate import checked_tasks
 from parspm.engine.worker import Assignment
 from parspm.errors import InputError, Stopped
+from parspm.files import random_token
 from parspm.job.axes import Column
 from parspm.job.document import JobLike
 from parspm.job.outcome import PENDING
 from parspm.job.tasks import Tasks
 from parspm.store.catalogue import Catalogue
-from parspm.store.folder import RunFolder, Unfinished
+from parspm.store.folder import RunFolder, UnfinishedRun
 from parspm.store.index import Index, IndexBuilder, scan_journal
 from parspm.store.readers import JournalSource
 from parspm.store.records import Codec
-from parspm.store.resuming import extend, ready_for, take_up
+from parspm.store.resuming import extend, matching_run, take_up
 from parspm.studies import tasks_again
+
+_MOST_SCANS = 3  # one finds the tasks to solve, one finds lost records, and one confirms that none is missing
 
 
 def run(
@@ -65,13 +67,12 @@ def run(
 
 
 class Run:
-    """One run's steps, which every rank takes together. Only rank 0 holds the claim and the index."""
+    """Takes one run through its steps, on all ranks together. Only rank 0 holds the claim and the index."""
 
     def __init__(self, backend: str, workers: int | None, progress: bool) -> None:
-        self._stack = contextlib.ExitStack()
         self._choice, self._shown = (backend, workers), progress
         self._folder: RunFolder | None = None
-        self._run: Unfinished | None = None
+        self._run: UnfinishedRun | None = None
         self._seconds = {"set-up": 0.0, "solving": 0.0, "storing": 0.0}
 
     def __enter__(self) -> "Run":
@@ -80,7 +81,6 @@ class Run:
             self._clock = time.perf_counter()
             self.backend: Backend = choose_backend(*self._choice)
             self._progress = Progress(self._shown and self.backend.rank == 0)
-            stack.callback(self._release)
             self._stack = stack.pop_all()
         return self
 
@@ -90,17 +90,13 @@ class Run:
                 self._folder.check_claim()
                 raise Stopped(f"cannot write {self._folder.output}: {error.strerror or error}") from error
 
-    def _release(self) -> None:
-        if self._folder:
-            self._folder.release()
-
-    def _lap(self, phase: str) -> None:
+    def _end_phase(self, phase: str) -> None:
         previous, self._clock = self._clock, time.perf_counter()
         self._seconds[phase] += self._clock - previous
 
     @contextlib.contextmanager
     def writing_to(self, output: str | os.PathLike[str] | None) -> Iterator[Path]:
-        """The output's path; a temporary one, which all ranks can reach, if none is given."""
+        """Yield the output's path or, if none is given, a temporary one that all ranks can reach."""
         if output is not None:
             yield Path(output)
             return
@@ -112,18 +108,19 @@ class Run:
             )
             yield Path(folder) / "results.h5"
 
-    def open(self, job: JobLike, overrides: Mapping[str, Any] | None, output: Path | None) -> None:
+    def open(self, job: JobLike, overrides: Mapping[str, Any] | None, output: str | os.PathLike[str] | None) -> None:
         """Read and check the job. Without `output`, it is named after the job."""
 
         def read() -> Path:
             with SIGNALS.interruptible():
                 self.tasks = checked_tasks(job, overrides)
-            return Path(os.path.realpath(output or f"{self.tasks.job.source.name}.h5"))
+            return Path(os.path.realpath(f"{self.tasks.job.source.name}.h5" if output is None else output))
 
         path = self.backend.first(read)
         if not path.name:
             raise InputError(f"cannot write {path}: it is a folder")
         self._folder = RunFolder(path)
+        self._stack.callback(self._folder.release)
 
     @property
     def folder(self) -> RunFolder:
@@ -132,22 +129,23 @@ class Run:
 
     def claim(self, role: Role, is_needless: Callable[[], bool] | None = None) -> bool:
         with SIGNALS.interruptible():
-            return self.folder.claim(role, lambda: SIGNALS.request_stop(self.folder.loss), is_needless)
+            return self.folder.claim(role, lambda: SIGNALS.request_stop(self.folder.lost_claim_message), is_needless)
 
     def prepare(self, overwrite: bool, retry_failed: bool) -> bool:
-        """Make the claimed output ready for this job, on rank 0. False if all is done already."""
+        """Make the claimed output ready for this job, on rank 0. Return False if all is done already."""
         try:
             with SIGNALS.interruptible():
                 taken = take_up(self.folder, self.tasks, overwrite, retry_failed)
         finally:
-            if not self.folder.is_active:
+            if not self.folder.has_unfinished_run:
                 self.folder.remove()
         if taken:
             self.tasks, self._run = taken
         return taken is not None
 
     def complete(self, overwrite: bool, retry_failed: bool) -> None:
-        backend, token = self.backend, self.backend.first(lambda: secrets.token_hex(6))
+        """Solve all that the output lacks, including tasks that studies add, and write the file."""
+        backend, token = self.backend, self.backend.first(random_token)
         backend.first(lambda: self.claim(Role.RUN))
         if not backend.first(lambda: self.prepare(overwrite, retry_failed)):
             self._progress.say(f"{self.folder.output} is complete; nothing to solve")
@@ -159,7 +157,7 @@ class Run:
                 break
         about = backend.first(lambda: self._run.catalogue.about if self._run else {})
         gather(backend, self.folder, Catalogue(self.tasks.axes, self.tasks.job.layout, about), index, self._progress)
-        self._lap("storing")
+        self._end_phase("storing")
         spent = ", ".join(f"{phase} {seconds:.2f} s" for phase, seconds in self._seconds.items())
         self._progress.say(f"wrote {self.folder.output} ({spent})")
 
@@ -170,36 +168,36 @@ class Run:
         if not self._join_parts(retry_failed):
             return
         assert self._run
-        self.tasks, token = Tasks(self.tasks.job, self._run.catalogue.axes), secrets.token_hex(6)
+        self.tasks, token = Tasks(self.tasks.job, self._run.catalogue.axes), random_token()
         builder = IndexBuilder(self._run.keys, self.folder.journals(), self._run.catalogue.codec).add_all(verify=False)
         share = longest_first(np.arange(len(self.tasks)), self.tasks.costs())[part::parts]
-        self._solve(np.intersect1d(_missing(builder, token, retry_failed), share), token)
+        self._solve(np.intersect1d(_rows_to_solve(builder, token, retry_failed), share), token)
 
     def _join_parts(self, retry_failed: bool) -> bool:
-        """Whichever part comes first prepares the output, while the others wait. False if all is done already."""
+        """Join the other parts, of which the first prepares the output. Return False if all is done already."""
         folder = self.folder
         while True:
-            has_turn = self.claim(Role.TURN, lambda: ready_for(folder, self.tasks) is not None)
+            has_turn = self.claim(Role.TURN, lambda: matching_run(folder, self.tasks) is not None)
             if has_turn and not self.prepare(False, retry_failed):
                 return False
             self.claim(Role.PART)
             # Between the two claims, another run may have finished the job or replaced it.
-            self._run = ready_for(folder, self.tasks)
+            self._run = matching_run(folder, self.tasks)
             if self._run:
                 return True
 
     def _finish_tasks(self, token: str, retry_failed: bool) -> Index | None:
         """Solve until the journals hold a sound record of every task."""
-        for _ in range(3):
-            builder = self._scan()
-            rows = _missing(builder, token, retry_failed) if builder else None
+        for _ in range(_MOST_SCANS):
+            builder = self._index_journals()
+            rows = _rows_to_solve(builder, token, retry_failed) if builder else None
             if not self.backend.first(lambda: len(rows) if rows is not None else 0):  # noqa: B023
                 return builder.build() if builder else None
             del builder
             self._solve(rows, token)
         raise Stopped(f"the journals in {self.folder.path} keep losing records; check the file system")
 
-    def _scan(self) -> IndexBuilder | None:
+    def _index_journals(self) -> IndexBuilder | None:
         backend, files = self.backend, self.backend.first(self.folder.journals)
         codec = Codec(self.tasks.job.layout)
         builder = IndexBuilder(self._run.keys, files, codec) if self._run else None
@@ -226,13 +224,13 @@ class Run:
             backend.first(self._compile)
         backend.each(self._compile)
         assignment = Assignment(tasks, self.folder.output, token, backend.first(self.folder.checkpoints))
-        self._lap("set-up")
+        self._end_phase("set-up")
         self._progress.begin(len(queue or ()))
         try:
             backend.solve(assignment, queue, self._progress)
         finally:
             self._progress.end()
-        self._lap("solving")
+        self._end_phase("solving")
 
     def _compile(self) -> None:
         try:
@@ -245,11 +243,11 @@ class Run:
     def _share_tasks(self) -> None:
         """Give the other ranks rank 0's tasks, with its very samples."""
         if self.backend.size > 1:
-            shared = self.backend.first(lambda: (self.tasks.job.source, self.tasks.job.identity, self.tasks.axes))
+            shared = self.backend.first(lambda: self.tasks.recipe)
             self.tasks = self.backend.each(lambda: tasks_again(*shared) if self.backend.rank else self.tasks)
 
     def _add_tasks(self, index: Index | None) -> bool:
-        """Whether a study, seeing the results so far, has asked for more."""
+        """Show the studies the results so far, and return whether one has added tasks."""
         assert index and self._run
         job, catalogue = self.tasks.job, self._run.catalogue
 
@@ -264,12 +262,12 @@ class Run:
         return False
 
 
-def _missing(builder: IndexBuilder, token: str, retry_failed: bool) -> Integers:
-    """The rows to solve. A retry takes those that failed or missed their tolerance, but not in this very run."""
+def _rows_to_solve(builder: IndexBuilder, token: str, retry_failed: bool) -> Integers:
+    """Return the rows to solve. A retry includes those that failed or missed their tolerance in earlier runs."""
     index = builder.build()
     wanted = index.entries["status"] == PENDING
     if retry_failed:
         earlier = [number for number, path in enumerate(index.files) if not path.name.startswith(token)]
         wanted |= index.entries["message"] & np.isin(index.entries["file"], earlier)
-    wanted[builder.twins()] = False
+    wanted[builder.duplicate_rows()] = False
     return np.flatnonzero(wanted)
