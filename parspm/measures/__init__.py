@@ -1,4 +1,4 @@
-"""Weighted particles: distances, reconstructions, densities and peaks."""
+"""A measure is a set of weighted particles. This package has their distances, reconstructions, densities and peaks."""
 
 from parspm.measures.density import Density
 from parspm.measures.distances import METRICS, flat, paper, rho, w1

@@ -1,4 +1,4 @@
-"""A density given as a function, and its integrals over cells."""
+"""Integrate a density that is given as a function over cells, by adaptive Gauss–Legendre quadrature."""
 
 import math
 from collections.abc import Callable
@@ -11,20 +11,35 @@ from parspm.arrays import Floats, Integers
 from parspm.errors import InputError
 from parspm.measures.measure import Measure
 from parspm.measures.readout import Readout
+from parspm.measures.rounding import ROUNDING
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
-# The check rule samples just inside both ends, where a Gauss rule would miss a jump.
+# The error is estimated by the Gauss–Lobatto rule, which samples just inside both ends, and so misses no jump.
 _CHECK_NODES = np.array([-1, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1]) * (1 - 1e-11)
 _CHECK_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 90
-_FEWEST_PIECES, _MOST_PIECES, _MOST_HALVINGS = 256, 1 << 21, 100
-# A density that shows in so few of the pieces may have its bulk between the samples.
-_NARROW, _PIECES_IN_A_SEARCH = 0.05, 1 << 16
-_TOLERANCE = 1e-13
+
+
+@dataclass(frozen=True)
+class _QuadratureSettings:
+    tolerance: float = 1e-13  # of the whole mass, shared evenly among the first pieces
+    piece_tolerance: float = 1e-11  # of a piece's own mass; the check's nodes are moved inwards by as much
+    fewest_pieces: int = 256  # even a few wide cells are sampled this finely
+    visible: float = 1e-16  # of the heaviest piece: a lighter one is lost in rounding
+    narrow: float = 0.05  # a density that is visible in less of its support may have its bulk between the samples
+    search_pieces: int = 1 << 16  # such a density is sampled again in so many pieces
+    most_pieces: int = 1 << 21  # this bounds the memory
+    shortest: float = 1e-14  # of its position: a shorter piece has no room for distinct nodes
+    most_halvings: int = 100  # this ends the halving at 0, where rounding does not
+    unchecked: float = 1e4  # a piece whose check is not finite passes if its mass is below so many tolerances
+    unresolved: float = 1e7  # a piece that cannot be halved is an error if it holds over so many whole tolerances
+
+
+_QUADRATURE = _QuadratureSettings()
 
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """The measure `function(x) dx` on a bounded `support`. `function` takes and returns arrays."""
+    """A density is the measure `function(x) dx` on a bounded `support`. `function` takes and returns arrays."""
 
     function: Callable[[Floats], ArrayLike]
     support: tuple[float, float]
@@ -35,67 +50,68 @@ class Density:
             raise InputError(f"a density needs a bounded support [low, high], not [{low}, {high}]")
 
     def particles(self, count: int) -> Measure:
-        """One particle at the midpoint of each of `count` equal cells, with that cell's integral."""
+        """Put one particle at the midpoint of each of `count` equal cells, with that cell's integral."""
         low, high = self.support
         midpoints = low + (np.arange(count) + 0.5) * (high - low) / count
         return Measure(midpoints, self.cell_masses(np.linspace(low, high, count + 1)), self.support)
 
     def readout(self, cuts: Floats, cells: int) -> Readout:
-        """The average over `cells` equal cells, split further at `cuts`."""
+        """Average the density over `cells` equal cells, split further at `cuts`."""
         edges = np.union1d(np.linspace(*self.support, cells + 1), np.clip(cuts, *self.support))
         return Readout(edges, self.cell_masses(edges), np.empty(0), np.empty(0))
 
     def cell_masses(self, edges: Floats) -> Floats:
-        """The integral over each cell."""
+        """Return the integral over each cell."""
         return self._integrals(edges)[0]
 
     def cohorts(self, edges: Floats) -> Measure:
-        """One particle for each cell, with its integral at its centre of mass."""
+        """Put one particle at each cell's centre of mass, with that cell's integral."""
         masses, moments = self._integrals(edges)
         with np.errstate(all="ignore"):
             centres = np.where(masses > 0, edges[:-1] + moments / masses, edges[:-1])
         return Measure(np.clip(centres, edges[:-1], edges[1:]), masses, self.support)
 
     def _integrals(self, edges: Floats) -> tuple[Floats, Floats]:
-        """Each cell's mass, and its moment about its low edge. Pieces are halved where the density is rough."""
-        owner, low, high = _pieces(edges, _FEWEST_PIECES)
-        piece, lever = self._rule(low, high)
-        if np.mean(piece > 1e-16 * piece.max()) < _NARROW:
-            owner, low, high = _pieces(edges, _PIECES_IN_A_SEARCH)
-            piece, lever = self._rule(low, high)
+        """Return each cell's mass, and its moment about its low edge. Pieces are halved where the density is rough."""
+        owner, low, high = _pieces(edges, _QUADRATURE.fewest_pieces)
+        piece, moment = self._gauss_rule(low, high)
+        if np.mean(piece > _QUADRATURE.visible * piece.max()) < _QUADRATURE.narrow:
+            owner, low, high = _pieces(edges, _QUADRATURE.search_pieces)
+            piece, moment = self._gauss_rule(low, high)
         (masses, moments), pieces = np.zeros((2, len(edges) - 1)), len(owner)
-        for halvings in range(_MOST_HALVINGS + 1):
+        for halvings in range(_QUADRATURE.most_halvings + 1):
             with np.errstate(invalid="ignore"):
                 check = (high - low) / 2 * (self._sampled(low, high, _CHECK_NODES) * _CHECK_WEIGHTS).sum(axis=1)
             size = np.abs(piece)
-            allowed = _TOLERANCE * (np.abs(masses).sum() + size.sum()) / pieces
+            allowed = _QUADRATURE.tolerance * (np.abs(masses).sum() + size.sum()) / pieces
+            differs = np.abs(piece - check) > allowed + _QUADRATURE.piece_tolerance * size
             # Right beside an end, a sound formula such as x/(exp(x) - 1) may round to nonsense.
-            rough = np.where(np.isfinite(check), np.abs(piece - check) > allowed + 1e-11 * size, size > 1e4 * allowed)
-            last = (high - low < 1e-14 * np.abs(low + high)) | (halvings == _MOST_HALVINGS)
-            stuck = rough & last & (size > 1e7 * allowed * pieces)
-            if stuck.any() or rough.sum() > _MOST_PIECES:
+            rough = np.where(np.isfinite(check), differs, size > _QUADRATURE.unchecked * allowed)
+            last = (high - low < _QUADRATURE.shortest * np.abs(low + high)) | (halvings == _QUADRATURE.most_halvings)
+            stuck = rough & last & (size > _QUADRATURE.unresolved * allowed * pieces)
+            if stuck.any() or rough.sum() > _QUADRATURE.most_pieces:
                 where = high[stuck if stuck.any() else rough][0]
                 raise InputError(f"the density cannot be integrated accurately near x = {where:.6g}")
             rough &= ~last
             masses += np.bincount(owner[~rough], piece[~rough], len(masses))
-            moments += np.bincount(owner[~rough], (lever + piece * (low - edges[owner]))[~rough], len(masses))
+            moments += np.bincount(owner[~rough], (moment + piece * (low - edges[owner]))[~rough], len(masses))
             if not rough.any():
                 break
             owner, middle = np.tile(owner[rough], 2), (low[rough] + high[rough]) / 2
             low, high = np.append(low[rough], middle), np.append(middle, high[rough])
-            piece, lever = self._rule(low, high)
+            piece, moment = self._gauss_rule(low, high)
         return np.maximum(masses, 0.0), moments
 
     def _sampled(self, low: Floats, high: Floats, nodes: Floats) -> Floats:
         points = _points(low, high, nodes).ravel()
         return np.broadcast_to(np.asarray(self.function(points), float), points.shape).reshape(-1, len(nodes))
 
-    def _rule(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        """Gauss's rule for each piece's mass and its moment about `low`, from samples that must be sound."""
+    def _gauss_rule(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """Return each piece's mass and its moment about `low`. Raise if a sample is negative or not finite."""
         values = self._sampled(low, high, _NODES)
         bad = ~np.isfinite(values)
         if not bad.any():
-            bad = values < -1e-13 * max(values.max(), 1.0)  # rounding near a root is not a fault
+            bad = values < -ROUNDING * max(values.max(), 1.0)  # rounding near a root is not a fault
         if bad.any():
             value, where = values[bad][0], _points(low, high, _NODES)[bad][0]
             raise InputError(f"the density is {value:.6g} at x = {where:.6g}; it must be finite and not negative")
@@ -108,7 +124,7 @@ def _points(low: Floats, high: Floats, nodes: Floats) -> Floats:
 
 
 def _pieces(edges: Floats, least: int) -> tuple[Integers, Floats, Floats]:
-    """The cells split evenly: each piece's cell, and its two ends."""
+    """Split the cells evenly into at least `least` pieces. Return each piece's cell, and its two ends."""
     cells = len(edges) - 1
     split = -(-least // cells)
     ends = np.append(_points(edges[:-1], edges[1:], np.linspace(-1, 1, split + 1)[:-1]), edges[-1])

@@ -1,4 +1,4 @@
-"""Distances between populations.
+"""These metrics measure the distance between two populations.
 
 Each argument is a `Measure`, a `(positions, masses)` pair, a `Readout` or a `Density`. Or both are a
 `JointMeasure`, and their distance is the largest between their `projections`.
@@ -21,8 +21,7 @@ from parspm.measures.readout import Readout
 
 Population = Measure | Readout | Density | tuple[ArrayLike, ArrayLike]
 
-# A density is replaced by its averages on this many cells, which moves a distance by a term in
-# (cell width)².
+# A density is replaced by its averages on this many cells, which moves a distance by a term in (cell width)².
 _DENSITY_CELLS = 1 << 14
 
 
@@ -49,7 +48,7 @@ def _over_projections(metric: Callable[[Population, Population], float]) -> _Any
 
 @_over_projections
 def w1(first: Population, second: Population) -> float:
-    """The 1-Wasserstein distance W₁ between the two populations, each scaled to mass 1."""
+    """Return the 1-Wasserstein distance W₁ between the two populations, each scaled to mass 1."""
     pair = _readouts(first, second)
     if not (pair[0].mass > 0 and pair[1].mass > 0):
         raise InputError("W1 is not defined for a population of mass 0; use rho or flat")
@@ -58,19 +57,19 @@ def w1(first: Population, second: Population) -> float:
 
 @_over_projections
 def rho(first: Population, second: Population) -> float:
-    """The paper's ρ = min(M₁, M₂) W₁ + |M₁ − M₂|, an upper bound on the flat metric."""
+    """Return the paper's ρ = min(M₁, M₂) W₁ + |M₁ − M₂|, an upper bound on the flat metric."""
     return _rho(*_readouts(first, second), mass_weight=1)
 
 
 @_over_projections
 def paper(first: Population, second: Population) -> float:
-    """ρ + |M₁ − M₂|: the error that the paper's Tables 1 and 2 really list."""
+    """Return ρ + |M₁ − M₂|, which is the error that the paper's Tables 1 and 2 really list."""
     return _rho(*_readouts(first, second), mass_weight=2)
 
 
 @_over_projections
 def flat(first: Population, second: Population) -> float:
-    """The flat (bounded Lipschitz) metric, in O(N log N). Between particles it is exact."""
+    """Return the flat (bounded Lipschitz) metric, in O(N log N). Between particles it is exact."""
     from parspm.measures.flat_metric import flat_norm  # reading a result does not import numba
 
     one, other = _readouts(first, second)
@@ -112,7 +111,7 @@ def _rho(first: Readout, second: Readout, mass_weight: int) -> float:
 
 
 def _w1(first: Readout, second: Readout) -> float:
-    """∫ |F₁ − F₂| dx, where the difference of the distribution functions is linear between knots."""
+    """Return ∫ |F₁ − F₂| dx (Vallender 1974). The difference of the distribution functions is linear between knots."""
     knots = _knots(first, second)
     left, right = np.zeros((2, len(knots) - 1))
     for part, sign in ((first, 1.0), (second, -1.0)):

@@ -1,4 +1,4 @@
-"""The flat norm of a signed measure on the line, by dynamic programming.
+"""Compute the flat norm of a measure on the line by dynamic programming (Jabłoński and Marciniak-Czochra 2013).
 
 The norm is the largest Σ wᵢ φᵢ with |φᵢ| ≤ 1 and |φᵢ₊₁ − φᵢ| ≤ xᵢ₊₁ − xᵢ. Let V(φ) be the best sum so
 far that ends in the value φ. It is concave and piecewise linear on [−1, 1], so it is a set of
@@ -15,7 +15,7 @@ from parspm.native.signatures import OutIntegerVector, OutVector, Vector
 
 
 def flat_norm(positions: Floats, weights: Floats) -> float:
-    """`positions` must rise."""
+    """Return the norm of Σ weights[i] δ(positions[i]), whose `positions` must rise."""
     count = len(positions)
     if count == 0:
         return 0.0
@@ -41,7 +41,7 @@ def _best_sum(
         lengths[k], inserted_at[k] = 2 * gap, running
         for side in range(2):
             heap, size, sign = (flattest, flat_size, -1.0) if side else (steepest, steep_size, 1.0)
-            _rise(heap, size, k, inserted_at, sign)
+            _sift_up(heap, size, k, inserted_at, sign)
             remaining, size = gap, size + 1
             while remaining > 0 and size > 0:
                 segment = heap[0]
@@ -52,7 +52,7 @@ def _best_sum(
                     left_value += cut * (running - inserted_at[segment])
                 if lengths[segment] == 0:
                     size -= 1
-                    _sink(heap, size, heap[size], inserted_at, sign)
+                    _sift_down(heap, size, heap[size], inserted_at, sign)
             steep_size, flat_size = (steep_size, size) if side else (size, flat_size)
         running += weights[k]
         left_value -= weights[k]
@@ -69,7 +69,7 @@ def _precedes(first: int, second: int, keys: OutVector, sign: float) -> bool:
 
 
 @inline
-def _rise(heap: OutIntegerVector, place: int, segment: int, keys: OutVector, sign: float) -> None:
+def _sift_up(heap: OutIntegerVector, place: int, segment: int, keys: OutVector, sign: float) -> None:
     """Put a segment into the heap, from its free last place."""
     while place > 0 and _precedes(segment, heap[(place - 1) // 2], keys, sign):
         heap[place], place = heap[(place - 1) // 2], (place - 1) // 2
@@ -77,7 +77,7 @@ def _rise(heap: OutIntegerVector, place: int, segment: int, keys: OutVector, sig
 
 
 @inline
-def _sink(heap: OutIntegerVector, size: int, segment: int, keys: OutVector, sign: float) -> None:
+def _sift_down(heap: OutIntegerVector, size: int, segment: int, keys: OutVector, sign: float) -> None:
     """Put a segment into the heap, in place of its top."""
     place = 0
     while 2 * place + 1 < size:

@@ -1,4 +1,4 @@
-"""A population with several states, as weighted particles."""
+"""A joint measure is a population with several states, as weighted particles."""
 
 import itertools
 import math
@@ -12,13 +12,15 @@ from numpy.typing import NDArray
 from parspm.arrays import Floats
 from parspm.errors import InputError, suggestion
 from parspm.measures.measure import Measure
+from parspm.measures.readout import minmod
 
 Limits = tuple[float, float]
+_LEAST_VISIBLE = 1e-9  # the share of a lighter particle would be lost in the rounding of the cumulative mass
 
 
 @dataclass(frozen=True, eq=False)
 class JointMeasure:
-    """The measure Σ masses[i] δ(positions[i]), where `positions` has a column for each of the `states`.
+    """This is the measure Σ masses[i] δ(positions[i]), where `positions` has a column for each of the `states`.
 
     `domains` has each state's ends. `atomic` and `atoms` are as for a `Measure`.
     """
@@ -32,19 +34,17 @@ class JointMeasure:
 
     @classmethod
     def of(cls, measure: Measure, names: Sequence[str]) -> "JointMeasure":
-        """From the solver's particles, with the name along each axis. An axis without one is left out."""
+        """Convert the solver's particles, given the name of each axis. An axis without a name is left out."""
         axes = [axis for axis, name in enumerate(names) if name]
-        positions, domains = (
-            np.column_stack([measure.coordinates[k] for k in axes]),
-            tuple(measure.domains[k] for k in axes),
-        )
+        positions = np.column_stack([measure.coordinates[k] for k in axes])
+        domains = tuple(measure.domains[k] for k in axes)
         return cls(tuple(names[k] for k in axes), positions, measure.masses, domains, measure.atomic, measure.atoms)
 
     def __len__(self) -> int:
         return len(self.masses)
 
     def __getitem__(self, state: str) -> Floats:
-        """Each particle's value of one state."""
+        """Return each particle's value of one state."""
         return self.positions[:, self._axis(state)]
 
     @property
@@ -63,18 +63,17 @@ class JointMeasure:
         return Measure(self[state], self.masses, self.domains[self._axis(state)], self.atomic, self.atoms).sorted()
 
     def count(self, **box: Limits) -> float:
-        """The mass with each named state in [low, high). The upper end of a state's domain is included."""
+        """Return the mass with each named state in [low, high). The upper end of a state's domain is included."""
         return self.integrate(lambda **_: 1.0, **box)
 
     def integrate(self, weight: Callable[..., Any], /, **box: Limits) -> float:
-        """∫ weight dμ over a box. `weight` gets an array for each state, by name."""
+        """Return ∫ weight dμ over a box. `weight` gets an array for each state, by name."""
         weights = weight(**{state: self[state] for state in self.states})
-        return self.weighted_sum(
-            np.broadcast_to(weights, self.masses.shape), {self._axis(name): box[name] for name in box}
-        )
+        limits = {self._axis(name): box[name] for name in box}
+        return self.weighted_sum(np.broadcast_to(weights, self.masses.shape), limits)
 
     def weighted_sum(self, weights: Floats, box: Mapping[int, Limits]) -> float:
-        """Of one weight for each particle, over a box by axis. A particle counts with the part of its cell inside."""
+        """Sum weights·masses over a box by axis. A particle counts with the part of its cell that is inside."""
         parts = self.masses.copy()
         for axis, limits in box.items():
             parts *= self._shares(weights, axis, *limits)
@@ -86,39 +85,35 @@ class JointMeasure:
         return self.states.index(state)
 
     def _shares(self, weights: Floats, axis: int, low: float, high: float) -> Floats:
-        """The marginal's read-out says how much lies below each limit. Particles fill that up in their order."""
+        """Return each particle's share between two limits. In their order, they fill the marginal's mass below each."""
         places, groups = np.unique(self.positions[:, axis], return_inverse=True)
         masses, marginal = np.bincount(groups, self.masses, len(places)), self.marginal(self.states[axis]).density()
         before, shares = np.cumsum(masses) - masses, []
         with np.errstate(all="ignore"):
-            tilts = _tilts(np.bincount(groups, self.masses * weights, len(places)) / masses)
+            slopes = _relative_slopes(np.bincount(groups, self.masses * weights, len(places)) / masses)
         for limit in (low, high):
             below = marginal.integrate(np.ones_like, -math.inf, limit) if limit > -math.inf else 0.0
             with np.errstate(all="ignore"):
                 share = np.nan_to_num(np.clip((below - before) / masses, 0, 1))
             # The part of a cell below the limit has the weight of its own middle, or no error could be extrapolated.
-            share *= 1 - (1 - share) * tilts / 2
+            share *= 1 - (1 - share) * slopes / 2
             # Far from the limit, and where masses are too small to show in the sums, the position decides.
             near = np.abs(np.arange(len(places)) - places.searchsorted(limit)) <= 2 + math.sqrt(len(places))
-            shares.append(
-                np.where(near & (masses > 1e-9 * self.mass), share, places < limit if limit < math.inf else 1)
-            )
+            is_below = places < limit if limit < math.inf else 1
+            shares.append(np.where(near & (masses > _LEAST_VISIBLE * self.mass), share, is_below))
         return np.asarray(np.maximum(shares[1] - shares[0], 0.0)[groups])
 
 
-def _tilts(values: Floats) -> Floats:
-    """The gentler of the changes from the value before and to the one after, relative to each value."""
+def _relative_slopes(values: Floats) -> Floats:
+    """Return the minmod-limited change across each cell, relative to its value."""
     changes = np.diff(values, prepend=np.nan, append=np.nan)
-    gentler = np.clip(changes[:-1], np.minimum(changes[1:], 0), np.maximum(changes[1:], 0))
-    return np.asarray(np.clip(np.nan_to_num(gentler / values), -2, 2))
+    return np.asarray(np.clip(np.nan_to_num(minmod(changes) / values), -2, 2))
 
 
 def projections(measure: Measure | JointMeasure) -> list[Measure]:
-    """Onto each axis, and onto each diagonal of two."""
+    """Project onto each axis, and onto each diagonal of two axes."""
     axes = list(measure.positions.T if isinstance(measure, JointMeasure) else measure.coordinates)
     diagonals = [(a + sign * b) / math.sqrt(2) for a, b in itertools.combinations(axes, 2) for sign in (1, -1)]
-    found = [
-        Measure(x, measure.masses, domain, measure.atomic, measure.atoms)
-        for x, domain in zip(axes, measure.domains, strict=True)
-    ]
-    return found + [Measure(x, measure.masses, atomic=measure.atomic, atoms=measure.atoms) for x in diagonals]
+    domains = [*measure.domains, *[(-math.inf, math.inf)] * len(diagonals)]
+    pairs = zip([*axes, *diagonals], domains, strict=True)
+    return [Measure(x, measure.masses, domain, measure.atomic, measure.atoms) for x, domain in pairs]

@@ -1,4 +1,4 @@
-"""A population as weighted particles."""
+"""A measure is a population as weighted particles."""
 
 import math
 from collections.abc import Callable
@@ -11,10 +11,12 @@ from parspm.arrays import Floats
 from parspm.errors import InputError
 from parspm.measures.readout import Readout, read_out
 
+_LIKE_INFINITY = 50  # a domain this many times the largest position was chosen to be out of reach
+
 
 @dataclass(frozen=True, eq=False, init=False)
 class Measure:
-    """The measure μ = Σ masses[i] δ(positions[i]) on `domain`.
+    """This is the measure μ = Σ masses[i] δ(positions[i]) on `domain`.
 
     `atomic` says that every particle is a true atom, such as a cohort given by the user, and not a
     sample of a density. Otherwise `atoms` may mark those particles that are known to be.
@@ -61,7 +63,7 @@ class Measure:
         others: tuple[tuple[Floats, tuple[float, float]], ...] = (),
         source: Readout | None = None,
     ) -> "Measure":
-        """A measure from arrays that are known to be sound, without the cost of checking them."""
+        """Make a measure from arrays that are known to be valid, without the cost of checking them."""
         measure = object.__new__(cls)
         measure.__dict__.update(
             positions=positions, masses=masses, domain=domain, atomic=atomic, atoms=atoms, others=others, source=source
@@ -80,7 +82,7 @@ class Measure:
         return self.domain, *(domain for _, domain in self.others)
 
     def along(self, axis: int) -> "Measure":
-        """The marginal, sorted."""
+        """Return the marginal along one axis, sorted."""
         return Measure(self.coordinates[axis], self.masses, self.domains[axis], self.atomic, self.atoms).sorted()
 
     @property
@@ -101,26 +103,26 @@ class Measure:
 
     @property
     def fills_domain(self) -> bool:
-        """False where the domain is unbounded, or so far beyond all positions that it only stands for that."""
-        return self.domain[1] - self.domain[0] <= 50 * float(np.abs(self.positions).max(initial=0.0))
+        """Tell whether the domain is bounded, and not so far beyond all positions that it only stands for infinity."""
+        return self.domain[1] - self.domain[0] <= _LIKE_INFINITY * float(np.abs(self.positions).max(initial=0.0))
 
     def _average(self, values: Floats) -> float:
         return float((values * self.masses).sum()) / self.mass if self.mass else math.nan
 
     def sorted(self) -> "Measure":
-        """The same particles by rising position."""
+        """Return the same particles by rising position."""
         order = np.argsort(self.positions, kind="stable")
         atoms = None if self.atoms is None else self.atoms[order]
         return Measure(self.positions[order], self.masses[order], self.domain, self.atomic, atoms)
 
     def density(self) -> Readout:
-        """The particles read as a density, to second order. True atoms stay atoms."""
+        """Read the particles as a density, to second order. True atoms stay atoms."""
         return read_out(self.positions, self.masses, self.domain, self.known_atoms)
 
     def count(self, low: float = -math.inf, high: float = math.inf) -> float:
-        """The mass in [low, high), from the density read-out. The domain's upper end is included."""
+        """Return the mass in [low, high), from the density read-out. The domain's upper end is included."""
         return self.integrate(np.ones_like, low, high)
 
     def integrate(self, weight: Callable[[Floats], ArrayLike], low: float = -math.inf, high: float = math.inf) -> float:
-        """∫ weight dμ over [low, high), from the density read-out. The domain's upper end is included."""
+        """Return ∫ weight dμ over [low, high), from the density read-out. The domain's upper end is included."""
         return self.density().integrate(weight, low, high)

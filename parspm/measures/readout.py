@@ -1,4 +1,4 @@
-"""Particles read as a piecewise constant density, with true atoms kept apart."""
+"""A read-out shows particles as a piecewise constant density, with true atoms kept apart."""
 
 import math
 from collections.abc import Callable
@@ -10,18 +10,22 @@ from numpy.typing import ArrayLike, NDArray
 from parspm.arrays import Floats
 from parspm.errors import InputError
 from parspm.measures.cells import density_cells
+from parspm.measures.rounding import ROUNDING, TINY
 
 # A particle is an atom when it is this many times heavier than all but one of its neighbours within
 # WINDOW places. The exception lets two adjacent particles share a selected trait.
 DOMINANCE, WINDOW = 5.0, 16
-_FEWEST_SAMPLES = 4
-# The rounding that a million steps may leave in a position, relative to the largest value that it had.
-_DRIFT = 2e-10
+_FEWEST_SAMPLES = 4  # fewer particles show no spacing from which to find their cells
+_DRIFT = 2e-10  # the rounding that a million steps may leave in a position, relative to the largest value that it had
+_LARGEST_PAST = 1e2  # over several decades, an atom near a limit is taken to have been at most so many times larger
+_MOST_DRIFT = 1e-6  # of the states' range: far from the origin, the worst case would swallow real distances
+_FEWEST_ULPS = 64  # a limit that is a formula has some rounding of its own
+_SAME_AT_ZERO = 1e-200  # positions that are closer are one, or the density between them could overflow
 
 
 @dataclass(frozen=True, eq=False)
 class Readout:
-    """Cells with `edges` and `cell_masses`, and atoms at `atom_positions` with `atom_masses`."""
+    """A read-out has cells with `edges` and `cell_masses`, and atoms at `atom_positions` with `atom_masses`."""
 
     edges: Floats
     cell_masses: Floats
@@ -35,7 +39,7 @@ class Readout:
 
     @property
     def values(self) -> Floats:
-        """The density in each cell."""
+        """Return the density in each cell."""
         return self.cell_masses / np.diff(self.edges)
 
     @property
@@ -43,20 +47,19 @@ class Readout:
         return float(self.cell_masses.sum() + self.atom_masses.sum())
 
     def cumulative(self, points: ArrayLike) -> Floats:
-        """The mass below each point, atoms left out."""
+        """Return the mass below each point, without the atoms."""
         if not len(self.cell_masses):
             return np.zeros(np.shape(points))
-        return np.interp(
-            np.asarray(points, float), self.edges, np.cumulative_sum(self.cell_masses, include_initial=True)
-        )
+        below = np.cumulative_sum(self.cell_masses, include_initial=True)
+        return np.interp(np.asarray(points, float), self.edges, below)
 
     def rebinned(self, edges: ArrayLike) -> "Readout":
-        """The same atoms, and the density averaged over other cells."""
+        """Return the same atoms, with the density averaged over other cells."""
         cuts = np.asarray(edges, float)
         return Readout(cuts, np.diff(self.cumulative(cuts)), self.atom_positions, self.atom_masses, self.domain)
 
     def blurred(self, edges: Floats, width: float) -> "Readout":
-        """On equal cells, averaged with Gaussian weights of that standard deviation. For looking, not counting."""
+        """Smooth on equal cells by a Gaussian of standard deviation `width`. This is for looking, not for counting."""
         binned = self.rebinned(edges)
         count = len(binned.cell_masses)
         weights = np.exp(-0.5 * (np.arange(1 - count, count) * (edges[-1] - edges[0]) / count / width) ** 2)
@@ -64,24 +67,27 @@ class Readout:
         return Readout(edges, masses, self.atom_positions, self.atom_masses, self.domain)
 
     def integrate(self, weight: Callable[[Floats], ArrayLike], low: float = -math.inf, high: float = math.inf) -> float:
-        """∫ weight dμ over [low, high), with `high` too if it is the domain's upper end or equals `low`."""
+        """Return ∫ weight dμ over [low, high), with `high` too if it is the domain's upper end or equals `low`.
+
+        The density is taken as linear in each cell, and integrated by the two-point Gauss rule.
+        """
         if not low <= high:
             raise InputError(f"the limits of an integral must rise, not go from {low} to {high}")
         cuts = np.clip(self.edges, low, high)
         widths = np.diff(cuts)
         used = widths > 0
         centres, spread = (cuts[1:] + cuts[:-1])[used] / 2, widths[used] / (2 * math.sqrt(3))
-        whole, tilts = np.diff(self.edges)[used], self._tilts()[used]
+        whole, slopes = np.diff(self.edges)[used], self._relative_slopes()[used]
         off_centre = ((cuts - self.edges)[1:] + (cuts - self.edges)[:-1])[used] / 2
         halves = self.cell_masses[used] * (widths[used] / whole) / 2
-        lower, upper = (halves * (1 + tilts * (off_centre + side) / whole) for side in (-spread, spread))
+        lower, upper = (halves * (1 + slopes * (off_centre + side) / whole) for side in (-spread, spread))
         inside = self._atoms_between(low, high)
         points = np.concatenate([centres - spread, centres + spread, self.atom_positions[inside]])
         shares = np.concatenate([lower, upper, self.atom_masses[inside]])
         return float((np.asarray(weight(points)) * shares).sum())
 
-    def _tilts(self) -> Floats:
-        """The density's change across each cell, relative to its value: the gentler of the slopes to the neighbours.
+    def _relative_slopes(self) -> Floats:
+        """Return the density's minmod-limited change across each cell, relative to its value.
 
         Without it the error of a count depends on where in a cell its limit falls, and cannot be extrapolated.
         """
@@ -91,17 +97,16 @@ class Readout:
         widths = widths / widths.max()
         values = self.cell_masses / (self.cell_masses.max() or 1.0) / widths
         slopes = np.pad(2 * np.diff(values) / (widths[1:] + widths[:-1]), 1, mode="reflect")
-        gentler = np.clip(slopes[:-1], np.minimum(slopes[1:], 0), np.maximum(slopes[1:], 0))
-        return np.clip(gentler * widths, -2 * values, 2 * values) / (values + 1e-300)
+        return np.clip(minmod(slopes) * widths, -2 * values, 2 * values) / (values + TINY)
 
     def _atoms_between(self, low: float, high: float) -> NDArray[np.bool_]:
-        inside = self.atom_positions >= low - self._slack(low)
-        if high == low or high >= self.domain[1] - self._slack(high):
-            return inside & (self.atom_positions <= high + self._slack(high))
-        return inside & (self.atom_positions < high - self._slack(high))
+        inside = self.atom_positions >= low - self._rounding_margin(low)
+        if high == low or high >= self.domain[1] - self._rounding_margin(high):
+            return inside & (self.atom_positions <= high + self._rounding_margin(high))
+        return inside & (self.atom_positions < high - self._rounding_margin(high))
 
-    def _slack(self, limit: float) -> float:
-        """How far rounding may have left an atom from this limit. It is the same for the classes on both sides."""
+    def _rounding_margin(self, limit: float) -> float:
+        """Return how far rounding may have left an atom from this limit. The classes on both sides share it."""
         if math.isinf(limit):
             return 0.0
         states = np.concatenate([[limit], self.atom_positions, self.edges])
@@ -111,10 +116,14 @@ class Readout:
             states = np.append(states, near_end)
         largest = np.abs(states).max()
         is_crossed_origin = self.domain[0] < 0 < self.domain[1] and abs(limit) <= _DRIFT * largest
-        if not is_crossed_origin:  # over several decades, small states keep their precision
-            largest = min(largest, 1e2 * abs(limit))
-        # Far from the origin, the worst case of rounding would swallow real distances.
-        return float(max(min(_DRIFT * largest, 1e-6 * np.ptp(states)), 64 * math.ulp(limit)))
+        if not is_crossed_origin:
+            largest = min(largest, _LARGEST_PAST * abs(limit))
+        return float(max(min(_DRIFT * largest, _MOST_DRIFT * np.ptp(states)), _FEWEST_ULPS * math.ulp(limit)))
+
+
+def minmod(slopes: Floats) -> Floats:
+    """Return the gentler of each two neighbouring slopes, or 0 if their signs differ (Roe 1986)."""
+    return np.clip(slopes[:-1], np.minimum(slopes[1:], 0), np.maximum(slopes[1:], 0))
 
 
 def read_out(positions: Floats, masses: Floats, domain: tuple[float, float], known: NDArray[np.bool_]) -> Readout:
@@ -127,19 +136,19 @@ def read_out(positions: Floats, masses: Floats, domain: tuple[float, float], kno
 
 
 def coalesced(positions: Floats, masses: Floats) -> tuple[Floats, Floats]:
-    """Sorted particles, those that differ only by rounding made one."""
+    """Sort the particles, and merge those whose positions differ only by rounding."""
     order = positions.argsort(kind="stable")
     x, m = positions[order], masses[order]
     if not len(x):
         return x, m
-    first = np.concatenate([[True], np.diff(x) > 1e-13 * np.abs(x[1:]) + 1e-200]).nonzero()[0]
+    first = np.concatenate([[True], np.diff(x) > ROUNDING * np.abs(x[1:]) + _SAME_AT_ZERO]).nonzero()[0]
     return x[first], np.add.reduceat(m, first)
 
 
 def coalesced_with_atoms(
     positions: Floats, masses: Floats, atoms: NDArray[np.bool_]
 ) -> tuple[Floats, Floats, NDArray[np.bool_]]:
-    """As `coalesced`, and which of those particles hold one of the `atoms`."""
+    """Merge as `coalesced` does, and also flag the merged particles that hold one of the `atoms`."""
     x, m = coalesced(positions, masses)
     return x, m, coalesced(positions, atoms.astype(float))[1] > 0 if atoms.any() else np.zeros(len(x), bool)
 

@@ -1,4 +1,4 @@
-"""The reconstructions as functions from a measure to a smaller one."""
+"""These reconstructions are functions from a measure to one with fewer particles."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ from parspm.measures.measure import Measure
 
 
 def fixed_location(measure: Measure, particles: int, domain: tuple[float, float] | None = None) -> Measure:
-    """The mass of each of `particles` equal cells of the domain K, at its midpoint.
+    """Put the mass of each of `particles` equal cells of the domain K at its midpoint.
 
     W₁ to the original is at most |K|/(2 particles). Empty cells give no particle.
     """
@@ -18,12 +18,12 @@ def fixed_location(measure: Measure, particles: int, domain: tuple[float, float]
 
 
 def equal_mass(measure: Measure, particles: int) -> Measure:
-    """`particles` equal shares of the mass, each at its centre. W₁ is at most |K|/particles."""
+    """Put each of `particles` equal shares of the mass at its centre. W₁ is at most |K|/particles."""
     return _reconstructed(_reduction().to_equal_masses, measure, particles, None)
 
 
 def moments(measure: Measure, cells: int, domain: tuple[float, float] | None = None) -> Measure:
-    """At most two particles in each cell, which keep its moments of degree 0 to 3."""
+    """Replace each cell's particles by its two-point Gauss rule, which keeps the moments of degree 0 to 3."""
     return _reconstructed(_reduction().to_gauss_points, measure, cells, domain)
 
 

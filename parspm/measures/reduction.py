@@ -1,14 +1,14 @@
-"""Kernels that replace many particles by few. Each works in place and returns the new count.
+"""These kernels replace many particles by few. Each works in place and returns the new count.
 
-They share one signature: the particles, the number of `cells`, the domain, and `spare`, which holds
-SPARE_ROWS rows of `stride` items. `stride` and the particle arrays must cover `count` and twice
-`cells`.
+They take the particles, the number of `cells`, the domain, and `spare`, which holds SPARE_ROWS rows of `stride` items.
+`stride` and the particle arrays must cover `count` and twice `cells`.
 """
 
 import math
 
 import numpy as np
 
+from parspm.measures.rounding import TINY
 from parspm.measures.sorting import merge_runs, sort_particles
 from parspm.native import lanes
 from parspm.native.elementary import log
@@ -17,11 +17,13 @@ from parspm.native.jit import inline, kernel
 from parspm.native.lanes import LANES
 from parspm.native.signatures import RealPointer
 
-SPARE_ROWS = 7
+SPARE_ROWS = 7  # `gauss_rules` needs the most
 #: A particle within this fraction of a cell below an edge is on it, whatever rounding did.
 EDGE = 1e-10
 #: A positive domain whose ends are this many times apart is one of several decades.
 WIDE = 1e3
+_NO_VARIANCE = 1e-30  # of the squared mean: a cell with less variance holds one atom, to rounding
+_FILLING = 8  # a population fills its domain if that is at most so many widths of two standard deviations
 
 
 @inline
@@ -33,7 +35,7 @@ def _cell(scaled: float, cells: int) -> int:
 def to_fixed_locations(
     x: RealPointer, m: RealPointer, count: int, cells: int, low: float, high: float, spare: RealPointer, stride: int
 ) -> int:
-    """Each cell's mass at its midpoint. An unbounded side of the domain ends at the last particle."""
+    """Put each cell's mass at its midpoint. An unbounded side of the domain ends at the last particle."""
     if count == 0:
         return 0
     if math.isinf(high - low):
@@ -57,7 +59,7 @@ def to_fixed_locations(
 def to_equal_masses(
     x: RealPointer, m: RealPointer, count: int, cells: int, low: float, high: float, spare: RealPointer, stride: int
 ) -> int:
-    """Equal shares of the mass, each at its centre of mass."""
+    """Put each of `cells` equal shares of the mass at its centre of mass."""
     total = 0.0
     for i in range(count):
         total = accumulate(total, m[i], 1.0)
@@ -96,14 +98,17 @@ def to_equal_masses(
 def to_gauss_points(
     x: RealPointer, m: RealPointer, count: int, cells: int, low: float, high: float, spare: RealPointer, stride: int
 ) -> int:
-    """Each cell's two-point Gauss rule: four moments kept, with positive masses inside the cell."""
+    """Replace each cell's particles by two with positive masses inside it, which keep its first four moments."""
     assign_cells(x, m, count, cells, low, high, spare)
     return gauss_rules(x, m, count, cells, spare, stride)
 
 
 @kernel
 def gauss_rules(x: RealPointer, m: RealPointer, count: int, cells: int, spare: RealPointer, stride: int) -> int:
-    """As `to_gauss_points`, with each particle's cell given in the first spare row."""
+    """Compute each cell's two-point Gauss quadrature from its moments (Golub and Welsch 1969), in closed form.
+
+    The first spare row holds each particle's cell.
+    """
     owner, mass, mean = spare, offset(spare, stride), offset(spare, 2 * stride)
     second, third = offset(spare, 3 * stride), offset(spare, 4 * stride)
     first, last = offset(spare, 5 * stride), offset(spare, 6 * stride)
@@ -129,7 +134,7 @@ def gauss_rules(x: RealPointer, m: RealPointer, count: int, cells: int, spare: R
         if not mass[cell] > 0:
             continue
         centre, variance = mean[cell], second[cell] / mass[cell]
-        if not variance > 1e-30 * centre * centre + 1e-300:
+        if not variance > _NO_VARIANCE * centre * centre + TINY:
             x[kept], m[kept] = centre, mass[cell]
             kept += 1
             continue
@@ -147,7 +152,7 @@ def gauss_rules(x: RealPointer, m: RealPointer, count: int, cells: int, spare: R
 def assign_cells(
     x: RealPointer, m: RealPointer, count: int, cells: int, low: float, high: float, out: RealPointer
 ) -> None:
-    """On a domain of several decades, the cells are laid out in the logarithm of the state."""
+    """Write each particle's cell to `out`. On a domain of several decades, cells are laid out in the logarithm."""
     if low > 0 and high >= WIDE * low:
         for i in range(count):
             out[i] = log(x[i])
@@ -160,8 +165,10 @@ def assign_cells(
 def _follow_mass(
     x: RealPointer, m: RealPointer, count: int, cells: int, low: float, high: float, out: RealPointer
 ) -> None:
-    """Equal cells, if the population fills its domain. Otherwise up to half of the cells, and on an
-    unbounded domain all, follow the bulk of the mass and widen away from it."""
+    """Assign equal cells if the population fills its domain, and otherwise cells that widen away from its bulk.
+
+    Up to half of the cells follow the bulk in this way, and on an unbounded domain all do.
+    """
     total = moment = spread = 0.0
     for i in range(count):
         total, moment = accumulate(total, m[i], 1.0), accumulate(moment, m[i], x[i])
@@ -171,7 +178,7 @@ def _follow_mass(
     width = 2 * math.sqrt(spread / total) if spread > 0 else 1.0
     following, origin, scale = 1.0, 0.0, 0.0
     if math.isfinite(high - low):
-        following = min(max(1 - 8 * width / (high - low), 0.0), 0.5)
+        following = min(max(1 - _FILLING * width / (high - low), 0.0), 0.5)
         origin, scale = low, (1 - following) * cells / (high - low)
     for i in range(count):
         distance = x[i] - centre
@@ -184,8 +191,10 @@ def _follow_mass(
 def merge_converged(
     x: RealPointer, m: RealPointer, count: int, tolerance: float, spare: RealPointer, stride: int
 ) -> int:
-    """Join neighbours, at their centre of mass, that are within `tolerance` times their distance from
-    the newest particle. Cohorts that have only just left the birth state therefore stay apart."""
+    """Merge neighbours, at their centre of mass, within `tolerance` times their distance from the newest particle.
+
+    Cohorts that have only just left the birth state therefore stay apart.
+    """
     if count == 0:
         return 0
     newest = x[count - 1]

@@ -1,7 +1,7 @@
 """Read a density from particles that integrate smooth functions well, but do not each stand for a cell.
 
 Interleaved generations and repeated reconstructions leave such particles. Their cells show ripples, and counts from
-them are first order. The cubic spline that shares the particles' integrals against every B-spline has none.
+them are first order. Their L² projection onto cubic B-splines (de Boor 1978) has no ripples.
 """
 
 import math
@@ -9,32 +9,30 @@ import math
 import numpy as np
 
 from parspm.arrays import Floats, Integers
+from parspm.measures.rounding import ROUNDING, TINY
 
 _DEGREE = 3
-_FEWEST_IN_A_SPAN, _FEWEST_SPANS = 8, 3
+_FEWEST_IN_A_SPAN, _FEWEST_SPANS = 8, 3  # a span must average several ripples, and a coarser spline must exist
+_SPAN_FACTOR = 0.7  # spans of about √N cells balance the spline's error against that of the sums, at order 2.5
+_LEAST_DOUBT = 1e-14  # of the mass: two splines agree no better than rounding
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_DEGREE + 1)
 
 
 def without_ripples(x: Floats, m: Floats, edges: Floats, masses: Floats) -> Floats:
-    """New masses for the cells of the particles `x`, `m`: the spline's, where it is surer than the cells are.
-
-    Spans of about √N cells balance the spline's own error against that of the particles' sums, at order 2.5.
-    """
-    span = max(_FEWEST_IN_A_SPAN, round(0.7 * math.sqrt(len(masses))))
+    """Return the cells' masses, moved towards the spline's where its estimated error is below their ripples."""
+    span = max(_FEWEST_IN_A_SPAN, round(_SPAN_FACTOR * math.sqrt(len(masses))))
     spans, total = len(masses) // span, masses.sum()
     if spans < _FEWEST_SPANS or not total > 0:
         return masses
     knots, shares = _even_indices(len(masses), spans), masses / total
     ripples = _ripples(edges, shares, knots)
-    if not ripples.max() > 1e-13:
+    if not ripples.max() > ROUNDING:
         return masses
     below = np.append(0.0, np.cumsum(shares))
-    fine, coarse = (
-        _spline_cumulative(x, m / total, edges, own) - below
-        for own in (knots, _even_indices(len(masses), 3 * spans // 4))
-    )
+    coarse_knots = _even_indices(len(masses), 3 * spans // 4)
+    fine, coarse = (_spline_cumulative(x, m / total, edges, own) - below for own in (knots, coarse_knots))
     # A jump or a narrow peak sets the two splines apart, and there the cells are kept.
-    doubt = np.maximum.reduceat(np.abs(fine - coarse)[:-1], knots[:-1]) + 1e-14
+    doubt = np.maximum.reduceat(np.abs(fine - coarse)[:-1], knots[:-1]) + _LEAST_DOUBT
     trust = ripples**2 / (ripples**2 + doubt**2)
     moved = fine * np.interp(edges, (edges[knots[:-1]] + edges[knots[1:]]) / 2, trust)
     moved[-1] = 0.0
@@ -47,7 +45,7 @@ def _even_indices(count: int, parts: int) -> Integers:
 
 
 def _ripples(edges: Floats, masses: Floats, knots: Integers) -> Floats:
-    """For each span, the mass that its ripples misplace. A true peak or jump turns the density twice at most."""
+    """Return the mass that ripples misplace in each span. A true peak or jump turns the density twice at most."""
     values = masses / (np.diff(edges) / (edges[-1] - edges[0]))
     rises = np.diff(values)
     turns = (np.sign(rises[:-1]) * np.sign(rises[1:]) < 0).nonzero()[0] + 1
@@ -56,7 +54,7 @@ def _ripples(edges: Floats, masses: Floats, knots: Integers) -> Floats:
         return found
     around = turns + np.array([[-1], [0], [1]])
     depths = np.minimum(np.abs(rises[turns - 1]), np.abs(rises[turns]))
-    sizes = depths / (values[around].max(axis=0) + 1e-300) * masses[around].max(axis=0)
+    sizes = depths / (values[around].max(axis=0) + TINY) * masses[around].max(axis=0)
     counts = np.bincount(spans, minlength=len(found))
     found[counts > 2] = sizes[np.lexsort((sizes, spans))][counts.cumsum()[counts > 2] - 3]
     return found

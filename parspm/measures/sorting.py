@@ -1,4 +1,4 @@
-"""Sort particles by merging the runs that are already in order.
+"""Sort particles by a natural merge sort (Knuth 1973), which merges the runs that are already in order.
 
 Transport keeps the order, and a monotone offspring map adds one more run, so this is close to O(N).
 """
@@ -8,7 +8,7 @@ from parspm.native.jit import inline, kernel
 from parspm.native.lanes import LANES, lower_half, upper_half
 from parspm.native.signatures import IntegerPointer, RealPointer
 
-_STRETCH = 64
+_LONG_RUN, _CHUNK = 8, 64  # a run that has reached the first length is likely to go on, so it is scanned in chunks
 
 
 @kernel
@@ -24,7 +24,7 @@ def sort_particles(x: RealPointer, m: RealPointer, count: int, spare: RealPointe
 
 @kernel
 def merge_runs(x: RealPointer, m: RealPointer, count: int, spare: RealPointer, stride: int) -> bool:
-    """As `sort_particles`, but true if it has left the result in the first two spare rows."""
+    """Sort as `sort_particles` does, but return true if the result was left in the first two spare rows."""
     ends = integers(address_of(offset(spare, 2 * stride)))
     runs = _find_runs(x, m, count, ends)
     from_x, from_m, to_x, to_m = x, m, spare, offset(spare, stride)
@@ -42,7 +42,7 @@ def merge_runs(x: RealPointer, m: RealPointer, count: int, spare: RealPointer, s
 @inline
 def _falls(x: RealPointer) -> bool:
     falls = 0
-    for i in range(_STRETCH):
+    for i in range(_CHUNK):
         falls += x[i + 1] < x[i]
     return falls > 0
 
@@ -62,9 +62,9 @@ def _find_runs(x: RealPointer, m: RealPointer, count: int, ends: IntegerPointer)
         first = stop
         while stop < count and not x[stop] < x[stop - 1]:
             stop += 1
-            if stop - first == 8:  # a long run, it seems
-                while stop + _STRETCH <= count and not _falls(offset(x, stop - 1)):
-                    stop += _STRETCH
+            if stop - first == _LONG_RUN:
+                while stop + _CHUNK <= count and not _falls(offset(x, stop - 1)):
+                    stop += _CHUNK
         start = ends[runs] = stop
         runs += 1
     return runs

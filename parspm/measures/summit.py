@@ -1,4 +1,4 @@
-"""Where one peak is highest, and whether it is an atom."""
+"""Locate the maximum of one peak, and decide whether the peak is an atom."""
 
 import bisect
 import functools
@@ -13,20 +13,29 @@ from numpy.typing import NDArray
 from parspm.arrays import Floats
 from parspm.measures.readout import DOMINANCE, WINDOW, Readout
 
-# A rippled top is fitted where it is above this fraction of its height.
-_CAP = 0.7
-# Heights that differ by less are level.
-_LEVEL = 1e-9
-# A top is level to within its ripple, which is taken to be between these fractions of its height.
-_LEAST_RIPPLE, _MOST_RIPPLE = 1e-4, 1e-2
-# A level top has so many cells, and this part of the width that it has ten times as far down. A parabola has 0.32.
-_FEWEST_LEVEL, _SHEER = 8, 0.8
-_DOUBLINGS = 2.0 ** np.arange(40)
+_DOUBLINGS = 2.0 ** np.arange(40)  # the radii of rings around an atom, up to any range that rounding can resolve
+
+
+@dataclass(frozen=True)
+class _SummitSettings:
+    cap: float = 0.7  # a rippled top is fitted where it is above this share of its height, and so nearly a cubic
+    level: float = 1e-9  # of the height: smaller differences are rounding
+    spike_reach: int = 4  # so many particles on each side of a spike show the level that it stands on
+    ripple_quantile: float = 0.9  # this quantile of second differences is the ripple; the largest are at shoulders
+    least_ripple: float = 1e-4  # of the height: a plateau may vary by the default tolerance
+    most_ripple: float = 1e-2  # of the height: a top that varies by more has a shape of its own
+    fewest_level: int = 8  # a plateau has so many cells, since a few are level at any maximum
+    depth: int = 10  # a plateau's width is compared with that so many ripples down
+    sheer: float = 0.8  # it keeps this share of that width, where a parabola keeps 0.32
+    search_points: int = 4097  # the fitted cubic is searched on this grid, which is far finer than its error
+
+
+_SUMMIT = _SummitSettings()
 
 
 @dataclass(frozen=True)
 class Basin:
-    """The sorted particles between two valleys, and the range `near` which their smoothed profile is highest."""
+    """A basin has the sorted particles between two valleys, and the range `near` their smoothed maximum."""
 
     x: Floats
     m: Floats
@@ -45,18 +54,19 @@ class Basin:
         return int(first + self.m[first : last + 1].argmax())
 
     def is_spike(self, top: int) -> bool:
-        """Whether this particle holds the top, alone or with its two neighbours, so that no shape is resolved."""
+        """Tell whether this particle dominates the top, alone or with its two neighbours, so no shape is resolved."""
         before, after = self.m[max(top - WINDOW, 0) : max(top - 1, 0)], self.m[top + 2 : top + WINDOW + 1]
         return bool(self.m[top] > DOMINANCE * max([0.0, *before.tolist(), *after.tolist()]))
 
     def spike_position(self, top: int) -> float:
-        """Neighbours share a trait that lies between them, so it is at the centre of what stands above the rest."""
-        x, m = (values[max(top - 4, 0) : top + 5] for values in (self.x, self.m))
+        """Return the centre of the mass above the surroundings, since neighbours share a trait between them."""
+        reach = _SUMMIT.spike_reach
+        x, m = (values[max(top - reach, 0) : top + reach + 1] for values in (self.x, self.m))
         above = m - m.min() if len(m) > 3 else m
         return float(self.x[top] + (above * (x - self.x[top])).sum() / above.sum())
 
     def atom_mass(self, position: float, radius: float) -> float | None:
-        """The mass above the density around, if that within `radius` of the position stands out as an atom does."""
+        """Return the mass above the surrounding density if that within `radius` stands out as an atom, or else None."""
         if len(self.x) < 2:
             return None
         edges = midpoint_edges(self.x)
@@ -77,7 +87,7 @@ class Basin:
         return float(within[k] - rings[k] * widths[k])
 
     def maximum(self, density: Readout, grain: int) -> float:
-        """Where the density is highest. Ripples are averaged over `grain` cells on each side."""
+        """Return where the density is highest. Ripples are averaged over `grain` cells on each side."""
         first, last = _cells_at(density.edges, self.x[0], self.x[-1], "right")
         edges, masses = density.edges[first : last + 2], density.cell_masses[first : last + 1]
         cells, below = np.arange(len(masses)), np.cumulative_sum(masses, include_initial=True)
@@ -85,24 +95,24 @@ class Basin:
         heights = (below[stops] - below[starts]) / (edges[stops] - edges[starts])
         first, last = _cells_at(edges, *self.near, "left")
         top = first + int(heights[first : last + 1].argmax())
-        start, stop = _run_around(heights >= _CAP * heights[top], top)
+        start, stop = _run_around(heights >= _SUMMIT.cap * heights[top], top)
         values = masses / np.diff(edges)
-        if (middle := _middle_if_level(edges, values, heights, top)) is not None:
+        if (middle := _plateau_middle(edges, values, heights, top)) is not None:
             return middle
         steps = np.diff(values[start:stop])
-        rises = steps[np.abs(steps) > _LEVEL * heights[top]] > 0
+        rises = steps[np.abs(steps) > _SUMMIT.level * heights[top]] > 0
         if np.count_nonzero(rises[1:] & ~rises[:-1]) > 1:
             return _fitted_maximum(edges[start : stop + 1], masses[start:stop])
-        return _vertex(edges, values, start + int(values[start:stop].argmax()))
+        return _interpolated_maximum(edges, values, start + int(values[start:stop].argmax()))
 
 
 def _cells_at(edges: Floats, low: float, high: float, side: Literal["left", "right"]) -> list[int]:
-    """The nearest cell to each of two points. One on an edge belongs to the cell on that `side`."""
+    """Return the nearest cell to each of two points. One on an edge belongs to the cell on that `side`."""
     return [int(cell) for cell in edges[1:-1].searchsorted((low, high), side)]
 
 
 def midpoint_edges(x: Floats) -> Floats:
-    """Cells half-way to the neighbours. They are only first order, but stay put beside a particle of any mass.
+    """Return edges half-way between particles. They are only first order, but do not depend on the masses.
 
     A gap that is the mean of two unlike neighbours lies between cells of those two widths, and is shared out so.
     """
@@ -117,28 +127,30 @@ def midpoint_edges(x: Floats) -> Floats:
 
 
 def _run_around(holds: NDArray[np.bool_], index: int) -> tuple[int, int]:
-    """The start and the stop of the run of true values that includes `index`."""
+    """Return the start and the stop of the run of true values that includes `index`."""
     breaks = [-1, *(~holds).nonzero()[0].tolist(), len(holds)]
     return breaks[bisect.bisect_left(breaks, index) - 1] + 1, breaks[bisect.bisect_right(breaks, index)]
 
 
-def _middle_if_level(edges: Floats, values: Floats, smoothed: Floats, top: int) -> float | None:
-    """A level top ends in shoulders, so it hardly widens further down. A slope or a rounded top does."""
+def _plateau_middle(edges: Floats, values: Floats, smoothed: Floats, top: int) -> float | None:
+    """Return the middle of a level top, or None. Unlike a slope or a rounded top, it hardly widens further down."""
     depths = np.minimum(np.abs(values - smoothed[top]), np.abs(smoothed - smoothed[top]))
-    start, stop = _run_around(depths <= _MOST_RIPPLE * smoothed[top], top)
-    if stop - start < _FEWEST_LEVEL:
+    start, stop = _run_around(depths <= _SUMMIT.most_ripple * smoothed[top], top)
+    if stop - start < _SUMMIT.fewest_level:
         return None
-    ripple = np.quantile(np.abs(np.diff(values[start:stop], 2)), 0.9)
-    ripple = np.clip(ripple, _LEAST_RIPPLE * smoothed[top], _MOST_RIPPLE * smoothed[top])
-    (start, stop), (below, beyond) = (_run_around(depths <= depth, top) for depth in (ripple, 10 * ripple))
-    if stop - start < _FEWEST_LEVEL or edges[stop] - edges[start] < _SHEER * (edges[beyond] - edges[below]):
+    ripple = np.quantile(np.abs(np.diff(values[start:stop], 2)), _SUMMIT.ripple_quantile)
+    ripple = np.clip(ripple, _SUMMIT.least_ripple * smoothed[top], _SUMMIT.most_ripple * smoothed[top])
+    (start, stop), (below, beyond) = (_run_around(depths <= depth, top) for depth in (ripple, _SUMMIT.depth * ripple))
+    if stop - start < _SUMMIT.fewest_level or edges[stop] - edges[start] < _SUMMIT.sheer * (
+        edges[beyond] - edges[below]
+    ):
         return None
     return float(edges[start] + edges[stop]) / 2
 
 
-def _vertex(edges: Floats, values: Floats, top: int) -> float:
-    """The middle of a plateau, the edge towards which the cells rise, or the top of the parabola through three."""
-    start, stop = _run_around(values >= (1 - _LEVEL) * values[top], top)
+def _interpolated_maximum(edges: Floats, values: Floats, top: int) -> float:
+    """Return the vertex of the parabola through three cells, or the middle of equal cells, or the outer edge."""
+    start, stop = _run_around(values >= (1 - _SUMMIT.level) * values[top], top)
     if stop - start > 1 or len(values) == 1:
         return float(edges[start] + edges[stop]) / 2
     if top == 0:
@@ -152,11 +164,11 @@ def _vertex(edges: Floats, values: Floats, top: int) -> float:
 
 
 def _fitted_maximum(edges: Floats, masses: Floats) -> float:
-    """That of the cubic which is nearest to the cells' density."""
+    """Return the maximum of the density's L² projection onto Legendre polynomials up to degree 3."""
     span = edges[-1] - edges[0]
     centres = 2 * (edges[:-1] - edges[0] + np.diff(edges) / 2) / span - 1
     spread = np.diff(edges) / span / np.sqrt(3)
     means = (legendre.legvander(centres - spread, 3) + legendre.legvander(centres + spread, 3)) / 2
     coefficients = (means * masses[:, None]).sum(axis=0) * (2 * np.arange(4) + 1)
-    points = np.linspace(-1, 1, 4097)
+    points = np.linspace(-1, 1, _SUMMIT.search_points)
     return float(edges[0] + span * (points[legendre.legval(points, coefficients).argmax()] + 1) / 2)
