@@ -1,1 +1,1 @@
-"""Formulas, checked and parsed into a model."""
+"""This package parses a job's formulas and checks them, to make an `Equation`."""

@@ -1,4 +1,4 @@
-"""Initial data from a file: individuals or cohorts at their states, or counts in classes."""
+"""Read a census, which is initial data from a file: individuals or cohorts at their states, or counts in classes."""
 
 import math
 
@@ -16,7 +16,7 @@ from parspm.model.tabulated import Tabulated
 from parspm.model.terms import InitialDensity, InitialParticles
 
 CENSUS_KEYS = (*FILE_KEYS, "position", "mass", "classes")
-_RULES = ("inclusive", "exclusive")
+_UPPER_EDGE_RULES = ("inclusive", "exclusive")
 
 
 def read_census(section: Section, space: StateSpace) -> InitialDensity | InitialParticles:
@@ -24,7 +24,7 @@ def read_census(section: Section, space: StateSpace) -> InitialDensity | Initial
     if len(space.states) > 1:
         return _read_individuals(section, space)
     domain = space.states[0].domain
-    position, rule = section.text("position", "position"), section.unnoted().choice("classes", _RULES, None)
+    position, rule = section.text("position", "position"), section.unnoted().choice("classes", _UPPER_EDGE_RULES, None)
     if isinstance(section.get("mass", "mass"), str):
         states, counts = read_data(section, [position, section.text("mass", "mass")], classes=True)
         masses = counts.values
@@ -39,13 +39,13 @@ def read_census(section: Section, space: StateSpace) -> InitialDensity | Initial
         raise section.error("classes", f"the column {position!r} holds plain numbers, not classes such as 1-4")
     with section.at("file"):
         highs = np.array(upper_edges(states.classes, rule))
-    lows, highs = _within(section, states, highs, masses, domain)
+    lows, highs = _class_edges(section, states, highs, masses, domain)
     section.note("file", [digest_of_numbers(column) for column in (lows, highs, masses)])
-    return _spread(lows[masses > 0], highs[masses > 0], masses[masses > 0])
+    return _histogram_density(lows[masses > 0], highs[masses > 0], masses[masses > 0])
 
 
 def _read_individuals(section: Section, space: StateSpace) -> InitialParticles:
-    """With several states, each has the column of its own name, unless `position` gives another."""
+    """Read particles with several states, each from the column of its name unless `position` gives another."""
     renamed = section.unnoted().section("position").allow(*space.axes)
     wanted = [renamed.text(name, name) for name in space.axes]
     if isinstance(section.get("mass", "mass"), str):
@@ -59,8 +59,10 @@ def _read_individuals(section: Section, space: StateSpace) -> InitialParticles:
     return InitialParticles(first, masses, tuple(others))
 
 
-def _within(section: Section, states: Column, highs: Floats, masses: Floats, domain: Interval) -> tuple[Floats, Floats]:
-    """The edges of the classes, where an open one reaches to the domain's end."""
+def _class_edges(
+    section: Section, states: Column, highs: Floats, masses: Floats, domain: Interval
+) -> tuple[Floats, Floats]:
+    """Return the classes' lower and upper edges. An open-ended class reaches to the domain's upper end."""
     top = domain[1].value if domain[1].op == "constant" else math.inf
     for one, high, mass in zip(states.classes, highs.tolist(), masses.tolist(), strict=True):
         place = f"{section.text('file')}: line {one.line}"
@@ -79,8 +81,8 @@ def _within(section: Section, states: Column, highs: Floats, masses: Floats, dom
     return states.values, np.where(np.isinf(highs), top, highs)
 
 
-def _spread(lows: Floats, highs: Floats, masses: Floats) -> InitialDensity | InitialParticles:
-    """A density that is constant in each class. Rows of the same class add up."""
+def _histogram_density(lows: Floats, highs: Floats, masses: Floats) -> InitialDensity | InitialParticles:
+    """Return the density that is constant in each class. Rows of the same class add up."""
     if not len(masses):
         return InitialParticles(np.empty(0), np.empty(0))
     edges = np.union1d(lows, highs)

@@ -1,4 +1,4 @@
-"""A run counts time from 0. The user's clock may start elsewhere."""
+"""The solver counts time from 0, while the time in a user's formulas may start elsewhere."""
 
-#: Where a job sets that key, this parameter holds it, and `t` in a formula means T_START + t.
+#: If a job sets this key, a parameter of the same name holds it, and `t` in a formula means T_START + t.
 T_START = "solver.t_start"

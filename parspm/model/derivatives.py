@@ -1,4 +1,4 @@
-"""Derivatives of formulas, as formulas. At a jump or a kink they are those of the side that is taken."""
+"""Differentiate formulas symbolically. At a jump or a kink, the derivative is that of the branch that is taken."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -9,12 +9,14 @@ from parspm.model.expression import ONE, ZERO, Expr, apply, constant, external, 
 from parspm.model.tabulated import Tabulated
 
 # For a central difference of fourth order, this relative step balances rounding against truncation.
-_STEP = 2.0**-11
+_DIFFERENCE_STEP = 2.0**-11
+# Below this argument the closed form of exprel's slope cancels, and six terms of its Taylor series are more accurate.
+_SERIES_BELOW = 0.02
 
 
 def _exprel_slope(u: Expr, value: Expr) -> Expr:
     series = 1 / 2 + u * (1 / 3 + u * (1 / 8 + u * (1 / 30 + u * (1 / 144 + u / 840))))
-    return where(abs(u) < 0.02, series, (apply("exp", u) - value) / u)
+    return where(abs(u) < _SERIES_BELOW, series, (apply("exp", u) - value) / u)
 
 
 #: The slope of each function, from its argument and its value.
@@ -47,12 +49,12 @@ _SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {
 
 
 def derivative(expr: Expr, name: str) -> Expr:
-    """The partial derivative by one symbol."""
+    """Return the partial derivative with respect to one symbol."""
     return derivative_along(expr, {name: ONE})
 
 
 def derivative_along(expr: Expr, speeds: Mapping[str, Expr]) -> Expr:
-    """How fast the formula changes while each of some symbols changes at its speed."""
+    """Return the directional derivative along the symbols' `speeds`, by forward-mode differentiation."""
     found: dict[Expr, Expr] = {}
     for node in walk(expr):
         slopes = [found[arg] for arg in node.args]
@@ -61,7 +63,7 @@ def derivative_along(expr: Expr, speeds: Mapping[str, Expr]) -> Expr:
         elif node.is_test or node.op in ("floor", "ceil") or all(slope is ZERO for slope in slopes):
             found[node] = ZERO
         else:
-            found[node] = _chain(node, slopes)
+            found[node] = _chain_rule(node, slopes)
     return found[expr]
 
 
@@ -69,12 +71,12 @@ def _times(factor: Expr, slope: Expr) -> Expr:
     return ZERO if factor is ZERO or slope is ZERO else factor * slope
 
 
-def _steep_times(factor: Expr, slope: Expr) -> Expr:
-    """For a factor that may be infinite where its argument rests, as in sqrt(max(x, 0))."""
+def _singular_times(factor: Expr, slope: Expr) -> Expr:
+    """Multiply so that a zero slope cancels an infinite factor, as in sqrt(max(x, 0)) at x < 0."""
     return _times(factor, slope) if slope.op == "constant" else where(apply("==", slope, 0), 0, factor * slope)
 
 
-def _chain(node: Expr, slopes: list[Expr]) -> Expr:
+def _chain_rule(node: Expr, slopes: list[Expr]) -> Expr:
     args = node.args
     match node.op:
         case "named":
@@ -88,11 +90,11 @@ def _chain(node: Expr, slopes: list[Expr]) -> Expr:
         case "fma":
             return _times(args[1], slopes[0]) + _times(args[0], slopes[1]) + slopes[2]
         case "power" if args[1].op == "constant" and args[1].value % 1:  # it is flat at 0, or has no slope there
-            return where(apply("==", node, 0), 0, node * (args[1] * _steep_times(ONE / args[0], slopes[0])))
+            return where(apply("==", node, 0), 0, node * (args[1] * _singular_times(ONE / args[0], slopes[0])))
         case "power":
             by_base = args[1] * apply("power", args[0], args[1] - 1)
             by_exponent = where(apply("==", node, 0), 0, node * apply("log", args[0]))
-            return _steep_times(by_base, slopes[0]) + _times(by_exponent, slopes[1])
+            return _singular_times(by_base, slopes[0]) + _times(by_exponent, slopes[1])
         case "where":
             return where(args[0], slopes[1], slopes[2])
         case "min":
@@ -104,36 +106,30 @@ def _chain(node: Expr, slopes: list[Expr]) -> Expr:
         case "external":
             return total(_times(_external_slope(node, k), slope) for k, slope in enumerate(slopes))
         case "sqrt" | "log":
-            return _steep_times(_SLOPES[node.op](args[0], node), slopes[0])
-        case "exp" if _has_logarithm(args[0]):  # a fractional power, written as exp(c*log(x))
+            return _singular_times(_SLOPES[node.op](args[0], node), slopes[0])
+        case "exp" if args[0].op == "*" and args[0].args[1].op == "log":  # a power, written as exp(c*log(x))
             return where(apply("==", node, 0), 0, node * slopes[0])
     return _times(_SLOPES[node.op](args[0], node), slopes[0])
-
-
-def _has_logarithm(expr: Expr) -> bool:
-    return expr.op == "*" and expr.args[1].op == "log"
 
 
 def table_slope(table: Tabulated, argument: Expr) -> Expr:
     if table.is_stepped:
         return ZERO
-    slope = external(
-        Tabulated(table.name, table.points, table.slopes, np.zeros(len(table.points)), table.outside), argument
-    )
+    slopes = Tabulated(table.name, table.points, table.slopes, np.zeros(len(table.points)), table.outside)
+    slope = external(slopes, argument)
     return where(argument < table.points[0], 0, slope) if table.outside == "hold" else slope
 
 
 def _external_slope(node: Expr, k: int) -> Expr:
-    """A Python function cannot be seen into, so it is differenced."""
+    """Differentiate a table exactly, or a Python function by a central difference, in argument `k`."""
     argument = node.args[k]
     if isinstance(node.value, Tabulated):
         return table_slope(node.value, argument)
-    step = where(apply("==", argument, 0), _STEP**2, _STEP * abs(argument))
+    step = where(apply("==", argument, 0), _DIFFERENCE_STEP**2, _DIFFERENCE_STEP * abs(argument))
 
     def across(width: Expr) -> Expr:
-        ahead, behind = (
-            external(node.value, *node.args[:k], argument + h, *node.args[k + 1 :]) for h in (width, -width)
-        )
+        before, after = node.args[:k], node.args[k + 1 :]
+        ahead, behind = (external(node.value, *before, argument + h, *after) for h in (width, -width))
         return ahead - behind
 
     return (8 * across(step) - across(2 * step)) / (12 * step)

@@ -1,4 +1,4 @@
-"""A model in one line, for a user to check that it was read as meant."""
+"""Describe a model in one line, so that a user can check that it was read as meant."""
 
 from parspm.model.equation import Equation
 
@@ -14,7 +14,7 @@ def describe(equation: Equation) -> str:
         "diffusion": any(species.diffuses for species in everyone),
         "births": any(not birth.is_transfer for birth in equation.births),
         "transfers": any(birth.is_transfer for _, birth in equation.channels),
-        "immigration": any(species.immigration for species in everyone),
+        "immigration": equation.immigration,
         "pulses": equation.pulses,
         "an environment": equation.environment,
         "rates that vary in time": "t" in equation.drivers,

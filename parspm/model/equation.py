@@ -1,4 +1,8 @@
-"""The checked model, ∂ₜμ + ∂ₓ(b μ) − ∂ₓₓ(D μ) + c μ = ∫ η(y) dμ(y) for each species, and what its form implies."""
+"""The checked model is ∂ₜμ + ∂ₓ(b μ) − ∂ₓₓ(D μ) + c μ = ∫ η(y) dμ(y) for each species. Much follows from its form.
+
+An `index` is a species' place in `Equation.species`. A channel is any kind of birth or transfer. An atom, or cohort, is
+a true point mass, while other particles sample a density. "The paper" is the one of docs/paper.md.
+"""
 
 import functools
 from collections.abc import Mapping
@@ -10,6 +14,7 @@ from parspm.model.terms import (
     Birth,
     Effect,
     Environment,
+    Immigration,
     InitialDensity,
     InitialParticles,
     Observable,
@@ -22,9 +27,9 @@ from parspm.model.terms import (
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """`observables` come in an order in which each needs only earlier ones.
+    """An equation holds a model's species, and all that couples them.
 
-    `integrals` are the ones that results report, as sums of observables.
+    Each of the `observables` depends only on earlier ones. `integrals` are the reported sums of observables.
     """
 
     parameters: Mapping[str, float]
@@ -51,14 +56,18 @@ class Equation:
 
     @property
     def axis_names(self) -> list[str]:
-        """Species may have different states along one axis."""
+        """Name each axis. Where species have different states along it, their names are joined."""
         along = ([species.states[axis].name for species in self.species] for axis in range(self.axes))
         return ["_or_".join(dict.fromkeys(filter(None, names))) for names in along]
 
     @functools.cached_property
     def births(self) -> list[Birth]:
-        """Those at a rate, which include transfers at a rate."""
+        """List the births and transfers that happen at a rate."""
         return [birth for species in self.species for birth in species.births]
+
+    @functools.cached_property
+    def immigration(self) -> list[Immigration]:
+        return [arrival for species in self.species for arrival in species.immigration]
 
     @functools.cached_property
     def effects(self) -> list[Effect]:
@@ -66,24 +75,24 @@ class Equation:
 
     @functools.cached_property
     def events(self) -> list[tuple[int, Birth]]:
-        """The births at thresholds and pulses, each after its parents' species."""
+        """List the births and transfers at thresholds and pulses, each with the index of its parents' species."""
         found = [(index, one.birth) for index, species in enumerate(self.species) for one in species.thresholds]
         return found + [(effect.species, birth) for effect in self.effects for birth in effect.births]
 
     @functools.cached_property
     def channels(self) -> list[tuple[int, Birth]]:
-        """Births of every kind, each after its parents' species."""
+        """List the births and transfers of every kind, each with the index of its parents' species."""
         return [(index, birth) for index, species in enumerate(self.species) for birth in species.births] + self.events
 
     @functools.cached_property
     def edge_fluxes(self) -> list[str]:
-        """The columns that count who crosses a threshold or an end of the domain."""
+        """Name the result columns that hold the flux through a threshold or an end of the domain."""
         names = [name for s in self.species for name in (*(one.name for one in s.thresholds), s.outflow) if name]
         return list(dict.fromkeys(names))
 
     @functools.cached_property
-    def beyond_the_paper(self) -> str:
-        """The first part of the model for which the paper defines no step; empty if there is none."""
+    def term_requiring_strang(self) -> str:
+        """Name the first term for which the paper's schemes define no step, or return "" if there is none."""
         parts = {
             "several states": self.axes > 1,
             "transfers": any(birth.is_transfer for _, birth in self.channels),
@@ -97,20 +106,20 @@ class Equation:
         return [birth for birth in self.births if birth.into == index]
 
     def switches_from(self, index: int) -> list[int]:
-        """The species itself, and then all that its members can become while keeping their state."""
+        """List the species, and then all that its members can reach by transfers that keep their state."""
         found = [index]
         for source in found:
             targets = [birth.into for birth in self.species[source].births if birth.is_switch]
             found += [into for into in dict.fromkeys(targets) if into not in found]
         return found
 
-    def keeps_pace(self, source: int, birth: Birth) -> bool:
-        """Whether those who take this channel stay at the very state of those who do not."""
+    def keeps_trajectory(self, source: int, birth: Birth) -> bool:
+        """Tell whether those who take this transfer go on along the same characteristic as those who do not."""
         paths = (digest_of([(s.domain, s.growth) for s in self.species[k].states]) for k in (source, birth.into))
         return birth.is_switch and len(set(paths)) == 1 and (source, birth) not in self.events
 
     def multiplies(self, index: int, descendants: tuple[int, ...] = ()) -> bool:
-        """Whether one step adds many particles to the species, not one for each birth state."""
+        """Tell whether one step adds many particles to the species, and not just one for each birth state."""
         species, seen = self.species[index], (*descendants, index)
         if any(arrival.spans for arrival in species.immigration) or (species.diffuses and not self.has_grid(index)):
             return True
@@ -118,60 +127,58 @@ class Equation:
             if birth.into != index or not birth.spreads:
                 continue
             is_replacement = not birth.spans and any(birth is one.birth for one in self.species[source].thresholds)
-            if not (is_replacement or self.keeps_pace(source, birth)):
+            if not (is_replacement or self.keeps_trajectory(source, birth)):
                 return True
             if source not in seen and self.multiplies(source, seen):
                 return True
         return False
 
     def fan_out(self, points: int) -> int:
-        """The most particles that one parent makes at a time, with that many for a continuous kernel."""
+        """Return the most particles that one parent makes in a step, with `points` for a continuous kernel."""
         return max(
             sum(b.fan(points) for b in species.births if b.spreads and not (b.is_pooled or b.is_switch))
             for species in self.species
         )
 
     def arrival_states(self, index: int, axis: int = 0) -> list[Expr | None]:
-        """Where each kind of newcomer to the species starts; None for those that are spread out."""
+        """List the state at which each kind of newcomer joins the species, or None where they are spread out."""
         places = [birth.place for _, birth in self.channels if birth.into == index]
         places += [arrival.place for arrival in self.species[index].immigration]
         places += [effect.place for effect in self.effects if effect.species == index and effect.displaces]
         return [part if isinstance(part := place[axis], Expr) else None for place in places]
 
     def has_one_birth_state(self, index: int) -> bool:
-        """Whether all who are born into the species or immigrate start at the same fixed state, and stay in it."""
+        """Tell whether all newborns and immigrants start at one fixed state, and none switches species."""
         places = [one.place for one in (*self.births_into(index), *self.species[index].immigration)]
         is_single = len(set(map(digest_of, places))) == 1 and len(self.switches_from(index)) == 1
         return is_single and not self.multiplies(index)
 
     def is_closed(self, index: int) -> bool:
-        """Whether nobody joins the species at a rate."""
+        """Tell whether nobody joins the species at a rate."""
         return not self.births_into(index) and not self.species[index].immigration
 
     def gains_particles(self, index: int) -> bool:
-        """One that crosses a threshold to a point in its own species only takes its own place."""
+        """Tell whether the species' particles can become more. A reset to a point at a threshold adds none."""
         resets = [one.birth for one in self.species[index].thresholds if not one.birth.spans]
         arrivals = [birth for _, birth in self.events if birth.into == index]
         return not self.is_closed(index) or any(all(birth is not own for own in resets) for birth in arrivals)
 
     def stands_still(self, index: int) -> bool:
-        """Whether the species has the same particles at the same states throughout."""
+        """Tell whether the species has the same particles at the same states throughout a run."""
         species = self.species[index]
         is_displaced = any(effect.displaces for effect in self.effects if effect.species == index)
         return not (species.moves or is_displaced or species.thresholds or self.gains_particles(index))
 
     def has_grid(self, index: int) -> bool:
-        """Whether the species diffuses by passing mass between fixed cells, and not by splitting its particles."""
+        """Tell whether the species diffuses by finite volumes on fixed cells, and not by splitting particles."""
         species = self.species[index]
         if not (species.diffuses and self.stands_still(index) and isinstance(species.initial, InitialDensity)):
             return False
-        diffusing = [axis for axis, state in enumerate(species.states) if state.diffusion is not ZERO]
-        return all(
-            axis in species.initial.spans and not is_unbounded(species.states[axis].domain) for axis in diffusing
-        )
+        diffusing = [(axis, state) for axis, state in enumerate(species.states) if state.diffusion is not ZERO]
+        return all(axis in species.initial.spans and not is_unbounded(state.domain) for axis, state in diffusing)
 
     def is_atomic(self, index: int, descendants: tuple[int, ...] = ()) -> bool:
-        """Whether the species stays a set of true atoms, given that these `descendants` of it do."""
+        """Tell whether the species stays a set of atoms. The recursion assumes that its `descendants` do."""
         species, seen = self.species[index], (*descendants, index)
         if species.diffuses or (isinstance(species.initial, InitialDensity) and species.initial.density is not ZERO):
             return False
@@ -184,7 +191,7 @@ class Equation:
         for source, birth in self.channels:
             if birth.into != index:
                 continue
-            is_sudden = (source, birth) in self.events or self.keeps_pace(source, birth)
+            is_sudden = (source, birth) in self.events or self.keeps_trajectory(source, birth)
             # Those who arrive all the time form a density, unless they and the states that they come from stand still.
             is_still = not (species.moves or (birth.spreads and self.species[source].moves)) and is_fixed(birth.place)
             if birth.spans or not (is_sudden or is_still):
@@ -195,7 +202,7 @@ class Equation:
         return True
 
     def has_cohorts(self, index: int) -> bool:
-        """Whether the species may hold true atoms among samples of a density."""
+        """Tell whether the species may hold atoms among samples of a density."""
         return self._may_hold_atoms(index, ()) and not self.is_atomic(index)
 
     def _may_hold_atoms(self, index: int, descendants: tuple[int, ...]) -> bool:
@@ -205,15 +212,20 @@ class Equation:
         if isinstance(species.initial, InitialParticles) and len(species.initial.masses) > 0:
             return True
         for source, birth in self.channels:
-            is_sudden = (source, birth) in self.events or self.keeps_pace(source, birth)
+            is_sudden = (source, birth) in self.events or self.keeps_trajectory(source, birth)
             if birth.into == index and is_sudden and not birth.spans:
                 is_spawned = not (birth.is_transfer or birth.spreads)
                 if is_spawned or (source not in seen and self._may_hold_atoms(source, seen)):
                     return True
         return False
 
+    def fields_in(self, *expressions: Expr) -> list[str]:
+        """Name the interactions and hierarchies that the expressions use directly."""
+        names = set().union(*(expr.names for expr in expressions))
+        return [name for name, observable in self.observables.items() if observable.is_field and name in names]
+
     def needs(self, *expressions: Expr) -> set[str]:
-        """All symbols that the expressions depend on, through observables too."""
+        """Return all symbols that the expressions depend on, directly or through observables."""
         names = set().union(*(expr.names for expr in expressions))
         for name in reversed(list(self.observables)):
             if name in names:
@@ -231,27 +243,26 @@ class Equation:
 
     @functools.cached_property
     def drivers(self) -> set[str]:
-        """The symbols that the dynamics depend on."""
+        """Return the symbols that the dynamics depend on."""
         return self.needs(*self._rates)
 
     @functools.cached_property
     def dynamics(self) -> list[Expr]:
-        """Every formula that the dynamics depend on."""
+        """List every formula that the dynamics depend on."""
         return [*self._rates, *(o.formula for name, o in self.observables.items() if name in self.drivers)]
 
     @functools.cached_property
     def is_forced(self) -> bool:
-        """Whether the dynamics depend on the time."""
+        """Tell whether the dynamics depend explicitly on the time."""
         return "t" in self.drivers or bool(self.pulses)
 
     def formulas_of(self, index: int) -> list[Expr]:
-        """The formulas that are evaluated at the species' particles, reported integrals included."""
+        """List the formulas that are evaluated at the species' particles, reported integrals included."""
         species, kin = self.species[index], [self.species[k] for k in self.switches_from(index)]
         rates = [(s.mortality, [(b.rate, () if b.spans else b.place) for b in s.births]) for s in kin]
         sudden = [(one.test, one.birth.rate) for one in species.thresholds]
-        pulsed = [
-            (e.survival, e.copies, e.place, [b.rate for b in e.births]) for e in self.effects if e.species == index
-        ]
+        effects = [effect for effect in self.effects if effect.species == index]
+        pulsed = [(e.survival, e.copies, e.place, [b.rate for b in e.births]) for e in effects]
         weights = [o.formula for o in self.observables.values() if o.species == index and o.kind != "interactions"]
         diffusion = [state.diffusion for state in species.states if state.diffusion is not ZERO]
         return [*species.speeds, *expressions_in((rates, sudden, pulsed)), *diffusion, *weights]
@@ -259,10 +270,10 @@ class Equation:
     @property
     def is_linear(self) -> bool:
         coupled = not self.drivers.isdisjoint([*self.observables, *self.environment])
-        return not coupled and not any(species.immigration for species in self.species)
+        return not coupled and not self.immigration
 
     @functools.cached_property
     def digest(self) -> str:
-        """Changes with the mathematics, but not with parameter values. It holds only within one process."""
+        """Hash the mathematics, but not the parameters' values. The hash is valid only within one process."""
         mappings = [sorted(m.items()) for m in (self.observables, self.environment, self.integrals)]
         return digest_of((self.species, mappings, self.pulses))

@@ -1,4 +1,4 @@
-"""Formulas as a graph in which equal sub-expressions are one object."""
+"""Formulas are directed acyclic graphs in which equal sub-expressions are one object (hash consing)."""
 
 import functools
 import hashlib
@@ -12,7 +12,7 @@ from parspm.model.operations import OPERATIONS
 
 
 class External(Protocol):
-    """A function that is not a formula: a data table, or the user's Python."""
+    """This is the interface of a function that is not a formula: a data table, or the user's Python."""
 
     @property
     def digest(self) -> str: ...
@@ -21,10 +21,10 @@ class External(Protocol):
 
 
 class Expr:
-    """One node. `op` is a key of OPERATIONS, or one of these, whose detail is in `value`:
+    """An expression is one node of the graph, and `names` holds the symbols that it depends on.
 
-    `constant`, `symbol`, `named` (its operand, under a name for the reader) and `external`.
-    `names` holds the symbols that the node depends on.
+    `op` is a key of OPERATIONS, or else `constant`, `symbol`, `named` or `external`. For those, `value` holds the
+    number, the name or the function.
     """
 
     __slots__ = ("__weakref__", "args", "digest", "names", "op", "value")
@@ -98,10 +98,12 @@ class Expr:
 
 
 Operand = Expr | float
+# A power up to this is expanded into at most a dozen products, which is cheaper than exp and log.
+_HIGHEST_EXPANDED = 64
 _NODES: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
 
 
-def _node(op: str, args: tuple[Expr, ...], value: Any = None) -> Expr:
+def _interned(op: str, args: tuple[Expr, ...], value: Any = None) -> Expr:
     detail = value.digest if op == "external" else repr(value)
     key = (op, id(value) if op == "external" else detail, *map(id, args))
     node = _NODES.get(key)
@@ -111,19 +113,19 @@ def _node(op: str, args: tuple[Expr, ...], value: Any = None) -> Expr:
 
 
 def _unpickled(rows: list[tuple[str, list[int], Any]]) -> Expr:
-    """Each row holds a node's operation, the rows of its operands, and its value. The last is the root."""
+    """Rebuild a graph from each node's operation, operands' rows and value. The last row is the root."""
     nodes: list[Expr] = []
     for op, operands, value in rows:
-        nodes.append(_node(op, tuple(nodes[k] for k in operands), value))
+        nodes.append(_interned(op, tuple(nodes[k] for k in operands), value))
     return nodes[-1]
 
 
 def constant(value: float) -> Expr:
-    return _node("constant", (), float(value))
+    return _interned("constant", (), float(value))
 
 
 def symbol(name: str) -> Expr:
-    return _node("symbol", (), name)
+    return _interned("symbol", (), name)
 
 
 ZERO, ONE = constant(0), constant(1)
@@ -131,34 +133,34 @@ T = symbol("t")
 
 
 def named(name: str, expr: Expr) -> Expr:
-    """`expr`, which generated code will hold in a variable called `name`."""
-    return expr if expr.op in ("constant", "symbol", "named") or expr.is_test else _node("named", (expr,), name)
+    """Label `expr`, so that generated code holds it in a variable called `name`."""
+    return expr if expr.op in ("constant", "symbol", "named") or expr.is_test else _interned("named", (expr,), name)
 
 
 def external(function: External, *args: Expr) -> Expr:
-    return _node("external", tuple(map(number, args)), function)
+    return _interned("external", tuple(map(number, args)), function)
 
 
 def number(value: Operand) -> Expr:
-    """`value` as a number; a test becomes 1 or 0."""
+    """Convert a float or a test to a numeric expression. A test becomes 1 or 0."""
     if not isinstance(value, Expr):
         return constant(value)
-    return _node("where", (value, ONE, ZERO)) if value.is_test else value
+    return _interned("where", (value, ONE, ZERO)) if value.is_test else value
 
 
-def _test(value: Operand) -> Expr:
-    return value if isinstance(value, Expr) and value.is_test else _node("!=", (number(value), ZERO))
+def _as_test(value: Operand) -> Expr:
+    return value if isinstance(value, Expr) and value.is_test else _interned("!=", (number(value), ZERO))
 
 
 def apply(op: str, *operands: Operand) -> Expr:
-    """An operation on operands, simplified only in ways that keep its value."""
+    """Apply an operation, with constant folding and only such simplifications as keep the value."""
     if op in ("and", "or", "not"):
-        tests = tuple(map(_test, operands))
-        if op != "not" and not tests[0].names:  # it settles the matter, or leaves it to the other
+        tests = tuple(map(_as_test, operands))
+        if op != "not" and not tests[0].names:  # a constant operand decides the result, or drops out
             return tests[0] if bool(evaluate(tests[0], {})) == (op == "or") else tests[1]
-        return _node(op, tests)
+        return _interned(op, tests)
     if op == "where":
-        test, yes, no = _test(operands[0]), number(operands[1]), number(operands[2])
+        test, yes, no = _as_test(operands[0]), number(operands[1]), number(operands[2])
         if yes is no or not test.names:
             return yes if yes is no or evaluate(test, {}) else no
         return _select(test, yes, no)
@@ -170,27 +172,28 @@ def apply(op: str, *operands: Operand) -> Expr:
         return args[0]
     if (op == "+" and args[0] is ZERO) or (op == "*" and args[0] is ONE):
         return args[1]
-    if op == "power" and args[1].op == "constant" and abs(args[1].value) <= 64 and args[1].value % 0.5 == 0:
+    if (
+        op == "power"
+        and args[1].op == "constant"
+        and abs(args[1].value) <= _HIGHEST_EXPANDED
+        and args[1].value % 0.5 == 0
+    ):
         return _small_power(args[0], args[1].value)
-    return _node(op, args)
+    return _interned(op, args)
 
 
 def _select(test: Expr, yes: Expr, no: Expr) -> Expr:
-    """Both branches get evaluated, so a costly last operation that they share is done once, after choosing."""
+    """Build a `where`. Both branches are evaluated, so a costly last operation that they share is moved after it."""
     first, second = (node.args[0] if node.op == "named" else node for node in (yes, no))
-    if (
-        first.op == second.op
-        and first.op in ("/", "exp", "log", "sqrt", "power")
-        and test.names <= yes.names & no.names
-    ):
-        return _node(
-            first.op,
-            tuple(a if a is b else _node("where", (test, a, b)) for a, b in zip(first.args, second.args, strict=True)),
-        )
-    return _node("where", (test, yes, no))
+    is_costly = first.op in ("/", "exp", "log", "sqrt", "power")
+    if is_costly and first.op == second.op and test.names <= yes.names & no.names:
+        pairs = zip(first.args, second.args, strict=True)
+        return _interned(first.op, tuple(a if a is b else _interned("where", (test, a, b)) for a, b in pairs))
+    return _interned("where", (test, yes, no))
 
 
 def _small_power(base: Expr, exponent: float) -> Expr:
+    """Expand a whole or half-integer power into products, by repeated squaring."""
     if exponent < 0:
         return ONE / _small_power(base, -exponent)
     if exponent % 1:
@@ -206,7 +209,7 @@ def where(test: Expr, yes: Operand, no: Operand) -> Expr:
 
 
 def folded(op: str, operands: Iterable[Expr]) -> Expr:
-    """A binary operation over one or more operands."""
+    """Reduce one or more operands with a binary operation, from the left."""
     return functools.reduce(lambda left, right: apply(op, left, right), operands)
 
 
@@ -215,7 +218,7 @@ def total(terms: Iterable[Expr]) -> Expr:
 
 
 def walk(*roots: Expr) -> list[Expr]:
-    """Every node under `roots` once, operands first. No recursion: a long sum is a deep graph."""
+    """List each node under `roots` once, operands first. A long sum is a deep graph, so this does not recurse."""
     order: list[Expr] = []
     seen: set[Expr] = set()
     stack = [(root, False) for root in reversed(roots)]
@@ -231,7 +234,7 @@ def walk(*roots: Expr) -> list[Expr]:
 
 
 def substitute(expr: Expr, replacements: Mapping[str, Expr]) -> Expr:
-    """`expr` with symbols replaced, all at once."""
+    """Replace symbols by expressions, all at once."""
     new: dict[Expr, Expr] = {}
     for node in walk(expr):
         args = [new[arg] for arg in node.args]
@@ -245,7 +248,7 @@ def substitute(expr: Expr, replacements: Mapping[str, Expr]) -> Expr:
 
 
 def replaced(expr: Expr, nodes: Mapping[Expr, Expr]) -> Expr:
-    """`expr` with whole parts replaced, all at once."""
+    """Replace whole sub-expressions, all at once."""
     new = dict(nodes)
     for node in walk(expr):
         if node not in new:
@@ -261,7 +264,7 @@ def _rebuilt(node: Expr, args: list[Expr]) -> Expr:
 
 
 def evaluate(expr: Expr, values: Mapping[str, Any]) -> Any:
-    """The value of `expr` by NumPy, with arrays broadcast."""
+    """Evaluate `expr` with NumPy, broadcasting arrays."""
     if expr.op == "constant":
         return expr.value
     known: dict[Expr, Any] = {}

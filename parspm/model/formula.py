@@ -15,6 +15,7 @@ from parspm.inputs.text import canonical
 from parspm.model.expression import Expr, External, apply, constant, external, folded, number
 from parspm.model.operations import FUNCTIONS
 
+# These limits keep Python's parser within its stack.
 MOST_CHARACTERS, MOST_NESTING = 10_000, 100
 
 _ALIASES = {"ln": "log"} | {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
@@ -45,23 +46,23 @@ def is_name(text: str) -> bool:
 
 
 def names_in(text: str) -> list[str]:
-    """The names that a formula mentions."""
+    """List the names that a formula mentions."""
     return [token for kind, token in _tokens(text) if kind == "name"]
 
 
 def parse(text: str, resolve: Callable[[str], Expr], tables: Mapping[str, External]) -> Expr:
-    """The expression that `text` spells. `resolve` gives the meaning of a name, or raises."""
+    """Return the expression that `text` spells. `resolve` gives the meaning of a name, or raises."""
     tokens = _tokens(text)
-    return number(_Reader(tokens, resolve, tables).read(_tree(text, tokens), 0))
+    return number(_Reader(tokens, resolve, tables).read(_syntax_tree(text, tokens), 0))
 
 
 def written_form(text: str) -> str:
-    """The formula's syntax in prefix order, without its spacing, needless brackets or spelling of numbers.
+    """Return the formula in prefix notation, without its spacing, needless brackets or spelling of numbers.
 
-    Nothing is computed, so this is the same on any machine.
+    Nothing is computed, so the text is the same on any machine, and task names can be made from it.
     """
     tokens = _tokens(text)
-    words, waiting = [], list[ast.AST]([_tree(text, tokens)])
+    words, waiting = [], list[ast.AST]([_syntax_tree(text, tokens)])
     while waiting:
         match node := waiting.pop():
             case ast.Name():
@@ -85,7 +86,7 @@ def written_form(text: str) -> str:
     return " ".join(words)
 
 
-def _tree(text: str, tokens: list[tuple[str, str]]) -> ast.expr:
+def _syntax_tree(text: str, tokens: list[tuple[str, str]]) -> ast.expr:
     source = " ".join(token if kind == "sign" else f"v{i}" for i, (kind, token) in enumerate(tokens))
     try:
         return ast.parse(source.replace("^", "**"), mode="eval").body
@@ -109,7 +110,7 @@ def _tokens(text: str) -> list[tuple[str, str]]:
             raise InputError(f"{token!r} has no meaning in a formula: {excerpt(text)}.{_HINTS.get(token, '')}")
         kind = "sign" if token in WORDS else kind
         if tokens:
-            _check_neighbours(tokens[-1], (kind, token))
+            _refuse_implicit_product(tokens[-1], (kind, token))
         depth += (token == "(") - (token == ")")
         if depth > MOST_NESTING:
             raise InputError(f"the formula nests more than {MOST_NESTING} brackets deep")
@@ -123,7 +124,7 @@ def _tokens(text: str) -> list[tuple[str, str]]:
     return tokens
 
 
-def _check_neighbours(left: tuple[str, str], right: tuple[str, str]) -> None:
+def _refuse_implicit_product(left: tuple[str, str], right: tuple[str, str]) -> None:
     ends = left[0] != "sign" or left[1] == ")"
     begins = right[0] != "sign" or (right[1] == "(" and left[0] != "name")
     if ends and begins:
@@ -132,7 +133,7 @@ def _check_neighbours(left: tuple[str, str], right: tuple[str, str]) -> None:
 
 
 class _Reader:
-    """Turns the permitted nodes of a syntax tree into an expression, and refuses all others."""
+    """The reader turns the permitted nodes of a syntax tree into an expression, and refuses all others."""
 
     def __init__(
         self, tokens: list[tuple[str, str]], resolve: Callable[[str], Expr], tables: Mapping[str, External]
@@ -213,7 +214,7 @@ class _Reader:
         return ""
 
     def _refuse_decimal_comma(self, name: str, nodes: list[ast.expr]) -> None:
-        """`min(x, 0,5)` would read as three arguments, and nobody writes two bare integers so."""
+        """Refuse `min(x, 0,5)`, which would be read as three arguments but almost surely means 0.5."""
         for node in nodes[1:] if len(nodes) > 2 else []:
             first = min(int(n.id[1:]) for n in ast.walk(node) if isinstance(n, ast.Name))
             whole, comma, fraction = (token for _, token in self.tokens[first - 2 : first + 1])

@@ -1,4 +1,4 @@
-"""Bounds on a formula over whole ranges of one symbol, which no feature can slip through as it can between samples."""
+"""Bound a formula over ranges of one symbol by interval arithmetic (Moore 1966), without directed rounding."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -20,9 +20,9 @@ _AT_CORNERS = {"+", "-", "*", "min", "max", "<", "<=", "and", "or"}
 
 
 def bounds_of(expr: Expr, values: Mapping[str, Any], name: str, low: Any, high: Any) -> Bounds:
-    """As the symbol `name` runs from `low` to `high`. The others have `values`; all are broadcast.
+    """Bound `expr` as the symbol `name` runs from `low` to `high`. The others have `values`, and all are broadcast.
 
-    A Python function cannot be seen into, and is judged by its values at the ends and the middle.
+    A Python function has no bounds, so they are estimated from its values at the ends and the middle.
     """
     known: dict[Expr, Bounds] = {}
     with np.errstate(all="ignore"):
@@ -36,7 +36,7 @@ def bounds_of(expr: Expr, values: Mapping[str, Any], name: str, low: Any, high: 
     return known[expr]
 
 
-def _spanning(*candidates: Any) -> Bounds:
+def _hull(*candidates: Any) -> Bounds:
     low = high = np.asarray(candidates[0], float)
     for value in candidates[1:]:
         low, high = np.minimum(low, value), np.maximum(high, value)
@@ -44,11 +44,11 @@ def _spanning(*candidates: Any) -> Bounds:
 
 
 def _at_corners(function: Callable[..., Any], first: Bounds, second: Bounds) -> Bounds:
-    return _spanning(*(function(a, b) for a in first for b in second))
+    return _hull(*(function(a, b) for a in first for b in second))
 
 
-def _size(bounds: Bounds) -> Bounds:
-    least, most = _spanning(np.abs(bounds[0]), np.abs(bounds[1]))
+def _magnitude(bounds: Bounds) -> Bounds:
+    least, most = _hull(np.abs(bounds[0]), np.abs(bounds[1]))
     return np.where((bounds[0] < 0) & (bounds[1] > 0), 0.0, least), most
 
 
@@ -59,37 +59,34 @@ def _bounds(node: Expr, operands: list[Bounds]) -> Bounds:
         return _external(node.value, operands)
     op, function, first = node.op, OPERATIONS[node.op].evaluate, operands[0]
     if op == "*" and node.args[0] is node.args[1]:
-        return _spanning(*map(np.square, _size(first)))
+        return _hull(*map(np.square, _magnitude(first)))
     if op in _MONOTONE:
-        return _spanning(*map(function, first))
+        return _hull(*map(function, first))
     if op in _AT_CORNERS:
         return _at_corners(function, *operands)
     if op in ("abs", "cosh"):
-        return _spanning(*map(function, _size(first)))
+        return _hull(*map(function, _magnitude(first)))
     if op in ("sin", "cos", "tan"):
-        return _circular(op, *first)
+        return _trigonometric(op, *first)
     if op == "where":
         (surely, maybe), yes, no = operands
-        ends = (
-            np.where(surely == 1, a, np.where(maybe == 0, b, f(a, b)))
-            for f, a, b in zip((np.minimum, np.maximum), yes, no, strict=True)
-        )
-        return next(ends), next(ends)
+        low = np.where(surely == 1, yes[0], np.where(maybe == 0, no[0], np.minimum(yes[0], no[0])))
+        return low, np.where(surely == 1, yes[1], np.where(maybe == 0, no[1], np.maximum(yes[1], no[1])))
     if op in ("==", "!="):
-        least, most = _size(_at_corners(np.subtract, *operands))
-        return _spanning(function(least, 0), function(most, 0))
+        least, most = _magnitude(_at_corners(np.subtract, *operands))
+        return _hull(function(least, 0), function(most, 0))
     low, high = _at_corners(function, *operands)
     if op == "power":  # a base that changes sign passes through 0
-        return _spanning(low, high, np.where(_size(first)[0] == 0, function(0.0, operands[1][0]), low))
-    has_pole = _size(operands[1])[0] == 0
+        return _hull(low, high, np.where(_magnitude(first)[0] == 0, function(0.0, operands[1][0]), low))
+    has_pole = _magnitude(operands[1])[0] == 0
     return np.where(has_pole, np.nan, low), np.where(has_pole, np.nan, high)
 
 
-def _circular(op: str, low: Any, high: Any) -> Bounds:
+def _trigonometric(op: str, low: Any, high: Any) -> Bounds:
     def passes(angle: float, period: float) -> Any:
         return np.floor((high - angle) / period) > np.floor((low - angle) / period)
 
-    least, most = _spanning(*map(OPERATIONS[op].evaluate, (low, high)))
+    least, most = _hull(*map(OPERATIONS[op].evaluate, (low, high)))
     if op == "tan":
         has_pole = passes(math.pi / 2, math.pi)
         return np.where(has_pole, np.nan, least), np.where(has_pole, np.nan, most)
@@ -99,12 +96,12 @@ def _circular(op: str, low: Any, high: Any) -> Bounds:
 
 def _external(function: Any, operands: list[Bounds]) -> Bounds:
     lows, highs = zip(*operands, strict=True) if operands else ((), ())
-    ends = _spanning(function(*lows), function(*highs))
+    ends = _hull(function(*lows), function(*highs))
     if not isinstance(function, Tabulated):
-        return _spanning(*ends, function(*((low + high) / 2 for low, high in operands)))
+        return _hull(*ends, function(*((low + high) / 2 for low, high in operands)))
     first, last = function.piece(lows[0]), function.piece(highs[0])
     # Across one point the table is nowhere beyond its value there. Across more, it may take any of its values.
     between = np.where(last > first, function.values[last % function.pieces], ends[0])
-    least, most = _spanning(*ends, between)
+    least, most = _hull(*ends, between)
     wide = (last - first > 1) | ((last > first) & (last % function.pieces == 0))
     return np.where(wide, function.values.min(), least), np.where(wide, function.values.max(), most)

@@ -1,4 +1,4 @@
-"""Every operation that an expression can hold: how NumPy evaluates it and how generated code spells it."""
+"""This table says how NumPy evaluates each operation of an expression, and how generated code spells it."""
 
 import math
 from collections.abc import Callable

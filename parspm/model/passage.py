@@ -1,8 +1,8 @@
-"""Rates that jump, averaged over the passage of a particle through a time span.
+"""Average a rate that jumps over a particle's passage, which is its path during a span of time.
 
-A rate such as where(x < 27, ...) taken at the middle of a step is wrong for up to half of the step in
-which a particle crosses the threshold. That is a first-order error, and can even drive a false cycle.
-Splitting the step at the crossing restores second order.
+A rate such as where(x < 27, ...) taken at the middle of a step is wrong for up to half of the step in which a particle
+crosses the threshold. That is a first-order error, and can even drive a false cycle. Splitting the step at the crossing
+restores second order.
 """
 
 import itertools
@@ -13,23 +13,23 @@ from parspm.model.expression import ONE, ZERO, Expr, T, apply, constant, externa
 from parspm.model.states import OWN, STATE
 from parspm.model.structure import is_jump
 
-_NEVER = constant(2)
+_NO_CROSSING = constant(2)  # as a fraction of the passage, any number above 1
 
 
 def switches(expr: Expr, moving: bool) -> list[Expr]:
-    """The parts that jump as time passes or a particle moves: comparisons, and `floor` and step tables in the state."""
+    """List the sub-expressions that jump as time passes or, if it is `moving`, as a particle moves."""
     flipping = {*STATE.owns, "t"} if moving else {"t"}
     jumps = [node for node in walk(expr) if is_jump(node) and not node.names.isdisjoint(flipping)]
-    # Steps end where the others jump in time alone.
+    # A `floor` or a step table of the time alone needs no averaging, since steps end at its jumps.
     return [node for node in jumps if node.is_test or (moving and STATE.occurs_in(node))]
 
 
 @dataclass(frozen=True)
 class Passage:
-    """A `span` of time around t, in which particles go from `start` by `travel`, if they move.
+    """A passage lasts for a `span` of time around t, in which particles go from `start` by `travel` if they move.
 
-    The path is the straight one at the starting speed. It finds a crossing to second order even if the
-    speed jumps there. `inside` holds a point of it to the domain.
+    The path is the straight one at the starting speed. It finds a crossing to second order even if the speed jumps
+    there. `inside` clamps a point of it to the domain.
     """
 
     span: Expr
@@ -38,21 +38,19 @@ class Passage:
     inside: Callable[[tuple[Expr, ...]], tuple[Expr, ...]] = lambda x: x
 
     def averaged(self, rate: Expr, otherwise: Expr, origin: Expr = ZERO, factor: Expr = ONE) -> Expr:
-        """origin + factor·(the rate's mean over the passage, cut at its first and last crossing).
+        """Return origin + factor·(the rate's mean over the passage), or `otherwise` if no jump is crossed.
 
-        Without a crossing it is `otherwise`.
+        The mean is the midpoint rule on the parts between the first and the last crossing and the two ends.
         """
         found = switches(rate, self.travel is not None)
         if not found:
             return otherwise
-        first, last = _NEVER, ZERO
+        first, last = _NO_CROSSING, ZERO
         for switch in found:
-            before, after = self._sides(switch)
+            before, after = self._signed_distances(switch)
             flips, crossing = (before * after <= 0) & apply("!=", before, after), before / (before - after)
-            first, last = (
-                apply("min", first, where(flips, crossing, _NEVER)),
-                apply("max", last, where(flips, crossing, 0)),
-            )
+            first = apply("min", first, where(flips, crossing, _NO_CROSSING))
+            last = apply("max", last, where(flips, crossing, 0))
         first = named("crossing", first)
         cuts = [ZERO, first, named("last crossing", last), ONE] if len(found) > 1 else [ZERO, first, ONE]
         mean = total(
@@ -61,8 +59,8 @@ class Passage:
         )
         return where(first <= 1, origin + factor * mean, otherwise)
 
-    def _sides(self, switch: Expr) -> tuple[Expr, Expr]:
-        """How far the switch is past a jump at the two ends of the passage. The signs differ if it crosses one."""
+    def _signed_distances(self, switch: Expr) -> tuple[Expr, Expr]:
+        """Return how far the switch is past its jump at the two ends. The signs differ if it is crossed."""
         argument = switch.args[1] - switch.args[0] if switch.is_test else switch.args[0]
         before, after = self._at(argument, constant(0), False), self._at(argument, constant(1), False)
         if switch.is_test:

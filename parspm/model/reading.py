@@ -9,7 +9,7 @@ from parspm.model import formula
 from parspm.model.clock import T_START
 from parspm.model.equation import Equation
 from parspm.model.expression import ZERO, Expr, T, named, symbol, total
-from parspm.model.reading_events import Parents, flux_name, read_pulse
+from parspm.model.reading_events import EventReader, flux_name, read_pulse
 from parspm.model.reading_initial import read_initial
 from parspm.model.reading_states import declare_states, read_point, read_region, read_space, state_tables
 from parspm.model.scope import Scope, Uses, dependency_order
@@ -17,18 +17,18 @@ from parspm.model.states import MOST_SPREAD_STATES, OWN, StateSpace
 from parspm.model.tabulated import read_tabulated
 from parspm.model.terms import Environment, Immigration, InitialDensity, Observable, Species
 
-_OBSERVABLES = {"integrals": Uses.RATE, "interactions": Uses.PAIR, "larger": Uses.LOCAL, "smaller": Uses.LOCAL}
+_OBSERVABLE_USES = {"integrals": Uses.RATE, "interactions": Uses.PAIR, "larger": Uses.LOCAL, "smaller": Uses.LOCAL}
 _SPECIES_KEYS = ("domain", "growth", "mortality", "initial", "births", "immigration", "outflow")
 # Under [model], these belong to every species.
-_SHARED_KEYS = ("states", "diffusion", "transfers", "pulses", *_OBSERVABLES)
-_MOST_SWITCHED = 32
+_SHARED_KEYS = ("states", "diffusion", "transfers", "pulses", *_OBSERVABLE_USES)
+_MOST_SWITCHED = 32  # the matrices of `follow_switches` for so many linked species fit in its scratch memory
 
 #: For the name of a flux at a rate, the table and the species of each channel that has it, and its rate.
 _Fluxes = dict[str, list[tuple[Section, int, Expr]]]
 
 
 def read_equation(job: Section, has_start: bool = False) -> tuple[Equation, Scope]:
-    """The model, and the scope in which the job's other formulas are read. `has_start` allows for T_START."""
+    """Return the model, and the scope for the job's other formulas. `has_start` adds the parameter T_START."""
     job.get("model")
     model = job.section("model").allow(*_SPECIES_KEYS, *_SHARED_KEYS, "define", "environment", "tables", "species")
     populations, scope = _populations(model), Scope()
@@ -46,7 +46,7 @@ def read_equation(job: Section, has_start: bool = False) -> tuple[Equation, Scop
     observables, integrals = _read_definitions(model, populations, scope)
     environment = {name: _read_environment(variables.section(name), scope) for name in variables}
     spaces = {name: read_space(model, section, scope) for name, section in populations.items()}
-    everyone, fluxes = [Parents(name, spaces, scope) for name in spaces], _Fluxes()
+    everyone, fluxes = [EventReader(name, spaces, scope) for name in spaces], _Fluxes()
     species = tuple(_read_species(parents, populations[parents.name], model, fluxes) for parents in everyone)
     for name, channels in fluxes.items():
         scope.declare(channels[0][0], name)
@@ -89,7 +89,7 @@ def _read_definitions(
     states = [list(state_tables(model, section)) for section in populations.values()]
     entries: dict[str, tuple[Section, str, list[int]]] = {}
     for owner, sources in owners:
-        for kind in ("define", *_OBSERVABLES):
+        for kind in ("define", *_OBSERVABLE_USES):
             section = owner.section(kind)
             for name in section:
                 scope.declare(section, name)
@@ -103,7 +103,7 @@ def _read_definitions(
             continue
         common = [state for state in states[sources[0]] if all(state in states[i] for i in sources)]
         with scope.among(scope.axes if kind == "interactions" else common, common):
-            expr = scope.read_as_written(*formulas[name], _OBSERVABLES[kind])
+            expr = scope.read_as_written(*formulas[name], _OBSERVABLE_USES[kind])
         by = _ordering_state(section, name, common) if kind in ("larger", "smaller") else None
         felt = {by} if by else scope.own_states(expr) if kind == "interactions" else set()
         parts = {name if len(sources) == 1 else f"{name}@{i}": i for i in sources}
@@ -135,8 +135,8 @@ def _read_environment(section: Section, scope: Scope) -> Environment:
     return Environment(section.path, rate, initial)
 
 
-def _read_species(parents: Parents, section: Section, model: Section, fluxes: _Fluxes) -> Species:
-    """A transfer at a rate is a death and a birth."""
+def _read_species(parents: EventReader, section: Section, model: Section, fluxes: _Fluxes) -> Species:
+    """Read one species. A transfer at a rate becomes a death in it and a birth in the species that it leads to."""
     scope, space = parents.scope, parents.space
     mortality = named("mortality", parents.read(section, "mortality", Uses.RATE, 0))
     transfers = [*(model.sections("transfers") if parents.name else ()), *section.sections("transfers")]
@@ -150,10 +150,8 @@ def _read_species(parents: Parents, section: Section, model: Section, fluxes: _F
         if name := flux_name(entry, "name"):
             fluxes.setdefault(name, []).append((entry, parents.index, leaving if birth.is_transfer else birth.rate))
         if birth.place == OWN[: len(birth.place)] and birth.into == parents.index:
-            if birth.rate is not leaving:
-                mortality = named(
-                    "mortality", mortality + leaving - birth.rate
-                )  # exact copies add to the parent's mass
+            if birth.rate is not leaving:  # exact copies add to the parent's mass
+                mortality = named("mortality", mortality + leaving - birth.rate)
             continue
         if leaving is not ZERO:
             losses.append(leaving)

@@ -13,14 +13,14 @@ from parspm.model.scope import Scope, Uses
 from parspm.model.states import OWN, STATE, StateSpace
 from parspm.model.terms import Birth, Effect, Pulse, Threshold
 
-MOST_KERNEL_POINTS = 10_000
+MOST_KERNEL_POINTS = 10_000  # each point makes a particle for every parent in every step
 
 _PLACE_KEYS = ("at", "kernel", "support", "points")
 
 
 @dataclass(frozen=True)
-class Parents:
-    """One species, among the `spaces` of all by their names. It reads its own events."""
+class EventReader:
+    """This reads the events of the species `name`. `spaces` holds the state spaces of all species."""
 
     name: str
     spaces: Mapping[str, StateSpace]
@@ -40,13 +40,13 @@ class Parents:
 
     def birth(self, section: Section) -> Birth:
         self._allow(section, "rate", "name")
-        return self._placed(section, named("birth_rate", self.read(section, "rate", Uses.RATE)))
+        return self._with_place(section, named("birth_rate", self.read(section, "rate", Uses.RATE)))
 
     def transfer(self, section: Section) -> tuple[Expr, Birth]:
-        """The rate of leaving, and the birth of those who arrive."""
+        """Return the rate of leaving, and the birth that stands for those who arrive."""
         self._allow(section, "rate", "count", "name")
         rate, count = named("transfer_rate", self.read(section, "rate", Uses.RATE)), self._count(section, Uses.RATE)
-        return rate, self._placed(section, count * rate, is_transfer=True)
+        return rate, self._with_place(section, count * rate, is_transfer=True)
 
     def threshold(self, section: Section) -> Threshold:
         if "rate" in section:
@@ -59,7 +59,7 @@ class Parents:
                 'expected comparisons such as "x >= 1", joined by and, or and not. To use a Python function, name it '
                 "under define and compare that.",
             )
-        birth = self._placed(section, self._count(section, Uses.LOCAL), is_transfer=True)
+        birth = self._with_place(section, self._count(section, Uses.LOCAL), is_transfer=True)
         if birth.is_switch and birth.into == self.index:
             raise section.error("", "give 'at' or 'into', or the individual would stay where 'when' holds")
         return Threshold(section.path, test, birth, flux_name(section, "name"))
@@ -68,7 +68,7 @@ class Parents:
         births = []
         for entry in section.sections("births"):
             self._allow(entry, "count")
-            births.append(self._placed(entry, self._count(entry, Uses.RATE)))
+            births.append(self._with_place(entry, self._count(entry, Uses.RATE)))
         with self.scope.among(self.space.axes):
             place = read_point(section, self.space, self.space, self.scope, Uses.LOCAL)
         survival, same = named("survival", self.read(section, "survival", Uses.RATE, 1)), OWN[: len(place)]
@@ -82,7 +82,7 @@ class Parents:
     def _count(self, section: Section, uses: Uses) -> Expr:
         return named("count", self.read(section, "count", uses, 1))
 
-    def _placed(self, section: Section, rate: Expr, is_transfer: bool = False) -> Birth:
+    def _with_place(self, section: Section, rate: Expr, is_transfer: bool = False) -> Birth:
         into = section.choice("into", list(self.spaces), self.name)
         target, index = self.spaces[into], list(self.spaces).index(into)
         has_neither = "at" not in section and "kernel" not in section and not is_transfer
@@ -90,13 +90,13 @@ class Parents:
             raise section.error("", "give either 'at', the offspring's state, or 'kernel', its distribution")
         with self.scope.among(self.space.axes, target.axes):
             if "kernel" in section:
-                return self._spread(section, rate, index, target, is_transfer)
+                return self._with_kernel(section, rate, index, target, is_transfer)
             section.allow(*(key for key in section if key not in _PLACE_KEYS), "at")
             point = read_point(section, target, self.space, self.scope, Uses.LOCAL)
         return Birth(section.path, rate, index, point, is_transfer=is_transfer)
 
-    def _spread(self, section: Section, rate: Expr, into: int, target: StateSpace, is_transfer: bool) -> Birth:
-        """Over the states that the kernel or its support names. The others are as `at` says."""
+    def _with_kernel(self, section: Section, rate: Expr, into: int, target: StateSpace, is_transfer: bool) -> Birth:
+        """Read a birth that is spread over the states that its kernel or support names. `at` gives the others."""
         if into != self.index:
             section.get("support")
         kernel = self.scope.read(section, "kernel", Uses.PAIR)
@@ -117,8 +117,8 @@ def flux_name(section: Section, key: str) -> str:
     return section.note(key, canonical(section.text(key, "")), "")
 
 
-def read_pulse(section: Section, populations: Sequence[Parents], variables: Sequence[str], scope: Scope) -> Pulse:
-    """It acts on each of the `populations`."""
+def read_pulse(section: Section, populations: Sequence[EventReader], variables: Sequence[str], scope: Scope) -> Pulse:
+    """Read a pulse that acts on each of the `populations`."""
     section.allow("times", "survival", "at", "births", "environment")
     is_felt = any(key in section for key in ("survival", "at", "births"))
     if not is_felt and "environment" not in section:

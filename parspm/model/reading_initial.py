@@ -1,4 +1,4 @@
-"""Read a species' `initial`."""
+"""Read a species' `initial`, which is a density, a list of particles or a census."""
 
 from collections.abc import Mapping, Sequence
 
@@ -45,7 +45,7 @@ def _particles(space: StateSpace, positions: Mapping[int, Column], masses: Colum
 
 
 def _read_positions(section: Section, space: StateSpace, scope: Scope) -> dict[int, Column]:
-    """By axis: a list of numbers for the only state, a list of tables by state, or a table of lists."""
+    """Read positions by axis from a list of numbers, a list of tables by state, or a table of lists."""
     given = section.get("positions")
     if is_list(given) and (len(space.axes) > 1 or any(isinstance(item, Mapping) for item in given)):
         return _read_rows(section.sections("positions"), space, scope)

@@ -14,7 +14,7 @@ STATE_KEYS = ("domain", "growth", "diffusion")
 
 
 def state_tables(model: Section, species: Section) -> dict[str, Section]:
-    """The table of each of a species' states. Those under `[model]` belong to every species."""
+    """Return the job's table for each of a species' states. Those under `[model]` belong to every species."""
     found: dict[str, Section] = {}
     for owner in (model,) if species is model else (model, species):
         listed = owner.section("states")
@@ -46,9 +46,8 @@ def declare_states(model: Section, populations: Sequence[Section], scope: Scope)
             taken = {scope.axes.get(other) for kin in tables if name in kin for other in kin}
             if not (free := [axis for axis in range(MOST_STATES) if axis not in taken]):
                 raise species.error("states", f"the species' states need more than {MOST_STATES} axes together")
-            scope.declare_state(
-                (species if name in species.section("states") else model).section("states"), name, free[0]
-            )
+            owner = species if name in species.section("states") else model
+            scope.declare_state(owner.section("states"), name, free[0])
 
 
 def read_space(model: Section, species: Section, scope: Scope) -> StateSpace:
@@ -67,7 +66,7 @@ def read_space(model: Section, species: Section, scope: Scope) -> StateSpace:
 
 
 def by_state(section: Section, key: str, space: StateSpace) -> dict[int, tuple[Section, str]]:
-    """For each axis that the key gives a value, where that stands. With one state, the key itself may hold it."""
+    """Return the table and key of each axis's value under `key`. With one state, `key` itself may hold it."""
     if key not in section:
         return {}
     axes = space.axes
@@ -89,7 +88,7 @@ def read_point(
     uses: Uses,
     skipped: Sequence[int] = (),
 ) -> tuple[Expr, ...]:
-    """The key `at`. A state that it leaves out is the parent's, unless its axis is among the `skipped`."""
+    """Read the key `at`. A state that it leaves out is the parent's, unless its axis is among the `skipped`."""
     given, point = by_state(section, "at", target), []
     for axis, state in enumerate(target.states):
         if axis in given:
@@ -109,7 +108,7 @@ def read_point(
 
 
 def read_support(section: Section, space: StateSpace, scope: Scope, uses: Uses) -> dict[int, Expr | Interval]:
-    """The key `support`, by axis. Among several states, one may be given a single value."""
+    """Read the key `support`, by axis. Among several states, one may be given a single value."""
     found: dict[int, Expr | Interval] = {}
     for axis, (table, key) in by_state(section, "support", space).items():
         is_value = table is not section and not is_list(table.get(key))
@@ -118,7 +117,7 @@ def read_support(section: Section, space: StateSpace, scope: Scope, uses: Uses) 
 
 
 def read_region(section: Section, space: StateSpace, scope: Scope, uses: Uses) -> Place:
-    """Where a density lies: on its `support`, and along a state that this leaves out, on the domain."""
+    """Read where a density lies: on its `support`, and on the whole domain of any state that this leaves out."""
     given = read_support(section, space, scope, uses)
     return checked_region(section, [given.get(k, s.domain if s.name else ZERO) for k, s in enumerate(space.states)])
 

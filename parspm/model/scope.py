@@ -1,4 +1,4 @@
-"""The names of a model, and which of them a formula may use where."""
+"""A scope holds the names of a model, and checks which of them a formula may use where."""
 
 import contextlib
 import enum
@@ -15,13 +15,14 @@ from parspm.model.expression import Expr, External, T, constant, external, subst
 from parspm.model.python_rate import PythonRate
 from parspm.model.states import OWN, PARTNER, STATE, Interval
 
-MOST_OPERATIONS = 20_000
-_ALSO_NOUNS = {"floor", "ceil"}
+MOST_OPERATIONS = 20_000  # nested definitions could otherwise make a formula that never finishes compiling
+_LONGEST_NAME = 64  # names become those of columns and of variables in generated code
+_ALSO_NOUNS = {"floor", "ceil"}  # these functions' names are free for parameters too
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf}
 
 
 class Uses(enum.Flag):
-    """What a formula may depend on. The parameters are always allowed."""
+    """These flags say what a formula may depend on. X is the individual's state, and Y its partner's or offspring's."""
 
     PARAMETERS = 0
     X = enum.auto()
@@ -38,12 +39,12 @@ class Uses(enum.Flag):
 
 
 class Scope:
-    """Reads formulas against the names declared so far."""
+    """A scope reads formulas against the names that have been declared so far."""
 
     def __init__(self) -> None:
         self.meanings: dict[str, Expr] = {"t": T} | {name: constant(value) for name, value in _CONSTANTS.items()}
         self.tables: dict[str, External] = {}
-        #: That of each state, by its name.
+        #: The axis of each state, by its name.
         self.axes: dict[str, int] = {}
         self.has_functions = self.has_plain_state = False
         self._kinds = {"t": Uses.TIME}
@@ -56,13 +57,14 @@ class Scope:
     def declare(self, section: Section, name: str) -> None:
         """Reserve a name, which `bind` or `tables` will give its meaning."""
         spelt = canonical(name)
-        if not formula.is_name(name) or len(name) > 64:
-            raise section.error(name, "a name has up to 64 letters, digits and '_', and starts with no digit")
+        if not formula.is_name(name) or len(name) > _LONGEST_NAME:
+            raise section.error(
+                name, f"a name has up to {_LONGEST_NAME} letters, digits and '_', and starts with no digit"
+            )
         if spelt in self._declared:
             raise section.error(name, f"{name!r} is already defined at {self._declared[spelt]}")
-        if spelt in (*self.meanings, *formula.WORDS) or spelt in formula.FUNCTION_NAMES - _ALSO_NOUNS:
-            raise section.error(name, f"{name!r} has a fixed meaning in formulas. Choose another name.")
-        if spelt in STATE.both and not section.path.endswith("states"):
+        is_axis = spelt in STATE.both and not section.path.endswith("states")
+        if is_axis or spelt in (*self.meanings, *formula.WORDS, *(formula.FUNCTION_NAMES - _ALSO_NOUNS)):
             raise section.error(name, f"{name!r} has a fixed meaning in formulas. Choose another name.")
         self._declared[spelt] = section.name(name)
 
@@ -83,7 +85,7 @@ class Scope:
 
     @contextlib.contextmanager
     def among(self, own: Collection[str], partner: Collection[str] = ()) -> Iterator[None]:
-        """Inside the block, an individual and its partner have only these states."""
+        """Let an individual and its partner have only these states inside the block."""
         before, self._present = self._present, (own, partner)
         try:
             yield
@@ -91,15 +93,16 @@ class Scope:
             self._present = before
 
     def new_symbol(self, name: str, kind: Uses, states: Collection[str] = ()) -> Expr:
-        """Only those who have the `states` can use it."""
+        """Make a symbol that only individuals with all of the `states` can use."""
         self._kinds[name], self._states[name] = kind, states
         return symbol(name)
 
     def own_states(self, expr: Expr) -> set[str]:
-        """Those that a formula needs of the individual, before it is put on the axes."""
+        """Return the individual's states that a formula needs, before it is put on the axes."""
         return {state for name in expr.names if self._kinds[name] != Uses.Y for state in self._states.get(name, ())}
 
     def on_axes(self, expr: Expr) -> Expr:
+        """Replace the symbol of each named state by that of its axis."""
         return substitute(expr, self._on_axes) if not expr.names.isdisjoint(self._on_axes) else expr
 
     def bind(self, name: str, meaning: Expr) -> None:
@@ -118,11 +121,11 @@ class Scope:
         raise InputError(f"unknown name {name!r}.{hint}")
 
     def read(self, section: Section, key: str, uses: Uses, default: float | None = None) -> Expr:
-        """The formula, number or Python function at a key."""
+        """Read the formula, number or Python function at a key."""
         return self.on_axes(self.read_as_written(section, key, uses, default))
 
     def read_as_written(self, section: Section, key: str, uses: Uses, default: float | None = None) -> Expr:
-        """With each state still under its own symbol."""
+        """Read as `read` does, but leave each state under its own symbol."""
         value = section.get(key) if default is None else section.get(key, default)
         expr = self._checked(section, key, value, uses)
         section.note(key, _written_form(value, expr), None if default is None else repr(float(default)))
@@ -173,14 +176,14 @@ class Scope:
 
 
 def _written_form(value: Any, expr: Expr) -> str:
-    """A number is written as the formula that spells it."""
+    """Return the text that stands for a value in a task's name. A number is written as a formula."""
     if callable(value):
         return f"python/{expr.value.digest}"
     return formula.written_form(value if isinstance(value, str) else repr(as_float(value)))
 
 
 def mentions(section: Section, key: str) -> list[str]:
-    """The names that the formula at a key refers to."""
+    """List the names that the formula at a key refers to."""
     value = section.get(key)
     with section.at(key):
         if callable(value):
@@ -189,7 +192,7 @@ def mentions(section: Section, key: str) -> list[str]:
 
 
 def dependency_order(definitions: Mapping[str, tuple[Section, str]]) -> list[str]:
-    """The names, each after those that its formula mentions."""
+    """Sort the names topologically, so that each comes after those that its formula mentions."""
     written = {canonical(name): name for name in definitions}
     graph = {
         name: [written[other] for other in mentions(*place) if other in written]

@@ -1,4 +1,4 @@
-"""The state space: what an individual's states are called in formulas, and where they may lie.
+"""The state space says what an individual's states are called in formulas, and where they may lie.
 
 A model's particles all have the same number of axes. Each of a species' states lies along one of them, and formulas
 hold the axis's symbol, whatever the user called the state. Along an axis that a species does not use, it stays at 0.
@@ -13,13 +13,13 @@ from parspm.model.expression import ZERO, Expr, constant, evaluate, symbol
 
 Interval = tuple[Expr, Expr]
 
-MOST_STATES = 8
+MOST_STATES = 8  # the kernels' scratch memory is laid out for so many
 #: The most states of a species whose individuals fill a volume, and do not lie along the paths of a few cohorts.
 MOST_SPREAD_STATES = 3
 
 
 class StateNames:
-    """`own` is the individual's first state. `partner` is that of its offspring, or of whoever it meets."""
+    """These are the axes' symbols. `own` is an individual's first, and `partner` its offspring's or neighbour's."""
 
     def __init__(self, own: str, partner: str) -> None:
         self.own, self.partner = own, partner
@@ -29,11 +29,11 @@ class StateNames:
         self.both = frozenset((*self.owns, *self.partners))
 
     def occurs_in(self, expr: Expr) -> bool:
-        """Whether the formula varies with any of the individual's own states."""
+        """Tell whether the formula varies with any of the individual's own states."""
         return not expr.names.isdisjoint(self.owns)
 
     def bind(self, own: Any = None, partner: Any = None) -> dict[str, Any]:
-        """Values for the states, to evaluate or substitute in a formula: a tuple by axis, or one for the first."""
+        """Map the states' symbols to values, which are given as a tuple by axis or as one for the first axis."""
         values: dict[str, Any] = {}
         for names, given in ((self.owns, own), (self.partners, partner)):
             if given is not None:
@@ -41,7 +41,7 @@ class StateNames:
         return values
 
     def evaluate(self, expr: Expr, values: Mapping[str, Any], own: Any, partner: Any = None) -> Any:
-        """A formula at arrays of states."""
+        """Evaluate a formula at arrays of states."""
         return evaluate(expr, {**values, **self.bind(own, partner)})
 
 
@@ -52,7 +52,7 @@ X, Y = OWN[0], PARTNER[0]
 
 @dataclass(frozen=True)
 class State:
-    """One axis of a species. `growth` is the paper's b, and `diffusion` is D in ∂ₓₓ(D μ).
+    """A state is one axis of a species. `growth` is the speed b in ∂ₓ(b μ), and `diffusion` is D in ∂ₓₓ(D μ).
 
     `suffix` ends the names of its columns. `path` is the job's table that gives its keys.
     """
@@ -74,17 +74,17 @@ UNUSED = State("", "", "", (constant(-math.inf), constant(math.inf)))
 
 @dataclass(frozen=True)
 class StateSpace:
-    """A species' state along each axis. Their bounds are formulas in the parameters."""
+    """A state space holds a species' state along each axis. Their bounds are formulas in the parameters."""
 
     states: tuple[State, ...]
 
     @property
     def axes(self) -> dict[str, int]:
-        """That of each state that the species has."""
+        """Return the axis of each state that the species has."""
         return {state.name: axis for axis, state in enumerate(self.states) if state.name}
 
     def bounds(self, values: Mapping[str, float]) -> tuple[float, float]:
-        """Along the first axis."""
+        """Return the ends of the domain along the first axis."""
         return self.states[0].bounds(values)
 
 

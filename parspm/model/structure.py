@@ -1,4 +1,4 @@
-"""What can be read off a formula's shape."""
+"""Tell from a formula's syntax alone whether it is affine, smooth or discontinuous."""
 
 from collections.abc import Mapping, Sequence, Set
 
@@ -11,7 +11,7 @@ from parspm.model.tabulated import Tabulated
 def affine_parts(
     expr: Expr, x: Expr = X, given: Mapping[Expr, tuple[Expr, Expr] | None] | None = None
 ) -> tuple[Expr, Expr] | None:
-    """(a, b), both free of all states, where `expr` is a + b x by its form; otherwise None.
+    """Return (a, b), both free of all states, if `expr` has the form a + b x, and otherwise None.
 
     The parts of some nodes may be `given`.
     """
@@ -30,9 +30,7 @@ def affine_parts(
 
 
 def clipped_affine_parts(expr: Expr, x: Expr = X) -> tuple[tuple[Expr, Expr], Expr] | None:
-    """Where `expr` is a multiple of max(a + b x, 0), or of the minimum: its `affine_parts` without the clipping, and
-    the test for being clipped.
-    """
+    """Split a multiple of max(a + b x, 0), or of min, into its `affine_parts` and the test for being clipped."""
     clipped = expr
     while clipped.op in ("named", "negative", "*", "/"):
         varying = [arg for arg in clipped.args if STATE.occurs_in(arg)]
@@ -65,7 +63,7 @@ def _combined(node: Expr, operands: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr
 
 
 def transcendental_depth(expressions: Sequence[Expr], varying: Set[str]) -> int:
-    """The most exponentials and logarithms that must be computed one after another from the `varying` symbols."""
+    """Return the longest chain of exponentials and logarithms that starts from the `varying` symbols."""
     depth: dict[Expr, int] = {}
     for node in walk(*expressions):
         depth[node] = max((depth[arg] for arg in node.args), default=0)
@@ -75,20 +73,18 @@ def transcendental_depth(expressions: Sequence[Expr], varying: Set[str]) -> int:
 
 
 def is_jump(node: Expr) -> bool:
-    """Whether the node is one of those through which a formula is seen to jump."""
+    """Tell whether the node is a discontinuous operation: an inequality, a rounding or a step table."""
     is_step_table = isinstance(node.value, Tabulated) and node.value.is_stepped
     return node.op in ("<", "<=", "floor", "ceil") or is_step_table
 
 
 def has_jumps(expressions: Sequence[Expr], constants: frozenset[str]) -> bool:
-    """Whether any of the expressions may jump as a symbol outside `constants` varies."""
+    """Tell whether any of the expressions may jump as a symbol outside `constants` varies."""
     jumping = (node for node in walk(*expressions) if node.is_test or node.op in ("floor", "ceil", "external"))
     return any(not node.names <= constants for node in jumping)
 
 
 def is_smooth_in(expr: Expr, name: str) -> bool:
-    """False if the symbol passes through a jump, a kink or a function that cannot be seen into."""
-    return not any(
-        name in node.names and (node.op == "external" or (node.op in OPERATIONS and not OPERATIONS[node.op].smooth))
-        for node in walk(expr)
-    )
+    """Tell whether the symbol passes through no jump, kink, table or Python function."""
+    operations = {node.op for node in walk(expr) if name in node.names}
+    return "external" not in operations and all(OPERATIONS[op].smooth for op in operations & OPERATIONS.keys())

@@ -1,4 +1,4 @@
-"""A function of one argument, given by a table."""
+"""A table defines a function of one argument that is piecewise linear or piecewise constant."""
 
 import functools
 import hashlib
@@ -10,6 +10,7 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.inputs.data import FILE_KEYS, read_data
 from parspm.inputs.section import Section
+from parspm.measures.rounding import SLACK
 
 OUTSIDE = ("error", "hold", "periodic")
 
@@ -26,14 +27,13 @@ class Tabulated:
 
     @functools.cached_property
     def digest(self) -> str:
-        return hashlib.sha256(
-            np.stack([self.points, self.values, self.slopes]).tobytes() + self.outside.encode()
-        ).hexdigest()
+        numbers = np.stack([self.points, self.values, self.slopes])
+        return hashlib.sha256(numbers.tobytes() + self.outside.encode()).hexdigest()
 
     @property
     def slack(self) -> float:
-        """How far past an end rounding may put an argument."""
-        return 1e-12 * float(np.abs(self.points).max())
+        """Return how far past an end rounding may put an argument."""
+        return SLACK * float(np.abs(self.points).max())
 
     @property
     def is_stepped(self) -> bool:
@@ -41,35 +41,35 @@ class Tabulated:
 
     @property
     def pieces(self) -> int:
-        """In one period. The last point of a periodic table is the first of the next round."""
+        """Count the pieces in one period. The last point of a periodic table is the first of the next period."""
         return len(self.points) - 1 if self.outside == "periodic" else len(self.points)
 
     def piece(self, given: Any) -> Any:
-        """The number of the last point at or below the argument, counted on through the periods."""
+        """Return the index of the last point at or below the argument, counted on through the periods."""
         first, period = self.points[0], self.points[-1] - self.points[0]
         rounds = np.nan_to_num(np.floor((given - first) / period)) if self.outside == "periodic" else 0.0
         within = np.searchsorted(self.points, given - rounds * period, side="right") - 1
-        return np.clip(within, 0, self.pieces - 1) + np.clip(rounds, -1e12, 1e12).astype(np.int64) * self.pieces
+        periods = np.clip(rounds, -1e12, 1e12).astype(np.int64)  # the index must fit in an integer
+        return np.clip(within, 0, self.pieces - 1) + periods * self.pieces
 
     @functools.cached_property
     def overshoot(self) -> "Tabulated":
-        """How far an argument is past the last point at or below it, within the table's range."""
+        """Tabulate how far an argument is past the last point at or below it, within the table's range."""
         outside = "periodic" if self.outside == "periodic" else "hold"
         return Tabulated(self.name, self.points, np.zeros(len(self.points)), np.ones(len(self.points)), outside)
 
     def __call__(self, *arguments: Any) -> Any:
         (given,) = arguments
         first, last = self.points[0], self.points[-1]
-        held = (
-            first + np.mod(given - first, last - first) if self.outside == "periodic" else np.clip(given, first, last)
-        )
+        is_periodic = self.outside == "periodic"
+        held = first + np.mod(given - first, last - first) if is_periodic else np.clip(given, first, last)
         k = np.searchsorted(self.points, held, side="right") - 1
         value = self.values[k] + self.slopes[k] * (held - self.points[k])
         return np.where(np.abs(given - held) > self.slack, np.nan, value) if self.outside == "error" else value
 
 
 def read_tabulated(name: str, section: Section) -> Tabulated:
-    """From two columns of a file, or from lists given as `argument` and `value`."""
+    """Read a table from two columns of a file, or from lists given as `argument` and `value`."""
     section.allow(*FILE_KEYS, "argument", "value", "interpolation", "outside")
     if "file" in section:
         headings = [section.text("argument"), section.text("value", name)]

@@ -1,4 +1,4 @@
-"""The parts of a model. Every `key` is the place in the job where the part was written, for messages."""
+"""These records are the terms of a model. Each `key` is where the term stands in the job, for messages."""
 
 import dataclasses
 import functools
@@ -13,7 +13,7 @@ from parspm.arrays import Floats
 from parspm.model.expression import ZERO, Expr, named, total
 from parspm.model.states import OWN, STATE, Interval, State, StateSpace
 
-#: Where somebody is put: along each axis one value, or an interval to be spread over.
+#: A place says where newcomers are put: along each axis at one value, or spread over an interval.
 Place = tuple[Expr | Interval, ...]
 
 
@@ -22,19 +22,24 @@ class _Placed:
 
     @property
     def spans(self) -> dict[int, Interval]:
-        """The intervals, by axis."""
+        """Return the interval of each axis along which the newcomers are spread."""
         return {axis: part for axis, part in enumerate(self.place) if isinstance(part, tuple)}
 
     @property
     def point(self) -> tuple[Expr, ...]:
-        """The place, which must have no interval."""
+        """Return the place as a point. It must have no interval."""
         point = tuple(part for part in self.place if isinstance(part, Expr))
         assert len(point) == len(self.place)
         return point
 
     @property
+    def support(self) -> Interval | None:
+        """Return the first of the `spans`, if there is any."""
+        return next(iter(self.spans.values()), None)
+
+    @property
     def at(self) -> Expr | None:
-        """The first state, unless any is spread."""
+        """Return the state along the first axis, or None if the newcomers are spread along any."""
         return None if self.spans else self.point[0]
 
 
@@ -54,18 +59,14 @@ class Birth(_Placed):
     points: int = 1
     is_transfer: bool = False
 
-    @property
-    def support(self) -> Interval | None:
-        return next(iter(self.spans.values()), None)
-
     @functools.cached_property
     def spreads(self) -> bool:
-        """Whether the offspring's state varies with the parent's."""
+        """Tell whether offspring have many states, through a kernel or because theirs follows the parent's."""
         return bool(self.spans) or any(map(STATE.occurs_in, self.point))
 
     @property
     def is_switch(self) -> bool:
-        """Whether it is a transfer into another species that changes no state."""
+        """Tell whether this is a switch, which is a transfer into another species that changes no state."""
         return self.is_transfer and self.place == OWN[: len(self.place)]
 
     @property
@@ -74,11 +75,11 @@ class Birth(_Placed):
 
     @functools.cached_property
     def is_pooled(self) -> bool:
-        """Whether all parents' offspring share one continuous distribution, and so can be spread together."""
+        """Tell whether all parents' offspring share one continuous distribution, and so can be spread together."""
         return self.is_continuous and not any(map(STATE.occurs_in, expressions_in((self.kernel, self.place))))
 
     def fan(self, points: int) -> int:
-        """The particles that stand for one parent's offspring, with so many `points` for a continuous kernel."""
+        """Count the particles that stand for one parent's offspring, with `points` for a continuous kernel."""
         return int((self.points or points) ** len(self.spans))
 
 
@@ -94,25 +95,17 @@ class Threshold:
 
 @dataclass(frozen=True)
 class Immigration(_Placed):
-    """Arrivals per unit time at one `place`, or as a density `rate` over it."""
+    """Immigrants arrive at `rate` for each unit of time at one `place`, or with `rate` as a density over it."""
 
     key: str
     rate: Expr
     place: Place
-
-    @property
-    def support(self) -> Interval | None:
-        return next(iter(self.spans.values()), None)
 
 
 @dataclass(frozen=True)
 class InitialDensity(_Placed):
     density: Expr
     place: Place
-
-    @property
-    def support(self) -> Interval:
-        return next(iter(self.spans.values()))
 
 
 Column = Floats | tuple[Expr, ...]
@@ -136,10 +129,10 @@ class InitialParticles:
 
 @dataclass(frozen=True)
 class Species:
-    """`mortality` is the paper's c. A model without species has one, with no name.
+    """A species is one population with its terms. A model without [model.species] has one, with no name.
 
-    It is the sum of `losses`: deaths, and then each transfer. `outflow` names the column of those whom growth carries
-    out of the domain, if there is one.
+    `losses` holds the death rate, and then the rate of each transfer. Their sum is the `mortality` c. `outflow` names
+    the result column, if any, of the flux that growth carries out of the domain.
     """
 
     key: str
@@ -158,7 +151,7 @@ class Species:
 
     @property
     def domain(self) -> Interval:
-        """Along the first axis, as is `growth`."""
+        """Return the domain of the first state, to which `growth` also refers."""
         return self.states[0].domain
 
     @property
@@ -184,10 +177,10 @@ class Species:
 
 @dataclass(frozen=True)
 class Observable:
-    """Something that rates may see of one species' population.
+    """An observable is a linear functional of one species' population, on which rates may depend.
 
-    `kind` is `integrals` (a number), or `interactions`, `larger` or `smaller` (functions of the state). The last two
-    order individuals along `axis`.
+    `kind` is `integrals` for a number. The other kinds are fields, or functions of the state: `interactions` is ∫ α(x,
+    y) dμ(y), and the hierarchies `larger` and `smaller` integrate over those beyond x along `axis`.
     """
 
     key: str
@@ -210,7 +203,7 @@ class Environment:
 
 @dataclass(frozen=True)
 class Effect:
-    """What a pulse does to one species. Survivors go to `place`.
+    """An effect is what a pulse does to one species. Survivors go to `place`.
 
     Each parent has so many exact `copies`, and the `rate` of each other birth is a number for each parent too.
     """
@@ -228,7 +221,7 @@ class Effect:
 
 @dataclass(frozen=True)
 class Pulse:
-    """It acts at the `times` or, with `every`, from the first of those on at that interval until `stop`."""
+    """A pulse acts at the `times` or, with `every`, from the first of them on at that interval until `stop`."""
 
     key: str
     times: tuple[Expr, ...]
@@ -250,12 +243,12 @@ def _leaves(value: Any) -> Iterator[Any]:
 
 
 def expressions_in(value: Any) -> list[Expr]:
-    """The expressions anywhere inside nested dataclasses, tuples and lists."""
+    """List the expressions anywhere inside nested dataclasses, tuples and lists."""
     return [leaf for leaf in _leaves(value) if isinstance(leaf, Expr)]
 
 
 def digest_of(value: Any) -> str:
-    """A hash of the content of nested dataclasses, tuples, lists, arrays and expressions."""
+    """Hash the content of nested dataclasses, tuples, lists, arrays and expressions."""
     digest = hashlib.sha256()
     for leaf in _leaves(value):
         if isinstance(leaf, np.ndarray):

@@ -1,1 +1,1 @@
-"""Turn a model into compiled code and step it. Knows nothing of result files or ranks."""
+"""The solver turns a model into compiled code, and steps its particles. It knows nothing of result files or ranks."""

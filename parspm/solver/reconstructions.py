@@ -1,4 +1,4 @@
-"""The reconstructions, as statements that end a step."""
+"""Each reconstruction writes the statements that end a step. `measures.reduction` has their kernels."""
 
 from collections.abc import Callable
 
@@ -21,6 +21,7 @@ def reduce_group(routine: Routine, index: int, group: Group, kernel: Callable[..
 
 
 def reduce_to_moments(routine: Routine, index: int, group: Group) -> None:
+    """Keep each cell's low moments, by Gauss rules in one state or Carathéodory recombination in several."""
     if routine.program.axes > 1:
         routine.replace_particles(index, group, to_subsets, work.CELLS, whole(routine.program.axes), SCRATCH)
         return
@@ -29,7 +30,7 @@ def reduce_to_moments(routine: Routine, index: int, group: Group) -> None:
 
 
 class Auto(Reconstruction):
-    """`moments` for a species whose births multiply its particles, and merging for the others."""
+    """This uses `moments` for a species whose births multiply its particles, and merges cohorts in the others."""
 
     name, is_unconditional, merges_cohorts = "auto", False, True
 
@@ -84,7 +85,7 @@ class Never(Reconstruction):
     name, is_unconditional, limits_count = "none", False, False
 
     def write(self, routine: Routine, index: int) -> None:
-        """The particles stay as they are."""
+        """Leave the particles as they are."""
 
 
 RECONSTRUCTIONS = {method.name: method for method in (Auto(), FixedLocation(), EqualMass(), Moments(), Never())}

@@ -1,4 +1,4 @@
-"""When the scalar results are sampled."""
+"""A schedule says when the scalar results are sampled. The growth rate is estimated from those samples."""
 
 import functools
 import math
@@ -12,10 +12,12 @@ from parspm.solver.grid import TimeGrid
 
 #: The growth rate is taken from this fraction of the time span to its end.
 GROWTH_FROM = 0.9
+_STRIDE_RATIO = 64  # each set of dense samples covers this many times the steps of the one before
+_CLOSEST_NODES = 0.02  # of their range; interpolation between closer samples would amplify rounding
 
 
 class Sampling(NamedTuple):
-    """When the scalar results are sampled: at about `even` intervals that are kept, and at `steps`.
+    """The scalar results are sampled at about `even` intervals that are kept, and at `steps`.
 
     With `dense`, that many more are spread over the run, for judging how it ends. As many again cover its last
     steps, every 64th of the last steps, and so on, so that a cycle of any length is well sampled.
@@ -44,7 +46,7 @@ class Schedule:
 
 @functools.lru_cache(maxsize=64)
 def make_schedule(grid: TimeGrid, sampling: Sampling) -> Schedule:
-    """Four more samples surround 0.9 t_end, for the growth rate."""
+    """Choose the steps to sample. Four more samples surround GROWTH_FROM·t_end, for the growth rate."""
     last = grid.steps
 
     def spread(intervals: int) -> Integers:
@@ -54,7 +56,8 @@ def make_schedule(grid: TimeGrid, sampling: Sampling) -> Schedule:
     extra = [np.arange(-1, 3) + grid.locate(GROWTH_FROM * grid.edges[-1])[0], np.array(sampling.steps, np.int64)]
     if dense:
         extra += [spread(dense), np.arange(last - dense, last)]
-        extra += [last - stride * np.arange(dense) for stride in 64 ** np.arange(1, 5) if stride * dense < last]
+        strides = _STRIDE_RATIO ** np.arange(1, 5)
+        extra += [last - stride * np.arange(dense) for stride in strides if stride * dense < last]
     elif sampling.looks > sampling.even:
         # Each kept interval is cut alike, so that no two looks fall close together.
         parts = -(-sampling.looks // (len(kept) - 1))
@@ -64,7 +67,7 @@ def make_schedule(grid: TimeGrid, sampling: Sampling) -> Schedule:
 
 
 def growth_rate(times: Floats, masses: Floats) -> float:
-    """The slope of log mass over the last tenth of the time span. NaN where the mass is 0."""
+    """Return the slope of the log mass over the last tenth of the time span, or NaN where the mass is 0."""
     end = times.item(-1)
     start = GROWTH_FROM * end
     if not end > 0:
@@ -82,11 +85,11 @@ def growth_rate(times: Floats, masses: Floats) -> float:
 
 @functools.lru_cache(maxsize=64)
 def _interpolation_weights(nodes: tuple[float, ...], at: float) -> list[tuple[int, float]]:
-    """Cubic, so that its error stays below that of any scheme."""
-    closest = 0.02 * (nodes[-1] - nodes[0])
+    """Return the weights of cubic Lagrange interpolation, whose error is below that of any scheme."""
+    closest = _CLOSEST_NODES * (nodes[-1] - nodes[0])
     used: dict[int, float] = {}
     for k in sorted(range(len(nodes)), key=lambda k: abs(nodes[k] - at)):
-        if all(abs(nodes[k] - other) > closest for other in used.values()):  # a very short step would amplify rounding
+        if all(abs(nodes[k] - other) > closest for other in used.values()):
             used[k] = nodes[k]
     used = dict(sorted(used.items()))
     return [(k, math.prod((at - b) / (a - b) for b in used.values() if b != a)) for k, a in used.items()]

@@ -156,7 +156,7 @@ def test_offspring_that_drift_have_no_lattice(monkeypatch):
 
 @pytest.mark.parametrize("name", ["example1-ladder", "example2-scan"])
 def test_threads_do_not_change_a_bit(name, monkeypatch):
-    monkeypatch.setattr(simulation.Pace, "wants_help", True)
+    monkeypatch.setattr(simulation.BurstPlanner, "wants_help", True)
 
     class Generous(simulation.Supervisor):
         asked = 0

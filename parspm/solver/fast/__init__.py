@@ -1,1 +1,1 @@
-"""Fast paths for particles that keep their positions."""
+"""These fast paths serve particles that keep their positions."""

@@ -1,4 +1,4 @@
-"""When a model qualifies for the fast paths that need positions to stay put."""
+"""Decide whether a model qualifies for the fast paths that need fixed positions."""
 
 from parspm.model.expression import Expr
 from parspm.model.states import STATE
@@ -11,7 +11,7 @@ def _is_constant(program: Program, *expressions: Expr) -> bool:
 
 
 def has_lattice(program: Program) -> bool:
-    """Whether the same finite set of positions recurs between reconstructions."""
+    """Tell whether the same finite set of positions recurs between reconstructions."""
     species, variant = program.equation.species[0], program.variant
     return (
         variant.fast_paths
@@ -28,7 +28,7 @@ def has_lattice(program: Program) -> bool:
 
 
 def has_matrix(program: Program, interaction: str, target: int) -> bool:
-    """Whether the interaction, as species `target` feels it, is the same matrix at every step."""
+    """Tell whether the interaction, as the species `target` feels it, is the same matrix at every step."""
     observable = program.equation.observables[interaction]
     fixed = all(program.variant.fixes_positions(program.equation, index) for index in (target, observable.species))
     pinned = has_lattice(program) or fixed

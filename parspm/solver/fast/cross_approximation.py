@@ -1,4 +1,4 @@
-"""Low-rank factors of a matrix, by adaptive cross approximation with full pivoting (Bebendorf 2000)."""
+"""Find low-rank factors of a matrix by adaptive cross approximation with full pivoting (Bebendorf 2000)."""
 
 from parspm.native.intrinsics import as_bits
 from parspm.native.jit import array_kernel

@@ -1,4 +1,4 @@
-"""With no growth, the same positions recur between fixed-location reconstructions: list them once."""
+"""Without growth, the same positions recur between fixed-location reconstructions. A lattice lists them once."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,15 +8,15 @@ import numpy as np
 from parspm.arrays import Floats, Integers
 from parspm.measures import Measure
 from parspm.measures.reduction import EDGE
+from parspm.measures.rounding import ROUNDING
 from parspm.model.expression import evaluate, symbol
 from parspm.model.states import STATE
 from parspm.model.terms import Birth, Species
 from parspm.solver.operators.mutation import kernel_point
 from parspm.solver.setup.initial import domain_slack
 
-_MOST_LINKS, _LONGEST_CYCLE = 1 << 22, 64
-# Positions closer than this fraction of the domain differ by rounding, and are one node.
-_SAME = 1e-13
+_MOST_LINKS = 1 << 22  # each takes 16 bytes
+_LONGEST_CYCLE = 64  # the nodes are found in one pass for each step between two reconstructions
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +33,12 @@ class Lattice:
 def make_lattice(
     species: Species, start: Measure, values: Mapping[str, float], cells: int, every: int
 ) -> Lattice | None:
-    """None where the lattice would be too large, or a formula needs the plain path's checks."""
+    """List the nodes, or return None if they are too many or a formula needs the plain path's checks."""
     low, high = start.domain
     if not (np.isfinite(high - low) and 0 < every <= _LONGEST_CYCLE):
         return None
-    resolution = _SAME * max(abs(low), abs(high))
-    nodes = _extended(low + (np.arange(cells) + 0.5) * (high - low) / cells, start.positions, resolution)
+    resolution = ROUNDING * max(abs(low), abs(high))
+    nodes = _with_new_nodes(low + (np.arange(cells) + 0.5) * (high - low) / cells, start.positions, resolution)
     points = sum(birth.points for birth in species.births)
     broods: list[tuple[Floats, Floats]] = []
     for generation in range(every):
@@ -49,7 +49,7 @@ def make_lattice(
         if len(broods) < len(found):
             return None
         if generation < every - 1:
-            nodes = _extended(nodes, np.concatenate([[], *(y[share > 0] for y, share in broods)]), resolution)
+            nodes = _with_new_nodes(nodes, np.concatenate([[], *(y[share > 0] for y, share in broods)]), resolution)
 
     def cell_of(x: Floats) -> Integers:
         return np.clip((x - low) * (cells / (high - low)) + EDGE, 0, cells - 1).astype(np.int64)
@@ -57,39 +57,37 @@ def make_lattice(
     # Offspring that are not nodes are born only in a cycle's last step, so they go straight to their cell.
     links = []
     for y, share in broods:
-        node = _find(nodes, y, resolution)
+        node = _node_at(nodes, y, resolution)
         links.append((np.where(node >= 0, node, cell_of(y)), share))
-    masses = np.bincount(_find(nodes, start.positions, 2 * resolution), start.masses, len(nodes)).astype(float)
+    masses = np.bincount(_node_at(nodes, start.positions, 2 * resolution), start.masses, len(nodes)).astype(float)
     return Lattice(nodes, cell_of(nodes), links, masses)
 
 
 def _offspring(
     birth: Birth, parents: Floats, domain: tuple[float, float], values: Mapping[str, float]
 ) -> tuple[Floats, Floats] | None:
-    """Each parent's offspring states and their shares."""
+    """Return each parent's offspring states and their shares, or None if any of them is invalid."""
     known = {**values, **STATE.bind(parents[:, None]), "@point": np.arange(float(birth.points))}
     shape, slack = (len(parents), birth.points), domain_slack(domain)
     y = np.broadcast_to(evaluate(birth.at or kernel_point(birth, symbol("@point")), known), shape)
     inside = (y >= domain[0] - slack) & (y <= domain[1] + slack)
     weights = np.where(inside, evaluate(birth.kernel, known | STATE.bind(partner=y)) if birth.kernel else 1.0, 0.0)
     totals = weights.sum(axis=1, keepdims=True)
-    if (
-        not (np.isfinite(y).all() and np.isfinite(totals).all() and (weights >= 0).all())
-        or (inside & (totals == 0)).any()
-    ):
+    is_valid = np.isfinite(y).all() and np.isfinite(totals).all() and (weights >= 0).all()
+    if not is_valid or (inside & (totals == 0)).any():
         return None
     return np.clip(y, *domain), weights / np.where(totals > 0, totals, 1)
 
 
-def _find(nodes: Floats, points: Floats, resolution: float) -> Integers:
-    """The node at each point, or -1."""
+def _node_at(nodes: Floats, points: Floats, resolution: float) -> Integers:
+    """Return the node at each point, or -1."""
     order = np.argsort(nodes, kind="stable")
     node = order[np.minimum(np.searchsorted(nodes[order], points - resolution), len(nodes) - 1)]
     return np.where(np.abs(nodes[node] - points) <= resolution, node, -1)
 
 
-def _extended(nodes: Floats, points: Floats, resolution: float) -> Floats:
-    new = np.sort(points[_find(nodes, points, resolution) < 0])
+def _with_new_nodes(nodes: Floats, points: Floats, resolution: float) -> Floats:
+    new = np.sort(points[_node_at(nodes, points, resolution) < 0])
     _, first = np.unique(np.floor((new - new[:1]) / resolution * 2), return_index=True)
     new = new[first]
     # Rounding can leave twins in adjacent bins; only the later of such a pair goes.

@@ -1,4 +1,4 @@
-"""Hand compiled code what can be reused while positions stay put. It follows from the positions alone."""
+"""Give compiled code the lattice and the interaction matrices, which stay valid while the positions do."""
 
 from collections.abc import Mapping
 
@@ -13,7 +13,7 @@ from parspm.solver.settings import Settings
 from parspm.solver.setup.initial import Start
 
 
-class Reuse:
+class FixedPositionCache:
     def __init__(
         self,
         space: Workspace,
@@ -35,7 +35,8 @@ class Reuse:
         if self._lattice:
             self.first_particles = [(self._lattice.nodes, self._lattice.masses)]
 
-    def pin(self) -> None:
+    def attach(self) -> None:
+        """Point the workspace at the lattice and the matrices. Rebuild a matrix if its positions have changed."""
         space, program = self._space, self._space.program
         if self._lattice:
             space.point(w.LATTICE, self._lattice.cell_of_node)
@@ -52,6 +53,6 @@ class Reuse:
                 self._positions[register] = x, y
                 space.point(register, stored_matrix(observable.formula, x, y, self._parameters, self._steps))
 
-    def unpin(self) -> None:
+    def detach(self) -> None:
         for register in (w.LATTICE, *self._space.program.matrices.values()):
             self._space.point(register, None)

@@ -1,1 +1,5 @@
-"""Compiled code that every model shares."""
+"""These compiled kernels are shared by every model.
+
+`x` and `m` are the rows of states and masses of `count` particles, of which the first `atoms` are true point masses.
+Rows lie `stride` items apart, and `spare` is a block of rows to work in. An argument named `…_at` is an address.
+"""

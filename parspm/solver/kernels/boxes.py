@@ -1,4 +1,7 @@
-"""The `moments` reconstruction in several states: boxes that follow the mass, each reduced to a subset."""
+"""The `moments` reconstruction in several states cuts particles into boxes, as a k-d tree does (Bentley 1975).
+
+Each box is then reduced by the recombination in `subsets`.
+"""
 
 import math
 
@@ -6,11 +9,13 @@ from parspm.native.intrinsics import offset, reals
 from parspm.native.jit import inline, kernel
 from parspm.native.signatures import RealPointer
 from parspm.solver.kernels.rows import copy_state, keep_present, swap
-from parspm.solver.kernels.subsets import list_moments, reduce_cell
+from parspm.solver.kernels.subsets import MOST_AXES, list_moments, reduce_cell
 
-# A box's error goes with its mass and about the fifth power of its size. The rarest still count for this share.
-_ORDER, _RAREST = 5, 1e-8
-_VERY_RARE = 1e-14
+_ORDER = 5  # a box keeps moments up to degree 4, so its error goes with its mass and about this power of its size
+_RAREST = 1e-8  # a lighter box counts as having this share of the mass, since rare states may yet invade
+_VERY_RARE = 1e-14  # a cohort with less of the mass cannot make a visible ripple, so it is not spared from thinning
+_LEAST_SPREAD = 1e-3  # of a state's range, so that one heavy atom does not make its axis the only one that is cut
+_SAME_STATE, _UNDERFLOW = 1e-14, 1e-290  # a range below this relative or absolute size is rounding
 
 
 @kernel
@@ -28,27 +33,26 @@ def to_subsets(
     count = keep_present(x, m, count, axes, stride)
     if count <= most:
         return count
-    scales, table = scratch, offset(scratch, 8)
-    total = _measure(x, m, count, axes, stride, scales)
+    scales, table = scratch, offset(scratch, MOST_AXES)
+    total = _mass_and_scales(x, m, count, axes, stride, scales)
     if not total < math.inf:  # the count must still fall, or the next split would pass the rows' end
         m[0] = total
         return 1
     moments = list_moments(scales, axes, table)
-    # The heap has a row for each box's error, its first particle, the axis to cut and where. `stops` is by first
-    # particle.
+    # The heap's rows hold a box's error, its first particle, the axis to cut and where. `stops[first]` is its end.
     heap, stops = spare, offset(spare, 4 * stride)
-    boxes = _push(x, m, 0, count, moments, total, scales, axes, heap, 0, stops, stride)
+    boxes = _push_box(x, m, 0, count, moments, total, scales, axes, heap, 0, stops, stride)
     remaining = min(count, moments)
     while boxes and remaining + moments <= most:
         first, axis, cut = int(heap[stride]), int(heap[2 * stride]), heap[3 * stride]
-        boxes = _pop(heap, boxes, stride)
+        boxes = _pop_box(heap, boxes, stride)
         middle, stop = first, int(stops[first])
         for i in range(first, stop):
             if x[axis * stride + i] <= cut:
                 swap(x, m, i, middle, axes, stride)
                 middle += 1
-        boxes = _push(x, m, first, middle, moments, total, scales, axes, heap, boxes, stops, stride)
-        boxes = _push(x, m, middle, stop, moments, total, scales, axes, heap, boxes, stops, stride)
+        boxes = _push_box(x, m, first, middle, moments, total, scales, axes, heap, boxes, stops, stride)
+        boxes = _push_box(x, m, middle, stop, moments, total, scales, axes, heap, boxes, stops, stride)
         remaining += min(middle - first, moments) + min(stop - middle, moments) - moments
     first = kept = 0
     while first < count:
@@ -75,7 +79,7 @@ def thin_to_subsets(
     spare: RealPointer,
     stride: int,
 ) -> int:
-    """As `thin_cohorts`. At `ranges_at` stand the two ends of the states along each axis that have a jump ahead."""
+    """Thin as `thin_cohorts` does. `ranges_at` holds, for each axis, the range of states with a jump ahead."""
     ranges, total, kept = reals(ranges_at), 0.0, 0
     for i in range(count):
         total += m[i]
@@ -88,14 +92,13 @@ def thin_to_subsets(
             kept += 1
     if kept > most_kept:
         most, kept = most_kept, 0
-    return kept + to_subsets(
-        offset(x, kept), offset(m, kept), count - kept, 3 * most // 4, axes, scratch, spare, stride
-    )
+    target = 3 * most // 4  # this leaves room to grow before the next thinning
+    return kept + to_subsets(offset(x, kept), offset(m, kept), count - kept, target, axes, scratch, spare, stride)
 
 
 @kernel
-def _measure(x: RealPointer, m: RealPointer, count: int, axes: int, stride: int, scales: RealPointer) -> float:
-    """The mass. `scales` gets one over each state's spread, or 0 where that is only rounding."""
+def _mass_and_scales(x: RealPointer, m: RealPointer, count: int, axes: int, stride: int, scales: RealPointer) -> float:
+    """Return the total mass. `scales` gets one over each state's spread, or 0 where that is only rounding."""
     total = 0.0
     for i in range(count):
         total += m[i]
@@ -107,13 +110,13 @@ def _measure(x: RealPointer, m: RealPointer, count: int, axes: int, stride: int,
             low, high = min(low, row[i]), max(high, row[i])
         for i in range(count):
             variance += m[i] / total * (row[i] - row[0] - mean) ** 2
-        varies = high - low > 1e-14 * max(abs(low), abs(high)) + 1e-290
-        scales[axis] = 1 / max(math.sqrt(variance), 1e-3 * (high - low)) if varies else 0.0
+        varies = high - low > _SAME_STATE * max(abs(low), abs(high)) + _UNDERFLOW
+        scales[axis] = 1 / max(math.sqrt(variance), _LEAST_SPREAD * (high - low)) if varies else 0.0
     return total
 
 
 @kernel
-def _push(
+def _push_box(
     x: RealPointer,
     m: RealPointer,
     first: int,
@@ -127,7 +130,7 @@ def _push(
     stops: RealPointer,
     stride: int,
 ) -> int:
-    """Note a box, and put it on the heap unless it is exact as it is."""
+    """Note a box's end, and push it on the binary heap unless it needs no reduction. Return the heap's size."""
     stops[first] = stop
     if stop - first <= moments:
         return boxes
@@ -157,7 +160,7 @@ def _exchange(heap: RealPointer, i: int, j: int, stride: int) -> None:
 
 
 @kernel
-def _pop(heap: RealPointer, boxes: int, stride: int) -> int:
+def _pop_box(heap: RealPointer, boxes: int, stride: int) -> int:
     boxes, parent = boxes - 1, 0
     _exchange(heap, parent, boxes, stride)
     while 2 * parent + 1 < boxes:

@@ -7,9 +7,10 @@ from parspm.native.signatures import RealPointer
 from parspm.solver.kernels.crossing import add_at_edge, fit_edge
 from parspm.solver.kernels.particles import drop_vanished
 
-# A cell reaches no further to one side than this many times as far as to the other, where the gap is empty space.
-_LOPSIDED = 4.0
-_UNEVEN = 4.0
+_LOPSIDED = 4.0  # a cell reaches at most so many times further on one side, since a wider gap is empty space
+_UNEVEN = 4.0  # the spacing counts as even on one side only if it changes so many times less there
+_WINDOW, _FEWEST_IN_WINDOW = 2.5, 4  # a weight spans 2.5 ∛N particles, to shrink with N and yet hold ever more
+_MOST_TAKEN = 0.99  # of a particle's mass, so that a correction leaves it positive
 
 
 @kernel
@@ -24,7 +25,7 @@ def sorted_copy(
     spare: RealPointer,
     stride: int,
 ) -> int:
-    """The atoms and then the other particles, which are put in order if that is `wanted`."""
+    """Copy the atoms and then the other particles, which are sorted if that is `wanted`. Return their number."""
     copy(x, to_x, count)
     copy(m, to_m, count)
     if not wanted:
@@ -58,19 +59,19 @@ def fit_to_end(
 
 @inline
 def _excess_weight(u: float) -> float:
-    """K − 1, where K rises from 0 at u = 0 to 1 at u = 1, twice differentiably, and K − 1 has two vanishing moments."""
+    """Return K − 1, which has two vanishing moments. K rises twice differentiably from K(0) = 0 to K(1) = 1."""
     return -((1 - u) ** 3) * (1 + u * (3 + u * (6 + u * (-340 + 540 * u))))
 
 
 @kernel
 def weigh_to_end(x: RealPointer, m: RealPointer, count: int, atoms: int, end: float, inwards: int) -> None:
-    """As `fit_to_end`, for sorted particles that keep local moments but do not each stand for a cell.
+    """Do as `fit_to_end` does for sorted particles that keep local moments but do not each stand for a cell.
 
     A smooth weight that vanishes at the end gives the density's integral whatever their arrangement. Its window takes
     in more particles as they become more.
     """
-    outer, window = atoms if inwards > 0 else count - 1, int(2.5 * (count - atoms) ** (1 / 3))
-    if 2 * window > count - atoms or window < 4:
+    outer, window = atoms if inwards > 0 else count - 1, int(_WINDOW * (count - atoms) ** (1 / 3))
+    if 2 * window > count - atoms or window < _FEWEST_IN_WINDOW:
         return
     width, gap = abs(x[outer + inwards * window] - end), abs(x[outer] - end)
     if not gap * window < 2 * width:  # the population has not reached this end
@@ -79,14 +80,14 @@ def weigh_to_end(x: RealPointer, m: RealPointer, count: int, atoms: int, end: fl
     for k in range(window):
         i = outer + inwards * k
         excess += m[i] * _excess_weight(abs(x[i] - end) / width)
-    m[outer] += min(max(excess, -0.99 * m[outer]), max(m[outer], m[outer + inwards]))
+    m[outer] += min(max(excess, -_MOST_TAKEN * m[outer]), max(m[outer], m[outer + inwards]))
 
 
 @kernel
 def cell_edges(
     x: RealPointer, count: int, atoms: int, low: float, high: float, left: RealPointer, width: RealPointer
 ) -> None:
-    """Each of sorted particles reaches half-way to its neighbours. An atom has no width.
+    """Give each of the sorted particles a cell that reaches half-way to its neighbours. An atom has no width.
 
     Where the spacing is even on one side only, as beside a jump in growth, the particle reaches as far on both.
     """

@@ -1,4 +1,4 @@
-"""Bound the number of particles without losing what the rates can see."""
+"""Bound the number of particles in one state by two-point Gauss rules, which keep four moments of each group."""
 
 import math
 
@@ -11,13 +11,13 @@ from parspm.native.signatures import RealPointer
 
 #: The most jumps of a species' rates at which cells are cut.
 MOST_BREAKS = 128
-# Rarity is in e-foldings of the mass that lies beyond a particle. Past _KNEE of them, cells widen.
+# Thinning makes groups of equal length in a coordinate that sums three parts: rarity, position and bulk.
+# Rarity is in e-foldings of the mass beyond a particle. Past _KNEE of them, it grows only logarithmically.
 _KNEE, _RAREST = 5.0, 25.0
-# The central range of positions counts as so many e-foldings, and leaves out this share on each side.
-_RANGE, _OUTER = 5.0, 1e-9
-_VERY_RARE = 1e-12
-# The bulk's mass and range together count as so many more.
-_BULK = 60.0
+_RANGE, _OUTER = 5.0, 1e-9  # the range of positions adds this length, and leaves out this share of mass on each side
+_BULK = 60.0  # the integral of the root of the density adds this length, so it gets over half of the groups
+_VERY_RARE = 1e-12  # a tail with less of the mass cannot make a visible ripple, so it is not spared from thinning
+_SMALLEST_GROUP = 4  # a Gauss rule has two particles, so it halves a group of this size
 
 
 @kernel
@@ -32,9 +32,9 @@ def to_gauss_points_between(
     spare: RealPointer,
     stride: int,
 ) -> int:
-    """The `moments` reconstruction, with cells cut where the rates jump, so that no mass is moved across a jump.
+    """Apply the `moments` reconstruction with cells cut where the rates jump, so that no mass crosses a jump.
 
-    At `breaks_at` stands the number of those points, and then each.
+    `breaks_at` holds the number of those points, and then each of them.
     """
     breaks = reals(breaks_at)
     assign_cells(x, m, count, cells, low, high, spare)
@@ -71,7 +71,7 @@ def thin_cohorts(
     Cohorts between `keep_from` and `keep_to` have a jump of the rates ahead, which only evenly spaced ones cross
     without making ripples. Unless very rare, they stay as they are, up to `most_kept` of them.
     """
-    if count < 4:
+    if count < _SMALLEST_GROUP:
         return count
     sort_particles(x, m, count, spare, stride)
     total = 0.0
@@ -99,20 +99,21 @@ def thin_cohorts(
     for i in range(count):
         spare[i] += clamp((x[i] - first) * stretch, 0.0, _RANGE) + weight * bulk[i]
     width = (spare[count - 1] - spare[0]) / (most / 4)
-    return gauss_rules(x, m, count, _group(spare, count, width, kept_from, kept_to), spare, stride)
+    return gauss_rules(x, m, count, _assign_groups(spare, count, width, kept_from, kept_to), spare, stride)
 
 
 @inline
-def _group(places: RealPointer, count: int, width: float, kept_from: int, kept_to: int) -> int:
-    """Turn rising places into the numbers of groups, and count those. Each thinning adds its own error, so cohorts
-    stay alone until a group of that `width` would halve their number.
+def _assign_groups(places: RealPointer, count: int, width: float, kept_from: int, kept_to: int) -> int:
+    """Replace rising coordinates by the indices of groups that span at most `width`, and return their number.
+
+    Each thinning adds its own error, so cohorts stay alone until a group would halve their number.
     """
     groups = first = 0
     while first < count:
         stop, last = first + 1, count if first >= kept_to else kept_from
         while stop < last and places[stop] - places[first] <= width:
             stop += 1
-        if stop - first < 4:
+        if stop - first < _SMALLEST_GROUP:
             stop = first + 1
         for i in range(first, stop):
             places[i] = groups

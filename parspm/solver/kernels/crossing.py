@@ -1,17 +1,21 @@
-"""Particles that cross a threshold: within a step, and as the cells that they stand for."""
+"""These kernels handle particles that cross an edge, both within a step and as the cells that they stand for."""
 
 import math
 
+from parspm.measures.rounding import TINY
 from parspm.measures.sorting import sort_particles
 from parspm.native.intrinsics import offset
 from parspm.native.jit import kernel
 from parspm.native.signatures import RealPointer
 from parspm.solver.kernels.rows import copy_state
 
-_FEWEST, _TERMS = 8, 4
-# A gap this many times the mean of those before it is empty space.
-_HOLE = 8.0
-_TIE = 1e-9
+_TERMS, _FEWEST_POINTS = 4, 8  # a cubic is fitted, to at least two points for each coefficient
+_HOLE = 8.0  # a gap this many times the widest before it is empty space
+_TIE = 1e-9  # times that differ by less than this share are equal, as for one row of a grid
+_REACHED = 1.5  # the population has reached an edge if its nearest particle is within so many gaps of it
+_MOST_TAKEN = 0.49  # of the nearest particles' mass; below a half, `add_at_edge` needs no others to take it from
+_WIDENING = 1.25  # the search for enough mass widens by at least this factor, so it needs few passes
+_MOST_DONORS = 64  # each particle that gives up mass costs a pass over all
 
 
 @kernel
@@ -27,10 +31,10 @@ def pick_crossers(
     axes: int,
     stride: int,
 ) -> tuple[int, int]:
-    """Those who cross after a share below 1 of the step keep that share of their mass, and give up the rest.
+    """Split each particle that crosses after a share below 1 of the step, so that it keeps that share of its mass.
 
-    `notes` gains a row of their shares and one of their indices. Returns their number, and that of the atoms among
-    them.
+    The rest goes to `to_m`, and `notes` gets a row of shares and one of indices. Return the numbers picked and of
+    atoms.
     """
     picked = picked_atoms = 0
     for i in range(count):
@@ -46,7 +50,7 @@ def pick_crossers(
 
 @kernel
 def recall_crossers(m: RealPointer, notes: RealPointer, to_m: RealPointer, picked: int, stride: int) -> None:
-    """Take what is left of them."""
+    """Take the mass that the picked particles have left at the end of the step."""
     for k in range(picked):
         i = int(notes[stride + k])
         to_m[k], m[i] = m[i], 0.0
@@ -64,7 +68,7 @@ def rejoin_crossers(
     axes: int,
     stride: int,
 ) -> None:
-    """The parts that crossed at the start of the step, from `first` on, and those that cross at its end."""
+    """Merge the parts that crossed at the step's end into those that crossed at its start, from `first` on."""
     for k in range(picked):
         m[first + k] += late_m[k]
         for axis in range(axes):
@@ -83,12 +87,11 @@ def fit_edge(
     stride: int,
     scratch: RealPointer,
 ) -> tuple[float, float]:
-    """From the `times` that particles need to reach an edge: the mass that their cells have on this side of it, less
-    their own, and the flux through it.
+    """Return the mass that the particles' cells have on this side of an edge, less their own, and the flux through it.
 
-    Half of a particle's mass lies before it. A cubic is fitted to that cumulative mass, over the nearest so many
-    particles as the power `reach` of their number. Crossing leaves a ripple with the period of a `step`, so the fit
-    also spans as many steps as the square root of those that all the particles need.
+    A cubic in the `times` to the edge is fitted to the cumulative mass, which counts half of each particle's own. It
+    spans the nearest N^`reach` of N particles. Crossing leaves a ripple with the period of a `step`, so the fit also
+    spans as many steps as the square root of those that all the particles need.
     """
     ordered, masses, nearing = spare, offset(spare, stride), 0
     for i in range(atoms, count):
@@ -105,25 +108,25 @@ def fit_edge(
         if gap <= _TIE * ordered[i]:
             masses[points - 1] += masses[i]
             continue
-        if points >= _FEWEST and (i >= wanted or (gap > max(_HOLE * widest, step) and reach <= 0.5)):
+        if points >= _FEWEST_POINTS and (i >= wanted or (gap > max(_HOLE * widest, step) and reach <= 0.5)):
             break
         ordered[points], masses[points], widest = ordered[i], masses[i], max(widest, gap) if points else 0.0
         points += 1
-    if points < 2 or ordered[0] > 1.5 * widest:  # the population has not reached the edge
+    if points < 2 or ordered[0] > _REACHED * widest:
         return 0.0, 0.0
     width = ordered[points - 1] + widest
     _fit_cumulative(ordered, masses, points, width, min(_TERMS, points // 2 + 1), scratch)
     bound = 0.0
     for k in range(points):
         bound += masses[k] if ordered[k] <= ordered[0] + 2 * widest else 0.0
-    return min(max(-scratch[0], -0.49 * bound), bound), max(scratch[1] / width, 0.0)
+    return min(max(-scratch[0], -_MOST_TAKEN * bound), bound), max(scratch[1] / width, 0.0)
 
 
 @kernel
 def _fit_cumulative(
     places: RealPointer, masses: RealPointer, points: int, width: float, terms: int, out: RealPointer
 ) -> None:
-    """Least squares, with a weight that vanishes at both ends so that uneven particles average out."""
+    """Solve the normal equations of least squares. The weight vanishes at both ends, so that ripples average out."""
     matrix, below = offset(out, _TERMS), 0.0
     for k in range(_TERMS * (1 + _TERMS)):
         out[k] = 0.0
@@ -159,6 +162,7 @@ def nearest_to_edge(
     axes: int,
     stride: int,
 ) -> None:
+    """Copy the state of the particle that will reach the edge first."""
     nearest = -1
     for i in range(atoms, count):
         if m[i] > 0 and (nearest < 0 or times[i] < times[nearest]):
@@ -168,7 +172,7 @@ def nearest_to_edge(
 
 @kernel
 def add_at_edge(times: RealPointer, m: RealPointer, count: int, atoms: int, excess: float) -> None:
-    """Share it among the fewest of the nearest particles that have twice as much."""
+    """Share the `excess` among the fewest particles nearest to the edge that hold twice as much mass."""
     limit, held = -1.0, 0.0
     while held < 2 * abs(excess):
         following = math.inf
@@ -177,7 +181,7 @@ def add_at_edge(times: RealPointer, m: RealPointer, count: int, atoms: int, exce
                 following = min(following, times[i])
         if following == math.inf:
             break
-        limit, held = max(following * (1 + _TIE), 1.25 * limit), 0.0
+        limit, held = max(following * (1 + _TIE), _WIDENING * limit), 0.0
         for i in range(atoms, count):
             held += m[i] if times[i] <= limit else 0.0
     for i in range(atoms, count if held > 0 else 0):
@@ -197,17 +201,17 @@ def add_near(
     stride: int,
     scales: RealPointer,
 ) -> tuple[int, float]:
-    """A negative mass is taken from the nearest few particles. Returns the new count, and the share that was added."""
+    """Add a particle, or take a negative mass from the nearest few. Return the new count and the share applied."""
     if mass >= 0:
         copy_state(point, 0, x, count, axes, stride)
         m[count] = mass
         return count + (mass > 0), 1.0
     for axis in range(axes):
-        scales[axis] = 1e-300
+        scales[axis] = TINY
         for i in range(atoms, count):
             scales[axis] = max(scales[axis], abs(x[axis * stride + i] - point[axis * stride]))
     wanted = -mass
-    for _ in range(64):
+    for _ in range(_MOST_DONORS):
         nearest, least = -1, math.inf
         for i in range(atoms, count):
             distance = 0.0
@@ -226,9 +230,7 @@ def add_near(
 def share_straddlers(
     margins: RealPointer, m: RealPointer, count: int, atoms: int, shares: RealPointer, nearest: RealPointer
 ) -> None:
-    """`shares` is 1 where a test holds, as it does at a positive margin. The cell that it cuts gets the part of
-    that.
-    """
+    """Give the cell that a test cuts a fractional share. On entry `shares` is 1 where the margin is positive."""
     for k in range(4):  # the two least distances on the negative side, and then on the positive
         nearest[k] = math.inf
     for i in range(atoms, count):

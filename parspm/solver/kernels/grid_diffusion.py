@@ -1,4 +1,4 @@
-"""∂ₜμ = ∂ₓₓ(D μ) along one axis of a grid of cells, with no flux through its ends."""
+"""Solve ∂ₜμ = ∂ₓₓ(D μ) by finite volumes along one axis of a grid, with no flux through its ends."""
 
 import math
 
@@ -6,29 +6,26 @@ from parspm.native.intrinsics import offset, reals
 from parspm.native.jit import kernel
 from parspm.native.signatures import RealPointer
 
-# The two-stage implicit rule that is of second order, and damps all that its step cannot resolve.
+# The two-stage SDIRK method of Alexander (1977) is second order and L-stable. For a linear equation, it comes to two
+# implicit Euler steps of this length, and an extrapolation beyond the second.
 _STAGE = 1 - math.sqrt(0.5)
-_BEYOND = math.sqrt(2)
+_EXTRAPOLATION = math.sqrt(2)
 
 
 @kernel
 def diffuse_on_grid(
     m: RealPointer, count: int, diffusion: RealPointer, span: float, grid_at: int, spare: RealPointer, stride: int
 ) -> None:
-    """At `grid_at` stand the number of cells along the axis, the particles from one to the next, and their edges.
+    """Diffuse for `span`. `grid_at` holds the number of cells, the particles from one to the next, and the edges.
 
-    No linear rule of second order is positive at every step. This one fails only on a spike that is narrower than a
-    step's reach, and there the negative part is cut off and the line of cells scaled back to its mass.
+    No linear rule of second order is positive at every step (Bolley and Crouzeix 1978). This one fails only on a spike
+    that is narrower than a step's reach. There the negative part is cut off, and the line scaled back to its mass.
     """
     grid = reals(grid_at)
     cells, inner, edges = int(grid[0]), int(grid[1]), offset(grid, 2)
     up, down, pivots = spare, offset(spare, stride), offset(spare, 2 * stride)
-    once, twice, kept, whole = (
-        offset(spare, 3 * stride),
-        offset(spare, 4 * stride),
-        offset(spare, 5 * stride),
-        offset(spare, 6 * stride),
-    )
+    once, twice = offset(spare, 3 * stride), offset(spare, 4 * stride)
+    kept, whole = offset(spare, 5 * stride), offset(spare, 6 * stride)
     size = cells * inner
     for block in range(count // size):
         masses, rates = offset(m, block * size), offset(diffusion, block * size)
@@ -37,7 +34,7 @@ def diffuse_on_grid(
         _substitute(once, twice, size, inner, up, down, pivots)
         is_cut = False
         for i in range(size):
-            once[i] = twice[i] + _BEYOND * (twice[i] - once[i])
+            once[i] = twice[i] + _EXTRAPOLATION * (twice[i] - once[i])
             masses[i] = max(once[i], 0.0)
             is_cut |= once[i] < 0
         for line in range(inner if is_cut else 0):
@@ -60,7 +57,10 @@ def _factorise(
     pivots: RealPointer,
     staying: RealPointer,
 ) -> None:
-    """`pivots` gets their inverses. Nothing is subtracted, so the mass is kept however stiff the system is."""
+    """Factorise the tridiagonal system for the Thomas algorithm (Thomas 1949). `pivots` gets the pivots' inverses.
+
+    Nothing is subtracted (Grassmann, Taksar and Heyman 1985), so the mass is kept however stiff the system is.
+    """
     for j in range(inner):
         staying[j] = 0.0
     for cell in range(cells):

@@ -1,4 +1,4 @@
-"""The integral over everyone smaller, or larger, in O(N)."""
+"""Integrate over everyone smaller, or larger, by prefix sums. That costs O(N) for nearly sorted particles."""
 
 from parspm.codegen import work as w
 from parspm.measures.sorting import sort_particles
@@ -9,7 +9,7 @@ from parspm.native.signatures import IntegerPointer, RealPointer
 
 @inline
 def _count_before(ordered: RealPointer, count: int, value: float, guess: int, ties: bool) -> int:
-    """How many items are below `value`, or equal with `ties`. Quick when `guess` is near."""
+    """Count the items below `value`, or equal with `ties`, by a binary search that is quick if `guess` is near."""
     low, high = max(guess - 2, 0), min(guess + 2, count)
     if low > 0 and not (ordered[low - 1] < value or (ties and ordered[low - 1] == value)):
         low = 0

@@ -1,4 +1,4 @@
-"""x ↦ ∫ α(x, y) dμ(y) at given points, added to `out`. `pairs` is the model's routine for the direct sum."""
+"""Add ∫ α(x, y) dμ(y) to `out` at the targets x, from sources y. `pairs` is the model's routine for the direct sum."""
 
 import numpy as np
 
@@ -8,14 +8,15 @@ from parspm.native.intrinsics import address_of, clamp, fma, offset, reals
 from parspm.native.jit import kernel
 from parspm.native.signatures import IntegerPointer, RealPointer
 
-_FIRST_DEGREE, _LAST_DEGREE = 16, 512
+_FIRST_DEGREE, _LAST_DEGREE = 16, 512  # these are powers of 2, so that each degree reuses the samples of the last
 _COSINES = np.cos(np.pi * np.arange(2 * _LAST_DEGREE) / _LAST_DEGREE)
-_FEWEST_SOURCES = 64
-_PAIRS_IN_A_BLOCK = 1 << 13
-# All relative to the largest value: where the series may be cut, how well it must match the direct
-# sum, and below which value its absolute accuracy is not good enough.
-_TAIL, _MISMATCH, _SMALL = 1e-13, 2e-12, 1e-5
-_WITNESSES = 8
+_FEWEST_SOURCES = 64  # with fewer, the direct sum is cheaper than interpolating
+_PAIRS_IN_A_BLOCK = 1 << 13  # this is enough work to be worth handing to a thread
+_TAIL = 1e-13  # of the largest value: the series is cut where its coefficients are below this
+_FEWEST_IN_TAIL, _TAIL_DIVISOR = 3, 16  # the tail has 3 + degree/16 terms, since a few may vanish by symmetry
+_MISMATCH = 2e-12  # of the largest value: the most that a series may miss the direct sum by, given its cut tail
+_SMALL = 1e-5  # of the largest value: a smaller one would lose too many digits, and is summed directly
+_TEST_SOURCES = 8  # their direct sum at every target must cost little
 
 
 @kernel
@@ -39,7 +40,7 @@ def direct_sum(work: IntegerPointer, pairs: int, targets: RealPointer, count: in
 
 @kernel
 def smooth_sum(work: IntegerPointer, pairs: int, targets: RealPointer, count: int, out: RealPointer) -> None:
-    """Sum directly at Chebyshev points only, and interpolate: O(N) for a given kernel.
+    """Sum directly only at Chebyshev points, and interpolate (Trefethen 2013). That costs O(N) for a given kernel.
 
     A narrow feature of the kernel could fall between those points. So on every call the field of a few
     sources is interpolated first, and compared with its direct sum at every target. The whole field
@@ -51,12 +52,12 @@ def smooth_sum(work: IntegerPointer, pairs: int, targets: RealPointer, count: in
         return
     spare, stride = reals(work[w.ROWS]), work[w.STRIDE]
     points, results, series = spare, offset(spare, stride), offset(spare, 2 * stride)
-    field, witnesses = offset(spare, 3 * stride), offset(spare, 4 * stride)
+    field, test_sources = offset(spare, 3 * stride), offset(spare, 4 * stride)
     low = high = targets[0]
     for i in range(count):
         low, high = min(low, targets[i]), max(high, targets[i])
-    _choose_witnesses(work, witnesses)
-    terms, largest = _fit(work, pairs, low, high, 0, count // 3, series, field, points, results)
+    _choose_test_sources(work, test_sources)
+    terms, largest = _chebyshev_series(work, pairs, low, high, 0, count // 3, series, field, points, results)
     if terms > 0:
         _clenshaw(series, terms, low, high, targets, count, field, points, results)
         _sum_pairs(work, pairs, targets, count, results)
@@ -65,7 +66,7 @@ def smooth_sum(work: IntegerPointer, pairs: int, targets: RealPointer, count: in
                 terms = 0
     choose_sources(work, sources, masses, all_sources)
     if terms > 0:
-        terms, largest = _fit(work, pairs, low, high, terms, count // 3, series, field, points, results)
+        terms, largest = _chebyshev_series(work, pairs, low, high, terms, count // 3, series, field, points, results)
     if terms == 0:
         direct_sum(work, pairs, targets, count, out)
         return
@@ -83,20 +84,20 @@ def smooth_sum(work: IntegerPointer, pairs: int, targets: RealPointer, count: in
 
 
 @kernel
-def _choose_witnesses(work: IntegerPointer, row: RealPointer) -> None:
+def _choose_test_sources(work: IntegerPointer, row: RealPointer) -> None:
     """Make the heaviest source, and others spread through the rest, the only ones, each with mass 1."""
     sources, masses, count = reals(work[w.SOURCES]), reals(work[w.SOURCE_MASSES]), work[w.SOURCE_COUNT]
     heaviest = 0
     for j in range(count):
         if masses[j] > masses[heaviest]:
             heaviest = j
-    for k in range(_WITNESSES):
-        row[k], row[_WITNESSES + k] = sources[(heaviest + k * count // _WITNESSES) % count], 1.0
-    choose_sources(work, row, offset(row, _WITNESSES), _WITNESSES)
+    for k in range(_TEST_SOURCES):
+        row[k], row[_TEST_SOURCES + k] = sources[(heaviest + k * count // _TEST_SOURCES) % count], 1.0
+    choose_sources(work, row, offset(row, _TEST_SOURCES), _TEST_SOURCES)
 
 
 @kernel
-def _fit(
+def _chebyshev_series(
     work: IntegerPointer,
     pairs: int,
     low: float,
@@ -108,7 +109,7 @@ def _fit(
     points: RealPointer,
     results: RealPointer,
 ) -> tuple[int, float]:
-    """Fill `series`, doubling the degree to `least` or more. Returns its length (0 if none) and the largest sample."""
+    """Fill `series`, doubling the degree to `least` or more. Return its length, or 0, and the largest sample."""
     degree, largest = _FIRST_DEGREE, 0.0
     while degree <= min(most, _LAST_DEGREE) and high > low:
         spacing = _LAST_DEGREE // degree
@@ -134,7 +135,7 @@ def _fit(
             series[n] = total * (2.0 if 0 < n < degree else 1.0) / degree
             if terms == 0 and (abs(series[n]) > _TAIL * largest or n == 0):
                 terms = n + 1
-                if n > degree - 3 - degree // 16:
+                if n > degree - _FEWEST_IN_TAIL - degree // _TAIL_DIVISOR:
                     break
         else:
             return terms, largest
@@ -154,6 +155,7 @@ def _clenshaw(
     u: RealPointer,
     last: RealPointer,
 ) -> None:
+    """Evaluate the Chebyshev series at each of `x` by Clenshaw's recurrence (Clenshaw 1955)."""
     scale = 4 / (high - low)
     for i in range(count):
         u[i] = (x[i] - low) * scale - 2

@@ -1,4 +1,4 @@
-"""An interaction between particles that never move, as a stored matrix or its low-rank factors."""
+"""Sum an interaction between particles that never move, from a stored matrix or its low-rank factors."""
 
 from parspm.codegen import work as w
 from parspm.native.intrinsics import as_bits, from_bits, offset, reals, select
@@ -7,7 +7,7 @@ from parspm.native.lanes import LANES, load, multiply_add, spread, store, total
 from parspm.native.signatures import IntegerPointer, RealPointer
 
 #: A stored matrix starts with HEAD numbers: its count of terms, and where its right factor, its left
-#: factor and its scales begin. A dense one has a term for each source, and no right factor. A mirrored
+#: factor and its scales begin. A dense one has a term for each source, and no right factor. A centrosymmetric
 #: one is two of half the size, for the even and the odd part of the masses; ODD says where the second begins.
 HEAD = 8
 TERMS, RIGHT, LEFT, SCALES, ODD = range(5)
@@ -15,21 +15,21 @@ TERMS, RIGHT, LEFT, SCALES, ODD = range(5)
 GROUP = 4
 # A factored kernel has no tiny entries, so a source this much lighter than the heaviest adds less than
 # rounding does, and would only make slow subnormal products. It still feels the others.
-_UNFELT = 1e-26
+_NEGLIGIBLE = 1e-26
 
 
 @kernel
 def matrix_sum(
     work: IntegerPointer, address: int, masses: RealPointer, sources: int, out: RealPointer, targets: int
 ) -> None:
-    """The stored matrix times the masses."""
+    """Multiply the stored matrix by the masses."""
     head, felt, stride = reals(address), reals(work[w.ROWS]), work[w.STRIDE]
     heaviest = 0
     for j in range(sources, _padded(sources)):
         masses[j] = 0.0
     for j in range(_padded(sources)):
         heaviest = max(heaviest, as_bits(masses[j]))
-    floor, terms = _UNFELT * from_bits(heaviest) if head[RIGHT] else 0.0, offset(felt, stride)
+    floor, terms = _NEGLIGIBLE * from_bits(heaviest) if head[RIGHT] else 0.0, offset(felt, stride)
     for j in range(_padded(sources)):
         felt[j] = select(masses[j] > floor, masses[j], 0.0)
     if not head[ODD]:
@@ -60,7 +60,7 @@ def _padded(count: int) -> int:
 def _product(
     head: RealPointer, masses: RealPointer, sources: int, terms: RealPointer, out: RealPointer, targets: int
 ) -> None:
-    """out = Σₖ left[k]·scale[k]·(right[k]·masses). For a symmetric kernel the two factors are one array."""
+    """Set out = Σₖ left[k]·scale[k]·(right[k]·masses). For a symmetric kernel the two factors are one array."""
     right, left, scales = offset(head, int(head[RIGHT])), offset(head, int(head[LEFT])), offset(head, int(head[SCALES]))
     wide, tall, zero = _padded(sources), _padded(targets), spread(0.0)
     if head[RIGHT]:

@@ -1,7 +1,8 @@
-"""Add, remove and redistribute particles. A function that changes their number returns the new one."""
+"""Add, remove and redistribute particles with one state. A function that changes their number returns the new one."""
 
 import numpy as np
 
+from parspm.measures.rounding import SLACK
 from parspm.native.intrinsics import clamp, integers, offset, reals, select
 from parspm.native.jit import kernel
 from parspm.native.signatures import RealPointer
@@ -9,7 +10,8 @@ from parspm.native.signatures import RealPointer
 #: Masses below the smallest normal number are slow to compute with, and count as 0. Nothing larger
 #: is dropped, since a rare trait may yet invade.
 VANISHED = float(np.finfo(np.float64).tiny)
-_STRETCH = 64
+_CHUNK = 64  # so many particles are tested at once, so that the usual case vectorises
+_RECENT = 8  # newborns at fixed states are few, and were appended last
 
 
 @kernel
@@ -32,8 +34,8 @@ def append_one(x: RealPointer, m: RealPointer, count: int, position: float, mass
 
 @kernel
 def join_or_append(x: RealPointer, m: RealPointer, count: int, position: float, mass: float) -> int:
-    """As `append_one`, but one of the last few particles takes the mass if it stands there."""
-    for i in range(max(count - 8, 0), count):
+    """Append one particle, unless one of the last few stands at its position and takes the mass."""
+    for i in range(max(count - _RECENT, 0), count):
         if x[i] == position:
             m[i] += mass
             return count
@@ -53,9 +55,9 @@ def append_inside(
     slack: float,
 ) -> int:
     """Add the new particles that have mass and lie in the domain."""
-    floor, ceiling = low - slack - 1e-12 * abs(low), high + slack + 1e-12 * abs(high)
-    for start in range(0, new, _STRETCH):
-        from_x, from_m, size = offset(new_x, start), offset(new_m, start), min(_STRETCH, new - start)
+    floor, ceiling = low - slack - SLACK * abs(low), high + slack + SLACK * abs(high)
+    for start in range(0, new, _CHUNK):
+        from_x, from_m, size = offset(new_x, start), offset(new_m, start), min(_CHUNK, new - start)
         kept = 0
         for i in range(size):
             kept += (from_m[i] > 0) & (from_x[i] >= floor) & (from_x[i] <= ceiling)
@@ -116,7 +118,7 @@ def scatter_offspring(
 
 @kernel
 def gather_into_cells(m: RealPointer, count: int, cells: int, cell_at: int) -> None:
-    """The fixed-location reconstruction on a lattice, whose first nodes are the cells' midpoints."""
+    """Apply the fixed-location reconstruction on a lattice, whose first nodes are the cells' midpoints."""
     cell = integers(cell_at)
     for i in range(cells, count):
         m[cell[i]] += m[i]

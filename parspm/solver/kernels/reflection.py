@@ -1,12 +1,15 @@
-"""The spread of a diffusing particle that is within reach of an end of the domain."""
+"""A diffusing particle near a reflecting end spreads as a folded normal distribution, by the method of images."""
 
 import math
 
+from parspm.measures.rounding import SLACK
 from parspm.native.jit import inline, kernel
 from parspm.native.signatures import RealPointer
 
 # In standard deviations. From further off, less than 10⁻⁵ of the mass reaches the end.
 _REACH = 4.5
+_LEAST_AT_END = 0.5  # where D at the end is a smaller share of the particle's own, the spread is far from normal
+_MIDDLE_SHIFT = 0.945  # `_folded_rule` says what this balances
 
 
 @kernel
@@ -26,13 +29,12 @@ def reflect_at_ends(
     """Replace the three parts of such a particle by three with the first four moments of the folded normal.
 
     Mirrored parts have only its even moments. Newborns from one state then walk on a lattice, and what the end does
-    to them is wrong at nearly first order. `at_end` is D at the nearer end, as a share of the particle's own. Where
-    that is small the spread is far from normal, and the parts stay.
+    to them is wrong at nearly first order. `at_end` is D at the nearer end, as a share of the particle's own.
     """
     for i in range(count):
         end, inwards = (low, 1.0) if x[i] - low <= high - x[i] else (high, -1.0)
         deviation = math.sqrt(variances[i])
-        if not (abs(x[i] - end) < _REACH * deviation and at_end[i] > 0.5):
+        if not (abs(x[i] - end) < _REACH * deviation and at_end[i] > _LEAST_AT_END):
             continue
         middle, up, down, up_share, down_share = _folded_rule(abs(x[i] - end) / deviation)
         whole = m[i] + m_up[i] + m_down[i]
@@ -45,15 +47,15 @@ def reflect_at_ends(
 
 @inline
 def _folded(distance: float, width: float) -> float:
-    """Mirrored at the far end too, and kept short of it so that rounding leaves it inside."""
+    """Mirror a distance at the far end too, and keep it short of that end so that rounding leaves it inside."""
     if distance >= width:
         distance = width - abs(distance % (2 * width) - width)
-    return min(distance, (1 - 1e-12) * width)
+    return min(distance, (1 - SLACK) * width)
 
 
 @kernel
 def _folded_rule(z: float) -> tuple[float, float, float, float, float]:
-    """For |z + a standard normal|: the middle, upper and lower points, and the weights of the last two.
+    """Return the middle, upper and lower nodes of a rule for |z + a standard normal|, and the last two's weights.
 
     The middle one is free. It is placed so that, over an even density, the rule makes no net error in the layer that a
     kink at the end leaves, Σₖ E|z + √k·normal|. That error would be of first order. The lower point stays above 0.
@@ -61,7 +63,7 @@ def _folded_rule(z: float) -> tuple[float, float, float, float, float]:
     sign, peak = math.erf(z / math.sqrt(2)), math.sqrt(2 / math.pi) * math.exp(-0.5 * z * z)
     first, second = z * sign + peak, z * z + 1
     third, fourth = z * (z * z + 3) * sign + (z * z + 2) * peak, z * z * (z * z + 6) + 3
-    middle = math.sqrt(z * z + 0.945 * math.exp(-z * z / 4))
+    middle = math.sqrt(z * z + _MIDDLE_SHIFT * math.exp(-z * z / 4))
     # The same moments, about the middle point.
     fourth += middle * (-4 * third + middle * (6 * second + middle * (middle - 4 * first)))
     third += middle * (-3 * second + middle * (3 * first - middle))

@@ -8,7 +8,7 @@ from parspm.native.jit import inline, kernel
 from parspm.native.signatures import RealPointer
 from parspm.solver.kernels.particles import VANISHED
 
-_MIXER = 0x2545F4914F6CDD1D
+_MIXER = 0x2545F4914F6CDD1D  # a large odd multiplier spreads a state's bits over its hash
 
 
 @inline
@@ -40,7 +40,7 @@ def append_all(
 def append_present(
     x: RealPointer, m: RealPointer, count: int, new_x: RealPointer, new_m: RealPointer, new: int, axes: int, stride: int
 ) -> int:
-    """Those that have mass."""
+    """Append the new particles that have mass."""
     for i in range(new):
         if new_m[i] > 0:
             copy_state(new_x, i, x, count, axes, stride)
@@ -61,7 +61,7 @@ def append_displaced(
     axes: int,
     stride: int,
 ) -> int:
-    """Copies of the `first` particles, with these `masses` and at these `places` along one axis."""
+    """Append copies of the `first` particles, with these `masses` and at these `places` along one axis."""
     for i in range(first):
         if masses[i] > 0:
             copy_state(x, i, x, count, axes, stride)
@@ -102,7 +102,7 @@ def make_atoms(x: RealPointer, m: RealPointer, atoms: int, first: int, stop: int
 def join_equal(
     x: RealPointer, m: RealPointer, count: int, atoms: int, axes: int, spare: RealPointer, stride: int
 ) -> tuple[int, int]:
-    """The first particle at each state takes the mass of the later ones. Returns the new `count` and `atoms`."""
+    """Merge particles of equal state, found in a hash table with linear probing. Return the new `count` and `atoms`."""
     table, size = integers(address_of(spare)), 2
     while size < 2 * count:
         size *= 2
@@ -138,9 +138,7 @@ def _is_same(x: RealPointer, i: int, j: int, axes: int, stride: int) -> bool:
 def merge_successive(
     x: RealPointer, m: RealPointer, count: int, tolerance: float, axes: int, _: RealPointer, stride: int
 ) -> int:
-    """Join cohorts that were born one after another, once each of their states differs by no more than `tolerance`
-    times its distance from the newest's.
-    """
+    """Merge successive cohorts whose states differ by at most `tolerance` times their distance from the newest."""
     kept = i = 0
     while i < count:
         stop, mass = i + 1, m[i]

@@ -1,4 +1,4 @@
-"""The time loop."""
+"""The time loop calls a model's routines for pulses, samples, steps and tidying."""
 
 import math
 
@@ -7,8 +7,9 @@ from parspm.native.intrinsics import call, integers, offset, reals
 from parspm.native.jit import kernel
 from parspm.native.signatures import IntegerPointer
 
-_STEPS_BETWEEN_TIDYING = 32
-_SAME_TIME = 1 + 2e-12
+_STEPS_BETWEEN_TIDYING = 32  # tidying passes over all particles, and few vanish in one step
+_SAME_TIME = 1 + 2e-12  # a pulse that is later than a step's end by less than this factor is due there
+_SAME_END = 1e-6  # of a step: a reconstruction that is due this soon after its end is due at it
 
 
 @kernel
@@ -53,7 +54,7 @@ def advance(work: IntegerPointer, stop: int) -> int:
         if work[w.EVERY]:
             work[w.DUE] = (step + 1) % work[w.EVERY] == 0
         else:
-            begin, slack = values[w.TIME], 1e-6 * values[w.H]
+            begin, slack = values[w.TIME], _SAME_END * values[w.H]
             passed = math.floor((begin + slack) / values[w.INTERVAL])
             work[w.DUE] = math.floor((begin + values[w.H] + slack) / values[w.INTERVAL]) > passed
         if call(routines[w.STEP_ROUTINE], work, 0, 0, sums) == w.FAULT:

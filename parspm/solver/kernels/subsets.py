@@ -1,4 +1,4 @@
-"""Replace many particles with several states by a subset of them that has the same low moments in each cell.
+"""Carathéodory recombination (Litterer and Lyons 2012) replaces particles by a subset with the same low moments.
 
 By Carathéodory's theorem, as many particles as there are moments suffice. Their masses are positive, and they stay
 where they were, and so inside the domain.
@@ -6,34 +6,38 @@ where they were, and so inside the domain.
 
 import math
 
+from parspm.measures.rounding import TINY
 from parspm.native.intrinsics import address_of, integers, offset
 from parspm.native.jit import kernel
 from parspm.native.signatures import IntegerPointer, RealPointer
 from parspm.solver.kernels.rows import copy_state
 
-# Room for the moments of degree 2 in 8 states.
-_MOST = 48
+#: The scratch memory has room for so many states, and for their 45 moments up to degree 2.
+MOST_AXES, _MOST_MOMENTS = 8, 48
 # `reduce_cell` works in the reals that follow the table of moments.
-_TABLE = 2 * _MOST
+_TABLE = 2 * _MOST_MOMENTS
 # A moment that the earlier ones give to within this is no further condition.
 _DEPENDENT = 1e-11
-_GONE, _FREE = -2, -1
+_EMPTIED, _FREE = -2, -1
 
 
 @kernel
 def list_moments(scales: RealPointer, axes: int, table: RealPointer) -> int:
-    """Each monomial in the states that vary, as an earlier one times one state. Returns their number."""
+    """List each monomial in the states that vary as an earlier one times a state, and return their number.
+
+    The degree is 4 in up to two states, 3 in three, and 2 in more, to keep the monomials few.
+    """
     varying = 0
     for axis in range(axes):
         varying += scales[axis] > 0
-    table[0] = table[_MOST] = 0.0
+    table[0] = table[_MOST_MOMENTS] = 0.0
     first, count = 0, 1
     for _ in range(4 if varying <= 2 else 3 if varying == 3 else 2):
         last = count
         for earlier in range(first, last):
-            for axis in range(int(table[_MOST + earlier]), axes):
+            for axis in range(int(table[_MOST_MOMENTS + earlier]), axes):
                 if scales[axis] > 0:
-                    table[count], table[_MOST + count] = earlier, axis
+                    table[count], table[_MOST_MOMENTS + count] = earlier, axis
                     count += 1
         first = last
     return count
@@ -43,17 +47,17 @@ def list_moments(scales: RealPointer, axes: int, table: RealPointer) -> int:
 def reduce_cell(
     x: RealPointer, m: RealPointer, count: int, moments: int, table: RealPointer, axes: int, stride: int
 ) -> int:
-    """Each round treats twice as many groups of particles as there are moments, and so drops half of them."""
-    centres, scales, point = offset(table, _TABLE), offset(table, _TABLE + 8), offset(table, _TABLE + 16)
-    terms = offset(point, 8)
-    before, after = offset(terms, _MOST), offset(terms, 3 * _MOST)
-    roles, matrix = integers(address_of(offset(terms, 5 * _MOST))), offset(terms, 8 * _MOST)
+    """Reduce the particles to at most `moments`. Each round recombines twice that many groups, and so drops half."""
+    centres, scales = offset(table, _TABLE), offset(table, _TABLE + MOST_AXES)
+    point, terms = offset(scales, MOST_AXES), offset(scales, 2 * MOST_AXES)
+    before, after = offset(terms, _MOST_MOMENTS), offset(terms, 3 * _MOST_MOMENTS)
+    roles, matrix = integers(address_of(offset(terms, 5 * _MOST_MOMENTS))), offset(terms, 8 * _MOST_MOMENTS)
     while count > moments:
         for axis in range(axes):
             low = high = x[axis * stride]
             for i in range(count):
                 low, high = min(low, x[axis * stride + i]), max(high, x[axis * stride + i])
-            centres[axis], scales[axis] = 0.5 * (low + high), 2 / (high - low) if high - low > 1e-300 else 0.0
+            centres[axis], scales[axis] = 0.5 * (low + high), 2 / (high - low) if high - low > TINY else 0.0
         groups, total = min(count, 2 * moments), 0.0
         for group in range(groups):
             first, stop, mass = group * count // groups, (group + 1) * count // groups, 0.0
@@ -67,7 +71,7 @@ def reduce_cell(
                     point[axis] = (x[axis * stride + i] - centres[axis]) * scales[axis]
                 terms[0] = m[i] / mass
                 for k in range(1, moments):
-                    terms[k] = terms[int(table[k])] * point[int(table[_MOST + k])]
+                    terms[k] = terms[int(table[k])] * point[int(table[_MOST_MOMENTS + k])]
                 for k in range(moments):
                     matrix[k * groups + group] += terms[k]
         _eliminate(matrix, after, roles, moments, groups)
@@ -87,9 +91,9 @@ def reduce_cell(
 
 @kernel
 def _eliminate(matrix: RealPointer, masses: RealPointer, roles: IntegerPointer, rows: int, columns: int) -> None:
-    """Empty all but one column for each independent row, and keep the product of the matrix and the masses.
+    """Empty all but one column for each independent row by simplex pivots, which keep matrix·masses and the signs.
 
-    A column's role is _GONE, _FREE, or the row for which it is in the basis.
+    A column's role is _EMPTIED, _FREE, or the row for which it is in the basis.
     """
     basis = offset(roles, columns)
     for column in range(columns):
@@ -108,14 +112,14 @@ def _eliminate(matrix: RealPointer, masses: RealPointer, roles: IntegerPointer, 
                     masses[basis[row]] = max(masses[basis[row]] + moved * matrix[row * columns + column], 0.0)
             masses[column] -= moved
             gone = column if emptied < 0 else basis[emptied]
-            masses[gone], roles[gone] = 0.0, _GONE
+            masses[gone], roles[gone] = 0.0, _EMPTIED
             if emptied >= 0:
                 basis[emptied] = _pivot(matrix, roles, emptied, rows, columns, 0.0)
 
 
 @kernel
 def _pivot(matrix: RealPointer, roles: IntegerPointer, row: int, rows: int, columns: int, least: float) -> int:
-    """Bring the free column with the row's largest entry into the basis, which is stable. −1 if there is none."""
+    """Make a Gauss–Jordan pivot on the row's largest free entry. Return its column, or −1 if there is none."""
     own, chosen = offset(matrix, row * columns), -1
     for column in range(columns):
         if roles[column] == _FREE and least < abs(own[column]) < math.inf:
@@ -124,7 +128,7 @@ def _pivot(matrix: RealPointer, roles: IntegerPointer, row: int, rows: int, colu
         return chosen
     roles[chosen], pivot = row, own[chosen]
     for column in range(columns):
-        own[column] = own[column] / pivot if roles[column] != _GONE else 0.0
+        own[column] = own[column] / pivot if roles[column] != _EMPTIED else 0.0
     for k in range(rows):
         other = offset(matrix, k * columns)
         factor = other[chosen]

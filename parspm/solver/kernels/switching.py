@@ -1,4 +1,4 @@
-"""The exact fate of an individual who switches between species at frozen rates, and keeps its state."""
+"""Solve the Markov chain of an individual who switches between species at frozen rates, by matrix exponentials."""
 
 import math
 
@@ -21,7 +21,7 @@ def follow_switches(
     stride: int,
     scratch: RealPointer,
 ) -> None:
-    """For a unit of mass that starts the span in species 0 or, if it `is_newborn`, arrives there evenly.
+    """Follow a unit of mass that starts the span in species 0 or, if it `is_newborn`, arrives there evenly.
 
     `links` has the number of species and of switches, and then each switch's source and target. `rates` has a row for
     each species' losses other than by switching, and then one for each switch. `fates` gains a row for the
@@ -35,7 +35,7 @@ def follow_switches(
             is_new |= own[k] != span * rates[k * stride + i]
             own[k] = span * rates[k * stride + i]
         if is_new:
-            _solve(links, own, is_newborn, masses, integrals, offset(integrals, size))
+            _phi_functions(links, own, is_newborn, masses, integrals, offset(integrals, size))
         for k in range(size):
             fates[k * stride + i], fates[(size + k) * stride + i] = masses[k], span * integrals[k]
 
@@ -44,7 +44,7 @@ def follow_switches(
 def _times_matrix(
     links: RealPointer, rates: RealPointer, scale: float, vector: RealPointer, unit: int, out: RealPointer
 ) -> None:
-    """out = the vector number `unit` + scale·A·vector."""
+    """Set `out` to the unit vector number `unit` plus scale·A·vector, which is one step of Horner's rule."""
     size = int(links[0])
     for k in range(size):
         out[k] = -scale * rates[k] * vector[k]
@@ -56,7 +56,7 @@ def _times_matrix(
 
 
 @kernel
-def _solve(
+def _phi_functions(
     links: RealPointer,
     rates: RealPointer,
     is_newborn: bool,
@@ -64,7 +64,7 @@ def _solve(
     integrals: RealPointer,
     scratch: RealPointer,
 ) -> None:
-    """The first columns of exp(A), φ₁(A) and φ₂(A), by scaling and squaring."""
+    """Compute the first columns of exp(A), φ₁(A) and φ₂(A) by scaling and squaring (Skaflestad and Wright 2009)."""
     size, switches = int(links[0]), int(links[1])
     first, second, other = scratch, offset(scratch, size), offset(scratch, 2 * size)
     power, square = offset(scratch, 3 * size), offset(scratch, size * (3 + size))
@@ -99,12 +99,12 @@ def _solve(
     for k in range(size):
         masses[k] = max(first[k] if is_newborn else power[k], 0.0)
         integrals[k] = max(second[k] if is_newborn else first[k], 0.0)
-    _balance(links, rates, masses, integrals)
+    _restore_balance(links, rates, masses, integrals)
 
 
 @kernel
-def _balance(links: RealPointer, rates: RealPointer, masses: RealPointer, integrals: RealPointer) -> None:
-    """Squaring magnifies rounding. Those who remain and those who are lost must still be all that there were."""
+def _restore_balance(links: RealPointer, rates: RealPointer, masses: RealPointer, integrals: RealPointer) -> None:
+    """Rescale so that those who remain and those who are lost add up, since squaring magnifies rounding."""
     size, entered, accounted = int(links[0]), 1.0, 0.0
     for k in range(size):
         lost = rates[k] * integrals[k]

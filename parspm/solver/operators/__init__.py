@@ -1,1 +1,5 @@
-"""The terms of the equation, each written as statements that schemes put together."""
+"""Each operator writes the statements of generated code for one term of the equation. Schemes put them together.
+
+These functions run once, when a model is compiled. Their `Expr` values stand for numbers that exist only at run time,
+and a `Group` names the rows that hold some particles. An `index` is that of a species.
+"""

@@ -1,16 +1,16 @@
-"""Add the particles that a loop has made to a group, and keep the true atoms among them first."""
+"""Add the particles that a loop has made to a group, and keep the atoms (true point masses) at its front."""
 
 from collections.abc import Sequence
 
 from parspm.codegen.program import Cause, Group, Loop, Operand, whole
 from parspm.model.expression import Expr, apply, folded, where
 from parspm.solver.kernels.particles import append_inside
-from parspm.solver.kernels.rows import append_present, join_equal, make_atoms
+from parspm.solver.kernels.rows import append_all, append_present, join_equal, make_atoms
 from parspm.solver.program import Program, Routine, bounds, held_inside, is_inside
 
 
 def append(routine: Routine, index: int, home: Group, new: Group) -> None:
-    """Add to `home` those particles of `new` that have mass. With one state, only those in the species' domain."""
+    """Add to `home` those particles of `new` that have mass. With one state, they must also be in the domain."""
     rows = home.x, home.m, home.count, new.x, new.m, new.count
     if routine.program.axes == 1:
         routine.call(append_inside, *rows, *bounds(index), count=home.count)
@@ -18,12 +18,16 @@ def append(routine: Routine, index: int, home: Group, new: Group) -> None:
         routine.call(append_present, *rows, *routine.program.shape, count=home.count)
 
 
+def copy_particles(routine: Routine, source: Group, target: Group) -> Group:
+    rows = target.x, target.m, whole(0), source.x, source.m, source.count
+    routine.call(append_all, *rows, *routine.program.shape, count=target.count)
+    return target
+
+
 def append_from_loop(
     routine: Routine, loop: Loop, into: int, states: tuple[Expr, ...], masses: Expr | None, home: Group, born: Expr
 ) -> None:
-    """Finish `loop` by storing newcomers, with their `masses` in the row `born`, and add those in the domain to
-    `home`.
-    """
+    """Finish `loop` by storing newcomers, with `masses` in the row `born`. Add those in the domain to `home`."""
     rows = routine.program.state_rows("newcomers")
     if len(states) > 1:
         inside = folded("and", [is_inside(into, axis, x) for axis, x in enumerate(states)])
@@ -38,7 +42,7 @@ def append_from_loop(
 def require_inside(
     loop: Loop, program: Program, key: str, into: int, states: Sequence[Expr], applies: Expr, parents: Group
 ) -> None:
-    """Those who move must not be lost."""
+    """Make the loop fail where `applies` holds and the states are outside the domain, so that no mass is lost."""
     message = "{key} is {value} for the individual {place}, outside the domain. Widen the domain."
     for axis, (state, x) in enumerate(zip(program.equation.species[into].states, states, strict=True)):
         bad = applies & apply("not", is_inside(into, axis, x))
@@ -47,7 +51,7 @@ def require_inside(
 
 
 class NewAtoms:
-    """Notes which of the particles that are appended are true atoms, to move them up once indices may change."""
+    """This notes which appended particles are atoms, and moves them to the front once indices may change."""
 
     def __init__(self, routine: Routine) -> None:
         self._routine, self._ranges = routine, list[tuple[int, int, int]]()
@@ -56,25 +60,22 @@ class NewAtoms:
         return index in self._routine.program.atoms
 
     def note(self, index: int, first: int, count: Operand) -> None:
-        """`first` is a register. Ranges must be noted in the order in which they were appended."""
+        """Note `count` atoms from the index in the register `first`. Note ranges in the order of appending."""
         if self.wants(index):
-            start, stop = (
-                self._routine.program.register(f"atoms {part} {len(self._ranges)}") for part in ("from", "to")
-            )
+            start = self._routine.program.register(f"atoms from {len(self._ranges)}")
+            stop = self._routine.program.register(f"atoms to {len(self._ranges)}")
             self._routine.code("{}, {} = {}, {} + {}", start, stop, first, first, count)
             self._ranges.append((index, start, stop))
 
-    def settle(self) -> None:
+    def move_to_front(self) -> None:
         program = self._routine.program
         for index, start, stop in self._ranges:
             group, atoms = program.populations[index], program.atoms[index]
             self._routine.call(make_atoms, group.x, group.m, atoms, start, stop, *program.shape, count=atoms)
 
 
-def join(routine: Routine, index: int) -> None:
-    """Make one particle of all that stand at the same state."""
+def merge_coincident(routine: Routine, index: int) -> None:
+    """Merge all particles that have exactly the same state."""
     program, group = routine.program, routine.program.populations[index]
     atoms, results = program.atoms.get(index, whole(0)), [group.count, program.atoms.get(index, "_")]
-    routine.call(
-        join_equal, group.x, group.m, group.count, atoms, whole(program.axes), "rows", "stride", results=results
-    )
+    routine.call(join_equal, group.x, group.m, group.count, atoms, program.shape[0], "rows", "stride", results=results)

@@ -1,4 +1,4 @@
-"""Births and immigration during one sub-step."""
+"""Write the source terms of one sub-step, which are births and immigration."""
 
 import dataclasses
 import math
@@ -6,34 +6,34 @@ from collections.abc import Sequence
 
 from parspm.codegen import work
 from parspm.codegen.program import Cause, Group, Loop, Sum, rows_in
-from parspm.model.expression import ZERO, Expr, apply, constant, symbol, where
+from parspm.model.expression import ZERO, Expr, apply, symbol, where
 from parspm.model.passage import Passage
 from parspm.model.terms import Birth, Immigration, Species, digest_of, expressions_in
 from parspm.solver.fast.conditions import has_lattice
 from parspm.solver.kernels.particles import append_one, join_or_append, scatter_offspring
 from parspm.solver.operators.appending import append_from_loop, require_inside
-from parspm.solver.operators.checks import LEAST_RATE, is_finite, negative, not_finite
+from parspm.solver.operators.checks import LEAST_COUNT, LEAST_RATE, is_finite, not_finite, not_finite_or_negative
 from parspm.solver.operators.immigration import immigrate
 from parspm.solver.operators.mutation import spread_by_kernel, spread_pooled
 from parspm.solver.program import Routine, held_inside, is_inside
 
 
 def birth_formulas(species: Species) -> list[Expr]:
-    """All that must be evaluated to bring newcomers into the world."""
+    """List all formulas that the species' births and immigration evaluate."""
     return expressions_in((species.births, species.immigration))
 
 
 class Newcomers:
-    """Collects newcomers while the parents' loops are written, then delivers them.
+    """This collects newborns and immigrants while the parents' loops are written, and then appends them.
 
     With `joining`, those at a fixed state join a particle that stands there already. If they come `at_once`, each
-    birth's rate is a count.
+    birth's rate is a number for each parent.
     """
 
     def __init__(self, routine: Routine, name: str, joining: bool = False, at_once: bool = False) -> None:
         self._routine, self._program, self._name = routine, routine.program, name
         self._add_one = join_or_append if joining and routine.program.axes == 1 else append_one
-        self._least, self._rate_key = (constant(-1e-14), "count") if at_once else (LEAST_RATE, "rate")
+        self._least, self._rate_key = (LEAST_COUNT, "count") if at_once else (LEAST_RATE, "rate")
         self._sums = 0
         self._pooled: dict[Birth, Expr] = {}
         self._spreading: list[tuple[Birth, Group, Expr]] = []
@@ -50,14 +50,14 @@ class Newcomers:
         masses: Expr,
         births: Sequence[Birth] | None = None,
     ) -> None:
-        """Have `loop` count the offspring of `masses`, which are β·`exposure` for each unit.
+        """Have `loop` count the offspring of `masses`, which are β·`exposure` for each unit of mass.
 
-        `births` are the channels to count, if not all.
+        `exposure` is the time that a parent lives in the sub-step. `births` are the channels to count, if not all.
         """
         for birth in self._program.equation.species[index].births if births is None else births:
             rate, key = self._program.rate(birth.rate, parents), f"{birth.key}.{self._rate_key}"
             loop.checks.append(rate >= self._least)
-            loop.causes += [not_finite(key, rate, parents), negative(key, rate, rate < self._least, parents)]
+            loop.causes += not_finite_or_negative(key, rate, parents, self._least)
             if birth.is_pooled:
                 slot = self._new_slot(parents)
                 loop.sums.append(Sum(slot, exposure * rate, masses))
@@ -90,7 +90,7 @@ class Newcomers:
                 self._add_newborn(index, arrival.key, arrival.point, exposure * arrival.rate)
 
     def _add_newborn(self, into: int, key: str, at: tuple[Expr, ...], mass: Expr) -> None:
-        """All newcomers at one fixed state form one particle."""
+        """Add a mass to the one particle that all newcomers at a fixed state form."""
         known = self._newborns.get((into, digest_of(at)))
         self._newborns[into, digest_of(at)] = (key, at, mass) if known is None else (*known[:2], known[2] + mass)
 
@@ -109,21 +109,21 @@ class Newcomers:
         for k, (birth, parents, born) in enumerate(self._spreading):
             parents = dataclasses.replace(parents, count=counted[parents.count])
             if not has_lattice(program):
-                self._spread(birth, parents, born, homes[birth.into])
+                self._append_spread(birth, parents, born, homes[birth.into])
                 continue
             plan = [program.register(f"lattice {part} {k}") for part in ("points", "nodes", "weights")]
             with routine.block("if {}", work.LATTICE):
                 routine.call(scatter_offspring, parents.m, parents.count, born, *plan)
             with routine.block("else"):
-                self._spread(birth, parents, born, homes[birth.into])
+                self._append_spread(birth, parents, born, homes[birth.into])
         for birth, born in self._pooled.items():
             spread_pooled(routine, birth, born, homes[birth.into])
         for index, arrival, exposure in self._inflows:
             immigrate(routine, index, arrival, exposure, homes[index])
         for (into, _), (key, at, mass) in self._newborns.items():
-            self._place(into, key, at, mass, homes[into])
+            self._append_newborn(into, key, at, mass, homes[into])
 
-    def _place(self, into: int, key: str, at: tuple[Expr, ...], mass: Expr, home: Group) -> None:
+    def _append_newborn(self, into: int, key: str, at: tuple[Expr, ...], mass: Expr, home: Group) -> None:
         routine, states = self._routine, self._program.equation.species[into].states
         outside = "{key} is {value} {place}, outside the domain. Widen the domain."
         overflow = "mass overflowed {place}, through {key}. Limit the population's growth, or shorten t_end."
@@ -138,7 +138,8 @@ class Newcomers:
             routine.code("{}[{}] = {}", row, home.count, x)
         routine.call(self._add_one, home.x, home.m, home.count, first, mass, count=home.count)
 
-    def _spread(self, birth: Birth, parents: Group, born: Expr, home: Group) -> None:
+    def _append_spread(self, birth: Birth, parents: Group, born: Expr, home: Group) -> None:
+        """Append offspring whose state follows their parent's, or is drawn from a kernel."""
         if birth.spans:
             spread_by_kernel(self._routine, birth, parents, born, home)
             return

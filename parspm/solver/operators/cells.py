@@ -1,4 +1,8 @@
-"""The particles as the cells of a density, so that sums over them are second order at edges and jumps too."""
+"""Read the particles as the cells of a density, so that sums over them are second order at edges and jumps too.
+
+An edge is a threshold, or an end of the domain with outflow. A particle passes it whole, while its cell would pass
+gradually. The "excess" is the mass that the cells have on the near side of the edge, less that of their particles.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -12,23 +16,21 @@ from parspm.model.states import STATE
 from parspm.model.terms import InitialDensity, expressions_in
 from parspm.solver.kernels.cells import cell_edges, fit_to_end, sorted_copy, weigh_to_end
 from parspm.solver.kernels.crossing import add_at_edge, add_near, fit_edge, nearest_to_edge, share_straddlers
-from parspm.solver.kernels.rows import append_all
-from parspm.solver.operators.fading import fading_flux
+from parspm.solver.operators.absorbing_layer import layer_fluxes
+from parspm.solver.operators.appending import copy_particles
 from parspm.solver.operators.observing import Observer
 from parspm.solver.operators.outflow import HIGH, exits, is_open, sides_with_outflow, time_to_exit
 from parspm.solver.operators.thresholds import arrivals_from, crossing_step, crossing_time
 from parspm.solver.program import SCRATCH, Routine, bounds
 
 _EXCESS, _SHARE = symbol("@edge excess"), symbol("@edge share")
-_MOST_TESTS = 4
+_MOST_TESTS = 4  # each test that is averaged over a cell doubles the size of the rate's formula
 
 
 def write_cells(routine: Routine, weights: Sequence[Sequence[Expr]]) -> list[Group]:
-    """Each species' particles, fitted to the edges that they flow through, and as cells if one of its `weights`
-    jumps.
-    """
+    """Return each species' particles with masses corrected at edges, and with cells if any of its `weights` jumps."""
     program, equation = routine.program, routine.program.equation
-    fitted = _fitted_to_edges(routine)
+    fitted = _corrected_at_edges(routine)
     found = []
     for index, group in enumerate(fitted):
         jumps = [one for weight in weights[index] for one in switches(weight, moving=True) if STATE.occurs_in(one)]
@@ -38,13 +40,13 @@ def write_cells(routine: Routine, weights: Sequence[Sequence[Expr]]) -> list[Gro
         if equation.is_atomic(index):
             found.append(group)
         elif program.axes == 1:
-            found.append(_along_one_state(routine, index, group, bool(jumps)))
+            found.append(_cells_in_one_state(routine, index, group, bool(jumps)))
         else:
-            found.append(_across_jumps(routine, index, group, jumps))
+            found.append(_cells_in_several_states(routine, index, group, jumps))
     return found
 
 
-def _along_one_state(routine: Routine, index: int, group: Group, has_jumps: bool) -> Group:
+def _cells_in_one_state(routine: Routine, index: int, group: Group, has_jumps: bool) -> Group:
     program, sides = routine.program, sides_with_outflow(routine.program.equation, index)
     if not (sides or has_jumps):
         return group
@@ -67,8 +69,8 @@ def _along_one_state(routine: Routine, index: int, group: Group, has_jumps: bool
 
 
 @dataclass(frozen=True)
-class _Straddling:
-    """For some tests, the row with the share of each particle's cell in which the test holds."""
+class _CutCells:
+    """This averages rates over cells that a jump cuts. `shares` has the part of each cell in which a test holds."""
 
     shares: tuple[tuple[Expr, Expr], ...]
     group: Group
@@ -83,7 +85,7 @@ class _Straddling:
         return substitute(rate, STATE.bind(self.group.states))
 
 
-def _across_jumps(routine: Routine, index: int, group: Group, jumps: Sequence[Expr]) -> Group:
+def _cells_in_several_states(routine: Routine, index: int, group: Group, jumps: Sequence[Expr]) -> Group:
     program, margins, shares = routine.program, routine.program.row("margins"), list[tuple[Expr, Expr]]()
     for test in dict.fromkeys(jumps):
         if test.is_test and test.names.isdisjoint(program.equation.observables):
@@ -91,33 +93,29 @@ def _across_jumps(routine: Routine, index: int, group: Group, jumps: Sequence[Ex
             routine.loop(Loop("test", group.count, {margins.value: margin, row.value: number(program.at(test, group))}))
             routine.call(share_straddlers, margins, group.m, group.count, program.atoms_of(index), row, SCRATCH)
             shares.append((test, row))
-    return dataclasses.replace(group, passage=_Straddling(tuple(shares), group)) if shares else group
+    return dataclasses.replace(group, passage=_CutCells(tuple(shares), group)) if shares else group
 
 
-def _fitted_to_edges(routine: Routine) -> list[Group]:
-    """Particles cross whole. Give each side of a threshold, and with several states each exit, the mass of its
-    cells.
-    """
+def _corrected_at_edges(routine: Routine) -> list[Group]:
+    """Copy the populations, and move the excess across each threshold and, with several states, each exit."""
     program, equation = routine.program, routine.program.equation
     flowing = [index for index in range(len(equation.species)) if not equation.is_atomic(index)]
     crossings = [(index, one) for index in flowing for one in equation.species[index].thresholds]
     leaving = [(index, way) for index in flowing for way in exits(equation, index) if program.axes > 1]
     groups, observer = list(program.populations), Observer(routine)
     for index in sorted({*(i for i, _ in (*crossings, *leaving)), *(one.birth.into for _, one in crossings)}):
-        groups[index], source = program.group(f"fitted {index}"), program.populations[index]
-        rows = groups[index].x, groups[index].m, whole(0), source.x, source.m, source.count
-        routine.call(append_all, *rows, *program.shape, count=groups[index].count)
+        groups[index] = copy_particles(routine, program.populations[index], program.group(f"fitted {index}"))
         program.is_always_fitted = True
     for index, (axis, side) in leaving:
         source = program.populations[index]
         observer.provide([equation.species[index].speeds[axis]], source)
-        times, _ = _fit(routine, index, time_to_exit(program, index, source, axis, side))
+        times, _ = _write_edge_fit(routine, index, time_to_exit(program, index, source, axis, side))
         routine.call(add_at_edge, times, groups[index].m, source.count, program.atoms_of(index), _EXCESS)
     for index, threshold in crossings:
         source, home, one = program.populations[index], groups[threshold.birth.into], program.group("at the edge")
         time, atoms = crossing_time(equation, index, threshold), program.atoms_of(index)
         observer.provide([time, *expressions_in(threshold.birth)], source)
-        times, _ = _fit(routine, index, program.at(time, source))
+        times, _ = _write_edge_fit(routine, index, program.at(time, source))
         with routine.block("if {} != 0", _EXCESS):
             routine.call(nearest_to_edge, times, source.x, source.m, source.count, atoms, one.x, *program.shape)
             routine.code("{}, {}[0] = 1, -{}", one.count, one.m, _EXCESS)
@@ -129,11 +127,12 @@ def _fitted_to_edges(routine: Routine) -> list[Group]:
     return groups
 
 
-def _fit(routine: Routine, index: int, time: Expr, flux_slot: str = "@edge flux") -> tuple[Expr, Expr]:
-    """The row of each particle's `time` to an edge, and the flux there. The excess is left in its slot."""
+def _write_edge_fit(routine: Routine, index: int, time: Expr, flux_slot: str = "@edge flux") -> tuple[Expr, Expr]:
+    """Return the row of the particles' `time` to an edge, and the flux there. The excess goes to its slot."""
     program, group = routine.program, routine.program.populations[index]
     times, flux = program.row("times to the edge"), symbol(flux_slot)
     routine.loop(Loop("approach", group.count, {times.value: time}))
+    # Of N particles in d dimensions, N^(1 − 1/2d) lie in the √n rows nearest to the edge, where n is N^(1/d).
     reach = constant(1 - 0.5 / _dimension(program.equation, index))
     rows = times, group.m, group.count, program.atoms_of(index), reach, crossing_step(program)
     routine.call(fit_edge, *rows, "rows", "stride", SCRATCH, results=[_EXCESS, flux])
@@ -141,7 +140,7 @@ def _fit(routine: Routine, index: int, time: Expr, flux_slot: str = "@edge flux"
 
 
 def _dimension(equation: Equation, index: int) -> int:
-    """That of the set that the species' particles fill."""
+    """Return the dimension of the set that the species' particles fill."""
     species = equation.species[index]
     if equation.multiplies(index):
         return len(species.space.axes)
@@ -149,7 +148,7 @@ def _dimension(equation: Equation, index: int) -> int:
 
 
 def write_edge_fluxes(routine: Routine, observer: Observer) -> list[Expr]:
-    """The columns of `Equation.edge_fluxes`."""
+    """Return the value of each column of `Equation.edge_fluxes`."""
     program, equation = routine.program, routine.program.equation
     fluxes: dict[str, list[Expr]] = {name: [] for name in equation.edge_fluxes}
     for index, (species, group) in enumerate(zip(equation.species, program.populations, strict=True)):
@@ -158,7 +157,7 @@ def write_edge_fluxes(routine: Routine, observer: Observer) -> list[Expr]:
         times = [(name, program.at(time, group)) for name, time in named]
         if species.outflow:
             times += [(species.outflow, time_to_exit(program, index, group, *way)) for way in exits(equation, index)]
-            fluxes[species.outflow] += fading_flux(routine, index)
+            fluxes[species.outflow] += layer_fluxes(routine, index)
         for k, (name, time) in enumerate(times):
-            fluxes[name].append(_fit(routine, index, time, f"@flux {index} {k}")[1])
+            fluxes[name].append(_write_edge_fit(routine, index, time, f"@flux {index} {k}")[1])
     return [total(parts) for parts in fluxes.values()]

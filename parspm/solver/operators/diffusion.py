@@ -1,7 +1,8 @@
-"""Half a step of ∂ₜμ = ∂ₓₓ(D μ) along each state that diffuses. Masses stay positive, and keep their sum.
+"""Write half a step of ∂ₜμ = ∂ₓₓ(D μ) along each state that diffuses. Masses stay positive, and keep their sum.
 
-A species on a grid passes mass between its cells. Any other splits each particle into three that have the first four
-moments of the exact spread to second order, and is then reconstructed. An end reflects, unless D vanishes there.
+A species on a grid uses finite volumes. Any other splits each particle into three, as in a trinomial tree, that have
+the first four moments of the exact spread to second order. It is then reconstructed. An end reflects, unless D vanishes
+there. Several states are taken in turn, in opposite orders in the two halves (Strang 1968).
 """
 
 import dataclasses
@@ -11,9 +12,10 @@ from parspm.codegen.program import Group, Loop, whole
 from parspm.model.expression import ZERO, Expr, apply, named, where
 from parspm.solver.kernels.grid_diffusion import diffuse_on_grid
 from parspm.solver.kernels.reflection import reflect_at_ends
-from parspm.solver.kernels.rows import append_all, append_displaced
-from parspm.solver.operators.checks import is_finite, negative, not_finite
-from parspm.solver.operators.fading import layers, outward_speed
+from parspm.solver.kernels.rows import append_displaced
+from parspm.solver.operators.absorbing_layer import layers, outward_speed
+from parspm.solver.operators.appending import copy_particles
+from parspm.solver.operators.checks import check_not_negative, is_finite
 from parspm.solver.operators.observing import Observer
 from parspm.solver.program import TIME, H, Program, Routine, bounds, with_state
 from parspm.solver.reconstructions import reduce_to_moments
@@ -24,7 +26,7 @@ _VANISHED = 1e-9
 
 
 def diffuse(routine: Routine, first: bool) -> None:
-    """The `first` half sees the population at the start of the step, and the second one predicted at its end."""
+    """Write one half. The `first` takes D from the population at the step's start, the second from a predicted end."""
     program, equation = routine.program, routine.program.equation
     rates = {
         (index, axis): state.diffusion
@@ -37,42 +39,38 @@ def diffuse(routine: Routine, first: bool) -> None:
     routine.set_clock(TIME + (0.25 if first else 0.75) * H)
     order = list(rates) if first else list(reversed(rates))
     if equation.needs(*rates.values()).isdisjoint(equation.observables):
-        _sweep(routine, order, program.populations, Observer(routine))
+        _diffuse_each_axis(routine, order, program.populations, Observer(routine))
         return
     seen = _copies(routine, "before diffusion")
     observer = Observer(routine, [[group] for group in seen])
     if not first:
         trial = _copies(routine, "after diffusion")
-        _sweep(routine, order, trial, observer)
+        _diffuse_each_axis(routine, order, trial, observer)
         observer = Observer(routine, [[group] for group in trial])
-    _sweep(routine, order, program.populations, observer)
+    _diffuse_each_axis(routine, order, program.populations, observer)
 
 
 def _copies(routine: Routine, name: str) -> list[Group]:
-    program, copies = routine.program, []
-    for index, group in enumerate(program.populations):
-        copies.append(copy := program.group(f"{name} {index}"))
-        rows = copy.x, copy.m, whole(0), group.x, group.m, group.count
-        routine.call(append_all, *rows, *program.shape, count=copy.count)
-    return copies
+    groups = enumerate(routine.program.populations)
+    return [copy_particles(routine, group, routine.program.group(f"{name} {index}")) for index, group in groups]
 
 
-def _sweep(routine: Routine, order: list[tuple[int, int]], groups: list[Group], observer: Observer) -> None:
+def _diffuse_each_axis(routine: Routine, order: list[tuple[int, int]], groups: list[Group], observer: Observer) -> None:
     program = routine.program
     for index, axis in order:
         # Under a name of its own, since its fields are those at the states that the axes before have left.
         group = dataclasses.replace(groups[index], name=f"diffusing {index} {axis}")
         if program.equation.has_grid(index):
-            _pass_between_cells(routine, index, axis, group, observer)
+            _diffuse_by_finite_volumes(routine, index, axis, group, observer)
             continue
-        _limit(routine, index, group)
-        _split(routine, index, axis, group, observer)
+        _reconstruct_if_many(routine, index, group)
+        _split_particles(routine, index, axis, group, observer)
     for index in dict(order):
         if not program.equation.has_grid(index):
-            _limit(routine, index, groups[index])
+            _reconstruct_if_many(routine, index, groups[index])
 
 
-def _limit(routine: Routine, index: int, group: Group) -> None:
+def _reconstruct_if_many(routine: Routine, index: int, group: Group) -> None:
     if routine.program.variant.reconstruction.limits_count:
         with routine.block("if {} > 2 * {}", group.count, work.CELLS):
             reduce_to_moments(routine, index, group)
@@ -80,13 +78,12 @@ def _limit(routine: Routine, index: int, group: Group) -> None:
 
 def _checked_rate(loop: Loop, program: Program, index: int, axis: int, group: Group) -> Expr:
     state = program.equation.species[index].states[axis]
-    rate, key = program.at(state.diffusion, group), f"{state.path}.diffusion"
-    loop.checks.append(is_finite(rate) & (rate >= 0))
-    loop.causes += [not_finite(key, rate, group), negative(key, rate, rate < 0, group)]
+    rate = program.at(state.diffusion, group)
+    check_not_negative(loop, f"{state.path}.diffusion", rate, group)
     return rate
 
 
-def _pass_between_cells(routine: Routine, index: int, axis: int, group: Group, observer: Observer) -> None:
+def _diffuse_by_finite_volumes(routine: Routine, index: int, axis: int, group: Group, observer: Observer) -> None:
     program, loop = routine.program, Loop("diffusion", group.count)
     observer.provide([program.equation.species[index].states[axis].diffusion], group)
     row = program.row("diffusion")
@@ -103,11 +100,13 @@ def _mirrored(index: int, axis: int, x: Expr) -> Expr:
     return apply("clamp", x, low, high)
 
 
-def _beside(routine: Routine, index: int, axis: int, group: Group, way: Expr, name: str, observer: Observer) -> Expr:
-    """D, that far from each particle."""
+def _diffusion_at_offset(
+    routine: Routine, index: int, axis: int, group: Group, shift: Expr, name: str, observer: Observer
+) -> Expr:
+    """Return D at the distance `shift` from each particle, mirrored at the domain's ends."""
     program, diffusion = routine.program, routine.program.equation.species[index].states[axis].diffusion
-    states = with_state(group.states, axis, _mirrored(index, axis, group.states[axis] + way))
-    if not any(seen.is_field and name in diffusion.names for name, seen in program.equation.observables.items()):
+    states = with_state(group.states, axis, _mirrored(index, axis, group.states[axis] + shift))
+    if not program.equation.fields_in(diffusion):
         return apply("max", program.at(diffusion, group, states), 0)
     probe = dataclasses.replace(group, name=f"{name} {group.name}", states=program.state_rows(name))
     routine.loop(Loop("probe", group.count, {row.value: x for row, x in zip(probe.states, states, strict=True)}))
@@ -115,41 +114,40 @@ def _beside(routine: Routine, index: int, axis: int, group: Group, way: Expr, na
     return apply("max", program.at(diffusion, probe), 0)
 
 
-def _split(routine: Routine, index: int, axis: int, group: Group, observer: Observer) -> None:
+def _split_particles(routine: Routine, index: int, axis: int, group: Group, observer: Observer) -> None:
+    """Replace each particle by three along one axis: itself, one moved `up` and one moved `down`."""
     program, x, loop = routine.program, group.states[axis], Loop("split", group.count)
     diffusion = program.equation.species[index].states[axis].diffusion
     observer.provide([diffusion], group)
     rate = _checked_rate(loop, program, index, axis, group)
     reach = named("reach", apply("sqrt", _SPAN * apply("max", rate, 0)))
-    above = _beside(routine, index, axis, group, reach, "above", observer)
-    below = _beside(routine, index, axis, group, -reach, "below", observer)
+    above = _diffusion_at_offset(routine, index, axis, group, reach, "above", observer)
+    below = _diffusion_at_offset(routine, index, axis, group, -reach, "below", observer)
     low, high, _ = bounds(index, axis)
     at_low, at_high = (named("at the end", program.at(diffusion, group, end, axis)) for end in (low, high))
     stops = at_low <= _VANISHED * rate, at_high <= _VANISHED * rate
     if above is not below:
         # Past an end where D vanishes it goes on along its slope. Mirrored, it would add variance at first order.
-        below, above = (
-            where(stops[0] & (x - reach < low), -below, below),
-            where(stops[1] & (x + reach > high), -above, above),
-        )
+        below = where(stops[0] & (x - reach < low), -below, below)
+        above = where(stops[1] & (x + reach > high), -above, above)
     variance = named("variance", _SPAN * apply("max", above + below, 0))
     # The two moves differ by 3 D' times the span, and their product is 3 times the variance.
     skew = ZERO if above is below else named("skew", where(reach > 0, 0.75 * _SPAN * (above - below) / reach, 0))
     middle = apply("sqrt", skew * skew + 3 * variance)
     up, down = middle + skew, middle - skew
     if above is not below:
-        up, down = _short_of_ends((x - low, high - x), stops, variance, up, down)
+        up, down = _stopped_at_ends((x - low, high - x), stops, variance, up, down)
     up, down = named("up", up), named("down", down)
     moves = (up > 0) & (down > 0)
     shares = [where(moves, apply("min", variance / (up * down), 1) * other / (up + down), 0) for other in (down, up)]
     places, masses = ([program.row(f"{part} {way}") for way in ("up", "down")] for part in ("x moved", "m moved"))
-    for place, mass, way, share in zip(places, masses, (up, -down), shares, strict=True):
-        loop.stores |= {place.value: _mirrored(index, axis, x + way), mass.value: share * group.m}
+    for place, mass, shift, share in zip(places, masses, (up, -down), shares, strict=True):
+        loop.stores |= {place.value: _mirrored(index, axis, x + shift), mass.value: share * group.m}
     loop.stores[group.m.value] = apply("max", group.m - shares[0] * group.m - shares[1] * group.m, 0)
     variances, at_end = program.row("variances"), program.row("diffusion at the end")
     ends = [at_low, at_high]
     for side in (side for along, side in layers(program.equation, index) if along == axis):
-        # Only plain mirroring leaves an even density quite even, which the layer of outflow needs.
+        # Only plain mirroring keeps a uniform density exactly uniform, which the absorbing layer needs.
         observer.provide([program.equation.species[index].speeds[axis]], group)
         ends[side] = where(outward_speed(program, index, group, axis, side) > 0, 0, ends[side])
     loop.stores |= {variances.value: variance, at_end.value: where(x - low <= high - x, *ends) / rate}
@@ -162,10 +160,10 @@ def _split(routine: Routine, index: int, axis: int, group: Group, observer: Obse
         routine.call(append_displaced, *rows, *program.shape, count=group.count)
 
 
-def _short_of_ends(
+def _stopped_at_ends(
     room: tuple[Expr, Expr], stops: tuple[Expr, Expr], variance: Expr, up: Expr, down: Expr
 ) -> tuple[Expr, Expr]:
-    """Where D vanishes at an end, nobody bounces off it. A move stops there, and the other keeps the variance."""
+    """Cut a move short at an end where D vanishes, and lengthen the opposite move to keep the variance."""
     (below, above), skew = room, up - down
     is_low, is_high = stops[0] & (down > below), stops[1] & (up > above)
     longer_up, longer_down = apply("max", below + skew, variance / below), apply("max", above - skew, variance / above)

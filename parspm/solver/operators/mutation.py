@@ -1,4 +1,4 @@
-"""Offspring that a kernel spreads over many states."""
+"""Spread offspring over many states by a kernel, with a quadrature rule that is normalised to keep their mass."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -11,26 +11,26 @@ from parspm.model.states import OWN, STATE
 from parspm.model.terms import Birth
 from parspm.solver.kernels.particles import clear, unit_midpoints
 from parspm.solver.operators.appending import append, append_from_loop, require_inside
-from parspm.solver.operators.checks import is_finite, negative, not_finite
+from parspm.solver.operators.checks import check_not_negative, is_finite, not_finite
 from parspm.solver.program import Routine, bounds, held_inside
 
 _NOWHERE = "{key} is 0 at all of its points for the parent {place}. Narrow its support, or add points."
 
 
 def kernel_point(birth: Birth, point: Expr, axis: int = 0) -> Expr:
-    """The midpoint of cell number `point` of the kernel's support."""
+    """Return the midpoint of cell number `point` of the kernel's support."""
     low, high = birth.spans[axis]
     return low + (high - low) * ((point + 0.5) / birth.points)
 
 
 def window_symbols(equation: Equation, birth: Birth) -> list[Expr]:
-    """a, b, c and d, such that a continuous kernel is negligible outside [a + b x, c + d x] along its first axis."""
+    """Return a, b, c and d such that a continuous kernel is negligible outside [a + b x, c + d x]."""
     number = next(k for k, (_, other) in enumerate(equation.channels) if other is birth)
     return [symbol(f"@window {number} {part}") for part in "abcd"]
 
 
 def quadrature(equation: Equation, birth: Birth, unit: Expr, weight: Expr, axis: int = 0) -> tuple[Expr, Expr]:
-    """The offspring's state and its weight, for a node of a rule on [0, 1]. The weight is 0 if it has no room."""
+    """Map a node of a rule on [0, 1] to an offspring's state. Its weight is 0 if the kernel's window is empty."""
     lows, highs = ([end, bound] for end, bound in zip(birth.spans[axis], bounds(birth.into, axis), strict=False))
     if axis == min(birth.spans):
         a, b, c, d = window_symbols(equation, birth)
@@ -41,8 +41,8 @@ def quadrature(equation: Equation, birth: Birth, unit: Expr, weight: Expr, axis:
 
 
 @contextlib.contextmanager
-def each_point(routine: Routine, axes: Sequence[int], points: int) -> Iterator[dict[int, tuple[Expr, Expr]]]:
-    """A loop over all combinations. By axis, it gives the point's number, or without `points` its node and weight."""
+def each_quadrature_point(routine: Routine, axes: Sequence[int], points: int) -> Iterator[dict[int, tuple[Expr, Expr]]]:
+    """Loop over a product rule. Yield by axis the point's number or, without `points`, its node and weight."""
     count, rules = str(points) if points else "work[w.POINTS]", {}
     with routine.block(f"for point in range({' * '.join([count] * len(axes))})"):
         for k, axis in enumerate(axes):
@@ -57,8 +57,8 @@ def each_point(routine: Routine, axes: Sequence[int], points: int) -> Iterator[d
         yield rules
 
 
-def lone_particle(routine: Routine, mass: Expr) -> Group:
-    """For work that is the same whatever the state."""
+def single_particle(routine: Routine, mass: Expr) -> Group:
+    """Make a group of one particle, for a computation that does not depend on the state."""
     one = routine.program.group("lone")
     routine.code("{}, {}[0] = 1, {}", one.count, one.m, mass)
     for row in one.states:
@@ -67,16 +67,15 @@ def lone_particle(routine: Routine, mass: Expr) -> Group:
 
 
 def _check_weight(loop: Loop, birth: Birth, weight: Expr, places: Sequence[Expr], group: Group | None) -> None:
-    key = f"{birth.key}.kernel"
-    loop.checks += [is_finite(weight) & (weight >= 0), *map(is_finite, places)]
-    loop.causes += [not_finite(key, weight, group), negative(key, weight, weight < 0, group)]
+    check_not_negative(loop, f"{birth.key}.kernel", weight, group)
+    loop.checks += map(is_finite, places)
     loop.causes += [not_finite(f"{birth.key}.support", place, group) for place in places]
 
 
 def _offspring(
     routine: Routine, birth: Birth, parents: Group, born: Expr, rules: dict[int, tuple[Expr, Expr]]
 ) -> tuple[tuple[Expr, ...], Expr, Expr]:
-    """At one point: their states, whether the point is used, and its weight."""
+    """Return the offspring's states at one quadrature point, whether the point is used, and its weight."""
     program, states, used, rule = routine.program, [], born > 0, ONE
     for axis, part in enumerate(birth.place):
         if isinstance(part, Expr):
@@ -95,15 +94,15 @@ def _offspring(
 
 
 def spread_by_kernel(routine: Routine, birth: Birth, parents: Group, born: Expr, home: Group) -> None:
-    """Two passes over the kernel's points: add up the weights inside the domain, then share out."""
+    """Pass twice over the kernel's points: first to sum the weights inside the domain, then to share out the mass."""
     program, weights = routine.program, routine.program.row("weights")
     routine.call(clear, weights, parents.count)
-    with each_point(routine, list(birth.spans), birth.points) as rules:
+    with each_quadrature_point(routine, list(birth.spans), birth.points) as rules:
         states, used, weight = _offspring(routine, birth, parents, born, rules)
         loop = Loop("weigh", parents.count, {weights.value: weights + weight})
         _check_weight(loop, birth, weight, [where(born > 0, y, 0) for y in states], parents)
         routine.loop(loop)
-    with each_point(routine, list(birth.spans), birth.points):
+    with each_quadrature_point(routine, list(birth.spans), birth.points):
         lost = (born > 0 if birth.is_transfer else used) & apply("==", weights, 0)
         loop = Loop("mutate", parents.count, checks=[apply("not", lost)])
         loop.causes.append(Cause(f"{birth.key}.kernel", weights, lost, _NOWHERE, parents))
@@ -115,11 +114,11 @@ def spread_by_kernel(routine: Routine, birth: Birth, parents: Group, born: Expr,
 
 
 def spread_pooled(routine: Routine, birth: Birth, born: Expr, home: Group) -> None:
-    """All parents' offspring together, on as many points as a density of immigrants has."""
+    """Spread all parents' offspring at once, where the kernel does not depend on the parent."""
     assert birth.kernel
     program = routine.program
     if program.axes > 1:
-        one = lone_particle(routine, born)
+        one = single_particle(routine, born)
         spread_by_kernel(routine, birth, one, one.m, home)
         return
     count, units, total = program.register("pooled points"), program.row("unit midpoints"), symbol("@pooled weight")

@@ -1,4 +1,4 @@
-"""Integrals, interactions and hierarchies of a population, each computed once and only if needed."""
+"""Compute a population's integrals, interactions and hierarchies, each once and only if it is needed."""
 
 from collections.abc import Sequence
 
@@ -18,7 +18,7 @@ _OVERFLOW = "The population has grown past the range of numbers. Limit its growt
 
 
 class Observer:
-    """Looks at one state of the population: for each species, the groups that make it up."""
+    """An observer computes the observables of one `population`, which lists the groups of each species."""
 
     def __init__(self, routine: Routine, population: Sequence[Sequence[Group]] | None = None) -> None:
         self._routine, self._program = routine, routine.program
@@ -32,12 +32,12 @@ class Observer:
         needed = equation.needs(*expressions)
         while missing := [n for n, o in self._observables.items() if n in needed - self._known and not o.is_field]:
             self._integrate([n for n in missing if equation.needs(self._observables[n].formula).isdisjoint(missing)])
-        for name, observable in self._observables.items():
-            if target and observable.is_field and any(name in expr.names for expr in expressions):
-                row = self._program.field(name, target)
-                if row.value not in self._known:
-                    self._known.add(row.value)
-                    self.evaluate_field(name, target)
+        if target is None:
+            return
+        for name in equation.fields_in(*expressions):
+            if (row := self._program.field(name, target).value) not in self._known:
+                self._known.add(row)
+                self.evaluate_field(name, target)
 
     def _integrate(self, names: list[str]) -> None:
         for species, groups in enumerate(self._population):
@@ -62,32 +62,31 @@ class Observer:
         out, sources = program.field(name, target), self._population[observable.species]
         feeling = next((i for i, group in enumerate(program.populations) if group.x is target.x), None)
         if observable.kind != "interactions":
-            self._rank(name, target, out)
+            self._sum_hierarchy(name, target, out)
         elif feeling is not None and has_matrix(program, name, feeling):
             matrix = program.matrices[name, feeling] = program.register(f"matrix {name} {feeling}")
             with routine.block("if {}", matrix):
                 routine.call(matrix_sum, "work", matrix, sources[0].m, sources[0].count, out, target.count)
             with routine.block("else"):
-                self._interact(name, target, out)
+                self._sum_interaction(name, target, out)
         else:
-            self._interact(name, target, out)
+            self._sum_interaction(name, target, out)
         key = observable.key
         routine.loop(Loop("check", target.count, checks=[is_finite(out)], causes=[not_finite(key, out, target)]))
 
-    def _interact(self, name: str, target: Group, out: Expr) -> None:
+    def _sum_interaction(self, name: str, target: Group, out: Expr) -> None:
         routine, program, observable = self._routine, self._program, self._observables[name]
         formula, own, partner = _along_single_axes(observable.formula)
         pairs = program.pair_routine(name, formula)
-        is_smooth = formula.names.isdisjoint(STATE.both - {STATE.own, STATE.partner}) and is_smooth_in(
-            formula, STATE.own
-        )
+        has_one_state = formula.names.isdisjoint(STATE.both - {STATE.own, STATE.partner})
+        is_smooth = has_one_state and is_smooth_in(formula, STATE.own)
         method = smooth_sum if program.variant.fast_paths and is_smooth else direct_sum
         routine.call(clear, out, target.count)
         for source in self._population[observable.species]:
             routine.call(choose_sources, "work", source.states[partner], source.m, source.count)
             routine.call(method, "work", pairs, target.states[own], target.count, out)
 
-    def _rank(self, name: str, target: Group, out: Expr) -> None:
+    def _sum_hierarchy(self, name: str, target: Group, out: Expr) -> None:
         routine, program, observable = self._routine, self._program, self._observables[name]
         weights, sign = program.row("weights"), constant(-1 if observable.kind == "larger" else 1)
         for k, source in enumerate(self._population[observable.species]):
@@ -100,7 +99,7 @@ class Observer:
 
 
 def _along_single_axes(formula: Expr) -> tuple[Expr, int, int]:
-    """If it sees one state of each partner: the formula in x and y, and their axes. Otherwise itself, and 0 twice."""
+    """Rewrite a kernel of one state of each partner in x and y, and give both axes. Leave any other as it is."""
     own, partner = (
         [k for k, name in enumerate(names) if name in formula.names] or [0] for names in (STATE.owns, STATE.partners)
     )

@@ -1,4 +1,4 @@
-"""Mass that growth carries out through an end of the domain, to second order."""
+"""Account, to second order, for the mass that growth carries out through an end of the domain."""
 
 import math
 
@@ -16,12 +16,12 @@ def _points_out(speed: Expr, side: int) -> Expr:
 
 
 def sides_with_outflow(equation: Equation, index: int, axis: int = 0) -> list[int]:
-    """The ends through which particles may leave whole. Along a state that diffuses, they fade in a layer instead."""
+    """List the ends through which particles may leave whole. A state that diffuses has absorbing layers instead."""
     return open_sides(equation, index, axis) if equation.species[index].states[axis].diffusion is ZERO else []
 
 
 def open_sides(equation: Equation, index: int, axis: int) -> list[int]:
-    """The ends through which, for all that the growth shows, anybody may leave."""
+    """List the finite ends at which the formula for growth may point outwards."""
     state, sides = equation.species[index].states[axis], []
     for side, end in enumerate(state.domain):
         leaves = _points_out(substitute(state.growth, {STATE.owns[axis]: end}), side)
@@ -32,12 +32,12 @@ def open_sides(equation: Equation, index: int, axis: int) -> list[int]:
 
 
 def exits(equation: Equation, index: int) -> list[tuple[int, int]]:
-    """Each axis and side with outflow."""
+    """List each axis and side with outflow."""
     return [(axis, side) for axis in range(equation.axes) for side in sides_with_outflow(equation, index, axis)]
 
 
 def speed_at_end(program: Program, index: int, group: Group, axis: int, side: int) -> Expr:
-    """It counts as 0 where a transfer takes whoever would pass that end."""
+    """Return the speed of growth at an end, or 0 where a threshold takes whoever would pass that end."""
     species, end = program.equation.species[index], bounds(index, axis)[side]
     speed = program.at(species.speeds[axis], group, end, axis)
     if not species.thresholds:
@@ -47,8 +47,10 @@ def speed_at_end(program: Program, index: int, group: Group, axis: int, side: in
     return where(folded("or", tests), 0, speed)
 
 
-def presence(program: Program, index: int, felt_at: Group, travel: tuple[Expr, ...]) -> tuple[Expr, tuple[Expr, ...]]:
-    """The part of a straight way that a particle spends inside, and its states with the ends at which it leaves."""
+def share_inside(
+    program: Program, index: int, felt_at: Group, travel: tuple[Expr, ...]
+) -> tuple[Expr, tuple[Expr, ...]]:
+    """Return the share of a straight path that lies inside the domain, and the point at which it leaves."""
     states = program.populations[index].states
     parts, exit_point = dict[int, Expr](), list(states)
     for axis, side in exits(program.equation, index):
@@ -61,14 +63,14 @@ def presence(program: Program, index: int, felt_at: Group, travel: tuple[Expr, .
 
 
 def time_to_exit(program: Program, index: int, group: Group, axis: int, side: int) -> Expr:
-    """At the present speed. Infinite for those who are not on their way out."""
+    """Return the time to reach an end at the present speed. It is infinite for those who are not leaving."""
     speed = program.at(program.equation.species[index].speeds[axis], group)
     leaves = _points_out(speed, side) & _points_out(speed_at_end(program, index, group, axis, side), side)
     return where(leaves, apply("/", bounds(index, axis)[side] - group.states[axis], speed), math.inf)
 
 
 def is_open(program: Program, index: int, side: int) -> Expr:
-    """With one state: positive if growth pointed out through that end in the last step."""
+    """Return the slot that is positive if growth pointed out through that end in the last step. It is for one state."""
     return program.carried_value(f"@open {index} {side}")
 
 

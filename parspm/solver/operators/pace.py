@@ -1,31 +1,30 @@
-"""Note the fastest rate at which offspring's lives overlap their parents' within one step.
+"""Record the largest product of the step and a rate of fertility or of the parents' mortality.
 
-Such a step can be wrong in the same way as two of half its length, so comparing those would not show it.
+A step that is longer than a generation can be wrong in the same way as two of half its length. Step doubling would not
+show that error, so step control needs this indicator too.
 """
 
 from parspm.codegen.program import Loop, Sum, rows_in
 from parspm.model.expression import Expr, constant, folded, number, symbol, where
 from parspm.solver.program import TIME, H, Routine
 
-#: The largest product of such a rate and the step so far; and then that rate, its time and its index.
-EXCESS, RATE, WHEN, WHICH = PACE_SLOTS = ("@excess", "@excess rate", "@excess time", "@excess key")
-
-
-#: The number of steps in which that product was over twice MOST_EXCESS.
+#: These slots hold the largest product of a rate and the step so far, and then that rate, its time and its index.
+EXCESS, RATE, WHEN, WHICH = FASTEST_RATE_SLOTS = ("@excess", "@excess rate", "@excess time", "@excess key")
+#: This slot counts the steps in which that product was over twice MOST_EXCESS.
 UNRESOLVED = "@unresolved"
 #: A step resolves the rates if it is at most this over the fastest of them.
 MOST_EXCESS = 1.0
 
 
-class Pacer:
-    """Collects weighted means of rates while loops are written."""
+class RateMonitor:
+    """This collects weighted means of rates while loops are written, and then records the fastest."""
 
     def __init__(self, routine: Routine) -> None:
         self._routine = routine
         self._means: list[tuple[int, Expr]] = []
 
     def average(self, loop: Loop, key: str, rate: Expr, weight: Expr, masses: Expr) -> None:
-        keys = self._routine.program.paced_rates
+        keys = self._routine.program.monitored_rates
         keys.append(key)
         above, below = (f"@pace {part} {len(keys)}" for part in ("rate", "weight"))
         if rows_in(rate):
@@ -35,7 +34,7 @@ class Pacer:
         self._means.append((len(keys) - 1, mean))
 
     def note_fastest(self) -> None:
-        excess, *_ = [self._routine.program.carried_value(slot) for slot in PACE_SLOTS]
+        excess, *_ = [self._routine.program.carried_value(slot) for slot in FASTEST_RATE_SLOTS]
         unresolved = self._routine.program.carried_value(UNRESOLVED)
         if self._means:
             is_long = folded("or", [mean * H > 2 * MOST_EXCESS for _, mean in self._means])

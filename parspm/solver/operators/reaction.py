@@ -1,4 +1,7 @@
-"""Deaths, births and transfers over one step, with the rates of its middle. `schemes.strang` gives the method."""
+"""Write the reaction step of Strang splitting: deaths, births and transfers, with rates frozen at the step's middle.
+
+`schemes.strang` gives the formulas. The parents are alive at the step's start, and their children are born within it.
+"""
 
 import dataclasses
 import functools
@@ -15,28 +18,29 @@ from parspm.solver.operators.births import Newcomers, birth_formulas
 from parspm.solver.operators.checks import not_finite, store_masses
 from parspm.solver.operators.environment import environment_rates, flow_environment
 from parspm.solver.operators.observing import Observer
-from parspm.solver.operators.pace import Pacer
+from parspm.solver.operators.pace import RateMonitor
 from parspm.solver.operators.switching import Fate, Switched, other_losses, switching_fates
-from parspm.solver.program import H, Program, Routine, held_inside
+from parspm.solver.program import HALF_STEP, H, Program, Routine, held_inside
 from parspm.solver.reconstructions import reduce_to_moments
 
-_HALF = named("half step", 0.5 * H)
 _STEP = Passage(H)
-_MOST_GENERATIONS = 8
+_MOST_GENERATIONS = 8  # this bounds a step's cost; whoever has more stages to pass goes on in the next step
+# Below this argument the closed form of φ₂ cancels, and its Taylor series up to z⁸/10! is exact to rounding.
+_SERIES_BELOW, _LAST_FACTORIAL = 0.1, 10
 
 
 def crosses_jumps(equation: Equation, index: int) -> bool:
+    """Tell whether the species' particles may move across a jump of a rate or of an integral's weight."""
     kinds = equation.switches_from(index)
     seen = [o.formula for name, o in equation.observables.items() if o.species in kinds and name in equation.drivers]
-    rates = [
-        rate for k in kinds for rate in (equation.species[k].mortality, *(b.rate for b in equation.species[k].births))
-    ]
+    kin = [equation.species[k] for k in kinds]
+    rates = [rate for species in kin for rate in (species.mortality, *(b.rate for b in species.births))]
     jumps = (switch for rate in (*rates, *seen) for switch in switches(rate, moving=True))
     return equation.species[index].moves and any(map(STATE.occurs_in, jumps))
 
 
 def generations(equation: Equation) -> int:
-    """Those that live in one step. Whoever passes quickly through stages must get to the last of them."""
+    """Count the generations within one step, which must let fast transfers reach the last of a chain of stages."""
     if any(birth.spreads and not birth.is_switch for birth in equation.births):
         return 1
     stages = sum(any(b.is_transfer and not b.spreads for b in species.births) for species in equation.species)
@@ -44,35 +48,37 @@ def generations(equation: Equation) -> int:
 
 
 def react(routine: Routine, parents: list[Group], atoms: NewAtoms) -> None:
+    """Write the parents' deaths and births, and then let their children live through the rest of the step."""
     program, equation, middle = routine.program, routine.program.equation, _predict_middle(routine, parents)
-    newcomers, children, pacer = Newcomers(routine, "children"), _empty_groups(routine, "children"), Pacer(routine)
-    switched = Switched(routine, "switched")
+    newcomers, children = Newcomers(routine, "children"), _empty_groups(routine, "children")
+    monitor, switched = RateMonitor(routine), Switched(routine, "switched")
     for i, group in enumerate(parents):
         fates, loop = _fates(routine, i, group, H), Loop("react", group.count)
         for fate in fates:
             newcomers.bear(loop, fate.species, fate.group, fate.lived, group.m, _offspring(equation, fate.species))
         newcomers.admit(i, H, _STEP)
         for fate in fates:
-            _pace_parents(pacer, loop, program, fate, group.m if len(fates) == 1 else fate.lived * group.m)
-        _store(routine, loop, group, group, fates, switched)
+            weights = group.m if len(fates) == 1 else fate.lived * group.m
+            _monitor_parent_mortality(monitor, loop, program, fate, weights)
+        _store_fates(routine, loop, group, group, fates, switched)
     _deliver(routine, newcomers, children)
     switched.deliver(atoms)
-    opened = [i for i in range(len(parents)) if _has_newborns(equation, i)]
+    gaining = [i for i in range(len(parents)) if _has_newborns(equation, i)]
     if generations(equation) == 1:
-        _raise(routine, middle, opened, children, children, pacer)
+        _react_children(routine, middle, gaining, children, children, monitor)
     else:
         with routine.block(f"for generation in range({generations(equation)})"):
             following = _empty_groups(routine, "next generation")
-            _raise(routine, middle, opened, children, following, pacer)
-            for i in opened:
+            _react_children(routine, middle, gaining, children, following, monitor)
+            for i in gaining:
                 append(routine, i, program.populations[i], children[i])
                 routine.code("{} = 0", children[i].count)
                 append(routine, i, children[i], following[i])
-            pacer.note_fastest()
-    for i in opened:
+            monitor.note_fastest()
+    for i in gaining:
         append(routine, i, program.populations[i], children[i])
     if generations(equation) == 1:
-        pacer.note_fastest()
+        monitor.note_fastest()
 
 
 def _offspring(equation: Equation, index: int) -> list[Birth]:
@@ -84,7 +90,7 @@ def _has_newborns(equation: Equation, index: int) -> bool:
 
 
 def _rates(equation: Equation, index: int) -> list[Expr]:
-    """All that is evaluated at the species' particles, or for its immigrants."""
+    """List all that is evaluated at the species' particles, or for its immigrants."""
     kin = [equation.species[kind] for kind in equation.switches_from(index)]
     return [rate for species in kin for rate in (species.mortality, *birth_formulas(species))]
 
@@ -92,7 +98,7 @@ def _rates(equation: Equation, index: int) -> list[Expr]:
 def _fates(routine: Routine, index: int, group: Group, span: Expr) -> list[Fate]:
     if len(routine.program.equation.switches_from(index)) > 1:
         return switching_fates(routine, index, group, span, is_newborn=False)
-    exponent = _exponent(routine.program, index, group, span)
+    exponent = _log_survival(routine.program, index, group, span)
     return [Fate(index, group, named("lived", span * apply("exprel", exponent)), apply("exp", exponent))]
 
 
@@ -115,41 +121,46 @@ def _predict_middle(routine: Routine, parents: list[Group]) -> Observer:
     newcomers, early, middle = Newcomers(routine, "early"), _empty_groups(routine, "early"), []
     switched, switched_early = Switched(routine, "switching"), Switched(routine, "switching early")
     for i, group in enumerate(parents):
-        fates, loop = _fates(routine, i, group, _HALF), Loop("predict", group.count)
+        fates, loop = _fates(routine, i, group, HALF_STEP), Loop("predict", group.count)
         survivors = group if fates[0].left is ONE else dataclasses.replace(group, m=program.row(f"m survivors {i}"))
         for fate in fates:
             newcomers.bear(loop, fate.species, fate.group, fate.lived, group.m, _offspring(equation, fate.species))
-        newcomers.admit(i, _HALF, _STEP)
-        _store(routine, loop, group, survivors, fates, switched)
+        newcomers.admit(i, HALF_STEP, _STEP)
+        _store_fates(routine, loop, group, survivors, fates, switched)
         middle.append([survivors, early[i]] if _has_newborns(equation, i) else [survivors])
     _deliver(routine, newcomers, early)
     for i, group in enumerate(early):
         if _has_newborns(equation, i) and len(equation.switches_from(i)) > 1:
             start.provide(rates[i], group)
-            fates = switching_fates(routine, i, group, _HALF, is_newborn=True)
-            _store(routine, Loop("switch", group.count), group, group, fates, switched_early)
+            fates = switching_fates(routine, i, group, HALF_STEP, is_newborn=True)
+            _store_fates(routine, Loop("switch", group.count), group, group, fates, switched_early)
     for _, kind, group in (*switched.parts, *switched_early.parts):
         middle[kind].append(group)
-    flow_environment(routine, _HALF)
+    flow_environment(routine, HALF_STEP)
     return observed(middle)
 
 
 def _newborn_fates(routine: Routine, index: int, children: Group, fertility: Expr) -> list[Fate]:
     if len(routine.program.equation.switches_from(index)) > 1:
         return switching_fates(routine, index, children, H, is_newborn=True)
-    exponent = named("exponent", _exponent(routine.program, index, children, H) + H * fertility)
-    return [Fate(index, children, named("lived", H * _second_exprel(exponent)), apply("exprel", exponent))]
+    exponent = named("exponent", _log_survival(routine.program, index, children, H) + H * fertility)
+    return [Fate(index, children, named("lived", H * _phi2(exponent)), apply("exprel", exponent))]
 
 
-def _raise(
-    routine: Routine, middle: Observer, opened: list[int], children: list[Group], homes: list[Group], pacer: Pacer
+def _react_children(
+    routine: Routine,
+    middle: Observer,
+    gaining: list[int],
+    children: list[Group],
+    homes: list[Group],
+    monitor: RateMonitor,
 ) -> None:
     """Let the children live through the step, and put their own offspring into `homes`."""
     program, equation = routine.program, routine.program.equation
-    for i in opened:
+    for i in gaining:
         middle.provide(_rates(equation, i), children[i])
     grandchildren, switched = Newcomers(routine, "grandchildren", joining=True), Switched(routine, "switched children")
-    for i in opened:
+    for i in gaining:
         group, own = _with_passage(program, i, children[i]), [b for b in equation.species[i].births if b.into == i]
         renewing = own if equation.has_one_birth_state(i) else []
         fates = _newborn_fates(routine, i, group, total(program.rate(birth.rate, group) for birth in renewing))
@@ -158,36 +169,28 @@ def _raise(
             others = [birth for birth in _offspring(equation, fate.species) if birth not in renewing]
             grandchildren.bear(loop, fate.species, fate.group, fate.lived, group.m, others)
         for birth in own:
-            pacer.average(loop, f"{birth.key}.rate", program.rate(birth.rate, group), ONE, group.m)
+            monitor.average(loop, f"{birth.key}.rate", program.rate(birth.rate, group), ONE, group.m)
         loop.causes += [not_finite(f"{birth.key}.rate", program.rate(birth.rate, group), group) for birth in renewing]
-        _store(routine, loop, group, group, fates, switched)
+        _store_fates(routine, loop, group, group, fates, switched)
     switched.deliver()
     grandchildren.deliver(homes)
 
 
-def _pace_parents(pacer: Pacer, loop: Loop, program: Program, fate: Fate, masses: Expr) -> None:
-    """Offspring are taken to be born evenly through the step, which parents who vanish early would belie.
+def _monitor_parent_mortality(monitor: RateMonitor, loop: Loop, program: Program, fate: Fate, masses: Expr) -> None:
+    """Monitor the parents' mortality, since offspring are born evenly through a step only if it is slow.
 
-    Those who merely pass on to later stages are few, and are counted rightly if late.
+    Transfers that only lead on to later stages are left out. They are counted correctly, even if late.
     """
     equation, species = program.equation, program.equation.species[fate.species]
     for birth in _offspring(equation, fate.species) if species.mortality is not ZERO else ():
         if not birth.is_transfer or _leads_back(equation, birth.into, fate.species):
-            mortality, fertility = (
-                other_losses(program, fate.species, fate.group),
-                program.rate(birth.rate, fate.group),
-            )
-            pacer.average(
-                loop,
-                birth.key + ".rate" if birth.is_transfer else f"{species.key}.mortality",
-                mortality,
-                fertility,
-                masses,
-            )
+            key = f"{birth.key}.rate" if birth.is_transfer else f"{species.key}.mortality"
+            mortality = other_losses(program, fate.species, fate.group)
+            monitor.average(loop, key, mortality, program.rate(birth.rate, fate.group), masses)
 
 
 def _leads_back(equation: Equation, start: int, goal: int) -> bool:
-    """By transfers at a rate."""
+    """Tell whether transfers at a rate lead from the species `start` to `goal`."""
     reached = [start]
     for index in reached:
         reached += {birth.into for birth in equation.species[index].births if birth.is_transfer} - set(reached)
@@ -195,15 +198,13 @@ def _leads_back(equation: Equation, start: int, goal: int) -> bool:
 
 
 def _with_passage(program: Program, index: int, children: Group) -> Group:
-    """Children who are born on a jump spend the step beyond it."""
+    """Give the children a passage, so that those who are born on a jump get the rates beyond it."""
     equation, speeds = program.equation, program.equation.species[index].speeds
-    has_fields = any(o.is_field and any(name in b.names for b in speeds) for name, o in equation.observables.items())
-    if has_fields or equation.multiplies(index) or not crosses_jumps(equation, index):
+    if equation.fields_in(*speeds) or equation.multiplies(index) or not crosses_jumps(equation, index):
         return children
-    travel = tuple(ZERO if speed is ZERO else _HALF * program.at(speed, children) for speed in speeds)
-    return dataclasses.replace(
-        children, passage=Passage(H, children.states, travel, functools.partial(held_inside, index))
-    )
+    travel = tuple(ZERO if speed is ZERO else HALF_STEP * program.at(speed, children) for speed in speeds)
+    passage = Passage(H, children.states, travel, functools.partial(held_inside, index))
+    return dataclasses.replace(children, passage=passage)
 
 
 def _empty_groups(routine: Routine, name: str) -> list[Group]:
@@ -224,26 +225,28 @@ def _deliver(routine: Routine, newcomers: Newcomers, homes: list[Group]) -> None
                 reduce_to_moments(routine, i, home)
 
 
-def _exponent(program: Program, index: int, group: Group, span: Expr) -> Expr:
-    """The logarithm of the fraction that lives through the span."""
+def _log_survival(program: Program, index: int, group: Group, span: Expr) -> Expr:
+    """Return the logarithm of the fraction that lives through the span."""
     is_immortal = program.equation.species[index].mortality is ZERO
     return ZERO if is_immortal else named("exponent", -span * program.mortality(index, group))
 
 
-def _second_exprel(z: Expr) -> Expr:
+def _phi2(z: Expr) -> Expr:
+    """Return φ₂(z) = (exp(z) − 1 − z)/z²."""
     series = ONE
-    for n in range(10, 2, -1):
+    for n in range(_LAST_FACTORIAL, 2, -1):
         series = 1 + z * series / n
-    return where(abs(z) < 0.1, 0.5 * series, (apply("exprel", z) - 1) / z)
+    return where(abs(z) < _SERIES_BELOW, 0.5 * series, (apply("exprel", z) - 1) / z)
 
 
-def _store(routine: Routine, loop: Loop, group: Group, survivors: Group, fates: list[Fate], switched: Switched) -> None:
+def _store_fates(
+    routine: Routine, loop: Loop, group: Group, survivors: Group, fates: list[Fate], switched: Switched
+) -> None:
     """Finish the loop with the masses that stay in the species, and those that end in others."""
     program, index = routine.program, fates[0].species
     if fates[0].left is not ONE:
-        store_masses(
-            loop, survivors, group.m * fates[0].left, program.equation.species[index], program.mortality(index, group)
-        )
+        species, mortality = program.equation.species[index], program.mortality(index, group)
+        store_masses(loop, survivors, group.m * fates[0].left, species, mortality)
     for fate in fates[1:]:
         switched.store(loop, index, group, fate)
     routine.loop(loop)

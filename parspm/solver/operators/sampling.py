@@ -1,4 +1,4 @@
-"""The scalar results at one time."""
+"""Write the routine that computes the scalar results at one time."""
 
 import math
 
@@ -6,7 +6,7 @@ from parspm.codegen.program import Loop, Sum
 from parspm.model.expression import ONE, ZERO, Expr, T, symbol, total, where
 from parspm.solver.columns import mass_column, own_moments, pooled_moments, series_columns
 from parspm.solver.operators.cells import write_cells, write_edge_fluxes
-from parspm.solver.operators.checks import not_finite
+from parspm.solver.operators.checks import LIMIT_GROWTH, not_finite
 from parspm.solver.operators.observing import Observer
 from parspm.solver.program import Routine
 
@@ -24,9 +24,8 @@ def write_sample(routine: Routine) -> None:
         moments |= _write_moments(routine, index, masses[index])
     observer = Observer(routine, [[group] for group in program.seen])
     observer.provide(list(equation.integrals.values()))
-    values = {"t": T, "mass": total(masses), **equation.integrals} | {
-        name: symbol(name) for name in equation.environment
-    }
+    values = {"t": T, "mass": total(masses), **equation.integrals}
+    values |= {name: symbol(name) for name in equation.environment}
     values |= dict(zip(equation.edge_fluxes, write_edge_fluxes(routine, observer), strict=True))
     values |= {mass_column(equation, index): masses[index] for index in everyone}
     for one in (*own_moments(equation), *pooled_moments(equation)):
@@ -36,11 +35,10 @@ def write_sample(routine: Routine) -> None:
 
 
 def _write_moments(routine: Routine, index: int, mass: Expr) -> dict[tuple[int, int], tuple[Expr, Expr]]:
-    """The mean and the variance along each axis."""
+    """Sum the mass, and return the mean and the variance along each axis by the two-pass algorithm."""
     group, species = routine.program.seen[index], routine.program.equation.species[index]
     routine.loop(Loop("mass", group.count, sums=[Sum(mass.value, ONE, group.m)]))
-    remedy = "Limit the population's growth, or shorten t_end."
-    routine.require([not_finite(f"the mass of {species.key}", mass, remedy=remedy)])
+    routine.require([not_finite(f"the mass of {species.key}", mass, remedy=LIMIT_GROWTH)])
     # Shares of the mass, so that neither a huge nor a tiny population leaves the range of numbers.
     share, means, variances, found = group.m / mass, Loop("mean", group.count), Loop("variance", group.count), {}
     for axis in species.space.axes.values():
@@ -54,7 +52,7 @@ def _write_moments(routine: Routine, index: int, mass: Expr) -> dict[tuple[int, 
 
 
 def _pooled(parts: list[tuple[Expr, Expr, Expr]]) -> tuple[Expr, Expr]:
-    """The mean and the variance, from each part's mass, mean and variance."""
+    """Combine the parts' masses, means and variances by the law of total variance."""
     if len(parts) == 1:
         return parts[0][1:]
     mass = total(part[0] for part in parts)

@@ -1,4 +1,4 @@
-"""The paper's splitting (section 2.1): transport, then the masses, with rates frozen in each."""
+"""This is the paper's Lie splitting (section 2.1): transport, and then the masses, with rates frozen in each."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,7 @@ from parspm.solver.program import Routine
 
 
 def write_split_step(routine: Routine, react: Callable[[Routine, Observer, Newcomers], None]) -> None:
-    """`react` writes the mass equations, from the rates of the moved particles."""
+    """Write one step, in which `react` writes the mass equations from the rates at the moved particles."""
     program = routine.program
     frozen_transport(routine)
     observer, newcomers = Observer(routine), Newcomers(routine, "step")

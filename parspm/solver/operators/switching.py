@@ -1,4 +1,4 @@
-"""Transfers that keep the state. Among the species that they link, an individual's fate in a step is solved exactly."""
+"""Switches are transfers that keep the state. They form a Markov chain, which a matrix exponential solves."""
 
 import dataclasses
 import functools
@@ -12,13 +12,13 @@ from parspm.model.terms import Birth, digest_of
 from parspm.solver.kernels.rows import count_positive
 from parspm.solver.kernels.switching import follow_switches
 from parspm.solver.operators.appending import NewAtoms, append, append_from_loop, require_inside
-from parspm.solver.operators.checks import LEAST_RATE, is_finite, negative, not_finite
+from parspm.solver.operators.checks import LEAST_RATE, LIMIT_GROWTH, is_finite, not_finite, not_finite_or_negative
 from parspm.solver.program import SCRATCH, Program, Routine, held_inside
 
 
 @dataclass(frozen=True)
 class Fate:
-    """Of each unit of mass, `left` ends the span in this species, and the time `lived` is spent in it.
+    """A fate is the share of mass that is `left` in a species at the end of a span, and the time `lived` in it.
 
     `group` is the same particles, as this species' rates see them.
     """
@@ -34,7 +34,7 @@ def _shares_domain(equation: Equation, first: int, second: int) -> bool:
 
 
 def as_member(program: Program, index: int, kind: int, group: Group) -> Group:
-    """Particles of one species, held inside the domain of another."""
+    """Return the particles of the species `index`, clamped to the domain of the species `kind`."""
     if _shares_domain(program.equation, index, kind):
         return group
     passage = group.passage
@@ -49,7 +49,7 @@ def _switches(equation: Equation, index: int) -> list[tuple[int, Birth]]:
 
 
 def other_losses(program: Program, index: int, group: Group) -> Expr:
-    """The mortality less the rates of arriving by a switch. A fast switch must not round a slow death away."""
+    """Return the mortality without switches. It is summed afresh, or a fast switch would round a slow death away."""
     species = program.equation.species[index]
     losses, gains = list(species.losses), []
     for birth in species.births:
@@ -61,7 +61,7 @@ def other_losses(program: Program, index: int, group: Group) -> Expr:
 
 
 def switching_fates(routine: Routine, index: int, group: Group, span: Expr, is_newborn: bool) -> list[Fate]:
-    """The first is that of staying. Their rows last until the next call for the species."""
+    """Return the fate in each linked species, the particles' own first. Their rows last until the next call."""
     program, equation = routine.program, routine.program.equation
     kinds, switches = equation.switches_from(index), _switches(equation, index)
     members = {kind: as_member(program, index, kind, group) for kind in kinds}
@@ -73,7 +73,7 @@ def switching_fates(routine: Routine, index: int, group: Group, span: Expr, is_n
     loop = Loop("switch", group.count, {row.value: rate for row, rate in zip(rows, values, strict=True)})
     for key, rate in moves:
         loop.checks.append(rate >= LEAST_RATE)
-        loop.causes += [not_finite(key, rate, group), negative(key, rate, rate < LEAST_RATE, group)]
+        loop.causes += not_finite_or_negative(key, rate, group, LEAST_RATE)
     loop.checks += map(is_finite, values)
     loop.causes += [not_finite(key, rate, group) for key, rate in rates.items()]
     routine.loop(loop)
@@ -81,18 +81,17 @@ def switching_fates(routine: Routine, index: int, group: Group, span: Expr, is_n
     ends = [kinds.index(end) for kind, birth in switches for end in (kind, birth.into)]
     for k, number in enumerate([len(kinds), len(switches), *ends]):
         routine.code(f"{{}}[{k}] = {number}", links)
-    routine.call(
-        follow_switches, links, rows[0], group.count, span, f"np.bool_({is_newborn})", fates[0], "stride", SCRATCH
-    )
+    newborn = f"np.bool_({is_newborn})"
+    routine.call(follow_switches, links, rows[0], group.count, span, newborn, fates[0], "stride", SCRATCH)
     return [Fate(kind, members[kind], fates[len(kinds) + k], fates[k]) for k, kind in enumerate(kinds)]
 
 
 class Switched:
-    """Those who have changed species, until all loops over the populations are done."""
+    """This holds those who have changed species, until all loops over the populations are done."""
 
     def __init__(self, routine: Routine, name: str) -> None:
         self._routine, self._name = routine, name
-        #: Each one's first species, its new one, and its particles.
+        #: Each part has its first species, its new one, and its particles.
         self.parts: list[tuple[int, int, Group]] = []
 
     def store(self, loop: Loop, index: int, group: Group, fate: Fate) -> None:
@@ -100,12 +99,12 @@ class Switched:
         row, masses = program.row(f"m {self._name} {index} {fate.species}"), group.m * fate.left
         loop.stores[row.value] = masses
         loop.checks.append(is_finite(masses))
-        remedy = "Limit the population's growth, or shorten t_end."
-        loop.causes.append(not_finite(f"the mass of {program.equation.species[fate.species].key}", row, group, remedy))
+        key = f"the mass of {program.equation.species[fate.species].key}"
+        loop.causes.append(not_finite(key, row, group, LIMIT_GROWTH))
         self.parts.append((index, fate.species, dataclasses.replace(group, m=row)))
 
     def deliver(self, atoms: NewAtoms | None = None) -> None:
-        """With `atoms`, they come from the populations, whose true atoms stay so."""
+        """Append them to their new species. With `atoms`, they come from the populations, and atoms stay atoms."""
         routine, program = self._routine, self._routine.program
         counts = {index: program.register(f"switching {index}") for index, _, _ in self.parts}
         for index, count in {index: group.count for index, _, group in self.parts}.items():

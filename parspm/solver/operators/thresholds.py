@@ -1,4 +1,4 @@
-"""Transfers that happen when a test of the state comes true.
+"""Write the transfers that happen when a test of the state comes true.
 
 A particle that will cross after a share θ of the step is split. All but θ of it crosses before the step, and the rest
 after it. Every rate then sees it on each side for the right time, which is second order, and nobody is lost. The two
@@ -18,26 +18,30 @@ from parspm.solver.kernels.crossing import pick_crossers, recall_crossers, rejoi
 from parspm.solver.kernels.rows import append_all
 from parspm.solver.operators.appending import NewAtoms, require_inside
 from parspm.solver.operators.births import Newcomers
-from parspm.solver.operators.checks import is_finite, negative, not_finite
+from parspm.solver.operators.checks import check_not_negative
 from parspm.solver.operators.observing import Observer
 from parspm.solver.program import TIME, H, Program, Routine, held_inside, is_inside
 
 
 def crossing_time(equation: Equation, index: int, threshold: Threshold) -> Expr:
-    """A formula of the model. Integrals are taken to stand still."""
+    """Return a formula for the time until the threshold is reached, with the population's integrals frozen."""
     speeds = STATE.bind(equation.species[index].speeds) | {name: v.rate for name, v in equation.environment.items()}
     return time_until(threshold.test, speeds | {"t": ONE})
 
 
 def crossing_step(program: Program) -> Expr:
-    """The longest step in which anybody has crossed a threshold."""
+    """Return the slot of the longest step in which anybody has crossed a threshold."""
     has_thresholds = any(species.thresholds for species in program.equation.species)
     return program.carried_value("@crossing step") if has_thresholds else ZERO
 
 
 @dataclass(frozen=True)
 class _Crossers:
-    """`group` has their states at the threshold. `first` is the register of where the first of them was put."""
+    """These particles cross a threshold in this step, and `group` has their states there.
+
+    `notes` is the row of their shares of the step. The registers `first` and `atoms` hold where the first of them was
+    appended, and how many are atoms.
+    """
 
     index: int
     threshold: Threshold
@@ -83,15 +87,14 @@ class Crossings:
         Observer(routine).provide(expressions_in([crossers.threshold.birth for crossers in self._crossers]))
         for crossers in self._crossers:
             group, home = crossers.group, program.populations[crossers.threshold.birth.into]
-            routine.call(
-                recall_crossers, program.populations[crossers.index].m, crossers.notes, group.m, group.count, "stride"
-            )
+            masses = program.populations[crossers.index].m
+            routine.call(recall_crossers, masses, crossers.notes, group.m, group.count, "stride")
             if late := self._arrivals(crossers):
                 rows = home.x, home.m, crossers.first, crossers.notes, late.x, late.m, late.count
                 routine.call(rejoin_crossers, *rows, *program.shape)
 
     def _pick(self, index: int) -> None:
-        """Each particle goes through the first threshold that it reaches."""
+        """Find the particles that reach a threshold within the step. Each crosses the first that it reaches."""
         routine, program = self._routine, self._program
         species, group = program.equation.species[index], program.populations[index]
         times = [program.at(crossing_time(program.equation, index, one), group) for one in species.thresholds]
@@ -102,14 +105,10 @@ class Crossings:
             for j, other in enumerate(shares):
                 if j != k:
                     share = where(other <= shares[k] if j < k else other < shares[k], 2, share)
-            reached = held_inside(
-                index, tuple(x + apply("min", share, 1) * H * b for x, b in zip(group.states, speeds, strict=True))
-            )
+            ahead = tuple(x + apply("min", share, 1) * H * b for x, b in zip(group.states, speeds, strict=True))
+            reached = {row.value: x for row, x in zip(states, held_inside(index, ahead), strict=True)}
             row, notes, _ = program.row("share"), program.row(f"shares {name}"), program.row(f"indices {name}")
-            loop = Loop(
-                "cross", group.count, {row.value: share} | {r.value: x for r, x in zip(states, reached, strict=True)}
-            )
-            routine.loop(loop)
+            routine.loop(Loop("cross", group.count, {row.value: share} | reached))
             own = program.group(name)
             first, atoms = program.register(f"first {name}"), program.register(f"atoms {name}")
             rows = row, states[0], group.m, group.count, program.atoms_of(index), own.x, own.m, notes
@@ -119,7 +118,7 @@ class Crossings:
             self._crossers.append(_Crossers(index, threshold, own, notes, first, atoms))
 
     def _arrivals(self, crossers: _Crossers) -> Group | None:
-        """Their new particles. Those of a kernel are delivered at once, and need no joining."""
+        """Return the crossers' new particles, or None for a kernel, whose particles are appended at once."""
         routine, program, birth = self._routine, self._program, crossers.threshold.birth
         if not birth.spans:
             return arrivals_from(routine, crossers.threshold, crossers.group, crossers.index)
@@ -131,9 +130,9 @@ class Crossings:
 
 
 def arrivals_from(routine: Routine, threshold: Threshold, group: Group, checked_for: int | None = None) -> Group:
-    """The particles that replace those of a group, for a kernel at the middle of its support.
+    """Return the particles that replace a group at the threshold. A kernel is taken at the middle of its support.
 
-    With the species that they are `checked_for`, a bad count or state is a fault.
+    If the index of their species is given as `checked_for`, a bad count or state is a fault.
     """
     program, birth = routine.program, threshold.birth
     point = [part if isinstance(part, Expr) else 0.5 * (part[0] + part[1]) for part in birth.place]
@@ -142,23 +141,19 @@ def arrivals_from(routine: Routine, threshold: Threshold, group: Group, checked_
     loop = Loop("arrive", group.count, {new.m.value: count * group.m})
     loop.stores |= {row.value: x for row, x in zip(new.states, held_inside(birth.into, states), strict=True)}
     if checked_for is not None:
-        key = f"{birth.key}.count"
-        loop.checks.append(is_finite(count) & (count >= 0))
-        loop.causes += [not_finite(key, count, group), negative(key, count, count < 0, group)]
-        applies = (count > 0) & apply("not", _lands_soon(program, checked_for, birth.into, point, group))
+        check_not_negative(loop, f"{birth.key}.count", count, group)
+        applies = (count > 0) & apply("not", _arrives_inside_nearby(program, checked_for, birth.into, point, group))
         require_inside(loop, program, f"{birth.key}.at", birth.into, states, applies, group)
     routine.loop(loop)
     return new
 
 
-def _lands_soon(program: Program, index: int, into: int, point: list[Expr], group: Group) -> Expr:
-    """The threshold is found only to second order. An arrival that is inside the domain a step away from it counts."""
-    fields = [name for name, seen in program.equation.observables.items() if seen.is_field]
-    speeds = [substitute(b, dict.fromkeys(fields, ZERO)) for b in program.equation.species[index].speeds]
-    found = []
+def _arrives_inside_nearby(program: Program, index: int, into: int, point: list[Expr], group: Group) -> Expr:
+    """Test whether crossing a step earlier or later would arrive inside the domain, since crossings are inexact."""
+    growths = program.equation.species[index].speeds
+    no_fields = dict.fromkeys(program.equation.fields_in(*growths), ZERO)
+    speeds, found = [program.at(substitute(growth, no_fields), group) for growth in growths], []
     for way in (H, -H):
-        near = held_inside(
-            index, tuple(x + way * program.at(b, group) for x, b in zip(group.states, speeds, strict=True))
-        )
+        near = held_inside(index, tuple(x + way * b for x, b in zip(group.states, speeds, strict=True)))
         found.append(folded("and", [is_inside(into, axis, program.at(x, group, near)) for axis, x in enumerate(point)]))
     return folded("or", found)

@@ -1,4 +1,4 @@
-"""Carry particles along their characteristics, x' = b."""
+"""Carry particles along their characteristics x' = b, exactly or by the classical Runge–Kutta method (RK4)."""
 
 import dataclasses
 import functools
@@ -10,31 +10,32 @@ from parspm.model.expression import ZERO, Expr, T, apply, folded, named, substit
 from parspm.model.passage import Passage
 from parspm.model.states import OWN, STATE
 from parspm.model.structure import affine_parts
+from parspm.solver.operators.absorbing_layer import choose_layer_widths, through_layers
 from parspm.solver.operators.checks import is_finite, not_finite
-from parspm.solver.operators.fading import faded, measure_layers
-from parspm.solver.operators.flows import affine_flow, exact_flow, is_affine, maps_inside, mend_stops
+from parspm.solver.operators.flows import affine_flow, correct_at_kinks, exact_flow, is_affine, maps_inside
 from parspm.solver.operators.observing import Observer
-from parspm.solver.operators.outflow import HIGH, LOW, exits, note_open_ends, presence, speed_at_end
+from parspm.solver.operators.outflow import HIGH, LOW, exits, note_open_ends, share_inside, speed_at_end
 from parspm.solver.program import TIME, H, Program, Routine, bounds, held_inside, leeway
 
-_RK4_STABILITY = 2.785
+_RK4_STABILITY = 2.785  # RK4 is stable on the negative real axis up to this product of the step and the slope
+_LEAST_SHARE_INSIDE = 1e-6  # a particle that is inside for less of the step is on the boundary, to rounding
 
 
 def frozen_transport(routine: Routine) -> None:
-    """The paper's first sub-step: RK4 over a whole step, with b frozen at the step's start."""
+    """Write the paper's first sub-step, which is RK4 over a whole step with b frozen at the step's start."""
     program, observer = routine.program, Observer(routine)
     routine.set_clock(TIME)
     moving = _moving(program)
     for index in moving:
         observer.provide([program.equation.species[index].growth], program.populations[index])
     # Every species' path is found before any is moved.
-    ends = [_frozen_path(routine, observer, index) for index in moving]
+    ends = [_frozen_end_state(routine, observer, index) for index in moving]
     for index, end in zip(moving, ends, strict=True):
         _move(routine, index, {0: end}, program.populations[index])
 
 
 def midpoint_transport(routine: Routine, start: Expr, span: Expr, first: bool, remember: Container[int] = ()) -> None:
-    """Half a step, to second order: b is taken at its middle, from a population predicted there.
+    """Write half a step of transport to second order, with b taken from a population predicted at its middle.
 
     A particle that will leave during the step ends the `first` half on the boundary, with its mass scaled by the
     part of the step that it spends inside. The species in `remember` keep what `step_passage` needs.
@@ -44,47 +45,47 @@ def midpoint_transport(routine: Routine, start: Expr, span: Expr, first: bool, r
         return
     routine.set_clock(start + 0.5 * span)
     for index in moving if first else ():
-        measure_layers(routine, index)
+        choose_layer_widths(routine, index)
     middle = _predict_middle(routine, span, first)
     for index in moving:
         group, growths = program.populations[index], program.equation.species[index].speeds
         formulas = [program.at(growth, middle[index], OWN) for growth in growths]
         speeds = [substitute(formula, STATE.bind(group.states) | {"t": T - 0.5 * span}) for formula in formulas]
-        passage = Passage(span, group.states, _times(span, speeds), functools.partial(held_inside, index))
+        passage = Passage(span, group.states, _displacements(span, speeds), functools.partial(held_inside, index))
         ends = {
             axis: passage.averaged(formulas[axis], end, group.states[axis], span)
-            for axis, end in _path(program, index, middle[index], span).items()
+            for axis, end in _end_states(program, index, middle[index], span).items()
         }
         if index in remember:
             kept = step_passage(program, index)
-            pairs = zip((*kept.start, *(kept.travel or ())), (*group.states, *_times(H, speeds)), strict=True)
+            pairs = zip((*kept.start, *(kept.travel or ())), (*group.states, *_displacements(H, speeds)), strict=True)
             routine.loop(Loop("remember", group.count, {row.value: x for row, x in pairs if row is not ZERO}))
         _move(routine, index, ends, middle[index], anticipating=first)
         if not first:
-            mend_stops(routine, index, span)
+            correct_at_kinks(routine, index, span)
             note_open_ends(routine, index, middle[index])
 
 
 def step_passage(program: Program, index: int) -> Passage:
-    """The particles' way through the whole step."""
+    """Return the particles' path through the whole step, as the first half has remembered it."""
     speeds, ways = program.equation.species[index].speeds, program.state_rows(f"travel {index}")
     travel = tuple(ZERO if speed is ZERO else way for speed, way in zip(speeds, ways, strict=True))
     return Passage(H, program.state_rows(f"start {index}"), travel, functools.partial(held_inside, index))
 
 
-def _times(span: Expr, speeds: Iterable[Expr]) -> tuple[Expr, ...]:
+def _displacements(span: Expr, speeds: Iterable[Expr]) -> tuple[Expr, ...]:
     return tuple(ZERO if speed is ZERO else span * speed for speed in speeds)
 
 
-def _ahead(states: tuple[Expr, ...], span: Expr, speeds: Iterable[Expr]) -> tuple[Expr, ...]:
-    return tuple(x + way for x, way in zip(states, _times(span, speeds), strict=True))
+def _advanced(states: tuple[Expr, ...], span: Expr, speeds: Iterable[Expr]) -> tuple[Expr, ...]:
+    return tuple(x + way for x, way in zip(states, _displacements(span, speeds), strict=True))
 
 
-def _path(program: Program, index: int, middle: Group, span: Expr) -> dict[int, Expr]:
-    """Where each state that changes ends."""
+def _end_states(program: Program, index: int, middle: Group, span: Expr) -> dict[int, Expr]:
+    """Return the value after `span` of each state that grows, by axis."""
     group, growths = program.populations[index], program.equation.species[index].speeds
-    if any(_fields(program, growth) for growth in growths):
-        ends = _ahead(group.states, span, [program.at(growth, middle) for growth in growths])
+    if program.equation.fields_in(*growths):
+        ends = _advanced(group.states, span, [program.at(growth, middle) for growth in growths])
         return {axis: ends[axis] for axis, growth in enumerate(growths) if growth is not ZERO}
     stepped = _rk4(program, index, span)
     return {
@@ -95,7 +96,7 @@ def _path(program: Program, index: int, middle: Group, span: Expr) -> dict[int, 
 
 
 def _predict_middle(routine: Routine, span: Expr, first: bool) -> list[Group]:
-    """Each species as growth sees it half-way, with what growth needs computed there."""
+    """Predict each species half-way through the span by an Euler step, and compute what growth needs there."""
     program, equation = routine.program, routine.program.equation
     growths, middle = {index: equation.species[index].speeds for index in _moving(program)}, list(program.populations)
     if equation.needs(*(growth for own in growths.values() for growth in own)).isdisjoint(equation.observables):
@@ -108,14 +109,15 @@ def _predict_middle(routine: Routine, span: Expr, first: bool) -> list[Group]:
             middle[index] = dataclasses.replace(group, passage=Passage(span, group.states))
             continue
         probe, speeds = _probe(program, index), [program.at(growth, group) for growth in growths[index]]
-        guess = held_inside(index, _ahead(group.states, 0.5 * span, speeds))
+        guess = held_inside(index, _advanced(group.states, 0.5 * span, speeds))
         loop = Loop("predict", group.count, {row.value: x for row, x in zip(probe.states, guess, strict=True)})
         loop.checks += map(is_finite, guess)
-        loop.causes += [not_finite(_key(program, index, axis), speed, group) for axis, speed in enumerate(speeds)]
+        for axis, speed in enumerate(speeds):
+            loop.causes.append(not_finite(_growth_key(program, index, axis), speed, group))
         if exits(equation, index):
             # Over both halves together, a particle that leaves counts for as long as it is inside.
-            inside, _ = presence(program, index, group, _times(H, speeds))
-            weight = where(inside < 1, 2 * inside, 1) if first else where(inside > 1e-6, 1, 0)
+            inside, _ = share_inside(program, index, group, _displacements(H, speeds))
+            weight = where(inside < 1, 2 * inside, 1) if first else where(inside > _LEAST_SHARE_INSIDE, 1, 0)
             probe = dataclasses.replace(probe, m=program.row(f"m probe {index}"))
             loop.stores[probe.m.value] = weight * group.m
         routine.loop(loop)
@@ -132,41 +134,37 @@ def _moving(program: Program) -> list[int]:
     return [index for index, species in enumerate(program.equation.species) if species.moves]
 
 
-def _key(program: Program, index: int, axis: int = 0) -> str:
+def _growth_key(program: Program, index: int, axis: int = 0) -> str:
     return f"{program.equation.species[index].states[axis].path}.growth"
 
 
-def _fields(program: Program, expr: Expr, kind: str | None = None) -> list[str]:
-    observables = program.equation.observables.items()
-    return [name for name, o in observables if name in expr.names and o.is_field and kind in (None, o.kind)]
-
-
 def _probe(program: Program, index: int) -> Group:
-    """The particles' masses at trial positions."""
+    """Return a group with the particles' masses and rows for trial positions."""
     name = f"probe {index}"
     return dataclasses.replace(program.populations[index], name=name, states=program.state_rows(name))
 
 
 def _rk4(program: Program, index: int, span: Expr) -> tuple[Expr, ...]:
-    """A particle's rank among the others does not change on the way, so hierarchies keep their value."""
+    """Take one RK4 step. A particle keeps its rank on the way, so hierarchies keep their values."""
     group, growths = program.populations[index], program.equation.species[index].speeds
 
     def slopes(reach: Expr, speeds: list[Expr]) -> list[Expr]:
-        return [
-            program.at(growth, group, held_inside(index, _ahead(group.states, reach, speeds))) for growth in growths
-        ]
+        trial = held_inside(index, _advanced(group.states, reach, speeds))
+        return [program.at(growth, group, trial) for growth in growths]
 
     k1 = [program.at(growth, group) for growth in growths]
     k2 = slopes(0.5 * span, k1)
     k3 = slopes(0.5 * span, k2)
     sums = [a + 2 * (b + c) + d for a, b, c, d in zip(k1, k2, k3, slopes(span, k3), strict=True)]
-    return _ahead(group.states, span / 6, sums)
+    return _advanced(group.states, span / 6, sums)
 
 
-def _frozen_path(routine: Routine, observer: Observer, index: int) -> Expr:
+def _frozen_end_state(routine: Routine, observer: Observer, index: int) -> Expr:
+    """Return the state after an RK4 step. Interactions are summed again at each stage's trial positions."""
     program = routine.program
     group, growth = program.populations[index], program.equation.species[index].growth
-    if interactions := _fields(program, growth, "interactions"):
+    fields = program.equation.fields_in(growth)
+    if interactions := [name for name in fields if program.equation.observables[name].kind == "interactions"]:
         probe, slopes = _probe(program, index), program.row(f"slopes {index}")
         slope = program.at(growth, group)
         probed = program.at(substitute(growth, {n: program.field(n, probe) for n in interactions}), group, probe.x)
@@ -178,19 +176,19 @@ def _frozen_path(routine: Routine, observer: Observer, index: int) -> Expr:
                 observer.evaluate_field(name, probe)
             slope = probed
         return group.x + (H / 6) * (slopes + probed)
-    parts = None if _fields(program, growth) else affine_parts(growth)
+    parts = None if fields else affine_parts(growth)
     if parts is None:
         return _rk4(program, index, H)[0]
     z = H * parts[1]
     message = 'transport is unstable {place}, where {key} has slope {value}. Use dt below {limit} or scheme = "strang".'
-    routine.require([Cause(_key(program, index), parts[1], z < -_RK4_STABILITY, message, bound=_RK4_STABILITY)])
+    routine.require([Cause(_growth_key(program, index), parts[1], z < -_RK4_STABILITY, message, bound=_RK4_STABILITY)])
     if not program.variant.fast_paths:
         return _rk4(program, index, H)[0]
     return affine_flow(index, 0, group.x, parts, H * (1 + z * (1 / 2 + z * (1 / 6 + z / 24))))  # what RK4 comes to
 
 
-def _stays(program: Program, index: int, axis: int, end: Expr, felt_at: Group) -> Expr:
-    """A particle leaves only through an end where growth points outwards; past any other it has merely overshot."""
+def _stays_inside(program: Program, index: int, axis: int, end: Expr, felt_at: Group) -> Expr:
+    """Test whether a particle stays. It leaves only where growth points outwards, and elsewhere has merely overshot."""
     low, high, _ = bounds(index, axis)
     at_low, at_high = (speed_at_end(program, index, felt_at, axis, side) for side in (LOW, HIGH))
     floor = named("floor", where(at_low >= 0, -math.inf, low - leeway(index, LOW, axis)))
@@ -199,21 +197,23 @@ def _stays(program: Program, index: int, axis: int, end: Expr, felt_at: Group) -
 
 
 def _move(routine: Routine, index: int, path: Mapping[int, Expr], felt_at: Group, anticipating: bool = False) -> None:
-    """Move the particles to the ends of their `path`. One that leaves keeps its place with mass 0 until the next
-    tidying.
+    """Move the particles to the ends of their `path`. One that leaves gets mass 0, and is dropped later.
+
+    When `anticipating`, one that would leave within twice the path stops at the boundary, with its share of mass.
     """
     program = routine.program
     group, growths = program.populations[index], program.equation.species[index].speeds
     ends, x, mass = {}, group.states, group.m
     for axis, end in path.items():
-        end, share = faded(program, index, axis, named("end", end), felt_at)
+        end, share = through_layers(program, index, axis, named("end", end), felt_at)
         ends[axis], mass = end, mass * share
     inside = held_inside(index, tuple(ends.get(axis, start) for axis, start in enumerate(x)))
-    stays = folded("and", [_stays(program, index, axis, end, felt_at) for axis, end in ends.items()])
+    stays = folded("and", [_stays_inside(program, index, axis, end, felt_at) for axis, end in ends.items()])
     loop = Loop("move", group.count, checks=list(map(is_finite, ends.values())))
     moved, m = {axis: where(stays, inside[axis], x[axis]) for axis in ends}, where(stays, mass, 0)
     if anticipating and exits(program.equation, index):
-        part, exit_point = presence(program, index, felt_at, tuple(2 * (ends.get(k, a) - a) for k, a in enumerate(x)))
+        whole_step = tuple(2 * (ends.get(axis, start) - start) for axis, start in enumerate(x))
+        part, exit_point = share_inside(program, index, felt_at, whole_step)
         m = part * mass
         for axis, end in ends.items():
             leaves = part < 1 if program.axes == 1 else apply("!=", exit_point[axis], x[axis])
@@ -225,7 +225,7 @@ def _move(routine: Routine, index: int, path: Mapping[int, Expr], felt_at: Group
         loop.checks = [is_finite(where(USUAL, 0, end)) for end in ends.values()]
     loop.stores = {x[axis].value: end for axis, end in moved.items()} | {group.m.value: m}
     on_the_way = "{key} stops being finite on the way of the particle {place}. Make it finite there, or lower dt."
-    loop.causes = [not_finite(_key(program, index, axis), program.at(growths[axis], felt_at), felt_at) for axis in ends]
-    for axis, end in ends.items():
-        loop.causes.append(Cause(_key(program, index, axis), end, apply("not", is_finite(end)), on_the_way, group))
+    keys = {axis: _growth_key(program, index, axis) for axis in ends}
+    loop.causes = [not_finite(keys[axis], program.at(growths[axis], felt_at), felt_at) for axis in ends]
+    loop.causes += [Cause(keys[k], end, apply("not", is_finite(end)), on_the_way, group) for k, end in ends.items()]
     routine.loop(loop)

@@ -1,4 +1,4 @@
-"""Keep the number of particles in bounds between steps: merge cohorts, and drop what has vanished."""
+"""Bound the number of particles between steps: drop vanished masses, merge converged cohorts, and thin the rest."""
 
 from parspm.codegen import work
 from parspm.codegen.program import Group, whole
@@ -9,10 +9,10 @@ from parspm.solver.kernels.boxes import thin_to_subsets
 from parspm.solver.kernels.cohorts import thin_cohorts
 from parspm.solver.kernels.particles import count_present, drop_vanished, zero_vanished
 from parspm.solver.kernels.rows import keep_present, merge_successive
-from parspm.solver.operators.appending import join
+from parspm.solver.operators.appending import merge_coincident
 from parspm.solver.program import SCRATCH, Routine
 
-_FEWEST_TO_MERGE = 256
+_FEWEST_TO_MERGE = 256  # fewer particles cost too little for the sorting to pay
 
 
 def write_tidying(routine: Routine) -> None:
@@ -35,11 +35,8 @@ def write_tidying(routine: Routine) -> None:
                 routine.call(drop_vanished, group.x, group.m, group.count, count=group.count)
             else:
                 routine.call(keep_present, group.x, group.m, group.count, *program.shape, count=group.count)
-        if (
-            program.variant.reconstruction.merges_cohorts
-            and equation.gains_particles(index)
-            and not equation.multiplies(index)
-        ):
+        gains_cohorts = equation.gains_particles(index) and not equation.multiplies(index)
+        if program.variant.reconstruction.merges_cohorts and gains_cohorts:
             _write_merging(routine, index, group)
     # A stored matrix has to be rebuilt when particles leave, which pays once a sixteenth have.
     for group in thinning:
@@ -50,14 +47,14 @@ def write_tidying(routine: Routine) -> None:
 
 
 def _write_merging(routine: Routine, index: int, group: Group) -> None:
-    """Merging sorts, so it waits until the count has grown by a quarter."""
+    """Merge cohorts that have converged. That needs a sort, so it waits until the count has grown by a quarter."""
     merged, tolerance = routine.program.register(f"merged {index}"), symbol("@merge")
     routine.program.carried.append(merged)
     with routine.block(f"if {{}} > 0 and 4 * {{}} > 5 * max({{}}, {_FEWEST_TO_MERGE})", tolerance, group.count, merged):
         if routine.program.axes == 1:
             routine.replace_particles(index, group, merge_converged, tolerance)
         else:
-            join(routine, index)
+            merge_coincident(routine, index)
             routine.replace_particles(index, group, merge_successive, tolerance, whole(routine.program.axes))
         routine.code("{} = {}", merged, group.count)
     if routine.program.equation.species[index].moves:
@@ -65,18 +62,17 @@ def _write_merging(routine: Routine, index: int, group: Group) -> None:
 
 
 def kept_range(index: int) -> tuple[Expr, Expr]:
-    """Between these states, cohorts are not thinned."""
+    """Return the slots of the two states between which cohorts are not thinned."""
     return symbol(f"@keep from {index}"), symbol(f"@keep to {index}")
 
 
 def _write_thinning(routine: Routine, index: int, group: Group) -> None:
-    """Whenever the count has grown by a quarter of COHORTS, and by a sixteenth, since the last time."""
+    """Thin the cohorts once their count has grown by a sixteenth, plus a quarter of COHORTS, since the last time."""
     left = routine.program.carried_value(f"@thinned {index}")
     most_kept = routine.program.register("most kept")
     routine.code("{} = min({}, {})", left, left, group.count)
-    with routine.block(
-        "if 0 < {} < {} and 16 * {} > 17 * {} + 4 * {}", work.COHORTS, group.count, group.count, left, work.COHORTS
-    ):
+    is_due = "if 0 < {} < {} and 16 * {} > 17 * {} + 4 * {}"
+    with routine.block(is_due, work.COHORTS, group.count, group.count, left, work.COHORTS):
         if routine.program.axes == 1:
             routine.replace_particles(index, group, thin_cohorts, work.COHORTS, most_kept, *kept_range(index))
         else:

@@ -28,6 +28,7 @@ def explain_fault(space: Workspace) -> str:
 
 
 def _explained(space: Workspace, cause: Cause, when: str) -> str | None:
+    """Return the cause's message for the worst particle to which it applies, or None if it applies to none."""
     program, group = space.program, cause.group
     count = int(space.work[group.count]) if group else 1
     known: dict[str, Any] = {name: space.values[slot] for name, slot in program.slots.items()}
@@ -49,7 +50,7 @@ def _explained(space: Workspace, cause: Cause, when: str) -> str | None:
 
 
 def _exception(space: Workspace, expr: Expr, here: dict[str, Any], when: str, place: str) -> str | None:
-    """The exception behind a NaN: in this very expression, or else in a sum or a stage of the step that led to it."""
+    """Describe the Python exception behind a NaN, in this expression or in an earlier part of the step."""
     evaluate(expr, here)
     for rate in rates_in(expr):
         if rate.failure:
@@ -74,6 +75,7 @@ def _noted_exception(space: Workspace, when: str) -> str | None:
 
 
 def rounded_down(value: float) -> str:
+    """Format a limit to two digits, rounded down so that following the advice meets it."""
     if not 0 < value < math.inf:
         return f"{value:g}"
     unit = 10.0 ** (math.floor(math.log10(value)) - 1)

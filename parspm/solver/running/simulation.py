@@ -1,4 +1,4 @@
-"""One run of the solver, which can be stopped, saved and continued without changing a bit."""
+"""A simulation is one run of the solver, which can be stopped, saved and continued without changing a bit."""
 
 import functools
 import math
@@ -16,12 +16,12 @@ from parspm.measures import Measure
 from parspm.model.equation import Equation
 from parspm.solver.columns import series_columns
 from parspm.solver.fast.conditions import has_lattice
-from parspm.solver.fast.reuse import Reuse
-from parspm.solver.operators.pace import EXCESS, PACE_SLOTS
+from parspm.solver.fast.reuse import FixedPositionCache
+from parspm.solver.operators.pace import EXCESS, FASTEST_RATE_SLOTS
 from parspm.solver.planning.effort import step_effort
+from parspm.solver.running.bursts import BurstPlanner
 from parspm.solver.running.compiled import Compiled, compile_model
 from parspm.solver.running.diagnosis import explain_fault
-from parspm.solver.running.pacing import Pace
 from parspm.solver.running.supervision import State, Supervisor
 from parspm.solver.running.timeline import Timeline
 from parspm.solver.running.workspace import Workspace
@@ -31,7 +31,10 @@ from parspm.solver.setup.capacity import particle_bound
 from parspm.solver.setup.initial import make_start
 from parspm.solver.setup.preparing import first_edges, prepare
 
-_GOLDEN = (5**0.5 - 1) / 2
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples modulo 1 are evenly spread, and never repeat
+_STEP_OVERHEAD = 1000  # the fixed cost of a step is taken as that of so many particles
+_FEWEST_TO_SHARE = 4 * BLOCK  # with fewer particles, threads have too few blocks to share
+_HOLD_MARGIN = 1e-3  # of a step: a pulse that is this near to the end of a leap is at its end
 
 
 @functools.lru_cache(maxsize=64)
@@ -40,8 +43,8 @@ def _idle_workspaces(compiled: Compiled) -> list[Workspace]:
 
 
 @functools.lru_cache(maxsize=64)
-def _shape(compiled: Compiled, points: int) -> tuple[int, bool, int, list[int]]:
-    """Columns of the series, whether there can be a lattice, the fan-out, and the slots that tell of open ends."""
+def _layout_of(compiled: Compiled, points: int) -> tuple[int, bool, int, list[int]]:
+    """Return the number of columns, whether a lattice is possible, the fan-out, and the slots of open ends."""
     program, equation = compiled.program, compiled.program.equation
     open_ends = [program.slots[name] for name in program.carried_values if name.startswith("@open")]
     return len(series_columns(equation)), has_lattice(program), equation.fan_out(points), open_ends
@@ -58,7 +61,7 @@ class FastestRate:
 
 
 class Simulation:
-    """The particles of one task as they move through a schedule. Call `close` when done."""
+    """A simulation moves the particles of one task through a schedule. Call `close` when done."""
 
     def __init__(
         self,
@@ -73,22 +76,22 @@ class Simulation:
         self.start = make_start(equation, parameters, settings.particles, first_edges(equation, parameters, settings))
         compiled = compile_model(equation, settings.variant)
         self._program, self._idle = compiled.program, _idle_workspaces(compiled)
-        columns, on_lattice, self._fan, self._open_ends = _shape(compiled, settings.points)
+        columns, on_lattice, self._fan, self._open_ends = _layout_of(compiled, settings.points)
         self._bound = particle_bound(equation, settings)
-        self._pace: Pace | None = None
+        self._planner: BurstPlanner | None = None
         try:
             self._space = self._idle.pop()
         except IndexError:
             self._space = Workspace(compiled)
         prepare(self._space, parameters, settings, self.start, columns)
         self._timeline = Timeline(self._space, schedule, columns)
-        self._reuse = Reuse(self._space, parameters, settings, self.start, on_lattice, schedule.grid.steps)
-        self._load(self._reuse.first_particles)
+        self._cache = FixedPositionCache(self._space, parameters, settings, self.start, on_lattice, schedule.grid.steps)
+        self._load(self._cache.first_particles)
 
     def close(self) -> None:
         """Leave the workspace for the next task."""
         if self._space.is_small:
-            self._reuse.unpin()
+            self._cache.detach()
             self._idle.append(self._space)
 
     @property
@@ -105,40 +108,42 @@ class Simulation:
 
     @property
     def series(self) -> Floats:
-        """The samples so far, one row each, with the columns of `series_columns`."""
+        """Return the samples so far, one row each, with the columns of `series_columns`."""
         return self._timeline.series
 
     @property
     def effort(self) -> float:
-        """Roughly the work so far, in units of one particle's step in a simple model."""
+        """Estimate the work so far, in units of one particle's step in a simple model."""
         return step_effort(self._space.compiled, self.settings, self.population) * self.step
 
     @property
     def footprint(self) -> int:
-        """Bytes reserved for particles."""
+        """Return the bytes that are reserved for particles."""
         return self._space.rows.nbytes
 
     @property
     def fastest(self) -> FastestRate:
-        """Of the rates that the scheme compares with its steps, the one that has been worst resolved."""
+        """Return the monitored rate that the steps have resolved worst."""
         if EXCESS not in self._program.slots:
             return FastestRate()
-        excess, rate, when, which = (float(self._space.values[self._program.slots[slot]]) for slot in PACE_SLOTS)
-        return FastestRate(excess, rate, when, self._program.paced_rates[int(which)]) if excess else FastestRate()
+        excess, rate, when, which = (
+            float(self._space.values[self._program.slots[slot]]) for slot in FASTEST_RATE_SLOTS
+        )
+        return FastestRate(excess, rate, when, self._program.monitored_rates[int(which)]) if excess else FastestRate()
 
     def forget_fastest(self) -> None:
         self._space.set({EXCESS: 0.0})
 
     def value(self, name: str) -> float:
-        """A scalar as compiled code last left it, or NaN if it has no such slot."""
+        """Return a scalar as compiled code last left it, or NaN if it has no such slot."""
         return float(self._space.values[self._program.slots[name]]) if name in self._program.slots else math.nan
 
     def measures(self) -> list[Measure]:
-        """Each species' particles, sorted, as a sample sees them."""
+        """Return each species' particles, sorted, and corrected at edges as they are for a sample."""
         program, found = self._program, []
         is_fitted = program.is_always_fitted or bool(self._open_ends and self._space.values[self._open_ends].any())
         if is_fitted:
-            self.leap(self.time, 0.0, 0)
+            self.leap(self.time, 0.0, 0)  # a sample leaves the corrected particles in `seen`
         for index, first in enumerate(self.start.measures):
             x, *others, m = self._space.particles((program.seen if is_fitted else program.populations)[index])
             order = x.argsort(kind="stable")
@@ -149,7 +154,7 @@ class Simulation:
         return found
 
     def cohorts(self, index: int) -> tuple[Floats, Floats]:
-        """A species' true atoms and its other particles, as the solver holds them: a row a state, and the masses."""
+        """Return a species' atoms and its other particles, each with a row for each state and one of masses."""
         rows = np.array(self._space.particles(self._program.populations[index]))
         atoms = self._space.work[self._program.atoms[index]] if index in self._program.atoms else 0
         return rows[:, :atoms], rows[:, atoms:]
@@ -163,25 +168,25 @@ class Simulation:
         for k, name in enumerate(sorted(self.equation.environment)):
             self._space.set({name: self.value(name) * (1 - size * ((k + 1) * _GOLDEN % 1))})
 
-    def _first_pace(self) -> Pace:
-        """Set at the first step, when a restored population is in place."""
+    def _first_planner(self) -> BurstPlanner:
+        """Plan the first burst. This waits for the first step, when a restored population is in place."""
         count = self.population
-        return Pace((count * (count if self._program.pairs else 1) + 1000) * (1 + self._fan))
+        return BurstPlanner((count * (count if self._program.pairs else 1) + _STEP_OVERHEAD) * (1 + self._fan))
 
     def advance(self, stop: int, state: Callable[[], State]) -> None:
         """Take whole steps until `stop` of them are done. `state` gives the caller's progress."""
-        pace = self._pace = self._pace or self._first_pace()
+        planner = self._planner = self._planner or self._first_planner()
         while True:
             first, began = self.step, time.perf_counter()
-            last = min(stop, first + pace.steps)
-            helpers = self._supervisor.spare_cores() if pace.wants_help else 0
-            if helped := bool(helpers and (self._program.pairs or self.population >= 4 * BLOCK)):
+            last = min(stop, first + planner.steps)
+            helpers = self._supervisor.spare_cores() if planner.wants_help else 0
+            if helped := bool(helpers and (self._program.pairs or self.population >= _FEWEST_TO_SHARE)):
                 with self._space.helped_by(helpers):
                     self._run(last)
             else:
                 self._run(last)
             if (step := self.step) > first:
-                pace.record(step - first, self.population, time.perf_counter() - began, helped)
+                planner.record(step - first, self.population, time.perf_counter() - began, helped)
             if step >= stop and self._timeline.is_sampled:
                 return
             self._supervisor.poll(state, self)
@@ -191,10 +196,10 @@ class Simulation:
     ) -> Floats:
         """Leave the schedule for so many steps of one length from the time `start`, and sample their end.
 
-        Call `restore` to go on with the schedule. Without `state`, the supervisor is not heard meanwhile.
+        Call `restore` to go on with the schedule. Without `state`, the supervisor is not polled meanwhile.
         If it `is_held`, a pulse at the end waits for the next call.
         """
-        self._space.values[w.HOLD] = start + (steps - 1e-3) * length if is_held else math.inf
+        self._space.values[w.HOLD] = start + (steps - _HOLD_MARGIN) * length if is_held else math.inf
         try:
             return self.sampled_leap(start, length, steps, 1, state)[0]
         finally:
@@ -203,7 +208,7 @@ class Simulation:
     def sampled_leap(
         self, start: float, length: float, steps: int, samples: int, state: Callable[[], State] | None
     ) -> Floats:
-        """As `leap`, with a sample after each of the last steps."""
+        """Leap as `leap` does, with a sample after each of the last `samples` steps."""
         stop = self.step + steps
         self._timeline.leave(start, length, steps, samples)
         try:
@@ -216,7 +221,7 @@ class Simulation:
         return rows
 
     def peek(self, span: float) -> list[Measure]:
-        """The particles one shorter step ahead. The run itself is not disturbed."""
+        """Return the particles after one more step of length `span`, without disturbing the run."""
         saved = self.save(with_series=False)
         self.leap(self.time, span, 1)
         measures = self.measures()
@@ -237,12 +242,10 @@ class Simulation:
         }
 
     def restore(self, state: State) -> None:
-        """Release 0.1.0 saved no time, atoms or values. Its steps were all of one length."""
+        """Go back to a saved state. One from release 0.1.0 has equal steps, and no time, atoms or values."""
         space, program = self._space, self._program
-        space.work[program.carried], space.work[list(program.atoms.values())] = (
-            state["registers"],
-            state.get("atoms", 0),
-        )
+        space.work[program.carried] = state["registers"]
+        space.work[list(program.atoms.values())] = state.get("atoms", 0)
         space.set(dict(zip(sorted(self.equation.environment), state["environment"].tolist(), strict=True)))
         space.set(dict(zip(program.carried_values, state.get("values", ()), strict=False)))
         space.values[w.TIME] = state.get("time", self.step * self.settings.dt)
@@ -255,9 +258,10 @@ class Simulation:
         self._make_room(sum(len(rows[-1]) for rows in particles))
         for group, rows in zip(self._program.populations, particles, strict=True):
             self._space.put(group, *rows)
-        self._reuse.pin()
+        self._cache.attach()
 
     def _run(self, stop: int) -> None:
+        """Run compiled code until `stop`, and serve its requests for more room or for dropping vanished particles."""
         while (outcome := self._space.advance(stop)) != w.DONE:
             if outcome == w.FAULT:
                 raise TaskError(explain_fault(self._space))
@@ -268,7 +272,7 @@ class Simulation:
                 if index in self._program.in_matrices:
                     x, m = self._space.particles(group)
                     self._space.put(group, x[m > 0], m[m > 0])
-            self._reuse.pin()
+            self._cache.attach()
 
     def _make_room(self, population: int) -> None:
         """Reserve what a step from this population can need at worst, and note how far that reaches."""

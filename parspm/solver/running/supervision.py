@@ -1,23 +1,20 @@
-"""What a simulation asks of whoever runs it."""
+"""A supervisor is whoever runs a simulation. It sets the limits, saves checkpoints, and may end the run."""
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from parspm.solver.running.simulation import Simulation
+from typing import Any
 
 #: Saved progress: plain arrays by name.
 State = dict[str, Any]
 
 
 class Supervisor:
-    """This one sets no limits and saves nothing."""
+    """This base class sets no limits and saves nothing."""
 
     most_bytes = math.inf
 
-    def poll(self, state: Callable[[], State], simulation: "Simulation | None" = None) -> None:
-        """Called between bursts. May save `state()`, and may raise to end the run."""
+    def poll(self, state: Callable[[], State], simulation: Any = None) -> None:
+        """Look in on a run between bursts of steps, with its `Simulation` if any. This may save `state()`, or raise."""
 
     def spare_cores(self) -> int:
         return 0

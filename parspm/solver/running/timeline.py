@@ -1,4 +1,4 @@
-"""Which steps compiled code takes next, and where it samples: along a schedule, or in a leap aside from it."""
+"""Tell compiled code which steps to take and to sample: those of a schedule, or of a leap, which is a trial run."""
 
 import functools
 
@@ -11,11 +11,11 @@ from parspm.solver.running.workspace import Workspace
 from parspm.solver.schedule import Schedule
 
 _ARRAYS = [w.STRETCH_FIRSTS, w.STRETCH_TIMES, w.STRETCH_LENGTHS, w.SAMPLE_STEPS, w.SAMPLE_TIMES, w.SERIES]
-_PLACE = np.array([*_ARRAYS, w.NEXT_SAMPLE, w.STRETCH])
+_POSITION = np.array([*_ARRAYS, w.NEXT_SAMPLE, w.STRETCH])
 
 
 class _Leap:
-    """The arrays of a schedule with one stretch. Step control leaps often, so they are filled again each time."""
+    """A leap holds a schedule with one stretch. Step control leaps often, so the arrays are filled again."""
 
     def __init__(self, samples: int, columns: int) -> None:
         self.firsts, self.edges, self.lengths = np.full(3, BEYOND), np.empty(2), np.ones(2)
@@ -47,7 +47,7 @@ class Timeline:
 
     @property
     def is_sampled(self) -> bool:
-        """Whether no sample is due at the present step."""
+        """Tell whether no sample is due at the present step."""
         work = self._space.work
         return self._sample_steps.item(work.item(w.NEXT_SAMPLE)) != work.item(w.STEP)
 
@@ -60,16 +60,16 @@ class Timeline:
         work = self._space.work
         self._leap = self._single_leap if samples == 1 else _Leap(samples, self._series.shape[1])
         self._leap.fill(int(work[w.STEP]), start, length, steps)
-        self._left_at, self._sample_steps = work[_PLACE], self._leap.sample_steps
-        work[_PLACE] = self._leap.place
+        self._left_at, self._sample_steps = work[_POSITION], self._leap.sample_steps
+        work[_POSITION] = self._leap.place
 
     def rejoin(self) -> Floats:
-        """The samples of the leap."""
-        self._space.work[_PLACE], self._sample_steps = self._left_at, self._schedule.sample_steps
+        """Go back to the schedule, and return the samples of the leap."""
+        self._space.work[_POSITION], self._sample_steps = self._left_at, self._schedule.sample_steps
         return self._leap.rows.copy()
 
     def rewind(self, series: Floats | None) -> None:
-        """To the step that is now set, with the samples so far. Another release may have taken them at other times."""
+        """Resume at the present step with these samples, interpolated if another release took them at other times."""
         work, times = self._space.work, self._schedule.sample_times
         work[w.STRETCH] = 0  # the time loop finds the stretch by counting up
         if series is None:

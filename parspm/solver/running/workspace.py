@@ -1,4 +1,4 @@
-"""The memory that compiled code works in."""
+"""A workspace owns the memory that compiled code works in."""
 
 import contextlib
 import math
@@ -16,21 +16,22 @@ from parspm.errors import SizeError
 from parspm.solver.kernels import stepping
 from parspm.solver.running.compiled import Compiled
 
-_SMALLEST_CAPACITY = 2048
-# Kernels may write a stretch past the last particle. An odd number of cache lines also keeps the rows
-# from competing for the same places in the cache.
-_PADDING = 72
+_SMALLEST_CAPACITY = 2048  # kernels use the spare rows for tables of fixed size, such as Chebyshev samples
+_LARGEST_REUSED = 8 * _SMALLEST_CAPACITY  # a larger workspace is freed after its task, and not kept for the next
+# Kernels may write a chunk past the last particle. A row is whole pages and an odd number of cache lines, which keeps
+# the rows from competing for the same places in the cache.
+_PADDING, _CAPACITY_UNIT = 72, 512
 
 
 def aligned(length: int) -> Floats:
-    """An uninitialised array that starts on a cache line."""
+    """Return an uninitialised array that starts on a cache line."""
     raw = np.empty(length + 8)
     first = -raw.ctypes.data % 64 // 8
     return raw[first : first + length]
 
 
 class Workspace:
-    """The arrays behind `work`. Each address stored there belongs to an array kept in `_held`."""
+    """This holds the arrays behind `work`. Each address that is stored there belongs to an array in `_held`."""
 
     def __init__(self, compiled: Compiled) -> None:
         self.compiled, self.program = compiled, compiled.program
@@ -53,7 +54,7 @@ class Workspace:
 
     @property
     def is_small(self) -> bool:
-        return self.capacity <= 8 * _SMALLEST_CAPACITY
+        return self.capacity <= _LARGEST_REUSED
 
     def point(self, register: int, array: Any) -> None:
         """Put an array's address in a register; None clears it."""
@@ -75,7 +76,7 @@ class Workspace:
         return self.rows[self.program.rows[name], :count]
 
     def particles(self, group: Group) -> tuple[Floats, ...]:
-        """Views of a group's states, and then of its masses."""
+        """Return views of a group's states, and then of its masses."""
         count, first = self.work.item(group.count), self.program.rows[group.x.value]
         if len(group.states) == 1:
             return self.rows[first, :count], self.row(group.m.value, count)
@@ -97,7 +98,7 @@ class Workspace:
                 "Raise the limit, or use fewer particles."
             )
         kept = [(group, self.particles(group)) for group in self.program.populations]
-        self.capacity = -(-capacity // 512) * 512
+        self.capacity = -(-capacity // _CAPACITY_UNIT) * _CAPACITY_UNIT
         stride = self.work[w.STRIDE] = self.capacity + _PADDING
         self.rows = aligned(len(self.rows) * stride).reshape(-1, stride)
         self.point(w.ROWS, self.rows)

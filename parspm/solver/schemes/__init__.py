@@ -1,4 +1,4 @@
-"""The schemes. Each is one module here with a `SCHEME`, and one line below."""
+"""Each scheme is one module here with a `SCHEME`, and one line below."""
 
 import importlib
 

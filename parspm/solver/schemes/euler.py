@@ -1,4 +1,4 @@
-"""The paper's scheme: one Euler step on the masses. First order, and positive while dt·c ≤ 1."""
+"""The paper's scheme takes an explicit Euler step on the masses. It is first order, and positive while dt·c ≤ 1."""
 
 from parspm.codegen.program import Loop
 from parspm.model.expression import ZERO

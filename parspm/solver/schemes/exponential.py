@@ -1,7 +1,7 @@
-"""The mass equations solved exactly for frozen rates (the paper's section 2.1). First order, always positive.
+"""This scheme solves the mass equations exactly for frozen rates (the paper's section 2.1). It is first order.
 
-Particles decay at their rates c. The newborn obeys m' = −k m + Σ β mⱼ(s), where k is mortality less
-fertility at the birth state.
+Masses stay positive. Particles decay at their rates c. The newborn obeys m' = −k m + Σ β mⱼ(s), where k is
+mortality less fertility at the birth state.
 """
 
 from parspm.codegen.program import Loop, Sum
@@ -22,8 +22,7 @@ class Exponential(Scheme):
         if objection := super().objection(equation):
             return objection
         for index, species in enumerate(equation.species):
-            states = {source.at for source in species.births} | {source.at for source in species.immigration}
-            distinct = {None if at is None else at.digest for at in states}
+            distinct = {source.at and source.at.digest for source in (*species.births, *species.immigration)}
             if len(distinct) > 1 or equation.multiplies(index) or any(b.into != index for b in species.births):
                 return (
                     f'"exponential" needs all newcomers of {species.key} at one fixed state of that species. '
@@ -57,13 +56,14 @@ def _react(routine: Routine, observer: Observer, newcomers: Newcomers) -> None:
 
 
 def _newborn_loss(routine: Routine, observer: Observer, index: int) -> Expr:
+    """Return k, the mortality less the fertility at the species' birth state."""
     program, species = routine.program, routine.program.equation.species[index]
     states = [birth.at for birth in species.births] + [arrival.at for arrival in species.immigration]
     if not states or states[0] is None:
         return ZERO
     state = apply("clamp", states[0], *bounds(index)[:2])
     loss, newborn = species.mortality - total(birth.rate for birth in species.births), program.group(f"newborn {index}")
-    if not any(o.is_field and name in loss.names for name, o in program.equation.observables.items()):
+    if not program.equation.fields_in(loss):
         return named("loss", program.at(loss, newborn, state))
     routine.code("{}[0], {} = {}, 1", newborn.x, newborn.count, state)
     observer.provide([loss], newborn)

@@ -1,8 +1,8 @@
-"""Half a transport, a reaction, half a transport. Second order, and positive at any step size.
+"""Strang splitting (Strang 1968) takes half a transport, a reaction, and half a transport.
 
-Time passes in the transports. The reaction freezes the rates at the middle of the step, where a half step has
-predicted the population and the environment. It then counts time lived, so that a death paired with a birth
-loses nobody at any step:
+It is second order, and positive at any step size. Time passes in the transports. The reaction is an exponential
+integrator with the rates of the step's middle, where a half step has predicted the population and the environment.
+It counts time lived, so that a death paired with a birth loses nobody at any step:
 
     a parent of mass m and mortality c lives m h φ₁(−c h), and bears β times that;
     B children, born evenly through the step, live B h φ₂(−c₁ h), and B φ₁(−c₁ h) of them see its end;
@@ -17,21 +17,18 @@ import dataclasses
 import itertools
 
 from parspm.model.equation import Equation
-from parspm.model.expression import ZERO, named
+from parspm.model.expression import ZERO
 from parspm.model.passage import Passage
 from parspm.model.states import STATE
 from parspm.solver.kernels.cohorts import MOST_BREAKS
-from parspm.solver.methods import Scheme
-from parspm.solver.operators.appending import NewAtoms, join
+from parspm.solver.methods import ParticleCounts, Scheme
+from parspm.solver.operators.appending import NewAtoms, merge_coincident
 from parspm.solver.operators.diffusion import diffuse
 from parspm.solver.operators.environment import flow_environment, remember_environment
 from parspm.solver.operators.reaction import crosses_jumps, generations, react
 from parspm.solver.operators.thresholds import Crossings
 from parspm.solver.operators.transport import midpoint_transport, step_passage
-from parspm.solver.program import TIME, H, Routine
-from parspm.solver.settings import Settings
-
-_HALF = named("half step", 0.5 * H)
+from parspm.solver.program import HALF_STEP, TIME, H, Routine
 
 
 class Strang(Scheme):
@@ -49,8 +46,8 @@ class Strang(Scheme):
                     )
         return None
 
-    def particle_bound(self, equation: Equation, settings: Settings) -> tuple[int, int]:
-        """Children have offspring too, and everybody may end in each species that transfers link."""
+    def particle_bound(self, equation: Equation, settings: ParticleCounts) -> tuple[int, int]:
+        """Allow for grandchildren, switches into each linked species, crossings, and the splitting of diffusion."""
         everyone, reduces = range(len(equation.species)), settings.variant.reconstruction.limits_count
         linked = max(len(equation.switches_from(index)) for index in everyone)
         fan, reduced = linked * equation.fan_out(settings.points), 2 * (settings.cells + MOST_BREAKS) * len(everyone)
@@ -62,10 +59,9 @@ class Strang(Scheme):
         factor, extra = linked * factor, linked * extra
         if crossing := [one.birth.fan(settings.points) for s in equation.species for one in s.thresholds]:
             factor = factor * (1 + max(crossing)) + max(crossing)
-        if splitting := [
-            len(s.space.axes) for i, s in enumerate(equation.species) if s.diffuses and not equation.has_grid(i)
-        ]:
-            spread = 3 ** max(splitting)
+        splitting = [s for i, s in enumerate(equation.species) if s.diffuses and not equation.has_grid(i)]
+        if splitting:
+            spread = 3 ** max(len(species.space.axes) for species in splitting)
             return (max(factor, 3), extra + (factor + 3) * reduced) if reduces else (factor * spread**2, extra * spread)
         return factor, extra
 
@@ -79,17 +75,17 @@ class Strang(Scheme):
         crossings = Crossings(routine, atoms)
         diffuse(routine, first=True)
         crossings.begin()
-        midpoint_transport(routine, TIME, _HALF, first=True, remember=jumping)
-        routine.set_clock(TIME + _HALF)
+        midpoint_transport(routine, TIME, HALF_STEP, first=True, remember=jumping)
+        routine.set_clock(TIME + HALF_STEP)
         remember_environment(routine)
         react(routine, parents, atoms)
         flow_environment(routine, H)
-        midpoint_transport(routine, TIME + _HALF, _HALF, first=False)
+        midpoint_transport(routine, TIME + HALF_STEP, HALF_STEP, first=False)
         crossings.end()
-        atoms.settle()
+        atoms.move_to_front()
         for index in sorted({birth.into for birth in equation.births if birth.is_transfer}):
             if equation.gains_particles(index) and not equation.multiplies(index):
-                join(routine, index)
+                merge_coincident(routine, index)
         diffuse(routine, first=False)
 
 

@@ -1,4 +1,4 @@
-"""How many particles one step can make. Compiled code checks no bounds, so room is reserved beforehand."""
+"""Bound the particles that one step can make. Compiled code checks no bounds, so room is reserved beforehand."""
 
 import functools
 from dataclasses import dataclass
@@ -22,6 +22,7 @@ class ParticleBound:
     sources: tuple[str, ...]
 
     def checked_need(self, population: int, time: float) -> int:
+        """Return the room that a step from this population needs, or raise if that passes the limit."""
         need = self.factor * population + self.extra
         if population > self.limit or self.factor * population > _HEADROOM * self.limit:
             count, cause = f"{population:,} particles", ""
@@ -36,16 +37,15 @@ class ParticleBound:
         return need
 
     def room(self, capacity: int) -> int:
-        """The largest population from which a step fits in `capacity` and is within the limit."""
+        """Return the largest population from which a step fits in `capacity` and is within the limit."""
         return min((capacity - self.extra) // self.factor, self.limit, _HEADROOM * self.limit // self.factor)
 
 
 @functools.lru_cache(maxsize=64)
 def particle_bound(equation: Equation, settings: Settings) -> ParticleBound:
-    arrivals = [arrival for species in equation.species for arrival in species.immigration]
     factor, extra = settings.variant.scheme.particle_bound(equation, settings)
     for effect in equation.effects:
         factor = max(factor, 1 + sum(birth.fan(settings.points) for birth in effect.births if birth.spreads))
     extra += 2 * len(equation.events)
-    sources = tuple([birth.key for _, birth in equation.channels] + [arrival.key for arrival in arrivals])
+    sources = tuple([birth.key for _, birth in equation.channels] + [arrival.key for arrival in equation.immigration])
     return ParticleBound(factor, extra + 2 * (settings.cells + MOST_BREAKS) + 1, settings.max_particles, sources)

@@ -1,4 +1,4 @@
-"""A task's domains, first particles and first environment, from its parameter values."""
+"""Compute a task's domains, first particles and first environment from its parameter values."""
 
 import functools
 import math
@@ -11,6 +11,7 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.errors import InputError
 from parspm.measures import Density, Measure
+from parspm.measures.rounding import SLACK
 from parspm.measures.tensor import tensor_cohorts
 from parspm.model.equation import Equation
 from parspm.model.expression import ZERO, Expr, evaluate
@@ -18,14 +19,14 @@ from parspm.model.python_rate import last_failure
 from parspm.model.states import STATE, Interval
 from parspm.model.terms import InitialDensity, InitialParticles, Species, expressions_in
 from parspm.solver.program import bounds
-from parspm.solver.setup.first_cells import line_through_top, over_domain
+from parspm.solver.setup.first_cells import over_domain, section_through_maximum
 
 Domain = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """The state at t = 0. Each measure is sorted and carries its species' domain.
+    """A start is the state at t = 0. Each measure is sorted and carries its species' domain.
 
     `values` has the environment and the domains' bounds, by their symbols. `particles` has each species' states and
     masses as the solver holds them. For one on a grid, that includes its empty cells, and `grids` has their edges by
@@ -39,37 +40,34 @@ class Start:
 
 
 def domain_slack(domain: tuple[float, float], size: float = 1.0) -> float:
-    """How far outside the domain rounding may put a particle that belongs inside, among states of that size."""
+    """Return how far outside the domain rounding may put a particle, among states of that size."""
     # A far end that stands for infinity must not loosen the near one.
     near, far = sorted(map(abs, domain))
-    return 1e-12 * (min(far, size, 1.0) + (near if math.isfinite(near) else 0.0))
+    return SLACK * (min(far, size, 1.0) + (near if math.isfinite(near) else 0.0))
 
 
 @functools.lru_cache(maxsize=64)
 def start_parameters(equation: Equation) -> tuple[str, ...]:
-    """The parameters that the start depends on."""
-    parts = (
-        [([one.domain for one in s.states], s.initial) for s in equation.species],
-        [e.initial for e in equation.environment.values()],
-    )
-    return tuple(sorted(equation.needs(*expressions_in(parts)) & equation.parameters.keys()))
+    """Name the parameters that the start depends on."""
+    starts = [([one.domain for one in s.states], s.initial) for s in equation.species]
+    formulas = [*expressions_in(starts), *(variable.initial for variable in equation.environment.values())]
+    return tuple(sorted(equation.needs(*formulas) & equation.parameters.keys()))
 
 
 def make_start(
-    equation: Equation,
-    parameters: Mapping[str, float],
-    particles: int,
-    edges: Sequence[Floats | None] = (),
+    equation: Equation, parameters: Mapping[str, float], particles: int, edges: Sequence[Floats | None] = ()
 ) -> Start:
-    """A density is cut at the species' `edges`, each cell's mass at its centre of mass. Without them it is cut into
-    equal cells, each with its mass at its midpoint.
+    """Make the start, or take it from the cache.
+
+    A density is cut at `edges`, with a particle at each cell's centre of mass. Without them, it is cut into equal
+    cells, with a particle at each midpoint.
     """
     cuts = tuple([None if own is None else own.tobytes() for own in edges])
     return _start(equation, tuple([parameters[name] for name in start_parameters(equation)]), particles, cuts)
 
 
 def density_lines(equation: Equation, values: Mapping[str, float]) -> Iterator[tuple[int, int, Expr, Domain]]:
-    """Each species and axis that has an initial density, with a formula in x for its shape there and its support."""
+    """Yield each species and axis with an initial density, with a formula in x for its shape, and its support."""
     for index, species in enumerate(equation.species):
         if isinstance(initial := species.initial, InitialDensity) and initial.density is not ZERO:
             try:
@@ -77,7 +75,7 @@ def density_lines(equation: Equation, values: Mapping[str, float]) -> Iterator[t
             except InputError as error:
                 raise InputError(f"{species.key}.initial: {error}") from None
             for axis in initial.spans if np.isfinite(region).all() else ():
-                yield index, axis, line_through_top(initial.density, region, values, axis), region[axis]
+                yield index, axis, section_through_maximum(initial.density, region, values, axis), region[axis]
 
 
 @functools.lru_cache(maxsize=16)
@@ -97,9 +95,9 @@ def _start(equation: Equation, used: tuple[float, ...], particles: int, cuts: tu
             if isinstance(species.initial, InitialParticles):
                 own = _given_particles(species.initial, domains, values)
             elif equation.has_grid(index):
-                own, grids[index] = _grid(species, species.initial, domains, values, particles, edges)
+                own, grids[index] = _grid_particles(species, species.initial, domains, values, particles, edges)
             else:
-                own = _cells(species.initial, domains, values, particles, edges)
+                own = _density_particles(species.initial, domains, values, particles, edges)
         except InputError as error:
             reason = last_failure(*expressions_in(species.initial)) or str(error)
             raise InputError(f"{species.key}.initial: {reason}") from None
@@ -146,14 +144,14 @@ def _given_particles(
 
 
 def region_of(initial: InitialDensity, values: Mapping[str, float]) -> list[Domain]:
-    """Along each axis, the ends of the density's support. They are equal where it has a single value."""
+    """Return the ends of the density's support along each axis. They are equal where it has a single value."""
     return [
         interval_values(part, values, "support") if isinstance(part, tuple) else (float(evaluate(part, values)),) * 2
         for part in initial.place
     ]
 
 
-def _cells(
+def _density_particles(
     initial: InitialDensity,
     domains: Sequence[Domain],
     values: Mapping[str, float],
@@ -188,7 +186,7 @@ def _placed(points: Sequence[float], axes: Iterable[int], states: Sequence[Float
     return tuple(given.get(axis, point) for axis, point in enumerate(points))
 
 
-def _grid(
+def _grid_particles(
     species: Species,
     initial: InitialDensity,
     domains: Sequence[Domain],
@@ -196,7 +194,7 @@ def _grid(
     count: int,
     edges: Sequence[Floats | None],
 ) -> tuple[tuple[Floats, ...], dict[int, Floats]]:
-    """A particle at the middle of each cell, the last axis changing fastest; and the cells' edges."""
+    """Return a particle at the middle of each finite volume, the last axis changing fastest, and the edges."""
     region, along, inside = region_of(initial, values), {}, {}
     for axis in initial.spans:
         own = np.linspace(*region[axis], count + 1) if (given := edges[axis]) is None else given
@@ -205,7 +203,7 @@ def _grid(
         inside[axis] = slice(first, last)
     within = [along[k][inside[k].start : inside[k].stop + 1] if k in along else None for k in range(len(domains))]
     masses = np.zeros([len(own) - 1 for own in along.values()])
-    if len(filled := _cells(initial, domains, values, count, within)[-1]):
+    if len(filled := _density_particles(initial, domains, values, count, within)[-1]):
         masses[tuple(inside.values())] = filled.reshape([part.stop - part.start for part in inside.values()])
     centres = np.meshgrid(*((own[1:] + own[:-1]) / 2 for own in along.values()), indexing="ij")
     states = _placed([low for low, _ in region], along, [x.ravel() for x in centres])
@@ -214,8 +212,7 @@ def _grid(
 
 def _check_inside(points: Floats, domain: Domain, what: str) -> None:
     slack = domain_slack(domain)
-    inside = (
-        np.isfinite(points) & (points >= domain[0] - slack) & (points <= domain[1] + slack + 1e-12 * abs(domain[1]))
-    )
+    low, high = domain[0] - slack, domain[1] + slack + SLACK * abs(domain[1])
+    inside = np.isfinite(points) & (points >= low) & (points <= high)
     if not inside.all():
         raise InputError(f"{what} {points[~inside][0]:g} is outside the domain [{domain[0]:g}, {domain[1]:g}]")

@@ -23,12 +23,14 @@ from parspm.solver.setup.offspring import kernel_rule, kernel_window
 from parspm.solver.setup.rate_features import landscape_of
 
 _NO_BREAKS, _NO_PULSES = np.zeros(1), np.array([math.inf])
-# Finer levels have finer sub-steps too, or their error would stay out of sight.
+# This is the environment's tolerance at the first level. It tightens with the levels, or its error would stay hidden.
 _SUBSTEP_ERROR = 0.02
+# Cohorts with a jump ahead are spared from thinning, up to the larger of these multiples of the limit and the level.
+_SPARED_BY_LIMIT, _SPARED_BY_LEVEL = 16, 512
 
 
 def fixed_grid(equation: Equation, parameters: Mapping[str, float], settings: Settings) -> TimeGrid:
-    """Steps of the user's `dt`, split where a rate jumps if the scheme can make use of that."""
+    """Return steps of the user's `dt`, split where a rate jumps if the scheme can make use of that."""
     if settings.variant.scheme.fits_features and equation.is_forced:
         landscape = landscape_of(equation, parameters, settings.t_end)
         # The growth rate cannot be interpolated across a pulse.
@@ -38,7 +40,7 @@ def fixed_grid(equation: Equation, parameters: Mapping[str, float], settings: Se
 
 
 def first_edges(equation: Equation, parameters: Mapping[str, float], settings: Settings) -> Sequence[Floats | None]:
-    """As those of a `Mesh`; None also where the cells are equal."""
+    """Return the edges of the first cells as a `Mesh` holds them, with None also where the cells are equal."""
     if settings.mesh:
         return settings.mesh.edges
     if not settings.variant.scheme.fits_features:
@@ -52,6 +54,7 @@ def first_edges(equation: Equation, parameters: Mapping[str, float], settings: S
 
 
 def prepare(space: Workspace, parameters: Mapping[str, float], settings: Settings, start: Start, columns: int) -> None:
+    """Fill the workspace's registers and slots with the task's parameters, settings and tables."""
     work, program, equation = space.work, space.program, space.program.equation
     work[w.COUNTS :] = work[w.STEP] = 0
     work[w.COLUMNS], work[w.CELLS], work[w.EVERY] = columns, settings.cells, settings.every
@@ -100,20 +103,19 @@ def _prepare_pulses(space: Workspace, parameters: Mapping[str, float], settings:
 
 def _prepare_thinning(space: Workspace, parameters: Mapping[str, float], settings: Settings, index: int) -> None:
     program, landscape = space.program, landscape_of(space.program.equation, parameters, settings.t_end)
-    kept = [
-        landscape.before_jumps(index, axis, [mark for along, mark in settings.marks if along == axis])
-        for axis in range(program.axes)
-    ]
+    marks = [[mark for along, mark in settings.marks if along == axis] for axis in range(program.axes)]
+    kept = [landscape.before_jumps(index, axis, own) for axis, own in enumerate(marks)]
     space.set({end.value: value for end, value in zip(kept_range(index), kept[0], strict=True)})
     if "most kept" in program.registers:
         # Finer levels have more, and a level that thinned what the one before had kept would be the worse of the two.
-        space.work[program.registers["most kept"]] = max(16 * settings.cohorts, 512 * settings.refinement)
+        most = max(_SPARED_BY_LIMIT * settings.cohorts, _SPARED_BY_LEVEL * settings.refinement)
+        space.work[program.registers["most kept"]] = most
     if f"kept ranges {index}" in program.registers:
         space.point(program.registers[f"kept ranges {index}"], np.array(kept))
 
 
 def _breaks(equation: Equation, parameters: Mapping[str, float], settings: Settings, index: int) -> Floats:
-    """Particles that move cross a jump anyway, and the step takes account of that."""
+    """Return the count and the states of the jumps at which cells are cut. Moving particles need no such cuts."""
     if equation.species[index].moves:
         return _NO_BREAKS
     points = landscape_of(equation, parameters, settings.t_end).state_breaks(index)

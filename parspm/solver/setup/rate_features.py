@@ -1,8 +1,9 @@
-"""Where a task's rates jump or vary finely: in time, and in each species' state."""
+"""Find where a task's rates jump or vary finely, in time and in each species' state."""
 
 import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,22 @@ from parspm.solver.setup.pulse_times import pulse_times
 _NONE = np.empty(0)
 
 
+@dataclass(frozen=True)
+class _FeatureSettings:
+    reach: int = 16  # an unbounded domain is searched this many times as far as the known states are apart
+    trials: int = 16  # growth at an end is tried with so many values of the integrals and the environment
+    decades: int = 12  # those values lie within so many decades of 1, since their unit is unknown
+    beyond: float = 1e-11  # of the states' size: this is further past an end than rounding reaches
+    least_turn: float = 1e-6  # of the steepest rise squared: a flatter extremum is rounding
+    same_state: float = 1e-9  # of the states' size: a birth state that is this near to an exit is at it
+    steps_to_exit: int = 8  # newcomers take at least so many steps to leave
+
+
+_FEATURES = _FeatureSettings()
+
+
 class Landscape:
-    """Each part is found when first asked for, from the formulas and the parameters alone."""
+    """This holds the features of one task's rates. Each is found when first needed, from the formulas alone."""
 
     def __init__(self, equation: Equation, parameters: Mapping[str, float], t_end: float) -> None:
         self._equation, self._parameters = equation, parameters
@@ -45,7 +60,7 @@ class Landscape:
 
     @functools.cached_property
     def pulses(self) -> tuple[Floats, Integers]:
-        """Their times, and which pulse each is."""
+        """Return the times of the pulses, and which pulse acts at each."""
         return pulse_times(self._equation, self._parameters, self._clock.high)
 
     @functools.cached_property
@@ -54,12 +69,12 @@ class Landscape:
 
     @functools.cached_property
     def time_breaks(self) -> Floats:
-        """Kinks too."""
+        """Return the times at which a rate has a jump or a kink."""
         return self._breaks(self._in_time, self._clock, kinks=True) if self._in_time else _NONE
 
     @functools.cached_property
     def time_terms(self) -> list[tuple[Expr, Floats]]:
-        """Each part of the rates that varies with time alone, and the edges of the pieces on which it is straight."""
+        """List each term that varies with time alone, with the edges of pieces on which it is nearly straight."""
         terms = self._clock.terms(self._in_time)
         return [(term, features.smooth_pieces(term, self._clock, self.time_breaks)[0]) for term in terms]
 
@@ -70,7 +85,7 @@ class Landscape:
         return Line(STATE.owns[axis], low, high, self._parameters)
 
     def reach(self, index: int, axis: int = 0) -> Line:
-        """The species' domain. An unbounded side ends well beyond where the first individuals could go."""
+        """Return the species' domain, with an unbounded side cut well beyond where the first individuals could go."""
         species, values = self._equation.species[index], {**self._parameters, "t": 0.0}
         state, start = species.states[axis], species.initial
         low, high = state.bounds(values)
@@ -79,14 +94,15 @@ class Landscape:
             states = [*known, *self._equation.arrival_states(index, axis), *state.domain]
             points = np.array([_value(one, values) for one in states])
             points = points[np.isfinite(points)] if np.isfinite(points).any() else np.zeros(1)
-            speeds = np.abs(
-                [_value(state.growth, values | {STATE.owns[axis]: x}) for x in (points.min(), points.max())]
-            )
-            margin = 16 * np.ptp(points) + 2 * self._clock.high * np.nan_to_num(speeds, posinf=0).max() or 1.0
+            outermost = [values | {STATE.owns[axis]: x} for x in (points.min(), points.max())]
+            speeds = np.abs([_value(state.growth, known_values) for known_values in outermost])
+            travel = 2 * self._clock.high * np.nan_to_num(speeds, posinf=0).max()
+            margin = _FEATURES.reach * np.ptp(points) + travel or 1.0
             low, high = max(low, points.min() - margin), min(high, points.max() + margin)
         return self.state_line(float(low), float(high), axis)
 
     def state_breaks(self, index: int, axis: int = 0) -> Floats:
+        """Return the states at which the species' formulas jump."""
         if (index, axis) not in self._state_breaks:
             formulas = self._equation.formulas_of(index)
             is_rough = has_jumps(formulas, frozenset(self._parameters))
@@ -97,32 +113,29 @@ class Landscape:
         return np.array([_value(at, self._parameters) for at in self._equation.arrival_states(index, axis)])
 
     def _exits(self, index: int, axis: int) -> Floats:
-        if (index, axis) not in self._known_exits:
-            self._known_exits[index, axis] = self._find_exits(index, axis)
-        return self._known_exits[index, axis]
-
-    def _find_exits(self, index: int, axis: int) -> Floats:
-        """The ends of the domain at which growth may point outwards, and the thresholds of transfers."""
+        """Return the thresholds of transfers, and the ends of the domain at which growth may point outwards."""
+        if (index, axis) in self._known_exits:
+            return self._known_exits[index, axis]
         species, line = self._equation.species[index], self.reach(index, axis)
         state, ends = species.states[axis], self._breaks([one.test for one in species.thresholds], line).tolist()
         # Growth that vanishes at an end whatever the population is does so for made-up values too.
         unknown = sorted(state.growth.names - {line.name, *self._parameters})
-        made_up = {name: 10 ** (12 * np.sin(np.arange(1.0, 17) * (k + 1))) for k, name in enumerate(unknown)}
+        angles = np.arange(1.0, _FEATURES.trials + 1)
+        trial_values = {name: 10 ** (_FEATURES.decades * np.sin(angles * (k + 1))) for k, name in enumerate(unknown)}
         for side in sides_with_outflow(self._equation, index, axis):
             end, outwards = state.bounds(self._parameters)[side], 1 if side == HIGH else -1
             # It may be rounded to point outwards there, but not so just beyond.
-            beyond = end + outwards * 1e-11 * (abs(end) + line.high - line.low)
-            speeds = outwards * evaluate(
-                state.growth, {**self._parameters, **made_up, line.name: np.array([[end], [beyond]])}
-            )
-            if math.isfinite(end) and (~(np.broadcast_to(speeds, (2, 16)) <= 0)).all(axis=0).any():
+            beyond = end + outwards * _FEATURES.beyond * (abs(end) + line.high - line.low)
+            tried = {**self._parameters, **trial_values, line.name: np.array([[end], [beyond]])}
+            speeds = outwards * evaluate(state.growth, tried)
+            if math.isfinite(end) and (~(np.broadcast_to(speeds, (2, _FEATURES.trials)) <= 0)).all(axis=0).any():
                 ends.append(end)
-        return np.array(ends)
+        return self._known_exits.setdefault((index, axis), np.array(ends))
 
     def before_jumps(self, index: int, axis: int, marks: Sequence[float]) -> tuple[float, float]:
-        """The states from the birth states to a little past the furthest jump, exit or mark inside the domain.
+        """Return the range from the birth states to a little past the furthest jump, exit or mark in the domain.
 
-        All, if a jump cannot be placed.
+        It is the whole line if a jump cannot be located, and empty if there is none.
         """
         if (key := (index, axis, tuple(marks))) not in self._before_jumps:
             self._before_jumps[key] = self._find_before_jumps(index, axis, marks)
@@ -153,26 +166,23 @@ class Landscape:
         return [(index, axis) for index, one in species for axis, speed in enumerate(one.speeds) if speed is not ZERO]
 
     def state_pieces(self, index: int, line: Line) -> list[tuple[Floats, Floats]]:
-        """For each part of the species' formulas that varies along the line alone, its `smooth_pieces`."""
+        """Return the `smooth_pieces` of each term of the species' formulas that varies along the line alone."""
         formulas = self._equation.formulas_of(index)
         cuts = self._breaks(formulas, line, kinks=True)
         return [features.smooth_pieces(term, line, cuts) for term in line.terms(formulas)]
 
     @functools.cached_property
     def layers(self) -> dict[tuple[int, int], tuple[Floats, Floats]]:
-        """For each species and axis, the middles and widths of the stretches of states that a step must not
-        jump over.
-        """
+        """Return by species and axis the middles and widths of the ranges of states that no step may skip."""
         found = {}
         for along in self._moving:
-            middles, widths = zip(
-                (_NONE, _NONE), *self._bands(*along), *self._bumps(*along), *self._ways_out(*along), strict=True
-            )
+            ranges = *self._between_jumps(*along), *self._around_extrema(*along), *self._before_exits(*along)
+            middles, widths = zip((_NONE, _NONE), *ranges, strict=True)
             found[along] = np.concatenate(middles), np.concatenate(widths)
         return found
 
-    def _bands(self, index: int, axis: int) -> Iterator[tuple[Floats, Floats]]:
-        """A step finds two jumps, but not two of one switch."""
+    def _between_jumps(self, index: int, axis: int) -> Iterator[tuple[Floats, Floats]]:
+        """Yield the ranges between jumps. A step can resolve two jumps, but not two of the same switch."""
         jumps, line = self.state_breaks(index, axis), self.reach(index, axis)
         yield (jumps[2:] + jumps[:-2]) / 2, jumps[2:] - jumps[:-2]
         for node in walk(*self._equation.formulas_of(index)) if len(jumps) > 1 else ():
@@ -180,24 +190,25 @@ class Landscape:
                 own = self._breaks([node], line)
                 yield (own[1:] + own[:-1]) / 2, np.diff(own)
 
-    def _bumps(self, index: int, axis: int) -> Iterator[tuple[Floats, Floats]]:
+    def _around_extrema(self, index: int, axis: int) -> Iterator[tuple[Floats, Floats]]:
         for edges, values in self.state_pieces(index, self.reach(index, axis)):
             rises = np.diff(np.nan_to_num(values, posinf=0, neginf=0))
-            turns = 1 + np.flatnonzero(rises[1:] * rises[:-1] < -1e-6 * np.abs(rises).max(initial=0) ** 2)
+            least = _FEATURES.least_turn * np.abs(rises).max(initial=0) ** 2
+            turns = 1 + np.flatnonzero(rises[1:] * rises[:-1] < -least)
             # Pieces are also cut where other parts of the formulas jump, so a bump's width is that of three.
             yield (edges[turns] + edges[turns + 1]) / 2, (edges[turns + 2] - edges[turns - 1]) / 3
 
-    def _ways_out(self, index: int, axis: int) -> Iterator[tuple[Floats, Floats]]:
-        """Newcomers need several steps to leave, or there might never be anybody inside when a step ends."""
+    def _before_exits(self, index: int, axis: int) -> Iterator[tuple[Floats, Floats]]:
+        """Yield parts of the way to each exit, or newcomers might all have left whenever a step ends."""
         line, exits = self.reach(index, axis), self._exits(index, axis)
         for start in self._birth_states(index, axis):
             starts = np.full(len(exits), start) if math.isfinite(start) else line.low + line.high - exits
-            is_far = np.abs(exits - starts) > 1e-9 * (np.abs(exits) + np.abs(starts))
-            yield ((exits + starts) / 2)[is_far], np.abs(exits - starts)[is_far] / 8
+            is_far = np.abs(exits - starts) > _FEATURES.same_state * (np.abs(exits) + np.abs(starts))
+            yield ((exits + starts) / 2)[is_far], np.abs(exits - starts)[is_far] / _FEATURES.steps_to_exit
 
 
 def _value(state: Any, values: Mapping[str, float]) -> float:
-    """NaN where it depends on more than `values`."""
+    """Evaluate a state, or return NaN if it depends on more than `values`."""
     if isinstance(state, Expr):
         return float(evaluate(state, values)) if state.names <= values.keys() else math.nan
     return math.nan if state is None else float(state)
@@ -206,9 +217,8 @@ def _value(state: Any, values: Mapping[str, float]) -> float:
 @functools.lru_cache(maxsize=64)
 def _shaping_parameters(equation: Equation) -> tuple[str, ...]:
     formulas = [*equation.dynamics, *(o.formula for o in equation.observables.values())]
-    used = {T_START} | equation.needs(
-        *formulas, *expressions_in([equation.pulses, *((s.space, s.initial) for s in equation.species)])
-    )
+    formulas += expressions_in([equation.pulses, *((s.space, s.initial) for s in equation.species)])
+    used = {T_START} | equation.needs(*formulas)
     return tuple(sorted(used & equation.parameters.keys()))
 
 

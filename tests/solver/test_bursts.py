@@ -2,7 +2,7 @@
 
 import pytest
 
-from parspm.solver.running.pacing import Pace
+from parspm.solver.running.bursts import BurstPlanner
 
 STEP = 1e-4
 
@@ -20,10 +20,10 @@ def seconds_taken(pace, steps, slowdown):
 
 @pytest.mark.parametrize(("slowdown", "most"), [(0.55, 0.58), (1.2, 1.01), (5, 1.04), (30, 1.2)])
 def test_helpers_are_kept_only_if_they_pay(slowdown, most):
-    assert seconds_taken(Pace(10**4), 10**6, slowdown) < most * 10**6 * STEP
+    assert seconds_taken(BurstPlanner(10**4), 10**6, slowdown) < most * 10**6 * STEP
 
 
 def test_helpers_come_back_once_the_machine_is_free():
-    pace = Pace(10**4)
+    pace = BurstPlanner(10**4)
     seconds_taken(pace, 10**6, 5)
     assert seconds_taken(pace, 10**6, 0.55) < 0.58 * 10**6 * STEP

@@ -1,17 +1,15 @@
-"""How many steps compiled code takes at a time, and whether threads help. Neither changes a result."""
+"""Choose how many steps compiled code takes in one burst, and whether threads help. Neither changes a result."""
 
-# Compiled code returns to Python about this often, so that signals and limits are noticed.
-_SECONDS_IN_A_BURST = 0.05
-_FIRST_BURST_WORK = 10**6
-_SECONDS_WORTH_SHARING = 4e-6
-# In bursts: the longest that a task goes without timing the other way of working.
-_LONGEST_SPELL = 32
+_SECONDS_IN_A_BURST = 0.05  # compiled code returns to Python about this often, so that signals and limits are noticed
+_FIRST_BURST_WORK = 10**6  # in particle steps; the first burst has no timing to go by, so it is kept short
+_SECONDS_WORTH_SHARING = 4e-6  # a quicker step would spend longer on synchronising threads than they save
+_LONGEST_SPELL = 32  # the most bursts that a task takes without timing the other way of working
 
 
-class Pace:
-    """Threads that compete for a core with other programs are far slower than one thread alone.
+class BurstPlanner:
+    """The planner times bursts with and without helper threads, and backs off exponentially if they do not pay.
 
-    So bursts are timed both ways, and each time that helpers do not pay they are rested for longer.
+    Threads that compete for a core with other programs are far slower than one thread alone.
     """
 
     def __init__(self, work_in_a_step: int) -> None:
