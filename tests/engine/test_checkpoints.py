@@ -53,7 +53,7 @@ def test_resuming_from_any_checkpoint(name, overrides, monkeypatch):
     straight = solve(simulation.Supervisor())
     with monkeypatch.context() as patch:
         steady = SimpleNamespace(steps=59, wants_help=False, record=lambda *_: None)
-        patch.setattr(simulation.Simulation, "_first_pace", lambda _: steady)
+        patch.setattr(simulation.Simulation, "_first_planner", lambda _: steady)
         solve(hoarder)
     assert len(hoarder.states) >= 5
     # Steps are chosen at the start, so more are taken from there.
