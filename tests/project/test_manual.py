@@ -1,4 +1,4 @@
-"""The manual's examples run, its links lead somewhere, and its references are complete."""
+"""The manual's examples run and print what it shows, its links lead somewhere, and its references are complete."""
 
 import re
 import shlex
@@ -6,17 +6,17 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from draw_manual import PAGES, blocks, file_name, pictures, write_files
 from support import ROOT, document, execute, marked_slow
 
 import parspm
 from parspm.cli.arguments import parse_arguments
 from parspm.engine.validate import checked_tasks
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page):
-    return re.findall(r"^```(\w+)\n(.*?)^```$", page.read_text(), re.DOTALL | re.MULTILINE)
+# Shown results must hold to this relative error. Numbers that are smaller than it, such as error bars, need only
+# stay that small, since their digits depend on the processor.
+PRECISION = 1e-3
+LARGEST_PICTURE = 60_000
 
 
 def check_fragment(text):
@@ -25,27 +25,64 @@ def check_fragment(text):
     checked_tasks(job | fragment | {"model": job["model"] | {"mortality": "c"} | fragment.get("model", {})}, None)
 
 
+def words(line):
+    """The words of a line of output, with its numbers as floats."""
+    found = []
+    for word in line.replace(":", " ").split():
+        try:
+            number = float(word)
+        except ValueError:
+            found.append(word)
+        else:
+            found.append(number if abs(number) > PRECISION else 0.0)
+    return found
+
+
+def lines_not_printed(shown, printed):
+    """A page may leave out lines of the output, but may not alter one."""
+    lines = [words(line) for line in printed.splitlines()]
+    return [line for line in shown.splitlines() if line and pytest.approx(words(line), rel=PRECISION) not in lines]
+
+
+def test_an_altered_line_of_output_is_noticed():
+    printed = "status  done\nmass  1.84972 +- 4.3e-05\n"
+    assert lines_not_printed("mass 1.8497 +- 5e-05\n", printed) == []
+    for line in ("mass 1.86 +- 4.3e-05", "mass 1.84972 +- 0.01", "mass 1.84972", "status failed"):
+        assert lines_not_printed(line, printed) == [line]
+
+
 @pytest.mark.parametrize(
     "page", marked_slow(filter(blocks, PAGES), ROOT / "docs" / "models.md"), ids=lambda page: page.name
 )
-def test_examples(page):
-    names = {}
+def test_examples(page, capsys):
+    write_files(Path())
+    names, printed = {}, ""
     for language, text in blocks(page):
-        if named := re.match(r"# (\S+\.(toml|csv))\n", text):
-            Path(named[1]).write_text(text)
-            if language == "toml":
-                shorter = {"solver.t_end": 1} if "solver" in tomllib.loads(text) else {}
-                assert parspm.run(named[1], overrides=shorter).counts()["failed"] == 0
+        if language == "toml" and file_name(text):
+            shorter = {"solver.t_end": 1} if "solver" in tomllib.loads(text) else {}
+            assert parspm.run(file_name(text), overrides=shorter).counts()["failed"] == 0
         elif language == "toml":
             check_fragment(text)
         elif language == "sh":
-            execute(["sh", "-e", "-c", text])
+            printed = execute(["sh", "-e", "-c", text], env={"COLUMNS": "80"}).stdout
         elif language == "python":
             exec(text, names)
-        elif language != "text":
+            printed = capsys.readouterr().out
+        elif language == "text":
+            if not file_name(text):
+                assert lines_not_printed(text, printed) == [], printed
+        else:
             assert language == "bash"
             for line in re.findall(r"(?:^| )parspm (.*)", text, re.MULTILINE):
                 assert parse_arguments(shlex.split(line, comments=True)).command
+    if page.name != "README.md":  # whose picture the page on equilibria draws
+        assert all(Path(picture.name).exists() for picture in pictures(page))
+
+
+def test_every_picture_is_shown_and_small():
+    stored = set((ROOT / "docs").glob("*.png"))
+    assert stored == {picture for page in PAGES for picture in pictures(page)}
+    assert max(picture.stat().st_size for picture in stored) < LARGEST_PICTURE
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
