@@ -40,8 +40,11 @@ def words(line):
 
 def lines_not_printed(shown, printed):
     """A page may leave out lines of the output, but may not alter one."""
-    lines = [words(line) for line in printed.splitlines()]
-    return [line for line in shown.splitlines() if line and pytest.approx(words(line), rel=PRECISION) not in lines]
+    lines, altered = [words(line) for line in printed.splitlines()], []
+    for line in filter(None, shown.splitlines()):
+        if [word if isinstance(word, str) else pytest.approx(word, rel=PRECISION) for word in words(line)] not in lines:
+            altered.append(line)
+    return altered
 
 
 def test_an_altered_line_of_output_is_noticed():
