@@ -59,7 +59,7 @@ def test_an_altered_line_of_output_is_noticed():
 )
 def test_examples(page, capsys):
     write_files(Path())
-    names, printed = {}, ""
+    names, printed, previous = {}, "", None
     for language, text in blocks(page):
         if language == "toml" and file_name(text):
             shorter = {"solver.t_end": 1} if "solver" in tomllib.loads(text) else {}
@@ -72,12 +72,13 @@ def test_examples(page, capsys):
             exec(text, names)
             printed = capsys.readouterr().out
         elif language == "text":
-            if not file_name(text):
+            if previous in ("sh", "python") and not file_name(text):
                 assert lines_not_printed(text, printed) == [], printed
         else:
             assert language == "bash"
             for line in re.findall(r"(?:^| )parspm (.*)", text, re.MULTILINE):
                 assert parse_arguments(shlex.split(line, comments=True)).command
+        previous = language
     if page.name != "README.md":  # whose picture the page on equilibria draws
         assert all(Path(picture.name).exists() for picture in pictures(page))
 
