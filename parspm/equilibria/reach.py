@@ -3,10 +3,10 @@
 import enum
 import math
 
+from parspm.discretisations.galerkin.ends import ends_of
+from parspm.discretisations.galerkin.reach import obstacles
 from parspm.equilibria.fluxes import level_of
 from parspm.equilibria.histories.births import NoBirthStates, birth_states
-from parspm.equilibria.profiles.ends import ends_of
-from parspm.equilibria.volumes.reach import obstacles
 from parspm.errors import InputError
 from parspm.model.equation import Equation
 from parspm.model.expression import ZERO, Expr, walk

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from parspm.discretisations.galerkin.meshed import Meshed
 from parspm.equilibria.atoms.traits import Traits
 from parspm.equilibria.balance import Balance
 from parspm.equilibria.continuation import Course, Node
@@ -17,7 +18,6 @@ from parspm.equilibria.findings import Finding, Judge
 from parspm.equilibria.newton import Solution
 from parspm.equilibria.problem import Problem
 from parspm.equilibria.profiles.adapting import adapted, doubled
-from parspm.equilibria.profiles.meshed import Meshed
 from parspm.equilibria.stability import Stability
 from parspm.equilibria.system import SPECIAL_POINTS, STRATEGY, Spectrum, Unsolved
 from parspm.errors import TaskError

@@ -3,9 +3,9 @@ import math
 import numpy as np
 import pytest
 
+from parspm.discretisations.galerkin.births import _preimages
+from parspm.discretisations.galerkin.mesh import Mesh
 from parspm.equilibria.bracketing import root_between
-from parspm.equilibria.profiles.mesh import Mesh
-from parspm.equilibria.profiles.offspring import _preimages
 from parspm.equilibria.system import Unsolved
 
 

@@ -1,1 +1,1 @@
-"""Models whose offspring are spread out, solved for their density on panels."""
+"""Fits the meshes of a density to its stationary states."""

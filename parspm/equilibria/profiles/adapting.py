@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from parspm.discretisations.galerkin.meshed import Meshed
 from parspm.equilibria.community import Community
 from parspm.equilibria.findings import Judge
 from parspm.equilibria.newton import Solution, converge
-from parspm.equilibria.profiles.meshed import Meshed
 from parspm.equilibria.system import Unsolved
 
 _MOST_STATES, _MOST_ROUNDS = 6, 40

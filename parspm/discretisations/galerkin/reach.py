@@ -10,7 +10,7 @@ from parspm.model.terms import Birth, expressions_in
 
 
 def obstacles(equation: Equation, followed: str | None) -> Iterator[tuple[str, str]]:
-    """Each is a key of the job and a reason."""
+    """Yield each obstacle as a key of the job and a reason."""
     fixed = set(equation.parameters) - {followed}
     for index, species in enumerate(equation.species):
         if equation.axes > MOST_SPREAD_STATES or len(species.space.axes) < equation.axes:

@@ -1,0 +1,91 @@
+"""Where growth ends: at an end of the domain, at a threshold before it, or at a stop, where individuals pile up."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parspm.arrays import Floats
+from parspm.equilibria.fluxes import level_of
+from parspm.equilibria.system import Unsolved
+from parspm.model.derivatives import derivative
+from parspm.model.expression import evaluate
+from parspm.model.states import STATE
+from parspm.model.terms import Species, Threshold
+
+#: Two ways of computing one state may differ by this share of it, through rounding.
+STATE_ROUNDING = 1e-14
+#: States that are closer than this share of a mesh's width count as one, since a panel between them is mere rounding.
+NARROWEST = 1e-12
+# Growth is sampled in this many random environments, of up to so many decades from 1, since units are arbitrary.
+_ENVIRONMENTS, _DECADES = 48, 15
+# A speed is rounding if it is below this share of the largest one at so many evenly spaced states.
+_SPEED_ROUNDING, _STATES = 1e-12, 33
+
+
+@dataclass(frozen=True)
+class End:
+    """One end of a mesh, which reaches as far as `place`, while the domain reaches as far as `limit`.
+
+    Those who pass it go through the `threshold`, if there is one. Nobody passes an end that `is_closed`.
+    """
+
+    place: float
+    limit: float
+    threshold: Threshold | None = None
+    is_closed: bool = False
+
+
+def ends_of(species: Species, values: Mapping[str, float], axis: int = 0) -> tuple[End, End]:
+    """Return the lower and upper end. Each threshold must be at a fixed level; of two at one level, the first acts."""
+    low, high = (End(limit, limit) for limit in species.states[axis].bounds(values))
+    for threshold in reversed(species.thresholds):
+        found = level_of(threshold)
+        assert found
+        level, (smaller, larger) = float(evaluate(found[1], values)), threshold.test.args
+        holds_above = evaluate(derivative(larger - smaller, STATE.own), {**values, STATE.own: level}) > 0
+        if holds_above and (level <= high.place or math.isclose(level, high.place, rel_tol=STATE_ROUNDING)):
+            high = End(min(level, high.place), high.limit, threshold)
+        if not holds_above and (level >= low.place or math.isclose(level, low.place, rel_tol=STATE_ROUNDING)):
+            low = End(max(level, low.place), low.limit, threshold)
+    return low, high
+
+
+def require_short_of_thresholds(ends: tuple[End, End], states: Floats, key: str) -> None:
+    """Raise Unsolved if newcomers at these states would cross a threshold at once, since the mesh ends there."""
+    low, high = ends
+    slack, states = NARROWEST * (high.place - low.place), np.clip(states, low.limit, high.limit)
+    if (states < low.place - slack).any() or (states > high.place + slack).any():
+        raise Unsolved(f"{key}: newcomers may arrive where the test of a threshold already holds")
+
+
+def _sampled_speeds(species: Species, samples: Sequence[Mapping[str, float]], x: Floats) -> Floats:
+    """Return a row for each state, with its growth in environments of many magnitudes."""
+    random, unknown = np.random.default_rng(0), sorted(species.growth.names - {STATE.own, *samples[0]})
+    decades = np.linspace(1, _DECADES, _ENVIRONMENTS)
+    environments = {name: 10 ** (random.uniform(-1, 1, _ENVIRONMENTS) * decades) for name in unknown}
+    found = (STATE.evaluate(species.growth, {**values, **environments}, x[:, None]) for values in samples)
+    return np.hstack([np.broadcast_to(speeds, (len(x), _ENVIRONMENTS)) for speeds in found])
+
+
+def stops_at(edges: Floats, species: Species, samples: Sequence[Mapping[str, float]]) -> Floats:
+    """Return the edges at which growth drops to zero at once, for a few `samples` of the parameters.
+
+    Each is moved a rounding error past its edge, within the domain, so that its rates are those beyond the jump.
+    """
+    low, high, found = edges[0], edges[-1], []
+    gap = STATE_ROUNDING * max(abs(low), abs(high))
+    usual = np.abs(_sampled_speeds(species, samples, np.linspace(low, high, _STATES)))
+    noise = _SPEED_ROUNDING * np.nan_to_num(usual, posinf=0.0).max(axis=0)
+    for sign, reached in ((1, edges[1:]), (-1, edges[:-1])):
+        states = np.clip(reached + sign * np.array([[-100], [-1], [1]]) * gap, low, high)
+        earlier, last, beyond = (sign * _sampled_speeds(species, samples, x) for x in states)
+        arrives = (last > noise) & (last > earlier / 2)  # growth that fades to zero brings nobody there
+        rests = ((beyond == 0) | np.isnan(beyond)).all(axis=1) & (arrives & (beyond == 0)).any(axis=1)
+        is_held = (arrives & (beyond <= 0)).any(axis=1) & ~rests & np.isin(reached, (low, high))
+        if is_held.any():
+            end = reached[is_held][0]
+            raise Unsolved(f"{species.key}: growth jumps at the end x = {end:g}, and is not always 0 there")
+        found.append(states[-1, rests])
+    return np.unique(np.concatenate(found))

@@ -1,0 +1,125 @@
+"""The two ways to refine a grid, each with the cells in which its density is reported."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parspm.arrays import Flags, Floats
+from parspm.discretisations.galerkin.mesh import Grid
+from parspm.discretisations.galerkin.meshed import Meshed
+from parspm.equilibria.panels import as_cells
+from parspm.measures import Measure
+
+# A density is reported in about so many cells, enough for a smooth picture: over one state, and over several.
+_CELLS_ON_A_LINE, _CELLS_IN_A_BOX = 400, 2500
+# A cell with less than this share of the mass holds only rounding.
+_EMPTY = 1e-12
+
+
+class PanelRefinement(Meshed):
+    """Halves panels (h-refinement), for a density over one state. That resolves kinks and singularities."""
+
+    most_nodes = 720  # the twin has twice as many, and its dense eigenvalues take the cube of that
+    too_rough = 1e-5
+
+    @functools.cached_property
+    def twin(self) -> Meshed:
+        return self.refined([np.ones(len(grid.meshes[0].widths), bool) for grid in self.grids], 2)
+
+    def spectrum_pair(self) -> tuple[Meshed, Meshed]:
+        return self, self.twin
+
+    def refined(self, chosen: Sequence[Flags], parts: int = 1) -> Meshed:
+        grids = [Grid([grid.meshes[0].halved(own)]) for grid, own in zip(self.grids, chosen, strict=True)]
+        return PanelRefinement(self.model, self.parameters, grids, parts * self.kernel_refinement)
+
+    def roughness(self, points: Sequence[Floats]) -> list[Floats]:
+        parts = zip(self.grids, self.members, strict=True)
+        return [np.max([grid.roughness(point[own], 0) for point in points], axis=0) for grid, own in parts]
+
+    def is_unseen(self, index: int) -> Flags:
+        """Mark the panels that are narrower than a reported cell, if growth may lead everyone towards one state.
+
+        The density may be infinite there. It is then rough on any mesh, although its integrals converge.
+        """
+        widths, species = self.grids[index].meshes[0].widths, self.equation.species[index]
+        return (widths < widths.sum() / _CELLS_ON_A_LINE) & (species.moves and not species.diffuses)
+
+    def lumped(self, point: Floats, index: int) -> Floats:
+        """Sum over panels, since growth may heap everyone at one state, and that polynomial has negative parts."""
+        mesh, species, masses = self.grids[index].meshes[0], self.equation.species[index], self.masses(point)[index]
+        if not (species.moves or species.diffuses):
+            return masses
+        return np.append(mesh.by_panel(masses).sum(axis=1), masses[mesh.first_stop :])
+
+    def measures(self, point: Floats) -> Sequence[Measure]:
+        """Return cells that are narrow where the mass is, and an atom at each stop."""
+        found = []
+        for grid, masses in zip(self.grids, self.masses(point), strict=True):
+            (mesh,) = grid.meshes
+            spread, stopped = mesh.by_panel(masses), masses[mesh.first_stop :]
+            x, m, _ = as_cells(mesh.rule, mesh.by_panel(mesh.nodes)[:, :, None], spread, _CELLS_ON_A_LINE)
+            m = np.append(m * (spread.sum() / m.sum() if len(m) else 1), stopped[stopped > 0])
+            domain, atoms = (mesh.ends[0].limit, mesh.ends[1].limit), np.arange(len(m)) >= len(x)
+            found.append(Measure(np.append(x, mesh.stops[stopped > 0]), m, domain, atoms=atoms).sorted())
+        return found
+
+
+class DegreeRefinement(Meshed):
+    """Raises the degree along an axis (p-refinement), for a density over several states, where nodes are scarce."""
+
+    most_nodes = 1700  # the dense eigenvalues take the cube of this
+    too_rough = math.inf  # integrals converge long before the density is smooth
+    # Factors on the order. The twin has twice the nodes in two states, and each refinement costs little more than the
+    # last. The twin's eigenvalues would take too long, so they are checked on a rougher grid.
+    _TWIN, _REFINED, _ROUGHER = 1.4, 1.125, 0.75
+
+    def _orders(self) -> np.ndarray:
+        return np.array([[mesh.order for mesh in grid.meshes] for grid in self.grids])
+
+    def _with_orders(self, orders: ArrayLike) -> Meshed:
+        """Return the balance with these orders, rounded, in a row for each species and a column for each axis."""
+        grids = [
+            Grid([dataclasses.replace(mesh, order=round(order)) for mesh, order in zip(grid.meshes, row, strict=True)])
+            for grid, row in zip(self.grids, np.asarray(orders), strict=True)
+        ]
+        return DegreeRefinement(self.model, self.parameters, grids)
+
+    @functools.cached_property
+    def twin(self) -> Meshed:
+        return self._with_orders(self._TWIN * self._orders())
+
+    def spectrum_pair(self) -> tuple[Meshed, Meshed]:
+        return self._with_orders(self._ROUGHER * self._orders()), self
+
+    def refined(self, chosen: Sequence[Flags], parts: int = 1) -> Meshed:
+        return self._with_orders(np.ceil(np.where(chosen, self._REFINED, 1) * self._orders()))
+
+    def roughness(self, points: Sequence[Floats]) -> list[Floats]:
+        parts, axes = zip(self.grids, self.members, strict=True), range(self.equation.axes)
+        return [np.array([max(grid.roughness(p[own], k).max() for p in points) for k in axes]) for grid, own in parts]
+
+    def is_unseen(self, index: int) -> Flags:
+        return np.zeros(self.equation.axes, bool)
+
+    def measures(self, point: Floats) -> Sequence[Measure]:
+        return [_equal_cells(grid, masses) for grid, masses in zip(self.grids, self.masses(point), strict=True)]
+
+
+def _equal_cells(grid: Grid, masses: Floats) -> Measure:
+    """Return the equal cells that hold anything, each at its centre of mass."""
+    count = round(_CELLS_IN_A_BOX ** (1 / len(grid.meshes)))
+    edges = [np.linspace(mesh.edges[0], mesh.edges[-1], count + 1) for mesh in grid.meshes]
+    shares = [np.diff(mesh.below(own), axis=0) for mesh, own in zip(grid.meshes, edges, strict=True)]
+    cells = grid.transformed(shares, masses)
+    kept = cells > max(_EMPTY * cells.sum(), -cells.min())  # the negative ones show how large the error is
+    positions = []
+    for x, own, places in zip(grid.nodes.T, edges, np.indices([count] * len(edges)), strict=True):
+        centres = own[0] + grid.transformed(shares, masses * (x - own[0]))[kept] / cells[kept]
+        positions.append(np.clip(centres, own[places.ravel()[kept]], own[places.ravel()[kept] + 1]))
+    scale = masses.sum() / cells[kept].sum() if kept.any() else 1.0
+    return grid.measure(np.column_stack(positions), scale * cells[kept])
