@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 from scipy.optimize import elementwise
@@ -18,7 +19,7 @@ from parspm.model.terms import Birth
 from parspm.solver.setup.offspring import kernel_window
 
 Map = Callable[[Floats], Floats]
-Matrix = csr_array | Floats
+Matrix: TypeAlias = csr_array | Floats
 
 # A kernel's support is integrated in this many pieces for each node of a panel, so that both refine together.
 _PIECES_PER_NODE = 3
@@ -131,12 +132,12 @@ def birth_operator(
     Each state of the offspring follows from the same state of its parent, so this is a Kronecker product over the axes.
     A kernel's quadrature has `refinement` times the usual number of pieces.
     """
-    factors = []
+    factors: list[Matrix] = []
     for axis, (old, new) in enumerate(zip(parents.meshes, home.meshes, strict=True)):
         placement = _Placement(_along(birth, axis), values, old, new, refinement)
         matrix = placement.from_nodes() if level is None else placement.from_states(np.array([level]))
         matrix[np.abs(matrix) < _ROUNDING * np.abs(matrix).max(axis=1, keepdims=True)] = 0.0
         factors.append(matrix)
     if np.prod([np.count_nonzero(matrix) / matrix.size for matrix in factors]) > _DENSE:
-        return functools.reduce(np.kron, factors)
-    return functools.reduce(functools.partial(kron, format="csr"), map(csr_array, factors))
+        return functools.reduce(lambda first, second: np.kron(first, second), factors)
+    return functools.reduce(lambda first, second: kron(first, second, "csr"), map(csr_array, factors))

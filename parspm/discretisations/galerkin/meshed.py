@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from parspm.arrays import Flags, Floats
-from parspm.discretisations.galerkin.assembly import Assembly, assemble
 from parspm.discretisations.galerkin.mesh import Grid
 from parspm.discretisations.galerkin.rates import DIFFUSION, GROWTH, MORTALITY, GalerkinModel, Rate
 from parspm.discretisations.galerkin.terms import Rates, Terms
@@ -74,21 +73,12 @@ class Meshed(Balance):
         return self.model.rates(index, self.inputs.values(point, self.parameters), x, self.grids, self.masses(point))
 
     def _rates(self, point: Floats) -> Rates:
-        """Evaluate the rates at the nodes, and at each threshold the number who replace one that crosses it."""
-        rates = [self._rates_at(index, point, grid.nodes) for index, grid in enumerate(self.grids)]
-        for index, grid in enumerate(self.grids):
-            for end in grid.meshes[0].ends:
-                if threshold := end.threshold:
-                    rates[index][threshold.key] = self._rates_at(index, point, np.array([[end.place]]))[threshold.key]
-        return rates
-
-    def _assembled(self, rates: Rates, point: Floats) -> Assembly:
-        return assemble(self._terms.at(rates, point[-1]), rates, self._terms.spans, point)
+        return [self._rates_at(index, point, grid.nodes) for index, grid in enumerate(self.grids)]
 
     def conditions(self, point: Floats) -> Linearised:
         if not self._last or self._last[0] != point.tobytes():
             rates, variables = self._rates(point), len(self.equation.environment)
-            found, integrals = self._assembled(rates, point), np.arange(variables, len(self.inputs.unknown))
+            found, integrals = self._terms.assembled(rates, point), np.arange(variables, len(self.inputs.unknown))
             found.rows[:variables] = self.model.environment_rates(self.inputs.values(point, self.parameters))
             found.rows[integrals, 0] -= point[integrals]
             found.rows[integrals, 1 + integrals] -= 1.0
@@ -139,7 +129,8 @@ class Meshed(Balance):
     def is_viable(self, point: Floats, part: Part) -> bool:
         """With its rates held, a true state is the profile that grows fastest. Others have negative parts."""
         own = self.rows(frozenset(member for member in part if isinstance(member, int)))
-        held = matrix_spectrum(self._assembled(self._rates(point), point).held.toarray()[np.ix_(own, own)])
+        rates = [{key: rate._replace(by_fields=()) for key, rate in one.items()} for one in self._rates(point)]
+        held = matrix_spectrum(self._terms.assembled(rates, point).dense_jacobian()[np.ix_(own, own)])
         return not held.leading.real > _HELD_GROWTH * held.error
 
     def own_spectrum(self, point: Floats, part: Part) -> Spectrum:

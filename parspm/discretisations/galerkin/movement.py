@@ -8,7 +8,6 @@ A face is one end of a panel on one line of nodes. Arrays over faces are indexed
 """
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,16 +16,12 @@ from scipy.sparse import csr_array, hstack, vstack
 from parspm.arrays import Flags, Floats
 from parspm.discretisations.galerkin.mesh import Grid
 
+#: The factors of the matrix that gives the change of the masses, and a row for the flux out of each of the two ends.
+Flow = tuple[list[csr_array], Floats]
+
 _OUTWARDS = np.array([-1.0, 1.0])
 # A speed below this share of the largest nearby counts as zero, so that an error of interpolation decides no direction.
 _STILL = 1e-6
-
-
-class Flow(NamedTuple):
-    """The product of the `factors` gives the change of the masses, and `leaving` the flux out of each of two ends."""
-
-    factors: tuple[csr_array, ...]
-    leaving: csr_array
 
 
 def sparse_matrix(entries: ArrayLike, rows: ArrayLike, columns: ArrayLike, shape: tuple[int, int]) -> csr_array:
@@ -85,15 +80,16 @@ class Movement:
         stopping = sparse_matrix(at_stop, self._faces[..., None], self._stops, basis.shape)
         return (stopping + self._between_faces(~at_stop.any(axis=2), across=True) @ basis - basis).T.tocsr()
 
-    def _leaving(self, outflow: csr_array) -> csr_array:
+    def _leaving(self, outflow: csr_array) -> Floats:
         """Sum the rows of the outer faces over the lines, at each end that is not closed."""
-        is_open, outer = [not end.is_closed for end in self._mesh.ends], self._faces[:, [0, -1], [0, 1]]
-        return sparse_matrix(is_open, [0, 1], outer, (2, self._faces.size)) @ outflow
+        sums = np.zeros((2, self._faces.size))
+        sums[[0, 1], self._faces[:, [0, -1], [0, 1]]] = [not end.is_closed for end in self._mesh.ends]
+        return sums @ outflow
 
     def transport(self) -> Flow:
         """Return the operator that acts on speed times mass."""
         outflow = self._at_faces((self._upwind * _OUTWARDS)[..., None] * self._traces)
-        return Flow((self._volume + self._surface @ outflow,), self._leaving(outflow))
+        return [self._volume + self._surface @ outflow], self._leaving(outflow)
 
     def diffusion(self) -> Flow:
         """Return the operator that acts on D times mass. A threshold absorbs, and any other end reflects.
@@ -110,4 +106,4 @@ class Movement:
         penalty = self._between_faces(mesh.order / np.column_stack([narrower[:-1], narrower[1:]]))
         outflow = self._between_faces(passes * _OUTWARDS) @ trace @ flux + penalty @ jump
         divergence = hstack([self._volume, self._surface], format="csr")
-        return Flow((divergence, vstack([flux, outflow], format="csr")), self._leaving(outflow))
+        return [divergence, vstack([flux, outflow], format="csr")], self._leaving(outflow)

@@ -12,6 +12,7 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.discretisations.galerkin.mesh import Grid
+from parspm.equilibria.fluxes import at_level
 from parspm.equilibria.formulas import Formulas, compile_formulas
 from parspm.equilibria.inputs import Inputs
 from parspm.model.derivatives import derivative
@@ -46,13 +47,6 @@ class Rate(NamedTuple):
     def values(self) -> Floats:
         return self.rows[:, 0]
 
-    def times(self, other: "Rate") -> "Rate":
-        """Multiply by the product rule. A rate at a single state counts as the same at every node."""
-        rows = self.rows * other.rows[:, :1]
-        rows[:, 1:] += self.rows[:, :1] * other.rows[:, 1:]
-        pairs = (self, other), (other, self)
-        return Rate(rows, [(field, slopes * b.values) for a, b in pairs for field, slopes in a.by_fields])
-
 
 class GalerkinModel:
     """The compiled formulas of a model. `formulas` has each species' rates and weights of integrals, by their keys."""
@@ -77,7 +71,8 @@ class GalerkinModel:
         found = {MORTALITY: species.mortality}
         for axis, state in enumerate(species.states):
             found |= {GROWTH[axis]: state.growth, DIFFUSION[axis]: state.diffusion}
-        found |= {threshold.key: threshold.birth.rate for threshold in species.thresholds}
+        for one in species.thresholds:  # those who replace the individuals that growth and diffusion carry across
+            found |= {one.key + key: at_level(one, one.birth.rate) * found[key] for key in (GROWTH[0], DIFFUSION[0])}
         found |= {birth.key: birth.rate for birth in species.births} | {a.key: a.rate for a in species.immigration}
         return found | {name: one.formula for name, one in seen if one.species == index and not one.is_field}
 

@@ -1,9 +1,10 @@
-"""Each term of a model as a matrix applied to a rate times the masses."""
+"""Each term of a model as a matrix applied to a rate times the masses, and the sum of the terms with its Jacobian."""
 
 import functools
 import operator
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
@@ -30,23 +31,48 @@ _LOST = 1e-9
 class Term:
     """It adds a matrix times a flow to the equations from `row` on. The matrix is the product of the `factors`.
 
-    The flow is the product of some `rates` at the nodes of `species`, times the masses there if it `is_per_head`.
-    `by_parameter` is the derivative of the first factor, if that changes with the followed parameter.
+    The flow is a `rate` at the nodes of `species`, times the masses there if it `is_per_head`. If the first factor
+    spreads the offspring of a `birth`, it may change with the followed parameter, at the slope `by_parameter`.
     """
 
     row: int
     factors: Sequence[Matrix]
     species: int
-    rates: Sequence[str]
+    rate: str
     is_per_head: bool = True
+    birth: Birth | None = None
     by_parameter: Matrix | None = None
 
     @functools.cached_property
-    def matrix(self) -> coo_array:
-        return coo_array(functools.reduce(operator.matmul, self.factors))
+    def matrix(self) -> coo_array | Floats:
+        """The product, which is sparse unless it is a single dense factor, as for a wide kernel."""
+        if len(self.factors) == 1 and isinstance(self.factors[0], np.ndarray):
+            return self.factors[0]
+        return coo_array(functools.reduce(operator.matmul, map(csr_array, self.factors)))
 
-    def rate(self, rates: Rates) -> Rate:
-        return functools.reduce(Rate.times, (rates[self.species][key] for key in self.rates))
+
+class Assembly(NamedTuple):
+    """`rows` hold the residual, and its derivatives by the unknown scalars and the followed parameter.
+
+    The derivatives by the masses are the `sparse` matrix, plus the `dense` blocks of integrals, kernels and fields.
+    """
+
+    rows: Floats
+    sparse: coo_array
+    dense: list[tuple[slice, slice, Floats]]
+
+    def dense_jacobian(self) -> Floats:
+        jacobian, scalars = self.sparse.toarray(), self.rows.shape[1] - 2
+        jacobian[:, :scalars], jacobian[:, -1] = self.rows[:, 1:-1], self.rows[:, -1]
+        for rows, columns, block in self.dense:
+            jacobian[rows, columns] += block
+        return jacobian
+
+
+def _applied(factors: Sequence[Matrix], flow: Floats) -> Floats:
+    for factor in reversed(factors):
+        flow = factor @ flow
+    return flow
 
 
 def _diagonal(entries: Floats) -> csr_array:
@@ -64,20 +90,50 @@ class Terms:
         self, model: GalerkinModel, parameters: Mapping[str, float], grids: Sequence[Grid], kernel_refinement: int
     ) -> None:
         self._equation, self._inputs, self._parameters = model.equation, model.inputs, parameters
-        self._grids, self._kernel_refinement = grids, kernel_refinement
+        self._formulas, self._grids, self._kernel_refinement = model.formulas, grids, kernel_refinement
         starts = np.cumsum([len(model.inputs.unknown), *map(len, grids)]).tolist()
         #: Where each species' masses are in a point, and its equations in the residual.
         self.spans = [slice(start, start + len(grid)) for start, grid in zip(starts, grids, strict=False)]
+        #: The births whose operators change with the followed parameter.
         self._varying = [
             birth
             for _, birth in model.equation.channels
             if any(model.inputs.followed in formula.names for formula in expressions_in((birth.place, birth.kernel)))
         ]
-        self._operators: dict[tuple[str, int], tuple[float, Matrix]] = {}
+        self._operators: dict[tuple[str, int], tuple[float, Matrix, Matrix | None]] = {}
         self._upwind: list[list[Flags]] = []
-        self._last: tuple[Hashable, list[Term]] = None, []
+        self._last: tuple[object, list[Term]] = None, []
 
-    def at(self, rates: Rates, value: float) -> list[Term]:
+    def assembled(self, rates: Rates, point: Floats) -> Assembly:
+        """Sum and linearise the terms at a point."""
+        rows, entries, dense = np.zeros((len(point) - 1, len(self._inputs.unknown) + 2)), [], []
+        for term in self._listed(rates, point[-1]):
+            rate, span, matrix = rates[term.species][term.rate], self.spans[term.species], term.matrix
+            target = slice(term.row, term.row + matrix.shape[0])
+            masses = point[span] if term.is_per_head else np.ones(matrix.shape[1])
+            rows[target] += _applied(term.factors, masses[:, None] * rate.rows)
+            if term.by_parameter is not None:
+                rows[target, -1] += _applied([term.by_parameter, *term.factors[1:]], masses * rate.values)
+            if isinstance(matrix, np.ndarray):
+                dense.append((target, span, matrix * rate.values))
+            elif term.is_per_head:
+                entries.append((matrix.data * rate.values[matrix.col], term.row + matrix.row, span.start + matrix.col))
+            for field, slopes in rate.by_fields:
+                block = _applied(term.factors, (slopes * masses)[:, None] * field.by_masses)
+                dense.append((target, self.spans[field.species], block))
+        data, *indices = map(np.concatenate, zip(*entries, strict=True))
+        return Assembly(rows, coo_array((data, tuple(indices)), shape=(len(rows), len(point))), dense)
+
+    def require_nobody_lost(self, rates: Rates, point: Floats) -> None:
+        """Raise Unsolved if a transfer takes anyone outside the domain. Offspring there just count for nothing."""
+        for term in self._listed(rates, point[-1]):
+            if term.birth and term.birth.is_transfer:
+                flow = rates[term.species][term.rate].values * point[self.spans[term.species]]
+                leaving = _applied(term.factors[1:], flow)
+                if abs(leaving.sum() - (term.factors[0] @ leaving).sum()) > _LOST * np.abs(leaving).sum():
+                    raise Unsolved(f"{term.birth.key}: some who are transferred arrive outside the domain")
+
+    def _listed(self, rates: Rates, value: float) -> list[Term]:
         """Return the terms for these directions of growth, and this value of the followed parameter."""
         self._upwind = [list(self._upwind_faces(index, own)) for index, own in enumerate(rates)]
         key = value if self._varying else None, [faces.tobytes() for own in self._upwind for faces in own]
@@ -95,50 +151,43 @@ class Terms:
         """Yield its mortality, movement, births, immigration, and the integrals over it."""
         species, grid, row = self._equation.species[index], self._grids[index], self.spans[index].start
         total = np.ones((1, len(grid)))
-        yield Term(row, [_diagonal(-total[0])], index, [MORTALITY])
+        yield Term(row, [_diagonal(-total[0])], index, MORTALITY)
         for axis in range(len(grid.meshes)):
             yield from self._movement(index, axis, value)
         for birth in species.births:
             if birth.spreads:
-                yield self._spread(birth, index, value, [], [birth.key])
+                yield self._spread(birth, index, value, birth.key)
             else:
                 entry = self._entry(birth.into, birth.point[0])
-                yield Term(self.spans[birth.into].start, [entry, total], index, [birth.key])
+                yield Term(self.spans[birth.into].start, [entry, total], index, birth.key)
         for arrival in species.immigration:
             if arrival.at:  # the rate is the same at every node, and is read at the first
                 factors = [self._entry(index, arrival.at), np.eye(1, len(grid))]
             else:
                 box = np.array([[evaluate(end, self._parameters) for end in span] for span in arrival.spans.values()])
                 factors = [_diagonal(grid.weights * ((grid.nodes > box[:, 0]) & (grid.nodes < box[:, 1])).all(axis=1))]
-            yield Term(row, factors, index, [arrival.key], is_per_head=False)
+            yield Term(row, factors, index, arrival.key, is_per_head=False)
         for name, seen in self._equation.observables.items():
             if seen.species == index and not seen.is_field:
-                yield Term(self._inputs.unknown.index(name), [total], index, [name])
+                yield Term(self._inputs.unknown.index(name), [total], index, name)
 
     def _movement(self, index: int, axis: int, value: float) -> Iterator[Term]:
         """Yield growth and diffusion, the named fluxes that they carry through each end, and the transfers there."""
         species, grid = self._equation.species[index], self._grids[index]
-        state, flows = species.states[axis], {}
-        if state.growth is ZERO and state.diffusion is ZERO:
-            return
         movement = Movement(grid, axis, self._upwind[index][axis])
-        if state.growth is not ZERO:
-            flows[GROWTH[axis]] = movement.transport()
-        if state.diffusion is not ZERO:
-            flows[DIFFUSION[axis]] = movement.diffusion()
-        for rate, flow in flows.items():
-            yield Term(self.spans[index].start, flow.factors, index, [rate])
-            for end, leaving in zip(grid.meshes[axis].ends, flow.leaving.toarray()[:, None], strict=True):
+        for rate, build in ((GROWTH[axis], movement.transport), (DIFFUSION[axis], movement.diffusion)):
+            if self._formulas[index][rate] is ZERO:
+                continue
+            factors, outflows = build()
+            yield Term(self.spans[index].start, factors, index, rate)
+            for end, leaving in zip(grid.meshes[axis].ends, outflows[:, None], strict=True):
                 if name := end.threshold.name if end.threshold else species.outflow:
-                    yield Term(self._inputs.unknown.index(flux_symbol(name, index)), [leaving], index, [rate])
-                if not end.threshold:
-                    continue
-                birth, rates = end.threshold.birth, [rate, end.threshold.key]
-                if birth.at:
-                    entry = self._entry(birth.into, at_level(end.threshold, birth.at))
-                    yield Term(self.spans[birth.into].start, [entry, leaving], index, rates)
-                else:
-                    yield self._spread(birth, index, value, [leaving], rates, end.place)
+                    yield Term(self._inputs.unknown.index(flux_symbol(name, index)), [leaving], index, rate)
+                if (threshold := end.threshold) and (birth := threshold.birth).at:
+                    entry = self._entry(birth.into, at_level(threshold, birth.at))
+                    yield Term(self.spans[birth.into].start, [entry, leaving], index, threshold.key + rate)
+                elif threshold:
+                    yield self._spread(birth, index, value, threshold.key + rate, end.place, [leaving])
 
     def _entry(self, index: int, at: Expr) -> csr_array:
         """Return the masses of a newcomer at a fixed state, which is an edge of its one mesh. It enters downwind."""
@@ -147,35 +196,24 @@ class Terms:
         goes_left = edge < len(lower_faces) and lower_faces[edge]
         return csr_array(mesh.point_masses(mesh.edges[[edge]], "left" if goes_left else "right").T)
 
-    def _new_operator(self, birth: Birth, index: int, value: float, level: float | None) -> Matrix:
-        values, parents, home = self._inputs.at(value, self._parameters), self._grids[index], self._grids[birth.into]
-        return birth_operator(birth, values, parents, home, self._kernel_refinement, level)
-
-    def _operator(self, birth: Birth, index: int, value: float, level: float | None = None) -> Matrix:
-        key = birth.key, index
-        if key not in self._operators or (self._operators[key][0] != value and birth in self._varying):
-            self._operators[key] = value, self._new_operator(birth, index, value, level)
-        return self._operators[key][1]
-
     def _spread(
-        self, birth: Birth, index: int, value: float, inner: list[Matrix], rates: list[str], level: float | None = None
+        self,
+        birth: Birth,
+        index: int,
+        value: float,
+        rate: str,
+        level: float | None = None,
+        inner: Sequence[Matrix] = (),
     ) -> Term:
-        """Return the term of offspring that are spread out. The `inner` factors act before the birth's operator."""
-        matrix, slope = self._operator(birth, index, value, level), None
-        if birth in self._varying:
-            step = _STEP * (abs(value) or 1.0)
-            slope = (self._new_operator(birth, index, value + step, level) - matrix) / step
-        return Term(self.spans[birth.into].start, [matrix, *inner], index, rates, by_parameter=slope)
+        """Return the term of offspring that are spread out. The `inner` factors count parents at a `level`."""
 
-    def require_nobody_lost(self, rates: Rates, point: Floats) -> None:
-        """Raise Unsolved if a transfer takes anyone outside the domain. Offspring there just count for nothing."""
-        for index, species in enumerate(self._equation.species):
-            masses, ends = point[self.spans[index]], self._grids[index].meshes[0].ends
-            flows: list[tuple[Birth, Floats, float | None]]
-            flows = [(one, rates[index][one.key].values * masses, None) for one in species.births if one.spreads]
-            flows += [(e.threshold.birth, np.ones(1), e.place) for e in ends if e.threshold and e.threshold.birth.spans]
-            for birth, leaving, level in flows:
-                if birth.is_transfer:
-                    arriving = self._operator(birth, index, point[-1], level) @ leaving
-                    if abs(leaving.sum() - arriving.sum()) > _LOST * np.abs(leaving).sum():
-                        raise Unsolved(f"{birth.key}: some who are transferred arrive outside the domain")
+        def built(value: float) -> Matrix:
+            values, home = self._inputs.at(value, self._parameters), self._grids[birth.into]
+            return birth_operator(birth, values, self._grids[index], home, self._kernel_refinement, level)
+
+        key, varies = (birth.key, index), birth in self._varying
+        if key not in self._operators or (varies and self._operators[key][0] != value):
+            matrix, step = built(value), _STEP * (abs(value) or 1.0)
+            self._operators[key] = value, matrix, (built(value + step) - matrix) / step if varies else None
+        _, matrix, slope = self._operators[key]
+        return Term(self.spans[birth.into].start, [matrix, *inner], index, rate, birth=birth, by_parameter=slope)
