@@ -141,8 +141,8 @@ class Grid:
         return masses.ravel()
 
     def projected(self, masses: Floats, other: "Grid") -> Floats:
-        matrices = [old.projection(new) for old, new in zip(self.meshes, other.meshes, strict=True)]
-        return self.transformed(matrices, masses)
+        """Return the same density's masses on another grid."""
+        return self.transformed(_projections(self, other), masses)
 
     def roughness(self, masses: Floats, axis: int) -> Floats:
         """Estimate each panel's relative error in a smooth integral, from its last two Legendre coefficients."""
@@ -155,3 +155,8 @@ class Grid:
         domains = [(mesh.ends[0].limit, mesh.ends[1].limit) for mesh in self.meshes]
         first, *others = (np.ascontiguousarray(column) for column in positions.T)
         return Measure.trusted(first, masses, domains[0], False, others=tuple(zip(others, domains[1:], strict=True)))
+
+
+@functools.lru_cache(maxsize=4)  # every state of a branch is moved between the same few grids
+def _projections(grid: Grid, other: Grid) -> list[Floats]:
+    return [old.projection(new) for old, new in zip(grid.meshes, other.meshes, strict=True)]

@@ -18,7 +18,7 @@ from parspm.equilibria.system import Linearised, Population, Spectrum, eliminate
 
 # An eigenvalue's error is at least this share of it, since two grids may agree by chance.
 _LEAST_EIGENVALUE_ERROR = 1e-8
-# With its rates held, a true state grows no faster than this many rounding errors, the noise of Newton's method.
+# With its rates held, a true state neither grows nor declines. This many rounding errors allow for an inexact one.
 _HELD_GROWTH = 1e4
 # A death rate below this share of the largest is rounding.
 _RATE_ROUNDING = 1e-13

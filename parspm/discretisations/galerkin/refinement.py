@@ -74,8 +74,8 @@ class DegreeRefinement(Meshed):
 
     most_nodes = 1700  # the dense eigenvalues take the cube of this
     too_rough = math.inf  # integrals converge long before the density is smooth
-    # Factors on the order. The twin has twice the nodes in two states, and each refinement costs little more than the
-    # last. The twin's eigenvalues would take too long, so they are checked on a rougher grid.
+    # Factors on the order. With two states the twin has twice the nodes. A refinement is small, so that it stops close
+    # to the limit. The twin's eigenvalues would take too long, so this grid's are checked on a rougher one.
     _TWIN, _REFINED, _ROUGHER = 1.4, 1.125, 0.75
 
     def _orders(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from parspm.arrays import Flags, Floats
+from parspm.arrays import Flags, Floats, Integers
 from parspm.discretisations.galerkin.births import Matrix, birth_operator
 from parspm.discretisations.galerkin.mesh import Grid
 from parspm.discretisations.galerkin.movement import Movement, sparse_matrix, upwind_faces
@@ -54,18 +54,18 @@ class Term:
 class Assembly(NamedTuple):
     """`rows` hold the residual, and its derivatives by the unknown scalars and the followed parameter.
 
-    The derivatives by the masses are the `sparse` matrix, plus the `dense` blocks of integrals, kernels and fields.
+    The derivatives by the masses are the sum of the `parts`, each of which has its rows, columns and entries. A sparse
+    part lists its coordinates, and a dense block, as of an integral, a wide kernel or a field, has two slices.
     """
 
     rows: Floats
-    sparse: coo_array
-    dense: list[tuple[slice, slice, Floats]]
+    parts: list[tuple[Integers | slice, Integers | slice, Floats]]
 
     def dense_jacobian(self) -> Floats:
-        jacobian, scalars = self.sparse.toarray(), self.rows.shape[1] - 2
+        jacobian, scalars = np.zeros((len(self.rows), len(self.rows) + 1)), self.rows.shape[1] - 2
         jacobian[:, :scalars], jacobian[:, -1] = self.rows[:, 1:-1], self.rows[:, -1]
-        for rows, columns, block in self.dense:
-            jacobian[rows, columns] += block
+        for rows, columns, entries in self.parts:
+            jacobian[rows, columns] += entries
         return jacobian
 
 
@@ -101,12 +101,14 @@ class Terms:
             if any(model.inputs.followed in formula.names for formula in expressions_in((birth.place, birth.kernel)))
         ]
         self._operators: dict[tuple[str, int], tuple[float, Matrix, Matrix | None]] = {}
-        self._upwind: list[list[Flags]] = []
+        #: The latest upwind faces, by each species and axis along which individuals move.
+        self._upwind: dict[tuple[int, int], Flags] = {}
         self._last: tuple[object, list[Term]] = None, []
 
     def assembled(self, rates: Rates, point: Floats) -> Assembly:
         """Sum and linearise the terms at a point."""
-        rows, entries, dense = np.zeros((len(point) - 1, len(self._inputs.unknown) + 2)), [], []
+        found = Assembly(np.zeros((len(point) - 1, len(self._inputs.unknown) + 2)), [])
+        rows, parts = found
         for term in self._listed(rates, point[-1]):
             rate, span, matrix = rates[term.species][term.rate], self.spans[term.species], term.matrix
             target = slice(term.row, term.row + matrix.shape[0])
@@ -115,14 +117,13 @@ class Terms:
             if term.by_parameter is not None:
                 rows[target, -1] += _applied([term.by_parameter, *term.factors[1:]], masses * rate.values)
             if isinstance(matrix, np.ndarray):
-                dense.append((target, span, matrix * rate.values))
+                parts.append((target, span, matrix * rate.values))
             elif term.is_per_head:
-                entries.append((matrix.data * rate.values[matrix.col], term.row + matrix.row, span.start + matrix.col))
+                parts.append((term.row + matrix.row, span.start + matrix.col, matrix.data * rate.values[matrix.col]))
             for field, slopes in rate.by_fields:
                 block = _applied(term.factors, (slopes * masses)[:, None] * field.by_masses)
-                dense.append((target, self.spans[field.species], block))
-        data, *indices = map(np.concatenate, zip(*entries, strict=True))
-        return Assembly(rows, coo_array((data, tuple(indices)), shape=(len(rows), len(point))), dense)
+                parts.append((target, self.spans[field.species], block))
+        return found
 
     def require_nobody_lost(self, rates: Rates, point: Floats) -> None:
         """Raise Unsolved if a transfer takes anyone outside the domain. Offspring there just count for nothing."""
@@ -135,17 +136,17 @@ class Terms:
 
     def _listed(self, rates: Rates, value: float) -> list[Term]:
         """Return the terms for these directions of growth, and this value of the followed parameter."""
-        self._upwind = [list(self._upwind_faces(index, own)) for index, own in enumerate(rates)]
-        key = value if self._varying else None, [faces.tobytes() for own in self._upwind for faces in own]
+        for index, species in enumerate(self._equation.species):
+            for axis, state in enumerate(species.states):
+                speeds, diffuses = rates[index][GROWTH[axis]].values, state.diffusion is not ZERO
+                if diffuses and (rates[index][DIFFUSION[axis]].values < 0).any():
+                    raise Unsolved(f"{state.path}: the diffusion is negative")
+                if diffuses or state.growth is not ZERO:
+                    self._upwind[index, axis] = upwind_faces(self._grids[index], axis, speeds, diffuses)
+        key = value if self._varying else None, [faces.tobytes() for faces in self._upwind.values()]
         if key != self._last[0]:
             self._last = key, [term for index in range(len(rates)) for term in self._of_species(index, value)]
         return self._last[1]
-
-    def _upwind_faces(self, index: int, rates: Mapping[str, Rate]) -> Iterator[Flags]:
-        for axis, state in enumerate(self._equation.species[index].states):
-            if (rates[DIFFUSION[axis]].values < 0).any():
-                raise Unsolved(f"{state.path}: the diffusion is negative")
-            yield upwind_faces(self._grids[index], axis, rates[GROWTH[axis]].values, state.diffusion is not ZERO)
 
     def _of_species(self, index: int, value: float) -> Iterator[Term]:
         """Yield its mortality, movement, births, immigration, and the integrals over it."""
@@ -153,7 +154,8 @@ class Terms:
         total = np.ones((1, len(grid)))
         yield Term(row, [_diagonal(-total[0])], index, MORTALITY)
         for axis in range(len(grid.meshes)):
-            yield from self._movement(index, axis, value)
+            if (index, axis) in self._upwind:
+                yield from self._movement(index, axis, value)
         for birth in species.births:
             if birth.spreads:
                 yield self._spread(birth, index, value, birth.key)
@@ -174,13 +176,13 @@ class Terms:
     def _movement(self, index: int, axis: int, value: float) -> Iterator[Term]:
         """Yield growth and diffusion, the named fluxes that they carry through each end, and the transfers there."""
         species, grid = self._equation.species[index], self._grids[index]
-        movement = Movement(grid, axis, self._upwind[index][axis])
+        movement = Movement(grid, axis, self._upwind[index, axis])
         for rate, build in ((GROWTH[axis], movement.transport), (DIFFUSION[axis], movement.diffusion)):
             if self._formulas[index][rate] is ZERO:
                 continue
             factors, outflows = build()
             yield Term(self.spans[index].start, factors, index, rate)
-            for end, leaving in zip(grid.meshes[axis].ends, outflows[:, None], strict=True):
+            for end, leaving in zip(grid.meshes[axis].ends, map(csr_array, outflows[:, None]), strict=True):
                 if name := end.threshold.name if end.threshold else species.outflow:
                     yield Term(self._inputs.unknown.index(flux_symbol(name, index)), [leaving], index, rate)
                 if (threshold := end.threshold) and (birth := threshold.birth).at:
@@ -191,7 +193,7 @@ class Terms:
 
     def _entry(self, index: int, at: Expr) -> csr_array:
         """Return the masses of a newcomer at a fixed state, which is an edge of its one mesh. It enters downwind."""
-        (mesh,), lower_faces = self._grids[index].meshes, self._upwind[index][0][0, :, 0]
+        (mesh,), lower_faces = self._grids[index].meshes, self._upwind[index, 0][0, :, 0]
         edge = np.abs(mesh.edges - evaluate(at, self._parameters)).argmin()
         goes_left = edge < len(lower_faces) and lower_faces[edge]
         return csr_array(mesh.point_masses(mesh.edges[[edge]], "left" if goes_left else "right").T)
