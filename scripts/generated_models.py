@@ -18,9 +18,10 @@ from tqdm import tqdm
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 
 from reference.families import FAMILIES
-from reference.families.cases import Case, case_numbers, draw_case
+from reference.families.cases import Case, draw_case
 from reference.families.scoring import Score, failed, scored, tally
 from reference.families.units import model_in_units
+from reference.sampling import in_turns
 
 import parspm
 
@@ -66,31 +67,32 @@ def attempt(case: Case, seconds: float = SECONDS, **solver) -> tuple[Score, pars
     return scored(case, solution.scalars, time.perf_counter() - start), solution
 
 
-def score_case(seed: int, number: int, seconds: float = SECONDS, **solver) -> Score:
-    return attempt(draw_case(seed, number), seconds, **solver)[0]
+def score_case(seed: int, family: str, number: int, seconds: float = SECONDS, **solver) -> Score:
+    return attempt(draw_case(seed, family, number), seconds, **solver)[0]
 
 
-def score_cases(seed: int, numbers: Sequence[int], workers: int = 1, **limits) -> Iterator[Score]:
+def score_cases(seed: int, cases: Sequence[tuple[str, int]], workers: int = 1, **limits) -> Iterator[Score]:
     score = functools.partial(score_case, seed, **limits)
+    families, numbers = zip(*cases, strict=True)
     if workers == 1:
-        yield from map(score, numbers)
+        yield from map(score, families, numbers)
         return
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-        yield from pool.map(score, numbers)
+        yield from pool.map(score, families, numbers)
 
 
 def print_table(scores: Sequence[Score]) -> None:
     print(
-        "family          cases  converged  covered  >10 bars     worst  wrong verdicts"
+        "family          cases  converged  covered  >10 bars  too wide     worst  wrong verdicts"
         "  settled  unsettled  failed  mean s  most s"
     )
     for name in [*FAMILIES, "all"]:
         if own := [score for score in scores if name in (score.family, "all")]:
             sums, seconds = tally(own), [score.seconds for score in own]
             row = (
-                f"{sums.cases:>6}{sums.converged:>11.1%}{sums.covered:>9.1%}{sums.far_off:>10}{sums.worst:>10.2g}"
-                f"{sums.wrong_verdicts:>16}{sums.settled:>9}{sums.unsettled:>11.1%}{sums.failed:>8}"
-                f"{statistics.mean(seconds):>8.2f}{max(seconds):>8.1f}"
+                f"{sums.cases:>6}{sums.converged:>11.1%}{sums.covered:>9.1%}{sums.far_off:>10}{sums.too_wide:>10}"
+                f"{sums.worst:>10.2g}{sums.wrong_verdicts:>16}{sums.settled:>9}{sums.unsettled:>11.1%}"
+                f"{sums.failed:>8}{statistics.mean(seconds):>8.2f}{max(seconds):>8.1f}"
             )
             print(f"{name:<15}{row.replace('nan%', '   -').replace('nan', '  -')}")
 
@@ -103,10 +105,11 @@ def print_case(case: Case, **limits) -> Score:
     print(f"t_end is {case.problem.t_end:.6g} units of time.")
     print(f"Right verdicts: {' or '.join(truth.verdicts) or None}; period {truth.period}; settled {truth.settled}.\n")
     score, solution = attempt(case, **limits)
-    print(f"{'':<20}{'truth':>20}{'its error':>11}{'result':>20}{'its bar':>11}{'bars off':>11}")
+    print(f"{'':<20}{'truth':>20}{'its error':>11}{'tolerated':>11}{'result':>20}{'its bar':>11}{'bars off':>11}")
     for name, value in truth.values.items():
         found = solution and f"{solution[name]:>20.12g}{solution[f'{name}_error']:>11.2g}{score.ratios[name]:>11.2g}"
-        print(f"{name:<20}{value:>20.12g}{truth.errors[name]:>11.2g}{found or ''}")
+        tolerated = case.promised_tolerance * truth.scale(name)
+        print(f"{name:<20}{value:>20.12g}{truth.errors[name]:>11.2g}{tolerated:>11.2g}{found or ''}")
     if solution:
         rest = {name: v for name, v in solution.scalars.items() if name.removesuffix("_error") not in truth.values}
         print(f"\n{rest}\n{solution.message}")
@@ -120,7 +123,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--family", nargs="+", action="extend", choices=FAMILIES, help="only the cases of these")
     parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--case", type=int, metavar="N", help="solve only this case, and print all about it")
+    parser.add_argument("--case", type=int, metavar="N", help="solve only this case of one --family, and print it")
     parser.add_argument("--seconds", type=float, default=SECONDS, help="a case that takes longer fails")
     parser.add_argument("--effort", type=float, help="solver.effort")
     arguments = parser.parse_args(argv)
@@ -128,14 +131,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error("--count, --workers and --seconds must be positive, and --seed and --case not negative")
     limits = {"seconds": arguments.seconds} | ({"effort": arguments.effort} if arguments.effort else {})
     if arguments.case is not None:
-        return int(bool(print_case(draw_case(arguments.seed, arguments.case), **limits).offences))
-    numbers, scores = case_numbers(arguments.count, arguments.family or FAMILIES), []
-    for score in tqdm(
-        score_cases(arguments.seed, numbers, arguments.workers, **limits), total=len(numbers), disable=None
-    ):
+        if len(arguments.family or []) != 1:
+            parser.error("cases are numbered within their family, so --case needs exactly one --family")
+        case = draw_case(arguments.seed, arguments.family[0], arguments.case)
+        return int(bool(print_case(case, **limits).offences))
+    cases, scores = in_turns(arguments.family or FAMILIES, arguments.count), []
+    for score in tqdm(score_cases(arguments.seed, cases, arguments.workers, **limits), total=len(cases), disable=None):
         scores.append(score)
         if score.offences:
-            tqdm.write(f"case {score.number} ({score.family}, {score.seconds:.1f} s): {'; '.join(score.offences)}")
+            tqdm.write(f"{score.family}, case {score.number} ({score.seconds:.1f} s): {'; '.join(score.offences)}")
             sys.stdout.flush()
     print_table(scores)
     missed = tally(scores).missed_criteria

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import pytest
 from generated_models import SECONDS, time_limit
-from reference.families.cases import case_numbers, draw_case
+from reference.families.cases import draw_case
+from reference.families.scoring import scored
 from reference.families.truth import SETTLED
 from reference.families.units import Units
 
@@ -14,7 +15,7 @@ from reference.families.units import Units
 @functools.cache
 def settled_case(family):
     """The shortest settled run among some of the family's cases, in units of order 1."""
-    cases = (draw_case(0, number) for number in case_numbers(30, [family]))
+    cases = (draw_case(0, family, number) for number in range(30))
     plain = (replace(case, units=Units(), tolerance=None, asks_verdict=True) for case in cases)
     alive = (case for case in plain if case.problem.attractor != "extinct" or family == "epidemic")
     return next(case for case in sorted(alive, key=lambda case: case.problem.t_end) if case.truth.settled)
@@ -34,6 +35,7 @@ def solved(case):
     with time_limit(2 * SECONDS):  # it may have to compile
         solution = case.solve()
     assert solution["converged"], solution.message
+    assert not scored(case, solution.scalars, 0).too_wide
     return solution
 
 
@@ -51,6 +53,8 @@ def assert_same(case, solution, other_case, names=None, slack=0.0):
         bars = solution[f"{name}_error"] + (other[f"{name}_error"] + math.ulp(other[name])) / scale
         assert abs(value - solution[name]) <= bars + slack * abs(value), name
     assert other["state"] == solution["state"]
+    if case.truth.settled:
+        assert solution["state"] in case.truth.verdicts
     if solution["state"] == "periodic":
         assert other["period"] / units.time_unit == pytest.approx(solution["period"], rel=0.01)
 

@@ -6,6 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from reference.families.cases import DEFAULT_TOLERANCE
+from reference.families.scales import GROWTH_SHARE
+from reference.families.scoring import SCALE_MARGIN
 from scipy.optimize import brentq
 
 import parspm
@@ -20,10 +23,16 @@ def solved(name, overrides=None):
 
 
 def assert_right(row, slack=0.0, **truth):
-    """`slack` is the relative error of the right answer itself."""
+    """`slack` is the relative error of the right answer itself. Each bar must be within the default tolerance."""
     assert (row["converged"], row["message"]) == (1, "")
     for name, value in truth.items():
         assert abs(row[name] - value) <= row[f"{name}_error"] + slack * abs(value), name
+        scale = abs(row[name])
+        if name == "growth_rate":
+            scale = max(scale, 1 / (GROWTH_SHARE * row["t"]))
+        elif name == "mean":
+            scale = max(scale, math.sqrt(row["variance"]))
+        assert row[f"{name}_error"] <= SCALE_MARGIN * DEFAULT_TOLERANCE * scale, name
 
 
 def suggested_step(row):

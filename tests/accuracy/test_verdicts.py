@@ -190,11 +190,12 @@ def test_growth_or_decline_that_something_will_end_has_not_settled(parameters, t
     assert end(RENEWAL, t_end, **parameters)["state"] == state
 
 
-@pytest.mark.parametrize("t_end", [4, 40])
+@pytest.mark.parametrize(("t_end", "state"), [(4, "unsettled"), (40, "stationary")])
 @pytest.mark.parametrize(("time", "size", "shift"), [(1e-9, 1e9, 0), (1e9, 1e-9, 0), (1, 1, -1e4)])
-def test_units_and_a_shift_change_nothing(time, size, shift, t_end):
+def test_units_and_a_shift_change_nothing(time, size, shift, t_end, state):
     usual, other = end(RENEWAL, t_end), end(RENEWAL, t_end * time, dt=0.02 * time, time=time, size=size, shift=shift)
-    assert (other["state"], other.scalars.get("reason")) == (usual["state"], usual.scalars.get("reason"))
+    assert usual["state"] == other["state"] == state
+    assert other.scalars.get("reason") == usual.scalars.get("reason")
     np.testing.assert_allclose(other["settling_time"] / time, usual["settling_time"], rtol=1e-3)
 
 

@@ -103,6 +103,7 @@ def test_the_onset_of_cycles():
     agrees(points.iloc[1], "R", math.exp(91 / 27))
     assert points["frequency"].iloc[1] == pytest.approx(2 / math.sqrt(3), rel=1e-9)
     assert (abs(states["mass"] - np.log(states["R"])) <= states["mass_error"]).all()
+    assert states["mass_error"].max() <= 1e-8 * states["mass"].max()
     assert (states["stable"] == (states["R"] < math.exp(91 / 27))).all()
     density = found.equilibrium(states.index[-1]).density()
     young = density.centres < 5
@@ -114,10 +115,12 @@ def test_example_2_from_end_to_end(tmp_path):
     points, states = found.bifurcations(), found.equilibria()
     assert list(points["type"]) == ["invasion", "branching", "invasion", "branching"]
     assert (abs(points["A"] - [0, 1, 2, 3]) <= points["A_error"]).all()
+    assert points["A_error"].max() <= 1e-8 * 3
     assert {0, 3} <= set(states["A"]) and states["stable"].all() and not found.column("message")[0]
     assert (states["peaks"] == np.ceil(states["A"])).all()
     two = states.query("peaks == 2")
     assert (abs(two["mass"] - ((np.sqrt(17 + 32 * two["A"]) - 3) / 4) ** 2) <= two["mass_error"]).all()
+    assert two["mass_error"].max() <= 1e-8 * two["mass"].max()
     assert {text.get_text() for text in parspm.plot(found, "peaks", output="p.png").texts} == {"invasion", "branching"}
 
 
@@ -154,7 +157,7 @@ def test_evolving_intake():
     agrees(found.strategies().iloc[0], "R", 0.21559297749, 1e-11)
     last = found.equilibria().query("mass > 0").iloc[-1]
     assert f"A branch stops at q = {last.q:.6g}" in found.column("message")[0] and last.q > 1.2
-    assert abs(last.mass - nearly_starving(last.q)) <= last.mass_error
+    assert abs(last.mass - nearly_starving(last.q)) <= last.mass_error <= 1e-3 * last.mass
     agrees(solved("evolving-intake", equilibria={}).table().iloc[0], "R", 0.22)
 
 

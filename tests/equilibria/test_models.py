@@ -6,7 +6,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from reference.equilibria import FAMILIES, draw
+from reference.equilibria import FAMILIES, draw_case
 from reference.equilibrium_scores import nudged_rate, scored
 from scipy.integrate import quad
 
@@ -33,18 +33,18 @@ def over(start, stop):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_generated_states(family):
-    score = scored(draw(1, 0, family)[1], follows=False)
-    assert score.states and not score.wrong and not score.missed
+    score = scored(draw_case(1, family, 0), follows=False)
+    assert score.states and not score.wrong and not score.too_wide and not score.missed
 
 
 @pytest.mark.parametrize("family", ["blowflies", "allee", "window", "gaussian_competition", "house_of_cards"])
 def test_generated_diagrams(family):
-    score = scored(draw(1, 1, family)[1], follows=True)
+    score = scored(draw_case(1, family, 1), follows=True)
     assert score.special and not score.wrong and not score.missed and not score.message
 
 
 def test_a_slow_decline_is_found_on_any_scale_of_time():
-    case = draw(1, 1, "window")[1]
+    case = draw_case(1, "window", 1)
     job = case.job(follows=False)
     for unit in (1e-6, 1e6):
         found = parspm.run(job, backend="serial", overrides={"parameters.T": unit, "parameters.p": 0.2})
@@ -137,6 +137,7 @@ def test_competition_among_individuals_that_grow():
     found = solved(model | {"mortality": "0.2 + S*exp(-x)", "integrals": {"S": "exp(x)"}})
     for name in ("mass", "mean", "variance"):
         assert abs(paired[name] - found.column(name)[0]) <= paired[f"{name}_error"] + found.column(f"{name}_error")[0]
+        assert max(paired[f"{name}_error"], found.column(f"{name}_error")[0]) <= 1e-8 * paired[name]
     assert paired["leading"] == pytest.approx(found.column("leading")[0], rel=1e-6)
 
 
@@ -228,6 +229,7 @@ def test_a_heavy_tail_leaves_out_the_moment_that_does_not_exist():
     agrees(found, mass=1.3)
     assert math.isnan(found.column("variance")[0])
     assert found.column("mean")[0] == pytest.approx(1.8 / 0.8, abs=found.column("mean_error")[0])
+    assert found.column("mean_error")[0] <= 1e-3 * 1.8 / 0.8
 
 
 STOPPING = {"domain": [0, 1], "growth": "x < 1", "mortality": "0.5 + N", "initial": "1", "integrals": {"N": "1"}}
@@ -251,6 +253,7 @@ def test_an_end_that_holds_adults_may_move():
     states = found.equilibria().query("mass > 0")
     assert found.bifurcations()["p"].tolist() == pytest.approx([math.log(9)], rel=1e-10)
     assert (abs(states["mass"] - math.log(9) + states["p"]) <= states["mass_error"]).all()
+    assert states["mass_error"].max() <= 1e-8 * states["mass"].max()
 
 
 @pytest.mark.parametrize("high", [1, 2])

@@ -6,7 +6,7 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
-from reference.equilibria import draw
+from reference.equilibria import draw_case
 from reference.equilibrium_scores import scored
 from scipy.integrate import quad
 from scipy.optimize import brentq
@@ -70,7 +70,7 @@ def test_mutation_as_diffusion():
 
 
 def test_a_diagram_with_a_state_that_is_passed_on():
-    score = scored(draw(1, 1, "inherited_age")[1], follows=True)
+    score = scored(draw_case(1, "inherited_age", 1), follows=True)
     assert score.special and not score.wrong and not score.missed and not score.message
 
 

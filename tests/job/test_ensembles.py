@@ -26,6 +26,7 @@ def test_sobol_indices_of_the_ishigami_function():
         exact = np.divide(parts, first + second + joint)
         assert table[kind].to_numpy() == pytest.approx(exact, abs=0.02)
         assert ((table[f"{kind}_low"] <= exact) & (exact <= table[f"{kind}_high"])).all()
+        assert (table[f"{kind}_high"] - table[f"{kind}_low"] < 0.25).all()
 
 
 @pytest.mark.parametrize("method", ["random", "latin-hypercube", "sobol"])

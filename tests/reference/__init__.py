@@ -7,6 +7,8 @@
 | `known_answers.py` | Closed forms, quadrature along characteristics, and closed systems of ODEs solved by SciPy |
 | `families/` | The same, with delay equations and collocation, for models drawn at random |
 | `equilibria.py` | Closed forms and characteristic equations of random models, for `equilibrium_scores.py` |
+
+The two generators of random models share `sampling.py` and `bars.py`.
 """
 
 from pathlib import Path

@@ -13,6 +13,7 @@ from scipy.special import lambertw
 
 from reference import equilibrium_transfers
 from reference.equilibrium_cases import Case, State, crossings, log_uniform, rightmost
+from reference.sampling import random_seed
 
 
 def gamma_fertility(random, T, M):
@@ -364,12 +365,11 @@ FAMILIES = {
 }
 
 
-def draw(seed, number, family=None):
-    """The family's name, and a case whose `p` lies inside its span."""
-    random = np.random.default_rng([seed, number])
-    name = family or list(FAMILIES)[number % len(FAMILIES)]
+def draw_case(seed, family, number):
+    """Draw the case with this number from the named family. Its `p` lies inside its span."""
+    random = np.random.default_rng(random_seed(seed, family, number))
     units = {"T": log_uniform(random, 1e-6, 1e6), "M": log_uniform(random, 1e-9, 1e9)}
-    case = FAMILIES[name](random, **units)
+    case = FAMILIES[family](random, **units)
     parameters = {key: float(value) for key, value in (case.parameters | units).items()}
     special = [(kind, p) for kind, p in case.special if case.span[0] < p < case.span[1]]
-    return name, replace(case, parameters=parameters | {"p": random.uniform(*case.span)}, special=special)
+    return replace(case, parameters=parameters | {"p": random.uniform(*case.span)}, special=special)

@@ -8,56 +8,106 @@ import numpy as np
 import pandas as pd
 
 import parspm
+from reference.bars import in_bars
 
-# What the truth itself may be off by, relative to its size.
-SLACK = 1e-11
+#: The manual gives this as the default of `equilibria.tolerance`.
+DEFAULT_TOLERANCE = 1e-8
+#: The truth's own results, and its eigenvalues, may be off by these shares of their size.
+SLACK, EIGENVALUE_SLACK = 1e-11, 1e-9
+#: The manual promises no tolerance for an eigenvalue, so this share of its size is asked for.
+EIGENVALUE_TOLERANCE = 1e-3
+#: The death rate of the oldest cohorts may stand for the leading eigenvalue, with a bar of up to this share of it.
+OLD_AGE_TOLERANCE = 0.2
 
 
 @dataclass
 class Score:
+    """The numbers of states and special points that were judged, and a sentence about each fault.
+
+    A value is `wrong` if its bar does not cover the truth, where a bar counts only as far as the tolerance. A bar
+    beyond the tolerance is `too_wide`, even if its value is right.
+    """
+
     states: int = 0
     special: int = 0
     wrong: list[str] = field(default_factory=list)
+    too_wide: list[str] = field(default_factory=list)
     missed: list[str] = field(default_factory=list)
     message: str = ""
 
 
-def _miss(row, state):
-    """The largest error, in error bars."""
-    misses = [0.0]
-    for name, value in state.results.items():
-        if error := abs(row[name] - value):
-            misses.append(error / (row.get(f"{name}_error", 0) + SLACK * abs(value) + 1e-300))
-    return math.inf if any(map(math.isnan, misses)) else max(misses)
+def _tolerance(case):
+    return case.tolerance or DEFAULT_TOLERANCE
 
 
-def _judge_state(row, truths, where, score):
-    state = min(truths, key=lambda state: _miss(row, state))
+def _rate_scale(case, rate):
+    """A rate may pass through 0, so it is measured against at least one over the case's unit of time."""
+    return max(abs(rate), 1 / case.parameters["T"])
+
+
+def _widest_bar(case, name, value):
+    return _tolerance(case) * (_rate_scale(case, value) if name == "growth_rate" else abs(value))
+
+
+def _bar(row, name):
+    """The number of peaks is exact, and has no bar."""
+    return 0.0 if name == "peaks" else row[f"{name}_error"]
+
+
+def _bars_off(row, state, case):
+    """Return the largest error of the row's results, in error bars."""
+    return max(
+        in_bars(row[name] - value, _bar(row, name), _widest_bar(case, name, value), SLACK * abs(value))
+        for name, value in state.results.items()
+    )
+
+
+def _judge_state(row, truths, case, where, score):
+    """Judge the row against the nearest of the true states, and return that state."""
+    state = min(truths, key=lambda state: _bars_off(row, state, case))
     score.states += 1
-    if _miss(row, state) > 1:
+    if (bars := _bars_off(row, state, case)) > 1:
         found = {name: row[name] for name in state.results}
-        score.wrong.append(f"{where}: {found} is {_miss(row, state):.2g} bars from {state.results}")
-    elif pd.isna(row["stable"]):
+        score.wrong.append(f"{where}: {found} is {bars:.2g} bars from {state.results}")
+        return state
+    for name, value in state.results.items():
+        if (bar := _bar(row, name)) > (widest := _widest_bar(case, name, value)):
+            score.too_wide.append(f"{where}: the bar of {name} is {bar:.2g}, and its tolerance {widest:.2g}")
+    if pd.isna(row["stable"]):
         score.missed.append(f"{where}: the stability of {state.results}")
     elif row["stable"] != (state.leading.real < 0):
         score.wrong.append(f"{where}: stable = {row['stable']}, but the leading eigenvalue is {state.leading}")
     elif state.is_exact:
-        found, bar = complex(row["leading"], row["frequency"]), row["leading_error"] + 1e-9 * abs(state.leading)
-        is_a_root = row["leading_error"] < 1e-3 * abs(row["leading"])
-        if not abs(found - state.leading if is_a_root else found.real - state.leading.real) <= 2 * bar:
-            score.wrong.append(f"{where}: the leading eigenvalue is {state.leading}, not {found} ± {bar:.1g}")
+        _judge_eigenvalue(row, state.leading, case, where, score)
     return state
 
 
+def _judge_eigenvalue(row, true, case, where, score):
+    found, bar = complex(row["leading"], row["frequency"]), row["leading_error"]
+    difference, widest = abs(found - true), EIGENVALUE_TOLERANCE * _rate_scale(case, true)
+    may_be_old_age = found.real < 0 and found.imag == 0 and bar > EIGENVALUE_TOLERANCE * abs(found)
+    if may_be_old_age:  # then only the real part is claimed
+        difference, widest = found.real - true.real, max(widest, OLD_AGE_TOLERANCE * abs(true.real))
+    if in_bars(difference, bar, widest, EIGENVALUE_SLACK * abs(true)) > 1:
+        score.wrong.append(f"{where}: the leading eigenvalue is {true}, not {found} ± {bar:.1g}")
+    elif bar > widest:
+        score.too_wide.append(f"{where}: the leading eigenvalue {found} has a bar of {bar:.2g}")
+
+
 def _judge_special(found, case, score):
+    """The place of a special point is measured against its size or the length of the range, whichever is larger."""
     left = list(case.special)
     for row in found.to_dict("records"):
         score.special += 1
-        same = [(kind, p) for kind, p in left if kind == row["type"] and abs(p - row["p"]) <= row["p_error"] + SLACK]
-        if same:
-            left.remove(same[0])
-        else:
-            score.wrong.append(f"{row['type']} at {row['p']!r} ± {row['p_error']:.1g} is not among {case.special}")
+        place, bar = row["p"], row["p_error"]
+        widest = _tolerance(case) * max(abs(place), case.span[1] - case.span[0])
+        same = [(kind, p) for kind, p in left if kind == row["type"] and in_bars(place - p, bar, widest, SLACK) <= 1]
+        if not same:
+            score.wrong.append(f"{row['type']} at {place!r} ± {bar:.1g} is not among {case.special}")
+            continue
+        left.remove(same[0])
+        if bar > widest:
+            score.too_wide.append(f"{row['type']} at {place!r}: its bar is {bar:.2g}, and its tolerance {widest:.2g}")
     score.missed += [f"{kind} at {p}" for kind, p in left]
 
 
@@ -75,18 +125,23 @@ def _judge_coverage(states, found, case, score):
 
 
 def scored(case, follows):
-    found = parspm.run(case.job(follows), backend="serial")
+    """Solve the case, as a whole diagram if it `follows` the parameter, and judge what was found."""
+    return judged(parspm.run(case.job(follows), backend="serial"), case, follows)
+
+
+def judged(found, case, follows):
     score, states = Score(message=found.column("message")[0]), found.equilibria()
-    if not len(states):
+    rows = states.to_dict("records")
+    if not rows:
         score.missed.append("everything")
     elif follows:
-        for row in states.to_dict("records"):
-            _judge_state(row, case.states(row["p"]), f"p = {row['p']!r}", score)
+        for row in rows:
+            _judge_state(row, case.states(row["p"]), case, f"p = {row['p']!r}", score)
         _judge_special(found.bifurcations(), case, score)
         _judge_coverage(states, found, case, score)
     else:
         truths = case.states(case.parameters["p"])
-        matched = [_judge_state(row, truths, f"row {k}", score) for k, row in enumerate(states.to_dict("records"))]
+        matched = [_judge_state(row, truths, case, f"row {k}", score) for k, row in enumerate(rows)]
         score.missed += [f"the state {state.results}" for state in truths if state not in matched]
         score.wrong += [f"{state.results} is given twice" for state in truths if matched.count(state) > 1]
     return score

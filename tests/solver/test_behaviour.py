@@ -58,7 +58,7 @@ def test_strang_keeps_masses_positive_at_any_step(dt):
         solution = parspm.solve(CASES[name].model, dt=dt, t_end=50, particles=20)
         assert (solution.series["mass"] >= 0).all()
         assert np.isfinite(solution.masses).all()
-    assert solve(dt=dt, t_end=50, c=20)["mass"] == pytest.approx(math.exp(-500), rel=1e-10)
+    assert solve(dt=dt, t_end=50, c=20)["mass"] == pytest.approx(math.exp(-500), rel=1e-10, abs=0)
 
 
 @pytest.mark.parametrize(

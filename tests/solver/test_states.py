@@ -33,7 +33,7 @@ def test_a_second_state_that_nothing_depends_on_changes_nothing():
     )
     assert one["converged"] and two["converged"]
     for name, other in {"mass": "mass", "food": "food", "mean": "mean_x", "variance": "variance_x"}.items():
-        assert abs(one[name] - two[other]) <= one[f"{name}_error"] + two[f"{other}_error"], name
+        assert abs(one[name] - two[other]) <= one[f"{name}_error"] + two[f"{other}_error"] <= 2e-4 * one[name], name
 
 
 def test_reconstruction_keeps_the_moments_of_a_linear_model():
@@ -96,7 +96,7 @@ def test_species_with_different_states():
     right = {"mass_egg": 6, "mass_fish": 18, "hatching": 3, "caught": 3, "mean_age": 4, "mean_size": 2.5}
     assert solution["converged"]
     for name, value in right.items():
-        assert abs(solution[name] - value) <= solution[f"{name}_error"], name
+        assert abs(solution[name] - value) <= solution[f"{name}_error"] <= 1e-4 * value, name
     assert solution.measure("fish").states == ("age", "size")
     assert solution.measure("egg").mean == pytest.approx(1, rel=1e-3)
     assert solution.measure().mean == pytest.approx(4, rel=1e-3)

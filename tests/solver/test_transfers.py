@@ -77,7 +77,7 @@ def test_a_cell_that_divides_at_a_size_stays_one_cohort():
     divisions = math.floor(math.log2(1.2 * math.exp(5)))
     assert solution["converged"] and solution.measure().atomic
     assert solution.masses.tolist() == pytest.approx([2**divisions], rel=1e-13)
-    assert abs(solution["mean"] - 1.2 * math.exp(5) / 2**divisions) <= solution["mean_error"]
+    assert abs(solution["mean"] - 1.2 * math.exp(5) / 2**divisions) <= solution["mean_error"] <= 1e-4 * solution["mean"]
 
 
 @pytest.mark.parametrize("steps", [{"tolerance": 1e-3}, {"dt": 0.1}, {"dt": 0.002}], ids=str)
@@ -96,4 +96,4 @@ def test_the_few_cells_of_a_diffusing_population_make_no_peaks():
     model = parspm.Model(domain=[0, 1], growth="0.2*(1 - x) - 0.6*x", diffusion="x*(1 - x)", initial=start)
     solution = parspm.solve(model, t_end=25, stationary={})
     assert solution["peaks"] == 2
-    assert abs(solution["variance"] - 0.12 / (0.64 * 1.8)) <= solution["variance_error"]
+    assert abs(solution["variance"] - 0.12 / (0.64 * 1.8)) <= solution["variance_error"] <= 1e-4 * solution["variance"]

@@ -31,12 +31,17 @@ def end(model, t_end, dt=0.1, **parameters):
     return parspm.solve(model, parameters=parameters, t_end=t_end, dt=dt, stationary={})
 
 
+def ricker_masses(r, pulses):
+    """Return the mass just before each of the first pulses."""
+    masses = [0.3]
+    while len(masses) < pulses:
+        masses.append(masses[-1] * math.exp(r * (1 - masses[-1])))
+    return np.array(masses)
+
+
 def orbit(r):
     """The cycle of Ricker's map, or nothing if it has none of up to 16 points."""
-    masses = [0.3]
-    for _ in range(20_000):
-        masses.append(masses[-1] * math.exp(r * (1 - masses[-1])))
-    late = np.array(masses[-64:])
+    late = ricker_masses(r, 20_000)[-64:]
     return next((late[-k:] for k in range(1, 17) if np.abs(late[k:] - late[:-k]).max() < 1e-7), late[:0])
 
 
@@ -49,14 +54,21 @@ def test_pulsed_period_doubling(r, period, dt):
     assert found == pytest.approx([before.min(), before.mean() * (math.e - 1), before.max() * math.e], rel=1e-5)
 
 
-@pytest.mark.parametrize("t_end", [40, 300])
-def test_no_verdict_on_the_way_to_chaos_is_wrong(t_end):
+def has_settled(r, t_end):
+    """Whether the run has the six turns that a verdict needs, and its second half is within 0.1% of the cycle."""
+    cycle, late = orbit(r), ricker_masses(r, t_end)[t_end // 2 :]
+    return 0 < 6 * len(cycle) <= t_end and np.abs(late[:, None] / cycle - 1).min(axis=1).max() < 1e-3
+
+
+@pytest.mark.parametrize(("t_end", "periods"), [(40, {2, 4}), (300, {1, 2, 3, 4, 8})])
+def test_on_the_way_to_chaos_settled_cycles_are_found_and_no_verdict_is_wrong(t_end, periods):
+    found = set()
     for r in np.linspace(1.9, 3.3, 36):
         solution = end(RICKER, t_end, 0.25, r=r)
-        assert solution["state"] == "unsettled" or (solution["state"], solution["period"]) == (
-            "periodic",
-            len(orbit(r)),
-        )
+        if has_settled(r, t_end) or solution["state"] != "unsettled":
+            assert (solution["state"], solution["period"]) == ("periodic", len(orbit(r))), r
+            found.add(solution["period"])
+    assert found >= periods
 
 
 @pytest.mark.parametrize(

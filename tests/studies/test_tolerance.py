@@ -22,6 +22,7 @@ def test_error_bars_cover_the_true_error(name):
         solution = parspm.solve(case.model, parameters=parameters, t_end=t_end, tolerance=tolerance, effort=2e7)
         for key, value in case.exact(t_end, **parameters).items():
             assert_covers(solution, key, value)
+            assert solution[f"{key}_error"] <= 0.01 * abs(value), key
         assert solution["converged"] or tolerance < 1e-4
         assert solution["mass_error"] <= tolerance * solution["mass"] or not solution["converged"]
 
@@ -31,6 +32,7 @@ def test_a_jump_next_to_a_cell_edge():
     solution = parspm.solve(case.model, parameters={"edge": 0.5004}, t_end=2, tolerance=1e-6, effort=1e7)
     assert solution["converged"] == 1
     assert_covers(solution, "mass", case.exact(2, edge=0.5004)["mass"])
+    assert solution["mass_error"] <= 1e-6 * solution["mass"]
 
 
 def test_unstable_first_steps_are_refined_away():
@@ -45,7 +47,7 @@ def test_extrapolation_needs_the_order_to_show():
     assert abs(value - 1) <= error < sizes[-1] ** 2
     value, error = estimate(1 + sizes**0.5, 2, 2)
     assert value == 1 + sizes[-1] ** 0.5
-    assert error >= value - 1
+    assert value - 1 <= error <= 10 * (value - 1)
     assert extrapolate_ladder(1 + sizes)[2:] == pytest.approx(1)
     assert np.isnan(extrapolate_ladder(1 + sizes**1.5)).all()
 
@@ -68,6 +70,7 @@ def test_the_error_of_thinning_is_not_taken_for_that_of_the_first_cells():
     assert solution["converged"] == 1
     assert solution["particles"] < 10_000
     assert_covers(solution, "mass", 1.93170106)
+    assert solution["mass_error"] <= 1e-4 * solution["mass"]
 
 
 @pytest.mark.parametrize(
@@ -91,6 +94,7 @@ def test_a_kink_that_everybody_crosses_at_once_is_within_the_error(growth, name,
     solution = parspm.solve(model, t_end=30)
     assert solution["converged"] == 1
     assert_covers(solution, name, exact)
+    assert solution[f"{name}_error"] <= 1e-4 * solution[name]
 
 
 def test_more_effort_retries_only_what_missed_its_tolerance():
@@ -188,4 +192,5 @@ def test_a_run_that_looks_settled_is_cut_short_only_if_it_is(parameters, mass, m
     assert len(solution.series["t"]) <= 41
     assert_covers(solution, "mass", mass)
     assert_covers(solution, "mean", mean)
+    assert solution["mass_error"] <= 1e-4 * mass and solution["mean_error"] <= 1e-4 * mean
     assert [state.mass for state in solution.snapshots().values()] == pytest.approx([0.1, mass], rel=1e-4)

@@ -5,7 +5,8 @@
 | `family.py` | What a family is, and its random draws |
 | `units.py` | A model rewritten with its units as parameters |
 | `truth.py` | The true results and verdict of a problem |
-| `cases.py` | A seed and a number, turned into a call of `parspm.solve` |
+| `scales.py` | The size against which the manual measures each result's error |
+| `cases.py` | A seed, a family and a number, turned into a call of `parspm.solve` |
 | `scoring.py` | Solutions compared with the truth |
 | `flows.py` | ODEs solved by SciPy |
 | `moments.py`, `cycles.py` | Families with closed moment systems |

@@ -1,7 +1,6 @@
-"""A seed and a number give one call of `parspm.solve`, and its truth."""
+"""A seed, a family and a number give one call of `parspm.solve`, and its truth."""
 
 import functools
-import itertools
 from dataclasses import dataclass
 
 import parspm
@@ -9,6 +8,10 @@ from reference.families import FAMILIES
 from reference.families.family import Draw, Family, Problem
 from reference.families.truth import Truth, truth_of
 from reference.families.units import Units
+from reference.sampling import random_seed
+
+#: The manual gives this as the default of `solver.tolerance`.
+DEFAULT_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,10 @@ class Case:
         return truth_of(self.problem, self.family.counts).in_units(self.units, self.family.fluxes)
 
     @property
+    def promised_tolerance(self) -> float:
+        return self.tolerance or DEFAULT_TOLERANCE
+
+    @property
     def arguments(self) -> dict:
         """The keywords of `parspm.solve`."""
         given = {
@@ -43,22 +50,14 @@ class Case:
         return parspm.solve(self.family.model, **self.arguments | more)
 
 
-def draw_case(seed: int, number: int) -> Case:
-    """The families take turns."""
-    family, draw = FAMILIES[_family_of(number)], Draw(seed, number)
+def draw_case(seed: int, name: str, number: int) -> Case:
+    """Draw the case with this number from the named family."""
+    return case_from(Draw(*random_seed(seed, name, number)), FAMILIES[name], number)
+
+
+def case_from(draw: Draw, family: Family, number: int = 0) -> Case:
     units = draw.units(family.shifts, family.states)
     tolerance = None if draw.chance(0.5) else float(f"{draw.log(1e-5, 1e-3):.1g}")
     asks_verdict = draw.chance(0.7)
     parameters, problem = family.drawn(draw)
     return Case(number, family, parameters, problem, units, tolerance, asks_verdict and bool(problem.attractor))
-
-
-def case_numbers(count: int, families=FAMILIES) -> list[int]:
-    """The first `count` numbers that belong to the named families."""
-    if not families or set(families) - set(FAMILIES):
-        raise ValueError(f"the families are {', '.join(FAMILIES)}")
-    return list(itertools.islice((n for n in itertools.count() if _family_of(n) in families), count))
-
-
-def _family_of(number: int) -> str:
-    return list(FAMILIES)[number % len(FAMILIES)]

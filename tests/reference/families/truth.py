@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from reference.families.family import History, Problem
+from reference.families.scales import GROWTH_SHARE, least_scales, sample_times
 from reference.families.units import Units, kind_of
 
 #: The relative error granted to every truth, beside its own estimate.
@@ -22,31 +23,43 @@ UNDERFLOW = 1e-250
 
 @dataclass(frozen=True)
 class Truth:
-    """`verdicts` are the right ones, beside `unsettled`. `growth` is the mass's factor in the last `period`."""
+    """The right results of a case, with their own errors.
+
+    `verdicts` are the right ones, beside `unsettled`. `growth` is the mass's factor in the last `period`.
+    """
 
     values: dict[str, float]
     errors: dict[str, float]
+    least_scales: dict[str, float]
     verdicts: tuple[str, ...]
     period: float | None
     settled: bool
     growth: float | None = None
+
+    def scale(self, name: str) -> float:
+        """Return the size to which the result's tolerance is relative."""
+        return max(abs(self.values[name]) + self.errors[name], self.least_scales[name])
 
     def in_units(self, units: Units, fluxes=()) -> "Truth":
         values = {name: units.offset(name) + units.scale(name, fluxes) * value for name, value in self.values.items()}
         errors = {
             name: units.scale(name, fluxes) * error + math.ulp(values[name]) for name, error in self.errors.items()
         }
-        return replace(self, values=values, errors=errors, period=self.period and self.period * units.time_unit)
+        least = {name: units.scale(name, fluxes) * size for name, size in self.least_scales.items()}
+        period = self.period and self.period * units.time_unit
+        return replace(self, values=values, errors=errors, least_scales=least, period=period)
 
 
-def truth_of(problem: Problem, counts=()) -> Truth:
+def truth_of(problem: Problem, counts: dict) -> Truth:
     """The `counts` do not decide whether it has settled, since their classes may depend on t_end."""
     at, t_end = functools.cache(problem.history(True)), problem.t_end
-    at(t_end / 2)  # a history is cheapest in the order of time
+    for t in sample_times(t_end):  # a history is cheapest in the order of time
+        at(t)
     values, rough = _final(at, t_end), _final(problem.history(False), t_end)
     errors = {name: 2 * abs(value - rough[name]) + _floor(name, values, t_end) for name, value in values.items()}
+    least = least_scales(values, at, t_end, counts)
     if not problem.attractor:
-        return Truth(values, errors, (), None, False)
+        return Truth(values, errors, least, (), None, False)
     period = problem.period or (problem.period_guess and _measured_period(at, t_end, problem.period_guess))
 
     def state(t):
@@ -55,14 +68,15 @@ def truth_of(problem: Problem, counts=()) -> Truth:
     verdicts, settled = _verdicts(problem.attractor, state, t_end, period)
     is_growing = period and problem.attractor == "exponential" and t_end > period
     growth = values["mass"] / at(t_end - period)["mass"] if is_growing else None
-    return Truth(values, errors, verdicts, period, settled, growth)
+    return Truth(values, errors, least, verdicts, period, settled, growth)
 
 
 def _final(at: History, t_end: float) -> dict[str, float]:
-    before, results = at(0.9 * t_end)["mass"], {name: float(value) for name, value in at(t_end).items()}
+    before = at((1 - GROWTH_SHARE) * t_end)["mass"]
+    results = {name: float(value) for name, value in at(t_end).items()}
     if results["mass"] < UNDERFLOW:
         return {name: value for name, value in results.items() if kind_of(name) not in ("mean", "variance")}
-    return results | {"growth_rate": math.log(results["mass"] / before) / (0.1 * t_end)}
+    return results | {"growth_rate": math.log(results["mass"] / before) / (GROWTH_SHARE * t_end)}
 
 
 def _floor(name: str, values: dict[str, float], t_end: float) -> float:
