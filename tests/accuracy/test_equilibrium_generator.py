@@ -110,14 +110,19 @@ def test_nudges_must_be_made_and_go_as_predicted(monkeypatch, pairs, code):
 
 
 def test_another_family_changes_no_case(monkeypatch):
-    def parameters_of_the_script():
-        found = []
-        monkeypatch.setattr(generated_equilibria, "scored", lambda case, _: found.append(case.parameters) or Score())
-        generated_equilibria.main(["--count", str(2 * len(generated_equilibria.FAMILIES)), "--follow-every", "1000"])
-        return {tuple(parameters.items()) for parameters in found}
+    def parameters_drawn_from(*names):
+        """Run the script on two cases of each family, as if there were no other families."""
+        found, families = set(), {name: FAMILIES[name] for name in names}
 
-    before, more = parameters_of_the_script(), {"added": FAMILIES["allee"]} | FAMILIES
-    monkeypatch.setattr("generated_equilibria.FAMILIES", more)
-    monkeypatch.setattr("reference.equilibria.FAMILIES", more)
-    after = parameters_of_the_script()
-    assert before < after and len(after) == len(before) + 2 == 2 * len(more)
+        def record(case, _):
+            found.add(tuple(case.parameters.items()))
+            return Score()
+
+        monkeypatch.setattr("reference.equilibria.FAMILIES", families)
+        monkeypatch.setattr(generated_equilibria, "FAMILIES", families)
+        monkeypatch.setattr(generated_equilibria, "scored", record)
+        generated_equilibria.main(["--count", str(2 * len(names))])
+        return found
+
+    before, after = parameters_drawn_from("allee", "stages"), parameters_drawn_from("window", "allee", "stages")
+    assert before < after and (len(before), len(after)) == (4, 6)

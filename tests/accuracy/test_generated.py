@@ -18,7 +18,5 @@ def test_bars_and_verdicts(family):
 
 def test_the_steps_own_noise_is_no_subharmonic():
     """In this seasonal case it widens from turn to turn by chance, and over two turns does not."""
-    case = case_from(Draw(1221, 975), FAMILIES["arrivals"])
-    score, solution = attempt(case, SECONDS)
-    assert not score.failure
-    assert (solution["state"], solution["period"]) == ("periodic", pytest.approx(case.truth.period, rel=0.01))
+    score, _ = attempt(case_from(Draw(1221, 975), FAMILIES["arrivals"]), SECONDS)
+    assert score.converged and not score.wrong_verdict, score.offences

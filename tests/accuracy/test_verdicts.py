@@ -190,7 +190,7 @@ def test_growth_or_decline_that_something_will_end_has_not_settled(parameters, t
     assert end(RENEWAL, t_end, **parameters)["state"] == state
 
 
-@pytest.mark.parametrize(("t_end", "state"), [(4, "unsettled"), (40, "stationary")])
+@pytest.mark.parametrize(("t_end", "state"), [(2, "unsettled"), (4, "stationary"), (40, "stationary")])
 @pytest.mark.parametrize(("time", "size", "shift"), [(1e-9, 1e9, 0), (1e9, 1e-9, 0), (1, 1, -1e4)])
 def test_units_and_a_shift_change_nothing(time, size, shift, t_end, state):
     usual, other = end(RENEWAL, t_end), end(RENEWAL, t_end * time, dt=0.02 * time, time=time, size=size, shift=shift)

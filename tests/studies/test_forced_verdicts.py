@@ -55,9 +55,9 @@ def test_pulsed_period_doubling(r, period, dt):
 
 
 def has_settled(r, t_end):
-    """Whether the run has the six turns that a verdict needs, and its second half is within 0.1% of the cycle."""
+    """Whether the second half of the run has six turns, all within 0.1% of the cycle."""
     cycle, late = orbit(r), ricker_masses(r, t_end)[t_end // 2 :]
-    return 0 < 6 * len(cycle) <= t_end and np.abs(late[:, None] / cycle - 1).min(axis=1).max() < 1e-3
+    return 0 < 6 * len(cycle) <= len(late) and np.abs(late[:, None] / cycle - 1).min(axis=1).max() < 1e-3
 
 
 @pytest.mark.parametrize(("t_end", "periods"), [(40, {2, 4}), (300, {1, 2, 3, 4, 8})])
