@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from parspm.arrays import Floats
 from parspm.errors import InputError, suggestion
 from parspm.job.layout import Layout
 from parspm.measures import JointMeasure, Measure
+from parspm.model.scales import TIME_ROUNDING
 
-#: With one state, and with several.
+#: A population with one state is a `Measure`, and one with several a `JointMeasure`.
 Population = Measure | JointMeasure
 
 STATUSES = ("pending", "done", "failed")
@@ -20,6 +21,7 @@ PENDING, DONE, FAILED = range(3)
 #: For a table of particles, the table that lists which of them are observed cohorts.
 ATOMS = {"final": "final_atoms", "snapshots": "snapshots_atoms"}
 _NO_ATOMS = np.empty((0, 1))
+_Record = TypeVar("_Record")
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,21 @@ class Outcome:
     effort: float = 0.0
 
     def adding(self, values: Mapping[str, Any], warning: str = "") -> "Outcome":
+        """Return a copy with further or replaced values, and with one more warning."""
         message = f"{self.message} {warning}".strip()
         return dataclasses.replace(self, message=message, values={**self.values, **values})
 
+    def record(self, kind: type[_Record]) -> _Record:
+        """Return the record of this type that a tracker or an inner study has handed on with `as_values`."""
+        (found,) = (value for value in self.values.values() if isinstance(value, kind))
+        return found
+
+    def without(self, kind: type) -> "Outcome":
+        """Return a copy without the record of this type, for when no outer study needs it."""
+        return dataclasses.replace(self, values={k: v for k, v in self.values.items() if not isinstance(v, kind)})
+
     def measures(self, group: str = "final") -> list[Measure]:
-        """The group's parts as measures."""
+        """Return the parts of a table of particles as measures."""
         (species,) = self.tables["species"]
         found, atoms = [], self.tables.get(ATOMS.get(group, ""))
         for k, part in enumerate(self.tables.get(group, ())):
@@ -55,9 +67,9 @@ class Outcome:
         return found
 
     def snapshots(self, layout: Layout, species: str | None) -> dict[float, Population]:
-        """The state at each of the layout's times that the task reached."""
+        """Return the population at each of the layout's times that the task reached."""
         measures, count = self.measures("snapshots"), len(layout.species)
-        end = self.values["t"] + 1e-12 * max(abs(self.values["t"]), abs(self.tables["series"][0][0, 0]))
+        end = self.values["t"] + TIME_ROUNDING * max(abs(self.values["t"]), abs(self.tables["series"][0][0, 0]))
         reached = [(k * count, time) for k, time in enumerate(layout.times) if time <= end]
         return {time: population(measures[k : k + count], layout, species) for k, time in reached}
 
@@ -69,7 +81,7 @@ def species_index(names: Sequence[str], species: str) -> int:
 
 
 def pooled(measures: Sequence[Measure], names: Sequence[str], species: str | None) -> Measure:
-    """The measure of the named species or, without a name, of all together."""
+    """Return the measure of the named species or, without a name, of all together."""
     if species is not None:
         return measures[species_index(names, species)]
     if len(measures) == 1:
@@ -81,7 +93,7 @@ def pooled(measures: Sequence[Measure], names: Sequence[str], species: str | Non
 
 
 def population(measures: Sequence[Measure], layout: Layout, species: str | None) -> Population:
-    """As `pooled`, but a `JointMeasure` over the states that they all have, if that is more than one."""
+    """Pool like `pooled`, but into a `JointMeasure` if the species share more than one state."""
     if not measures[0].others:
         return pooled(measures, layout.species, species)
     chosen = range(len(measures)) if species is None else [species_index(layout.species, species)]
@@ -118,7 +130,7 @@ def particle_columns(axis_names: Sequence[str]) -> tuple[str, ...]:
 
 
 def species_columns(axis_names: Sequence[str]) -> tuple[str, ...]:
-    """The ends of the first axis, and then of the others."""
+    """Return the columns of the table of species: the ends of the first axis, and then those of the others."""
     return "low", "high", "atomic", *(f"{end}_{name}" for name in axis_names[1:] for end in ("low", "high"))
 
 

@@ -19,7 +19,7 @@ from parspm.solver.tracking import Tracker
 
 @dataclass(frozen=True)
 class Context:
-    """What a study is read from. `axes` are those of the sweep and the ensemble.
+    """A study is read from this. `axes` are those of the sweep and the ensemble.
 
     A job `simulates` unless all its studies stand alone.
     """
@@ -31,13 +31,13 @@ class Context:
     simulates: bool = True
 
     def sets(self, key: str) -> bool:
-        """Whether the job gives or varies a key of `[solver]`."""
+        """Tell whether the job gives or varies a key of `[solver]`."""
         return key in self.root.section("solver") or any(f"solver.{key}" in axis.columns for axis in self.axes)
 
 
 @dataclass(frozen=True)
 class Attempt:
-    """A task on its way through the studies, each of which may change it for those inside.
+    """Holds a task on its way through the studies, each of which may change it for those inside.
 
     `saved` is a checkpoint to go on from, and `progress` gives what the studies outside add to the next one.
     Each of `trackers` makes one more tracker for a simulation with the given settings and steps.
@@ -57,7 +57,7 @@ Solve = Callable[[Attempt], Outcome]
 
 
 class Study(abc.ABC):
-    """Making one reads and checks its keys. Studies compose: each solves a task with the help of those before it."""
+    """The constructor reads and checks the study's keys. Each study solves a task with the help of those before it."""
 
     #: The job's table that it owns.
     section: ClassVar[str]
@@ -79,7 +79,7 @@ class Study(abc.ABC):
         return cls.section in context.root
 
     def written(self) -> dict[str, Any]:
-        """What a task's outcome depends on, and so is part of its name: by default every key that was read."""
+        """Return what a task's outcome depends on, and so is part of its name: by default every key that was read."""
         return {self.section: True, **self.table.noted()}
 
     @abc.abstractmethod
@@ -87,7 +87,7 @@ class Study(abc.ABC):
         """Add its columns and tables to those of the studies before it."""
 
     def adjusted(self, settings: Settings, point: Mapping[str, Any]) -> Settings:
-        """The settings at a point of its own axes."""
+        """Return the settings at a point of its own axes."""
         return settings
 
     def compile(self) -> None:  # noqa: B027
@@ -95,16 +95,16 @@ class Study(abc.ABC):
 
     @abc.abstractmethod
     def solve(self, attempt: Attempt, inner: Solve) -> Outcome:
-        """Raises TaskError or InputError. `inner` solves with the studies before this one."""
+        """Solve a task, or raise TaskError or InputError. `inner` solves with the studies before this one."""
 
     def more_tasks(self, axes: Sequence[Axis], columns: Callable[..., Mapping[str, Column]]) -> list[Axis] | None:
-        """Once all tasks are finished: wider axes, or None. `columns(*names)` reads the results so far."""
+        """Once all tasks are finished, return wider axes or None. `columns(*names)` reads the results so far."""
         return None
 
     def resumed_axes(self, axes: Sequence[Axis], added: Mapping[str, Column]) -> Sequence[Axis]:
-        """The axes to go on with, given the values that an earlier run added to each."""
+        """Return the axes to go on with, given the values that an earlier run added to each."""
         return axes
 
     def caveat(self, cut_short: bool) -> str | None:
-        """Why an estimate of the cost may be off. `cut_short` says that some trial did not finish its task."""
+        """Say why an estimate of the cost may be off. It was `cut_short` if a trial did not finish its task."""
         return None

@@ -1,16 +1,22 @@
-"""The names of the scalar results."""
+"""Name the scalar results, which are the columns of a simulation's series."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
+from parspm.arrays import Floats
 from parspm.model.equation import Equation
+from parspm.model.states import STATE
 
 MOMENTS = ("mass", "mean", "variance")
+#: One row of the series, by the names of its columns.
+Sample = dict[str, float]
 
 
 @dataclass(frozen=True)
 class Moments:
-    """The columns of one state, among these species."""
+    """Names the columns that describe the state on one `axis`, over the given `species`."""
 
     species: tuple[int, ...]
     axis: int
@@ -26,7 +32,7 @@ def mass_column(equation: Equation, index: int) -> str:
 
 @functools.lru_cache(maxsize=64)
 def own_moments(equation: Equation) -> list[Moments]:
-    """For each state of each species."""
+    """Return the columns of each state of each species."""
     found = []
     for index, species in enumerate(equation.species):
         for axis in species.space.axes.values():
@@ -37,7 +43,7 @@ def own_moments(equation: Equation) -> list[Moments]:
 
 @functools.lru_cache(maxsize=64)
 def pooled_moments(equation: Equation) -> list[Moments]:
-    """For each state, over all species that have it."""
+    """Return the columns of each state, over all species that have it."""
     owners: dict[tuple[str, int], list[int]] = {}
     for index, species in enumerate(equation.species):
         for axis in species.space.axes.values():
@@ -61,3 +67,25 @@ def series_columns(equation: Equation) -> list[str]:
             moments = [one for one in own_moments(equation) if one.species == (index,)]
             own += [mass_column(equation, index), *(name for one in moments for name in (one.mean, one.variance))]
     return ["t", *overall_columns(equation), *own, *equation.integrals, *equation.edge_fluxes, *equation.environment]
+
+
+def proportional_columns(equation: Equation) -> list[str]:
+    """Return the columns that are proportional to the mass, or none unless all others are independent of it."""
+    weights = [one.formula for one in equation.observables.values()]
+    if not equation.is_linear or equation.environment or equation.needs(*weights) & equation.observables.keys():
+        return []
+    masses = [f"mass_{species.name}" for species in equation.species if species.name]
+    return ["mass", *masses, *equation.integrals, *equation.edge_fluxes]
+
+
+def named_sample(equation: Equation, row: Floats) -> Sample:
+    return dict(zip(series_columns(equation), row.tolist(), strict=True))
+
+
+def named_series(equation: Equation, series: Floats) -> dict[str, Floats]:
+    return dict(zip(series_columns(equation), series.T, strict=True))
+
+
+def mean_states(equation: Equation, index: int, results: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the mean states of one species, under the names that the states have in formulas."""
+    return {STATE.owns[one.axis]: results[one.mean] for one in own_moments(equation) if one.species == (index,)}

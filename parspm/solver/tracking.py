@@ -16,11 +16,22 @@ from parspm.solver.schedule import Sampling
 
 
 class Findings(NamedTuple):
-    """Values of named columns, the parts of named tables, and sentences that the user should read."""
+    """A tracker reports the values of named columns, the parts of named tables, and sentences for the user.
+
+    What is meant for another study goes among the values as a record; see `as_values`.
+    """
 
     values: Mapping[str, Any] = MappingProxyType({})
     tables: Mapping[str, Sequence[Floats]] = MappingProxyType({})
     warnings: Sequence[str] = ()
+
+
+def as_values(record: object) -> dict[str, Any]:
+    """Wrap a typed record as values, which every study passes on and none stores. `Outcome.record` reads it.
+
+    The key has a space, so no column can have that name.
+    """
+    return {f"record {type(record).__qualname__}": record}
 
 
 class Tracker(abc.ABC):
@@ -32,17 +43,17 @@ class Tracker(abc.ABC):
     sampling = Sampling()
 
     def begin(self, simulation: Simulation) -> None:  # noqa: B027
-        """Called with the initial state, in a resumed run too."""
+        """See the initial state. This is called in a resumed run too."""
 
     def observe(self, simulation: Simulation, further: float) -> bool:
-        """True if the run may end here."""
+        """Look at the simulation at one of the `stops`, and return True if the run may end there."""
         return False
 
     def save(self) -> State:
         return {}
 
     def restore(self, state: State) -> None:  # noqa: B027
-        """From a checkpoint, once the simulation is restored. One of an earlier release may hold other things."""
+        """Read a checkpoint, after the simulation has. One from an earlier release may hold other keys."""
 
     @abc.abstractmethod
     def report(self, simulation: Simulation) -> Findings: ...
@@ -60,7 +71,7 @@ def run_tracked(
     saved: State | None,
     progress: Callable[[], State],
 ) -> None:
-    """Run to the end, or until a tracker is content. `progress` is what the caller adds to each checkpoint."""
+    """Run to the end, or until a tracker ends the run. `progress` is what the caller adds to each checkpoint."""
     stops = sorted((step, further, k) for k, tracker in enumerate(trackers) for step, further in tracker.stops)
     passed, old_cohorts = 0, OldCohorts(simulation)
 

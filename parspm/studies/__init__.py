@@ -30,7 +30,7 @@ def read_job(source: JobSource, model: tuple[Equation, Scope] | None = None, sam
 
 
 def tasks_again(source: JobSource, identity: str, axes: Sequence[Axis]) -> Tasks:
-    """The tasks in another process, where the job must still be the same. No sample is drawn again."""
+    """Read the tasks again in another process, where the job must still be the same. No sample is drawn again."""
     job = read_job(source, samples=axis_named(axes, SAMPLE))
     if job.identity != identity:
         raise InputError(

@@ -1,4 +1,4 @@
-"""`solver.t_start`. The studies inside count time from 0, and the formulas add the start to it."""
+"""`solver.t_start`: shift the times in an outcome. The studies inside count from 0, and formulas add the start."""
 
 import dataclasses
 from typing import Any

@@ -1,4 +1,4 @@
-"""The `[ladder]`: a task at finer and finer resolutions, each level a row. `analysis.orders` compares them."""
+"""`[ladder]`: solve a task at finer and finer resolutions, each level a row. `analysis.orders` compares them."""
 
 import dataclasses
 import math
@@ -23,17 +23,20 @@ from parspm.model.scope import Scope, Uses
 from parspm.solver.settings import Settings
 from parspm.solver.setup.initial import formula_density, interval_values
 
+# The last of so many levels already has a billion times the steps of the first.
+_MOST_LEVELS = 30
+
 
 @dataclass(frozen=True)
 class Comparison:
-    """How a level's error is measured. `exact` has a density and its support for each species."""
+    """Says how a level's error is measured. `exact` has a density and its support for each species."""
 
     metric: str
     as_density: bool
     exact: tuple[tuple[Expr, tuple[Expr, Expr]], ...]
 
     def error(self, measures: Sequence[Measure], values: Mapping[str, float]) -> float:
-        """The distance to the exact solution, summed over species."""
+        """Return the distance to the exact solution, summed over species."""
         try:
             exact = [
                 formula_density(f, interval_values(support, values, "support"), values) for f, support in self.exact
@@ -45,7 +48,7 @@ class Comparison:
 
 
 def _read_ladder(section: Section, equation: Equation, scope: Scope) -> tuple[int, Comparison]:
-    """The number of levels, and how they are compared."""
+    """Return the number of levels, and how they are compared."""
     section.allow("levels", "exact", "metric", "density")
     if "exact" in section and equation.axes > 1:
         raise section.error("exact", "this is for one state. With several, each level is compared with the next.")
@@ -63,16 +66,18 @@ def _read_ladder(section: Section, equation: Equation, scope: Scope) -> tuple[in
     comparison = Comparison(
         section.choice("metric", list(METRICS), "rho"), section.flag("density", False), tuple(exact)
     )
-    return section.integer("levels", most=30), comparison
+    return section.integer("levels", most=_MOST_LEVELS), comparison
 
 
 def distance_between(metric: str, as_density: bool, measures: Sequence[Measure], others: Sequence[Any]) -> float:
-    def seen(population: Any) -> Any:
+    """Sum the distances between the species' measures. With several states, take the farthest projection."""
+
+    def compared(population: Any) -> Any:
         return population.density() if as_density and isinstance(population, Measure) else population
 
     def distance(first: Measure, second: Any) -> float:
         pairs = zip(projections(first), projections(second), strict=True) if first.others else [(first, second)]
-        return max(METRICS[metric](seen(a), seen(b)) for a, b in pairs)
+        return max(METRICS[metric](compared(a), compared(b)) for a, b in pairs)
 
     return sum(distance(a, b) for a, b in zip(measures, others, strict=True))
 
@@ -87,7 +92,7 @@ class Ladder(Study):
         self._has_tolerance = context.sets("tolerance")
 
     def written(self) -> dict[str, Any]:
-        """A level is the task with its settings, unless it is compared with an exact solution."""
+        """The ladder is no part of a level's name, unless the level is compared with an exact solution."""
         noted = self.table.noted() if self.comparison.exact else {}
         return {key: value for key, value in noted.items() if key != "ladder.levels"}
 

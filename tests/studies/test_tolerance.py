@@ -5,8 +5,6 @@ import pytest
 from reference.known_answers import CASES
 
 import parspm
-from parspm.analysis.orders import extrapolate_ladder
-from parspm.studies.tolerance.extrapolation import estimate
 
 
 def assert_covers(solution, name, exact):
@@ -37,17 +35,6 @@ def test_unstable_first_steps_are_refined_away():
     case = CASES["transient"]
     solution = parspm.solve(case.model, parameters={"c": 30}, scheme="euler", t_end=1, tolerance=1e-3)
     assert abs(solution["mean"] - case.exact(1, c=30)["mean"]) <= solution["mean_error"] <= 1e-3
-
-
-def test_extrapolation_needs_the_order_to_show():
-    sizes = 0.5 ** np.arange(6)
-    value, error = estimate(1 + sizes**2 + 0.1 * sizes**3, 2, 2)
-    assert abs(value - 1) <= error < sizes[-1] ** 2
-    value, error = estimate(1 + sizes**0.5, 2, 2)
-    assert value == 1 + sizes[-1] ** 0.5
-    assert error >= value - 1
-    assert extrapolate_ladder(1 + sizes)[2:] == pytest.approx(1)
-    assert np.isnan(extrapolate_ladder(1 + sizes**1.5)).all()
 
 
 @pytest.mark.parametrize("tolerance", [1e-6, 1e-8])

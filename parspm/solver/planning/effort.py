@@ -1,6 +1,7 @@
-"""What a step costs, in units of one particle's step in a simple model."""
+"""Estimate what a step costs, in units of one particle's step in a simple model."""
 
 import functools
+from dataclasses import dataclass
 
 from parspm.model.equation import Equation
 from parspm.model.expression import ZERO
@@ -9,34 +10,48 @@ from parspm.solver.methods import spread_points
 from parspm.solver.running.compiled import Compiled
 from parspm.solver.settings import Settings
 
-# For each particle: watching a threshold, solving its switches, passing mass along one axis of a grid, and a
-# reconstruction in one state and in several.
-_THRESHOLD, _SWITCH, _GRID, _REDUCTION, _SUBSETS = 3, 10, 8, 10, 150
-# With several states, each of a parent's offspring must be sorted into a box and reduced.
-_OFFSPRING = 25
+
+@dataclass(frozen=True)
+class _Costs:
+    """These are rough costs of the parts of a step. Unless it says otherwise, each is for one particle."""
+
+    overhead: int = 100  # A step costs this much without any particle.
+    spread_point: int = 12  # Each point of a density of newcomers costs this, however many particles there are.
+    threshold: int = 3  # Each threshold is tested.
+    switch: int = 10  # The exchange with each other species is solved.
+    grid_axis: int = 8  # Mass is passed along each diffusing axis of a grid.
+    split_axis: int = 3  # Without a grid, each diffusing axis adds so many particles to reconstruct.
+    reconstruction: tuple[int, int] = (10, 150)  # It costs this in one state, and in several.
+    offspring: tuple[int, int] = (4, 25)  # In several states, each offspring is also sorted into a box.
+    stored_pair: int = 4  # An interaction is read from a stored matrix.
+    max_rank: int = 64  # Any other interaction in one state is counted as two products of at most this rank.
+
+
+_COSTS = _Costs()
 
 
 def step_effort(compiled: Compiled, settings: Settings, count: int) -> float:
+    """Return the cost of one step with `count` particles."""
     program, equation = compiled.program, compiled.program.equation
-    offspring = (4 if equation.axes == 1 else _OFFSPRING) * equation.fan_out(settings.points)
-    heavy = compiled.weight + offspring + _kernel_weight(equation)
+    offspring = _COSTS.offspring[equation.axes > 1] * equation.fan_out(settings.points)
     if any(not formula.names.isdisjoint(STATE.both - {STATE.own, STATE.partner}) for formula in program.pairs.values()):
-        heavy += len(program.pairs) * count
+        interaction = count
     else:
-        heavy += len(program.pairs) * (4 if program.matrices else 2 * min(count, 64))
-    return float(100 + count * heavy + 12 * spread_points(equation, settings))
+        interaction = _COSTS.stored_pair if program.matrices else 2 * min(count, _COSTS.max_rank)
+    each = compiled.weight + offspring + _kernel_cost(equation) + len(program.pairs) * interaction
+    return float(_COSTS.overhead + count * each + _COSTS.spread_point * spread_points(equation, settings))
 
 
 @functools.lru_cache(maxsize=64)
-def _kernel_weight(equation: Equation) -> float:
-    weights = []
+def _kernel_cost(equation: Equation) -> float:
+    """Return the cost of the shared kernels for one particle, averaged over the species."""
+    costs = []
     for index, species in enumerate(equation.species):
         diffusing = sum(state.diffusion is not ZERO for state in species.states)
-        reduction = _SUBSETS if equation.axes > 1 else _REDUCTION
-        own = _SWITCH * (len(equation.switches_from(index)) - 1) + _THRESHOLD * len(species.thresholds)
+        cost = _COSTS.switch * (len(equation.switches_from(index)) - 1) + _COSTS.threshold * len(species.thresholds)
         if equation.has_grid(index):
-            own += _GRID * diffusing
+            cost += _COSTS.grid_axis * diffusing
         elif diffusing or (equation.axes > 1 and equation.multiplies(index)):
-            own += reduction * (1 + 3 * diffusing)
-        weights.append(own)
-    return sum(weights) / len(weights)
+            cost += _COSTS.reconstruction[equation.axes > 1] * (1 + _COSTS.split_axis * diffusing)
+        costs.append(cost)
+    return sum(costs) / len(costs)

@@ -1,4 +1,4 @@
-"""The first cells and the steps of a task whose resolution is ours to choose."""
+"""Choose the mesh of a task that gives no resolution: its steps, and the cells of its initial density."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -9,6 +9,7 @@ from parspm.arrays import Floats
 from parspm.model.equation import Equation
 from parspm.model.expression import ZERO
 from parspm.solver.grid import TimeGrid, uniform_grid
+from parspm.solver.planning.constants import FIRST_RUN
 from parspm.solver.planning.steady_state import Settled
 from parspm.solver.planning.step_control import Planner
 from parspm.solver.running.supervision import State, Supervisor
@@ -17,23 +18,21 @@ from parspm.solver.setup.first_cells import fitted_edges, over_domain, subdivide
 from parspm.solver.setup.initial import density_lines
 from parspm.solver.setup.rate_features import landscape_of
 
-#: What the first, coarsest run of a task has.
-FIRST_POINTS, FIRST_COHORTS = 16, 128
-
 
 def first_particles(settings: Settings) -> int:
-    """Along each state."""
-    return 16 if settings.spread < 3 else 8
+    """Return the number of initial particles along each state in the coarsest run."""
+    return FIRST_RUN.particles if settings.spread < 3 else FIRST_RUN.particles // 2
 
 
 def first_cells(settings: Settings) -> int:
-    return {1: 16, 2: 256}.get(settings.axes, 1024)
+    """Return the number of cells of the reconstruction in the coarsest run."""
+    return FIRST_RUN.cells[min(settings.axes, len(FIRST_RUN.cells)) - 1]
 
 
 def coarsest_edges(
     equation: Equation, parameters: Mapping[str, float], settings: Settings
 ) -> tuple[Floats | None, ...]:
-    """Cells that follow each initial density, and within which the rates neither jump nor hide anything."""
+    """Return the edges of cells that follow each initial density, and hide no jump or narrow feature of the rates."""
     landscape, values = landscape_of(equation, parameters, settings.t_end), {**parameters, "t": 0.0}
     count, found = first_particles(settings), list[Floats | None]([None] * (len(equation.species) * equation.axes))
     for index, axis, density, support in density_lines(equation, values):
@@ -51,7 +50,7 @@ def coarsest_edges(
 
 
 def on_mesh(settings: Settings, mesh: Mesh, steps: int, particles: int) -> Settings:
-    """Each of the mesh's steps split into `steps` parts, and each of its cells into `particles` along each state."""
+    """Return the settings with each step of the mesh split into `steps` parts, and each cell into `particles`."""
     edges = tuple(None if own is None else subdivided(own, particles) for own in mesh.edges)
     grid = mesh.grid.split(steps)
     count = max([first_particles(settings) * particles, *(len(own) - 1 for own in edges if own is not None)])
@@ -66,7 +65,7 @@ def plan_mesh(
     saved: State,
     outer: Callable[[], State],
 ) -> tuple[Mesh, Settled | None]:
-    """From `saved` if that has the steps; see `saved_steps`."""
+    """Return the mesh, and when the run settles. If `saved` holds the `saved_steps`, no run is needed."""
     edges = coarsest_edges(equation, parameters, settings)
     if "mesh edges" in saved:
         grid = TimeGrid(*(saved[f"mesh {name}"] for name in ("edges", "counts", "lengths")))
@@ -75,8 +74,8 @@ def plan_mesh(
         on_mesh(settings, Mesh(uniform_grid(1.0, 1.0), edges), 1, 2),
         dt=settings.dt,
         cells=2 * first_cells(settings),
-        points=FIRST_POINTS,
-        cohorts=FIRST_COHORTS,
+        points=FIRST_RUN.points,
+        cohorts=FIRST_RUN.cohorts,
     )
     grid, settled = Planner(equation, parameters, coarse, supervisor).plan(saved, outer)
     return Mesh(grid, edges), settled

@@ -5,25 +5,19 @@ settled state, the finer runs, which cost far more, need only reach that.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from parspm.arrays import Floats
 from parspm.errors import LimitError, TaskError
-from parspm.measures import Measure
-from parspm.model.equation import Equation
-from parspm.model.expression import Expr
-from parspm.model.states import STATE
-from parspm.solver.columns import all_moments, series_columns
+from parspm.model.scales import absolute_integral, amount_scale, movement_scale, variance_scale
+from parspm.numerics.extrapolation import settled_from
+from parspm.solver.columns import all_moments, proportional_columns, series_columns
+from parspm.solver.planning.constants import STEADY
 from parspm.solver.running.simulation import Simulation
 from parspm.solver.running.supervision import State
-
-# While every result stays this close to where coasting began, the steps that were good there still are.
-_NEAR = 0.05
-# Each window adds this fraction to the time so far. Its last steps are averaged, which removes the scheme's ripple.
-WINDOW, _AVERAGED = 0.25, 1024
 
 
 @dataclass(frozen=True)
@@ -31,6 +25,7 @@ class Settled:
     """From `time` on, no column of the series drifts by more than the fraction `drift` of its scale.
 
     If it `grows`, that is apart from a factor that is common to all masses and exponential in time, at about `rate`.
+    Checkpoints store the fields in this order.
     """
 
     time: float
@@ -39,89 +34,63 @@ class Settled:
     rate: float
 
 
-def proportional_columns(equation: Equation) -> list[str] | None:
-    """Those that are in proportion to the mass; None unless the model is linear and no other column follows it."""
-    weights = [one.formula for one in equation.observables.values()]
-    if not equation.is_linear or equation.environment or equation.needs(*weights) & equation.observables.keys():
-        return None
-    return [
-        "mass",
-        *(f"mass_{species.name}" for species in equation.species if species.name),
-        *equation.integrals,
-        *equation.edge_fluxes,
-    ]
+class SteadyStateMonitor:
+    """Advances a simulation by windows of equal steps, for as long as its results stay near where they began.
 
-
-class Coast:
-    """`windows` has a row for each: its end, the middle of its samples, and the mean there of log mass and of
-    each column. In a linear model the columns are those of a population of mass 1.
+    `windows` has a row for each: its end, and the means over its last steps of the time, of log mass and of each
+    result. In a linear model the results are those of a population of mass 1.
     """
 
     def __init__(self, simulation: Simulation, windows: Floats | None = None) -> None:
-        self._simulation, self._names = simulation, series_columns(simulation.equation)
+        self._simulation, self._names = simulation, series_columns(simulation.equation)[1:]
         proportional = proportional_columns(simulation.equation)
-        self._grows = proportional is not None
-        self._is_divided = np.isin(self._names[1:], proportional or [])
-        self.windows = np.empty((0, 2 + len(self._names))) if windows is None else windows
+        self._grows, self._is_proportional = bool(proportional), np.isin(self._names, proportional)
+        self.windows = np.empty((0, 3 + len(self._names))) if windows is None else windows
 
     def advance(self, start: float, length: float, steps: int, state: Callable[[], State]) -> bool:
-        """Take one window. False if the population has not stayed near, and then the window does not count."""
+        """Take one window. Return False, and do not count it, if the results have not stayed near."""
         try:
-            rows = self._simulation.sampled_leap(start, length, steps, min(_AVERAGED, steps // 2), state)
+            rows = self._simulation.sampled_leap(start, length, steps, min(STEADY.averaged_steps, steps // 2), state)
         except LimitError:
             raise
         except TaskError:
             return False
         times, masses = rows[:, 0], rows[:, 1:2]
         with np.errstate(all="ignore"):
-            values = np.nan_to_num(np.where(self._is_divided, rows[:, 1:] / masses, rows[:, 1:]))
+            values = np.nan_to_num(np.where(self._is_proportional, rows[:, 1:] / masses, rows[:, 1:]))
             logs = np.log(np.maximum(masses[:, 0], np.finfo(float).tiny))
+        # The weights taper to 0, since an incomplete period of the ripple would bias a plain mean.
         weights = np.sin(np.pi * (np.arange(len(rows)) + 0.5) / len(rows)) ** 4
         means = (np.column_stack([times, logs, values]) * weights[:, None]).sum(axis=0) / weights.sum()
         reference = self.windows[0, 3:] if len(self.windows) else means[2:]
-        if (np.abs(values - reference) > _NEAR * self._scales(reference)).any():
+        if (np.abs(values - reference) > STEADY.max_departure * self._scales(reference)).any():
             return False
         self.windows = np.vstack([self.windows, [times[-1], *means]])
         return True
 
     def _scales(self, values: Floats) -> Floats:
-        """Each column's own size, so that a rare species or variable counts as much as a common one."""
-        scales = dict(zip(self._names[1:], np.abs(values).tolist(), strict=True))
-        for one in all_moments(self._simulation.equation):
-            scales[one.variance] += (1e-6 * scales[one.mean]) ** 2
-            scales[one.mean] = math.sqrt(scales[one.variance])
+        """Return each result's own scale, so that a rare species or variable counts as much as a common one."""
+        equation, scales = self._simulation.equation, dict(zip(self._names, np.abs(values).tolist(), strict=True))
+        for one in all_moments(equation):
+            mean, variance = scales[one.mean], scales[one.variance]
+            scales[one.mean] = movement_scale(mean, math.sqrt(variance))
+            scales[one.variance] = variance_scale(mean, variance)
         known, final = {**self._simulation.parameters, "t": 0.0}, self._simulation.measures()
-        for name in self._simulation.equation.integrals:
-            size = absolute_integral(self._simulation.equation, name, known, final)
-            scales[name] = max(scales[name], 0.01 * size / (sum(m.mass for m in final) or 1 if self._grows else 1))
+        unit = (sum(measure.mass for measure in final) or 1) if self._grows else 1
+        for name in equation.integrals:
+            scales[name] = amount_scale(scales[name], whole=absolute_integral(equation, name, known, final) / unit)
         return np.array(list(scales.values()))
 
     def settled(self, allowed: float) -> Settled | None:
-        """Once the windows have reached the end of the run."""
-        if len(self.windows) < 3:
+        """At the end of the run, return the first window after which at least two more stay within `allowed`."""
+        if not len(self.windows):
             return None
         ends, middles, logs, values = *self.windows[:, :3].T, self.windows[:, 3:]
         with np.errstate(all="ignore"):
-            off = np.nan_to_num(np.abs(values - values[-1]) / self._scales(values[-1])).max(axis=1)
-        if self._grows:  # how well each window's growth rate would foretell the last mass
-            rates = np.append(np.diff(logs) / np.diff(middles), math.nan)
-            off = np.fmax(off, np.abs(logs + rates * (middles[-1] - middles) - logs[-1]))
-        later = np.maximum.accumulate(off[::-1])[::-1]
-        first = int(np.argmax(later <= allowed))
-        rate = (logs[-1] - logs[-2]) / (middles[-1] - middles[-2])
-        if first >= len(ends) - 2:
+            distances = np.nan_to_num(np.abs(values - values[-1]) / self._scales(values[-1])).max(axis=1)
+        rates = np.append(np.diff(logs) / np.diff(middles), math.nan)
+        if self._grows:  # Each window's growth rate must also predict the last mass.
+            distances = np.fmax(distances, np.abs(logs + rates * (middles[-1] - middles) - logs[-1]))
+        if (first := settled_from(distances, allowed)) >= len(ends) - 2:
             return None
-        return Settled(float(ends[first]), float(later[first]), self._grows, float(rate))
-
-
-def absolute_integral(equation: Equation, name: str, known: Mapping[str, float], measures: Sequence[Measure]) -> float:
-    """A reported integral with the absolute value of its weight."""
-    parts = [equation.observables[part] for part in sorted(equation.integrals[name].names)]
-    return sum(absolute_sum(part.formula, known, measures[part.species]) for part in parts)
-
-
-def absolute_sum(weight: Expr, known: Mapping[str, float], measure: Measure) -> float:
-    """∫ |weight| dμ, or 0 if the weight needs more than the state."""
-    if not weight.names <= {*STATE.owns, *known}:
-        return 0.0
-    return float(np.nansum(np.abs(STATE.evaluate(weight, known, measure.coordinates)) * measure.masses))
+        return Settled(float(ends[first]), float(distances[first:].max()), self._grows, float(rates[-2]))

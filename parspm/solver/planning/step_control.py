@@ -1,4 +1,4 @@
-"""Step control. A first run finds, stretch by stretch, the steps that a task needs.
+"""Choose the steps of a task in a first run, by step doubling over stretches of equal steps.
 
 The steps are then fixed, and finer runs split each into equal parts. Their errors thus have one expansion in the
 step's length, which is what extrapolation and error bars rest on.
@@ -15,203 +15,195 @@ import numpy as np
 from parspm.errors import LimitError, TaskError
 from parspm.model.equation import Equation
 from parspm.model.expression import evaluate
+from parspm.model.scales import EDGE_ROUNDING, TIME_ROUNDING, TINY
 from parspm.model.states import STATE
-from parspm.solver.columns import own_moments
+from parspm.solver.columns import Sample, mean_states
 from parspm.solver.grid import TimeGrid, uniform_grid
 from parspm.solver.operators.pace import MOST_EXCESS
-from parspm.solver.planning.steady_state import WINDOW, Coast, Settled
-from parspm.solver.planning.step_doubling import Discrepancy, Probe
+from parspm.solver.planning.constants import DOUBLING, STEADY, STEPS
+from parspm.solver.planning.steady_state import Settled, SteadyStateMonitor
+from parspm.solver.planning.step_doubling import StepDoubling
 from parspm.solver.running.simulation import Simulation
 from parspm.solver.running.supervision import State, Supervisor
 from parspm.solver.schedule import GROWTH_FROM, Sampling, make_schedule
 from parspm.solver.settings import Settings
 from parspm.solver.setup.rate_features import landscape_of
 
-# What the steps of one stretch may be off by, against steps of twice the length.
-_ERROR = 0.02
-_FEWEST_STEPS, _FEWEST_IN_A_STRETCH = 16, 4
-# A run that fails with steps this many times shorter than the last good ones fails for another reason.
-_HOPELESS = 2.0**30
-# Steps this many times shorter than those of the last few stretches tell an event or noise from an error of the step.
-_MUCH_SHORTER, _RECENT = 64, 8
-_MOST_STEPS = 10**9
-# The share of the tolerance that a settled population may still drift by.
-_DRIFT_SHARE = 0.1
-# Coasting is tried after a stretch that changed this little, if so many steps are still to come.
-_CALM, _WORTH_COASTING = 0.01, 1000
-
 
 @dataclass(frozen=True)
-class _Next:
-    """The next stretch: so many `pairs` of steps of that `length`. Coasting is not tried before `coast_from`."""
+class _Proposal:
+    """The next stretch is to have so many `pairs` of steps of that `length`. Checkpoints store the fields in order.
+
+    If the run `is_steady`, a window of the steady-state monitor is taken instead. None is tried before `steady_from`.
+    """
 
     length: float
     pairs: int
-    is_coasting: bool = False
-    coast_from: float = 0.0
+    is_steady: bool = False
+    steady_from: float = 0.0
 
 
 class Planner:
+    """Runs a task once to `t_end`, and notes the steps that it has taken."""
+
     def __init__(
         self, equation: Equation, parameters: Mapping[str, float], settings: Settings, supervisor: Supervisor
     ) -> None:
-        """With a `dt`, no step is longer than eight of those."""
         self._t_end, self._supervisor, self._order = settings.t_end, supervisor, settings.variant.scheme.order
-        self._longest = min(settings.t_end / _FEWEST_STEPS, 8 * settings.dt or math.inf)
+        self._longest = min(settings.t_end / STEPS.min_steps, STEPS.max_over_dt * settings.dt or math.inf)
         self._landscape = landscape = landscape_of(equation, parameters, settings.t_end)
-        pulses = landscape.pulses[0][landscape.pulses[0] < settings.t_end * (1 - 1e-12)]
-        self._nodes = np.union1d(landscape.time_breaks, [*pulses, GROWTH_FROM * settings.t_end, settings.t_end])
-        self._pieces = [edges for _, edges in landscape.time_terms]
-        schedule = make_schedule(uniform_grid(settings.t_end, settings.t_end / 1024 or 1.0), Sampling())
-        self._simulation = Simulation(equation, parameters, settings, schedule, supervisor)
-        self._probe = Probe(self._simulation)
-
-        self._edges, self._counts, self._coast = [0.0], list[int](), Coast(self._simulation)
+        pulses = landscape.pulses[0][landscape.pulses[0] < settings.t_end * (1 - TIME_ROUNDING)]
+        self._breaks = np.union1d(landscape.time_breaks, [*pulses, GROWTH_FROM * settings.t_end, settings.t_end])
+        grid = uniform_grid(settings.t_end, settings.t_end / STEPS.nominal_steps or 1.0)
+        self._simulation = Simulation(equation, parameters, settings, make_schedule(grid, Sampling()), supervisor)
+        self._doubling, self._monitor = StepDoubling(self._simulation), SteadyStateMonitor(self._simulation)
+        self._edges, self._counts = [0.0], list[int]()
 
     def plan(self, saved: State, outer: Callable[[], State]) -> tuple[TimeGrid, Settled | None]:
-        """`saved` may hold a checkpoint of this plan. `outer` gives what the caller adds to the next."""
+        """`saved` may hold a checkpoint of this plan. `outer` gives what the caller adds to the next checkpoint."""
         if not self._t_end:
             return uniform_grid(0.0, 1.0), None
-        simulation, coming = self._simulation, _Next(self._longest, _FEWEST_IN_A_STRETCH // 2)
+        simulation, proposal = self._simulation, _Proposal(self._longest, STEPS.min_pairs)
         if "plan edges" in saved:
-            length, pairs, is_coasting, coast_from = saved["plan next"].tolist()
-            coming = _Next(length, int(pairs), bool(is_coasting), coast_from)
+            length, pairs, is_steady, steady_from = saved["plan next"].tolist()
+            proposal = _Proposal(length, int(pairs), bool(is_steady), steady_from)
             self._edges, self._counts = saved["plan edges"].tolist(), saved["plan counts"].tolist()
-            self._coast = Coast(simulation, saved["plan windows"])
+            self._monitor = SteadyStateMonitor(simulation, saved["plan windows"])
             simulation.restore(saved)
-            self._probe.restore(saved)
+            self._doubling.restore(saved)
         while self._edges[-1] < self._t_end:
-            start = simulation.save(with_series=False) | self._probe.save()
-            state = functools.partial(self._checkpoint, outer, start, coming)
+            start = simulation.save(with_series=False) | self._doubling.save()
+            state = functools.partial(self._checkpoint, outer, start, proposal)
             self._supervisor.poll(state)
-            coming = (self._take_window if coming.is_coasting else self._take_stretch)(coming, start, state)
-            if simulation.step > _MOST_STEPS:
+            take = self._take_window if proposal.is_steady else self._take_stretch
+            proposal = take(proposal, start, state)
+            if simulation.step > STEPS.max_steps:
                 raise LimitError(
-                    f"the rates need over {_MOST_STEPS:.0e} steps to reach "
+                    f"the rates need over {STEPS.max_steps:.0e} steps to reach "
                     f"t = {simulation.settings.t_start + self._edges[-1]:.6g}. Shorten solver.t_end."
                 )
-        settled = self._coast.settled(_DRIFT_SHARE * simulation.settings.tolerance)
+        settled = self._monitor.settled(STEADY.drift_share * simulation.settings.tolerance)
         simulation.close()
         return TimeGrid.dividing(self._edges, self._counts), settled
 
-    def _checkpoint(self, outer: Callable[[], State], start: State, coming: _Next) -> State:
+    def _checkpoint(self, outer: Callable[[], State], start: State, proposal: _Proposal) -> State:
         own = {
             "edges": self._edges,
             "counts": self._counts,
-            "next": dataclasses.astuple(coming),
-            "windows": self._coast.windows,
+            "next": dataclasses.astuple(proposal),
+            "windows": self._monitor.windows,
         }
         return outer() | start | {f"plan {name}": np.array(values) for name, values in own.items()}
 
-    def _take_window(self, coming: _Next, start: State, state: Callable[[], State]) -> _Next:
-        """All windows have steps of one length, since a change of length would itself change the results."""
+    def _take_window(self, proposal: _Proposal, start: State, state: Callable[[], State]) -> _Proposal:
+        """Add a window without step control. All have the same step, since a change would itself move the results."""
         time = self._edges[-1]
-        remaining = round((self._t_end - time) / coming.length)
-        steps = max(round(WINDOW * time / coming.length), 64)
+        remaining = round((self._t_end - time) / proposal.length)
+        steps = max(round(STEADY.window_growth * time / proposal.length), STEADY.min_window_steps)
         steps = remaining if 2 * steps > remaining else steps
-        if not self._coast.advance(time, coming.length, steps, state):
+        if not self._monitor.advance(time, proposal.length, steps, state):
             self._simulation.restore(start)
-            self._coast = Coast(self._simulation)
-            return _Next(coming.length, _FEWEST_IN_A_STRETCH, coast_from=1.5 * time)
-        self._edges.append(self._t_end if steps == remaining else time + steps * coming.length)
+            self._monitor = SteadyStateMonitor(self._simulation)
+            return _Proposal(proposal.length, 2 * STEPS.min_pairs, steady_from=STEADY.retry_delay * time)
+        self._edges.append(self._t_end if steps == remaining else time + steps * proposal.length)
         self._counts.append(steps)
-        return coming
+        return proposal
 
-    def _take_stretch(self, coming: _Next, start: State, state: Callable[[], State]) -> _Next:
+    def _take_stretch(self, proposal: _Proposal, start: State, state: Callable[[], State]) -> _Proposal:
         """Shorten the stretch until its steps are good, add it, and propose the next."""
-        time, proposed = self._edges[-1], coming.length
-        now = self._probe.named(self._simulation.leap(time, 0.0, 0))
-        wanted, pairs = min(proposed, self._through_layers(now)), coming.pairs
-        usual, tried = max(np.diff(self._edges[-_RECENT - 1 :]) / self._counts[-_RECENT:], default=proposed), []
+        time, recent = self._edges[-1], DOUBLING.recent_stretches
+        before = self._doubling.sample(time)
+        wanted, pairs = min(proposal.length, self._layer_limit(before)), proposal.pairs
+        usual, tried = max(np.diff(self._edges[-recent - 1 :]) / self._counts[-recent:], default=proposal.length), []
         while True:
             end, pairs = self._stretch_end(time, wanted, pairs)
             length = (end - time) / (2 * pairs)
-            is_hopeless = length < max(proposed / _HOPELESS, 1e-13 * time)
+            is_hopeless = length < max(proposal.length / STEPS.hopeless_shrinking, EDGE_ROUNDING * time)
             try:
-                after, error = self._probe.compare(now, 2 * length, pairs, state)
-                is_short = length < usual / _MUCH_SHORTER
-                tried.append((length, error.size))
-                if error.size > _ERROR and is_short and self._is_no_fault_of_the_step(tried, now, after):
-                    error = Discrepancy(0.0, error.name)
-                room = self._room(now, after, error.size, pairs, is_short)
-                if room >= 1:
+                after, discrepancy = self._doubling.compare(before, 2 * length, pairs, state)
+                error, is_suspect = discrepancy.size, length < usual / DOUBLING.suspect_shrinking
+                tried.append((length, error))
+                if error > STEPS.max_error and is_suspect and self._is_event_or_noise(tried, before, after):
+                    error = 0.0
+                headroom = self._headroom(before, after, error, pairs, is_suspect)
+                if headroom >= 1:
                     break
-                if is_hopeless:  # whatever the trouble is, it is behind now
-                    room = 4.0
+                if is_hopeless:
+                    headroom = STEPS.hopeless_headroom
                     break
             except TaskError as failure:
                 if isinstance(failure, LimitError) or is_hopeless:
                     raise
-                room = 0.0
+                headroom = 0.0
             self._simulation.restore(start)
-            if pairs > _FEWEST_IN_A_STRETCH:  # perhaps only its end is hard, so come closer to that first
-                pairs, wanted = max(pairs // 8, _FEWEST_IN_A_STRETCH // 2), length * max(room, 0.8)
+            if pairs > 2 * STEPS.min_pairs:  # Perhaps only its end is hard, so first come closer to that.
+                pairs, wanted = max(pairs // STEPS.max_shrinking, STEPS.min_pairs), length * max(headroom, STEPS.safety)
             else:
-                wanted = length * max(0.8 * room, 0.125)
+                wanted = length * max(STEPS.safety * headroom, 1 / STEPS.max_shrinking)
         self._edges.append(end)
         self._counts.append(2 * pairs)
-        # A stretch that a break has cut short says little about the length that was wanted.
-        wanted = max(length * min(0.8 * room, 2.0), min(wanted, 0.9 * length * room))
-        wanted, remaining = min(wanted, self._longest, self._through_layers(after)), self._t_end - end
-        if wanted < 1.2 * length and remaining > _WORTH_COASTING * wanted and self._may_coast(coming, now, after):
-            return _Next(remaining / math.ceil(remaining / wanted), 0, is_coasting=True)
-        pairs = max(min(2 * pairs, self._simulation.step // 16), _FEWEST_IN_A_STRETCH // 2)
-        return _Next(wanted, pairs, coast_from=coming.coast_from)
+        grown = length * min(STEPS.safety * headroom, STEPS.max_growth)
+        wanted = max(grown, min(wanted, STEPS.safety_after_break * length * headroom))
+        wanted, remaining = min(wanted, self._longest, self._layer_limit(after)), self._t_end - end
+        is_worth_monitoring = remaining > STEADY.min_remaining_steps * wanted and time >= proposal.steady_from
+        if is_worth_monitoring and wanted < STEADY.max_step_growth * length and self._looks_steady(before, after):
+            return _Proposal(remaining / math.ceil(remaining / wanted), 0, is_steady=True)
+        pairs = max(min(2 * pairs, self._simulation.step // STEPS.min_steps), STEPS.min_pairs)
+        return _Proposal(wanted, pairs, steady_from=proposal.steady_from)
 
-    def _is_no_fault_of_the_step(
-        self, tried: Sequence[tuple[float, float]], before: dict[str, float], after: dict[str, float]
-    ) -> bool:
-        """The discrepancy is an event, such as a cohort that leaves, if next to nothing else happens or all are gone.
+    def _is_event_or_noise(self, tried: Sequence[tuple[float, float]], before: Sample, after: Sample) -> bool:
+        """Tell whether shorter steps would not help. `tried` has the step and the discrepancy of each attempt.
 
-        It is noise if it is moderate and was no larger with far longer steps.
+        The discrepancy is an event, such as a cohort that leaves, if next to nothing else happens or a species is gone.
+        It is noise if it is moderate and was hardly larger with far longer steps.
         """
         length, error = tried[-1]
-        if self._probe.difference(before, before, after).size < 0.05 * min(error, 1) or math.isinf(
-            self._probe.fastest_change(before, after)
-        ):
+        is_isolated = self._doubling.change(before, after) < DOUBLING.event_change * min(error, 1)
+        if is_isolated or math.isinf(self._doubling.log_mass_change(before, after)):
             return True
-        return error < 0.3 and any(other > 8 * length and size < 2 * error for other, size in tried)
+        with_longer_steps = [size for other, size in tried if other > DOUBLING.noise_step_ratio * length]
+        return error < DOUBLING.max_noise and any(size < 2 * error for size in with_longer_steps)
 
-    def _may_coast(self, coming: _Next, before: dict[str, float], after: dict[str, float]) -> bool:
+    def _looks_steady(self, before: Sample, after: Sample) -> bool:
+        """Tell whether the last stretch changed little, and neither the time nor a pulse drives the run from here."""
         equation = self._simulation.equation
-        if before["t"] < coming.coast_from or "t" in equation.needs(*equation.dynamics, *equation.integrals.values()):
+        has_pulses_ahead = (self._landscape.pulses[0] > before["t"]).any()
+        if has_pulses_ahead or "t" in equation.needs(*equation.dynamics, *equation.integrals.values()):
             return False
-        if (self._landscape.pulses[0] > before["t"]).any():
-            return False
-        return self._probe.difference(before, before, after, shape_only=equation.is_linear).size < _CALM
+        return self._doubling.change(before, after, shape_only=equation.is_linear) < STEADY.max_change
 
-    def _room(
-        self, before: dict[str, float], after: dict[str, float], error: float, pairs: int, has_shrunk: bool
-    ) -> float:
-        """How many times longer the steps could be. Two runs in which all have died agree, but prove nothing."""
-        change = self._probe.fastest_change(before, after) / (2 * pairs)
-        excess = max(self._simulation.fastest.excess, 0.0 if has_shrunk and math.isinf(change) else change)
-        return min((_ERROR / (error + 1e-30)) ** (1 / (self._order + 1)), MOST_EXCESS / (excess + 1e-30))
+    def _headroom(self, before: Sample, after: Sample, error: float, pairs: int, allows_extinction: bool) -> float:
+        """Return how many times longer the steps could be, by their error and by the fastest rate.
+
+        Two runs in which a species has vanished agree, but prove nothing. So that is accepted only from short steps.
+        """
+        change = self._doubling.log_mass_change(before, after) / (2 * pairs)
+        excess = max(self._simulation.fastest.excess, 0.0 if allows_extinction and math.isinf(change) else change)
+        return min((STEPS.max_error / (error + TINY)) ** (1 / (self._order + 1)), MOST_EXCESS / (excess + TINY))
 
     def _stretch_end(self, time: float, length: float, pairs: int) -> tuple[float, int]:
-        """Stop at the next break, and before the rates begin to vary faster than these steps can follow."""
-        node = float(self._nodes[self._nodes.searchsorted(time * (1 + 1e-12), "right").clip(max=len(self._nodes) - 1)])
-        for edges in self._pieces:
-            first = min(int(edges.searchsorted(time * (1 + 1e-12), "right")), len(edges) - 1)
+        """Return the end and the pairs of a stretch that stops at the next break, or where the rates vary too fast."""
+        later, pieces = time * (1 + TIME_ROUNDING), [edges for _, edges in self._landscape.time_terms]
+        next_break = float(self._breaks[min(int(self._breaks.searchsorted(later, "right")), len(self._breaks) - 1)])
+        for edges in pieces:
+            first = min(int(edges.searchsorted(later, "right")), len(edges) - 1)
             length = min(length, edges[first] - edges[first - 1])
-        end = min(time + 2 * pairs * length, node)
-        for edges in self._pieces:
-            ahead = edges[edges.searchsorted(time * (1 + 1e-12), "right") : edges.searchsorted(end) + 1]
-            end = float(ahead[:-1][np.diff(ahead) < 0.7 * length].min(initial=end))
-        if node - end < 0.2 * length:
-            end = node
-        return end, max(math.ceil((end - time) / (2 * length) - 0.1), 1)
+        end = min(time + 2 * pairs * length, next_break)
+        for edges in pieces:
+            ahead = edges[edges.searchsorted(later, "right") : edges.searchsorted(end) + 1]
+            end = float(ahead[:-1][np.diff(ahead) < STEPS.finer_piece * length].min(initial=end))
+        if next_break - end < STEPS.sliver * length:
+            end = next_break
+        return end, max(math.ceil((end - time) / (2 * length) - STEPS.overshoot), 1)
 
-    def _through_layers(self, now: dict[str, float]) -> float:
-        """The longest step in which nobody can jump over a band or a bump of the rates."""
+    def _layer_limit(self, now: Sample) -> float:
+        """Return the longest step in which nobody can pass unseen through a narrow band or bump of the rates."""
         equation, longest = self._simulation.equation, math.inf
         known = dict.fromkeys([*equation.observables, *STATE.owns], 0.0) | dict(self._simulation.parameters) | now
         for (index, axis), (middles, widths) in self._landscape.layers.items():
             if len(middles):
-                means = {
-                    STATE.owns[one.axis]: now[one.mean] for one in own_moments(equation) if one.species == (index,)
-                }
+                states = mean_states(equation, index, now) | {STATE.owns[axis]: middles}
                 with np.errstate(all="ignore"):
-                    speeds = evaluate(equation.species[index].speeds[axis], known | means | {STATE.owns[axis]: middles})
-                    longest = min(longest, 2 * np.nanmin(widths / np.abs(speeds), initial=math.inf))
+                    speeds = np.abs(evaluate(equation.species[index].speeds[axis], known | states))
+                    longest = min(longest, STEPS.max_layer_widths * np.nanmin(widths / speeds, initial=math.inf))
         return longest

@@ -16,7 +16,7 @@ from parspm.solver.setup.preparing import fixed_grid
 from parspm.solver.setup.rate_features import landscape_of
 from parspm.solver.tracking import Tracker, combined_sampling, run_tracked
 from parspm.studies.simulate.extremes import extremes_table, looks_in
-from parspm.studies.simulate.jumps import Jumps, jumps_table
+from parspm.studies.simulate.jumps import JUMPS, Jumps
 from parspm.studies.simulate.kernel_check import kernel_warnings
 from parspm.studies.simulate.output import read_output
 from parspm.studies.simulate.step_check import StepCheck, can_warn
@@ -44,10 +44,10 @@ class Simulate(Study):
             Table("final", particles, species),
             Table("snapshots", particles, species * len(times)),
             Table("series", self._series),
-            Table("peaks", particles, species, "stationary_peaks"),  # in every file, though only a tracker fills it
+            Table("peaks", particles, species, "stationary_peaks"),  # Every file has it. [stationary] fills it.
             Table("species", species_columns(self.equation.axis_names)),
             extremes_table(self._series),
-            *([jumps_table(self._series)] if self.equation.pulses else []),
+            *([Table(JUMPS, self._series)] if self.equation.pulses else []),
             *(self._atom_tables(species) if any(map(self.equation.has_cohorts, range(species))) else ()),
         )
 
@@ -87,6 +87,7 @@ class Simulate(Study):
         return outcome
 
     def _on_chosen_steps(self, attempt: Attempt) -> Attempt:
+        """Plan the steps of a task that has neither a dt nor a tolerance, as a level of a ladder may."""
         settings, saved, outer = attempt.settings, attempt.saved or {}, attempt.progress
         mesh, _ = plan_mesh(self.equation, attempt.parameters, settings, attempt.supervisor, saved, outer)
         parts = settings.refinement

@@ -1,4 +1,4 @@
-"""The peaks and troughs of the scalar results that a line through the stored samples would cut off."""
+"""Find the peaks and troughs of the scalar results that a line through the stored samples would cut off."""
 
 import math
 from collections.abc import Sequence
@@ -10,34 +10,36 @@ from parspm.job.layout import Table
 from parspm.native.jit import array_kernel, inline
 from parspm.native.signatures import IntegerVector, OutMatrix, Vector
 
-# A look at the scalars costs about a step. So it is taken every few steps, and at most so often in a run.
+# A sample of the results costs about a step. So it is taken every few steps, and at most so often in a run.
 _STRIDE, _MOST_LOOKS = 4, 8192
-# A first-order scheme distorts a cycle of its own that has under a hundred steps, so a long run needs fewer looks.
+# A first-order scheme distorts a cycle of its own that has under a hundred steps, so a long run needs fewer samples.
 _FIRST_ORDER_STRIDE, _CHEAP_LOOKS = 16, 512
-# Smaller turns than this share of a column's range, or of its size, would not show in a figure or are rounding.
+# Smaller peaks than this share of a column's range, or of its size, would not show in a figure or are rounding.
 _VISIBLE, _ROUNDING = 1e-3, 1e-9
+# A peak is a corner unless the curvature on either side is at least this share of its own.
+_SMOOTH = 0.25
 
 
-def looks_in(steps: int, may_turn_quickly: bool) -> int:
-    """How often to sample a run, so that no turn is missed."""
+def looks_in(steps: int, may_oscillate_quickly: bool) -> int:
+    """Return how many samples a run needs, so that no peak is missed."""
     looks = min(steps // _STRIDE, _MOST_LOOKS)
-    return looks if may_turn_quickly else min(looks, max(steps // _FIRST_ORDER_STRIDE, _CHEAP_LOOKS))
+    return looks if may_oscillate_quickly else min(looks, max(steps // _FIRST_ORDER_STRIDE, _CHEAP_LOOKS))
 
 
 def extremes_table(names: Sequence[str]) -> Table:
-    """The labels are sorted, since the order of the series' columns is no part of a task's name."""
+    """Declare the table. Its labels are sorted, since the order of the series' columns is no part of a task's name."""
     return Table("series_extremes", ("t", "column", "value"), labels={"column": sorted(names[1:])})
 
 
 def extremes_between(series: Floats, kept: Integers, names: Sequence[str]) -> Floats:
-    """Rows of the table: for each column, the highest peak and the lowest trough between two `kept` samples."""
+    """Return the table's rows: each column's highest peak and lowest trough between each two `kept` samples."""
     edges, labels = np.append(kept, len(series) - 1), sorted(names[1:])
     times, columns = series[:, 0], series[:, 1:]
     lows, highs = np.fmin.reduce(columns), np.fmax.reduce(columns)
     with np.errstate(invalid="ignore", over="ignore"):
         least = np.maximum(_VISIBLE * (highs - lows), _ROUNDING * np.maximum(highs, -lows))
     found, count = np.empty((2 * len(labels) * len(kept), 3)), 0
-    for sign in (1.0, -1.0):  # a trough is a peak of the negated values
+    for sign in (1.0, -1.0):  # A trough is a peak of the negated values.
         for k, name in enumerate(names[1:]):
             count += _list_peaks(times, columns[:, k], sign, least[k], edges, labels.index(name), found[count:])
     found = found[:count]
@@ -64,7 +66,7 @@ def _list_peaks(
 
 @inline
 def _highest_peak(values: Vector, sign: float, start: int, stop: int) -> tuple[int, float]:
-    """Its index, or 0 if there is none, and the lowest value. Every kept sample may fall on a peak."""
+    """Return the index of the highest peak from `start` up to `stop`, or 0 if there is none, and the lowest value."""
     top, highest, lowest = 0, -math.inf, math.inf
     for i in range(start, stop):
         value = sign * values[i]
@@ -75,7 +77,7 @@ def _highest_peak(values: Vector, sign: float, start: int, stop: int) -> tuple[i
 
 
 @inline
-def _bend(times: Vector, values: Vector, i: int) -> float:
+def _curvature(times: Vector, values: Vector, i: int) -> float:
     """Return the second divided difference around sample i."""
     before = (values[i] - values[i - 1]) / (times[i] - times[i - 1])
     after = (values[i + 1] - values[i]) / (times[i + 1] - times[i])
@@ -84,17 +86,17 @@ def _bend(times: Vector, values: Vector, i: int) -> float:
 
 @inline
 def _vertex(times: Vector, values: Vector, sign: float, top: int) -> tuple[float, float]:
-    """The top of the parabola through a peak and its neighbours. A corner or a jump keeps the value seen."""
-    seen, bend = values[top], _bend(times, values, top)
+    """Return the top of the parabola through a peak and its neighbours. A corner or a jump keeps the value seen."""
+    seen, curvature = values[top], _curvature(times, values, top)
     if top < 2 or top > len(values) - 3:
         return times[top], seen
     for beside in (top - 1, top + 1):
-        if not sign * _bend(times, values, beside) < sign * bend / 4:
+        if not sign * _curvature(times, values, beside) < sign * curvature * _SMOOTH:
             return times[top], seen
     gap = times[top] - times[top - 1]
-    slope = (seen - values[top - 1]) / gap + bend * gap
-    shift = -slope / (2 * bend)
+    slope = (seen - values[top - 1]) / gap + curvature * gap
+    shift = -slope / (2 * curvature)
     height = seen + slope * shift / 2
-    if sign * seen <= 0 and not sign * height < 0:  # the trough of a mass stays on its side of zero
+    if sign * seen <= 0 and not sign * height < 0:  # The trough of a mass stays on its side of zero.
         height = seen
     return times[top] + shift, height

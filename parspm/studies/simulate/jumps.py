@@ -1,31 +1,25 @@
-"""The scalar results just before and just after a pulse. A sample at its time shows only the second."""
-
-from collections.abc import Sequence
+"""Record the scalar results just before and just after a pulse. A sample at its time shows only the second."""
 
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.job.layout import Table
+from parspm.model.scales import PULSE_ROUNDING, TIME_ROUNDING
 from parspm.solver.grid import TimeGrid
 from parspm.solver.running.simulation import Simulation
 from parspm.solver.running.supervision import State
 from parspm.solver.tracking import Findings, Tracker
 
 JUMPS = "series_jumps"
-# Each costs a step aside, and a figure could not tell more apart.
+# Each costs an extra step, and a figure could not tell more apart.
 _MOST_JUMPS = 128
 
 
-def jumps_table(names: Sequence[str]) -> Table:
-    return Table(JUMPS, names)
-
-
 class Jumps(Tracker):
-    """Two rows of the series for each of the last pulses."""
+    """Records two rows of the series for each of the last pulses."""
 
     def __init__(self, pulses: Floats, grid: TimeGrid) -> None:
-        times = np.unique(pulses[pulses <= grid.edges[-1] * (1 + 1e-12)])[-_MOST_JUMPS:]
-        steps = {grid.locate(time * (1 + 4e-12))[0] for time in times.tolist()}
+        times = np.unique(pulses[pulses <= grid.edges[-1] * (1 + TIME_ROUNDING)])[-_MOST_JUMPS:]
+        steps = {grid.locate(time * (1 + PULSE_ROUNDING))[0] for time in times.tolist()}
         self.stops, self._grid = [(step - 1, 0.0) for step in sorted(steps - {0})], grid
         self._rows: list[Floats] = []
 

@@ -12,7 +12,7 @@ from parspm.solver.setup.offspring import is_fixed, kernel_rule, kernel_warning
 
 
 def kernel_warnings(simulation: Simulation) -> list[str]:
-    """With a tolerance, a continuous kernel's error is in the bars."""
+    """Check each kernel that does not change. With a tolerance, a continuous kernel's error is in the bars instead."""
     equation, settings, warnings = simulation.equation, simulation.settings, []
     for index, birth in equation.channels if equation.axes == 1 else ():
         if birth.kernel and is_fixed(birth, simulation.parameters) and (birth.points or not settings.mesh):
@@ -24,6 +24,7 @@ def kernel_warnings(simulation: Simulation) -> list[str]:
 
 
 def _kernel_warning(simulation: Simulation, birth: Birth, parents: Measure) -> str:
+    """Check the kernel at the quartiles of the parents' states."""
     settings, domain = simulation.settings, simulation.start.measures[birth.into].domain
     running = np.cumsum(parents.masses)
     x = np.unique(parents.positions[running.searchsorted(np.array([0.25, 0.5, 0.75]) * running[-1])])
@@ -31,10 +32,8 @@ def _kernel_warning(simulation: Simulation, birth: Birth, parents: Measure) -> s
     if not birth.is_continuous:
         states, places = kernel_point(birth, place), np.arange(float(birth.points))
     elif birth.is_pooled:
-        states, places = (
-            quadrature(simulation.equation, birth, place, ONE)[0],
-            (np.arange(settings.pooled_points) + 0.5) / settings.pooled_points,
-        )
+        states = quadrature(simulation.equation, birth, place, ONE)[0]
+        places = (np.arange(settings.pooled_points) + 0.5) / settings.pooled_points
     else:
         states = quadrature(simulation.equation, birth, place, ONE)[0]
         places, weight = np.split(kernel_rule(settings.points), 2)

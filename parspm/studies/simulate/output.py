@@ -1,4 +1,4 @@
-"""The `[output]` table."""
+"""Read the `[output]` table."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parspm.arrays import Integers
 from parspm.errors import InputError
 from parspm.inputs.section import Section
 from parspm.job.axes import read_values
@@ -17,14 +18,12 @@ from parspm.model.reading_states import by_state
 from parspm.model.scope import Scope, Uses
 from parspm.model.states import UNUSED, Interval, StateSpace
 
-_MOST_SNAPSHOTS = 10_000
+_MOST_SNAPSHOTS, _MOST_SAMPLES, _DEFAULT_SAMPLES = 10_000, 10**7, 200
 
 
 @dataclass(frozen=True)
 class Count:
-    """∫ weight dμ `between` two limits along some axes, over the density read-out of the final state of some
-    species.
-    """
+    """A count is ∫ weight dμ over the final density of some `species`, `between` two limits along some axes."""
 
     name: str
     weight: Expr
@@ -39,16 +38,21 @@ class Output:
     counts: tuple[Count, ...]
 
     def marks(self, parameters: Mapping[str, float], t_end: float) -> tuple[tuple[int, float], ...]:
-        """The axis and the state of each edge of a count."""
+        """Return the axis and the state of each edge of a count."""
         known = {**parameters, "t": t_end}
         limits = [limit for count in self.counts for limit in count.between]
         return tuple((axis, float(evaluate(end, known))) for axis, ends in limits for end in ends)
 
     def since(self, t_start: float) -> "Output":
-        """With its times counted from the start of the run."""
+        """Return a copy with the times counted from the start of the run."""
         if self.times and self.times[0] < t_start:
             raise InputError(f"output.times: {self.times[0]:g} is before solver.t_start = {t_start:g}")
         return dataclasses.replace(self, times=tuple(time - t_start for time in self.times)) if t_start else self
+
+
+def even_indices(count: int, most: int) -> Integers:
+    """Thin `count` rows to at most `most`, evenly spaced from the first to the last, and return their indices."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def read_output(section: Section, equation: Equation, scope: Scope) -> Output:
@@ -82,4 +86,4 @@ def read_output(section: Section, equation: Equation, scope: Scope) -> Output:
         if not limits:
             raise entry.error("between", "give the limits of at least one state that all the counted species have")
         counts.append(Count(name, weight, tuple(limits), chosen))
-    return Output(tuple(times), section.integer("samples", 200, most=10**7), tuple(counts))
+    return Output(tuple(times), section.integer("samples", _DEFAULT_SAMPLES, most=_MOST_SAMPLES), tuple(counts))

@@ -12,9 +12,9 @@ from parspm.model.features import MOST_PIECES, breaks
 from parspm.model.python_rate import PythonRate
 from parspm.model.states import STATE
 from parspm.model.structure import is_jump
-from parspm.solver.columns import own_moments, series_columns
+from parspm.solver.columns import Sample, mean_states, named_sample, named_series
 from parspm.solver.grid import TimeGrid
-from parspm.solver.planning.step_doubling import Probe
+from parspm.solver.planning.step_doubling import StepDoubling
 from parspm.solver.running.diagnosis import rounded_down
 from parspm.solver.running.simulation import Simulation
 from parspm.solver.running.supervision import State
@@ -23,25 +23,40 @@ from parspm.solver.setup.first_cells import subdivided
 from parspm.solver.setup.rate_features import Landscape, landscape_of
 from parspm.solver.tracking import Findings, Tracker
 
-# Steps lose about a sixth of the square of rate × dt of the offspring that die or breed within them.
-_MOST_EXCESS, _GOOD_EXCESS = 0.35, 0.1
-# What one step may be off by, and what the suggested step is.
-_MOST_ERROR, _GOOD_ERROR = 0.02, 0.002
-# One more step is checked for each so many steps, if those are enough work to hide its cost.
-_STEPS_FOR_A_CHECK, _WORK_FOR_A_CHECK, _MOST_CHECKS = 256, 200_000, 12
+
+@dataclasses.dataclass(frozen=True)
+class _CheckConstants:
+    """These decide when to warn, which step to suggest, and how much work the checks may take."""
+
+    max_excess: float = 0.35  # Steps lose about (rate × dt)²/6 of the offspring, which is 2% at this rate × dt.
+    good_excess: float = 0.1  # The suggested step has this rate × dt.
+    max_error: float = 0.02  # One step may differ by this from two of half its length.
+    good_error: float = 0.002  # The suggested step differs by this.
+    max_halvings: int = 20  # The search for that step ends at a millionth of dt.
+    max_shown_error: float = 9.99  # A larger or infinite discrepancy is shown as this.
+    steps_per_check: int = 256  # One more step is checked for each so many, which hides its cost.
+    work_per_check: int = 200_000  # It also takes so many particle-steps to hide the cost of a check.
+    step_overhead: int = 100  # A step without particles counts as so many particle-steps.
+    max_checks: int = 12  # No run gets more checks for its length.
+    quadrature_parts: int = 8  # A term in the time is summed over so many parts of each of its smooth pieces.
+    max_missed: float = 0.25  # The steps may miss this share of such a term's variation.
+
+
+_CHECK = _CheckConstants()
 
 
 @functools.lru_cache(maxsize=64)
 def _stops(steps: int, particles: int, is_thorough: bool) -> list[tuple[int, float]]:
-    """Closer together at the start, where most runs change fastest."""
-    checks = min(steps // _STEPS_FOR_A_CHECK, steps * (particles + 100) // _WORK_FOR_A_CHECK, _MOST_CHECKS)
+    """Return the steps to check. They lie closer together at the start, where most runs change fastest."""
+    work = steps * (particles + _CHECK.step_overhead)
+    checks = min(steps // _CHECK.steps_per_check, work // _CHECK.work_per_check, _CHECK.max_checks)
     if is_thorough and steps:
         checks += 2
     return [(step, 0.0) for step in sorted({(steps - 1) * k**2 // max(checks - 1, 1) ** 2 for k in range(checks)})]
 
 
 def can_warn(equation: Equation, settings: Settings, grid: TimeGrid) -> bool:
-    """False for a short run of a first-order scheme without forcing, where a check would only cost time."""
+    """Return False for a short run of a first-order scheme without forcing, where a check would only cost time."""
     scheme = settings.variant.scheme
     return scheme.order > 1 or equation.is_forced or bool(_stops(grid.steps, settings.particles, scheme.fits_features))
 
@@ -57,19 +72,19 @@ class StepCheck(Tracker):
     def observe(self, simulation: Simulation, further: float) -> bool:
         if self._warning:
             return False
-        saved, probe = simulation.save(with_series=False), Probe(simulation)
+        saved, doubling = simulation.save(with_series=False), StepDoubling(simulation)
         length = float(self._grid.times(simulation.step + 1)) - simulation.time
         try:
-            before = probe.named(simulation.leap(simulation.time, 0.0, 0))
-            after, error = probe.compare(before, length, 1)
-            if error.size > _MOST_ERROR:
+            before = doubling.sample(simulation.time)
+            after, error = doubling.compare(before, length, 1)
+            if error.size > _CHECK.max_error:
                 rate = abs(after[error.name] - before[error.name]) / length
                 self._warning = (
-                    f"{self._unresolved(before['t'])}: {error.name} changes at a "
-                    f"rate of {rate:.2g}, and one step is {min(error.size, 9.99):.0%} off two of half its length. "
+                    f"{self._unresolved(before['t'])}: {error.name} changes at a rate of {rate:.2g}, and one step is "
+                    f"{min(error.size, _CHECK.max_shown_error):.0%} off two of half its length. "
                     + _advice(_good_step(simulation, saved, before, length))
                 )
-        except TaskError:  # if it is no fault of the halves, the run itself will meet it
+        except TaskError:  # If the failure is real, the run itself will meet it.
             pass
         simulation.restore(saved)
         return False
@@ -85,10 +100,9 @@ class StepCheck(Tracker):
 
     def report(self, simulation: Simulation) -> Findings:
         fastest, warning = simulation.fastest, self._warning
-        if fastest.excess > _MOST_EXCESS:
-            warning = f"{self._unresolved(fastest.time)}, where {fastest.key} is {fastest.rate:.3g}. " + _advice(
-                _GOOD_EXCESS / fastest.rate
-            )
+        if fastest.excess > _CHECK.max_excess:
+            advice = _advice(_CHECK.good_excess / fastest.rate)
+            warning = f"{self._unresolved(fastest.time)}, where {fastest.key} is {fastest.rate:.3g}. {advice}"
         landscape = landscape_of(simulation.equation, simulation.parameters, simulation.settings.t_end)
         found = [warning or self._missed_in_time(landscape), _first_order_switch(simulation), landscape.warning]
         found.append(_moving_threshold(simulation.equation))
@@ -97,16 +111,17 @@ class StepCheck(Tracker):
         return Findings(warnings=[text for text in found if text])
 
     def _missed_in_time(self, landscape: Landscape) -> str:
-        """Sum each term that varies with time alone as the steps do, and as its own pieces do."""
+        """Warn if the midpoint rule on the steps misses much of a term that varies with the time alone."""
         for term, edges in landscape.time_terms:
-            if np.diff(edges).min() > self._dt / 2 or max(self._grid.steps, 8 * len(edges)) > MOST_PIECES:
+            points = max(self._grid.steps, _CHECK.quadrature_parts * len(edges))
+            if np.diff(edges).min() > self._dt / 2 or points > MOST_PIECES:
                 continue
             ends = self._grid.times(np.arange(self._grid.steps + 1))
-            fine = np.union1d(ends, subdivided(edges, 8))
+            fine = np.union1d(ends, subdivided(edges, _CHECK.quadrature_parts))
             parts, whole = (np.nan_to_num(landscape.term_at(term, (t[1:] + t[:-1]) / 2)) for t in (fine, ends))
             true = np.add.reduceat(parts * np.diff(fine), fine.searchsorted(ends[:-1]))
             missed = np.abs(true - whole * np.diff(ends))
-            if missed.sum() > 0.25 * (np.abs(parts - np.median(whole)) * np.diff(fine)).sum() > 0:
+            if missed.sum() > _CHECK.max_missed * (np.abs(parts - np.median(whole)) * np.diff(fine)).sum() > 0:
                 k = missed.argmax()
                 shortest = np.diff(edges)[(edges[1:] > ends[k]) & (edges[:-1] < ends[k + 1])].min()
                 return (
@@ -120,18 +135,18 @@ def _advice(step: float) -> str:
     return f"Use dt = {rounded_down(step)} or less, or leave dt out."
 
 
-def _good_step(simulation: Simulation, saved: State, before: dict[str, float], length: float) -> float:
-    for _ in range(20):
+def _good_step(simulation: Simulation, saved: State, before: Sample, length: float) -> float:
+    for _ in range(_CHECK.max_halvings):
         length /= 2
         simulation.restore(saved)
-        if Probe(simulation).compare(before, length, 1)[1].size <= _GOOD_ERROR:
+        if StepDoubling(simulation).compare(before, length, 1)[1].size <= _CHECK.good_error:
             break
     return length
 
 
 @functools.lru_cache(maxsize=64)
 def _state_switches(equation: Equation) -> list[Expr]:
-    """The tests and steps that the population or the environment set off for everybody at once."""
+    """Return the jumps of the rates that the population or the environment sets off for everybody at once."""
     totals = {*equation.integrals, *equation.environment}
     allowed = {*totals, *equation.parameters, "t"}
     return [
@@ -142,7 +157,7 @@ def _state_switches(equation: Equation) -> list[Expr]:
 def _first_order_switch(simulation: Simulation) -> str:
     equation, series = simulation.equation, simulation.series
     for switch in _state_switches(equation) if simulation.settings.variant.scheme.order > 1 else ():
-        known = dict(zip(series_columns(equation), series.T, strict=True)) | dict(simulation.parameters)
+        known = named_series(equation, series) | dict(simulation.parameters)
         if len(flips := np.flatnonzero(np.diff(np.asarray(evaluate(switch, known), float)[1:]))):
             time = simulation.settings.t_start + float(f"{series[flips[0] + 2, 0]:.3g}")
             names = " and ".join(sorted(switch.names - {*equation.parameters, "t"}))
@@ -165,13 +180,11 @@ def _moving_threshold(equation: Equation) -> str:
 
 
 def _hidden_jump(simulation: Simulation, landscape: Landscape) -> str:
-    """A Python function's other arguments are taken as they are at the end."""
+    """Warn of a jump inside a Python function. Its other arguments are taken as they are at the end."""
     for index, axis, function in _functions_of_moving_states(simulation.equation):
-        last = dict(zip(series_columns(simulation.equation), simulation.series[-1].tolist(), strict=True))
+        last = named_sample(simulation.equation, simulation.series[-1])
         line, state = landscape.reach(index, axis), simulation.equation.species[index].states[axis].name
-        means = {
-            STATE.owns[one.axis]: last[one.mean] for one in own_moments(simulation.equation) if one.species == (index,)
-        }
+        means = mean_states(simulation.equation, index, last)
         known = dict.fromkeys(function.names, 0.0) | dict(simulation.parameters) | last | means
         if len(jumps := breaks([function], dataclasses.replace(line, values=known))):
             return (

@@ -1,4 +1,4 @@
-"""What every simulation records."""
+"""The trackers that record what every simulation reports."""
 
 import dataclasses
 import functools
@@ -12,6 +12,7 @@ from parspm.errors import TaskError
 from parspm.job.outcome import as_table, atoms_table, species_row
 from parspm.measures import JointMeasure, Measure
 from parspm.model.python_rate import last_failure
+from parspm.model.scales import EDGE_ROUNDING
 from parspm.model.states import STATE
 from parspm.solver.grid import TimeGrid
 from parspm.solver.running.simulation import Simulation
@@ -20,14 +21,14 @@ from parspm.solver.schedule import Sampling, growth_rate
 from parspm.solver.setup.initial import interval_values
 from parspm.solver.tracking import Findings, Tracker
 from parspm.studies.simulate.extremes import extremes_between
-from parspm.studies.simulate.output import Count
+from parspm.studies.simulate.output import Count, even_indices
 
 
 class Scalars(Tracker):
-    """The scalar results, over time and at the end."""
+    """Records the scalar results, over time and at the end."""
 
     def __init__(self, samples: int, names: Sequence[str], looks: int | None) -> None:
-        """With `looks` at None, the extremes between samples are not wanted."""
+        """Keep `samples` of the series. `looks` more show the extremes between; with None, none are sought."""
         self.sampling, self._names = Sampling(even=samples, looks=looks or 0), names
         self._finds_extremes = looks is not None
 
@@ -35,8 +36,8 @@ class Scalars(Tracker):
         series, kept = simulation.series, simulation.schedule.kept
         values = dict(zip(self._names, series[-1].tolist(), strict=True))
         values["growth_rate"] = growth_rate(series[:, 0], series[:, self._names.index("mass")])
-        if kept.item(-1) >= len(series):  # stopped early
-            kept = np.unique(np.linspace(0, len(series) - 1, self.sampling.even + 1).round().astype(int))
+        if kept.item(-1) >= len(series):  # The run ended early.
+            kept = even_indices(len(series), self.sampling.even + 1)
         if len(kept) == len(series):
             return Findings(values, {"series": [series]})
         if not self._finds_extremes:
@@ -46,7 +47,7 @@ class Scalars(Tracker):
 
 
 class FinalState(Tracker):
-    """The particles at the end, and the counts among them."""
+    """Records the particles at the end, and the counts among them."""
 
     def __init__(self, counts: Sequence[Count]) -> None:
         self._counts = counts
@@ -83,11 +84,11 @@ def _counted(count: Count, final: Sequence[Measure], simulation: Simulation) -> 
 
 
 class Snapshots(Tracker):
-    """The particles at given times. One between two steps is taken by a step aside."""
+    """Records the particles at given times. A time between two steps is reached by a shorter step that is undone."""
 
     def __init__(self, times: Sequence[float], grid: TimeGrid, species: int, axes: int) -> None:
         self._nothing = {"snapshots": np.empty((0, axes + 1)), "snapshots_atoms": np.empty((0, 1))}
-        self.stops = [grid.locate(time) for time in times if time <= grid.edges[-1] * (1 + 1e-13)]
+        self.stops = [grid.locate(time) for time in times if time <= grid.edges[-1] * (1 + EDGE_ROUNDING)]
         self._species, self._parts = species, len(times) * species
         self._tables: dict[str, list[Floats]] = {"snapshots": [], "snapshots_atoms": []}
 
@@ -106,7 +107,7 @@ class Snapshots(Tracker):
 
     def restore(self, state: State) -> None:
         taken = [k for k in range(self._parts) if f"snapshot {k}" in state]
-        if "time" not in state:  # the stops at this very step come again
+        if "time" not in state:  # Release 0.1.0 saved this, and the stops at its last step come again.
             taken = [k for k in taken if self.stops[k // self._species][0] < self._simulation.step]
         self._tables["snapshots"] = [state[f"snapshot {k}"] for k in taken]
         self._tables["snapshots_atoms"] = [

@@ -10,15 +10,15 @@ from parspm.job.axes import Axis, Column
 from parspm.job.layout import Layout
 from parspm.job.outcome import Outcome, as_table
 from parspm.job.study import Attempt, Context, Solve, Study
-from parspm.solver.columns import series_columns
+from parspm.solver.columns import named_sample
 from parspm.solver.schedule import growth_rate
 from parspm.studies.simulate.jumps import JUMPS
+from parspm.studies.stationary.history import History
 from parspm.studies.stationary.options import REASONS, STATES, read_options
-from parspm.studies.stationary.record import Record
 from parspm.studies.stationary.scan import read_refinement, refined_axes, with_points
-from parspm.studies.stationary.summary import STATISTICS, nobody, over_a_cycle, peaks_of
+from parspm.studies.stationary.summary import STATISTICS, no_peaks, over_a_cycle, peaks_of
 from parspm.studies.stationary.verdict import judge
-from parspm.studies.stationary.watch import RECORD, Watch
+from parspm.studies.stationary.watch import HistoryTracker
 
 
 class Stationary(Study):
@@ -39,7 +39,7 @@ class Stationary(Study):
         return own | {"stationary.stops": self.options.stops}
 
     def declare(self, layout: Layout) -> Layout:
-        """The columns that release 0.1.0 did not have give way to the user's own names."""
+        """Add the verdict's columns. Those that release 0.1.0 did not have give way to the user's own names."""
         layout = layout.with_labels("state", STATES).with_integers("peaks")
         layout = layout.with_reals("residual", "settling_time", "period", "mass_min", "mass_max")
         taken = {*layout.scalars, *layout.compared, *self.equation.parameters, *self._varied}
@@ -53,24 +53,23 @@ class Stationary(Study):
         return layout
 
     def solve(self, attempt: Attempt, inner: Solve) -> Outcome:
-        watch = functools.partial(Watch, self.options, self.equation, attempt.parameters)
+        watch = functools.partial(HistoryTracker, self.options, self.equation, attempt.parameters)
         outcome = inner(dataclasses.replace(attempt, trackers=[*attempt.trackers, watch]))
-        values = dict(outcome.values)
-        record = values.pop(RECORD)
+        history, values = outcome.record(History), dict(outcome.without(History).values)
         if JUMPS in outcome.tables:
-            record = dataclasses.replace(record, jumps=outcome.tables[JUMPS][0])
-        verdict = judge(record, self.options, _errors(record, outcome), values["t"])
-        peaks = [nobody(final) for final in record.final]
+            history = dataclasses.replace(history, jumps=outcome.tables[JUMPS][0])
+        verdict = judge(history, self.options, _errors(history, outcome), values["t"])
+        peaks = [no_peaks(final) for final in history.final]
         if verdict.state != "extinct":
             peaks = [
-                peaks_of(record, index, final, attempt.settings, self.options)
+                peaks_of(history, index, final, attempt.settings, self.options)
                 for index, final in enumerate(outcome.measures())
             ]
         values |= {"state": verdict.state, "peaks": sum(map(len, peaks)), "residual": verdict.residual}
         values |= {"settling_time": verdict.settling_time, "period": verdict.period}
         found: dict[Any, Any] = {"reason": verdict.reason, "t_needed": verdict.t_needed} if verdict.reason else {}
         if verdict.state == "periodic":
-            found = over_a_cycle(record, verdict.period)
+            found = over_a_cycle(history, verdict.period)
         found["growth_per_period"] = verdict.growth_per_period
         values |= {self._columns[key]: value for key, value in found.items() if key in self._columns}
         tables = {**outcome.tables, "peaks": [as_table(measure) for measure in peaks]}
@@ -83,7 +82,7 @@ class Stationary(Study):
         return refined_axes(self._refinement, axes, ends["state"], ends["peaks"], warnings.warn)
 
     def resumed_axes(self, axes: Sequence[Axis], added: Mapping[str, Column]) -> Sequence[Axis]:
-        """Added points are kept as far as the present sweep reaches."""
+        """Keep the points that were added, as far as the present sweep reaches."""
         if not self._refinement or (name := self._refinement.parameter) not in added:
             return axes
         wanted = next(axis.columns[name] for axis in axes if axis.name == name)
@@ -95,16 +94,17 @@ class Stationary(Study):
         return "tasks that settle early will cost less" if cut_short and self.options.stops else None
 
 
-def _errors(record: Record, outcome: Outcome) -> dict[str, float]:
-    """How far the watched run ends from the results that a tolerance has extrapolated, with their own errors."""
+def _errors(history: History, outcome: Outcome) -> dict[str, float]:
+    """Return the errors of the judged run: its distance from the extrapolated results, plus their error bars."""
     results = outcome.values
     if "growth_rate_error" not in results or "converged" not in results:
         return {}
-    last = dict(zip(series_columns(record.equation)[1:], outcome.tables["series"][0][-1, 1:].tolist(), strict=True))
-    last["growth_rate"] = growth_rate(record.series[:, 0], record.series[:, 1])
+    last = named_sample(history.equation, outcome.tables["series"][0][-1])
+    del last["t"]
+    last["growth_rate"] = growth_rate(history.series[:, 0], history.series[:, 1])
     errors = {name: abs(value - results[name]) + results[f"{name}_error"] for name, value in last.items()}
-    if min(last["mass"], record.series[-1, 1]) > 0:  # a mass that grows may have been carried on past the record
-        errors["mass"] *= record.series[-1, 1] / last["mass"]
+    if min(last["mass"], history.series[-1, 1]) > 0:  # A mass that grows may have been prolonged past the history.
+        errors["mass"] *= history.series[-1, 1] / last["mass"]
     return errors
 
 

@@ -1,4 +1,4 @@
-"""What drives a run from outside, by pulses or by terms in the time, and the period with which that repeats."""
+"""Find what drives a run from outside, by pulses or by terms in the time, and the period with which that repeats."""
 
 import functools
 import math
@@ -17,12 +17,10 @@ from parspm.model.structure import affine_parts
 from parspm.model.tabulated import Tabulated
 from parspm.model.terms import Pulse
 from parspm.solver.setup.rate_features import landscape_of
+from parspm.studies.stationary.constants import FORCING, GOLDEN_RATIO, LAST_QUARTER
 
-#: By how much the argument of each function rises in one of its turns.
-_TURNS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi, "floor": 1.0, "ceil": 1.0}
-_ROUNDING, _ALIKE = 1e-10, 1e-6
-_LARGEST_DENOMINATOR, _MOST_HARMONICS, _PROBES = 1000, 12, 2048
-_GOLDEN = (5**0.5 - 1) / 2
+# The period of each function. That of a step function is the period of its difference from its argument.
+_PERIODS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi, "floor": 1.0, "ceil": 1.0}
 
 
 class Forcing:
@@ -38,20 +36,20 @@ class Forcing:
 
     @property
     def breaks(self) -> Floats:
-        """The times at which the scalar results may jump or turn a corner."""
+        """The times at which the scalar results may jump or period a corner."""
         return np.union1d(self._landscape.pulses[0], self._landscape.time_breaks)
 
     def _spacing(self, pulse: Pulse, times: Floats) -> float | None:
-        """None for a pulse that has ended or is yet to begin, and NaN for one that does not come evenly to the end."""
+        """Return the time between pulses: None if they have ended or not begun, and NaN if it is uneven."""
         if not len(times):
             return None
-        is_late, late = times[-1] > 0.75 * self._end, times[times >= self._end / 2]
+        is_late, late = times[-1] > LAST_QUARTER * self._end, times[times >= self._end / 2]
         if pulse.every is not None:
             spacing = float(evaluate(pulse.every, self._parameters))
             stop = math.inf if pulse.stop is None else float(evaluate(pulse.stop, self._parameters))
             is_late |= self._parameters.get(T_START, 0.0) + times[-1] + spacing <= stop
         else:
-            is_even = len(late) > 2 and np.ptp(np.diff(late)) <= _ROUNDING * self._end
+            is_even = len(late) > 2 and np.ptp(np.diff(late)) <= FORCING.rounding * self._end
             spacing = float(np.diff(late).mean()) if is_even else math.nan
         if not is_late:
             return None
@@ -59,13 +57,13 @@ class Forcing:
 
     @functools.cached_property
     def period(self) -> float:
-        """The least that is common to all pulses and terms in the second half of the run. NaN if none is known."""
+        """The least common period of all pulses and terms in the second half of the run, or NaN if none is known."""
         spacings = list(self._spacings.values())
-        periods = [self._period_of(part, spacings) for part in self._parts_in_time() if self._swings(part)]
+        periods = [self._period_of(part, spacings) for part in self._parts_in_time() if self._still_varies(part)]
         return common_period([*spacings, *periods])
 
     def _parts_in_time(self) -> list[Expr]:
-        """The largest parts of the formulas that vary with the time alone."""
+        """Return the largest parts of the formulas that vary with the time alone."""
         formulas, is_own = self._equation.dynamics, self._clock.determines
         found = [*formulas, *(arg for node in walk(*formulas) if not is_own(node) for arg in node.args)]
         return list(dict.fromkeys(filter(is_own, found)))
@@ -74,69 +72,72 @@ class Forcing:
     def _probes(self) -> Floats:
         """Times in the last quarter: some that are in step with no period, and some in each narrow season."""
         pieces = [self._landscape.time_breaks, *(edges for _, edges in self._landscape.time_terms)]
-        inner = [(edges[:-1] + _GOLDEN * np.diff(edges))[-_PROBES:] for edges in pieces]
-        times = np.concatenate([self._end * (1 - np.arange(1, _PROBES) * _GOLDEN % 1 / 4), *inner])
-        return times[times > 0.75 * self._end]
+        inner = [(edges[:-1] + GOLDEN_RATIO * np.diff(edges))[-FORCING.probes :] for edges in pieces]
+        times = np.concatenate([self._end * (1 - np.arange(1, FORCING.probes) * GOLDEN_RATIO % 1 / 4), *inner])
+        return times[times > LAST_QUARTER * self._end]
 
     def _at(self, part: Expr, times: Floats) -> Floats:
         return np.nan_to_num(self._clock.at(part, times), posinf=0, neginf=0)
 
-    def _swings(self, part: Expr) -> bool:
-        """A term that has faded to nothing beside its earlier size does not."""
-        earlier = self._at(part, self._end * (np.arange(_PROBES) * _GOLDEN % 1))
-        return bool(np.ptp(self._at(part, self._probes)) > _ROUNDING * np.abs(earlier).max())
+    def _still_varies(self, part: Expr) -> bool:
+        """Tell whether a term varies in the last quarter by more than rounding of its earlier size."""
+        earlier = self._at(part, self._end * (np.arange(FORCING.probes) * GOLDEN_RATIO % 1))
+        return bool(np.ptp(self._at(part, self._probes)) > FORCING.rounding * np.abs(earlier).max())
 
     def _period_of(self, part: Expr, spacings: list[float]) -> float:
-        """Its functions suggest periods, and its values decide. sin² has half the period of its sine."""
-        own = [turn for node in walk(part) if (turn := self._turn_of(node))]
+        """Return a term's period. Its functions suggest some, and its values decide, as sin² has half that of sin."""
+        own = [period for node in walk(part) if (period := self._function_period(node))]
         wholes = {*own, common_period(own), common_period(spacings)}
         now = self._at(part, self._probes)
-        for period in sorted(whole / k for whole in wholes if whole > 0 for k in range(1, _MOST_HARMONICS + 1)):
-            if np.abs(self._at(part, self._probes - period) - now).max() <= _ALIKE * np.ptp(now):
+        harmonics = range(1, FORCING.max_harmonic + 1)
+        for period in sorted(whole / k for whole in wholes if whole > 0 for k in harmonics):
+            if np.abs(self._at(part, self._probes - period) - now).max() <= FORCING.max_mismatch * np.ptp(now):
                 return period
         return math.nan
 
-    def _turn_of(self, node: Expr) -> float:
-        """The period of a function of a + b·t, and 0 for anything else."""
-        turn = _TURNS.get(node.op, 0.0)
+    def _function_period(self, node: Expr) -> float:
+        """Return the period of a function of a + b·t, and 0 for anything else."""
+        period = _PERIODS.get(node.op, 0.0)
         if isinstance(node.value, Tabulated) and node.value.outside == "periodic":
-            turn = float(np.ptp(node.value.points))
-        if not turn or not (parts := affine_parts(substitute(node.args[0], {"t": X}))):
+            period = float(np.ptp(node.value.points))
+        if not period or not (parts := affine_parts(substitute(node.args[0], {"t": X}))):
             return 0.0
         speed = abs(float(evaluate(parts[1], self._parameters)))
-        return turn / speed if 0 < speed < math.inf else 0.0
+        return period / speed if 0 < speed < math.inf else 0.0
 
     def _terms_at(self, times: Floats) -> list[Floats]:
         return [np.nan_to_num(self._landscape.term_at(term, times)) for term, _ in self._landscape.time_terms]
 
     def varies(self, times: Floats) -> bool:
-        """Also where no term in the time is known, as with a Python function."""
+        """Tell whether the forcing varies at these times. One with no known term, as in a Python function, does."""
         if len(self.pulses) or "t" not in self._equation.drivers:
             return bool(len(self.pulses))
         terms = self._terms_at(times)
-        return not terms or any(np.ptp(term) > 1e-9 * np.abs(term).max() for term in terms)
+        return not terms or any(np.ptp(term) > FORCING.constant_term * np.abs(term).max() for term in terms)
 
     def repeats(self, times: Floats, period: float) -> bool:
-        """Whether a cycle that was seen in a run can be an answer to this forcing.
+        """Tell whether a cycle that was seen in a run can be a response to this forcing.
 
         A term that only rises is a phase, as in sin(x − t). One that enters squared may take two periods.
         """
-        if not all(abs(period / one - np.maximum(np.round(period / one), 1)) < 0.01 for one in self._spacings.values()):
+        ratios = [period / spacing for spacing in self._spacings.values()]
+        if not all(abs(ratio - np.maximum(np.round(ratio), 1)) < FORCING.cycle_slack for ratio in ratios):
             return False
-        for now, once, twice in zip(*(self._terms_at(times - turns * period) for turns in range(3)), strict=True):
+        for now, once, twice in zip(*(self._terms_at(times - k * period) for k in range(3)), strict=True):
             rises, size = np.diff(now), np.abs(now - now.mean()).mean()
-            if rises.min() < 0 < rises.max() and min(abs(now - once).mean(), abs(now - twice).mean()) > 0.25 * size:
+            mismatch = min(abs(now - once).mean(), abs(now - twice).mean())
+            if rises.min() < 0 < rises.max() and mismatch > FORCING.cycle_mismatch * size:
                 return False
         return True
 
 
 def common_period(periods: Iterable[float]) -> float:
-    """The least common multiple. NaN if there are no periods, or two are in no simple ratio."""
+    """Return the least common multiple, or NaN if there are no periods, or two are in no simple ratio."""
     common, *others = list(periods) or [math.nan]
     for period in others:
         if math.isnan(common + period):
             return math.nan
         short, long = sorted((common, period))
-        ratio = Fraction(long / short).limit_denominator(_LARGEST_DENOMINATOR)
-        common = long * ratio.denominator if math.isclose(ratio, long / short, rel_tol=_ROUNDING) else math.nan
+        ratio = Fraction(long / short).limit_denominator(FORCING.max_denominator)
+        common = long * ratio.denominator if math.isclose(ratio, long / short, rel_tol=FORCING.rounding) else math.nan
     return common

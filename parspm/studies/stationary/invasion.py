@@ -1,4 +1,4 @@
-"""Whether some part of a population, however rare, is growing at the cost of the rest."""
+"""Decide whether some part of a population, however rare, is growing at the cost of the rest."""
 
 import math
 from collections.abc import Iterator
@@ -8,24 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parspm.arrays import Floats
+from parspm.model.scales import EDGE_ROUNDING
 from parspm.solver.columns import series_columns
-from parspm.studies.stationary.profiles import CHECKS
-from parspm.studies.stationary.record import Record
-
-# A part is rare below this fraction of the largest.
-_RARE = 1e-2
-# The least gain that counts, in e-foldings over the length of the run. The middle of a narrowing peak gains a half.
-# A cell also gains as its neighbours fill it, so it too needs the greater gain if that is slowing.
-_RARE_GAIN, _COMMON_GAIN = 0.1, 1.0
-# Where nothing but selection changes a part's mass, a gain that does not slow counts from here.
-_EXACT_GAIN = 1e-4
-#: Masses this near to underflow are rounded too coarsely to show a trend.
-UNDERFLOW = 1e-290
+from parspm.studies.stationary.constants import INVASION, SAMPLING, UNDERFLOW
+from parspm.studies.stationary.history import History
 
 
 @dataclass(frozen=True, eq=False)
 class _Parts:
-    """The logarithm of each part's size at each check, and the `least` gain that counts for it."""
+    """Holds each part's log size at each check, and the `least` gain that counts. Only selection moves exact parts."""
 
     logs: Floats
     least: Floats
@@ -33,56 +24,57 @@ class _Parts:
 
     @classmethod
     def of(cls, sizes: Floats, whole: Floats | float, common_gain: float, is_exact: bool = False) -> "_Parts":
-        least = np.where(sizes[-1] < _RARE * sizes[-1].max(initial=0.0), _RARE_GAIN, common_gain)
+        least = np.where(sizes[-1] < INVASION.rare * sizes[-1].max(initial=0.0), INVASION.rare_gain, common_gain)
         return cls(np.where(sizes > UNDERFLOW, np.log(sizes) - np.log(whole), np.nan), least, is_exact)
 
 
-def has_invader(record: Record, is_cycling: bool = False, absolute: bool = False) -> bool:
-    """A particle, a cell, a species or an environment variable whose share, or `absolute` size, keeps growing."""
-    if len(record.checks) < 3:
+def has_invader(history: History, is_cycling: bool = False, absolute: bool = False) -> bool:
+    """Tell whether the share, or `absolute` size, of any particle, cell, species or variable keeps growing."""
+    if len(history.checks) < INVASION.exact_checks:
         return False
-    times = record.checks / record.end
+    times = history.checks / history.end
     with np.errstate(all="ignore"):
         return any(
             _gains_through_scatter(times, parts.logs, parts.least).any()
             or (not is_cycling and _gains_smoothly(times, parts.logs, parts.least, parts.is_exact).any())
-            for parts in _all_parts(record, absolute)
+            for parts in _all_parts(history, absolute)
         )
 
 
-def _all_parts(record: Record, absolute: bool) -> Iterator[_Parts]:
-    equation, names = record.equation, series_columns(record.equation)
-    rows = record.series[record.series[:-1, 0].searchsorted(record.checks * (1 - 1e-13))]
+def _all_parts(history: History, absolute: bool) -> Iterator[_Parts]:
+    equation, names = history.equation, series_columns(history.equation)
+    rows = history.series[history.series[:-1, 0].searchsorted(history.checks * (1 - EDGE_ROUNDING))]
     whole = 1.0 if absolute else rows[:, 1:2]
-    for profiles in record.profiles:
+    for profiles in history.profiles:
         # Particles pass in and out of a well-filled cell, and a true gain there shows in the profile.
-        common_gain = _COMMON_GAIN if profiles.fixed else math.inf
+        common_gain = INVASION.common_gain if profiles.fixed else math.inf
         yield _Parts.of(np.array(profiles.parts), whole, common_gain, profiles.fixed)
     if len(equation.species) > 1:
-        yield _Parts.of(
-            rows[:, [names.index(f"mass_{species.name}") for species in equation.species]], whole, _COMMON_GAIN
-        )
+        columns = [names.index(f"mass_{species.name}") for species in equation.species]
+        yield _Parts.of(rows[:, columns], whole, INVASION.common_gain)
     for name in equation.drivers.intersection(equation.environment):
-        yield _Parts.of(np.abs(rows[:, [names.index(name)]]), 1.0, _COMMON_GAIN)
+        yield _Parts.of(np.abs(rows[:, [names.index(name)]]), 1.0, INVASION.common_gain)
 
 
 def _gains_through_scatter(times: Floats, logs: Floats, least: Floats) -> NDArray[np.bool_]:
-    """Cycles and shifting particles make a part rise and fall. An invader leaves its earlier range, and goes on."""
-    if len(times) < CHECKS:
+    """Find the parts that leave their earlier range and go on, though cycles or shifting particles scatter them."""
+    if len(times) < SAMPLING.checks:
         return np.zeros(0, bool)
-    blocks = logs.reshape(4, CHECKS // 4, -1)
+    blocks = logs.reshape(4, SAMPLING.checks // 4, -1)
     is_clear = (blocks[2:].min(axis=1) > blocks[:2].max(axis=1)).all(axis=0)
     rates = np.diff(blocks.sum(axis=1).T).T / np.diff(times.reshape(4, -1).sum(axis=1))[:, None]
     holds = rates[-1] / rates[:-1].max(axis=0)
-    return np.asarray(is_clear & (rates[-1] > least) & (holds > np.where(rates[-1] > _COMMON_GAIN, 0.5, 0.9)))
+    needed = np.where(rates[-1] > INVASION.common_gain, INVASION.strong_hold, INVASION.weak_hold)
+    return np.asarray(is_clear & (rates[-1] > least) & (holds > needed))
 
 
 def _gains_smoothly(times: Floats, logs: Floats, least: Floats, is_exact: bool) -> NDArray[np.bool_]:
-    """A gain that has only begun. That of a cell which a front has filled dies away, and an invader's holds up."""
-    last = -3 if is_exact else -7
+    """Find the parts whose gain has only begun, and holds up. That of a cell which a front has filled dies away."""
+    last = -(INVASION.exact_checks if is_exact else INVASION.cell_checks)
     rates = (logs[last + 1 :] - logs[last:-1]) / np.diff(times[last:])[:, None]
-    holds = (rates[0] > 0) & (rates[1:] > 0.7 * rates[:-1]).all(axis=0)
+    holds = (rates[0] > 0) & (rates[1:] > INVASION.smooth_hold * rates[:-1]).all(axis=0)
     if is_exact:
-        is_steady = (least == _RARE_GAIN) & (rates[-1] > np.maximum(0.995 * rates[-2], _EXACT_GAIN))
-        return np.asarray(is_steady | (holds & (rates[-1] > least)))
-    return np.asarray(holds & (rates[-1] > np.maximum(least, _COMMON_GAIN * (rates[-1] < 0.9 * rates[0]))))
+        is_steady = rates[-1] > np.maximum(INVASION.exact_hold * rates[-2], INVASION.exact_gain)
+        return np.asarray((is_steady & (least == INVASION.rare_gain)) | (holds & (rates[-1] > least)))
+    is_slowing = rates[-1] < INVASION.weak_hold * rates[0]
+    return np.asarray(holds & (rates[-1] > np.maximum(least, INVASION.common_gain * is_slowing)))

@@ -1,4 +1,4 @@
-"""The keys of `[stationary]`, and how a run can end."""
+"""Read the keys of `[stationary]`, and name the ways in which a run can end."""
 
 from dataclasses import dataclass
 
@@ -7,10 +7,6 @@ from parspm.inputs.section import Section
 STATES = ("stationary", "exponential", "periodic", "extinct", "unsettled")
 #: Why a run is unsettled.
 REASONS = ("short", "decaying", "drifting", "growing", "invading", "irregular", "coarse", "cycling-profile")
-#: Two states count as the same when they differ by this fraction.
-SAME = 0.02
-#: A run with an error or a ripple above this fraction may be at rest where the model is not.
-COARSE = 0.1
 
 
 @dataclass(frozen=True)
@@ -25,7 +21,7 @@ class Options:
 
 
 def read_options(section: Section, in_ladder: bool) -> Options:
-    """The levels of a ladder all run to `t_end`, since they are compared there."""
+    """Read the table. The levels of a ladder all run to `t_end`, since they are compared there."""
     section.allow("tolerance", "extinction", "prominence", "share", "refine")
     fractions = {"extinction": 1e-9, "prominence": 0.1, "share": 1e-3}
     for key, default in fractions.items():

@@ -1,4 +1,4 @@
-"""A forced run seen once in each period of its forcing. A cycle is then a state of rest."""
+"""Judge a forced run by its stroboscopic map: sampled once in each period of the forcing, a cycle is at rest."""
 
 import dataclasses
 import math
@@ -7,24 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.studies.stationary.cycles import Trend
-from parspm.studies.stationary.options import SAME
-from parspm.studies.stationary.record import Record
-from parspm.studies.stationary.rest import JUMPS, Rest, rest_of
-from parspm.studies.stationary.signals import ROUNDING, Signals, roughness
-
-#: The second half of a run must hold three turns.
-FEWEST_TURNS = 6
-_LONGEST_SUBHARMONIC, _FEWEST_SAMPLES, _STEPS_FOR_RIPPLE = 16, 64, 2048
-# Steps that differ from turn to turn may move a run by this part of its swing within a turn.
-_UNEVEN = SAME / 10
+from parspm.model.scales import PULSE_ROUNDING
+from parspm.studies.stationary.constants import FORCING, LAST_QUARTER, LAST_SIXTEENTH, REST, SIGNAL
+from parspm.studies.stationary.history import History
+from parspm.studies.stationary.rest import Rest, rest_of
+from parspm.studies.stationary.signals import Signals, roughness
+from parspm.studies.stationary.trend import Trend
 
 
 @dataclass(frozen=True, eq=False)
-class Turns:
-    """The run as it comes back after each `period`, apart from a steady growth of the mass at `rate`.
+class Response:
+    """The run repeats after each `period`, as far as `rest` says, apart from a steady growth of the mass at `rate`.
 
-    A turn of several forcing periods has rows of `signals` for each. `swing` is the widest range within the last turn.
+    `signals` has its rows once for each forcing period in that time. `swing` is the widest range in the last period.
     """
 
     period: float
@@ -34,62 +29,68 @@ class Turns:
     rest: Rest
 
 
-def shortest_turns(record: Record, signals: Signals, may_grow: bool) -> Turns:
-    """Those of the fewest forcing periods that come to rest. Failing that, those that are on their way there."""
-    seen, tried = _Stroboscope(record, signals, may_grow), list[Turns]()
-    for count in range(1, max(min(_LONGEST_SUBHARMONIC, len(record.phases) // (FEWEST_TURNS + 2)), 1) + 1):
-        tried.append(turns := seen.turns(count))
-        if not turns.rest.reason:
+def shortest_response(history: History, signals: Signals, may_grow: bool) -> Response:
+    """Return the response of the fewest forcing periods that is at rest, or failing that one that is converging."""
+    strobe, tried = _Stroboscope(history, signals, may_grow), list[Response]()
+    longest = min(FORCING.max_subharmonic, len(history.phases) // (FORCING.min_periods + 2))
+    for count in range(1, max(longest, 1) + 1):
+        tried.append(response := strobe.response(count))
+        if not response.rest.reason:
             # An alternation that is dying away fits a longer period too, and long before it is gone.
-            passing = [tried[k - 1] for k in range(1, count) if count % k == 0 and not seen.alternates(k, count)]
-            return passing[0] if passing else turns
-    return next((turns for turns in tried if turns.rest.reason != "irregular" and seen.is_orderly(turns)), seen.erratic)
+            shorter = [tried[k - 1] for k in range(1, count) if count % k == 0 and not strobe.alternates(k, count)]
+            return shorter[0] if shorter else response
+    orderly = (one for one in tried if one.rest.reason != "irregular" and strobe.is_orderly(one))
+    return next(orderly, strobe.without_period())
 
 
 class _Stroboscope:
-    def __init__(self, record: Record, signals: Signals, may_grow: bool) -> None:
-        assert record.forcing
-        self._period, self._times, self._may_grow = record.forcing.period, record.phases, may_grow
-        felt = signals.felt[:0] if may_grow else signals.felt
-        self._signals, values = signals, np.vstack([signals.values, felt])
-        self._values = _values_at(signals.times, values, self._times, is_sampled=bool(len(record.forcing.pulses)))
-        self._to_residual = np.append(signals.to_residual, np.zeros(len(felt)))
-        last = max(int(signals.times.searchsorted(record.end - self._period)) - 1, 0)
+    """Samples the signals once in each forcing period. A `count` is the number of those in a candidate period."""
+
+    def __init__(self, history: History, signals: Signals, may_grow: bool) -> None:
+        assert history.forcing
+        self._period, self._times, self._may_grow = history.forcing.period, history.phases, may_grow
+        feedback = signals.feedback[:0] if may_grow else signals.feedback
+        self._signals, values = signals, np.vstack([signals.values, feedback])
+        self._values = _values_at(signals.times, values, self._times, is_sampled=bool(len(history.forcing.pulses)))
+        self._to_residual = np.append(signals.to_residual, np.zeros(len(feedback)))
+        last = max(int(signals.times.searchsorted(history.end - self._period)) - 1, 0)
         self._swing = float(np.ptp(values[:, last:], axis=1).max())
-        self._uneven = _UNEVEN * min(self._swing, 1.0)
-        ripple = _ripple(signals.times, values, record.forcing.breaks)
-        self._most_ripple = np.minimum(np.maximum(ripple, self._uneven / JUMPS), SAME / JUMPS)
+        self._uneven = FORCING.uneven_share * min(self._swing, 1.0)
+        ripple = _ripple(signals.times, values, history.forcing.breaks)
+        least, most = self._uneven / SIGNAL.jump_ripple, REST.max_distance / SIGNAL.jump_ripple
+        self._most_ripple = np.clip(ripple, least, most)
 
     def _rate(self, count: int) -> float:
-        """Over the last sixteenth of the run, in whole turns."""
-        back = count * max(len(self._times) // (16 * count), 1)
+        """Return the growth rate over the last sixteenth of the run, in whole periods."""
+        back = count * max(int((1 - LAST_SIXTEENTH) * len(self._times)) // count, 1)
         return float(self._values[0, -1] - self._values[0, -1 - back]) / (back * self._period)
 
-    def _level(self, count: int) -> Floats:
+    def _detrended(self, count: int) -> Floats:
         values = self._values.copy()
         values[0] -= self._may_grow * self._rate(count) * (self._times - self._times[-1])
         return values
 
     def _gaps(self, apart: int, count: int) -> Floats:
-        """In the second half, how far the run is from where it was `apart` periods before."""
-        late = self._level(count)[:, (len(self._times) - 1) // 2 :]
+        """Return, over the second half, how far the run is from where it was `apart` periods before."""
+        late = self._detrended(count)[:, (len(self._times) - 1) // 2 :]
         return np.asarray(np.abs(late[:, apart:] - late[:, :-apart]).max(axis=0))
 
     @property
     def _noise(self) -> float:
-        """The widest gap between turns that may be the scheme's own."""
-        return float(JUMPS * self._most_ripple.max() + self._signals.noise + ROUNDING)
+        """The widest gap between periods that may be the scheme's own."""
+        return float(SIGNAL.jump_ripple * self._most_ripple.max() + self._signals.noise + SIGNAL.rounding)
 
     def alternates(self, apart: int, count: int) -> bool:
-        """Whether the run differs for good from where it was `apart` periods before."""
+        """Tell whether the run differs for good from where it was `apart` periods before."""
         gaps = self._gaps(apart, count)
         return gaps.max() > self._noise and Trend.of(gaps, count).lasts
 
-    def turns(self, count: int) -> Turns:
+    def response(self, count: int) -> Response:
+        """Judge the run as a cycle of `count` forcing periods."""
         first = len(self._times) % count
         times = self._times[first + count - 1 :: count]
-        values = np.vstack([self._level(count)[:, first + k :: count] for k in range(count)])
-        # The scheme's ripple is there throughout, and is no more than the steps within a turn show.
+        values = np.vstack([self._detrended(count)[:, first + k :: count] for k in range(count)])
+        # The scheme's ripple is there throughout, and is no more than the steps within a period show.
         bends = np.abs(np.diff(values[:, len(times) // 2 - 1 :], 2))
         lasting = np.min([half.max(axis=1) for half in np.array_split(bends, 2, axis=1)], axis=0)
         ripple = np.minimum(lasting, np.tile(self._most_ripple, count))
@@ -99,10 +100,10 @@ class _Stroboscope:
             times=times,
             steps=np.arange(len(times)),
             values=values,
-            shape=0.0,
-            jolt=max(self._signals.jolt, self._uneven),
+            shape_change=0.0,
+            step_change_transient=max(self._signals.step_change_transient, self._uneven),
             to_residual=np.tile(self._to_residual, count),
-            felt=values[:0],
+            feedback=values[:0],
             known_ripple=ripple,
         )
         rest = rest_of(signals, is_forced=True)
@@ -111,43 +112,42 @@ class _Stroboscope:
         elif not rest.reason and not self._closes(count):
             rest = dataclasses.replace(rest, reason="decaying" if rest.decay > 0 else "irregular")
         swing = max(self._swing, float(np.ptp(self._values[:, -count:], axis=1).max()))
-        return Turns(count * self._period, self._rate(count), swing, signals, rest)
+        return Response(count * self._period, self._rate(count), swing, signals, rest)
 
     def _widest_gaps(self, count: int) -> Floats:
-        """In each sixth of the second half."""
+        """Return the widest gap in each part of the second half."""
         gaps = self._gaps(count, count)
-        return np.array([part.max() for part in np.array_split(gaps, min(len(gaps), 6))])
+        return np.array([part.max() for part in np.array_split(gaps, min(len(gaps), FORCING.gap_parts))])
 
     def _opens(self, count: int) -> bool:
-        """A gap between turns that keeps widening is no ripple, however small it is."""
+        """Tell whether the gap between periods keeps widening. That is no ripple, however small it is."""
         widest = self._widest_gaps(count)
-        return bool(widest[-1] > ROUNDING and (widest[1:] > (1 + SAME) * widest[:-1]).all())
+        return bool(widest[-1] > SIGNAL.rounding and (widest[1:] > (1 + SIGNAL.min_trend) * widest[:-1]).all())
 
     def _closes(self, count: int) -> bool:
-        """A small gap between turns that stays is a faint subharmonic, or a narrow band of chaos."""
+        """Tell whether the gap closes. A small one that stays is a faint subharmonic, or a narrow band of chaos."""
         gaps = self._gaps(count, count)
         earlier, later = (float(half.max()) for half in np.array_split(gaps, 2))
-        return later <= max(self._noise, earlier / 4) or Trend.of(gaps, count).vanishes
+        return later <= max(self._noise, FORCING.closing * earlier) or Trend.of(gaps, count).vanishes
 
-    def is_orderly(self, turns: Turns) -> bool:
-        """Whether its gaps keep widening or narrowing, as those of chaos do not, or are too small to be chaos."""
-        count = round(turns.period / self._period)
+    def is_orderly(self, response: Response) -> bool:
+        """Tell whether its gaps are monotonic or steady, as those of chaos are not, or are too small to be chaos."""
+        count = round(response.period / self._period)
         gaps, changes = self._gaps(count, count), np.diff(self._widest_gaps(count))
-        is_steady = np.ptp(gaps) <= SAME * gaps.max()
-        return bool((changes > 0).all() or (changes < 0).all() or is_steady or gaps.max() <= SAME)
+        is_steady = np.ptp(gaps) <= SIGNAL.min_trend * gaps.max()
+        return bool((changes > 0).all() or (changes < 0).all() or is_steady or gaps.max() <= REST.max_distance)
 
-    @property
-    def erratic(self) -> Turns:
-        """Chaos keeps changing direction. A run in which nothing turns round more than once is on its way."""
-        turns, changes = self.turns(1), np.diff(self._level(1)[:, len(self._times) // 4 :])
+    def without_period(self) -> Response:
+        """Judge a run that fits no period. It is drifting if nothing changes direction more than once."""
+        response, changes = self.response(1), np.diff(self._detrended(1)[:, len(self._times) // 4 :])
         reversals = [np.count_nonzero(np.diff(row[np.abs(row) > self._uneven] > 0)) for row in changes]
-        reason = "drifting" if max(reversals) <= 1 and changes.shape[1] >= FEWEST_TURNS else "irregular"
-        return dataclasses.replace(turns, rest=dataclasses.replace(turns.rest, reason=reason, decay=math.nan))
+        reason = "drifting" if max(reversals) <= 1 and changes.shape[1] >= FORCING.min_periods else "irregular"
+        return dataclasses.replace(response, rest=dataclasses.replace(response.rest, reason=reason, decay=math.nan))
 
 
 def _values_at(times: Floats, values: Floats, wanted: Floats, is_sampled: bool) -> Floats:
-    """By the cubic through the nearest samples. Steps end on pulses, and nothing is interpolated across those."""
-    after = times.searchsorted(wanted * (1 - 4e-12)).clip(0, len(times) - 1)
+    """Interpolate by the cubic through the nearest samples. The time of a pulse `is_sampled`, and needs none."""
+    after = times.searchsorted(wanted * (1 - PULSE_ROUNDING)).clip(0, len(times) - 1)
     if is_sampled:
         return values[:, after]
     near = [after.clip(2, len(times) - 2) + k for k in range(-2, 2)]
@@ -156,19 +156,20 @@ def _values_at(times: Floats, values: Floats, wanted: Floats, is_sampled: bool) 
 
 
 def _ripple(times: Floats, values: Floats, breaks: Floats) -> Floats:
-    """The roughness of the last steps, without the model's own jumps: those at `breaks`, and any that are rare."""
-    first = min(max(int(times.searchsorted(0.75 * times[-1])), len(times) - _STEPS_FOR_RIPPLE), len(times) - 5)
-    pieces = breaks.searchsorted(times[first:] * (1 + 4e-12), "right")
+    """Return the last steps' roughness, without the model's own jumps: those at `breaks`, and any that are rare."""
+    quarter = int(times.searchsorted(LAST_QUARTER * times[-1]))
+    first = min(max(quarter, len(times) - SIGNAL.ripple_samples), len(times) - 5)
+    pieces = breaks.searchsorted(times[first:] * (1 + PULSE_ROUNDING), "right")
     misses = np.abs(roughness(times[first:], values[:, first:]))[:, pieces[4:] == pieces[:-4]]
-    return np.asarray(np.quantile(misses, 0.95, axis=1)) if misses.size else np.zeros(len(values))
+    return np.asarray(np.quantile(misses, SIGNAL.spike_quantiles[1], axis=1)) if misses.size else np.zeros(len(values))
 
 
 def _from_the_start(times: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """From time 0, and with enough points between few turns for each window of the run to hold some."""
-    if len(times) >= _FEWEST_SAMPLES:
+    """Extend the samples to time 0, and interpolate few periods so that each window of the run holds samples."""
+    if len(times) >= FORCING.min_samples:
         return np.append(0.0, times[1:]), values
     from scipy.interpolate import PchipInterpolator
 
-    points = np.linspace(0, times[-1], 2 * _FEWEST_SAMPLES + 1)
+    points = np.linspace(0, times[-1], 2 * FORCING.min_samples + 1)
     with np.errstate(all="ignore"):
         return points, PchipInterpolator(times, values, axis=1)(np.maximum(points, times[0]))

@@ -1,4 +1,8 @@
-"""A run's scalar results without their units, and how much of their change is the scheme's own."""
+"""Make a run's scalar results dimensionless, and bound how much of their change is the scheme's own.
+
+Ripple is what the scheme adds in jumps and kinks, as particles leave or are merged. Steps that resolve a solution leave
+it smooth, so ripple is measured by the roughness of the samples.
+"""
 
 import dataclasses
 import functools
@@ -9,67 +13,59 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats, Integers
+from parspm.model.scales import TIME_ROUNDING, TINY, amount_scale, movement_scale
 from parspm.native.jit import array_kernel
 from parspm.native.signatures import Matrix, OutMatrix, Vector
-from parspm.solver.columns import mass_column, own_moments, series_columns
-from parspm.studies.stationary.options import SAME
-from parspm.studies.stationary.record import Record
+from parspm.solver.columns import mass_column, named_series, own_moments
+from parspm.studies.stationary.constants import LAST_QUARTER, REST, SECOND_HALF, SIGNAL
+from parspm.studies.stationary.history import History
 
-#: A relative change below this may be rounding.
-ROUNDING = 1e-9
-# What is this far below the whole population, or its own peak, and falls, is on its way out.
-_FADED = 1e-3
-_LEAST_DISTURBANCE = 1e-6
-_MOST_FOR_RIPPLE = 2048
-# The length of a domain in standard deviations: the most that counts, and that of an unbounded one.
-_MOST_WIDTHS, _USUAL_WIDTHS = 100, 10
+# With even steps the cubic's weights sum to 5/3 in size. This is the inverse, so only uneven steps are scaled down.
+_EVEN_WEIGHTS = 0.6
 
 
 @dataclass(frozen=True, eq=False)
 class Signals:
-    """Each row of `values` is one quantity over `times`, such that a change in it is a relative change.
-
-    The first is the logarithm of the mass. `shape` is how far the profiles have moved in the last quarter, as waves
-    and the integrals that the rates feel show it. `bias` is the largest error at the end, where that is known, and
-    `error` what the steps' changing length may have moved any quantity by. Even the slightest change breaks the spacing
-    of the cohorts, which gives a passing `jolt` of up to the whole bias. `to_residual` turns a change in each quantity
-    into that of the column `residual`, which measures lengths by the domain and not by the population. `felt` has a row
-    for each integral that the rates feel, against its own size. `known_ripple` is for samples too far apart to show it.
-    """
+    """Each row of `values` is one quantity over `times`, scaled so that a change in it is a relative change."""
 
     times: Floats
     steps: Integers
+    #: The first row is the logarithm of the mass.
     values: Floats
-    shape: float
+    #: How far the profiles, and the feedback for each individual, have moved in the last quarter.
+    shape_change: float
+    #: The largest error at the end, where a tolerance has measured it.
     bias: float
-    error: float
-    jolt: float
+    #: How far the steps' changing length may have moved any quantity.
+    step_error: float
+    #: Even a slight change of step breaks the spacing of the cohorts, which gives a transient of up to the whole bias.
+    step_change_transient: float
+    #: These convert each row to the unit of the column `residual`, which measures lengths by the domain.
     to_residual: Floats
-    felt: Floats
+    #: It has a row for each integral on which the rates depend, relative to its own size.
+    feedback: Floats
+    #: The ripple, where the samples are too far apart to show it.
     known_ripple: Floats | None = None
 
     @property
     def noise(self) -> float:
         """The largest smooth disturbance that may be the scheme's."""
-        return 4 * self.error + _LEAST_DISTURBANCE
+        return SIGNAL.noise_per_error * self.step_error + SIGNAL.min_noise
 
     def index(self, fraction: float) -> int:
-        """Of the sample at or before that part of the run."""
-        return int(self.times.searchsorted(fraction * self.times[-1] * (1 + 1e-12), "right")) - 1
+        """Return the index of the last sample within that fraction of the run."""
+        return int(self.times.searchsorted(fraction * self.times[-1] * (1 + TIME_ROUNDING), "right")) - 1
 
     @functools.cached_property
     def ripple(self) -> Floats:
-        """For each quantity, the furthest that a late sample lies from the cubic through its four neighbours.
-
-        Steps that resolve a solution leave it smooth. What the scheme adds comes in jumps and kinks, as particles
-        leave or are merged.
-        """
+        """The largest roughness of each quantity's late samples."""
         if self.known_ripple is not None:
             return self.known_ripple
-        first = min(max(self.index(0.75), len(self.times) - _MOST_FOR_RIPPLE), len(self.times) - 5)
+        first = min(max(self.index(LAST_QUARTER), len(self.times) - SIGNAL.ripple_samples), len(self.times) - 5)
         spans = self.steps[first + 4 :] - self.steps[first:-4]
         misses = np.abs(roughness(self.times[first:], self.values[:, first:]))
-        return np.asarray((misses * (spans == spans.min())).max(axis=1))  # between sparse samples, a cycle looks rough
+        # Only the closest samples count, since a cycle looks rough between sparse ones.
+        return np.asarray((misses * (spans == spans.min())).max(axis=1))
 
     def without_growth(self, rate: float) -> "Signals":
         values = self.values.copy()
@@ -78,7 +74,7 @@ class Signals:
 
 
 def roughness(times: Floats, values: Floats) -> Floats:
-    """Each inner sample less the cubic through its neighbours, scaled down where that cubic would magnify noise."""
+    """Return each inner sample less the cubic through its four neighbours, scaled down where that magnifies noise."""
     misses = np.empty((len(values), max(len(times) - 4, 0)))
     _fill_roughness(times, values, misses)
     return misses
@@ -96,89 +92,94 @@ def _fill_roughness(times: Vector, rows: Matrix, misses: OutMatrix) -> None:
             third, fourth = a * b * d / ((a - c) * (b - c) * (d - c)), a * b * c / ((a - d) * (b - d) * (c - d))
             miss = first * (values[i] - middle) + second * (values[i + 1] - middle)
             miss += third * (values[i + 3] - middle) + fourth * (values[i + 4] - middle)
-            misses[row, i] = miss / max(0.6 * (abs(first) + abs(second) + abs(third) + abs(fourth)), 1.0)
+            misses[row, i] = miss / max(_EVEN_WEIGHTS * (abs(first) + abs(second) + abs(third) + abs(fourth)), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class _Quantity:
-    """One row of `Signals`, with its error at the end."""
+    """Holds one row of `Signals`, with its error at the end."""
 
     values: Floats
     bias: float = 0.0
     to_residual: float = 1.0
 
 
-def signals_of(record: Record, errors: Mapping[str, float]) -> Signals:
-    """`errors` are those of the run's last sample, by column, where they are known."""
-    equation = record.equation
-    columns = dict(zip(series_columns(equation), np.ascontiguousarray(record.series.T), strict=True))
-    half, quarter = (int(columns["t"].searchsorted(part * record.end)) for part in (0.5, 0.75))
-    whole = np.maximum(columns["mass"], 1e-300)
+def signals_of(history: History, errors: Mapping[str, float]) -> Signals:
+    """Scale the results. `errors` are those of the run's last sample, by column, where they are known."""
+    equation = history.equation
+    columns = named_series(equation, np.asfortranarray(history.series))
+    half, quarter = (int(columns["t"].searchsorted(part * history.end)) for part in (SECOND_HALF, LAST_QUARTER))
+    whole, late_check = np.maximum(columns["mass"], TINY), int(history.checks.searchsorted(LAST_QUARTER * history.end))
     found, shape = [_Quantity(np.log(whole), errors.get("mass", 0.0) / whole[-1])], 0.0
-    for index, (profiles, final) in enumerate(zip(record.profiles, record.final, strict=True)):
+    for index, (profiles, final) in enumerate(zip(history.profiles, history.final, strict=True)):
         share = columns[mass_column(equation, index)] / whole
         if _is_fading(share, 1.0, half, quarter):
             continue
         weight, breadths = share / share[half:].max(), []
         for state in (one for one in own_moments(equation) if one.species == (index,)):
             mean, spread = columns[state.mean], np.sqrt(columns[state.variance])
-            centre, width = _frame(mean, spread, half, quarter)
+            centre, width = _centre_and_width(mean, spread, half, quarter)
             low, high = final.domains[state.axis]
-            part = max(width / (high - low), 1 / _MOST_WIDTHS) if math.isfinite(high - low) else 1 / _USUAL_WIDTHS
+            part = 1 / SIGNAL.unbounded_domain_widths
+            if math.isfinite(high - low):
+                part = max(width / (high - low), 1 / SIGNAL.max_domain_widths)
             biases = errors.get(state.mean, 0.0) / width, errors.get(state.variance, 0.0) / width / width / 2
             for values, bias in zip((mean - centre, spread), biases, strict=True):
                 found.append(_Quantity(np.where(weight > 0, weight * values / width, 0), bias, part))
             breadths.append(float(np.fmax.reduce(spread[quarter:], initial=0) / width))
         if len(equation.species) > 1:
             found.append(_Quantity(weight))
-        shape = max(shape, profiles.shape_change(int(record.checks.searchsorted(0.75 * record.end)), breadths))
+        shape = max(shape, profiles.shape_change(late_check, breadths))
     for name in equation.environment:
         size = np.abs(columns[name])
         if not _is_fading(size, size.max(), half, quarter):
-            scale = max(size[quarter:].max(), ROUNDING * size.max())
+            scale = amount_scale(size[quarter:].max(), peak=size.max())
             found.append(_Quantity(columns[name] / scale, errors.get(name, 0.0) / scale))
-    felt = np.zeros((len(record.felt), len(whole)))
-    for row, (name, size) in zip(felt, record.felt.items(), strict=True):
-        sizes = np.abs(per_head := columns[name] / whole)
+    feedback = np.zeros((len(history.feedback), len(whole)))
+    for row, (name, absolute) in zip(feedback, history.feedback.items(), strict=True):
+        sizes = np.abs(each := columns[name] / whole)
         if not _is_fading(sizes, sizes.max(), half, quarter):
-            shape = max(shape, _felt_swing(per_head[quarter:] / max(sizes[quarter:].max(), size / whole[-1])))
-            row[:] = columns[name] / max(np.abs(columns[name][quarter:]).max(), size, 1e-300)
+            shape = max(shape, _feedback_range(each[quarter:] / max(sizes[quarter:].max(), absolute / whole[-1])))
+            row[:] = columns[name] / max(np.abs(columns[name][quarter:]).max(), absolute, TINY)
     bias = float(np.fmax.reduce([quantity.bias for quantity in found], initial=0.0))
-    unevenness = _unevenness(record, half) if bias else 0.0
-    error, jolt = min(bias * unevenness, SAME / 8), min(bias, SAME / 2) * (unevenness > ROUNDING)
+    unevenness = _unevenness(history, half) if bias else 0.0
+    error = min(bias * unevenness, SIGNAL.max_step_error)
+    transient = min(bias, SIGNAL.max_transient) if unevenness > SIGNAL.rounding else 0.0
     values, to_residual = np.array([one.values for one in found]), np.array([one.to_residual for one in found])
-    return Signals(columns["t"], record.steps, values, shape, bias, error, jolt, to_residual, felt)
+    return Signals(columns["t"], history.steps, values, shape, bias, error, transient, to_residual, feedback)
 
 
-def _felt_swing(late: Floats) -> float:
-    """An integral may swing far more than the moments do, as adults do among many young.
+def _feedback_range(late: Floats) -> float:
+    """Return the range of an integral, which may far exceed that of the moments, as for adults among many young.
 
     One whose weight jumps has brief spikes where the particles are uneven, and those are left out.
     """
-    return 0.0 if late.max() - late.min() <= SAME else float(np.ptp(np.quantile(late, [0.05, 0.95])))
+    return 0.0 if np.ptp(late) <= REST.max_distance else float(np.ptp(np.quantile(late, SIGNAL.spike_quantiles)))
 
 
 def _is_fading(size: Floats, whole: float, half: int, quarter: int) -> bool:
+    """Tell whether a quantity is gone, or is falling and far below the `whole`."""
     earlier, later = size[half : quarter + 1], size[quarter:]
-    top = later.max()
-    return bool(top == 0 or (top < _FADED * whole and top < earlier.max() and later.min() < (1 - SAME) * earlier.min()))
+    is_falling = later.max() < earlier.max() and later.min() < (1 - SIGNAL.min_trend) * earlier.min()
+    return bool(later.max() == 0 or (is_falling and later.max() < SIGNAL.faded * whole))
 
 
-def _frame(mean: Floats, spread: Floats, half: int, quarter: int) -> tuple[float, float]:
-    """Where a species is, and the length against which it is seen to move.
+def _centre_and_width(mean: Floats, spread: Floats, half: int, quarter: int) -> tuple[float, float]:
+    """Return where a species is, and the length against which its movement is measured.
 
-    That is its own width. One that gathers at a point would never settle by that, and has the room that it once took.
+    That is its own width. One that gathers at a point would never settle by that, and keeps the range that it once had.
     """
     highest, lowest = np.fmax.reduce, np.fmin.reduce
     centre, width = highest(mean[half:]), highest(spread[quarter:])
     room = max(highest(spread), highest(mean) - lowest(mean))
-    is_gathering = spread[-1] < (1 - SAME) * spread[quarter] and spread[quarter] < (1 - SAME) * spread[half]
-    if (is_gathering and width == spread[quarter]) or not width > 1e-6 * room:
+    kept = 1 - SIGNAL.min_trend
+    is_gathering = spread[-1] < kept * spread[quarter] and spread[quarter] < kept * spread[half]
+    if (is_gathering and width == spread[quarter]) or not width > SIGNAL.point_width * room:
         width = room
-    return float(centre), float(max(width, 1e-6 * abs(centre), 1e-300))
+    return float(centre), float(max(movement_scale(centre, width), TINY))
 
 
-def _unevenness(record: Record, half: int) -> float:
-    """How far the error of a second-order scheme has varied with the steps' length, as a multiple of its last value."""
-    squares = (np.diff(record.series[half - 1 :, 0]) / np.diff(record.steps[half - 1 :])) ** 2
+def _unevenness(history: History, half: int) -> float:
+    """Return how far the squared step, and so a second-order error, has varied, as a multiple of its last value."""
+    squares = (np.diff(history.series[half - 1 :, 0]) / np.diff(history.steps[half - 1 :])) ** 2
     return float(np.ptp(squares) / squares[-1])

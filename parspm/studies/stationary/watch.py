@@ -1,38 +1,31 @@
-"""Watch a run, and stop it once settled."""
+"""Track a run for its verdict, and end it early once that is final."""
 
 import functools
 import itertools
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from parspm.arrays import Floats
 from parspm.model.equation import Equation
+from parspm.model.scales import PULSE_ROUNDING
 from parspm.solver.grid import TimeGrid
 from parspm.solver.running.simulation import Simulation
 from parspm.solver.running.supervision import State
 from parspm.solver.schedule import Sampling
 from parspm.solver.settings import Settings
-from parspm.solver.tracking import Findings, Tracker
+from parspm.solver.tracking import Findings, Tracker, as_values
+from parspm.studies.simulate.output import even_indices
+from parspm.studies.stationary.constants import FORCING, GOLDEN_RATIO, SAMPLING, SIGNAL
 from parspm.studies.stationary.forcing import Forcing
+from parspm.studies.stationary.history import History, history_of
 from parspm.studies.stationary.options import Options
-from parspm.studies.stationary.profiles import CHECKS, Profiles
-from parspm.studies.stationary.record import Record, record_of
+from parspm.studies.stationary.profiles import Profiles
 from parspm.studies.stationary.verdict import judge
 
-#: The value under which a watch hands over its `Record`.
-RECORD = "stationary record"
 
-# Samples over the whole run, and again over its last steps, in which cycles are looked for.
-_DENSE_SAMPLES = 8192
-_CHECKS_TO_A_VERDICT, _SAMPLES_TO_A_CHECK = 4, 64
-_NEARLY = 10
-_MOST_PHASES, _FEWEST_STEPS_IN_A_SEASON = 1 << 18, 4
-# Checks are unevenly spaced, so that no cycle shows them all the same phase.
-_GOLDEN = (5**0.5 - 1) / 2
-
-
-class Watch(Tracker):
+class HistoryTracker(Tracker):
     """Keeps the profiles of the second half of the run. For a run that may stop, that is the second half so far."""
 
     def __init__(
@@ -42,18 +35,18 @@ class Watch(Tracker):
         plan = _eager_plan if self._may_stop else _late_plan
         self.stops, self.sampling = plan(grid, settings.reconstruction_period)
         self._forcing = Forcing(equation, parameters, settings.t_end) if equation.is_forced else None
-        self._phases = _like_phases(self._forcing, grid) if self._forcing else np.empty(0)
+        self._phases = _stroboscopic_times(self._forcing, grid) if self._forcing else np.empty(0)
         if len(self._phases):
             self._follow_phases(grid)
 
     def _follow_phases(self, grid: TimeGrid) -> None:
-        """Checks too are at like phases if there are enough, so that the seasons do not hide a slow invader."""
-        stretches = grid.edges[:-1].searchsorted(times := self._phases * (1 + 4e-12), "right") - 1
+        """Sample around each phase. Move the checks there too if there are enough, lest the seasons hide an invader."""
+        stretches = grid.edges[:-1].searchsorted(times := self._phases * (1 + PULSE_ROUNDING), "right") - 1
         steps = grid.firsts[stretches] + ((times - grid.edges[stretches]) / grid.lengths[stretches]).astype(np.int64)
         around = np.unique(steps[:, None] + np.arange(-2, 3))
         self.sampling = self.sampling.joined(Sampling(steps=tuple(around.tolist())))
-        if len(late := np.unique(steps[len(steps) // 2 :])) >= CHECKS:
-            self.stops = [(int(late[k]), 0.0) for k in np.linspace(0, len(late) - 1, CHECKS).round().astype(int)]
+        if len(late := np.unique(steps[len(steps) // 2 :])) >= SAMPLING.checks:
+            self.stops = [(int(late[k]), 0.0) for k in even_indices(len(late), SAMPLING.checks)]
 
     def begin(self, simulation: Simulation) -> None:
         equation, variant = simulation.equation, simulation.settings.variant
@@ -83,79 +76,87 @@ class Watch(Tracker):
             profiles.add(measure)
         if not (self._may_stop and self._is_worth_judging(simulation)):
             return False
-        return judge(self._record(simulation), self._options, {}, horizon=0.0).is_final
+        return judge(self._history(simulation), self._options, {}, horizon=0.0).is_final
 
     def _is_worth_judging(self, simulation: Simulation) -> bool:
-        """A verdict costs as much as many steps. So it waits for the time to double, unless the growth is steady."""
+        """A verdict costs as much as many steps, so it waits for the time to double unless the growth is steady."""
         count, series = len(self._checks), simulation.series
-        if count < CHECKS or count % _CHECKS_TO_A_VERDICT:
+        if count < SAMPLING.checks or count % SAMPLING.checks_per_verdict:
             return False
         times, masses = series[series[:-1, 0].searchsorted(self._checks[-3:]), :2].T
-        if count % CHECKS == 0 or not masses.min() > 0:
+        if count % SAMPLING.checks == 0 or not masses.min() > 0:
             return True
         before, now = np.diff(np.log(masses)) / np.diff(times)
-        return bool(abs(now - before) <= _NEARLY * self._options.tolerance)
+        return bool(abs(now - before) <= SAMPLING.nearly_steady * self._options.tolerance)
 
-    def _record(self, simulation: Simulation) -> Record:
-        return record_of(simulation, self._checks[-CHECKS:], self._profiles, self._first, self._forcing, self._phases)
+    def _history(self, simulation: Simulation) -> History:
+        return history_of(
+            simulation, self._checks[-SAMPLING.checks :], self._profiles, self._first, self._forcing, self._phases
+        )
 
     def report(self, simulation: Simulation) -> Findings:
-        return Findings({RECORD: self._record(simulation)})
+        return Findings(as_values(self._history(simulation)))
 
 
-def _like_phases(forcing: Forcing, grid: TimeGrid) -> Floats:
-    """One time in each period: that of a pulse, or else one far from any jump. None if the steps cannot follow it."""
+def _stroboscopic_times(forcing: Forcing, grid: TimeGrid) -> Floats:
+    """Return one time in each period: that of a pulse, or one far from any jump. Return none if it is unresolved."""
     end, period = float(grid.edges[-1]), forcing.period
-    if not 0 < end < _MOST_PHASES * period:
+    if not 0 < end < FORCING.max_periods * period:
         return np.empty(0)
     if len(forcing.pulses):
         last = float(forcing.pulses[-1])
-    elif period < _FEWEST_STEPS_IN_A_SEASON * end / grid.steps:
+    elif period < FORCING.min_steps * end / grid.steps:
         return np.empty(0)
     else:
         start, breaks = max(end - period, 0.0), forcing.breaks
         edges = np.concatenate([[start], breaks[breaks > start], [end]])
         widest = int(np.diff(edges).argmax())
         last = float(edges[widest : widest + 2].mean())
-    return np.maximum(last - period * np.arange(int(last / period + 1e-9), -1, -1), 0.0)
+    return np.maximum(last - period * np.arange(int(last / period + SIGNAL.rounding), -1, -1), 0.0)
 
 
 _Plan = tuple[list[tuple[int, float]], Sampling]
 
 
-def _tiers(grid: TimeGrid, reconstruction_period: int) -> tuple[int, ...]:
-    """Every 4th of the last steps, every 16th, and so on.
+def _jitter(check: int) -> float:
+    return SAMPLING.jitter * (check * GOLDEN_RATIO % 1)
 
-    However long the run and its cycle are, one tier has from 8 to 32 turns, with enough samples for a sharp one.
+
+def _tiers(grid: TimeGrid, reconstruction_period: int) -> tuple[int, ...]:
+    """Return steps to sample: every 4th of the last steps, every 16th, and so on.
+
+    However long the run and its cycle are, one tier has from 8 to 32 periods, with enough samples for a sharp one.
     """
-    last, samples, wanted = grid.steps // reconstruction_period * reconstruction_period, list[int](), 4
-    while (stride := -(-wanted // reconstruction_period) * reconstruction_period) * _DENSE_SAMPLES < last:
-        samples += range(last, last - stride * _DENSE_SAMPLES, -stride)
-        wanted = 4 * stride
+    last, samples = grid.steps // reconstruction_period * reconstruction_period, list[int]()
+    wanted = SAMPLING.tier_ratio
+    while (stride := math.ceil(wanted / reconstruction_period) * reconstruction_period) * SAMPLING.dense < last:
+        samples += range(last, last - stride * SAMPLING.dense, -stride)
+        wanted = SAMPLING.tier_ratio * stride
     return tuple(samples)
 
 
 @functools.lru_cache(maxsize=64)
 def _late_plan(grid: TimeGrid, reconstruction_period: int) -> _Plan:
-    """Checks over the second half, each at the same point between two reconstructions."""
-    parts = [1 - (k + 0.5 * (k * _GOLDEN % 1)) / (2 * CHECKS) for k in range(CHECKS)]
+    """Plan checks over the second half, each at the same point between two reconstructions."""
+    parts = [1 - (k + _jitter(k)) / (2 * SAMPLING.checks) for k in range(SAMPLING.checks)]
     steps = {grid.locate(part * grid.edges[-1])[0] // reconstruction_period * reconstruction_period for part in parts}
     checks = sorted(steps - {0})
     samples = (*checks, *_tiers(grid, reconstruction_period))
-    return [(step, 0.0) for step in checks], Sampling(dense=_DENSE_SAMPLES, steps=samples)
+    return [(step, 0.0) for step in checks], Sampling(dense=SAMPLING.dense, steps=samples)
 
 
 @functools.lru_cache(maxsize=64)
 def _eager_plan(grid: TimeGrid, reconstruction_period: int) -> _Plan:
-    """As many checks, and enough samples, in each doubling of the time. The steps before a verdict show the ripple."""
+    """Plan as many checks in each doubling of the time. Every step before a verdict is sampled, for the ripple."""
     last, checks = grid.steps // reconstruction_period, [0]
+    closest, between = math.ceil(SAMPLING.min_steps_between / reconstruction_period), SAMPLING.samples_per_check
     while checks[-1] < last:
-        share = (2 ** (1 / CHECKS) - 1) * (0.75 + 0.5 * (len(checks) * _GOLDEN % 1))
-        checks.append(min(checks[-1] + max(round(share * checks[-1]), -(-4 // reconstruction_period)), last))
+        share = (2 ** (1 / SAMPLING.checks) - 1) * (1 - SAMPLING.jitter / 2 + _jitter(len(checks)))
+        checks.append(min(checks[-1] + max(round(share * checks[-1]), closest), last))
     if len(checks) > 3 and 2 * (checks[-1] - checks[-2]) < checks[-2] - checks[-3]:
-        del checks[-2]  # one longer interval at the end, not a very short one
-    strides = [range(b, a, -max((b - a) // _SAMPLES_TO_A_CHECK, 1)) for a, b in itertools.pairwise(checks)]
-    strides += [range(max(check - 2 * _SAMPLES_TO_A_CHECK, 0), check) for check in checks[::_CHECKS_TO_A_VERDICT]]
+        del checks[-2]  # The last interval is made longer, rather than very short.
+    strides = [range(b, a, -max((b - a) // between, 1)) for a, b in itertools.pairwise(checks)]
+    strides += [range(max(check - 2 * between, 0), check) for check in checks[:: SAMPLING.checks_per_verdict]]
     samples = tuple(reconstruction_period * sample for sample in itertools.chain(*strides))
     samples += _tiers(grid, reconstruction_period)
-    return [(reconstruction_period * check, 0.0) for check in checks[1:]], Sampling(dense=_DENSE_SAMPLES, steps=samples)
+    return [(reconstruction_period * check, 0.0) for check in checks[1:]], Sampling(dense=SAMPLING.dense, steps=samples)

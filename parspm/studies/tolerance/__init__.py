@@ -8,6 +8,7 @@ from parspm.job.outcome import Outcome
 from parspm.job.study import Attempt, Context, Solve, Study
 from parspm.solver.setup.rate_features import landscape_of
 from parspm.studies.simulate.output import read_output
+from parspm.studies.tolerance.diagnostics import Diagnostics
 from parspm.studies.tolerance.levels import Refinement
 from parspm.studies.tolerance.trials import Trials
 
@@ -24,7 +25,7 @@ class Tolerance(Study):
 
     @classmethod
     def is_asked(cls, context: Context) -> bool:
-        """Also where the job gives no step, unless a ladder is to show the error."""
+        """A job without a step has a tolerance too, unless a ladder is to show the error."""
         return context.sets("tolerance") or not (context.sets("dt") or "ladder" in context.root)
 
     def written(self) -> dict[str, Any]:
@@ -38,14 +39,15 @@ class Tolerance(Study):
         trials = Trials(self.equation, attempt, inner, self._results, self._output.since(attempt.settings.t_start))
         landscape = landscape_of(self.equation, attempt.parameters, attempt.settings.t_end)
         refined = Refinement(self.equation, attempt.settings, self._results, trials, landscape.has_exits).refine()
-        doubt = landscape.warning
         values = {
-            "converged": int(not (refined.warning or doubt)),
+            "converged": int(not (refined.warning or landscape.warning)),
             "particles": trials.settings(refined.size).first_particles,
         }
         for name, value, error in zip(self._results, refined.values.tolist(), refined.errors.tolist(), strict=True):
             values |= {name: value, f"{name}_error": error}
-        return trials.outcome(refined.size).adding(values, f"{refined.warning} {doubt}")
+        return (
+            trials.outcome(refined.size).without(Diagnostics).adding(values, f"{refined.warning} {landscape.warning}")
+        )
 
     def caveat(self, cut_short: bool) -> str | None:
         return "with solver.tolerance the cost shows only in solving, so these are lower bounds" if cut_short else None

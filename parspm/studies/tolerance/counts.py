@@ -1,10 +1,10 @@
-"""The counts that only bound the work: cells of the reconstruction, points of a kernel, and cohorts kept.
+"""Choose the counts that only bound the work: cells of the reconstruction, points of a kernel, and cohorts kept.
 
 They converge faster than the levels, and less regularly. Each is raised until doubling it changes next to nothing,
 and what that changed is added to the error.
 
-Finer levels thin more often, and more cohorts at a time. So what thinning does to a level shows in the one before with
-half the count, which thins at the same times and as many at a time, but into groups twice as wide.
+Finer levels thin more often, and more cohorts at a time. The error that thinning gives a level is therefore measured
+on the level before with half the count. That thins at the same times, but into groups twice as wide.
 """
 
 import math
@@ -12,18 +12,14 @@ from collections.abc import Sequence
 
 from parspm.arrays import Floats
 from parspm.model.equation import Equation
+from parspm.numerics.extrapolation import RICHARDSON
 from parspm.solver.settings import Settings
-from parspm.studies.tolerance.extrapolation import FEWEST_LEVELS
+from parspm.studies.tolerance.constants import COUNTS
 from parspm.studies.tolerance.trials import Resolution, Trials
-
-#: The share of the tolerance that doubling a count may change the results by.
-COUNTS_SHARE = 0.2
-# Thinning is of fourth order, but of third where a rate has a kink.
-_THINNING_ORDER, _MARGIN, _LARGEST_RAISE = 3, 1.5, 8
 
 
 def free_counts(equation: Equation, settings: Settings) -> list[str]:
-    """Those that the model has, and that the levels do not double."""
+    """Name the counts that the model has, and that the levels do not double."""
     method, everyone, names = settings.variant.reconstruction, range(len(equation.species)), []
     if any(method.shifts_particles(equation, index) for index in everyone) and not has_level_cells(equation, settings):
         names.append("cells")
@@ -37,45 +33,48 @@ def free_counts(equation: Equation, settings: Settings) -> list[str]:
 
 
 def has_level_cells(equation: Equation, settings: Settings) -> bool:
-    """Whether the reconstruction is of so low an order that each level doubles its cells."""
+    """Tell whether the reconstruction is of so low an order that each level doubles its cells."""
     method = settings.variant.reconstruction
     return method.is_unconditional and not method.shifts_particles(equation, 0)
 
 
 class Counts:
+    """Raises the counts, and measures the errors that they leave."""
+
     def __init__(self, equation: Equation, settings: Settings, trials: Trials) -> None:
         self.names = free_counts(equation, settings)
-        self._trials, self._allowed = trials, COUNTS_SHARE * settings.tolerance
+        self._trials, self._allowed = trials, COUNTS.share * settings.tolerance
         self._diffuses = any(species.diffuses for species in equation.species)
 
     def for_first_level(self, size: Resolution, *names: str) -> Resolution:
+        """Raise each of the named counts until doubling it changes little enough."""
         for name in names:
-            while self._matters(size, name) and self._trials.can_afford(size, 16):
+            while self._matters(size, name) and self._trials.can_afford(size):
                 if (excess := self._excess(size, name)) <= 1:
                     break
                 size = _raised(size, name, excess)
         return size
 
     def for_next_level(self, level: Resolution, size: Resolution) -> Resolution:
-        """Where `size` is the first to be thinned, the `level` before shows what that would do."""
+        """If `size` is the first level to be thinned, raise its cohorts by the error that the `level` before shows."""
         if self._trials.is_thinned(level):
             return size
-        while self._trials.is_thinned(size) and self._can_show(level := level._replace(cohorts=size.cohorts)):
-            if (excess := self._excess(level, "cohorts")) <= 1 or not self._trials.can_afford(level, 16):
+        while self._trials.is_thinned(size) and self._shows_thinning(level := level._replace(cohorts=size.cohorts)):
+            if (excess := self._excess(level, "cohorts")) <= 1 or not self._trials.can_afford(level):
                 break
             size = _raised(size, "cohorts", excess)
         return size
 
     def changes(self, levels: Sequence[Resolution]) -> dict[str, Floats]:
-        """What doubling each count changes. The level before the last shows it at less cost, or else the first."""
+        """Return what doubling each count changes. That is measured on a coarser level, at less cost, if it can be."""
         last, found = levels[-1], {}
         before, first = (level._replace(cohorts=last.cohorts) for level in (levels[-2], levels[0]))
-        is_affordable = self._trials.can_afford(before, 16) or len(levels) > FEWEST_LEVELS + 1
+        is_affordable = self._trials.can_afford(before) or len(levels) > RICHARDSON.min_levels + 1
         for name in self.names:
             if name == "cohorts":
-                level = before if self._can_show(before) else last
+                level = before if self._shows_thinning(before) else last
             elif name == "cells" and self._diffuses:
-                level = last  # shorter steps leave a thinner layer at an end, which cells resolve worse
+                level = last  # Shorter steps leave a thinner boundary layer, which cells resolve worse.
             else:
                 level = before if is_affordable else first
             if self._matters(last, name):
@@ -85,17 +84,18 @@ class Counts:
     def _matters(self, size: Resolution, name: str) -> bool:
         return name != "cohorts" or self._trials.is_thinned(size)
 
-    def _can_show(self, level: Resolution) -> bool:
+    def _shows_thinning(self, level: Resolution) -> bool:
         """Only a level with far more cohorts than it keeps shows what thinning does."""
         return self._trials.is_thinned(_halved(level))
 
     def _change(self, size: Resolution, name: str) -> Floats:
-        if name == "cohorts":  # a further doubling changes an eighth of this, or a half at first order
+        if name == "cohorts":  # A further doubling changes an eighth of this, or a half at first order.
             return self._trials.change(_halved(size), size) / 2
         return self._trials.change(size, size.times(2, name))
 
     def _excess(self, size: Resolution, name: str) -> float:
-        return float(self._trials(size).relative(self._change(size, name)).max()) / self._allowed
+        """Return what doubling a count changes, as a multiple of what it may."""
+        return self._trials(size).worst(self._change(size, name)) / self._allowed
 
 
 def _halved(size: Resolution) -> Resolution:
@@ -103,8 +103,8 @@ def _halved(size: Resolution) -> Resolution:
 
 
 def _raised(size: Resolution, name: str, excess: float) -> Resolution:
-    """From a count whose doubling changed the results `excess` times too much."""
+    """Raise a count whose doubling changed the results `excess` times too much."""
     if name != "cohorts":
         return size.times(2, name)
-    factor = min(_MARGIN * excess ** (1 / _THINNING_ORDER), _LARGEST_RAISE)
+    factor = min(COUNTS.margin * excess ** (1 / COUNTS.thinning_order), COUNTS.max_raise)
     return size._replace(cohorts=math.ceil(factor * size.cohorts))

@@ -6,39 +6,36 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.model.equation import Equation
-from parspm.solver.planning.step_doubling import FAINT
+from parspm.model.scales import NEGLIGIBLE_MASS
 from parspm.solver.settings import Mesh, Settings
 from parspm.solver.setup.first_cells import subdivided, with_cuts
+from parspm.studies.tolerance.constants import FOCUS
 from parspm.studies.tolerance.trials import Resolution, Trials
-
-_MOST_ROUNDS, _PARTS = 16, 4
-# A cell that ends with more than this share of its species is split, and its neighbours with it.
-_HEAVY = 0.2
 
 
 def focus(equation: Equation, settings: Settings, trials: Trials, size: Resolution) -> None:
-    """Selection can gather a population into a peak far narrower than any first cell, at every level alike."""
+    """Split the cells of `trials.mesh`. Selection can make a peak that is far narrower than a cell of any level."""
     everyone = range(len(equation.species))
     fixed = [settings.variant.fixes_positions(equation, index) or equation.has_grid(index) for index in everyone]
-    watched = [k for k, edges in enumerate(trials.mesh.edges) if fixed[k // equation.axes] and edges is not None]
+    lines = [k for k, edges in enumerate(trials.mesh.edges) if fixed[k // equation.axes] and edges is not None]
 
     def shares() -> Floats:
-        final, found = trials.outcome(size, watched=False).measures(), []
-        for k in watched:
+        final, found = trials.outcome(size, in_full=False).measures(), []
+        for k in lines:
             measure = final[k // equation.axes]
             masses = np.histogram(measure.coordinates[k % equation.axes], _edges(trials, k), weights=measure.masses)[0]
-            found.append(masses / (measure.mass if measure.mass > FAINT else math.inf))
+            found.append(masses / (measure.mass if measure.mass > NEGLIGIBLE_MASS else math.inf))
         return np.concatenate(found)
 
-    for _ in range(_MOST_ROUNDS if watched else 0):
+    for _ in range(FOCUS.max_rounds if lines else 0):
         edges, remaining = list(trials.mesh.edges), trials.remembered("shares", size, shares)
-        for index in watched:
+        for index in lines:
             own = _edges(trials, index)
-            is_heavy, remaining = remaining[: len(own) - 1] > _HEAVY, remaining[len(own) - 1 :]
+            is_heavy, remaining = remaining[: len(own) - 1] > FOCUS.max_share, remaining[len(own) - 1 :]
             is_split = np.convolve(is_heavy, np.ones(3))[1:-1] > 0
-            is_split &= np.diff(own) > 1e-9 * np.abs(own[1:])
-            edges[index] = with_cuts(own, subdivided(own, _PARTS)[:-1].reshape(-1, _PARTS)[is_split].ravel())
-        if all(len(_edges(trials, index)) == np.size(edges[index]) for index in watched):  # type: ignore[arg-type]
+            is_split &= np.diff(own) > FOCUS.narrowest * np.abs(own[1:])
+            edges[index] = with_cuts(own, subdivided(own, FOCUS.parts)[:-1].reshape(-1, FOCUS.parts)[is_split].ravel())
+        if all(len(_edges(trials, index)) == np.size(edges[index]) for index in lines):  # type: ignore[arg-type]
             return
         trials.mesh = Mesh(trials.mesh.grid, tuple(edges))
 

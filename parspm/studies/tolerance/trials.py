@@ -1,4 +1,4 @@
-"""Runs of one task at chosen resolutions, each made once, and remembered across checkpoints."""
+"""Run one task at chosen resolutions. Each run is made once, and remembered across checkpoints."""
 
 import dataclasses
 import math
@@ -17,20 +17,16 @@ from parspm.solver.planning.meshing import on_mesh, plan_mesh, saved_steps
 from parspm.solver.running.supervision import State
 from parspm.solver.settings import Mesh, Settings
 from parspm.studies.simulate.output import Output
-from parspm.studies.tolerance.kinks import KINKED, Kinks
+from parspm.studies.tolerance.constants import COUNTS, LEVELS, PROLONGING
+from parspm.studies.tolerance.diagnostics import Diagnostics, DiagnosticsTracker
 from parspm.studies.tolerance.prolonging import prolonged
-from parspm.studies.tolerance.scales import Scales
-
-# Thinning has an error that takes another run to find. So it pays from so many times the cohorts that it keeps, and
-# so many more for its own work.
-_PAYING, _THINNING_COST = 3, 640
 
 
 class Resolution(NamedTuple):
-    """Into how many parts the mesh's steps and first cells are split, and the counts of `Settings`.
+    """The mesh's steps and first cells are split into `steps` and `particles` parts. The counts are as in `Settings`.
 
-    A task that settles is run for `span` times as long as that takes. It keeps all its cohorts unless
-    thinning pays, or it `is_thinned` to show what that does.
+    A task that settles is run for `span` times as long as that takes. It keeps all its cohorts unless thinning pays,
+    or it `is_thinned` to measure the error of that. Checkpoints name each run by these fields, in this order.
     """
 
     steps: int
@@ -47,36 +43,37 @@ class Resolution(NamedTuple):
 
 @dataclass(frozen=True)
 class Trial:
-    """The results of one run, with their scales, and the number of its steps that did not resolve the rates.
-    `kinks` counts those of the rates that it has crossed with everybody at once.
-
-    If it stopped once settled, `wander` is how far each result may yet have moved.
-    """
+    """Holds the results of one run, its effort and its `Diagnostics`, with one entry of each array for each result."""
 
     values: Floats
     scales: Floats
-    wander: Floats
+    remaining_drift: Floats
     effort: float
-    unresolved: float
+    unresolved_steps: float
     kinks: float
 
     def relative(self, errors: Floats) -> Floats:
-        """Each error over its result's scale."""
+        """Divide each error by its result's scale."""
         with np.errstate(all="ignore"):
             ratios = errors / self.scales
         return np.where((errors == 0) | np.isinf(self.scales), 0, np.where(np.isnan(ratios), math.inf, ratios))
 
+    def worst(self, errors: Floats) -> float:
+        return float(self.relative(errors).max())
+
     def packed(self) -> Floats:
-        return np.concatenate([[self.effort, self.unresolved, self.kinks], self.values, self.scales, self.wander])
+        """Return the trial as checkpoints store it."""
+        scalars = [self.effort, self.unresolved_steps, self.kinks]
+        return np.concatenate([scalars, self.values, self.scales, self.remaining_drift])
 
     @classmethod
     def unpacked(cls, row: Floats) -> "Trial":
-        values, scales, wander = row[3:].reshape(3, -1)
-        return cls(values, scales, wander, *row[:3].tolist())
+        values, scales, drift = row[3:].reshape(3, -1)
+        return cls(values, scales, drift, *row[:3].tolist())
 
 
 class Trials:
-    """A resumed task retraces its refinement from the saved trials, up to the one that it was in."""
+    """Calling this gives the `Trial` at a resolution. A resumed task retraces its refinement from the saved trials."""
 
     def __init__(
         self, equation: Equation, attempt: Attempt, inner: Solve, names: Sequence[str], output: Output
@@ -90,11 +87,11 @@ class Trials:
             equation, attempt.parameters, attempt.settings, attempt.supervisor, saved, attempt.progress
         )
         self._steps = saved_steps(self.mesh, settled)
-        is_timed = any("t" in expr.names for expr in expressions_in(output.counts))
-        if settled and settled.grows and attempt.trackers and abs(settled.rate) * attempt.settings.t_end > 1e-3:
-            # Whoever watches the run must see it grow, and not take it for one that stands still.
+        counts_need_time = any("t" in expr.names for expr in expressions_in(output.counts))
+        growth = abs(settled.rate) * attempt.settings.t_end if settled and settled.grows else 0.0
+        if settled and attempt.trackers and growth > PROLONGING.visible_growth:
             settled = dataclasses.replace(settled, time=max(settled.time, 1 / abs(settled.rate)))
-        self._settled = None if is_timed else settled
+        self._settled = None if counts_need_time else settled
         self._last: tuple[str, Outcome] | None = None
         self._levels: dict[tuple[Mesh, Resolution], Settings] = {}
         self._sources = len(equation.channels) + sum(len(species.immigration) for species in equation.species)
@@ -110,7 +107,8 @@ class Trials:
             mesh = Mesh(mesh.grid.until(size.span * self._settled.time), mesh.edges)
         settings = on_mesh(self._attempt.settings, mesh, size.steps, size.particles)
         unthinned = settings.first_particles + self._sources * mesh.grid.steps * size.steps
-        fewest = min(_PAYING * size.cohorts + _THINNING_COST, settings.max_particles / 8)
+        paying = COUNTS.paying_ratio * size.cohorts + COUNTS.thinning_cost
+        fewest = min(paying, settings.max_particles / COUNTS.limit_ratio)
         if size.is_thinned:
             fewest = min(fewest, 2 * size.cohorts)
         cohorts = size.cohorts if unthinned > fewest else 0
@@ -125,41 +123,41 @@ class Trials:
     def is_thinned(self, size: Resolution) -> bool:
         return self.settings(size).cohorts > 0
 
-    def can_afford(self, size: Resolution, factor: float) -> bool:
-        """Whether the next level fits, and a run of `factor` times this one's effort is within the limit."""
+    def can_afford(self, size: Resolution, factor: float = LEVELS.reserve) -> bool:
+        """Tell whether the next level's particles, and `factor` times this run's effort, are within the limits."""
         level, limits = self.settings(size), self._attempt.settings
         particles = max(2 ** (limits.spread - 1) * level.first_particles, 2 * size.cells, size.cohorts)
-        fits = 4 * particles * (1 + self._equation.fan_out(size.points)) <= limits.max_particles
+        fits = COUNTS.next_level_room * particles * (1 + self._equation.fan_out(size.points)) <= limits.max_particles
         return fits and factor * self(size).effort <= limits.effort
 
     def change(self, size: Resolution, other: Resolution) -> Floats:
-        """How far each result differs between two runs."""
+        """Return how far each result differs between two runs."""
         before, after = self(size).values, self(other).values
         with np.errstate(invalid="ignore"):
             return np.where(np.isnan(before) & np.isnan(after), 0, np.abs(after - before))
 
     def _name(self, size: Resolution) -> str:
-        """The same for all sizes that make the same run."""
+        """Return the run's name in checkpoints, which is the same for all sizes that make the same run."""
         run = size._replace(cohorts=self.settings(size).cohorts, is_thinned=False)
         return " ".join(map(str, [*run, sum(len(edges) for edges in self.mesh.edges if edges is not None)]))
 
-    def outcome(self, size: Resolution, watched: bool = True) -> Outcome:
-        """Only a run that is `watched` has the trackers of the other studies, and so can be the task's result."""
-        name, attempt = f"{self._name(size)} {watched}", self._attempt
+    def outcome(self, size: Resolution, in_full: bool = True) -> Outcome:
+        """Run the task. Only a run `in_full` has the trackers of the other studies, and so can be the task's result."""
+        name, attempt = f"{self._name(size)} {in_full}", self._attempt
         if self._last and self._last[0] == name:
             return self._last[1]
 
         def progress() -> State:
             return attempt.progress() | self._steps | self._memory | {"running": np.array(name)}
 
-        trackers = [*(attempt.trackers if watched else ()), lambda *_: Scales(self._output.counts), lambda *_: Kinks()]
+        trackers = [*(attempt.trackers if in_full else ()), lambda *_: DiagnosticsTracker(self._output.counts)]
         saved = self._saved if str(self._saved.get("running")) == name else None
         outcome = self._inner(
-            Attempt(attempt.parameters, self.settings(size), attempt.supervisor, saved, progress, trackers, not watched)
+            Attempt(attempt.parameters, self.settings(size), attempt.supervisor, saved, progress, trackers, not in_full)
         )
         if self._settled and outcome.values["t"] < attempt.settings.t_end:
             outcome = prolonged(outcome, self._equation, self._output, attempt.settings.t_end, self._settled.grows)
-        if watched:
+        if in_full:
             self._last = name, outcome
         return outcome
 
@@ -169,15 +167,14 @@ class Trials:
             self._memory[key] = compute()
         return self._memory[key]
 
-    def __call__(self, size: Resolution, watched: bool = False) -> Trial:
+    def __call__(self, size: Resolution, in_full: bool = False) -> Trial:
         def run() -> Floats:
-            outcome = self.outcome(size, watched)
-            values = np.array([outcome.values[name] for name in self._names])
-            scales = np.fmax(np.abs(values), [outcome.values[f"scale {name}"] for name in self._names])
-            wander = np.array([outcome.values.get(f"wander {name}", 0.0) for name in self._names])
-            if self._settled and "wander mass" in outcome.values:
-                wander += self._settled.drift * np.nan_to_num(scales, posinf=0.0)
-            unresolved, kinks = outcome.values["unresolved steps"], outcome.values[KINKED]
-            return Trial(values, scales, wander, outcome.effort, unresolved, kinks).packed()
+            outcome = self.outcome(size, in_full)
+            values, found = np.array([outcome.values[name] for name in self._names]), outcome.record(Diagnostics)
+            scales = np.fmax(np.abs(values), [found.scales[name] for name in self._names])
+            drift = np.array([found.remaining_drift.get(name, 0.0) for name in self._names])
+            if self._settled and found.remaining_drift:
+                drift += self._settled.drift * np.nan_to_num(scales, posinf=0.0)
+            return Trial(values, scales, drift, outcome.effort, found.unresolved_steps, found.kinks).packed()
 
         return Trial.unpacked(self.remembered("run", size, run))
