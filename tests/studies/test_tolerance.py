@@ -1,10 +1,14 @@
 import math
+import pickle
 
 import numpy as np
 import pytest
 from reference.known_answers import CASES
 
 import parspm
+from parspm.job.outcome import Outcome
+from parspm.model.scales import amount_scale, mean_scale, movement_scale, variance_scale
+from parspm.studies.tolerance import Tolerance
 
 
 def assert_covers(solution, name, exact):
@@ -22,6 +26,32 @@ def test_error_bars_cover_the_true_error(name):
             assert_covers(solution, key, value)
         assert solution["converged"] or tolerance < 1e-4
         assert solution["mass_error"] <= tolerance * solution["mass"] or not solution["converged"]
+
+
+@pytest.mark.parametrize(("mean", "deviation", "widest"), [(3, 1, 1), (0, 2, 2), (5, 0, 0), (0, 0, 4)])
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_scales_are_positive_and_have_the_units_of_their_results(mean, deviation, widest, unit):
+    def scales(mean, deviation, widest):
+        moments = mean, deviation**2, widest**2
+        lengths = mean_scale(*moments), math.sqrt(variance_scale(*moments)), movement_scale(mean, widest)
+        return np.array([*lengths, amount_scale(mean, peak=widest), amount_scale(mean, whole=widest)])
+
+    assert (scales(mean, deviation, widest) > 0).all()
+    assert scales(unit * mean, unit * deviation, unit * widest) / unit == pytest.approx(scales(mean, deviation, widest))
+
+
+def test_a_record_passes_through_a_study_that_builds_its_own_outcome(monkeypatch):
+    """A user's study between the tolerance and the verdict knows only an outcome's released fields."""
+    solve = Tolerance.solve
+
+    def rebuilding(study, attempt, inner):
+        outcome = solve(study, attempt, inner)
+        return Outcome(outcome.status, outcome.message, dict(outcome.values), dict(outcome.tables))
+
+    monkeypatch.setattr(Tolerance, "solve", rebuilding)
+    solution = parspm.solve(LATECOMER, t_end=100, stationary={})
+    assert solution["state"] == "stationary"
+    assert b"parspm.studies" not in pickle.dumps(solution)
 
 
 def test_a_jump_next_to_a_cell_edge():

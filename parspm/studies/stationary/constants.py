@@ -85,9 +85,11 @@ class CycleConstants:
     noise_per_roughness: float = 4  # Interpolation and ripple put this multiple of the roughness between periods.
     one_way: float = 0.7  # Periods move one way if their net movement is this share of the sum of their gaps.
     closing: float = 0.9  # Gaps are closing if the later half has less than this share of the earlier half's.
+    min_remainder: float = 0.5  # At least this share of their recent movement is taken to be still to come.
     neutral_drift: float = 1e-3  # A neutral cycle drifts by the scheme's error. One that loses more a period is damped.
     alternating_distance: float = 0.1  # Periods that alternate have the limit's length and mean from this distance.
     clearly_better: float = 10  # A multiple of a period must fit this many times better.
+    ripple_margin: float = 2  # A sample is off the orbit beyond this multiple of what ripple does to later ones.
     min_subharmonic: float = 0.002  # A smaller gap between periods is never taken for a subharmonic.
     max_lasting_gap: float = 0.005  # A larger gap that no multiple explains shows an orbit that does not close.
     damped_distance: float = 0.5  # A decaying oscillation that is further than this from a cycle tends to rest.

@@ -74,7 +74,7 @@ def _departures(values: Floats, alike: int, last: int, chords: float) -> Floats:
     """
     distances = _distances_to_orbit(values[:, :last], values[:, last:])
     least = CYCLE.max_distance + chords * np.ptp(values[:, last:], axis=1).max()
-    allowed = max(least, 2 * distances[alike:].max(initial=0.0))
+    allowed = max(least, CYCLE.ripple_margin * distances[alike:].max(initial=0.0))
     return np.where(distances > allowed, distances, 0.0)
 
 

@@ -40,7 +40,7 @@ def shortest_response(history: History, signals: Signals, may_grow: bool) -> Res
             shorter = [tried[k - 1] for k in range(1, count) if count % k == 0 and not strobe.alternates(k, count)]
             return shorter[0] if shorter else response
     orderly = (one for one in tried if one.rest.reason != "irregular" and strobe.is_orderly(one))
-    return next(orderly, strobe.without_period())
+    return next(orderly, None) or strobe.without_period()
 
 
 class _Stroboscope:

@@ -123,33 +123,32 @@ class Orbit:
         starts = crossings[::-1][::count][::-1]
         length, middle = starts[-1] - starts[-2], (len(starts) - 2) // 2
         periods = self._periods(starts[:-1], length)
-        distances = self._distances(periods, periods[:, -1:])
+        to_last = self._distances(periods, periods[:, -1:])
+        # The run may have late_gap the cycle since its last crossing, so its very end is compared too.
         ending = self._periods(np.array([1 - 2 * length, 1 - length]), length)
-        later = float(max(distances[middle:].max(), self._distances(ending[:, :1], ending[:, 1:])[0]))
+        later = float(max(to_last[middle:].max(), self._distances(ending[:, :1], ending[:, 1:])[0]))
         early, late = gaps[: max(len(gaps) // 2, 1)].mean(), gaps[len(gaps) // 2 :].mean()
         ratio = float((late + SIGNAL.rounding) / (early + SIGNAL.rounding))
         recent = len(starts) - 1 - middle
         if recent > 1:
             recent -= recent % 2  # Long and short periods may alternate, so an even number is averaged.
         period = (starts[-1] - starts[-1 - recent]) / recent
-        distance = max(later, float(distances.max()))
-        trend = Trend.of(gaps, count)
-        if distances[0] > CYCLE.one_way * gaps[::count].sum():
-            # Periods that keep moving one way have further to go, unless so slowly that it may be the scheme's drift.
-            if ratio < CYCLE.closing or (ratio < 1 and trend.is_falling):
-                distance = later * max(ratio / (1 - ratio), 0.5)
-            elif distances[0] > CYCLE.neutral_drift * (len(distances) - 1):
+        distance, trend = max(later, float(to_last.max())), Trend.of(gaps, count)
+        if to_last[0] > CYCLE.one_way * gaps[::count].sum():
+            if ratio < CYCLE.closing or (ratio < 1 and trend.is_falling):  # The rest of the way is a geometric series.
+                distance = later * max(ratio / (1 - ratio), CYCLE.min_remainder)
+            elif to_last[0] > CYCLE.neutral_drift * (len(to_last) - 1):  # No limit is in sight, so none is reached.
                 distance = max(distance, 2 * CYCLE.max_distance)
-        elif trend.vanishes:
+        elif trend.vanishes:  # The periods alternate about a limit that lies halfway between them.
             distance = later / 2 * CYCLE.max_distance / CYCLE.alternating_distance
         elif ratio < CYCLE.closing:
             distance = later
-        first_alike = settled_from(distances, max(CYCLE.max_distance, self._noise(crossings)))
+        first_alike = settled_from(to_last, max(CYCLE.max_distance, self._noise(crossings)))
         return Cycle(
             period=float(period * self._span),
             distance=distance,
             decay=-math.log(ratio) / float(self._span * length * max(len(gaps) / count, 2) / 2),
-            drift=float(distances[middle] / (self._span * (starts[-2] - starts[middle]))),
+            drift=float(to_last[middle] / (self._span * (starts[-2] - starts[middle]))),
             onset=float(self._start + self._span * starts[first_alike]) if first_alike else 0.0,
             swing=self._swing,
             guide=self._guide,
@@ -157,19 +156,22 @@ class Orbit:
         )
 
     def _limit_cycle(self, crossings: Floats, count: int, cycle: Cycle, gaps: list[Floats]) -> Cycle | None:
-        """Return the cycle that the orbit tends to, given that `cycle` of `count` crossings is the first to repeat."""
+        """Return the cycle that the orbit tends to, given that `cycle` of `count` crossings is the first to repeat.
+
+        `gaps` has those of each count up to this one. Return None if no period is clearly the right one.
+        """
         noise, own = self._noise(crossings), gaps[-1]
-        left = own[len(own) // 2 :].mean()
-        for fewer, apart in enumerate(gaps[:-1], 1):
-            if apart[-count:].mean() <= max(noise, CYCLE.clearly_better * left):
+        late_gap = own[len(own) // 2 :].mean()
+        for fewer, other in enumerate(gaps[:-1], 1):
+            if other[-count:].mean() <= max(noise, CYCLE.clearly_better * late_gap):
                 return None
-            if not Trend.of(apart, count).lasts:
-                return self._measured(crossings, fewer, apart)
-        if left <= noise or not Trend.of(own, count).lasts:
+            if not Trend.of(other, count).lasts:
+                return self._measured(crossings, fewer, other)
+        if late_gap <= noise or not Trend.of(own, count).lasts:
             return cycle
         # A difference that lasts is a faint subharmonic, or shows that the periods only nearly close.
         for more in range(2 * count, min(CYCLE.max_crossings, (len(crossings) - 1) // 3) + 1, count):
-            apart = self._gaps(crossings, more)
-            if left > max(CYCLE.clearly_better * apart[len(apart) // 2 :].mean(), CYCLE.min_subharmonic):
-                return self._measured(crossings, more, apart)
-        return cycle if left < CYCLE.max_lasting_gap else None
+            other = self._gaps(crossings, more)
+            if late_gap > max(CYCLE.clearly_better * other[len(other) // 2 :].mean(), CYCLE.min_subharmonic):
+                return self._measured(crossings, more, other)
+        return cycle if late_gap < CYCLE.max_lasting_gap else None

@@ -62,16 +62,16 @@ def _windows(signals: Signals, cuts: Integers) -> _Windows:
     return _Windows(signals.times[cuts], lows, np.maximum(np.maximum.reduceat(values, cuts[:-1], axis=1), ends))
 
 
-def _passes(signals: Signals, first: int, last: int, swings: Floats) -> Floats:
+def _traversals(signals: Signals, first: int, last: int, swings: Floats) -> Floats:
     """Count how often each quantity crosses the middle half of its range. One within the ripple counts once."""
-    passes = np.ones(len(swings))
+    counts = np.ones(len(swings))
     noise = SIGNAL.kink_ripple * signals.ripple.max() + max(signals.noise, signals.step_change_transient)
     for row in np.flatnonzero(swings > noise).tolist():
         values = signals.values[row, first : last + 1]
         heights = (values - values.min()) / swings[row] - 0.5
         is_high = heights[np.abs(heights) > 0.25] > 0
-        passes[row] = np.count_nonzero(is_high[1:] != is_high[:-1])
-    return passes
+        counts[row] = np.count_nonzero(is_high[1:] != is_high[:-1])
+    return counts
 
 
 def rest_of(signals: Signals, is_forced: bool) -> Rest:
@@ -82,30 +82,32 @@ def rest_of(signals: Signals, is_forced: bool) -> Rest:
     swings = windows.highs - windows.lows
     persists = later > REST.persistence * earlier
     is_ripple = persists & (later <= np.minimum(SIGNAL.bare_jump_ripple * ripple, REST.max_error)) & (not is_forced)
-    own = np.where(is_ripple, later, np.minimum(SIGNAL.jump_ripple * ripple, REST.max_distance) * persists)
-    travelled = (swings[:, -1] - own) * _passes(signals, cuts[-2], cuts[-1], swings[:, -1])
+    # The residual is the path travelled in the last window, less the ripple, for each unit of time.
+    from_ripple = np.where(is_ripple, later, np.minimum(SIGNAL.jump_ripple * ripple, REST.max_distance) * persists)
+    travelled = (swings[:, -1] - from_ripple) * _traversals(signals, cuts[-2], cuts[-1], swings[:, -1])
     residual = max(float((travelled * signals.to_residual).max()), 0.0) / float(end - windows.edges[-2])
-    ahead = _remaining_drift(signals, cuts[-5:], swings[:, -1])
-    distances = np.where(is_ripple, 0.0, later) + np.where(np.isinf(ahead), 0.0, ahead)
+    drift = _remaining_drift(signals, cuts[-5:], swings[:, -1])
+    distances = np.where(is_ripple, 0.0, later) + np.where(np.isinf(drift), 0.0, drift)
     distance = max(float(distances.max()), signals.shape_change)
     is_far = distances > REST.max_distance
     with np.errstate(all="ignore"):
         decays = np.log(earlier / later) / (end / 4)
     decay = float(decays[is_far].min() if is_far.any() else decays[later.argmax()])
+    # A range that persists above this noise is the model's own movement, however small it is.
     steady = signals.noise + (SIGNAL.jump_ripple if is_forced else SIGNAL.kink_ripple) * ripple.max()
     noise = np.where(later > REST.onset_ratio * earlier, max(steady, signals.step_change_transient), steady)
     if _is_growing(signals, windows):
         reason = "growing"
-    elif np.isinf(ahead).any():
+    elif np.isinf(drift).any():
         reason = "drifting"
     elif distance <= REST.max_distance:
-        reason = "irregular" if (persists & (later > noise) & (ahead == 0)).any() else ""
-    elif not is_far.any():
+        reason = "irregular" if (persists & (later > noise) & (drift == 0)).any() else ""
+    elif not is_far.any():  # Only the shape of a profile has moved far.
         reason = "irregular" if persists[later.argmax()] else "decaying"
     elif (later <= SIGNAL.jump_ripple * ripple)[is_far].all():
         reason = "coarse"
     else:
-        reason = "irregular" if (persists & is_far & (ahead == 0)).any() or not decay > 0 else "decaying"
+        reason = "irregular" if (persists & is_far & (drift == 0)).any() or not decay > 0 else "decaying"
     return Rest(reason, residual, distance, decay)
 
 
@@ -117,9 +119,9 @@ def _is_growing(signals: Signals, windows: _Windows) -> bool:
     swings, ripple = windows.highs - windows.lows, SIGNAL.jump_ripple * signals.ripple + SIGNAL.rounding
     error = max(SIGNAL.noise_per_error * signals.step_error, signals.step_change_transient)
     starts = [swings.shape[1] * k // 4 for k in range(4)]
-    pairs = np.maximum.reduceat(windows.highs, starts, axis=1) - np.minimum.reduceat(windows.lows, starts, axis=1)
+    eighths = np.maximum.reduceat(windows.highs, starts, axis=1) - np.minimum.reduceat(windows.lows, starts, axis=1)
     rates = swings / np.diff(windows.edges)
-    slowly = (pairs[:, 1:] > REST.slow_growth * pairs[:, :-1]).all(axis=1)
+    slowly = (eighths[:, 1:] > REST.slow_growth * eighths[:, :-1]).all(axis=1)
     quickly = (rates[:, -3:] > REST.fast_growth * rates[:, -4:-1]).all(axis=1)
     is_clear = (swings[:, -1] > error) | (rates[:, -5:] > rates[:, -6:-1]).all(axis=1)
     return bool(((slowly | quickly) & is_clear & (swings[:, -1] > ripple)).any())
@@ -138,13 +140,13 @@ def _remaining_drift(signals: Signals, cuts: Integers, last_swings: Floats) -> F
     steps = np.diff(means) * ((edges[-1] - edges[0]) / 2 / (edges[2:] - edges[:-2]))
     # An incomplete period biases the window's mean.
     least = last_swings / (np.pi * np.maximum(crossings / 2, 1)) + signals.ripple + signals.step_error + REST.min_drift
-    ahead = np.zeros(len(values))
+    drift = np.zeros(len(values))
     for row, (first, second, last) in enumerate((steps * np.sign(steps[:, -1:])).tolist()):
         if min(first, second, last) > least[row]:
             fall = second - last
             converges = fall > 0 and aitken_limit(last, fall, first - 2 * second + last) < last / 2
-            ahead[row] = last * last / fall if converges else math.inf
-    return ahead
+            drift[row] = last * last / fall if converges else math.inf
+    return drift
 
 
 @array_kernel
@@ -174,7 +176,7 @@ def time_below_tolerance(signals: Signals, tolerance: float) -> float:
     windows = _windows(signals, cuts := _cuts(signals, 0.0, REST.whole_run_windows))
     ranges = windows.highs - windows.lows
     swings = (ranges - SIGNAL.jump_ripple * signals.ripple[:, None]) * signals.to_residual[:, None]
-    swings *= np.array([_passes(signals, *ends, ranges[:, k]) for k, ends in enumerate(itertools.pairwise(cuts))]).T
+    swings *= np.array([_traversals(signals, *ends, ranges[:, k]) for k, ends in enumerate(itertools.pairwise(cuts))]).T
     middles = (windows.edges[1:] + windows.edges[:-1]) / 2
     return _settling_time(middles, swings.max(axis=0) / np.diff(windows.edges), tolerance)
 
@@ -194,6 +196,6 @@ def had_longer_plateau(signals: Signals, since: float) -> bool:
         return False
     windows = _windows(signals, _cuts(signals, 0.0, REST.whole_run_windows))
     stops = windows.edges.searchsorted(windows.edges + (end - since))
-    spells = [(first, stop) for first, stop in enumerate(stops.tolist()) if first < stop < len(windows.edges)]
-    earlier = [windows.swing(first, stop).max() for first, stop in spells if windows.edges[stop] < since]
+    spans = [(first, stop) for first, stop in enumerate(stops.tolist()) if first < stop < len(windows.edges)]
+    earlier = [windows.swing(first, stop).max() for first, stop in spans if windows.edges[stop] < since]
     return any(swing <= REST.max_distance for swing in earlier)

@@ -60,9 +60,11 @@ def judge(history: History, options: Options, errors: Mapping[str, float], horiz
 
 
 class _Classifier:
+    """Tries the states in turn: periodic, extinct, exponential and stationary."""
+
     def __init__(self, history: History, options: Options, errors: Mapping[str, float], horizon: float) -> None:
         self._history, self._options, self._end = history, options, history.end
-        self._ahead = max(horizon - history.end, 0.0)
+        self._time_left = max(horizon - history.end, 0.0)
         self._growth_error = errors.get("growth_rate", math.nan)
         self._signals = signals = signals_of(history, errors)
         quarter, logs = signals.index(LAST_QUARTER), signals.values[0]
@@ -81,7 +83,7 @@ class _Classifier:
         if self._is_extinct():
             return self._extinct(rest.residual)
         if rest.reason and history.growth_probe.is_steady:
-            return self._by_profile(rest, cycle)
+            return self._density_independent(rest, cycle)
         return self._at_rest("stationary", signals, rest, cycle)
 
     def _extinct(self, residual: float) -> Verdict:
@@ -118,7 +120,7 @@ class _Classifier:
 
     def _at_rest(self, state: str, signals: Signals, rest: Rest, cycle: Cycle | None) -> Verdict:
         """Return `state` if the run is at rest, or else why not. A tolerance on the residual replaces the distance."""
-        tolerance, rest = self._options.tolerance, rest.after(self._ahead)
+        tolerance, rest = self._options.tolerance, rest.after(self._time_left)
         reason = rest.reason
         if tolerance and rest.residual > tolerance:
             reason = reason or ("decaying" if rest.decay > 0 else "irregular")
@@ -129,13 +131,17 @@ class _Classifier:
         if not reason and state == "stationary" and signals.bias > REST.max_error:
             reason = "coarse"
         if not reason and had_longer_plateau(signals, since := plateau_start(signals)):
-            return Verdict(
-                "unsettled", rest.residual, reason="short", t_needed=_rounded_up(REST.plateau_margin * since)
-            )
+            needed = _rounded_up(REST.plateau_margin * since)
+            return Verdict("unsettled", rest.residual, reason="short", t_needed=needed)
         if not reason:
             since = time_below_tolerance(signals, tolerance) if tolerance else since
             is_final = not rest.reason and (state == "stationary" or self._history.equation.is_linear)
             return Verdict(state, rest.residual, since, is_final=is_final)
+        return self._unsettled(reason, rest, cycle)
+
+    def _unsettled(self, reason: str, rest: Rest, cycle: Cycle | None) -> Verdict:
+        """Give the reason, and for a run that decays to rest or to a cycle also the t_end that would do."""
+        tolerance = self._options.tolerance
         if reason in ("invading", "coarse"):
             return Verdict("unsettled", rest.residual, reason=reason)
         nears_cycle = cycle is not None and cycle.decay > 0
@@ -152,9 +158,9 @@ class _Classifier:
     def _time_to_fall(self, factor: float, rate: float) -> float:
         """Return the t_end whose last quarter begins once what is left has fallen by `factor`."""
         time = math.log(REST.decay_margin * max(factor, 1.0)) / rate
-        return _rounded_up(self._end + self._ahead + time / LAST_QUARTER)
+        return _rounded_up(self._end + self._time_left + time / LAST_QUARTER)
 
-    def _by_profile(self, plain: Rest, cycle: Cycle | None) -> Verdict:
+    def _density_independent(self, with_growth: Rest, cycle: Cycle | None) -> Verdict:
         """Judge a run without density dependence, whose profile may settle or cycle while its mass grows or falls."""
         signals = self._signals
         last = signals.index(LAST_SIXTEENTH)
@@ -163,8 +169,9 @@ class _Classifier:
         rest = rest_of(detrended, self._is_forced)
         if not rest.reason:
             verdict = self._at_rest(self._state_at(rate), detrended, rest, None)
+            # The mass may fall through the threshold of extinction between the history's end and the task's.
             left = signals.values[0, -1] - signals.values[0].max() - math.log(self._options.extinction)
-            if verdict.state == "exponential" and rate < 0 and 0 <= left < -rate * self._ahead:
+            if verdict.state == "exponential" and rate < 0 and 0 <= left < -rate * self._time_left:
                 return Verdict("extinct", abs(rate), self._end - float(left) / rate)
             return verdict
         profile = self._cycle(dataclasses.replace(signals, values=signals.values[1:]))
@@ -178,7 +185,7 @@ class _Classifier:
                 if verdict.state == "periodic":
                     verdict = _over_period(dataclasses.replace(verdict, state="exponential"), profile.period, rate)
                 return verdict
-            return Verdict("unsettled", plain.residual, period=profile.period, reason="cycling-profile")
+            return Verdict("unsettled", with_growth.residual, period=profile.period, reason="cycling-profile")
         return self._at_rest(self._state_at(rate), detrended, rest, profile or cycle)
 
     def _state_at(self, rate: float) -> str:

@@ -26,13 +26,13 @@ from parspm.studies.stationary.verdict import judge
 
 
 class HistoryTracker(Tracker):
-    """Keeps the profiles of the second half of the run. For a run that may stop, that is the second half so far."""
+    """Stores the profiles at checks over the second half of the run so far, and reports the run's `History`."""
 
     def __init__(
         self, options: Options, equation: Equation, parameters: Mapping[str, float], settings: Settings, grid: TimeGrid
     ) -> None:
         self._options, self._may_stop = options, options.stops and not settings.tolerance and not equation.is_forced
-        plan = _eager_plan if self._may_stop else _late_plan
+        plan = _plan_for_stopping if self._may_stop else _plan_for_whole_run
         self.stops, self.sampling = plan(grid, settings.reconstruction_period)
         self._forcing = Forcing(equation, parameters, settings.t_end) if equation.is_forced else None
         self._phases = _stroboscopic_times(self._forcing, grid) if self._forcing else np.empty(0)
@@ -40,7 +40,7 @@ class HistoryTracker(Tracker):
             self._follow_phases(grid)
 
     def _follow_phases(self, grid: TimeGrid) -> None:
-        """Sample around each phase. Move the checks there too if there are enough, lest the seasons hide an invader."""
+        """Sample around each phase. If there are enough, check there too, so that seasons hide no invader."""
         stretches = grid.edges[:-1].searchsorted(times := self._phases * (1 + PULSE_ROUNDING), "right") - 1
         steps = grid.firsts[stretches] + ((times - grid.edges[stretches]) / grid.lengths[stretches]).astype(np.int64)
         around = np.unique(steps[:, None] + np.arange(-2, 3))
@@ -64,7 +64,7 @@ class HistoryTracker(Tracker):
         return state
 
     def restore(self, state: State) -> None:
-        """Release 0.1.0 kept other things, so its runs are judged by the checks that remain."""
+        """Read the checks so far. Release 0.1.0 saved none, so its runs are judged by those that remain."""
         if "watch checks" in state:
             self._checks = state["watch checks"].tolist()
             for index, profiles in enumerate(self._profiles):
@@ -79,7 +79,7 @@ class HistoryTracker(Tracker):
         return judge(self._history(simulation), self._options, {}, horizon=0.0).is_final
 
     def _is_worth_judging(self, simulation: Simulation) -> bool:
-        """A verdict costs as much as many steps, so it waits for the time to double unless the growth is steady."""
+        """Tell whether the time has doubled or the growth is steady. A verdict costs as much as many steps."""
         count, series = len(self._checks), simulation.series
         if count < SAMPLING.checks or count % SAMPLING.checks_per_verdict:
             return False
@@ -90,9 +90,8 @@ class HistoryTracker(Tracker):
         return bool(abs(now - before) <= SAMPLING.nearly_steady * self._options.tolerance)
 
     def _history(self, simulation: Simulation) -> History:
-        return history_of(
-            simulation, self._checks[-SAMPLING.checks :], self._profiles, self._first, self._forcing, self._phases
-        )
+        checks = self._checks[-SAMPLING.checks :]
+        return history_of(simulation, checks, self._profiles, self._first, self._forcing, self._phases)
 
     def report(self, simulation: Simulation) -> Findings:
         return Findings(as_values(self._history(simulation)))
@@ -136,7 +135,7 @@ def _tiers(grid: TimeGrid, reconstruction_period: int) -> tuple[int, ...]:
 
 
 @functools.lru_cache(maxsize=64)
-def _late_plan(grid: TimeGrid, reconstruction_period: int) -> _Plan:
+def _plan_for_whole_run(grid: TimeGrid, reconstruction_period: int) -> _Plan:
     """Plan checks over the second half, each at the same point between two reconstructions."""
     parts = [1 - (k + _jitter(k)) / (2 * SAMPLING.checks) for k in range(SAMPLING.checks)]
     steps = {grid.locate(part * grid.edges[-1])[0] // reconstruction_period * reconstruction_period for part in parts}
@@ -146,7 +145,7 @@ def _late_plan(grid: TimeGrid, reconstruction_period: int) -> _Plan:
 
 
 @functools.lru_cache(maxsize=64)
-def _eager_plan(grid: TimeGrid, reconstruction_period: int) -> _Plan:
+def _plan_for_stopping(grid: TimeGrid, reconstruction_period: int) -> _Plan:
     """Plan as many checks in each doubling of the time. Every step before a verdict is sampled, for the ripple."""
     last, checks = grid.steps // reconstruction_period, [0]
     closest, between = math.ceil(SAMPLING.min_steps_between / reconstruction_period), SAMPLING.samples_per_check
