@@ -26,6 +26,8 @@ _SHARE_OF_PEAK = 1e-9
 _SHARE_OF_WHOLE = 1e-2
 # A width counts as at least this fraction of its position, and a variance as this fraction of its peak.
 _NARROWEST = 1e-6
+# Step control must see even the slowest movement, so it adds only this fraction of the position, for rounding.
+_POSITION_ROUNDING = 1e-9
 
 
 def amount_scale(value: float, peak: float = 0.0, whole: float = 0.0) -> float:
@@ -50,6 +52,11 @@ def mean_scale(mean: float, variance: float, peak_variance: float = 0.0) -> floa
 def movement_scale(mean: float, deviation: float, narrowest: float = _NARROWEST) -> float:
     """Return the scale of a population's movement: its standard deviation, wherever the origin of the state lies."""
     return max(deviation, narrowest * abs(mean))
+
+
+def step_scale(mean: float, deviation: float) -> float:
+    """Return the scale against which step control measures an error of the mean state."""
+    return deviation + _POSITION_ROUNDING * abs(mean)
 
 
 def absolute_integral(equation: Equation, name: str, known: Mapping[str, float], measures: Sequence[Measure]) -> float:

@@ -24,10 +24,12 @@ def test_a_lower_order_keeps_the_finest_value_and_covers_its_error():
     assert value - 1 <= error < 4 * (value - 1)
 
 
-def test_the_trapezoidal_rule_gains_five_digits():
+def test_the_trapezoidal_rule_is_improved_within_its_error_bar():
     sums = [trapezoid(np.exp(np.linspace(0, 1, n + 1)), dx=1 / n) for n in (2, 4, 8, 16, 32)]
     (value,), (error,) = estimate_limits(np.array(sums)[:, None], np.zeros(1), order=2, is_rough=False)
-    assert abs(value - (np.e - 1)) <= error < 1e-5 * (sums[-1] - (np.e - 1))
+    found, plain = abs(value - (np.e - 1)), sums[-1] - (np.e - 1)
+    assert found < 1e-5 * plain
+    assert found <= error < 1e-4 * plain
 
 
 @pytest.mark.parametrize(

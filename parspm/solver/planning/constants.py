@@ -32,7 +32,6 @@ class DoublingConstants:
     perturbation: float = 1e-4  # The long steps start this far off, so that they show it if they are unstable.
     share_of_start: float = 0.1  # A result that collapses in a stretch is measured against this share of its start.
     filled_from_nothing: float = 1e-9  # A species that grew from this share of its mass was filled by another.
-    narrowest: float = 1e-9  # A width counts as at least this share of its position, which covers rounding.
     suspect_shrinking: int = 64  # An event or noise is suspected once steps are this much shorter than recent ones.
     recent_stretches: int = 8  # So many stretches count as recent.
     event_change: float = 0.05  # It is an event if the stretch changes less than this share of the discrepancy.

@@ -9,7 +9,7 @@ import numpy as np
 
 from parspm.errors import LimitError, TaskError
 from parspm.model.expression import ZERO
-from parspm.model.scales import NEGLIGIBLE_MASS, movement_scale
+from parspm.model.scales import NEGLIGIBLE_MASS, step_scale
 from parspm.solver.columns import Moments, Sample, named_sample, own_moments, series_columns
 from parspm.solver.planning.constants import DOUBLING
 from parspm.solver.running.simulation import Simulation
@@ -83,8 +83,7 @@ class StepDoubling:
             mass, mean, variance = one.mass, one.mean, one.variance
             if after[mass] > NEGLIGIBLE_MASS and self._was_present(one, before, after):
                 scales[mass] = max(after[mass], DOUBLING.share_of_start * before[mass])
-                deviation = math.sqrt(max(before[variance], after[variance]))
-                width = movement_scale(after[mean], deviation, DOUBLING.narrowest)
+                width = step_scale(after[mean], math.sqrt(max(before[variance], after[variance])))
                 scales[mean] = width + abs(after[mean] - before[mean])
                 if self._equation.species[one.species[0]].states[one.axis].diffusion is not ZERO:
                     scales[variance] = 2 * width**2  # Diffusion may change nothing else.
