@@ -9,9 +9,7 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.job.layout import Layout
 from parspm.job.outcome import DONE, Outcome
-
-_ORDER_TOLERANCE = 0.25  # an observed order further from a whole number is not yet asymptotic
-_ROUNDING = 1e-13  # relative changes below this are rounding, and show no order
+from parspm.numerics.extrapolation import limits_at_observed_order
 
 
 def compare_levels(layout: Layout, levels: Sequence[Outcome]) -> dict[str, Floats]:
@@ -25,7 +23,7 @@ def compare_levels(layout: Layout, levels: Sequence[Outcome]) -> dict[str, Float
     with np.errstate(all="ignore"):
         orders = np.append(np.nan, np.log2(errors[:-1] / errors[1:]))
     orders[~np.isfinite(orders)] = np.nan
-    limits = {f"{name}_extrapolated": extrapolate_ladder(column(name)) for name in layout.converging}
+    limits = {f"{name}_extrapolated": limits_at_observed_order(column(name)) for name in layout.converging}
     return {"error": errors, "order": orders, **limits}
 
 
@@ -37,17 +35,3 @@ def _distances_to_next_level(ladder: Mapping[str, Any], levels: Sequence[Outcome
         if coarse.status == fine.status == DONE:
             errors[k] = distance_between(ladder["metric"], ladder["density"], coarse.measures(), fine.measures())
     return errors
-
-
-def extrapolate_ladder(values: Floats) -> Floats:
-    """Return the Richardson extrapolation of each level and the two before, or NaN if they show no order."""
-    limits = np.full(len(values), np.nan)
-    with np.errstate(all="ignore"):
-        changes = np.diff(values)
-        observed = np.log2(changes[:-1] / changes[1:])
-        order = np.round(observed)
-        supported = (order >= 1) & (np.abs(observed - order) <= _ORDER_TOLERANCE)
-        limits[2:] = np.where(supported, values[2:] + changes[1:] / (2**order - 1), np.nan)
-    settled = np.abs(changes[1:]) + np.abs(changes[:-1]) <= _ROUNDING * np.abs(values[2:])
-    limits[2:][settled] = values[2:][settled]
-    return limits
