@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 
-from parspm.equilibria.balance import Balance
+from parspm.discretisations.balance import Balance
 from parspm.equilibria.profiles.density import Density
 from parspm.equilibria.profiles.model import ProfileModel, profile_model
 from parspm.equilibria.reach import Method
-from parspm.equilibria.system import Unsolved
 from parspm.equilibria.volumes.model import VolumeModel, volume_model
 from parspm.equilibria.volumes.volume import Volume
 from parspm.model.equation import Equation
+from parspm.numerics.failure import Unsolved
 
 
 def compiled(method: Method, equation: Equation, followed: str | None) -> ProfileModel | VolumeModel:

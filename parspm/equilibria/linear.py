@@ -10,21 +10,28 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.equilibria.bracketing import root_between
 from parspm.equilibria.community import Community
-from parspm.equilibria.newton import Solution, converge
 from parspm.equilibria.presence import Group
-from parspm.equilibria.system import INVASION, Departure, Spectrum, Test, Unsolved
+from parspm.equilibria.system import INVASION, System, TestFunction
 from parspm.model.equation import Equation
 from parspm.model.expression import ONE, ZERO, symbol, total
 from parspm.model.terms import Environment, Observable
+from parspm.numerics.bracketing import root_between
+from parspm.numerics.continuation import Departure
+from parspm.numerics.failure import Unsolved
+from parspm.numerics.newton import NEWTON, Solution
+from parspm.numerics.spectra import Spectrum
 
 #: The symbol of that death rate. It is the first unknown.
 GROWTH_RATE = "growth rate"
-_FASTEST = 1e30
+# The relative accuracy of a growth rate.
+_ACCURACY = 1e-9
+# A bracket for a growth rate widens by the first factor, up to the second size. So many halvings exhaust a float.
+_WIDENING, _FASTEST, _MOST_HALVINGS = 16, 1e30, 80
 
 
 def held_at_unit_mass(equation: Equation) -> Equation:
+    """Add the death rate that holds the total mass at 1, as an environment variable whose rate is the mass less 1."""
     masses = {f"mass {i}": Observable(s.key, "integrals", i, ONE) for i, s in enumerate(equation.species)}
     return dataclasses.replace(
         equation,
@@ -35,11 +42,12 @@ def held_at_unit_mass(equation: Equation) -> Equation:
 
 
 def growth_spectrum(rate: float, size: float) -> Spectrum:
-    return Spectrum.of([complex(rate)], 1e-9 * size)
+    """Return a linear model's spectrum, which is its growth rate. `size` is the scale of that rate."""
+    return Spectrum.of([complex(rate)], _ACCURACY * size)
 
 
-class Growing(Community):
-    """The profile of the group that grows fastest, with all that it gives rise to."""
+class LinearCommunity(Community):
+    """The equations for the profile of the group that grows fastest, with all that it gives rise to."""
 
     def is_admissible(self, point: Floats) -> bool:
         try:
@@ -47,10 +55,10 @@ class Growing(Community):
         except Unsolved:
             return False
 
-    def tests(self, point: Floats) -> dict[Test, float]:
-        return {Test(INVASION, -1): float(point[0])}
+    def tests(self, point: Floats) -> dict[TestFunction, float]:
+        return {TestFunction(INVASION, -1): float(point[0])}
 
-    def departures(self, point: Floats, test: Test) -> list[Departure]:
+    def departures(self, point: Floats, test: TestFunction) -> list[Departure[System]]:
         return []
 
     def spectrum(self, point: Floats, near: Sequence[complex] = ()) -> Spectrum:
@@ -58,25 +66,27 @@ class Growing(Community):
 
 
 def _root_of_falling(function: Callable[[float], float]) -> float:
-    """Of a function that may be infinite to the left, on any scale."""
+    """Find the root of a decreasing function, which may be infinite to the left, on any scale."""
     if not (first := function(0.0)):
         return 0.0
     side = math.copysign(1, first)
     near, far = 0.0, 2 * first if math.isfinite(first) else 1.0
     while (function(far) > 0) == (side > 0):
-        near, far = far, 16 * far
+        near, far = far, _WIDENING * far
         if abs(far) > _FASTEST:
             raise Unsolved("the population leaves no descendants")
     low, high = sorted((near, far))
-    for _ in range(80):
+    for _ in range(_MOST_HALVINGS):
         if math.isfinite(function(low)):
-            return root_between(function, low, high, 1e-300, 1e-9)
+            return root_between(function, low, high, 1e-300, _ACCURACY)
         middle = (low + high) / 2
         low, high = (middle, high) if function(middle) > 0 else (low, middle)
     raise Unsolved("births are too few to give the population a stable profile")
 
 
-def growing_states(empty: Growing, value: float) -> list[Solution]:
+def growing_states(empty: LinearCommunity, value: float) -> list[Solution[System]]:
+    """Find the stable profile. Its growth rate is the death rate at which the fastest group cannot quite invade."""
+
     def holding(rate: float) -> Floats:
         point = empty.emptied(empty.balance.hint(value, 1.0))
         point[0] = rate
@@ -95,10 +105,10 @@ def growing_states(empty: Growing, value: float) -> list[Solution]:
 
     rates = {group: rate_of(group) for group in empty.presence.groups}
     fastest = max(rates, key=rates.__getitem__)
-    system, guess = empty.lacking(empty.presence.after_arrival(empty.absent, fastest)), holding(rates[fastest])
+    system, guess = empty.with_arrival_of(fastest), holding(rates[fastest])
     direction = empty.invasion(guess, fastest).direction
     mass = empty.balance.conditions(guess).jacobian[0] @ direction
-    solution = converge(system, guess + direction / np.abs(mass))
+    solution: Solution[System] = NEWTON.converge(system, guess + direction / np.abs(mass))
     if not system.is_admissible(solution.point):
         raise Unsolved("the profile that was found is not positive")
     return [solution]

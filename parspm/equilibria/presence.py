@@ -1,4 +1,4 @@
-"""Which species and environment variables stay at zero once they are there, read from the formulas."""
+"""Read from a model's formulas which species and environment variables stay at zero once they are there."""
 
 import functools
 import itertools
@@ -17,13 +17,20 @@ from parspm.model.states import STATE, X
 Member = int | str
 Group = frozenset[Member]
 
-_SAMPLES, _LARGEST_GROUP = 48, 4
+# Formulas are tried at so many samples, which range up to so many powers of ten from the initial values.
+_SAMPLES, _DECADES = 48, 15
+# A formula may be undefined at some samples, but vanishes only if this share of them says so.
+_LEAST_DEFINED = 0.25
+# All sets of up to this many members are tried as groups. Larger groups are found only as whole life cycles.
+_LARGEST_GROUP = 4
+# Rounding may give a variable the wrong sign by this share of its size.
+_SIGN_ROUNDING = 1e-9
 
 
 class Presence:
-    """`groups` are the smallest sets that can be absent together, such as a larva and its adult.
+    """Knows who can be absent. `groups` are the smallest sets that can be so together, such as a larva and its adult.
 
-    A formula counts as zero if it is exactly that at many values, over many orders of magnitude, of all else.
+    A formula counts as zero if it is exactly that at many random values, over many orders of magnitude, of all else.
     """
 
     def __init__(self, equation: Equation, parameters: Mapping[str, Any]) -> None:
@@ -36,13 +43,18 @@ class Presence:
         starts = {name: np.mean(evaluate(v.initial, self._values)) for name, v in equation.environment.items()}
         self.signs = {name: -1.0 if start < 0 else 1.0 for name, start in starts.items()}
         for name in (*equation.environment, *equation.observables):
-            spread = random.uniform(-1, 1, _SAMPLES) * np.linspace(1, 15, _SAMPLES)
+            spread = random.uniform(-1, 1, _SAMPLES) * np.linspace(1, _DECADES, _SAMPLES)
             self._values[name] = self.signs.get(name, 1.0) * (abs(starts.get(name, 0)) or 1.0) * 10**spread
         self._values["t"] = 0.0
         self.stays_absent = functools.cache(self._stays_absent)
         self.groups = self._groups()
         #: The environment variables that never change their sign.
         self.signed = [name for name in equation.environment if self._keeps_sign(name)]
+
+    def keeps_signs(self, point: Floats, sizes: Floats) -> bool:
+        """Say whether a point, which begins with the environment, gives each signed variable its proper sign."""
+        signed = [(k, name) for k, name in enumerate(self._equation.environment) if name in self.signed]
+        return all(self.signs[name] * point[k] >= -_SIGN_ROUNDING * sizes[k] for k, name in signed)
 
     def _without(self, absent: Set[Member]) -> dict[str, Any]:
         zero = [name for name, observable in self._equation.observables.items() if observable.species in absent]
@@ -54,9 +66,10 @@ class Presence:
 
     def _vanishes(self, formula: Expr, values: Mapping[str, Any], species: int | None = None) -> bool:
         bounds = self._bounds(formula, values, species)
-        return bool(np.mean(bounds == 0) > 0.25 and not np.any(np.abs(bounds) > 0))
+        return bool(np.mean(bounds == 0) > _LEAST_DEFINED and not np.any(np.abs(bounds) > 0))
 
     def _bounds(self, formula: Expr, values: Mapping[str, Any], species: int | None) -> Floats:
+        """Bound a formula over a species' domain, at each sample, by interval arithmetic."""
         states = () if species is None else self._equation.species[species].states
         ends = np.broadcast_arrays(*(evaluate(end, values) for s in states if s.name for end in s.domain)) or [0.0]
         # Bounds take each use of a symbol by itself, so one symbol over the widest range stands for all states.
@@ -65,6 +78,7 @@ class Presence:
         return np.array(np.broadcast_arrays(*bounds_of(formula, values, STATE.own, low, high)))
 
     def _stays_absent(self, absent: Group) -> bool:
+        """Say whether nothing gives rise to these members while all of them are at zero."""
         equation, values = self._equation, self._without(absent)
         for index, species in enumerate(equation.species):
             sources = [one.rate for one in species.immigration] if index in absent else []
@@ -75,7 +89,7 @@ class Presence:
         return all(self._vanishes(equation.environment[name].rate, values) for name in absent if isinstance(name, str))
 
     def _groups(self) -> list[Group]:
-        """A later group can be absent only if earlier ones are, as when mutants arise from them."""
+        """Find the groups in rounds. A later one, such as their mutant, can be absent only if earlier ones are."""
         species = range(len(self._equation.species))
         groups: list[Group] = []
         while True:
@@ -96,7 +110,7 @@ class Presence:
             groups += found
 
     def _life_cycles(self, taken: Group) -> list[Group]:
-        """Each species with all its ancestors, however many stages those are."""
+        """List each species together with all its ancestors, however many stages those are."""
         cycles: list[Group] = []
         for index in set(range(len(self._equation.species))) - taken:
             members: set[Member] = {index}
@@ -109,7 +123,7 @@ class Presence:
         return any(source in group and birth.into in group for source, birth in self._equation.channels)
 
     def dependants(self, absent: Group) -> Group:
-        """The species in no group that die out with these members gone, as the recovered do without the infected."""
+        """Find the species in no group that die out without these members, as the recovered do without the infected."""
         values, grouped = self._without(absent), frozenset().union(*self.groups)
         found: Group = frozenset()
         for _ in self._equation.species:
@@ -120,10 +134,11 @@ class Presence:
         return found
 
     def can_lack(self, absent: Set[Group]) -> bool:
+        """Say whether these groups can all be absent at once."""
         return self.stays_absent(frozenset().union(*absent))
 
     def after_arrival(self, absent: frozenset[Group], group: Group) -> frozenset[Group]:
-        """Those still absent once a group has come, and all that it gives rise to."""
+        """Return the groups that are still absent once one has come, with all that it gives rise to."""
         left: frozenset[Group] = frozenset()
         for other in self.groups:
             if other in absent and other != group and self.can_lack(left | {other}):
@@ -131,5 +146,6 @@ class Presence:
         return left
 
     def label(self, group: Group) -> str:
+        """Name a group for a message."""
         names = [m if isinstance(m, str) else self._equation.species[m].name or "the population" for m in group]
         return " and ".join(sorted(names))

@@ -1,10 +1,10 @@
-"""Which method suits a model, or why none does."""
+"""Choose the discretisation that suits a model, or say why none does."""
 
 import enum
 import math
 
-from parspm.equilibria.fluxes import level_of
-from parspm.equilibria.histories.births import NoBirthStates, birth_states
+from parspm.discretisations.fluxes import comparisons_in, level_of
+from parspm.discretisations.renewal.births import NoBirthStates, birth_states
 from parspm.equilibria.profiles.ends import ends_of
 from parspm.equilibria.volumes.reach import obstacles
 from parspm.errors import InputError
@@ -18,18 +18,21 @@ _INSTEAD = "Simulate it instead, with [solver] and [stationary] in place of [equ
 
 
 class Method(enum.Enum):
-    HISTORIES = enum.auto()
+    """The discretisations: renewal equations, atoms, and a density in one state or in several."""
+
+    RENEWAL = enum.auto()
     ATOMS = enum.auto()
     PROFILES = enum.auto()
     VOLUMES = enum.auto()
 
 
 def refusal(key: str, reason: str) -> InputError:
+    """Make the error for a model that `[equilibria]` cannot solve, because of the job's `key`."""
     return InputError(f"{key}: [equilibria] cannot solve this model, since {reason}. {_INSTEAD}")
 
 
 def method_for(equation: Equation, followed: str | None) -> Method:
-    """Raises InputError for a model that is out of reach."""
+    """Choose the cheapest method that fits. Raises InputError for a model that is out of reach."""
     _check_rates(equation)
     closed = [
         s
@@ -45,7 +48,7 @@ def method_for(equation: Equation, followed: str | None) -> Method:
         _check_atoms(equation)
         return Method.ATOMS
     try:
-        _check_histories(equation)
+        _check_renewal(equation)
     except NoBirthStates as obstacle:
         if equation.axes > 1:
             for key, reason in obstacles(equation, followed):
@@ -53,13 +56,14 @@ def method_for(equation: Equation, followed: str | None) -> Method:
                 raise refusal(key, f"{need}, and {reason}") from None
             return Method.VOLUMES
     else:
-        return Method.HISTORIES
+        return Method.RENEWAL
     for index in range(len(equation.species)):
         _check_profile(equation, index, followed)
     return Method.PROFILES
 
 
 def _check_rates(equation: Equation) -> None:
+    """Refuse the models that no method can solve."""
     for pulse in equation.pulses:
         raise refusal(pulse.key, "a pulse changes the population at set times, so no state is stationary")
     own = [(s.key, (s.states, s.mortality, s.births, s.immigration, s.thresholds)) for s in equation.species]
@@ -73,15 +77,11 @@ def _check_rates(equation: Equation) -> None:
         raise refusal("model.environment", "the population does not depend on it, and so grows or decays without end")
     fields = {name for name, seen in equation.observables.items() if seen.is_field}
     for threshold in (one for species in equation.species for one in species.thresholds):
-        for test in _comparisons(threshold.test):
+        for test in comparisons_in(threshold.test):
             if test.op == "==":
                 raise refusal(threshold.key, "its test has ==, which does not say from which side; >= or <= would")
             if test.names.isdisjoint({*STATE.owns, *fields}) and not test.names <= set(equation.parameters):
                 raise refusal(threshold.key, "a comparison has no state in it, so many may cross at one moment")
-
-
-def _comparisons(test: Expr) -> list[Expr]:
-    return [one for arg in test.args for one in _comparisons(arg)] if test.op in ("and", "or") else [test]
 
 
 def _check_bounded(species: Species, reason: str) -> None:
@@ -106,7 +106,7 @@ def _check_atoms(equation: Equation) -> None:
             raise refusal(seen.key, "traits that neither move nor mutate need competition that is smooth in x")
 
 
-def _check_histories(equation: Equation) -> None:
+def _check_renewal(equation: Equation) -> None:
     """Raises NoBirthStates unless there are few birth states, and any hierarchy is that of age within one species."""
     for species in equation.species:
         if species.diffuses:
@@ -124,7 +124,7 @@ def _check_histories(equation: Equation) -> None:
 
 
 def _check_levels(equation: Equation, species: Species) -> None:
-    """The mesh ends at each threshold, so the domain may be unbounded beyond one."""
+    """Refuse thresholds at which no mesh can end. The domain may be unbounded beyond one at which it does."""
     for threshold in species.thresholds:
         if not level_of(threshold) or not threshold.test.names <= {STATE.own, *equation.parameters}:
             raise refusal(threshold.key, "a density's mesh can end only at a fixed level, as in x >= 2")
@@ -133,6 +133,7 @@ def _check_levels(equation: Equation, species: Species) -> None:
 
 
 def _check_profile(equation: Equation, index: int, followed: str | None) -> None:
+    """Refuse a species whose density in one state cannot be held on a fixed mesh."""
     species, known = equation.species[index], {*equation.parameters, *STATE.both}
     _check_levels(equation, species)
     places: list[tuple[str, Expr | None]] = [(f"{species.key}.domain", end) for end in species.domain]

@@ -1,186 +1,194 @@
-"""Find a balance's states at one value of the parameters, without a guess.
+"""Find a model's stationary states at one value of the parameters, without a guess.
 
-Each absent group is let into each known state under a handicap that just holds it in check. Its amount is then
-followed upwards, and wherever the handicap passes zero there is a true state. So states are also found that the
+Each absent group is let into each known state with an extra mortality that just holds it in check. Its amount is then
+followed upwards, and wherever the extra mortality passes zero there is a true state. So states are also found that the
 group cannot reach from rarity. Newton's method from the initial data, at several magnitudes, adds any others.
 """
 
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from parspm.arrays import Floats
 from parspm.equilibria.community import Community
-from parspm.equilibria.continuation import Course, Junction, Node, depart, heading, locate, trace, turns
-from parspm.equilibria.newton import Solution, converge, correct, is_same
 from parspm.equilibria.presence import Group
-from parspm.equilibria.system import Departure, Landing, Linearised, Population, Spectrum, System, Test, Unsolved
+from parspm.equilibria.system import Junction, is_same
+from parspm.numerics.branches import Node
+from parspm.numerics.continuation import ContinuationSettings, Departure, follow, switch_branch
+from parspm.numerics.failure import Unsolved
+from parspm.numerics.newton import NEWTON, Newton, Solution
+from parspm.numerics.problem import Linearised, Problem
+from parspm.numerics.special_points import fold_test, locate, turns_back
 
-MOST_STATES = 64
-# Multiples of the initial data to start from; the second lot only if every state so far can be invaded.
-_MAGNITUDES = (1.0, 1e-2, 1e2), (1e4, 1e-4, 1e8, 1e-8)
-# A newcomer is followed for this many steps, or until it is this many times as common as when it was first felt,
-# and as when it could last increase.
-_MOST_STEPS, _MOST_GROWTH, _MOST_GROWTH_IN_CHECK = 150, 1e5, 300.0
+
+@dataclass(frozen=True)
+class _SearchSettings:
+    most_states: int = 64
+    #: The multiples of the initial data to start from. The second lot is tried only if every state can be invaded.
+    magnitudes: tuple[tuple[float, ...], ...] = (1.0, 1e-2, 1e2), (1e4, 1e-4, 1e8, 1e-8)
+    #: A newcomer is followed for this many steps, or until it is both `most_growth` times as common as at its first
+    #: point, and `most_growth_in_decline` times as common as when it could last increase.
+    most_steps: int = 150
+    most_growth: float = 1e5
+    most_growth_in_decline: float = 300.0
+    #: The homotopy only leads to guesses, so its steps are long and its points are rough.
+    longest_step: float = 0.7
+    least_cosine: float = 0.9
+    rough_step: float = 2e-3
+    located_within: float = 1e-5
 
 
-class _Handicapped(System):
-    """The parameter is fixed, and in its place stands a loss per head for one group."""
+_SETTINGS = _SearchSettings()
 
-    is_guide = True
+
+class MortalityHomotopy(Problem):
+    """A community at a fixed `value` of its parameter, in whose place stands an extra mortality for one group."""
 
     def __init__(self, community: Community, group: Group, value: float) -> None:
         self._community, self._value = community, value
-        self._members, self._gauge = np.zeros(community.balance.size - 1), community.gauge(group)
+        self._members, self._weights = np.zeros(community.balance.size - 1), community.amount_weights(group)
         self._members[community.balance.rows(group)] = 1.0
-        self._diagonal = np.eye(len(self._members), len(self._gauge)) * self._members[:, None]
-        self.pattern, self.amounts = (community.pattern, group), community.amounts
+        self._diagonal = np.eye(len(self._members), len(self._weights)) * self._members[:, None]
 
-    def unhindered(self, point: Floats) -> Floats:
+    def in_community(self, point: Floats) -> Floats:
+        """Return the same unknowns as a point of the community."""
         point = point.copy()
         point[-1] = self._value
         return point
 
     def linearise(self, point: Floats) -> Linearised:
-        linear, amount = self._community.linearise(self.unhindered(point)), self._gauge.dot(point)
+        linear, amount = self._community.linearise(self.in_community(point)), self._weights.dot(point)
         shares = self._members * point[:-1] / amount
-        jacobian = linear.jacobian + point[-1] / amount * (shares[:, None] * self._gauge - self._diagonal)
+        jacobian = linear.jacobian + point[-1] / amount * (shares[:, None] * self._weights - self._diagonal)
         jacobian[:, -1] = -shares
         return Linearised(linear.residual - point[-1] * shares, jacobian, linear.sizes, linear.gross)
 
-    def tests(self, point: Floats) -> dict[Test, float]:
-        return self._community.tests(self.unhindered(point))
+    def constraints(self, point: Floats) -> Floats:
+        return self._community.constraints(point)
 
-    def departures(self, point: Floats, test: Test) -> list[Departure]:
-        return self._community.departures(self.unhindered(point), test)
-
-    def spectrum(self, point: Floats, near: Sequence[complex] = ()) -> Spectrum:
-        return self._community.spectrum(self.unhindered(point), near)
-
-    def population(self, point: Floats) -> Population:
-        return self._community.population(self.unhindered(point))
-
-    def landing(self, point: Floats, vanishing: Sequence[int]) -> Landing:
-        raise Displaced(self._community.landing(self.unhindered(point), vanishing))
+    def displacement(self, point: Floats, vanishing: Sequence[int], distance: float) -> Junction:
+        """Say who is left once the newcomer has driven out some residents."""
+        return self._community.junction(self.in_community(point), vanishing)
 
 
-class Displaced(Exception):
-    """The newcomer has driven out a resident."""
-
-    def __init__(self, landing: Landing) -> None:
-        self.landing = landing
-
-
-def _balanced(first: Node, second: Node) -> Iterator[Floats]:
-    """The points between two nodes at which the handicap is zero."""
-    nodes = [first, locate(first, second, heading)[1], second] if turns(first, second) else [first, second]
+def _without_extra_mortality(first: Node[MortalityHomotopy], second: Node[MortalityHomotopy]) -> Iterator[Floats]:
+    """Yield the points between two nodes at which the extra mortality is zero. A fold may have one on each side."""
+    nodes, within = [first, second], _SETTINGS.located_within
+    if turns_back(first, second):
+        nodes.insert(1, locate(first, second, fold_test, within)[1])
     for one, other in itertools.pairwise(nodes):
         if (one.point[-1] > 0) != (other.point[-1] > 0):
-            yield locate(one, other, lambda node: node.point[-1])[1].point
+            yield locate(one, other, lambda node: node.point[-1], within)[1].point
 
 
-def _invaded(resident: Solution, group: Group, pulse: Callable[[], None]) -> Iterator[Solution]:
-    before = resident.system
-    assert isinstance(before, Community)
-    after = before.lacking(before.presence.after_arrival(before.absent, group))
+def _after_invasion(
+    resident: Solution[Community], group: Group, poll: Callable[[], None]
+) -> Iterator[Solution[Community]]:
+    """Yield the states that are met as an absent group becomes more common."""
+    before = resident.problem
+    after = before.with_arrival_of(group)
     if group not in after.residents:
         return
-    invasion, gauge = before.invasion(resident.point, group), after.gauge(group)
-    system, least = _Handicapped(after, group, resident.parameter), abs(invasion.gain) or 1.0
-    course = Course(-np.inf, np.inf, lambda handicap: max(abs(handicap), least), longest=0.7, straightness=0.9)
-    origin, sizes = np.append(resident.point[:-1], invasion.gain), resident.linear.sizes
-    node = first = depart(Departure(system, origin, invasion.direction, gauge, sizes), course)
-    most = _MOST_GROWTH * (gauge @ first.point)
-    try:
-        for found in itertools.islice(trace(first, course), _MOST_STEPS):
-            assert not isinstance(found, Junction)
-            pulse()
-            for point in _balanced(node, found):
-                yield correct(after, system.unhindered(point))
-            if node.point[-1] > 0:
-                most = max(most, _MOST_GROWTH_IN_CHECK * (gauge @ found.point))
-            node = found
-            if gauge @ node.point > most:
-                break
-    except Displaced as displaced:
-        yield converge(displaced.landing.system, displaced.landing.point)
+    invasion, weights = before.invasion(resident.point, group), after.amount_weights(group)
+    homotopy, least = MortalityHomotopy(after, group, resident.parameter), abs(invasion.gain) or 1.0
+    settings = ContinuationSettings(
+        -np.inf,
+        np.inf,
+        lambda mortality: max(abs(mortality), least),
+        longest_step=_SETTINGS.longest_step,
+        least_cosine=_SETTINGS.least_cosine,
+    )
+    origin = np.append(resident.point[:-1], invasion.gain)
+    departure = Departure(homotopy, origin, invasion.direction, weights, resident.linear.sizes)
+    node = switch_branch(departure, settings, Newton(rough_step=_SETTINGS.rough_step))
+    most = _SETTINGS.most_growth * (weights @ node.point)
+    for found in itertools.islice(follow(node, settings, homotopy.displacement), _SETTINGS.most_steps):
+        if isinstance(found, Junction):
+            assert isinstance(found.system, Community)
+            yield NEWTON.converge(found.system, found.point)
+            return
+        poll()
+        for point in _without_extra_mortality(node, found):
+            yield NEWTON.correct(after, homotopy.in_community(point))
+        if node.point[-1] > 0:
+            most = max(most, _SETTINGS.most_growth_in_decline * (weights @ found.point))
+        node = found
+        if weights @ node.point > most:
+            return
 
 
 class Search:
-    """`failures` says why attempts came to nothing, for when none succeeds."""
+    """A search from the community in which every group is absent. `failures` says why attempts came to nothing."""
 
-    def __init__(self, empty: Community, value: float, pulse: Callable[[], None]) -> None:
-        self._empty, self._value, self._pulse = empty, value, pulse
-        self.states: list[Solution] = []
+    def __init__(self, empty: Community, value: float, poll: Callable[[], None]) -> None:
+        self._empty, self._value, self._poll = empty, value, poll
+        self.states: list[Solution[Community]] = []
         self.failures: list[str] = []
 
-    def run(self) -> list[Solution]:
+    def run(self) -> Sequence[Solution[Community]]:
+        """Start from nobody, from each group alone and from everyone, and invade each state that is found."""
         empty, groups = self._empty, self._empty.presence.groups
         patterns = [empty.absent, *(empty.presence.after_arrival(empty.absent, group) for group in groups), frozenset()]
         explored = 0
-        for factors in _MAGNITUDES:
+        for factors in _SETTINGS.magnitudes:
             for absent in dict.fromkeys(patterns):
                 for factor in factors:
-                    self._from_hint(empty.lacking(absent), factor)
+                    self._from_initial_data(empty.lacking(absent), factor)
                 while explored < len(self.states):
                     self._invade(self.states[explored])
                     explored += 1
-            if self._has_end_state():
+            if self._has_uninvadable_state():
                 break
         return self.states
 
-    def _has_end_state(self) -> bool:
-        """Whether some state cannot be invaded."""
+    def _has_uninvadable_state(self) -> bool:
         with self._attempt():
-            return any(all(gain <= 0 for gain in s.system.tests(s.point).values()) for s in self.states)
+            return any(all(gain <= 0 for gain in s.problem.tests(s.point).values()) for s in self.states)
         return False
 
     def doubt(self) -> str:
-        """What to tell the user if each state found gives way to an invader."""
-        if self._has_end_state():
+        """Return what to tell the user if each state that was found gives way to an invader, or else nothing."""
+        if self._has_uninvadable_state():
             return ""
         reasons = []
         for state in self.states:
-            assert isinstance(state.system, Community)
             with self._attempt():
-                groups = (group for group in self._empty.presence.groups if group in state.system.absent)
-                reasons += [state.system.balance.obstacle(state.point, group) for group in groups]
+                reasons += [state.problem.balance.obstacle(state.point, group) for group in state.problem.invaders]
         reason = next(filter(None, reasons), max(self.failures, key=self.failures.count, default=""))
-        return "every state found can be invaded, so one is missing unless the population grows without bound" + (
-            f": {reason}" if reason else ""
-        )
+        doubt = "every state found can be invaded, so one is missing unless the population grows without bound"
+        return f"{doubt}: {reason}" if reason else doubt
 
     @contextlib.contextmanager
     def _attempt(self) -> Iterator[None]:
-        self._pulse()
+        self._poll()
         try:
             yield
         except Unsolved as failure:
             self.failures.append(str(failure))
 
-    def _add(self, solution: Solution) -> None:
-        is_new = not any(is_same(solution, known) for known in self.states)
-        system, point = solution.system, solution.point
-        assert isinstance(system, Community)
-        is_new = is_new and len(self.states) < MOST_STATES
-        if is_new and system.is_admissible(point) and system.balance.is_viable(point, system.present):
+    def _add(self, solution: Solution[Community]) -> None:
+        if len(self.states) == _SETTINGS.most_states or any(is_same(solution, known) for known in self.states):
+            return
+        community, point = solution.problem, solution.point
+        if community.is_admissible(point) and community.balance.is_viable(point, community.present):
             self.states.append(solution)
 
-    def _from_hint(self, system: Community, factor: float) -> None:
+    def _from_initial_data(self, community: Community, factor: float) -> None:
         with self._attempt():
-            guess = system.balance.hint(self._value, factor)
-            guess[: len(system.balance.equation.environment)] *= factor if system.absent == self._empty.absent else 1
-            for group, gauge in zip(system.residents, system.amounts, strict=True):
-                if not gauge @ guess > 0:
-                    guess[system.balance.rows(group)] = factor * gauge[system.balance.rows(group)]
-            self._add(converge(system, system.emptied(guess)))
+            balance = community.balance
+            guess = balance.hint(self._value, factor)
+            if community.absent == self._empty.absent:  # with nobody there, only the environment can be varied
+                guess[: len(balance.equation.environment)] *= factor
+            for group, weights in zip(community.residents, community.amounts, strict=True):
+                if not weights @ guess > 0:
+                    guess[balance.rows(group)] = factor * weights[balance.rows(group)]
+            self._add(NEWTON.converge(community, community.emptied(guess)))
 
-    def _invade(self, resident: Solution) -> None:
-        assert isinstance(resident.system, Community)
-        for group in self._empty.presence.groups:
-            if group in resident.system.absent:
-                with self._attempt():
-                    for found in _invaded(resident, group, self._pulse):
-                        self._add(found)
+    def _invade(self, resident: Solution[Community]) -> None:
+        for group in resident.problem.invaders:
+            with self._attempt():
+                for found in _after_invasion(resident, group, self._poll):
+                    self._add(found)

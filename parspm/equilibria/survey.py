@@ -1,4 +1,4 @@
-"""Answer a problem for one set of parameters: search, follow, judge, and say what is in doubt."""
+"""Answer the question for one set of parameters: search, follow, judge, and say what is in doubt."""
 
 import collections
 import functools
@@ -8,23 +8,30 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from parspm.equilibria.atoms.traits import Traits
-from parspm.equilibria.balance import Balance
-from parspm.equilibria.continuation import Course, Node
-from parspm.equilibria.diagram import Diagram, Special
+from parspm.discretisations.atoms.traits import TraitSpace
+from parspm.discretisations.balance import Balance
+from parspm.equilibria.diagram import Diagram, SpecialPoint
+from parspm.equilibria.estimates import ErrorEstimator, StateEstimate
 from parspm.equilibria.evolution import Evolution, evolving_group
-from parspm.equilibria.findings import Finding, Judge
-from parspm.equilibria.newton import Solution
-from parspm.equilibria.problem import Problem
-from parspm.equilibria.profiles.adapting import adapted, doubled
 from parspm.equilibria.profiles.meshed import Meshed
+from parspm.equilibria.question import Question
+from parspm.equilibria.refinement import adapted, refined_everywhere
 from parspm.equilibria.stability import Stability
-from parspm.equilibria.system import SPECIAL_POINTS, STRATEGY, Spectrum, Unsolved
+from parspm.equilibria.system import SPECIAL_POINTS, STRATEGY, System
 from parspm.errors import TaskError
+from parspm.numerics.branches import Node
+from parspm.numerics.continuation import ContinuationSettings
+from parspm.numerics.failure import Unsolved
+from parspm.numerics.newton import Solution
+from parspm.numerics.special_points import GOLDEN_SECTION
+from parspm.numerics.spectra import Spectrum
 
 # Where in the range states are searched for. The inner ones are not round, since special points often are.
-_SEEDS = (0.0, 1.0, 0.381966, 0.0901699)
+_SEEDS = (0.0, 1.0, GOLDEN_SECTION, 0.0901699)
+# How often a density is explored again on a finer mesh. States that are still inaccurate are left out, with a note.
 _MOST_MESHES = 4
+
+_Branches = Sequence[Sequence[Solution[System] | Node[System] | SpecialPoint]]
 
 
 class NoState(TaskError):
@@ -32,11 +39,11 @@ class NoState(TaskError):
 
 
 @dataclass(frozen=True, eq=False)
-class State:
-    """`spectrum` is None if it was not asked for or could not be found."""
+class Equilibrium:
+    """A stationary state as it is reported. `spectrum` is None if it was not asked for or could not be found."""
 
     branch: int
-    finding: Finding
+    estimate: StateEstimate
     spectrum: Spectrum | None
 
     @property
@@ -49,18 +56,21 @@ class Event:
     """A special point, or a singular strategy. `kind` is empty for a strategy without a type."""
 
     kind: str
-    finding: Finding
+    estimate: StateEstimate
     frequency: float = 0.0
 
 
 @dataclass(eq=False)
 class Survey:
-    """`branches` list their states and bifurcations in order. `is_complete` unless a state had to be left out."""
+    """All that one task has found. `branches` list their states and bifurcations in order.
 
-    states: list[State] = field(default_factory=list)
+    It `is_complete` unless a state or a special point had to be left out.
+    """
+
+    states: list[Equilibrium] = field(default_factory=list)
     bifurcations: list[Event] = field(default_factory=list)
     strategies: list[Event] = field(default_factory=list)
-    branches: list[list[State | Event]] = field(default_factory=list)
+    branches: list[list[Equilibrium | Event]] = field(default_factory=list)
     invasibility: list[tuple[float, float, float]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     is_complete: bool = True
@@ -68,16 +78,16 @@ class Survey:
 
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
-    """Looking for them takes longer than a small task. Only NumPy's is used, which is loaded by now."""
+    """Find the pools once, since that takes longer than a small task. Only NumPy's is used, which is loaded by now."""
     return ThreadpoolController()
 
 
-def survey(problem: Problem, parameters: Mapping[str, float], pulse: Callable[[], None]) -> Survey:
-    """Raises NoState, and whatever `pulse` raises."""
+def survey(question: Question, parameters: Mapping[str, float], poll: Callable[[], None]) -> Survey:
+    """Find and judge the stationary states. Raises NoState, and whatever `poll` raises to stop the task."""
     try:
         # Threads would reorder the sums, and so change the last digits.
         with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
-            return _Surveyor(problem, parameters, pulse).run()
+            return _Surveyor(question, parameters, poll).run()
     except Unsolved as failure:
         raise NoState(
             f"no stationary state was found: {failure}. There may be none; [stationary] shows where a run goes."
@@ -85,49 +95,53 @@ def survey(problem: Problem, parameters: Mapping[str, float], pulse: Callable[[]
 
 
 def _passages(values: Sequence[float], value: float) -> int:
-    """How often a branch with these values of the parameter takes one value."""
+    """Count how often a branch with these values of the parameter takes one value."""
     sides = np.sign(np.subtract(values, value))
     return int((sides == 0).sum() + (sides[1:] * sides[:-1] < 0).sum())
 
 
 class _Surveyor:
-    def __init__(self, problem: Problem, parameters: Mapping[str, float], pulse: Callable[[], None]) -> None:
-        self._problem, self._pulse, self._presence = problem, pulse, problem.presence(parameters)
-        self._habitat: Balance | Traits = problem.habitat(parameters, self._presence)
-        self._judge, self._evolution = Judge(problem.equation, problem.tolerance), None
+    def __init__(self, question: Question, parameters: Mapping[str, float], poll: Callable[[], None]) -> None:
+        self._question, self._poll, self._presence = question, poll, question.presence(parameters)
+        self._discretisation: Balance | TraitSpace = question.discretisation(parameters)
+        self._estimator, self._evolution = ErrorEstimator(question.equation, question.tolerance), None
         #: By the parameter's value: the number of states of a search that seems to have missed one, and why.
         self._doubts: dict[float, tuple[int, str]] = {}
-        if (followed := problem.followed) and followed.evolves:
-            group = evolving_group(problem.written, problem.method, self._presence, followed.parameter)
+        if (followed := question.followed) and followed.evolves:
+            group = evolving_group(question.written, question.method, self._presence, followed.parameter)
             self._evolution = Evolution(group, followed.low, followed.high)
 
     def run(self) -> Survey:
+        """Explore and report. A density is explored again on each finer mesh, until its states are accurate."""
         diagram, branches = self._explore()
         for _ in range(_MOST_MESHES):
-            if not isinstance(self._habitat, Meshed):
+            if not isinstance(self._discretisation, Meshed):
                 break
             states = [point.solution if isinstance(point, Node) else point for branch in branches for point in branch]
-            mesh = adapted(self._habitat, [s for s in states if isinstance(s, Solution)], self._judge, self._pulse)
-            if mesh is self._habitat:
+            mesh = adapted(
+                self._discretisation, [s for s in states if isinstance(s, Solution)], self._estimator, self._poll
+            )
+            if mesh is self._discretisation:
                 found = self._report(diagram, branches)
-                if found.is_complete or (mesh := doubled(mesh)) is self._habitat:
+                if found.is_complete or (mesh := refined_everywhere(mesh)) is self._discretisation:
                     return found
-            self._habitat = mesh
+            self._discretisation = mesh
             diagram, branches = self._explore()
         return self._report(diagram, branches)
 
-    def _states(self, value: float) -> list[Solution]:
-        states, doubt = self._problem.states(self._habitat, self._presence, value, self._pulse)
+    def _states(self, value: float) -> Sequence[Solution[System]]:
+        states, doubt = self._question.states(self._discretisation, self._presence, value, self._poll)
         if doubt:
             self._doubts[value] = len(states), doubt
         return states
 
-    def _explore(self) -> tuple[Diagram | None, Sequence[Sequence[Solution | Node | Special]]]:
+    def _explore(self) -> tuple[Diagram | None, _Branches]:
+        """Search, and follow the branches if a parameter is followed. Otherwise each state is a branch by itself."""
         self._doubts.clear()
-        if not (followed := self._problem.followed):
+        if not (followed := self._question.followed):
             return None, [[state] for state in self._states(0.0)]
         more_tests = self._evolution.tests if self._evolution else lambda state: {}
-        diagram, failures = Diagram(Course.over(followed.low, followed.high), self._pulse, more_tests), {}
+        diagram, failures = Diagram(ContinuationSettings.over(followed.low, followed.high), self._poll, more_tests), {}
         for share in _SEEDS:
             value = followed.high if share == 1 else followed.low + share * (followed.high - followed.low)
             try:
@@ -147,19 +161,20 @@ class _Surveyor:
                 break
         return diagram, [branch.points for branch in diagram.branches]
 
-    def _report(self, diagram: Diagram | None, branches: Sequence[Sequence[Solution | Node | Special]]) -> Survey:
-        found, stability = Survey(), Stability(self._pulse)
-        if diagram and self._problem.stability:
+    def _report(self, diagram: Diagram | None, branches: _Branches) -> Survey:
+        """Give every point its errors and its stability."""
+        found, stability = Survey(), Stability(self._poll)
+        if diagram and self._question.stability:
             for branch in diagram.branches:
-                stability.along(branch)
+                stability.add_hopf_points(branch)
             branches = [branch.points for branch in diagram.branches]
-        events: dict[Special, Event | None] = {}
+        events: dict[SpecialPoint, Event | None] = {}
         left_out: list[str] = []
         for number, points in enumerate(branches):
             found.branches.append([])
             for point in points:
-                self._pulse()
-                if isinstance(point, Special):
+                self._poll()
+                if isinstance(point, SpecialPoint):
                     if point not in events:
                         events[point] = self._event(point, found, stability)
                     found.branches[-1] += filter(None, [events[point]])
@@ -175,21 +190,23 @@ class _Surveyor:
         self._conclude(found, left_out, stability, notes)
         return found
 
-    def _state(self, branch: int, point: Solution | Node, stability: Stability) -> State:
+    def _state(self, branch: int, point: Solution[System] | Node[System], stability: Stability) -> Equilibrium:
         solution = point.solution if isinstance(point, Node) else point
-        finding = self._judge.state(solution)
-        if self._problem.stability and not isinstance(point, Node):
-            stability.of(solution)
-        if (spectrum := stability.spectra.get(solution)) and (blur := finding.rounding * abs(spectrum.leading)) > 0:
-            spectrum = replace(spectrum, ceiling=spectrum.ceiling + blur)
-        return State(branch, finding, spectrum)
+        estimate = self._estimator.state(solution)
+        if self._question.stability and not isinstance(point, Node):
+            stability.spectrum(solution)
+        if (spectrum := stability.spectra.get(solution)) and (
+            uncertainty := estimate.rounding * abs(spectrum.leading)
+        ) > 0:
+            spectrum = replace(spectrum, ceiling=spectrum.ceiling + uncertainty)
+        return Equilibrium(branch, estimate, spectrum)
 
-    def _event(self, special: Special, found: Survey, stability: Stability) -> Event | None:
-        """A strategy is entered in its own table, and is no point of the diagram."""
-        kind, where = special.test.kind, f"{self._problem.name} = {special.node.point[-1]:.6g}"
+    def _event(self, special: SpecialPoint, found: Survey, stability: Stability) -> Event | None:
+        """Enter a special point in its table, and return it unless it is a strategy or is left out."""
+        kind, where = special.test.kind, f"{self._question.name} = {special.node.point[-1]:.6g}"
         try:
             if kind in SPECIAL_POINTS:
-                found.bifurcations.append(Event(kind, self._judge.special(special), special.frequency))
+                found.bifurcations.append(Event(kind, self._estimator.special(special), special.frequency))
                 return found.bifurcations[-1]
             if kind == STRATEGY:
                 self._strategy(special, found, stability, where)
@@ -198,29 +215,34 @@ class _Surveyor:
             found.is_complete = False
         return None
 
-    def _strategy(self, special: Special, found: Survey, stability: Stability, where: str) -> None:
+    def _strategy(self, special: SpecialPoint, found: Survey, stability: Stability, where: str) -> None:
         assert self._evolution
-        spectrum = stability.of(special.node.solution) if self._problem.stability else None
+        spectrum = stability.spectrum(special.node.solution) if self._question.stability else None
         if spectrum and spectrum.unstable:
             found.notes.append(f"Selection stops at {where} in a state that is unstable, so that is no strategy.")
             return
-        finding, kind = self._judge.special(special), ""
+        estimate, kind = self._estimator.special(special), ""
         try:
             kind = self._evolution.kind(special)
         except Unsolved as failure:
             found.notes.append(f"The strategy at {where} has no type: {failure}.")
-        found.strategies.append(Event(kind, finding))
+        found.strategies.append(Event(kind, estimate))
 
     def _conclude(self, found: Survey, left_out: list[str], stability: Stability, notes: Sequence[str]) -> None:
-        found.notes += [note.replace("{}", self._problem.name or "") for note in (*notes, *stability.notes)]
+        """Add the notes and the table of invasibility, and put the special points in order."""
+        found.notes += [note.replace("{}", self._question.name or "") for note in (*notes, *stability.notes)]
         if left_out:
             found.is_complete = False
             found.notes.append(f"{len(left_out)} state(s) did not reach the tolerance and are left out: {left_out[0]}.")
         for reason, count in collections.Counter(stability.failures).items():
             found.notes.append(f"The stability of {count} state(s) is unknown: {reason}.")
-        found.bifurcations.sort(key=lambda event: event.finding.parameter.value)
-        found.strategies.sort(key=lambda event: event.finding.parameter.value)
+        found.bifurcations.sort(key=lambda event: event.estimate.parameter.value)
+        found.strategies.sort(key=lambda event: event.estimate.parameter.value)
         for state in found.states:
-            if self._evolution and self._evolution.is_resident(state.finding.solution) and state.is_stable is not False:
-                self._pulse()
-                found.invasibility += self._evolution.invasibility(state.finding.solution)
+            if (
+                self._evolution
+                and self._evolution.is_resident(state.estimate.solution)
+                and state.is_stable is not False
+            ):
+                self._poll()
+                found.invasibility += self._evolution.invasibility(state.estimate.solution)

@@ -12,8 +12,9 @@ import parspm
 
 # Each package or module may import only from those before it.
 LAYERS = [
-    *("version", "arrays", "errors", "files", "claims", "native", "measures", "inputs", "model", "codegen"),
-    *("solver", "equilibria", "job", "studies", "store", "analysis", "api", "engine", "report", "cli", "__main__"),
+    *("version", "arrays", "errors", "numerics", "files", "claims", "native", "measures", "inputs", "model", "codegen"),
+    *("solver", "discretisations", "equilibria", "job", "studies", "store", "analysis", "api", "engine", "report"),
+    *("cli", "__main__"),
 ]
 
 

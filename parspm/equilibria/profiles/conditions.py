@@ -6,14 +6,15 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from parspm.arrays import Floats
-from parspm.equilibria.fluxes import at_level, flux_symbol, flux_symbols
+from parspm.discretisations.fluxes import at_level, flux_symbol, flux_symbols
 from parspm.equilibria.profiles.mesh import Mesh
 from parspm.equilibria.profiles.meshed import Meshed
 from parspm.equilibria.profiles.model import DIFFUSION, LOSS, SPEED, ProfileModel
 from parspm.equilibria.profiles.movement import entry_shares, outflows, with_diffusion
 from parspm.equilibria.profiles.offspring import Offspring
-from parspm.equilibria.system import Linearised, Unsolved
 from parspm.model.expression import Expr, evaluate
+from parspm.numerics.failure import Unsolved
+from parspm.numerics.problem import Linearised
 
 _KERNEL_PARTS = 24
 

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from parspm.arrays import Flags, Floats
-from parspm.equilibria.balance import Part
-from parspm.equilibria.panels import as_cells
+from parspm.discretisations.balance import Part, Population
+from parspm.discretisations.cells import as_cells
 from parspm.equilibria.profiles.conditions import MeshConditions
 from parspm.equilibria.profiles.mesh import Mesh
 from parspm.equilibria.profiles.model import LOSS
 from parspm.equilibria.profiles.offspring import require_nobody_lost
-from parspm.equilibria.system import Population, Spectrum
 from parspm.measures import Measure
+from parspm.numerics.spectra import Spectrum
 
 _CELLS = 400
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.equilibria.fluxes import level_of
-from parspm.equilibria.system import Unsolved
+from parspm.discretisations.fluxes import level_of
 from parspm.model.derivatives import derivative
 from parspm.model.expression import evaluate
 from parspm.model.states import STATE
 from parspm.model.terms import Species, Threshold
+from parspm.numerics.failure import Unsolved
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg
 
 from parspm.arrays import Flags, Floats, Integers
-from parspm.equilibria.panels import Rule, gauss_rule
 from parspm.equilibria.profiles.ends import End
+from parspm.numerics.panels import Rule, gauss_rule
 
 
 @dataclass(frozen=True, eq=False)

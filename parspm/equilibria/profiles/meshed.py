@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from parspm.arrays import Flags, Floats
-from parspm.equilibria.balance import Balance, Part
-from parspm.equilibria.inputs import initial_samples, initial_scalars
-from parspm.equilibria.system import Spectrum, eliminated, matrix_spectrum
+from parspm.discretisations.balance import Balance, Part, eliminated
+from parspm.discretisations.inputs import initial_samples, initial_scalars
+from parspm.numerics.spectra import Spectrum, matrix_spectrum
 
 
 class Meshed(Balance):

@@ -8,19 +8,19 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.equilibria.fluxes import at_level
-from parspm.equilibria.formulas import Formulas, compile_formulas
-from parspm.equilibria.inputs import Inputs, domain_of
-from parspm.equilibria.landmarks import jumps_of, landmarks
+from parspm.discretisations.fluxes import at_level
+from parspm.discretisations.formulas import Formulas, compile_formulas
+from parspm.discretisations.inputs import Inputs, domain_of
+from parspm.discretisations.landmarks import jumps_of, landmarks
 from parspm.equilibria.profiles.ends import End, ends_of, require_short_of_thresholds
 from parspm.equilibria.profiles.mesh import Mesh
 from parspm.equilibria.profiles.stops import stops_at
-from parspm.equilibria.system import Unsolved
 from parspm.model.derivatives import derivative
 from parspm.model.equation import Equation
 from parspm.model.expression import Expr, evaluate
 from parspm.model.features import Line
 from parspm.model.states import STATE
+from parspm.numerics.failure import Unsolved
 
 _FEWEST_PANELS, _MARKS_IN_A_PANEL = 6, 4
 SPEED, LOSS, DIFFUSION = "growth rate of x", "death rate", "diffusion of x"

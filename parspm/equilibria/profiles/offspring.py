@@ -7,12 +7,12 @@ import scipy.sparse
 from scipy.optimize import elementwise
 
 from parspm.arrays import Floats
-from parspm.equilibria.inputs import Inputs
+from parspm.discretisations.inputs import Inputs
 from parspm.equilibria.profiles.ends import require_short_of_thresholds
 from parspm.equilibria.profiles.mesh import Mesh
-from parspm.equilibria.system import Unsolved
 from parspm.model.states import STATE
 from parspm.model.terms import Birth, expressions_in
+from parspm.numerics.failure import Unsolved
 from parspm.solver.setup.offspring import kernel_window
 
 Map = Callable[[Floats], Floats]

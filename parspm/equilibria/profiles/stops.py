@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.equilibria.system import Unsolved
 from parspm.model.states import STATE
 from parspm.model.terms import Species
+from parspm.numerics.failure import Unsolved
 
 _SAMPLES = 48
 

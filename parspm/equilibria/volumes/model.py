@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import scipy.sparse
 
-from parspm.equilibria.formulas import Formulas, compile_formulas
-from parspm.equilibria.inputs import Inputs, domains_of
-from parspm.equilibria.landmarks import jumps_of, landmarks
+from parspm.discretisations.formulas import Formulas, compile_formulas
+from parspm.discretisations.inputs import Inputs, domains_of
+from parspm.discretisations.landmarks import jumps_of, landmarks
 from parspm.equilibria.profiles.ends import End
 from parspm.equilibria.profiles.mesh import Mesh
 from parspm.equilibria.profiles.offspring import birth_matrix

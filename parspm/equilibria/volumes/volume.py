@@ -10,16 +10,18 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array
 
 from parspm.arrays import Flags, Floats
-from parspm.equilibria.balance import Part
-from parspm.equilibria.fluxes import flux_symbol
+from parspm.discretisations.balance import Part, Population
+from parspm.discretisations.fluxes import flux_symbol
 from parspm.equilibria.profiles.meshed import Meshed
 from parspm.equilibria.profiles.offspring import require_nobody_lost
-from parspm.equilibria.system import Linearised, Population, Spectrum, Unsolved
 from parspm.equilibria.volumes.grid import Grid
 from parspm.equilibria.volumes.model import LOSS, VolumeModel, birth_operator, diffusion_key, speed_key
 from parspm.measures import Measure
 from parspm.model.expression import ZERO, evaluate
 from parspm.model.terms import Birth
+from parspm.numerics.failure import Unsolved
+from parspm.numerics.problem import Linearised
+from parspm.numerics.spectra import Spectrum
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parspm.equilibria.findings import peaks_of, result_names
+from parspm.equilibria.estimates import peaks_of, result_names
 from parspm.equilibria.survey import NoState, Survey, survey
 from parspm.errors import InputError
 from parspm.job.layout import Layout, Table
@@ -14,8 +14,8 @@ from parspm.job.outcome import DONE, Outcome, as_table, particle_columns, specie
 from parspm.job.study import Attempt, Context, Solve, Study
 from parspm.solver.columns import series_columns
 from parspm.studies.equilibria.approach import approach_of
-from parspm.studies.equilibria.options import read_problem
-from parspm.studies.equilibria.tables import Rows, declared_tables, state_values, with_errors
+from parspm.studies.equilibria.options import read_question
+from parspm.studies.equilibria.tables import TableRows, declared_tables, state_values, with_errors
 
 # Marks a checkpoint that holds nothing to go on from, since the search starts afresh.
 _SEARCHING = "searching for equilibria"
@@ -28,14 +28,14 @@ class Equilibria(Study):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.problem, self._simulates = read_problem(self.table, context), context.simulates
+        self.question, self._simulates = read_question(self.table, context), context.simulates
         if "ladder" in context.root:
             raise self.table.error("", "a ladder refines simulations. Equilibria have error bars of their own.")
-        if self._simulates and self.problem.followed:
+        if self._simulates and self.question.followed:
             raise self.table.error(
                 "", "a simulation has one value of each parameter. Remove [solver], or sweep the parameter instead."
             )
-        for table in declared_tables(self.problem):
+        for table in declared_tables(self.question):
             for name in table.columns:
                 if table.columns.count(name) > 1 or any(name in axis.columns for axis in context.axes):
                     raise InputError(
@@ -43,8 +43,8 @@ class Equilibria(Study):
                     )
 
     def declare(self, layout: Layout) -> Layout:
-        layout, species = layout.with_tables(*declared_tables(self.problem)), len(layout.species)
-        if followed := self.problem.followed:
+        layout, species = layout.with_tables(*declared_tables(self.question)), len(layout.species)
+        if followed := self.question.followed:
             layout = layout.with_integers("branches", "special_points")
             if followed.evolves:
                 layout = layout.with_integers("singular_strategies")
@@ -60,38 +60,38 @@ class Equilibria(Study):
         )
 
     def compile(self) -> None:
-        self.problem.compile()
+        self.question.compile()
 
     def solve(self, attempt: Attempt, inner: Solve) -> Outcome:
         saved = None if not attempt.saved or _SEARCHING in attempt.saved else attempt.saved
 
-        def pulse() -> None:
+        def poll() -> None:
             attempt.supervisor.poll(lambda: saved or attempt.progress() | {_SEARCHING: np.ones(1)})
 
         if self._simulates:
-            return self._beside(dataclasses.replace(attempt, saved=saved), inner, pulse)
-        found = survey(self.problem, attempt.parameters, pulse)
-        rows = Rows(self.problem, found)
+            return self._beside_simulation(dataclasses.replace(attempt, saved=saved), inner, poll)
+        found = survey(self.question, attempt.parameters, poll)
+        rows = TableRows(self.question, found)
         outcome = Outcome(DONE, " ".join(found.notes), self._counts(found), rows.tables())
-        return outcome if self.problem.followed else self._with_own_state(outcome, found, rows)
+        return outcome if self.question.followed else self._with_own_state(outcome, found, rows)
 
     def _counts(self, found: Survey) -> dict[str, Any]:
-        if self.problem.followed:
+        if self.question.followed:
             counts = {"branches": len(found.branches), "special_points": len(found.bifurcations)}
             return counts | {"singular_strategies": len(found.strategies)}
         counts = {"equilibria": len(found.states)}
-        if self.problem.stability:
+        if self.question.stability:
             counts["stable_equilibria"] = sum(bool(state.is_stable) for state in found.states)
         return counts
 
-    def _with_own_state(self, outcome: Outcome, found: Survey, rows: Rows) -> Outcome:
-        """The task's own row is that of the stable state of largest mass, unless that is in doubt."""
-        is_any_good = self.equation.is_linear or not self.problem.stability
-        candidates = [state for state in found.states if is_any_good or state.is_stable is not False]
+    def _with_own_state(self, outcome: Outcome, found: Survey, rows: TableRows) -> Outcome:
+        """Fill the task's own row from the stable state of largest mass, unless it is in doubt which that is."""
+        ignores_stability = self.equation.is_linear or not self.question.stability
+        candidates = [state for state in found.states if ignores_stability or state.is_stable is not False]
         if not candidates:
             return outcome.adding({}, "No stable state was found. [stationary] shows where a run goes instead.")
-        state = max(candidates, key=lambda state: state.finding.results["mass"].value)
-        if not (is_any_good or state.is_stable):
+        state = max(candidates, key=lambda state: state.estimate.results["mass"].value)
+        if not (ignores_stability or state.is_stable):
             return outcome.adding({}, "One state may or may not be stable; see the table of equilibria.")
         if not found.is_complete:
             return outcome.adding({}, "It is in doubt which stable state is the largest; see the table of equilibria.")
@@ -104,10 +104,13 @@ class Equilibria(Study):
         outcome = dataclasses.replace(outcome, tables={**outcome.tables, **own})
         return outcome.adding(state_values(state, rows.peaks[k]) | {"equilibrium": k})
 
-    def _beside(self, attempt: Attempt, simulate: Solve, pulse: Callable[[], None]) -> Outcome:
-        """The search goes first, since only the simulation has checkpoints. Its failure does not cost the run."""
+    def _beside_simulation(self, attempt: Attempt, simulate: Solve, poll: Callable[[], None]) -> Outcome:
+        """Search and simulate, and compare the two. A search that fails does not cost the simulation.
+
+        The search goes first, since only the simulation has checkpoints.
+        """
         try:
-            found = survey(self.problem, attempt.parameters, pulse)
+            found = survey(self.question, attempt.parameters, poll)
         except NoState as failure:
             return simulate(attempt).adding({"equilibria": 0}, f"[equilibria]: {failure}")
         outcome = simulate(attempt)
@@ -117,7 +120,7 @@ class Equilibria(Study):
         values = self._counts(found) | {"contradiction": int(bool(approach.contradiction))}
         if approach.state is not None:
             values["equilibrium"] = approach.state
-        outcome = dataclasses.replace(outcome, tables={**outcome.tables, **Rows(self.problem, found).tables()})
+        outcome = dataclasses.replace(outcome, tables={**outcome.tables, **TableRows(self.question, found).tables()})
         return outcome.adding(values, " ".join([*found.notes, approach.contradiction]))
 
 

@@ -1,11 +1,11 @@
-"""Which equilibrium a simulation approaches, and whether its verdict agrees with the eigenvalues."""
+"""Find which equilibrium a simulation approaches, and whether its verdict agrees with the eigenvalues."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from parspm.equilibria.survey import State
+from parspm.equilibria.survey import Equilibrium
 from parspm.model.equation import Equation
 from parspm.solver.columns import pooled_moments
 
@@ -15,17 +15,20 @@ _NEAR = 0.05
 
 @dataclass(frozen=True)
 class Approach:
-    """`state` is an index, and `contradiction` a sentence or nothing."""
+    """The index of the `state` that is approached, if any, and a sentence on any `contradiction`."""
 
     state: int | None = None
     contradiction: str = ""
 
 
-def _distance(end: Mapping[str, Any], state: State, largest: Mapping[str, float], means: Sequence[str]) -> float:
-    """A result that vanishes in the state is measured against the largest that it is known to take."""
+def _distance(end: Mapping[str, Any], state: Equilibrium, largest: Mapping[str, float], means: Sequence[str]) -> float:
+    """Return the largest relative difference of a run's end from a state.
+
+    A result that vanishes in the state is measured against the largest value that it is known to take.
+    """
     shares = [0.0]
     for name, most in largest.items():
-        found = state.finding.results[name]
+        found = state.estimate.results[name]
         size = found.size if found.value or name in means else most
         if math.isfinite(found.value + end[name]) and end[name] != found.value:
             shares.append(abs(end[name] - found.value) / size if size else math.inf)
@@ -33,14 +36,14 @@ def _distance(end: Mapping[str, Any], state: State, largest: Mapping[str, float]
 
 
 def approach_of(
-    equation: Equation, states: Sequence[State], end: Mapping[str, Any], reached: Mapping[str, float]
+    equation: Equation, states: Sequence[Equilibrium], end: Mapping[str, Any], reached: Mapping[str, float]
 ) -> Approach:
-    """`end` is the simulation's row, and `reached` has the largest size that each result had during the run."""
+    """Compare a simulation's row, `end`, with the states. `reached` has each result's largest size during the run."""
     if equation.is_linear:
         return _linear(states[0], end)
     means = [one.mean for one in pooled_moments(equation)]
     names = ["mass", *means, *(f"mass_{s.name}" for s in equation.species if s.name), *equation.environment]
-    largest = {name: max(reached[name], *(abs(s.finding.results[name].value) for s in states)) for name in names}
+    largest = {name: max(reached[name], *(abs(s.estimate.results[name].value) for s in states)) for name in names}
     distances = [_distance(end, state, largest, means) for state in states]
     nearest, verdict = min(range(len(states)), key=distances.__getitem__), end.get("state")
     state, is_near = states[nearest], distances[nearest] <= _NEAR
@@ -60,13 +63,14 @@ def approach_of(
         if end["mass_max"] - end["mass_min"] > _NEAR * end["mass"]:
             return Approach()  # a large cycle may well surround a stable state
         return Approach(nearest, f"The run is periodic close to equilibrium {nearest}, which is stable.")
-    if verdict == "exponential" and state.finding.results["mass"].value:
+    if verdict == "exponential" and state.estimate.results["mass"].value:
         return Approach(nearest, f"The run is exponential close to equilibrium {nearest}, which is stable.")
     return Approach(nearest)
 
 
-def _linear(state: State, end: Mapping[str, Any]) -> Approach:
-    rate, verdict = state.finding.results["growth_rate"].value, end.get("state")
+def _linear(state: Equilibrium, end: Mapping[str, Any]) -> Approach:
+    """Compare the simulation of a linear model with the growth rate of its stable profile."""
+    rate, verdict = state.estimate.results["growth_rate"].value, end.get("state")
     slack = _NEAR * max(abs(rate), 1 / end["t"] if end["t"] else math.inf)
     agrees = rate < 0 if verdict == "extinct" else abs(end["growth_rate"] - rate) <= slack
     if agrees:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from parspm.arrays import Floats
+from parspm.equilibria.estimates import StateEstimate, peaks_of, result_names
 from parspm.equilibria.evolution import STRATEGIES
-from parspm.equilibria.findings import Finding, peaks_of, result_names
-from parspm.equilibria.problem import Problem
-from parspm.equilibria.survey import Event, State, Survey
+from parspm.equilibria.question import Question
+from parspm.equilibria.survey import Equilibrium, Event, Survey
 from parspm.equilibria.system import SPECIAL_POINTS
 from parspm.job.layout import Table
 from parspm.job.outcome import as_table, particle_columns, pooled, species_columns
@@ -21,12 +21,12 @@ def with_errors(names: Sequence[str]) -> list[str]:
     return [*names, *(f"{name}_error" for name in names)]
 
 
-def declared_tables(problem: Problem) -> list[Table]:
-    """`equilibrium` and `bifurcation` count a task's rows of those tables from 0."""
-    results, followed = with_errors(result_names(problem.written)), [problem.name] if problem.name else []
+def declared_tables(question: Question) -> list[Table]:
+    """List the tables. The columns `equilibrium` and `bifurcation` number a task's rows of those tables from 0."""
+    results, followed = with_errors(result_names(question.written)), [question.name] if question.name else []
     its_error, counts = [f"{name}_error" for name in followed], ("branch", "stable", "peaks", "unstable")
     state = [*followed, "branch", "stable", "leading", "frequency", "peaks", *results, "leading_error", "unstable"]
-    axes = problem.written.axis_names
+    axes = question.written.axis_names
     particle, numbers = ("equilibrium", "species", *particle_columns(axes)), ("branch", "equilibrium", "bifurcation")
     special = ["type", *followed, "frequency", *results, *its_error]
     return [
@@ -41,13 +41,13 @@ def declared_tables(problem: Problem) -> list[Table]:
     ]
 
 
-def result_values(finding: Finding) -> dict[str, float]:
-    results = finding.results.items()
+def result_values(estimate: StateEstimate) -> dict[str, float]:
+    results = estimate.results.items()
     return {name: found.value for name, found in results} | {f"{name}_error": found.error for name, found in results}
 
 
-def state_values(state: State, peaks: Measure) -> dict[str, Any]:
-    values: dict[str, Any] = result_values(state.finding) | {"branch": state.branch, "peaks": len(peaks)}
+def state_values(state: Equilibrium, peaks: Measure) -> dict[str, Any]:
+    values: dict[str, Any] = result_values(state.estimate) | {"branch": state.branch, "peaks": len(peaks)}
     if spectrum := state.spectrum:
         values |= {"leading": spectrum.leading.real, "leading_error": spectrum.error}
         if spectrum.is_counted:
@@ -57,7 +57,7 @@ def state_values(state: State, peaks: Measure) -> dict[str, Any]:
 
 
 def _all_peaks(measures: Sequence[Measure]) -> Measure:
-    """Species with several states need not share them, so there each has its own peaks."""
+    """Find the peaks of all species together, or of each by itself if they have several states, which may differ."""
     if not measures[0].others:
         return peaks_of(pooled(measures, (), None))
     x, *further, m = np.concatenate([as_table(peaks_of(measure)) for measure in measures]).T
@@ -65,30 +65,30 @@ def _all_peaks(measures: Sequence[Measure]) -> Measure:
     return Measure.trusted(x, m, first, True, others=tuple(zip(further, domains, strict=True)))
 
 
-class Rows:
-    """`measures[k]` has each species of state k, and `peaks[k]` the peaks of all together."""
+class TableRows:
+    """One task's rows. `measures[k]` has each species of state k, and `peaks[k]` the peaks of all together."""
 
-    def __init__(self, problem: Problem, survey: Survey) -> None:
-        self._problem, self._survey = problem, survey
-        self.measures = [state.finding.measures for state in survey.states]
+    def __init__(self, question: Question, survey: Survey) -> None:
+        self._question, self._survey = question, survey
+        self.measures = [state.estimate.measures for state in survey.states]
         self.peaks = list(map(_all_peaks, self.measures))
 
-    def _place(self, finding: Finding) -> dict[str, float]:
-        name, place = self._problem.name, finding.parameter
+    def _place(self, estimate: StateEstimate) -> dict[str, float]:
+        name, place = self._question.name, estimate.parameter
         return {name: place.value, f"{name}_error": place.error} if name else {}
 
     def _event(self, event: Event) -> dict[str, Any]:
-        values: dict[str, Any] = result_values(event.finding) | self._place(event.finding)
+        values: dict[str, Any] = result_values(event.estimate) | self._place(event.estimate)
         return values | {"frequency": event.frequency} | ({"type": event.kind} if event.kind else {})
 
     def _branch_points(self) -> list[Mapping[str, int]]:
-        numbers: dict[State | Event, dict[str, int]] = {}
+        numbers: dict[Equilibrium | Event, dict[str, int]] = {}
         numbers |= {state: {"equilibrium": k} for k, state in enumerate(self._survey.states)}
         numbers |= {event: {"bifurcation": k} for k, event in enumerate(self._survey.bifurcations)}
         return [{"branch": k} | numbers[point] for k, branch in enumerate(self._survey.branches) for point in branch]
 
     def species(self) -> Floats:
-        """A domain that moves with the followed parameter is given at its widest."""
+        """Describe each species' domain. One that moves with the followed parameter is given at its widest."""
         rows = []
         for own in zip(*self.measures, strict=True):
             domains = np.array([measure.domains for measure in own])
@@ -97,10 +97,10 @@ class Rows:
         return np.array(rows, float)
 
     def tables(self) -> dict[str, Sequence[Floats]]:
-        survey, declared = self._survey, {table.name: table for table in declared_tables(self._problem)}
+        survey, declared = self._survey, {table.name: table for table in declared_tables(self._question)}
         states = zip(survey.states, self.peaks, strict=True)
         named: dict[str, Sequence[Mapping[str, Any]]] = {
-            "equilibria": [state_values(state, peaks) | self._place(state.finding) for state, peaks in states],
+            "equilibria": [state_values(state, peaks) | self._place(state.estimate) for state, peaks in states],
             "bifurcations": list(map(self._event, survey.bifurcations)),
             "strategies": list(map(self._event, survey.strategies)),
             "branch_points": self._branch_points(),
@@ -118,4 +118,5 @@ class Rows:
 
 
 def _numbered(measure: Measure, *numbers: int) -> Floats:
+    """Return a measure's rows with these numbers in front of each."""
     return np.hstack([np.tile(np.array(numbers, float), (len(measure), 1)), as_table(measure)])

@@ -1,0 +1,1 @@
+"""A model as equations in finitely many unknowns."""

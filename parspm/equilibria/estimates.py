@@ -1,0 +1,200 @@
+"""Give states and special points their results and errors, by solving them again in a finer discretisation."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from parspm.equilibria.diagram import SpecialPoint
+from parspm.equilibria.linear import GROWTH_RATE
+from parspm.equilibria.system import System, TestFunction
+from parspm.measures import Measure, find_peaks
+from parspm.measures.peaks import find_joint_peaks
+from parspm.model.equation import Equation
+from parspm.model.expression import Expr, evaluate
+from parspm.numerics.branches import Node
+from parspm.numerics.failure import Unsolved
+from parspm.numerics.newton import TINY, Solution
+from parspm.solver.columns import Moments, all_moments, mass_column, overall_columns, series_columns
+
+
+@dataclass(frozen=True)
+class _ErrorSettings:
+    #: No error bar is narrower than this share of its result's size, which covers rounding.
+    rounding: float = 2e-11
+    #: An error is this multiple of the difference between the two discretisations.
+    safety: float = 2.0
+    #: The finer one is taken to remove at least this share of a defect, which bounds the multiple.
+    least_progress: float = 1e-3
+    #: A mean or a variance with a larger relative error is left out, since the tail is too heavy for it.
+    moment_error: float = 1e-3
+    #: A state that rounding may have moved by a larger share is too ill-conditioned to report.
+    most_rounding: float = 1e-3
+    #: A special point is found again from two states this far apart, in the scales of its branch.
+    secant_span: float = 1e-4
+    #: Its other results may miss the tolerance by this factor, since they move with its place along the branch.
+    special_slack: float = 100.0
+    #: Its parameter keeps its value if it moves by a smaller share, so that a point at an end of the range stays there.
+    unmoved: float = 1e-14
+
+
+_SETTINGS = _ErrorSettings()
+
+
+class Value(NamedTuple):
+    """A result with its error, and the `size` that its tolerance is relative to."""
+
+    value: float
+    size: float
+    error: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class StateEstimate:
+    """A state's scalar `results`, by their columns. Rounding may have moved the state by the share `rounding`."""
+
+    solution: Solution[System]
+    parameter: Value
+    results: Mapping[str, Value]
+    rounding: float = 0.0
+
+    @property
+    def measures(self) -> Sequence[Measure]:
+        return self.solution.problem.measures(self.solution.point)
+
+
+def peaks_of(measure: Measure) -> Measure:
+    if measure.atomic:
+        return measure
+    return find_joint_peaks(measure) if measure.others else find_peaks(measure)
+
+
+def result_names(equation: Equation) -> list[str]:
+    """List the columns of a state's scalar results."""
+    overall = overall_columns(equation)
+    return [*overall, "growth_rate", *(name for name in series_columns(equation)[1:] if name not in overall)]
+
+
+def _moments(columns: Moments, everyone: Sequence[Measure]) -> dict[str, Value]:
+    """Compute the mean and the variance along one axis, with the sizes that their errors are relative to."""
+    measures, axis = [everyone[index] for index in columns.species], columns.axis
+    x, m = np.concatenate([one.coordinates[axis] for one in measures]), np.concatenate([one.masses for one in measures])
+    mass = float(m.sum())
+    mean = float(x @ m) / mass if mass else math.nan
+    variance = float((x - mean) ** 2 @ m) / mass if mass else math.nan
+    spread = math.sqrt(abs(variance))
+    reach, widths = abs(mean) + spread, [one.domains[axis][1] - one.domains[axis][0] for one in measures]
+    if all(one.atomic for one in measures) and math.isfinite(max(widths)):
+        reach += max(widths) / 4
+    # A state that all share has a variance of mere rounding.
+    return {columns.mean: Value(mean, reach), columns.variance: Value(variance, max(spread, 1e-12 * reach) * reach)}
+
+
+def _value_of(formula: Expr, values: Mapping[str, float]) -> float:
+    """Evaluate a formula, quickly in the usual case that it is one of the unknowns."""
+    return values[formula.value] if formula.op == "symbol" else float(evaluate(formula, values))
+
+
+def _with_more_error(estimate: StateEstimate, more: Mapping[str, float], rounding: float = 0.0) -> StateEstimate:
+    results = {name: Value(r.value, r.size, r.error + more[name]) for name, r in estimate.results.items()}
+    return StateEstimate(estimate.solution, estimate.parameter, results, rounding)
+
+
+def _rarity(solution: Solution[System]) -> float:
+    """Say how many times rarer than usual on its branch a resident is. The tolerance widens by this factor."""
+    amounts = np.abs(solution.problem.amounts[:, :-1])
+    usual, own = amounts @ solution.scales[:-1], amounts @ solution.linear.sizes
+    return float((usual / own).max(initial=1.0))
+
+
+def _margin(rough: Solution[System], fine: Solution[System], test: TestFunction | None = None) -> float:
+    """Return the error as a multiple of the difference, which is larger where a defect shows slow convergence."""
+    if not (left := fine.problem.defect(fine.point, test)):
+        return _SETTINGS.safety
+    removed = abs(rough.problem.defect(rough.point, test) - left)
+    return _SETTINGS.safety * max(1.0, left / max(removed, _SETTINGS.least_progress * left))
+
+
+class ErrorEstimator:
+    """Gives results their errors, and raises Unsolved for a state that does not reach the tolerance."""
+
+    def __init__(self, equation: Equation, tolerance: float) -> None:
+        self._equation, self._tolerance, self._moments = equation, tolerance, all_moments(equation)
+        self._shapes = {name for one in self._moments for name in (one.mean, one.variance)}
+
+    def _measured(self, solution: Solution[System]) -> dict[str, Value]:
+        equation, population = self._equation, solution.problem.population(solution.point)
+        scalars, masses = population.scalars, [measure.mass for measure in population.measures]
+        sizes = dict(zip(scalars, solution.linear.sizes.tolist(), strict=False))
+        found = {"mass": Value(sum(masses), sum(masses))}
+        found |= {mass_column(equation, index): Value(mass, mass) for index, mass in enumerate(masses)}
+        found["growth_rate"] = Value(scalars.get(GROWTH_RATE, 0.0), sizes.get(GROWTH_RATE, 0.0))
+        for columns in self._moments:
+            found |= _moments(columns, population.measures)
+        for name, formula in equation.integrals.items():
+            found[name] = Value(_value_of(formula, scalars), _value_of(formula, sizes))
+        return found | {name: Value(scalars[name], sizes[name]) for name in equation.environment if name != GROWTH_RATE}
+
+    def _compared(
+        self, rough: Solution[System], fine: Solution[System], parameter: Value, tolerance: float
+    ) -> StateEstimate:
+        """Take the results from `fine`, and their errors from its difference with `rough`."""
+        before, results, margin = self._measured(rough), {}, _margin(rough, fine)
+        for name, found in self._measured(fine).items():
+            error = margin * abs(found.value - before[name].value) + _SETTINGS.rounding * found.size
+            if name in self._shapes:
+                if not error <= _SETTINGS.moment_error * found.size:
+                    found, error = Value(math.nan, math.nan), math.nan
+            elif not error <= tolerance * found.size:
+                if not error < found.size:
+                    raise Unsolved(f"{name} cannot be told from 0")
+                raise Unsolved(f"{name} is only known to {error / found.size:.1g} of its size")
+            results[name] = Value(found.value, found.size, error)
+        return StateEstimate(fine, parameter, results)
+
+    def state(self, solution: Solution[System]) -> StateEstimate:
+        """StateEstimate an ordinary state, at the same value of the parameter."""
+        system, point = solution.problem.finer(solution.point)
+        fine = solution.newton.correct(system, point)
+        found = self._compared(solution, fine, Value(solution.parameter, 0.0), self._tolerance * _rarity(solution))
+        if not (share := solution.rounding_error()) < _SETTINGS.most_rounding:
+            raise Unsolved("the conditions hardly single out one state")
+        return _with_more_error(found, {name: share * result.size for name, result in found.results.items()}, share)
+
+    def special(self, special: SpecialPoint) -> StateEstimate:
+        """StateEstimate a special point. One secant step finds where its test function vanishes on the finer system."""
+        node, span = special.node, _SETTINGS.secant_span
+        system, point = node.solution.problem.finer(node.point)
+        tangent = node.solution.problem.finer(node.point + span * node.tangent)[1] - point
+        scales = np.append(np.maximum(system.linearise(point).sizes, np.abs(tangent[:-1]) / span), 0.0)
+        scales[-1] = node.solution.scales[-1]
+        normal = tangent / np.maximum(scales, TINY) ** 2
+
+        def shifted(share: float) -> Node[System]:
+            return Node.at(node.solution.newton.correct(system, point + share * tangent, normal, scales), normal)
+
+        here = shifted(0.0)
+        try:
+            side, there = 1.0, special.value(beside := shifted(1.0))
+        except Unsolved:  # the model may end with the parameter's range
+            side, there = -1.0, special.value(beside := shifted(-1.0))
+        value = special.value(here)
+        if value and not abs(value) < abs(value - there):
+            raise Unsolved("it moves when it is solved more finely")
+        fine = shifted(side * value / (value - there)).solution if value else here.solution
+        size = max(abs(fine.parameter), scales[-1])
+        error = (
+            _margin(node.solution, fine, special.test) * abs(fine.parameter - node.point[-1])
+            + _SETTINGS.rounding * size
+        )
+        if not error <= self._tolerance * size:
+            raise Unsolved(f"its place is only known to {error:.1g}")
+        place = node.point[-1] if abs(fine.parameter - node.point[-1]) < _SETTINGS.unmoved * size else fine.parameter
+        parameter = Value(float(place), size, error)
+        estimate = self._compared(node.solution, fine, parameter, _SETTINGS.special_slack * self._tolerance)
+        # Rounding in the point's place along the branch moves every result.
+        first, second = self._measured(here.solution), self._measured(beside.solution)
+        slopes = {name: float(np.nan_to_num(abs(second[name].value - first[name].value))) / span for name in first}
+        return _with_more_error(estimate, {name: 10 * _SETTINGS.rounding * slope for name, slope in slopes.items()})

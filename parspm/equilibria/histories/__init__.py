@@ -1,1 +1,0 @@
-"""Models with finitely many birth states, solved along one life history from each."""

@@ -1,0 +1,71 @@
+"""Refine a density's mesh until the states that have been found on it are accurate."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from parspm.equilibria.community import Community
+from parspm.equilibria.estimates import ErrorEstimator
+from parspm.equilibria.profiles.meshed import Meshed
+from parspm.equilibria.system import System
+from parspm.numerics.failure import Unsolved
+from parspm.numerics.newton import NEWTON, Solution
+
+# So many states, spread along the diagram, stand for all. If the rounds run out, inaccurate states are reported.
+_SAMPLE_STATES, _MOST_ROUNDS = 6, 40
+# A round refines the pieces that are within this factor of the roughest.
+_ROUGHNESS_RANGE = 30
+# Where the density is this smooth, the error must lie in a kernel's quadrature, which then gets twice the points.
+_SMOOTH = 1e-9
+# A roughness below this is rounding, and says nothing of where to refine.
+_ROUNDING = 1e-11
+
+
+def _is_accurate(estimator: ErrorEstimator, state: Solution[System]) -> bool:
+    try:
+        estimator.state(state)
+    except Unsolved:
+        return False
+    return True
+
+
+def _solved_on(finer: Meshed, density: Meshed, states: Sequence[Solution[System]]) -> list[Solution[System]]:
+    found: list[Solution[System]] = []
+    for state in states:
+        assert isinstance(state.problem, Community)
+        with contextlib.suppress(Unsolved):  # a state that only the coarser mesh has
+            found.append(NEWTON.converge(state.problem.discretised_by(finer), density.moved(state.point, finer)))
+    return found
+
+
+def adapted(
+    density: Meshed, states: Sequence[Solution[System]], estimator: ErrorEstimator, poll: Callable[[], None]
+) -> Meshed:
+    """Refine the roughest pieces until a sample of the states is accurate. Returns `density` itself if it is."""
+    states = [state for state in states if any(state.point[members].any() for members in density.members)]
+    if states:
+        states = [states[k] for k in np.unique(np.linspace(0, len(states) - 1, _SAMPLE_STATES).round().astype(int))]
+    for _ in range(_MOST_ROUNDS):
+        poll()
+        if not states:
+            break
+        roughness = density.roughness([state.point for state in states])
+        seen = [own * ~density.is_unseen(index) for index, own in enumerate(roughness)]
+        if max(own.max() for own in seen) >= density.too_rough:
+            roughness = seen
+        elif all(_is_accurate(estimator, state) for state in states):
+            break
+        worst = max(float(own.max()) for own in roughness)
+        least = worst / _ROUGHNESS_RANGE if worst > _ROUNDING else 0.0
+        finer = density.refined([own >= least for own in roughness], 2 if worst < _SMOOTH else 1)
+        if finer.size > density.most_nodes:
+            break
+        density, states = finer, _solved_on(finer, density, states)
+    return density
+
+
+def refined_everywhere(density: Meshed) -> Meshed:
+    """Refine every piece. Returns `density` itself if there is no room for that."""
+    finer = density.refined([np.ones_like(density.is_unseen(index)) for index in range(len(density.members))])
+    return finer if finer.size <= density.most_nodes else density
