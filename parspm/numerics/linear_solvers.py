@@ -12,6 +12,10 @@ from parspm.numerics.failure import Unsolved
 #: A NumPy array, or a SciPy sparse array that can be sliced, such as a `csr_array`.
 Matrix: TypeAlias = Any
 SINGULAR = "the conditions do not single out one state"
+# A row of a sparse matrix is dense if it has this many times the square root of the size in entries, as a border
+# does. An early pivot in it would fill the factors, so it gets a small weight. That costs at most half the digits,
+# which one step of iterative refinement recovers.
+_DENSE_ROW, _DENSE_WEIGHT = 10, 2.0**-26
 
 
 class LinearSolver(abc.ABC):
@@ -84,25 +88,31 @@ class SparseSolver(LinearSolver):
         divisors = abs(matrix).max(axis=1).toarray().ravel()
         return diags_array(1 / divisors) @ matrix, divisors
 
-    def _factors(self, matrix: Matrix) -> Any:
+    def _factors(self, matrix: Matrix) -> tuple[Any, Floats]:
+        """Factorise the matrix with a weight on each row, and return the factors and the weights."""
+        from scipy.sparse import diags_array
         from scipy.sparse.linalg import splu
 
+        is_dense = np.diff(matrix.tocsr().indptr) > _DENSE_ROW * math.sqrt(matrix.shape[0])
+        weights = np.where(is_dense, _DENSE_WEIGHT, 1.0)
         try:
-            return splu(matrix.tocsc())
+            return splu((diags_array(weights) @ matrix).tocsc()), weights
         except RuntimeError as error:  # how SciPy reports a singular matrix
             raise np.linalg.LinAlgError(str(error)) from None
 
     def solve_unscaled(self, matrix: Matrix, right: Floats) -> Floats:
-        return self._factors(matrix).solve(right)
+        factors, weights = self._factors(matrix)
+        solution = factors.solve(weights * right)
+        return solution + factors.solve(weights * (right - matrix @ solution))
 
     def slogdet(self, matrix: Matrix) -> tuple[float, float]:
         try:
-            factors = self._factors(matrix)
+            factors, weights = self._factors(matrix)
         except np.linalg.LinAlgError:
             return 0.0, -math.inf
         pivots = factors.U.diagonal()
         sign = np.sign(pivots).prod() * _sign_of(factors.perm_r.tolist()) * _sign_of(factors.perm_c.tolist())
-        return float(sign), float(np.log(np.abs(pivots)).sum())
+        return float(sign), float(np.log(np.abs(pivots)).sum() - np.log(weights).sum())
 
 
 DENSE, SPARSE = DenseSolver(), SparseSolver()

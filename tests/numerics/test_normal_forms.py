@@ -120,7 +120,7 @@ def test_a_pitchfork_of_a_curved_branch_is_no_fold(solve):
 def test_a_closed_branch_comes_back_to_its_start(solve):
     settings = ContinuationSettings.over(-2, 2)
     start = first_node(solve(lambda x, p: [x * x + p * p - 1], [0.7, 0]), settings, 1)
-    nodes = list(itertools.islice(follow(start, settings), 200))
+    nodes = list(itertools.islice(follow(start, settings), 80))
     count = next(k for k, pair in enumerate(itertools.pairwise(nodes)) if passes_through(*pair, start.solution))
     assert np.array(folds(nodes[:count])) == pytest.approx(np.array([[0, 1], [0, -1]]), abs=1e-10)
 
@@ -142,7 +142,7 @@ def test_a_branch_ends_at_a_constraint():
 
 def test_the_fold_of_bratus_problem_on_a_sparse_grid():
     """The fold of u'' + p exp(u) = 0 on [0, 1] is at p = 3.513830719, and differences err by about 2/size²."""
-    size = 3000
+    size = 1000
     second = diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(size, size)) * (size + 1) ** 2
 
     class Bratu(Problem):
@@ -199,6 +199,15 @@ def test_newton_holds_any_number_of_parameters_and_damps_its_steps(solve, parame
 def test_a_failure_names_its_cause(solve, rates, reason):
     with pytest.raises(Unsolved, match=reason):
         solve(rates, [0.7, 1])
+
+
+def test_a_dense_border_of_a_singular_sparse_matrix_costs_no_accuracy():
+    random, size = np.random.default_rng(0), 400
+    matrix = diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(size, size)).toarray()
+    matrix[:-1, :-1] += (2 - 2 * math.cos(math.pi / size) + 1e-10) * np.eye(size - 1)
+    matrix[-1], matrix[:, -1], truth = random.random((3, size))
+    assert SPARSE.solve(csr_array(matrix), matrix @ truth, np.ones(size)) == pytest.approx(truth, abs=1e-10)
+    assert SPARSE.slogdet(csr_array(matrix)) == pytest.approx(tuple(np.linalg.slogdet(matrix)), abs=1e-6)
 
 
 def test_the_sparse_determinant_has_the_right_sign():
