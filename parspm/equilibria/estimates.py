@@ -86,7 +86,7 @@ def _moments(columns: Moments, everyone: Sequence[Measure]) -> dict[str, Value]:
     variance = float((x - mean) ** 2 @ m) / mass if mass else math.nan
     spread = math.sqrt(abs(variance))
     reach, widths = abs(mean) + spread, [one.domains[axis][1] - one.domains[axis][0] for one in measures]
-    if all(one.atomic for one in measures) and math.isfinite(max(widths)):
+    if all(one.atomic for one in measures) and math.isfinite(max(widths)):  # the size of an atom's position
         reach += max(widths) / 4
     # A state that all share has a variance of mere rounding.
     return {columns.mean: Value(mean, reach), columns.variance: Value(variance, max(spread, 1e-12 * reach) * reach)}
@@ -194,7 +194,7 @@ class ErrorEstimator:
         place = node.point[-1] if abs(fine.parameter - node.point[-1]) < _SETTINGS.unmoved * size else fine.parameter
         parameter = Value(float(place), size, error)
         estimate = self._compared(node.solution, fine, parameter, _SETTINGS.special_slack * self._tolerance)
-        # Rounding in the point's place along the branch moves every result.
+        # Rounding in the point's place along the branch, taken as ten times that of a result, moves every result.
         first, second = self._measured(here.solution), self._measured(beside.solution)
         slopes = {name: float(np.nan_to_num(abs(second[name].value - first[name].value))) / span for name in first}
         return _with_more_error(estimate, {name: 10 * _SETTINGS.rounding * slope for name, slope in slopes.items()})

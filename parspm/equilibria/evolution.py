@@ -20,7 +20,7 @@ from parspm.numerics.spectra import eigenvalues
 STRATEGIES = ("css", "branching", "repeller", "garden-of-eden")
 # The number of mutants for each resident in the pairwise invasibility plot.
 _MUTANTS = 41
-# Fitness is differenced over this share of the range, or of a smaller one where the trait itself is small.
+# Fitness is differenced over this share of the range, or of eight times the trait's scale if that is less.
 _CURVATURE_STEP = 1e-3
 # Below these, a gradient over the whole range and a second difference of fitness are rounding.
 _GRADIENT_ROUNDING, _CURVATURE_ROUNDING = 1e-13, 1e-11

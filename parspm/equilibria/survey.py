@@ -117,10 +117,9 @@ class _Surveyor:
         for _ in range(_MOST_MESHES):
             if not isinstance(self._discretisation, Meshed):
                 break
-            states = [point.solution if isinstance(point, Node) else point for branch in branches for point in branch]
-            mesh = adapted(
-                self._discretisation, [s for s in states if isinstance(s, Solution)], self._estimator, self._poll
-            )
+            points = (point for branch in branches for point in branch if not isinstance(point, SpecialPoint))
+            states = [point.solution if isinstance(point, Node) else point for point in points]
+            mesh = adapted(self._discretisation, states, self._estimator, self._poll)
             if mesh is self._discretisation:
                 found = self._report(diagram, branches)
                 if found.is_complete or (mesh := refined_everywhere(mesh)) is self._discretisation:
@@ -195,9 +194,8 @@ class _Surveyor:
         estimate = self._estimator.state(solution)
         if self._question.stability and not isinstance(point, Node):
             stability.spectrum(solution)
-        if (spectrum := stability.spectra.get(solution)) and (
-            uncertainty := estimate.rounding * abs(spectrum.leading)
-        ) > 0:
+        spectrum = stability.spectra.get(solution)
+        if spectrum and (uncertainty := estimate.rounding * abs(spectrum.leading)) > 0:
             spectrum = replace(spectrum, ceiling=spectrum.ceiling + uncertainty)
         return Equilibrium(branch, estimate, spectrum)
 
@@ -239,10 +237,7 @@ class _Surveyor:
         found.bifurcations.sort(key=lambda event: event.estimate.parameter.value)
         found.strategies.sort(key=lambda event: event.estimate.parameter.value)
         for state in found.states:
-            if (
-                self._evolution
-                and self._evolution.is_resident(state.estimate.solution)
-                and state.is_stable is not False
-            ):
+            solution = state.estimate.solution
+            if self._evolution and self._evolution.is_resident(solution) and state.is_stable is not False:
                 self._poll()
-                found.invasibility += self._evolution.invasibility(state.estimate.solution)
+                found.invasibility += self._evolution.invasibility(solution)

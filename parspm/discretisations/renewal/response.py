@@ -11,16 +11,7 @@ import math
 import numpy as np
 
 from parspm.discretisations.renewal import layout as at
-from parspm.discretisations.renewal.layout import (
-    END,
-    NODES,
-    POSITION,
-    evaluate,
-    integrated,
-    panel_at,
-    point_at,
-    rates_at,
-)
+from parspm.discretisations.renewal.layout import END, NODES, POSITION, integrated, panel_at, point_at, rates_at
 from parspm.native.elementary import exp
 from parspm.native.intrinsics import offset
 from parspm.native.jit import inline, kernel
@@ -51,23 +42,19 @@ def room_for(states: int, formulas: int, inputs: int, packs: int) -> int:
 
 
 @kernel
-def _fill_exponentials(exponents: Pack, width: float, exponentials: RealPointer) -> None:
+def _fill_decays(exponents: Pack, width: float, decays: RealPointer) -> None:
     """Store exp(-λa) at each node and at the end, and last exp(λa) at the end, by scaling and squaring."""
     size, share, squarings = width * largest(exponents), width, 0
     while size > _SMALL and squarings < 60:
         size, share, squarings = size / 2, share / 2, squarings + 1
     for i in range(_PLACES + 1):
-        store(exponentials, i, repeated(_SERIES[0] if size else 1.0))
+        store(decays, i, repeated(_SERIES[0] if size else 1.0))
     for term in range(1, _TERMS if size else 0):
         for i in range(_PLACES + 1):
-            store(
-                exponentials,
-                i,
-                added(repeated(_SERIES[term]), share * _AGES[i], product(exponents, load(exponentials, i))),
-            )
+            store(decays, i, added(repeated(_SERIES[term]), share * _AGES[i], product(exponents, load(decays, i))))
     for _ in range(squarings):
         for i in range(_PLACES + 1):
-            store(exponentials, i, product(load(exponentials, i), load(exponentials, i)))
+            store(decays, i, product(load(decays, i), load(decays, i)))
 
 
 @kernel
@@ -108,26 +95,22 @@ def _gather(k: int, column: int, states: int, table: _Slopes, work: _Work) -> bo
 
 
 @inline
-def _carry(
-    k: int, start: Pack, is_forced: bool, is_sum: bool, width: float, exponentials: RealPointer, work: _Work
-) -> None:
+def _carry(k: int, start: Pack, is_forced: bool, is_sum: bool, width: float, decays: RealPointer, work: _Work) -> None:
     """Solve for the change of state k. A cohort keeps its own as time passes, but the sums are taken at one time."""
     factors, _, changes, forcing = work
     for j in range(NODES if is_forced else 0):
         push = scaled(width / factors[k * PACK + j], load(forcing, j))
-        # The nodes are symmetric, so exp(λa) is the product of the opposite node's exponential and the last one.
-        store(
-            forcing,
-            j,
-            push if is_sum else product(push, product(load(exponentials, NODES - 1 - j), load(exponentials, _PLACES))),
-        )
+        # The nodes are symmetric, so exp(λa) is the product of the opposite node's decay and the last one.
+        if not is_sum:
+            push = product(push, product(load(decays, NODES - 1 - j), load(decays, _PLACES)))
+        store(forcing, j, push)
     for i in range(_PLACES):
         change = start
         if is_forced:
             for j in range(NODES):
                 change = added(change, at.INTEGRALS[j * PACK + i], load(forcing, j))
         change = scaled(factors[k * PACK + i], change)
-        store(changes, k * _PLACES + i, change if is_sum else product(change, load(exponentials, i)))
+        store(changes, k * _PLACES + i, change if is_sum else product(change, load(decays, i)))
 
 
 @kernel
@@ -136,7 +119,7 @@ def _advance(
     first: int,
     column: int,
     width: float,
-    exponentials: RealPointer,
+    decays: RealPointer,
     table: _Slopes,
     work: _Work,
     case: RealPointer,
@@ -157,7 +140,7 @@ def _advance(
             is_forced, end = _gather(k, column, states, table, work), k * _PLACES + END
             if is_forced or reached[k]:
                 old, reached[k] = load(changes, end), 1.0
-                _carry(k, load(case, k), is_forced, k >= first_sum, width, exponentials, work)
+                _carry(k, load(case, k), is_forced, k >= first_sum, width, decays, work)
                 if k >= first_fed_back:
                     is_settled &= not largest(added(old, -1.0, load(changes, end))) > _SETTLED * largest(old)
         if is_settled:
@@ -212,8 +195,8 @@ def respond(
     """
     states, inputs, first = plan[at.STATES], plan[at.INPUTS], POSITION + plan[at.AXES] if is_instant else 0
     size, row, results = PACK * (states + plan[at.YIELDS] + 1), states + inputs, offset(space, packs * PACK)
-    exponentials, stride, last_width = offset(results, packs * inputs * size), plan[at.FORMULAS] * row, 0.0
-    changes = offset(exponentials, packs * (_PLACES + 1) * PACK)
+    decays, stride, last_width = offset(results, packs * inputs * size), plan[at.FORMULAS] * row, 0.0
+    changes = offset(decays, packs * (_PLACES + 1) * PACK)
     factors, forcing = offset(changes, states * _PLACES * PACK), offset(changes, states * (_PLACES + 1) * PACK)
     slopes = offset(forcing, NODES * PACK + states)
     table, work = (
@@ -228,12 +211,12 @@ def respond(
     for p in range(1, count):
         panel = panel_at(plan, panels, p)
         width, event = panel[at.WIDTH], int(panel[at.EVENT])
-        evaluate(plan, at.SLOPES, panel, 0, _PLACES, slopes)
+        at.evaluate(plan, at.SLOPES, panel, 0, _PLACES, slopes)
         _prepare(plan, width, table, factors)
         for pack in range(packs):
-            own = offset(exponentials, pack * (_PLACES + 1) * PACK)
+            own = offset(decays, pack * (_PLACES + 1) * PACK)
             if width != last_width:
-                _fill_exponentials(load(space, pack), width, own)
+                _fill_decays(load(space, pack), width, own)
             for column in range(states, row):
                 case = offset(results, (pack * inputs + column - states) * size)
                 if width > 0:

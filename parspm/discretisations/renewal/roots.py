@@ -109,6 +109,7 @@ def refined_root(function: Characteristic, guess: complex, known: Sequence[compl
         if error < _SETTINGS.converged_error * size or abs(step) < _SETTINGS.converged_step * size:
             root += step
             return complex(root.real, abs(root.imag) if abs(root.imag) > _SETTINGS.real_within * size else 0.0)
+        # A step stays near the size of the root, and goes only half of the way to the leftmost line.
         step *= min(1.0, (abs(root) + 2 * unit) / abs(step))
         before, root = root, root + step
         gap = min(max(abs(step) / 10, _SETTINGS.least_gap * unit), _SETTINGS.most_gap * unit)
@@ -155,11 +156,8 @@ def _count(roots: Sequence[complex], line: float) -> int:
 def _complete(function: Characteristic, line: float, known: list[complex], effort: _Effort) -> None:
     """Add to `known` until it has all the roots to the right of the line."""
     scan, misses = scan_along(function, line, effort.samples), 0
-    while (
-        (missing := scan.count - _count(known, line)) > 0
-        and scan.count <= effort.roots
-        and misses < _SETTINGS.most_misses
-    ):
+    is_affordable = scan.count <= effort.roots
+    while (missing := scan.count - _count(known, line)) > 0 and is_affordable and misses < _SETTINGS.most_misses:
         found = (refined_root(function, guess, known) for guess in _guesses(function, scan, known, missing))
         root = next((root for root in found if root is not None), None)
         if root is None:
@@ -238,6 +236,7 @@ def rightmost_roots(function: Characteristic, near: Sequence[complex]) -> Spectr
     unit, leftmost, start = _unit(function), _leftmost(function), function.safe_line
     cleared, failures = math.inf, 0
     while cleared > leftmost:
+        # The line passes a little to the left of the rightmost known root, if the cost allows that.
         top = min(start, max((root.real for root in known), default=-math.inf))
         line = top - 0.1 * max(unit, start - top)
         if not known or cleared < math.inf:
