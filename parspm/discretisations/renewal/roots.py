@@ -37,6 +37,9 @@ class _RootSettings:
     #: A root is real if its imaginary part is below this share of its size, and is reported with the second as error.
     real_within: float = 1e-7
     accuracy: float = 1e-9
+    #: Bracketing narrows to these shares of the bracket, for a guess and for a growth rate.
+    guess_within: float = 1e-4
+    growth_within: float = 1e-12
     #: Guesses come from so many dips of the phase's slope, and then from so many of the smallest values.
     dips: int = 8
     smallest_values: int = 6
@@ -129,7 +132,7 @@ def _real_root(function: Characteristic, line: float, known: Sequence[complex]) 
     low, step, sign = line, 1 / function.longest_delay(line), value(line) > 0
     while (value(low + step) > 0) == sign:
         low, step = low + step, 2 * step  # the function raises before this goes on for ever
-    return root_between(value, low, low + step, 1e-4 * step)
+    return root_between(value, low, low + step, _SETTINGS.guess_within * step)
 
 
 def _guesses(function: Characteristic, scan: PhaseScan, known: Sequence[complex], missing: int) -> Iterator[complex]:
@@ -202,7 +205,7 @@ def growth_rate(function: Characteristic) -> Spectrum:
         if low <= _leftmost(function):
             return _without_roots(function, low)
         low, high = _next_line(function, low), low
-    return _spectrum(function, [complex(root_between(gain, low, high, 1e-12 * (high - low)))])
+    return _spectrum(function, [complex(root_between(gain, low, high, _SETTINGS.growth_within * (high - low)))])
 
 
 def _rightmost_of_many(function: Characteristic, known: list[complex]) -> Spectrum:

@@ -39,6 +39,10 @@ _SAFETY, _MOST_WIDENING = 1.15, 4.0
 _RETRY_SAFETY, _MOST_NARROWING = 1.3, 8.0
 # A panel is cut back to a switch at most this often. It is never narrower than the share of the age.
 _MOST_CUTS, _LEAST_WIDTH = 50, 1e-14
+# A panel ends past a switch by a position's rounding, or by at most a share of its width. It aims a little further.
+_POSITION_ROUNDING, _MOST_OVERSHOOT, _AIMED_OVERSHOOT = 1e-15, 1e-3, 1e-6
+# The error of a position that hardly moves is relative to this share of its value.
+_LEAST_MOVEMENT = 1e-5
 # A panel below this share of the age is stalled. After so many stalled switches in a row, the state is sliding.
 _STALLED, _MOST_STALLED = 1e-7, 20
 # The rest of a life is negligible once it can add only this share to each yield.
@@ -135,7 +139,7 @@ def _excess(
             )
         size = gross[k] + width * mean + (1.0 if k == LOG_SURVIVAL else 1e-280)
         if POSITION <= k < POSITION + plan[at.AXES]:
-            size += 1e-5 * abs(end[k])
+            size += _LEAST_MOVEMENT * abs(end[k])
         worst = max(worst, width * (abs(first) + abs(second)) / (tolerance * size))
     excess = worst ** (1 / NODES)
     for j in range(NODES):
@@ -173,13 +177,14 @@ def _panel(
             evaluate(plan, at.RATES, panel, END, BEYOND, rates_at(plan, panel, 0))
             return 0.0, 1e3 * least
         crossing, _ = _first_crossing(plan, before, panel)
-        age_rounding = least + 1e-3 * proposed
+        age_rounding = least + _MOST_OVERSHOOT * proposed
         for k in range(POSITION, POSITION + plan[at.AXES]):
             if last[k] != 0:
-                age_rounding = min(age_rounding, least + 1e-15 * abs(end[k]) / abs(last[k]))
+                age_rounding = min(age_rounding, least + _POSITION_ROUNDING * abs(end[k]) / abs(last[k]))
         if (1 - crossing) * width > 3 * age_rounding and tries < _MOST_CUTS:
             # To fall just short of the switch would cost another panel.
-            width, tries = (crossing + 1e-6 * (1 - crossing) * crossing) * width + age_rounding, tries + 1
+            width = (crossing + _AIMED_OVERSHOOT * (1 - crossing) * crossing) * width + age_rounding
+            tries += 1
             continue
         excess = _excess(plan, panel, width, tolerance, gross, axes)
         if excess <= 1 or width <= least:
