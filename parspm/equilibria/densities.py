@@ -3,12 +3,12 @@
 import enum
 from collections.abc import Mapping, Sequence
 
+from parspm.discretisations.balance import Balance
 from parspm.discretisations.galerkin.meshing import first_grids
 from parspm.discretisations.galerkin.rates import GalerkinModel, galerkin_model
 from parspm.discretisations.galerkin.refinement import DegreeRefinement, PanelRefinement
-from parspm.equilibria.balance import Balance
-from parspm.equilibria.system import Unsolved
 from parspm.model.equation import Equation
+from parspm.numerics.failure import Unsolved
 
 
 def compiled(method: enum.Enum, equation: Equation, followed: str | None) -> GalerkinModel:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy.sparse import issparse
 
+from parspm.discretisations.fluxes import with_flux_integrals
 from parspm.discretisations.galerkin.births import birth_operator
 from parspm.discretisations.galerkin.ends import End, ends_of
 from parspm.discretisations.galerkin.mesh import Grid, Mesh
@@ -16,7 +17,6 @@ from parspm.discretisations.galerkin.movement import Movement, upwind_faces
 from parspm.discretisations.galerkin.rates import galerkin_model
 from parspm.discretisations.galerkin.refinement import PanelRefinement
 from parspm.equilibria.densities import first_balance
-from parspm.equilibria.fluxes import with_flux_integrals
 from parspm.inputs.section import DataFiles, Section
 from parspm.model.reading import read_equation
 

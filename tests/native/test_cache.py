@@ -115,7 +115,7 @@ def finished_doctor(env):
 def test_the_cache_may_be_deleted_under_a_running_process(tmp_path):
     code = (
         "import shutil\n"
-        "from parspm.equilibria.formulas import Formulas, compile_formulas\n"
+        "from parspm.discretisations.formulas import Formulas, compile_formulas\n"
         "from parspm.model.expression import constant\n"
         "import numpy as np\n"
         "for value in (1, 2):\n"

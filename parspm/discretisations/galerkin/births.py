@@ -12,10 +12,10 @@ from scipy.sparse import csr_array, kron
 from parspm.arrays import Floats
 from parspm.discretisations.galerkin.ends import require_short_of_thresholds
 from parspm.discretisations.galerkin.mesh import Grid, Mesh
-from parspm.equilibria.system import Unsolved
 from parspm.model.expression import Expr, substitute
 from parspm.model.states import OWN, STATE, X, Y
 from parspm.model.terms import Birth
+from parspm.numerics.failure import Unsolved
 from parspm.solver.setup.offspring import kernel_window
 
 Map = Callable[[Floats], Floats]

@@ -11,8 +11,8 @@ import numpy as np
 
 from parspm.arrays import Flags, Floats, Integers
 from parspm.discretisations.galerkin.ends import STATE_ROUNDING, End
-from parspm.equilibria.panels import Rule, gauss_rule
 from parspm.measures import Measure
+from parspm.numerics.panels import Rule, gauss_rule
 
 Side = Literal["left", "right"]
 

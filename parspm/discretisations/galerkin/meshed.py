@@ -8,13 +8,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from parspm.arrays import Flags, Floats
+from parspm.discretisations.balance import Balance, Part, Population, eliminated
+from parspm.discretisations.fluxes import flux_symbols
 from parspm.discretisations.galerkin.mesh import Grid
 from parspm.discretisations.galerkin.rates import DIFFUSION, GROWTH, MORTALITY, GalerkinModel, Rate
 from parspm.discretisations.galerkin.terms import Rates, Terms
-from parspm.equilibria.balance import Balance, Part
-from parspm.equilibria.fluxes import flux_symbols
-from parspm.equilibria.inputs import initial_samples, initial_scalars
-from parspm.equilibria.system import Linearised, Population, Spectrum, eliminated, matrix_spectrum
+from parspm.discretisations.inputs import initial_samples, initial_scalars
+from parspm.numerics.problem import Linearised
+from parspm.numerics.spectra import Spectrum, matrix_spectrum
 
 # An eigenvalue's error is at least this share of it, since two grids may agree by chance.
 _LEAST_EIGENVALUE_ERROR = 1e-8

@@ -7,19 +7,19 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from parspm.arrays import Floats
+from parspm.discretisations.fluxes import at_level
 from parspm.discretisations.galerkin.births import on_first_axis
 from parspm.discretisations.galerkin.ends import NARROWEST, End, ends_of, require_short_of_thresholds, stops_at
 from parspm.discretisations.galerkin.mesh import Grid, Mesh
 from parspm.discretisations.galerkin.rates import GalerkinModel
-from parspm.equilibria.fluxes import at_level
-from parspm.equilibria.inputs import domains_of
-from parspm.equilibria.landmarks import jumps_of, landmarks
-from parspm.equilibria.system import Unsolved
+from parspm.discretisations.inputs import domains_of
+from parspm.discretisations.landmarks import jumps_of, landmarks
 from parspm.model.equation import Equation
 from parspm.model.expression import Expr, evaluate
 from parspm.model.features import Line
 from parspm.model.states import STATE
 from parspm.model.terms import Species
+from parspm.numerics.failure import Unsolved
 
 # By the number of states, with which nodes become scarce: a panel's largest share of its mesh, and its most landmarks.
 # Two states just avoid a single panel, whose nodes crowd at the ends while a density is often narrow in the middle.

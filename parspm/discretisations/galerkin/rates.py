@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from parspm.arrays import Floats
+from parspm.discretisations.fluxes import at_level
+from parspm.discretisations.formulas import Formulas, compile_formulas
 from parspm.discretisations.galerkin.mesh import Grid
-from parspm.equilibria.fluxes import at_level
-from parspm.equilibria.formulas import Formulas, compile_formulas
-from parspm.equilibria.inputs import Inputs
+from parspm.discretisations.inputs import Inputs
 from parspm.model.derivatives import derivative
 from parspm.model.equation import Equation
 from parspm.model.expression import Expr

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parspm.arrays import Flags, Floats
+from parspm.discretisations.cells import as_cells
 from parspm.discretisations.galerkin.mesh import Grid
 from parspm.discretisations.galerkin.meshed import Meshed
-from parspm.equilibria.panels import as_cells
 from parspm.measures import Measure
 
 # A density is reported in about so many cells, enough for a smooth picture: over one state, and over several.

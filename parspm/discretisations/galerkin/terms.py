@@ -10,14 +10,14 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from parspm.arrays import Flags, Floats, Integers
+from parspm.discretisations.fluxes import at_level, flux_symbol
 from parspm.discretisations.galerkin.births import Matrix, birth_operator
 from parspm.discretisations.galerkin.mesh import Grid
 from parspm.discretisations.galerkin.movement import Movement, sparse_matrix, upwind_faces
 from parspm.discretisations.galerkin.rates import DIFFUSION, GROWTH, MORTALITY, GalerkinModel, Rate
-from parspm.equilibria.fluxes import at_level, flux_symbol
-from parspm.equilibria.system import Unsolved
 from parspm.model.expression import ZERO, Expr, evaluate
 from parspm.model.terms import Birth, expressions_in
+from parspm.numerics.failure import Unsolved
 
 #: Each species' rates, by their keys.
 Rates = Sequence[Mapping[str, Rate]]

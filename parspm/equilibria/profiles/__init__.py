@@ -1,1 +1,0 @@
-"""Fits the meshes of a density to its stationary states."""
