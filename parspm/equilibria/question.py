@@ -84,9 +84,9 @@ class Question:
         elif self.method is Method.ATOMS:
             atom_model(self.equation, self.name)
         else:
-            from parspm.equilibria import densities
+            from parspm.discretisations.galerkin.rates import galerkin_model
 
-            densities.compiled(self.method, self.equation, self.name)
+            galerkin_model(self.equation, self.name)
 
     def discretisation(self, parameters: Mapping[str, float]) -> Balance | TraitSpace:
         """Set up the first discretisation for one task, fitted to the ends and the middle of the range."""
@@ -96,9 +96,10 @@ class Question:
             return Renewal(renewal_model(self.equation, self.name), parameters, values, self.tolerance)
         if self.method is Method.ATOMS:
             return TraitSpace(atom_model(self.equation, self.name), parameters, values)
-        from parspm.equilibria import densities
+        from parspm.discretisations.galerkin.first_balance import first_balance
+        from parspm.discretisations.galerkin.rates import galerkin_model
 
-        return densities.first_balance(densities.compiled(self.method, self.equation, self.name), parameters, values)
+        return first_balance(galerkin_model(self.equation, self.name), parameters, values)
 
     def states(
         self, discretisation: Balance | TraitSpace, presence: Presence, value: float, poll: Callable[[], None]

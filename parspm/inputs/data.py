@@ -9,7 +9,7 @@ from parspm.inputs.cells import tidied
 from parspm.inputs.delimited import NoHeader
 from parspm.inputs.section import Section, as_float, digest_of_numbers, is_list, is_number
 from parspm.inputs.selection import RowFilter
-from parspm.inputs.table import Column, TableOptions, read_table
+from parspm.inputs.table import DataColumn, TableOptions, read_table
 
 #: Wherever a job takes a `file`, these may stand beside it.
 FILE_KEYS = (
@@ -18,7 +18,7 @@ FILE_KEYS = (
 )
 
 
-def read_data(section: Section, wanted: Sequence[str], classes: bool = False) -> list[Column]:
+def read_data(section: Section, wanted: Sequence[str], classes: bool = False) -> list[DataColumn]:
     """Read the `wanted` columns of the section's file. With `classes`, the first may hold classes.
 
     Only the numbers enter a task's key, not how or where they were saved.

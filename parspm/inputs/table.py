@@ -46,14 +46,14 @@ class TableOptions:
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class DataColumn:
     """Holds one column of a data file. If it has `classes`, its `values` are their lower edges."""
 
     values: Floats
     classes: Sequence[ClassInterval] = ()
 
 
-def read_table(text: str, wanted: Sequence[str], options: TableOptions, classes: bool = False) -> list[Column]:
+def read_table(text: str, wanted: Sequence[str], options: TableOptions, classes: bool = False) -> list[DataColumn]:
     """Read the columns headed `wanted`. With `classes`, the first of them may hold classes."""
     table = find_table(text, [*wanted, *(row_filter.heading for row_filter in options.rows)], options.header)
     columns = _used_cells(table, wanted, options)
@@ -63,7 +63,7 @@ def read_table(text: str, wanted: Sequence[str], options: TableOptions, classes:
     found = []
     for k, (heading, column) in enumerate(zip(wanted, columns, strict=True)):
         if options.origin and k in dated:
-            found.append(Column(np.array(days_from(options.origin, column, heading, options.date_format))))
+            found.append(DataColumn(np.array(days_from(options.origin, column, heading, options.date_format))))
         else:
             found.append(_numeric_column(column, heading, mark, classes and k == 0))
     return found
@@ -177,7 +177,7 @@ def _numerals(columns: list[list[Cell]]) -> Iterator[Cell]:
                 yield from ((line, numeral) for numeral in ends_as_written(text) or [text])
 
 
-def _numeric_column(column: list[Cell], heading: str, mark: str, may_have_classes: bool) -> Column:
+def _numeric_column(column: list[Cell], heading: str, mark: str, may_have_classes: bool) -> DataColumn:
     values = np.array([cells.number(text, mark) for _, text in column])
     bad = [column[k] for k in np.flatnonzero(~np.isfinite(values))]
     if bad and may_have_classes:
@@ -186,10 +186,10 @@ def _numeric_column(column: list[Cell], heading: str, mark: str, may_have_classe
         bad = [cell for cell, one in zip(column, read, strict=True) if not one]
         if not bad:
             in_order(classes)
-            return Column(np.array([one.low for one in classes]), classes)
+            return DataColumn(np.array([one.low for one in classes]), classes)
     if bad:
         raise InputError(f"line {bad[0][0]}, column {heading!r}: {_why_not_a_number(bad[0][1], heading, mark)}")
-    return Column(values)
+    return DataColumn(values)
 
 
 def _why_not_a_number(text: str, heading: str, mark: str) -> str:

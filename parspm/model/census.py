@@ -9,7 +9,7 @@ from parspm.errors import excerpt
 from parspm.inputs.classes import upper_edges
 from parspm.inputs.data import FILE_KEYS, read_data
 from parspm.inputs.section import Section, digest_of_numbers
-from parspm.inputs.table import Column
+from parspm.inputs.table import DataColumn
 from parspm.model.expression import constant, external
 from parspm.model.states import Interval, StateSpace, X
 from parspm.model.tabulated import Tabulated
@@ -60,7 +60,7 @@ def _read_individuals(section: Section, space: StateSpace) -> InitialParticles:
 
 
 def _class_edges(
-    section: Section, states: Column, highs: Floats, masses: Floats, domain: Interval
+    section: Section, states: DataColumn, highs: Floats, masses: Floats, domain: Interval
 ) -> tuple[Floats, Floats]:
     """Return the classes' lower and upper edges. An open-ended class reaches to the domain's upper end."""
     top = domain[1].value if domain[1].op == "constant" else math.inf

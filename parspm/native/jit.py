@@ -25,7 +25,7 @@ from numba import types
 from numba.extending import typeof_impl
 
 from parspm.errors import Stopped
-from parspm.native import cache, internals, symbols
+from parspm.native import cache, internals, interrupts, symbols
 from parspm.native.dependencies import source_digest, source_text
 from parspm.native.signatures import INTEGERS, REALS, annotated_signature
 
@@ -91,6 +91,10 @@ class Compilable:
             else:
                 callee._load_called_kernels()
 
+    def _is_worth_caching(self) -> bool:
+        """numba can cache only a function that has a source file, which one in a notebook lacks."""
+        return bool(source_text(self.function.__module__))
+
     def _decorated(self, decorator: Any, **flags: Any) -> Any:
         """Apply `numba.njit` or `numba.cfunc`. Without a signature, numba compiles later, at each new kind of call."""
         self._load_called_kernels()
@@ -101,8 +105,9 @@ class Compilable:
         renamed.__qualname__ = self.symbol
         if self.signature is None:
             return decorator(**flags)(renamed)
-        if not source_text(original.__module__):  # as in a notebook
-            return decorator(self.signature, **flags)(renamed)
+        if not self._is_worth_caching():
+            with interrupts.postponed():
+                return decorator(self.signature, **flags)(renamed)
         return cache.compiled(self._cache_name, lambda: decorator(self.signature, cache=True, **flags)(renamed))
 
 
@@ -127,6 +132,10 @@ class ArrayKernel(Compilable):
 class Inline(Compilable):
     def _build(self) -> Any:
         return self._decorated(numba.njit, forceinline=True, **CALLEE_FLAGS)
+
+    def _is_worth_caching(self) -> bool:
+        """A private helper is needed only to compile its own module's functions, which are cached with it inside."""
+        return super()._is_worth_caching() and not self.__name__.startswith("_")
 
     def __call__(self, *arguments: Any) -> Any:
         """Run as plain Python, as array kernels do under NUMBA_DISABLE_JIT."""

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from parspm.equilibria.densities import first_balance
 from scipy.sparse import issparse
 
 from parspm.discretisations.fluxes import with_flux_integrals
@@ -16,7 +17,6 @@ from parspm.discretisations.galerkin.mesh import Grid, Mesh
 from parspm.discretisations.galerkin.movement import Movement, upwind_faces
 from parspm.discretisations.galerkin.rates import galerkin_model
 from parspm.discretisations.galerkin.refinement import PanelRefinement
-from parspm.equilibria.densities import first_balance
 from parspm.inputs.section import DataFiles, Section
 from parspm.model.reading import read_equation
 

@@ -31,6 +31,13 @@ def layers_imported(path, text):
         yield from (f"{name}.".split(".")[1] for name in names if name.split(".")[0] == "parspm")
 
 
+def test_every_module_that_is_imported_exists():
+    """mypy lets a missing module pass, and an import inside a function may run only in a rare case."""
+    for path in (ROOT / "parspm").rglob("*.py"):
+        for name in re.findall(r"^ *from (parspm[\w.]*) import", path.read_text(), re.MULTILINE):
+            assert importlib.util.find_spec(name), (path, name)
+
+
 def test_imports_run_one_way():
     for path in (ROOT / "parspm").rglob("*.py"):
         layer = path.relative_to(ROOT / "parspm").parts[0].removesuffix(".py")

@@ -12,7 +12,7 @@ from parspm.measures.rounding import ROUNDING
 from parspm.model.expression import evaluate, symbol
 from parspm.model.states import STATE
 from parspm.model.terms import Birth, Species
-from parspm.solver.operators.mutation import kernel_point
+from parspm.solver.operators.offspring_kernels import kernel_point
 from parspm.solver.setup.initial import domain_slack
 
 _MOST_LINKS = 1 << 22  # each takes 16 bytes

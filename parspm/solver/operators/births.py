@@ -14,7 +14,7 @@ from parspm.solver.kernels.particles import append_one, join_or_append, scatter_
 from parspm.solver.operators.appending import append_from_loop, require_inside
 from parspm.solver.operators.checks import LEAST_COUNT, LEAST_RATE, is_finite, not_finite, not_finite_or_negative
 from parspm.solver.operators.immigration import immigrate
-from parspm.solver.operators.mutation import spread_by_kernel, spread_pooled
+from parspm.solver.operators.offspring_kernels import spread_by_kernel, spread_pooled
 from parspm.solver.program import Routine, held_inside, is_inside
 
 

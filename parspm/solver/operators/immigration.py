@@ -9,7 +9,7 @@ from parspm.model.terms import Immigration
 from parspm.solver.kernels.particles import unit_midpoints
 from parspm.solver.operators.appending import append_from_loop
 from parspm.solver.operators.checks import LEAST_RATE, is_finite, not_finite_or_negative
-from parspm.solver.operators.mutation import each_quadrature_point, single_particle
+from parspm.solver.operators.offspring_kernels import each_quadrature_point, single_particle
 from parspm.solver.program import Routine
 from parspm.solver.settings import POINTS_IN_A_PANEL
 

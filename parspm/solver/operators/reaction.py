@@ -18,7 +18,7 @@ from parspm.solver.operators.births import Newcomers, birth_formulas
 from parspm.solver.operators.checks import not_finite, store_masses
 from parspm.solver.operators.environment import environment_rates, flow_environment
 from parspm.solver.operators.observing import Observer
-from parspm.solver.operators.pace import RateMonitor
+from parspm.solver.operators.rate_monitor import RateMonitor
 from parspm.solver.operators.switching import Fate, Switched, other_losses, switching_fates
 from parspm.solver.program import HALF_STEP, H, Program, Routine, held_inside
 from parspm.solver.reconstructions import reduce_to_moments

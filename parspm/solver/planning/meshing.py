@@ -16,7 +16,7 @@ from parspm.solver.running.supervision import State, Supervisor
 from parspm.solver.settings import Mesh, Settings
 from parspm.solver.setup.first_cells import fitted_edges, over_domain, subdivided, with_cuts
 from parspm.solver.setup.initial import density_lines
-from parspm.solver.setup.rate_features import landscape_of
+from parspm.solver.setup.rate_features import rate_features_of
 
 
 def first_particles(settings: Settings) -> int:
@@ -33,15 +33,15 @@ def coarsest_edges(
     equation: Equation, parameters: Mapping[str, float], settings: Settings
 ) -> tuple[Floats | None, ...]:
     """Return the edges of cells that follow each initial density, and hide no jump or narrow feature of the rates."""
-    landscape, values = landscape_of(equation, parameters, settings.t_end), {**parameters, "t": 0.0}
+    features, values = rate_features_of(equation, parameters, settings.t_end), {**parameters, "t": 0.0}
     count, found = first_particles(settings), list[Floats | None]([None] * (len(equation.species) * equation.axes))
     for index, axis, density, support in density_lines(equation, values):
-        state, cuts = equation.species[index].states[axis], landscape.state_breaks(index, axis)
+        state, cuts = equation.species[index].states[axis], features.state_breaks(index, axis)
         edges = fitted_edges(density, support, values, count, cuts)
         edges = np.linspace(*support, count + 1) if edges is None else edges
         if equation.has_grid(index) and state.diffusion is not ZERO:
             edges = with_cuts(over_domain(edges, support := state.bounds(values), count), cuts)
-        for pieces, _ in landscape.state_pieces(index, landscape.state_line(*support, axis)):
+        for pieces, _ in features.state_pieces(index, features.state_line(*support, axis)):
             around = np.diff(edges)[edges.searchsorted((pieces[1:] + pieces[:-1]) / 2).clip(1, len(edges) - 1) - 1]
             is_fine = np.diff(pieces) < around / 2
             edges = with_cuts(edges, np.append(pieces[:-1][is_fine], pieces[1:][is_fine]))

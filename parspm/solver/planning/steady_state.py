@@ -50,7 +50,9 @@ class SteadyStateMonitor:
     def advance(self, start: float, length: float, steps: int, state: Callable[[], State]) -> bool:
         """Take one window. Return False, and do not count it, if the results have not stayed near."""
         try:
-            rows = self._simulation.sampled_leap(start, length, steps, min(STEADY.averaged_steps, steps // 2), state)
+            rows = self._simulation.sampled_trial_run(
+                start, length, steps, min(STEADY.averaged_steps, steps // 2), state
+            )
         except LimitError:
             raise
         except TaskError:

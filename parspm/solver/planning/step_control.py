@@ -19,7 +19,7 @@ from parspm.model.scales import EDGE_ROUNDING, TIME_ROUNDING, TINY
 from parspm.model.states import STATE
 from parspm.solver.columns import Sample, mean_states
 from parspm.solver.grid import TimeGrid, uniform_grid
-from parspm.solver.operators.pace import MOST_EXCESS
+from parspm.solver.operators.rate_monitor import MOST_EXCESS
 from parspm.solver.planning.constants import DOUBLING, STEADY, STEPS
 from parspm.solver.planning.steady_state import Settled, SteadyStateMonitor
 from parspm.solver.planning.step_doubling import StepDoubling
@@ -27,7 +27,7 @@ from parspm.solver.running.simulation import Simulation
 from parspm.solver.running.supervision import State, Supervisor
 from parspm.solver.schedule import GROWTH_FROM, Sampling, make_schedule
 from parspm.solver.settings import Settings
-from parspm.solver.setup.rate_features import landscape_of
+from parspm.solver.setup.rate_features import rate_features_of
 
 
 @dataclass(frozen=True)
@@ -51,9 +51,9 @@ class Planner:
     ) -> None:
         self._t_end, self._supervisor, self._order = settings.t_end, supervisor, settings.variant.scheme.order
         self._longest = min(settings.t_end / STEPS.min_steps, STEPS.max_over_dt * settings.dt or math.inf)
-        self._landscape = landscape = landscape_of(equation, parameters, settings.t_end)
-        pulses = landscape.pulses[0][landscape.pulses[0] < settings.t_end * (1 - TIME_ROUNDING)]
-        self._breaks = np.union1d(landscape.time_breaks, [*pulses, GROWTH_FROM * settings.t_end, settings.t_end])
+        self._features = features = rate_features_of(equation, parameters, settings.t_end)
+        pulses = features.pulses[0][features.pulses[0] < settings.t_end * (1 - TIME_ROUNDING)]
+        self._breaks = np.union1d(features.time_breaks, [*pulses, GROWTH_FROM * settings.t_end, settings.t_end])
         grid = uniform_grid(settings.t_end, settings.t_end / STEPS.nominal_steps or 1.0)
         self._simulation = Simulation(equation, parameters, settings, make_schedule(grid, Sampling()), supervisor)
         self._doubling, self._monitor = StepDoubling(self._simulation), SteadyStateMonitor(self._simulation)
@@ -167,7 +167,7 @@ class Planner:
     def _looks_steady(self, before: Sample, after: Sample) -> bool:
         """Tell whether the last stretch changed little, and neither the time nor a pulse drives the run from here."""
         equation = self._simulation.equation
-        has_pulses_ahead = (self._landscape.pulses[0] > before["t"]).any()
+        has_pulses_ahead = (self._features.pulses[0] > before["t"]).any()
         if has_pulses_ahead or "t" in equation.needs(*equation.dynamics, *equation.integrals.values()):
             return False
         return self._doubling.change(before, after, shape_only=equation.is_linear) < STEADY.max_change
@@ -183,7 +183,7 @@ class Planner:
 
     def _stretch_end(self, time: float, length: float, pairs: int) -> tuple[float, int]:
         """Return the end and the pairs of a stretch that stops at the next break, or where the rates vary too fast."""
-        later, pieces = time * (1 + TIME_ROUNDING), [edges for _, edges in self._landscape.time_terms]
+        later, pieces = time * (1 + TIME_ROUNDING), [edges for _, edges in self._features.time_terms]
         next_break = float(self._breaks[min(int(self._breaks.searchsorted(later, "right")), len(self._breaks) - 1)])
         for edges in pieces:
             first = min(int(edges.searchsorted(later, "right")), len(edges) - 1)
@@ -200,7 +200,7 @@ class Planner:
         """Return the longest step in which nobody can pass unseen through a narrow band or bump of the rates."""
         equation, longest = self._simulation.equation, math.inf
         known = dict.fromkeys([*equation.observables, *STATE.owns], 0.0) | dict(self._simulation.parameters) | now
-        for (index, axis), (middles, widths) in self._landscape.layers.items():
+        for (index, axis), (middles, widths) in self._features.layers.items():
             if len(middles):
                 states = mean_states(equation, index, now) | {STATE.owns[axis]: middles}
                 with np.errstate(all="ignore"):

@@ -35,7 +35,7 @@ class StepDoubling:
 
     def sample(self, time: float) -> Sample:
         """Return the results in the simulation's present state, which is that of `time`."""
-        return named_sample(self._equation, self._simulation.leap(time, 0.0, 0))
+        return named_sample(self._equation, self._simulation.trial_run(time, 0.0, 0))
 
     def compare(
         self, before: Sample, length: float, steps: int, state: Callable[[], State] | None = None
@@ -48,14 +48,16 @@ class StepDoubling:
         simulation, saved = self._simulation, self._simulation.save(with_series=False)
         try:
             simulation.nudge(DOUBLING.perturbation)
-            coarse = named_sample(self._equation, simulation.leap(before["t"], length, steps, state, is_held=True))
+            coarse = named_sample(self._equation, simulation.trial_run(before["t"], length, steps, state, is_held=True))
         except LimitError:
             raise
         except TaskError:
             coarse = dict.fromkeys(series_columns(self._equation), math.inf)
         simulation.restore(saved)
         simulation.forget_fastest()
-        fine = named_sample(self._equation, simulation.leap(before["t"], length / 2, 2 * steps, state, is_held=True))
+        fine = named_sample(
+            self._equation, simulation.trial_run(before["t"], length / 2, 2 * steps, state, is_held=True)
+        )
         return fine, self._discrepancy(coarse, fine, self._scales(before, fine))
 
     def change(self, before: Sample, after: Sample, shape_only: bool = False) -> float:

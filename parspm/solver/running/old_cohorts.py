@@ -21,7 +21,7 @@ from parspm.solver.kernels.boxes import to_subsets
 from parspm.solver.kernels.cohorts import thin_cohorts
 from parspm.solver.running.simulation import Simulation
 from parspm.solver.running.supervision import State
-from parspm.solver.setup.rate_features import landscape_of
+from parspm.solver.setup.rate_features import rate_features_of
 
 
 @dataclass(frozen=True)
@@ -108,9 +108,9 @@ class OldCohorts:
             common = np.append(x[order[beyond >= min(_THINNING.outside_bulk, _THINNING.rare_share / own**2)]], x[-1])
             if (is_beyond := (x < common.min()) | (x > common.max())).sum() > is_old.sum():
                 is_old, bulk = is_beyond, own
-        landscape = landscape_of(simulation.equation, simulation.parameters, settings.t_end)
+        features = rate_features_of(simulation.equation, simulation.parameters, settings.t_end)
         for axis, x in enumerate(cohorts[:-1]):
-            low, high = landscape.before_jumps(index, axis, [mark for along, mark in settings.marks if along == axis])
+            low, high = features.before_jumps(index, axis, [mark for along, mark in settings.marks if along == axis])
             is_old &= (x < low) | (x > high)
         return is_old & (masses > 0), bulk
 
@@ -118,7 +118,7 @@ class OldCohorts:
         simulation = self._simulation
         simulation.restore(state)
         try:
-            return simulation.leap(simulation.time, simulation.settings.dt, _THINNING.trial_steps)
+            return simulation.trial_run(simulation.time, simulation.settings.dt, _THINNING.trial_steps)
         except TaskError:  # The run itself will meet this failure, and report it.
             return np.full(simulation.series.shape[1], math.inf)
 

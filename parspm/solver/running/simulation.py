@@ -17,7 +17,7 @@ from parspm.model.equation import Equation
 from parspm.solver.columns import series_columns
 from parspm.solver.fast.conditions import has_lattice
 from parspm.solver.fast.reuse import FixedPositionCache
-from parspm.solver.operators.pace import EXCESS, FASTEST_RATE_SLOTS
+from parspm.solver.operators.rate_monitor import EXCESS, FASTEST_RATE_SLOTS
 from parspm.solver.planning.effort import step_effort
 from parspm.solver.running.bursts import BurstPlanner
 from parspm.solver.running.compiled import Compiled, compile_model
@@ -143,7 +143,7 @@ class Simulation:
         program, found = self._program, []
         is_fitted = program.is_always_fitted or bool(self._open_ends and self._space.values[self._open_ends].any())
         if is_fitted:
-            self.leap(self.time, 0.0, 0)  # a sample leaves the corrected particles in `seen`
+            self.trial_run(self.time, 0.0, 0)  # a sample leaves the corrected particles in `seen`
         for index, first in enumerate(self.start.measures):
             x, *others, m = self._space.particles((program.seen if is_fitted else program.populations)[index])
             order = x.argsort(kind="stable")
@@ -191,7 +191,7 @@ class Simulation:
                 return
             self._supervisor.poll(state, self)
 
-    def leap(
+    def trial_run(
         self, start: float, length: float, steps: int, state: Callable[[], State] | None = None, is_held: bool = False
     ) -> Floats:
         """Leave the schedule for so many steps of one length from the time `start`, and sample their end.
@@ -201,14 +201,14 @@ class Simulation:
         """
         self._space.values[w.HOLD] = start + (steps - _HOLD_MARGIN) * length if is_held else math.inf
         try:
-            return self.sampled_leap(start, length, steps, 1, state)[0]
+            return self.sampled_trial_run(start, length, steps, 1, state)[0]
         finally:
             self._space.values[w.HOLD] = math.inf
 
-    def sampled_leap(
+    def sampled_trial_run(
         self, start: float, length: float, steps: int, samples: int, state: Callable[[], State] | None
     ) -> Floats:
-        """Leap as `leap` does, with a sample after each of the last `samples` steps."""
+        """Leap as `trial_run` does, with a sample after each of the last `samples` steps."""
         stop = self.step + steps
         self._timeline.leave(start, length, steps, samples)
         try:
@@ -223,7 +223,7 @@ class Simulation:
     def peek(self, span: float) -> list[Measure]:
         """Return the particles after one more step of length `span`, without disturbing the run."""
         saved = self.save(with_series=False)
-        self.leap(self.time, span, 1)
+        self.trial_run(self.time, span, 1)
         measures = self.measures()
         self.restore(saved)
         return measures

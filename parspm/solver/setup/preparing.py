@@ -12,7 +12,7 @@ from parspm.model.expression import ZERO
 from parspm.solver.grid import TimeGrid, cut_grid, uniform_grid
 from parspm.solver.kernels.cohorts import MOST_BREAKS
 from parspm.solver.operators.environment import SUBSTEP_ERROR
-from parspm.solver.operators.mutation import window_symbols
+from parspm.solver.operators.offspring_kernels import window_symbols
 from parspm.solver.operators.upkeep import kept_range
 from parspm.solver.running.workspace import Workspace
 from parspm.solver.schedule import GROWTH_FROM
@@ -21,7 +21,7 @@ from parspm.solver.setup.birth_states import check_birth_states
 from parspm.solver.setup.first_cells import fitted_edges
 from parspm.solver.setup.initial import Start, density_lines
 from parspm.solver.setup.offspring import kernel_rule, kernel_window
-from parspm.solver.setup.rate_features import landscape_of
+from parspm.solver.setup.rate_features import rate_features_of
 
 _NO_BREAKS, _NO_PULSES = np.zeros(1), np.array([math.inf])
 # This is the environment's tolerance at the first level. It tightens with the levels, or its error would stay hidden.
@@ -33,10 +33,10 @@ _SPARED_BY_LIMIT, _SPARED_BY_LEVEL = 16, 512
 def fixed_grid(equation: Equation, parameters: Mapping[str, float], settings: Settings) -> TimeGrid:
     """Return steps of the user's `dt`, split where a rate jumps if the scheme can make use of that."""
     if settings.variant.scheme.fits_features and equation.is_forced:
-        landscape = landscape_of(equation, parameters, settings.t_end)
+        features = rate_features_of(equation, parameters, settings.t_end)
         # The growth rate cannot be interpolated across a pulse.
-        marks = np.append(landscape.pulses[0], GROWTH_FROM * settings.t_end) if equation.pulses else np.empty(0)
-        return cut_grid(settings.t_end, settings.dt, landscape.time_jumps, marks)
+        marks = np.append(features.pulses[0], GROWTH_FROM * settings.t_end) if equation.pulses else np.empty(0)
+        return cut_grid(settings.t_end, settings.dt, features.time_jumps, marks)
     return uniform_grid(settings.t_end, settings.dt)
 
 
@@ -46,10 +46,10 @@ def first_edges(equation: Equation, parameters: Mapping[str, float], settings: S
         return settings.mesh.edges
     if not settings.variant.scheme.fits_features:
         return ()
-    landscape, values = landscape_of(equation, parameters, settings.t_end), {**parameters, "t": 0.0}
+    features, values = rate_features_of(equation, parameters, settings.t_end), {**parameters, "t": 0.0}
     found = list[Floats | None]([None] * (len(equation.species) * equation.axes))
     for index, axis, density, support in density_lines(equation, values):
-        cuts = np.empty(0) if equation.species[index].speeds[axis] is not ZERO else landscape.state_breaks(index, axis)
+        cuts = np.empty(0) if equation.species[index].speeds[axis] is not ZERO else features.state_breaks(index, axis)
         found[index * equation.axes + axis] = fitted_edges(density, support, values, settings.particles, cuts)
     return found
 
@@ -88,7 +88,7 @@ def prepare(space: Workspace, parameters: Mapping[str, float], settings: Setting
     for index, birth in equation.channels:
         if birth.is_continuous:
             axis = min(birth.spans)
-            reach = landscape_of(equation, parameters, settings.t_end).reach(index, axis)
+            reach = rate_features_of(equation, parameters, settings.t_end).reach(index, axis)
             window = kernel_window(birth, parameters, (reach.low, reach.high), start.measures[birth.into].domains[axis])
             space.set({end.value: value for end, value in zip(window_symbols(equation, birth), window, strict=True)})
 
@@ -98,15 +98,15 @@ def _prepare_pulses(space: Workspace, parameters: Mapping[str, float], settings:
     if not space.program.equation.pulses:
         space.point(w.PULSE_TIMES, _NO_PULSES)
         return
-    times, kinds = landscape_of(space.program.equation, parameters, settings.t_end).pulses
+    times, kinds = rate_features_of(space.program.equation, parameters, settings.t_end).pulses
     space.point(w.PULSE_TIMES, np.append(times, math.inf))
     space.point(w.PULSE_KINDS, kinds)
 
 
 def _prepare_thinning(space: Workspace, parameters: Mapping[str, float], settings: Settings, index: int) -> None:
-    program, landscape = space.program, landscape_of(space.program.equation, parameters, settings.t_end)
+    program, features = space.program, rate_features_of(space.program.equation, parameters, settings.t_end)
     marks = [[mark for along, mark in settings.marks if along == axis] for axis in range(program.axes)]
-    kept = [landscape.before_jumps(index, axis, own) for axis, own in enumerate(marks)]
+    kept = [features.before_jumps(index, axis, own) for axis, own in enumerate(marks)]
     space.set({end.value: value for end, value in zip(kept_range(index), kept[0], strict=True)})
     if "most kept" in program.registers:
         # Finer levels have more, and a level that thinned what the one before had kept would be the worse of the two.
@@ -120,5 +120,5 @@ def _breaks(equation: Equation, parameters: Mapping[str, float], settings: Setti
     """Return the count and the states of the jumps at which cells are cut. Moving particles need no such cuts."""
     if equation.species[index].moves:
         return _NO_BREAKS
-    points = landscape_of(equation, parameters, settings.t_end).state_breaks(index)
+    points = rate_features_of(equation, parameters, settings.t_end).state_breaks(index)
     return np.append(len(points), points) if len(points) <= MOST_BREAKS else _NO_BREAKS

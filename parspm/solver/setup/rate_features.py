@@ -38,7 +38,7 @@ class _FeatureSettings:
 _FEATURES = _FeatureSettings()
 
 
-class Landscape:
+class RateFeatures:
     """This holds the features of one task's rates. Each is found when first needed, from the formulas alone."""
 
     def __init__(self, equation: Equation, parameters: Mapping[str, float], t_end: float) -> None:
@@ -223,9 +223,9 @@ def _shaping_parameters(equation: Equation) -> tuple[str, ...]:
 
 
 @functools.lru_cache(maxsize=16)
-def _landscape(equation: Equation, used: tuple[float, ...], t_end: float) -> Landscape:
-    return Landscape(equation, dict(zip(_shaping_parameters(equation), used, strict=True)), t_end)
+def _features(equation: Equation, used: tuple[float, ...], t_end: float) -> RateFeatures:
+    return RateFeatures(equation, dict(zip(_shaping_parameters(equation), used, strict=True)), t_end)
 
 
-def landscape_of(equation: Equation, parameters: Mapping[str, float], t_end: float) -> Landscape:
-    return _landscape(equation, tuple([parameters[name] for name in _shaping_parameters(equation)]), t_end)
+def rate_features_of(equation: Equation, parameters: Mapping[str, float], t_end: float) -> RateFeatures:
+    return _features(equation, tuple([parameters[name] for name in _shaping_parameters(equation)]), t_end)

@@ -13,7 +13,7 @@ from parspm.solver.planning.meshing import first_cells, first_particles, on_mesh
 from parspm.solver.running.simulation import Simulation
 from parspm.solver.schedule import make_schedule
 from parspm.solver.setup.preparing import fixed_grid
-from parspm.solver.setup.rate_features import landscape_of
+from parspm.solver.setup.rate_features import rate_features_of
 from parspm.solver.tracking import Tracker, combined_sampling, run_tracked
 from parspm.studies.simulate.extremes import extremes_table, looks_in
 from parspm.studies.simulate.jumps import JUMPS, Jumps
@@ -68,7 +68,7 @@ class Simulate(Study):
         if output.times and not attempt.is_trial:
             trackers.append(Snapshots(output.times, grid, len(self.equation.species), self.equation.axes))
         if self.equation.pulses and not attempt.is_trial:
-            trackers.append(Jumps(landscape_of(self.equation, attempt.parameters, settings.t_end).pulses[0], grid))
+            trackers.append(Jumps(rate_features_of(self.equation, attempt.parameters, settings.t_end).pulses[0], grid))
         trackers += [make(settings, grid) for make in attempt.trackers]
         if not mesh and can_warn(self.equation, settings, grid):
             trackers.append(StepCheck(settings, grid))

@@ -26,8 +26,8 @@ class Jumps(Tracker):
     def observe(self, simulation: Simulation, further: float) -> bool:
         saved = simulation.save(with_series=False)
         start, end = self._grid.times(simulation.step + np.arange(2)).tolist()
-        self._rows.append(simulation.leap(start, end - start, 1, is_held=True))
-        self._rows.append(simulation.leap(end, 0.0, 0))
+        self._rows.append(simulation.trial_run(start, end - start, 1, is_held=True))
+        self._rows.append(simulation.trial_run(end, 0.0, 0))
         self._rows[-2][0] = end
         simulation.restore(saved)
         return False

@@ -6,7 +6,7 @@ from parspm.measures import Measure
 from parspm.model.expression import ONE, symbol
 from parspm.model.states import STATE
 from parspm.model.terms import Birth
-from parspm.solver.operators.mutation import kernel_point, quadrature
+from parspm.solver.operators.offspring_kernels import kernel_point, quadrature
 from parspm.solver.running.simulation import Simulation
 from parspm.solver.setup.offspring import is_fixed, kernel_rule, kernel_warning
 

@@ -20,7 +20,7 @@ from parspm.solver.running.simulation import Simulation
 from parspm.solver.running.supervision import State
 from parspm.solver.settings import Settings
 from parspm.solver.setup.first_cells import subdivided
-from parspm.solver.setup.rate_features import Landscape, landscape_of
+from parspm.solver.setup.rate_features import RateFeatures, rate_features_of
 from parspm.solver.tracking import Findings, Tracker
 
 
@@ -103,22 +103,22 @@ class StepCheck(Tracker):
         if fastest.excess > _CHECK.max_excess:
             advice = _advice(_CHECK.good_excess / fastest.rate)
             warning = f"{self._unresolved(fastest.time)}, where {fastest.key} is {fastest.rate:.3g}. {advice}"
-        landscape = landscape_of(simulation.equation, simulation.parameters, simulation.settings.t_end)
-        found = [warning or self._missed_in_time(landscape), _first_order_switch(simulation), landscape.warning]
+        features = rate_features_of(simulation.equation, simulation.parameters, simulation.settings.t_end)
+        found = [warning or self._missed_in_time(features), _first_order_switch(simulation), features.warning]
         found.append(_moving_threshold(simulation.equation))
         if simulation.settings.variant.scheme.fits_features:
-            found.append(_hidden_jump(simulation, landscape))
+            found.append(_hidden_jump(simulation, features))
         return Findings(warnings=[text for text in found if text])
 
-    def _missed_in_time(self, landscape: Landscape) -> str:
+    def _missed_in_time(self, features: RateFeatures) -> str:
         """Warn if the midpoint rule on the steps misses much of a term that varies with the time alone."""
-        for term, edges in landscape.time_terms:
+        for term, edges in features.time_terms:
             points = max(self._grid.steps, _CHECK.quadrature_parts * len(edges))
             if np.diff(edges).min() > self._dt / 2 or points > MOST_PIECES:
                 continue
             ends = self._grid.times(np.arange(self._grid.steps + 1))
             fine = np.union1d(ends, subdivided(edges, _CHECK.quadrature_parts))
-            parts, whole = (np.nan_to_num(landscape.term_at(term, (t[1:] + t[:-1]) / 2)) for t in (fine, ends))
+            parts, whole = (np.nan_to_num(features.term_at(term, (t[1:] + t[:-1]) / 2)) for t in (fine, ends))
             true = np.add.reduceat(parts * np.diff(fine), fine.searchsorted(ends[:-1]))
             missed = np.abs(true - whole * np.diff(ends))
             if missed.sum() > _CHECK.max_missed * (np.abs(parts - np.median(whole)) * np.diff(fine)).sum() > 0:
@@ -179,11 +179,11 @@ def _moving_threshold(equation: Equation) -> str:
     return ""
 
 
-def _hidden_jump(simulation: Simulation, landscape: Landscape) -> str:
+def _hidden_jump(simulation: Simulation, features: RateFeatures) -> str:
     """Warn of a jump inside a Python function. Its other arguments are taken as they are at the end."""
     for index, axis, function in _functions_of_moving_states(simulation.equation):
         last = named_sample(simulation.equation, simulation.series[-1])
-        line, state = landscape.reach(index, axis), simulation.equation.species[index].states[axis].name
+        line, state = features.reach(index, axis), simulation.equation.species[index].states[axis].name
         means = mean_states(simulation.equation, index, last)
         known = dict.fromkeys(function.names, 0.0) | dict(simulation.parameters) | last | means
         if len(jumps := breaks([function], dataclasses.replace(line, values=known))):

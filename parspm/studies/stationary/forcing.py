@@ -16,7 +16,7 @@ from parspm.model.states import X
 from parspm.model.structure import affine_parts
 from parspm.model.tabulated import Tabulated
 from parspm.model.terms import Pulse
-from parspm.solver.setup.rate_features import landscape_of
+from parspm.solver.setup.rate_features import rate_features_of
 from parspm.studies.stationary.constants import FORCING, GOLDEN_RATIO, LAST_QUARTER
 
 # The period of each function. That of a step function is the period of its difference from its argument.
@@ -28,8 +28,8 @@ class Forcing:
 
     def __init__(self, equation: Equation, parameters: Mapping[str, float], t_end: float) -> None:
         self._equation, self._parameters, self._end = equation, parameters, t_end
-        self._landscape, self._clock = landscape_of(equation, parameters, t_end), Line("t", 0.0, t_end, parameters)
-        times, kinds = self._landscape.pulses
+        self._features, self._clock = rate_features_of(equation, parameters, t_end), Line("t", 0.0, t_end, parameters)
+        times, kinds = self._features.pulses
         spacings = {k: self._spacing(pulse, times[kinds == k]) for k, pulse in enumerate(equation.pulses)}
         self._spacings = {k: spacing for k, spacing in spacings.items() if spacing is not None}
         self.pulses = np.unique(times[np.isin(kinds, list(self._spacings))])
@@ -37,7 +37,7 @@ class Forcing:
     @property
     def breaks(self) -> Floats:
         """The times at which the scalar results may jump or period a corner."""
-        return np.union1d(self._landscape.pulses[0], self._landscape.time_breaks)
+        return np.union1d(self._features.pulses[0], self._features.time_breaks)
 
     def _spacing(self, pulse: Pulse, times: Floats) -> float | None:
         """Return the time between pulses: None if they have ended or not begun, and NaN if it is uneven."""
@@ -71,7 +71,7 @@ class Forcing:
     @functools.cached_property
     def _probes(self) -> Floats:
         """Times in the last quarter: some that are in step with no period, and some in each narrow season."""
-        pieces = [self._landscape.time_breaks, *(edges for _, edges in self._landscape.time_terms)]
+        pieces = [self._features.time_breaks, *(edges for _, edges in self._features.time_terms)]
         inner = [(edges[:-1] + GOLDEN_RATIO * np.diff(edges))[-FORCING.probes :] for edges in pieces]
         times = np.concatenate([self._end * (1 - np.arange(1, FORCING.probes) * GOLDEN_RATIO % 1 / 4), *inner])
         return times[times > LAST_QUARTER * self._end]
@@ -106,7 +106,7 @@ class Forcing:
         return period / speed if 0 < speed < math.inf else 0.0
 
     def _terms_at(self, times: Floats) -> list[Floats]:
-        return [np.nan_to_num(self._landscape.term_at(term, times)) for term, _ in self._landscape.time_terms]
+        return [np.nan_to_num(self._features.term_at(term, times)) for term, _ in self._features.time_terms]
 
     def varies(self, times: Floats) -> bool:
         """Tell whether the forcing varies at these times. One with no known term, as in a Python function, does."""

@@ -153,8 +153,8 @@ def _probe_growth(simulation: Simulation, factors: Sequence[float], slack: float
         }
         try:
             simulation.restore(saved | scaled)
-            before = simulation.leap(time - span, 0.0, 0)[1]
-            after = simulation.leap(time - span, span / steps, steps)[1]
+            before = simulation.trial_run(time - span, 0.0, 0)[1]
+            after = simulation.trial_run(time - span, span / steps, steps)[1]
         except TaskError:
             return math.nan
         finally:

@@ -6,7 +6,7 @@ from typing import Any
 from parspm.job.layout import Layout
 from parspm.job.outcome import Outcome
 from parspm.job.study import Attempt, Context, Solve, Study
-from parspm.solver.setup.rate_features import landscape_of
+from parspm.solver.setup.rate_features import rate_features_of
 from parspm.studies.simulate.output import read_output
 from parspm.studies.tolerance.diagnostics import Diagnostics
 from parspm.studies.tolerance.levels import Refinement
@@ -37,17 +37,15 @@ class Tolerance(Study):
 
     def solve(self, attempt: Attempt, inner: Solve) -> Outcome:
         trials = Trials(self.equation, attempt, inner, self._results, self._output.since(attempt.settings.t_start))
-        landscape = landscape_of(self.equation, attempt.parameters, attempt.settings.t_end)
-        refined = Refinement(self.equation, attempt.settings, self._results, trials, landscape.has_exits).refine()
+        features = rate_features_of(self.equation, attempt.parameters, attempt.settings.t_end)
+        refined = Refinement(self.equation, attempt.settings, self._results, trials, features.has_exits).refine()
         values = {
-            "converged": int(not (refined.warning or landscape.warning)),
+            "converged": int(not (refined.warning or features.warning)),
             "particles": trials.settings(refined.size).first_particles,
         }
         for name, value, error in zip(self._results, refined.values.tolist(), refined.errors.tolist(), strict=True):
             values |= {name: value, f"{name}_error": error}
-        return (
-            trials.outcome(refined.size).without(Diagnostics).adding(values, f"{refined.warning} {landscape.warning}")
-        )
+        return trials.outcome(refined.size).without(Diagnostics).adding(values, f"{refined.warning} {features.warning}")
 
     def caveat(self, cut_short: bool) -> str | None:
         return "with solver.tolerance the cost shows only in solving, so these are lower bounds" if cut_short else None

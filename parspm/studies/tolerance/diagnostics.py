@@ -19,7 +19,7 @@ from parspm.model.scales import (
 )
 from parspm.model.states import STATE
 from parspm.solver.columns import all_moments, named_sample, named_series, own_moments
-from parspm.solver.operators.pace import UNRESOLVED
+from parspm.solver.operators.rate_monitor import UNRESOLVED
 from parspm.solver.running.simulation import Simulation
 from parspm.solver.schedule import GROWTH_FROM
 from parspm.solver.tracking import Findings, Tracker, as_values

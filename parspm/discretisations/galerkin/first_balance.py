@@ -1,19 +1,12 @@
-"""The first balance of a model whose state is a density, in one state or in several."""
+"""Set up the first balance of a model whose state is a density, in one state or in several."""
 
-import enum
 from collections.abc import Mapping, Sequence
 
 from parspm.discretisations.balance import Balance
 from parspm.discretisations.galerkin.meshing import first_grids
-from parspm.discretisations.galerkin.rates import GalerkinModel, galerkin_model
+from parspm.discretisations.galerkin.rates import GalerkinModel
 from parspm.discretisations.galerkin.refinement import DegreeRefinement, PanelRefinement
-from parspm.model.equation import Equation
 from parspm.numerics.failure import Unsolved
-
-
-def compiled(method: enum.Enum, equation: Equation, followed: str | None) -> GalerkinModel:
-    """Compile the model's formulas, which are the same for either `method` of a density."""
-    return galerkin_model(equation, followed)
 
 
 def first_balance(model: GalerkinModel, parameters: Mapping[str, float], values: Sequence[float]) -> Balance:
