@@ -155,7 +155,7 @@ class ErrorEstimator:
         return StateEstimate(fine, parameter, results)
 
     def state(self, solution: Solution[System]) -> StateEstimate:
-        """StateEstimate an ordinary state, at the same value of the parameter."""
+        """Estimate an ordinary state, at the same value of the parameter."""
         system, point = solution.problem.finer(solution.point)
         fine = solution.newton.correct(system, point)
         found = self._compared(solution, fine, Value(solution.parameter, 0.0), self._tolerance * _rarity(solution))
@@ -164,7 +164,7 @@ class ErrorEstimator:
         return _with_more_error(found, {name: share * result.size for name, result in found.results.items()}, share)
 
     def special(self, special: SpecialPoint) -> StateEstimate:
-        """StateEstimate a special point. One secant step finds where its test function vanishes on the finer system."""
+        """Estimate a special point. One secant step finds where its test function vanishes on the finer system."""
         node, span = special.node, _SETTINGS.secant_span
         system, point = node.solution.problem.finer(node.point)
         tangent = node.solution.problem.finer(node.point + span * node.tangent)[1] - point

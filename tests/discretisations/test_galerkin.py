@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from parspm.equilibria.densities import first_balance
 from scipy.sparse import issparse
 
 from parspm.discretisations.fluxes import with_flux_integrals
 from parspm.discretisations.galerkin.births import birth_operator
 from parspm.discretisations.galerkin.ends import End, ends_of
+from parspm.discretisations.galerkin.first_balance import first_balance
 from parspm.discretisations.galerkin.mesh import Grid, Mesh
 from parspm.discretisations.galerkin.movement import Movement, upwind_faces
 from parspm.discretisations.galerkin.rates import galerkin_model

@@ -34,7 +34,7 @@ from parspm.solver.setup.preparing import first_edges, prepare
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples modulo 1 are evenly spread, and never repeat
 _STEP_OVERHEAD = 1000  # the fixed cost of a step is taken as that of so many particles
 _FEWEST_TO_SHARE = 4 * BLOCK  # with fewer particles, threads have too few blocks to share
-_HOLD_MARGIN = 1e-3  # of a step: a pulse that is this near to the end of a leap is at its end
+_HOLD_MARGIN = 1e-3  # of a step: a pulse that is this near to the end of a trial run is at its end
 
 
 @functools.lru_cache(maxsize=64)
@@ -208,7 +208,7 @@ class Simulation:
     def sampled_trial_run(
         self, start: float, length: float, steps: int, samples: int, state: Callable[[], State] | None
     ) -> Floats:
-        """Leap as `trial_run` does, with a sample after each of the last `samples` steps."""
+        """Run as `trial_run` does, with a sample after each of the last `samples` steps."""
         stop = self.step + steps
         self._timeline.leave(start, length, steps, samples)
         try:

@@ -1,4 +1,4 @@
-"""Tell compiled code which steps to take and to sample: those of a schedule, or of a leap, which is a trial run."""
+"""Tell compiled code which steps to take and to sample: those of a schedule, or of a trial run."""
 
 import functools
 
@@ -14,8 +14,8 @@ _ARRAYS = [w.STRETCH_FIRSTS, w.STRETCH_TIMES, w.STRETCH_LENGTHS, w.SAMPLE_STEPS,
 _POSITION = np.array([*_ARRAYS, w.NEXT_SAMPLE, w.STRETCH])
 
 
-class _Leap:
-    """A leap holds a schedule with one stretch. Step control leaps often, so the arrays are filled again."""
+class _TrialSchedule:
+    """A trial run has a schedule with one stretch. Step control makes many, so the arrays are filled again."""
 
     def __init__(self, samples: int, columns: int) -> None:
         self.firsts, self.edges, self.lengths = np.full(3, BEYOND), np.empty(2), np.ones(2)
@@ -52,21 +52,21 @@ class Timeline:
         return self._sample_steps.item(work.item(w.NEXT_SAMPLE)) != work.item(w.STEP)
 
     @functools.cached_property
-    def _single_leap(self) -> _Leap:
-        return _Leap(1, self._series.shape[1])
+    def _single_trial(self) -> _TrialSchedule:
+        return _TrialSchedule(1, self._series.shape[1])
 
     def leave(self, start: float, length: float, steps: int, samples: int) -> None:
         """Go on from the time `start` in steps of one length, with a sample after each of the last, until `rejoin`."""
         work = self._space.work
-        self._leap = self._single_leap if samples == 1 else _Leap(samples, self._series.shape[1])
-        self._leap.fill(int(work[w.STEP]), start, length, steps)
-        self._left_at, self._sample_steps = work[_POSITION], self._leap.sample_steps
-        work[_POSITION] = self._leap.place
+        self._trial = self._single_trial if samples == 1 else _TrialSchedule(samples, self._series.shape[1])
+        self._trial.fill(int(work[w.STEP]), start, length, steps)
+        self._left_at, self._sample_steps = work[_POSITION], self._trial.sample_steps
+        work[_POSITION] = self._trial.place
 
     def rejoin(self) -> Floats:
-        """Go back to the schedule, and return the samples of the leap."""
+        """Go back to the schedule, and return the samples of the trial run."""
         self._space.work[_POSITION], self._sample_steps = self._left_at, self._schedule.sample_steps
-        return self._leap.rows.copy()
+        return self._trial.rows.copy()
 
     def rewind(self, series: Floats | None) -> None:
         """Resume at the present step with these samples, interpolated if another release took them at other times."""
