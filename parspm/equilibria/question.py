@@ -10,6 +10,8 @@ from parspm.discretisations.atoms.model import atom_model
 from parspm.discretisations.atoms.traits import TraitSpace
 from parspm.discretisations.balance import Balance
 from parspm.discretisations.fluxes import with_flux_integrals
+from parspm.discretisations.galerkin.first_balance import first_balance
+from parspm.discretisations.galerkin.rates import galerkin_model
 from parspm.discretisations.renewal.equations import Renewal
 from parspm.discretisations.renewal.life import compile_kernels
 from parspm.discretisations.renewal.model import renewal_model
@@ -84,8 +86,6 @@ class Question:
         elif self.method is Method.ATOMS:
             atom_model(self.equation, self.name)
         else:
-            from parspm.discretisations.galerkin.rates import galerkin_model
-
             galerkin_model(self.equation, self.name)
 
     def discretisation(self, parameters: Mapping[str, float]) -> Balance | TraitSpace:
@@ -96,9 +96,6 @@ class Question:
             return Renewal(renewal_model(self.equation, self.name), parameters, values, self.tolerance)
         if self.method is Method.ATOMS:
             return TraitSpace(atom_model(self.equation, self.name), parameters, values)
-        from parspm.discretisations.galerkin.first_balance import first_balance
-        from parspm.discretisations.galerkin.rates import galerkin_model
-
         return first_balance(galerkin_model(self.equation, self.name), parameters, values)
 
     def states(

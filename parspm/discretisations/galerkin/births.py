@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
 import numpy as np
-from scipy.optimize import elementwise
 from scipy.sparse import csr_array, kron
 
 from parspm.arrays import Floats
@@ -47,6 +46,7 @@ def _along(birth: Birth, axis: int) -> Birth:
 
 def _preimages(image: Map, parents: Mesh, targets: Floats) -> Floats:
     """Return the parents' states at which the image passes any of the targets, by Chandrupatla's method."""
+    from scipy.optimize import elementwise
 
     def excess(x: Floats, target: Floats) -> Floats:
         """It is never 0, so that where the image stays at a target, the end of that stretch is found."""

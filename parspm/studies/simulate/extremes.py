@@ -8,7 +8,7 @@ import numpy as np
 from parspm.arrays import Floats, Integers
 from parspm.job.layout import Table
 from parspm.native.jit import array_kernel, inline
-from parspm.native.signatures import IntegerVector, OutMatrix, Vector
+from parspm.native.signatures import IntegerVector, Matrix, OutMatrix
 
 # A sample of the results costs about a step. So it is taken every few steps, and at most so often in a run.
 _STRIDE, _MOST_LOOKS = 4, 8192
@@ -33,70 +33,57 @@ def extremes_table(names: Sequence[str]) -> Table:
 
 def extremes_between(series: Floats, kept: Integers, names: Sequence[str]) -> Floats:
     """Return the table's rows: each column's highest peak and lowest trough between each two `kept` samples."""
-    edges, labels = np.append(kept, len(series) - 1), sorted(names[1:])
-    times, columns = series[:, 0], series[:, 1:]
-    lows, highs = np.fmin.reduce(columns), np.fmax.reduce(columns)
-    with np.errstate(invalid="ignore", over="ignore"):
-        least = np.maximum(_VISIBLE * (highs - lows), _ROUNDING * np.maximum(highs, -lows))
-    found, count = np.empty((2 * len(labels) * len(kept), 3)), 0
-    for sign in (1.0, -1.0):  # A trough is a peak of the negated values.
-        for k, name in enumerate(names[1:]):
-            count += _list_peaks(times, columns[:, k], sign, least[k], edges, labels.index(name), found[count:])
-    found = found[:count]
+    edges, labels = np.append(kept, len(series) - 1), np.array([sorted(names[1:]).index(name) for name in names[1:]])
+    found = np.empty((2 * len(labels) * len(kept), 3))
+    found = found[: _list_extremes(series, labels, edges, found)]
     return found[found[:, 0].argsort(kind="stable")]
 
 
 @array_kernel
-def _list_peaks(
-    times: Vector, values: Vector, sign: float, least: float, edges: IntegerVector, label: float, found: OutMatrix
-) -> int:
-    """Add a row for each peak of `sign*values` that rises by more than `least`, and return the number of rows."""
+def _list_extremes(series: Matrix, labels: IntegerVector, edges: IntegerVector, found: OutMatrix) -> int:
+    """Fill a row for each visible peak or trough between two `edges`, and return the number of rows."""
     count, intervals = 0, len(edges) - 1
-    for k in range(intervals):
-        top, lowest = _highest_peak(values, sign, edges[k], edges[k + 1])
-        # A peak that falls on a sample is listed too, as the samples may be thinned later.
-        lowest = min(lowest, sign * values[edges[max(k - 1, 0)]])
-        lowest = min(lowest, sign * values[edges[min(k + 1, intervals - 1)]])
-        if top > 0 and sign * values[top] - lowest > least:
-            found[count, 0], found[count, 2] = _vertex(times, values, sign, top)
-            found[count, 1] = label
-            count += 1
+    for sign in (1.0, -1.0):  # A trough is a peak of the negated values.
+        for column in range(1, series.shape[1]):
+            low, high = math.inf, -math.inf
+            for i in range(len(series)):
+                low, high = min(low, series[i, column]), max(high, series[i, column])
+            least_visible = max(_VISIBLE * (high - low), _ROUNDING * max(high, -low))
+            for k in range(intervals):
+                # A peak that falls on a sample is listed too, as the samples may be thinned later.
+                before, after = edges[k - 1 if k else 0], edges[k + 1 if k + 1 < intervals else k]
+                top, highest, lowest = 0, -math.inf, min(sign * series[before, column], sign * series[after, column])
+                for i in range(edges[k], edges[k + 1]):
+                    value = sign * series[i, column]
+                    lowest = min(lowest, value)
+                    is_peak = i > 0 and sign * series[i - 1, column] < value >= sign * series[i + 1, column]
+                    if is_peak and value > highest:
+                        top, highest = i, value
+                if highest - lowest > least_visible:
+                    found[count, 0], found[count, 2] = _vertex(series, column, sign, top)
+                    found[count, 1] = labels[column - 1]
+                    count += 1
     return count
 
 
 @inline
-def _highest_peak(values: Vector, sign: float, start: int, stop: int) -> tuple[int, float]:
-    """Return the index of the highest peak from `start` up to `stop`, or 0 if there is none, and the lowest value."""
-    top, highest, lowest = 0, -math.inf, math.inf
-    for i in range(start, stop):
-        value = sign * values[i]
-        lowest = min(lowest, value)
-        if i > 0 and value > highest and value > sign * values[i - 1] and value >= sign * values[i + 1]:
-            top, highest = i, value
-    return top, lowest
-
-
-@inline
-def _curvature(times: Vector, values: Vector, i: int) -> float:
-    """Return the second divided difference around sample i."""
-    before = (values[i] - values[i - 1]) / (times[i] - times[i - 1])
-    after = (values[i + 1] - values[i]) / (times[i + 1] - times[i])
-    return float((after - before) / (times[i + 1] - times[i - 1]))
-
-
-@inline
-def _vertex(times: Vector, values: Vector, sign: float, top: int) -> tuple[float, float]:
+def _vertex(series: Matrix, column: int, sign: float, top: int) -> tuple[float, float]:
     """Return the top of the parabola through a peak and its neighbours. A corner or a jump keeps the value seen."""
-    seen, curvature = values[top], _curvature(times, values, top)
-    if top < 2 or top > len(values) - 3:
-        return times[top], seen
-    for beside in (top - 1, top + 1):
-        if not sign * _curvature(times, values, beside) < sign * curvature * _SMOOTH:
-            return times[top], seen
-    gap = times[top] - times[top - 1]
-    slope = (seen - values[top - 1]) / gap + curvature * gap
+    time, seen = series[top, 0], series[top, column]
+    if top < 2 or top > len(series) - 3:
+        return time, seen
+    slope = curvature = 0.0
+    for i in (top, top - 1, top + 1):
+        gap = series[i, 0] - series[i - 1, 0]
+        before = (series[i, column] - series[i - 1, column]) / gap
+        after = (series[i + 1, column] - series[i, column]) / (series[i + 1, 0] - series[i, 0])
+        second_difference = (after - before) / (series[i + 1, 0] - series[i - 1, 0])
+        if i == top:
+            slope, curvature = before + second_difference * gap, second_difference
+        elif not sign * second_difference < sign * curvature * _SMOOTH:
+            return time, seen
     shift = -slope / (2 * curvature)
     height = seen + slope * shift / 2
     if sign * seen <= 0 and not sign * height < 0:  # The trough of a mass stays on its side of zero.
         height = seen
-    return times[top] + shift, height
+    return time + shift, height
