@@ -157,7 +157,7 @@ def _started_at(job, found, number, size):
             x, m = (x, m) if len(x) else (np.full((1, len(measure.states)), 0.5), np.array([size * unit]))
             x = [dict(zip(measure.states, row, strict=True)) for row in x.tolist()]
         elif not len(x):
-            x, m = np.linspace(max(measure.domain[0], -1), 1, 41), np.full(41, size * unit / 41)
+            x, m = np.linspace(*np.clip(measure.domain, -1, 1), 41), np.full(41, size * unit / 41)
         species["initial"] = {"positions": x, "masses": m}
     for name, variable in model.get("environment", {}).items():
         variable["initial"] = row[name] * (1 - size) or size * unit
