@@ -17,7 +17,8 @@ _LONGEST_INLINE = 60
 class Names:
     """Unique ASCII variable names. No other text of the user's reaches generated code.
 
-    No name holds any of the parts in `avoiding`, which other names of the module end in.
+    `avoiding` has the endings of the module's globals. A hint with one is respelt, `_slot` as `Slot`,
+    so that no local name hides a global.
     """
 
     def __init__(self, reserved: Iterable[str], avoiding: Sequence[str] = ()) -> None:
@@ -52,8 +53,8 @@ class Spelling:
     """`lines[depth]` computes the terms that belong inside `depth` nested loops.
 
     `load` gives a symbol's depth and the code that reads it; `call` spells an external function. The terms in `known`
-    are not computed again, since earlier lines left them in these variables. Those in `needed_later` get variables of
-    their own. `variables` has all of either kind.
+    are not computed again, since earlier lines left them in these variables. The outermost of those in `needed_later`
+    get variables of their own. `variables` has all of either kind.
     """
 
     def __init__(

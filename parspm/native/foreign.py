@@ -1,6 +1,7 @@
 """Compile a user's own function into a model, with numba."""
 
 import dis
+import itertools
 import math
 import operator
 from collections.abc import Callable, Iterator
@@ -38,7 +39,7 @@ def read_globals(function: FunctionType) -> dict[str, Any]:
 
 
 def is_users_function(value: Any) -> bool:
-    """numba has its own versions of the functions of a few libraries."""
+    """Tell whether this is a plain function to compile. numba has its own versions of those of a few libraries."""
     return isinstance(value, FunctionType) and str(value.__module__).partition(".")[0] not in _KNOWN_TO_NUMBA
 
 
@@ -50,14 +51,15 @@ def private_copy(function: FunctionType, digest: str, helper_flags: dict[str, An
     copied too, and made known to numba with those flags.
     """
     helpers: dict[int, Any] = {}
+    numbers = itertools.count()
 
     def copy_of(original: FunctionType, wrap: Callable[[FunctionType], Any]) -> Any:
         # Loading cached code imports each function's module, which another process may not have.
         space, names = original.__globals__ | {"__name__": __name__}, {name for name, _ in names_in(original.__code__)}
         cells = tuple(CellType() for _ in original.__closure__ or ())
         copy = FunctionType(original.__code__, space, None, with_copies(original.__defaults__, names), cells)
-        copy.__qualname__, copy.__kwdefaults__ = f"rate_{digest}_{len(helpers)}", original.__kwdefaults__
-        wrapped = wrap(copy)  # before its globals, among which it may be
+        copy.__qualname__, copy.__kwdefaults__ = f"rate_{digest}_{next(numbers)}", original.__kwdefaults__
+        wrapped = wrap(copy)  # first, so that a recursive helper finds its own copy among its globals
         space |= {name: with_copies(value, names) for name, value in read_globals(original).items()}
         for cell, old in zip(cells, original.__closure__ or (), strict=True):
             cell.cell_contents = with_copies(old.cell_contents, names)
@@ -96,8 +98,8 @@ def private_copy(function: FunctionType, digest: str, helper_flags: dict[str, An
 class GuardedRate:
     """A user's function, which compiled code calls with `note, number` and a tuple of `count` arguments.
 
-    If the function raises, the call gives NaN. It then leaves `number` and the arguments at the address `note`, so that
-    Python can repeat the call and see the exception.
+    If the function raises, the call gives NaN. It then leaves `number`, which identifies the rate, and the arguments
+    as `1 + count` reals at the address `note`, so that Python can repeat the call and see the exception.
     """
 
     function: FunctionType

@@ -24,10 +24,13 @@ def _is_main_thread() -> bool:
 
 
 def deliver() -> None:
-    """Run the handlers of the signals that wait."""
-    while _waiting and _is_main_thread():
+    """Run the handlers of the signals that wait. If one raises, the others still run, so that none is left waiting."""
+    if _waiting and _is_main_thread():
         handler, number = _waiting.pop(0)
-        handler(number, None)
+        try:
+            handler(number, None)
+        finally:
+            deliver()
 
 
 class _Postponed:

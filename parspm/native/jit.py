@@ -15,7 +15,7 @@ function as part of each caller, for the types of that call.
 import ctypes
 import functools
 from collections.abc import Callable, Iterator
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import llvmlite.binding
@@ -111,9 +111,17 @@ class Compilable:
         return cache.compiled(self._cache_name, lambda: decorator(self.signature, cache=True, **flags)(renamed))
 
 
+def _names_in(code: CodeType) -> Iterator[str]:
+    """Yield the globals and attributes that code names, also in its inner functions."""
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names_in(inner)
+
+
 def _callees(function: FunctionType) -> Iterator[Compilable]:
     """Yield the compiled functions that a function names, directly or as attributes of a module."""
-    names = function.__code__.co_names
+    names = list(_names_in(function.__code__))
     values = [function.__globals__.get(name) for name in names]
     values += [vars(value).get(name) for value in values if isinstance(value, ModuleType) for name in names]
     for value in values:
@@ -180,7 +188,7 @@ class Kernel(Compilable):
 
     def __call__(self, *arguments: Any) -> Any:
         """Call the kernel from Python, with contiguous arrays for its pointers."""
-        return self.c_function(*map(_c_argument, arguments, self.signature.args))
+        return self.c_function(*(_c_argument(*pair) for pair in zip(arguments, self.signature.args, strict=True)))
 
 
 def _flat(array: Any) -> Any:
@@ -227,7 +235,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def routine(function: Callable[..., Any]) -> Any:
-    """Mark a function `(work, start, stop, sums) -> int` of a generated module."""
+    """Mark a function `(work, start, stop, sums) -> int` of a generated module.
+
+    It works on the items from `start` up to `stop`, and leaves its totals in `sums`. `codegen.work` gives the layout of
+    `work` and the meaning of the result.
+    """
     return Routine(function)
 
 

@@ -15,7 +15,7 @@ from parspm.model.terms import Species
 
 # Only these operations make an infinity of finite numbers of ordinary size.
 _WITH_POLES = frozenset(["/", "power", "log", "log2", "log10", "log1p", "atanh", "external"])
-# A pole is told from a lethal region by looking this share of the run ahead.
+# A mortality that is still infinite after this share of the run is meant to kill. One that is finite had a pole.
 _MOMENT = 1e-9
 
 

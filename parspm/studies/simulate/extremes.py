@@ -50,7 +50,8 @@ def _list_extremes(series: Matrix, labels: IntegerVector, edges: IntegerVector, 
                 low, high = min(low, series[i, column]), max(high, series[i, column])
             least_visible = max(_VISIBLE * (high - low), _ROUNDING * max(high, -low))
             for k in range(intervals):
-                # A peak that falls on a sample is listed too, as the samples may be thinned later.
+                # Heights count from the neighbouring kept samples too. So a peak that falls on a kept sample is listed,
+                # as the samples may be thinned later.
                 before, after = edges[k - 1 if k else 0], edges[k + 1 if k + 1 < intervals else k]
                 top, highest, lowest = 0, -math.inf, min(sign * series[before, column], sign * series[after, column])
                 for i in range(edges[k], edges[k + 1]):
