@@ -15,8 +15,6 @@ from parspm.model.states import STATE
 
 #: A smaller mass is about to underflow, and has no relative accuracy.
 NEGLIGIBLE_MASS = 1e-250
-#: This stands in for 0 in a divisor or a logarithm.
-TINY = 1e-300
 #: Times within these fractions are the same but for rounding: an edge of the time grid, any step's end, and a pulse.
 EDGE_ROUNDING, TIME_ROUNDING, PULSE_ROUNDING = 1e-13, 1e-12, 4e-12
 

@@ -1,8 +1,9 @@
-"""The source files that a module's machine code depends on.
+"""The names and the source files that machine code depends on.
 
 An edit to a callee or a constant in another file changes the code too, so the imports are followed, wherever they lead.
 """
 
+import dis
 import functools
 import hashlib
 import importlib.util
@@ -10,10 +11,21 @@ import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from types import CodeType
 
 # Compiled code has its own versions of what it uses from these.
 _LIBRARIES = frozenset([*sys.stdlib_module_names, "llvmlite", "numba", "numpy"])
 _IMPORT = re.compile(r"^(?:from +([\w.]+) +)?import +(\([^)]*\)|.*)", re.MULTILINE)
+
+
+def names_in(code: CodeType) -> Iterator[tuple[str, bool]]:
+    """The names that code may read, and whether each is a global and not an attribute."""
+    for instruction in dis.get_instructions(code):
+        if instruction.opcode in dis.hasname:
+            yield instruction.argval, instruction.opname == "LOAD_GLOBAL"
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from names_in(inner)
 
 
 @functools.cache

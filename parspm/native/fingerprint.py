@@ -10,7 +10,8 @@ import numpy as np
 from numba.extending import is_jitted
 
 from parspm.errors import InputError
-from parspm.native.foreign import is_users_function, names_in, read_globals
+from parspm.native.dependencies import names_in
+from parspm.native.foreign import is_users_function, read_globals
 from parspm.native.internals import OTHER_COMPILED_TYPES, jit_arguments
 
 

@@ -1,19 +1,18 @@
 """Compile a user's own function into a model, with numba."""
 
-import dis
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from types import CellType, CodeType, FunctionType, ModuleType
+from types import CellType, FunctionType, ModuleType
 from typing import Any
 
 import numba
 from numba.extending import is_jitted, register_jitable, typeof_impl
 
 from parspm.native import internals, interrupts
-from parspm.native.dependencies import source_digest
+from parspm.native.dependencies import names_in, source_digest
 from parspm.native.intrinsics import reals
 from parspm.native.jit import CALLEE_FLAGS, inline
 from parspm.native.real_powers import RealPowers
@@ -21,16 +20,6 @@ from parspm.native.real_powers import RealPowers
 _KNOWN_TO_NUMBA = ("numpy", "numba", "random")
 # The compiled rates by their digests, since many routines call one rate.
 _DISPATCHERS: dict[str, Any] = {}
-
-
-def names_in(code: CodeType) -> Iterator[tuple[str, bool]]:
-    """The names that code may read, and whether each is a global and not an attribute."""
-    for instruction in dis.get_instructions(code):
-        if instruction.opcode in dis.hasname:
-            yield instruction.argval, instruction.opname == "LOAD_GLOBAL"
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from names_in(inner)
 
 
 def read_globals(function: FunctionType) -> dict[str, Any]:

@@ -15,7 +15,7 @@ function as part of each caller, for the types of that call.
 import ctypes
 import functools
 from collections.abc import Callable, Iterator
-from types import CodeType, FunctionType, ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import llvmlite.binding
@@ -26,7 +26,7 @@ from numba.extending import typeof_impl
 
 from parspm.errors import Stopped
 from parspm.native import cache, internals, interrupts, symbols
-from parspm.native.dependencies import source_digest, source_text
+from parspm.native.dependencies import names_in, source_digest, source_text
 from parspm.native.signatures import INTEGERS, REALS, annotated_signature
 
 #: A pointer of either type, for the kernels of extensions. Ours use the annotations of `signatures`, which say which.
@@ -111,17 +111,9 @@ class Compilable:
         return cache.compiled(self._cache_name, lambda: decorator(self.signature, cache=True, **flags)(renamed))
 
 
-def _names_in(code: CodeType) -> Iterator[str]:
-    """Yield the globals and attributes that code names, also in its inner functions."""
-    yield from code.co_names
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from _names_in(inner)
-
-
 def _callees(function: FunctionType) -> Iterator[Compilable]:
     """Yield the compiled functions that a function names, directly or as attributes of a module."""
-    names = list(_names_in(function.__code__))
+    names = list(dict(names_in(function.__code__)))
     values = [function.__globals__.get(name) for name in names]
     values += [vars(value).get(name) for value in values if isinstance(value, ModuleType) for name in names]
     for value in values:
@@ -150,11 +142,8 @@ class Inline(Compilable):
         return self.function(*arguments)
 
 
-class UntypedKernel(Compilable):
+class UntypedKernel(ArrayKernel):
     """A kernel whose annotations leave a type open, as those of extensions may."""
-
-    def _build(self) -> Any:
-        return self._decorated(numba.njit, nogil=True, **FLAGS, **internals.NO_C_ENTRY)
 
     def __call__(self, *arguments: Any) -> Any:
         """Call the kernel from Python. It indexes an array as it would a pointer, whatever the array's shape."""

@@ -13,9 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.errors import LimitError, TaskError
+from parspm.measures.rounding import TINY
 from parspm.model.equation import Equation
 from parspm.model.expression import evaluate
-from parspm.model.scales import EDGE_ROUNDING, TIME_ROUNDING, TINY
+from parspm.model.scales import EDGE_ROUNDING, TIME_ROUNDING
 from parspm.model.states import STATE
 from parspm.solver.columns import Sample, mean_states
 from parspm.solver.grid import TimeGrid, uniform_grid

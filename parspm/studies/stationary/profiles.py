@@ -8,7 +8,8 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.measures import Measure
-from parspm.model.scales import TINY, movement_scale
+from parspm.measures.rounding import TINY
+from parspm.model.scales import movement_scale
 from parspm.native.jit import array_kernel, inline
 from parspm.native.signatures import OutVector, Vector
 from parspm.solver.running.supervision import State

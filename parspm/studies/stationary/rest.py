@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats, Integers
-from parspm.model.scales import TIME_ROUNDING, TINY
+from parspm.measures.rounding import TINY
+from parspm.model.scales import TIME_ROUNDING
 from parspm.native.jit import array_kernel
 from parspm.native.signatures import IntegerVector, Matrix, OutMatrix, OutVector, Vector
 from parspm.numerics.extrapolation import aitken_limit, settled_from

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats, Integers
-from parspm.model.scales import TIME_ROUNDING, TINY, amount_scale, movement_scale
+from parspm.measures.rounding import TINY
+from parspm.model.scales import TIME_ROUNDING, amount_scale, movement_scale
 from parspm.native.jit import array_kernel
 from parspm.native.signatures import Matrix, OutMatrix, Vector
 from parspm.solver.columns import mass_column, named_series, own_moments

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.model.scales import TINY
+from parspm.measures.rounding import TINY
 from parspm.numerics.extrapolation import aitken_limit
 from parspm.studies.stationary.constants import SIGNAL, TREND
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parspm.model.scales import TINY
+from parspm.measures.rounding import TINY
 from parspm.numerics.extrapolation import settled_from
 from parspm.studies.stationary.constants import (
     CYCLE,
