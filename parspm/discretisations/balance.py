@@ -72,7 +72,7 @@ class Balance(abc.ABC):
         """Evaluate the residual and its Jacobian. The caller sets the sizes of the environment."""
 
     @abc.abstractmethod
-    def hint(self, value: float, factor: float) -> Floats:
+    def first_guess(self, value: float, factor: float) -> Floats:
         """Return a first guess like `factor` times the initial data, at this value of the followed parameter."""
 
     @abc.abstractmethod

@@ -14,9 +14,10 @@ from parspm.measures import Measure, find_peaks
 from parspm.measures.peaks import find_joint_peaks
 from parspm.model.equation import Equation
 from parspm.model.expression import Expr, evaluate
+from parspm.model.scales import mean_scale, variance_scale
 from parspm.numerics.branches import Node
 from parspm.numerics.failure import Unsolved
-from parspm.numerics.newton import TINY, Solution
+from parspm.numerics.newton import LEAST_SCALE, Solution
 from parspm.solver.columns import Moments, all_moments, mass_column, overall_columns, series_columns
 
 
@@ -30,12 +31,10 @@ class _ErrorSettings:
     least_progress: float = 1e-3
     #: A mean or a variance with a larger relative error is left out, since the tail is too heavy for it.
     moment_error: float = 1e-3
-    #: A state that rounding may have moved by a larger share is too ill-conditioned to report.
-    most_rounding: float = 1e-3
+    #: A state is reported, even if it misses the tolerance, while its relative error is small enough to be estimated.
+    most_error: float = 1e-2
     #: A special point is found again from two states this far apart, in the scales of its branch.
     secant_span: float = 1e-4
-    #: Its other results may miss the tolerance by this factor, since they move with its place along the branch.
-    special_slack: float = 100.0
     #: Its parameter keeps its value if it moves by a smaller share, so that a point at an end of the range stays there.
     unmoved: float = 1e-14
 
@@ -53,11 +52,15 @@ class Value(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class StateEstimate:
-    """A state's scalar `results`, by their columns. Rounding may have moved the state by the share `rounding`."""
+    """A state's scalar `results`, by their columns.
+
+    `relative_error` is the largest among the results that the tolerance covers, and includes the share `rounding`.
+    """
 
     solution: Solution[System]
     parameter: Value
     results: Mapping[str, Value]
+    relative_error: float
     rounding: float = 0.0
 
     @property
@@ -84,29 +87,17 @@ def _moments(columns: Moments, everyone: Sequence[Measure]) -> dict[str, Value]:
     mass = float(m.sum())
     mean = float(x @ m) / mass if mass else math.nan
     variance = float((x - mean) ** 2 @ m) / mass if mass else math.nan
-    spread = math.sqrt(abs(variance))
-    reach, widths = abs(mean) + spread, [one.domains[axis][1] - one.domains[axis][0] for one in measures]
+    size, widths = mean_scale(mean, variance), [one.domains[axis][1] - one.domains[axis][0] for one in measures]
     if all(one.atomic for one in measures) and math.isfinite(max(widths)):  # the size of an atom's position
-        reach += max(widths) / 4
-    # A state that all share has a variance of mere rounding.
-    return {columns.mean: Value(mean, reach), columns.variance: Value(variance, max(spread, 1e-12 * reach) * reach)}
+        size += max(widths) / 4
+    # An error of the positions moves the variance by its product with the standard deviation.
+    deviation = math.sqrt(variance_scale(size, variance))
+    return {columns.mean: Value(mean, size), columns.variance: Value(variance, deviation * size)}
 
 
 def _value_of(formula: Expr, values: Mapping[str, float]) -> float:
     """Evaluate a formula, quickly in the usual case that it is one of the unknowns."""
     return values[formula.value] if formula.op == "symbol" else float(evaluate(formula, values))
-
-
-def _with_more_error(estimate: StateEstimate, more: Mapping[str, float], rounding: float = 0.0) -> StateEstimate:
-    results = {name: Value(r.value, r.size, r.error + more[name]) for name, r in estimate.results.items()}
-    return StateEstimate(estimate.solution, estimate.parameter, results, rounding)
-
-
-def _rarity(solution: Solution[System]) -> float:
-    """Say how many times rarer than usual on its branch a resident is. The tolerance widens by this factor."""
-    amounts = np.abs(solution.problem.amounts[:, :-1])
-    usual, own = amounts @ solution.scales[:-1], amounts @ solution.linear.sizes
-    return float((usual / own).max(initial=1.0))
 
 
 def _margin(rough: Solution[System], fine: Solution[System], test: TestFunction | None = None) -> float:
@@ -118,10 +109,10 @@ def _margin(rough: Solution[System], fine: Solution[System], test: TestFunction 
 
 
 class ErrorEstimator:
-    """Gives results their errors, and raises Unsolved for a state that does not reach the tolerance."""
+    """Gives results their errors, and raises Unsolved for a state whose errors are too large to be estimated."""
 
-    def __init__(self, equation: Equation, tolerance: float) -> None:
-        self._equation, self._tolerance, self._moments = equation, tolerance, all_moments(equation)
+    def __init__(self, equation: Equation) -> None:
+        self._equation, self._moments = equation, all_moments(equation)
         self._shapes = {name for one in self._moments for name in (one.mean, one.variance)}
 
     def _measured(self, solution: Solution[System]) -> dict[str, Value]:
@@ -138,39 +129,47 @@ class ErrorEstimator:
         return found | {name: Value(scalars[name], sizes[name]) for name in equation.environment if name != GROWTH_RATE}
 
     def _compared(
-        self, rough: Solution[System], fine: Solution[System], parameter: Value, tolerance: float
-    ) -> StateEstimate:
-        """Take the results from `fine`, and their errors from its difference with `rough`."""
-        before, results, margin = self._measured(rough), {}, _margin(rough, fine)
+        self, rough: Solution[System], fine: Solution[System], rounding: Mapping[str, float]
+    ) -> tuple[dict[str, Value], float]:
+        """Return the results of `fine`, and their largest relative error.
+
+        The errors come from the difference with `rough`, plus each result's `rounding`.
+        """
+        before, results, margin, worst = self._measured(rough), {}, _margin(rough, fine), 0.0
         for name, found in self._measured(fine).items():
-            error = margin * abs(found.value - before[name].value) + _SETTINGS.rounding * found.size
+            error = margin * abs(found.value - before[name].value) + _SETTINGS.rounding * found.size + rounding[name]
             if name in self._shapes:
                 if not error <= _SETTINGS.moment_error * found.size:
                     found, error = Value(math.nan, math.nan), math.nan
-            elif not error <= tolerance * found.size:
+            elif error:
                 if not error < found.size:
                     raise Unsolved(f"{name} cannot be told from 0")
-                raise Unsolved(f"{name} is only known to {error / found.size:.1g} of its size")
+                if error > _SETTINGS.most_error * found.size:
+                    raise Unsolved(f"{name} is only known to {error / found.size:.1g} of its size")
+                worst = max(worst, error / found.size)
             results[name] = Value(found.value, found.size, error)
-        return StateEstimate(fine, parameter, results)
+        return results, worst
 
     def state(self, solution: Solution[System]) -> StateEstimate:
         """Estimate an ordinary state, at the same value of the parameter."""
         system, point = solution.problem.finer(solution.point)
         fine = solution.newton.correct(system, point)
-        found = self._compared(solution, fine, Value(solution.parameter, 0.0), self._tolerance * _rarity(solution))
-        if not (share := solution.rounding_error()) < _SETTINGS.most_rounding:
+        if not (share := solution.rounding_error()) < _SETTINGS.moment_error:
             raise Unsolved("the conditions hardly single out one state")
-        return _with_more_error(found, {name: share * result.size for name, result in found.results.items()}, share)
+        rounding = {name: share * result.size for name, result in self._measured(solution).items()}
+        return StateEstimate(fine, Value(solution.parameter, 0.0), *self._compared(solution, fine, rounding), share)
 
     def special(self, special: SpecialPoint) -> StateEstimate:
-        """Estimate a special point. One secant step finds where its test function vanishes on the finer system."""
+        """Estimate a special point. One secant step finds where its test function vanishes on the finer system.
+
+        The tolerance covers only its parameter, since the other results move with its place along the branch.
+        """
         node, span = special.node, _SETTINGS.secant_span
         system, point = node.solution.problem.finer(node.point)
         tangent = node.solution.problem.finer(node.point + span * node.tangent)[1] - point
         scales = np.append(np.maximum(system.linearise(point).sizes, np.abs(tangent[:-1]) / span), 0.0)
         scales[-1] = node.solution.scales[-1]
-        normal = tangent / np.maximum(scales, TINY) ** 2
+        normal = tangent / np.maximum(scales, LEAST_SCALE) ** 2
 
         def shifted(share: float) -> Node[System]:
             return Node.at(node.solution.newton.correct(system, point + share * tangent, normal, scales), normal)
@@ -189,12 +188,12 @@ class ErrorEstimator:
             _margin(node.solution, fine, special.test) * abs(fine.parameter - node.point[-1])
             + _SETTINGS.rounding * size
         )
-        if not error <= self._tolerance * size:
+        if not error <= _SETTINGS.most_error * size:
             raise Unsolved(f"its place is only known to {error:.1g}")
         place = node.point[-1] if abs(fine.parameter - node.point[-1]) < _SETTINGS.unmoved * size else fine.parameter
-        parameter = Value(float(place), size, error)
-        estimate = self._compared(node.solution, fine, parameter, _SETTINGS.special_slack * self._tolerance)
         # Rounding in the point's place along the branch, taken as ten times that of a result, moves every result.
         first, second = self._measured(here.solution), self._measured(beside.solution)
         slopes = {name: float(np.nan_to_num(abs(second[name].value - first[name].value))) / span for name in first}
-        return _with_more_error(estimate, {name: 10 * _SETTINGS.rounding * slope for name, slope in slopes.items()})
+        rounding = {name: 10 * _SETTINGS.rounding * slope for name, slope in slopes.items()}
+        results, _ = self._compared(node.solution, fine, rounding)
+        return StateEstimate(fine, Value(float(place), size, error), results, error / size)

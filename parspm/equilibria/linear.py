@@ -88,7 +88,7 @@ def growing_states(empty: LinearCommunity, value: float) -> list[Solution[System
     """Find the stable profile. Its growth rate is the death rate at which the fastest group cannot quite invade."""
 
     def holding(rate: float) -> Floats:
-        point = empty.emptied(empty.balance.hint(value, 1.0))
+        point = empty.emptied(empty.balance.first_guess(value, 1.0))
         point[0] = rate
         return point
 

@@ -18,12 +18,11 @@ _INSTEAD = "Simulate it instead, with [solver] and [stationary] in place of [equ
 
 
 class Method(enum.Enum):
-    """The discretisations: renewal equations, atoms, and a density in one state or in several."""
+    """The discretisations: renewal equations, atoms, and the discontinuous Galerkin method for a density."""
 
     RENEWAL = enum.auto()
     ATOMS = enum.auto()
-    PROFILES = enum.auto()
-    VOLUMES = enum.auto()
+    GALERKIN = enum.auto()
 
 
 def refusal(key: str, reason: str) -> InputError:
@@ -54,12 +53,12 @@ def method_for(equation: Equation, followed: str | None) -> Method:
             for key, reason in obstacles(equation, followed):
                 need = f"{obstacle.args[1]}, which needs a density over several states"
                 raise refusal(key, f"{need}, and {reason}") from None
-            return Method.VOLUMES
+            return Method.GALERKIN
     else:
         return Method.RENEWAL
     for index in range(len(equation.species)):
         _check_profile(equation, index, followed)
-    return Method.PROFILES
+    return Method.GALERKIN
 
 
 def _check_rates(equation: Equation) -> None:

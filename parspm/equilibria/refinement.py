@@ -22,12 +22,13 @@ _SMOOTH = 1e-9
 _ROUNDING = 1e-11
 
 
-def _is_accurate(estimator: ErrorEstimator, state: Solution[System]) -> bool:
+def _is_resolved(estimator: ErrorEstimator, state: Solution[System], tolerance: float) -> bool:
+    """Say whether a state's error is within the tolerance, apart from rounding, which no mesh would lessen."""
     try:
-        estimator.state(state)
+        estimate = estimator.state(state)
     except Unsolved:
         return False
-    return True
+    return estimate.relative_error - estimate.rounding <= tolerance
 
 
 def _solved_on(finer: Meshed, density: Meshed, states: Sequence[Solution[System]]) -> list[Solution[System]]:
@@ -39,10 +40,9 @@ def _solved_on(finer: Meshed, density: Meshed, states: Sequence[Solution[System]
     return found
 
 
-def adapted(
-    density: Meshed, states: Sequence[Solution[System]], estimator: ErrorEstimator, poll: Callable[[], None]
-) -> Meshed:
+def adapted(density: Meshed, states: Sequence[Solution[System]], tolerance: float, poll: Callable[[], None]) -> Meshed:
     """Refine the roughest pieces until a sample of the states is accurate. Returns `density` itself if it is."""
+    estimator = ErrorEstimator(density.equation)
     states = [state for state in states if any(state.point[members].any() for members in density.members)]
     if states:
         states = [states[k] for k in np.unique(np.linspace(0, len(states) - 1, _SAMPLE_STATES).round().astype(int))]
@@ -54,7 +54,7 @@ def adapted(
         seen = [own * ~density.is_unseen(index) for index, own in enumerate(roughness)]
         if max(own.max() for own in seen) >= density.too_rough:
             roughness = seen
-        elif all(_is_accurate(estimator, state) for state in states):
+        elif all(_is_resolved(estimator, state, tolerance) for state in states):
             break
         worst = max(float(own.max()) for own in roughness)
         least = worst / _ROUGHNESS_RANGE if worst > _ROUNDING else 0.0

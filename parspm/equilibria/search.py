@@ -179,7 +179,7 @@ class Search:
     def _from_initial_data(self, community: Community, factor: float) -> None:
         with self._attempt():
             balance = community.balance
-            guess = balance.hint(self._value, factor)
+            guess = balance.first_guess(self._value, factor)
             if community.absent == self._empty.absent:  # with nobody there, only the environment can be varied
                 guess[: len(balance.equation.environment)] *= factor
             for group, weights in zip(community.residents, community.amounts, strict=True):

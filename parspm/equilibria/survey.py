@@ -28,8 +28,12 @@ from parspm.numerics.spectra import Spectrum
 
 # Where in the range states are searched for. The inner ones are not round, since special points often are.
 _SEEDS = (0.0, 1.0, GOLDEN_SECTION, 0.0901699)
-# How often a density is explored again on a finer mesh. States that are still inaccurate are left out, with a note.
+# How often a density is explored again on a finer mesh. A note names any states that are still inaccurate.
 _MOST_MESHES = 4
+# A resident is about to vanish if its amount is below this share of its scale along the branch.
+_VANISHING = 0.1
+# Such a point is reported only if rounding takes less than this share of the tolerance.
+_ROUNDING_SHARE = 0.1
 
 _Branches = Sequence[Sequence[Solution[System] | Node[System] | SpecialPoint]]
 
@@ -75,6 +79,15 @@ class Survey:
     notes: list[str] = field(default_factory=list)
     is_complete: bool = True
 
+    @property
+    def estimates(self) -> list[StateEstimate]:
+        return [one.estimate for one in (*self.states, *self.bifurcations, *self.strategies)]
+
+    @property
+    def unresolved_error(self) -> float:
+        """The largest relative error that a finer discretisation could lessen."""
+        return max(one.relative_error - one.rounding for one in self.estimates)
+
 
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
@@ -100,11 +113,22 @@ def _passages(values: Sequence[float], value: float) -> int:
     return int((sides == 0).sum() + (sides[1:] * sides[:-1] < 0).sum())
 
 
+def _is_beside_junction(point: Solution[System] | Node[System]) -> bool:
+    """Say whether a resident is about to vanish at a point of a branch.
+
+    Rounding then limits its relative accuracy. The branch does without such a point, since the junction is close by.
+    """
+    if not isinstance(point, Node):
+        return False
+    amounts = np.abs(point.problem.amounts[:, :-1])
+    return bool((amounts @ point.solution.linear.sizes < _VANISHING * (amounts @ point.solution.scales[:-1])).any())
+
+
 class _Surveyor:
     def __init__(self, question: Question, parameters: Mapping[str, float], poll: Callable[[], None]) -> None:
         self._question, self._poll, self._presence = question, poll, question.presence(parameters)
         self._discretisation: Balance | TraitSpace = question.discretisation(parameters)
-        self._estimator, self._evolution = ErrorEstimator(question.equation, question.tolerance), None
+        self._estimator, self._evolution = ErrorEstimator(question.equation), None
         #: By the parameter's value: the number of states of a search that seems to have missed one, and why.
         self._doubts: dict[float, tuple[int, str]] = {}
         if (followed := question.followed) and followed.evolves:
@@ -119,10 +143,11 @@ class _Surveyor:
                 break
             points = (point for branch in branches for point in branch if not isinstance(point, SpecialPoint))
             states = [point.solution if isinstance(point, Node) else point for point in points]
-            mesh = adapted(self._discretisation, states, self._estimator, self._poll)
+            mesh = adapted(self._discretisation, states, self._question.tolerance, self._poll)
             if mesh is self._discretisation:
                 found = self._report(diagram, branches)
-                if found.is_complete or (mesh := refined_everywhere(mesh)) is self._discretisation:
+                is_resolved = found.is_complete and found.unresolved_error <= self._question.tolerance
+                if is_resolved or (mesh := refined_everywhere(mesh)) is self._discretisation:
                     return found
             self._discretisation = mesh
             diagram, branches = self._explore()
@@ -179,10 +204,15 @@ class _Surveyor:
                     found.branches[-1] += filter(None, [events[point]])
                     continue
                 try:
-                    found.states.append(self._state(number, point, stability))
-                    found.branches[-1].append(found.states[-1])
+                    state = self._state(number, point, stability)
                 except Unsolved as failure:
                     left_out.append(str(failure))
+                    continue
+                if state.estimate.rounding < _ROUNDING_SHARE * self._question.tolerance or not _is_beside_junction(
+                    point
+                ):
+                    found.states.append(state)
+                    found.branches[-1].append(state)
         if not found.states:
             raise Unsolved(left_out[0])
         notes = diagram.notes if diagram else [f"Here {doubt}." for _, doubt in self._doubts.values()]
@@ -231,7 +261,12 @@ class _Surveyor:
         found.notes += [note.replace("{}", self._question.name or "") for note in (*notes, *stability.notes)]
         if left_out:
             found.is_complete = False
-            found.notes.append(f"{len(left_out)} state(s) did not reach the tolerance and are left out: {left_out[0]}.")
+            found.notes.append(f"{len(left_out)} state(s) are too inaccurate to report: {left_out[0]}.")
+        if misses := [one.relative_error for one in found.estimates if one.relative_error > self._question.tolerance]:
+            found.notes.append(
+                f"{len(misses)} state(s) miss the tolerance, with relative errors of up to {max(misses):.1g}. "
+                "Their error bars say so."
+            )
         for reason, count in collections.Counter(stability.failures).items():
             found.notes.append(f"The stability of {count} state(s) is unknown: {reason}.")
         found.bifurcations.sort(key=lambda event: event.estimate.parameter.value)

@@ -13,7 +13,7 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.numerics.branches import MOST_DEVIATION, Node, along_parameter, hermite_correction
 from parspm.numerics.failure import Unsolved
-from parspm.numerics.newton import NEWTON, TINY, Newton, P, P_co, Solution, length
+from parspm.numerics.newton import LEAST_SCALE, NEWTON, Newton, P, P_co, Solution, length
 
 End = TypeVar("End")
 #: Says what a branch ends on where it reaches constraints, or None to go on. It is given the predicted point, the
@@ -91,15 +91,15 @@ def first_node(solution: Solution[P], settings: ContinuationSettings, sign: floa
     forwards, unit = sign * along_parameter(len(solution.point)), settings.unit(solution.parameter)
     scales = np.append(solution.scales[:-1], unit)
     tangent = Node.at(dataclasses.replace(solution, scales=scales), forwards).tangent
-    leaving_zero = np.maximum(np.abs(tangent / tangent[-1]) * unit, TINY)
-    return Node.at(dataclasses.replace(solution, scales=np.where(scales > TINY, scales, leaving_zero)), forwards)
+    leaving_zero = np.maximum(np.abs(tangent / tangent[-1]) * unit, LEAST_SCALE)
+    return Node.at(dataclasses.replace(solution, scales=np.where(scales > LEAST_SCALE, scales, leaving_zero)), forwards)
 
 
 def switch_branch(departure: Departure[P], settings: ContinuationSettings, newton: Newton = NEWTON) -> Node[P]:
     """Find the first point of a new branch, at a distance that is judged by its effect on the entries of known size."""
     origin = departure.point
     scales = np.append(departure.sizes, settings.unit(origin[-1]))
-    floors, known = np.where(scales > TINY, scales, 0.0), scales > TINY
+    floors, known = np.where(scales > LEAST_SCALE, scales, 0.0), scales > LEAST_SCALE
     distance, too_near, too_far = 1.0, 0.0, np.inf
     for _ in range(_MOST_TRIALS):
         try:
@@ -113,7 +113,7 @@ def switch_branch(departure: Departure[P], settings: ContinuationSettings, newto
         except Unsolved:
             effect = 1.0
         too_near, too_far = (distance, too_far) if effect < _LEAST_EFFECT else (too_near, distance)
-        distance *= float(np.clip(_AIMED_EFFECT / max(effect, TINY), 1 / _MOST_FACTOR, _MOST_FACTOR))
+        distance *= float(np.clip(_AIMED_EFFECT / max(effect, LEAST_SCALE), 1 / _MOST_FACTOR, _MOST_FACTOR))
         if not too_near < distance < too_far:
             distance = np.sqrt(too_near * too_far)
     raise Unsolved("no state is found close to the branch point")
@@ -155,7 +155,7 @@ def follow(
 def _distances_to_boundary(node: Node[P], sign: float) -> Floats:
     """Return how far along the tangent, or against it, each constraint would reach zero."""
     values, changes = node.problem.constraints(node.point), node.problem.constraints(sign * node.tangent)
-    return np.where(changes < 0, values / np.maximum(-changes, TINY), np.inf)
+    return np.where(changes < 0, values / np.maximum(-changes, LEAST_SCALE), np.inf)
 
 
 def _advance(

@@ -15,7 +15,7 @@ P = TypeVar("P", bound=Problem)
 P_co = TypeVar("P_co", bound=Problem, covariant=True)
 
 #: The scale of an unknown that is exactly zero.
-TINY = 1e-100
+LEAST_SCALE = 1e-100
 # Two solutions that differ by less than this share of their scales are one, found twice.
 _SAME = 1e-6
 # The relative rounding of a residual's terms, and that of terms which cancel after a long computation.
@@ -56,7 +56,7 @@ class Solution(Generic[P_co]):
         This is a componentwise condition number times the rounding of the residual, so it grows near a special point.
         """
         linear, count = self.linear, len(self.linear.sizes)
-        matrix = linear.jacobian * np.append(np.maximum(linear.sizes, TINY), np.abs(self.point[count:]))
+        matrix = linear.jacobian * np.append(np.maximum(linear.sizes, LEAST_SCALE), np.abs(self.point[count:]))
         noise = _TERM_ROUNDING * np.abs(matrix).sum(axis=1) + _GROSS_ROUNDING * linear.gross
         try:
             moved = np.abs(np.linalg.inv(matrix[:, :count] / noise[:, None])).sum(axis=1)
@@ -168,7 +168,7 @@ class Newton:
 def _scales(linear: Linearised, floors: Floats | float) -> Floats:
     scales = np.zeros(linear.jacobian.shape[1])
     scales[: len(linear.sizes)] = linear.sizes
-    return np.maximum(np.maximum(scales, floors), TINY)
+    return np.maximum(np.maximum(scales, floors), LEAST_SCALE)
 
 
 #: The method with its usual settings.

@@ -173,7 +173,7 @@ TWO_STATES = {
 @pytest.mark.parametrize("model", [ONE_STATE, TWO_STATES], ids=["one state", "two states"])
 def test_the_jacobian_is_the_derivative_of_the_residual(model):
     balance = first_balance(galerkin_model(equation_of(**model), "p"), {}, [0.5])
-    random, point = np.random.default_rng(0), balance.hint(0.5, 1.0)
+    random, point = np.random.default_rng(0), balance.first_guess(0.5, 1.0)
     point[: len(balance.inputs.unknown)] = 0.7
     for changed in (slice(0, len(balance.inputs.unknown)), balance.members[0], slice(-1, None)):
         step = np.zeros(balance.size)

@@ -40,7 +40,7 @@ def test_generated_states(family):
 @pytest.mark.parametrize("family", ["blowflies", "allee", "window", "gaussian_competition", "house_of_cards"])
 def test_generated_diagrams(family):
     score = scored(draw_case(1, family, 1), follows=True)
-    assert score.special and not score.wrong and not score.missed and not score.message
+    assert score.special and not (score.wrong or score.too_wide or score.missed or score.message)
 
 
 def test_a_slow_decline_is_found_on_any_scale_of_time():

@@ -71,7 +71,7 @@ def test_mutation_as_diffusion():
 
 def test_a_diagram_with_a_state_that_is_passed_on():
     score = scored(draw_case(1, "inherited_age", 1), follows=True)
-    assert score.special and not score.wrong and not score.missed and not score.message
+    assert score.special and not (score.wrong or score.too_wide or score.missed or score.message)
 
 
 def test_each_life_passes_on_its_own_age_through_the_first_threshold():

@@ -1,1 +1,1 @@
-"""TraitSpace that neither move nor mutate, whose stationary states are a few atoms."""
+"""Traits that neither move nor mutate, whose stationary states are a few atoms."""

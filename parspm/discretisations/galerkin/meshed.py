@@ -48,7 +48,7 @@ class Meshed(Balance):
 
     @property
     @abc.abstractmethod
-    def twin(self) -> "Meshed":
+    def finer_balance(self) -> "Meshed":
         """The finer balance that gives a state its error."""
 
     @abc.abstractmethod
@@ -110,9 +110,9 @@ class Meshed(Balance):
         return np.concatenate([point[: len(self.inputs.unknown)], *masses, point[-1:]])
 
     def finer(self, point: Floats) -> tuple[Balance, Floats]:
-        return self.twin, self.moved(point, self.twin)
+        return self.finer_balance, self.moved(point, self.finer_balance)
 
-    def hint(self, value: float, factor: float) -> Floats:
+    def first_guess(self, value: float, factor: float) -> Floats:
         known = self.inputs.at(value, self.parameters)
         scalars, samples = initial_scalars(self.equation, known, factor), initial_samples(self.equation, known)
         parts = zip(self.grids, samples, strict=True)

@@ -23,15 +23,15 @@ _EMPTY = 1e-12
 class PanelRefinement(Meshed):
     """Halves panels (h-refinement), for a density over one state. That resolves kinks and singularities."""
 
-    most_nodes = 720  # the twin has twice as many, and its dense eigenvalues take the cube of that
+    most_nodes = 720  # the finer balance has twice as many, and its dense eigenvalues take the cube of that
     too_rough = 1e-5
 
     @functools.cached_property
-    def twin(self) -> Meshed:
+    def finer_balance(self) -> Meshed:
         return self.refined([np.ones(len(grid.meshes[0].widths), bool) for grid in self.grids], 2)
 
     def spectrum_pair(self) -> tuple[Meshed, Meshed]:
-        return self, self.twin
+        return self, self.finer_balance
 
     def refined(self, chosen: Sequence[Flags], parts: int = 1) -> Meshed:
         grids = [Grid([grid.meshes[0].halved(own)]) for grid, own in zip(self.grids, chosen, strict=True)]
@@ -74,9 +74,9 @@ class DegreeRefinement(Meshed):
 
     most_nodes = 1700  # the dense eigenvalues take the cube of this
     too_rough = math.inf  # integrals converge long before the density is smooth
-    # Factors on the order. With two states the twin has twice the nodes. A refinement is small, so that it stops close
-    # to the limit. The twin's eigenvalues would take too long, so this grid's are checked on a rougher one.
-    _TWIN, _REFINED, _ROUGHER = 1.4, 1.125, 0.75
+    # Factors on the order. With two states the finer balance has twice the nodes. A refinement is small, so that it
+    # stops close to the limit. The finer eigenvalues would take too long, so this grid's are checked on a rougher one.
+    _FINER, _REFINED, _ROUGHER = 1.4, 1.125, 0.75
 
     def _orders(self) -> np.ndarray:
         return np.array([[mesh.order for mesh in grid.meshes] for grid in self.grids])
@@ -90,8 +90,8 @@ class DegreeRefinement(Meshed):
         return DegreeRefinement(self.model, self.parameters, grids)
 
     @functools.cached_property
-    def twin(self) -> Meshed:
-        return self._with_orders(self._TWIN * self._orders())
+    def finer_balance(self) -> Meshed:
+        return self._with_orders(self._FINER * self._orders())
 
     def spectrum_pair(self) -> tuple[Meshed, Meshed]:
         return self._with_orders(self._ROUGHER * self._orders()), self

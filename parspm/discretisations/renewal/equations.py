@@ -129,7 +129,7 @@ class Renewal(Balance):
     def rounding(self, block: Floats) -> float:
         return 1e-12  # the block counts offspring per newborn, so it has no unit
 
-    def hint(self, value: float, factor: float) -> Floats:
+    def first_guess(self, value: float, factor: float) -> Floats:
         known = self.inputs.at(value, self.parameters)
         scalars = initial_scalars(self.equation, known, factor)
         point = np.zeros(self.size)
