@@ -137,7 +137,7 @@ class ErrorEstimator:
         """
         before, results, margin, worst = self._measured(rough), {}, _margin(rough, fine), 0.0
         for name, found in self._measured(fine).items():
-            error = margin * abs(found.value - before[name].value) + _SETTINGS.rounding * found.size + rounding[name]
+            error = margin * abs(found.value - before[name].value) + _SETTINGS.rounding * found.size
             if name in self._shapes:
                 if not error <= _SETTINGS.moment_error * found.size:
                     found, error = Value(math.nan, math.nan), math.nan
@@ -146,8 +146,8 @@ class ErrorEstimator:
                     raise Unsolved(f"{name} cannot be told from 0")
                 if error > _SETTINGS.most_error * found.size:
                     raise Unsolved(f"{name} is only known to {error / found.size:.1g} of its size")
-                worst = max(worst, error / found.size)
-            results[name] = Value(found.value, found.size, error)
+                worst = max(worst, (error + rounding[name]) / found.size)
+            results[name] = Value(found.value, found.size, error + rounding[name])
         return results, worst
 
     def state(self, solution: Solution[System]) -> StateEstimate:
