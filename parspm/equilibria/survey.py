@@ -81,7 +81,7 @@ class Survey:
 
     @property
     def estimates(self) -> list[StateEstimate]:
-        return [one.estimate for one in (*self.states, *self.bifurcations, *self.strategies)]
+        return [one.estimate for one in self.states] + [one.estimate for one in self.bifurcations + self.strategies]
 
     @property
     def unresolved_error(self) -> float:
