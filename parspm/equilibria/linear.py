@@ -35,7 +35,7 @@ def held_at_unit_mass(equation: Equation) -> Equation:
     masses = {f"mass {i}": Observable(s.key, "integrals", i, ONE) for i, s in enumerate(equation.species)}
     return dataclasses.replace(
         equation,
-        species=tuple(dataclasses.replace(s, losses=(*s.losses, symbol(GROWTH_RATE))) for s in equation.species),
+        species=tuple(dataclasses.replace(s, dilution=symbol(GROWTH_RATE)) for s in equation.species),
         observables={**equation.observables, **masses},
         environment={GROWTH_RATE: Environment("model", total(map(symbol, masses)) - 1, ZERO)},
     )

@@ -12,8 +12,8 @@ def describe(equation: Equation) -> str:
     terms = {
         "growth": any(species.moves for species in everyone),
         "diffusion": any(species.diffuses for species in everyone),
-        "births": any(not birth.is_transfer for birth in equation.births),
-        "transfers": any(birth.is_transfer for _, birth in equation.channels),
+        "births": any(not equation.is_transfer(birth) for birth in equation.births),
+        "transfers": any(equation.is_transfer(birth) for _, birth in equation.channels),
         "immigration": equation.immigration,
         "pulses": equation.pulses,
         "an environment": equation.environment,

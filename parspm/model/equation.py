@@ -62,7 +62,7 @@ class Equation:
 
     @functools.cached_property
     def births(self) -> list[Birth]:
-        """List the births and transfers that happen at a rate."""
+        """List every species' `Species.births`: the true births at a rate, and the arrivals of transfers at a rate."""
         return [birth for species in self.species for birth in species.births]
 
     @functools.cached_property
@@ -75,14 +75,27 @@ class Equation:
 
     @functools.cached_property
     def events(self) -> list[tuple[int, Birth]]:
-        """List the births and transfers at thresholds and pulses, each with the index of its parents' species."""
-        found = [(index, one.birth) for index, species in enumerate(self.species) for one in species.thresholds]
+        """List the transfers at thresholds and the true births at pulses, each with its parents' species."""
+        found = [(species.index, one.birth) for species in self.species for one in species.thresholds]
         return found + [(effect.species, birth) for effect in self.effects for birth in effect.births]
 
     @functools.cached_property
     def channels(self) -> list[tuple[int, Birth]]:
-        """List the births and transfers of every kind, each with the index of its parents' species."""
-        return [(index, birth) for index, species in enumerate(self.species) for birth in species.births] + self.events
+        """List the `births` and then the `events`, each with the index of its parents' species."""
+        return [(species.index, birth) for species in self.species for birth in species.births] + self.events
+
+    def is_transfer(self, birth: Birth) -> bool:
+        """Tell whether one of the `channels` is the arrival of a transfer, at a rate or at a threshold."""
+        return birth in self._transferred
+
+    @functools.cached_property
+    def _transferred(self) -> set[Birth]:
+        at_a_rate = {transfer.arrival for species in self.species for transfer in species.transfers}
+        return at_a_rate | {threshold.birth for species in self.species for threshold in species.thresholds}
+
+    def is_switch(self, birth: Birth) -> bool:
+        """Tell whether one of the `channels` is a switch: a transfer into another species that changes no state."""
+        return birth.keeps_state and self.is_transfer(birth)
 
     @functools.cached_property
     def edge_fluxes(self) -> list[str]:
@@ -95,7 +108,7 @@ class Equation:
         """Name the first term for which the paper's schemes define no step, or return "" if there is none."""
         parts = {
             "several states": self.axes > 1,
-            "transfers": any(birth.is_transfer for _, birth in self.channels),
+            "transfers": any(self.is_transfer(birth) for _, birth in self.channels),
             "pulses": self.pulses,
             "diffusion": any(species.diffuses for species in self.species),
             "a named outflow": self.edge_fluxes,
@@ -109,14 +122,14 @@ class Equation:
         """List the species, and then all that its members can reach by transfers that keep their state."""
         found = [index]
         for source in found:
-            targets = [birth.into for birth in self.species[source].births if birth.is_switch]
+            targets = [birth.into for birth in self.species[source].births if self.is_switch(birth)]
             found += [into for into in dict.fromkeys(targets) if into not in found]
         return found
 
     def keeps_trajectory(self, source: int, birth: Birth) -> bool:
         """Tell whether those who take this transfer go on along the same characteristic as those who do not."""
         paths = (digest_of([(s.domain, s.growth) for s in self.species[k].states]) for k in (source, birth.into))
-        return birth.is_switch and len(set(paths)) == 1 and (source, birth) not in self.events
+        return self.is_switch(birth) and len(set(paths)) == 1 and (source, birth) not in self.events
 
     def multiplies(self, index: int, descendants: tuple[int, ...] = ()) -> bool:
         """Tell whether one step adds many particles to the species, and not just one for each birth state."""
@@ -136,7 +149,7 @@ class Equation:
     def fan_out(self, points: int) -> int:
         """Return the most particles that one parent makes in a step, with `points` for a continuous kernel."""
         return max(
-            sum(b.fan(points) for b in species.births if b.spreads and not (b.is_pooled or b.is_switch))
+            sum(b.fan(points) for b in species.births if b.spreads and not (b.is_pooled or self.is_switch(b)))
             for species in self.species
         )
 
@@ -196,7 +209,7 @@ class Equation:
             is_still = not (species.moves or (birth.spreads and self.species[source].moves)) and is_fixed(birth.place)
             if birth.spans or not (is_sudden or is_still):
                 return False
-            follows_parents = birth.spreads or (birth.is_transfer and not is_still)
+            follows_parents = birth.spreads or (self.is_transfer(birth) and not is_still)
             if follows_parents and source not in seen and not self.is_atomic(source, seen):
                 return False
         return True
@@ -214,7 +227,7 @@ class Equation:
         for source, birth in self.channels:
             is_sudden = (source, birth) in self.events or self.keeps_trajectory(source, birth)
             if birth.into == index and is_sudden and not birth.spans:
-                is_spawned = not (birth.is_transfer or birth.spreads)
+                is_spawned = not (self.is_transfer(birth) or birth.spreads)
                 if is_spawned or (source not in seen and self._may_hold_atoms(source, seen)):
                     return True
         return False

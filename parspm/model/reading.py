@@ -8,12 +8,12 @@ from parspm.inputs.text import canonical
 from parspm.model import formula
 from parspm.model.clock import T_START
 from parspm.model.equation import Equation
-from parspm.model.expression import ZERO, Expr, T, named, symbol, total
+from parspm.model.expression import Expr, T, named, symbol, total
 from parspm.model.reading_events import EventReader, flux_name, read_pulse
 from parspm.model.reading_initial import read_initial
 from parspm.model.reading_states import declare_states, read_point, read_region, read_space, state_tables
 from parspm.model.scope import Scope, Uses, dependency_order
-from parspm.model.states import MOST_SPREAD_STATES, OWN, StateSpace
+from parspm.model.states import MOST_SPREAD_STATES, StateSpace
 from parspm.model.tabulated import read_tabulated
 from parspm.model.terms import Environment, Immigration, InitialDensity, Observable, Species
 
@@ -136,35 +136,23 @@ def _read_environment(section: Section, scope: Scope) -> Environment:
 
 
 def _read_species(parents: EventReader, section: Section, model: Section, fluxes: _Fluxes) -> Species:
-    """Read one species. A transfer at a rate becomes a death in it and a birth in the species that it leads to."""
     scope, space = parents.scope, parents.space
-    mortality = named("mortality", parents.read(section, "mortality", Uses.RATE, 0))
-    transfers = [*(model.sections("transfers") if parents.name else ()), *section.sections("transfers")]
-    for entry in transfers:
+    death_rate = named("mortality", parents.read(section, "mortality", Uses.RATE, 0))
+    entries = [*(model.sections("transfers") if parents.name else ()), *section.sections("transfers")]
+    for entry in entries:
         if "rate" not in entry and "when" not in entry:
             raise entry.error("", "give either 'rate', or 'when' with a test of the state")
-    channels = [(entry, ZERO, parents.birth(entry)) for entry in section.sections("births")]
-    channels += [(entry, *parents.transfer(entry)) for entry in transfers if "when" not in entry]
-    births, losses = [], []
-    for entry, leaving, birth in channels:
+    breeding, at_a_rate = section.sections("births"), [entry for entry in entries if "when" not in entry]
+    births, transfers = tuple(map(parents.birth, breeding)), tuple(map(parents.transfer, at_a_rate))
+    for entry, rate in zip([*breeding, *at_a_rate], [term.rate for term in births + transfers], strict=True):
         if name := flux_name(entry, "name"):
-            fluxes.setdefault(name, []).append((entry, parents.index, leaving if birth.is_transfer else birth.rate))
-        if birth.place == OWN[: len(birth.place)] and birth.into == parents.index:
-            if birth.rate is not leaving:  # exact copies add to the parent's mass
-                mortality = named("mortality", mortality + leaving - birth.rate)
-            continue
-        if leaving is not ZERO:
-            losses.append(leaving)
-        if birth.rate is not ZERO:
-            births.append(birth)
-    thresholds = tuple(parents.threshold(entry) for entry in transfers if "when" in entry)
+            fluxes.setdefault(name, []).append((entry, parents.index, rate))
+    thresholds = tuple(parents.threshold(entry) for entry in entries if "when" in entry)
     with scope.among(space.axes):
         arrivals = tuple(_read_immigration(entry, space, scope) for entry in section.sections("immigration"))
         initial = read_initial(section, space, scope)
-    outflow = flux_name(section, "outflow")
-    return Species(
-        section.path, parents.name, space, (mortality, *losses), initial, tuple(births), arrivals, thresholds, outflow
-    )
+    terms = death_rate, births, transfers, thresholds, arrivals
+    return Species(section.path, parents.name, parents.index, space, *terms, initial, flux_name(section, "outflow"))
 
 
 def _read_immigration(section: Section, space: StateSpace, scope: Scope) -> Immigration:

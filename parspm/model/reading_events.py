@@ -10,12 +10,13 @@ from parspm.model.crossing import as_test
 from parspm.model.expression import Expr, named, substitute, total
 from parspm.model.reading_states import by_state, checked_region, read_point, read_support
 from parspm.model.scope import Scope, Uses
-from parspm.model.states import OWN, STATE, StateSpace
-from parspm.model.terms import Birth, Effect, Pulse, Threshold
+from parspm.model.states import STATE, StateSpace
+from parspm.model.terms import Birth, Effect, Pulse, Threshold, Transfer
 
 MOST_KERNEL_POINTS = 10_000  # each point makes a particle for every parent in every step
 
 _PLACE_KEYS = ("at", "kernel", "support", "points")
+_AT_OR_KERNEL = "give either 'at', the offspring's state, or 'kernel', its distribution"
 
 
 @dataclass(frozen=True)
@@ -40,13 +41,12 @@ class EventReader:
 
     def birth(self, section: Section) -> Birth:
         self._allow(section, "rate", "name")
-        return self._with_place(section, named("birth_rate", self.read(section, "rate", Uses.RATE)))
+        return self._offspring(section, named("birth_rate", self.read(section, "rate", Uses.RATE)))
 
-    def transfer(self, section: Section) -> tuple[Expr, Birth]:
-        """Return the rate of leaving, and the birth that stands for those who arrive."""
+    def transfer(self, section: Section) -> Transfer:
         self._allow(section, "rate", "count", "name")
-        rate, count = named("transfer_rate", self.read(section, "rate", Uses.RATE)), self._count(section, Uses.RATE)
-        return rate, self._with_place(section, count * rate, is_transfer=True)
+        rate = named("transfer_rate", self.read(section, "rate", Uses.RATE))
+        return Transfer(section.path, rate, self._with_place(section, self._count(section, Uses.RATE)))
 
     def threshold(self, section: Section) -> Threshold:
         if "rate" in section:
@@ -59,8 +59,8 @@ class EventReader:
                 'expected comparisons such as "x >= 1", joined by and, or and not. To use a Python function, name it '
                 "under define and compare that.",
             )
-        birth = self._with_place(section, self._count(section, Uses.LOCAL), is_transfer=True)
-        if birth.is_switch and birth.into == self.index:
+        birth = self._with_place(section, self._count(section, Uses.LOCAL))
+        if birth.keeps_state and birth.into == self.index:
             raise section.error("", "give 'at' or 'into', or the individual would stay where 'when' holds")
         return Threshold(section.path, test, birth, flux_name(section, "name"))
 
@@ -68,11 +68,11 @@ class EventReader:
         births = []
         for entry in section.sections("births"):
             self._allow(entry, "count")
-            births.append(self._with_place(entry, self._count(entry, Uses.RATE)))
+            births.append(self._offspring(entry, self._count(entry, Uses.RATE)))
         with self.scope.among(self.space.axes):
             place = read_point(section, self.space, self.space, self.scope, Uses.LOCAL)
-        survival, same = named("survival", self.read(section, "survival", Uses.RATE, 1)), OWN[: len(place)]
-        copies = [birth for birth in births if birth.place == place == same and birth.into == self.index]
+        survival = named("survival", self.read(section, "survival", Uses.RATE, 1))
+        copies = [birth for birth in births if birth.keeps_state and birth.place == place and birth.into == self.index]
         others = tuple(birth for birth in births if birth not in copies)
         return Effect(self.index, survival, total(birth.rate for birth in copies), place, others)
 
@@ -82,20 +82,25 @@ class EventReader:
     def _count(self, section: Section, uses: Uses) -> Expr:
         return named("count", self.read(section, "count", uses, 1))
 
-    def _with_place(self, section: Section, rate: Expr, is_transfer: bool = False) -> Birth:
+    def _offspring(self, section: Section, rate: Expr) -> Birth:
+        """Read a true birth. Unlike a transfer, it must say where the newcomers are put."""
+        if "at" not in section and "kernel" not in section:
+            raise section.error("", _AT_OR_KERNEL)
+        return self._with_place(section, rate)
+
+    def _with_place(self, section: Section, rate: Expr) -> Birth:
         into = section.choice("into", list(self.spaces), self.name)
         target, index = self.spaces[into], list(self.spaces).index(into)
-        has_neither = "at" not in section and "kernel" not in section and not is_transfer
-        if has_neither or ("at" in section and "kernel" in section and len(target.axes) == 1):
-            raise section.error("", "give either 'at', the offspring's state, or 'kernel', its distribution")
+        if "at" in section and "kernel" in section and len(target.axes) == 1:
+            raise section.error("", _AT_OR_KERNEL)
         with self.scope.among(self.space.axes, target.axes):
             if "kernel" in section:
-                return self._with_kernel(section, rate, index, target, is_transfer)
+                return self._with_kernel(section, rate, index, target)
             section.allow(*(key for key in section if key not in _PLACE_KEYS), "at")
             point = read_point(section, target, self.space, self.scope, Uses.LOCAL)
-        return Birth(section.path, rate, index, point, is_transfer=is_transfer)
+        return Birth(section.path, rate, index, point)
 
-    def _with_kernel(self, section: Section, rate: Expr, into: int, target: StateSpace, is_transfer: bool) -> Birth:
+    def _with_kernel(self, section: Section, rate: Expr, into: int, target: StateSpace) -> Birth:
         """Read a birth that is spread over the states that its kernel or support names. `at` gives the others."""
         if into != self.index:
             section.get("support")
@@ -110,7 +115,7 @@ class EventReader:
         point = read_point(section, target, self.space, self.scope, Uses.LOCAL, list(given))
         place = checked_region(section, [given.get(axis, part) for axis, part in enumerate(point)])
         known = {STATE.partners[axis]: part for axis, part in enumerate(place) if isinstance(part, Expr)}
-        return Birth(section.path, rate, into, place, named("kernel", substitute(kernel, known)), points, is_transfer)
+        return Birth(section.path, rate, into, place, named("kernel", substitute(kernel, known)), points)
 
 
 def flux_name(section: Section, key: str) -> str:

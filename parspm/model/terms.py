@@ -45,10 +45,10 @@ class _Placed:
 
 @dataclass(frozen=True)
 class Birth(_Placed):
-    """Offspring at `rate` (β) join species `into`: at one `place`, or spread over it by `kernel`.
+    """Newcomers at `rate` (β) for each parent join species `into`: at one `place`, or spread over it by `kernel`.
 
-    A kernel is taken at `points` points along each axis or, if that is 0, is continuous. With `is_transfer` the
-    offspring are those who move, and the species' mortality includes their leaving.
+    A kernel is taken at `points` points along each axis or, if that is 0, is continuous. This record also says where
+    a `Transfer` or a `Threshold` puts those whom it moves.
     """
 
     key: str
@@ -57,7 +57,6 @@ class Birth(_Placed):
     place: Place
     kernel: Expr | None = None
     points: int = 1
-    is_transfer: bool = False
 
     @functools.cached_property
     def spreads(self) -> bool:
@@ -65,9 +64,8 @@ class Birth(_Placed):
         return bool(self.spans) or any(map(STATE.occurs_in, self.point))
 
     @property
-    def is_switch(self) -> bool:
-        """Tell whether this is a switch, which is a transfer into another species that changes no state."""
-        return self.is_transfer and self.place == OWN[: len(self.place)]
+    def keeps_state(self) -> bool:
+        return self.place == OWN[: len(self.place)]
 
     @property
     def is_continuous(self) -> bool:
@@ -84,8 +82,22 @@ class Birth(_Placed):
 
 
 @dataclass(frozen=True)
+class Transfer:
+    """An individual leaves at `rate`, and `birth` replaces it. The `rate` of `birth` is the number that arrive."""
+
+    key: str
+    rate: Expr
+    birth: Birth
+
+    @functools.cached_property
+    def arrival(self) -> Birth:
+        """Return the birth whose rate is that of arriving, for each individual who may leave."""
+        return dataclasses.replace(self.birth, rate=self.birth.rate * self.rate)
+
+
+@dataclass(frozen=True)
 class Threshold:
-    """An individual is replaced as soon as `test` holds. The `rate` of `birth` is the number that replace it."""
+    """An individual leaves as soon as `test` holds, and `birth` replaces it as in a `Transfer`."""
 
     key: str
     test: Expr
@@ -131,19 +143,23 @@ class InitialParticles:
 class Species:
     """A species is one population with its terms. A model without [model.species] has one, with no name.
 
-    `losses` holds the death rate, and then the rate of each transfer. Their sum is the `mortality` c. `outflow` names
-    the result column, if any, of the flux that growth carries out of the domain.
+    Its terms at a rate are the `death_rate`, the true births of `reproduction`, and the `transfers`, as the user wrote
+    them. `losses`, `mortality` and `births` restate those as c and η of the equation. `dilution` is a loss that a
+    solver may add to hold the mass constant. `outflow` names the column, if any, of the flux out of the domain.
     """
 
     key: str
     name: str
+    index: int
     space: StateSpace
-    losses: tuple[Expr, ...]
-    initial: InitialDensity | InitialParticles
-    births: tuple[Birth, ...]
+    death_rate: Expr
+    reproduction: tuple[Birth, ...]
+    transfers: tuple[Transfer, ...]
+    thresholds: tuple[Threshold, ...]
     immigration: tuple[Immigration, ...]
-    thresholds: tuple[Threshold, ...] = ()
+    initial: InitialDensity | InitialParticles
     outflow: str = ""
+    dilution: Expr = ZERO
 
     @property
     def states(self) -> tuple[State, ...]:
@@ -159,7 +175,32 @@ class Species:
         return self.states[0].growth
 
     @functools.cached_property
+    def _losses_and_births(self) -> tuple[tuple[Expr, ...], tuple[Birth, ...]]:
+        """Restate each transfer as a loss and a birth. Exact copies add to their parent's mass, as a negative loss."""
+        net_death_rate, losses, births = self.death_rate, [], []
+        flows = [(ZERO, birth) for birth in self.reproduction] + [(one.rate, one.arrival) for one in self.transfers]
+        for leaving, birth in flows:
+            if not (birth.keeps_state and birth.into == self.index):
+                losses.append(leaving)
+                births.append(birth)
+            elif birth.rate is not leaving:
+                net_death_rate = named("mortality", net_death_rate + leaving - birth.rate)
+        others = [loss for loss in (*losses, self.dilution) if loss is not ZERO]
+        return (net_death_rate, *others), tuple(birth for birth in births if birth.rate is not ZERO)
+
+    @property
+    def losses(self) -> tuple[Expr, ...]:
+        """List the death rate less that of exact copies, then each other transfer's rate, and then any dilution."""
+        return self._losses_and_births[0]
+
+    @property
+    def births(self) -> tuple[Birth, ...]:
+        """List the true births and then the transfers' arrivals, without exact copies and those at a rate of 0."""
+        return self._losses_and_births[1]
+
+    @functools.cached_property
     def mortality(self) -> Expr:
+        """Return c, the sum of the `losses`."""
         return named("mortality", total(self.losses))
 
     @functools.cached_property

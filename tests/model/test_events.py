@@ -80,3 +80,19 @@ def test_each_new_key_is_part_of_a_tasks_name():
     variants += [{"larger": {"shade": {"weight": 1, "by": state}}} for state in ("age", "size")]
     variants += [{"pulses": [pulse | change]} for change in pulses] + [{"transfers": [transfer | c]} for c in transfers]
     assert len({key(**variant) for variant in variants}) == len(variants)
+
+
+def test_deaths_true_births_and_transfers_are_kept_apart():
+    births = [{"rate": 2, "at": "x"}, {"rate": 3, "at": 0}]
+    transfers = [{"rate": 5, "count": 2, "at": "x/2"}, {"rate": 7, "count": 0, "at": 0}, {"when": "x > 0.9", "at": 0}]
+    model = ONE | {"mortality": 11, "births": births, "transfers": transfers}
+    equation = checked_tasks({"model": model, "solver": {"t_end": 1}}, None).job.equation
+    (species,) = equation.species
+    assert species.death_rate.value == 11
+    assert [birth.rate.value for birth in species.reproduction] == [2, 3]
+    assert [(one.rate.value, one.birth.rate.value) for one in species.transfers] == [(5, 2), (7, 0)]
+    # The exact copies offset deaths, and the transfer with a count of 0 is only a loss.
+    assert [loss.value for loss in species.losses] == [9, 5, 7]
+    assert species.mortality.value == 21
+    channels = [(birth.key, birth.rate.value, equation.is_transfer(birth)) for _, birth in equation.channels]
+    assert channels == [("model.births[2]", 3, False), ("model.transfers[1]", 10, True), ("model.transfers[3]", 1, True)]

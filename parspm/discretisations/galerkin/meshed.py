@@ -122,7 +122,7 @@ class Meshed(Balance):
     def population(self, point: Floats) -> Population:
         """Masses may be slightly negative, and are left so, since their sums are the more accurate for it."""
         # Only a solution is checked, since a guess may have individuals where the true state has none.
-        if any(birth.is_transfer and birth.spreads for _, birth in self.equation.channels):
+        if any(self.equation.is_transfer(birth) and birth.spreads for _, birth in self.equation.channels):
             self._terms.require_nobody_lost(self._rates(point), point)
         measures = [grid.measure(grid.nodes, own) for grid, own in zip(self.grids, self.masses(point), strict=True)]
         return Population(measures, self.inputs.named(point, self.parameters))

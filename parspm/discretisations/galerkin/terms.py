@@ -128,7 +128,7 @@ class Terms:
     def require_nobody_lost(self, rates: Rates, point: Floats) -> None:
         """Raise Unsolved if a transfer takes anyone outside the domain. Offspring there just count for nothing."""
         for term in self._listed(rates, point[-1]):
-            if term.birth and term.birth.is_transfer:
+            if term.birth and self._equation.is_transfer(term.birth):
                 flow = rates[term.species][term.rate].values * point[self.spans[term.species]]
                 leaving = _applied(term.factors[1:], flow)
                 if abs(leaving.sum() - (term.factors[0] @ leaving).sum()) > _LOST * np.abs(leaving).sum():

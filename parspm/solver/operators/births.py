@@ -147,7 +147,7 @@ class Newcomers:
         at = tuple(where(born > 0, program.at(x, parents), 0) for x in birth.point)
         loop = Loop("place", parents.count, checks=list(map(is_finite, at)))
         loop.causes += [not_finite(key, x, parents) for x in at]
-        if birth.is_transfer:  # a rate that is averaged over a jump reaches a little beyond it
+        if program.equation.is_transfer(birth):  # a rate that is averaged over a jump reaches a little beyond it
             applies = (born > 0) & (program.at(birth.rate, parents) > 0)
             require_inside(loop, program, key, birth.into, at, applies, parents)
             at = held_inside(birth.into, at)

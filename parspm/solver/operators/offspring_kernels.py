@@ -96,6 +96,7 @@ def _offspring(
 def spread_by_kernel(routine: Routine, birth: Birth, parents: Group, born: Expr, home: Group) -> None:
     """Pass twice over the kernel's points: first to sum the weights inside the domain, then to share out the mass."""
     program, weights = routine.program, routine.program.row("weights")
+    loses_nobody = program.equation.is_transfer(birth)
     routine.call(clear, weights, parents.count)
     with each_quadrature_point(routine, list(birth.spans), birth.points) as rules:
         states, used, weight = _offspring(routine, birth, parents, born, rules)
@@ -103,10 +104,10 @@ def spread_by_kernel(routine: Routine, birth: Birth, parents: Group, born: Expr,
         _check_weight(loop, birth, weight, [where(born > 0, y, 0) for y in states], parents)
         routine.loop(loop)
     with each_quadrature_point(routine, list(birth.spans), birth.points):
-        lost = (born > 0 if birth.is_transfer else used) & apply("==", weights, 0)
+        lost = (born > 0 if loses_nobody else used) & apply("==", weights, 0)
         loop = Loop("mutate", parents.count, checks=[apply("not", lost)])
         loop.causes.append(Cause(f"{birth.key}.kernel", weights, lost, _NOWHERE, parents))
-        if birth.is_transfer and program.axes > 1:
+        if loses_nobody and program.axes > 1:
             require_inside(loop, program, f"{birth.key}.at", birth.into, states, used, parents)
             states = held_inside(birth.into, states)
         masses = where(used, born * (weight / weights), 0)

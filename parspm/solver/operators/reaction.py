@@ -41,9 +41,9 @@ def crosses_jumps(equation: Equation, index: int) -> bool:
 
 def generations(equation: Equation) -> int:
     """Count the generations within one step, which must let fast transfers reach the last of a chain of stages."""
-    if any(birth.spreads and not birth.is_switch for birth in equation.births):
+    if any(birth.spreads and not equation.is_switch(birth) for birth in equation.births):
         return 1
-    stages = sum(any(b.is_transfer and not b.spreads for b in species.births) for species in equation.species)
+    stages = sum(any(equation.is_transfer(b) and not b.spreads for b in s.births) for s in equation.species)
     return min(1 + stages, _MOST_GENERATIONS)
 
 
@@ -82,11 +82,11 @@ def react(routine: Routine, parents: list[Group], atoms: NewAtoms) -> None:
 
 
 def _offspring(equation: Equation, index: int) -> list[Birth]:
-    return [birth for birth in equation.species[index].births if not birth.is_switch]
+    return [birth for birth in equation.species[index].births if not equation.is_switch(birth)]
 
 
 def _has_newborns(equation: Equation, index: int) -> bool:
-    return bool(equation.species[index].immigration) or any(not b.is_switch for b in equation.births_into(index))
+    return bool(equation.species[index].immigration) or not all(map(equation.is_switch, equation.births_into(index)))
 
 
 def _rates(equation: Equation, index: int) -> list[Expr]:
@@ -183,8 +183,8 @@ def _monitor_parent_mortality(monitor: RateMonitor, loop: Loop, program: Program
     """
     equation, species = program.equation, program.equation.species[fate.species]
     for birth in _offspring(equation, fate.species) if species.mortality is not ZERO else ():
-        if not birth.is_transfer or _leads_back(equation, birth.into, fate.species):
-            key = f"{birth.key}.rate" if birth.is_transfer else f"{species.key}.mortality"
+        if not equation.is_transfer(birth) or _leads_back(equation, birth.into, fate.species):
+            key = f"{birth.key}.rate" if equation.is_transfer(birth) else f"{species.key}.mortality"
             mortality = other_losses(program, fate.species, fate.group)
             monitor.average(loop, key, mortality, program.rate(birth.rate, fate.group), masses)
 
@@ -193,7 +193,9 @@ def _leads_back(equation: Equation, start: int, goal: int) -> bool:
     """Tell whether transfers at a rate lead from the species `start` to `goal`."""
     reached = [start]
     for index in reached:
-        reached += {birth.into for birth in equation.species[index].births if birth.is_transfer} - set(reached)
+        reached += {birth.into for birth in equation.species[index].births if equation.is_transfer(birth)} - set(
+            reached
+        )
     return goal in reached
 
 

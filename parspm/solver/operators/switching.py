@@ -45,17 +45,17 @@ def as_member(program: Program, index: int, kind: int, group: Group) -> Group:
 
 def _switches(equation: Equation, index: int) -> list[tuple[int, Birth]]:
     kinds = equation.switches_from(index)
-    return [(kind, birth) for kind in kinds for birth in equation.species[kind].births if birth.is_switch]
+    return [(kind, birth) for kind in kinds for birth in equation.species[kind].births if equation.is_switch(birth)]
 
 
 def other_losses(program: Program, index: int, group: Group) -> Expr:
     """Return the mortality without switches. It is summed afresh, or a fast switch would round a slow death away."""
     species = program.equation.species[index]
     losses, gains = list(species.losses), []
-    for birth in species.births:
-        if birth.is_switch and birth.rate in losses:
+    for birth in filter(program.equation.is_switch, species.births):
+        if birth.rate in losses:
             losses.remove(birth.rate)
-        elif birth.is_switch:
+        else:  # its count is not 1, so the leaving and the arriving do not cancel
             gains.append(birth.rate)
     return total(program.rate(rate, group) for rate in losses) - total(program.rate(rate, group) for rate in gains)
 

@@ -52,7 +52,7 @@ class Strang(Scheme):
         linked = max(len(equation.switches_from(index)) for index in everyone)
         fan, reduced = linked * equation.fan_out(settings.points), 2 * (settings.cells + MOST_BREAKS) * len(everyone)
         factor, extra = 1 + fan, super().particle_bound(equation, settings)[1] * (1 + generations(equation) + fan)
-        if reduces and all(b.kernel for b in equation.births if b.spreads and not b.is_switch):
+        if reduces and all(b.kernel for b in equation.births if b.spreads and not equation.is_switch(b)):
             extra += reduced * fan
         else:
             factor += fan * fan
@@ -83,7 +83,7 @@ class Strang(Scheme):
         midpoint_transport(routine, TIME + HALF_STEP, HALF_STEP, first=False)
         crossings.end()
         atoms.move_to_front()
-        for index in sorted({birth.into for birth in equation.births if birth.is_transfer}):
+        for index in sorted({birth.into for birth in equation.births if equation.is_transfer(birth)}):
             if equation.gains_particles(index) and not equation.multiplies(index):
                 merge_coincident(routine, index)
         diffuse(routine, first=False)
