@@ -1,4 +1,4 @@
-"""Calls from generated code to a model's tables and Python rates."""
+"""Write the calls from generated code to a model's tables and Python rates."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from parspm.model.tabulated import Tabulated
 
 
 class Externals:
-    """The tables and Python rates that generated code calls, in the order in which it first does.
+    """This lists the tables and Python rates that generated code calls, in the order in which it first does.
 
     `tables_at` is the code for the address of `packed_tables`. `note_at` is the code for the address where a Python
     rate that raises leaves its number, counted from 1, and its arguments.

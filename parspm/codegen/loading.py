@@ -27,7 +27,7 @@ def python_rate_name(number: int) -> str:
 
 @dataclass(frozen=True, eq=False)
 class RoutineModule:
-    """The module of one routine. `python_rates` are the functions that it must be given as globals."""
+    """This is the module of one routine. `python_rates` are the functions that it must be given as globals."""
 
     routine_name: str
     text: str

@@ -1,4 +1,4 @@
-"""Tabulated functions in compiled code."""
+"""Evaluate tabulated functions in compiled code, by binary search."""
 
 import math
 
@@ -14,7 +14,7 @@ _ERROR, _PERIODIC = OUTSIDE.index("error"), OUTSIDE.index("periodic")
 
 
 def packed(table: Tabulated) -> Floats:
-    """The table as `lookup` reads it."""
+    """Return the table as the one array that `lookup` reads."""
     head = [len(table.points), OUTSIDE.index(table.outside), table.slack]
     return np.concatenate([head, table.points, table.values, table.slopes])
 

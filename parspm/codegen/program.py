@@ -1,4 +1,4 @@
-"""A computation as a list of particle loops and scalar statements, before it becomes source code.
+"""A program holds a computation as particle loops and scalar statements, before it becomes source code.
 
 In a program's expressions, a symbol that starts with `#` is a row, with one value for each particle.
 Any other is a slot of `values`; those of the solver's own start with `@`.
@@ -19,18 +19,18 @@ USUAL = symbol("@usual")
 
 
 def rows_in(expr: Expr) -> list[str]:
-    """The rows that an expression reads. Without any, it is the same for all particles."""
+    """List the rows that an expression reads. Without any, it is the same for all particles."""
     return [name for name in expr.names if name.startswith("#")]
 
 
 class Averaging(Protocol):
     def averaged(self, rate: Expr, otherwise: Expr) -> Expr:
-        """The mean of a formula in the states where it jumps, and `otherwise` where it does not."""
+        """Return the mean of a formula where it jumps within the path or cell, and `otherwise` where it does not."""
 
 
 @dataclass(frozen=True)
 class Group:
-    """Some particles of one species: their rows, and the register that holds their number.
+    """A group is some particles of one species: their rows, and the register that holds their number.
 
     The rows of the `states` lie one after another, so kernels need only the first. With a `passage`, their rates stand
     for a span of time or for a cell, and not for a point.
@@ -49,7 +49,7 @@ class Group:
 
 @dataclass(frozen=True)
 class Cause:
-    """One explanation of a failed check. It applies where `bad` holds, among `group` if there is one.
+    """A cause is one explanation of a failed check. It applies where `bad` holds, among `group` if there is one.
 
     `message` may use {key}, {value}, {place} and {limit}, the largest stable step `bound`/|value|.
     """
@@ -64,7 +64,7 @@ class Cause:
 
 @dataclass(frozen=True)
 class Sum:
-    """Σ weight·mass, stored in a slot or, with `add`, added to it."""
+    """The sum Σ weight·mass is stored in a slot or, with `add`, added to it."""
 
     slot: str
     weight: Expr
@@ -74,7 +74,7 @@ class Sum:
 
 @dataclass
 class Loop:
-    """One pass over `count` particles. All expressions see the rows as they were before it.
+    """A loop is one pass over `count` particles. All expressions see the rows as they were before it.
 
     With a `usual` test, the loop is written twice: with USUAL at 1 for when it holds, and at 0.
     """
@@ -91,7 +91,7 @@ class Loop:
         return [*self.stores.values(), *(e for s in self.sums for e in (s.weight, s.mass)), *self.checks]
 
     def can_absorb(self, later: "Loop") -> bool:
-        """Whether `later` needs none of this loop's sums, and spoils none of its evidence."""
+        """Tell whether `later` needs none of this loop's sums, and overwrites no row that explains its faults."""
         needed = set().union(*(expr.names for expr in later.expressions()))
         evidence = set().union(*(e.names for s in self.causes for e in (s.bad, *(s.group.states if s.group else ()))))
         return (
@@ -101,7 +101,7 @@ class Loop:
         )
 
     def version(self, usual: bool) -> "Loop":
-        """The loop for one outcome of the `usual` test, without what that makes needless."""
+        """Return the loop for one outcome of the `usual` test, without what that makes needless."""
 
         def fixed(expr: Expr) -> Expr:
             return substitute(expr, {USUAL.value: constant(usual)})
@@ -147,7 +147,7 @@ Operand = Expr | int | str
 
 @dataclass(frozen=True)
 class Code:
-    """A line of Python in which each {} is an operand. It may set any slot that is one of its operands."""
+    """This is a line of Python in which each {} is an operand. It may set any slot that is one of its operands."""
 
     template: str
     operands: tuple[Operand, ...]
@@ -158,7 +158,7 @@ class Code:
 
     @property
     def reaches_every_slot(self) -> bool:
-        """Whether it names one of the routine's variables through which any slot can be set."""
+        """Tell whether it names one of the routine's variables through which any slot can be set."""
         text = " ".join([self.template, *(operand for operand in self.operands if isinstance(operand, str))])
         return bool(re.search(r"\b(work|values)\b", text))
 
@@ -167,7 +167,7 @@ Statement = Loop | Assign | Require | Code
 
 
 class Routine:
-    """Statements in order, each with its depth of indentation. Adjacent loops fuse where they can."""
+    """A routine lists statements in order, each with its depth of indentation. Adjacent loops fuse where they can."""
 
     def __init__(self, program: "Program") -> None:
         self.program = program
@@ -217,7 +217,7 @@ class Routine:
 
 
 class Program:
-    """Routines by name, and the storage that they share."""
+    """A program holds routines by name, and the storage that they share."""
 
     def __init__(self, parameters: Sequence[str], fast_paths: bool, axes: int = 1) -> None:
         self.fast_paths, self.axes = fast_paths, axes
@@ -231,7 +231,7 @@ class Program:
         self.pairs: dict[str, Expr] = {}
 
     def pair_routine(self, name: str, formula: Expr) -> str:
-        """The address of the routine that sums `formula` over pairs, as an operand."""
+        """Return the address of the routine that sums `formula` over pairs, as an operand."""
         self.pairs[name] = formula
         return f"routines[{len(self.routines) + list(self.pairs).index(name)}]"
 
@@ -253,5 +253,5 @@ class Program:
 
 
 def whole(number: int) -> str:
-    """A number as an operand, where an int would stand for a register."""
+    """Return a whole number as an operand, where an int would stand for a register."""
     return str(number)

@@ -23,7 +23,7 @@ def scalar_terms(statement: Statement) -> list[Expr]:
 
 
 class KnownTerms:
-    """The terms whose variables hold their present values, as the statements of a routine are written in order."""
+    """This tracks the terms whose variables are still valid, while a routine's statements are written in order."""
 
     def __init__(self) -> None:
         self._variables: dict[Expr, str] = {}

@@ -5,7 +5,6 @@ import collections
 import keyword
 import math
 import re
-import unicodedata
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 
 from parspm.model.expression import Expr, walk
@@ -15,7 +14,7 @@ _LONGEST_INLINE = 60
 
 
 class Names:
-    """Unique ASCII variable names. No other text of the user's reaches generated code.
+    """This makes unique ASCII variable names. No other text of the user's reaches generated code.
 
     `avoiding` has the endings of the module's globals. A hint with one is respelt, `_slot` as `Slot`,
     so that no local name hides a global.
@@ -26,7 +25,7 @@ class Names:
 
     def new(self, hint: str, ending: str = "") -> str:
         """Return an unused name that is like `hint`, followed by `ending`."""
-        words = re.findall(r"[A-Za-z0-9]+", "".join(map(_in_ascii, hint)))
+        words = re.findall(r"[A-Za-z0-9]+", hint)
         stem = re.sub(r"^[0-9_]+", "", "_".join(words)) or "value"
         for part in self._avoiding:
             stem = stem.replace(part, part.title().lstrip("_"))
@@ -37,16 +36,6 @@ class Names:
             name = f"{stem}_{number}"
         self._taken.add(name)
         return name
-
-
-def _in_ascii(letter: str) -> str:
-    """ε as epsilon, and é as e."""
-    if letter.isascii():
-        return letter
-    found = re.search(r"(SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(letter, ""))
-    if not found:
-        return " "
-    return found[2].lower() if found[1] == "SMALL" else found[2].title()
 
 
 class Spelling:

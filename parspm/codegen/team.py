@@ -14,17 +14,17 @@ from parspm.native.signatures import IntegerPointer
 BLOCK = 2048
 MOST_THREADS = 64
 
-# The board. Each helper's mailbox has a cache line of its own.
+# The threads share an array, the board. After these entries, each helper has a cache line for its offer and its reply.
 SIZE, DISMISSED, _ROUTINE, _COUNT, _GRAIN, _WIDTH, _SHARES = range(7)
 _LINE = 16
 BOARD_LENGTH = _LINE * MOST_THREADS
 _TAKEN, _OFFERED = 0, 1
-_PATIENCE = 4000
+_PATIENCE = 4000  # a waiting thread spins so many times before it yields its core
 
 
 @kernel
 def run_blocks(work: IntegerPointer, routine: int, count: int, grain: int, width: int) -> bool:
-    """Call `routine` on `count` items and leave its `width` sums at SUMS. False if a check failed."""
+    """Call `routine` on `count` items and leave its `width` sums at SUMS. Return false if a check failed."""
     sums, board = reals(work[w.SUMS]), integers(work[w.TEAM])
     if count <= grain:
         return call(routine, work, 0, count, sums) != w.FAULT
@@ -64,7 +64,7 @@ def _run_share(work: IntegerPointer, share: int) -> bool:
 
 @kernel
 def assist(work: IntegerPointer, share: int) -> None:
-    """A helper thread's life: do this share of every loop, until dismissed."""
+    """Run in a helper thread, and do this share of every loop until the thread is dismissed."""
     board, mailbox = integers(work[w.TEAM]), _LINE * share
     spins = 0
     while not acquire(board, DISMISSED):

@@ -1,4 +1,4 @@
-"""The layout of `work`, the integer array through which compiled code reaches all of its state.
+"""This is the layout of `work`, the integer array through which compiled code reaches all of its state.
 
 A program's own registers follow the fixed ones. `values` holds the real scalars, and `rows` one
 number for each particle in each row.

@@ -87,8 +87,6 @@ def _chain_rule(node: Expr, slopes: list[Expr]) -> Expr:
             return _times(args[1], slopes[0]) + _times(args[0], slopes[1])
         case "/":
             return (slopes[0] - _times(node, slopes[1])) / args[1]
-        case "fma":
-            return _times(args[1], slopes[0]) + _times(args[0], slopes[1]) + slopes[2]
         case "power" if args[1].op == "constant" and args[1].value % 1:  # it is flat at 0, or has no slope there
             return where(apply("==", node, 0), 0, node * (args[1] * _singular_times(ONE / args[0], slopes[0])))
         case "power":

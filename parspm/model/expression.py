@@ -35,15 +35,8 @@ class Expr:
         text = " ".join([op, detail, *(a.digest for a in args)])
         self.digest: str = args[0].digest if op == "named" else hashlib.sha256(text.encode()).hexdigest()[:32]
 
-    # Nodes are compared by identity, so a copy is the node itself, and an unpickled node is interned again.
-    def __copy__(self) -> "Expr":
-        return self
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Expr":
-        return self
-
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle the graph as a flat list, since pickle would recurse through the operands."""
+        """Copy or pickle the graph as a flat list, which needs no recursion and whose nodes are interned again."""
         index = {node: k for k, node in enumerate(walk(self))}
         return _unpickled, ([(node.op, [index[arg] for arg in node.args], node.value) for node in index],)
 
@@ -235,16 +228,7 @@ def walk(*roots: Expr) -> list[Expr]:
 
 def substitute(expr: Expr, replacements: Mapping[str, Expr]) -> Expr:
     """Replace symbols by expressions, all at once."""
-    new: dict[Expr, Expr] = {}
-    for node in walk(expr):
-        args = [new[arg] for arg in node.args]
-        if node.names.isdisjoint(replacements):
-            new[node] = node
-        elif node.op == "symbol":
-            new[node] = replacements[node.value]
-        else:
-            new[node] = _rebuilt(node, args)
-    return new[expr]
+    return replaced(expr, {symbol(name): replacements[name] for name in expr.names if name in replacements})
 
 
 def replaced(expr: Expr, nodes: Mapping[Expr, Expr]) -> Expr:
@@ -252,12 +236,12 @@ def replaced(expr: Expr, nodes: Mapping[Expr, Expr]) -> Expr:
     new = dict(nodes)
     for node in walk(expr):
         if node not in new:
-            args = [new[arg] for arg in node.args]
-            new[node] = node if tuple(args) == node.args else _rebuilt(node, args)
+            args = tuple(new[arg] for arg in node.args)
+            new[node] = node if args == node.args else _rebuilt(node, args)
     return new[expr]
 
 
-def _rebuilt(node: Expr, args: list[Expr]) -> Expr:
+def _rebuilt(node: Expr, args: tuple[Expr, ...]) -> Expr:
     if node.op == "named":
         return named(node.value, *args)
     return external(node.value, *args) if node.op == "external" else apply(node.op, *args)

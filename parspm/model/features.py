@@ -3,6 +3,7 @@
 The searches subdivide a range and bound the formula on each piece by interval arithmetic, so they miss no spike.
 """
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,7 @@ from parspm.model.states import X
 from parspm.model.structure import affine_parts
 from parspm.model.tabulated import Tabulated
 
-#: This limit keeps a search's arrays to tens of megabytes.
+#: This limit keeps a search's arrays to tens of megabytes. A search that reaches it raises or warns.
 MOST_PIECES = 1 << 21
 _NONE = np.empty(0)
 
@@ -181,6 +182,11 @@ def resolving_points(term: Expr, line: Line, cuts: Floats = _NONE) -> Floats:
         rough &= high - low > np.maximum(_SEARCH.finest * (line.high - line.low), _SEARCH.same_point * np.abs(high))
         found.append((low + high) / 2)
         if sum(map(len, found)) + 2 * rough.sum() > MOST_PIECES:
+            warnings.warn(
+                f"a formula could not be resolved in {MOST_PIECES:,} pieces along {line.name}, so its narrowest "
+                "features may be missed. Simplify it, or shorten the range.",
+                stacklevel=1,
+            )
             break
         low, high = np.append(low[rough], found[-1][rough]), np.append(found[-1][rough], high[rough])
     return np.unique(np.concatenate(found))
@@ -217,6 +223,6 @@ def _graded(edges: Floats, cuts: Floats) -> Floats:
         too_long = np.append(is_smooth & (lengths[:-1] > _SEARCH.grading * lengths[1:]), False)
         too_long[1:] |= is_smooth & (lengths[1:] > _SEARCH.grading * lengths[:-1])
         too_long &= lengths > ROUNDING * np.abs(edges[1:])
-        if not too_long.any() or len(edges) > MOST_PIECES:
+        if not too_long.any():
             return edges
         edges = np.union1d(edges, (edges[1:] + edges[:-1])[too_long] / 2)

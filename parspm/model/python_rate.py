@@ -1,4 +1,4 @@
-"""A rate written as a Python function. Its arguments are filled by name."""
+"""A rate may be written as a Python function. Its arguments are filled by name."""
 
 import functools
 import inspect
@@ -42,7 +42,7 @@ class PythonRate:
 
     @property
     def code_digest(self) -> str:
-        """As `digest`, but it also changes with the compiler."""
+        """Return a hash that changes with `digest`, and also with the compiler."""
         return f"{self.digest} {foreign.compiler_digest()}"
 
     def guarded(self) -> foreign.GuardedRate:
@@ -57,7 +57,7 @@ class PythonRate:
             raise InputError(f"{self.key}: numba cannot compile the function to return a number. {error}") from error
 
     def __call__(self, *arguments: Any) -> Any:
-        """NaN where the function raises, as in compiled code. The solver looks at states that nobody may reach."""
+        """Return NaN where the function raises, as compiled code does, since nobody may ever reach that state."""
         self.failure = ""
         return np.vectorize(self._one, otypes=[float])(*arguments)
 
@@ -77,5 +77,5 @@ def rates_in(*expressions: Expr) -> list[PythonRate]:
 
 
 def last_failure(*expressions: Expr) -> str:
-    """What a Python function raised when these were last evaluated, if anything."""
+    """Say what a Python function raised when these were last evaluated, if anything."""
     return next((rate.failure for rate in rates_in(*expressions) if rate.failure), "")

@@ -103,7 +103,7 @@ class Scope:
 
     def on_axes(self, expr: Expr) -> Expr:
         """Replace the symbol of each named state by that of its axis."""
-        return substitute(expr, self._on_axes) if not expr.names.isdisjoint(self._on_axes) else expr
+        return substitute(expr, self._on_axes)
 
     def bind(self, name: str, meaning: Expr) -> None:
         self.meanings[canonical(name)] = meaning

@@ -1,4 +1,4 @@
-"""The private folder that holds generated modules and their machine code."""
+"""Keep generated modules and their machine code in a private folder."""
 
 import atexit
 import contextlib
@@ -33,14 +33,14 @@ _functions_used: set[str] = set()
 
 
 def requested_root() -> Path:
-    """Where the user's environment asks the cache to be."""
+    """Return where the user's environment asks the cache to be."""
     if chosen := os.environ.get("PARSPM_CACHE"):
         return Path(chosen).absolute()
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "parspm"  # noqa: PTH111
 
 
 def _build_digest() -> str:
-    """A hash of what machine code depends on, apart from its source."""
+    """Hash what machine code depends on, apart from its source."""
     processor = llvmlite.binding.get_host_cpu_name(), llvmlite.binding.get_host_cpu_features().flatten()
     settings = [getattr(numba.config, name) for name in _SETTINGS]
     build = sys.version, numba.__version__, llvmlite.__version__, processor, settings, str(_PACKAGE)
@@ -59,7 +59,7 @@ def _make_private(path: Path) -> None:
 
 @functools.cache
 def folder() -> Path:
-    """The cache for this build and processor; a temporary one when the real one is unusable."""
+    """Return the cache for this build and processor, or a temporary one if that is unusable."""
     path = requested_root() / _build_digest()
     try:
         _make_private(path)

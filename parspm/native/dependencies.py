@@ -1,4 +1,4 @@
-"""The names and the source files that machine code depends on.
+"""Find the names and the source files that machine code depends on.
 
 An edit to a callee or a constant in another file changes the code too, so the imports are followed, wherever they lead.
 """
@@ -19,7 +19,7 @@ _IMPORT = re.compile(r"^(?:from +([\w.]+) +)?import +(\([^)]*\)|.*)", re.MULTILI
 
 
 def names_in(code: CodeType) -> Iterator[tuple[str, bool]]:
-    """The names that code may read, and whether each is a global and not an attribute."""
+    """Yield the names that code may read, and whether each is a global and not an attribute."""
     for instruction in dis.get_instructions(code):
         if instruction.opcode in dis.hasname:
             yield instruction.argval, instruction.opname == "LOAD_GLOBAL"
@@ -30,22 +30,21 @@ def names_in(code: CodeType) -> Iterator[tuple[str, bool]]:
 
 @functools.cache
 def source_text(name: str) -> str:
-    """A loaded module's file as it was first read, so that code and hash agree whatever is edited later."""
+    """Return a loaded module's file as it was first read, so that code and hash agree after an edit."""
     path = Path(getattr(sys.modules[name], "__file__", None) or "")
     return path.read_text("utf-8", errors="replace") if path.suffix == ".py" else ""
 
 
 @functools.cache
 def _read(name: str) -> tuple[str, tuple[str, ...]]:
-    """A hash of a loaded module's file, and the modules that it imports at its top level."""
+    """Return a hash of a loaded module's file, and the modules that it imports at its top level."""
     text = source_text(name)
-    return hashlib.sha256(f"{name} {text}".encode()).hexdigest(), tuple(
-        _imports_in(text, sys.modules[name].__package__)
-    )
+    imported = tuple(_imports_in(text, sys.modules[name].__package__))
+    return hashlib.sha256(f"{name} {text}".encode()).hexdigest(), imported
 
 
 def _imports_in(text: str, package: str | None) -> Iterator[str]:
-    """The modules that a source text takes anything from. Those of `from` lines must be loaded."""
+    """Yield the modules that a source text takes anything from. Those of `from` lines must be loaded."""
     for origin, listed in _IMPORT.findall(text):
         for name in re.findall(r"(?:^\(?|,)\s*([\w.]+)", re.sub("#.*", "", listed)):
             if not origin:
@@ -57,7 +56,7 @@ def _imports_in(text: str, package: str | None) -> Iterator[str]:
 
 @functools.cache
 def source_digest(modules: tuple[str, ...]) -> str:
-    """A hash of these modules and of all that they import."""
+    """Hash these modules and all that they import."""
     digests: dict[str, str] = {}
     waiting = list(modules)
     while waiting:

@@ -1,4 +1,4 @@
-"""A hash of a user's function: of its code, and of every value that numba would freeze into it."""
+"""Hash a user's function: its code, and every value that numba would freeze into it."""
 
 import enum
 import hashlib
@@ -20,7 +20,7 @@ def fingerprint(function: types.FunctionType) -> str:
 
 
 def _contents(value: Any, seen: set[int], attributes: tuple[str, ...]) -> Iterator[str]:
-    """Text that pins down `value`. Of a module, only the `attributes` that the code names matter."""
+    """Yield text that identifies `value`. Of a module, only the `attributes` that the code names matter."""
     if is_jitted(value):
         flags, local_types, signatures = jit_arguments(value)
         yield repr((sorted(flags.items()), local_types, signatures))

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from parspm.model import features
 from parspm.model.expression import evaluate, symbol
 from parspm.model.features import Line, breaks, smooth_pieces
 from parspm.model.formula import parse
@@ -66,3 +67,9 @@ def test_pieces_follow_a_pulse_of_any_width(width):
     edges, values = smooth_pieces(term, line)
     assert len(edges) < 150
     assert values @ np.diff(edges) == pytest.approx(width * np.sqrt(np.pi), rel=0.05)
+
+
+def test_a_search_that_runs_out_of_pieces_says_so(monkeypatch):
+    monkeypatch.setattr(features, "MOST_PIECES", 1000)
+    with pytest.warns(UserWarning, match="1,000 pieces along t"):
+        smooth_pieces(formula("sin(10000*t)"), Line("t", 0, 100, {}))

@@ -15,7 +15,6 @@ _TIE = 1e-9  # times that differ by less than this share are equal, as for one r
 _REACHED = 1.5  # the population has reached an edge if its nearest particle is within so many gaps of it
 _MOST_TAKEN = 0.49  # of the nearest particles' mass; below a half, `add_at_edge` needs no others to take it from
 _WIDENING = 1.25  # the search for enough mass widens by at least this factor, so it needs few passes
-_MOST_DONORS = 64  # each particle that gives up mass costs a pass over all
 
 
 @kernel
@@ -199,30 +198,28 @@ def add_near(
     mass: float,
     axes: int,
     stride: int,
-    scales: RealPointer,
+    spare: RealPointer,
 ) -> tuple[int, float]:
-    """Add a particle, or take a negative mass from the nearest few. Return the new count and the share applied."""
+    """Add a particle, or take a negative mass from the nearest ones. Return the new count and the share applied."""
     if mass >= 0:
         copy_state(point, 0, x, count, axes, stride)
         m[count] = mass
         return count + (mass > 0), 1.0
+    distances, indices, donors = spare, offset(spare, stride), count - atoms
+    for k in range(donors):
+        distances[k], indices[k] = 0.0, atoms + k
     for axis in range(axes):
-        scales[axis] = TINY
-        for i in range(atoms, count):
-            scales[axis] = max(scales[axis], abs(x[axis * stride + i] - point[axis * stride]))
+        row, centre, scale = offset(x, axis * stride + atoms), point[axis * stride], TINY
+        for k in range(donors):
+            scale = max(scale, abs(row[k] - centre))
+        for k in range(donors):
+            distances[k] += abs(row[k] - centre) / scale
+    sort_particles(distances, indices, donors, offset(spare, 2 * stride), stride)
     wanted = -mass
-    for _ in range(_MOST_DONORS):
-        nearest, least = -1, math.inf
-        for i in range(atoms, count):
-            distance = 0.0
-            for axis in range(axes):
-                distance += abs(x[axis * stride + i] - point[axis * stride]) / scales[axis]
-            if m[i] > 0 and distance < least:
-                nearest, least = i, distance
-        if nearest < 0 or not wanted > 0:
-            break
-        taken = min(m[nearest], wanted)
-        m[nearest], wanted = m[nearest] - taken, wanted - taken
+    for k in range(donors):
+        i = int(indices[k])
+        taken = min(m[i], wanted)
+        m[i], wanted = m[i] - taken, wanted - taken
     return count, 1 + wanted / mass
 
 

@@ -95,6 +95,7 @@ def drop_vanished(x: RealPointer, m: RealPointer, count: int) -> int:
 
 @kernel
 def count_present(m: RealPointer, count: int) -> int:
+    """Set vanished masses to 0, and return how many others there are."""
     return count - zero_vanished(m, count)
 
 

@@ -83,14 +83,6 @@ def keep_present(x: RealPointer, m: RealPointer, count: int, axes: int, stride: 
 
 
 @kernel
-def count_positive(row: RealPointer, count: int) -> int:
-    found = 0
-    for i in range(count):
-        found += row[i] > 0
-    return found
-
-
-@kernel
 def make_atoms(x: RealPointer, m: RealPointer, atoms: int, first: int, stop: int, axes: int, stride: int) -> int:
     """Move a range of particles up to the `atoms`, which come before all others. Returns the new number of those."""
     for i in range(first, stop):

@@ -14,8 +14,10 @@ _SAME_END = 1e-6  # of a step: a reconstruction that is due this soon after its 
 
 @kernel
 def advance(work: IntegerPointer, stop: int) -> int:
-    """Step until `stop` steps are done, or until Python must act. All choices depend on the step's
-    index alone, so the result is the same wherever the loop is interrupted."""
+    """Step until `stop` steps are done, or until Python must act.
+
+    All choices depend on the step's index alone, so the result is the same wherever the loop is interrupted.
+    """
     values, routines = reals(work[w.VALUES]), integers(work[w.ROUTINES])
     sample_steps, sample_times = integers(work[w.SAMPLE_STEPS]), reals(work[w.SAMPLE_TIMES])
     firsts, times = integers(work[w.STRETCH_FIRSTS]), reals(work[w.STRETCH_TIMES])

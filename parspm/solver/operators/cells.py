@@ -9,8 +9,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from parspm.codegen.program import Group, Loop, whole
+from parspm.measures.rounding import SLACK
 from parspm.model.equation import Equation
-from parspm.model.expression import ONE, ZERO, Expr, constant, number, replaced, substitute, symbol, total, where
+from parspm.model.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    constant,
+    folded,
+    number,
+    replaced,
+    substitute,
+    symbol,
+    total,
+    where,
+)
 from parspm.model.passage import Passage, switches
 from parspm.model.states import STATE
 from parspm.model.terms import InitialDensity, expressions_in
@@ -24,7 +38,7 @@ from parspm.solver.operators.thresholds import arrivals_from, crossing_step, cro
 from parspm.solver.program import SCRATCH, Routine, bounds
 
 _EXCESS, _SHARE = symbol("@edge excess"), symbol("@edge share")
-_MOST_TESTS = 4  # each test that is averaged over a cell doubles the size of the rate's formula
+_TESTS_IN_A_BATCH = 4  # each test that is averaged together with others doubles the size of the rate's formula
 
 
 def write_cells(routine: Routine, weights: Sequence[Sequence[Expr]]) -> list[Group]:
@@ -76,13 +90,31 @@ class _CutCells:
     group: Group
 
     def averaged(self, rate: Expr, otherwise: Expr) -> Expr:
-        used = [(test, row) for test, row in self.shares if test in switches(rate, moving=True)][:_MOST_TESTS]
+        """Average over a batch of tests at a time, and add up the changes that the batches make.
+
+        That is inexact only where tests of two batches cut one cell, and those corners hold a mass of second order.
+        """
+        used = [(test, row) for test, row in self.shares if test in switches(rate, moving=True)]
         if not used:
             return otherwise
-        for test, row in used:
-            holds, fails = (replaced(rate, {test: constant(0) < constant(value)}) for value in (1, -1))
-            rate = where(row > 0, row * holds, 0) + where(row < 1, (1 - row) * fails, 0)
-        return substitute(rate, STATE.bind(self.group.states))
+        batches = [used[k : k + _TESTS_IN_A_BATCH] for k in range(0, len(used), _TESTS_IN_A_BATCH)]
+        means = [_mean_over(rate, batch) for batch in batches]
+        if len(batches) == 1:
+            return substitute(means[0], STATE.bind(self.group.states))
+        # The parts of a cell beyond the batches' tests may overlap. If they add up to more than it, they are scaled
+        # down, so that the mean stays within the rate's range.
+        own_sides = [[where(test, row, 1 - row) for test, row in batch] for batch in batches]
+        beyond = total(1 - folded("*", shares) for shares in own_sides)
+        change = total(mean - rate for mean in means) / apply("max", beyond + SLACK, 1)
+        return substitute(rate + change, STATE.bind(self.group.states))
+
+
+def _mean_over(rate: Expr, shares: Sequence[tuple[Expr, Expr]]) -> Expr:
+    """Average a rate over all outcomes of the tests, each of which holds independently in its share of the cell."""
+    for test, row in shares:
+        holds, fails = (replaced(rate, {test: constant(0) < constant(value)}) for value in (1, -1))
+        rate = where(row > 0, row * holds, 0) + where(row < 1, (1 - row) * fails, 0)
+    return rate
 
 
 def _cells_in_several_states(routine: Routine, index: int, group: Group, jumps: Sequence[Expr]) -> Group:
@@ -122,7 +154,7 @@ def _corrected_at_edges(routine: Routine) -> list[Group]:
             new, others = arrivals_from(routine, threshold, one), program.atoms.get(threshold.birth.into, whole(0))
             routine.code("{} = {}[0]", _SHARE, new.m)
             added = home.x, home.m, home.count, others, new.x, _SHARE
-            routine.call(add_near, *added, *program.shape, SCRATCH, results=[home.count, _SHARE])
+            routine.call(add_near, *added, *program.shape, "rows", results=[home.count, _SHARE])
             routine.call(add_at_edge, times, groups[index].m, source.count, atoms, _SHARE * _EXCESS)
     return groups
 

@@ -24,7 +24,8 @@ from parspm.solver.program import HALF_STEP, H, Program, Routine, held_inside
 from parspm.solver.reconstructions import reduce_to_moments
 
 _STEP = Passage(H)
-_MOST_GENERATIONS = 8  # this bounds a step's cost; whoever has more stages to pass goes on in the next step
+# This bounds a step's cost. Whoever has more stages to pass goes on in the next step, an error that vanishes with dt.
+_MOST_GENERATIONS = 8
 # Below this argument the closed form of φ₂ cancels, and its Taylor series up to z⁸/10! is exact to rounding.
 _SERIES_BELOW, _LAST_FACTORIAL = 0.1, 10
 

@@ -9,7 +9,7 @@ from parspm.model.equation import Equation
 from parspm.model.expression import ZERO, Expr, folded, total
 from parspm.model.passage import Passage
 from parspm.model.terms import Birth, digest_of
-from parspm.solver.kernels.rows import count_positive
+from parspm.solver.kernels.particles import count_present
 from parspm.solver.kernels.switching import follow_switches
 from parspm.solver.operators.appending import NewAtoms, append, append_from_loop, require_inside
 from parspm.solver.operators.checks import LEAST_RATE, LIMIT_GROWTH, is_finite, not_finite, not_finite_or_negative
@@ -113,7 +113,7 @@ class Switched:
             group, home = dataclasses.replace(group, count=counts[index]), program.populations[kind]
             if atoms and atoms.wants(kind) and not program.equation.multiplies(kind):
                 leading: Operand = group.count if program.equation.is_atomic(index) else program.atoms_of(index)
-                routine.call(count_positive, group.m, leading, count=(present := program.register("present")))
+                routine.call(count_present, group.m, leading, count=(present := program.register("present")))
                 atoms.note(kind, home.count, present)
             if _shares_domain(program.equation, index, kind):
                 append(routine, kind, home, group)
