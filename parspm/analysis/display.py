@@ -16,8 +16,8 @@ def as_html(results: TaskTable) -> str:
     part = excerpt_of(results, _MOST_ROWS)
     facts = [f"{axis.name} ({len(axis):,} values)" for axis in results.catalogue.axes]
     facts = [f"Varies {' × '.join(facts)}."] if facts else []
-    if states := [name for own in results.catalogue.layout.states for name in own if name]:
-        facts.append(f"Structured by {', '.join(dict.fromkeys(states))}.")
+    if results.catalogue.layout.states:
+        facts.append(f"Structured by {', '.join(results.catalogue.layout.state_names())}.")
     if counted := verdicts(results):
         facts.append(f"States: {counted}.")
     if part.shared:

@@ -6,33 +6,35 @@ from typing import Any
 
 import numpy as np
 
-from parspm.analysis.selecting import Where, ensemble_rows
-from parspm.analysis.task_table import TaskTable
+from parspm.analysis.task_table import TaskTable, Where
 from parspm.arrays import Floats
 from parspm.errors import InputError, suggestion
-from parspm.job.axes import SAMPLE
+from parspm.job.axes import SAMPLE, Column
 from parspm.job.outcome import DONE, STATUSES
 
 _RESAMPLES, _RESAMPLES_AT_ONCE = 999, 100  # the usual size of a percentile bootstrap, in batches that bound its memory
+_SETTLED = ("stationary", "extinct")
+
+
+def _ensemble_rows(results: TaskTable, where: Where) -> Column:
+    """Return the rows that `where` leaves, which must differ only in the ensemble's sample."""
+    rows, axes = results.finest_rows(where), results.catalogue.axes
+    loose = [axis.name for axis, size in zip(axes, rows.shape, strict=True) if size > 1 and axis.name != SAMPLE]
+    if loose and results.about["ensemble"]:
+        raise InputError(f"the ensemble is run for each {loose[0]}. Choose one with --where {loose[0]}=...")
+    return rows.ravel()
 
 
 def bands_of(results: TaskTable, name: str, quantiles: Sequence[float], where: Where) -> dict[Any, Floats]:
-    columns, rows = list(results.catalogue.layout.series), ensemble_rows(results.catalogue, where)
+    """Return quantiles over time. A task that has settled keeps its last value, and any other drops out at its end."""
+    columns, rows = results.catalogue.layout.series, _ensemble_rows(results, where)
     if name not in columns[1:]:
         raise InputError(f"there is no time series of {name!r}.{suggestion(name, columns[1:])}")
-    settled = np.zeros(len(rows), bool)
-    if results.catalogue.layout.has_verdicts:
-        settled = np.isin(results.column("state")[rows], ("stationary", "extinct"))
     series = [
-        (outcome.tables["series"][0][:, [0, columns.index(name)]], stays)
-        for outcome, stays in zip(results.outcomes_of("series", rows), settled.tolist(), strict=True)
+        (outcome.tables["series"][0][:, [0, columns.index(name)]], outcome.values.get("state") in _SETTLED)
+        for outcome in results.outcomes_of("series", rows)
         if outcome.status == DONE
     ]
-    return quantile_bands(series, quantiles)
-
-
-def quantile_bands(series: Sequence[tuple[Floats, bool]], quantiles: Sequence[float]) -> dict[Any, Floats]:
-    """Return quantiles over time. Each series of (time, value) says whether it keeps its last value for ever."""
     if not series:
         raise InputError("no task is done, so there are no bands")
     times = max((one for one, _ in series), key=lambda one: one[-1, 0])[:, 0]
@@ -50,10 +52,11 @@ def sensitivity_of(results: TaskTable, name: str, confidence: float, where: Wher
     parameters = list(next(axis for axis in results.catalogue.axes if axis.name == SAMPLE).columns)
     if SAMPLE in (where or {}):
         raise InputError("sensitivity indices need every sample of the ensemble, not one")
-    rows = ensemble_rows(results.catalogue, where)
+    rows = _ensemble_rows(results, where)
     values = results.column(name)[rows]
-    if values.dtype.kind in "fi":
-        values = np.where(results.column("status")[rows] == STATUSES[DONE], values, np.nan)
+    if values.dtype.kind not in "fi":
+        raise InputError("sensitivity indices need a column of numbers")
+    values = np.where(results.column("status")[rows] == STATUSES[DONE], values, np.nan)
     return {"parameter": parameters, **sobol_indices(values, len(parameters), confidence)}
 
 
@@ -61,11 +64,9 @@ def sobol_indices(values: Floats, dimensions: int, confidence: float) -> dict[st
     """Estimate the indices (Saltelli et al. 2010) from the results at the points that `job.ensemble` lists."""
     from scipy import stats
 
-    if values.dtype.kind not in "fi":
-        raise InputError("sensitivity indices need a column of numbers")
     if missing := np.count_nonzero(~np.isfinite(values)):
         raise InputError(f"{missing:,} task(s) have no value, and leaving them out would bias the indices")
-    design = values.astype(float).reshape(-1, dimensions + 2).T[:, None]
+    design = values.reshape(-1, dimensions + 2).T[:, None]
 
     def indices(chosen: Any) -> Floats:
         # scipy mishandles a single parameter with a single output, so the output is given twice.

@@ -10,14 +10,10 @@ import numpy as np
 
 from parspm.analysis.display import as_html
 from parspm.analysis.ensembles import bands_of, sensitivity_of
-from parspm.analysis.orders import compare_levels
-from parspm.analysis.selecting import Where, chosen_row, selected_rows
-from parspm.analysis.task_table import TaskTable
-from parspm.analysis.transitions import scanned_parameter, transitions_along
+from parspm.analysis.task_table import TaskTable, Where
+from parspm.analysis.transitions import transitions_of
 from parspm.errors import InputError
-from parspm.job.axes import Column
-from parspm.job.outcome import ATOMS, DONE, STATUSES, Outcome, Population, population
-from parspm.measures import Measure
+from parspm.job.outcome import DONE, STATUSES, Outcome, Population, population
 from parspm.store.columns import MISSING
 from parspm.store.readers import open_source
 from parspm.store.writer import LEDGER
@@ -29,7 +25,7 @@ if TYPE_CHECKING:
 
 def load(path: str | os.PathLike[str]) -> "Results":
     """Open a result file, or the finished part of a run that is going on or was stopped."""
-    return Results(open_source(Path(path), compare_levels))
+    return Results(open_source(Path(path)))
 
 
 def _frame(columns: Any) -> "pd.DataFrame":
@@ -70,17 +66,16 @@ class Results(TaskTable):
         }
         return xr.Dataset(variables, coordinates, dict(self.about))
 
-    def _finished_outcome(self, row: int, *groups: str) -> Outcome:
-        if not self.catalogue.layout.has_table(groups[0]):
-            lacking = "single state for a task that follows a parameter" if groups[0] == "final" else groups[0]
+    def _finished_outcome(self, row: int, group: str) -> Outcome:
+        if not self.catalogue.layout.has_table(group):
+            lacking = "single state for a task that follows a parameter" if group == "final" else group
             raise InputError(f"a job without [solver] has no {lacking}. See its table of equilibria.")
         if not -len(self) <= operator.index(row) < len(self):
             raise IndexError(f"row {row} is not among the {len(self):,} rows")
-        wanted = [*groups, ATOMS.get(groups[0], ""), "species"]
-        outcome = next(self._source.records(row % len(self), row % len(self) + 1, wanted)).outcome
+        outcome = next(self.outcomes_of(group, np.array([row % len(self)])))
         if outcome.status != DONE:
             raise InputError(f"task {row} has no result: it is {STATUSES[outcome.status]}. {outcome.message}".strip())
-        if groups[0] in ("final", "peaks") and not len(outcome.tables["species"][0]):
+        if group in ("final", "peaks") and not len(outcome.tables["species"][0]):
             raise InputError(f"task {row} has no state of its own. {outcome.message}".strip())
         return outcome
 
@@ -90,8 +85,7 @@ class Results(TaskTable):
 
     def snapshots(self, row: int = 0, species: str | None = None) -> dict[float, Population]:
         """Return the states at those of `output.times` that the task reached."""
-        outcome, layout = self._finished_outcome(row, "snapshots", "series"), self.catalogue.layout
-        return outcome.snapshots(layout, species)
+        return self._finished_outcome(row, "snapshots").snapshots(self.catalogue.layout, species)
 
     def peaks(self, row: int = 0, species: str | None = None) -> Population:
         """Return the positions and masses of the final peaks, in a job with `[stationary]` or `[equilibria]`."""
@@ -118,10 +112,15 @@ class Results(TaskTable):
 
     def equilibrium(self, number: int, row: int = 0, species: str | None = None) -> Population:
         """Return the measure of one of a task's rows of `equilibria`, counted from 0."""
-        outcome = self._finished_outcome(
-            row, self._require_equilibria("equilibrium_particles"), "equilibrium_species", "equilibria"
-        )
-        return population(_equilibrium_measures(outcome, number), self.catalogue.layout, species)
+        tables = self._finished_outcome(row, self._require_equilibria("equilibrium_particles")).tables
+        count, (particles,) = len(tables["equilibria"][0]), tables["equilibrium_particles"]
+        if not -count <= operator.index(number) < count:
+            raise IndexError(f"equilibrium {number} is not among the task's {count:,}")
+        # A particle's first two columns are its equilibrium and its species.
+        own, layout = particles[particles[:, 0] == number % count], self.catalogue.layout
+        parts = [own[own[:, 1] == index, 2:] for index in range(len(layout.species))]
+        state = Outcome(DONE, tables={"final": parts, "species": tables["equilibrium_species"]})
+        return population(state.measures(), layout, species)
 
     def _require_equilibria(self, table: str) -> str:
         if not self.catalogue.layout.has_table(table):
@@ -143,20 +142,7 @@ class Results(TaskTable):
         By default that is the refined parameter, or else the first.
         """
         self._require_stationary()
-        axes = self.catalogue.axes
-        parameter = scanned_parameter(self.catalogue, parameter)
-        if parameter in (where or {}):
-            raise InputError(f"the transitions are along {parameter}, so it cannot be fixed")
-        columns = self.columns([*(name for axis in axes for name in axis.columns), "state", "peaks"])
-        return _frame(transitions_along(parameter, axes, columns, self.select(where)))
-
-    def select(self, where: Where = None) -> Column:
-        """Return the rows with these values of the axes, each taken at the nearest point of its axis."""
-        return selected_rows(self.catalogue, where)
-
-    def one_row(self, row: int | None = None, where: Where = None) -> int:
-        """Return `row` if given, or else the one row that `where` leaves, by default at a ladder's finest level."""
-        return chosen_row(self.catalogue, row, where)
+        return _frame(transitions_of(self, parameter, where))
 
     def bands(
         self, name: str = "mass", quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95), where: Where = None
@@ -167,17 +153,3 @@ class Results(TaskTable):
     def sensitivity(self, name: str = "mass", confidence: float = 0.95, where: Where = None) -> "pd.DataFrame":
         """Return each parameter's first-order and total Sobol index for a column, with bootstrap intervals."""
         return _frame(sensitivity_of(self, name, confidence, where)).set_index("parameter")
-
-
-def _equilibrium_measures(outcome: Outcome, number: int) -> list[Measure]:
-    """Return the measure of each species at one of the task's equilibria."""
-    count = len(outcome.tables["equilibria"][0])
-    if not -count <= operator.index(number) < count:
-        raise IndexError(f"equilibrium {number} is not among the task's {count:,}")
-    states, species, *coordinates, masses = outcome.tables["equilibrium_particles"][0].T
-    measures = []
-    for index, (low, high, atomic, *ends) in enumerate(outcome.tables["equilibrium_species"][0].tolist()):
-        own = (states == number % count) & (species == index)
-        others = tuple((x[own], (ends[2 * k], ends[2 * k + 1])) for k, x in enumerate(coordinates[1:]))
-        measures.append(Measure.trusted(coordinates[0][own], masses[own], (low, high), bool(atomic), others=others))
-    return measures

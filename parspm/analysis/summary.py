@@ -79,8 +79,7 @@ def _columns_by_interest(results: TaskTable, inputs: Sequence[str]) -> list[str]
     if not layout.series and "growth_rate" in names and results.column("growth_rate").any():
         first.insert(1, "growth_rate")  # the answer for a linear model, whose mass is 1
     lesser = {f"{name}_{kind}" for name in layout.scalars for kind in ("error", "mean", "min", "max")}
-    endings = {"", *(f"_{state}" for own in layout.states for state in own)}
-    lesser |= {f"{moment}{end}_{own}" for moment in ("mean", "variance") for end in endings for own in layout.species}
+    lesser |= {name for species in layout.species for name in layout.moments_of(species).values()}
 
     def rank(name: str) -> int:
         return (

@@ -7,18 +7,25 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.errors import InputError, suggestion
-from parspm.job.axes import Column, input_columns
+from parspm.job.axes import LEVEL, Column, input_columns
 from parspm.job.layout import Layout, Table
 from parspm.job.outcome import ATOMS, FAILED, STATUSES, Outcome
 from parspm.store.catalogue import Catalogue
 from parspm.store.columns import MISSING, column_names
-from parspm.store.readers import ResultSource, as_text
+from parspm.store.readers import ResultSource
 
 if TYPE_CHECKING:
     import pandas as pd
 
-
-_COMPANION_TABLES = {group: [atoms] for group, atoms in ATOMS.items()} | {"series": ["series_extremes", "series_jumps"]}
+#: Values of some axes, by name.
+Where = Mapping[str, Any] | None
+# These tables are read together with the one that is asked for.
+_COMPANION_TABLES = {
+    "final": [ATOMS["final"]],
+    "snapshots": [ATOMS["snapshots"], "series"],
+    "series": ["series_extremes", "series_jumps"],
+    "equilibrium_particles": ["equilibrium_species", "equilibria"],
+}
 
 
 class TaskTable:
@@ -56,23 +63,45 @@ class TaskTable:
             if name not in self.names:
                 raise InputError(f"there is no column {name!r}.{suggestion(name, self.names)}")
         start, stop, _ = slice(start, stop).indices(len(self))
-        return {
-            name: as_text(values) for name, values in self._source.columns(start, stop, names or self.names).items()
-        }
+        return self._source.columns(start, stop, names or self.names)
 
     def column(self, name: str) -> Column:
         return self.columns([name])[name]
 
-    def outcomes(self, group: str, start: int = 0, stop: int | None = None) -> Iterator[Outcome]:
-        """Yield each task's outcome with the table `group` and those that go with it, read in blocks."""
-        groups = [group, *_COMPANION_TABLES.get(group, ()), "species"]
-        return (record.outcome for record in self._source.records(start, len(self) if stop is None else stop, groups))
+    def select(self, where: Where = None) -> Column:
+        """Return the rows with these values of the axes, each taken at the nearest point of its axis.
+
+        The array has a dimension for each axis.
+        """
+        axes = self.catalogue.axes
+        names, rows = [axis.name for axis in axes], np.arange(len(self)).reshape([len(axis) for axis in axes])
+        for name, value in (where or {}).items():
+            if name not in names:
+                raise InputError(f"{name!r} is not an axis of this study.{suggestion(name, names)}")
+            rows = rows.take([axes[names.index(name)].nearest(value)], names.index(name))
+        return rows
+
+    def finest_rows(self, where: Where) -> Column:
+        """Select rows at a ladder's finest level, unless `where` names another."""
+        finest = {LEVEL: self.catalogue.levels - 1} if self.catalogue.layout.ladder else {}
+        return self.select(finest | dict(where or {}))
+
+    def one_row(self, row: int | None = None, where: Where = None) -> int:
+        """Return `row` if given, or else the one row that `where` leaves, by default at a ladder's finest level."""
+        if row is not None and where:
+            raise InputError("choose a task with --row or with --where, not both")
+        if row is not None and not -len(self) <= row < len(self):
+            raise InputError(f"row {row} is not among the {len(self):,} rows, which count from 0")
+        rows = self.finest_rows(where).ravel() if row is None else [row % len(self)]
+        if len(rows) > 1:
+            raise InputError(f"there are {len(rows):,} tasks to choose from. Pick one with --row or --where.")
+        return int(rows[0])
 
     def outcomes_of(self, group: str, rows: Column) -> Iterator[Outcome]:
-        """Yield the same as `outcomes`, for chosen rows in rising order."""
-        wanted = set(rows.tolist())
-        found = enumerate(self.outcomes(group, rows[0], rows[-1] + 1), rows[0])
-        return (outcome for row, outcome in found if row in wanted)
+        """Yield the outcomes of these rows, which rise, with the table `group` and those that go with it."""
+        groups, wanted = [group, *_COMPANION_TABLES.get(group, ()), "species"], set(rows.tolist())
+        found = enumerate(self._source.records(rows[0], rows[-1] + 1, groups), rows[0])
+        return (record.outcome for row, record in found if row in wanted)
 
     def rows_of(self, name: str, row: int | None = None) -> "pd.DataFrame":
         """Return the rows of one of the studies' tables for one task or all, after the varied parameters."""

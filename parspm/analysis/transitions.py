@@ -1,11 +1,10 @@
 """Find where, along a swept parameter, tasks end differently."""
 
-from collections.abc import Mapping, Sequence
-
 import numpy as np
 
+from parspm.analysis.task_table import TaskTable, Where
 from parspm.errors import InputError, suggestion
-from parspm.job.axes import Axis, Column
+from parspm.job.axes import Column
 from parspm.job.neighbours import differing_neighbours
 from parspm.store.catalogue import Catalogue
 
@@ -22,12 +21,14 @@ def scanned_parameter(catalogue: Catalogue, parameter: str | None) -> str:
     return parameter
 
 
-def transitions_along(
-    parameter: str, axes: Sequence[Axis], columns: Mapping[str, Column], rows: Column
-) -> dict[str, Column]:
-    """Return one entry for each pair of neighbours among `rows` that differ in their state or their peaks."""
+def transitions_of(results: TaskTable, parameter: str | None, where: Where) -> dict[str, Column]:
+    """Return one entry for each pair of neighbours that `where` leaves, and that differ in their state or peaks."""
+    axes, parameter = results.catalogue.axes, scanned_parameter(results.catalogue, parameter)
+    if parameter in (where or {}):
+        raise InputError(f"the transitions are along {parameter}, so it cannot be fixed")
+    columns = results.columns([*(name for axis in axes for name in axis.columns), "state", "peaks"])
     left, right = differing_neighbours(axes, parameter, columns["state"], columns["peaks"])
-    chosen = np.isin(left, rows)
+    chosen = np.isin(left, results.select(where))
     left, right = left[chosen], right[chosen]
     found = {name: values[left] for name, values in columns.items() if name not in (parameter, "state", "peaks")}
     for name in (parameter, "state", "peaks"):

@@ -52,7 +52,7 @@ def show(arguments: Namespace) -> int:
 
 def _other_table(results: Any, arguments: Namespace) -> dict[str, Any]:
     from parspm.measures import JointMeasure
-    from parspm.report.states import axes_of, named_states
+    from parspm.report.states import named_states
     from parspm.report.tables import frame_columns, measure_columns, result_name
 
     table, where = arguments.table, overrides(arguments.where)
@@ -71,7 +71,7 @@ def _other_table(results: Any, arguments: Namespace) -> dict[str, Any]:
     measure = (results.peaks if table == "peaks" else results.measure)(row, arguments.species)
     if len(states) > 1:
         raise InputError("--state chooses one state for a table. Leave it out for all.")
-    if states and not all(states[0] in axes_of(layout, name) for name in layout.species) and not arguments.species:
+    if states and not all(states[0] in layout.axes_of(name) for name in layout.species) and not arguments.species:
         raise InputError(f"not every species has the state {states[0]}. Choose one that does with --species.")
     if states and isinstance(measure, JointMeasure):
         measure = measure.marginal(states[0])

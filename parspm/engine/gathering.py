@@ -3,7 +3,6 @@
 import errno
 from pathlib import Path
 
-from parspm.analysis.orders import compare_levels
 from parspm.engine.backends.serial import Backend
 from parspm.engine.progress import Progress
 from parspm.engine.signals import SIGNALS
@@ -41,7 +40,7 @@ def gather(backend: Backend, folder: RunFolder, catalogue: Catalogue, index: Ind
 
 def _write_alone(path: Path, catalogue: Catalogue, index: Index | None) -> None:
     assert index
-    writer.write_alone(path, catalogue, index, compare_levels, SIGNALS.check)
+    writer.write_alone(path, catalogue, index, SIGNALS.check)
 
 
 def _write_together(backend: Backend, path: Path, catalogue: Catalogue, index: Index | None) -> None:
@@ -53,7 +52,7 @@ def _write_together(backend: Backend, path: Path, catalogue: Catalogue, index: I
     slab = backend.scatter(lay_out)
     file = backend.each(lambda: writer.open_for_slabs(path, backend.communicator))
     try:
-        own_texts = backend.each(lambda: writer.write_slab(file, catalogue, slab, compare_levels, SIGNALS.check))
+        own_texts = backend.each(lambda: writer.write_slab(file, catalogue, slab, SIGNALS.check))
     finally:
         backend.each(lambda: writer.close(file))
     texts: list[writer.Piece] = []

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from parspm.analysis.orders import compare_levels
 from parspm.analysis.results import Results, load
 from parspm.arrays import Integers
 from parspm.claims import Role
@@ -29,12 +28,12 @@ from parspm.job.axes import Column
 from parspm.job.document import JobLike
 from parspm.job.outcome import PENDING
 from parspm.job.tasks import Tasks
-from parspm.store.catalogue import Catalogue
+from parspm.store.catalogue import Catalogue, catalogue_of
 from parspm.store.folder import RunFolder, UnfinishedRun
 from parspm.store.index import Index, IndexBuilder, scan_journal
 from parspm.store.readers import JournalSource
 from parspm.store.records import Codec
-from parspm.store.resuming import extend, matching_run, take_up
+from parspm.store.resuming import matching_run, take_up
 from parspm.studies import tasks_again
 
 _MOST_SCANS = 3  # one finds the tasks to solve, one finds lost records, and one confirms that none is missing
@@ -252,12 +251,13 @@ class Run:
         job, catalogue = self.tasks.job, self._run.catalogue
 
         def columns(*names: str) -> dict[str, Column]:
-            return Results(JournalSource(self.folder.output, catalogue, index, compare_levels)).columns(names)
+            return Results(JournalSource(self.folder.output, catalogue, index)).columns(names)
 
         for study in job.studies:
             if axes := study.more_tasks(self.tasks.axes, columns):
                 self.tasks = Tasks(job, axes)
-                self._run = extend(self.folder, self._run, self.tasks)
+                self._run = UnfinishedRun(catalogue_of(self.tasks), self.tasks.keys(), self._run.replaces)
+                self.folder.write(self._run)
                 return True
         return False
 

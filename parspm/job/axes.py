@@ -31,9 +31,14 @@ class Axis:
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
+    @property
+    def values(self) -> Column:
+        """Return what tells its points apart: the swept values or, for an ensemble, the samples' numbers."""
+        return self.columns.get(self.name, np.arange(len(self)))
+
     def nearest(self, value: Any) -> int:
-        """Return the index of the point nearest to a value or, for an ensemble, to a sample's number."""
-        values = self.columns.get(self.name, np.arange(len(self)))
+        """Return the index of the point whose value is nearest."""
+        values = self.values
         if values.dtype.kind == "U" and value in values.tolist():
             return values.tolist().index(value)
         if values.dtype.kind == "U" or not is_number(value) or not values.min() <= value <= values.max():

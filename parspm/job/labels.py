@@ -35,6 +35,6 @@ def _names_that_take_labels(job: Job) -> Sequence[str]:
     layout = job.layout
     names = [STATE.own, "t", "density", *job.equation.parameters, *layout.species, *layout.scalars, *layout.compared]
     names += [name for axis in job.axes for name in (axis.name, *axis.columns)]
-    names += [name for own in layout.states for name in own]
+    names += layout.state_names()
     names += [name for table in layout.tables for name in table.columns]
     return [canonical(name) for name in names if name]

@@ -10,6 +10,14 @@ from typing import Any
 import numpy as np
 
 from parspm.arrays import Floats
+from parspm.errors import InputError, suggestion
+from parspm.model.states import STATE
+
+
+def species_index(names: Sequence[str], species: str) -> int:
+    if species not in names:
+        raise InputError(f"there is no species {species!r}.{suggestion(species, filter(None, names))}")
+    return names.index(species)
 
 
 @dataclass(frozen=True)
@@ -75,6 +83,22 @@ class Layout:
     def has_verdicts(self) -> bool:
         """Return whether the column `state` says how each task ends, as in a job with `[stationary]`."""
         return "state" in self.labels
+
+    def axes_of(self, species: str) -> dict[str, int]:
+        """Return the axis of each state that the species has, by the state's name."""
+        names = self.states[species_index(self.species, species)] if self.states else [STATE.own]
+        return {name: axis for axis, name in enumerate(names) if name}
+
+    def state_names(self, species: str | None = None) -> list[str]:
+        """Return the names of the states of one species, or of any."""
+        chosen = self.species if species is None else [species]
+        return list(dict.fromkeys(name for one in chosen for name in self.axes_of(one)))
+
+    def moments_of(self, species: str) -> dict[str, str]:
+        """Return the columns of one species' own mass, means and variances, by the names of the pooled ones."""
+        endings = [f"_{name}" if self.states else "" for name in self.axes_of(species)]
+        pooled = ["mass", *(moment + ending for ending in endings for moment in ("mean", "variance"))]
+        return {name: f"{name}_{species}" for name in pooled}
 
     def has_table(self, name: str) -> bool:
         return any(table.name == name for table in self.tables)

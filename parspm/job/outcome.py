@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.errors import InputError, suggestion
-from parspm.job.layout import Layout
+from parspm.errors import InputError
+from parspm.job.layout import Layout, species_index
 from parspm.measures import JointMeasure, Measure
 from parspm.model.scales import TIME_ROUNDING
 
@@ -66,18 +66,14 @@ class Outcome:
             found.append(Measure.trusted(x, m, (low, high), bool(atomic), marks, others))
         return found
 
-    def snapshots(self, layout: Layout, species: str | None) -> dict[float, Population]:
-        """Return the population at each of the layout's times that the task reached."""
+    def measures_over_time(self, layout: Layout) -> dict[float, list[Measure]]:
+        """Return each species' measure at each of the layout's times that the task reached."""
         measures, count = self.measures("snapshots"), len(layout.species)
         end = self.values["t"] + TIME_ROUNDING * max(abs(self.values["t"]), abs(self.tables["series"][0][0, 0]))
-        reached = [(k * count, time) for k, time in enumerate(layout.times) if time <= end]
-        return {time: population(measures[k : k + count], layout, species) for k, time in reached}
+        return {time: measures[k * count : (k + 1) * count] for k, time in enumerate(layout.times) if time <= end}
 
-
-def species_index(names: Sequence[str], species: str) -> int:
-    if species not in names:
-        raise InputError(f"there is no species {species!r}.{suggestion(species, filter(None, names))}")
-    return names.index(species)
+    def snapshots(self, layout: Layout, species: str | None) -> dict[float, Population]:
+        return {time: population(own, layout, species) for time, own in self.measures_over_time(layout).items()}
 
 
 def pooled(measures: Sequence[Measure], names: Sequence[str], species: str | None) -> Measure:

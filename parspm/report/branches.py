@@ -9,7 +9,6 @@ from matplotlib import colors, lines, patches
 
 from parspm.errors import InputError, suggestion
 from parspm.report.scales import takes_log_axis
-from parspm.report.states import axes_of
 from parspm.report.view import View, place_axis
 
 _MARKERS = {"fold": "o", "hopf": "D", "invasion": "s", "branching": "^"}
@@ -120,7 +119,7 @@ def peaks(ax: Any, view: View) -> None:
     view = view.keeping(0).along_one_state()
     parameter, (state,) = _followed_parameter(view), view.states
     found, states, specials = _task_tables(view, "equilibrium_peaks", "equilibria", "bifurcations")
-    axis = axes_of(view.layout, view.shown_species[0])[state]
+    axis = view.layout.axes_of(view.shown_species[0])[state]
     positions = [name for name in view.layout.table("equilibrium_peaks").columns if name.startswith("position")]
     if axis >= len(positions):
         raise InputError(f"the results have no positions along {state} for this figure")

@@ -9,7 +9,6 @@ from typing import Any
 from parspm.analysis.results import Results
 from parspm.inputs.text import canonical
 from parspm.model.states import STATE
-from parspm.report.states import state_names
 
 _DEFAULT_TITLES = {STATE.own: "state $x$", "t": "time $t$"}
 #: Results that are measured in the unit of another.
@@ -39,7 +38,7 @@ class Labels:
             for section in ("labels", "units")
         )
         return cls(
-            titles, units, tuple(filter(None, layout.species)), tuple(state_names(layout)) if layout.states else ()
+            titles, units, tuple(filter(None, layout.species)), tuple(layout.state_names()) if layout.states else ()
         )
 
     def title(self, name: str) -> str:

@@ -12,7 +12,7 @@ from parspm.arrays import Floats
 from parspm.measures import Measure
 from parspm.report.densities import Window, common_window, summed_profile
 from parspm.report.labels import per, with_unit
-from parspm.report.states import axes_of, marginal
+from parspm.report.states import marginal
 from parspm.report.view import View
 
 _CELLS = 160  # along each side, so that a cell is a few pixels wide
@@ -39,7 +39,7 @@ def map_(ax: Any, view: View) -> None:
     """Draw one task's final population over two states, with its marginals along the sides."""
     view = view.keeping(0).over_two_states()
     if found := next(view.particles("final")):
-        axes = [[axes_of(view.layout, name)[state] for state in view.states] for name in view.shown_species]
+        axes = [[view.layout.axes_of(name)[state] for state in view.states] for name in view.shown_species]
         sides = [[marginal(measure, own[k]) for measure, own in zip(found, axes, strict=True)] for k in (0, 1)]
         scales = view.xscale, view.yscale
         windows = [common_window(side, scale == "log", _TAIL) for side, scale in zip(sides, scales, strict=True)]

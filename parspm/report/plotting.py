@@ -13,8 +13,8 @@ from parspm.analysis.results import Results, load
 from parspm.errors import InputError, suggestion
 from parspm.report import branches, histories, maps, profiles, sweeps
 from parspm.report.scales import SCALES
-from parspm.report.states import axes_of, named_states
-from parspm.report.view import MOST_CURVES, View, values_of
+from parspm.report.states import named_states
+from parspm.report.view import MOST_CURVES, View
 
 _FIGURES = (
     *(sweeps.scan, sweeps.phase, sweeps.ladder, sweeps.sweep),
@@ -59,7 +59,7 @@ def plot(
     if row is not None:
         axes = results.catalogue.axes
         places = np.unravel_index(results.one_row(row, where), [len(axis) for axis in axes]) if axes else ()
-        where = {axis.name: values_of(axis)[k].item() for axis, k in zip(axes, places, strict=True)}
+        where = {axis.name: axis.values[k].item() for axis, k in zip(axes, places, strict=True)}
     if kind == "ladder" and not results.catalogue.layout.ladder:
         raise InputError("the job has no [ladder] section")
     if column and kind in ("scan", "profiles", "heatmap", "map", "ladder", "peaks", "curves", "invasibility"):
@@ -89,7 +89,7 @@ def _suitable_kind(view: View) -> str:
     layout = view.layout
     if len(view.states) > 1:
         return "map"
-    has_two_states = all(len(axes_of(layout, name)) > 1 for name in view.shown_species)
+    has_two_states = all(len(layout.axes_of(name)) > 1 for name in view.shown_species)
     picture = "map" if has_two_states and not view.states else "profiles"
     if layout.followed:
         if view.states and not view.column:

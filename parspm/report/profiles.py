@@ -133,14 +133,10 @@ def _over_time(view: View) -> dict[float, list[Measure]]:
     """Return each species' measure at the single task's snapshots and end, or nothing if it is not done."""
     if view.values("status") != "done":
         return {}
-    row, layout, final = int(view.rows), view.layout, next(view.measures("final"))
-    end, states = float(view.values("t")), dict[float, list[Measure]]()
-    reached = view.results.snapshots(row, view.shown_species[0])
-    taken = next(view.results.outcomes("snapshots", row, row + 1)).measures("snapshots")
-    for k, time in enumerate(reached):
-        own = [taken[k * len(layout.species) + layout.species.index(name)] for name in view.shown_species]
-        states[time] = view.marginals(own)
-    return states | ({end: final} if final else {})
+    outcome = next(view.results.outcomes_of("snapshots", view.rows.ravel()))
+    states = {time: view.marginals(view.shown(own)) for time, own in outcome.measures_over_time(view.layout).items()}
+    final = next(view.measures("final"))
+    return states | ({outcome.values["t"]: final} if final else {})
 
 
 def image_label(window: Window, whose: str) -> str:

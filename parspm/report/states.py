@@ -7,10 +7,8 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.errors import InputError, suggestion
 from parspm.job.layout import Layout
-from parspm.job.outcome import species_index
 from parspm.measures import Measure
 from parspm.measures.readout import coalesced
-from parspm.model.states import STATE
 from parspm.report.scales import TAIL, quantiles_of
 
 _ERRATIC = 1.5  # neighbours whose masses typically differ by more than this factor are no cells of a density
@@ -18,22 +16,10 @@ _FEWEST_TO_BIN = 64  # fewer particles would make under eight cells
 _LOWER_TAIL = 1e-7  # less than TAIL, since a logarithmic axis magnifies the low end
 
 
-def axes_of(layout: Layout, species: str) -> dict[str, int]:
-    """Return the axis of each state that the species has, by the state's name."""
-    names = layout.states[species_index(layout.species, species)] if layout.states else [STATE.own]
-    return {name: axis for axis, name in enumerate(names) if name}
-
-
-def state_names(layout: Layout, species: str | None = None) -> list[str]:
-    """Return the names of the states of one species, or of any."""
-    chosen = layout.species if species is None else [species]
-    return list(dict.fromkeys(name for one in chosen for name in axes_of(layout, one)))
-
-
 def named_states(layout: Layout, given: str | Sequence[str] | None, species: str | None) -> tuple[str, ...]:
     """Parse and check a user's choice of states, such as "age,size"."""
     names = tuple(map(str.strip, given.split(",")) if isinstance(given, str) else given or ())
-    known = state_names(layout, species) if names else []
+    known = layout.state_names(species) if names else []
     for name in names:
         if name not in known:
             raise InputError(f"{species or 'the model'} has no state {name!r}.{suggestion(str(name), known)}")

@@ -11,10 +11,9 @@ from parspm.analysis.results import Results
 from parspm.analysis.summary import DIGITS, as_cells
 from parspm.errors import InputError
 from parspm.job.axes import Column
-from parspm.job.layout import Layout
-from parspm.job.outcome import Population, species_index
+from parspm.job.layout import species_index
+from parspm.job.outcome import Population
 from parspm.measures import JointMeasure
-from parspm.report.states import axes_of, state_names
 from parspm.solver.columns import MOMENTS
 from parspm.store.columns import MISSING
 
@@ -86,24 +85,13 @@ def result_name(results: Results, column: str | None, species: str | None, state
     if len(states) > 1:
         raise InputError("a column belongs to one state. Try the kind map for two.")
     if layout.states and column in MOMENTS[1:] and column not in results.names:
-        column = f"{column}_{(states or state_names(layout, species))[0]}"
+        column = f"{column}_{(states or layout.state_names(species))[0]}"
     elif states and layout.states and column not in MOMENTS and f"_{states[0]}_" not in f"{column}_":
         raise InputError(f"{column!r} is not given for each state; only mean and variance are")
     if species is None:
         return column
     species_index([name for name in layout.species if name], species)  # refuses an unknown one
-    moments = _moments(layout, species)
-    own = {name: f"{moment}_{species}" for moment in moments for name in (moment, f"{moment}_{species}")}
-    if column not in own:
+    moments = layout.moments_of(species)
+    if column not in (*moments, *moments.values()):
         raise InputError(f"{column!r} is not given for each species; only {', '.join(moments)} are")
-    return own[column]
-
-
-def _moments(layout: Layout, species: str) -> list[str]:
-    endings = [f"_{name}" if layout.states else "" for name in axes_of(layout, species)]
-    return ["mass", *(moment + ending for ending in endings for moment in MOMENTS[1:])]
-
-
-def species_moments(layout: Layout) -> set[str]:
-    """Return the columns of each species' mass, means and variances."""
-    return {f"{moment}_{species}" for species in layout.species for moment in _moments(layout, species)}
+    return moments.get(column, column)

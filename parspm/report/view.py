@@ -13,13 +13,13 @@ from parspm.analysis.results import Results
 from parspm.arrays import Floats
 from parspm.errors import InputError
 from parspm.job.axes import LEVEL, Axis, Column
-from parspm.job.layout import Layout
-from parspm.job.outcome import DONE, species_index
+from parspm.job.layout import Layout, species_index
+from parspm.job.outcome import DONE
 from parspm.measures import Measure
 from parspm.report.labels import Labels, literal
 from parspm.report.scales import is_log, set_scale
-from parspm.report.states import axes_of, marginal, state_names
-from parspm.report.tables import result_name, species_moments
+from parspm.report.states import marginal
+from parspm.report.tables import result_name
 
 MOST_CURVES = 10  # more cannot be told apart by colour
 DASHES = (":", "-.", "--", "-")  # these tell curves apart where colour shows the species
@@ -64,30 +64,30 @@ class View:
     def layout(self) -> Layout:
         return self.results.catalogue.layout
 
-    @property
+    @functools.cached_property
     def shown_species(self) -> Sequence[str]:
         """Return the chosen species, or all that have the chosen states. A model without species has one, ""."""
         names = self.layout.species
         names = names if self.species is None else [names[species_index(names, self.species)]]
-        return [name for name in names if axes_of(self.layout, name).keys() >= set(self.states)]
+        return [name for name in names if self.layout.axes_of(name).keys() >= set(self.states)]
 
     def along_one_state(self) -> "View":
         """Return the view along its chosen state, or else along the first."""
         if len(self.states) > 1:
             raise InputError("this figure shows one state. Try the kind map for two.")
-        return dataclasses.replace(self, states=self.states or (state_names(self.layout, self.species)[0],))
+        return dataclasses.replace(self, states=self.states or (self.layout.state_names(self.species)[0],))
 
     def over_two_states(self) -> "View":
         """Return the view over its chosen states, filled up to two from the first species that has two."""
         for name in self.shown_species:
-            if len(states := tuple(dict.fromkeys([*self.states, *axes_of(self.layout, name)]))) > 1:
+            if len(states := tuple(dict.fromkeys([*self.states, *self.layout.axes_of(name)]))) > 1:
                 return dataclasses.replace(self, states=states[:2])
         raise InputError("a map needs a species with two states. Try the kind profiles.")
 
     def species_columns(self) -> dict[str, str]:
         """Return the columns with each species' share of the result, by label, if there are several."""
-        own = {self.names.title(name): f"{self.result}_{name}" for name in self.shown_species}
-        columns = {label: name for label, name in own.items() if name in species_moments(self.layout)}
+        moments = {self.names.title(name): self.layout.moments_of(name) for name in self.shown_species}
+        columns = {label: own[self.result] for label, own in moments.items() if self.result in own}
         return columns if len(columns) > 1 else {}
 
     @property
@@ -103,7 +103,7 @@ class View:
         free = [axis for axis in self.axes if not self.is_level(axis)]
         if len(free) < least:
             raise InputError(f"this figure needs {least} varied parameter(s), and there are {len(free)}")
-        fixed = {axis.name: values_of(axis)[0].item() for axis in free[most:]}
+        fixed = {axis.name: axis.values[0].item() for axis in free[most:]}
         fixed |= {axis.name: len(axis) - 1 for axis in self.axes if self.is_level(axis) and not levels}
         return self.fixing(fixed)
 
@@ -122,26 +122,28 @@ class View:
 
     def marginals(self, measures: Sequence[Measure], are_peaks: bool = False) -> list[Measure]:
         """Project each shown species' measure on the view's state. Two peaks stay two, even at one position."""
-        axes = [axes_of(self.layout, name)[self.states[0]] for name in self.shown_species]
+        axes = [self.layout.axes_of(name)[self.states[0]] for name in self.shown_species]
         if max(axes) >= len(measures[0].domains):
             raise InputError(f"the results have no positions along {self.states[0]} for this figure")
         return list(map(Measure.along if are_peaks else marginal, measures, axes))
 
     def particles(self, group: str) -> Iterator[list[Measure] | None]:
         """Yield for each row the measures of the shown species, or None if the task is not done."""
-        chosen = [self.layout.species.index(name) for name in self.shown_species]
         if not self.layout.has_table(group):
             raise InputError("this figure needs a simulation, or one state for each task. Try the kind branches.")
         for outcome in self.results.outcomes_of(group, self.rows.ravel()):
             has_state = outcome.status == DONE and len(outcome.tables["species"][0])
-            measures = outcome.measures(group) if has_state else None
-            yield [measures[k] for k in chosen] if measures else None
+            yield self.shown(outcome.measures(group)) if has_state else None
+
+    def shown(self, measures: Sequence[Measure]) -> list[Measure]:
+        """Pick the measures of the shown species from those of all."""
+        return [measures[self.layout.species.index(name)] for name in self.shown_species]
 
     def labels(self, axes: Sequence[Axis]) -> list[str]:
         """Return a legend's label for each combination of these axes' values."""
         points = np.ndindex(*map(len, axes))
         return [
-            ", ".join(self.names.setting(axis.name, values_of(axis)[k]) for axis, k in zip(axes, at, strict=True))
+            ", ".join(self.names.setting(axis.name, axis.values[k]) for axis, k in zip(axes, at, strict=True))
             for at in points
         ]
 
@@ -149,8 +151,7 @@ class View:
         """Label the figure. Its title says what was held fixed, and counts tasks without a result."""
         axes, status = {axis.name: axis for axis in self.results.catalogue.axes}, self.values("status")
         fixed = [
-            self.names.setting(name, values_of(axes[name])[axes[name].nearest(value)])
-            for name, value in self.where.items()
+            self.names.setting(name, axes[name].values[axes[name].nearest(value)]) for name, value in self.where.items()
         ]
         lacking = [f"{count:,} {name}" for name in MISSING_STYLES if (count := np.count_nonzero(status == name))]
         some = self.shown_species if self.species or len(self.shown_species) < len(self.layout.species) else []
@@ -176,13 +177,9 @@ def mark_along_foot(ax: Any, x: Column, label: str, **style: Any) -> None:
         ax.plot(x, np.full(len(x), 0.025), linestyle="", label=label, transform=ax.get_xaxis_transform(), **style)
 
 
-def values_of(axis: Axis) -> Column:
-    return axis.columns.get(axis.name, np.arange(len(axis)))
-
-
 def place_axis(ruler: Any, axis: Axis, scale: str) -> tuple[Floats, Floats, Column]:
     """Prepare a matplotlib axis. Return the values' positions, the edges of cells around them, and their order."""
-    values = values_of(axis)
+    values = axis.values
     if scale == "log" and (values.dtype.kind == "U" or values.min() <= 0):
         raise InputError(f"not all values of {axis.name} are positive numbers, so its axis cannot be logarithmic")
     if values.dtype.kind == "U":

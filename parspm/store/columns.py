@@ -1,6 +1,6 @@
 """Convert between the tasks' outcomes and the columns of the results table, as they are stored."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,11 @@ from parspm.job.axes import LEVEL, Column, input_columns
 from parspm.job.layout import Layout
 from parspm.job.outcome import STATUSES, Outcome
 from parspm.store.catalogue import Catalogue
+from parspm.store.orders import compared_columns
 
 #: Stands for a missing whole number.
 MISSING = -1
 _BLOCK_BYTES, _BLOCK_ROWS = 16 << 20, 4096  # a block is large enough for fast I/O, and small beside a rank's memory
-
-#: Gives a layout's `compared` columns from the outcomes of one ladder.
-Compare = Callable[[Layout, Sequence[Outcome]], Mapping[str, Floats]]
 
 
 def column_names(catalogue: Catalogue) -> list[str]:
@@ -25,45 +23,26 @@ def column_names(catalogue: Catalogue) -> list[str]:
     return [*catalogue.inputs, "status", "message", *(name for name in layout.scalars if name not in last), *last]
 
 
-def assemble_columns(
-    catalogue: Catalogue, start: int, outcomes: Sequence[Outcome], compare: Compare
-) -> dict[str, Column]:
+def assemble_columns(catalogue: Catalogue, start: int, outcomes: Sequence[Outcome]) -> dict[str, Column]:
     """Build all columns from the outcomes of whole ladders, which begin at row `start`."""
     layout = catalogue.layout
     scalars = np.array([layout.packed(outcome.values) for outcome in outcomes], float).reshape(-1, len(layout.scalars))
     columns = per_task_columns(catalogue, start, np.array([outcome.status for outcome in outcomes], int), scalars)
     columns["message"] = np.array([outcome.message for outcome in outcomes], object)
-    columns |= compared_columns(catalogue, outcomes, compare)
+    columns |= compared_columns(catalogue, outcomes)
     return {name: columns[name] for name in column_names(catalogue)}
-
-
-def empty_columns(catalogue: Catalogue) -> dict[str, Column]:
-    """Return each column with its type, and no rows."""
-    columns = per_task_columns(catalogue, 0, np.empty(0, int), np.empty((0, len(catalogue.layout.scalars))))
-    columns["message"] = np.empty(0, object)
-    return {name: columns.get(name, np.empty(0)) for name in column_names(catalogue)}
 
 
 def per_task_columns(catalogue: Catalogue, start: int, statuses: Column, scalars: Floats) -> dict[str, Column]:
     """Return the columns that need no other task, except `message`."""
     layout = catalogue.layout
-    inputs = input_columns(catalogue.axes, np.arange(start, start + len(statuses)))
-    columns = {name: values.astype("S") if values.dtype.kind == "U" else values for name, values in inputs.items()}
-    columns["status"] = np.array(STATUSES, "S")[statuses]
+    columns = input_columns(catalogue.axes, np.arange(start, start + len(statuses)))
+    columns["status"] = np.array(STATUSES)[statuses]
     for name, values in zip(layout.scalars, scalars.T, strict=True):
         columns[name] = np.nan_to_num(values, nan=MISSING).astype(np.int64) if name in layout.integers else values
     for name, labels in layout.labels.items():
-        columns[name] = np.array([*labels, ""], "S")[columns[name]]
+        columns[name] = np.array([*labels, ""])[columns[name]]
     return columns
-
-
-def compared_columns(catalogue: Catalogue, outcomes: Sequence[Outcome], compare: Compare) -> dict[str, Column]:
-    """Return the columns that come from comparing the levels of whole ladders."""
-    layout, levels = catalogue.layout, catalogue.levels
-    if not layout.compared:
-        return {}
-    ladders = [compare(layout, outcomes[k : k + levels]) for k in range(0, len(outcomes), levels)]
-    return {name: np.concatenate([ladder[name] for ladder in ladders]) for name in layout.compared}
 
 
 def values_from(layout: Layout, columns: Mapping[str, Column]) -> list[dict[str, Any]]:
@@ -72,7 +51,7 @@ def values_from(layout: Layout, columns: Mapping[str, Column]) -> list[dict[str,
     for name in layout.scalars:
         values = columns[name]
         if labels := layout.labels.get(name):
-            values = np.select([values == label.encode() for label in labels], range(len(labels)), MISSING)
+            values = np.select([values == label for label in labels], range(len(labels)), MISSING)
         found.append(np.where(values == MISSING, np.nan, values) if name in layout.integers else values)
     return [layout.unpacked(row) for row in np.column_stack(found).tolist()]
 

@@ -45,28 +45,22 @@ class Journal:
 
     def __init__(self, path: Path, layout: Layout) -> None:
         self._path, self._codec = path, Codec(layout)
-        self._descriptor: int | None = None
+        self._file: BinaryIO | None = None
         self._synced, self._dirty = time.monotonic(), False
 
     def append(self, record: TaskRecord) -> None:
-        if self._descriptor is None:
-            self._descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
-        data = self._codec.encode(record)
-        written = os.write(self._descriptor, data)
-        while written < len(data):
-            written += os.write(self._descriptor, memoryview(data)[written:])
+        self._file = self._file or self._path.open("ab")
+        self._file.write(self._codec.encode(record))
+        self._file.flush()
         self._dirty = True
         self.sync_if_due()
 
     def sync_if_due(self) -> None:
-        if self._dirty and self._descriptor is not None and time.monotonic() - self._synced > _SECONDS_BETWEEN_SYNCS:
-            os.fsync(self._descriptor)
+        if self._dirty and self._file and time.monotonic() - self._synced > _SECONDS_BETWEEN_SYNCS:
+            os.fsync(self._file)
             self._synced, self._dirty = time.monotonic(), False
 
     def close(self) -> None:
-        descriptor, self._descriptor = self._descriptor, None
-        if descriptor is not None:
-            try:
-                os.fsync(descriptor)
-            finally:
-                os.close(descriptor)
+        if self._file:
+            with self._file:
+                os.fsync(self._file)

@@ -1,5 +1,6 @@
 """Read results from a finished file or from the journals of an unfinished run, through one interface."""
 
+import contextlib
 import functools
 import itertools
 import json
@@ -7,7 +8,7 @@ import os
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import h5py
 import numpy as np
@@ -17,29 +18,12 @@ from parspm.job.axes import Axis, Column
 from parspm.job.layout import Table
 from parspm.job.outcome import STATUSES, Outcome
 from parspm.store.catalogue import FORMAT, FORMAT_VERSION, Catalogue
-from parspm.store.columns import Compare, assemble_columns, blocks, empty_columns, values_from
+from parspm.store.columns import assemble_columns, blocks, values_from
 from parspm.store.folder import RunFolder
 from parspm.store.index import Index
 from parspm.store.records import TaskRecord
 from parspm.store.version1 import RELEASE_OF_VERSION_1
 from parspm.store.writer import LEDGER
-
-
-class ResultSource(Protocol):
-    catalogue: Catalogue
-    writer: str
-
-    @property
-    def statuses(self) -> Column:
-        """Return each row's index into STATUSES."""
-
-    @property
-    def rows_with_messages(self) -> Column: ...
-
-    def columns(self, start: int, stop: int, names: Sequence[str]) -> dict[str, Column]: ...
-
-    def records(self, start: int, stop: int, groups: Sequence[str] | None = None) -> Iterator[TaskRecord]:
-        """Yield these rows' records, with at least the tables named in `groups`; by default all."""
 
 
 class FileSource:
@@ -61,7 +45,7 @@ class FileSource:
             if (version := about.pop("format_version")) > FORMAT_VERSION:
                 raise InputError(f"{path} has format version {version}, which needs a newer parspm")
             order = json.loads(file["axes"].attrs["order"])
-            axes = [Axis(name, {c: _read_whole(file["axes"][name][c]) for c in columns}) for name, columns in order]
+            axes = [Axis(name, {c: _decoded(file["axes"][name][c][:]) for c in columns}) for name, columns in order]
             self.writer: str = about.pop("writer")
             self.catalogue = Catalogue.stored(axes, json.loads(about.pop("layout")), about, int(version))
         except (OSError, KeyError):
@@ -96,10 +80,10 @@ class FileSource:
 
     def _column(self, name: str, start: int, stop: int) -> Column:
         if name == "status":
-            return np.array(STATUSES, "S")[self.statuses[start:stop]]
+            return np.array(STATUSES)[self.statuses[start:stop]]
         if name == "message":
             return np.array([text.decode() for text in self._encoded_messages(start, stop).tolist()], object)
-        return _fixed_width(self._file[name][start:stop])
+        return _decoded(self._file[name][start:stop])
 
     @functools.cached_property
     def rows_with_messages(self) -> Column:
@@ -108,7 +92,7 @@ class FileSource:
     def _ledger(self, name: str, first: int, last: int) -> list[Any]:
         if name == "release" and self.catalogue.version == 1:
             return [RELEASE_OF_VERSION_1] * (last - first)
-        return as_text(_fixed_width(self._file["ledger"][name][first:last])).tolist()
+        return _decoded(self._file["ledger"][name][first:last]).tolist()
 
     def _encoded_messages(self, start: int, stop: int) -> Column:
         dataset = self._file["message"]
@@ -123,16 +107,17 @@ class FileSource:
         return texts
 
     def records(self, start: int, stop: int, groups: Sequence[str] | None = None) -> Iterator[TaskRecord]:
+        """Yield these rows' records, with the tables named in `groups`; by default all."""
         layout = self.catalogue.layout
         wanted = [table for table in layout.tables if groups is None or table.name in groups]
         for first, last in self._blocks(start, stop):
-            columns = self.columns(first, last, ["status", "message", *layout.scalars])
+            columns = self.columns(first, last, ["message", *layout.scalars])
             values, keys = values_from(layout, columns), self.keys(first, last).tolist()
             ledger = [self._ledger(name, first, last) for name in LEDGER]
             tables = [(table, self._parts(table, first, last)) for table in wanted]
-            for k, status in enumerate(columns["status"].tolist()):
+            for k, status in enumerate(self.statuses[first:last].tolist()):
                 own = {table.name: parts[k * table.parts : (k + 1) * table.parts] for table, parts in tables}
-                outcome = Outcome(STATUSES.index(status.decode()), columns["message"][k], values[k], own)
+                outcome = Outcome(status, columns["message"][k], values[k], own)
                 yield TaskRecord(keys[k], outcome, *(column[k] for column in ledger))
 
     def _parts(self, table: Table, first: int, last: int) -> list[Column]:
@@ -147,17 +132,17 @@ class JournalSource:
 
     writer = "unfinished"
 
-    def __init__(self, output: Path, catalogue: Catalogue, index: Index, compare: Compare) -> None:
-        self.catalogue, self._output, self._index, self._compare = catalogue, output, index, compare
+    def __init__(self, output: Path, catalogue: Catalogue, index: Index) -> None:
+        self.catalogue, self._output, self._index = catalogue, output, index
         self.statuses, self.rows_with_messages = index.entries["status"], np.flatnonzero(index.entries["message"])
 
     def columns(self, start: int, stop: int, names: Sequence[str]) -> dict[str, Column]:
         levels = self.catalogue.levels
         low, high = start // levels * levels, -(-stop // levels) * levels
-        parts = [empty_columns(self.catalogue)]
+        parts = [assemble_columns(self.catalogue, 0, [])]
         for first, last in blocks(self._index.entries["length"][low:high], levels):
             outcomes = [record.outcome for record in self.records(low + first, low + last)]
-            parts.append(assemble_columns(self.catalogue, low + first, outcomes, self._compare))
+            parts.append(assemble_columns(self.catalogue, low + first, outcomes))
         return {name: np.concatenate([part[name] for part in parts])[start - low : stop - low] for name in names}
 
     def records(self, start: int, stop: int, groups: Sequence[str] | None = None) -> Iterator[TaskRecord]:
@@ -172,27 +157,21 @@ class JournalSource:
             yield from finished.records(start, stop, groups)
 
 
-def open_source(output: Path, compare: Compare) -> ResultSource:
+#: Both have each row's index into STATUSES as `statuses`, and `rows_with_messages`, `columns` and `records`.
+ResultSource = FileSource | JournalSource
+
+
+def open_source(output: Path) -> ResultSource:
     """Open the unfinished run on this output if there is one, or else the file."""
     folder = RunFolder(output) if output.name else None
-    try:
+    with contextlib.suppress(FileNotFoundError):  # the run has finished meanwhile
         if folder and (run := folder.read()):
-            source = JournalSource(folder.output, run.catalogue, folder.index(run), compare)
+            source = JournalSource(folder.output, run.catalogue, folder.index(run))
             if folder.has_unfinished_run:
                 return source
-    except FileNotFoundError:  # the run has finished meanwhile
-        pass
     return FileSource(output)
 
 
-def _fixed_width(values: Column) -> Column:
-    """Convert short texts to bytes of one width, as version 1 stored them and as journals give them."""
-    return values.astype("S") if values.dtype.kind == "O" else values
-
-
-def _read_whole(dataset: Any) -> Column:
-    return as_text(_fixed_width(dataset[:]))
-
-
-def as_text(values: Column) -> Column:
-    return values.astype(str) if values.dtype.kind == "S" else values
+def _decoded(values: Column) -> Column:
+    """Convert short texts, stored with a fixed or a variable length, to strings. Numbers stay as they are."""
+    return np.array([text.decode() for text in values.tolist()], str) if values.dtype.kind in "OS" else values

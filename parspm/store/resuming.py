@@ -84,13 +84,6 @@ def matching_run(folder: RunFolder, tasks: Tasks) -> UnfinishedRun | None:
     return run if about.get("naming") == str(NAMING) and about["study_hash"] == tasks.digest else None
 
 
-def extend(folder: RunFolder, run: UnfinishedRun, tasks: Tasks) -> UnfinishedRun:
-    """Record that the run has more tasks."""
-    run = dataclasses.replace(run, catalogue=catalogue_of(tasks), keys=tasks.keys())
-    folder.write(run)
-    return run
-
-
 def _unfinished_work(folder: RunFolder, tasks: Tasks, overwrite: bool) -> _StoredWork | None:
     """Return the unfinished run to go on with, or else clear the folder."""
     try:

@@ -23,8 +23,9 @@ from parspm.arrays import Integers
 from parspm.job.axes import Column
 from parspm.store import hdf5
 from parspm.store.catalogue import FORMAT, FORMAT_VERSION, Catalogue
-from parspm.store.columns import Compare, blocks, compared_columns, empty_columns, per_task_columns
+from parspm.store.columns import assemble_columns, blocks, per_task_columns
 from parspm.store.index import Index
+from parspm.store.orders import compared_columns
 from parspm.store.records import RELEASE
 
 LEDGER = {"worker": "i4", "started": "f8", "seconds": "f8", "release": RELEASE.str}
@@ -67,14 +68,12 @@ def split_into_slabs(index: Index, levels: int, writers: int) -> list[Slab]:
     return slabs
 
 
-def write_alone(
-    path: Path, catalogue: Catalogue, index: Index, compare: Compare, between_blocks: Callable[[], None]
-) -> None:
+def write_alone(path: Path, catalogue: Catalogue, index: Index, between_blocks: Callable[[], None]) -> None:
     """Write the whole file in one process, which need open it only once."""
     with _new_file(path, catalogue, index) as file:
         datasets = _create_layout(file, catalogue, index, "serial")
         slab = Slab(0, index, np.zeros(len(catalogue.layout.tables), np.int64))
-        for piece in _pieces_of(slab, catalogue, compare, between_blocks):
+        for piece in _pieces_of(slab, catalogue, between_blocks):
             hdf5.put(datasets[piece.path], piece.start, piece.values)
 
 
@@ -99,7 +98,7 @@ def _create_layout(file: h5py.File, catalogue: Catalogue, index: Index, writer: 
     head: dict[str, str | int] = {"format": FORMAT, "format_version": FORMAT_VERSION, "writer": writer}
     file.attrs.update({**head, "layout": json.dumps(layout.as_dict()), **catalogue.about})
     task = hdf5.create_scale(file, "task", np.arange(count))
-    datasets = {name: hdf5.allocate(file, name, empty.dtype, task) for name, empty in empty_columns(catalogue).items()}
+    datasets = {name: hdf5.allocate(file, name, dtype, task) for name, dtype in _column_types(catalogue).items()}
     _write_messages(datasets.pop("message"), catalogue, index)
     ledger = hdf5.create_group(file, "ledger")
     datasets |= {f"ledger/{name}": hdf5.allocate(ledger, name, dtype, task) for name, dtype in LEDGER.items()}
@@ -120,10 +119,13 @@ def _create_layout(file: h5py.File, catalogue: Catalogue, index: Index, writer: 
     return datasets
 
 
+def _column_types(catalogue: Catalogue) -> dict[str, np.dtype]:
+    return {name: column.dtype for name, column in assemble_columns(catalogue, 0, []).items()}
+
+
 def text_overhead(catalogue: Catalogue) -> int:
     """Return the bytes that a row's texts take in the file, and not in a journal."""
-    kinds = [*(column.dtype for column in empty_columns(catalogue).values()), *LEDGER.values()]
-    return _BYTES_BESIDE_TEXT * sum(map(hdf5.is_text, kinds))
+    return _BYTES_BESIDE_TEXT * sum(map(hdf5.is_text, [*_column_types(catalogue).values(), *LEDGER.values()]))
 
 
 def _check_space(path: Path, needed: int) -> None:
@@ -159,12 +161,10 @@ def open_for_slabs(path: Path, communicator: Any) -> h5py.File:
     return h5py.File(path, "r+", driver="mpio", comm=communicator, locking=False)
 
 
-def write_slab(
-    file: h5py.File, catalogue: Catalogue, slab: Slab, compare: Compare, between_blocks: Callable[[], None]
-) -> list[Piece]:
+def write_slab(file: h5py.File, catalogue: Catalogue, slab: Slab, between_blocks: Callable[[], None]) -> list[Piece]:
     """Write the slab's numbers, and return its texts, which are left for `write_texts`."""
     texts = []
-    for piece in _pieces_of(slab, catalogue, compare, between_blocks):
+    for piece in _pieces_of(slab, catalogue, between_blocks):
         if hdf5.is_text(piece.values.dtype):
             texts.append(piece)
         else:
@@ -172,9 +172,7 @@ def write_slab(
     return texts
 
 
-def _pieces_of(
-    slab: Slab, catalogue: Catalogue, compare: Compare, between_blocks: Callable[[], None]
-) -> Iterator[Piece]:
+def _pieces_of(slab: Slab, catalogue: Catalogue, between_blocks: Callable[[], None]) -> Iterator[Piece]:
     """Yield all of a slab's content but its messages, a block of rows at a time."""
     layout, codec, offsets = catalogue.layout, catalogue.codec, slab.offsets.copy()
     for first, last in blocks(slab.index.entries["length"], catalogue.levels):
@@ -183,7 +181,7 @@ def _pieces_of(
         block = codec.decode_block(records)
         columns = per_task_columns(catalogue, start, block.headers["status"], block.scalars)
         if layout.compared:
-            columns |= compared_columns(catalogue, [codec.decode(data).outcome for data in records], compare)
+            columns |= compared_columns(catalogue, [codec.decode(data).outcome for data in records])
         for name, values in columns.items():
             yield Piece(name, start, values)
         for name in LEDGER:

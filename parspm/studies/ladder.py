@@ -1,4 +1,4 @@
-"""`[ladder]`: solve a task at finer and finer resolutions, each level a row. `analysis.orders` compares them."""
+"""`[ladder]`: solve a task at finer and finer resolutions, each level a row. `store.orders` compares them."""
 
 import dataclasses
 import math

@@ -10,10 +10,19 @@ from parspm.arrays import Floats
 from parspm.job.layout import Layout
 from parspm.job.outcome import DONE, Outcome
 from parspm.numerics.extrapolation import limits_at_observed_order
+from parspm.store.catalogue import Catalogue
 
 
-def compare_levels(layout: Layout, levels: Sequence[Outcome]) -> dict[str, Floats]:
-    """Return the layout's `compared` columns, with a value for each level."""
+def compared_columns(catalogue: Catalogue, outcomes: Sequence[Outcome]) -> dict[str, Floats]:
+    """Return the layout's `compared` columns, from the outcomes of whole ladders."""
+    layout, levels = catalogue.layout, catalogue.levels
+    if not layout.compared:
+        return {}
+    ladders = [_compare_levels(layout, outcomes[k : k + levels]) for k in range(0, len(outcomes), levels)]
+    return {name: np.ravel([ladder[name] for ladder in ladders]) for name in layout.compared}
+
+
+def _compare_levels(layout: Layout, levels: Sequence[Outcome]) -> dict[str, Floats]:
     assert layout.ladder
 
     def column(name: str) -> Floats:
