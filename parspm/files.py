@@ -5,7 +5,6 @@ import errno
 import fcntl
 import os
 import secrets
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -47,13 +46,3 @@ def is_locked(path: Path) -> bool:
     except OSError as error:
         return isinstance(error, BlockingIOError)
     return False
-
-
-def lock_failure(folder: Path) -> str:
-    """Return why files in the folder cannot be locked, or "" if they can or no trial file can be made."""
-    with contextlib.suppress(OSError), tempfile.TemporaryFile(dir=folder) as handle:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            return str(error)
-    return ""

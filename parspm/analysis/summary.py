@@ -64,6 +64,9 @@ def excerpt_of(results: TaskTable, most: int) -> Excerpt:
             del cells[name]
         elif len(results) > 1 and len(set(cells[name])) == 1 and (is_whole or _is_constant(results, name)):
             shared[name] = cells.pop(name)[0]
+    for name in shared:  # the error of a constant says nothing about how the tasks differ, so it goes last
+        if f"{name}_error" in cells:
+            cells[f"{name}_error"] = cells.pop(f"{name}_error")
     return Excerpt(rows, cells, len(inputs), shared)
 
 
@@ -78,15 +81,14 @@ def _columns_by_interest(results: TaskTable, inputs: Sequence[str]) -> list[str]
     ]
     if not layout.series and "growth_rate" in names and results.column("growth_rate").any():
         first.insert(1, "growth_rate")  # the answer for a linear model, whose mass is 1
-    lesser = {f"{name}_{kind}" for name in layout.scalars for kind in ("error", "mean", "min", "max")}
-    lesser |= {name for species in layout.species for name in layout.moments_of(species).values()}
-
-    def rank(name: str) -> int:
-        return (
-            first.index(name) if name in first else len(first) + (2 if name in lesser else int(name in _LAST_COLUMNS))
-        )
-
-    return [*inputs, *sorted(names, key=rank)]
+    moments = [pair for species in layout.species for pair in layout.moments_of(species).items()]
+    pooled, own = zip(*moments, strict=True)
+    if len(results) > 1:  # a table has room for few columns, so those that the job named go before the moments
+        first += [name for name in layout.converging if name not in (*pooled, *own, "growth_rate")]
+    lesser = {*own, *(f"{name}_{kind}" for name in layout.scalars for kind in ("error", "mean", "min", "max"))}
+    others = [name for name in names if name not in first]
+    others.sort(key=lambda name: (name in lesser, name in _LAST_COLUMNS))
+    return [*inputs, *(name for name in dict.fromkeys(first) if name in names), *others]
 
 
 def _informative_rows(results: TaskTable, most: int) -> list[int]:

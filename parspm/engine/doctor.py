@@ -1,10 +1,13 @@
 """Examine the installation. MPI is tried in other processes, since a mismatch can abort."""
 
+import contextlib
+import fcntl
 import os
 import re
 import shutil
 import subprocess
 import sys
+import tempfile
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +17,6 @@ import numba
 
 from parspm.engine.launchers import how_to_get_mpi, library_name, signal_hazard
 from parspm.engine.machine import allowed_cores
-from parspm.files import lock_failure
 from parspm.native import cache
 from parspm.store.writer import has_mpio
 from parspm.version import VERSION
@@ -125,7 +127,10 @@ def _check_cache() -> Diagnosis:
 
 
 def _check_locks() -> Diagnosis:
-    if failure := lock_failure(Path()):
-        remedy = "parspm needs none. For h5py, xarray and ncdump, set HDF5_USE_FILE_LOCKING=FALSE."
-        return Diagnosis("file locks", "absent", f"in this folder: {failure}", remedy)
+    with contextlib.suppress(OSError), tempfile.TemporaryFile(dir=".") as trial:  # the folder may be read-only
+        try:
+            fcntl.flock(trial, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            remedy = "parspm needs none. For h5py, xarray and ncdump, set HDF5_USE_FILE_LOCKING=FALSE."
+            return Diagnosis("file locks", "absent", f"in this folder: {error}", remedy)
     return Diagnosis("file locks", "ok", "none is refused in this folder, and parspm needs none")

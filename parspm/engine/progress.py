@@ -3,6 +3,7 @@
 import contextlib
 import sys
 import time
+from collections.abc import Iterator
 from typing import Any
 
 _SECONDS_BETWEEN_LINES = 30.0  # shows that a batch job lives, without filling its log
@@ -29,13 +30,17 @@ class Progress:
         if _is_interactive():
             self.say(text)
 
-    def begin(self, total: int) -> None:
+    @contextlib.contextmanager
+    def counting(self, total: int) -> Iterator[None]:
+        """Inside, `advance` counts tasks towards this total."""
         self._total, self._finished, self._last_line = total, 0, time.monotonic()
         if self._shown and _is_interactive():
             from tqdm import tqdm
 
             tqdm.monitor_interval = 0  # its thread would rule out forking
             self._bar = tqdm(total=total, unit="task", leave=False, miniters=1, dynamic_ncols=True)
+        with contextlib.nullcontext() if self._bar is None else self._bar:
+            yield
 
     def advance(self, tasks: int) -> None:
         self._finished += tasks
@@ -44,8 +49,3 @@ class Progress:
         elif self._shown and time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
             self._last_line = time.monotonic()
             self.say(f"{self._finished:,} of {self._total:,} tasks finished")
-
-    def end(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
-            self._bar = None

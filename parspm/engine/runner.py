@@ -224,11 +224,8 @@ class Run:
         backend.each(self._compile)
         assignment = Assignment(tasks, self.folder.output, token, backend.first(self.folder.checkpoints))
         self._end_phase("set-up")
-        self._progress.begin(len(queue or ()))
-        try:
+        with self._progress.counting(len(queue or ())):
             backend.solve(assignment, queue, self._progress)
-        finally:
-            self._progress.end()
         self._end_phase("solving")
 
     def _compile(self) -> None:

@@ -12,17 +12,17 @@ _SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 
 
 class _Interruption(BaseException):
-    """Not an Exception, which numba's compiler would catch and report as its own."""
+    """Breaks off interruptible work. It is no Exception, which numba's compiler would catch and report as its own."""
 
 
 class _Listener:
-    """Signals belong to the process, so there is one of these."""
+    """Records a request to stop. Signals belong to the whole process, so `SIGNALS` is the only instance."""
 
     def __init__(self) -> None:
         #: Why the run must stop, or "".
         self.received = ""
         self._signal = ""
-        self._depth, self._interruptible = 0, False
+        self._is_listening = self._interruptible = False
 
     def _handle(self, number: int, _: FrameType | None) -> None:
         if not self.received:
@@ -34,7 +34,7 @@ class _Listener:
 
     def request_stop(self, reason: str) -> None:
         """Stop as after a signal. Any thread may call this."""
-        if self._depth and not self.received:
+        if self._is_listening and not self.received:
             self.received = reason
 
     def check(self) -> None:
@@ -44,17 +44,17 @@ class _Listener:
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
         """Inside, a signal only sets `received`. Python allows that on the main thread alone."""
-        if self._depth or threading.current_thread() is not threading.main_thread():
+        if self._is_listening or threading.current_thread() is not threading.main_thread():
             yield
             return
         previous = {number: signal.signal(number, self._handle) for number in _SIGNALS}
-        self._depth += 1
+        self._is_listening = True
         try:
             yield
         finally:
             for number, handler in previous.items():
                 signal.signal(number, handler or signal.SIG_DFL)
-            self._depth, self.received, self._signal = 0, "", ""
+            self._is_listening, self.received, self._signal = False, "", ""
 
     @contextlib.contextmanager
     def interruptible(self) -> Iterator[None]:

@@ -42,17 +42,16 @@ class ClassInterval:
     is_open_below: bool
 
 
-def _form_and_ends(cell: str) -> tuple[str, dict[str, str]] | None:
+def _form_and_ends(cell: str) -> tuple[str, dict[str, str]]:
     for kind, pattern in _FORMS.items():
         if found := pattern.fullmatch(cell):
             return kind, found.groupdict()
-    return None
+    return "", {}
 
 
 def ends_as_written(cell: str) -> list[str]:
     """Return the texts of the class's ends, or nothing if the cell is no class."""
-    _, ends = _form_and_ends(cell) or ("", {})
-    return list(ends.values())
+    return list(_form_and_ends(cell)[1].values())
 
 
 def looks_like_class(cell: str) -> bool:
@@ -63,7 +62,7 @@ def looks_like_class(cell: str) -> bool:
 def read_class(cell: Cell, mark: str) -> ClassInterval | None:
     """Return the class in the cell, if any. A plain number counts as one, as the `0` before `1-4` does."""
     line, text = cell
-    kind, ends = ("range", {"low": text, "high": text}) if is_number(text) else _form_and_ends(text) or ("", {})
+    kind, ends = ("range", {"low": text, "high": text}) if is_number(text) else _form_and_ends(text)
     if not kind:
         return None
     low, high = 0.0, math.inf

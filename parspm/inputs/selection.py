@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from parspm.errors import InputError, excerpt
-from parspm.inputs.cells import Cell, decimal_mark, is_number, number
+from parspm.inputs.cells import Cell, decimal_mark, number
 
 _MOST_LISTED = 8  # values in a message, which should fit a line or two
 
@@ -44,6 +44,6 @@ def _equals(cell: Cell, value: str | float | bool, delimiter: str, decimal: str 
         return text.casefold() in (("true", "t") if value else ("false", "f"))
     if isinstance(value, str):
         return text == value
-    if not is_number(text) or all(number(text, mark) != value for mark in ".,"):
+    if all(number(text, mark) != value for mark in ".,"):
         return False
     return number(text, decimal or decimal_mark([cell], delimiter)) == value

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import colors, lines, patches
 
 from parspm.errors import InputError, suggestion
-from parspm.report.scales import takes_log_axis
+from parspm.report.scales import choose_scale
 from parspm.report.view import View, place_axis
 
 _MARKERS = {"fold": "o", "hopf": "D", "invasion": "s", "branching": "^"}
@@ -104,10 +104,8 @@ def branches(ax: Any, view: View) -> None:
         ]
     ax.margins(y=0.08)
     ax.ticklabel_format(scilimits=(-3, 4))
-    if takes_log_axis(view.xscale, states[parameter]):
-        ax.set_xscale("log", nonpositive="mask")
-    if takes_log_axis(view.yscale, states[list(columns.values())]):
-        ax.set_yscale("log", nonpositive="mask")
+    choose_scale(ax, "x", view.xscale, states[parameter])
+    choose_scale(ax, "y", view.yscale, states[list(columns.values())])
     _mark_special_points(ax, [(kind, x, y) for kind, x, y in points if np.isfinite(y)])
     shown = [label for label in (*columns, *_LINES) if label in handles]
     ax.legend([handles[label] for label in shown], shown, fontsize="small")
@@ -128,7 +126,7 @@ def peaks(ax: Any, view: View) -> None:
     x, unstable = states[parameter].to_numpy()[owner], _numbers(states["stable"])[owner] == 0
     if (~unstable).any():
         dots = ax.scatter(x[~unstable], found["position"][~unstable], c=found["mass"][~unstable], s=18, vmin=0)
-        ax.figure.colorbar(dots, ax=ax, label=view.names.peak_mass)
+        ax.figure.colorbar(dots, ax=ax, label=view.names.mass_of("peak"))
     if unstable.any():
         style = {"s": 18, "facecolors": "none", "edgecolors": "0.55", "label": "unstable"}
         ax.scatter(x[unstable], found["position"][unstable], **style)

@@ -8,7 +8,7 @@ from parspm.analysis.cycles import ranges_of, with_extremes
 from parspm.arrays import Floats
 from parspm.errors import InputError
 from parspm.job.outcome import DONE
-from parspm.report.scales import takes_log_axis
+from parspm.report.scales import choose_scale
 from parspm.report.view import DASHES, MISSING_STYLES, MOST_CURVES, View, line_colours, spread_over
 
 # With fewer samples to a period, a line through them alone shows beats that the cycle does not have.
@@ -38,7 +38,7 @@ def series(ax: Any, view: View) -> None:
             period, is_bare = outcome.values.get("period", np.nan), len(times) == len(outcome.tables["series"][0])
             if is_bare and period < _SAMPLES_IN_A_PERIOD * (times[-1] - times[0]) / len(times):
                 _show_range(ax, view, name, view.rows.ravel()[[k]], style["color"])
-    _choose_scale(ax, view, drawn)
+    _scale_heights(ax, view, drawn)
     view.finish(ax, view.names.axis("t"), view.names.axis(view.result))
 
 
@@ -50,11 +50,10 @@ def _show_range(ax: Any, view: View, name: str, row: Any, colour: Any) -> None:
         ax.axhspan(cycle.low[0], cycle.high[0], color=colour, alpha=0.15, linewidth=0, label=label)
 
 
-def _choose_scale(ax: Any, view: View, curves: list[Floats]) -> None:
+def _scale_heights(ax: Any, view: View, curves: list[Floats]) -> None:
     """Make the y axis logarithmic if the curves span decades, ignoring a start at zero."""
     later = np.concatenate([[], *(values[1:] if values[0] == 0 else values for values in curves)])
-    if takes_log_axis(view.yscale, later):
-        ax.set_yscale("log", nonpositive="mask")
+    choose_scale(ax, "y", view.yscale, later)
 
 
 def _one_ensemble(view: View) -> View:
@@ -76,7 +75,7 @@ def bands(ax: Any, view: View) -> None:
             style = {"color": "C0", "alpha": opacity, "linewidth": 0, "label": f"{low:.0%} to {high:.0%}"}
             ax.fill_between(table.index, table[low], table[high], **style)
         ax.plot(table.index, table[0.5], color="C0", label=f"median of {most:,} tasks")
-        _choose_scale(ax, view, [table[level].to_numpy() for level in (0.05, 0.95)])
+        _scale_heights(ax, view, [table[level].to_numpy() for level in (0.05, 0.95)])
     view.finish(ax, view.names.axis("t"), view.names.axis(name))
 
 

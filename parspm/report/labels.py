@@ -80,9 +80,8 @@ class Labels:
         """Return the axis label of a density along that state."""
         return with_unit(self.title("density"), self.units.get("density", per(self.unit("mass"), self.unit(state))))
 
-    @property
-    def peak_mass(self) -> str:
-        return with_unit(f"{self.title('mass')} of the peak", self.unit("mass"))
+    def mass_of(self, owner: str) -> str:
+        return with_unit(f"{self.title('mass')} of the {owner}", self.unit("mass"))
 
     def setting(self, name: str, value: Any) -> str:
         """Write "name = value unit" as in a legend, where the time is plain `t`."""

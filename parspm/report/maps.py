@@ -75,8 +75,7 @@ def _draw(ax: Any, view: View, found: Sequence[Measure], axes: Sequence[list[int
     if len(masses):
         order = np.argsort(masses, kind="stable")
         drawn = ax.scatter(x[order], y[order], c=masses[order], s=16, vmin=0, linewidths=0, zorder=3)
-        label = with_unit(f"{view.names.title('mass')} of the cohort", view.names.unit("mass"))
-        ax.figure.colorbar(drawn, ax=ax, label=label)
+        ax.figure.colorbar(drawn, ax=ax, label=view.names.mass_of("cohort"))
 
 
 def _merged(places: Floats, masses: Floats) -> tuple[Floats, Floats]:

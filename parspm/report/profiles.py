@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from parspm.arrays import Floats
 from parspm.errors import InputError
 from parspm.measures import Measure
 from parspm.report.densities import SmoothedDensity, Window, common_window, density_image, summed_profile
@@ -15,7 +16,7 @@ from parspm.report.view import DASHES, MISSING_STYLES, MOST_CURVES, View, cell_e
 
 _MOST_HEIGHT_RATIO = 50  # curves whose heights differ by more do not fit one linear axis
 _MOST_MASS_RATIO = 20  # profiles whose masses differ by more are each scaled to mass 1, so that all can be seen
-_HEATMAP_ROWS = 200  # a row is then a few pixels high
+_IMAGE_ROWS = 240  # a row is then a few pixels high
 _LEAST_ATOM = 1e-4  # of the mass; a lighter atom would have no visible stem
 _DEPTH, _SPECTRUM_DEPTH = 1e-4, 1e-16  # a logarithmic axis reaches so far below the peaks; a size spectrum needs more
 
@@ -30,7 +31,7 @@ class _Curve:
     is_total: bool = False
 
 
-def window_for(states: Sequence[Sequence[Measure] | None], scale: str) -> Window:
+def _window_for(states: Sequence[Sequence[Measure] | None], scale: str) -> Window:
     measures = [measure for state in states for measure in state or ()]
     return common_window(measures, is_log(scale, states_span_decades(measures)))
 
@@ -58,7 +59,7 @@ def profiles(ax: Any, view: View) -> None:
         ]
     else:
         curves = _species_curves(ax, view, solved, units)
-    window = window_for([state for _, state in solved], view.xscale)
+    window = _window_for([state for _, state in solved], view.xscale)
     _draw(ax, view, curves, window, "share of the mass" if is_scaled else view.names.axis("mass"))
     for label, state in states:
         if not state:
@@ -139,8 +140,16 @@ def _over_time(view: View) -> dict[float, list[Measure]]:
     return states | ({outcome.values["t"]: final} if final else {})
 
 
-def image_label(window: Window, whose: str) -> str:
-    return f"{'mass per decade' if window.is_log else 'density'}, relative to {whose}"
+def draw_profile_image(
+    ax: Any, view: View, edges: Floats, states: Sequence[Sequence[Measure] | None], label: str = "", **shades: Any
+) -> None:
+    """Draw each state as a column between two `edges`. In the colour bar's `label`, if any, {} is the quantity."""
+    window = _window_for(states, view.yscale)
+    image = density_image(states, window, _IMAGE_ROWS)
+    mesh = ax.pcolormesh(edges, window.edges(_IMAGE_ROWS), image, vmin=0, rasterized=True, **shades)
+    ax.set_yscale(window.scale)
+    if label:
+        ax.figure.colorbar(mesh, ax=ax, label=label.format("mass per decade" if window.is_log else "density"))
 
 
 def heatmap(ax: Any, view: View) -> None:
@@ -149,9 +158,7 @@ def heatmap(ax: Any, view: View) -> None:
     if len(view.layout.times) < 2:
         raise InputError("a heat map needs snapshots. Run with output.times = {start = 0, stop = ..., count = 100}.")
     if len(states := _over_time(view)) > 1:
-        window = window_for(list(states.values()), view.yscale)
-        image, times = density_image(list(states.values()), window, _HEATMAP_ROWS), cell_edges(np.array(list(states)))
-        mesh = ax.pcolormesh(times, window.edges(_HEATMAP_ROWS), image, cmap="magma", vmin=0, vmax=1, rasterized=True)
-        ax.figure.colorbar(mesh, ax=ax, label=image_label(window, "the highest at each time"))
-        ax.set(xlim=(min(states), max(states)), yscale=window.scale)
+        edges, label = cell_edges(np.array(list(states))), "{}, relative to the highest at each time"
+        draw_profile_image(ax, view, edges, list(states.values()), label, cmap="magma", vmax=1)
+        ax.set_xlim(min(states), max(states))
     view.finish(ax, view.names.axis("t"), view.names.axis(view.states[0]))

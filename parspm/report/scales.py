@@ -49,8 +49,10 @@ def is_log(scale: str, by_default: bool) -> bool:
     return by_default if scale == "auto" else scale == "log"
 
 
-def takes_log_axis(scale: str, values: ArrayLike) -> bool:
-    return is_log(scale, spans_decades(values)) and bool((np.asarray(values) > 0).any())
+def choose_scale(ax: Any, which: str, scale: str, values: ArrayLike, nonpositive: str = "mask") -> None:
+    """Make the axis `x` or `y` logarithmic if the user asked for that, or by default if the values span decades."""
+    if is_log(scale, spans_decades(values)) and (np.asarray(values) > 0).any():
+        getattr(ax, f"set_{which}scale")("log", nonpositive=nonpositive)
 
 
 def set_scale(ax: Any, which: str, scale: str) -> None:

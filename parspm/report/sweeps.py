@@ -1,5 +1,7 @@
 """Draw figures with parameters on their axes."""
 
+import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -7,16 +9,15 @@ from matplotlib import colors, patches
 
 from parspm.analysis.cycles import CycleRanges, ranges_of
 from parspm.arrays import Floats
-from parspm.report.densities import density_image
-from parspm.report.profiles import image_label, window_for
-from parspm.report.scales import spans_decades, takes_log_axis
+from parspm.report.profiles import draw_profile_image
+from parspm.report.scales import choose_scale, spans_decades
 from parspm.report.view import MISSING_STYLES, MOST_CURVES, View, line_colours, mark_along_foot, place_axis
 
 _PEAK_COLOURS = ("#c6dbef", "#6baed6", "#2171b5", "#08306b", "#6a51a3", "#3f007d")
 _STATE_COLOURS = {"exponential": "#41ab5d", "periodic": "#fd8d3c", "extinct": "#252525", "unsettled": "#fee391"}
 _RANGE_LABELS = {True: "range of a cycle, around its mean", False: "range in the run's last quarter, around its mean"}
 _PHASE_ONLY = "where tasks cycle, this is only their phase at the end"
-_IMAGE_ROWS, _MOST_IMAGE_COLUMNS = 240, 2000  # a figure has too few pixels to show more
+_MOST_IMAGE_COLUMNS = 2000  # a figure has too few pixels to show more
 _MOST_MARKERS = 80  # more along one line would run together
 
 
@@ -24,17 +25,18 @@ def scan(ax: Any, view: View) -> None:
     """Draw the final profile against one parameter, with its peaks."""
     view = view.keeping(1, least=1).along_one_state()
     x, edges, order = place_axis(ax.xaxis, view.axes[0], view.xscale)
-    if len(x) <= _MOST_IMAGE_COLUMNS or not view.layout.has_verdicts:
-        finals = list(view.measures("final"))
-        window = window_for(finals, view.yscale)
-        image = density_image([finals[k] for k in order], window, _IMAGE_ROWS)
-        shades = {"cmap": "Greys", "vmin": 0, "vmax": 2.2 if view.layout.has_verdicts else 1}
-        mesh = ax.pcolormesh(edges, window.edges(_IMAGE_ROWS), image, rasterized=True, **shades)
-        ax.set_yscale(window.scale)
-        if not view.layout.has_verdicts:
-            ax.figure.colorbar(mesh, ax=ax, label=f"final {image_label(window, 'each task’s highest')}")
+    stride = math.ceil(len(x) / _MOST_IMAGE_COLUMNS)
+    if stride > 1:
+        ax.plot([], [], linestyle="", label=f"the profile of one task in {stride:,} is drawn")
+    drawn, edges = order[::stride], np.append(edges[:-1:stride], edges[-1])
+    rising = np.sort(drawn)
+    finals = dict(zip(rising, dataclasses.replace(view, rows=view.rows[rising]).measures("final"), strict=True))
+    states = [finals[k] for k in drawn]
     if view.layout.has_verdicts:
+        draw_profile_image(ax, view, edges, states, cmap="Greys", vmax=2.2)  # pale, so that the peaks stand out
         _mark_peaks(ax, view, x)
+    else:
+        draw_profile_image(ax, view, edges, states, "final {}, relative to each task’s highest", cmap="Greys", vmax=1)
     view.mark_missing(ax, x)
     view.finish(ax, view.names.axis(view.axes[0].name), view.names.axis(view.states[0]))
 
@@ -51,7 +53,7 @@ def _mark_peaks(ax: Any, view: View, x: Any) -> None:
     task = task.astype(int)
     if len(task):
         dots = ax.scatter(x[task], position, c=mass, s=20, vmin=0, zorder=3, linewidths=0, clip_on=False)
-        ax.figure.colorbar(dots, ax=ax, label=view.names.peak_mass)
+        ax.figure.colorbar(dots, ax=ax, label=view.names.mass_of("peak"))
     for state, marker in (("unsettled", "o"), ("periodic", "D"), ("exponential", "s")):
         if (chosen := states[task] == state).any():
             colour = "#e6550d" if state == "unsettled" else _STATE_COLOURS[state]
@@ -133,8 +135,7 @@ def sweep(ax: Any, view: View) -> None:
         drawn += [values[~is_extinct], ranges.low, ranges.high]
     for kind in sorted(kinds):
         ax.fill_between([], [], color="0.5", alpha=0.0 if kind == _PHASE_ONLY else 0.25, linewidth=0, label=kind)
-    if takes_log_axis(view.yscale, np.concatenate(drawn)):
-        ax.set_yscale("log")
+    choose_scale(ax, "y", view.yscale, np.concatenate(drawn), nonpositive="clip")  # a band may reach down to 0
     view.mark_missing(ax, x if view.rows.ndim == 1 else x[:, None])
     view.finish(ax, view.names.axis(view.axes[0].name), view.names.axis(view.result))
 

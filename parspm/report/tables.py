@@ -17,6 +17,7 @@ from parspm.measures import JointMeasure
 from parspm.solver.columns import MOMENTS
 from parspm.store.columns import MISSING
 
+GAP = "  "  # between columns
 _PRECISE = ("mass", "mean", "growth_rate")  # the main results get one more digit
 _ROWS_AT_ONCE = 1 << 14  # bounds the memory of writing a long table
 _FORMULA_PREFIXES = ("=", "+", "-", "@", "\t", "\r")
@@ -62,12 +63,19 @@ def measure_columns(measure: Population, as_density: bool) -> dict[str, Column]:
     }
 
 
-def aligned(columns: Mapping[str, Column]) -> str:
-    """Format columns as a table, leaving out those with nothing in them."""
+def text_columns(columns: Mapping[str, Column]) -> list[list[str]]:
+    """Return each column as its name followed by its cells, leaving out those with nothing in them."""
     cells = [[name, *as_cells(values, DIGITS + 1 if name in _PRECISE else DIGITS)] for name, values in columns.items()]
-    shown = [column for column in cells if any(column[1:]) or len(column) == 1]
-    widths = [max(map(len, column)) for column in shown]
-    return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in zip(*shown, strict=True))
+    return [column for column in cells if any(column[1:]) or len(column) == 1]
+
+
+def aligned_lines(columns: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in columns]
+    return [GAP.join(map(str.rjust, row, widths)).rstrip() for row in zip(*columns, strict=True)]
+
+
+def aligned(columns: Mapping[str, Column]) -> str:
+    return "\n".join(aligned_lines(text_columns(columns)))
 
 
 def frame_columns(frame: Any) -> dict[str, Column]:

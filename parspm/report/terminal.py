@@ -1,6 +1,5 @@
 """Show a result in a few lines that fit the terminal."""
 
-import re
 import shutil
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -8,12 +7,11 @@ from collections.abc import Mapping, Sequence
 from parspm.analysis.results import Results
 from parspm.analysis.summary import Excerpt, changes, excerpt_of, verdicts
 from parspm.job.axes import Column
-from parspm.report.tables import aligned
+from parspm.report.tables import GAP, aligned_lines, text_columns
 
 #: The most rows after a run, and when the table is asked for.
 AFTER_A_RUN, ON_REQUEST = 16, 100
 _FALLBACK_SIZE = 100, 24  # assumed for a log file or a pipe
-_GAP = "  "
 _MOST_NAMED = 8  # of the hidden columns, so that their list takes a line or two
 _NO_BREAK = "\N{NO-BREAK SPACE}"
 
@@ -25,20 +23,16 @@ def overview(results: Results, most_rows: int) -> str:
     if len(results) > 1 and (counted := verdicts(results)):
         lines += ["", *_wrapped(f"states: {counted}", width)]
     if found := changes(results):
-        lines += ["changes:", *(line for change in found for line in _wrapped(_GAP + change, width))]
+        lines += ["changes:", *(line for change in found for line in _wrapped(GAP + change, width))]
     return "\n".join(lines)
 
 
 def fitted(columns: Mapping[str, Column]) -> str:
     """Format a table with as many columns as fit. Errors and counts of unstable modes are the first to go."""
     names = sorted(columns, key=lambda name: name.endswith("_error") or name == "unstable")
-    lines = aligned({name: columns[name] for name in names}).splitlines()
-    heads, width = list(re.finditer(r"\S+", lines[0] if lines else "")), _width()
-    kept = max(sum(head.end() <= width for head in heads), 1)
-    if kept >= len(heads):
-        return "\n".join(lines)
-    shown = [line[: heads[kept - 1].end()].rstrip() for line in lines]
-    return "\n".join([*shown, *_left_out([], [head[0] for head in heads[kept:]], width)])
+    cells, width = text_columns({name: columns[name] for name in names}), _width()
+    shown = _fitting(cells, width)
+    return "\n".join(aligned_lines(shown) + _left_out([], [column[0] for column in cells[len(shown) :]], width))
 
 
 def _width() -> int:
@@ -53,7 +47,7 @@ def _left_out(rows: list[str], hidden: list[str], width: int) -> list[str]:
 
 
 def _wrapped(text: str, width: int) -> list[str]:
-    lines = textwrap.wrap(text, width, subsequent_indent=2 * _GAP, break_on_hyphens=False)
+    lines = textwrap.wrap(text, width, subsequent_indent=2 * GAP, break_on_hyphens=False)
     return [line.replace(_NO_BREAK, " ") for line in lines]
 
 
@@ -64,8 +58,8 @@ def _one_task(cells: Mapping[str, Sequence[str]], width: int) -> list[str]:
         if name in values and f"{name}_error" in values:
             values[name] += f" +- {float(values.pop(f'{name}_error')):.2g}"
     longest = max(map(len, values))
-    entries = [f"{name:<{longest}}{_GAP}{value}" for name, value in values.items()]
-    step = max(map(len, entries)) + 2 * len(_GAP)
+    entries = [f"{name:<{longest}}{GAP}{value}" for name, value in values.items()]
+    step = max(map(len, entries)) + 2 * len(GAP)
     height = max(-(-len(entries) // max(width // step, 1)), AFTER_A_RUN)
     return [
         "".join(entry.ljust(step) for entry in entries[k::height]).rstrip() for k in range(min(height, len(entries)))
@@ -82,8 +76,7 @@ def _table(part: Excerpt, count: int, width: int) -> list[str]:
     if not is_cut and len(shown) < len(inputs):
         shown = _fitting([*numbers, *inputs], width // 2)
     shown = _fitting([*shown, *outputs], width)
-    widths = [max(map(len, column)) for column in shown]
-    lines = [_GAP.join(map(str.rjust, row, widths)).rstrip() for row in zip(*shown, strict=True)]
+    lines = aligned_lines(shown)
     if part.shared:
         pairs = (f"{name}{_NO_BREAK}={_NO_BREAK}{value}" for name, value in part.shared.items())
         lines += _wrapped(f"in every task: {', '.join(pairs)}", width)
@@ -93,9 +86,9 @@ def _table(part: Excerpt, count: int, width: int) -> list[str]:
 
 def _fitting(columns: list[list[str]], width: int) -> list[list[str]]:
     """Return as many of the first columns as fit, and one at least."""
-    used = -len(_GAP)
+    used = -len(GAP)
     for k, column in enumerate(columns):
-        used += len(_GAP) + max(map(len, column))
+        used += len(GAP) + max(map(len, column))
         if used > width and k > 0:
             return columns[:k]
     return columns

@@ -46,14 +46,13 @@ def per_task_columns(catalogue: Catalogue, start: int, statuses: Column, scalars
 
 
 def values_from(layout: Layout, columns: Mapping[str, Column]) -> list[dict[str, Any]]:
-    """Recover each outcome's values from the columns."""
-    found = []
-    for name in layout.scalars:
-        values = columns[name]
-        if labels := layout.labels.get(name):
-            values = np.select([values == label for label in labels], range(len(labels)), MISSING)
-        found.append(np.where(values == MISSING, np.nan, values) if name in layout.integers else values)
-    return [layout.unpacked(row) for row in np.column_stack(found).tolist()]
+    """Recover each outcome's values from the columns, leaving out any missing whole number or label."""
+    rows = zip(*(columns[name].tolist() for name in layout.scalars), strict=True)
+    found = [dict(zip(layout.scalars, row, strict=True)) for row in rows]
+    for name in layout.integers:
+        for k in np.flatnonzero(columns[name] == ("" if name in layout.labels else MISSING)).tolist():
+            del found[k][name]
+    return found
 
 
 def blocks(sizes: Integers, levels: int) -> Iterator[tuple[int, int]]:

@@ -97,11 +97,9 @@ def _unfinished_work(folder: RunFolder, tasks: Tasks, overwrite: bool) -> _Store
         has_work = saved | (folder.index(run, verify=False).entries["status"] == DONE)
         earlier = _StoredWork(*with_current_keys(run.catalogue, run.keys, tasks.job.source), has_work, run)
         # The same command again resumes, even if it says to overwrite.
-        if (
-            (earlier.has_rows_of(tasks) and run.replaces)
-            if overwrite
-            else (earlier.has_rows_of(tasks) or has_work.any())
-        ):
+        if overwrite and run.replaces and earlier.has_rows_of(tasks):
+            return earlier
+        if not overwrite and (earlier.has_rows_of(tasks) or has_work.any()):
             return earlier
     folder.clear()
     return None

@@ -120,3 +120,14 @@ def test_choices_that_would_be_ignored_are_refused():
         parspm.plot(results, "profiles", column="mean")
     with pytest.raises(parspm.InputError, match="not both"):
         parspm.plot(results, row=0, where={"b": 3})
+
+
+@pytest.mark.parametrize("sections", [{}, {"stationary": {}}], ids=["plain", "with verdicts"])
+def test_a_long_scan_draws_evenly_spaced_profiles_and_says_so(sections, monkeypatch):
+    results = parspm.run(document(sweep={"b": [5, 1, 4, 2, 3]}, **sections), workers=1)
+    whole = parspm.plot(results, "scan", ax=Figure().subplots()).collections[0].get_array()
+    monkeypatch.setattr("parspm.report.sweeps._MOST_IMAGE_COLUMNS", 3)
+    ax = parspm.plot(results, "scan", ax=Figure().subplots())
+    np.testing.assert_array_equal(ax.collections[0].get_array(), whole[:, ::2])
+    assert ax.collections[0].get_coordinates()[0, :, 0].tolist() == [0.5, 2.5, 4.5, 5.5]
+    assert "the profile of one task in 2 is drawn" in [text.get_text() for text in ax.get_legend().texts]

@@ -96,3 +96,13 @@ def test_a_notebook_shows_the_table_and_keeps_text_as_text(job):
     assert float(rows[0][3]) == pytest.approx(results.column("mass")[0], rel=1e-5)
     assert page.findtext(".//li") == f"task 29 (c = 99): {results.column('message')[29]}"
     assert "1 done" in parspm.run(document(sweep={}), workers=1)._repr_html_()
+
+
+def test_a_named_flow_goes_before_the_moments_and_the_error_of_a_constant_mass_last():
+    start = {"domain": [0, 9], "growth": 1, "initial": {"positions": [0], "masses": [1]}}
+    species = {"well": start | {"transfers": [{"rate": "k", "into": "ill", "at": 0, "name": "cases"}]}, "ill": start}
+    job = {"parameters": {"k": 1}, "model": {"species": species}, "solver": {"t_end": 2}}
+    part = excerpt_of(parspm.run(job | {"sweep": {"k": [1, 2], "solver.tolerance": [1e-3, 1e-8]}}, workers=1), 5)
+    assert part.shared["mass"] == "2"
+    assert list(part.cells)[2:6] == ["mass_well", "mass_ill", "cases", "mean"]
+    assert list(part.cells).index("mass_error") > list(part.cells).index("cases_error")
