@@ -1,4 +1,4 @@
-"""Where in each gap between two samples of a density the edge of their cells lies."""
+"""Place the edge between the cells of each two neighbouring samples of a density."""
 
 import math
 
@@ -103,7 +103,7 @@ def _change_beside(logs: Vector, k: int) -> float:
 
 @inline
 def _clarity(logs: Vector, k: int) -> float:
-    """The change of density across gap `k`, against the changes beside it."""
+    """Return the change of density across gap `k`, against the changes beside it."""
     return abs(logs[k - 1] - logs[k + 1]) / _change_beside(logs, k) if 2 <= k < len(logs) - 2 else 0.0
 
 
@@ -118,7 +118,7 @@ def _is_jump(logs: Vector, k: int, mismatch: float) -> bool:
 
 @inline
 def _subcells(left: float, own: float, right: float) -> tuple[float, float]:
-    """The shares of a gap's width and of its mass that lie before a jump.
+    """Return the shares of a gap's width and of its mass that lie before a jump.
 
     The densities on both sides are continued to the point at which they give the gap its own (Harten's subcell
     resolution).

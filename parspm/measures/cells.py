@@ -1,4 +1,4 @@
-"""The cells that samples of a density stand for.
+"""Find the cells that the samples of a density stand for.
 
 A particle holds the mass of a cell, alone or as one of a Gauss pair, so the cumulative mass is known at every edge.
 What is to be found is where in each gap the edge lies. An error there of a share of the gap makes counts first order.
@@ -19,10 +19,10 @@ PAIR_REACH = (math.sqrt(3) - 1) / 2
 
 
 def density_cells(x: Floats, m: Floats, domain: tuple[float, float]) -> tuple[Floats, Floats]:
-    """Edges and masses of the cells of two or more distinct, sorted particles. The masses keep their sum."""
+    """Return the cells' edges and masses for two or more distinct, sorted particles. The masses keep their sum."""
     ends = min(domain[0], x[0]), max(domain[1], x[-1])
     edges, masses = [], []
-    for group in groups_of(x):
+    for group in _groups(x):
         own_x, own_m = x[group], m[group]
         own_edges, own_masses = _with_width(*_local_cells(own_x, own_m, ends))
         edges.append(own_edges)
@@ -30,8 +30,8 @@ def density_cells(x: Floats, m: Floats, domain: tuple[float, float]) -> tuple[Fl
     return np.concatenate(edges), np.concatenate(masses[:-1])
 
 
-def groups_of(x: Floats) -> list[slice]:
-    """The particles between empty spaces. Each group has two or more."""
+def _groups(x: Floats) -> list[slice]:
+    """Split the particles at empty spaces. Each group has two or more."""
     gaps = np.concatenate([[0.0], np.diff(x), [0.0]])
     beside = np.maximum(np.maximum(gaps[:-4], gaps[1:-3]), np.maximum(gaps[3:-1], gaps[4:]))
     starts = 2 + (gaps[2:-2] > _HOLE * beside).nonzero()[0]
@@ -39,7 +39,7 @@ def groups_of(x: Floats) -> list[slice]:
 
 
 def reaches_end(gaps: Floats, room: float) -> bool:
-    """Whether the `room` up to the domain's end is like the `gaps` that follow it, so that no particle is missing."""
+    """Tell whether the `room` up to the domain's end is like the nearest `gaps`, so that no particle is missing."""
     return bool(room <= gaps[:8].max())
 
 
@@ -54,9 +54,10 @@ def _local_cells(x: Floats, m: Floats, ends: tuple[float, float]) -> tuple[Float
 
 
 def _reach(gaps: Floats, share: float, room: float) -> float:
-    """How far the outermost cell extends beyond its particle, which has `room` up to the end of the domain."""
+    """Return how far the outermost cell extends beyond its particle, which has `room` up to the domain's end."""
     if reaches_end(gaps, room):
         return room
+    # The outermost two are a Gauss pair if the next gap has the width that lies between two such pairs.
     if len(gaps) > 2 and abs(gaps[1] / (gaps[0] + gaps[2]) - PAIR_REACH) < (0.5 - PAIR_REACH) / 4:
         return float(PAIR_REACH * gaps[0])
     return float(share * gaps[0])

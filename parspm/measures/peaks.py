@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats, Integers
-from parspm.measures.cells import density_cells, groups_of, reaches_end
+from parspm.measures.cells import density_cells, reaches_end
 from parspm.measures.measure import Measure
 from parspm.measures.readout import Readout, coalesced_with_atoms
 from parspm.measures.rounding import TINY
@@ -107,8 +107,22 @@ def find_joint_peaks(
     return Measure.trusted(x, masses, measure.domain, True, None, tuple(zip(others, measure.domains[1:], strict=True)))
 
 
+def _valleys(heights: list[float], prominence: float) -> list[int]:
+    """Return the lowest cell between each two peaks, if it is below the lower one by the fraction `prominence`."""
+    valleys, top, bottom = [], 0.0, 0
+    for cell, height in enumerate(heights):
+        if heights[bottom] < (1 - prominence) * min(top, height):
+            valleys.append(bottom)
+            top, bottom = height, cell
+        elif height >= top:
+            top, bottom = height, cell
+        elif height < heights[bottom]:
+            bottom = cell
+    return valleys
+
+
 class _Profile:
-    """A profile is a population on equal cells, smoothed over at least `blur` particles. A sparse one has no cells."""
+    """Holds a population on equal cells, smoothed over at least `blur` particles. A sparse one has no cells."""
 
     def __init__(self, measure: Measure, blur: int) -> None:
         x, m, self._atoms = coalesced_with_atoms(measure.positions, measure.masses, measure.known_atoms)
@@ -132,19 +146,14 @@ class _Profile:
         self._cells = cells.blurred(edges, self._width) if blur else cells
 
     def _binned(self, edges: Floats) -> Floats:
-        """Return the mass in each cell. Atoms among samples stay points; otherwise they are spread, as a grid of
-        traits.
-        """
+        """Return the mass in each cell. Atoms among samples stay points, but a grid of atoms is read as a density."""
         if self._source:
             return self._source.rebinned(edges).cell_masses
         apart = self._atoms & bool(self._blur and np.count_nonzero(~self._atoms) > 1)
         x, m, masses = self.x, self.m, np.zeros(len(edges) - 1)
         if apart.any():
             x, m, masses = x[~apart], m[~apart], np.histogram(x[apart], edges, weights=m[apart])[0]
-        for group in groups_of(x):
-            below = np.cumulative_sum(m[group], include_initial=True)
-            masses = masses + np.diff(np.interp(edges, midpoint_edges(x[group]), below))
-        return masses
+        return masses + np.diff(np.interp(edges, midpoint_edges(x), np.cumulative_sum(m, include_initial=True)))
 
     @property
     def is_sparse(self) -> bool:
@@ -153,9 +162,7 @@ class _Profile:
     def cuts(self, prominence: float) -> Floats:
         """Return the valleys between peaks or, in a sparse profile, the middles of wide gaps."""
         if self._cells is not None:
-            from parspm.measures.valleys import valleys_of  # reading a result does not import numba
-
-            return self._cells.centres[valleys_of(self._cells.cell_masses, prominence)]
+            return self._cells.centres[_valleys(self._cells.cell_masses.tolist(), prominence)]
         return ((self.x[1:] + self.x[:-1]) / 2)[np.diff(self.x) > self._extent / (2 * _PEAKS.fewest_particles)]
 
     def top(self) -> tuple[float, float]:

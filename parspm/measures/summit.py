@@ -141,9 +141,8 @@ def _plateau_middle(edges: Floats, values: Floats, smoothed: Floats, top: int) -
     ripple = np.quantile(np.abs(np.diff(values[start:stop], 2)), _SUMMIT.ripple_quantile)
     ripple = np.clip(ripple, _SUMMIT.least_ripple * smoothed[top], _SUMMIT.most_ripple * smoothed[top])
     (start, stop), (below, beyond) = (_run_around(depths <= depth, top) for depth in (ripple, _SUMMIT.depth * ripple))
-    if stop - start < _SUMMIT.fewest_level or edges[stop] - edges[start] < _SUMMIT.sheer * (
-        edges[beyond] - edges[below]
-    ):
+    width, width_below = edges[stop] - edges[start], edges[beyond] - edges[below]
+    if stop - start < _SUMMIT.fewest_level or width < _SUMMIT.sheer * width_below:
         return None
     return float(edges[start] + edges[stop]) / 2
 

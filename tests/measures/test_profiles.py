@@ -96,6 +96,24 @@ def test_an_atom_on_a_density_has_its_own_mass(known):
     assert (*peaks.positions, *peaks.masses) == pytest.approx((0.371, 0.5), abs=1e-4)
 
 
+def test_a_small_atom_on_a_flank_is_not_the_peak():
+    bump = Density(lambda x: x**3 * (1 - x), (0, 1)).particles(2000)
+    masses = np.append(bump.masses, 2e-3 * bump.mass)
+    measure = Measure(np.append(bump.positions, 0.4), masses, (0, 1), atoms=np.arange(2001) == 2000)
+    assert find_peaks(measure).positions == pytest.approx([0.75], abs=1e-3)
+
+
+def test_cohorts_beyond_a_density_are_peaks_of_their_own():
+    young = Density(lambda x: np.exp(-10 * x), (0, 0.2)).particles(100)
+    x, m = np.append(young.positions, [0.4, 0.6, 1]), np.append(young.masses, [0.02, 0.06, 0.04])
+    peaks = find_peaks(Measure(x, m, (0, 1), atoms=np.arange(103) >= 100))
+    assert peaks.positions == pytest.approx([0, 0.4, 0.6, 1])
+
+
+def test_a_domain_that_only_stands_for_infinity_merges_no_peaks():
+    assert find_peaks(Measure([1, 2], [1, 1], (0, 1e6))).positions.tolist() == [1, 2]
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_any_particles_have_peaks_inside_the_domain(seed):
     random = np.random.default_rng(seed)
