@@ -1,5 +1,6 @@
 """Find the long-run mean and range of a result that oscillates, whose last value shows only a phase."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,7 +74,13 @@ def ranges_of(results: TaskTable, name: str, rows: Column) -> CycleRanges:
         if is_periodic.any() and column in layout.scalars and column not in layout.converging:
             found[k, is_periodic] = results.column(column)[rows[is_periodic]]
     unknown = np.flatnonzero((is_periodic & np.isnan(found).any(axis=0)) | (states == "unsettled"))
-    if 0 < len(unknown) <= _MOST_SERIES_READ:
+    if len(unknown) > _MOST_SERIES_READ:
+        warnings.warn(
+            f"over {_MOST_SERIES_READ:,} tasks are too many to search for oscillations, so their last values are "
+            "drawn. Select fewer tasks, or run with [stationary].",
+            stacklevel=2,
+        )
+    elif len(unknown):
         for k, outcome in zip(unknown.tolist(), results.outcomes_of("series", rows[unknown]), strict=True):
             if outcome.status == DONE:
                 seen = _late_mean_and_range(
@@ -84,6 +91,7 @@ def ranges_of(results: TaskTable, name: str, rows: Column) -> CycleRanges:
 
 
 def _late_mean_and_range(times: Floats, values: Floats, period: float) -> Floats:
+    """Return the mean, minimum and maximum over the end of a series, or NaNs if it does not oscillate there."""
     span = _OSCILLATION.late_share * (times[-1] - times[0])
     if period > 0:
         span = period * max(span // period, 1)

@@ -89,6 +89,14 @@ def test_a_sweep_that_cycles_shows_the_range():
     assert lines["mean of a cycle"][0].tolist() == [3, 3]
 
 
+def test_a_sweep_with_too_many_series_to_read_says_so(monkeypatch):
+    monkeypatch.setattr("parspm.analysis.cycles._MOST_SERIES_READ", 1)
+    results = solved(JOBS / "figure-cycles.toml", **{"stationary": None, "sweep.P": [1, 3]})
+    with pytest.warns(UserWarning, match="too many to search for oscillations"):
+        ax, _ = drawn(results, column="mass")
+    assert ax.lines[0].get_ydata().tolist() == results.column("mass").tolist()
+
+
 def test_a_smooth_wave_is_drawn_smooth():
     _, lines = drawn(solved(JOBS / "figure-ripples.toml"))
     for time in (50, 100, 150, 200):
