@@ -61,6 +61,25 @@ def test_refining_never_makes_a_verdict_worse(scheme):
     assert {row["state"] for row in solved("verdict-outflow", **overrides)} == {"stationary"}
 
 
+def test_the_regular_ripple_of_very_few_particles_is_no_cycle():
+    solver = {"t_end": 110, "dt": 0.066, "particles": 6, "scheme": "euler"}
+    (row,) = solved("verdict-outflow", **{"sweep": None, "solver": solver, "parameters.m": 0.06})
+    assert (row["state"], row["reason"]) == ("unsettled", "coarse")
+
+
+def test_the_jumps_of_a_cohort_that_divides_are_no_ripple():
+    model = parspm.Model(
+        domain=[0, 2],
+        growth=1,
+        mortality="N",
+        integrals={"N": "1"},
+        initial={"positions": [0], "masses": [1]},
+        transfers=[{"when": "x >= 1", "count": 2, "at": 0}],
+    )
+    solution = end(model, 60, dt=0.003)
+    assert (solution["state"], solution["period"]) == ("periodic", pytest.approx(1, rel=1e-3))
+
+
 @pytest.mark.parametrize(("name", "removed"), [("tolerance-logistic", []), ("step-too-large", ["solver.dt"])])
 def test_thinned_cohorts_do_not_hide_a_settled_profile(name, removed):
     assert solved(name, True, removed)[0]["state"] == "stationary"
@@ -90,6 +109,20 @@ def test_true_period_doubling(c, turns):
 @pytest.mark.parametrize("c", [9, 13, 18])
 def test_chaos_is_unsettled(c, t_end):
     assert end(ROSSLER, t_end, c=c)["state"] == "unsettled"
+
+
+@pytest.mark.parametrize(("c", "t_end"), [(9, 200), (9, 1000), (18, 1000)])
+def test_chaos_that_nearly_repeats_for_a_while_is_irregular(c, t_end):
+    assert end(ROSSLER, t_end, c=c)["reason"] == "irregular"
+
+
+def test_a_narrow_band_of_chaos_is_no_long_cycle():
+    assert end(ROSSLER, 270, dt=0.076, c=8.766)["state"] == "unsettled"
+
+
+@pytest.mark.parametrize(("c", "t_end", "dt", "turns"), [(5.037, 270, 0.083, 1), (7.306, 160, 0.044, 2)])
+def test_a_cycle_that_was_only_just_reached_is_not_irregular(c, t_end, dt, turns):
+    assert end(ROSSLER, t_end, dt, c=c)["period"] == pytest.approx(6.04 * turns, rel=0.015)
 
 
 TIDES = driven({"first": 0.3, "second": 0}, u=("1 - u + first*sin(2*pi*t) + second*sin(2*pi*sqrt(2)*t)", 1))
@@ -135,6 +168,11 @@ def test_the_t_end_that_is_suggested_would_do(damping, t_end, stationary):
     assert end(VOLTERRA, solution["t_needed"] / 4, stationary=stationary, damping=damping)["state"] == "unsettled"
 
 
+@pytest.mark.parametrize(("start", "damping", "t_end"), [(1.0004, 1.1e-3, 89), (1.0004, -6e-4, 67), (2, 5e-5, 5000)])
+def test_an_oscillation_that_changes_very_slowly_is_no_cycle(start, damping, t_end):
+    assert end(VOLTERRA, t_end, start=start, damping=damping)["state"] == "unsettled"
+
+
 def test_a_tiny_oscillation_that_grows_is_not_stationary():
     assert end(VOLTERRA, 200, start=1 + 1e-7, damping=-0.02)["reason"] == "growing"
 
@@ -155,6 +193,15 @@ def test_a_stay_near_a_saddle_is_not_stationary(t_end, state):
     assert end(SADDLE, t_end)["state"] == state
 
 
+def test_a_departure_from_a_saddle_shows_as_soon_as_it_exceeds_the_approach():
+    model = driven(u=("v - 1", 1.001), v=("u - 1", 0.999 + 1e-10))
+    assert end(model, 11, dt=0.01)["reason"] == "growing"
+
+
+def test_a_plateau_as_long_as_an_earlier_one_is_too_short_to_judge():
+    assert end(SADDLE, 300, dt=0.05, start=6.2e-9)["reason"] == "short"
+
+
 @pytest.mark.parametrize("t_end", [30, 300])
 def test_a_long_transient_that_looks_flat(t_end):
     assert end(driven(u=("1e-5*(2 - u)", 1), v=("1 - v", 3)), t_end)["state"] == "unsettled"
@@ -162,7 +209,7 @@ def test_a_long_transient_that_looks_flat(t_end):
 
 def test_a_travelling_wave_is_not_stationary():
     model = parspm.Model(domain=[0, "inf"], growth=1, initial={"density": 1, "support": [0, 1]})
-    assert end(model, 1e4, dt=1)["state"] == "unsettled"
+    assert end(model, 1e4, dt=1)["reason"] == "drifting"
 
 
 RENEWAL = parspm.Model(

@@ -134,6 +134,24 @@ def test_a_linear_seasonal_model_has_its_growth_per_period(r, state, t_end):
     assert solution["growth_per_period"] == pytest.approx(math.exp(r), rel=1e-4)
 
 
+def test_a_seasonal_environment_does_not_hide_an_extinction():
+    environment = {"R": {"rate": "1 + sin(2*pi*t) - R", "initial": 1}}
+    initial = {"positions": [0.5], "masses": [1]}
+    model = parspm.Model(domain=[0, 1], mortality="20 - R", initial=initial, environment=environment)
+    assert end(model, 100, 0.05)["state"] == "extinct"
+
+
+def test_one_step_between_pulses_does_not_hide_their_cycle():
+    pulses = [{"times": {"start": 1, "every": 1}, "births": [{"count": "exp(1) - 1", "at": 0.5}]}]
+    model = parspm.Model(domain=[0, 1], mortality=1, initial={"positions": [0.5], "masses": [1]}, pulses=pulses)
+    assert end(model, 40, dt=1)["state"] == "periodic"
+
+
+def test_too_many_periods_to_sample_give_a_warning():
+    assert end(SEASONAL, 100, 0.5).message == ""
+    assert "too many to sample" in end(SEASONAL, 2**18 + 1, 0.5, r=0).message
+
+
 def test_the_seasons_do_not_hide_an_invader():
     assert end(SEASONAL, 60, 0.05, gain=0.02)["reason"] == "invading"
 

@@ -31,6 +31,7 @@ def end(t_end=200, stationary=None, **parameters):
         ({"r": 0}, "unsettled"),
         ({"rare": 1e-30, "gain": 0.01}, "unsettled"),
         ({"rare": 1e-30, "gain": -0.01}, "stationary"),
+        ({"r": -0.5, "k": 0, "rare": 1e-13, "gain": 0.5, "t_end": 55}, "unsettled"),  # The survivors do not decline.
         ({"r": -0.5, "rare": 1e-80, "gain": 0.6}, "unsettled"),
     ],
 )
@@ -266,6 +267,17 @@ def test_an_invader_shows_among_shifting_particles(gain, t_end, state):
     assert solution["mean"] == pytest.approx(0.8 if t_end > 400 else 0.2, abs=1e-3)
 
 
+def test_an_invader_that_gains_only_once_the_resident_has_settled():
+    model = parspm.Model(
+        domain=[0, 1],
+        growth="where(x < 0.5, 0.2 - x, 0.8 - x)",
+        mortality="N - 1 - (x > 0.5)*(0.05 - 200*(N - 1))",
+        integrals={"N": "1"},
+        initial={"positions": [0.2, 0.8], "masses": [2, 1e-9]},
+    )
+    assert parspm.solve(model, dt=0.02, t_end=12, stationary={})["reason"] == "invading"
+
+
 def test_example_3_is_exponential_under_the_default_scheme():
     solver = {"dt": 0.0625, "t_end": 500, "particles": 64}
     assert parspm.run("example3", overrides={"stationary": {}, "solver": solver}).column("state")[0] == "exponential"
@@ -277,6 +289,13 @@ def test_a_reconstruction_out_of_step_with_dt_can_settle():
         parspm.solve(FED, t_end=200, dt=0.1, particles=40, reconstruct=reconstruct, stationary={})["state"]
         == "stationary"
     )
+
+
+@pytest.mark.parametrize("interval", [10, 20])
+def test_a_run_with_only_a_few_reconstructions_is_judged(interval):
+    reconstruct = {"method": "equal-mass", "interval": interval}
+    solution = parspm.solve(FED, t_end=100, dt=0.1, particles=200, reconstruct=reconstruct, stationary={})
+    assert solution["state"] == "stationary"
 
 
 @pytest.mark.parametrize(("u", "t_end", "stationary"), [(0.01, 400, {"tolerance": 1e-4}), (0.001, 200, {})])

@@ -13,6 +13,7 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.errors import LimitError, TaskError
 from parspm.model.scales import absolute_integral, amount_scale, movement_scale, variance_scale
+from parspm.numerics.averaging import tapered_mean
 from parspm.numerics.extrapolation import settled_from
 from parspm.solver.columns import all_moments, proportional_columns, series_columns
 from parspm.solver.planning.constants import STEADY
@@ -61,9 +62,7 @@ class SteadyStateMonitor:
         with np.errstate(all="ignore"):
             values = np.nan_to_num(np.where(self._is_proportional, rows[:, 1:] / masses, rows[:, 1:]))
             logs = np.log(np.maximum(masses[:, 0], np.finfo(float).tiny))
-        # The weights taper to 0, since an incomplete period of the ripple would bias a plain mean.
-        weights = np.sin(np.pi * (np.arange(len(rows)) + 0.5) / len(rows)) ** 4
-        means = (np.column_stack([times, logs, values]) * weights[:, None]).sum(axis=0) / weights.sum()
+        means = tapered_mean(np.arange(len(rows) + 1.0), np.column_stack([times, logs, values]))
         reference = self.windows[0, 3:] if len(self.windows) else means[2:]
         if (np.abs(values - reference) > STEADY.max_departure * self._scales(reference)).any():
             return False

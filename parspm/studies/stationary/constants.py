@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 #: These parts of a run begin at these fractions of its time.
 SECOND_HALF, LAST_QUARTER, LAST_SIXTEENTH = 0.5, 0.75, 15 / 16
-#: Multiples of this number fill the unit interval evenly, and are in step with no period.
+#: The golden ratio less 1. No number is harder to approximate by fractions, so its multiples modulo 1 fill the unit
+#: interval evenly, and are in step with no period.
 GOLDEN_RATIO = (5**0.5 - 1) / 2
 #: Masses this near to underflow are rounded too coarsely to show a trend.
 UNDERFLOW = 1e-290
@@ -56,7 +57,6 @@ class RestConstants:
     windows: int = 8  # The second half of a run is cut into so many windows.
     whole_run_windows: int = 64  # The whole run is cut into so many, to find when it settled.
     persistence: float = 0.9  # A range persists if the last quarter has this share of that in the quarter before.
-    onset_ratio: float = 2  # A range that grew by more is no faint cycle, but may be a transient of the steps.
     slow_growth: float = 1.1  # A disturbance grows if it widens by this in each eighth of the second half.
     fast_growth: float = 1.5  # It also grows if it widens by this in each of the last three windows.
     min_drift: float = 1e-7  # A smaller drift from window to window is within what merging cohorts can do.
@@ -69,14 +69,11 @@ class CycleConstants:
     """These decide whether a run is `periodic`, where no forcing gives the period."""
 
     max_distance: float = 0.02  # The last periods of a cycle are this close to their limit, relative to its size.
-    levels: tuple[float, ...] = (0.5, 0.75, 0.3)  # A lesser maximum may graze one of these sections, but not all.
     hysteresis: float = 0.1  # A crossing counts only from this share of the range below the section, unlike ripple.
     max_crossings: int = 16  # A period may cross the section so often, as after four period doublings.
     used_crossings: int = 512  # Only so many last crossings are compared, which bounds the work.
-    searched_crossings: tuple[int, ...] = (8, 64)  # A few, closely sampled, show a sharp cycle, and many a long one.
+    searched_crossings: int = 8  # The densest samples that hold so many crossings are searched.
     min_samples: int = 4  # Fewer samples between crossings could alias a shorter cycle.
-    ample_samples: int = 256  # With so many, a sparser and earlier part of the run is as good as a denser one.
-    spline_samples: int = 32  # Up to so many, a spline is the best interpolant. With more it rings at sharp peaks.
     final_samples: int = 32  # A run stops early only with so many samples in a period.
     phases: int = 96  # Two periods are compared at so many phases.
     trace_spacing: float = 0.0025  # An orbit is traced by points this far apart, well within `max_distance`.
@@ -89,9 +86,7 @@ class CycleConstants:
     neutral_drift: float = 1e-3  # A neutral cycle drifts by the scheme's error. One that loses more a period is damped.
     alternating_distance: float = 0.1  # Periods that alternate have the limit's length and mean from this distance.
     clearly_better: float = 10  # A multiple of a period must fit this many times better.
-    ripple_margin: float = 2  # A sample is off the orbit beyond this multiple of what ripple does to later ones.
-    min_subharmonic: float = 0.002  # A smaller gap between periods is never taken for a subharmonic.
-    max_lasting_gap: float = 0.005  # A larger gap that no multiple explains shows an orbit that does not close.
+    max_lasting_gap: float = 0.005  # A larger gap that lasts shows an orbit that does not close.
     damped_distance: float = 0.5  # A decaying oscillation that is further than this from a cycle tends to rest.
 
 
@@ -119,7 +114,7 @@ class ForcingConstants:
     cycle_slack: float = 0.01  # Its period must be this close to a whole number of the spacings between pulses.
     cycle_mismatch: float = 0.25  # A shift by that period may change a term by this share of its variation.
     min_steps: int = 4  # The steps cannot follow a period that has fewer of them.
-    max_periods: int = 2**18  # A run with more periods is not sampled in each, which bounds the memory.
+    max_periods: int = 2**18  # A run with more periods is not sampled in each, and warns. This bounds the memory.
     min_periods: int = 6  # The second half of a run must hold three periods.
     needed_periods: int = 24  # A shorter run is advised to have so many.
     max_subharmonic: int = 16  # A cycle may last so many periods of the forcing.
@@ -154,7 +149,7 @@ class InvasionConstants:
     common_gain: float = 1.0  # Any other must gain this much, since the middle of a narrowing peak gains a half.
     exact_gain: float = 1e-4  # Where only selection changes a part's mass, a rare one need only gain this, steadily.
     exact_hold: float = 0.995  # Such a gain is steady if it keeps this share from one check to the next.
-    smooth_hold: float = 0.7  # Any other must keep this share. That of a cell which a front has filled does not.
+    smooth_hold: float = 0.7  # That of a cell must keep this share, which it does not if a front has filled it.
     weak_hold: float = 0.9  # A gain below `common_gain` must keep this share over all the checks that are compared.
     strong_hold: float = 0.5  # A larger one that shows through scatter must keep this share.
     exact_checks: int = 3  # A gain that has only begun is read from so many last checks where it is exact.

@@ -36,7 +36,7 @@ class Forcing:
 
     @property
     def breaks(self) -> Floats:
-        """The times at which the scalar results may jump or period a corner."""
+        """The times at which the scalar results may jump or have a corner."""
         return np.union1d(self._features.pulses[0], self._features.time_breaks)
 
     def _spacing(self, pulse: Pulse, times: Floats) -> float | None:

@@ -70,11 +70,11 @@ def _gains_through_scatter(times: Floats, logs: Floats, least: Floats) -> NDArra
 
 def _gains_smoothly(times: Floats, logs: Floats, least: Floats, is_exact: bool) -> NDArray[np.bool_]:
     """Find the parts whose gain has only begun, and holds up. That of a cell which a front has filled dies away."""
-    last = -(INVASION.exact_checks if is_exact else INVASION.cell_checks)
-    rates = (logs[last + 1 :] - logs[last:-1]) / np.diff(times[last:])[:, None]
-    holds = (rates[0] > 0) & (rates[1:] > INVASION.smooth_hold * rates[:-1]).all(axis=0)
+    count = INVASION.exact_checks if is_exact else INVASION.cell_checks
+    rates = np.diff(logs[-count:], axis=0) / np.diff(times[-count:])[:, None]
     if is_exact:
         is_steady = rates[-1] > np.maximum(INVASION.exact_hold * rates[-2], INVASION.exact_gain)
-        return np.asarray((is_steady & (least == INVASION.rare_gain)) | (holds & (rates[-1] > least)))
+        return np.asarray(is_steady & (least == INVASION.rare_gain))
+    holds = (rates[0] > 0) & (rates[1:] > INVASION.smooth_hold * rates[:-1]).all(axis=0)
     is_slowing = rates[-1] < INVASION.weak_hold * rates[0]
     return np.asarray(holds & (rates[-1] > np.maximum(least, INVASION.common_gain * is_slowing)))

@@ -1,4 +1,4 @@
-"""Measure a cycle by a Poincaré section: the times at which the widest quantity rises through a level.
+"""Measure a cycle by a Poincaré section: the times at which the widest quantity rises through its midrange.
 
 A candidate period spans a `count` of such crossings. Its gaps are the distances between each period and the next.
 """
@@ -37,24 +37,17 @@ class Cycle:
         return self.distance <= CYCLE.max_distance
 
 
-def upward_crossings(guide: Floats, level: float) -> Integers:
-    """Return the samples after which `guide` rises through the fraction `level` of its late range from well below."""
+def _midrange(guide: Floats) -> float:
+    """Return the middle of the range that the later half of the samples cover."""
     late = guide[len(guide) // 2 :]
-    above = guide - (late.min() + level * np.ptp(late))
+    return float(late.min() + np.ptp(late) / 2)
+
+
+def upward_crossings(guide: Floats) -> Integers:
+    """Return the samples after which `guide` rises through its midrange from well below."""
+    above, late = guide - _midrange(guide), guide[len(guide) // 2 :]
     clear = np.flatnonzero((above >= 0) | (above < -CYCLE.hysteresis * np.ptp(late)))
     return np.asarray(clear[1:][(above[clear[1:]] >= 0) & (above[clear[:-1]] < 0)] - 1)
-
-
-def _rise_time(cubic: list[float], length: float, level: float) -> float:
-    """Return where a cubic that starts below the level reaches it. Rounding may leave it just short at its end."""
-    from scipy.optimize import brentq
-
-    a, b, c, d = cubic
-
-    def excess(t: float) -> float:
-        return ((a * t + b) * t + c) * t + d - level
-
-    return float(brentq(excess, 0, length)) if excess(length) > 0 else length
 
 
 class Orbit:
@@ -66,18 +59,16 @@ class Orbit:
         swings = np.ptp(values[:, len(times) // 2 :], axis=1)
         self._guide, self._swing = int(swings.argmax()), float(swings.max())
 
-    def cycle(self, level: float) -> Cycle | None:
-        """Return the shortest cycle through this section that is reached, or failing that one that is approached."""
-        guide = self._values[self._guide]
-        rising = upward_crossings(guide, level)
+    def cycle(self) -> Cycle | None:
+        """Return the shortest cycle that is reached, or failing that one that is approached."""
+        rising = upward_crossings(self._values[self._guide])
         if len(rising) < 3 or np.diff(rising).mean() < CYCLE.min_samples:
             return None
-        from scipy.interpolate import CubicSpline, PchipInterpolator
+        from scipy.interpolate import PchipInterpolator
 
-        method = PchipInterpolator if np.diff(rising).mean() > CYCLE.spline_samples else CubicSpline
-        self._curve = method(self._times, self._values, axis=1)
-        height = guide[len(guide) // 2 :].min() + level * self._swing
-        crossings = self._crossings(rising[-CYCLE.used_crossings :], height)
+        # Unlike a spline, this interpolant (Fritsch and Butland, 1984) does not ring at sharp peaks.
+        self._curve = PchipInterpolator(self._times, self._values, axis=1)
+        crossings = self._crossings(rising[-CYCLE.used_crossings :])
         shorter: list[Floats] = []
         approached = None
         for count in range(1, min(CYCLE.max_crossings, (len(crossings) - 1) // 2) + 1):
@@ -90,11 +81,12 @@ class Orbit:
             shorter.append(gaps)
         return approached
 
-    def _crossings(self, rising: Integers, level: float) -> Floats:
-        """Return the times at which the spline reaches the level, each between a `rising` sample and the next."""
-        starts, pieces = self._times[rising], self._curve.c[:, rising, self._guide].T.tolist()
-        lengths = (self._times[rising + 1] - starts).tolist()
-        return starts + [_rise_time(piece, length, level) for piece, length in zip(pieces, lengths, strict=True)]
+    def _crossings(self, rising: Integers) -> Floats:
+        """Return the times at which the guide reaches its midrange, each between a `rising` sample and the next."""
+        from scipy.optimize.elementwise import find_root
+
+        level, brackets = _midrange(self._values[self._guide]), (self._times[rising], self._times[rising + 1])
+        return np.asarray(find_root(lambda times: self._curve(times)[self._guide] - level, brackets).x)
 
     def _periods(self, starts: Floats, length: float) -> Floats:
         """Return the values in the periods that begin at `starts`, indexed by quantity, period and phase."""
@@ -124,7 +116,7 @@ class Orbit:
         length, middle = starts[-1] - starts[-2], (len(starts) - 2) // 2
         periods = self._periods(starts[:-1], length)
         to_last = self._distances(periods, periods[:, -1:])
-        # The run may have late_gap the cycle since its last crossing, so its very end is compared too.
+        # The run may have left the cycle since its last crossing, so its very end is compared too.
         ending = self._periods(np.array([1 - 2 * length, 1 - length]), length)
         later = float(max(to_last[middle:].max(), self._distances(ending[:, :1], ending[:, 1:])[0]))
         early, late = gaps[: max(len(gaps) // 2, 1)].mean(), gaps[len(gaps) // 2 :].mean()
@@ -167,11 +159,7 @@ class Orbit:
                 return None
             if not Trend.of(other, count).lasts:
                 return self._measured(crossings, fewer, other)
-        if late_gap <= noise or not Trend.of(own, count).lasts:
-            return cycle
-        # A difference that lasts is a faint subharmonic, or shows that the periods only nearly close.
-        for more in range(2 * count, min(CYCLE.max_crossings, (len(crossings) - 1) // 3) + 1, count):
-            other = self._gaps(crossings, more)
-            if late_gap > max(CYCLE.clearly_better * other[len(other) // 2 :].mean(), CYCLE.min_subharmonic):
-                return self._measured(crossings, more, other)
-        return cycle if late_gap < CYCLE.max_lasting_gap else None
+        # A difference that lasts shows that the periods only nearly close.
+        if late_gap > max(noise, CYCLE.max_lasting_gap) and Trend.of(own, count).lasts:
+            return None
+        return cycle

@@ -9,8 +9,7 @@ import numpy as np
 from parspm.arrays import Floats, Integers
 from parspm.measures.rounding import TINY
 from parspm.model.scales import TIME_ROUNDING
-from parspm.native.jit import array_kernel
-from parspm.native.signatures import IntegerVector, Matrix, OutMatrix, OutVector, Vector
+from parspm.numerics.averaging import tapered_mean
 from parspm.numerics.extrapolation import aitken_limit, settled_from
 from parspm.studies.stationary.constants import REST, SECOND_HALF, SIGNAL
 from parspm.studies.stationary.signals import Signals
@@ -96,7 +95,7 @@ def rest_of(signals: Signals, is_forced: bool) -> Rest:
     decay = float(decays[is_far].min() if is_far.any() else decays[later.argmax()])
     # A range that persists above this noise is the model's own movement, however small it is.
     steady = signals.noise + (SIGNAL.jump_ripple if is_forced else SIGNAL.kink_ripple) * ripple.max()
-    noise = np.where(later > REST.onset_ratio * earlier, max(steady, signals.step_change_transient), steady)
+    noise = max(steady, signals.step_change_transient)
     if _is_growing(signals, windows):
         reason = "growing"
     elif np.isinf(drift).any():
@@ -134,35 +133,21 @@ def _remaining_drift(signals: Signals, cuts: Integers, last_swings: Floats) -> F
     The sum is infinite if their Aitken limit is over half their last size, as in a bottleneck. Steps with a finite
     sum, even those that shrink as a power of the time, tend to less.
     """
-    times, values = signals.times, signals.values
-    means, crossings = np.zeros((len(values), len(cuts) - 1)), np.zeros(len(values))
-    _fill_means(times, values, cuts, means, crossings)
-    edges = times[cuts]
-    steps = np.diff(means) * ((edges[-1] - edges[0]) / 2 / (edges[2:] - edges[:-2]))
-    # An incomplete period biases the window's mean.
-    least = last_swings / (np.pi * np.maximum(crossings / 2, 1)) + signals.ripple + signals.step_error + REST.min_drift
-    drift = np.zeros(len(values))
+    means = []
+    for first, last in itertools.pairwise(cuts.tolist()):
+        samples = np.vstack([signals.times[first : last + 1], signals.values[:, first : last + 1]]).T
+        means.append(tapered_mean(samples[:, 0], (samples[:-1] + samples[1:]) / 2))
+    intervals, *changes = np.diff(means, axis=0).T
+    steps = np.array(changes) * (intervals.mean() / intervals)
+    # An oscillation that is as slow as a window can move its mean by about 1/π of its range.
+    least = last_swings / np.pi + signals.ripple + signals.step_error + REST.min_drift
+    drift = np.zeros(len(steps))
     for row, (first, second, last) in enumerate((steps * np.sign(steps[:, -1:])).tolist()):
         if min(first, second, last) > least[row]:
             fall = second - last
-            converges = fall > 0 and aitken_limit(last, fall, first - 2 * second + last) < last / 2
+            converges = fall > SIGNAL.rounding * last and aitken_limit(last, fall, first - 2 * second + last) < last / 2
             drift[row] = last * last / fall if converges else math.inf
     return drift
-
-
-@array_kernel
-def _fill_means(times: Vector, rows: Matrix, cuts: IntegerVector, means: OutMatrix, crossings: OutVector) -> None:
-    """Find each row's mean in each window, less its final value, and count how often it crosses the last mean."""
-    for row in range(len(rows)):
-        values = rows[row]
-        final, mean = values[-1], 0.0
-        for k in range(len(cuts) - 1):
-            area = 0.0
-            for i in range(cuts[k], cuts[k + 1]):
-                area += ((values[i + 1] - final) + (values[i] - final)) * (times[i + 1] - times[i])
-            mean = means[row, k] = area / (2 * (times[cuts[k + 1]] - times[cuts[k]]))
-        for i in range(cuts[-2], cuts[-1]):
-            crossings[row] += (values[i] - final > mean) != (values[i + 1] - final > mean)
 
 
 def plateau_start(signals: Signals) -> float:

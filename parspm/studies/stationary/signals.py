@@ -18,7 +18,7 @@ from parspm.model.scales import TIME_ROUNDING, amount_scale, movement_scale
 from parspm.native.jit import array_kernel
 from parspm.native.signatures import Matrix, OutMatrix, Vector
 from parspm.solver.columns import mass_column, named_series, own_moments
-from parspm.studies.stationary.constants import LAST_QUARTER, REST, SECOND_HALF, SIGNAL
+from parspm.studies.stationary.constants import LAST_QUARTER, SECOND_HALF, SIGNAL
 from parspm.studies.stationary.history import History
 
 # With even steps the cubic's weights sum to 5/3 in size. This is the inverse, so only uneven steps are scaled down.
@@ -67,6 +67,11 @@ class Signals:
         misses = np.abs(roughness(self.times[first:], self.values[:, first:]))
         # Only the closest samples count, since a cycle looks rough between sparse ones.
         return np.asarray((misses * (spans == spans.min())).max(axis=1))
+
+    def growth_since(self, fraction: float) -> float:
+        """Return the mean growth rate of the mass from that fraction of the run on."""
+        first = self.index(fraction)
+        return float((self.values[0, -1] - self.values[0, first]) / (self.times[-1] - self.times[first]))
 
     def without_growth(self, rate: float) -> "Signals":
         values = self.values.copy()
@@ -140,7 +145,8 @@ def signals_of(history: History, errors: Mapping[str, float]) -> Signals:
     for row, (name, absolute) in zip(feedback, history.feedback.items(), strict=True):
         sizes = np.abs(each := columns[name] / whole)
         if not _is_fading(sizes, sizes.max(), half, quarter):
-            shape = max(shape, _feedback_range(each[quarter:] / max(sizes[quarter:].max(), absolute / whole[-1])))
+            # An integral may move far more than the moments do, as for a few adults among many young.
+            shape = max(shape, np.ptp(each[quarter:]) / max(sizes[quarter:].max(), absolute / whole[-1]))
             row[:] = columns[name] / max(np.abs(columns[name][quarter:]).max(), absolute, TINY)
     bias = float(np.fmax.reduce([quantity.bias for quantity in found], initial=0.0))
     unevenness = _unevenness(history, half) if bias else 0.0
@@ -148,14 +154,6 @@ def signals_of(history: History, errors: Mapping[str, float]) -> Signals:
     transient = min(bias, SIGNAL.max_transient) if unevenness > SIGNAL.rounding else 0.0
     values, to_residual = np.array([one.values for one in found]), np.array([one.to_residual for one in found])
     return Signals(columns["t"], history.steps, values, shape, bias, error, transient, to_residual, feedback)
-
-
-def _feedback_range(late: Floats) -> float:
-    """Return the range of an integral, which may far exceed that of the moments, as for adults among many young.
-
-    One whose weight jumps has brief spikes where the particles are uneven, and those are left out.
-    """
-    return 0.0 if np.ptp(late) <= REST.max_distance else float(np.ptp(np.quantile(late, SIGNAL.spike_quantiles)))
 
 
 def _is_fading(size: Floats, whole: float, half: int, quarter: int) -> bool:

@@ -66,9 +66,7 @@ class _Classifier:
         self._history, self._options, self._end = history, options, history.end
         self._time_left = max(horizon - history.end, 0.0)
         self._growth_error = errors.get("growth_rate", math.nan)
-        self._signals = signals = signals_of(history, errors)
-        quarter, logs = signals.index(LAST_QUARTER), signals.values[0]
-        self._growth = float((logs[-1] - logs[quarter]) / (self._end - signals.times[quarter]))
+        self._signals = signals_of(history, errors)
         self._is_forced = history.forcing is not None
 
     def verdict(self) -> Verdict:
@@ -163,8 +161,7 @@ class _Classifier:
     def _density_independent(self, with_growth: Rest, cycle: Cycle | None) -> Verdict:
         """Judge a run without density dependence, whose profile may settle or cycle while its mass grows or falls."""
         signals = self._signals
-        last = signals.index(LAST_SIXTEENTH)
-        rate = float((signals.values[0, -1] - signals.values[0, last]) / (self._end - signals.times[last]))
+        rate = signals.growth_since(LAST_SIXTEENTH)
         detrended = signals.without_growth(rate)
         rest = rest_of(detrended, self._is_forced)
         if not rest.reason:
@@ -180,11 +177,6 @@ class _Classifier:
             rate = float(signals.values[0, -1] - np.interp(self._end - span, signals.times, signals.values[0])) / span
             if abs(rate) * self._end <= GROWTH.min_log_change:
                 return self._periodic(profile)
-            if self._is_forced and self._history.equation.is_linear:
-                verdict = self._periodic(profile)
-                if verdict.state == "periodic":
-                    verdict = _over_period(dataclasses.replace(verdict, state="exponential"), profile.period, rate)
-                return verdict
             return Verdict("unsettled", with_growth.residual, period=profile.period, reason="cycling-profile")
         return self._at_rest(self._state_at(rate), detrended, rest, profile or cycle)
 
@@ -205,8 +197,6 @@ class _Classifier:
         if history.forcing:
             times = self._end - min(cycle.period, self._end / 3) * np.linspace(1, 0, FORCING.cycle_probes)
             return cycle if history.forcing.repeats(times, cycle.period) else None
-        if max(cycle.swing, signals.shape_change) <= REST.max_distance:
-            return cycle if cycle.swing > SIGNAL.kink_ripple * signals.ripple.max() + signals.noise else None
         # A population of true atoms makes true jumps, which are no ripple.
         is_atomic = all(first.atomic for first in history.first)
         return cycle if cycle.swing > SIGNAL.jump_ripple * signals.ripple[cycle.guide] or is_atomic else None
@@ -234,10 +224,8 @@ class _Classifier:
             return False
         if self._is_forced:
             return bool(logs[quarter:].max() < logs[half:quarter].max() - GROWTH.min_log_change)
-        last = signals.index(LAST_SIXTEENTH)
-        falling = (logs[last] - logs[-1]) / (self._end - signals.times[last])
-        slowest = max(-self._growth / GROWTH.max_slowing, GROWTH.min_log_change / self._end)
-        return bool(falling > slowest and not history.growth_probe.recovers)
+        slowest = max(-signals.growth_since(LAST_QUARTER) / GROWTH.max_slowing, GROWTH.min_log_change / self._end)
+        return -signals.growth_since(LAST_SIXTEENTH) > slowest and not history.growth_probe.recovers
 
 
 def _over_period(verdict: Verdict, period: float, rate: float) -> Verdict:

@@ -35,7 +35,14 @@ class HistoryTracker(Tracker):
         plan = _plan_for_stopping if self._may_stop else _plan_for_whole_run
         self.stops, self.sampling = plan(grid, settings.reconstruction_period)
         self._forcing = Forcing(equation, parameters, settings.t_end) if equation.is_forced else None
-        self._phases = _stroboscopic_times(self._forcing, grid) if self._forcing else np.empty(0)
+        self._phases, self._warnings = np.empty(0), list[str]()
+        if self._forcing and settings.t_end >= FORCING.max_periods * self._forcing.period:
+            self._warnings.append(
+                f"The run has over {FORCING.max_periods:,} periods of forcing, which are too many to sample, so its "
+                "verdict was reached as if their length were unknown. Shorten solver.t_end."
+            )
+        elif self._forcing:
+            self._phases = _stroboscopic_times(self._forcing, grid)
         if len(self._phases):
             self._follow_phases(grid)
 
@@ -94,13 +101,13 @@ class HistoryTracker(Tracker):
         return history_of(simulation, checks, self._profiles, self._first, self._forcing, self._phases)
 
     def report(self, simulation: Simulation) -> Findings:
-        return Findings(as_values(self._history(simulation)))
+        return Findings(as_values(self._history(simulation)), warnings=self._warnings)
 
 
 def _stroboscopic_times(forcing: Forcing, grid: TimeGrid) -> Floats:
     """Return one time in each period: that of a pulse, or one far from any jump. Return none if it is unresolved."""
     end, period = float(grid.edges[-1]), forcing.period
-    if not 0 < end < FORCING.max_periods * period:
+    if end == 0 or math.isnan(period):
         return np.empty(0)
     if len(forcing.pulses):
         last = float(forcing.pulses[-1])
