@@ -227,3 +227,16 @@ def test_a_smooth_transient_between_pulses_is_not_irregular():
     )
     early, late = (parspm.solve(model, dt=0.05, t_end=t_end, stationary={}) for t_end in (210, 840))
     assert (early["state"], early["reason"], late["state"]) == ("unsettled", "drifting", "exponential")
+
+
+def test_a_linear_model_grows_exponentially_under_a_wave_whose_period_is_not_read():
+    """The wave moves the individuals, but does not change their mass, which grows at 0.1."""
+    model = parspm.Model(
+        domain=[0, 1],
+        growth="sin(2*pi*t - x) - 8*(x - 0.5)",
+        mortality=-0.1,
+        initial={"density": "1", "support": [0.4, 0.6]},
+    )
+    found = end(model, 40, dt=0.01)
+    assert found["state"] == "exponential" and found["period"] == pytest.approx(1, rel=1e-3)
+    assert found["growth_per_period"] == pytest.approx(math.exp(0.1), rel=1e-3)

@@ -177,6 +177,11 @@ class _Classifier:
             rate = float(signals.values[0, -1] - np.interp(self._end - span, signals.times, signals.values[0])) / span
             if abs(rate) * self._end <= GROWTH.min_log_change:
                 return self._periodic(profile)
+            if self._is_forced and self._history.equation.is_linear:  # the profile follows a forcing of unread period
+                verdict = self._periodic(profile)
+                if verdict.state == "periodic":
+                    verdict = _over_period(dataclasses.replace(verdict, state="exponential"), profile.period, rate)
+                return verdict
             return Verdict("unsettled", with_growth.residual, period=profile.period, reason="cycling-profile")
         return self._at_rest(self._state_at(rate), detrended, rest, profile or cycle)
 
