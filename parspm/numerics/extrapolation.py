@@ -20,10 +20,9 @@ class RichardsonConstants:
     min_levels: int = 3  # It takes two differences to show an order.
     last_slack: float = 0.1  # The last ratio of differences may miss 2^order by this fraction.
     earlier_slack: float = 0.25  # Earlier ratios may miss it by more, as higher orders still matter there.
-    safety: float = 2.0  # Every estimate of an error is multiplied by this.
+    safety: float = 2.0  # An error that is estimated from the last change of a value is multiplied by this.
     rough_floor: float = 0.1  # Where a jump falls in a step is chance, so this share of the last change remains.
     first_floor: float = 0.01  # Two limits may agree by chance, so this share of the last change remains.
-    second_floor: float = 0.03  # The same holds for the limits of a second extrapolation.
     unconfirmed_gain: float = 0.75  # Without a confirmed order, errors fall by at most this share of 2^order.
     slowest_ratio: float = 1.05  # Differences are assumed to shrink at least by this, so that their sum is finite.
     order_slack: float = 0.25  # An observed order counts as a whole number within this distance.
@@ -91,15 +90,19 @@ def _are_near(ratios: Floats, expected: float, slack: float) -> bool:
 
 
 def _best_of_limits(limits: Floats, change: float, ratio: float) -> tuple[float, float]:
-    """Take the error from how the extrapolated `limits` have moved. If they show a higher order, extrapolate again."""
+    """Take the error from how the extrapolated `limits` have moved. If they show a higher order, extrapolate again.
+
+    The error of a second extrapolation is its distance from the farther of the two limits that it combines (Ridders,
+    1982). Two such extrapolations would agree far better, but prove nothing: the order is chosen so that they do.
+    """
     moves, safety, slack = np.diff(limits), RICHARDSON.safety, RICHARDSON.earlier_slack
     if len(moves) == 1:
         return float(limits[-1]), safety * max(abs(moves[0]), RICHARDSON.first_floor * abs(change))
     observed, next_order, order_after = moves[-2] / moves[-1], 2 * ratio, 4 * ratio
     if (1 - slack) * next_order <= observed <= (1 + slack) * order_after:
         nearest = next_order if observed < (next_order + order_after) / 2 else order_after
-        before, best = richardson(limits[-2:], moves[-2:], nearest).tolist()
-        return best, float(safety * max(abs(best - before), RICHARDSON.second_floor * abs(moves[-1])))
+        (best,) = richardson(limits[-1:], moves[-1:], nearest).tolist()
+        return best, abs(best - float(limits[-2]))
     return float(limits[-1]), float(safety * max(abs(moves[-1]), abs(moves[-2]) / next_order))
 
 

@@ -16,6 +16,11 @@ def test_bars_and_verdicts(family):
     assert not score_case(0, family, 0, SECONDS).offences, f"--seed 0 --family {family} --case 0"
 
 
+def test_levels_that_show_a_higher_order_by_chance():
+    score = score_case(1224, "organs", 8, SECONDS)
+    assert not score.offences
+
+
 def test_the_steps_own_noise_is_no_subharmonic():
     """In this seasonal case it widens from turn to turn by chance, and over two turns does not."""
     score, _ = attempt(case_from(Draw(1221, 975), FAMILIES["arrivals"]), SECONDS)

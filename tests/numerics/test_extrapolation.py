@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.integrate import trapezoid
+from scipy.integrate import simpson, trapezoid
 
 from parspm.numerics.extrapolation import (
     aitken_limit,
@@ -24,12 +24,23 @@ def test_a_lower_order_keeps_the_finest_value_and_covers_its_error():
     assert value - 1 <= error < 4 * (value - 1)
 
 
+def test_limits_that_show_a_higher_order_by_chance_are_within_their_error():
+    """The first three limits move in the ratio 16, although a third-order error is left."""
+    limits = 1 + np.array([125e-7, 13e-7, 6e-7])
+    values = [1.001]
+    for limit in limits:
+        values.append((3 * limit + values[-1]) / 4)
+    value, error = estimate_limit(np.array(values), order=2, confirmations=2)
+    assert abs(value - 1) <= error < 2 * abs(value - 1)
+
+
 def test_the_trapezoidal_rule_is_improved_within_its_error_bar():
     sums = [trapezoid(np.exp(np.linspace(0, 1, n + 1)), dx=1 / n) for n in (2, 4, 8, 16, 32)]
     (value,), (error,) = estimate_limits(np.array(sums)[:, None], np.zeros(1), order=2, is_rough=False)
     found, plain = abs(value - (np.e - 1)), sums[-1] - (np.e - 1)
     assert found < 1e-5 * plain
-    assert found <= error < 1e-4 * plain
+    # The bar is the error of the last limit but one, which is Simpson's rule on 16 intervals.
+    assert error == pytest.approx(simpson(np.exp(np.linspace(0, 1, 17)), dx=1 / 16) - (np.e - 1), rel=1e-3)
 
 
 @pytest.mark.parametrize(
