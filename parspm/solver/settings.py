@@ -16,6 +16,9 @@ POINTS_IN_A_PANEL = 8  # of the composite Gauss–Legendre rule for a continuous
 DEFAULT_MERGE = 1e-7  # merging errs by the square of this, which is near rounding
 _LONGEST_PATTERN = 16  # reconstructions at a time interval count as periodic within so many of them
 
+#: The axis and the state of each edge of a count. Cohorts that have yet to pass one are not thinned.
+Marks = tuple[tuple[int, float], ...]
+
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
@@ -38,7 +41,7 @@ class Settings(ParticleCounts):
     effort: float
     max_particles: int
     cohorts: int = 0  # the most that a species keeps, or 0 for all
-    marks: tuple[tuple[int, float], ...] = ()  # axes and states; cohorts that have yet to pass one are not thinned
+    marks: Marks = ()
     refinement: int = 1  # how many times finer this level is than the first
     mesh: Mesh | None = None
     t_start: float = 0.0

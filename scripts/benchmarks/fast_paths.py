@@ -15,7 +15,7 @@ _PATHS = {
     "linear growth": (models.LINEAR_GROWTH, "parspm.solver.operators.transport.affine_parts", None),
     "stored matrix": (models.FEW_STANDING, "parspm.solver.fast.reuse.stored_matrix", None),
     "low rank": (models.FEW_STANDING, "parspm.solver.fast.low_rank._factored", None),
-    "mirrored matrix": (models.STANDING, "parspm.solver.fast.low_rank._mirrored", None),
+    "centrosymmetry": (models.STANDING, "parspm.solver.fast.low_rank._centrosymmetric", None),
     "Chebyshev sums": (models.MOVING, "parspm.solver.operators.observing.is_smooth_in", False),
     "lattice": (models.ON_CELLS, "parspm.solver.fast.reuse.make_lattice", None),
 }

@@ -116,6 +116,18 @@ def test_other_ways_in_which_a_step_can_fail_are_said(model, cause):
     assert parspm.solve(model, t_end=10).message == ""
 
 
+def test_a_run_too_long_to_check_against_a_brief_event_says_so():
+    model = parspm.Model(domain=[0, 1], initial="1", mortality="100*exp(-((t - 3.03)/0.01)^2)")
+    assert "too long to check" in parspm.solve(model, dt=0.1, t_end=3e5, particles=1).message
+
+
+@pytest.mark.parametrize("bands", [100, 200])
+def test_more_jumps_than_the_cells_are_cut_at_are_said(bands):
+    mortality, births = "1 + floor(bands*x)/bands", [{"rate": 1, "at": "x/2"}]
+    model = parspm.Model(parameters={"bands": bands}, domain=[0, 1], initial="1", mortality=mortality, births=births)
+    assert ("Cells are cut at up to 128" in parspm.solve(model, dt=0.05, t_end=1).message) == (bands > 128)
+
+
 def test_an_epidemic_long_before_the_end():
     (row,) = solved("tolerance-epidemic")
     assert_right(row, S=brentq(lambda s: math.log(s) + 2 * (1 - s + 1e-6), 0.01, 0.9, xtol=1e-14))

@@ -109,8 +109,7 @@ class OldCohorts:
             if (is_beyond := (x < common.min()) | (x > common.max())).sum() > is_old.sum():
                 is_old, bulk = is_beyond, own
         features = rate_features_of(simulation.equation, simulation.parameters, settings.t_end)
-        for axis, x in enumerate(cohorts[:-1]):
-            low, high = features.before_jumps(index, axis, [mark for along, mark in settings.marks if along == axis])
+        for x, (low, high) in zip(cohorts[:-1], features.spared_ranges(index, settings.marks), strict=True):
             is_old &= (x < low) | (x > high)
         return is_old & (masses > 0), bulk
 

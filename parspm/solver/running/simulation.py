@@ -83,7 +83,7 @@ class Simulation:
             self._space = self._idle.pop()
         except IndexError:
             self._space = Workspace(compiled)
-        prepare(self._space, parameters, settings, self.start, columns)
+        self.warnings = prepare(self._space, parameters, settings, self.start, columns)
         self._timeline = Timeline(self._space, schedule, columns)
         self._cache = FixedPositionCache(self._space, parameters, settings, self.start, on_lattice, schedule.grid.steps)
         self._load(self._cache.first_particles)

@@ -54,9 +54,12 @@ def first_edges(equation: Equation, parameters: Mapping[str, float], settings: S
     return found
 
 
-def prepare(space: Workspace, parameters: Mapping[str, float], settings: Settings, start: Start, columns: int) -> None:
-    """Fill the workspace's registers and slots with the task's parameters, settings and tables."""
+def prepare(
+    space: Workspace, parameters: Mapping[str, float], settings: Settings, start: Start, columns: int
+) -> list[str]:
+    """Fill the workspace's registers and slots with the task's parameters, settings and tables. Return any warnings."""
     work, program, equation = space.work, space.program, space.program.equation
+    warnings = []
     check_birth_states(equation, {**parameters, **start.values}, settings.t_end)
     work[w.COUNTS :] = work[w.STEP] = 0
     work[w.COLUMNS], work[w.CELLS], work[w.EVERY] = columns, settings.cells, settings.every
@@ -76,7 +79,7 @@ def prepare(space: Workspace, parameters: Mapping[str, float], settings: Setting
     space.point(w.NODES, kernel_rule(settings.points))
     for index, species in enumerate(equation.species):
         if f"breaks {index}" in program.registers:
-            space.point(program.registers[f"breaks {index}"], _breaks(equation, parameters, settings, index))
+            warnings += _prepare_cuts(space, parameters, settings, index)
         if settings.cohorts and species.moves:
             _prepare_thinning(space, parameters, settings, index)
     for index, edges in start.grids.items():
@@ -91,6 +94,7 @@ def prepare(space: Workspace, parameters: Mapping[str, float], settings: Setting
             reach = rate_features_of(equation, parameters, settings.t_end).reach(index, axis)
             window = kernel_window(birth, parameters, (reach.low, reach.high), start.measures[birth.into].domains[axis])
             space.set({end.value: value for end, value in zip(window_symbols(equation, birth), window, strict=True)})
+    return warnings
 
 
 def _prepare_pulses(space: Workspace, parameters: Mapping[str, float], settings: Settings) -> None:
@@ -105,8 +109,7 @@ def _prepare_pulses(space: Workspace, parameters: Mapping[str, float], settings:
 
 def _prepare_thinning(space: Workspace, parameters: Mapping[str, float], settings: Settings, index: int) -> None:
     program, features = space.program, rate_features_of(space.program.equation, parameters, settings.t_end)
-    marks = [[mark for along, mark in settings.marks if along == axis] for axis in range(program.axes)]
-    kept = [features.before_jumps(index, axis, own) for axis, own in enumerate(marks)]
+    kept = features.spared_ranges(index, settings.marks)
     space.set({end.value: value for end, value in zip(kept_range(index), kept[0], strict=True)})
     if "most kept" in program.registers:
         # Finer levels have more, and a level that thinned what the one before had kept would be the worse of the two.
@@ -116,9 +119,17 @@ def _prepare_thinning(space: Workspace, parameters: Mapping[str, float], setting
         space.point(program.registers[f"kept ranges {index}"], np.array(kept))
 
 
-def _breaks(equation: Equation, parameters: Mapping[str, float], settings: Settings, index: int) -> Floats:
-    """Return the count and the states of the jumps at which cells are cut. Moving particles need no such cuts."""
+def _prepare_cuts(space: Workspace, parameters: Mapping[str, float], settings: Settings, index: int) -> list[str]:
+    """Have the reconstruction's cells cut where the rates jump, or warn. Moving particles need no such cuts."""
+    equation, register = space.program.equation, space.program.registers[f"breaks {index}"]
+    space.point(register, _NO_BREAKS)
     if equation.species[index].moves:
-        return _NO_BREAKS
-    points = rate_features_of(equation, parameters, settings.t_end).state_breaks(index)
-    return np.append(len(points), points) if len(points) <= MOST_BREAKS else _NO_BREAKS
+        return []
+    jumps = rate_features_of(equation, parameters, settings.t_end).state_breaks(index)
+    if len(jumps) > MOST_BREAKS:
+        return [
+            f"the rates of {equation.species[index].key} jump at {len(jumps):,} states. Cells are cut at up to "
+            f"{MOST_BREAKS}, so these are followed only to first order in the cells' width."
+        ]
+    space.point(register, np.append(len(jumps), jumps))
+    return []

@@ -19,6 +19,7 @@ from parspm.model.states import STATE
 from parspm.model.structure import has_jumps, is_jump
 from parspm.model.terms import InitialDensity, expressions_in
 from parspm.solver.operators.outflow import HIGH, sides_with_outflow
+from parspm.solver.settings import Marks
 from parspm.solver.setup.pulse_times import pulse_times
 
 _NONE = np.empty(0)
@@ -47,7 +48,7 @@ class RateFeatures:
         self._in_time = equation.dynamics if "t" in equation.drivers and t_end > 0 else []
         self._state_breaks: dict[tuple[int, int], Floats] = {}
         self._known_exits: dict[tuple[int, int], Floats] = {}
-        self._before_jumps: dict[tuple[int, int, tuple[float, ...]], tuple[float, float]] = {}
+        self._spared: dict[tuple[int, Marks], list[tuple[float, float]]] = {}
         #: Says so if there were too many jumps to list.
         self.warning = ""
 
@@ -132,18 +133,20 @@ class RateFeatures:
                 ends.append(end)
         return self._known_exits.setdefault((index, axis), np.array(ends))
 
-    def before_jumps(self, index: int, axis: int, marks: Sequence[float]) -> tuple[float, float]:
+    def spared_ranges(self, index: int, marks: Marks) -> list[tuple[float, float]]:
+        """Return for each axis the range of states in which thinning spares the species' cohorts."""
+        if (index, marks) not in self._spared:
+            self._spared[index, marks] = [self._before_jumps(index, axis, marks) for axis in range(self._equation.axes)]
+        return self._spared[index, marks]
+
+    def _before_jumps(self, index: int, axis: int, marks: Marks) -> tuple[float, float]:
         """Return the range from the birth states to a little past the furthest jump, exit or mark in the domain.
 
         It is the whole line if a jump cannot be located, and empty if there is none.
         """
-        if (key := (index, axis, tuple(marks))) not in self._before_jumps:
-            self._before_jumps[key] = self._find_before_jumps(index, axis, marks)
-        return self._before_jumps[key]
-
-    def _find_before_jumps(self, index: int, axis: int, marks: Sequence[float]) -> tuple[float, float]:
         low, high = self._equation.species[index].states[axis].bounds(self._parameters)
-        inner, births = [mark for mark in marks if low < mark < high], self._birth_states(index, axis)
+        inner = [mark for along, mark in marks if along == axis and low < mark < high]
+        births = self._birth_states(index, axis)
         jumps = np.concatenate([self.state_breaks(index, axis), self._exits(index, axis), inner])
         line, formulas = self.reach(index, axis), self._equation.formulas_of(index)
         may_jump = [node for node in walk(*formulas) if is_jump(node) or isinstance(node.value, PythonRate)]

@@ -75,7 +75,7 @@ class Simulate(Study):
         schedule = make_schedule(grid, combined_sampling(trackers))
         simulation = Simulation(self.equation, attempt.parameters, settings, schedule, attempt.supervisor)
         run_tracked(simulation, trackers, attempt.supervisor, attempt.saved, attempt.progress)
-        values, warnings = {"dt": settings.dt}, kernel_warnings(simulation)
+        values, warnings = {"dt": settings.dt}, simulation.warnings + kernel_warnings(simulation)
         tables: dict[str, Sequence[Floats]] = {}
         for tracker in trackers:
             findings = tracker.report(simulation)

@@ -113,9 +113,13 @@ class StepCheck(Tracker):
     def _missed_in_time(self, features: RateFeatures) -> str:
         """Warn if the midpoint rule on the steps misses much of a term that varies with the time alone."""
         for term, edges in features.time_terms:
-            points = max(self._grid.steps, _CHECK.quadrature_parts * len(edges))
-            if np.diff(edges).min() > self._dt / 2 or points > MOST_PIECES:
+            if (shortest := np.diff(edges).min()) > self._dt / 2:
                 continue
+            if max(self._grid.steps, _CHECK.quadrature_parts * len(edges)) > MOST_PIECES:
+                return (
+                    f"the rates change with time within a step of dt = {self._dt:g}, and the run is too long to check "
+                    "how much of that the steps miss. " + _advice(shortest)
+                )
             ends = self._grid.times(np.arange(self._grid.steps + 1))
             fine = np.union1d(ends, subdivided(edges, _CHECK.quadrature_parts))
             parts, whole = (np.nan_to_num(features.term_at(term, (t[1:] + t[:-1]) / 2)) for t in (fine, ends))

@@ -50,8 +50,7 @@ class FocusConstants:
 
     max_share: float = 0.2  # A cell that ends with more of its species is split, and its neighbours with it.
     parts: int = 4  # It is split into so many.
-    narrowest: float = 1e-9  # No cell is split below this fraction of its position, where rounding would matter.
-    max_rounds: int = 16  # So many rounds narrow a cell about that far.
+    narrowest: float = 1e-9  # Of its position or the first cells' width. From there on, only the levels halve a cell.
 
 
 @dataclass(frozen=True)

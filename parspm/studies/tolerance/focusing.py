@@ -27,13 +27,14 @@ def focus(equation: Equation, settings: Settings, trials: Trials, size: Resoluti
             found.append(masses / (measure.mass if measure.mass > NEGLIGIBLE_MASS else math.inf))
         return np.concatenate(found)
 
-    for _ in range(FOCUS.max_rounds if lines else 0):
+    first_widths = {k: np.diff(_edges(trials, k)).min() for k in lines}
+    while lines:
         edges, remaining = list(trials.mesh.edges), trials.remembered("shares", size, shares)
         for index in lines:
             own = _edges(trials, index)
             is_heavy, remaining = remaining[: len(own) - 1] > FOCUS.max_share, remaining[len(own) - 1 :]
             is_split = np.convolve(is_heavy, np.ones(3))[1:-1] > 0
-            is_split &= np.diff(own) > FOCUS.narrowest * np.abs(own[1:])
+            is_split &= np.diff(own) > FOCUS.narrowest * np.maximum(np.abs(own[1:]), first_widths[index])
             edges[index] = with_cuts(own, subdivided(own, FOCUS.parts)[:-1].reshape(-1, FOCUS.parts)[is_split].ravel())
         if all(len(_edges(trials, index)) == np.size(edges[index]) for index in lines):  # type: ignore[arg-type]
             return
