@@ -10,7 +10,7 @@ from parspm.solver.running.supervision import State
 from parspm.solver.tracking import Findings, Tracker
 
 JUMPS = "series_jumps"
-# Each costs an extra step, and a figure could not tell more apart.
+# Only the last pulses are recorded, as the manual says. Each costs a step, and a figure could not tell more apart.
 _MOST_JUMPS = 128
 
 

@@ -13,19 +13,15 @@ class LevelConstants:
     reserve: int = 16  # An optional run needs this multiple of its effort to be left: two more levels cost that.
     balancing_reserve: int = 1024  # Finer first cells need this multiple, since all levels are still to come.
     good_first_cells: float = 64  # First cells are fine enough if their error is within so many tolerances.
-    coarse_first_cells: float = 0.005  # Above this error they must be better than the steps, and not just as good.
     negligible_ratio: float = 8  # An error that is this much below another is not worth lowering.
     level_cell_ratio: int = 8  # Cells that each level doubles start this much below those asked for.
     best_gain: float = 0.01  # At best, a level has this share of the error of the one before.
     best_gain_on_change: float = 0.002  # Before any error is known, it has this share of the last change at best.
     stalled_gain: float = 2.0  # A level that lowers the error by less than this may be held up by a count.
     count_check_interval: int = 3  # The counts are also checked once in so many levels.
-    ripple_gain: float = 1.5  # A drift that falls by less than this from level to level is no ripple of the scheme.
     noise_share: float = 0.02  # A change below this share of the tolerance need not show the scheme's order.
     rounding: float = 1e-11  # No relative error is smaller than this.
     rounding_per_step: float = 1e-15  # Each step adds this to the smallest relative error.
-    unresolved_error: float = 0.1  # A result with a larger error, relative to its value, has no right digit.
-    unresolved_inflation: float = 1e3  # Its error is a guess, and is multiplied by this, up to the tolerance.
     dt_slack: float = 1e-9  # A step may exceed `solver.dt` by this fraction, which covers rounding.
 
 

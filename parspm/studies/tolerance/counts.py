@@ -12,7 +12,6 @@ from collections.abc import Sequence
 
 from parspm.arrays import Floats
 from parspm.model.equation import Equation
-from parspm.numerics.extrapolation import RICHARDSON
 from parspm.solver.settings import Settings
 from parspm.studies.tolerance.constants import COUNTS
 from parspm.studies.tolerance.trials import Resolution, Trials
@@ -68,15 +67,14 @@ class Counts:
     def changes(self, levels: Sequence[Resolution]) -> dict[str, Floats]:
         """Return what doubling each count changes. That is measured on a coarser level, at less cost, if it can be."""
         last, found = levels[-1], {}
-        before, first = (level._replace(cohorts=last.cohorts) for level in (levels[-2], levels[0]))
-        is_affordable = self._trials.can_afford(before) or len(levels) > RICHARDSON.min_levels + 1
+        before = levels[-2]._replace(cohorts=last.cohorts)
         for name in self.names:
             if name == "cohorts":
                 level = before if self._shows_thinning(before) else last
             elif name == "cells" and self._diffuses:
                 level = last  # Shorter steps leave a thinner boundary layer, which cells resolve worse.
             else:
-                level = before if is_affordable else first
+                level = before
             if self._matters(last, name):
                 found[name] = self._change(level, name)
         return found

@@ -24,7 +24,7 @@ from parspm.solver.settings import Settings
 from parspm.studies.tolerance.constants import COUNTS, LEVELS
 from parspm.studies.tolerance.counts import Counts, has_level_cells
 from parspm.studies.tolerance.focusing import focus
-from parspm.studies.tolerance.trials import Resolution, Trials
+from parspm.studies.tolerance.trials import Resolution, Trial, Trials
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Refinement:
             if in_state <= LEVELS.good_first_cells * self._settings.tolerance:
                 break
             in_time = trials(size).worst(trials.change(finer, finer.times(2, "steps")))
-            if in_state <= max(min(2 * in_time, LEVELS.coarse_first_cells), in_time / LEVELS.negligible_ratio):
+            if in_state <= 2 * in_time:
                 break
             size = finer
         return size
@@ -97,6 +97,7 @@ class Refinement:
         return best <= self._settings.tolerance or not self._trials.can_afford(levels[-1])
 
     def _refine_from(self, size: Resolution) -> Refined:
+        """Add levels from `size` on. If a count proves too small, run the last levels again with twice as many."""
         trials, tolerance, levels, worst = self._trials, self._settings.tolerance, list[Resolution](), math.inf
         fewest = RICHARDSON.min_levels
         while True:
@@ -110,28 +111,30 @@ class Refinement:
                 before, worst = worst, trial.worst(errors)
                 is_done = worst <= tolerance and self._is_as_fine_as_asked(size)
                 is_spent = not trials.can_afford(size, max(trial.effort / max(trials(levels[-2]).effort, 1), 2))
+                # The first error bar may take one more level, which is run whatever it costs.
                 is_spent &= len(levels) > fewest or math.isfinite(worst)
+                # Measuring the counts' errors takes further runs, so not every level does it.
                 has_stalled = math.inf > worst > before / LEVELS.stalled_gain
                 if is_done or is_spent or has_stalled or (len(levels) + 1) % LEVELS.count_check_interval == 0:
                     changes = self._counts.changes(levels)
                     errors = errors + trial.remaining_drift + COUNTS.error_per_change * sum(changes.values())
                     is_done &= trial.worst(errors) <= tolerance
                     if is_done or is_spent:
-                        warning = "" if is_done else self._warning(size, errors)
-                        return Refined(size, values, self._inflate_unresolved_errors(size, errors), warning)
-                    if too_small := self._counts_to_double(levels, changes, worst):
+                        return Refined(size, values, errors, "" if is_done else self._warning(size, errors))
+                    if too_small := self._counts_to_double(trial, changes, worst):
                         first = levels[-fewest - 1 :][0]._replace(cohorts=size.cohorts)
                         size, levels, worst = first.times(2, *too_small), [], math.inf
                         continue
             finer = size.times(2, *self._doubled)
             size = self._counts.for_next_level(size, finer) if levels else finer
 
-    def _counts_to_double(self, levels: Sequence[Resolution], changes: Mapping[str, Floats], worst: float) -> list[str]:
+    def _counts_to_double(self, trial: Trial, changes: Mapping[str, Floats], worst: float) -> list[str]:
         """Name the counts whose `changes` are too large, and the span if the run ended before it had settled."""
         allowed = COUNTS.share * max(self._settings.tolerance, worst / LEVELS.negligible_ratio)
-        names = [name for name, change in changes.items() if self._trials(levels[-1]).worst(change) > allowed]
-        before, now = (trial.worst(trial.remaining_drift) for trial in map(self._trials, levels[-2:]))
-        return [*names, "span"] if now > max(COUNTS.error_per_change * allowed, before / LEVELS.ripple_gain) else names
+        names = [name for name, change in changes.items() if trial.worst(change) > allowed]
+        if trial.worst(trial.remaining_drift) > COUNTS.error_per_change * allowed:
+            names.append("span")
+        return names
 
     def _extrapolate(self, levels: Sequence[Resolution]) -> tuple[Floats, Floats]:
         """Return the best values and their errors, which are never below those of rounding."""
@@ -141,12 +144,6 @@ class Refinement:
         values, errors = estimate_limits(np.array([run.values for run in runs]), noise, order, is_rough)
         rounding = LEVELS.rounding + LEVELS.rounding_per_step * self._trials.mesh.grid.steps * levels[-1].steps
         return values, np.maximum(errors, rounding * runs[-1].scales)
-
-    def _inflate_unresolved_errors(self, size: Resolution, errors: Floats) -> Floats:
-        """Widen the bar of a result that is so far below its scale that it meets the tolerance with no right digit."""
-        trial = self._trials(size)
-        inflated = np.minimum(LEVELS.unresolved_inflation * errors, self._settings.tolerance * trial.scales)
-        return np.where(errors > LEVELS.unresolved_error * np.abs(trial.values), np.maximum(errors, inflated), errors)
 
     def _is_as_fine_as_asked(self, size: Resolution) -> bool:
         asked, level = self._settings, self._trials.settings(size)
