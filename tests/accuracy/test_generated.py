@@ -21,6 +21,10 @@ def test_levels_that_show_a_higher_order_by_chance():
     assert not score.offences
 
 
+def test_long_steps_stop_short_of_a_brief_event():
+    assert not score_case(1224, "pulse", 1, SECONDS).offences
+
+
 def test_the_steps_own_noise_is_no_subharmonic():
     """In this seasonal case it widens from turn to turn by chance, and over two turns does not."""
     score, _ = attempt(case_from(Draw(1221, 975), FAMILIES["arrivals"]), SECONDS)

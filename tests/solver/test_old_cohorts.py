@@ -47,6 +47,11 @@ def test_a_class_of_the_very_old_keeps_its_count():
     assert thinned["oldest"] == pytest.approx(whole["oldest"], rel=1e-8, abs=0)
 
 
+def test_a_tolerance_thins_early_to_keep_within_max_particles():
+    limited, free = (parspm.solve(AGES, t_end=100, tolerance=1e-3, max_particles=most) for most in (600, 10**6))
+    assert abs(limited["mass"] - free["mass"]) <= limited["mass_error"] + free["mass_error"] < math.inf
+
+
 def test_thinning_does_not_hide_that_the_run_has_settled():
     solution = parspm.solve(AGES, t_end=1000, dt=0.05, particles=20, stationary={"tolerance": 1e-8})
     assert solution["state"] == "stationary"

@@ -39,7 +39,6 @@ class _ThinningConstants:
     change: float = 2.0  # This over n³ is the relative change that a trial may show.
     max_change: float = 1e-9  # No trial may show more, however small the bulk is.
     rounding: float = 1e-13  # Any trial may show this much.
-    ample_margin: int = 64  # After a change this far below the limit, the next thinning keeps half as many.
 
 
 _THINNING = _ThinningConstants()
@@ -87,9 +86,9 @@ class OldCohorts:
             thinned = np.hstack([atoms, _thinned(cohorts[:, is_old], kept), cohorts[:, ~is_old]])
             after = before | {f"particles {index}": thinned}
             expected = self._trial_results(before) if expected is None else expected
-            if (change := self._difference(expected, self._trial_results(after))) <= allowed:
+            if self._difference(expected, self._trial_results(after)) <= allowed:
                 simulation.restore(after)
-                return max(kept // 2, _THINNING.min_kept) if _THINNING.ample_margin * change < allowed else kept
+                return kept
             kept *= 2
         simulation.restore(before)
         return kept
