@@ -21,8 +21,7 @@ from parspm.job.study import Attempt
 from parspm.job.tasks import COST_MODEL, Tasks
 from parspm.model.description import describe
 from parspm.native import cache
-from parspm.solver.running.simulation import Simulation
-from parspm.solver.running.supervision import State, Supervisor
+from parspm.solver.running.supervision import RunningSimulation, State, Supervisor
 from parspm.store.catalogue import Catalogue
 from parspm.store.records import Codec, TaskRecord
 from parspm.store.writer import text_overhead
@@ -84,9 +83,9 @@ class _Stopwatch(Supervisor):
     def __init__(self, patience: float) -> None:
         self.began, self._patience = time.perf_counter(), patience
         self.marks: list[tuple[float, int, int]] = []
-        self.simulation: Simulation | None = None
+        self.simulation: RunningSimulation | None = None
 
-    def poll(self, state: Callable[[], State], simulation: Simulation | None = None) -> None:
+    def poll(self, state: Callable[[], State], simulation: RunningSimulation | None = None) -> None:
         if simulation is None or simulation.step > simulation.schedule.grid.steps:  # off any schedule
             if time.perf_counter() - self.began > self._patience:
                 self.simulation = None

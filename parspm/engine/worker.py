@@ -12,8 +12,7 @@ from parspm.errors import InputError, LimitError, Stopped, TaskError
 from parspm.job.outcome import FAILED, Outcome
 from parspm.job.study import Attempt
 from parspm.job.tasks import Task, Tasks
-from parspm.solver.running.simulation import Simulation
-from parspm.solver.running.supervision import State, Supervisor
+from parspm.solver.running.supervision import RunningSimulation, State, Supervisor
 from parspm.store.folder import RunFolder
 from parspm.store.journal import Journal
 from parspm.store.records import TaskRecord
@@ -96,7 +95,7 @@ class Worker(Supervisor):
         if self._is_stopping():
             raise Stopped("stopped")
 
-    def poll(self, state: Callable[[], State], simulation: Simulation | None = None) -> None:
+    def poll(self, state: Callable[[], State], simulation: RunningSimulation | None = None) -> None:
         """Enforce the time limit, save a checkpoint if one is due, and stop if the run is ending."""
         now, limits = time.monotonic(), self._job.limits
         self._journal.sync_if_due()
