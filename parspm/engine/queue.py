@@ -6,19 +6,19 @@ import collections
 import numpy as np
 
 from parspm.arrays import Floats, Integers
+from parspm.numerics.golden_ratio import GOLDEN
 
 # A chunk is this fraction of each worker's share of what remains, so it may cost several times its
 # estimate without holding up the end.
 _FRACTION = 1 / 4
 _MOST_IN_A_CHUNK = 2000  # keeps a message small; the cost of asking is negligible by then
 _MOST_INTERLEAVED = 1 << 17  # in a larger sweep neighbours stay together, so that the gather reads in runs
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def longest_first(rows: Integers, costs: Floats) -> Integers:
     """Order rows by falling cost. Ties follow a golden-ratio sequence, to spread a sweep's costly corner."""
     run = 1 + len(costs) // _MOST_INTERLEAVED
-    return rows[np.lexsort((rows // run * _GOLDEN % 1, -costs[rows]))]
+    return rows[np.lexsort((rows // run * GOLDEN % 1, -costs[rows]))]
 
 
 class Queue:

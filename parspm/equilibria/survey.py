@@ -22,8 +22,8 @@ from parspm.errors import TaskError
 from parspm.numerics.branches import Node
 from parspm.numerics.continuation import ContinuationSettings
 from parspm.numerics.failure import Unsolved
+from parspm.numerics.golden_ratio import GOLDEN_SECTION
 from parspm.numerics.newton import Solution
-from parspm.numerics.special_points import GOLDEN_SECTION
 from parspm.numerics.spectra import Spectrum
 
 # Where in the range states are searched for. The inner ones are not round, since special points often are.

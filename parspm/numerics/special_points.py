@@ -10,10 +10,9 @@ from parspm.numerics.bracketing import root_between
 from parspm.numerics.branches import Node, between
 from parspm.numerics.continuation import ContinuationSettings, Departure
 from parspm.numerics.failure import Unsolved
+from parspm.numerics.golden_ratio import GOLDEN_SECTION
 from parspm.numerics.newton import P, Solution, length
 
-#: Intervals are divided at this share, which is not round, since the places of special points often are.
-GOLDEN_SECTION = 0.381966
 # On a branch that stands at one value of the parameter, rounding gives the tangent's last entry up to this size.
 _VERTICAL = 1e-8
 # A branch point is bracketed this closely, in the point's scales. The error of interpolation is then about the

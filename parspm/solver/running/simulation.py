@@ -14,6 +14,7 @@ from parspm.codegen.team import BLOCK
 from parspm.errors import TaskError
 from parspm.measures import Measure
 from parspm.model.equation import Equation
+from parspm.numerics.golden_ratio import GOLDEN
 from parspm.solver.columns import series_columns
 from parspm.solver.fast.conditions import has_lattice
 from parspm.solver.fast.reuse import FixedPositionCache
@@ -31,7 +32,6 @@ from parspm.solver.setup.capacity import particle_bound
 from parspm.solver.setup.initial import make_start
 from parspm.solver.setup.preparing import first_edges, prepare
 
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples modulo 1 are evenly spread, and never repeat
 _STEP_OVERHEAD = 1000  # the fixed cost of a step is taken as that of so many particles
 _FEWEST_TO_SHARE = 4 * BLOCK  # with fewer particles, threads have too few blocks to share
 _HOLD_MARGIN = 1e-3  # of a step: a pulse that is this near to the end of a trial run is at its end
@@ -163,10 +163,10 @@ class Simulation:
         """Change every mass and environment variable by about this fraction, no two in the same way."""
         for index, group in enumerate(self._program.populations):
             masses = self._space.particles(group)[-1]
-            turns = np.arange(float(len(masses))) * _GOLDEN
-            masses *= 1 + size * ((index + 1) * _GOLDEN % 1 + (turns - np.floor(turns)))  # `%` is ten times as slow
+            turns = np.arange(float(len(masses))) * GOLDEN
+            masses *= 1 + size * ((index + 1) * GOLDEN % 1 + (turns - np.floor(turns)))  # `%` is ten times as slow
         for k, name in enumerate(sorted(self.equation.environment)):
-            self._space.set({name: self.value(name) * (1 - size * ((k + 1) * _GOLDEN % 1))})
+            self._space.set({name: self.value(name) * (1 - size * ((k + 1) * GOLDEN % 1))})
 
     def _first_planner(self) -> BurstPlanner:
         """Plan the first burst. This waits for the first step, when a restored population is in place."""

@@ -4,9 +4,6 @@ from dataclasses import dataclass
 
 #: These parts of a run begin at these fractions of its time.
 SECOND_HALF, LAST_QUARTER, LAST_SIXTEENTH = 0.5, 0.75, 15 / 16
-#: The golden ratio less 1. No number is harder to approximate by fractions, so its multiples modulo 1 fill the unit
-#: interval evenly, and are in step with no period.
-GOLDEN_RATIO = (5**0.5 - 1) / 2
 #: Masses this near to underflow are rounded too coarsely to show a trend.
 UNDERFLOW = 1e-290
 #: Values are clipped to this size, so that their squares are finite.

@@ -16,8 +16,9 @@ from parspm.model.states import X
 from parspm.model.structure import affine_parts
 from parspm.model.tabulated import Tabulated
 from parspm.model.terms import Pulse
+from parspm.numerics.golden_ratio import GOLDEN
 from parspm.solver.setup.rate_features import rate_features_of
-from parspm.studies.stationary.constants import FORCING, GOLDEN_RATIO, LAST_QUARTER
+from parspm.studies.stationary.constants import FORCING, LAST_QUARTER
 
 # The period of each function. That of a step function is the period of its difference from its argument.
 _PERIODS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi, "floor": 1.0, "ceil": 1.0}
@@ -72,8 +73,8 @@ class Forcing:
     def _probes(self) -> Floats:
         """Times in the last quarter: some that are in step with no period, and some in each narrow season."""
         pieces = [self._features.time_breaks, *(edges for _, edges in self._features.time_terms)]
-        inner = [(edges[:-1] + GOLDEN_RATIO * np.diff(edges))[-FORCING.probes :] for edges in pieces]
-        times = np.concatenate([self._end * (1 - np.arange(1, FORCING.probes) * GOLDEN_RATIO % 1 / 4), *inner])
+        inner = [(edges[:-1] + GOLDEN * np.diff(edges))[-FORCING.probes :] for edges in pieces]
+        times = np.concatenate([self._end * (1 - np.arange(1, FORCING.probes) * GOLDEN % 1 / 4), *inner])
         return times[times > LAST_QUARTER * self._end]
 
     def _at(self, part: Expr, times: Floats) -> Floats:
@@ -81,7 +82,7 @@ class Forcing:
 
     def _still_varies(self, part: Expr) -> bool:
         """Tell whether a term varies in the last quarter by more than rounding of its earlier size."""
-        earlier = self._at(part, self._end * (np.arange(FORCING.probes) * GOLDEN_RATIO % 1))
+        earlier = self._at(part, self._end * (np.arange(FORCING.probes) * GOLDEN % 1))
         return bool(np.ptp(self._at(part, self._probes)) > FORCING.rounding * np.abs(earlier).max())
 
     def _period_of(self, part: Expr, spacings: list[float]) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.model.equation import Equation
 from parspm.model.scales import PULSE_ROUNDING
+from parspm.numerics.golden_ratio import GOLDEN
 from parspm.solver.grid import TimeGrid
 from parspm.solver.running.simulation import Simulation
 from parspm.solver.running.supervision import State
@@ -17,7 +18,7 @@ from parspm.solver.schedule import Sampling
 from parspm.solver.settings import Settings
 from parspm.solver.tracking import Findings, Tracker, as_values
 from parspm.studies.simulate.output import even_indices
-from parspm.studies.stationary.constants import FORCING, GOLDEN_RATIO, SAMPLING, SIGNAL
+from parspm.studies.stationary.constants import FORCING, SAMPLING, SIGNAL
 from parspm.studies.stationary.forcing import Forcing
 from parspm.studies.stationary.history import History, history_of
 from parspm.studies.stationary.options import Options
@@ -125,7 +126,7 @@ _Plan = tuple[list[tuple[int, float]], Sampling]
 
 
 def _jitter(check: int) -> float:
-    return SAMPLING.jitter * (check * GOLDEN_RATIO % 1)
+    return SAMPLING.jitter * (check * GOLDEN % 1)
 
 
 def _tiers(grid: TimeGrid, reconstruction_period: int) -> tuple[int, ...]:
