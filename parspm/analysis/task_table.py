@@ -97,11 +97,15 @@ class TaskTable:
             raise InputError(f"there are {len(rows):,} tasks to choose from. Pick one with --row or --where.")
         return int(rows[0])
 
+    def outcomes(self, group: str, start: int = 0, stop: int | None = None) -> Iterator[Outcome]:
+        """Yield each task's outcome with the table `group` and those that go with it, read in blocks."""
+        groups = [group, *_COMPANION_TABLES.get(group, ()), "species"]
+        return (record.outcome for record in self._source.records(start, len(self) if stop is None else stop, groups))
+
     def outcomes_of(self, group: str, rows: Column) -> Iterator[Outcome]:
-        """Yield the outcomes of these rows, which rise, with the table `group` and those that go with it."""
-        groups, wanted = [group, *_COMPANION_TABLES.get(group, ()), "species"], set(rows.tolist())
-        found = enumerate(self._source.records(rows[0], rows[-1] + 1, groups), rows[0])
-        return (record.outcome for row, record in found if row in wanted)
+        """Yield the same as `outcomes`, for chosen rows in rising order."""
+        wanted, found = set(rows.tolist()), enumerate(self.outcomes(group, rows[0], rows[-1] + 1), rows[0])
+        return (outcome for row, outcome in found if row in wanted)
 
     def rows_of(self, name: str, row: int | None = None) -> "pd.DataFrame":
         """Return the rows of one of the studies' tables for one task or all, after the varied parameters."""
