@@ -5,7 +5,7 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 
 from parspm.codegen import work
 from parspm.codegen.externals import Externals
-from parspm.codegen.loading import RoutineModule, imports_from, python_rate_name
+from parspm.codegen.loading import RESERVED_RATE_NAMES, RoutineModule, imports_from
 from parspm.codegen.program import Assign, Cause, Code, Loop, Operand, Program, Require, Routine, Statement, rows_in
 from parspm.codegen.reuse import KnownTerms, scalar_terms
 from parspm.codegen.spelling import Names, Spelling
@@ -38,7 +38,7 @@ def _indented(lines: Iterable[str], depth: int = 1) -> list[str]:
 
 
 class Source:
-    """`modules` has one module for each routine, in the order in which compiled code indexes them.
+    """This is the source code of a program. `modules` has one for each routine, in the order of their indices.
 
     `sites[k]` explains check k, and `externals` has the tables and Python rates that the code calls.
     """
@@ -46,7 +46,7 @@ class Source:
     def __init__(self, program: Program) -> None:
         self._program = program
         imports = _IMPORTS | {name: f"from {module} import {name}" for name, module in program.kernels.items()}
-        self._reserved = [*_LOCALS.split(), *imports, *program.routines, *map(python_rate_name, range(256))]
+        self._reserved = [*_LOCALS.split(), *imports, *program.routines, *RESERVED_RATE_NAMES]
         self._globals = Names(self._reserved)
         self._slots: dict[str, str] = {}
         self._registers = {index: self._globals.new(name, "_register") for name, index in program.registers.items()}
@@ -56,7 +56,7 @@ class Source:
         self._bodies: dict[str, str] = {}
         self._deep: set[str] = set()
         self._routines = list(program.routines)
-        for name, formula in program.pairs.items():
+        for name, formula in program.pairs.items():  # `Program.pair_routine` has already given out their indices
             self._define(f"{name} pairs", self._pairs(formula), is_shared=False)
         bodies = {name: self._routine(routine) for name, routine in program.routines.items()} | self._bodies
         definitions = imports | {name: f"{name} = {program.slots[slot]}" for slot, name in self._slots.items()}
@@ -68,7 +68,7 @@ class Source:
             self.modules.append(RoutineModule.around(name, function, definitions, self.externals.python_rates))
 
     def _define(self, hint: str, lines: list[str], is_shared: bool = True) -> int:
-        """Return the index of the routine with this body. Equal loops share one, unless the index is promised."""
+        """Return the index of the routine with this body. Equal bodies share one, unless `is_shared` is false."""
         body = "\n".join(_indented(lines))
         name = next((name for name, known in self._bodies.items() if is_shared and known == body), None)
         if name is None:
@@ -81,6 +81,7 @@ class Source:
         return Names(self._reserved, avoiding=("_slot", "_register"))
 
     def _scalar(self, name: str) -> tuple[int, str]:
+        """Return the depth of the loop in which a slot is read, which is 0, and the code that reads it."""
         if name not in self._slots:
             self._program.slot(name)
             self._slots[name] = self._globals.new(name, "_slot")
@@ -90,11 +91,13 @@ class Source:
         return f"work[w.{_FIXED_REGISTERS[index]}]" if index in _FIXED_REGISTERS else f"work[{self._registers[index]}]"
 
     def _pointers(self, names: Names, rows: Iterable[str]) -> tuple[dict[str, str], list[str]]:
+        """Return the name of a pointer to each of these rows, and the lines that define them."""
         order = self._program.rows
         pointers = {row: names.new(f"{row} row") for row in sorted(set(rows), key=order.__getitem__)}
         return pointers, [f"{name} = offset(rows, {order[row]} * stride)" for row, name in pointers.items()]
 
     def _loop(self, loop: Loop) -> list[str]:
+        """Write the body of a loop's routine, with a quicker branch for when its `usual` test holds."""
         names = self._names()
         read = [name for expr in loop.expressions() for name in rows_in(expr)]
         pointers, lines = self._pointers(names, [*read, *loop.stores])
@@ -118,6 +121,8 @@ class Source:
         ]
 
     def _pass(self, loop: Loop, pointers: dict[str, str], names: Names, known: Mapping[Expr, str]) -> list[str]:
+        """Write one pass over the particles. `known` names the terms that are already computed."""
+
         def load(name: str) -> tuple[int, str]:
             return (1, f"{pointers[name]}[i]") if name in pointers else self._scalar(name)
 
@@ -134,6 +139,7 @@ class Source:
         return [*lines, "return sound" if loop.checks else "return w.DONE"]
 
     def _pairs(self, kernel: Expr) -> list[str]:
+        """Write the double loop that sums the kernel over all sources, weighted by their mass, at each target."""
         names = self._names()
         targets, results, sources, masses = map(names.new, ("targets", "results", "sources", "masses"))
         shifts = [f" + {axis} * stride" if axis else "" for axis in range(self._program.axes)]
@@ -183,10 +189,12 @@ class Source:
         return Spelling(roots, names, self._scalar, self.externals.call, 0, known, needed_later)
 
     def _fault(self, causes: list[Cause]) -> list[str]:
+        """Write the lines that end the routine after a failed check, and record its possible causes."""
         self.sites.append(causes)
         return _indented([f"work[w.SITE] = {len(self.sites) - 1}", "return w.FAULT"])
 
     def _run_loop(self, loop: Loop) -> list[str]:
+        """Give the loop a routine of its own, and write the lines that call it and store its sums."""
         index = self._define(loop.name, self._loop(loop))
         if transcendental_depth(loop.expressions(), self._program.rows.keys()) > _SHALLOW:
             self._deep.add(self._routines[index])

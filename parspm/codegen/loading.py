@@ -25,6 +25,10 @@ def python_rate_name(number: int) -> str:
     return f"python_rate_{number}"
 
 
+#: No generated variable may take one of these names. They are far more than a model has Python rates.
+RESERVED_RATE_NAMES = tuple(map(python_rate_name, range(256)))
+
+
 @dataclass(frozen=True, eq=False)
 class RoutineModule:
     """This is the module of one routine. `python_rates` are the functions that it must be given as globals."""

@@ -32,7 +32,7 @@ _SEEDS = (0.0, 1.0, GOLDEN_SECTION, 0.0901699)
 _MOST_MESHES = 4
 # A resident is about to vanish if its amount is below this share of its scale along the branch.
 _VANISHING = 0.1
-# Such a point is reported only if rounding takes less than this share of the tolerance.
+# A state with such a resident is reported only if rounding takes less than this share of the tolerance.
 _ROUNDING_SHARE = 0.1
 
 _Branches = Sequence[Sequence[Solution[System] | Node[System] | SpecialPoint]]

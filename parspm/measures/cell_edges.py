@@ -103,7 +103,7 @@ def _change_beside(logs: Vector, k: int) -> float:
 
 @inline
 def _clarity(logs: Vector, k: int) -> float:
-    """Return the change of density across gap `k`, against the changes beside it."""
+    """Return the change of density across gap `k`, as a multiple of the changes beside it."""
     return abs(logs[k - 1] - logs[k + 1]) / _change_beside(logs, k) if 2 <= k < len(logs) - 2 else 0.0
 
 

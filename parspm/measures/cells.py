@@ -40,7 +40,7 @@ def _groups(x: Floats) -> list[slice]:
 
 def reaches_end(gaps: Floats, room: float) -> bool:
     """Tell whether the `room` up to the domain's end is like the nearest `gaps`, so that no particle is missing."""
-    return bool(room <= gaps[:8].max())
+    return bool(room <= gaps[:8].max())  # several gaps count, since those of Gauss pairs alternate in width
 
 
 def _local_cells(x: Floats, m: Floats, ends: tuple[float, float]) -> tuple[Floats, Floats]:

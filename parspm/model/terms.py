@@ -91,7 +91,7 @@ class Transfer:
 
     @functools.cached_property
     def arrival(self) -> Birth:
-        """Return the birth whose rate is that of arriving, for each individual who may leave."""
+        """Return the arrivals as a birth, whose rate is that of leaving times the number that arrive."""
         return dataclasses.replace(self.birth, rate=self.birth.rate * self.rate)
 
 
@@ -144,7 +144,7 @@ class Species:
     """A species is one population with its terms. A model without [model.species] has one, with no name.
 
     Its terms at a rate are the `death_rate`, the true births of `reproduction`, and the `transfers`, as the user wrote
-    them. `losses`, `mortality` and `births` restate those as c and η of the equation. `dilution` is a loss that a
+    them. `losses`, `mortality` and `births` restate those as total loss c and births η. `dilution` is a loss that a
     solver may add to hold the mass constant. `outflow` names the column, if any, of the flux out of the domain.
     """
 

@@ -1,6 +1,7 @@
 """Elementary functions without branches or library calls, so that loops using them vectorise.
 
 `exp`, `log`, `exprel` and `tanh` are good to a few units in the last place. Special values behave as in NumPy.
+A double has 52 bits of fraction, and above them its exponent plus 1023.
 """
 
 import math
@@ -54,13 +55,13 @@ def exp(x: float) -> float:
 
 @inline
 def exprel(x: float) -> float:
-    """(exp(x) - 1)/x, which is 1 at 0."""
+    """Return (exp(x) - 1)/x. The difference cancels near 0, so the series serves up to just below log(2)/2."""
     return select(abs(x) < 0.34, fma(x, _exp_series(x), 1.0), (exp(x) - 1.0) / x)
 
 
 @inline
 def tanh(x: float) -> float:
-    twice = 2.0 * clamp(x, -20.0, 20.0)
+    twice = 2.0 * clamp(x, -20.0, 20.0)  # beyond these arguments, tanh rounds to ±1
     grown = twice * exprel(twice)
     return grown / (grown + 2.0)
 
@@ -69,7 +70,7 @@ def tanh(x: float) -> float:
 def _split(x: float) -> tuple[float, float]:
     """Return n and f such that a positive x is 2^n (1 + f), with 1 + f between √½ and √2."""
     subnormal = x < _SMALLEST_NORMAL
-    bits = as_bits(select(subnormal, x * 2.0**54, x))
+    bits = as_bits(select(subnormal, x * 2.0**54, x))  # the factor makes any subnormal number normal
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     twos = from_bits(exponent + _ROUNDER_BITS) - _ROUNDER - select(subnormal, 54.0, 0.0)
     return twos, from_bits(bits - (exponent << 52)) - 1.0

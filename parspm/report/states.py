@@ -11,7 +11,7 @@ from parspm.measures import Measure
 from parspm.measures.readout import coalesced
 from parspm.report.scales import TAIL, quantiles_of
 
-_ERRATIC = 1.5  # neighbours whose masses typically differ by more than this factor are no cells of a density
+_ERRATIC = 1.5  # in a density, the ratio of neighbouring masses typically changes by less than this factor
 _FEWEST_TO_BIN = 64  # fewer particles would make under eight cells
 _LOWER_TAIL = 1e-7  # less than TAIL, since a logarithmic axis magnifies the low end
 

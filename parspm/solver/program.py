@@ -1,4 +1,8 @@
-"""A program holds the generated routines of one model and variant: step, tidy, sample and pulse."""
+"""A program holds the generated routines of one model, for one variant (a scheme with a reconstruction).
+
+`step` takes a time step, `tidy` drops or merges needless particles, `sample` computes the scalar results, and `pulse`
+applies a pulse. `codegen.program` defines rows, slots, registers and groups.
+"""
 
 import functools
 import math
@@ -60,9 +64,9 @@ class Program(generic.Program):
             for index in range(len(equation.species))
             if equation.has_cohorts(index) and not variant.reconstruction.is_unconditional
         }
-        #: Each species' particles as the last sample saw them.
+        #: Each species' particles in the last sample, which may be copies that `operators.cells` corrected at edges.
         self.seen = list(self.populations)
-        #: Whether those may differ from the particles themselves even while no end of a domain is open.
+        #: Whether those may differ from the particles themselves even while nobody flows out of the domain.
         self.is_always_fitted = False
         #: The keys of the rates that a step compares with its own length.
         self.monitored_rates: list[str] = []
@@ -102,7 +106,7 @@ class Program(generic.Program):
         return substitute(expr, STATE.bind(states) | fields)
 
     def rate(self, expr: Expr, group: Group) -> Expr:
-        """Evaluate as `at` does, but average over the group's passage where the formula jumps on the way."""
+        """Evaluate as `at` does, but average over the particles' path or cell where the formula jumps within it."""
         usual = self.at(expr, group)
         return group.passage.averaged(self.at(expr, group, OWN), usual) if group.passage else usual
 

@@ -16,7 +16,7 @@ POINTS_IN_A_PANEL = 8  # of the composite Gauss–Legendre rule for a continuous
 DEFAULT_MERGE = 1e-7  # merging errs by the square of this, which is near rounding
 _LONGEST_PATTERN = 16  # reconstructions at a time interval count as periodic within so many of them
 
-#: The axis and the state of each edge of a count. Cohorts that have yet to pass one are not thinned.
+#: The axis and the state of each limit in `output.counts`. Cohorts that have yet to pass one are not thinned.
 Marks = tuple[tuple[int, float], ...]
 
 

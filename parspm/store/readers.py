@@ -157,7 +157,7 @@ class JournalSource:
             yield from finished.records(start, stop, groups)
 
 
-#: Both have each row's index into STATUSES as `statuses`, and `rows_with_messages`, `columns` and `records`.
+#: Both sources have `columns`, `records`, `rows_with_messages` and `statuses` (each row's index into STATUSES).
 ResultSource = FileSource | JournalSource
 
 

@@ -1,4 +1,4 @@
-"""Integrate one life history panel by panel, with a panel's edge at every switch."""
+"""Integrate a life history in adaptive steps (panels) that end at each jump or kink. `layout` defines the terms."""
 
 import math
 
@@ -63,7 +63,7 @@ def room_for(states: int, modes: int, yields: int) -> int:
 
 @kernel
 def _enter(plan: IntegerPointer, panel: RealPointer, switches: bool, room: RealPointer) -> None:
-    """Give the panel's last row the state at its end, and the modes and rates to go on with."""
+    """Fill the row `BEYOND`, where the next panel starts. With `switches`, each formula's branch is chosen anew."""
     last, modes = point_at(plan, panel, BEYOND), plan[at.POINT_SIZE] - plan[at.STATES]
     copy(point_at(plan, panel, END), last, plan[at.POINT_SIZE])
     if switches:
@@ -137,7 +137,7 @@ def _excess(
                 second + _LAST[j] * rate,
                 mean + at.WEIGHTS[j] * abs(rate),
             )
-        size = gross[k] + width * mean + (1.0 if k == LOG_SURVIVAL else 1e-280)
+        size = gross[k] + width * mean + (1.0 if k == LOG_SURVIVAL else 1e-280)  # a rate of 0 must not give 0/0
         if POSITION <= k < POSITION + plan[at.AXES]:
             size += _LEAST_MOVEMENT * abs(end[k])
         worst = max(worst, width * (abs(first) + abs(second)) / (tolerance * size))
@@ -158,7 +158,7 @@ def _excess(
 def _panel(
     plan: IntegerPointer, before: RealPointer, panel: RealPointer, width: float, least: float, control: _Control
 ) -> tuple[float, float]:
-    """Fill a panel of at most `width`, which ends just past the first switch. Returns its width and the next."""
+    """Fill a panel of at most `width`, up to just past the first switch. Return its width and the next to try."""
     tolerance, gross, axes, room = control
     start, initial_rates = point_at(plan, before, BEYOND), rates_at(plan, before, BEYOND)
     end, last = point_at(plan, panel, END), rates_at(plan, panel, END)
@@ -169,13 +169,13 @@ def _panel(
             copy(initial_rates, rates_at(plan, panel, i), plan[at.RATE_SIZE])
         if not collocate(plan, panel, width, room):
             if width > least:
-                width = max(width / 3, least)
+                width = max(width / 3, least)  # the collocation converges on a narrow enough panel
                 proposed = width
                 continue
-            for k in range(plan[at.STATES]):  # a frozen formula may have no value past its switch
+            for k in range(plan[at.STATES]):  # a branch may be undefined past its switch, so Euler steps over it
                 end[k] = start[k] + 2 * least * initial_rates[k]
             evaluate(plan, at.RATES, panel, END, BEYOND, rates_at(plan, panel, 0))
-            return 0.0, 1e3 * least
+            return 0.0, 1e3 * least  # the next panel starts narrow, but with room to shrink
         crossing, _ = _first_crossing(plan, before, panel)
         age_rounding = least + _MOST_OVERSHOOT * proposed
         for k in range(POSITION, POSITION + plan[at.AXES]):
@@ -195,7 +195,7 @@ def _panel(
 
 @kernel
 def _is_spent(plan: IntegerPointer, panel: RealPointer, depth: float, net: RealPointer, gross: RealPointer) -> bool:
-    """Add the panel to the sums, and say whether the rest of life can add to none of them."""
+    """Add the panel to the sums, and say whether the rest of the life would add a negligible share to each."""
     is_spent, last = point_at(plan, panel, END)[LOG_SURVIVAL] < -depth, rates_at(plan, panel, END)
     for k in range(LOG_SURVIVAL, plan[at.STATES] + plan[at.YIELDS]):
         mean, size = 0.0, 0.0
@@ -213,7 +213,7 @@ def _is_spent(plan: IntegerPointer, panel: RealPointer, depth: float, net: RealP
 def _trace(
     plan: IntegerPointer, request: RealPointer, axes: _Axes, panels: RealPointer, capacity: int, first: float
 ) -> tuple[int, int]:
-    """Go on from panel 0. `first` is a time in which much changes. Returns the number of panels, and the ending."""
+    """Fill the panels after panel 0, and return their number and the ending. `first` is the time scale at birth."""
     net, count = offset(request, SUMS), plan[at.STATES] + plan[at.YIELDS]
     gross, room = offset(net, count), offset(net, 2 * count)
     table, columns = axes

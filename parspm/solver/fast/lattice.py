@@ -21,8 +21,11 @@ _LONGEST_CYCLE = 64  # the nodes are found in one pass for each step between two
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """`nodes` begins with the cells' midpoints. For each birth channel, `links` has the nodes that
-    each node's offspring go to and their shares. `masses` is the initial state."""
+    """The `nodes` are all positions that a particle can have, and begin with the cells' midpoints.
+
+    For each kind of birth, `links` has the nodes that each node's offspring go to and their shares. `masses` is the
+    initial state.
+    """
 
     nodes: Floats
     cell_of_node: Integers
@@ -33,7 +36,7 @@ class Lattice:
 def make_lattice(
     species: Species, start: Measure, values: Mapping[str, float], cells: int, every: int
 ) -> Lattice | None:
-    """List the nodes, or return None if they are too many or a formula needs the plain path's checks."""
+    """List the nodes, or return None if they are too many or an offspring is invalid, which a usual step reports."""
     low, high = start.domain
     if not (np.isfinite(high - low) and 0 < every <= _LONGEST_CYCLE):
         return None
@@ -54,7 +57,7 @@ def make_lattice(
     def cell_of(x: Floats) -> Integers:
         return np.clip((x - low) * (cells / (high - low)) + EDGE, 0, cells - 1).astype(np.int64)
 
-    # Offspring that are not nodes are born only in a cycle's last step, so they go straight to their cell.
+    # Offspring that are not nodes are born only just before a reconstruction, so they go straight to their cell.
     links = []
     for y, share in broods:
         node = _node_at(nodes, y, resolution)
@@ -87,9 +90,10 @@ def _node_at(nodes: Floats, points: Floats, resolution: float) -> Integers:
 
 
 def _with_new_nodes(nodes: Floats, points: Floats, resolution: float) -> Floats:
+    """Append the points that are not yet nodes. Points within `resolution` of one another count as one."""
     new = np.sort(points[_node_at(nodes, points, resolution) < 0])
     _, first = np.unique(np.floor((new - new[:1]) / resolution * 2), return_index=True)
     new = new[first]
-    # Rounding can leave twins in adjacent bins; only the later of such a pair goes.
-    twin = np.append(False, np.diff(new) <= resolution / 2)[: len(new)]
-    return np.append(nodes, new[~(twin & ~np.append(False, twin)[:-1])])
+    # Rounding can put two copies of one point in adjacent bins. Only the later of such a pair is dropped.
+    is_copy = np.append(False, np.diff(new) <= resolution / 2)[: len(new)]
+    return np.append(nodes, new[~(is_copy & ~np.append(False, is_copy)[:-1])])

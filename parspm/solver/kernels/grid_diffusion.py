@@ -16,10 +16,13 @@ _EXTRAPOLATION = math.sqrt(2)
 def diffuse_on_grid(
     m: RealPointer, count: int, diffusion: RealPointer, span: float, grid_at: int, spare: RealPointer, stride: int
 ) -> None:
-    """Diffuse for `span`. `grid_at` holds the number of cells, the particles from one to the next, and the edges.
+    """Diffuse the masses `m` for the time `span`, along each line of the grid.
+
+    At the address `grid_at` are the number of cells, `inner` (the distance in `m` between two neighbouring cells of
+    a line), and the cells' edges.
 
     No linear rule of second order is positive at every step (Bolley and Crouzeix 1978). This one fails only on a spike
-    that is narrower than a step's reach. There the negative part is cut off, and the line scaled back to its mass.
+    that is narrower than a step's diffusion length. There negative masses are set to 0, and the line is rescaled.
     """
     grid = reals(grid_at)
     cells, inner, edges = int(grid[0]), int(grid[1]), offset(grid, 2)
@@ -60,6 +63,7 @@ def _factorise(
     """Factorise the tridiagonal system for the Thomas algorithm (Thomas 1949). `pivots` gets the pivots' inverses.
 
     Nothing is subtracted (Grassmann, Taksar and Heyman 1985), so the mass is kept however stiff the system is.
+    `up` and `down` get each cell's rates of flow to its two neighbours, times `span`. `staying` is scratch space.
     """
     for j in range(inner):
         staying[j] = 0.0
@@ -79,6 +83,7 @@ def _factorise(
 def _substitute(
     given: RealPointer, out: RealPointer, size: int, inner: int, up: RealPointer, down: RealPointer, pivots: RealPointer
 ) -> None:
+    """Solve the factorised system for the right-hand side `given`, by forward and back substitution."""
     for i in range(inner):
         out[i] = given[i] * pivots[i]
     for i in range(inner, size):

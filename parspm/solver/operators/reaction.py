@@ -24,7 +24,7 @@ from parspm.solver.program import HALF_STEP, H, Program, Routine, held_inside
 from parspm.solver.reconstructions import reduce_to_moments
 
 _STEP = Passage(H)
-# This bounds a step's cost. Whoever has more stages to pass goes on in the next step, an error that vanishes with dt.
+# This bounds a step's cost. An individual passes any further stages in the next step, an error that vanishes with dt.
 _MOST_GENERATIONS = 8
 # Below this argument the closed form of φ₂ cancels, and its Taylor series up to z⁸/10! is exact to rounding.
 _SERIES_BELOW, _LAST_FACTORIAL = 0.1, 10
@@ -194,9 +194,8 @@ def _leads_back(equation: Equation, start: int, goal: int) -> bool:
     """Tell whether transfers at a rate lead from the species `start` to `goal`."""
     reached = [start]
     for index in reached:
-        reached += {birth.into for birth in equation.species[index].births if equation.is_transfer(birth)} - set(
-            reached
-        )
+        targets = {birth.into for birth in equation.species[index].births if equation.is_transfer(birth)}
+        reached += targets - set(reached)
     return goal in reached
 
 

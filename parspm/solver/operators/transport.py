@@ -1,4 +1,7 @@
-"""Carry particles along their characteristics x' = b, exactly or by the classical Runge–Kutta method (RK4)."""
+"""Carry particles along their characteristics x' = b, exactly or by the classical Runge–Kutta method (RK4).
+
+b is the speed of growth. The group `felt_at` says where its interactions and hierarchies are evaluated.
+"""
 
 import dataclasses
 import functools
@@ -22,7 +25,7 @@ _LEAST_SHARE_INSIDE = 1e-6  # a particle that is inside for less of the step is 
 
 
 def frozen_transport(routine: Routine) -> None:
-    """Write the paper's first sub-step, which is RK4 over a whole step with b frozen at the step's start."""
+    """Write the transport of Carrillo, Gwiazda and Ulikowska: RK4 over a whole step, with b frozen at its start."""
     program, observer = routine.program, Observer(routine)
     routine.set_clock(TIME)
     moving = _moving(program)
@@ -145,7 +148,7 @@ def _probe(program: Program, index: int) -> Group:
 
 
 def _rk4(program: Program, index: int, span: Expr) -> tuple[Expr, ...]:
-    """Take one RK4 step. A particle keeps its rank on the way, so hierarchies keep their values."""
+    """Take one RK4 step. The particles keep their order on the way, so hierarchies keep their values."""
     group, growths = program.populations[index], program.equation.species[index].speeds
 
     def slopes(reach: Expr, speeds: list[Expr]) -> list[Expr]:

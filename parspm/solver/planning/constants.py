@@ -17,9 +17,7 @@ class StepConstants:
     safety_after_break: float = 0.9  # A stretch that a break cut short keeps its proposed step, up to this share.
     max_growth: float = 2.0  # A step grows by at most this factor from one stretch to the next.
     max_shrinking: int = 8  # A rejected stretch is tried again with its step or its pairs at most this much less.
-    hopeless_shrinking: float = (
-        2.0**30
-    )  # A discrepancy that outlasts steps this much shorter is a jump, such as an exit.
+    hopeless_shrinking: float = 2.0**30  # A discrepancy that outlasts steps this much shorter is a jump, as at an exit.
     hopeless_headroom: float = 4.0  # Such a stretch is accepted, and the step grows as fast as it may.
     extinction_shrinking: int = 64  # A species may vanish only in steps this much shorter than the recent ones.
     recent_stretches: int = 8  # So many stretches count as recent.

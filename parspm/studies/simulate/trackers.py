@@ -28,7 +28,7 @@ class Scalars(Tracker):
     """Records the scalar results, over time and at the end."""
 
     def __init__(self, samples: int, names: Sequence[str], looks: int | None) -> None:
-        """Keep `samples` of the series. `looks` more show the extremes between; with None, none are sought."""
+        """Store `samples` of the series, and the extremes between them among about `looks` more, unless it is None."""
         self.sampling, self._names = Sampling(even=samples, looks=looks or 0), names
         self._finds_extremes = looks is not None
 

@@ -66,7 +66,7 @@ class CycleConstants:
     """These decide whether a run is `periodic`, where no forcing gives the period."""
 
     max_distance: float = 0.02  # The last periods of a cycle are this close to their limit, relative to its size.
-    hysteresis: float = 0.1  # A crossing counts only from this share of the range below the section, unlike ripple.
+    hysteresis: float = 0.1  # A crossing must start this share of the range below the section, which ripple does not.
     max_crossings: int = 16  # A period may cross the section so often, as after four period doublings.
     used_crossings: int = 512  # Only so many last crossings are compared, which bounds the work.
     searched_crossings: int = 8  # The densest samples that hold so many crossings are searched.
@@ -146,7 +146,7 @@ class InvasionConstants:
     common_gain: float = 1.0  # Any other must gain this much, since the middle of a narrowing peak gains a half.
     exact_gain: float = 1e-4  # Where only selection changes a part's mass, a rare one need only gain this, steadily.
     exact_hold: float = 0.995  # Such a gain is steady if it keeps this share from one check to the next.
-    smooth_hold: float = 0.7  # That of a cell must keep this share, which it does not if a front has filled it.
+    smooth_hold: float = 0.7  # A cell's gain must keep this share, which it does not if a front has filled the cell.
     weak_hold: float = 0.9  # A gain below `common_gain` must keep this share over all the checks that are compared.
     strong_hold: float = 0.5  # A larger one that shows through scatter must keep this share.
     exact_checks: int = 3  # A gain that has only begun is read from so many last checks where it is exact.

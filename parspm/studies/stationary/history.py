@@ -1,4 +1,7 @@
-"""Collect all that a verdict needs from a simulation, so that judging needs none."""
+"""Copy from a simulation all that the verdict on its long-run behaviour needs.
+
+Ripple is the small, regular disturbance that the scheme itself adds to the results; see `signals`.
+"""
 
 import functools
 import math
@@ -38,7 +41,7 @@ class History:
 
     There is `forcing` if pulses go on, or the rates still vary with time in the last quarter of the run. If that has
     a period that the steps can follow, the series has samples at or around the `phases`, one in each period.
-    `feedback` names the integrals on which the rates depend, each with its final size were none of its terms to cancel.
+    `feedback` names the integrals on which the rates depend, each with the final integral of its absolute weight.
     `jumps` has rows of the series from before and after the last pulses.
     """
 
@@ -62,7 +65,7 @@ class History:
 
 
 def is_long_enough(times: Floats) -> bool:
-    """Tell whether each window of the second half holds a step."""
+    """Tell whether each of the `REST.windows` equal parts of the run's second half holds a sample."""
     if len(times) <= 2 * REST.windows:
         return False
     late = times[times.searchsorted(times[-1] / 2, "right") - 1 :]
@@ -77,6 +80,7 @@ def history_of(
     forcing: Forcing | None,
     phases: Floats,
 ) -> History:
+    """Build the history from the samples that are freest of ripple, and probe whether growth or decline would last."""
     series, equation, settings = simulation.series, simulation.equation, simulation.settings
     steps = simulation.schedule.sample_steps[: len(series)]
     is_cut = not settings.mesh and split_time(settings.t_end, settings.dt)[1] > 0

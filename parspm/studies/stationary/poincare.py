@@ -44,7 +44,7 @@ def _midrange(guide: Floats) -> float:
 
 
 def upward_crossings(guide: Floats) -> Integers:
-    """Return the samples after which `guide` rises through its midrange from well below."""
+    """Return the samples after which the quantity `guide` rises through its midrange from well below."""
     above, late = guide - _midrange(guide), guide[len(guide) // 2 :]
     clear = np.flatnonzero((above >= 0) | (above < -CYCLE.hysteresis * np.ptp(late)))
     return np.asarray(clear[1:][(above[clear[1:]] >= 0) & (above[clear[:-1]] < 0)] - 1)
@@ -82,7 +82,7 @@ class Orbit:
         return approached
 
     def _crossings(self, rising: Integers) -> Floats:
-        """Return the times at which the guide reaches its midrange, each between a `rising` sample and the next."""
+        """Return the times at which the widest quantity reaches its midrange, each just after a `rising` sample."""
         from scipy.optimize.elementwise import find_root
 
         level, brackets = _midrange(self._values[self._guide]), (self._times[rising], self._times[rising + 1])

@@ -177,7 +177,7 @@ class _Classifier:
             rate = float(signals.values[0, -1] - np.interp(self._end - span, signals.times, signals.values[0])) / span
             if abs(rate) * self._end <= GROWTH.min_log_change:
                 return self._periodic(profile)
-            if self._is_forced and self._history.equation.is_linear:  # the profile follows a forcing of unread period
+            if self._is_forced and self._history.equation.is_linear:  # the forcing's period may be unknown
                 verdict = self._periodic(profile)
                 if verdict.state == "periodic":
                     verdict = _over_period(dataclasses.replace(verdict, state="exponential"), profile.period, rate)

@@ -46,7 +46,7 @@ class FocusConstants:
 
     max_share: float = 0.2  # A cell that ends with more of its species is split, and its neighbours with it.
     parts: int = 4  # It is split into so many.
-    narrowest: float = 1e-9  # Of its position or the first cells' width. From there on, only the levels halve a cell.
+    narrowest: float = 1e-9  # No cell is split below this share of its position, or of the initial cells' width.
 
 
 @dataclass(frozen=True)

@@ -129,7 +129,7 @@ class Refinement:
             size = self._counts.for_next_level(size, finer) if levels else finer
 
     def _counts_to_double(self, trial: Trial, changes: Mapping[str, Floats], worst: float) -> list[str]:
-        """Name the counts whose `changes` are too large, and the span if the run ended before it had settled."""
+        """Name the counts whose `changes` are too large, and "span" if the run ended before it had settled."""
         allowed = COUNTS.share * max(self._settings.tolerance, worst / LEVELS.negligible_ratio)
         names = [name for name, change in changes.items() if trial.worst(change) > allowed]
         if trial.worst(trial.remaining_drift) > COUNTS.error_per_change * allowed:
