@@ -1,7 +1,7 @@
 """A program holds a computation as particle loops and scalar statements, before it becomes source code.
 
 In a program's expressions, a symbol that starts with `#` is a row, with one value for each particle.
-Any other is a slot of `values`; those of the solver's own start with `@`.
+Any other is a slot of `values`; those of the solver's own start with `@`. A register is an integer in `work`.
 """
 
 import contextlib

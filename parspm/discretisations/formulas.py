@@ -17,7 +17,7 @@ from parspm.native import jit
 
 #: The addresses in a routine's `work`.
 VALUES, TABLES, POINTS, NOTE = range(4)
-# Where a Python rate that raises leaves its arguments. Here its NaN is all that counts.
+# A Python rate that raises leaves its number and up to 256 arguments here. They are not read, since its NaN suffices.
 _NOTE = np.zeros(257)
 
 _IMPORTS = {

@@ -27,7 +27,7 @@ class _ErrorSettings:
     rounding: float = 2e-11
     #: An error is this multiple of the difference between the two discretisations.
     safety: float = 2.0
-    #: The finer one is taken to remove at least this share of a defect, which bounds the multiple.
+    #: The finer one is taken to remove at least this share of the error indicator `defect`, which bounds the multiple.
     least_progress: float = 1e-3
     #: A mean or a variance with a larger relative error is left out, since the tail is too heavy for it.
     moment_error: float = 1e-3
@@ -88,7 +88,7 @@ def _moments(columns: Moments, everyone: Sequence[Measure]) -> dict[str, Value]:
     mean = float(x @ m) / mass if mass else math.nan
     variance = float((x - mean) ** 2 @ m) / mass if mass else math.nan
     size, widths = mean_scale(mean, variance), [one.domains[axis][1] - one.domains[axis][0] for one in measures]
-    if all(one.atomic for one in measures) and math.isfinite(max(widths)):  # the size of an atom's position
+    if all(one.atomic for one in measures) and math.isfinite(max(widths)):  # a lone atom at 0 has no scale
         size += max(widths) / 4
     # An error of the positions moves the variance by its product with the standard deviation.
     deviation = math.sqrt(variance_scale(size, variance))

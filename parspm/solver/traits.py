@@ -6,10 +6,10 @@ from parspm.model.equation import Equation
 
 
 class SchemeTraits:
-    #: Whether a step adds one generation of offspring straight to the population, as the lattice path needs.
+    #: Whether a step adds one generation of offspring straight to the population, as `fast.lattice` needs.
     suits_lattice = False
-    #: Whether it keeps its order at jumps and edges. Then steps and first cells are cut where a rate jumps, first
-    #: cells follow the mass, and samples read particles as cells.
+    #: Whether it keeps its order at jumps and edges. Then the steps and the initial density's cells are cut where a
+    #: rate jumps, those cells follow the mass, and samples read particles as cells.
     fits_features = False
 
 

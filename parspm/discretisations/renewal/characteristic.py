@@ -1,4 +1,4 @@
-"""The characteristic function of a stationary state, whose roots are its eigenvalues."""
+"""The roots of a stationary state's characteristic function are its eigenvalues. `layout` defines the terms."""
 
 import cmath
 import math
@@ -83,7 +83,7 @@ class Characteristic:
         if (k, line) not in self._tails:
             life = self._lives[k]
             matters = [own for own in self._places[k].outputs.tolist() if own < len(life.net) and life.gross[own] > 0]
-            factors = np.exp(np.minimum(-line * life.ages.ravel(), 600))
+            factors = np.exp(np.minimum(-line * life.ages.ravel(), 600))  # the cap keeps their sums finite
             beyond = np.abs(life.yields[-1, -1, matters]) * factors[-1] / (line - self._decays[k])
             left = (np.abs(life.amounts.T[matters]) * factors)[:, ::-1].cumsum(axis=1)[:, ::-1] + beyond[:, None]
             whole = np.maximum(left[:, 0], 1e-320)
@@ -104,7 +104,7 @@ class Characteristic:
         return float(ages[first] if first < len(ages) else life.widths.sum())
 
     def _until(self, k: int, line: float, share: float) -> float:
-        """Return the age to trace life k to. One that yields something as it leaves must reach that end."""
+        """Return the age to trace life k to. One with a yield at its exit is traced a little beyond, to reach it."""
         life = self._lives[k]
         margin = 1.001 if life.ending == layout.LEFT and life.cohort.cycle.has_exit_yield else 1.0
         return margin * self._age_leaving(k, line, share)
@@ -170,7 +170,7 @@ class Characteristic:
 
 
 def _decay(life: Life) -> float:
-    """Return the exponent with which the slowest of a life's yields dies away."""
+    """Return the exponent with which a life's slowest yield dies away. Survival is floored so that 1/S is finite."""
     if life.ending == layout.LEFT:
         return -math.inf
     weights = np.abs(life.yields[1:]) * np.exp(-np.maximum(life.points[1:, : layout.NODES, LOG_SURVIVAL, None], -700))

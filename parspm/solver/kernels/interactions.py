@@ -44,7 +44,8 @@ def smooth_sum(work: IntegerPointer, pairs: int, targets: RealPointer, count: in
 
     A narrow feature of the kernel could fall between those points. So on every call the field of a few
     sources is interpolated first, and compared with its direct sum at every target. The whole field
-    gets at least that degree. If either series fails, the direct sum is used.
+    gets at least that degree. The direct sum is used if either series fails, or needs a third as many points
+    as there are targets, since it would then save too little.
     """
     sources, masses, all_sources = reals(work[w.SOURCES]), reals(work[w.SOURCE_MASSES]), work[w.SOURCE_COUNT]
     if count < 4 * _FIRST_DEGREE or all_sources < _FEWEST_SOURCES:

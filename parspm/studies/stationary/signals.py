@@ -80,7 +80,7 @@ class Signals:
 
 
 def roughness(times: Floats, values: Floats) -> Floats:
-    """Return each inner sample less the cubic through its four neighbours, scaled down where that magnifies noise."""
+    """Return the cubic through each sample's four neighbours less that sample, scaled down where noise would grow."""
     misses = np.empty((len(values), max(len(times) - 4, 0)))
     _fill_roughness(times, values, misses)
     return misses
