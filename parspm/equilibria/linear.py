@@ -47,7 +47,7 @@ def growth_spectrum(rate: float, size: float) -> Spectrum:
 
 
 class LinearCommunity(Community):
-    """The equations for the profile of the group that grows fastest, with all that it gives rise to."""
+    """The equations for the profile of the fastest-growing `Group` of species, with all that descend from it."""
 
     def is_admissible(self, point: Floats) -> bool:
         try:

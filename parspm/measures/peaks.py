@@ -41,8 +41,8 @@ def find_peaks(
     Two maxima are separate peaks when the profile between them dips below the lower one by the
     fraction `prominence` of its height. A peak holds at least the fraction `share` of the mass;
     lighter ones join their neighbour. With `blur`, the profile is first smoothed over 2% of its range,
-    or the room of `grain` particles if that is more, which hides the ripples that births and reconstructions
-    leave. Without it the traits are taken to stand still, and a very narrow peak for an atom in the making.
+    or `grain` particle spacings if that is more, which hides the ripples that births and reconstructions leave.
+    Without it the traits are taken to stand still, so a very narrow peak is taken to be converging to an atom.
     """
     total = measure.mass
     if not total > 0:
@@ -61,7 +61,7 @@ def find_peaks(
     for k, part in enumerate(parts):
         position, atom_mass = profile.summit(part)
         positions.append(position)
-        # Less than a peak's share is no density to tell an atom from.
+        # An atom keeps only its own mass if the density under it holds at least the share of a peak.
         if atom_mass is not None and m[part].sum() - atom_mass >= share * total:
             masses[k] = atom_mass
     return Measure.trusted(np.array(positions).clip(*profile.ends), np.array(masses), measure.domain, atomic=True)

@@ -17,7 +17,7 @@ from parspm.measures.rounding import ROUNDING, TINY
 DOMINANCE, WINDOW = 5.0, 16
 _FEWEST_SAMPLES = 4  # fewer particles show no spacing from which to find their cells
 _DRIFT = 2e-10  # the rounding that a million steps may leave in a position, relative to the largest value that it had
-_LARGEST_PAST = 1e2  # over several decades, an atom near a limit is taken to have been at most so many times larger
+_LARGEST_PAST = 1e2  # an atom near an integral's limit is taken never to have been beyond this multiple of it
 _MOST_DRIFT = 1e-6  # of the states' range: far from the origin, the worst case would swallow real distances
 _FEWEST_ULPS = 64  # a limit that is a formula has some rounding of its own
 _SAME_AT_ZERO = 1e-200  # positions that are closer are one, or the density between them could overflow

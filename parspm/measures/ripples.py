@@ -14,7 +14,7 @@ from parspm.measures.rounding import ROUNDING, TINY
 _DEGREE = 3
 _FEWEST_IN_A_SPAN, _FEWEST_SPANS = 8, 3  # a span must average several ripples, and a coarser spline must exist
 _SPAN_FACTOR = 0.7  # spans of about √N cells balance the spline's error against that of the sums, at order 2.5
-_LEAST_DOUBT = 1e-14  # of the mass: two splines agree no better than rounding
+_LEAST_ERROR = 1e-14  # of the mass: two splines agree no better than rounding
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_DEGREE + 1)
 
 
@@ -29,12 +29,12 @@ def without_ripples(x: Floats, m: Floats, edges: Floats, masses: Floats) -> Floa
     if not ripples.max() > ROUNDING:
         return masses
     below = np.append(0.0, np.cumsum(shares))
-    coarse_knots = _even_indices(len(masses), 3 * spans // 4)
+    coarse_knots = _even_indices(len(masses), 3 * spans // 4)  # not half, so that the splines share few knots
     fine, coarse = (_spline_cumulative(x, m / total, edges, own) - below for own in (knots, coarse_knots))
     # A jump or a narrow peak sets the two splines apart, and there the cells are kept.
-    doubt = np.maximum.reduceat(np.abs(fine - coarse)[:-1], knots[:-1]) + _LEAST_DOUBT
-    trust = ripples**2 / (ripples**2 + doubt**2)
-    moved = fine * np.interp(edges, (edges[knots[:-1]] + edges[knots[1:]]) / 2, trust)
+    spline_error = np.maximum.reduceat(np.abs(fine - coarse)[:-1], knots[:-1]) + _LEAST_ERROR
+    spline_weights = ripples**2 / (ripples**2 + spline_error**2)
+    moved = fine * np.interp(edges, (edges[knots[:-1]] + edges[knots[1:]]) / 2, spline_weights)
     moved[-1] = 0.0
     moved += np.minimum(np.maximum.accumulate(below + moved), below[-1]) - (below + moved)
     return np.maximum(masses + total * np.diff(moved), 0.0)
@@ -45,7 +45,7 @@ def _even_indices(count: int, parts: int) -> Integers:
 
 
 def _ripples(edges: Floats, masses: Floats, knots: Integers) -> Floats:
-    """Return the mass that ripples misplace in each span. A true peak or jump turns the density twice at most."""
+    """Return the mass in each span's third largest extremum. A true peak or jump makes two at most, unlike ripples."""
     values = masses / (np.diff(edges) / (edges[-1] - edges[0]))
     rises = np.diff(values)
     turns = (np.sign(rises[:-1]) * np.sign(rises[1:]) < 0).nonzero()[0] + 1

@@ -26,7 +26,7 @@ from parspm.solver.setup.rate_features import rate_features_of
 _NO_BREAKS, _NO_PULSES = np.zeros(1), np.array([math.inf])
 # This is the environment's tolerance at the first level. It tightens with the levels, or its error would stay hidden.
 _SUBSTEP_ERROR = 0.02
-# Cohorts with a jump ahead are spared from thinning, up to the larger of these multiples of the limit and the level.
+# Thinning spares cohorts with a jump ahead, up to the larger of these multiples of `cohorts` and `refinement`.
 _SPARED_BY_LIMIT, _SPARED_BY_LEVEL = 16, 512
 
 
@@ -112,7 +112,7 @@ def _prepare_thinning(space: Workspace, parameters: Mapping[str, float], setting
     kept = features.spared_ranges(index, settings.marks)
     space.set({end.value: value for end, value in zip(kept_range(index), kept[0], strict=True)})
     if "most kept" in program.registers:
-        # Finer levels have more, and a level that thinned what the one before had kept would be the worse of the two.
+        # Finer levels have more cohorts. One that thinned those which the level before had kept would be less accurate.
         most = max(_SPARED_BY_LIMIT * settings.cohorts, _SPARED_BY_LEVEL * settings.refinement)
         space.work[program.registers["most kept"]] = most
     if f"kept ranges {index}" in program.registers:

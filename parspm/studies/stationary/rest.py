@@ -128,21 +128,21 @@ def _is_growing(signals: Signals, windows: _Windows) -> bool:
 
 
 def _remaining_drift(signals: Signals, cuts: Integers, last_swings: Floats) -> Floats:
-    """For each quantity whose window means move one way, sum their further steps as a geometric series.
+    """For each quantity whose window means move one way, sum their further increments as a geometric series.
 
-    The sum is infinite if their Aitken limit is over half their last size, as in a bottleneck. Steps with a finite
-    sum, even those that shrink as a power of the time, tend to less.
+    The sum is infinite if the increments' Aitken limit is over half the last one, as in a slow passage near a fold.
+    Increments with a finite sum, even those that shrink as a power of the time, have a smaller Aitken limit.
     """
     means = []
     for first, last in itertools.pairwise(cuts.tolist()):
         samples = np.vstack([signals.times[first : last + 1], signals.values[:, first : last + 1]]).T
         means.append(tapered_mean(samples[:, 0], (samples[:-1] + samples[1:]) / 2))
     intervals, *changes = np.diff(means, axis=0).T
-    steps = np.array(changes) * (intervals.mean() / intervals)
+    increments = np.array(changes) * (intervals.mean() / intervals)
     # An oscillation that is as slow as a window can move its mean by about 1/π of its range.
     least = last_swings / np.pi + signals.ripple + signals.step_error + REST.min_drift
-    drift = np.zeros(len(steps))
-    for row, (first, second, last) in enumerate((steps * np.sign(steps[:, -1:])).tolist()):
+    drift = np.zeros(len(increments))
+    for row, (first, second, last) in enumerate((increments * np.sign(increments[:, -1:])).tolist()):
         if min(first, second, last) > least[row]:
             fall = second - last
             converges = fall > SIGNAL.rounding * last and aitken_limit(last, fall, first - 2 * second + last) < last / 2

@@ -14,7 +14,7 @@ from parspm.studies.tolerance.trials import Trials
 
 
 class Tolerance(Study):
-    """Its keys are among the settings, which name each task."""
+    """This study has no table of its own. Its keys are in `[solver]`, and so are already part of each task's name."""
 
     section = "solver"
 
