@@ -116,7 +116,7 @@ def _passages(values: Sequence[float], value: float) -> int:
 def _is_beside_junction(point: Solution[System] | Node[System]) -> bool:
     """Say whether a resident is about to vanish at a point of a branch.
 
-    Rounding then limits its relative accuracy. The branch does without such a point, since the junction is close by.
+    Rounding then limits its relative accuracy. It can be left out, as the branch soon joins one without the resident.
     """
     if not isinstance(point, Node):
         return False

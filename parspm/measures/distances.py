@@ -1,7 +1,8 @@
 """These metrics measure the distance between two populations.
 
 Each argument is a `Measure`, a `(positions, masses)` pair, a `Readout` or a `Density`. Or both are a
-`JointMeasure`, and their distance is the largest between their `projections`.
+`JointMeasure`, and their distance is the largest between their `projections`. M is a total mass, and the paper is that
+of Carrillo, Gwiazda and Ulikowska (see docs/paper.md).
 """
 
 import dataclasses

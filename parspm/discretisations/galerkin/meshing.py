@@ -21,7 +21,7 @@ from parspm.model.states import STATE
 from parspm.model.terms import Species
 from parspm.numerics.failure import Unsolved
 
-# By the number of states, with which nodes become scarce: a panel's largest share of its mesh, and its most landmarks.
+# For each number of states: a panel's largest share of its mesh, and the most `landmarks` (see there) that it may hold.
 # Two states just avoid a single panel, whose nodes crowd at the ends while a density is often narrow in the middle.
 _PANEL_LIMITS = {1: (1 / 6, 4), 2: (0.999, 8), 3: (math.inf, 8)}
 # Landmarks crowd at a pole without end. Beyond so many halvings, refinement takes over.
@@ -91,7 +91,7 @@ def _with_stops(mesh: Mesh, species: Species, samples: Sequence[Mapping[str, flo
 def _with_offspring_of_atoms(
     equation: Equation, index: int, meshes: Sequence[Mesh], values: Mapping[str, float]
 ) -> Mesh:
-    """Add edges for the offspring of parents at a stop or a threshold, which share a state or a support."""
+    """Add edges at the birth state, or the ends of the support, for parents at a threshold or where growth stops."""
     places: list[float] = []
     for species, parents in zip(equation.species, meshes, strict=True):
         sources = [(birth, x) for birth in species.births for x in parents.stops]

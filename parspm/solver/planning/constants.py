@@ -1,4 +1,8 @@
-"""The tuning constants of the planner. A stretch is a run of steps of one length; see `step_control`."""
+"""The tuning constants of the planner. See `step_control`.
+
+A stretch is a run of steps of one length. They come in pairs, each of which is compared with one step twice as long.
+A break is a time at which a step must end. Headroom is the factor by which the steps could be longer.
+"""
 
 from dataclasses import dataclass
 
@@ -8,7 +12,7 @@ class StepConstants:
     """These choose the length of the steps, and the number of them in each stretch."""
 
     max_error: float = 0.02  # The steps of a stretch may differ by this from steps of twice the length.
-    min_steps: int = 16  # Every run has so many steps, and no stretch more pairs than one in so many steps so far.
+    min_steps: int = 16  # Every run has so many steps. A stretch has at most the steps so far over this as its pairs.
     max_steps: int = 10**9  # A run that needs more could not be finished.
     max_over_dt: int = 8  # No step is longer than this multiple of a given dt, as finer levels will split it.
     nominal_steps: int = 1024  # The planner's simulation needs a schedule, though it never follows that.
@@ -16,7 +20,7 @@ class StepConstants:
     safety: float = 0.8  # The next step is this share of the longest that the error allows.
     safety_after_break: float = 0.9  # A stretch that a break cut short keeps its proposed step, up to this share.
     max_growth: float = 2.0  # A step grows by at most this factor from one stretch to the next.
-    max_shrinking: int = 8  # A rejected stretch is tried again with its step or its pairs at most this much less.
+    max_shrinking: int = 8  # A rejected stretch is tried again with its step or its pairs divided by at most this.
     hopeless_shrinking: float = 2.0**30  # A discrepancy that outlasts steps this much shorter is a jump, as at an exit.
     hopeless_headroom: float = 4.0  # Such a stretch is accepted, and the step grows as fast as it may.
     extinction_shrinking: int = 64  # A species may vanish only in steps this much shorter than the recent ones.

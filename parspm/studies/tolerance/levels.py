@@ -1,7 +1,8 @@
 """Refine one task until its scalar results meet `solver.tolerance`.
 
 Steps and first cells are halved together, level by level, and the results are extrapolated. To the error of that are
-added the error of the `counts`, and the remaining drift of a run that ended once it had settled.
+added the error of the counts (the numbers of reconstruction cells, kernel points and kept cohorts; see `counts`), and
+the remaining drift of a run that ended once it had settled.
 """
 
 import math
@@ -129,7 +130,7 @@ class Refinement:
             size = self._counts.for_next_level(size, finer) if levels else finer
 
     def _counts_to_double(self, trial: Trial, changes: Mapping[str, Floats], worst: float) -> list[str]:
-        """Name the counts whose `changes` are too large, and "span" if the run ended before it had settled."""
+        """Name the counts whose `changes` are too large, and the run's length `span` if it had not yet settled."""
         allowed = COUNTS.share * max(self._settings.tolerance, worst / LEVELS.negligible_ratio)
         names = [name for name, change in changes.items() if trial.worst(change) > allowed]
         if trial.worst(trial.remaining_drift) > COUNTS.error_per_change * allowed:
