@@ -1,4 +1,4 @@
-"""Take a claim, keep it fresh, and give it up."""
+"""Take, renew and release a claim: a lock on a folder, held as a file in it. The package explains the protocol."""
 
 import contextlib
 import os

@@ -25,7 +25,7 @@ def python_rate_name(number: int) -> str:
     return f"python_rate_{number}"
 
 
-#: No generated variable may take one of these names. They are far more than a model has Python rates.
+#: No generated variable may take one of these names. A model has far fewer Python rates than this.
 RESERVED_RATE_NAMES = tuple(map(python_rate_name, range(256)))
 
 

@@ -1,4 +1,4 @@
-"""Find the coalitions that no trait can invade: by a short, rough simulation, and then by exchanging atoms."""
+"""Find the sets of coexisting traits that no other can invade: by a rough simulation, then by exchanging atoms."""
 
 import contextlib
 from collections.abc import Callable
@@ -30,7 +30,7 @@ class _AssemblySettings:
     settled_step: float = 300.0
     extinction: float = 1e-12
     explosion: float = 1e30
-    #: A hill with less than this share of the mass gets no atom. If it matters, it invades later.
+    #: A hill (the masses between two minima) with a smaller share gets no atom. If it matters, it invades later.
     least_hill: float = 0.01
     #: An atom is dropped once its mass, or its gap to the next, is below this share of its scale.
     least_amount: float = 1e-8
@@ -92,7 +92,7 @@ def _peaks(traits: TraitSpace, owners: Integers, point: Floats) -> list[Atom]:
 
 
 def _exchange(system: Coalition, atoms: list[Atom], point: Floats) -> Solution[System]:
-    """Add, split and free atoms while a test function is positive. If Newton's method fails, drop the smallest."""
+    """Apply `Coalition.changed` while a test function is positive. If Newton's method fails, drop the least atom."""
     for _ in range(_SETTINGS.most_exchanges):
         system, point = system.with_atoms(atoms, point)
         try:

@@ -1,4 +1,4 @@
-"""The equations of a discretised model in which some groups are absent and the others are present."""
+"""The equations of a model in which some groups (sets of species or variables that vanish together) are absent."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ def _as_index(rows: Integers) -> Integers | slice:
 
 
 class Community(System):
-    """A balance with some groups absent. A resident's equations are per head, which excludes the solution without it.
+    """A balance with some groups absent. A resident's equations are per capita, so it cannot be 0 in a solution.
 
     The `residents` are the groups that are present but could vanish, and the `invaders` are those that are absent.
     """

@@ -19,7 +19,7 @@ from parspm.numerics.spectra import Spectrum, matrix_spectrum
 
 # An eigenvalue's error is at least this share of it, since two grids may agree by chance.
 _LEAST_EIGENVALUE_ERROR = 1e-8
-# With its rates held, a true state neither grows nor declines. This many rounding errors allow for an inexact one.
+# With frozen rates, a stationary state has growth rate 0. A computed one may show this many rounding errors instead.
 _HELD_GROWTH = 1e4
 # A death rate below this share of the largest is rounding.
 _RATE_ROUNDING = 1e-13
@@ -31,7 +31,7 @@ class Meshed(Balance):
     A subclass says how grids are refined, and what the pieces are that it refines: panels, or whole axes.
     """
 
-    undershoot = 0.2
+    undershoot = 0.2  # polynomials dip below 0 beside a peak that the grid does not yet resolve
     #: No grid is refined beyond this `size`.
     most_nodes: int
     #: Above this roughness, a state's error is not worth estimating.

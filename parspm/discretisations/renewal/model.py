@@ -1,4 +1,4 @@
-"""Compile a model's life histories, with their derivatives."""
+"""Compile a model's life histories, with their derivatives. `births` and `layout` define the terms."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -20,7 +20,7 @@ from parspm.model.terms import Threshold
 
 class RenewalModel:
     """The unknowns are the scalars, and the birth rate at each birth state. The scalars include the total of each
-    hierarchy, and at `arrival_rows[k]` birth state k, if it is passed on.
+    hierarchy and, at `arrival_rows[k]`, the position of birth state k if that depends on an earlier life.
 
     The routine `direct` takes the birth rates. For each unknown it gives the part of its residual that passes through
     no life, and that part's row of the Jacobian. Then comes `at`, as in a `Cohort`, for each birth state.

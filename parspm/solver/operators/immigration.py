@@ -17,7 +17,10 @@ _CELLS = symbol("@arrivals")
 
 
 def immigrate(routine: Routine, index: int, arrival: Immigration, exposure: Expr, home: Group) -> None:
-    """Append a density of immigrants, by the midpoint rule in one state or a Gauss product rule in several."""
+    """Append a density of immigrants, by the midpoint rule in one state or a Gauss product rule in several.
+
+    `exposure` is the time that turns their rate into a mass. For immigrants at one point, the rate is only checked.
+    """
     program = routine.program
     if not arrival.spans:
         routine.require(not_finite_or_negative(f"{arrival.key}.rate", arrival.rate, least=LEAST_RATE))
@@ -41,6 +44,7 @@ def immigrate(routine: Routine, index: int, arrival: Immigration, exposure: Expr
             for axis, part in enumerate(arrival.place)
         )
         weights = [weight for _, weight in rules.values()]
+        # These weights sum to 2 in each panel, and are scaled to sum to the support's width.
         shares = [w * weight * (POINTS_IN_A_PANEL / 2) / _CELLS for w, weight in zip(widths, weights, strict=True)]
         _admit(routine, index, arrival, states, math.prod(shares, start=one.m), one.count, home)
 

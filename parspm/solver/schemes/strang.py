@@ -61,7 +61,7 @@ class Strang(Scheme):
             factor = factor * (1 + max(crossing)) + max(crossing)
         splitting = [s for i, s in enumerate(equation.species) if s.diffuses and not equation.has_grid(i)]
         if splitting:
-            spread = 3 ** max(len(species.space.axes) for species in splitting)
+            spread = 3 ** max(len(species.space.axes) for species in splitting)  # in three along each axis
             return (max(factor, 3), extra + (factor + 3) * reduced) if reduces else (factor * spread**2, extra * spread)
         return factor, extra
 

@@ -1,4 +1,8 @@
-"""Decide whether some part of a population, however rare, is growing at the cost of the rest."""
+"""Decide whether some part of a population, however rare, is growing at the cost of the rest.
+
+A part is a particle, a cell, a species or an environment variable. Its size is known at a few late times, the checks.
+Its gain is the slope of its log size, over a time whose unit is the whole run.
+"""
 
 import math
 from collections.abc import Iterator
@@ -16,7 +20,10 @@ from parspm.studies.stationary.history import History
 
 @dataclass(frozen=True, eq=False)
 class _Parts:
-    """Holds each part's log size at each check, and the `least` gain that counts. Only selection moves exact parts."""
+    """Holds each part's log size at each check, and the `least` gain that counts.
+
+    With `is_exact`, the parts are particles that stand still, so only selection changes their sizes.
+    """
 
     logs: Floats
     least: Floats
@@ -57,7 +64,7 @@ def _all_parts(history: History, absolute: bool) -> Iterator[_Parts]:
 
 
 def _gains_through_scatter(times: Floats, logs: Floats, least: Floats) -> NDArray[np.bool_]:
-    """Find the parts that leave their earlier range and go on, though cycles or shifting particles scatter them."""
+    """Find the parts that grow despite scatter: in the last two quarters of the checks they exceed the first two."""
     if len(times) < SAMPLING.checks:
         return np.zeros(0, bool)
     blocks = logs.reshape(4, SAMPLING.checks // 4, -1)
@@ -69,7 +76,7 @@ def _gains_through_scatter(times: Floats, logs: Floats, least: Floats) -> NDArra
 
 
 def _gains_smoothly(times: Floats, logs: Floats, least: Floats, is_exact: bool) -> NDArray[np.bool_]:
-    """Find the parts whose gain has only begun, and holds up. That of a cell which a front has filled dies away."""
+    """Find the parts whose gain is steady at the last checks. It fades in a cell that a moving front has filled."""
     count = INVASION.exact_checks if is_exact else INVASION.cell_checks
     rates = np.diff(logs[-count:], axis=0) / np.diff(times[-count:])[:, None]
     if is_exact:
