@@ -1,4 +1,4 @@
-"""Evaluate tabulated functions in compiled code, by binary search."""
+"""Evaluate tabulated functions in compiled code, by binary search and then along the slope of the piece found."""
 
 import math
 
@@ -14,7 +14,7 @@ _ERROR, _PERIODIC = OUTSIDE.index("error"), OUTSIDE.index("periodic")
 
 
 def packed(table: Tabulated) -> Floats:
-    """Return the table as the one array that `lookup` reads."""
+    """Return the array for `lookup`: its size, its rule and tolerance beyond the ends, then points, values, slopes."""
     head = [len(table.points), OUTSIDE.index(table.outside), table.slack]
     return np.concatenate([head, table.points, table.values, table.slopes])
 

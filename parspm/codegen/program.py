@@ -2,6 +2,7 @@
 
 In a program's expressions, a symbol that starts with `#` is a row, with one value for each particle.
 Any other is a slot of `values`; those of the solver's own start with `@`. A register is an integer in `work`.
+A check is a test that must hold at run time. If it fails, the routine ends with a fault, which a `Cause` explains.
 """
 
 import contextlib
@@ -15,7 +16,7 @@ from parspm.codegen import work
 from parspm.measures.reduction import SPARE_ROWS
 from parspm.model.expression import Expr, constant, evaluate, folded, substitute, symbol
 
-USUAL = symbol("@usual")
+USUAL = symbol("@usual")  # see `Loop`
 
 
 def rows_in(expr: Expr) -> list[str]:
@@ -112,6 +113,8 @@ class Loop:
         return Loop(self.name, self.count, stores, sums, list(dict.fromkeys(checks)))
 
     def absorb(self, later: "Loop") -> None:
+        """Fuse a later loop into this one. Where it read a row that this one stores, it gets the stored expression."""
+
         def after(expr: Expr) -> Expr:
             return substitute(expr, self.stores)
 

@@ -1,6 +1,7 @@
 """Let a routine's statements use the terms that earlier ones computed ("available expressions").
 
 LLVM would remove the repeats too, but only after numba had spent its time on each of them.
+`program` defines the statements, and the slots, which hold scalars.
 """
 
 from collections.abc import Mapping

@@ -10,7 +10,7 @@ from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from parspm.model.expression import Expr, walk
 from parspm.model.operations import OPERATIONS
 
-_LONGEST_INLINE = 60
+_LONGEST_INLINE = 60  # in characters; a longer term gets a variable of its own
 
 
 class Names:

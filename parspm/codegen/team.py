@@ -1,8 +1,8 @@
 """Run a loop in fixed blocks, on as many threads as happen to be present.
 
 Each block has its own partial sums, and they are added in block order, so the number of threads
-never changes a bit of the result. A share that no helper has started is taken back, so a helper
-that has lost its core delays nobody.
+never changes a bit of the result. The main thread offers each helper thread a share, which is a range of blocks. It
+takes back a share that has not been started, so a helper that has lost its core delays nobody.
 """
 
 from parspm.codegen import work as w
@@ -16,7 +16,7 @@ MOST_THREADS = 64
 
 # The threads share an array, the board. After these entries, each helper has a cache line for its offer and its reply.
 SIZE, DISMISSED, _ROUTINE, _COUNT, _GRAIN, _WIDTH, _SHARES = range(7)
-_LINE = 16
+_LINE = 16  # in integers; a reply is 1 if the share's checks held, -1 if not, and 0 until it is done
 BOARD_LENGTH = _LINE * MOST_THREADS
 _TAKEN, _OFFERED = 0, 1
 _PATIENCE = 4000  # a waiting thread spins so many times before it yields its core
@@ -24,7 +24,7 @@ _PATIENCE = 4000  # a waiting thread spins so many times before it yields its co
 
 @kernel
 def run_blocks(work: IntegerPointer, routine: int, count: int, grain: int, width: int) -> bool:
-    """Call `routine` on `count` items and leave its `width` sums at SUMS. Return false if a check failed."""
+    """Run `routine` on `count` items, `grain` to a block. Leave `width` sums at SUMS, and tell if its checks held."""
     sums, board = reals(work[w.SUMS]), integers(work[w.TEAM])
     if count <= grain:
         return call(routine, work, 0, count, sums) != w.FAULT

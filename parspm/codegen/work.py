@@ -1,7 +1,7 @@
 """This is the layout of `work`, the integer array through which compiled code reaches all of its state.
 
-A program's own registers follow the fixed ones. `values` holds the real scalars, and `rows` one
-number for each particle in each row.
+Its entries are called registers, and a program's own follow the fixed ones. `values` holds the real scalars, each in a
+slot, and `rows` one number for each particle in each row. `solver.kernels.stepping` has the time loop that reads them.
 """
 
 (
@@ -11,11 +11,11 @@ number for each particle in each row.
     SUMS,
     TABLES,
     ROUTINES,
-    TEAM,
+    TEAM,  # the array that the threads of `team` share
     SAMPLE_STEPS,
     SAMPLE_TIMES,
     SERIES,
-    STRETCH_FIRSTS,  # of the time grid: the first step of each stretch, its time and its length
+    STRETCH_FIRSTS,  # of the time grid: for each stretch of equal steps, its first step, its time and the steps' length
     STRETCH_TIMES,
     STRETCH_LENGTHS,
     NODES,  # of a continuous kernel on [0, 1], and then their weights
@@ -40,7 +40,7 @@ number for each particle in each row.
     NEXT_PULSE,
     DUE,  # whether this step ends with a reconstruction
     SITE,  # the check that failed
-    LATTICE,  # address of each node's cell while positions are pinned to a lattice, else 0
+    LATTICE,  # address of each node's cell while `solver.fast.lattice` is in use, else 0
     # The interaction being summed.
     TARGETS,
     RESULTS,
@@ -53,7 +53,7 @@ number for each particle in each row.
 
 SCRATCH_LENGTH = 8192
 
-#: The first slots of `values`, by their symbols. Pulses from the time HOLD on must wait.
+#: The first slots of `values`, by their symbols. H is the step, and CLOCK the formulas' t. Pulses from HOLD on wait.
 FIXED_VALUES = ("@time", "@h", "@interval", "@merge", "t", "@hold")
 TIME, H, INTERVAL, MERGE, CLOCK, HOLD = range(len(FIXED_VALUES))
 
@@ -61,4 +61,5 @@ TIME, H, INTERVAL, MERGE, CLOCK, HOLD = range(len(FIXED_VALUES))
 STEP_ROUTINE, TIDY_ROUTINE, SAMPLE_ROUTINE, PULSE_ROUTINE = range(4)
 
 #: What a routine returns. A loop may return whether its checks held, since FAULT is 0 and DONE is 1.
+#: FULL asks Python for longer rows, and SPARSE asks it to drop the particles whose mass has vanished.
 FAULT, DONE, FULL, SPARSE = range(4)
