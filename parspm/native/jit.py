@@ -233,8 +233,8 @@ def routine(function: Callable[..., Any]) -> Any:
 
 
 def deep_routine(function: Callable[..., Any]) -> Any:
-    """Mark a routine whose loop is one long chain of operations.
+    """Mark a routine whose loop is one long chain of dependent operations.
 
-    It works on several vectors at a time, so that the processor has something to do while each waits.
+    The loop is interleaved: it works on several vectors at a time, which hides the latency of each operation.
     """
     return DeepRoutine(function)

@@ -41,7 +41,7 @@ def multiply_add(builder: Any, first: Value, second: Value, third: Value) -> Val
 @instructions(float64(_VECTOR))
 def total(builder: Any, vector: Value) -> Value:
     """Return the sum of the lanes."""
-    for bits in (4, 2, 1):
+    for bits in (4, 2, 1):  # pairwise: each turn halves the number of distinct partial sums
         vector = builder.fadd(vector, _swapped(builder, vector, bits))
     return builder.extract_element(vector, vectors.LANE_NUMBER(0))
 

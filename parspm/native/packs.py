@@ -63,5 +63,5 @@ def product(builder: Any, first: Value, second: Value) -> Value:
 def largest(builder: Any, pack: Value) -> Value:
     """Return the largest absolute value of the reals. A NaN among them counts as larger than all."""
     words = ir.VectorType(INTEGER, PACK)
-    sizes = builder.and_(builder.bitcast(pack, words), words([2**63 - 1] * PACK))
+    sizes = builder.and_(builder.bitcast(pack, words), words([2**63 - 1] * PACK))  # this clears the sign bits
     return builder.bitcast(call_named(builder, f"llvm.vector.reduce.smax.v{PACK}i64", INTEGER, sizes), REAL)

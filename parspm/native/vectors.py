@@ -42,7 +42,7 @@ def stored(builder: Any, pointer: Value, index: Value, vector: Value) -> Value:
 
 
 def _vector_at(builder: Any, pointer: Value, index: Value, vector: Any) -> Value:
-    """The cast does nothing where pointers have no types."""
+    """Write the pointer to a vector at `pointer[index]`. The cast does nothing where pointers have no types."""
     return builder.bitcast(item_at(builder, pointer, index, REAL), ir.PointerType(vector))
 
 
