@@ -70,7 +70,7 @@ def series_columns(equation: Equation) -> list[str]:
 
 
 def proportional_columns(equation: Equation) -> list[str]:
-    """Return the columns that are proportional to the mass, or none unless all others are independent of it."""
+    """Return the columns that scale with the total mass, if all others are independent of it. Otherwise return none."""
     weights = [one.formula for one in equation.observables.values()]
     if not equation.is_linear or equation.environment or equation.needs(*weights) & equation.observables.keys():
         return []

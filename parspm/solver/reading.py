@@ -18,6 +18,7 @@ _MOST_MERGE = 0.1  # with more, cohorts that have not converged would be merged
 
 
 def read_settings(section: Section, equation: Equation, takes_steps: bool = True) -> Settings:
+    """Return the checked settings. Unless the job `takes_steps`, its scheme need not accept the model."""
     section.allow(
         *("scheme", "dt", "t_start", "t_end", "particles", "tolerance", "effort", "reconstruct"),
         *("merge", "max_particles", "fast_paths"),

@@ -1,4 +1,7 @@
-"""Each reconstruction writes the statements that end a step. `measures.reduction` has their kernels."""
+"""Each reconstruction writes the statements that end a step. docs/methods.md describes them under their names.
+
+At run time, `work.DUE` says whether this step reconstructs, and `work.CELLS` is `solver.reconstruct.particles`.
+"""
 
 from collections.abc import Callable
 

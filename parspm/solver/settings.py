@@ -38,11 +38,11 @@ class Settings(ParticleCounts):
     interval: float
     merge: float  # the relative distance at which converged cohorts are merged
     tolerance: float
-    effort: float
+    effort: float  # roughly the most particles times steps in one run
     max_particles: int
     cohorts: int = 0  # the most that a species keeps, or 0 for all
     marks: Marks = ()
-    refinement: int = 1  # how many times finer this level is than the first
+    refinement: int = 1  # how many times finer this run is than the first of its ladder
     mesh: Mesh | None = None
     t_start: float = 0.0
     axes: int = 1

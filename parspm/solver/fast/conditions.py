@@ -1,4 +1,4 @@
-"""Decide whether a model qualifies for the fast paths that need fixed positions."""
+"""Decide whether a model qualifies for the fast paths that need fixed positions, which are `lattice` and `low_rank`."""
 
 from parspm.model.expression import Expr
 from parspm.model.states import STATE
@@ -28,7 +28,7 @@ def has_lattice(program: Program) -> bool:
 
 
 def has_matrix(program: Program, interaction: str, target: int) -> bool:
-    """Tell whether the interaction, as the species `target` feels it, is the same matrix at every step."""
+    """Tell whether the interaction, at the particles of the species `target`, is the same matrix at every step."""
     observable = program.equation.observables[interaction]
     fixed = all(program.variant.fixes_positions(program.equation, index) for index in (target, observable.species))
     pinned = has_lattice(program) or fixed

@@ -1,4 +1,4 @@
-"""Store an interaction between fixed positions as a matrix or its low-rank factors, for `matrix_sum`."""
+"""Store an interaction between fixed positions as a matrix or its low-rank factors, for `kernels.matrix_product`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ _MATRIX = _MatrixSettings()
 def stored_matrix(
     kernel: Expr, targets: Floats, sources: Floats, values: Mapping[str, float], steps: int
 ) -> Floats | None:
-    """Return the packed matrix, or None where summing afresh at each step is better."""
+    """Return the kernel's matrix in one flat array, or None where summing afresh at each step is better."""
     rows, columns = len(targets), len(sources)
     is_worthwhile = steps >= _MATRIX.fewest_steps and steps * rows * columns >= _MATRIX.fewest_pairs
     if rows * columns > _MATRIX.most_entries or not is_worthwhile:

@@ -1,4 +1,4 @@
-"""Give compiled code the lattice and the interaction matrices, which stay valid while the positions do."""
+"""Give compiled code a `lattice` of all possible positions and `low_rank` matrices, while the positions stay fixed."""
 
 from collections.abc import Mapping
 

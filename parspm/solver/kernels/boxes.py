@@ -1,6 +1,6 @@
 """The `moments` reconstruction in several states cuts particles into boxes, as a k-d tree does (Bentley 1975).
 
-Each box is then reduced by the recombination in `subsets`.
+Each box is then reduced by the recombination in `subsets`. The package's docstring explains the common arguments.
 """
 
 import math
@@ -13,7 +13,7 @@ from parspm.solver.kernels.subsets import MOST_AXES, list_moments, reduce_cell
 
 _ORDER = 5  # a box keeps moments up to degree 4, so its error goes with its mass and about this power of its size
 _RAREST = 1e-8  # a lighter box counts as having this share of the mass, since rare states may yet invade
-_VERY_RARE = 1e-14  # a cohort with less of the mass cannot make a visible ripple, so it is not spared from thinning
+_VERY_RARE = 1e-14  # a cohort with less of the mass crosses a jump unnoticed, so it is not spared from thinning
 _LEAST_SPREAD = 1e-3  # of a state's range, so that one heavy atom does not make its axis the only one that is cut
 _SAME_STATE, _UNDERFLOW = 1e-14, 1e-290  # a range below this relative or absolute size is rounding
 
@@ -79,7 +79,7 @@ def thin_to_subsets(
     spare: RealPointer,
     stride: int,
 ) -> int:
-    """Thin as `thin_cohorts` does. `ranges_at` holds, for each axis, the range of states with a jump ahead."""
+    """Thin as `cohorts.thin_cohorts` does. `ranges_at` holds each axis's range of states with a jump of rates ahead."""
     ranges, total, kept = reals(ranges_at), 0.0, 0
     for i in range(count):
         total += m[i]
@@ -156,7 +156,7 @@ def _push_box(
 
 @inline
 def _exchange(heap: RealPointer, i: int, j: int, stride: int) -> None:
-    swap(offset(heap, stride), heap, i, j, 3, stride)
+    swap(offset(heap, stride), heap, i, j, 3, stride)  # the heap's four rows pass for a mass and three states
 
 
 @kernel

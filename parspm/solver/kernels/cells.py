@@ -1,4 +1,7 @@
-"""Read particles as the cells of a density, so that what is reported is second order at an edge too."""
+"""Read particles as the cells of a density, so that results are second order at the domain's ends and at jumps too.
+
+The package's docstring explains the common arguments.
+"""
 
 from parspm.measures.sorting import sort_particles
 from parspm.native.intrinsics import copy, offset
@@ -46,11 +49,11 @@ def fit_to_end(
     stride: int,
     scratch: RealPointer,
 ) -> None:
-    """Give the outermost cohorts the mass that their cells have inside an end through which mass flows out.
+    """At an `end` with outflow, give the outermost cohorts the mass that their cells have inside the domain.
 
-    Particles leave whole, so their sum is off by up to half a cell.
+    Particles leave whole, so their sum is off by up to half a cell. The correction is fitted to the nearest √N of N.
     """
-    distances = offset(spare, 5 * stride)
+    distances = offset(spare, 5 * stride)  # `fit_edge` works in the rows before this
     for i in range(count):
         distances[i] = abs(x[i] - end)
     excess, _ = fit_edge(distances, m, count, atoms, 0.5, 0.0, spare, stride, scratch)
@@ -59,7 +62,7 @@ def fit_to_end(
 
 @inline
 def _excess_weight(u: float) -> float:
-    """Return K − 1, which has two vanishing moments. K rises twice differentiably from K(0) = 0 to K(1) = 1."""
+    """Return K − 1, which has two vanishing moments. K is the weight of `weigh_to_end`, from K(0) = 0 to K(1) = 1."""
     return -((1 - u) ** 3) * (1 + u * (3 + u * (6 + u * (-340 + 540 * u))))
 
 
@@ -67,7 +70,7 @@ def _excess_weight(u: float) -> float:
 def weigh_to_end(x: RealPointer, m: RealPointer, count: int, atoms: int, end: float, inwards: int) -> None:
     """Do as `fit_to_end` does for sorted particles that keep local moments but do not each stand for a cell.
 
-    A smooth weight that vanishes at the end gives the density's integral whatever their arrangement. Its window takes
+    A C² weight that vanishes at the end gives the density's integral whatever their arrangement. Its window takes
     in more particles as they become more.
     """
     outer, window = atoms if inwards > 0 else count - 1, int(_WINDOW * (count - atoms) ** (1 / 3))

@@ -1,4 +1,7 @@
-"""Bound the number of particles in one state by two-point Gauss rules, which keep four moments of each group."""
+"""Bound the number of particles in one state: replace groups of neighbours by Gauss rules that keep four moments.
+
+The package's docstring explains the common arguments.
+"""
 
 import math
 
@@ -16,7 +19,7 @@ MOST_BREAKS = 128
 _KNEE, _RAREST = 5.0, 25.0
 _RANGE, _OUTER = 5.0, 1e-9  # the range of positions adds this length, and leaves out this share of mass on each side
 _BULK = 60.0  # the integral of the root of the density adds this length, so it gets over half of the groups
-_VERY_RARE = 1e-12  # a tail with less of the mass cannot make a visible ripple, so it is not spared from thinning
+_VERY_RARE = 1e-12  # a tail with less of the mass crosses a jump unnoticed, so it is not spared from thinning
 _SMALLEST_GROUP = 4  # a Gauss rule has two particles, so it halves a group of this size
 
 
@@ -69,7 +72,7 @@ def thin_cohorts(
     in the logarithm of the mass beyond it.
 
     Cohorts between `keep_from` and `keep_to` have a jump of the rates ahead, which only evenly spaced ones cross
-    without making ripples. Unless very rare, they stay as they are, up to `most_kept` of them.
+    without making the results oscillate. Unless very rare, they stay as they are, up to `most_kept` of them.
     """
     if count < _SMALLEST_GROUP:
         return count
@@ -98,7 +101,7 @@ def thin_cohorts(
     weight = _BULK / bulk[count - 1] if bulk[count - 1] > 0 else 0.0
     for i in range(count):
         spare[i] += clamp((x[i] - first) * stretch, 0.0, _RANGE) + weight * bulk[i]
-    width = (spare[count - 1] - spare[0]) / (most / 4)
+    width = (spare[count - 1] - spare[0]) / (most / 4)  # each group leaves two particles
     return gauss_rules(x, m, count, _assign_groups(spare, count, width, kept_from, kept_to), spare, stride)
 
 

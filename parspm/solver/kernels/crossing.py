@@ -1,4 +1,8 @@
-"""These kernels handle particles that cross an edge, both within a step and as the cells that they stand for."""
+"""These kernels handle particles that cross an edge, which is a threshold of a transfer or an end with outflow.
+
+`operators.thresholds` says how crossers are split within a step, and `operators.cells` how sums over particles are
+corrected for the cells that they stand for. The package's docstring explains the common arguments.
+"""
 
 import math
 
@@ -89,8 +93,8 @@ def fit_edge(
     """Return the mass that the particles' cells have on this side of an edge, less their own, and the flux through it.
 
     A cubic in the `times` to the edge is fitted to the cumulative mass, which counts half of each particle's own. It
-    spans the nearest N^`reach` of N particles. Crossing leaves a ripple with the period of a `step`, so the fit also
-    spans as many steps as the square root of those that all the particles need.
+    spans the nearest N^`reach` of N particles. Crossing makes the masses oscillate with the period of a `step`, so
+    the fit also spans as many steps as the square root of those that all the particles need to reach the edge.
     """
     ordered, masses, nearing = spare, offset(spare, stride), 0
     for i in range(atoms, count):
@@ -125,7 +129,7 @@ def fit_edge(
 def _fit_cumulative(
     places: RealPointer, masses: RealPointer, points: int, width: float, terms: int, out: RealPointer
 ) -> None:
-    """Solve the normal equations of least squares. The weight vanishes at both ends, so that ripples average out."""
+    """Put a least-squares polynomial in `out`. The weight tapers at both ends, so that oscillations average out."""
     matrix, below = offset(out, _TERMS), 0.0
     for k in range(_TERMS * (1 + _TERMS)):
         out[k] = 0.0
@@ -227,7 +231,10 @@ def add_near(
 def share_straddlers(
     margins: RealPointer, m: RealPointer, count: int, atoms: int, shares: RealPointer, nearest: RealPointer
 ) -> None:
-    """Give the cell that a test cuts a fractional share. On entry `shares` is 1 where the margin is positive."""
+    """Set `shares` to the part of each particle's cell in which an inequality holds. On entry they are 0 or 1.
+
+    `margins` are the differences between its two sides. Only the particles nearest to equality get a fraction.
+    """
     for k in range(4):  # the two least distances on the negative side, and then on the positive
         nearest[k] = math.inf
     for i in range(atoms, count):

@@ -35,7 +35,7 @@ def ranked_sum(
     count: int,
     out: RealPointer,
 ) -> None:
-    """Add to `out` the weights below each target, or above it if `sign` is -1.
+    """Add to `out` the `weights` of the sources at `x` that lie below each target, or above it if `sign` is -1.
 
     Equals count half. For a particle's own weight that is the midpoint rule, hence second order.
     """

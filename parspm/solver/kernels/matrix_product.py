@@ -14,7 +14,7 @@ TERMS, RIGHT, LEFT, SCALES, ODD = range(5)
 #: Terms are padded with zeros to whole groups, and each of their rows to whole LANES.
 GROUP = 4
 # A factored kernel has no tiny entries, so a source this much lighter than the heaviest adds less than
-# rounding does, and would only make slow subnormal products. It still feels the others.
+# rounding does, and would only make slow subnormal products. As a target, it is treated like any other.
 _NEGLIGIBLE = 1e-26
 
 
@@ -22,7 +22,7 @@ _NEGLIGIBLE = 1e-26
 def matrix_sum(
     work: IntegerPointer, address: int, masses: RealPointer, sources: int, out: RealPointer, targets: int
 ) -> None:
-    """Multiply the stored matrix by the masses."""
+    """Set `out` to the product of the masses and the matrix at `address`, which `fast.low_rank` has stored."""
     head, felt, stride = reals(address), reals(work[w.ROWS]), work[w.STRIDE]
     heaviest = 0
     for j in range(sources, _padded(sources)):

@@ -54,7 +54,7 @@ def append_inside(
     high: float,
     slack: float,
 ) -> int:
-    """Add the new particles that have mass and lie in the domain."""
+    """Add the new particles that have mass and lie in the domain, or within the rounding error `slack` of it."""
     floor, ceiling = low - slack - SLACK * abs(low), high + slack + SLACK * abs(high)
     for start in range(0, new, _CHUNK):
         from_x, from_m, size = offset(new_x, start), offset(new_m, start), min(_CHUNK, new - start)
@@ -103,7 +103,7 @@ def count_present(m: RealPointer, count: int) -> int:
 def scatter_offspring(
     m: RealPointer, count: int, born: RealPointer, points: int, nodes_at: int, weights_at: int
 ) -> None:
-    """On a lattice, add each parent's offspring to the `points` nodes listed for it."""
+    """On a `fast.lattice`, add each parent's offspring to the `points` nodes listed for it."""
     nodes, weights = integers(nodes_at), reals(weights_at)
     if points == 1:  # starting an inner loop would take longer than its one turn
         for i in range(count):

@@ -1,4 +1,7 @@
-"""A diffusing particle near a reflecting end spreads as a folded normal distribution, by the method of images."""
+"""A diffusing particle near a reflecting end spreads as a folded normal distribution, by the method of images.
+
+`operators.diffusion` has split each particle into three parts: itself, one moved up and one moved down.
+"""
 
 import math
 
@@ -28,8 +31,8 @@ def reflect_at_ends(
 ) -> None:
     """Replace the three parts of such a particle by three with the first four moments of the folded normal.
 
-    Mirrored parts have only its even moments. Newborns from one state then walk on a lattice, and what the end does
-    to them is wrong at nearly first order. `at_end` is D at the nearer end, as a share of the particle's own.
+    Merely mirrored parts match only its even moments. Newborns from one state then keep to evenly spaced points, with
+    an error at the end of nearly first order. `at_end` is D at the nearer end, over the particle's own D.
     """
     for i in range(count):
         end, inwards = (low, 1.0) if x[i] - low <= high - x[i] else (high, -1.0)
@@ -57,8 +60,8 @@ def _folded(distance: float, width: float) -> float:
 def _folded_rule(z: float) -> tuple[float, float, float, float, float]:
     """Return the middle, upper and lower nodes of a rule for |z + a standard normal|, and the last two's weights.
 
-    The middle one is free. It is placed so that, over an even density, the rule makes no net error in the layer that a
-    kink at the end leaves, Σₖ E|z + √k·normal|. That error would be of first order. The lower point stays above 0.
+    Four moments leave the middle node free. It is placed so that, over a uniform density, the rule makes no net error
+    in the boundary layer Σₖ E|z + √k·normal| of a kink at the end, which would be first order. All nodes are above 0.
     """
     sign, peak = math.erf(z / math.sqrt(2)), math.sqrt(2 / math.pi) * math.exp(-0.5 * z * z)
     first, second = z * sign + peak, z * z + 1

@@ -72,6 +72,7 @@ def append_displaced(
 
 @kernel
 def keep_present(x: RealPointer, m: RealPointer, count: int, axes: int, stride: int) -> int:
+    """Drop the particles whose mass has underflowed, and return the number of the others."""
     kept = 0
     for i in range(count):
         if m[i] >= VANISHED:

@@ -1,4 +1,4 @@
-"""The time loop calls a model's routines for pulses, samples, steps and tidying."""
+"""The time loop calls a model's routines for pulses, samples, steps and tidying (dropping or merging particles)."""
 
 import math
 
@@ -14,7 +14,7 @@ _SAME_END = 1e-6  # of a step: a reconstruction that is due this soon after its 
 
 @kernel
 def advance(work: IntegerPointer, stop: int) -> int:
-    """Step until `stop` steps are done, or until Python must act.
+    """Step until `stop` steps are done, or until Python must act. `codegen.work` explains `work` and the result.
 
     All choices depend on the step's index alone, so the result is the same wherever the loop is interrupted.
     """

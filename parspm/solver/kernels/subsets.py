@@ -23,7 +23,7 @@ _EMPTIED, _FREE = -2, -1
 
 @kernel
 def list_moments(scales: RealPointer, axes: int, table: RealPointer) -> int:
-    """List each monomial in the states that vary as an earlier one times a state, and return their number.
+    """List the monomials in the states of nonzero scale, each as an earlier one times a state. Return their number.
 
     The degree is 4 in up to two states, 3 in three, and 2 in more, to keep the monomials few.
     """
@@ -47,7 +47,7 @@ def list_moments(scales: RealPointer, axes: int, table: RealPointer) -> int:
 def reduce_cell(
     x: RealPointer, m: RealPointer, count: int, moments: int, table: RealPointer, axes: int, stride: int
 ) -> int:
-    """Reduce the particles to at most `moments`. Each round recombines twice that many groups, and so drops half."""
+    """Reduce the particles to at most `moments`. Each round cuts them into twice that many groups, and drops half."""
     centres, scales = offset(table, _TABLE), offset(table, _TABLE + MOST_AXES)
     point, terms = offset(scales, MOST_AXES), offset(scales, 2 * MOST_AXES)
     before, after = offset(terms, _MOST_MOMENTS), offset(terms, 3 * _MOST_MOMENTS)

@@ -6,6 +6,7 @@ from parspm.native.intrinsics import offset
 from parspm.native.jit import kernel
 from parspm.native.signatures import RealPointer
 
+# φ₁(z) = (exp(z) − 1)/z and φ₂(z) = (φ₁(z) − 1)/z.
 # The series of φ₂ is exact to rounding with so many terms, for a matrix of at most this norm.
 _TERMS, _SMALL_NORM = 13, 0.5
 
@@ -44,7 +45,7 @@ def follow_switches(
 def _times_matrix(
     links: RealPointer, rates: RealPointer, scale: float, vector: RealPointer, unit: int, out: RealPointer
 ) -> None:
-    """Set `out` to the unit vector number `unit` plus scale·A·vector, which is one step of Horner's rule."""
+    """Take a step of Horner's rule: `out` is unit vector number `unit` plus scale·A·vector, for the rate matrix A."""
     size = int(links[0])
     for k in range(size):
         out[k] = -scale * rates[k] * vector[k]

@@ -59,7 +59,7 @@ def outward_speed(program: Program, index: int, group: Group, axis: int, side: i
 
 
 def choose_layer_widths(routine: Routine, index: int) -> None:
-    """Make each layer as wide as a step's spread, a step's travel, and a growing number of cells."""
+    """Set each layer's width to the largest of a step's diffusion length, its travel, and some cells' width."""
     program, group, observer = routine.program, routine.program.populations[index], Observer(routine)
     species, mass = program.equation.species[index], symbol("@layer mass")
     for axis, side in layers(program.equation, index):
@@ -82,7 +82,10 @@ def choose_layer_widths(routine: Routine, index: int) -> None:
 
 
 def through_layers(program: Program, index: int, axis: int, end: Expr, felt_at: Group) -> tuple[Expr, Expr]:
-    """Return where the layers stop a particle that is bound for `end` in half a step, and its surviving share."""
+    """Return where the layers stop a particle that is bound for `end` in half a step, and its surviving share.
+
+    The speed of growth is evaluated with the interactions of the group `felt_at`.
+    """
     start, factor = program.populations[index].states[axis], ONE
     for side in (side for along, side in layers(program.equation, index) if along == axis):
         width = _width(program, index, axis, side)

@@ -1,4 +1,4 @@
-"""Add the particles that a loop has made to a group, and keep the atoms (true point masses) at its front."""
+"""Add new particles to a `Group`, which is called their `home`, and keep the atoms (point masses) at its front."""
 
 from collections.abc import Sequence
 
@@ -51,7 +51,7 @@ def require_inside(
 
 
 class NewAtoms:
-    """This notes which appended particles are atoms, and moves them to the front once indices may change."""
+    """This notes which appended particles are atoms, and moves them to the front later, when indices may change."""
 
     def __init__(self, routine: Routine) -> None:
         self._routine, self._ranges = routine, list[tuple[int, int, int]]()

@@ -1,4 +1,8 @@
-"""Write the source terms of one sub-step, which are births and immigration."""
+"""Write the source terms of one sub-step, which are births and immigration.
+
+Offspring at a fixed state form one particle. Those of a pooled birth share one distribution, and are placed together.
+Those of any other birth that spreads have states that depend on the parent's, and are placed for each parent.
+"""
 
 import dataclasses
 import math
@@ -52,7 +56,7 @@ class Newcomers:
     ) -> None:
         """Have `loop` count the offspring of `masses`, which are β·`exposure` for each unit of mass.
 
-        `exposure` is the time that a parent lives in the sub-step. `births` are the channels to count, if not all.
+        `exposure` is the time that a parent lives in the sub-step. `births` are those to count, if not all.
         """
         for birth in self._program.equation.species[index].births if births is None else births:
             rate, key = self._program.rate(birth.rate, parents), f"{birth.key}.{self._rate_key}"
@@ -81,7 +85,7 @@ class Newcomers:
         return f"@born {self._name} {parents.name} {self._sums}"
 
     def admit(self, index: int, exposure: Expr, passage: Passage | None = None) -> None:
-        """Let the species' immigrants in for the time `exposure`."""
+        """Let the species' immigrants in for the time `exposure`. A `passage` averages their rate over jumps."""
         for arrival in self._program.equation.species[index].immigration:
             if passage:
                 arrival = dataclasses.replace(arrival, rate=passage.averaged(arrival.rate, arrival.rate))

@@ -42,7 +42,7 @@ _TESTS_IN_A_BATCH = 4  # each test that is averaged together with others doubles
 
 
 def write_cells(routine: Routine, weights: Sequence[Sequence[Expr]]) -> list[Group]:
-    """Return each species' particles with masses corrected at edges, and with cells if any of its `weights` jumps."""
+    """Return each species' particles, corrected at edges, and with cells if a formula in its `weights` jumps."""
     program, equation = routine.program, routine.program.equation
     fitted = _corrected_at_edges(routine)
     found = []
@@ -84,7 +84,7 @@ def _cells_in_one_state(routine: Routine, index: int, group: Group, has_jumps: b
 
 @dataclass(frozen=True)
 class _CutCells:
-    """This averages rates over cells that a jump cuts. `shares` has the part of each cell in which a test holds."""
+    """This averages rates over cells that a jump cuts. `shares` has the part of a cell where a comparison holds."""
 
     shares: tuple[tuple[Expr, Expr], ...]
     group: Group

@@ -1,8 +1,8 @@
 """Write half a step of ∂ₜμ = ∂ₓₓ(D μ) along each state that diffuses. Masses stay positive, and keep their sum.
 
-A species on a grid uses finite volumes. Any other splits each particle into three, as in a trinomial tree, that have
-the first four moments of the exact spread to second order. It is then reconstructed. An end reflects, unless D vanishes
-there. Several states are taken in turn, in opposite orders in the two halves (Strang 1968).
+A species on fixed cells (`Equation.has_grid`) uses finite volumes. Any other splits each particle into three, as in a
+trinomial tree, that have the first four moments of the exact spread to second order. It is then reconstructed. An end
+reflects, unless D vanishes there. The two halves take several states in opposite orders (Strang 1968).
 """
 
 import dataclasses
@@ -36,7 +36,7 @@ def diffuse(routine: Routine, first: bool) -> None:
     }
     if not rates:
         return
-    routine.set_clock(TIME + (0.25 if first else 0.75) * H)
+    routine.set_clock(TIME + (0.25 if first else 0.75) * H)  # the middle of this half
     order = list(rates) if first else list(reversed(rates))
     if equation.needs(*rates.values()).isdisjoint(equation.observables):
         _diffuse_each_axis(routine, order, program.populations, Observer(routine))
@@ -58,7 +58,7 @@ def _copies(routine: Routine, name: str) -> list[Group]:
 def _diffuse_each_axis(routine: Routine, order: list[tuple[int, int]], groups: list[Group], observer: Observer) -> None:
     program = routine.program
     for index, axis in order:
-        # Under a name of its own, since its fields are those at the states that the axes before have left.
+        # A new name gives it new rows for interactions, since diffusion along earlier axes has moved its particles.
         group = dataclasses.replace(groups[index], name=f"diffusing {index} {axis}")
         if program.equation.has_grid(index):
             _diffuse_by_finite_volumes(routine, index, axis, group, observer)
@@ -95,7 +95,7 @@ def _diffuse_by_finite_volumes(routine: Routine, index: int, axis: int, group: G
 
 def _mirrored(index: int, axis: int, x: Expr) -> Expr:
     low, high, _ = bounds(index, axis)
-    for _ in range(2):
+    for _ in range(2):  # a long move may be reflected at both ends
         x = named("mirrored", where(x < low, 2 * low - x, where(x > high, 2 * high - x, x)))
     return apply("clamp", x, low, high)
 

@@ -10,7 +10,7 @@ from parspm.solver.operators.checks import not_finite
 from parspm.solver.program import H, Routine
 
 _REMEDY = "Check the formula, or lower dt."
-# A sub-step is at most this over |∂rate/∂variable|, a quarter of the midpoint rule's limit of stability.
+# A sub-step is at most this over |∂rate/∂variable|, a quarter of the midpoint rule's limit of stability, 2.
 _STIFFNESS = 0.5
 _MOST_SUBSTEPS = 4096  # a variable that needs more is reported as too fast for the step
 # The difference quotient's step is relative, near the root of the rounding error, and absolute at 0.
@@ -42,7 +42,7 @@ def step_environment(routine: Routine) -> None:
 
 
 def flow_environment(routine: Routine, span: Expr) -> None:
-    """Advance the remembered values over `span` by the explicit midpoint rule, in adaptive sub-steps."""
+    """Advance the values that `remember_environment` kept over `span`, by adaptive steps of the midpoint rule."""
     variables = routine.program.equation.environment
     if not variables:
         return

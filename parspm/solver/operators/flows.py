@@ -22,6 +22,7 @@ def exact_flow(program: Program, index: int, axis: int, span: Expr) -> Expr | No
 
 
 def _effective_span(parts: tuple[Expr, Expr], span: Expr) -> Expr:
+    """Return the time r for which x + r·b(x) is the exact solution after `span`, where b = parts[0] + parts[1] x."""
     return span * apply("exprel", span * parts[1])
 
 

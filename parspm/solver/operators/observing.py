@@ -1,4 +1,8 @@
-"""Compute a population's integrals, interactions and hierarchies, each once and only if it is needed."""
+"""Compute a population's integrals, interactions and hierarchies, each once and only if it is needed.
+
+These are its observables. An integral is one number. The others are fields, with a value at each particle: an
+interaction sums a kernel over partners, and a hierarchy sums over all who are larger, or smaller.
+"""
 
 from collections.abc import Sequence
 

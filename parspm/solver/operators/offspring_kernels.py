@@ -1,4 +1,8 @@
-"""Spread offspring over many states by a kernel, with a quadrature rule that is normalised to keep their mass."""
+"""Spread offspring over many states by a kernel, with a quadrature rule that is normalised to keep their mass.
+
+A kernel with `points` is taken at so many midpoints of its support. A continuous one, which has none, is taken at the
+nodes of a Gauss rule in its window, the range outside which it is negligible.
+"""
 
 import contextlib
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,7 @@
-"""Account, to second order, for the mass that growth carries out through an end of the domain."""
+"""Account, to second order, for the mass that growth carries out through an end of the domain.
+
+A `side` is LOW or HIGH. The speed of growth is evaluated with the interactions of the group `felt_at`.
+"""
 
 import math
 
@@ -16,7 +19,7 @@ def _points_out(speed: Expr, side: int) -> Expr:
 
 
 def sides_with_outflow(equation: Equation, index: int, axis: int = 0) -> list[int]:
-    """List the ends through which particles may leave whole. A state that diffuses has absorbing layers instead."""
+    """List the ends through which particles may leave whole. A diffusing state has an `absorbing_layer` instead."""
     return open_sides(equation, index, axis) if equation.species[index].states[axis].diffusion is ZERO else []
 
 
@@ -75,6 +78,7 @@ def is_open(program: Program, index: int, side: int) -> Expr:
 
 
 def note_open_ends(routine: Routine, index: int, felt_at: Group) -> None:
+    """Set the slots of `is_open` from the present speeds of growth."""
     program = routine.program
     for side in sides_with_outflow(program.equation, index) if program.axes == 1 else ():
         speed, slot = speed_at_end(program, index, felt_at, 0, side), is_open(program, index, side).value

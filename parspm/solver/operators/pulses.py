@@ -20,6 +20,7 @@ def write_pulses(routine: Routine) -> None:
 
 
 def _write_pulse(routine: Routine, pulse: Pulse) -> None:
+    """Write one pulse: its births, its effects on each species' masses and states, and then on the environment."""
     program, equation = routine.program, routine.program.equation
     everyone, changes = range(len(equation.species)), dict(pulse.environment)
     formulas = {effect.species: expressions_in(effect) for effect in pulse.effects}
@@ -35,7 +36,7 @@ def _write_pulse(routine: Routine, pulse: Pulse) -> None:
     others = _write_births(routine, pulse, seen, as_atoms=False)
     for effect in pulse.effects:
         _write_survival(routine, pulse, effect, seen[effect.species])
-    # All take the masses of their cells, or those on the two sides of a threshold would not add up.
+    # All species keep the masses that `write_cells` corrected, or the two sides of a threshold would not add up.
     for group, home in zip(seen, program.populations, strict=True) if pulse.effects else ():
         if group.x is not home.x:
             copy_particles(routine, group, home)

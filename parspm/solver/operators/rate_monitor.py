@@ -8,7 +8,7 @@ from parspm.codegen.program import Loop, Sum, rows_in
 from parspm.model.expression import Expr, constant, folded, number, symbol, where
 from parspm.solver.program import TIME, H, Routine
 
-#: These slots hold the largest product of a rate and the step so far, and then that rate, its time and its index.
+#: These slots hold the excess, the largest product of a rate and the step so far, and that rate, its time and index.
 EXCESS, RATE, WHEN, WHICH = FASTEST_RATE_SLOTS = ("@excess", "@excess rate", "@excess time", "@excess key")
 #: This slot counts the steps in which that product was over twice MOST_EXCESS.
 UNRESOLVED = "@unresolved"
@@ -24,6 +24,7 @@ class RateMonitor:
         self._means: list[tuple[int, Expr]] = []
 
     def average(self, loop: Loop, key: str, rate: Expr, weight: Expr, masses: Expr) -> None:
+        """Have `loop` sum what gives the mean of |rate|, weighted by `weight` times `masses`. `key` is its job key."""
         keys = self._routine.program.monitored_rates
         keys.append(key)
         above, below = (f"@pace {part} {len(keys)}" for part in ("rate", "weight"))

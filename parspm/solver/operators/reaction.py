@@ -200,7 +200,7 @@ def _leads_back(equation: Equation, start: int, goal: int) -> bool:
 
 
 def _with_passage(program: Program, index: int, children: Group) -> Group:
-    """Give the children a passage, so that those who are born on a jump get the rates beyond it."""
+    """Average the children's rates along their path, so that those who are born on a jump get the rates beyond it."""
     equation, speeds = program.equation, program.equation.species[index].speeds
     if equation.fields_in(*speeds) or equation.multiplies(index) or not crosses_jumps(equation, index):
         return children

@@ -1,4 +1,4 @@
-"""This is the paper's Lie splitting (section 2.1): transport, and then the masses, with rates frozen in each."""
+"""This is the Lie splitting of docs/paper.md (its section 2.1): transport, then the masses, each with frozen rates."""
 
 from collections.abc import Callable
 

@@ -61,7 +61,7 @@ def other_losses(program: Program, index: int, group: Group) -> Expr:
 
 
 def switching_fates(routine: Routine, index: int, group: Group, span: Expr, is_newborn: bool) -> list[Fate]:
-    """Return the fate in each linked species, the particles' own first. Their rows last until the next call."""
+    """Return the fate in the particles' species, then in each that they can reach. The next call reuses the rows."""
     program, equation = routine.program, routine.program.equation
     kinds, switches = equation.switches_from(index), _switches(equation, index)
     members = {kind: as_member(program, index, kind, group) for kind in kinds}

@@ -59,6 +59,7 @@ class Crossings:
         self._crossers: list[_Crossers] = []
 
     def begin(self) -> None:
+        """Split the particles that will cross in this step, and transfer the parts that cross before it."""
         routine, program = self._routine, self._program
         sources = [index for index, species in enumerate(program.equation.species) if species.thresholds]
         if not sources:
@@ -80,6 +81,7 @@ class Crossings:
                 routine.call(append_all, *rows, *program.shape, count=home.count)
 
     def end(self) -> None:
+        """Transfer the parts that stayed behind, and join them to those that crossed before the step."""
         routine, program = self._routine, self._program
         if not self._crossers:
             return
@@ -103,7 +105,7 @@ class Crossings:
         for k, threshold in enumerate(species.thresholds):
             share, name = shares[k], f"crossers {index} {k}"
             for j, other in enumerate(shares):
-                if j != k:
+                if j != k:  # a share above 1, such as 2, means that it does not cross this one
                     share = where(other <= shares[k] if j < k else other < shares[k], 2, share)
             ahead = tuple(x + apply("min", share, 1) * H * b for x, b in zip(group.states, speeds, strict=True))
             reached = {row.value: x for row, x in zip(states, held_inside(index, ahead), strict=True)}

@@ -16,8 +16,9 @@ _FEWEST_TO_MERGE = 256  # fewer particles cost too little for the sorting to pay
 
 
 def write_tidying(routine: Routine) -> None:
+    """Write the `tidy` routine. Particles of a lattice, a grid or a stored matrix keep their places, with mass 0."""
     program, equation = routine.program, routine.program.equation
-    thinning = []
+    in_matrices = []
     for index, group in enumerate(program.populations):
         if has_lattice(program):
             with routine.block("if {}", work.LATTICE):
@@ -25,7 +26,7 @@ def write_tidying(routine: Routine) -> None:
             with routine.block("else"):
                 routine.call(drop_vanished, group.x, group.m, group.count, count=group.count)
         elif index in program.in_matrices:
-            thinning.append(group)
+            in_matrices.append(group)
         elif equation.has_grid(index):
             routine.call(zero_vanished, group.m, group.count)
         else:
@@ -39,7 +40,7 @@ def write_tidying(routine: Routine) -> None:
         if program.variant.reconstruction.merges_cohorts and gains_cohorts:
             _write_merging(routine, index, group)
     # A stored matrix has to be rebuilt when particles leave, which pays once a sixteenth have.
-    for group in thinning:
+    for group in in_matrices:
         vanished = program.register("vanished")
         routine.call(zero_vanished, group.m, group.count, count=vanished)
         with routine.block("if 16 * {} > {}", vanished, group.count):
@@ -67,7 +68,7 @@ def kept_range(index: int) -> tuple[Expr, Expr]:
 
 
 def _write_thinning(routine: Routine, index: int, group: Group) -> None:
-    """Thin the cohorts once their count has grown by a sixteenth, plus a quarter of COHORTS, since the last time."""
+    """Thin cohorts past the limit COHORTS, once they have grown by a sixteenth plus a quarter of it since last time."""
     left = routine.program.carried_value(f"@thinned {index}")
     most_kept = routine.program.register("most kept")
     routine.code("{} = min({}, {})", left, left, group.count)

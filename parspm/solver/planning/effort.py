@@ -18,7 +18,7 @@ class _Costs:
     overhead: int = 100  # A step costs this much without any particle.
     spread_point: int = 12  # Each point of a density of newcomers costs this, however many particles there are.
     threshold: int = 3  # Each threshold is tested.
-    switch: int = 10  # The exchange with each other species is solved.
+    switch: int = 10  # Transfers that keep the state cost this for each species that they lead to.
     grid_axis: int = 8  # Mass is passed along each diffusing axis of a grid.
     split_axis: int = 3  # Without a grid, each diffusing axis adds so many particles to reconstruct.
     reconstruction: tuple[int, int] = (10, 150)  # It costs this in one state, and in several.

@@ -65,7 +65,10 @@ def plan_mesh(
     saved: State,
     outer: Callable[[], State],
 ) -> tuple[Mesh, Settled | None]:
-    """Return the mesh, and when the run settles. If `saved` holds the `saved_steps`, no run is needed."""
+    """Return the mesh, and when the run settles, from a coarse run with step control.
+
+    No run is needed if the checkpoint `saved` holds the `saved_steps`. `outer` gives the caller's part of a checkpoint.
+    """
     edges = coarsest_edges(equation, parameters, settings)
     if "mesh edges" in saved:
         grid = TimeGrid(*(saved[f"mesh {name}"] for name in ("edges", "counts", "lengths")))

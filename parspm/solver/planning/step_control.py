@@ -1,7 +1,8 @@
 """Choose the steps of a task in a first run, by step doubling over stretches of equal steps.
 
 The steps are then fixed, and finer runs split each into equal parts. Their errors thus have one expansion in the
-step's length, which is what extrapolation and error bars rest on.
+step's length, which is what extrapolation and error bars rest on. `constants` defines stretches, pairs, breaks and
+headroom. Once the results barely change, `steady_state` takes windows of steps without control.
 """
 
 import dataclasses
@@ -61,7 +62,7 @@ class Planner:
         self._edges, self._counts = [0.0], list[int]()
 
     def plan(self, saved: State, outer: Callable[[], State]) -> tuple[TimeGrid, Settled | None]:
-        """`saved` may hold a checkpoint of this plan. `outer` gives what the caller adds to the next checkpoint."""
+        """Return the steps, and when the run settles. `saved` may be a checkpoint, and `outer` adds to the next."""
         if not self._t_end:
             return uniform_grid(0.0, 1.0), None
         simulation, proposal = self._simulation, _Proposal(self._longest, STEPS.min_pairs)

@@ -30,7 +30,7 @@ class StepDoubling:
     def __init__(self, simulation: Simulation) -> None:
         self._simulation, self._equation = simulation, simulation.equation
         self._moments = own_moments(self._equation)
-        self._ranges = dict.fromkeys(self._equation.environment, (0.0, 0.0))
+        self._ranges = dict.fromkeys(self._equation.environment, (0.0, 0.0))  # each variable's extremes so far
 
     def sample(self, time: float) -> Sample:
         """Return the results in the simulation's present state, which is that of `time`."""
@@ -60,7 +60,7 @@ class StepDoubling:
         return fine, self._discrepancy(coarse, fine, self._scales(before, fine))
 
     def change(self, before: Sample, after: Sample, shape_only: bool = False) -> float:
-        """Return the largest relative change over a stretch. With `shape_only`, the masses are left out."""
+        """Return the largest relative change between two samples. With `shape_only`, the masses are left out."""
         scales = self._scales(before, after)
         if shape_only:
             scales = {name: scale for name, scale in scales.items() if not name.startswith("mass")}
@@ -78,7 +78,7 @@ class StepDoubling:
         return Discrepancy(largest, column)
 
     def _scales(self, before: Sample, after: Sample) -> Sample:
-        """Return the scales over a stretch. What starts from 0 has none: it looks the same at every step length."""
+        """Return the scale of each compared column. What starts from 0 has none: it looks the same at any step."""
         scales = {}
         for one in self._moments:
             mass, mean, variance = one.mass, one.mean, one.variance

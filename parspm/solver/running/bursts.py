@@ -1,9 +1,9 @@
-"""Choose how many steps compiled code takes in one burst, and whether threads help. Neither changes a result."""
+"""Choose how many steps compiled code takes before it returns (a burst), and if threads help. No result changes."""
 
 _SECONDS_IN_A_BURST = 0.05  # compiled code returns to Python about this often, so that signals and limits are noticed
 _FIRST_BURST_WORK = 10**6  # in particle steps; the first burst has no timing to go by, so it is kept short
 _SECONDS_WORTH_SHARING = 4e-6  # a quicker step would spend longer on synchronising threads than they save
-_LONGEST_SPELL = 32  # the most bursts that a task takes without timing the other way of working
+_LONGEST_SPELL = 32  # the most bursts that a task takes with helpers, or without, before it times the other way
 
 
 class BurstPlanner:
@@ -15,6 +15,7 @@ class BurstPlanner:
     def __init__(self, work_in_a_step: int) -> None:
         self.steps = 1 + _FIRST_BURST_WORK // work_in_a_step
         self._step_seconds = self._cost_alone = 0.0
+        # These count bursts: those still to take alone, those of the last back-off, and those in a row with help.
         self._rest = self._penalty = self._helped = 0
 
     @property

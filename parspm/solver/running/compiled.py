@@ -20,10 +20,14 @@ from parspm.solver.operators.sampling import write_sample
 from parspm.solver.operators.upkeep import write_tidying
 from parspm.solver.program import Program
 
+_SIMPLE_MODEL = 150  # a particle's step of so many operations has weight 1
+_SORTING = 600  # `larger` and `smaller` sort the particles at each use, which counts as so many operations
+_UNVECTORISED = 8  # operations count so many times in a loop that calls a table or a Python function
+
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """`routines` has the address of each routine.
+    """A compiled model has the address of each of its `routines`, and what `codegen.emit.Source` says of them.
 
     `weight` is roughly what one particle's step costs, where a simple model's costs 1.
     """
@@ -73,12 +77,12 @@ def compile_model(equation: Equation, variant: Variant) -> Compiled:
 
 
 def _weight(program: Program) -> float:
-    """A loop that calls a table or a Python function does not vectorise, and a hierarchy is sorted at each use."""
+    """Estimate the cost of one particle's step from its number of operations."""
     operations, counts = 0, {group.count for group in program.populations}
     for _, statement in program.step.statements:
         if isinstance(statement, Loop) and statement.count in counts:
             nodes = [node for node in walk(*statement.expressions()) if rows_in(node)]
-            operations += len(nodes) * (8 if any(node.op == "external" for node in nodes) else 1)
+            operations += len(nodes) * (_UNVECTORISED if any(node.op == "external" for node in nodes) else 1)
         if isinstance(statement, Code) and statement.template.startswith(ranked_sum.__name__):
-            operations += 600
-    return max(operations / 150, 1.0)
+            operations += _SORTING
+    return max(operations / _SIMPLE_MODEL, 1.0)

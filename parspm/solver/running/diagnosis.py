@@ -1,4 +1,4 @@
-"""Explain a failed check, from the state that compiled code left behind."""
+"""Explain why compiled code stopped with a fault, by testing each possible `Cause` on the state that it left."""
 
 import math
 from typing import Any

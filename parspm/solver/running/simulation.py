@@ -44,7 +44,7 @@ def _idle_workspaces(compiled: Compiled) -> list[Workspace]:
 
 @functools.lru_cache(maxsize=64)
 def _layout_of(compiled: Compiled, points: int) -> tuple[int, bool, int, list[int]]:
-    """Return the number of columns, whether a lattice is possible, the fan-out, and the slots of open ends."""
+    """Return the number of columns, `has_lattice`, the most particles from one parent, and the slots of `is_open`."""
     program, equation = compiled.program, compiled.program.equation
     open_ends = [program.slots[name] for name in program.carried_values if name.startswith("@open")]
     return len(series_columns(equation)), has_lattice(program), equation.fan_out(points), open_ends
@@ -123,7 +123,7 @@ class Simulation:
 
     @property
     def fastest(self) -> FastestRate:
-        """Return the monitored rate that the steps have resolved worst."""
+        """Return the rate that the steps have resolved worst, as `operators.rate_monitor` has recorded it."""
         if EXCESS not in self._program.slots:
             return FastestRate()
         excess, rate, when, which = (
@@ -169,12 +169,12 @@ class Simulation:
             self._space.set({name: self.value(name) * (1 - size * ((k + 1) * GOLDEN % 1))})
 
     def _first_planner(self) -> BurstPlanner:
-        """Plan the first burst. This waits for the first step, when a restored population is in place."""
+        """Plan the first of the `bursts`. This waits for the first step, when a restored population is in place."""
         count = self.population
         return BurstPlanner((count * (count if self._program.pairs else 1) + _STEP_OVERHEAD) * (1 + self._fan))
 
     def advance(self, stop: int, state: Callable[[], State]) -> None:
-        """Take whole steps until `stop` of them are done. `state` gives the caller's progress."""
+        """Take whole steps until `stop` of them are done. `state` gives the checkpoint that the supervisor may save."""
         planner = self._planner = self._planner or self._first_planner()
         while True:
             first, began = self.step, time.perf_counter()
@@ -275,7 +275,7 @@ class Simulation:
             self._cache.attach()
 
     def _make_room(self, population: int) -> None:
-        """Reserve what a step from this population can need at worst, and note how far that reaches."""
+        """Reserve what a step from this population can need at worst, and note the largest population that fits."""
         space, growth = self._space, self._bound
         need = growth.checked_need(population, self.settings.t_start + self.time)
         if need > space.capacity:

@@ -15,7 +15,7 @@ _POSITION = np.array([*_ARRAYS, w.NEXT_SAMPLE, w.STRETCH])
 
 
 class _TrialSchedule:
-    """A trial run has a schedule with one stretch. Step control makes many, so the arrays are filled again."""
+    """A trial run leaves the schedule for some equal steps. Step control makes many, so these arrays are reused."""
 
     def __init__(self, samples: int, columns: int) -> None:
         self.firsts, self.edges, self.lengths = np.full(3, BEYOND), np.empty(2), np.ones(2)
@@ -32,6 +32,8 @@ class _TrialSchedule:
 
 
 class Timeline:
+    """A timeline points the registers of `codegen.work` at the steps and samples, and holds the series so far."""
+
     def __init__(self, space: Workspace, schedule: Schedule, columns: int) -> None:
         self._space, self._schedule = space, schedule
         self._series = np.empty((len(schedule.sample_times), columns))

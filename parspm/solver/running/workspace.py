@@ -1,4 +1,4 @@
-"""A workspace owns the memory that compiled code works in."""
+"""A workspace owns the memory that compiled code works in. `codegen.work` gives its layout."""
 
 import contextlib
 import math
@@ -24,7 +24,7 @@ _PADDING, _CAPACITY_UNIT = 72, 512
 
 
 def aligned(length: int) -> Floats:
-    """Return an uninitialised array that starts on a cache line."""
+    """Return an uninitialised array that starts on a cache line, which has 64 bytes, or 8 reals."""
     raw = np.empty(length + 8)
     first = -raw.ctypes.data % 64 // 8
     return raw[first : first + length]
@@ -107,6 +107,7 @@ class Workspace:
             self.put(group, *particles)
 
     def advance(self, stop: int) -> int:
+        """Run the time loop until `stop` steps are done or Python must act, and return its code from `codegen.work`."""
         self.raised[0] = 0
         outcome: int = stepping.advance.c_function(self._address, stop)
         return outcome

@@ -1,4 +1,4 @@
-"""The paper's scheme takes an explicit Euler step on the masses. It is first order, and positive while dt·c ≤ 1."""
+"""The scheme of docs/paper.md takes an Euler step on the masses: first order, and positive while dt·mortality ≤ 1."""
 
 from parspm.codegen.program import Loop
 from parspm.model.expression import ZERO

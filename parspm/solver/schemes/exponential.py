@@ -1,7 +1,7 @@
-"""This scheme solves the mass equations exactly for frozen rates (the paper's section 2.1). It is first order.
+"""This scheme solves the mass equations exactly for frozen rates (section 2.1 of the paper in docs/paper.md).
 
-Masses stay positive. Particles decay at their rates c. The newborn obeys m' = −k m + Σ β mⱼ(s), where k is
-mortality less fertility at the birth state.
+It is first order, and masses stay positive. Particles decay at their mortalities c. The newborn obeys
+m' = −k m + Σ β mⱼ(s), where β is the fertility of the parent j, and k is mortality less fertility at the birth state.
 """
 
 from parspm.codegen.program import Loop, Sum

@@ -43,6 +43,7 @@ class ParticleBound:
 
 @functools.lru_cache(maxsize=64)
 def particle_bound(equation: Equation, settings: Settings) -> ParticleBound:
+    """Widen the scheme's bound for pulses and thresholds, and for a reconstruction's two particles in each cell."""
     factor, extra = settings.variant.scheme.particle_bound(equation, settings)
     for effect in equation.effects:
         factor = max(factor, 1 + sum(birth.fan(settings.points) for birth in effect.births if birth.spreads))

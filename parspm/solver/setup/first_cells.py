@@ -21,7 +21,7 @@ class _CellSettings:
     even_share: float = 0.25  # of graded cells, this share is spread evenly, for states that are rare at first
     log_samples: int = 256  # a support of several decades is also sampled evenly in its logarithm
     widening: int = 8  # beyond the support, cells widen by this over their number, so refinement smooths the grading
-    most_added: int = 16  # times their number: so many cells widen from any width that rounding can resolve
+    most_added: int = 16  # times their number: enough added cells to widen from the least width that rounding allows
     least_room: float = 1e-9  # of the last cell: less room up to the domain's end is rounding
     search_samples: int = 1 << 18  # the first grid in the search for a maximum takes a few megabytes
     zoom_samples: int = 15  # each later grid has so many along each axis; it is odd, to keep the best point

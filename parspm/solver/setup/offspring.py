@@ -1,4 +1,4 @@
-"""Find the window in which a continuous kernel puts its offspring, and check that a quadrature rule resolves it."""
+"""Find the range (the window) outside which a kernel of offspring is negligible, and check its quadrature rule."""
 
 import dataclasses
 import functools

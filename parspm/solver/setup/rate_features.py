@@ -1,4 +1,8 @@
-"""Find where a task's rates jump or vary finely, in time and in each species' state."""
+"""Find where a task's rates jump or vary finely, in time and in each species' state.
+
+A break is a jump of a rate or, in time, also a kink. An exit is a threshold of a transfer, or an end with outflow.
+A mark is a limit in `output.counts`. A `Line` is a range of one variable, along which `model.features` searches.
+"""
 
 import functools
 import math
@@ -49,7 +53,7 @@ class RateFeatures:
         self._state_breaks: dict[tuple[int, int], Floats] = {}
         self._known_exits: dict[tuple[int, int], Floats] = {}
         self._spared: dict[tuple[int, Marks], list[tuple[float, float]]] = {}
-        #: Says so if there were too many jumps to list.
+        #: A warning for the user, if there were too many jumps to list.
         self.warning = ""
 
     def _breaks(self, expressions: Sequence[Expr], line: Line, kinks: bool = False) -> Floats:
@@ -185,7 +189,7 @@ class RateFeatures:
         return found
 
     def _between_jumps(self, index: int, axis: int) -> Iterator[tuple[Floats, Floats]]:
-        """Yield the ranges between jumps. A step can resolve two jumps, but not two of the same switch."""
+        """Yield the ranges between jumps. A step may pass two jumps, but not two that come from the same term."""
         jumps, line = self.state_breaks(index, axis), self.reach(index, axis)
         yield (jumps[2:] + jumps[:-2]) / 2, jumps[2:] - jumps[:-2]
         for node in walk(*self._equation.formulas_of(index)) if len(jumps) > 1 else ():
