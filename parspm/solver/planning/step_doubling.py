@@ -63,7 +63,8 @@ class StepDoubling:
         """Return the largest relative change between two samples. With `shape_only`, the masses are left out."""
         scales = self._scales(before, after)
         if shape_only:
-            scales = {name: scale for name, scale in scales.items() if not name.startswith("mass")}
+            for one in self._moments:
+                scales.pop(one.mass, None)
         return self._discrepancy(before, after, scales).size
 
     @staticmethod
