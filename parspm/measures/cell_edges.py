@@ -1,4 +1,7 @@
-"""Place the edge between the cells of each two neighbouring samples of a density."""
+"""Place the edge between the cells of each two neighbouring particles of a density, at `x` with masses `m`.
+
+A gap is the interval between two neighbours. A Gauss pair is two particles that form one cell's two-point Gauss rule.
+"""
 
 import math
 
@@ -102,18 +105,18 @@ def _change_beside(logs: Vector, k: int) -> float:
 
 
 @inline
-def _clarity(logs: Vector, k: int) -> float:
+def _jump_ratio(logs: Vector, k: int) -> float:
     """Return the change of density across gap `k`, as a multiple of the changes beside it."""
     return abs(logs[k - 1] - logs[k + 1]) / _change_beside(logs, k) if 2 <= k < len(logs) - 2 else 0.0
 
 
 @inline
 def _is_jump(logs: Vector, k: int, mismatch: float) -> bool:
-    """Tell whether the density jumps in gap `k`: most clearly there, and with sides that fit better than any rule."""
-    clarity = _clarity(logs, k)
-    if not (clarity > _JUMP and _change_beside(logs, k) < mismatch):
+    """Tell whether the density jumps in gap `k`: most sharply there, with less change beside it than `mismatch`."""
+    ratio = _jump_ratio(logs, k)
+    if not (ratio > _JUMP and _change_beside(logs, k) < mismatch):
         return False
-    return bool(clarity > _clarity(logs, k - 1) and clarity >= _clarity(logs, k + 1))
+    return bool(ratio > _jump_ratio(logs, k - 1) and ratio >= _jump_ratio(logs, k + 1))
 
 
 @inline

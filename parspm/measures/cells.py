@@ -1,7 +1,8 @@
-"""Find the cells that the samples of a density stand for.
+"""Find the cells that the particles of a density stand for. A gap lies between two neighbouring particles.
 
-A particle holds the mass of a cell, alone or as one of a Gauss pair, so the cumulative mass is known at every edge.
-What is to be found is where in each gap the edge lies. An error there of a share of the gap makes counts first order.
+A particle holds the mass of a cell, alone or as one of a Gauss pair (the cell's two-point Gauss rule). So the
+cumulative mass is known at every edge, and what is to be found is where in each gap the edge lies. If that is off by a
+fixed share of the gap, the mass in a range of states is only of first order.
 """
 
 import itertools
@@ -57,14 +58,14 @@ def _reach(gaps: Floats, share: float, room: float) -> float:
     """Return how far the outermost cell extends beyond its particle, which has `room` up to the domain's end."""
     if reaches_end(gaps, room):
         return room
-    # The outermost two are a Gauss pair if the next gap has the width that lies between two such pairs.
+    # The outermost two are a Gauss pair if the next gap has the width between two such pairs. Equal gaps give 0.5.
     if len(gaps) > 2 and abs(gaps[1] / (gaps[0] + gaps[2]) - PAIR_REACH) < (0.5 - PAIR_REACH) / 4:
         return float(PAIR_REACH * gaps[0])
     return float(share * gaps[0])
 
 
 def _with_width(edges: Floats, masses: Floats) -> tuple[Floats, Floats]:
-    """A cell whose width is lost in rounding joins the next, or at the end the one before."""
+    """Join each cell whose width is lost in rounding, or could make its density overflow, to a neighbour."""
     widths = np.diff(edges)
     wide = (widths > np.minimum(1e-13 * np.abs(edges[1:]) + 1e-200, widths.max() / 2)).nonzero()[0]
     if len(wide) == len(widths):

@@ -21,8 +21,8 @@ _CHECK_WEIGHTS = np.array([9, 49, 64, 49, 9]) / 90
 
 @dataclass(frozen=True)
 class _QuadratureSettings:
-    tolerance: float = 1e-13  # of the whole mass, shared evenly among the first pieces
-    piece_tolerance: float = 1e-11  # of a piece's own mass; the check's nodes are moved inwards by as much
+    tolerance: float = 1e-13  # of the whole mass, shared evenly among the pieces into which cells are first cut
+    piece_tolerance: float = 1e-11  # of a piece's own mass; `_CHECK_NODES` are moved inwards by as much
     fewest_pieces: int = 256  # even a few wide cells are sampled this finely
     visible: float = 1e-16  # of the heaviest piece: a lighter one is lost in rounding
     narrow: float = 0.05  # a density that is visible in less of its support may have its bulk between the samples
@@ -30,7 +30,7 @@ class _QuadratureSettings:
     most_pieces: int = 1 << 21  # this bounds the memory
     shortest: float = 1e-14  # of its position: a shorter piece has no room for distinct nodes
     most_halvings: int = 100  # this ends the halving at 0, where rounding does not
-    unchecked: float = 1e4  # a piece whose check is not finite passes if its mass is below so many tolerances
+    unchecked: float = 1e4  # a piece whose Lobatto sum is not finite passes if its mass is below so many tolerances
     unresolved: float = 1e7  # a piece that cannot be halved is an error if it holds over so many whole tolerances
 
 

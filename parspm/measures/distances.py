@@ -31,6 +31,8 @@ class _AnyStates(Protocol):
 
 
 def _over_projections(metric: Callable[[Population, Population], float]) -> _AnyStates:
+    """Extend a metric on the line to populations with several states."""
+
     @functools.wraps(metric)
     def distance(first: Population | JointMeasure, second: Population | JointMeasure) -> float:
         if not isinstance(first, JointMeasure) and not isinstance(second, JointMeasure):
@@ -102,6 +104,7 @@ def _readout(population: Measure | Readout | tuple[ArrayLike, ArrayLike]) -> Rea
 
 
 def _knots(*parts: Readout) -> Floats:
+    """Return all edges and atoms in order. Between them the distribution functions are linear."""
     return np.unique(np.concatenate([[], *(a for part in parts for a in (part.edges, part.atom_positions))]))
 
 

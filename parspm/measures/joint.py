@@ -85,7 +85,10 @@ class JointMeasure:
         return self.states.index(state)
 
     def _shares(self, weights: Floats, axis: int, low: float, high: float) -> Floats:
-        """Return each particle's share between two limits. In their order, they fill the marginal's mass below each."""
+        """Return each particle's share between two limits along an axis, corrected for the slope of the `weights`.
+
+        The marginal's density gives the mass below a limit, and the particles make that up in the order of position.
+        """
         places, groups = np.unique(self.positions[:, axis], return_inverse=True)
         masses, marginal = np.bincount(groups, self.masses, len(places)), self.marginal(self.states[axis]).density()
         before, shares = np.cumsum(masses) - masses, []
@@ -95,7 +98,7 @@ class JointMeasure:
             below = marginal.integrate(np.ones_like, -math.inf, limit) if limit > -math.inf else 0.0
             with np.errstate(all="ignore"):
                 share = np.nan_to_num(np.clip((below - before) / masses, 0, 1))
-            # The part of a cell below the limit has the weight of its own middle, or no error could be extrapolated.
+            # The part of a cell below the limit is weighted at its own middle. Otherwise the error would be irregular.
             share *= 1 - (1 - share) * slopes / 2
             # Far from the limit, and where masses are too small to show in the sums, the position decides.
             near = np.abs(np.arange(len(places)) - places.searchsorted(limit)) <= 2 + math.sqrt(len(places))
@@ -105,7 +108,7 @@ class JointMeasure:
 
 
 def _relative_slopes(values: Floats) -> Floats:
-    """Return the minmod-limited change across each cell, relative to its value."""
+    """Return the minmod-limited change across each cell, relative to its value. Within ±2 no sign changes."""
     changes = np.diff(values, prepend=np.nan, append=np.nan)
     return np.asarray(np.clip(np.nan_to_num(minmod(changes) / values), -2, 2))
 

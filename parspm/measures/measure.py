@@ -116,13 +116,13 @@ class Measure:
         return Measure(self.positions[order], self.masses[order], self.domain, self.atomic, atoms)
 
     def density(self) -> Readout:
-        """Read the particles as a density, to second order. True atoms stay atoms."""
+        """Read the particles as a piecewise constant density, to second order. True atoms stay atoms."""
         return read_out(self.positions, self.masses, self.domain, self.known_atoms)
 
     def count(self, low: float = -math.inf, high: float = math.inf) -> float:
-        """Return the mass in [low, high), from the density read-out. The domain's upper end is included."""
+        """Return the mass in [low, high), as `density` spreads it. The domain's upper end is included."""
         return self.integrate(np.ones_like, low, high)
 
     def integrate(self, weight: Callable[[Floats], ArrayLike], low: float = -math.inf, high: float = math.inf) -> float:
-        """Return ∫ weight dμ over [low, high), from the density read-out. The domain's upper end is included."""
+        """Return ∫ weight dμ over [low, high), as `density` spreads it. The domain's upper end is included."""
         return self.density().integrate(weight, low, high)

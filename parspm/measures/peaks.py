@@ -22,7 +22,7 @@ class _PeakSettings:
     finest: float = 1e-4  # of the domain: finer cells would split a population that has all but become an atom
     tail: float = 1e-6  # this share of the mass on each side is left out of the range, so that outliers do not widen it
     fewest_particles: int = 8  # fewer make no profile, and those that lie well apart are separate peaks
-    blur: float = 0.02  # of the range: smoothing over this hides the ripples that births and reconstructions leave
+    blur: float = 0.02  # of the range: smoothing over this hides ripples, the scheme's noise from cell to cell
     shift: int = 3  # smoothing moves a maximum by less than so many of its widths
     slab: float = 0.25  # of the smoothing width: particles this near to one state's maximum give the next state's
     tie: float = 1.001  # if none is that near, the nearest do, with all that are as near to within this factor
@@ -85,7 +85,7 @@ def find_joint_peaks(
         for axis in axes:
             x, profile = measure.coordinates[axis][members], _Profile(marginal(members, axis), grain * blur)
             if profile.is_sparse and blur and not measure.known_atoms[members].all():
-                continue  # a few rows of a density's cells
+                continue  # these are a few rows of a density's cells, and their gaps are no valleys
             cuts = profile.cuts(prominence)
             masses = np.bincount(cuts.searchsorted(x), measure.masses[members], len(cuts) + 1)
             # A part that is too light for a peak stays with the one before it.
@@ -122,7 +122,7 @@ def _valleys(heights: list[float], prominence: float) -> list[int]:
 
 
 class _Profile:
-    """Holds a population on equal cells, smoothed over at least `blur` particles. A sparse one has no cells."""
+    """Holds a population on equal cells, smoothed over at least `blur` particles. If too sparse, it has no cells."""
 
     def __init__(self, measure: Measure, blur: int) -> None:
         x, m, self._atoms = coalesced_with_atoms(measure.positions, measure.masses, measure.known_atoms)
@@ -146,7 +146,7 @@ class _Profile:
         self._cells = cells.blurred(edges, self._width) if blur else cells
 
     def _binned(self, edges: Floats) -> Floats:
-        """Return the mass in each cell. Atoms among samples stay points, but a grid of atoms is read as a density."""
+        """Return the mass in each cell. Atoms amid a density stay points, but a grid of atoms is read as one."""
         if self._source:
             return self._source.rebinned(edges).cell_masses
         apart = self._atoms & bool(self._blur and np.count_nonzero(~self._atoms) > 1)
@@ -204,7 +204,7 @@ class _Profile:
 
     @functools.cached_property
     def _density(self) -> Readout:
-        """Return the unsmoothed density. Without the domain, a newborn on an end has a whole cell and is no peak."""
+        """Return the unsmoothed density. The domain is ignored, or a newborn's half cell at an end would be a peak."""
         if self._source:
             return self._source
         samples = ~self._atoms if np.count_nonzero(~self._atoms) >= _PEAKS.fewest_particles else slice(None)

@@ -17,8 +17,8 @@ from parspm.measures.rounding import ROUNDING, TINY
 DOMINANCE, WINDOW = 5.0, 16
 _FEWEST_SAMPLES = 4  # fewer particles show no spacing from which to find their cells
 _DRIFT = 2e-10  # the rounding that a million steps may leave in a position, relative to the largest value that it had
-_LARGEST_PAST = 1e2  # an atom near an integral's limit is taken never to have been beyond this multiple of it
-_MOST_DRIFT = 1e-6  # of the states' range: far from the origin, the worst case would swallow real distances
+_LARGEST_PAST = 1e2  # an atom near an integral's limit is taken never to have been beyond this multiple of the limit
+_MOST_DRIFT = 1e-6  # of the states' range: this caps the drift, which far from 0 could exceed real distances
 _FEWEST_ULPS = 64  # a limit that is a formula has some rounding of its own
 _SAME_AT_ZERO = 1e-200  # positions that are closer are one, or the density between them could overflow
 
@@ -89,7 +89,8 @@ class Readout:
     def _relative_slopes(self) -> Floats:
         """Return the density's minmod-limited change across each cell, relative to its value.
 
-        Without it the error of a count depends on where in a cell its limit falls, and cannot be extrapolated.
+        Without it an integral's error depends on where in a cell its limit falls, and cannot be extrapolated.
+        The change is at most twice the value, so that the density is nowhere negative.
         """
         widths = np.diff(self.edges)
         if len(widths) < 3:
@@ -106,7 +107,7 @@ class Readout:
         return inside & (self.atom_positions < high - self._rounding_margin(high))
 
     def _rounding_margin(self, limit: float) -> float:
-        """Return how far rounding may have left an atom from this limit. The classes on both sides share it."""
+        """Return how far rounding may have left an atom from this limit. Adjacent ranges get the same margin."""
         if math.isinf(limit):
             return 0.0
         states = np.concatenate([[limit], self.atom_positions, self.edges])
@@ -127,7 +128,7 @@ def minmod(slopes: Floats) -> Floats:
 
 
 def read_out(positions: Floats, masses: Floats, domain: tuple[float, float], known: NDArray[np.bool_]) -> Readout:
-    """Spread each mass over a cell, unless it is `known` or seen to be an atom."""
+    """Spread each mass over a cell, unless it is `known` to be an atom or outweighs its neighbours as one does."""
     x, m, atom = coalesced_with_atoms(positions, masses, known)
     atom[~atom] = _find_atoms(m[~atom])
     if np.count_nonzero(~atom) < _FEWEST_SAMPLES:

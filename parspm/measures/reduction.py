@@ -1,7 +1,7 @@
 """These kernels replace many particles by few. Each works in place and returns the new count.
 
-They take the particles, the number of `cells`, the domain, and `spare`, which holds SPARE_ROWS rows of `stride` items.
-`stride` and the particle arrays must cover `count` and twice `cells`.
+They take `count` particles at `x` with masses `m`, the number of `cells`, the domain, and the scratch memory `spare`,
+which holds SPARE_ROWS rows of `stride` items. `stride`, `x` and `m` must cover `count` and twice `cells`.
 """
 
 import math
@@ -23,7 +23,7 @@ EDGE = 1e-10
 #: A positive domain whose ends are this many times apart is one of several decades.
 WIDE = 1e3
 _NO_VARIANCE = 1e-30  # of the squared mean: a cell with less variance holds one atom, to rounding
-_FILLING = 8  # a population fills its domain if that is at most so many widths of two standard deviations
+_FILLING = 8  # a population fills a domain of at most so many times its width, which is two standard deviations
 
 
 @inline
@@ -139,6 +139,7 @@ def gauss_rules(x: RealPointer, m: RealPointer, count: int, cells: int, spare: R
             kept += 1
             continue
         skew = 0.5 * third[cell] / second[cell]
+        # The nodes' distances d from the mean solve d² − 2·skew·d = variance. The smaller root must not cancel.
         far = abs(skew) + math.sqrt(skew * skew + variance)
         near = variance / far
         below, above = (near, far) if skew >= 0 else (far, near)

@@ -1,7 +1,8 @@
 """Read a density from particles that integrate smooth functions well, but do not each stand for a cell.
 
-Interleaved generations and repeated reconstructions leave such particles. Their cells show ripples, and counts from
-them are first order. Their L² projection onto cubic B-splines (de Boor 1978) has no ripples.
+Interleaved generations and repeated reconstructions leave such particles. Their density has ripples, which are
+spurious oscillations from cell to cell, and its integrals over ranges are first order. Their L² projection onto cubic
+B-splines (de Boor 1978) has none. A span is the run of cells between two of the spline's knots.
 """
 
 import math

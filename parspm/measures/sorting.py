@@ -13,7 +13,7 @@ _LONG_RUN, _CHUNK = 8, 64  # a run that has reached the first length is likely t
 
 @kernel
 def sort_particles(x: RealPointer, m: RealPointer, count: int, spare: RealPointer, stride: int) -> None:
-    """Sort `x` in place, taking `m` along; equals may change places.
+    """Sort `x` in place, taking `m` along; equal positions may change places.
 
     `spare` has three rows of `stride` ≥ `count` items.
     """
@@ -40,7 +40,7 @@ def merge_runs(x: RealPointer, m: RealPointer, count: int, spare: RealPointer, s
 
 
 @inline
-def _falls(x: RealPointer) -> bool:
+def _falls_in_chunk(x: RealPointer) -> bool:
     falls = 0
     for i in range(_CHUNK):
         falls += x[i + 1] < x[i]
@@ -63,7 +63,7 @@ def _find_runs(x: RealPointer, m: RealPointer, count: int, ends: IntegerPointer)
         while stop < count and not x[stop] < x[stop - 1]:
             stop += 1
             if stop - first == _LONG_RUN:
-                while stop + _CHUNK <= count and not _falls(offset(x, stop - 1)):
+                while stop + _CHUNK <= count and not _falls_in_chunk(offset(x, stop - 1)):
                     stop += _CHUNK
         start = ends[runs] = stop
         runs += 1
@@ -76,7 +76,7 @@ def _merge(
 ) -> None:
     """Merge [start, middle) with [middle, stop) into the same places of `to_x` and `to_m`."""
     i, i_end, j, j_end, k, k_end = start, middle, middle, stop, start, stop
-    # Each choice waits for the one before, so the two ends are merged side by side.
+    # A merge is a chain of dependent steps, so one runs from each end at once, a vector of LANES items at a time.
     while i + LANES <= i_end and j + LANES <= j_end:
         low = lower_half(x, m, i, j, to_x, to_m, k)
         high = upper_half(x, m, i_end - LANES, j_end - LANES, to_x, to_m, k_end - LANES)

@@ -1,4 +1,7 @@
-"""Locate the maximum of one peak, and decide whether the peak is an atom."""
+"""Locate the maximum of one peak, and decide whether the peak is an atom.
+
+Ripple is the scheme's noise from cell to cell. A plateau is a top that is level but for ripple.
+"""
 
 import bisect
 import functools
@@ -13,7 +16,7 @@ from numpy.typing import NDArray
 from parspm.arrays import Floats
 from parspm.measures.readout import DOMINANCE, WINDOW, Readout
 
-_DOUBLINGS = 2.0 ** np.arange(40)  # the radii of rings around an atom, up to any range that rounding can resolve
+_DOUBLINGS = 2.0 ** np.arange(40)  # radii about an atom, to any range that rounding resolves; a ring lies between two
 
 
 @dataclass(frozen=True)
@@ -25,8 +28,8 @@ class _SummitSettings:
     least_ripple: float = 1e-4  # of the height: a plateau may vary by the default tolerance
     most_ripple: float = 1e-2  # of the height: a top that varies by more has a shape of its own
     fewest_level: int = 8  # a plateau has so many cells, since a few are level at any maximum
-    depth: int = 10  # a plateau's width is compared with that so many ripples down
-    sheer: float = 0.8  # it keeps this share of that width, where a parabola keeps 0.32
+    depth: int = 10  # a plateau's width is compared with the peak's width so many ripples below the top
+    sheer: float = 0.8  # a plateau has at least this share of that width, where a parabola has 0.32
     search_points: int = 4097  # the fitted cubic is searched on this grid, which is far finer than its error
 
 
@@ -59,7 +62,7 @@ class Basin:
         return bool(self.m[top] > DOMINANCE * max([0.0, *before.tolist(), *after.tolist()]))
 
     def spike_position(self, top: int) -> float:
-        """Return the centre of the mass above the surroundings, since neighbours share a trait between them."""
+        """Return the centre of the mass above the surroundings, since an atom between particles is shared by them."""
         reach = _SUMMIT.spike_reach
         x, m = (values[max(top - reach, 0) : top + reach + 1] for values in (self.x, self.m))
         above = m - m.min() if len(m) > 3 else m
@@ -80,7 +83,7 @@ class Basin:
         rings = np.diff(within) / np.diff(widths)
         if not within[0] > DOMINANCE * rings[0] * widths[0]:
             return None
-        # The atom's flank falls ever more slowly. Over rings that double, a smooth density changes ever more.
+        # The atom ends where the falls from ring to ring stop shrinking, since those of a smooth density grow.
         falls, k = np.append(-np.diff(rings), 0.0), 0
         while falls[k] > 0 and falls[k] > abs(falls[k + 1]):
             k += 1
@@ -101,7 +104,7 @@ class Basin:
             return middle
         steps = np.diff(values[start:stop])
         rises = steps[np.abs(steps) > _SUMMIT.level * heights[top]] > 0
-        if np.count_nonzero(rises[1:] & ~rises[:-1]) > 1:
+        if np.count_nonzero(rises[1:] & ~rises[:-1]) > 1:  # several dips in the top are ripple
             return _fitted_maximum(edges[start : stop + 1], masses[start:stop])
         return _interpolated_maximum(edges, values, start + int(values[start:stop].argmax()))
 
@@ -114,7 +117,7 @@ def _cells_at(edges: Floats, low: float, high: float, side: Literal["left", "rig
 def midpoint_edges(x: Floats) -> Floats:
     """Return edges half-way between particles. They are only first order, but do not depend on the masses.
 
-    A gap that is the mean of two unlike neighbours lies between cells of those two widths, and is shared out so.
+    A gap that is the mean of two unlike neighbours lies between cells of those two widths, and is split in their ratio.
     """
     gaps = np.diff(x)
     if not len(gaps):

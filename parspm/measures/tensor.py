@@ -16,8 +16,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 def tensor_cohorts(density: Callable[..., Floats], edges: Sequence[Floats]) -> tuple[Floats, ...]:
     """Return the boxes' positions along each axis, and then their masses. The last axis changes fastest.
 
-    Boxes between the same two edges stand at their joint centre of mass. At their own they would be nearly equal, and
-    a hierarchy or a count would rank them by their other states, which is wrong at first order.
+    Boxes between the same two edges stand at their joint centre of mass. Their own centres would differ slightly, so a
+    sum over all who are larger, or in a range, would rank them by their other states, which is wrong at first order.
     """
     lows = np.meshgrid(*(own[:-1] for own in edges), indexing="ij", sparse=True)
     widths = np.meshgrid(*map(np.diff, edges), indexing="ij", sparse=True)
