@@ -16,10 +16,11 @@ from parspm.model.tabulated import Tabulated
 from parspm.model.terms import InitialDensity, InitialParticles
 
 CENSUS_KEYS = (*FILE_KEYS, "position", "mass", "classes")
-_UPPER_EDGE_RULES = ("inclusive", "exclusive")
+_UPPER_EDGE_RULES = ("inclusive", "exclusive")  # whether a class such as 1-4 includes the whole of its last unit
 
 
 def read_census(section: Section, space: StateSpace) -> InitialDensity | InitialParticles:
+    """Return particles if the rows have plain numbers, and a histogram if they have classes such as 1-4."""
     section.allow(*CENSUS_KEYS)
     if len(space.states) > 1:
         return _read_individuals(section, space)

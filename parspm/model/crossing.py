@@ -1,4 +1,4 @@
-"""Predict when a moving individual will first meet the condition of a threshold."""
+"""Predict when a moving individual will first meet a test: the condition, such as x >= 1, of a threshold transfer."""
 
 import math
 from collections.abc import Mapping
@@ -30,6 +30,7 @@ def _normalised(expr: Expr, is_wanted: bool) -> Expr | None:
 
 
 def _is_indicator(value: Expr, compared: Expr) -> bool:
+    """Tell whether `value != compared` only turns a test that was converted to 1 or 0 back into a test."""
     value = value.args[0] if value.op == "named" else value
     return compared is ZERO and value.op == "where" and value.args[1:] == (ONE, ZERO)
 

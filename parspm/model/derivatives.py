@@ -10,7 +10,7 @@ from parspm.model.tabulated import Tabulated
 
 # For a central difference of fourth order, this relative step balances rounding against truncation.
 _DIFFERENCE_STEP = 2.0**-11
-# Below this argument the closed form of exprel's slope cancels, and six terms of its Taylor series are more accurate.
+# Below this u, the slope of exprel(u) = (eᵘ − 1)/u cancels in closed form, and six Taylor terms are more accurate.
 _SERIES_BELOW = 0.02
 
 

@@ -1,5 +1,6 @@
 """The checked model is ∂ₜμ + ∂ₓ(b μ) − ∂ₓₓ(D μ) + c μ = ∫ η(y) dμ(y) for each species. Much follows from its form.
 
+Here b is growth, D diffusion, c mortality and η(y) a parent's offspring; `terms` defines observables and other records.
 An `index` is a species' place in `Equation.species`. A channel is any kind of birth or transfer. An atom, or cohort, is
 a true point mass, while other particles sample a density. "The paper" is the one of docs/paper.md.
 """

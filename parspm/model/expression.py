@@ -24,7 +24,7 @@ class Expr:
     """An expression is one node of the graph, and `names` holds the symbols that it depends on.
 
     `op` is a key of OPERATIONS, or else `constant`, `symbol`, `named` or `external`. For those, `value` holds the
-    number, the name or the function.
+    number, the name or the function. A test is a node whose value is true or false. `digest` hashes the mathematics.
     """
 
     __slots__ = ("__weakref__", "args", "digest", "names", "op", "value")

@@ -1,6 +1,7 @@
 """Find where formulas jump, and how finely they vary, along one symbol. Steps and cells are fitted to the results.
 
 The searches subdivide a range and bound the formula on each piece by interval arithmetic, so they miss no spike.
+A term is a nonlinear summand of a formula; see `Line.terms`.
 """
 
 import warnings
@@ -34,8 +35,8 @@ class _SearchSettings:
     same_point: float = 1e-12  # of the position: points that are closer are one
     noise: float = 1e-9  # of a term's size: smaller differences are rounding
     inset: float = 1e-9  # of a piece: its ends are sampled this far inside, since the term may jump at them
-    wide_split: int = 64  # fewer pieces than this are split into this many, since a round costs more than a piece
-    bisections: int = 44  # they narrow one of the `python_pieces` to rounding
+    wide_split: int = 64  # fewer pieces than this are split into this many, as NumPy's overhead then dominates
+    bisections: int = 44  # so many narrow one of the `python_pieces` to rounding
     jump_share: float = 0.1  # a difference that keeps this share of its size under bisection is a jump
     hidden: float = 0.02  # of a term's range: the most that it may stray from its samples on a piece
     curved: float = 0.1  # of a term's range: the most that it may be from a straight line on a smooth piece
@@ -88,7 +89,7 @@ def _has_python_rate(expr: Expr) -> bool:
 
 
 def breaks(expressions: Sequence[Expr], line: Line, kinks: bool = False) -> Floats:
-    """Return the points inside the line at which a formula may jump, in order. Raises TooManyFeatures."""
+    """Return in order the points inside the line where a formula may jump, or have `kinks`. Raises TooManyFeatures."""
     found = [_NONE]
     for node in filter(line.determines, walk(*expressions)):
         if node.op in ("<", "<="):

@@ -37,6 +37,7 @@ _HINTS |= dict.fromkeys("[]{}", " Group with round brackets.")
 _BINARY = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "power"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Eq: "==", ast.NotEq: "!="}
 _MIRRORED = {ast.Gt: "<", ast.GtE: "<="}
+# This is how `written_form` spells each operator. A suffix such as /1 is the number of operands.
 _SIGNS: dict[type, str] = {ast.Gt: ">", ast.GtE: ">=", ast.USub: "-/1", ast.UAdd: "+/1", ast.Not: "not"}
 _SIGNS.update([(ast.And, "and"), (ast.Or, "or"), *_BINARY.items(), *_COMPARISONS.items()])
 
@@ -87,6 +88,7 @@ def written_form(text: str) -> str:
 
 
 def _syntax_tree(text: str, tokens: list[tuple[str, str]]) -> ast.expr:
+    """Parse with the placeholder v0, v1, … for each name or number, after its index among the tokens."""
     source = " ".join(token if kind == "sign" else f"v{i}" for i, (kind, token) in enumerate(tokens))
     try:
         return ast.parse(source.replace("^", "**"), mode="eval").body
@@ -97,6 +99,7 @@ def _syntax_tree(text: str, tokens: list[tuple[str, str]]) -> ast.expr:
 
 
 def _tokens(text: str) -> list[tuple[str, str]]:
+    """Split a formula into pairs of a kind (number, name or sign) and a text, with typeset signs made plain."""
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"the formula has {len(text):,} characters; the limit is {MOST_CHARACTERS:,}")
     plain = _SUPERSCRIPT.sub(lambda found: f"^({canonical(found[0])})", text)
@@ -148,7 +151,7 @@ class _Reader:
             case ast.Name():
                 return self._leaf(*self.tokens[int(node.id[1:])])
             case ast.BinOp():
-                # A long sum leans left, so its spine is followed in a loop.
+                # A long sum nests deeply in its left operands, so these are followed without recursion.
                 spine = []
                 while isinstance(node, ast.BinOp):
                     spine.append(node)
@@ -202,6 +205,7 @@ class _Reader:
         return external(self.tables[name], *args) if name in self.tables else apply(_ALIASES.get(name, name), *args)
 
     def _delay_hint(self, nodes: list[ast.expr]) -> str:
+        """Return advice on how to write a delay if the arguments look like (t - delay), and otherwise ""."""
         match nodes:
             case [ast.BinOp(left=ast.Name(id=first), op=ast.Sub(), right=right)] if (
                 self.tokens[int(first[1:])][1] == "t"

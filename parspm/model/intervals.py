@@ -10,7 +10,7 @@ from parspm.model.expression import Expr, walk
 from parspm.model.operations import OPERATIONS
 from parspm.model.tabulated import Tabulated
 
-#: The least and the greatest value in each range. A test is 0 or 1. NaN means that nothing is known.
+#: The least and the greatest value in each range. False and true are 0 and 1. NaN means that nothing is known.
 Bounds = tuple[Any, Any]
 
 _MONOTONE = {"exp", "exprel", "expm1", "log", "log2", "log10", "log1p", "sqrt", "tanh", "sinh", "erf", "erfc"}
@@ -78,7 +78,7 @@ def _bounds(node: Expr, operands: list[Bounds]) -> Bounds:
     low, high = _at_corners(function, *operands)
     if op == "power":  # a base that changes sign passes through 0
         return _hull(low, high, np.where(_magnitude(first)[0] == 0, function(0.0, operands[1][0]), low))
-    has_pole = _magnitude(operands[1])[0] == 0
+    has_pole = _magnitude(operands[1])[0] == 0  # only division is left
     return np.where(has_pole, np.nan, low), np.where(has_pole, np.nan, high)
 
 
@@ -100,7 +100,7 @@ def _external(function: Any, operands: list[Bounds]) -> Bounds:
     if not isinstance(function, Tabulated):
         return _hull(*ends, function(*((low + high) / 2 for low, high in operands)))
     first, last = function.piece(lows[0]), function.piece(highs[0])
-    # Across one point the table is nowhere beyond its value there. Across more, it may take any of its values.
+    # Over one of the table's points, its extremes are there or at the ends. Over more, its whole range is used.
     between = np.where(last > first, function.values[last % function.pieces], ends[0])
     least, most = _hull(*ends, between)
     wide = (last - first > 1) | ((last > first) & (last % function.pieces == 0))

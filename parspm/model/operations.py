@@ -10,7 +10,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Operation:
-    """`code` is a format string over the operands. A `test` gives true or false, not a number."""
+    """`code` is a format string over the operands. A `test` gives true or false. `smooth` excludes kinks and jumps."""
 
     evaluate: Callable[..., Any]
     code: str

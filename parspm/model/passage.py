@@ -75,6 +75,7 @@ class Passage:
         return before - edge, after - edge
 
     def _at(self, expr: Expr, fraction: Expr, held: bool) -> Expr:
+        """Return `expr` at a fraction of the passage. With `held`, the state is clamped to the domain."""
         x = self.start
         if self.travel:
             x = tuple(a if way is ZERO else a + fraction * way for a, way in zip(x, self.travel, strict=True))

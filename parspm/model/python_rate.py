@@ -17,8 +17,9 @@ from parspm.native.internals import NOT_COMPILED
 
 
 class PythonRate:
-    """`digest` changes with the function's code and with every value that numba would freeze into it.
+    """Wraps the user's function at the job's `key`, so that NumPy and generated code can both call it.
 
+    `digest` changes with the function's code and with every value that numba would freeze into it.
     `failure` tells of the first exception in the last call, if there was one.
     """
 
@@ -46,7 +47,7 @@ class PythonRate:
         return f"{self.digest} {foreign.compiler_digest()}"
 
     def guarded(self) -> foreign.GuardedRate:
-        """Return the function as generated code calls it."""
+        """Return the function as generated code calls it, which gives NaN in place of an exception."""
         return foreign.GuardedRate(self.function, self.digest[:16], len(self.arguments))
 
     def compile(self) -> None:

@@ -1,4 +1,4 @@
-"""Read a job's `[parameters]` and `[model]` into an equation."""
+"""Read a job's `[parameters]` and `[model]` into an equation, whose records are defined in `terms`."""
 
 from collections.abc import Mapping, Sequence
 
@@ -21,15 +21,15 @@ _OBSERVABLE_USES = {"integrals": Uses.RATE, "interactions": Uses.PAIR, "larger":
 _SPECIES_KEYS = ("domain", "growth", "mortality", "initial", "births", "immigration", "outflow")
 # Under [model], these belong to every species.
 _SHARED_KEYS = ("states", "diffusion", "transfers", "pulses", *_OBSERVABLE_USES)
-_MOST_SWITCHED = 32  # the matrices of `follow_switches` for so many linked species fit in its scratch memory
+_MOST_SWITCHED = 32  # so many species, linked by transfers, fit the scratch memory of `solver.kernels.switching`
 
-#: For the name of a flux at a rate, the table and the species of each channel that has it, and its rate.
+#: A flux is the reported total of the births and transfers of one `name`. Each has its table, species and rate here.
 _Fluxes = dict[str, list[tuple[Section, int, Expr]]]
 
 
 def read_equation(job: Section, has_start: bool = False) -> tuple[Equation, Scope]:
     """Return the model, and the scope for the job's other formulas. `has_start` adds the parameter T_START."""
-    job.get("model")
+    job.get("model")  # raises if it is missing
     model = job.section("model").allow(*_SPECIES_KEYS, *_SHARED_KEYS, "define", "environment", "tables", "species")
     populations, scope = _populations(model), Scope()
     declare_states(model, list(populations.values()), scope)
@@ -83,7 +83,7 @@ def _populations(model: Section) -> dict[str, Section]:
 def _read_definitions(
     model: Section, populations: Mapping[str, Section], scope: Scope
 ) -> tuple[dict[str, Observable], dict[str, Expr]]:
-    """Bind `define` and the observables. One written under `[model]` sums over all species."""
+    """Bind `define` and the observables, and return those and the integrals. One under `[model]` sums all species."""
     owners = [(model, list(range(len(populations))))]
     owners += [(section, [i]) for i, section in enumerate(populations.values()) if section is not model]
     states = [list(state_tables(model, section)) for section in populations.values()]
@@ -105,12 +105,12 @@ def _read_definitions(
         with scope.among(scope.axes if kind == "interactions" else common, common):
             expr = scope.read_as_written(*formulas[name], _OBSERVABLE_USES[kind])
         by = _ordering_state(section, name, common) if kind in ("larger", "smaller") else None
-        felt = {by} if by else scope.own_states(expr) if kind == "interactions" else set()
+        needed = {by} if by else scope.own_states(expr) if kind == "interactions" else set()
         parts = {name if len(sources) == 1 else f"{name}@{i}": i for i in sources}
         expr, axis = scope.on_axes(expr), scope.axes[by] if by else 0
         observables |= {part: Observable(section.name(name), kind, i, expr, axis) for part, i in parts.items()}
         uses = Uses.TOTALS if kind == "integrals" else Uses.FIELDS
-        scope.bind(name, total(scope.new_symbol(part, uses, felt) for part in parts))
+        scope.bind(name, total(scope.new_symbol(part, uses, needed) for part in parts))
     reported = [name for name, (_, kind, _) in entries.items() if kind == "integrals"]
     return observables, {name: scope.resolve(canonical(name)) for name in reported}
 
@@ -161,7 +161,7 @@ def _read_immigration(section: Section, space: StateSpace, scope: Scope) -> Immi
         region = read_region(section.allow("density", "support"), space, scope, Uses.SCALAR)
         return Immigration(section.path, scope.read(section, "density", Uses.LOCAL), region)
     rate = scope.read(section.allow("rate", "at"), "rate", Uses.SCALAR)
-    section.get("at")
+    section.get("at")  # raises if it is missing
     return Immigration(section.path, rate, read_point(section, space, None, scope, Uses.SCALAR))
 
 

@@ -1,4 +1,4 @@
-"""Read what happens to the individuals of a species: births, transfers and pulses."""
+"""Read a species' births, transfers and pulses from the job's tables, into the records that `terms` defines."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -103,7 +103,7 @@ class EventReader:
     def _with_kernel(self, section: Section, rate: Expr, into: int, target: StateSpace) -> Birth:
         """Read a birth that is spread over the states that its kernel or support names. `at` gives the others."""
         if into != self.index:
-            section.get("support")
+            section.get("support")  # raises if it is missing
         kernel = self.scope.read(section, "kernel", Uses.PAIR)
         points, placed = section.integer("points", 0, most=MOST_KERNEL_POINTS), by_state(section, "at", target)
         given = read_support(section, target, self.scope, Uses.LOCAL)
@@ -119,18 +119,19 @@ class EventReader:
 
 
 def flux_name(section: Section, key: str) -> str:
+    """Read the name of the result column that reports this flow of individuals, or "" if it has none."""
     return section.note(key, canonical(section.text(key, "")), "")
 
 
 def read_pulse(section: Section, populations: Sequence[EventReader], variables: Sequence[str], scope: Scope) -> Pulse:
     """Read a pulse that acts on each of the `populations`."""
     section.allow("times", "survival", "at", "births", "environment")
-    is_felt = any(key in section for key in ("survival", "at", "births"))
-    if not is_felt and "environment" not in section:
+    affects_individuals = any(key in section for key in ("survival", "at", "births"))
+    if not affects_individuals and "environment" not in section:
         raise section.error("", "say what the pulse does, with survival, at, births or environment")
     changed = section.section("environment").allow(*variables)
     environment = tuple((name, scope.read(changed, name, Uses.SCALAR)) for name in changed)
-    effects = tuple(parents.effect(section) for parents in populations if is_felt)
+    effects = tuple(parents.effect(section) for parents in populations if affects_individuals)
     if is_list(section.get("times")):
         return Pulse(section.path, scope.read_list(section, "times", Uses.PARAMETERS), None, None, effects, environment)
     if not isinstance(section.get("times"), Mapping):

@@ -1,4 +1,4 @@
-"""Read a species' `initial`, which is a density, a list of particles or a census."""
+"""Read a species' `initial`, which is a density, a list of particles or a census (a file of counts)."""
 
 from collections.abc import Mapping, Sequence
 

@@ -1,4 +1,4 @@
-"""Read the states of each species, and the keys that give a value for each state."""
+"""Read each species' states, and the keys that give a value for each. `states` says how they lie along axes."""
 
 from collections.abc import Mapping, Sequence
 
@@ -36,6 +36,7 @@ def state_tables(model: Section, species: Section) -> dict[str, Section]:
 def declare_states(model: Section, populations: Sequence[Section], scope: Scope) -> None:
     """Give each state an axis that no other state of the same species has."""
     tables = [state_tables(model, species) for species in populations]
+    # A species without `states` has the one plain state x, whose keys are in the species' own table.
     is_plain = [own.get(STATE.own) is species for own, species in zip(tables, populations, strict=True)]
     if any(is_plain):
         scope.declare_plain_state()

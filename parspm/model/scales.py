@@ -15,7 +15,7 @@ from parspm.model.states import STATE
 
 #: A smaller mass is about to underflow, and has no relative accuracy.
 NEGLIGIBLE_MASS = 1e-250
-#: Times within these fractions are the same but for rounding: an edge of the time grid, any step's end, and a pulse.
+#: Times this close, relatively, are equal: at an edge between runs of equal steps, at any step's end, and at a pulse.
 EDGE_ROUNDING, TIME_ROUNDING, PULSE_ROUNDING = 1e-13, 1e-12, 4e-12
 
 # A result that has fallen below this fraction of its peak is measured against that fraction.

@@ -29,7 +29,7 @@ class Uses(enum.Flag):
     Y = enum.auto()
     TIME = enum.auto()
     TOTALS = enum.auto()  # integrals and the environment
-    FIELDS = enum.auto()  # interactions and hierarchies
+    FIELDS = enum.auto()  # functions of the state that sum over others: interactions, `larger` and `smaller`
 
     SCALAR = TIME | TOTALS
     LOCAL = SCALAR | X
@@ -44,15 +44,14 @@ class Scope:
     def __init__(self) -> None:
         self.meanings: dict[str, Expr] = {"t": T} | {name: constant(value) for name, value in _CONSTANTS.items()}
         self.tables: dict[str, External] = {}
-        #: The axis of each state, by its name.
+        #: The axis of each state, by its name; see the module `states`.
         self.axes: dict[str, int] = {}
         self.has_functions = self.has_plain_state = False
         self._kinds = {"t": Uses.TIME}
         self._declared: dict[str, str] = {}
-        # Until a formula is put on the axes, each state has a symbol of its own. Fields use states too.
-        self._on_axes: dict[str, Expr] = {}
-        self._states: dict[str, Collection[str]] = {}
-        self._present: tuple[Collection[str], Collection[str]] = (self.axes, self.axes)
+        self._on_axes: dict[str, Expr] = {}  # each named state has its own symbol, until `on_axes` replaces it
+        self._states: dict[str, Collection[str]] = {}  # the states that an individual needs to use each symbol
+        self._present: tuple[Collection[str], Collection[str]] = (self.axes, self.axes)  # see `among`
 
     def declare(self, section: Section, name: str) -> None:
         """Reserve a name, which `bind` or `tables` will give its meaning."""
@@ -69,6 +68,7 @@ class Scope:
         self._declared[spelt] = section.name(name)
 
     def declare_plain_state(self) -> None:
+        """Add the state x, and its partner y, of a species that does not name its states."""
         self.has_plain_state = True
         self._add_state(STATE.own, 0, [STATE.partner])
 

@@ -45,6 +45,7 @@ def clipped_affine_parts(expr: Expr, x: Expr = X) -> tuple[tuple[Expr, Expr], Ex
 
 
 def _combined(node: Expr, operands: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr] | None:
+    """Return the affine parts of a node from those of its operands, or None if it is not affine."""
     a, b = operands[0]
     if node.op in ("named", "negative"):
         return (a, b) if node.op == "named" else (-a, -b)
@@ -63,7 +64,7 @@ def _combined(node: Expr, operands: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr
 
 
 def transcendental_depth(expressions: Sequence[Expr], varying: Set[str]) -> int:
-    """Return the longest chain of exponentials and logarithms that starts from the `varying` symbols."""
+    """Return the longest chain of exponentials and logarithms that starts from `varying`. A power is one of each."""
     depth: dict[Expr, int] = {}
     for node in walk(*expressions):
         depth[node] = max((depth[arg] for arg in node.args), default=0)

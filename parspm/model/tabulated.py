@@ -12,7 +12,7 @@ from parspm.inputs.data import FILE_KEYS, read_data
 from parspm.inputs.section import Section
 from parspm.measures.rounding import SLACK
 
-OUTSIDE = ("error", "hold", "periodic")
+OUTSIDE = ("error", "hold", "periodic")  # beyond its points a table gives NaN, keeps its end value, or repeats
 
 
 @dataclass(frozen=True, eq=False)

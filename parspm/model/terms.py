@@ -238,7 +238,7 @@ class Observable:
 @dataclass(frozen=True)
 class Environment:
     key: str
-    rate: Expr
+    rate: Expr  # the time derivative of one variable of the environment, such as food
     initial: Expr
 
 
