@@ -1,4 +1,4 @@
-"""The questions that a job can ask. Each is one module here with a `STUDY`, and one line below."""
+"""The questions that a job can ask. Each is a module here that defines `STUDY`, and is listed in `_MODULES`."""
 
 import importlib
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""`solver.t_start`: shift the times in an outcome. The studies inside count from 0, and formulas add the start."""
+"""`solver.t_start`: shift the times in an outcome. The other studies count from 0, and formulas add the start."""
 
 import dataclasses
 from typing import Any
@@ -8,11 +8,11 @@ from parspm.job.outcome import Outcome
 from parspm.job.study import Attempt, Context, Solve, Study
 from parspm.model.clock import T_START
 
-_INSTANTS = ("t", "settling_time", "t_needed")
+_INSTANTS = ("t", "settling_time", "t_needed")  # the columns that hold a point in time, and not a duration
 
 
 class Clock(Study):
-    """Its key is among the settings, which name each task."""
+    """This study has no table of its own. Its key is in `[solver]`, and so is already part of each task's name."""
 
     section = "solver"
 

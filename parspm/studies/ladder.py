@@ -23,7 +23,7 @@ from parspm.model.scope import Scope, Uses
 from parspm.solver.settings import Settings
 from parspm.solver.setup.initial import formula_density, interval_values
 
-# The last of so many levels already has a billion times the steps of the first.
+# The last of so many levels already has half a billion times the steps of the first.
 _MOST_LEVELS = 30
 
 

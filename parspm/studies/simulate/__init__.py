@@ -56,6 +56,7 @@ class Simulate(Study):
         return [Table(name, ("index",), parts[group]) for group, name in ATOMS.items()]
 
     def solve(self, attempt: Attempt, inner: Solve) -> Outcome:
+        """Run the simulation with its trackers. A `mesh` holds planned steps and first cells, in place of one `dt`."""
         if not (attempt.settings.dt or attempt.settings.mesh):
             attempt = self._on_chosen_steps(attempt)
         settings, output, mesh = attempt.settings, self.output.since(attempt.settings.t_start), attempt.settings.mesh

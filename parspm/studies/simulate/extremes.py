@@ -10,9 +10,9 @@ from parspm.job.layout import Table
 from parspm.native.jit import array_kernel, inline
 from parspm.native.signatures import IntegerVector, Matrix, OutMatrix
 
-# A sample of the results costs about a step. So it is taken every few steps, and at most so often in a run.
+# A look is a sample taken only to find extremes. It costs about a step, so there is one in a few, and at most so many.
 _STRIDE, _MOST_LOOKS = 4, 8192
-# A first-order scheme distorts a cycle of its own that has under a hundred steps, so a long run needs fewer samples.
+# A first-order scheme distorts an unforced cycle of under a hundred steps anyway, so a long run needs fewer looks.
 _FIRST_ORDER_STRIDE, _CHEAP_LOOKS = 16, 512
 # Smaller peaks than this share of a column's range, or of its size, would not show in a figure or are rounding.
 _VISIBLE, _ROUNDING = 1e-3, 1e-9

@@ -10,7 +10,7 @@ from parspm.solver.running.supervision import State
 from parspm.solver.tracking import Findings, Tracker
 
 JUMPS = "series_jumps"
-# Only the last pulses are recorded, as the manual says. Each costs a step, and a figure could not tell more apart.
+# Only the last pulses are recorded, as the manual says. Each costs a step, and more would blur in a figure.
 _MOST_JUMPS = 128
 
 
@@ -24,6 +24,7 @@ class Jumps(Tracker):
         self._rows: list[Floats] = []
 
     def observe(self, simulation: Simulation, further: float) -> bool:
+        """Take the step that ends in the pulse with the pulse held back, then apply the pulse, and undo both."""
         saved = simulation.save(with_series=False)
         start, end = self._grid.times(simulation.step + np.arange(2)).tolist()
         self._rows.append(simulation.trial_run(start, end - start, 1, is_held=True))

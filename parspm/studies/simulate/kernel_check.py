@@ -12,7 +12,7 @@ from parspm.solver.setup.offspring import is_fixed, kernel_rule, kernel_warning
 
 
 def kernel_warnings(simulation: Simulation) -> list[str]:
-    """Check each kernel that does not change. With a tolerance, a continuous kernel's error is in the bars instead."""
+    """Check each kernel that does not change. With a tolerance, the error bars cover a continuous one instead."""
     equation, settings, warnings = simulation.equation, simulation.settings, []
     for index, birth in equation.channels if equation.axes == 1 else ():
         if birth.kernel and is_fixed(birth, simulation.parameters) and (birth.points or not settings.mesh):
@@ -31,7 +31,7 @@ def _kernel_warning(simulation: Simulation, birth: Birth, parents: Measure) -> s
     place, weight = symbol("@place"), np.ones(1)
     if not birth.is_continuous:
         states, places = kernel_point(birth, place), np.arange(float(birth.points))
-    elif birth.is_pooled:
+    elif birth.is_pooled:  # All parents share one distribution, which is taken by the midpoint rule.
         states = quadrature(simulation.equation, birth, place, ONE)[0]
         places = (np.arange(settings.pooled_points) + 0.5) / settings.pooled_points
     else:

@@ -33,12 +33,14 @@ class Count:
 
 @dataclass(frozen=True)
 class Output:
+    """Holds the `times` of snapshots, the number of `samples` of the scalar results, and the counts."""
+
     times: tuple[float, ...]
     samples: int
     counts: tuple[Count, ...]
 
     def marks(self, parameters: Mapping[str, float], t_end: float) -> tuple[tuple[int, float], ...]:
-        """Return the axis and the state of each edge of a count."""
+        """Return the axis and the state of each limit of a count."""
         known = {**parameters, "t": t_end}
         limits = [limit for count in self.counts for limit in count.between]
         return tuple((axis, float(evaluate(end, known))) for axis, ends in limits for end in ends)
@@ -79,7 +81,7 @@ def read_output(section: Section, equation: Equation, scope: Scope) -> Output:
         space = StateSpace(tuple(shared)) if equation.axes > 1 else spaces[0]
         with scope.among([state for state in space.axes if all(state in other.axes for other in spaces)]):
             weight = scope.read(entry, "weight", Uses.X | Uses.TIME, 1)
-        entry.get("between")
+        entry.get("between")  # This raises if the key is missing.
         limits = [
             (axis, scope.interval(*place, Uses.TIME)) for axis, place in by_state(entry, "between", space).items()
         ]

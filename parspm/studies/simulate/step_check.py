@@ -1,4 +1,4 @@
-"""Warn where the user's own `dt` does not resolve the run."""
+"""Warn where the user's own `dt` does not resolve the run. A check repeats one step as two of half its length."""
 
 import dataclasses
 import functools
@@ -47,7 +47,7 @@ _CHECK = _CheckConstants()
 
 @functools.lru_cache(maxsize=64)
 def _stops(steps: int, particles: int, is_thorough: bool) -> list[tuple[int, float]]:
-    """Return the steps to check. They lie closer together at the start, where most runs change fastest."""
+    """Return the steps to check. They crowd at the start, where most runs change fastest. `is_thorough` adds two."""
     work = steps * (particles + _CHECK.step_overhead)
     checks = min(steps // _CHECK.steps_per_check, work // _CHECK.work_per_check, _CHECK.max_checks)
     if is_thorough and steps:
@@ -62,7 +62,7 @@ def can_warn(equation: Equation, settings: Settings, grid: TimeGrid) -> bool:
 
 
 class StepCheck(Tracker):
-    """Takes a few steps of the run again in halves, and reads what the scheme and the formulas say of the others."""
+    """Checks a few steps. The others are judged by the fastest rate that the scheme met, and by the formulas' jumps."""
 
     def __init__(self, settings: Settings, grid: TimeGrid) -> None:
         self._dt, self._grid, self._start = settings.dt, grid, settings.t_start
@@ -159,6 +159,7 @@ def _state_switches(equation: Equation) -> list[Expr]:
 
 
 def _first_order_switch(simulation: Simulation) -> str:
+    """Warn if one of the `_state_switches` flipped during the run, which costs a higher-order scheme its order."""
     equation, series = simulation.equation, simulation.series
     for switch in _state_switches(equation) if simulation.settings.variant.scheme.order > 1 else ():
         known = named_series(equation, series) | dict(simulation.parameters)

@@ -67,7 +67,7 @@ def _counted(count: Count, final: Sequence[Measure], simulation: Simulation) -> 
     name = f"output.counts.{count.name}"
     box = {axis: interval_values(limits, values, f"{name}.between") for axis, limits in count.between}
     weight, number, key = functools.partial(STATE.evaluate, count.weight, values), 0.0, f"{name}.weight"
-    # Only the highest of the species' upper ends closes a class, or the next class would count an atom there again.
+    # A range includes its upper limit only at the highest domain's end, or an atom there could count in two ranges.
     tops = np.max([[high for _, high in final[k].domains] for k in count.species], axis=0).tolist()
     for measure in (final[k] for k in count.species):
         domains = tuple((low, top) for (low, _), top in zip(measure.domains, tops, strict=True))
@@ -107,7 +107,7 @@ class Snapshots(Tracker):
 
     def restore(self, state: State) -> None:
         taken = [k for k in range(self._parts) if f"snapshot {k}" in state]
-        if "time" not in state:  # Release 0.1.0 saved this, and the stops at its last step come again.
+        if "time" not in state:  # The checkpoint is from release 0.1.0, so its last step's snapshots are retaken.
             taken = [k for k in taken if self.stops[k // self._species][0] < self._simulation.step]
         self._tables["snapshots"] = [state[f"snapshot {k}"] for k in taken]
         self._tables["snapshots_atoms"] = [

@@ -1,4 +1,7 @@
-"""`[stationary]`: say how each run ends, and refine a scan where that changes."""
+"""`[stationary]`: give a verdict on how each run ends, and refine a scan where that changes.
+
+`watch` records a run's `History`, `signals` makes it dimensionless, and `verdict` judges it with the other modules.
+"""
 
 import dataclasses
 import functools
@@ -103,7 +106,7 @@ def _errors(history: History, outcome: Outcome) -> dict[str, float]:
     del last["t"]
     last["growth_rate"] = growth_rate(history.series[:, 0], history.series[:, 1])
     errors = {name: abs(value - results[name]) + results[f"{name}_error"] for name, value in last.items()}
-    if min(last["mass"], history.series[-1, 1]) > 0:  # A mass that grows may have been prolonged past the history.
+    if min(last["mass"], history.series[-1, 1]) > 0:  # A settled run's mass may have grown on, by formula, to t_end.
         errors["mass"] *= history.series[-1, 1] / last["mass"]
     return errors
 

@@ -1,4 +1,8 @@
-"""The tuning constants of the verdicts. Sizes are in the dimensionless units of `signals`, which defines ripple."""
+"""The tuning constants of the verdicts. Sizes are in the dimensionless units of `signals`.
+
+A check is a late time at which the profiles are stored. Ripple is the scheme's own jumps and kinks in the results, and
+roughness their distance from a local cubic. A gap is the distance between two successive periods of a cycle.
+"""
 
 from dataclasses import dataclass
 
@@ -20,7 +24,7 @@ class SamplingConstants:
     checks_per_verdict: int = 4  # A run that may stop is judged at most once in so many checks.
     samples_per_check: int = 64  # It has so many samples between two checks, and twice as many before a verdict.
     nearly_steady: float = 10  # It is judged early if its growth rate changes by under so many tolerances.
-    dense: int = 8192  # So many samples cover the whole run, and as many each tier of its last steps.
+    dense: int = 8192  # So many samples cover the whole run, and as many each tier: the last steps at one stride.
     tier_ratio: int = 4  # Each tier has this multiple of the stride of the one before.
 
 
@@ -63,7 +67,7 @@ class RestConstants:
 
 @dataclass(frozen=True)
 class CycleConstants:
-    """These decide whether a run is `periodic`, where no forcing gives the period."""
+    """These decide whether a run is `periodic`, where no forcing gives the period; see `poincare`."""
 
     max_distance: float = 0.02  # The last periods of a cycle are this close to their limit, relative to its size.
     hysteresis: float = 0.1  # A crossing must start this share of the range below the section, which ripple does not.
@@ -139,7 +143,7 @@ class GrowthConstants:
 
 @dataclass(frozen=True)
 class InvasionConstants:
-    """These decide whether a part of a population is `invading`. A gain is in e-foldings over the whole run."""
+    """These decide whether a particle, cell or species is `invading`. A gain is in e-foldings over the whole run."""
 
     rare: float = 1e-2  # A part is rare below this fraction of the largest.
     rare_gain: float = 0.1  # A rare part must gain this much.

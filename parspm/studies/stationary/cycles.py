@@ -1,4 +1,4 @@
-"""Find the shortest cycle that a run tends to, and when the run reached it."""
+"""Find the shortest cycle that a run tends to, and when the run reached it. Crossings are those of `poincare`."""
 
 import dataclasses
 import math
@@ -23,14 +23,14 @@ def find_cycle(signals: Signals) -> Cycle | None:
 
 
 def _may_oscillate(values: Floats) -> bool:
-    """Tell whether a quantity that moves by more than rounding has two maxima, which three crossings need."""
+    """Tell whether a quantity that moves by more than rounding has two maxima, as two whole periods need."""
     falls = values[:, 1:] < values[:, :-1]
     is_moving = values.max(axis=1) - values.min(axis=1) > SIGNAL.rounding
     return bool(((falls[is_moving, 1:] > falls[is_moving, :-1]).sum(axis=1) > 1).any())
 
 
 def _well_sampled(signals: Signals, half: int) -> int:
-    """Return where the closest samples begin that hold enough crossings. Sparse ones could alias a short cycle."""
+    """Return the start of the densest last samples that hold enough crossings. Sparse ones could alias a cycle."""
     widest = np.maximum.accumulate(np.diff(signals.steps[half:])[::-1])[::-1]
     for stride in np.unique(widest):
         first = half + int(np.argmax(widest <= stride))

@@ -25,7 +25,7 @@ _PERIODS = {"sin": 2 * math.pi, "cos": 2 * math.pi, "tan": math.pi, "floor": 1.0
 
 
 class Forcing:
-    """`pulses` are the times of all kinds of pulse that have not ended."""
+    """Describes the forcing of one run. `pulses` are the times of all kinds of pulse that have not ended."""
 
     def __init__(self, equation: Equation, parameters: Mapping[str, float], t_end: float) -> None:
         self._equation, self._parameters, self._end = equation, parameters, t_end
@@ -71,7 +71,7 @@ class Forcing:
 
     @functools.cached_property
     def _probes(self) -> Floats:
-        """Times in the last quarter: some that are in step with no period, and some in each narrow season."""
+        """Times in the last quarter: a golden-ratio sequence, in step with no period, and one in each smooth piece."""
         pieces = [self._features.time_breaks, *(edges for _, edges in self._features.time_terms)]
         inner = [(edges[:-1] + GOLDEN * np.diff(edges))[-FORCING.probes :] for edges in pieces]
         times = np.concatenate([self._end * (1 - np.arange(1, FORCING.probes) * GOLDEN % 1 / 4), *inner])

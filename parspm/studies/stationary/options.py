@@ -11,7 +11,10 @@ REASONS = ("short", "decaying", "drifting", "growing", "invading", "irregular", 
 
 @dataclass(frozen=True)
 class Options:
-    """`tolerance` is 0 if none is given. `stops` says whether a settled run may end before `t_end`."""
+    """`tolerance` bounds a settled run's rate of change, or is 0. `stops` lets such a run end before `t_end`.
+
+    A falling mass is extinct below the fraction `extinction` of its peak. The last two fields are for `find_peaks`.
+    """
 
     tolerance: float
     stops: bool

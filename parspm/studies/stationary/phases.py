@@ -1,4 +1,7 @@
-"""Judge a forced run by its stroboscopic map: sampled once in each period of the forcing, a cycle is at rest."""
+"""Judge a forced run by its stroboscopic map: sampled once in each period of the forcing, a cycle is at rest.
+
+A gap is the distance between two such samples. Ripple, the scheme's own noise, and roughness are defined in `signals`.
+"""
 
 import dataclasses
 import math
@@ -19,7 +22,7 @@ from parspm.studies.stationary.trend import Trend
 class Response:
     """The run repeats after each `period`, as far as `rest` says, apart from a steady growth of the mass at `rate`.
 
-    `signals` has its rows once for each forcing period in that time. `swing` is the widest range in the last period.
+    `signals` has a copy of each row for each forcing period in it. `swing` is the widest range in the last period.
     """
 
     period: float
@@ -146,7 +149,7 @@ class _Stroboscope:
 
 
 def _values_at(times: Floats, values: Floats, wanted: Floats, is_sampled: bool) -> Floats:
-    """Interpolate by the cubic through the nearest samples. The time of a pulse `is_sampled`, and needs none."""
+    """Interpolate by the cubic through the nearest samples, unless each wanted time `is_sampled`, as a pulse is."""
     after = times.searchsorted(wanted * (1 - PULSE_ROUNDING)).clip(0, len(times) - 1)
     if is_sampled:
         return values[:, after]
@@ -156,7 +159,7 @@ def _values_at(times: Floats, values: Floats, wanted: Floats, is_sampled: bool) 
 
 
 def _ripple(times: Floats, values: Floats, breaks: Floats) -> Floats:
-    """Return the last steps' roughness, without the model's own jumps: those at `breaks`, and any that are rare."""
+    """Return the last steps' roughness, without the model's own jumps: rare ones, and `breaks` in its 5 samples."""
     quarter = int(times.searchsorted(LAST_QUARTER * times[-1]))
     first = min(max(quarter, len(times) - SIGNAL.ripple_samples), len(times) - 5)
     pieces = breaks.searchsorted(times[first:] * (1 + PULSE_ROUNDING), "right")

@@ -1,6 +1,7 @@
 """Measure a cycle by a Poincaré section: the times at which the widest quantity rises through its midrange.
 
 A candidate period spans a `count` of such crossings. Its gaps are the distances between each period and the next.
+`signals` defines the quantities, their roughness, and ripple, which is the scheme's own noise.
 """
 
 import math
@@ -62,7 +63,7 @@ class Orbit:
     def cycle(self) -> Cycle | None:
         """Return the shortest cycle that is reached, or failing that one that is approached."""
         rising = upward_crossings(self._values[self._guide])
-        if len(rising) < 3 or np.diff(rising).mean() < CYCLE.min_samples:
+        if len(rising) < 3 or np.diff(rising).mean() < CYCLE.min_samples:  # Three crossings bound two periods.
             return None
         from scipy.interpolate import PchipInterpolator
 

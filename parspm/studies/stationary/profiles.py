@@ -1,4 +1,7 @@
-"""Summarise a species' profile at the last few checks, in numbers that hardly depend on where its particles sit."""
+"""Summarise a species' profile, in numbers that hardly depend on where its particles sit.
+
+That is done at each check, one of a few late times in a run. Harmonics are the Fourier coefficients of `_shape`.
+"""
 
 import itertools
 import math
@@ -17,7 +20,7 @@ from parspm.studies.stationary.constants import HUGE, SAMPLING, SIGNAL
 
 # Checkpoints fix these: the cells along one state, those along each of a pair, and the harmonics of a shape.
 _CELLS, _PAIR_CELLS, _HARMONICS = 64, 16, 6
-# The cells about a population reach this many times its width, and are even within that width over the second number.
+# Cells about a population reach _REACH times its width. They are even within width/_CORE, and geometric beyond.
 _REACH, _CORE = 1e3, 4
 _CELLS_IN_AN_E_FOLDING = _CELLS / 2 / math.asinh(_CORE * _REACH)
 
@@ -34,7 +37,7 @@ class Profiles:
         self._pairs = list(itertools.combinations(range(len(axes)), 2))
         self.harmonics: list[Floats] = []
         self.parts: list[Floats] = []
-        self._frame = np.zeros(2 * len(axes))
+        self._frame = np.zeros(2 * len(axes))  # the centre and the width of the population's cells, along each axis
 
     def add(self, measure: Measure) -> None:
         states, m = measure.coordinates, measure.masses
@@ -42,7 +45,7 @@ class Profiles:
         moments, harmonics = [shape[:2].tolist() for shape in shapes], [shape[2:] for shape in shapes]
         for pair in self._pairs:
             harmonics.append(np.zeros(2 * _HARMONICS))
-            # How two states go together shows in neither's marginal, but in their sum. It keeps its own scale.
+            # How two states go together shows in neither's marginal, but in that of their standardised sum.
             if all(moments[k][1] > SIGNAL.rounding * abs(moments[k][0]) for k in pair):
                 first, second = ((states[self._axes[k]] - moments[k][0]) / moments[k][1] for k in pair)
                 shape = _shape(first + second, m)
@@ -59,6 +62,7 @@ class Profiles:
         return float((np.ptp(late, axis=0).reshape(len(weights), -1).max(axis=1) * weights).max())
 
     def _particles(self, measure: Measure) -> Floats:
+        """Return the present mass at the position of each initial particle."""
         if measure.others:
             both = np.hstack([self._first.coordinates, measure.coordinates])
             places = np.unique(both, axis=1, return_inverse=True)[1].ravel()[len(self._first) :]

@@ -1,4 +1,4 @@
-"""Decide whether a run has come to rest, and if not, why."""
+"""Decide whether a run has come to rest, and if not, why. `signals` defines ripple, the scheme's own noise."""
 
 import itertools
 import math
@@ -86,7 +86,7 @@ def rest_of(signals: Signals, is_forced: bool) -> Rest:
     from_ripple = np.where(is_ripple, later, np.minimum(SIGNAL.jump_ripple * ripple, REST.max_distance) * persists)
     travelled = (swings[:, -1] - from_ripple) * _traversals(signals, cuts[-2], cuts[-1], swings[:, -1])
     residual = max(float((travelled * signals.to_residual).max()), 0.0) / float(end - windows.edges[-2])
-    drift = _remaining_drift(signals, cuts[-5:], swings[:, -1])
+    drift = _remaining_drift(signals, cuts[-5:], swings[:, -1])  # Aitken's Δ² needs three increments of four windows.
     distances = np.where(is_ripple, 0.0, later) + np.where(np.isinf(drift), 0.0, drift)
     distance = max(float(distances.max()), signals.shape_change)
     is_far = distances > REST.max_distance

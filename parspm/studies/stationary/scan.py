@@ -18,6 +18,8 @@ _DEFAULT_POINTS, _MOST_POINTS = 2000, 10**6
 
 @dataclass(frozen=True)
 class ScanRefinement:
+    """Asks for values of `parameter`, up to `most_points`, until each change lies in an interval of this `width`."""
+
     parameter: str
     width: float
     most_points: int

@@ -17,7 +17,7 @@ from parspm.studies.stationary.options import Options
 STATISTICS = ("mean", "min", "max")
 # Where a reconstruction leaves its particles uneven, peaks are sought over so many times their spacing.
 _UNEVEN_GRAIN = 4
-# Pulses within the first share of a period are one. A sample within the second of a pulse would magnify the ripple.
+# Pulses within _SAME_PULSE of a period are one. A sample within _SLIVER of an interval's end would magnify noise.
 _SAME_PULSE, _SLIVER = 1e-9, 1e-4
 # The interpolation takes so many samples before a period, and evaluates so many points between two samples.
 _SAMPLES_BEFORE, _POINTS_BETWEEN = 6, 17
@@ -30,6 +30,7 @@ def no_peaks(measure: Measure) -> Measure:
 
 
 def peaks_of(history: History, index: int, measure: Measure, settings: Settings, options: Options) -> Measure:
+    """Return the peaks of one species' final `measure`, or none if the species is dying out."""
     equation, series = history.equation, history.series
     first, is_fixed = history.first[index], history.profiles[index].fixed
     masses = series[:, series_columns(equation).index(mass_column(equation, index))]
@@ -67,7 +68,7 @@ def over_a_cycle(history: History, period: float) -> dict[tuple[str, str], float
         if not np.isfinite(samples).all():  # A species that is absent at times has no mean state.
             continue
         if len(pulses):
-            turning = [curve for curve in curves if np.ptp(np.sign(np.diff(curve[1]))) == 2]
+            turning = [curve for curve in curves if np.ptp(np.sign(np.diff(curve[1]))) == 2]  # These rise and fall.
             between = np.concatenate([samples, *(_cubics(*curve)[1].ravel() for curve in turning)])
         else:
             between = _over_one_period(*curves[0])
@@ -93,7 +94,7 @@ def _between_pulses(history: History, pulses: Floats) -> list[Floats]:
 
 
 def _over_one_period(phases: Floats, values: Floats) -> Floats:
-    """Interpolate a period. The last two intervals have no choice of stencil, so they come from the period before."""
+    """Interpolate a period. The last two intervals lack later samples, so they come from the period before."""
     (points, found), end = _cubics(phases, values), phases[-3]
     return np.append(found[(points >= end - 1) & (points <= end)], values[phases >= 0])
 

@@ -1,4 +1,4 @@
-"""Bound the limit of the gaps between successive periods, to tell a subharmonic from a transient."""
+"""Bound the limit of the gaps (distances) between successive periods, to tell a subharmonic from a transient."""
 
 from dataclasses import dataclass
 
@@ -35,7 +35,7 @@ class Trend:
 
     @classmethod
     def of(cls, gaps: Floats, count: int) -> "Trend":
-        """Extrapolate the means of the last three blocks of gaps, each of whole periods of `count` if it can be."""
+        """Extrapolate the means of the last three blocks of gaps, each a multiple of `count` long if it can be."""
         length = len(gaps) // (3 * count) * count or len(gaps) // 3
         if not length:
             return cls(float(gaps[-1] > (1 - SIGNAL.min_trend) * gaps[0]), 1.0)

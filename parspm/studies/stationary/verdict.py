@@ -1,4 +1,7 @@
-"""Decide how a run ends: at rest, in a cycle, in exponential growth, extinct, or not yet settled."""
+"""Decide how a run ends: at rest, in a cycle, in exponential growth, extinct, or not yet settled.
+
+`rest` defines the residual and the distance, and `signals` the ripple. docs/studies.md explains the reasons.
+"""
 
 import dataclasses
 import math
@@ -210,7 +213,7 @@ class _Classifier:
         history = self._history
         if has_invader(history, is_cycling=True):
             return Verdict("unsettled", cycle.drift, reason="invading")
-        # A cycle hides a slow invader among traits that do not move.
+        # A cycle can hide a slow invader among several particles that do not move, so such a run is not ended early.
         is_mixed = all(s.moves or len(m) <= 1 for s, m in zip(history.equation.species, history.final, strict=True))
         is_final = is_mixed and cycle.drift <= self._options.tolerance and cycle.samples >= CYCLE.final_samples
         verdict = Verdict("periodic", cycle.drift, cycle.onset, cycle.period, is_final=is_final)

@@ -1,4 +1,7 @@
-"""Track a run for its verdict, and end it early once that is final."""
+"""Track a run for its verdict, and end it early once that is final.
+
+A check is a step at which the profiles are stored. The phases are one time in each period of a forcing.
+"""
 
 import functools
 import itertools
@@ -48,7 +51,7 @@ class HistoryTracker(Tracker):
             self._follow_phases(grid)
 
     def _follow_phases(self, grid: TimeGrid) -> None:
-        """Sample around each phase. If there are enough, check there too, so that seasons hide no invader."""
+        """Sample five steps at each phase. If there are enough, check there too, so that seasons hide no invader."""
         stretches = grid.edges[:-1].searchsorted(times := self._phases * (1 + PULSE_ROUNDING), "right") - 1
         steps = grid.firsts[stretches] + ((times - grid.edges[stretches]) / grid.lengths[stretches]).astype(np.int64)
         around = np.unique(steps[:, None] + np.arange(-2, 3))
@@ -130,7 +133,7 @@ def _jitter(check: int) -> float:
 
 
 def _tiers(grid: TimeGrid, reconstruction_period: int) -> tuple[int, ...]:
-    """Return steps to sample: every 4th of the last steps, every 16th, and so on.
+    """Return steps to sample, in tiers: every 4th of the last steps, every 16th of more of them, and so on.
 
     However long the run and its cycle are, one tier has from 8 to 32 periods, with enough samples for a sharp one.
     """
@@ -154,7 +157,7 @@ def _plan_for_whole_run(grid: TimeGrid, reconstruction_period: int) -> _Plan:
 
 @functools.lru_cache(maxsize=64)
 def _plan_for_stopping(grid: TimeGrid, reconstruction_period: int) -> _Plan:
-    """Plan as many checks in each doubling of the time. Every step before a verdict is sampled, for the ripple."""
+    """Plan as many checks in each doubling of the time. The steps before a verdict are all sampled, for noise."""
     last, checks = grid.steps // reconstruction_period, [0]
     closest, between = math.ceil(SAMPLING.min_steps_between / reconstruction_period), SAMPLING.samples_per_check
     while checks[-1] < last:

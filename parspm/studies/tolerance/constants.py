@@ -1,4 +1,8 @@
-"""The tuning constants of `solver.tolerance`. Those of the extrapolation itself are in `numerics.extrapolation`."""
+"""The tuning constants of `solver.tolerance`. Those of the extrapolation itself are in `numerics.extrapolation`.
+
+A level is a run whose steps and first cells are half those of the one before. The counts are the numbers of
+reconstruction cells, kernel points and kept cohorts. Effort is work, in steps of one particle.
+"""
 
 from dataclasses import dataclass
 
@@ -14,7 +18,7 @@ class LevelConstants:
     balancing_reserve: int = 1024  # Finer first cells need this multiple, since all levels are still to come.
     good_first_cells: float = 64  # First cells are fine enough if their error is within so many tolerances.
     negligible_ratio: float = 8  # An error that is this much below another is not worth lowering.
-    level_cell_ratio: int = 8  # Cells that each level doubles start this much below those asked for.
+    level_cell_ratio: int = 8  # If each level doubles the reconstruction's cells, they start this many times fewer.
     best_gain: float = 0.01  # At best, a level has this share of the error of the one before.
     best_gain_on_change: float = 0.002  # Before any error is known, it has this share of the last change at best.
     stalled_gain: float = 2.0  # A level that lowers the error by less than this may be held up by a count.

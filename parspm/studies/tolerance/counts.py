@@ -1,7 +1,7 @@
 """Choose the counts that only bound the work: cells of the reconstruction, points of a kernel, and cohorts kept.
 
-They converge faster than the levels, and less regularly. Each is raised until doubling it changes next to nothing,
-and what that changed is added to the error.
+They converge faster than the levels, which halve the steps and first cells, and less regularly. Each is raised until
+doubling it changes next to nothing, and what that changed is added to the error.
 
 Finer levels thin more often, and more cohorts at a time. The error that thinning gives a level is therefore measured
 on the level before with half the count. That thins at the same times, but into groups twice as wide.
@@ -87,7 +87,7 @@ class Counts:
         return self._trials.is_thinned(_halved(level))
 
     def _change(self, size: Resolution, name: str) -> Floats:
-        if name == "cohorts":  # A further doubling changes an eighth of this, or a half at first order.
+        if name == "cohorts":  # Doubling changes an eighth of what halving does, or at worst, at first order, a half.
             return self._trials.change(_halved(size), size) / 2
         return self._trials.change(size, size.times(2, name))
 

@@ -1,4 +1,4 @@
-"""Report what the refinement must know of a run besides its results."""
+"""Report what error control must know of a run besides its results. `model.scales` defines a result's scale."""
 
 import functools
 import math

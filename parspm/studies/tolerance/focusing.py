@@ -17,6 +17,7 @@ def focus(equation: Equation, settings: Settings, trials: Trials, size: Resoluti
     """Split the cells of `trials.mesh`. Selection can make a peak that is far narrower than a cell of any level."""
     everyone = range(len(equation.species))
     fixed = [settings.variant.fixes_positions(equation, index) or equation.has_grid(index) for index in everyone]
+    # The mesh has edges for each species and each axis in turn. These are the indices of those that may be split.
     lines = [k for k, edges in enumerate(trials.mesh.edges) if fixed[k // equation.axes] and edges is not None]
 
     def shares() -> Floats:

@@ -2,7 +2,7 @@
 
 Steps and first cells are halved together, level by level, and the results are extrapolated. To the error of that are
 added the error of the counts (the numbers of reconstruction cells, kernel points and kept cohorts; see `counts`), and
-the remaining drift of a run that ended once it had settled.
+the remaining drift of a run that ended once it had settled. Effort is work, in steps of one particle.
 """
 
 import math
@@ -39,7 +39,7 @@ class Refined:
 
 
 class Refinement:
-    """Chooses which resolutions to run, and estimates the results called `names` from them."""
+    """Chooses resolutions, and estimates the results `names`. `has_exits` says that particles leave at some state."""
 
     def __init__(
         self, equation: Equation, settings: Settings, names: Sequence[str], trials: Trials, has_exits: bool

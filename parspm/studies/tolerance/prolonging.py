@@ -19,7 +19,7 @@ from parspm.studies.tolerance.diagnostics import Diagnostics
 
 
 def prolonged(outcome: Outcome, equation: Equation, output: Output, t_end: float, grows: bool) -> Outcome:
-    """Hold the last state, or let it grow at its last rate. The late samples' misfit is the remaining drift."""
+    """Hold the last state, or let it grow at its last rate. The late samples' distance from that is its error."""
     names, (series,) = series_columns(equation), outcome.tables["series"]
     reached, rate = outcome.values["t"], outcome.values["growth_rate"]
     rate = rate if grows and math.isfinite(rate) else 0.0

@@ -1,4 +1,7 @@
-"""Run one task at chosen resolutions. Each run is made once, and remembered across checkpoints."""
+"""Run one task at chosen resolutions. Each run, or trial, is made once, and remembered across checkpoints.
+
+The mesh holds the coarsest steps and first cells. Effort is work, in steps of one particle.
+"""
 
 import dataclasses
 import math
@@ -23,7 +26,7 @@ from parspm.studies.tolerance.prolonging import prolonged
 
 
 class Resolution(NamedTuple):
-    """The mesh's steps and first cells are split into `steps` and `particles` parts. The counts are as in `Settings`.
+    """`steps` and `particles` split the mesh's steps and first cells. The next three are as in `Settings`.
 
     A task that settles is run for `span` times as long as that takes. It keeps all its cohorts unless thinning pays,
     or it `is_thinned` to measure the error of that. Checkpoints name each run by these fields, in this order.
@@ -102,6 +105,7 @@ class Trials:
         return self._levels[self.mesh, size]
 
     def _level(self, size: Resolution) -> Settings:
+        """Return a run's settings: cut short if the task settles early, and thinned only if it has many cohorts."""
         mesh, t_end = self.mesh, self._attempt.settings.t_end
         if self._settled and 2 * size.span * self._settled.time < t_end:
             mesh = Mesh(mesh.grid.until(size.span * self._settled.time), mesh.edges)
