@@ -1,4 +1,4 @@
-"""Who holds a claim, and whether that process still lives."""
+"""Describe who holds a claim (a lock on a folder, see the package), and tell whether that process still lives."""
 
 import contextlib
 import enum
@@ -32,7 +32,10 @@ class Role(enum.StrEnum):
 
 @dataclass(frozen=True)
 class Holder:
-    """Describes a claim, as its file name does. `start_time` tells a process from a later one with the same pid."""
+    """Describes a claim, as its file name does. `start_time` tells a process from a later one with the same pid.
+
+    `machine` identifies its process table. After `lease` seconds without touching its file, it counts as dead.
+    """
 
     name: str
     role: Role
@@ -115,7 +118,7 @@ class RivalMonitor:
             if error.errno in GONE:
                 return None  # the next listing will tell
             raise
-        # A long silence needs no watching. The second lease allows for nodes whose clocks differ.
+        # A file that is already two leases old is dead at first sight. The second allows for clocks that differ.
         if self._touched is None and self._file_system_time() - touched > 2 * self.holder.lease:
             return False
         if self._touched not in (None, touched):
