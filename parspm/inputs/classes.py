@@ -10,13 +10,14 @@ from dataclasses import dataclass
 from parspm.errors import InputError
 from parspm.inputs.cells import Cell, is_number, number
 
-_END = r"[-+]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?"
+_END = r"[-+]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?"  # the number at one end of a class
 _END_WITH_DECIMAL_POINT = r"[-+]?(?:[0-9.]+(?:e[-+]?[0-9]+)?|inf)"
 _YEARS = r"(?: ?(?:years?|yrs?))?"
 _FORMS = {
     kind: re.compile(pattern, re.IGNORECASE)
     for kind, pattern in {
         "range": rf"(?P<low>{_END}) ?(?:[-‐–—]|to) ?(?P<high>{_END}){_YEARS}",
+        # An interval in brackets. A comma may separate its ends, so it cannot be the decimal mark.
         "exact": rf"[\[(] ?(?P<low>{_END_WITH_DECIMAL_POINT}) ?[,;] ?(?P<high>{_END_WITH_DECIMAL_POINT}) ?[\])\[]",
         "up to": rf"(?P<low>{_END}) ?(?:[-‐–—]|to) ?(?:<|under) ?(?P<high>{_END}){_YEARS}",
         "plus": rf"(?P<low>{_END}){_YEARS} ?(?:\+|(?:and|or) (?:over|older|more|above)){_YEARS}",
@@ -28,7 +29,7 @@ _FORMS = {
 
 @dataclass(frozen=True)
 class ClassInterval:
-    """Holds one class, with `high` as written. `last_digit` is the unit of its last digit, or 0 if the end is sure.
+    """Holds one class, with `high` as written. `last_digit` is the unit of its last digit, or 0 if `high` is exact.
 
     `1-4` may mean completed years, and so end at `high + last_digit` = 5.
     """
@@ -60,7 +61,7 @@ def looks_like_class(cell: str) -> bool:
 
 
 def read_class(cell: Cell, mark: str) -> ClassInterval | None:
-    """Return the class in the cell, if any. A plain number counts as one, as the `0` before `1-4` does."""
+    """Return the class in the cell, if any, with this decimal mark. A number is one, as the `0` before `1-4` is."""
     line, text = cell
     kind, ends = ("range", {"low": text, "high": text}) if is_number(text) else _form_and_ends(text)
     if not kind:
@@ -90,7 +91,7 @@ def in_order(classes: Sequence[ClassInterval]) -> list[ClassInterval]:
 
 
 def upper_edges(classes: Sequence[ClassInterval], stated: str | None) -> list[float]:
-    """Return where each class ends. Unless `stated`, "inclusive" or "exclusive" is inferred from neighbours."""
+    """Return each class's end: 5 for `1-4` if "inclusive", 4 if "exclusive". Unless `stated`, neighbours tell which."""
     ordered = in_order(classes)
     rule = stated or _inferred_end_rule(ordered)
     following = [*(one.low for one in ordered[1:]), math.inf]

@@ -21,7 +21,7 @@ FILE_KEYS = (
 def read_data(section: Section, wanted: Sequence[str], classes: bool = False) -> list[DataColumn]:
     """Read the `wanted` columns of the section's file. With `classes`, the first may hold classes.
 
-    Only the numbers enter a task's key, not how or where they were saved.
+    Only the numbers enter the hash that identifies a task, not how or where they were saved.
     """
     name, sheet, options = section.text("file"), section.text("sheet", None), _read_options(section.unnoted(), wanted)
     if len(set(wanted)) < len(wanted):

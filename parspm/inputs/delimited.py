@@ -36,8 +36,8 @@ class Row:
         """Return whether the row starts with a # that is not a spreadsheet's error code or overflow sign."""
         if not self.cells[0].startswith("#"):
             return False
-        is_too_wide = re.fullmatch("###+", self.cells[0]) and is_number(self[1])
-        return not (is_spreadsheet_error(self.cells[0]) or is_too_wide)
+        is_overflow = re.fullmatch("###+", self.cells[0]) and is_number(self[1])
+        return not (is_spreadsheet_error(self.cells[0]) or is_overflow)
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def find_table(text: str, wanted: Sequence[str], headings: Sequence[str] | None 
     """Find the table whose header names all of `wanted`. `headings` stand in for a header that the text lacks."""
     if headings:
         return _table_under_headings(text, wanted, headings)
-    nearest: list[str] = []
+    nearest: list[str] = []  # the row most like a header, to be quoted if none is found
     comments: list[Row] = []
     for delimiter in _DELIMITERS:
         rows = split_rows(text, delimiter)
@@ -133,7 +133,7 @@ def _columns_named(cells: Sequence[str], name: str) -> list[int]:
 
 
 def _wanted_indices(header: Row, wanted: Sequence[str]) -> list[int]:
-    """Return the index of each wanted column, or nothing if the row is not the header. Names may repeat."""
+    """Return the index of each wanted column, or nothing if the row is not the header. `wanted` may repeat."""
     matches = [_columns_named(header.cells, name) for name in wanted]
     if not all(matches) or (len(header.cells) == 1 and any(mark in header[0] for mark in ";\t,|")):
         return []

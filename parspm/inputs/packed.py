@@ -19,7 +19,7 @@ from parspm.inputs.text import as_text, read_bytes
 
 #: Limits a file, and again what it unpacks to, since the whole text is held in memory and stored with the results.
 MOST_BYTES = 256 << 20
-_DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
+_DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {  # by the first bytes of a file
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ\x00": lzma.open,
@@ -29,9 +29,9 @@ _DECOMPRESSORS: dict[bytes, Callable[[io.BytesIO], Any]] = {
 def read_sheets(path: Path) -> dict[str, str]:
     """Return each sheet of a workbook as CSV, by its name. Any other file is one sheet, named ""."""
     data = _decompressed(read_bytes(path, MOST_BYTES), path)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
+    if data.startswith(b"\xd0\xcf\x11\xe0"):  # an OLE compound file, such as .xls
         raise InputError(f"{path} is a workbook in the old format, or has a password. Save it as plain .xlsx or CSV.")
-    if not data.startswith(b"PK\x03\x04"):
+    if not data.startswith(b"PK\x03\x04"):  # a zip archive, such as .xlsx
         return {"": as_text(data, path)}
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which do not matter here
@@ -89,6 +89,7 @@ def _sheets_as_csv(data: bytes, path: Path) -> dict[str, str]:
 
 
 def _cell_text(cell: Any, source: Any) -> str:
+    """Return a cell's value as text, or the formula in `source` (type "f") if no value was saved for it."""
     value = cell.value
     if value is None:
         was_never_computed = source.data_type == "f" and cell.data_type == "n"

@@ -10,7 +10,7 @@ from parspm.inputs.cells import is_number, looks_like_date, number, tidied
 from parspm.inputs.classes import looks_like_class
 from parspm.inputs.delimited import Row, SplitTable
 
-_JUDGED_ROWS = 1000  # enough to recognise row names without holding a long table in memory
+_ROWS_INSPECTED = 1000  # enough to recognise row names without holding a long table in memory
 _NOTES = re.compile(r"(note|comment|remark)s?", re.IGNORECASE)
 
 
@@ -19,7 +19,7 @@ def aligned_rows(
 ) -> Iterator[Row]:
     """Yield the rows without any row names. `values` are the columns to read; `has_names` is inferred if None."""
     width = len(table.header.cells)
-    first = list(itertools.islice(rows, _JUDGED_ROWS))
+    first = list(itertools.islice(rows, _ROWS_INSPECTED))
     if has_names is None:
         has_names = _has_names(table, values, first)
     for row in itertools.chain(first, rows):
@@ -66,13 +66,13 @@ def _has_names(table: SplitTable, values: Sequence[int], rows: list[Row]) -> boo
     if all(is_number(row[0]) and row.raw[0].startswith('"') for row in rows) and _has_bare_number(table, rows):
         return True
     numbers = [number(name, ".") for name in names]
-    is_counted = numbers == list(range(1, len(names) + 1))
+    is_one_to_n = numbers == list(range(1, len(names) + 1))
     if is_last_empty:
         if any(is_number(name) and not (n >= 1 and n.is_integer()) for name, n in zip(names, numbers, strict=True)):
             return False
-        if _NOTES.fullmatch(headings[-1]) and _holds_values(rows, [len(headings) - 1]) and is_counted:
-            return True  # or the notes would be numbers
-    elif is_counted and (table.delimiter != "," or any("." in cell for row in rows for cell in row.cells)):
+        if _NOTES.fullmatch(headings[-1]) and _holds_values(rows, [len(headings) - 1]) and is_one_to_n:
+            return True  # without row names, the column of notes would hold numbers
+    elif is_one_to_n and (table.delimiter != "," or any("." in cell for row in rows for cell in row.cells)):
         return True  # without a decimal point, 1,2,5 could be 1 and 2.5
     elif table.delimiter == "," and all(re.fullmatch("-?[0-9]+", cell) for cell in rows[0].cells):
         raise InputError(
@@ -88,6 +88,7 @@ def _has_names(table: SplitTable, values: Sequence[int], rows: list[Row]) -> boo
 
 
 def _holds_values(rows: list[Row], columns: Sequence[int]) -> bool:
+    """Return whether each of the columns has a number, a date or a class (such as `1-4`) in some row."""
     return all(
         any(is_number(row[i]) or looks_like_date(row[i]) or looks_like_class(row[i]) for row in rows) for i in columns
     )

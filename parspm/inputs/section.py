@@ -57,14 +57,14 @@ def as_float(value: Any) -> float:
 
 
 def digest_of_numbers(values: Floats) -> str:
-    return hashlib.sha256((values + 0.0).astype("<f8").tobytes()).hexdigest()
+    return hashlib.sha256((values + 0.0).astype("<f8").tobytes()).hexdigest()  # adding 0.0 turns -0.0 into 0.0
 
 
 class Section:
     """Gives checked access to one table of a job, whose dotted name is `path`.
 
     `written` is shared by all sections of a job. It gains each key that is read and is not at its default, with its
-    value in a plain form. A task's key is a hash of it, so no setting can be left out of that key.
+    value in a plain form. The hash that identifies a task is computed from it, so no setting can be left out.
     """
 
     def __init__(self, table: object, path: str, files: DataFiles, written: dict[str, Any] | None = None) -> None:
@@ -106,6 +106,7 @@ class Section:
         return input_errors_in(self.name(key))
 
     def allow(self, *keys: str) -> "Section":
+        """Raise if the table has any key but these, and return the section."""
         for key in self.table:
             if key not in keys:
                 raise self.error(key, f"unknown key {key!r}.{suggestion(key, keys)}")

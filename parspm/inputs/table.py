@@ -1,4 +1,4 @@
-"""Read columns of numbers, classes or dates from the text of a table."""
+"""Read columns of numbers, classes (ranges such as `1-4`) or dates from the text of a table."""
 
 import math
 import re
@@ -20,12 +20,12 @@ from parspm.inputs.selection import RowFilter
 
 _SUMMARY_LABEL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|somme|mean|average):?", re.IGNORECASE)
 _NO_UNIT = ("", "-", "–")
-_CODE_FOR_A_GAP = re.compile(r"-(?:999+|99(?=[.,]9))(?:[.,](?:0+|9+))?")
+_CODE_FOR_A_GAP = re.compile(r"-(?:999+|99(?=[.,]9))(?:[.,](?:0+|9+))?")  # such as -9999 or -99.9
 
 
 @dataclass(frozen=True)
 class TableOptions:
-    """Holds the job's keys of the same names, which say how to read a table. `skips_gaps` is `missing = "skip"`."""
+    """Holds the job's keys of the same names. A gap is a missing value, and `skips_gaps` is `missing = "skip"`."""
 
     decimal: str | None = None
     header: Sequence[str] | None = None
@@ -70,6 +70,7 @@ def read_table(text: str, wanted: Sequence[str], options: TableOptions, classes:
 
 
 def _used_cells(table: SplitTable, wanted: Sequence[str], options: TableOptions) -> list[list[Cell]]:
+    """Return each wanted column's cells without their unit, from the rows that the options select."""
     indices = table.indices[: len(wanted)]
     units = [options.units.get(name, "") for name in wanted]
     rows = aligned_rows(table, _below_units(table, indices, units), indices, options.row_names)
@@ -170,7 +171,7 @@ def _dated_columns(columns: list[list[Cell]], wanted: Sequence[str], options: Ta
 
 
 def _numerals(columns: list[list[Cell]]) -> Iterator[Cell]:
-    """Yield the numbers that may show the decimal mark. A class in brackets does not: its comma parts its ends."""
+    """Yield the numbers that may show the decimal mark. A class in brackets does not: its comma separates ends."""
     for row in zip(*columns, strict=True):
         for line, text in row:
             if ("," in text or "." in text) and text[0] not in "[(":

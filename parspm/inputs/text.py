@@ -49,6 +49,7 @@ def as_text(data: bytes, path: Path) -> str:
         text = "\0"
     if "\0" in text:
         raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+    # A byte order mark may start the text, and DOS ended it with Ctrl-Z.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -63,6 +64,6 @@ def _decoded(data: bytes) -> str:
     except UnicodeDecodeError:
         mostly = data.decode("utf-8", errors="replace")
         if 2 * mostly.count("\ufffd") < len(mostly) - len(mostly.encode("ascii", errors="ignore")):
-            return mostly  # UTF-8 with a stray byte
-        # Any other code page changes only letters outside ASCII, the same way wherever they stand.
+            return mostly  # UTF-8 with stray bytes: under half of the characters outside ASCII are invalid
+        # If the code page was another, only letters outside ASCII are misread, and each always in the same way.
         return data.decode("cp1252", errors="replace")

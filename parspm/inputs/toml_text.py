@@ -49,6 +49,7 @@ def as_toml(value: Any) -> str:
 
 
 def _mended(line: str, column: int) -> str:
+    """Return the line with the typographic sign or non-ASCII key at `column` put as TOML needs, or else unchanged."""
     before, rest = line[:column], line[column:]
     if rest[:1].isascii():
         return line
