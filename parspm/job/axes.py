@@ -16,7 +16,7 @@ from parspm.inputs.text import canonical
 
 MOST_TASKS = 10_000_000  # rank 0 holds an index entry for each task in memory
 _LOG_DIGITS = 13  # logarithmic points keep so many, since the last bits of a power differ between processors
-LEVEL, SAMPLE = "level", "sample"
+LEVEL, SAMPLE = "level", "sample"  # the names of a ladder's axis and of an ensemble's
 
 Column = NDArray[Any]
 
@@ -55,7 +55,7 @@ def axis_named(axes: Sequence[Axis], name: str) -> Axis | None:
 
 
 def input_columns(axes: Sequence[Axis], rows: Integers) -> dict[str, Column]:
-    """Return each axis's columns at these rows."""
+    """Return each axis's columns at these rows, which are indices into the product of the axes."""
     places = np.unravel_index(rows, [len(axis) for axis in axes]) if axes else ()
     return {
         name: values[place] for axis, place in zip(axes, places, strict=True) for name, values in axis.columns.items()
@@ -120,6 +120,7 @@ def _evenly_spaced(section: Section) -> Floats:
 
 
 def _exact_steps(start: float, stop: float, intervals: int) -> Floats:
+    """Divide the range equally in exact rational arithmetic, taking the ends as the decimals that were typed."""
     first, last = Fraction(repr(start)), Fraction(repr(stop))
     a, b = first.numerator * last.denominator, last.numerator * first.denominator
     whole = first.denominator * last.denominator * intervals

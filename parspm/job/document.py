@@ -16,7 +16,7 @@ from parspm.inputs.toml_text import as_toml, read_toml
 from parspm.job.examples import example_paths
 
 MOST_BYTES = 32 << 20  # a larger file is surely no job
-_MOST_FROZEN_BYTES = 64 * MOST_BYTES  # a frozen job holds its data files too
+_MOST_FROZEN_BYTES = 64 * MOST_BYTES  # a frozen job (see `JobSource.freeze`) holds its data files too
 _FROZEN_SUFFIX = ".frozen-job"
 
 JobLike = str | os.PathLike[str] | Mapping[str, Any]
@@ -37,6 +37,7 @@ class JobSource:
         return Path(self.label).stem
 
     def document(self) -> dict[str, Any]:
+        """Return a copy of the job's content, with the overrides applied."""
         document: dict[str, Any] = _copied(self.original)
         for key, value in self.overrides.items():
             assign(document, key, _copied(value))
@@ -73,7 +74,7 @@ class JobSource:
         ]
 
     def freeze(self, stem: Path) -> tuple[Path, str]:
-        """Return the name and text of one file that holds the job with its tables, for a queued run to read."""
+        """Return the name and text of one file that holds the job with its data files, for a queued run to read."""
         content = {"label": self.label, "text": self.text, "overrides": self.overrides, "files": self.files.texts}
         return stem.with_name(stem.name + _FROZEN_SUFFIX), as_json(content)
 
@@ -165,7 +166,7 @@ def assign(document: dict[str, Any], key: str, value: Any) -> None:
             place[part] = value
         else:
             del place[part]
-    if parts[:-1] == ["solver", "reconstruct"] and value is not None:
+    if parts[:-1] == ["solver", "reconstruct"] and value is not None:  # `every` and `interval` replace each other
         place.pop({"every": "interval", "interval": "every"}.get(str(parts[-1])), None)
 
 

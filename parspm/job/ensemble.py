@@ -30,7 +30,7 @@ class Ensemble:
     recipe: str = ""
 
     def continuing(self, earlier: Axis) -> Axis:
-        """Return the axis with the samples that an earlier run drew from the same recipe, as far as they reach."""
+        """Return the axis with its first samples replaced by those that an earlier run drew from the same recipe."""
         kept, new = earlier.columns, self.axis.columns
         return Axis(SAMPLE, {name: np.append(kept[name][: len(self.axis)], new[name][len(earlier) :]) for name in new})
 
@@ -50,7 +50,7 @@ def read_ensemble(section: Section, parameters: Mapping[str, float], drawn: Axis
         raise section.error("parameters", "name at least one parameter to vary")
     columns: dict[str, Column]
     if method == "together":
-        section.allow("method", "parameters")
+        section.allow("method", "parameters")  # "together": the lists' k-th values make the k-th sample
         columns = {name: read_values(name, owner, key) for name, owner, key in entries}
         if len({len(values) for values in columns.values()}) > 1:
             lengths = ", ".join(f"{name} has {len(values)}" for name, values in columns.items())
@@ -85,7 +85,7 @@ def _unit_points(section: Section, method: str, dimensions: int) -> Floats:
         return qmc.LatinHypercube(dimensions, rng=rng).random(count)
     if method == "sobol":
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # about counts that are not 2^k
-            return qmc.Sobol(dimensions, bits=53, rng=rng).random(count)
+            return qmc.Sobol(dimensions, bits=53, rng=rng).random(count)  # 53 bits fill a double's significand
     if count & (count - 1) or count < 2:
         raise section.error("count", f"sensitivity indices need a power of 2, such as {1 << count.bit_length()}")
     # The design of Saltelli et al. (2010). For each base point: A, B, then A with one parameter at a time taken from B.
@@ -95,6 +95,7 @@ def _unit_points(section: Section, method: str, dimensions: int) -> Floats:
 
 
 def _quantiles(section: Section, uniform: Floats) -> Floats:
+    """Map uniform numbers to the section's distribution, by its inverse cumulative distribution function."""
     import scipy.stats
 
     kinds = scipy.stats.rv_continuous, scipy.stats.rv_discrete

@@ -30,7 +30,10 @@ class Limits:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Holds a checked job. `axes` are the sweep's, the ensemble's, then the studies'. Each study wraps those before."""
+    """Holds a checked job. `axes` are the sweep's, the ensemble's, then the studies'.
+
+    `studies` are the questions that it asks (`job.study`), each of which solves a task by calling those before it.
+    """
 
     source: JobSource
     root: Section
@@ -46,17 +49,18 @@ class Job:
 
     @functools.cached_property
     def simulates(self) -> bool:
+        """Return whether any study needs a simulation in time."""
         return not all(study.stands_alone for study in self.studies)
 
     @functools.cached_property
     def study_columns(self) -> list[str]:
-        """Return the columns of the studies' own axes."""
+        """Return the columns of the studies' own axes, such as a ladder's level."""
         return [name for study in self.studies for axis in study.axes for name in axis.columns]
 
     def settings(self, point: Mapping[str, Any]) -> Settings:
         """Return the settings of a task with these values of the `solver.` columns and of the studies' axes.
 
-        If the job does not simulate, they take no step and do not enter a task's key.
+        If the job does not simulate, they take no step and do not enter the hash that identifies a task.
         """
         table = self.root.section("solver").table if self.simulates else {"t_end": 0}
         document = {"solver": {key: dict(value) if isinstance(value, dict) else value for key, value in table.items()}}

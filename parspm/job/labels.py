@@ -1,4 +1,4 @@
-"""Check `[labels]` and `[units]`, which say how figures name things. They do not enter a task's key."""
+"""Check `[labels]` and `[units]`, which say how figures name things. Changing them makes no task be solved again."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

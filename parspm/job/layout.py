@@ -24,7 +24,7 @@ def species_index(names: Sequence[str], species: str) -> int:
 class Table:
     """Declares a table of any length, of which each task has `parts` arrays. `path` is its group in the file.
 
-    Values are floats, with NaN where missing. Columns in `integers` are whole, and those in `labels` are indices.
+    Values are floats, with NaN where missing. Columns in `integers` are whole; those in `labels` index a list of words.
     """
 
     name: str
@@ -50,8 +50,8 @@ class Layout:
 
     Scalars in `integers` are whole, or index their `labels`; those in `converging` approach the true answer as the
     resolution grows. `ladder` holds a ladder's settings, and the columns in `compared` come from comparing its levels.
-    `followed` is the parameter whose whole range each task covers, if any. `states` has each species' state along each
-    axis, or "" where it has none; it is empty if all have only x.
+    `followed` is the parameter whose whole range each task covers, if any. `states` names each species' state along
+    each axis of the state space, or has "" where it has none; it is empty if all have only the default state x.
     """
 
     scalars: Sequence[str] = ()
@@ -95,7 +95,7 @@ class Layout:
         return list(dict.fromkeys(name for one in chosen for name in self.axes_of(one)))
 
     def moments_of(self, species: str) -> dict[str, str]:
-        """Return the columns of one species' own mass, means and variances, by the names of the pooled ones."""
+        """Return the columns of one species' own mass, means and variances, by the names of those of all species."""
         endings = [f"_{name}" if self.states else "" for name in self.axes_of(species)]
         pooled = ["mass", *(moment + ending for ending in endings for moment in ("mean", "variance"))]
         return {name: f"{name}_{species}" for name in pooled}
@@ -108,7 +108,6 @@ class Layout:
 
     @functools.cached_property
     def series(self) -> list[str]:
-        """Return the columns that are followed over time."""
         return next((list(table.columns) for table in self.tables if table.name == "series"), [])
 
     @functools.cached_property

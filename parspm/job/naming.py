@@ -1,6 +1,6 @@
 """Give jobs and tasks lasting keys, which are hashes of what the user wrote, in a plain and versioned form.
 
-Nothing that is computed enters a key: no folded constant, no class of ours, and no column of the results. So a key is
+Nothing that is computed enters a key: no evaluated constant, no class name, and no column of the results. So a key is
 the same on every processor and after any change to the code. If the form itself has to change, raise NAMING;
 `store.renaming` then gives stored tasks their new keys.
 """
@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-NAMING = 2
-KEY = np.dtype("S16")
+NAMING = 2  # the version of that form
+KEY = np.dtype("S16")  # 15 bytes of hash, and one that is never zero
 
 
 def _as_bytes(form: Mapping[str, Any]) -> bytes:
@@ -26,7 +26,7 @@ def digest_of_form(form: Mapping[str, Any]) -> str:
 
 
 class TaskNamer:
-    """Computes the keys of tasks that share a job's identity and their settings, and differ in their parameters."""
+    """Computes the keys of tasks that share `identity` (the job's hash) and settings, and differ in parameters."""
 
     def __init__(self, identity: str, settings: Mapping[str, Any]) -> None:
         self._hash = hashlib.blake2b(_as_bytes({"job": identity, **settings}), digest_size=KEY.itemsize - 1)

@@ -1,4 +1,4 @@
-"""Compare the verdicts of tasks that lie next to each other in a sweep."""
+"""Compare the verdicts (long-run `state` and number of `peaks`) of tasks that lie next to each other in a sweep."""
 
 from collections.abc import Sequence
 
@@ -18,7 +18,7 @@ def differing_neighbours(axes: Sequence[Axis], name: str, state: Column, peaks: 
     rows = np.arange(len(state)).reshape([len(axis) for axis in axes])
     rows = np.moveaxis(rows, along, -1)[..., np.argsort(axes[along].columns[name], kind="stable")]
     places = np.flatnonzero(state[rows] != "")
-    in_line = np.diff(places // rows.shape[-1]) == 0
+    in_line = np.diff(places // rows.shape[-1]) == 0  # both differ only along this axis
     left, right = rows.ravel()[places[:-1]], rows.ravel()[places[1:]]
     differs = in_line & ((state[left] != state[right]) | (peaks[left] != peaks[right]))
     return left[differs], right[differs]

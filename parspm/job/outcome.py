@@ -18,7 +18,7 @@ Population = Measure | JointMeasure
 
 STATUSES = ("pending", "done", "failed")
 PENDING, DONE, FAILED = range(3)
-#: For a table of particles, the table that lists which of them are observed cohorts.
+#: For a table of particles, the table that lists which of them are known to be atoms.
 ATOMS = {"final": "final_atoms", "snapshots": "snapshots_atoms"}
 _NO_ATOMS = np.empty((0, 1))
 _Record = TypeVar("_Record")
@@ -26,7 +26,7 @@ _Record = TypeVar("_Record")
 
 @dataclass(frozen=True)
 class Outcome:
-    """`values` has the columns by name, and `tables` the parts of each table that is not empty.
+    """Holds a task's results: `values` by column, and in `tables` each table's parts, such as one for each species.
 
     A task that is done has a `message` only as a warning. `effort` is its work in particle-steps where the steps
     were chosen, and is not stored.
@@ -44,7 +44,7 @@ class Outcome:
         return dataclasses.replace(self, message=message, values={**self.values, **values})
 
     def record(self, kind: type[_Record]) -> _Record:
-        """Return the record of this type that a tracker or an inner study has handed on with `as_values`."""
+        """Return the one value of this type, which a tracker or an inner study has put in `values` for an outer one."""
         (found,) = (value for value in self.values.values() if isinstance(value, kind))
         return found
 
@@ -110,6 +110,7 @@ def population(measures: Sequence[Measure], layout: Layout, species: str | None)
 
 
 def as_table(measure: Measure) -> Floats:
+    """Return a row for each particle: its position along each axis, then its mass."""
     table = np.empty((len(measure.positions), 2 + len(measure.others)))
     table[:, 0], table[:, -1] = measure.positions, measure.masses
     for axis, (positions, _) in enumerate(measure.others, 1):
@@ -118,6 +119,7 @@ def as_table(measure: Measure) -> Floats:
 
 
 def species_row(measure: Measure) -> list[float]:
+    """Return a measure's domain and whether it is all atoms, in the order of `species_columns`."""
     return [*measure.domain, measure.atomic, *[end for _, domain in measure.others for end in domain]]
 
 
@@ -131,4 +133,5 @@ def species_columns(axis_names: Sequence[str]) -> tuple[str, ...]:
 
 
 def atoms_table(measure: Measure) -> Floats:
+    """Return the indices of the particles that are marked as atoms, as a table of one column."""
     return _NO_ATOMS if measure.atoms is None else np.flatnonzero(measure.atoms).astype(float)[:, None]

@@ -54,6 +54,7 @@ def read_job_with(
 
 
 def _simulates(studies: Sequence[type[Study]], root: Section, axes: Sequence[Axis]) -> bool:
+    """Return whether the job needs a simulation: it does unless it asks only for studies that solve without one."""
     named = [study for study in studies if study.section in root]
     varies_solver = any(name.startswith("solver.") for axis in axes for name in axis.columns)
     return "solver" in root or varies_solver or not named or not all(study.stands_alone for study in named)
@@ -69,6 +70,7 @@ def _read_limits(section: Section) -> Limits:
 
 
 def _check_names(job: Job, axes: Sequence[Axis]) -> None:
+    """Refuse a parameter that is varied twice, and a name that two parts of the results would share."""
     varied, layout = [name for axis in axes for name in axis.columns], job.layout
     names = Counter(
         [*_RESERVED_NAMES, *(table.group for table in layout.tables), *varied, *job.study_columns, *layout.scalars]

@@ -19,9 +19,9 @@ from parspm.solver.tracking import Tracker
 
 @dataclass(frozen=True)
 class Context:
-    """A study is read from this. `axes` are those of the sweep and the ensemble.
+    """Holds what a study's constructor reads. `axes` are those of the sweep and the ensemble.
 
-    A job `simulates` unless all its studies stand alone.
+    A job `simulates` unless all its studies can do without a simulation (`Study.stands_alone`).
     """
 
     root: Section
@@ -37,11 +37,11 @@ class Context:
 
 @dataclass(frozen=True)
 class Attempt:
-    """Holds a task on its way through the studies, each of which may change it for those inside.
+    """Holds a request to solve a task. Studies are nested, and each may pass a changed copy to the inner ones.
 
-    `saved` is a checkpoint to go on from, and `progress` gives what the studies outside add to the next one.
+    `saved` is a checkpoint to go on from, and `progress` gives what the outer studies add to the next checkpoint.
     Each of `trackers` makes one more tracker for a simulation with the given settings and steps.
-    A `trial` is made for its final scalar results alone, and need not record what only a user would look at.
+    With `is_trial`, it is solved for its final scalar results alone, and need not record anything else.
     """
 
     parameters: Mapping[str, float]
@@ -63,7 +63,7 @@ class Study(abc.ABC):
     section: ClassVar[str]
     #: Whether it can solve a task without a simulation, in a job without `[solver]`.
     stands_alone: ClassVar[bool] = False
-    #: How long an estimate waits for one task.
+    #: How long `parspm check` lets a task run whose cost it cannot project.
     trial_seconds: ClassVar[float] = 1.0
     #: Further dimensions of the job. Their values reach `adjusted`.
     axes: Sequence[Axis] = ()
@@ -79,7 +79,7 @@ class Study(abc.ABC):
         return cls.section in context.root
 
     def written(self) -> dict[str, Any]:
-        """Return what a task's outcome depends on, and so is part of its name: by default every key that was read."""
+        """Return what a task's outcome depends on, and so enters its hash: by default every key that was read."""
         return {self.section: True, **self.table.noted()}
 
     @abc.abstractmethod
@@ -106,5 +106,5 @@ class Study(abc.ABC):
         return axes
 
     def caveat(self, cut_short: bool) -> str | None:
-        """Say why an estimate of the cost may be off. It was `cut_short` if a trial did not finish its task."""
+        """Say why an estimate of the cost may be off. `cut_short` says that a timed task did not finish."""
         return None

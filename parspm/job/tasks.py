@@ -24,7 +24,7 @@ from parspm.solver.settings import Settings
 from parspm.solver.setup.initial import make_start, start_parameters
 
 _KEYS_AT_ONCE, _MOST_CACHED_SETTINGS = 1 << 14, 10_000  # both bound the memory that a huge sweep takes
-_CHECKED_PER_AXIS, _CHECKED_IN_ALL = 64, 4096  # so few particles make the check of the initial population quick
+_CHECKED_PER_AXIS, _CHECKED_IN_ALL = 64, 4096  # so few particles make `Tasks.check` quick
 # These are part of a task's identity only when swept, so that raising one keeps the tasks that are done.
 _LIMITS = ("solver.effort", "solver.max_particles")
 
@@ -48,7 +48,7 @@ class CostModel:
         if all(map(equation.is_closed, range(len(equation.species)))):
             particles = float(settings.first_particles)
         elif settings.variant.reconstruction.is_unconditional or equation.multiplies(0):
-            particles = settings.cells + (settings.every or settings.interval / settings.dt) / 2
+            particles = settings.cells + (settings.every or settings.interval / settings.dt) / 2  # on average
         else:  # each step adds a cohort, and nothing reduces their number
             particles = settings.first_particles + steps / 2
         return self.task_overhead + steps * (self.step_overhead + particles)
@@ -95,7 +95,7 @@ class Tasks:
         places.reverse()
         parameters = self._defaults.copy()
         for axis, name, values in self._parameter_columns:
-            parameters[name] = values.item(places[axis]) + 0.0
+            parameters[name] = values.item(places[axis]) + 0.0  # -0.0 becomes 0.0, and so gets the same key
         settings, namer = self._settings_and_namer(
             tuple([values.item(places[axis]) for axis, _, values in self._setting_columns])
         )
@@ -149,7 +149,7 @@ class Tasks:
 
     @functools.cached_property
     def digest(self) -> str:
-        """Return a hash that is equal for two jobs which lead to the same rows."""
+        """Return a hash that is equal for two jobs which list the same tasks in the same order."""
         job = self.job
         own = self if self.axes is job.axes else Tasks(job)
         form = {
@@ -183,10 +183,11 @@ class Tasks:
                 make_start(equation, self._defaults | {T_START: settings.t_start}, count)
 
     def _variants(self) -> list[Variant]:
+        """Return the distinct combinations of those settings that change the generated code."""
         return list(dict.fromkeys(settings.variant for settings in self._all_settings if self.job.simulates))
 
     def is_compiled(self) -> bool:
-        """Return whether all code is known to be in the cache. That of a study which stands alone never is."""
+        """Return whether all code is known to be cached. That is never known if a study does not simulate."""
         if any(study.stands_alone for study in self.job.studies):
             return False
         return all(is_cached(self.job.equation, variant) for variant in self._variants())
