@@ -24,7 +24,7 @@ FORMAT, FORMAT_VERSION = "parspm", 2
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
-    """Holds a job's axes and layout. `about` has texts: the job as given and as run, its hashes, and versions."""
+    """Holds a job's axes and its results' layout. `about` has texts: the job as given and as run, hashes, versions."""
 
     axes: Sequence[Axis]
     layout: Layout
@@ -50,10 +50,10 @@ class Catalogue:
 
     @functools.cached_property
     def codec(self) -> Codec:
-        """Return the encoder and decoder of its journals' records."""
         return version1.Version1Codec(self.layout) if self.version == 1 else Codec(self.layout)
 
     def parsed(self, name: str) -> Any:
+        """Return an entry of `about` that is stored as JSON."""
         return json.loads(self.about[name])
 
 
@@ -63,8 +63,8 @@ def job_hashes(tasks: "Tasks") -> dict[str, str]:
     return {
         "naming": str(NAMING),
         "written": as_json(job.written),
-        "model_hash": job.identity,
-        "study_hash": tasks.digest,
+        "model_hash": job.identity,  # of what all tasks share
+        "study_hash": tasks.digest,  # of the list of tasks
         "ensemble_hash": job.ensemble.recipe if job.ensemble else "",
     }
 

@@ -24,7 +24,7 @@ def column_names(catalogue: Catalogue) -> list[str]:
 
 
 def assemble_columns(catalogue: Catalogue, start: int, outcomes: Sequence[Outcome]) -> dict[str, Column]:
-    """Build all columns from the outcomes of whole ladders, which begin at row `start`."""
+    """Build all columns from the outcomes of the rows from `start` on, which must include every level of a ladder."""
     layout = catalogue.layout
     scalars = np.array([layout.packed(outcome.values) for outcome in outcomes], float).reshape(-1, len(layout.scalars))
     columns = per_task_columns(catalogue, start, np.array([outcome.status for outcome in outcomes], int), scalars)

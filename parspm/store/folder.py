@@ -1,4 +1,7 @@
-"""Manage the folder beside an output that holds an unfinished run: catalogue, journals and checkpoints."""
+"""Manage the folder beside an output that holds an unfinished run: catalogue, journals and checkpoints.
+
+The package defines these terms. A claim is a lock on the folder, and `parspm.claims` defines its roles.
+"""
 
 import json
 import os
@@ -95,7 +98,6 @@ class RunFolder:
 
     @property
     def lost_claim_message(self) -> str:
-        """Return the message for a claim that has been lost."""
         return f"another run has taken {self.output} over while this one was stalled, or its journal was removed"
 
     def read(self) -> UnfinishedRun | None:

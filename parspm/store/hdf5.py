@@ -10,7 +10,7 @@ from parspm.job.axes import Column
 _TEXT = h5py.string_dtype()
 # MPI counts in 32 bits, and not every library copes with a write of over 2 GB. These values take 128 MB.
 _MOST_IN_A_WRITE = 1 << 24
-_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."  # netCDF looks for this very text
 
 
 def is_text(dtype: Any) -> bool:

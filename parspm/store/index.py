@@ -1,4 +1,4 @@
-"""Find where each finished task lies in the journals."""
+"""Find where each finished task's record lies in the journals. The package defines these terms."""
 
 import itertools
 import operator
@@ -25,7 +25,7 @@ def _entry_dtype(codec: Codec) -> np.dtype:
 
 
 def scan_journal(path: Path, number: int, codec: Codec, verify: bool = True) -> Iterator[Column]:
-    """Yield the index entries of one journal, in batches."""
+    """Yield the index entries of one journal, in batches. `number` is its position in the list of journals."""
     found = (struct.pack("<q", offset) + header for offset, header in journal.scan(path, codec, verify))
     while data := b"".join(itertools.islice(found, _ENTRIES_IN_A_BATCH)):
         batch = np.frombuffer(data, np.dtype([("offset", "<i8"), ("header", codec.header), ("check", "<u4")]))
@@ -99,6 +99,7 @@ class IndexBuilder:
         self._entries["key"] = keys
 
     def add(self, batch: Column) -> None:
+        """Enter each of these entries in the row that has its key, unless that row has a better one."""
         batch = batch[np.lexsort((batch["finished"], batch["status"] == DONE))]
         place = np.minimum(self._sorted.searchsorted(batch["key"]), len(self._sorted) - 1)
         ours = self._sorted[place] == batch["key"]

@@ -31,6 +31,7 @@ def scan(path: Path, codec: Codec, verify: bool = True) -> Iterator[tuple[int, b
 
 
 def _next_magic(handle: BinaryIO, position: int, size: int) -> int:
+    """Return where the bytes that start every record next occur, or else the file's size."""
     while position < size:
         handle.seek(position)
         found = handle.read(_SEARCH_BYTES + len(MAGIC)).find(MAGIC)
@@ -41,7 +42,7 @@ def _next_magic(handle: BinaryIO, position: int, size: int) -> int:
 
 
 class Journal:
-    """Appends one worker's records. Each is safe from a killed process at once, and from a crash after a sync."""
+    """Appends one worker's records. Each survives a killed process at once, and a crashed machine after a sync."""
 
     def __init__(self, path: Path, layout: Layout) -> None:
         self._path, self._codec = path, Codec(layout)

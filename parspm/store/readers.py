@@ -1,4 +1,4 @@
-"""Read results from a finished file or from the journals of an unfinished run, through one interface."""
+"""Read results from a finished file or from an unfinished run's journals alike. The package defines the terms."""
 
 import contextlib
 import functools

@@ -20,14 +20,14 @@ from parspm.job.axes import Column
 from parspm.job.layout import Layout
 from parspm.job.outcome import Outcome
 
-MAGIC = b"\x89PSJ"
+MAGIC = b"\x89PSJ"  # starts every record, so that the next one can be found after damage
 _CHECKSUM = struct.Struct("<I")
-_HEADER_FIELDS = (
+_HEADER_FIELDS = (  # each has a name, a NumPy type and a `struct` code
     ("magic", "S4", "4s"),
     ("key", "S16", "16s"),
-    ("length", "<u8", "Q"),
-    ("crc", "<u4", "I"),
-    ("message", "<u4", "I"),
+    ("length", "<u8", "Q"),  # of the payload
+    ("crc", "<u4", "I"),  # of the payload
+    ("message", "<u4", "I"),  # its length in bytes
     ("status", "u1", "B"),
     ("worker", "<i4", "i"),
     ("started", "<f8", "d"),
@@ -61,7 +61,7 @@ class RecordBlock:
 
 
 class Codec:
-    """Encodes and decodes the records of one layout. `header` is a header's dtype; its `rows` count each table's."""
+    """Encodes and decodes the records of one layout. `header` is a header's dtype, with each table's total `rows`."""
 
     #: The release of every record, if the headers do not name one.
     only_release = ""
@@ -74,6 +74,7 @@ class Codec:
         self.header = np.dtype([*fields, ("release", f"S{width}"), ("rows", "<u8", (tables,))])
         self.header_bytes = self._struct.size + _CHECKSUM.size
         before = self.header.fields["length"][1]  # type: ignore[index]
+        # Picks the payload's length and checksum, and the header's checksum, out of a header.
         self._checks = struct.Struct(f"<{before}xQI{self._struct.size - before - struct.calcsize('<QI')}xI")
         self._shapes = [(table.name, table.parts, len(table.columns)) for table in layout.tables]
         self._parts = sum(table.parts for table in layout.tables)

@@ -1,4 +1,4 @@
-"""Give the tasks of an earlier release the keys that they would get today.
+"""Give the tasks of an earlier release the keys (identifying hashes, see `job.naming`) that they would get today.
 
 An output holds its job and its axes, drawn samples included, so it is enough to read that job again.
 """
@@ -43,6 +43,7 @@ def with_current_keys(catalogue: Catalogue, keys: Column, present: JobSource) ->
 
 
 def _with_functions(stored: Any, present: Any) -> Any:
+    """Return the stored job with each placeholder for a Python function replaced by the present job's function."""
     if isinstance(stored, dict) and isinstance(present, dict):
         return {key: _with_functions(value, present.get(key)) for key, value in stored.items()}
     if isinstance(stored, list) and isinstance(present, list) and len(stored) == len(present):
@@ -51,7 +52,7 @@ def _with_functions(stored: Any, present: Any) -> Any:
 
 
 def _version1_hash(job: Job, catalogue: Catalogue) -> str:
-    """Return the hash that version 1 gave the job. It is all that such a file knows of a Python function."""
+    """Return the hash that format version 1 gave the job. It is all that such a file knows of a Python function."""
     equation, studies = job.equation, {type(study): study for study in job.studies}
     observables = [(name, (o.kind, o.species, o.formula)) for name, o in sorted(equation.observables.items())]
     environment = [(name, (v.rate, v.initial)) for name, v in sorted(equation.environment.items())]

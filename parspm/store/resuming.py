@@ -1,4 +1,4 @@
-"""Decide what an output already holds for a job, and refuse to lose any of it."""
+"""Decide what an output already holds for a job, and refuse to lose any of it. The package defines the terms."""
 
 import dataclasses
 import warnings
@@ -115,6 +115,7 @@ def _finished_work(folder: RunFolder, tasks: Tasks) -> _StoredWork:
 
 
 def _with_earlier_points(tasks: Tasks, before: Catalogue) -> Tasks:
+    """Return the tasks with the samples that the earlier run drew, and the swept values that its studies added."""
     job, axes = tasks.job, tasks.axes
     drawn = axis_named(before.axes, SAMPLE)
     if drawn and job.ensemble and job.ensemble.recipe and before.about.get("ensemble_hash") == job.ensemble.recipe:
@@ -144,7 +145,7 @@ def _refuse_loss(folder: RunFolder, earlier: _StoredWork, run: UnfinishedRun) ->
 def _carry_over(folder: RunFolder, earlier: _StoredWork, run: UnfinishedRun) -> None:
     """Move the stored work into the run's journals, so that there is one way to gather, and write the catalogue.
 
-    Until that last step the earlier run stays whole, and ignores the new records as damaged or foreign.
+    Until that last step the earlier run stays whole, and skips the new records, whose checksums or keys it rejects.
     """
     origin, journals, checkpoints = earlier.origin, folder.journals(), folder.checkpoints()
     if isinstance(origin, FileSource):
@@ -166,6 +167,7 @@ def _carry_over(folder: RunFolder, earlier: _StoredWork, run: UnfinishedRun) -> 
 
 
 def _rewrite(folder: RunFolder, records: Iterable[TaskRecord], earlier: _StoredWork, run: UnfinishedRun) -> None:
+    """Write the earlier records into a new journal, with today's keys and in the new run's layout."""
     with replacing(folder.journal(f"earlier-{random_token()}")) as temporary, temporary.open("wb") as handle:
         for key, record in zip(earlier.keys.tolist(), records, strict=True):
             if record.outcome.status != PENDING:

@@ -15,7 +15,7 @@ class Version1Codec(Codec):
     only_release = RELEASE_OF_VERSION_1
 
     def _layout_checksum(self) -> int:
-        return 0
+        return 0  # in version 1, a header's checksum did not depend on the layout
 
 
 def read_layout(stored: Mapping[str, Any]) -> Layout:

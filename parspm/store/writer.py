@@ -28,6 +28,7 @@ from parspm.store.index import Index
 from parspm.store.orders import compared_columns
 from parspm.store.records import RELEASE
 
+#: The columns that say who solved each task, when, and in how long.
 LEDGER = {"worker": "i4", "started": "f8", "seconds": "f8", "release": RELEASE.str}
 # What HDF5 adds to a string of variable length: its reference, its header in the heap, and padding.
 _BYTES_BESIDE_TEXT = 40
@@ -38,7 +39,7 @@ _SPARE_BYTES_PER_ROW, _SPARE_BYTES = 100, 1 << 17  # room for inputs and HDF5's 
 
 @dataclass(frozen=True)
 class Slab:
-    """Holds the rows from `start` that one writer fills, and where their entries begin in each table."""
+    """Holds the rows from `start` that one writer fills: their `index` in the journals, and each table's offset."""
 
     start: int
     index: Index
