@@ -16,7 +16,7 @@ _TIME_ROUNDING = 1e-11  # times that differ by less than this share are the same
 
 @dataclass(frozen=True)
 class _OscillationTest:
-    """Decides from its time series whether a task without a verdict oscillates."""
+    """Holds the thresholds by which a time series oscillates, for a task whose column `state` does not tell."""
 
     late_share: float = 0.25  # only this last part of the run counts, when transients have had time to fade
     fewest_crossings: int = 4  # of the middle of the range: two whole periods
@@ -47,7 +47,7 @@ def with_extremes(results: TaskTable, outcome: Outcome, name: str) -> tuple[Floa
     """
     layout, (samples,) = results.catalogue.layout, outcome.tables["series"]
     times, values = samples[:, 0], samples[:, layout.series.index(name)]
-    for turns in outcome.tables.get("series_extremes", ()):
+    for turns in outcome.tables.get("series_extremes", ()):  # columns: time, result's index, value
         own = turns[turns[:, 1] == layout.table("series_extremes").labels["column"].index(name)]
         times, values = np.append(times, own[:, 0]), np.append(values, own[:, 2])
     times, first = np.unique(times, return_index=True)
@@ -63,7 +63,7 @@ def with_extremes(results: TaskTable, outcome: Outcome, name: str) -> tuple[Floa
 
 
 def ranges_of(results: TaskTable, name: str, rows: Column) -> CycleRanges:
-    """Return the ranges at `rows`, which rise: from a verdict's own statistics, or else from the series."""
+    """Return the ranges of the tasks in `rows`, which rise: from their stored statistics, or else from the series."""
     layout, found = results.catalogue.layout, np.full((3, len(rows)), np.nan)
     states = results.column("state")[rows] if layout.has_verdicts else np.full(len(rows), "unsettled")
     is_periodic = states == "periodic"

@@ -12,7 +12,7 @@ _NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
 
 
 def as_html(results: TaskTable) -> str:
-    *messages, tally = remarks(results)
+    *messages, tally = remarks(results)  # failures and warnings, then the count of each status
     part = excerpt_of(results, _MOST_ROWS)
     facts = [f"{axis.name} ({len(axis):,} values)" for axis in results.catalogue.axes]
     facts = [f"Varies {' × '.join(facts)}."] if facts else []

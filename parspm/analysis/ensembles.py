@@ -13,7 +13,7 @@ from parspm.job.axes import SAMPLE, Column
 from parspm.job.outcome import DONE, STATUSES
 
 _RESAMPLES, _RESAMPLES_AT_ONCE = 999, 100  # the usual size of a percentile bootstrap, in batches that bound its memory
-_SETTLED = ("stationary", "extinct")
+_SETTLED = ("stationary", "extinct")  # long-run states in which the results no longer change
 
 
 def _ensemble_rows(results: TaskTable, where: Where) -> Column:
@@ -47,6 +47,7 @@ def bands_of(results: TaskTable, name: str, quantiles: Sequence[float], where: W
 
 
 def sensitivity_of(results: TaskTable, name: str, confidence: float, where: Where) -> dict[str, Any]:
+    """Return the Sobol indices of the column `name`, over the ensemble that `where` selects."""
     if results.about["ensemble"] != "sensitivity":
         raise InputError('sensitivity indices need an [ensemble] with method = "sensitivity"')
     parameters = list(next(axis for axis in results.catalogue.axes if axis.name == SAMPLE).columns)
@@ -66,6 +67,7 @@ def sobol_indices(values: Floats, dimensions: int, confidence: float) -> dict[st
 
     if missing := np.count_nonzero(~np.isfinite(values)):
         raise InputError(f"{missing:,} task(s) have no value, and leaving them out would bias the indices")
+    # Each base point has the results at A, at B, and at A with each parameter in turn taken from B.
     design = values.reshape(-1, dimensions + 2).T[:, None]
 
     def indices(chosen: Any) -> Floats:

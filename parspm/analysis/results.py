@@ -45,6 +45,7 @@ class Results(TaskTable):
         return as_html(self)
 
     def table(self) -> "pd.DataFrame":
+        """Return all columns, with one row for each task."""
         table = _frame(self.columns())
         for name in self.catalogue.layout.whole_numbers:
             if (table[name] == MISSING).any():
@@ -80,11 +81,11 @@ class Results(TaskTable):
         return outcome
 
     def measure(self, row: int = 0, species: str | None = None) -> Population:
-        """Return a task's final state: that of one species, or of all together."""
+        """Return a task's final population: that of one species, or of all together."""
         return population(self._finished_outcome(row, "final").measures(), self.catalogue.layout, species)
 
     def snapshots(self, row: int = 0, species: str | None = None) -> dict[float, Population]:
-        """Return the states at those of `output.times` that the task reached."""
+        """Return the populations at those of `output.times` that the task reached."""
         return self._finished_outcome(row, "snapshots").snapshots(self.catalogue.layout, species)
 
     def peaks(self, row: int = 0, species: str | None = None) -> Population:

@@ -1,4 +1,4 @@
-"""Summarise a result at a glance, for the terminal and the notebook alike."""
+"""Summarise a result at a glance. A task's verdict is how it ends: its long-run `state` and its number of `peaks`."""
 
 import math
 from collections import Counter
@@ -45,7 +45,7 @@ def as_cells(values: Column, digits: int) -> list[str]:
 
 
 def excerpt_of(results: TaskTable, most: int) -> Excerpt:
-    """Choose up to `most` rows: the ends, both sides of each change, the first failures, and others between."""
+    """Choose up to `most` rows: the ends, both sides of each change of verdict, the first failures, and others."""
     inputs = [name for axis in results.catalogue.axes for name in axis.columns]
     names, rows = _columns_by_interest(results, inputs), _informative_rows(results, most)
     if is_whole := len(rows) == len(results):
@@ -85,9 +85,9 @@ def _columns_by_interest(results: TaskTable, inputs: Sequence[str]) -> list[str]
     pooled, own = zip(*moments, strict=True)
     if len(results) > 1:  # a table has room for few columns, so those that the job named go before the moments
         first += [name for name in layout.converging if name not in (*pooled, *own, "growth_rate")]
-    lesser = {*own, *(f"{name}_{kind}" for name in layout.scalars for kind in ("error", "mean", "min", "max"))}
+    secondary = {*own, *(f"{name}_{kind}" for name in layout.scalars for kind in ("error", "mean", "min", "max"))}
     others = [name for name in names if name not in first]
-    others.sort(key=lambda name: (name in lesser, name in _LAST_COLUMNS))
+    others.sort(key=lambda name: (name in secondary, name in _LAST_COLUMNS))
     return [*inputs, *(name for name in dict.fromkeys(first) if name in names), *others]
 
 
@@ -111,7 +111,7 @@ def _is_constant(results: TaskTable, name: str) -> bool:
 
 def _distinct_cells(values: Column) -> list[str]:
     """Format values with as many digits as it takes to tell them apart."""
-    choices = (as_cells(values, digits) for digits in (DIGITS, 9, 12, 17))
+    choices = (as_cells(values, digits) for digits in (DIGITS, 9, 12, 17))  # 17 tell any two doubles apart
     return next((cells for cells in choices if len(set(cells)) == len(set(values.tolist()))), as_cells(values, DIGITS))
 
 
@@ -132,7 +132,7 @@ def _without_rounding(columns: Mapping[str, Column], inputs: Sequence[str], t_st
 
 
 def _rows_around_changes(results: TaskTable) -> tuple[Column, Column]:
-    """Return the rows on either side of each change along the scanned parameter, passing over unsettled tasks."""
+    """Return the rows on either side of each change of verdict along the sweep, passing over unsettled tasks."""
     catalogue = results.catalogue
     if not catalogue.layout.has_verdicts or not any(axis.name in catalogue.inputs for axis in catalogue.axes):
         return np.empty(0, int), np.empty(0, int)

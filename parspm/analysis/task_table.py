@@ -17,7 +17,7 @@ from parspm.store.readers import ResultSource
 if TYPE_CHECKING:
     import pandas as pd
 
-#: Values of some axes, by name.
+#: Selects tasks by the values of some of the job's axes, such as swept parameters, by name.
 Where = Mapping[str, Any] | None
 # These tables are read together with the one that is asked for.
 _COMPANION_TABLES = {
@@ -45,7 +45,7 @@ class TaskTable:
 
     @property
     def names(self) -> list[str]:
-        """Return the table's columns."""
+        """Return the names of the table's columns."""
         return column_names(self.catalogue)
 
     def counts(self) -> dict[str, int]:
@@ -108,7 +108,7 @@ class TaskTable:
         return (outcome for row, outcome in found if row in wanted)
 
     def rows_of(self, name: str, row: int | None = None) -> "pd.DataFrame":
-        """Return the rows of one of the studies' tables for one task or all, after the varied parameters."""
+        """Return the rows of one of the studies' tables for one task or all, with the varied parameters in front."""
         layout = self.catalogue.layout
         if not layout.has_table(name):
             raise InputError(f"there is no table {name!r}.{suggestion(name, (table.name for table in layout.tables))}")

@@ -10,7 +10,7 @@ from parspm.store.catalogue import Catalogue
 
 
 def scanned_parameter(catalogue: Catalogue, parameter: str | None) -> str:
-    """Return the given parameter, or else the refined one, or else the first that is no solver setting."""
+    """Return the given parameter, or else that of `stationary.refine`, or else the first that is no solver setting."""
     swept = [axis.name for axis in catalogue.axes if axis.name in catalogue.inputs]
     if not swept:
         raise InputError("transitions need a parameter in [sweep]")
