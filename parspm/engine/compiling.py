@@ -10,18 +10,18 @@ from parspm.job.tasks import Tasks
 
 
 class _Announcement(event.Listener):
-    """Speak at numba's first pass. Loading from the cache runs none."""
+    """Tells the user when numba starts its first compiler pass. Loading from the cache runs none."""
 
     def __init__(self, progress: Progress) -> None:
-        self._progress, self._has_spoken = progress, False
+        self._progress, self._has_announced = progress, False
 
     def on_start(self, _: Any) -> None:
-        if not self._has_spoken:
-            self._has_spoken = True
+        if not self._has_announced:
+            self._has_announced = True
             self._progress.say_on_terminal("compiling the model, which later runs will reuse (Ctrl-C stops)")
 
     def on_end(self, _: Any) -> None:
-        """Do nothing."""
+        """Do nothing; numba requires this method."""
 
 
 def compile_tasks(tasks: Tasks, progress: Progress) -> None:

@@ -84,6 +84,7 @@ def _mpiexec() -> str | None:
 
 
 def _check_launcher() -> Diagnosis:
+    """Start two ranks with mpiexec, and check that they share one MPI world."""
     launcher = _mpiexec()
     if not launcher:
         remedy = "Put your MPI's bin folder on the PATH, or use srun."

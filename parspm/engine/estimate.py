@@ -77,16 +77,16 @@ class _TimeIsUp(Exception):
 class _Stopwatch(Supervisor):
     """Notes the time, step and number of particles at each poll, and ends the trial when its time is up.
 
-    Work that cannot be projected is given `patience` seconds to finish.
+    Work without a known number of steps cannot be projected, and is given `patience` seconds to finish.
     """
 
     def __init__(self, patience: float) -> None:
         self.began, self._patience = time.perf_counter(), patience
-        self.marks: list[tuple[float, int, int]] = []
+        self.marks: list[tuple[float, int, int]] = []  # the seconds, step and particles at each poll
         self.simulation: RunningSimulation | None = None
 
     def poll(self, state: Callable[[], State], simulation: RunningSimulation | None = None) -> None:
-        if simulation is None or simulation.step > simulation.schedule.grid.steps:  # off any schedule
+        if simulation is None or simulation.step > simulation.schedule.grid.steps:  # no known steps are left
             if time.perf_counter() - self.began > self._patience:
                 self.simulation = None
                 raise _TimeIsUp
@@ -134,6 +134,7 @@ def check(job: JobLike, overrides: Mapping[str, Any] | None = None) -> Estimate:
     size += text_overhead(Catalogue(tasks.axes, tasks.job.layout, {}))
 
     def total(measured: Any) -> float:
+        """Sum a quantity over all tasks, interpolating it between the tried classes on logarithmic scales."""
         return float(members @ np.exp(np.interp(np.log(classes), np.log(classes[tried]), np.log(measured))))
 
     notes += _caveats(tasks.job, cut_short=False)
@@ -164,7 +165,7 @@ def _trials(tasks: Tasks, rows: list[int], notes: list[str]) -> list[tuple[float
 
 
 def _warm_trial(tasks: Tasks, row: int, notes: list[str]) -> tuple[float, float, float]:
-    """Repeat a trial that paid for what later tasks reuse: one that imported or compiled anything, or a short one."""
+    """Make a trial, and repeat it if one-off costs may dominate: it imported or compiled anything, or was short."""
     loaded, first_notes = (len(sys.modules), cache.functions_used()), list[str]()
     found = _trial(tasks, row, first_notes)
     if found[0] < _BUDGET.repeat_below_seconds or loaded != (len(sys.modules), cache.functions_used()):
@@ -193,6 +194,6 @@ def _trial(tasks: Tasks, row: int, notes: list[str]) -> tuple[float, float, floa
         particle_values = (job.equation.axes + 1) * kept * (1 + len(job.layout.times))
         series_values = len(watch.simulation.schedule.kept) * len(job.layout.series)
         growth = max(population / (watch.marks[-1][2] + COST_MODEL.step_overhead) - 1, 0)
-        return seconds, 8 * (particle_values + series_values), watch.simulation.footprint * growth
+        return seconds, 8 * (particle_values + series_values), watch.simulation.footprint * growth  # 8 bytes a value
     seconds = time.perf_counter() - watch.began
     return seconds, len(Codec(job.layout).encode(TaskRecord(task.key, outcome))), 0

@@ -1,4 +1,4 @@
-"""Gather the journals into the result file."""
+"""Gather the journals, which are the workers' own files of finished tasks, into the result file."""
 
 import errno
 from pathlib import Path
@@ -44,6 +44,8 @@ def _write_alone(path: Path, catalogue: Catalogue, index: Index | None) -> None:
 
 
 def _write_together(backend: Backend, path: Path, catalogue: Catalogue, index: Index | None) -> None:
+    """Let each rank write the numbers of its slab (a range of rows) through `mpio`, and then rank 0 all texts."""
+
     def lay_out() -> list[writer.Slab]:
         assert index
         writer.lay_out(path, catalogue, index)

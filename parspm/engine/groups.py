@@ -10,9 +10,10 @@ class Groups:
     """Groups neighbouring ranks, which mostly share a node. The first of each serves the rest, and asks rank 0."""
 
     def __init__(self, ranks: int) -> None:
-        self._ranks, self._size = ranks, max(_LEAST_IN_A_GROUP, math.isqrt(ranks))
+        self._ranks, self._size = ranks, max(_LEAST_IN_A_GROUP, math.isqrt(ranks))  # √n balances relays and rank 0
 
     def server(self, rank: int) -> int:
+        """Return the rank that this one asks for tasks."""
         return rank - rank % self._size if rank % self._size else 0
 
     def members(self, rank: int) -> list[int]:

@@ -12,17 +12,17 @@ from parspm.numerics.golden_ratio import GOLDEN
 # estimate without holding up the end.
 _FRACTION = 1 / 4
 _MOST_IN_A_CHUNK = 2000  # keeps a message small; the cost of asking is negligible by then
-_MOST_INTERLEAVED = 1 << 17  # in a larger sweep neighbours stay together, so that the gather reads in runs
+_MOST_INTERLEAVED = 1 << 17  # in a larger sweep neighbours stay together, so their results are read back in sequence
 
 
 def longest_first(rows: Integers, costs: Floats) -> Integers:
     """Order rows by falling cost. Ties follow a golden-ratio sequence, to spread a sweep's costly corner."""
-    run = 1 + len(costs) // _MOST_INTERLEAVED
+    run = 1 + len(costs) // _MOST_INTERLEAVED  # so many neighbouring rows stay together
     return rows[np.lexsort((rows // run * GOLDEN % 1, -costs[rows]))]
 
 
 class Queue:
-    """Hands out `rows`, longest first, in chunks that shrink towards the end (guided self-scheduling)."""
+    """Hands out tasks' `rows`, costliest first, in chunks that shrink towards the end (guided self-scheduling)."""
 
     def __init__(self, rows: Integers, costs: Floats, workers: int) -> None:
         rows = longest_first(rows, costs)
@@ -38,6 +38,7 @@ class Queue:
         """Return the next chunk, which is empty when no task is left."""
         if self._returned:
             return self._returned.popleft()
+        # The chunk ends where it would cost more than its share, but has one task at least.
         start, spent = self._next, self._cumulative_cost[self._next]
         most = min(start + _MOST_IN_A_CHUNK, len(self._rows))
         target = spent + self._share * (self._cumulative_cost[-1] - spent)

@@ -1,4 +1,4 @@
-"""Run a job from its file to its result."""
+"""Run a job from its file to its result. `parspm.store` defines journals, records and the catalogue."""
 
 import contextlib
 import os
@@ -66,7 +66,11 @@ def run(
 
 
 class Run:
-    """Takes one run through its steps, on all ranks together. Only rank 0 holds the claim and the index."""
+    """Takes one run through its steps, on all ranks together.
+
+    Only rank 0 holds the claim (the lock on the output) and the index of the journals. A `token` is a random text that
+    starts the names of this run's journals. A part is one element of a SLURM job array.
+    """
 
     def __init__(self, backend: str, workers: int | None, progress: bool) -> None:
         self._choice, self._shown = (backend, workers), progress
@@ -197,6 +201,7 @@ class Run:
         raise Stopped(f"the journals in {self.folder.path} keep losing records; check the file system")
 
     def _index_journals(self) -> IndexBuilder | None:
+        """Scan the journals, shared among all ranks, and return their index on rank 0."""
         backend, files = self.backend, self.backend.first(self.folder.journals)
         codec = Codec(self.tasks.job.layout)
         builder = IndexBuilder(self._run.keys, files, codec) if self._run else None
@@ -237,7 +242,7 @@ class Run:
             raise
 
     def _share_tasks(self) -> None:
-        """Give the other ranks rank 0's tasks, with its very samples."""
+        """Give the other ranks rank 0's tasks, with exactly the samples that it drew."""
         if self.backend.size > 1:
             shared = self.backend.first(lambda: self.tasks.recipe)
             self.tasks = self.backend.each(lambda: tasks_again(*shared) if self.backend.rank else self.tasks)

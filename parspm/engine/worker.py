@@ -1,4 +1,4 @@
-"""Solve tasks within their limits, checkpoint them, and journal them. Every back end's workers do this."""
+"""Solve tasks within their limits, checkpoint them, and append each outcome to the worker's own file, its journal."""
 
 import time
 from collections.abc import Callable

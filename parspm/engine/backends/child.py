@@ -15,9 +15,9 @@ from parspm.engine.worker import Assignment, Worker
 from parspm.errors import InputError, Stopped
 from parspm.studies import tasks_again
 
-# The run's status: whether to stop, and how many idle cores each busy worker may borrow.
+# Indices into the run's status: whether to stop, and how many idle cores each busy worker may borrow.
 STOP, SPARE_CORES = range(2)
-# A slot's status: the row that is being solved there, or IDLE; when that began; and the tasks finished so far.
+# Indices into a slot's status: the task that is being solved there, or IDLE; when it began; and how many are finished.
 ROW, BEGAN, FINISHED = range(3)
 IDLE = -1
 _PARENT_CHECK_SECONDS = 0.2  # a waiting worker ends this soon after its parent dies
@@ -32,11 +32,11 @@ class SharedStatus:
 
     @staticmethod
     def size(slots: int) -> int:
-        return 8 * (2 + 3 * slots)
+        return 8 * (2 + 3 * slots)  # bytes: two doubles for the run, and three for each slot
 
 
 def serve(assignment: Assignment, number: int, slot: int, status: SharedStatus, pipe: Connection, parent: int) -> None:
-    """Solve the chunks that come through the pipe. Answer each with None, or with the error that ended it."""
+    """Solve the chunks (lists of tasks' rows) from the pipe. Answer each with None, or the error that ended it."""
     own, run = status.slots[slot], status.run
     worker = Worker(
         assignment, number, lambda: bool(run[STOP]) or os.getppid() != parent, lambda: int(run[SPARE_CORES])

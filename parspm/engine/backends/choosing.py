@@ -51,6 +51,7 @@ def _mpi_backend_if_launched() -> Backend | None:
 
 
 def _start_mpi_backend(launch: Launch, insisted: bool) -> Backend:
+    """Initialise MPI, and refuse a launcher that does not match it. `insisted` says that the user asked for MPI."""
     started = str(launch.size) if launch.is_exact else f"at least {launch.size}"
     mpi = _load_mpi(started)
     library = library_name(mpi.Get_library_version())

@@ -1,4 +1,4 @@
-"""Let ranks pull chunks of tasks from rank 0, and pass a stop on to them all.
+"""Let ranks pull chunks (lists of tasks' rows) from rank 0, and pass a stop on to them all.
 
 Rank 0 alone could not answer thousands of ranks. So they form groups, and the first of each relays the requests of its
 group, as many in one message as have come since the last. A relay holds no tasks in reserve, so the load is balanced as
@@ -24,7 +24,7 @@ _POLL_SECONDS = 0.001  # a server's sleep: short beside a chunk, yet it leaves t
 _STOP_CHECK_SECONDS = 0.02  # a stop seems immediate, and looking for it costs short tasks nothing
 _SECONDS_BETWEEN_REPORTS = 0.5  # often enough for a progress bar
 # Messages towards rank 0 carry the number of tasks finished since the last, and of chunks that are wanted.
-_ASK, _REPORT, _ABANDON, _LEAVE = range(4)
+_ASK, _REPORT, _ABANDON, _LEAVE = range(4)  # want chunks; only count; stop everyone; this rank is done
 # Messages away from rank 0 carry a list of chunks.
 _CHUNKS, _STOP, _LEAVE_GRANTED = range(4, 7)
 _DISPATCH = 1  # the tag of all these messages
@@ -56,15 +56,18 @@ class _Server(abc.ABC):
     def _serve(self) -> None: ...
 
     @abc.abstractmethod
-    def _request(self, rank: int, chunks: int) -> None: ...
+    def _request(self, rank: int, chunks: int) -> None:
+        """Handle a rank's request for this many chunks."""
 
     @abc.abstractmethod
-    def count(self, tasks: int) -> None: ...
+    def count(self, tasks: int) -> None:
+        """Note that so many more tasks are finished."""
 
     def is_stopping(self) -> bool:
         return self._is_stopping
 
     def leave(self, complete: bool) -> None:
+        """Wait until all members have left. If this rank's work is not `complete`, tell them to stop."""
         if not complete:
             self._is_stopping = True
         while self._thread.is_alive():
@@ -108,7 +111,7 @@ class Dispatcher(_Server):
 
     def __init__(self, communicator: Any, members: list[int], queue: Queue, progress: Progress) -> None:
         self._queue, self._progress = queue, progress
-        self._first: list[int] | None = queue.take()
+        self._first: list[int] | None = queue.take()  # kept for rank 0 itself
         super().__init__(communicator, members)
 
     def take(self) -> list[int]:

@@ -27,7 +27,7 @@ from parspm.errors import Stopped
 
 _GRACE_SECONDS = 5.0  # a worker has so long to notice its time limit by itself, before it is killed
 _GRACE_SECONDS_AT_STOP = 30.0  # longer, since it must also save a checkpoint
-_MOST_IDLE_DEATHS = 3  # for each slot; more deaths outside any task show that replacing workers is futile
+_MOST_DEATHS_OUTSIDE_TASKS = 3  # for each slot; more show that replacing workers is futile
 _POLL_SECONDS = 0.1  # often enough for progress and signals
 
 
@@ -88,7 +88,7 @@ class _Child:
             self.pipe.send_bytes(cloudpickle.dumps(fields))
 
     def give(self, chunk: list[int]) -> None:
-        """Send the worker a chunk. An empty one dismisses it."""
+        """Send the worker a chunk, which is a list of tasks' rows. An empty one dismisses it."""
         self.chunk, self._finished_before = chunk, int(self.state[child.FINISHED])
         with contextlib.suppress(ConnectionError):
             self.pipe.send(chunk)
@@ -111,7 +111,7 @@ class _Child:
 
 
 class _Pool:
-    """Keeps a worker in every slot until the queue is empty or the run must stop."""
+    """Keeps a worker in every slot (a place in `child.SharedStatus`) until the queue is empty or the run must stop."""
 
     def __init__(self, assignment: Assignment, queue: Queue, shared: int, numbers: Iterator[int], cores: int) -> None:
         self._assignment, self._queue, self._numbers, self._cores = assignment, queue, numbers, cores
@@ -172,6 +172,7 @@ class _Pool:
             worker.give([] if self._error else self._queue.take())
 
     def _replace_dead(self, worker: _Child, code: int) -> None:
+        """Record as failed the task in which a worker died, queue the rest of its chunk again, and start another."""
         rows, seconds = worker.unfinished(), worker.busy_seconds()
         if not rows or self._error or SIGNALS.received:
             return
@@ -187,7 +188,7 @@ class _Pool:
             worker.state[child.FINISHED] += 1
         else:
             self._idle_deaths += 1
-            if self._idle_deaths > _MOST_IDLE_DEATHS * len(self._status.slots):
+            if self._idle_deaths > _MOST_DEATHS_OUTSIDE_TASKS * len(self._status.slots):
                 self._stop(Stopped(f"worker processes keep dying outside any task; the last {how}"))
         self._queue.give_back(rows)
         self._fill_slot(worker.slot)

@@ -1,4 +1,4 @@
-"""Solve on MPI ranks."""
+"""Solve on MPI ranks. `serial.Backend` says what each method does."""
 
 import contextlib
 import functools
@@ -18,7 +18,7 @@ from parspm.engine.queue import Queue
 from parspm.engine.worker import Assignment, Worker
 from parspm.errors import InputError, ParspmError, Stopped
 
-_BULK_TAG = 2  # a tag apart from those of dispatching
+_BULK_TAG = 2  # for `scatter` and `funnel`; `dispatch` uses tag 1
 # Polling backs off, in seconds: a short wait adds little delay, and a long one uses little of the processor.
 _FIRST_PAUSE, _PAUSE_GROWTH, _LONGEST_PAUSE = 1e-5, 1.3, 0.005
 
@@ -44,7 +44,7 @@ class Ranks(Backend):
         waiting, pause = self.communicator.Ibarrier(), _FIRST_PAUSE
         while not waiting.Test():
             time.sleep(pause := min(_PAUSE_GROWTH * pause, _LONGEST_PAUSE))
-        # All raise the error of the lowest rank that knows a cause, before that of one which was only told to stop.
+        # All raise one error: the lowest rank's among those with a cause (0), or else told to stop (1). 2 is no error.
         was_told_to_stop = isinstance(error, Stopped) and not error.signal
         _, culprit = self.communicator.allreduce((2 if error is None else int(was_told_to_stop), self.rank), op=MPI.MIN)
         failure = self.communicator.bcast(_picklable(error) if culprit == self.rank else None, root=culprit)

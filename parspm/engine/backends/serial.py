@@ -42,7 +42,7 @@ class Backend:
             consume(item)
 
     def solve(self, assignment: Assignment, queue: Queue | None, progress: Progress) -> None:
-        """Work through the queue, which rank 0 holds."""
+        """Solve all tasks in the queue, which rank 0 holds."""
         assert queue is not None
         with contextlib.closing(Worker(assignment, 0)) as worker:
             while chunk := queue.take():

@@ -78,7 +78,7 @@ def most_array_elements() -> int | None:
 
 
 def submission_folder(output: str | os.PathLike[str]) -> Path:
-    """Return the folder for the scripts, the logs and the frozen job of an output."""
+    """Return the folder for the scripts, the logs and the copy of the job that are made for an output."""
     return Path(f"{os.path.realpath(output)}.slurm")
 
 
@@ -109,7 +109,7 @@ def cancel(output: str | os.PathLike[str]) -> list[str]:
     if not jobs:
         raise InputError(f"no job was submitted for {output}")
     queued = {job.id.partition("_")[0] for job in status(output)}
-    # The gather goes first, or the end of its array would start it.
+    # The job that gathers an array's results goes first, or the end of the array would start it.
     cancelled = [job for job in reversed(jobs) if job.id in queued]
     for job in cancelled:
         slurm("scancel", job.id, cluster=job.cluster)

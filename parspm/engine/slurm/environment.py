@@ -13,7 +13,7 @@ _KEPT_SETTINGS = (
     *("SLURM_MPI_TYPE", "SLURM_PMIX_DIRECT_CONN", "SLURM_PMIX_DIRECT_CONN_UCX", "SLURM_PMIX_TIMEOUT"),
 )
 # Other SBATCH_ variables stay as defaults, since sites hand out accounts and partitions in them. What was asked for
-# goes on sbatch's command line, which outranks them. These few have no opposite there.
+# goes on sbatch's command line, which outranks them. No option can undo these few; the PMI_ ones belong to a launcher.
 _DROPPED_NAMES = ("SBATCH_ARRAY_INX", "SBATCH_WAIT", "SBATCH_ERROR", "SBATCH_NO_REQUEUE", "PMI_FD", "PMI_PORT")
 
 

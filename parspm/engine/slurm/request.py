@@ -1,4 +1,4 @@
-"""Read what to ask SLURM for: from the user's site file, then the job's `[slurm]` table, then flags."""
+"""Read what to ask SLURM for: from the user's site file (a cluster's defaults), then `[slurm]`, then flags."""
 
 import os
 import re
@@ -33,6 +33,7 @@ class Request:
     """Holds what to ask SLURM for. `warning` is the seconds between its signal and the time limit.
 
     `requeue` is how often to go on after that, and `throttle` the most elements of an array that may run at once.
+    `tasks` counts ranks or elements, not the job's tasks. `setup` has shell lines to run first.
     """
 
     mode: str = "mpi"
@@ -59,7 +60,7 @@ def read_request(table: Section, flags: Mapping[str, Any], site_file: Path | Non
     request = Request(**found)
     if request.mode == "array" and request.nodes:
         raise InputError("'nodes' has no meaning for an array: SLURM places each of its 'tasks' elements")
-    # From a file it is a default for arrays, which a flag for the mode may have set aside.
+    # Only the flag is refused: a throttle in a file is a default for arrays, and a flag may have changed the mode.
     if request.mode != "array" and flags.get("throttle"):
         raise InputError("'throttle' limits the elements of an array that run at once, so it needs mode = 'array'")
     if request.time and 0 < _seconds(request.time) < request.warning + _SIGNAL_EARLINESS:

@@ -34,7 +34,7 @@ def array_size(request: Request, tasks: int) -> int:
 def batch_scripts(
     request: Request, job: Sequence[str], output: Path, logs: Path, tasks: int, retry_failed: bool
 ) -> list[Script]:
-    """Return one script, or an array's and then its gather's. `job` holds the arguments that name the job."""
+    """Return one script, or an array's and then one that gathers its results. `job` has the arguments naming it."""
     if "\\" in str(logs):
         raise InputError(f"SLURM cannot name a log under {excerpt(str(logs), 200)}, which has a backslash")
     run = shlex.join(
@@ -71,8 +71,9 @@ def _launcher(request: Request, count: int | None) -> str:
 
 
 def _script(request: Request, name: str, shape: Sequence[str], command: str, lines: Sequence[str] = ()) -> Script:
+    """Assemble a script. `shape` has the options for its size and log, and `lines` go before the site's set-up."""
     chosen = [f"--{key}={value}" for key in ("time", "partition", "account") if (value := getattr(request, key))]
-    fixed = [f"--signal=B:USR1@{request.warning}", "--requeue", "--open-mode=append"]
+    fixed = [f"--signal=B:USR1@{request.warning}", "--requeue", "--open-mode=append"]  # B: to the batch shell
     options = [f"--job-name={name}", *shape, *chosen, *fixed, *request.options]
     # Only through exec does the warning signal reach the ranks under every launcher.
     body = ["set -e", _FORGET_STEP, *lines, *request.setup, f"exec {command}"]

@@ -1,4 +1,4 @@
-"""Check a job, freeze it, and queue it."""
+"""Check a job, freeze it (copy it with its data files), and queue it."""
 
 import contextlib
 import dataclasses
@@ -75,7 +75,7 @@ def submit(
         for script in scripts:
             with _explaining_limits():
                 commands.slurm("sbatch", "--test-only", *script.options, script=script.text)
-        # Held until the ids are recorded, so that two submissions cannot both pass. The queued job waits for it.
+        # Lock the output until the ids are recorded, so that two submissions cannot both pass. The queued job waits.
         running.claim(Role.TURN)
         _refuse_if_queued(target)
         if not running.prepare(overwrite, retry_failed):
