@@ -1,4 +1,4 @@
-"""Draw equilibria: branches, their peaks, special points over two parameters, and who can invade whom."""
+"""Draw equilibria along the followed parameter (`equilibria.follow` or `trait`), and who can invade whom."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,7 @@ _INVASION_COLOUR = "#9ecae1"
 _LABEL_SIZE = 0.05, 0.03  # as shares of the frame; points closer than this would have overlapping labels
 _MOST_CURVE_JUMP = 0.2  # of the parameter's range; special points further apart may lie on different curves
 _MOST_RESIDENT_GAP = 0.06  # of the trait's range; a wider gap between residents means that none is stable there
-_ON_DIAGONAL, _LEAST_RATIO = 1e-9, 1e-3  # these keep the slope of log(1 + fitness) finite
+_ON_DIAGONAL, _LEAST_RATIO = 1e-9, 1e-3  # least gap to the resident, and least 1 + fitness: keep the slopes finite
 _PIXELS = 400  # along each side of an invasibility plot, enough for smooth borders
 
 
@@ -40,7 +40,10 @@ def _numbers(column: Any) -> Any:
 
 
 def _runs_of_equal_stability(order: Any, states: Any, specials: Any, names: list[str]) -> Iterator[tuple[str, Any]]:
-    """Yield runs of points of equal stability. A special point belongs to the runs on both of its sides."""
+    """Yield each stretch of a branch with one stability, in the columns `names`. Special points belong to both sides.
+
+    `order` lists each branch's points in turn, as indices into the equilibria (`states`) or the `specials`.
+    """
     for _, branch in order.groupby("branch"):
         run, style = list[Any](), ""
         for state, special in zip(_numbers(branch["equilibrium"]), _numbers(branch["bifurcation"]), strict=True):
@@ -71,7 +74,7 @@ def _mark_special_points(ax: Any, points: Sequence[tuple[str, float, float]], be
         labels.setdefault(next(near, (x, y)), []).append(kind)
     for (x, y), kinds in labels.items():
         text = ", ".join(kind + (f" ×{count}" if count > 1 else "") for kind, count in Counter(kinds).items())
-        goes_right = below or in_frame((x, y))[0] < 0.2
+        goes_right = below or in_frame((x, y))[0] < 0.2  # or it would leave the frame on the left
         shift = (7, -13) if goes_right else (-6, 6)
         style = {"textcoords": "offset points", "fontsize": "small", "ha": "left" if goes_right else "right"}
         ax.annotate(text, (x, y), shift, zorder=5, **style)
@@ -159,7 +162,7 @@ def curves(ax: Any, view: View) -> None:
     ]
     reach = np.concatenate([view.results.rows_of("equilibria", row)[parameter] for row in view.rows.tolist()])
     handles, heights = [], y[order]
-    for table in (0, 1):
+    for table in (0, 1):  # the bifurcations, then the singular strategies
         for k, kind in enumerate(sorted({kind for task in tasks for kind in task[table]["type"]})):
             colour, marker = (f"C{k}", "*") if table else (_COLOURS[kind], _MARKERS[kind])
             style: dict[str, Any] = {"color": colour, "marker": marker}
@@ -185,7 +188,7 @@ def invasibility(ax: Any, view: View) -> None:
         raise InputError("this figure needs [equilibria] with `trait`, and residents that can persist")
     mutants = np.unique(pairs["mutant"])
     residents = pairs["resident"].to_numpy()[:: len(mutants)]
-    fitness = pairs["fitness"].to_numpy().reshape(-1, len(mutants))
+    fitness = pairs["fitness"].to_numpy().reshape(-1, len(mutants))  # a mutant's lifetime offspring, less 1
     # Fitness over the distance from the resident is smooth across the diagonal, where fitness itself has a zero.
     with np.errstate(all="ignore"):
         gaps = mutants - residents[:, None]

@@ -1,4 +1,8 @@
-"""Turn particles into smooth densities, for drawing."""
+"""Turn particles into smooth densities, for drawing.
+
+Each particle first gets a cell (`measures.readout`). Ripples are the spurious oscillations from cell to cell that this
+leaves where particles are unevenly placed.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,7 +33,7 @@ class _RippleFilter:
 
     widths: tuple[float, ...] = (2.0, 4.0, 8.0)  # in cells; each is used only where those before it leave ripples
     fewest_cells: int = 17  # the narrowest fit spans so many
-    least_bend: float = 3e-3  # relative to the density; less is under a pixel
+    least_bend: float = 3e-3  # a second difference, relative to the density; less is under a pixel
     fewest_flips: int = 4  # of the bend's sign within three widths; a true peak or jump has at most two
     most_moved: float = 0.1  # of the mass of a few cells; more has leaked from a steep peak nearby
 
@@ -118,7 +122,7 @@ class SmoothedDensity:
     mass: float
 
     def __add__(self, other: "SmoothedDensity") -> "SmoothedDensity":
-        """Add two densities. Species are smoothed apart first, since interleaved particles stand for no cells."""
+        """Add two densities. Species are smoothed apart first, since interleaved particles give wrong cells."""
         positions = np.append(self.atom_positions, other.atom_positions)
         masses = np.append(self.atom_masses, other.atom_masses)
         return SmoothedDensity([*self.pieces, *other.pieces], positions, masses, self.mass + other.mass)
@@ -134,6 +138,7 @@ class SmoothedDensity:
 
 
 def profile_of(measure: Measure, window: Window) -> SmoothedDensity:
+    """Return a measure's smoothed density, in one piece for each stretch between gaps in the population."""
     padded = np.pad(measure.masses, 1)
     kept = measure.known_atoms | (measure.masses >= _NEGLIGIBLE_PARTICLE * np.minimum(padded[:-2], padded[2:]))
     x = measure.positions[kept]
@@ -160,10 +165,11 @@ def _readout_domain(x: Floats, domain: tuple[float, float]) -> tuple[float, floa
 
 
 def _smoothed_piece(edges: Floats, masses: Floats, domain: tuple[float, float], window: Window) -> DensityPiece:
+    """Join cells too narrow to show, remove ripples, and extend the piece to a nearby end of the domain."""
     reach = np.diff(edges)
     low = domain[0] if edges[0] - domain[0] < reach[:_END_CELLS].max() else edges[0]
     high = domain[1] if domain[1] - edges[-1] < reach[-_END_CELLS:].max() else edges[-1]
-    # Whole cells are joined, since cutting them would add a beat of its own.
+    # Whole cells are joined, since cutting them on a regular grid would add a moiré pattern.
     starts = np.unique(np.floor(_RESOLUTION * window.share(edges[:-1]).clip(-0.5, 1.5)), return_index=True)[1]
     edges, masses = np.append(edges[starts], edges[-1]), np.add.reduceat(masses, starts)
     centres = (edges[1:] + edges[:-1]) / 2

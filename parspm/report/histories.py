@@ -11,7 +11,7 @@ from parspm.job.outcome import DONE
 from parspm.report.scales import choose_scale
 from parspm.report.view import DASHES, MISSING_STYLES, MOST_CURVES, View, line_colours, spread_over
 
-# With fewer samples to a period, a line through them alone shows beats that the cycle does not have.
+# With fewer samples to a period, a line through them alone shows a slow modulation that is only aliasing.
 _SAMPLES_IN_A_PERIOD = 16
 
 
@@ -35,8 +35,8 @@ def series(ax: Any, view: View) -> None:
             style = {"color": f"C{number}" if species else colour, "linewidth": 1.0 if len(times) > 300 else 1.5}
             ax.plot(times, values, dash, label=label, **style)
             drawn.append(values)
-            period, is_bare = outcome.values.get("period", np.nan), len(times) == len(outcome.tables["series"][0])
-            if is_bare and period < _SAMPLES_IN_A_PERIOD * (times[-1] - times[0]) / len(times):
+            period, is_raw = outcome.values.get("period", np.nan), len(times) == len(outcome.tables["series"][0])
+            if is_raw and period < _SAMPLES_IN_A_PERIOD * (times[-1] - times[0]) / len(times):  # no extremes were added
                 _show_range(ax, view, name, view.rows.ravel()[[k]], style["color"])
     _scale_heights(ax, view, drawn)
     view.finish(ax, view.names.axis("t"), view.names.axis(view.result))
@@ -57,6 +57,7 @@ def _scale_heights(ax: Any, view: View, curves: list[Floats]) -> None:
 
 
 def _one_ensemble(view: View) -> View:
+    """Fix each swept parameter at its first value if the job has an ensemble, and a ladder at its finest level."""
     others = {axis.name: axis for axis in view.axes if axis.name != "sample" and not view.is_level(axis)}
     fixed = {name: axis.columns[name][0].item() for name, axis in others.items() if view.results.about["ensemble"]}
     return view.fixing(fixed).keeping(len(view.axes))
@@ -68,7 +69,7 @@ def bands(ax: Any, view: View) -> None:
     if (view.values("status") == "done").any():
         table = view.results.bands(name, where=view.where)
         most = table["tasks"].max()
-        if (table["tasks"] < most).any():  # those that are left are no fair sample
+        if (table["tasks"] < most).any():  # tasks that run longer than others are a biased sample
             ax.plot(table.index, table[0.5], ":", color="0.45", label="median of those left")
             table = table.where(table["tasks"] == most)
         for low, high, opacity in ((0.05, 0.95, 0.2), (0.25, 0.75, 0.4)):

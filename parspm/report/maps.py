@@ -55,7 +55,7 @@ def _draw(ax: Any, view: View, found: Sequence[Measure], axes: Sequence[list[int
     image, dots = np.zeros((_CELLS, _CELLS)), [np.empty((3, 0))]
     for measure, own in zip(found, axes, strict=True):
         points = np.array([measure.coordinates[axis] for axis in own])
-        places = np.array([window.share(x) for window, x in zip(windows, points, strict=True)])
+        places = np.array([window.share(x) for window, x in zip(windows, points, strict=True)])  # 0 to 1 in the frame
         is_seen = (np.abs(places - 0.5) < 0.5 + _MARGIN).all(axis=0) & (measure.masses > 0)
         is_spread = is_seen & ~measure.known_atoms
         distinct, masses = _merged(places[:, is_spread], measure.masses[is_spread])
@@ -87,6 +87,7 @@ def _merged(places: Floats, masses: Floats) -> tuple[Floats, Floats]:
 
 
 def _fills_an_area(places: Floats, masses: Floats) -> bool:
+    """Return whether the particles cover an area and not a curve, by the principal axes of typical neighbourhoods."""
     if len(masses) <= 2 * _SMOOTHING.neighbour:
         return False
     typical = np.cumsum(masses).searchsorted(masses.sum() * (np.arange(_SMOOTHING.probes) + 0.5) / _SMOOTHING.probes)

@@ -22,7 +22,7 @@ _FIGURES = (
     *(branches.branches, branches.peaks, branches.curves, branches.invasibility),
 )
 KINDS = {figure.__name__.rstrip("_"): figure for figure in _FIGURES}
-_FEW_TASKS = 4  # so few tasks say more as curves than as the stripes of a scan
+_FEW_TASKS = 4  # so few tasks say more as curves than as the columns of an image (the kind `scan`)
 _LEAST_PHASE_SIDE = 4  # with fewer values along an axis, lines say more than a coloured grid
 _FORMATS = (".png", ".pdf", ".svg")
 _STYLE: dict[str, Any] = {"figsize": (6.8, 4.4), "layout": "constrained"}
@@ -85,6 +85,7 @@ def plot(
 
 
 def _suitable_kind(view: View) -> str:
+    """Choose the kind of figure from what the job computed, and from the axes that the view leaves `free` to vary."""
     free, ensemble = [axis for axis in view.axes if not view.is_level(axis)], view.results.about["ensemble"]
     layout = view.layout
     if len(view.states) > 1:
@@ -107,10 +108,10 @@ def _suitable_kind(view: View) -> str:
         is_grid = min(map(len, free[:2])) >= _LEAST_PHASE_SIDE
         return "phase" if is_grid or (view.layout.has_verdicts and not view.column) else "sweep"
     if free:
-        if view.column or _has_oscillating_task(view):  # a final profile would show only the phase
+        if view.column or _has_oscillating_task(view):  # a final profile would show one moment of a cycle
             return "sweep"
         return "scan" if len(free[0]) > (_FEW_TASKS if view.layout.has_verdicts else MOST_CURVES) else "profiles"
-    # After pulses too, a final profile shows only a phase.
+    # After pulses too, a final profile shows only one moment of a cycle.
     is_pulsed = layout.has_table("series_jumps") and not layout.times
     is_periodic = view.layout.has_verdicts and view.values("state") == "periodic"
     if view.column or ((is_pulsed or is_periodic) and not view.states):

@@ -1,4 +1,4 @@
-"""Draw the population over its state."""
+"""Draw the population over its state. A list of `states` here holds populations, each a measure for each species."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _MOST_HEIGHT_RATIO = 50  # curves whose heights differ by more do not fit one li
 _MOST_MASS_RATIO = 20  # profiles whose masses differ by more are each scaled to mass 1, so that all can be seen
 _IMAGE_ROWS = 240  # a row is then a few pixels high
 _LEAST_ATOM = 1e-4  # of the mass; a lighter atom would have no visible stem
-_DEPTH, _SPECTRUM_DEPTH = 1e-4, 1e-16  # a logarithmic axis reaches so far below the peaks; a size spectrum needs more
+_DEPTH, _SPECTRUM_DEPTH = 1e-4, 1e-16  # a log axis reaches down to this share of the peaks; the second if x is log too
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +87,7 @@ def _species_curves(
 
 
 def _draw(ax: Any, view: View, curves: Sequence[_Curve], window: Window, atom_label: str) -> None:
+    """Draw the curves' smoothed densities and atoms, on a logarithmic y axis if their heights differ widely."""
     found = [summed_profile(curve.measures, window) for curve in curves]
     lines = [profile.curve(window) for profile in found]
     heights = [y / curve.unit for curve, (_, y) in zip(curves, lines, strict=True)]
@@ -120,7 +121,7 @@ def _mark_atoms(ax: Any, curves: Sequence[_Curve], found: Sequence[SmoothedDensi
     if not atoms:
         return
     x, masses, colours = zip(*atoms, strict=True)
-    factor = 0.7 * top / max(masses)
+    factor = 0.7 * top / max(masses)  # the tallest stem stays below the top of the frame
     heights = np.maximum(factor * np.array(masses), bottom)
     ax.vlines(x, bottom, heights, colors=colours, linewidth=1.2)
     ax.scatter(x, heights, color=colours, marker="^", s=24, clip_on=False)

@@ -13,7 +13,7 @@ SCALES = ("auto", "linear", "log")
 _WIDE = 1e3  # a logarithmic axis is worth it only over three decades or more
 _FLAT = 0.01  # on a linear axis, what is below this share of the range cannot be told from its lower end
 _ROUNDING = 1e-12  # values below this share of the largest may be zero but for rounding
-_LEAST_SPREAD = 1.5  # of the median over the lowest state; less is a peak at the domain's end, not a size spectrum
+_LEAST_SPREAD = 1.5  # the median over the lowest state; less is a peak at the domain's end, not a spread over decades
 TAIL = 1e-5  # this share of the mass may lie beyond each end of an axis, since it would not show
 
 
@@ -23,7 +23,7 @@ def spans_decades(values: ArrayLike) -> bool:
     given = given[np.isfinite(given)]
     if not len(given) or given.min() <= 0:
         return False
-    if np.count_nonzero(given > _ROUNDING * given.max()) < 2:  # as in a sweep of growth rates
+    if np.count_nonzero(given > _ROUNDING * given.max()) < 2:  # one value dwarfs the rest, as with exponential growth
         return len(given) > 2 and np.median(given) > _WIDE * given.min()
     given = given[given > _ROUNDING * given.max()]
     return bool(given.max() > _WIDE * given.min() and np.quantile(given, 0.25, method="lower") < _FLAT * given.max())

@@ -95,7 +95,7 @@ def phase(ax: Any, view: View) -> None:
 
 
 def _verdict_classes(view: View) -> tuple[Any, dict[str, str]]:
-    """Return each task's class of verdict as a number, and the colour of each class by its label."""
+    """Number each task's class, by its long-run state and its peaks. Return those, and each class's colour by label."""
     states, peaks, most = view.values("state"), view.values("peaks"), len(_PEAK_COLOURS)
     kinds = []
     for count, colour in enumerate(_PEAK_COLOURS, 1):
@@ -141,8 +141,8 @@ def sweep(ax: Any, view: View) -> None:
 
 
 def _is_phase_only(view: View, name: str, ranges: CycleRanges) -> bool:
-    """Return whether a cycling task has only a last value of this result, as it has of a count."""
-    varies = name in view.layout.converging
+    """Return whether a cycling task has only the last value of this result, and no mean or range."""
+    varies = name in view.layout.converging  # a property of the population, not of the solver
     return varies and bool((ranges.is_periodic & ~ranges.oscillates).any())
 
 
@@ -153,6 +153,7 @@ def _error_bars(view: View, name: str) -> Floats:
 
 
 def _sweep_line(ax: Any, x: Floats, line: Floats, colour: Any, label: str) -> None:
+    """Draw one line. The rows of `line` are its values, the lows and highs of cycles, and the error bars."""
     values, low, high, errors = line
     cycles = np.isfinite(low)
     ax.plot(x, values, marker="o" if len(x) <= _MOST_MARKERS else "", markersize=3, color=colour, label=label)
@@ -179,6 +180,7 @@ def ladder(ax: Any, view: View) -> None:
         ax.plot(dt[k], errors[k], "o-", markersize=4, color=colour, label=(labels[k] or "measured") if named else "")
     if (known := np.isfinite(errors)).any():
         ends = np.array([dt[known].max(), dt[known].min()])
+        # The reference slopes start a factor of 2 above and below the measured errors.
         for order, dashes, top in ((1, "--", 2 * np.nanmax(errors)), (2, ":", np.nanmin(errors[dt == ends[0]]) / 2)):
             ax.plot(ends, top * (ends / ends[0]) ** order, dashes, color="0.45", linewidth=1, label=f"order {order}")
         ax.set_ylim(np.nanmin(errors) / 5, np.nanmax(errors) * 5)

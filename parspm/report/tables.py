@@ -20,7 +20,7 @@ from parspm.store.columns import MISSING
 GAP = "  "  # between columns
 _PRECISE = ("mass", "mean", "growth_rate")  # the main results get one more digit
 _ROWS_AT_ONCE = 1 << 14  # bounds the memory of writing a long table
-_FORMULA_PREFIXES = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA_PREFIXES = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet would run text that starts with one of these
 
 
 def _exact_cells(values: Column) -> list[str]:
@@ -45,7 +45,7 @@ def table_blocks(results: Results) -> Iterator[dict[str, Column]]:
 
 
 def measure_columns(measure: Population, as_density: bool) -> dict[str, Column]:
-    """Return particles in the form that `model.initial.file` reads, or the cells and atoms of their read-out."""
+    """Return particles in the form that `model.initial.file` reads, or the cells and atoms of their density."""
     if isinstance(measure, JointMeasure):
         if as_density:
             raise InputError(f"a density is along one state. Choose one of {', '.join(measure.states)} with --state.")

@@ -17,7 +17,7 @@ _NO_BREAK = "\N{NO-BREAK SPACE}"
 
 
 def overview(results: Results, most_rows: int) -> str:
-    """Return the table, followed by the verdicts and changes, which thus stay on the screen."""
+    """Return the table, then how the tasks end and where that changes. Those come last to stay on the screen."""
     width, part = _width(), excerpt_of(results, most_rows)
     lines = _one_task(part.cells, width) if len(results) == 1 else _table(part, len(results), width)
     if len(results) > 1 and (counted := verdicts(results)):
@@ -32,14 +32,14 @@ def fitted(columns: Mapping[str, Column]) -> str:
     names = sorted(columns, key=lambda name: name.endswith("_error") or name == "unstable")
     cells, width = text_columns({name: columns[name] for name in names}), _width()
     shown = _fitting(cells, width)
-    return "\n".join(aligned_lines(shown) + _left_out([], [column[0] for column in cells[len(shown) :]], width))
+    return "\n".join(aligned_lines(shown) + _omissions_note([], [column[0] for column in cells[len(shown) :]], width))
 
 
 def _width() -> int:
     return max(shutil.get_terminal_size(_FALLBACK_SIZE).columns - 1, 20)
 
 
-def _left_out(rows: list[str], hidden: list[str], width: int) -> list[str]:
+def _omissions_note(rows: list[str], hidden: list[str], width: int) -> list[str]:
     if len(hidden) > _MOST_NAMED:
         hidden = [*hidden[: _MOST_NAMED - 1], f"{len(hidden) - _MOST_NAMED + 1} more columns"]
     text = f"not shown: {', '.join([*rows, *hidden])}; see `parspm{_NO_BREAK}show{_NO_BREAK}--all`"
@@ -81,7 +81,7 @@ def _table(part: Excerpt, count: int, width: int) -> list[str]:
         pairs = (f"{name}{_NO_BREAK}={_NO_BREAK}{value}" for name, value in part.shared.items())
         lines += _wrapped(f"in every task: {', '.join(pairs)}", width)
     hidden = [column[0] for column in columns if column not in shown]
-    return lines + _left_out([f"{count - len(part.rows):,} rows"] if is_cut else [], hidden, width)
+    return lines + _omissions_note([f"{count - len(part.rows):,} rows"] if is_cut else [], hidden, width)
 
 
 def _fitting(columns: list[list[str]], width: int) -> list[list[str]]:

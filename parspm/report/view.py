@@ -51,6 +51,7 @@ class View:
         return cls(results, [], np.empty(0, int), {}, **choices).fixing(where)
 
     def fixing(self, values: Mapping[str, Any]) -> "View":
+        """Return the view with these axes held at these values too."""
         where = {**self.where, **values}
         rows = self.results.select(where)
         axes = [axis for axis, size in zip(self.results.catalogue.axes, rows.shape, strict=True) if size > 1]
@@ -128,7 +129,7 @@ class View:
         return list(map(Measure.along if are_peaks else marginal, measures, axes))
 
     def particles(self, group: str) -> Iterator[list[Measure] | None]:
-        """Yield for each row the measures of the shown species, or None if the task is not done."""
+        """Yield for each row the shown species' measures in the table `group`, or None if the task is not done."""
         if not self.layout.has_table(group):
             raise InputError("this figure needs a simulation, or one state for each task. Try the kind branches.")
         for outcome in self.results.outcomes_of(group, self.rows.ravel()):
@@ -173,7 +174,7 @@ class View:
 
 
 def mark_along_foot(ax: Any, x: Column, label: str, **style: Any) -> None:
-    if len(x):
+    if len(x):  # the height is a share of the frame, so the marks lie just above the x axis
         ax.plot(x, np.full(len(x), 0.025), linestyle="", label=label, transform=ax.get_xaxis_transform(), **style)
 
 
@@ -206,4 +207,4 @@ def cell_edges(centres: Floats) -> Floats:
 
 
 def line_colours(count: int) -> list[Any]:
-    return list(colormaps["viridis"](np.linspace(0, 0.88, count))) if count > 1 else ["C0"]
+    return list(colormaps["viridis"](np.linspace(0, 0.88, count))) if count > 1 else ["C0"]  # omits the pale yellow end
