@@ -34,11 +34,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return code
     except ParspmError as error:
         # Every rank has the same error, so only the first prints it.
-        launch, in_world = launched(), "parspm.engine.backends.ranks" in sys.modules
-        # A launcher that tells no total may leave the first unaware that it is one of several lone processes.
-        if launch.rank == 0 or not (launch.is_exact or in_world):
+        launch, has_mpi = launched(), "parspm.engine.backends.ranks" in sys.modules
+        # Without MPI or a total from the launcher, rank 0 may think itself alone and see no error. So the others print.
+        if launch.rank == 0 or not (launch.is_exact or has_mpi):
             print(f"parspm: {error}", file=sys.stderr, flush=True)
-        elif not in_world:
+        elif not has_mpi:
             time.sleep(_SECONDS_FOR_RANK_0)
         return error.exit_code
     except BrokenPipeError:  # as in `parspm show FILE | head`

@@ -1,4 +1,4 @@
-"""Define and parse the command line's arguments."""
+"""Define and parse the command line's arguments. A command's function gives it its name, and its docstring the help."""
 
 import argparse
 from typing import Any, NoReturn

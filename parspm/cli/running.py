@@ -12,6 +12,7 @@ from parspm.errors import InputError, Stopped
 
 
 def overrides(assignments: list[str]) -> dict[str, Any]:
+    """Parse the `KEY=VALUE` texts of `--set` or `--where`."""
     from parspm.job.document import parse_override
 
     return dict(map(parse_override, assignments))
@@ -59,6 +60,7 @@ def _run(arguments: Namespace) -> int:
 
 
 def _parse_part(arguments: Namespace) -> tuple[int, int] | None:
+    """Return K and N of `--part K/N`, which asks for one of N shares of the tasks, or None without that flag."""
     if arguments.part is None:
         return None
     found = re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", arguments.part)

@@ -51,6 +51,7 @@ def show(arguments: Namespace) -> int:
 
 
 def _other_table(results: Any, arguments: Namespace) -> dict[str, Any]:
+    """Return the columns of the table that `--table` names, which is any but that of the tasks."""
     from parspm.measures import JointMeasure
     from parspm.report.states import named_states
     from parspm.report.tables import frame_columns, measure_columns, result_name
