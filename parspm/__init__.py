@@ -45,7 +45,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that `parspm --help` need not wait for NumPy and LLVM.
-_HOMES = {
+_PUBLIC_NAMES_BY_MODULE = {
     "engine.estimate": ("Estimate", "check"),
     "engine.runner": ("run",),
     "engine.slurm.commands": ("cancel", "status"),
@@ -58,8 +58,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names or name == home == "measures":
+    for home, names in _PUBLIC_NAMES_BY_MODULE.items():
+        if name in names or name == home == "measures":  # `parspm.measures` is itself public
             module = importlib.import_module(f"{__name__}.{home}")
             return module if name == home else getattr(module, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

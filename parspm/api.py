@@ -141,6 +141,7 @@ class Solution:
         return population(self._outcome.measures(), self._layout, species)
 
     def snapshots(self, species: str | None = None) -> dict[float, Population]:
+        """Return the population at each of the `times` that the run reached."""
         return self._outcome.snapshots(self._layout, species)
 
     def peaks(self, species: str | None = None) -> Population:

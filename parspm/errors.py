@@ -37,7 +37,7 @@ class Stopped(ParspmError):
     `signal` names the signal that ended it, if one did.
     """
 
-    exit_code = 75
+    exit_code = 75  # EX_TEMPFAIL of sysexits.h: a temporary failure, worth trying again
 
     def __init__(self, message: str, signal: str = "") -> None:
         super().__init__(message)
