@@ -42,7 +42,8 @@ class Axis:
         if values.dtype.kind == "U" and value in values.tolist():
             return values.tolist().index(value)
         if values.dtype.kind == "U" or not is_number(value) or not values.min() <= value <= values.max():
-            raise InputError(f"{self.name} runs from {values[0]} to {values[-1]}, and does not take {excerpt(value)}")
+            first, last = values[[0, -1]] if values.dtype.kind == "U" else (values.min(), values.max())
+            raise InputError(f"{self.name} runs from {first} to {last}, and does not take {excerpt(value)}")
         return int(np.abs(values - value).argmin())
 
 

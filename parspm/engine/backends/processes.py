@@ -176,7 +176,8 @@ class _Pool:
         rows, seconds = worker.unfinished(), worker.busy_seconds()
         if not rows or self._error or SIGNALS.received:
             return
-        how = f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with code {code}"
+        names = {-number: number.name for number in signal.Signals}  # most real-time signals have none
+        how = f"was killed by {names.get(code, f'signal {-code}')}" if code < 0 else f"exited with code {code}"
         if worker.state[child.ROW] == rows[0]:
             message = f"its worker process {how}"
             if code == -signal.SIGKILL:
