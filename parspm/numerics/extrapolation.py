@@ -54,6 +54,8 @@ def estimate_limits(levels: Floats, noise: Floats, order: int, is_rough: bool) -
     values, errors = np.array([estimate_limit(column, order, confirmations) for column in levels.T]).T
     if is_rough:
         errors = np.maximum(errors, RICHARDSON.rough_floor * np.abs(changes[-1]))
+    elif not is_regular:  # What spoils the order of one result, such as stiffness, reaches the others too, if faintly.
+        errors = np.maximum(errors, RICHARDSON.first_floor * np.abs(changes[-1]))
     return values, errors
 
 

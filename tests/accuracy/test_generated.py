@@ -21,6 +21,10 @@ def test_levels_that_show_a_higher_order_by_chance():
     assert not score.offences
 
 
+def test_a_result_that_shows_the_order_beside_others_that_do_not():
+    assert not any("variance" in offence for offence in score_case(1225, "chemostat", 15, SECONDS).offences)
+
+
 def test_long_steps_stop_short_of_a_brief_event():
     assert not score_case(1224, "pulse", 1, SECONDS).offences
 
