@@ -97,3 +97,12 @@ def test_the_few_cells_of_a_diffusing_population_make_no_peaks():
     solution = parspm.solve(model, t_end=25, stationary={})
     assert solution["peaks"] == 2
     assert abs(solution["variance"] - 0.12 / (0.64 * 1.8)) <= solution["variance_error"] <= 1e-4 * solution["variance"]
+
+
+def test_a_front_that_passes_a_jump_in_growth_has_not_reached_the_threshold():
+    """The first immigrant speeds up at t = 1, and reaches the threshold only at t = 2."""
+    young = {"domain": [0, 3], "growth": "where(x < 1, 1, 2)", "initial": 0, "immigration": [{"rate": 1, "at": 0}]}
+    young["transfers"] = [{"when": "x >= 3", "into": "old", "at": 0, "name": "maturing"}]
+    model = parspm.Model(species={"young": young, "old": {"domain": [0, 1], "initial": 0}})
+    series = parspm.solve(model, t_end=1.75, dt=0.05).series
+    assert series["mass_young"] == pytest.approx(series["t"]) and not series["maturing"].any()

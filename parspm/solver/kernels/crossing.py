@@ -115,7 +115,7 @@ def fit_edge(
             break
         ordered[points], masses[points], widest = ordered[i], masses[i], max(widest, gap) if points else 0.0
         points += 1
-    if points < 2 or ordered[0] > _REACHED * widest:
+    if points < 2 or ordered[0] > _REACHED * max(_spacing(ordered, points), min(step, widest)):
         return 0.0, 0.0
     width = ordered[points - 1] + widest
     _fit_cumulative(ordered, masses, points, width, min(_TERMS, points // 2 + 1), scratch)
@@ -123,6 +123,16 @@ def fit_edge(
     for k in range(points):
         bound += masses[k] if ordered[k] <= ordered[0] + 2 * widest else 0.0
     return min(max(-scratch[0], -_MOST_TAKEN * bound), bound), max(scratch[1] / width, 0.0)
+
+
+@kernel
+def _spacing(times: RealPointer, points: int) -> float:
+    """Return the second widest gap between sorted times, if there are two. A jump in growth makes one far wider."""
+    widest, second = 0.0, 0.0
+    for i in range(1, points):
+        gap = times[i] - times[i - 1]
+        widest, second = max(widest, gap), max(second, min(widest, gap))
+    return second if points > 2 else widest
 
 
 @kernel
