@@ -32,7 +32,12 @@ _PEAKS = _PeakSettings()
 
 
 def find_peaks(
-    measure: Measure, prominence: float = 0.1, share: float = 1e-3, blur: bool = True, grain: int = 1
+    measure: Measure,
+    prominence: float = 0.1,
+    share: float = 1e-3,
+    blur: bool = True,
+    grain: int = 1,
+    moves: bool = False,
 ) -> Measure:
     """Return the peaks, as particles at each one's maximum with the mass between its valleys.
 
@@ -43,11 +48,12 @@ def find_peaks(
     lighter ones join their neighbour. With `blur`, the profile is first smoothed over 2% of its range,
     or `grain` particle spacings if that is more, which hides the ripples that births and reconstructions leave.
     Without it the traits are taken to stand still, so a very narrow peak is taken to be converging to an atom.
+    If a population of atoms `moves`, and a few cohorts hold most of it, then those that lie well apart are peaks.
     """
     total = measure.mass
     if not total > 0:
         return Measure([], [], measure.domain, atomic=True)
-    profile = _Profile(measure, grain * blur)
+    profile = _Profile(measure, grain * blur, moves and measure.atomic)
     x, m = profile.x, profile.m
     stops = [*x.searchsorted(profile.cuts(prominence), "right").tolist(), len(x)]
     parts = [slice(start, stop) for start, stop in itertools.pairwise([0, *stops]) if m[start:stop].any()]
@@ -124,7 +130,7 @@ def _valleys(heights: list[float], prominence: float) -> list[int]:
 class _Profile:
     """Holds a population on equal cells, smoothed over at least `blur` particles. If too sparse, it has no cells."""
 
-    def __init__(self, measure: Measure, blur: int) -> None:
+    def __init__(self, measure: Measure, blur: int, are_cohorts: bool = False) -> None:
         x, m, self._atoms = coalesced_with_atoms(measure.positions, measure.masses, measure.known_atoms)
         self.x, self.m = x, m
         self.ends = min(measure.domain[0], x[0]), max(measure.domain[1], x[-1])
@@ -136,10 +142,14 @@ class _Profile:
         self._source = measure.source
         self._cells: Readout | None = None
         self._width = 0.0
+        self._has_few_cohorts = are_cohorts
         if len(x) < _PEAKS.fewest_particles or low == high:
             return
         count = min(_PEAKS.most_cells, math.ceil((high - low) / (_PEAKS.finest * self._extent)))
         edges = np.linspace(low, high, count + 1)
+        if are_cohorts:  # The inverse Simpson index is the effective number of cells that they occupy.
+            shares = np.histogram(x, edges, weights=m)[0] / running[-1]
+            self._has_few_cohorts = bool(1 / (shares**2).sum() < _PEAKS.fewest_particles)
         spacing = (high - low) / np.count_nonzero((x >= low) & (x <= high))
         self._width = max(_PEAKS.blur * (high - low), max(blur, 1) * spacing)
         cells = Readout(edges, self._binned(edges), np.empty(0), np.empty(0))
@@ -160,10 +170,16 @@ class _Profile:
         return self._cells is None
 
     def cuts(self, prominence: float) -> Floats:
-        """Return the valleys between peaks or, in a sparse profile, the middles of wide gaps."""
-        if self._cells is not None:
-            return self._cells.centres[_valleys(self._cells.cell_masses.tolist(), prominence)]
-        return ((self.x[1:] + self.x[:-1]) / 2)[np.diff(self.x) > self._extent / (2 * _PEAKS.fewest_particles)]
+        """Return the valleys between peaks and, in a sparse profile or among few cohorts, the middles of wide gaps."""
+        middles, wide = (self.x[1:] + self.x[:-1]) / 2, self._extent / (2 * _PEAKS.fewest_particles)
+        gaps = np.diff(self.x)
+        is_wide = gaps > wide
+        if self._has_few_cohorts:  # Sizes may span decades, so a gap is also measured against the state itself.
+            is_wide |= gaps > np.maximum(np.abs(middles) / (2 * _PEAKS.fewest_particles), _PEAKS.finest * self._extent)
+        if self._cells is None:
+            return middles[is_wide]
+        valleys = self._cells.centres[_valleys(self._cells.cell_masses.tolist(), prominence)]
+        return np.union1d(valleys, middles[is_wide]) if self._has_few_cohorts else valleys
 
     def top(self) -> tuple[float, float]:
         """Return the position of the highest maximum, and the width over which the profile was smoothed."""
@@ -172,6 +188,8 @@ class _Profile:
     def summit(self, part: slice) -> tuple[float, float | None]:
         """Return the position of the maximum among these particles and, if it is an atom, its mass."""
         x, m, atoms = self.x[part], self.m[part], self._atoms[part]
+        if self._has_few_cohorts:
+            return float(x[m.argmax()]), None
         basin = Basin(x, m, self._near_top(x))
         if self._cells is None and not atoms[m.argmax()]:
             return basin.centre, None

@@ -130,10 +130,33 @@ def minmod(slopes: Floats) -> Floats:
 def read_out(positions: Floats, masses: Floats, domain: tuple[float, float], known: NDArray[np.bool_]) -> Readout:
     """Spread each mass over a cell, unless it is `known` to be an atom or outweighs its neighbours as one does."""
     x, m, atom = coalesced_with_atoms(positions, masses, known)
-    atom[~atom] = _find_atoms(m[~atom])
+    is_pile = np.zeros(len(x), bool)
+    is_pile[~atom] = _find_atoms(m[~atom])
+    atom |= is_pile
     if np.count_nonzero(~atom) < _FEWEST_SAMPLES:
         return Readout(np.empty(0), np.empty(0), x, m, domain)
-    return Readout(*density_cells(x[~atom], m[~atom], domain), x[atom], m[atom], domain)
+    edges, cell_masses = density_cells(x[~atom], m[~atom], domain)
+    first, last = np.flatnonzero(~atom)[[0, -1]].tolist()
+    for pile, inwards in ((first - 1, 1), (last + 1, -1)):
+        if 0 <= pile < len(x) and is_pile[pile] and len(cell_masses) >= _FEWEST_SAMPLES:
+            m[pile] -= _end_at_pile(edges[::inwards], cell_masses[::inwards], x[pile + inwards], x[pile], m[pile])
+    return Readout(edges, cell_masses, x[atom], m[atom], domain)
+
+
+def _end_at_pile(edges: Floats, masses: Floats, centre: float, position: float, pile_mass: float) -> float:
+    """Make the first cell end at an atom that the density has formed, and return the mass that it takes from that.
+
+    Cohorts join such a pile whole, while their cells would join it gradually. The cell's mass is extrapolated from the
+    next two, but changes by no more than its width does around its particle at `centre`. This works in place.
+    """
+    reach, (second, third) = abs(edges[1] - position), np.abs(np.diff(edges[1:4]))
+    if not reach < 2 * second or edges[1] == centre:  # a whole cell would fit between the two, or this is half of one
+        return 0.0
+    mass = max(2 * masses[1] * (reach / second) - masses[2] * (reach / third), 0.0)
+    most = min(masses[0] * abs(reach / (2 * abs(edges[1] - centre)) - 1), pile_mass / 2)
+    moved = np.clip(mass - masses[0], -most, most)
+    edges[0], masses[0] = position, masses[0] + moved
+    return float(moved)
 
 
 def coalesced(positions: Floats, masses: Floats) -> tuple[Floats, Floats]:

@@ -42,9 +42,31 @@ class Passage:
 
         The mean is the midpoint rule on the parts between the first and the last crossing and the two ends.
         """
+        if not (cuts := self._cuts(rate)):
+            return otherwise
+        mean = total(
+            where(end > start, (end - start) * self._at(rate, 0.5 * (start + end), True), 0)
+            for start, end in itertools.pairwise(cuts)
+        )
+        return where(cuts[1] <= 1, origin + factor * mean, otherwise)
+
+    def end_state(self, speed: Expr, axis: int, otherwise: Expr) -> Expr:
+        """Return the state on one axis after the passage, or `otherwise` if no jump of its `speed` is crossed.
+
+        A particle that a jump stops ends exactly on it, so that all who stop there are on the same side.
+        """
+        end, found = self.averaged(speed, otherwise, self.start[axis], self.span), switches(speed, moving=True)
+        if not (self.travel and found and all(OWN[axis].value in one.names and "t" not in one.names for one in found)):
+            return end
+        cuts = self._cuts(speed)
+        has_stopped = (cuts[1] <= 1) & apply("==", self._at(speed, 0.5 * (cuts[-2] + 1), True), ZERO)
+        return where(has_stopped, self.start[axis] + cuts[-2] * self.travel[axis], end)
+
+    def _cuts(self, rate: Expr) -> list[Expr]:
+        """List 0, the fractions at the first and last crossing, and 1. The list is empty if the rate cannot jump."""
         found = switches(rate, self.travel is not None)
         if not found:
-            return otherwise
+            return []
         first, last = _NO_CROSSING, ZERO
         for switch in found:
             before, after = self._signed_distances(switch)
@@ -52,12 +74,7 @@ class Passage:
             first = apply("min", first, where(flips, crossing, _NO_CROSSING))
             last = apply("max", last, where(flips, crossing, 0))
         first = named("crossing", first)
-        cuts = [ZERO, first, named("last crossing", last), ONE] if len(found) > 1 else [ZERO, first, ONE]
-        mean = total(
-            where(end > start, (end - start) * self._at(rate, 0.5 * (start + end), True), 0)
-            for start, end in itertools.pairwise(cuts)
-        )
-        return where(first <= 1, origin + factor * mean, otherwise)
+        return [ZERO, first, named("last crossing", last), ONE] if len(found) > 1 else [ZERO, first, ONE]
 
     def _signed_distances(self, switch: Expr) -> tuple[Expr, Expr]:
         """Return how far the switch is past its jump at the two ends. The signs differ if it is crossed."""

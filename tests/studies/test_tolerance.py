@@ -124,6 +124,19 @@ def test_more_effort_retries_only_what_missed_its_tolerance():
     assert again.ledger()["started"][0] == first.ledger()["started"][0]
 
 
+def test_more_effort_is_advised_only_while_the_error_falls():
+    spawning = {"times": {"start": 1, "every": 1}, "births": [{"count": "400*exp(-N)", "into": "young", "at": 0}]}
+    stage = {"domain": [0, 1], "mortality": 0.7, "initial": {"positions": [0], "masses": [1]}}
+    species = {"young": stage | {"transfers": [{"rate": 0.8, "into": "old"}]}, "old": stage | {"pulses": [spawning]}}
+    chaotic = parspm.solve(parspm.Model(integrals={"N": "1"}, species=species), t_end=80.5, effort=2e7).message
+    assert "no longer lowers the error" in chaotic
+    assert "Raise" not in chaotic
+    assert "particles" not in chaotic
+    falling = parspm.solve(CASES["threshold_crossed"].model, t_end=2, tolerance=1e-10, effort=2e7).message
+    assert "Raise solver.effort" in falling
+    assert "first particles" in falling
+
+
 def hidden_layer(x):
     return 1.0 if x > 0.998 else 0.0
 

@@ -5,8 +5,8 @@ The package's docstring explains the common arguments.
 
 import math
 
-from parspm.measures.reduction import assign_cells, gauss_rules
-from parspm.measures.sorting import sort_particles
+from parspm.measures.readout import DOMINANCE, WINDOW
+from parspm.measures.reduction import assign_cells, gauss_rules, merge_converged
 from parspm.native.elementary import log
 from parspm.native.intrinsics import clamp, offset, reals
 from parspm.native.jit import inline, kernel
@@ -49,6 +49,19 @@ def to_gauss_points_between(
 
 
 @inline
+def is_pile(m: RealPointer, first: int, stop: int, i: int) -> bool:
+    """Tell whether a particle of a sorted range is a pile: an atom that a density has formed, as where growth stops.
+
+    By the rule of `measures.readout`, it far outweighs all but one of its neighbours.
+    """
+    rivals, k, last = 0, max(i - WINDOW, first), min(i + WINDOW, stop - 1)
+    while k <= last and rivals < 2:
+        rivals += k != i and DOMINANCE * m[k] >= m[i]
+        k += 1
+    return rivals < 2
+
+
+@inline
 def _rarity(share: float) -> float:
     return min(_KNEE * log(1 - log(share) / _KNEE), _RAREST)
 
@@ -76,7 +89,7 @@ def thin_cohorts(
     """
     if count < _SMALLEST_GROUP:
         return count
-    sort_particles(x, m, count, spare, stride)
+    count = merge_converged(x, m, count, 0.0, spare, stride)  # this sorts, and makes each pile one particle
     total = 0.0
     for i in range(count - 1, -1, -1):
         spare[i] = total + 0.5 * m[i]
@@ -102,19 +115,22 @@ def thin_cohorts(
     for i in range(count):
         spare[i] += clamp((x[i] - first) * stretch, 0.0, _RANGE) + weight * bulk[i]
     width = (spare[count - 1] - spare[0]) / (most / 4)  # each group leaves two particles
-    return gauss_rules(x, m, count, _assign_groups(spare, count, width, kept_from, kept_to), spare, stride)
+    return gauss_rules(x, m, count, _assign_groups(spare, m, count, width, kept_from, kept_to), spare, stride)
 
 
 @inline
-def _assign_groups(places: RealPointer, count: int, width: float, kept_from: int, kept_to: int) -> int:
+def _assign_groups(places: RealPointer, m: RealPointer, count: int, width: float, kept_from: int, kept_to: int) -> int:
     """Replace rising coordinates by the indices of groups that span at most `width`, and return their number.
 
-    Each thinning adds its own error, so cohorts stay alone until a group would halve their number.
+    Each thinning adds its own error, so cohorts stay alone until a group would halve their number. A pile always
+    stays alone, since a Gauss rule would move it off the jump at which it lies.
     """
     groups = first = 0
     while first < count:
         stop, last = first + 1, count if first >= kept_to else kept_from
-        while stop < last and places[stop] - places[first] <= width:
+        if is_pile(m, 0, count, first):
+            last = stop
+        while stop < last and places[stop] - places[first] <= width and not is_pile(m, 0, count, stop):
             stop += 1
         if stop - first < _SMALLEST_GROUP:
             stop = first + 1

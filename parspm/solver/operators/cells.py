@@ -28,7 +28,7 @@ from parspm.model.expression import (
 from parspm.model.passage import Passage, switches
 from parspm.model.states import STATE
 from parspm.model.terms import InitialDensity, expressions_in
-from parspm.solver.kernels.cells import cell_edges, fit_to_end, sorted_copy, weigh_to_end
+from parspm.solver.kernels.cells import cell_edges, fit_to_end, join_ties, sorted_copy, weigh_to_end
 from parspm.solver.kernels.crossing import add_at_edge, add_near, fit_edge, nearest_to_edge, share_straddlers
 from parspm.solver.operators.absorbing_layer import layer_fluxes
 from parspm.solver.operators.appending import copy_particles
@@ -78,7 +78,9 @@ def _cells_in_one_state(routine: Routine, index: int, group: Group, has_jumps: b
     if not has_jumps:
         return seen
     left, width = program.row(f"left {index}"), program.row(f"width {index}")
-    routine.call(cell_edges, seen.x, seen.count, atoms, *bounds(index)[:2], left, width)
+    particles, are_cohorts = (seen.x, seen.m, seen.count, atoms), whole(int(not program.equation.multiplies(index)))
+    routine.call(join_ties, *particles, "rows", "stride", count=seen.count)
+    routine.call(cell_edges, *particles, *bounds(index)[:2], are_cohorts, left, width)
     return dataclasses.replace(seen, passage=Passage(ZERO, (left,), (width,)))
 
 

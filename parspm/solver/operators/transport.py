@@ -56,7 +56,7 @@ def midpoint_transport(routine: Routine, start: Expr, span: Expr, first: bool, r
         speeds = [substitute(formula, STATE.bind(group.states) | {"t": T - 0.5 * span}) for formula in formulas]
         passage = Passage(span, group.states, _displacements(span, speeds), functools.partial(held_inside, index))
         ends = {
-            axis: passage.averaged(formulas[axis], end, group.states[axis], span)
+            axis: passage.end_state(formulas[axis], axis, end)
             for axis, end in _end_states(program, index, middle[index], span).items()
         }
         if index in remember:

@@ -120,16 +120,19 @@ def _prepare_thinning(space: Workspace, parameters: Mapping[str, float], setting
 
 
 def _prepare_cuts(space: Workspace, parameters: Mapping[str, float], settings: Settings, index: int) -> list[str]:
-    """Have the reconstruction's cells cut where the rates jump, or warn. Moving particles need no such cuts."""
+    """Have the reconstruction's cells cut where the rates jump, or warn.
+
+    Moving particles need cuts only where they may stop, so that those who have stopped get a cell of their own.
+    """
     equation, register = space.program.equation, space.program.registers[f"breaks {index}"]
     space.point(register, _NO_BREAKS)
-    if equation.species[index].moves:
-        return []
-    jumps = rate_features_of(equation, parameters, settings.t_end).state_breaks(index)
+    features = rate_features_of(equation, parameters, settings.t_end)
+    jumps = features.around_stops(index) if equation.species[index].moves else features.state_breaks(index)
     if len(jumps) > MOST_BREAKS:
+        states = len(jumps) // 2 if equation.species[index].moves else len(jumps)
         return [
-            f"the rates of {equation.species[index].key} jump at {len(jumps):,} states. Cells are cut at up to "
-            f"{MOST_BREAKS}, so these are followed only to first order in the cells' width."
+            f"the rates of {equation.species[index].key} jump at {states:,} states. Cells are cut at up to "
+            f"{MOST_BREAKS * states // len(jumps)}, so these are followed only to first order in the cells' width."
         ]
     space.point(register, np.append(len(jumps), jumps))
     return []

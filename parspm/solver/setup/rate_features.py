@@ -114,6 +114,18 @@ class RateFeatures:
             self._state_breaks[index, axis] = self._breaks(formulas, self.reach(index, axis)) if is_rough else _NONE
         return self._state_breaks[index, axis]
 
+    def around_stops(self, index: int) -> Floats:
+        """Return the states just below and just above each jump at which growth may stop or turn."""
+        growth = self._equation.species[index].growth
+        if not has_jumps([growth], frozenset(self._parameters)):
+            return _NONE
+        line = self.reach(index)
+        jumps = self._breaks([growth], line)
+        sides = jumps + np.array([[-1], [1]]) * _FEATURES.beyond * (np.abs(jumps) + line.high - line.low)
+        values = {**dict.fromkeys(growth.names, math.nan), **self._parameters, line.name: sides}
+        below, above = np.broadcast_to(evaluate(growth, values), sides.shape)
+        return np.sort(sides[:, ~(below * above > 0)], axis=None)
+
     def _birth_states(self, index: int, axis: int) -> Floats:
         return np.array([_value(at, self._parameters) for at in self._equation.arrival_states(index, axis)])
 

@@ -54,9 +54,9 @@ class Profiles:
         self.harmonics.append(np.concatenate(harmonics))
         del self.harmonics[: -SAMPLING.checks], self.parts[: -SAMPLING.checks]
 
-    def shape_change(self, first: int, weights: Sequence[float]) -> float:
-        """Return how far the harmonics have moved from that check on, where each state counts by its weight."""
-        if not (late := self.harmonics[first:]):
+    def shape_change(self, first: int, weights: Sequence[float], stop: int | None = None) -> float:
+        """Return how far the harmonics have moved over a range of checks, where each state counts by its weight."""
+        if not (late := self.harmonics[first:stop]):
             return 0.0
         weights = [*weights, *(min(weights[i], weights[j]) for i, j in self._pairs)]
         return float((np.ptp(late, axis=0).reshape(len(weights), -1).max(axis=1) * weights).max())

@@ -102,8 +102,10 @@ def rest_of(signals: Signals, is_forced: bool) -> Rest:
         reason = "drifting"
     elif distance <= REST.max_distance:
         reason = "irregular" if (persists & (later > noise) & (drift == 0)).any() else ""
-    elif not is_far.any():  # Only the shape of a profile has moved far.
-        reason = "irregular" if persists[later.argmax()] else "decaying"
+    elif not is_far.any():  # Only the shape of a profile has moved far, so its own decay is what counts.
+        before, now = signals.earlier_shape_change, signals.shape_change
+        reason = "irregular" if now > REST.persistence * before else "decaying"
+        decay = math.log(before / now) / (end / 4) if reason == "decaying" else 0.0
     elif (later <= SIGNAL.jump_ripple * ripple)[is_far].all():
         reason = "coarse"
     else:

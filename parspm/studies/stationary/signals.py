@@ -47,6 +47,8 @@ class Signals:
     feedback: Floats
     #: The ripple, where the samples are too far apart to show it.
     known_ripple: Floats | None = None
+    #: This is `shape_change` for the quarter before the last.
+    earlier_shape_change: float = 0.0
 
     @property
     def noise(self) -> float:
@@ -116,7 +118,8 @@ def signals_of(history: History, errors: Mapping[str, float]) -> Signals:
     columns = named_series(equation, np.asfortranarray(history.series))
     half, quarter = (int(columns["t"].searchsorted(part * history.end)) for part in (SECOND_HALF, LAST_QUARTER))
     whole, late_check = np.maximum(columns["mass"], TINY), int(history.checks.searchsorted(LAST_QUARTER * history.end))
-    found, shape = [_Quantity(np.log(whole), errors.get("mass", 0.0) / whole[-1])], 0.0
+    half_check = int(history.checks.searchsorted(SECOND_HALF * history.end))
+    found, shape, earlier = [_Quantity(np.log(whole), errors.get("mass", 0.0) / whole[-1])], 0.0, 0.0
     for index, (profiles, final) in enumerate(zip(history.profiles, history.final, strict=True)):
         share = columns[mass_column(equation, index)] / whole
         if _is_fading(share, 1.0, half, quarter):
@@ -136,6 +139,7 @@ def signals_of(history: History, errors: Mapping[str, float]) -> Signals:
         if len(equation.species) > 1:
             found.append(_Quantity(weight))
         shape = max(shape, profiles.shape_change(late_check, breadths))
+        earlier = max(earlier, profiles.shape_change(half_check, breadths, stop=late_check))
     for name in equation.environment:
         size = np.abs(columns[name])
         if not _is_fading(size, size.max(), half, quarter):
@@ -146,14 +150,17 @@ def signals_of(history: History, errors: Mapping[str, float]) -> Signals:
         sizes = np.abs(each := columns[name] / whole)
         if not _is_fading(sizes, sizes.max(), half, quarter):
             # An integral may move far more than the moments do, as for a few adults among many young.
-            shape = max(shape, np.ptp(each[quarter:]) / max(sizes[quarter:].max(), absolute / whole[-1]))
+            scale = max(sizes[quarter:].max(), absolute / whole[-1])
+            shape = max(shape, np.ptp(each[quarter:]) / scale)
+            earlier = max(earlier, np.ptp(each[half : quarter + 1]) / scale)
             row[:] = columns[name] / max(np.abs(columns[name][quarter:]).max(), absolute, TINY)
     bias = float(np.fmax.reduce([quantity.bias for quantity in found], initial=0.0))
     unevenness = _unevenness(history, half) if bias else 0.0
     error = min(bias * unevenness, SIGNAL.max_step_error)
     transient = min(bias, SIGNAL.max_transient) if unevenness > SIGNAL.rounding else 0.0
     values, to_residual = np.array([one.values for one in found]), np.array([one.to_residual for one in found])
-    return Signals(columns["t"], history.steps, values, shape, bias, error, transient, to_residual, feedback)
+    times, steps = columns["t"], history.steps
+    return Signals(times, steps, values, shape, bias, error, transient, to_residual, feedback, None, earlier)
 
 
 def _is_fading(size: Floats, whole: float, half: int, quarter: int) -> bool:

@@ -47,8 +47,9 @@ def peaks_of(history: History, index: int, measure: Measure, settings: Settings,
     # The reconstruction leaves wide cells in unbounded tails, and few cells in a diffusing population.
     is_uneven = math.isinf(measure.domain[1] - measure.domain[0]) or equation.species[index].diffuses
     grain = _UNEVEN_GRAIN if is_uneven and settings.variant.reconstruction.shifts_particles(equation, index) else 1
-    find = find_joint_peaks if measure.others else find_peaks
-    return find(measure, options.prominence, options.share, not is_fixed, grain)
+    if measure.others:
+        return find_joint_peaks(measure, options.prominence, options.share, not is_fixed, grain)
+    return find_peaks(measure, options.prominence, options.share, not is_fixed, grain, equation.species[index].moves)
 
 
 def over_a_cycle(history: History, period: float) -> dict[tuple[str, str], float]:

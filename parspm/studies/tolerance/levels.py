@@ -6,6 +6,7 @@ the remaining drift of a run that ended once it had settled. Effort is work, in 
 """
 
 import math
+import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -14,9 +15,10 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.errors import LimitError, TaskError
 from parspm.model.equation import Equation
-from parspm.model.expression import walk
+from parspm.model.expression import ZERO, walk
 from parspm.model.python_rate import PythonRate
 from parspm.model.structure import has_jumps
+from parspm.model.terms import InitialDensity
 from parspm.numerics.extrapolation import RICHARDSON, estimate_limits
 from parspm.solver.methods import spread_points
 from parspm.solver.planning.constants import FIRST_RUN
@@ -121,7 +123,8 @@ class Refinement:
                     errors = errors + trial.remaining_drift + COUNTS.error_per_change * sum(changes.values())
                     is_done &= trial.worst(errors) <= tolerance
                     if is_done or is_spent:
-                        return Refined(size, values, errors, "" if is_done else self._warning(size, errors))
+                        warning = "" if is_done else self._warning(size, errors, self._has_stopped_falling(levels))
+                        return Refined(size, values, errors, warning)
                     if too_small := self._counts_to_double(trial, changes, worst):
                         first = levels[-fewest - 1 :][0]._replace(cohorts=size.cohorts)
                         size, levels, worst = first.times(2, *too_small), [], math.inf
@@ -150,7 +153,17 @@ class Refinement:
         asked, level = self._settings, self._trials.settings(size)
         return (not asked.dt or level.dt <= asked.dt * (1 + LEVELS.dt_slack)) and level.particles >= asked.particles
 
-    def _warning(self, size: Resolution, errors: Floats) -> str:
+    def _has_stopped_falling(self, levels: Sequence[Resolution]) -> bool:
+        """Tell whether the error is above the tolerance, and not clearly below that of two to four levels before.
+
+        Slow convergence does not show in one halving. The median ignores a level whose error was small by chance.
+        """
+        trial, counts = self._trials(levels[-1]), range(RICHARDSON.min_levels, len(levels) + 1)
+        errors = [trial.worst(self._extrapolate(levels[:count])[1]) for count in counts]
+        earlier = statistics.median(errors[-5:-2] or [math.inf])
+        return errors[-1] > max(self._settings.tolerance, earlier / LEVELS.stalled_gain)
+
+    def _warning(self, size: Resolution, errors: Floats, has_stopped_falling: bool = False) -> str:
         level, relative = self._trials.settings(size), self._trials(size).relative(errors)
         state = f"the relative error of {self._names[int(relative.argmax())]} is about {relative.max():.2g}"
         if math.isinf(relative.max()):
@@ -158,9 +171,14 @@ class Refinement:
         elif relative.max() <= self._settings.tolerance:
             state = "the run is coarser than solver.dt or solver.particles ask"
         advice = "Raise solver.effort and run with --retry-failed."
+        if has_stopped_falling:
+            advice = (
+                "Refining no longer lowers the error, so more effort may not help. The model may be chaotic (try a "
+                "shorter t_end), a result may jump at t_end, or the tolerance may be below rounding."
+            )
         if any(isinstance(node.value, PythonRate) for node in walk(*self._equation.dynamics)):
             advice += " If a Python function jumps, write that with where(...), which converges much faster."
-        return (
-            f"tolerance {self._settings.tolerance:g} not reached: with {self._trials.steps(size):,} steps and "
-            f"{level.first_particles:,} first particles {state}. {advice}"
-        )
+        work, starts = f"{self._trials.steps(size):,} steps", [species.initial for species in self._equation.species]
+        if any(isinstance(start, InitialDensity) and start.density is not ZERO for start in starts):
+            work += f" and {level.first_particles:,} first particles"
+        return f"tolerance {self._settings.tolerance:g} not reached: with {work} {state}. {advice}"
