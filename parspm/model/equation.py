@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from parspm.model.expression import ZERO, Expr
 from parspm.model.states import STATE, is_unbounded
-from parspm.model.structure import affine_parts
+from parspm.model.structure import is_proportional
 from parspm.model.terms import (
     Birth,
     Effect,
@@ -133,16 +133,6 @@ class Equation:
         paths = (digest_of([(s.domain, s.growth) for s in self.species[k].states]) for k in (source, birth.into))
         return self.is_switch(birth) and len(set(paths)) == 1 and (source, birth) not in self.events
 
-    def _scales_with_growth(self, source: int, birth: Birth) -> bool:
-        """Tell whether growth and the offspring's state are both proportional to the state, as in division into halves.
-
-        A cohort's offspring then have one state, whenever they were born.
-        """
-        growth = self.species[source].growth
-        if self.axes > 1 or birth.spans or growth is not self.species[birth.into].growth or self.fields_in(growth):
-            return False
-        return all((parts := affine_parts(one)) and parts[0] is ZERO for one in (growth, birth.point[0]))
-
     def multiplies(self, index: int, descendants: tuple[int, ...] = ()) -> bool:
         """Tell whether one step adds many particles to the species, and not just one for each birth state."""
         species, seen = self.species[index], (*descendants, index)
@@ -217,7 +207,10 @@ class Equation:
             if birth.into != index:
                 continue
             is_sudden = (source, birth) in self.events or self.keeps_trajectory(source, birth)
-            is_sudden |= is_fixed(birth.place) and self._scales_with_growth(source, birth)
+            if self.axes == 1 and not birth.spans and is_fixed(birth.place) and not self.fields_in(species.growth):
+                # If growth and the offspring's state are proportional to x, a cohort's offspring all have one state.
+                grows_alike = species.growth is self.species[source].growth
+                is_sudden |= grows_alike and is_proportional(species.growth) and is_proportional(birth.point[0])
             # Those who arrive all the time form a density, unless they and the states that they come from stand still.
             is_still = not (species.moves or (birth.spreads and self.species[source].moves)) and is_fixed(birth.place)
             if birth.spans or not (is_sudden or is_still):

@@ -29,6 +29,12 @@ def affine_parts(
     return parts[expr]
 
 
+def is_proportional(expr: Expr) -> bool:
+    """Tell whether `expr` has the form b x, where b is free of all states."""
+    parts = affine_parts(expr)
+    return parts is not None and parts[0] is ZERO
+
+
 def clipped_affine_parts(expr: Expr, x: Expr = X) -> tuple[tuple[Expr, Expr], Expr] | None:
     """Split a multiple of max(a + b x, 0), or of min, into its `affine_parts` and the test for being clipped."""
     clipped = expr
