@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from parspm.model.expression import ZERO, Expr
 from parspm.model.states import STATE, is_unbounded
+from parspm.model.structure import is_proportional
 from parspm.model.terms import (
     Birth,
     Effect,
@@ -206,6 +207,10 @@ class Equation:
             if birth.into != index:
                 continue
             is_sudden = (source, birth) in self.events or self.keeps_trajectory(source, birth)
+            if self.axes == 1 and not birth.spans and is_fixed(birth.place) and not self.fields_in(species.growth):
+                # If growth and the offspring's state are proportional to x, a cohort's offspring all have one state.
+                grows_alike = species.growth is self.species[source].growth
+                is_sudden |= grows_alike and is_proportional(species.growth) and is_proportional(birth.point[0])
             # Those who arrive all the time form a density, unless they and the states that they come from stand still.
             is_still = not (species.moves or (birth.spreads and self.species[source].moves)) and is_fixed(birth.place)
             if birth.spans or not (is_sudden or is_still):
