@@ -37,11 +37,14 @@ def richardson(values: Floats, changes: Floats, ratio: float | NDArray[np.floati
     return values + changes / (ratio - 1)
 
 
-def estimate_limits(levels: Floats, noise: Floats, order: int, is_rough: bool) -> tuple[Floats, Floats]:
+def estimate_limits(
+    levels: Floats, noise: Floats, order: int, is_rough: bool, has_order: bool = True
+) -> tuple[Floats, Floats]:
     """Return the best value and the error of each column of `levels`, which has a row for each level.
 
     A problem `is_rough` if its error need not be smooth in the step. Three levels suffice only for a smooth problem
     in which every column that changes by more than its `noise` shows `order`. With too few, the errors are infinite.
+    Unless the error `has_order`, nothing is extrapolated, whatever the levels show.
     """
     changes, is_regular = np.diff(levels[-3:], axis=0), False
     if len(levels) >= RICHARDSON.min_levels:
@@ -50,7 +53,7 @@ def estimate_limits(levels: Floats, noise: Floats, order: int, is_rough: bool) -
         is_regular = _are_near(ratios, 2.0**order, RICHARDSON.last_slack)
     if len(levels) < RICHARDSON.min_levels + (0 if is_regular and not is_rough else 1):
         return levels[-1], np.where(np.isnan(levels[-1]), np.nan, math.inf)
-    confirmations = 1 + int(is_rough) + int(not is_regular)
+    confirmations = 1 + int(is_rough) + int(not is_regular) if has_order else len(levels)
     values, errors = np.array([estimate_limit(column, order, confirmations) for column in levels.T]).T
     if is_rough:
         errors = np.maximum(errors, RICHARDSON.rough_floor * np.abs(changes[-1]))

@@ -25,6 +25,10 @@ def test_a_result_that_shows_the_order_beside_others_that_do_not():
     assert not any("variance" in offence for offence in score_case(1225, "chemostat", 15, SECONDS).offences)
 
 
+def test_sub_steps_of_a_stiff_variable_keep_their_error_from_level_to_level():
+    assert not any("FALSE" in offence for offence in score_case(1226, "chemostat", 5, SECONDS).offences)
+
+
 def test_long_steps_stop_short_of_a_brief_event():
     assert not score_case(1224, "pulse", 1, SECONDS).offences
 

@@ -10,8 +10,8 @@ from parspm.solver.operators.checks import not_finite
 from parspm.solver.program import H, Routine
 
 _REMEDY = "Check the formula, or lower dt."
-# A sub-step is at most this over |∂rate/∂variable|, a quarter of the midpoint rule's limit of stability, 2.
-_STIFFNESS = 0.5
+#: A sub-step is at most this over |∂rate/∂variable|, a quarter of the midpoint rule's limit of stability, 2.
+STIFFNESS = 0.5
 _MOST_SUBSTEPS = 4096  # a variable that needs more is reported as too fast for the step
 # The difference quotient's step is relative, near the root of the rounding error, and absolute at 0.
 _RELATIVE_NUDGE, _NUDGE_AT_ZERO = 1e-7, 1e-100
@@ -55,7 +55,7 @@ def flow_environment(routine: Routine, span: Expr) -> None:
         message = "{key} changes too fast {place}: its derivative is {value}. Use dt below {limit}."
         keys, bound = {name: f"{variable.key}.rate" for name, variable in variables.items()}, 2 * _MOST_SUBSTEPS
         routine.require([Cause(keys[n], j, j * shortest > 2, message, bound=bound) for n, j in stiffness.items()])
-        stable = apply("max", shortest, apply("/", _STIFFNESS, folded("max", stiffness.values())))
+        stable = apply("max", shortest, apply("/", STIFFNESS, folded("max", stiffness.values())))
         routine.assign({length.value: folded("min", [length, left, stable])})
         middle = {name: symbol(name) + (0.5 * length) * rate for name, rate in rates.items()}
         changes = {name: length * substitute(rate, middle) for name, rate in rates.items()}

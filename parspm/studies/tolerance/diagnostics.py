@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from parspm.model.derivatives import derivative
 from parspm.model.equation import Equation
 from parspm.model.expression import Expr, evaluate, replaced, symbol, walk
 from parspm.model.scales import (
@@ -19,6 +20,7 @@ from parspm.model.scales import (
 )
 from parspm.model.states import STATE
 from parspm.solver.columns import all_moments, named_sample, named_series, own_moments
+from parspm.solver.operators.environment import STIFFNESS
 from parspm.solver.operators.rate_monitor import UNRESOLVED
 from parspm.solver.running.simulation import Simulation
 from parspm.solver.schedule import GROWTH_FROM
@@ -91,6 +93,19 @@ def _kinks(equation: Equation) -> list[tuple[int, Expr]]:
                 if margin.names & totals and margin.names <= known:
                     found.append((index, margin))
     return found
+
+
+@functools.lru_cache(maxsize=64)
+def _relaxation_rates(equation: Equation) -> list[Expr]:
+    """List the slope of each variable's rate by the variable itself, as a formula in the results."""
+    columns = {formula: symbol(name) for name, formula in equation.integrals.items()}
+    return [replaced(derivative(variable.rate, name), columns) for name, variable in equation.environment.items()]
+
+
+def takes_substeps(equation: Equation, known: Mapping[str, float], step: float) -> bool:
+    """Tell whether a variable is too fast for a step, at the `known` parameters and results."""
+    rates = [rate for rate in _relaxation_rates(equation) if rate.names <= known.keys()]
+    return any(abs(evaluate(rate, known)) * step > STIFFNESS for rate in rates)
 
 
 def _is_crossed_at_once(simulation: Simulation, index: int, margin: Expr) -> bool:

@@ -145,7 +145,9 @@ class Refinement:
         runs, order = list(map(self._trials, levels)), self._settings.variant.scheme.order
         noise = LEVELS.noise_share * self._settings.tolerance * runs[-1].scales
         is_rough = self._is_rough or any(run.kinks for run in runs)
-        values, errors = estimate_limits(np.array([run.values for run in runs]), noise, order, is_rough)
+        # Halving the step does not halve a stiff variable's sub-steps, so their error has no order to extrapolate by.
+        has_order = not self._trials.is_stiff(levels[-1])
+        values, errors = estimate_limits(np.array([run.values for run in runs]), noise, order, is_rough, has_order)
         rounding = LEVELS.rounding + LEVELS.rounding_per_step * self._trials.mesh.grid.steps * levels[-1].steps
         return values, np.maximum(errors, rounding * runs[-1].scales)
 

@@ -21,7 +21,7 @@ from parspm.solver.running.supervision import State
 from parspm.solver.settings import Mesh, Settings
 from parspm.studies.simulate.output import Output
 from parspm.studies.tolerance.constants import COUNTS, LEVELS, PROLONGING
-from parspm.studies.tolerance.diagnostics import Diagnostics, DiagnosticsTracker
+from parspm.studies.tolerance.diagnostics import Diagnostics, DiagnosticsTracker, takes_substeps
 from parspm.studies.tolerance.prolonging import prolonged
 
 
@@ -118,6 +118,11 @@ class Trials:
         cohorts = size.cohorts if unthinned > fewest else 0
         end = float(mesh.grid.edges[-1])
         return dataclasses.replace(settings, t_end=end, cells=size.cells, points=size.points, cohorts=cohorts)
+
+    def is_stiff(self, size: Resolution) -> bool:
+        """Tell whether a variable takes sub-steps at the end of a run."""
+        settings, results = self.settings(size), dict(zip(self._names, self(size).values.tolist(), strict=True))
+        return takes_substeps(self._equation, {**self._attempt.parameters, **results, "t": settings.t_end}, settings.dt)
 
     def steps(self, size: Resolution) -> int:
         mesh = self.settings(size).mesh
