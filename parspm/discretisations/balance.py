@@ -76,8 +76,11 @@ class Balance(abc.ABC):
         """Return a first guess like `factor` times the initial data, at this value of the followed parameter."""
 
     @abc.abstractmethod
-    def spectrum(self, point: Floats, part: Part, near: Sequence[complex]) -> Spectrum:
-        """Find the eigenvalues for changes of a part that is present. `near` are those of a state close by."""
+    def spectrum(self, point: Floats, part: Part, near: Sequence[complex], zeros: int = 0) -> Spectrum:
+        """Find the eigenvalues for changes of a part that is present. `near` are those of a state close by.
+
+        Each conserved total has an eigenvalue at zero, and so many `zeros` are left out.
+        """
 
     @abc.abstractmethod
     def root_near(self, point: Floats, part: Part, guess: complex) -> complex:

@@ -90,10 +90,12 @@ def eigenvalues(matrix: Floats) -> Any:
     return (matrix[0] if len(matrix) == 1 else np.linalg.eigvals(matrix)).astype(complex)
 
 
-def matrix_spectrum(matrix: Floats, growth: Criterion = real_part) -> Spectrum:
-    """Return the whole spectrum of a dense matrix."""
+def matrix_spectrum(matrix: Floats, growth: Criterion = real_part, zeros: int = 0) -> Spectrum:
+    """Return the whole spectrum of a dense matrix, less so many eigenvalues that are known to be zero."""
     if not np.isfinite(matrix).all():
         raise Unsolved("a rate has no derivative at this state")
     roots = eigenvalues(matrix)
     error = _EIGENVALUE_ROUNDING * float(np.abs(roots).max(initial=0.0))
+    if zeros:
+        roots = np.delete(roots, np.argsort(np.abs(roots))[:zeros])
     return Spectrum.of(roots[roots.imag >= 0].tolist(), error, growth)

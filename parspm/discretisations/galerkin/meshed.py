@@ -134,16 +134,16 @@ class Meshed(Balance):
         held = matrix_spectrum(self._terms.assembled(rates, point).dense_jacobian()[np.ix_(own, own)])
         return not held.leading.real > _HELD_GROWTH * held.error
 
-    def own_spectrum(self, point: Floats, part: Part) -> Spectrum:
+    def own_spectrum(self, point: Floats, part: Part, zeros: int = 0) -> Spectrum:
         """Return the part's eigenvalues on these grids alone, with its integrals eliminated."""
         rows = self.rows(part)
         places = np.append(rows, self.integrals(part))
         block = self.conditions(point).jacobian[np.ix_(places, places)]
-        return matrix_spectrum(eliminated(block, np.arange(len(places)) < len(rows)))
+        return matrix_spectrum(eliminated(block, np.arange(len(places)) < len(rows)), zeros=zeros)
 
-    def spectrum(self, point: Floats, part: Part, near: Sequence[complex]) -> Spectrum:
+    def spectrum(self, point: Floats, part: Part, near: Sequence[complex], zeros: int = 0) -> Spectrum:
         """Return the finer balance's eigenvalues, with twice their difference from the rougher one's as the error."""
-        rough, fine = (one.own_spectrum(self.moved(point, one), part) for one in self.spectrum_pair())
+        rough, fine = (one.own_spectrum(self.moved(point, one), part, zeros) for one in self.spectrum_pair())
         if not fine.roots:
             return fine
         leading = fine.leading.real

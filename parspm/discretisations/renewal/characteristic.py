@@ -22,6 +22,8 @@ _PRECISE, _ROUGH = (1e-13, 6.0), (1e-4, 12.0)
 _DELAY_TAIL = 0.05
 # The rate at which the oldest cohorts change is steady once it differs by less than this share between panels.
 _STEADY_RATE = 1e-2
+# With a root at zero divided out, exponents stay this share of the roots' usual spacing away from it.
+_LEAST_EXPONENT = 1e-5
 
 
 class _Places(NamedTuple):
@@ -47,12 +49,19 @@ class Characteristic:
     """
 
     def __init__(
-        self, lives: Sequence[tuple[Life, Integers, Integers]], direct: Floats, unknowns: Integers, variables: int
+        self,
+        lives: Sequence[tuple[Life, Integers, Integers]],
+        direct: Floats,
+        unknowns: Integers,
+        variables: int,
+        zeros: int = 0,
     ) -> None:
         """Each life comes with its rows and columns of the Jacobian, of which `direct` is the rest.
 
-        Only `unknowns` change, and the first `variables` of them have a time derivative.
+        Only `unknowns` change, and the first `variables` of them have a time derivative. The determinant is divided
+        by λ for each of the `zeros`, which are the roots that belong to conserved totals.
         """
+        self.zeros = zeros
         self._lives, self._direct = [life for life, _, _ in lives], direct[unknowns[:, None], unknowns]
         self._places = [_Places.of(rows, columns, unknowns) for _, rows, columns in lives]
         has_rate = np.arange(len(unknowns)) < variables
@@ -157,7 +166,15 @@ class Characteristic:
         return jacobians
 
     def __call__(self, exponents: Any, is_precise: bool = True) -> Any:
-        return np.linalg.det(self._jacobians(exponents, is_precise))
+        if not self.zeros:
+            return np.linalg.det(self._jacobians(exponents, is_precise))
+        exponents = self._off_zero(exponents)
+        return np.linalg.det(self._jacobians(exponents, True)) / exponents**self.zeros
+
+    def _off_zero(self, exponents: Any) -> Any:
+        """Move any exponent at which the division by λ would cancel all digits. The quotient is smooth there."""
+        least = _LEAST_EXPONENT / self.longest_delay(self.safe_line)
+        return np.where(np.abs(exponents) < least, least, exponents)
 
     def gain(self, rate: float) -> float:
         """Return a number that is positive if a group that is absent would grow faster than at this rate."""
@@ -166,7 +183,8 @@ class Characteristic:
     def limit(self, exponents: Any) -> Any:
         """Evaluate the polynomial that the function approaches for large exponents."""
         count = len(self.fast_roots)
-        return np.linalg.det(self._instant[count:, count:]) * (self.fast_roots[:, None] - exponents).prod(axis=0)
+        values = np.linalg.det(self._instant[count:, count:]) * (self.fast_roots[:, None] - exponents).prod(axis=0)
+        return values / self._off_zero(exponents) ** self.zeros if self.zeros else values
 
 
 def _decay(life: Life) -> float:

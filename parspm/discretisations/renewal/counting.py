@@ -99,7 +99,7 @@ def scan_along(function: Characteristic, line: float, most: int) -> PhaseScan:
         if low and high > resonance and (is_approaching or distance < _SETTINGS.very_near):
             exponents, values = (np.concatenate(parts) for parts in zip(*octaves, strict=True))
             phase = np.angle(values[1:] / values[:-1]).sum() - np.angle(ratios[-1])
-            phase += _turning_beyond(exponents[-1], fast)
-            return PhaseScan(exponents, values, round(len(fast) / 2 - phase / math.pi))
+            phase += _turning_beyond(exponents[-1], fast) - _turning_beyond(exponents[-1], np.zeros(function.zeros))
+            return PhaseScan(exponents, values, round((len(fast) - function.zeros) / 2 - phase / math.pi))
         low, high, before = high, 2 * high, distance
     raise Unsolved("the characteristic function does not settle at high frequencies")

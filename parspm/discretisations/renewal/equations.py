@@ -140,7 +140,7 @@ class Renewal(Balance):
             point[rows] = factor * (np.nan_to_num(rates).sum() or m.sum()) / len(rows)
         return point
 
-    def _characteristic(self, point: Floats, part: Part) -> Characteristic:
+    def _characteristic(self, point: Floats, part: Part, zeros: int = 0) -> Characteristic:
         """Build the characteristic function of a part, with the integrals that feed back on it."""
         found, rows, first = self._evaluate(point), self.rows(part), self.model.first_birth
         seen = [k for k in self.integrals(part) if self.inputs.unknown[k] in self.equation.drivers]
@@ -148,18 +148,19 @@ class Renewal(Balance):
             seen = []  # nothing in an absent species feels its integrals
         lives = [(found.lives[k], found.rows[k], self.model.columns[k]) for k in rows[rows >= first] - first]
         seen += [row for life, filled, _ in lives if life.cohort.birth_rate for row in filled[len(life.exit_yield) :]]
-        return Characteristic(lives, found.direct, np.append(rows, seen).astype(np.int64), int((rows < first).sum()))
+        unknowns, variables = np.append(rows, seen).astype(np.int64), int((rows < first).sum())
+        return Characteristic(lives, found.direct, unknowns, variables, zeros)
 
-    def _without_lives(self, point: Floats, part: Part) -> Spectrum:
+    def _without_lives(self, point: Floats, part: Part, zeros: int = 0) -> Spectrum:
         """Return the spectrum of a part that consists of environment variables alone."""
         rows = self.rows(part)
-        return matrix_spectrum(self._evaluate(point).direct[rows[:, None], rows])
+        return matrix_spectrum(self._evaluate(point).direct[rows[:, None], rows], zeros=zeros)
 
-    def spectrum(self, point: Floats, part: Part, near: Sequence[complex]) -> Spectrum:
+    def spectrum(self, point: Floats, part: Part, near: Sequence[complex], zeros: int = 0) -> Spectrum:
         if not species_in(part):
-            found = self._without_lives(point, part)
+            found = self._without_lives(point, part, zeros)
         else:
-            found = rightmost_roots(self._characteristic(point, part), near)
+            found = rightmost_roots(self._characteristic(point, part, zeros), near)
         growth = self._growth_at_rest(point)
         return (
             found.joined([Spectrum.of([complex(growth)], _SETTINGS.resting_accuracy * growth)]) if growth > 0 else found
