@@ -58,8 +58,9 @@ class Characteristic:
     ) -> None:
         """Each life comes with its rows and columns of the Jacobian, of which `direct` is the rest.
 
-        Only `unknowns` change, and the first `variables` of them have a time derivative. The determinant is divided
-        by λ for each of the `zeros`, which are the roots that belong to conserved totals.
+        Only `unknowns` change. They are so many `variables`, which have a time derivative, then the lives' birth
+        rates, and then integrals. The determinant is divided by λ for each of the `zeros`, which are the roots that
+        belong to conserved totals.
         """
         self.zeros = zeros
         self._lives, self._direct = [life for life, _, _ in lives], direct[unknowns[:, None], unknowns]
@@ -177,8 +178,15 @@ class Characteristic:
         return np.where(np.abs(exponents) < least, least, exponents)
 
     def gain(self, rate: float) -> float:
-        """Return a number that is positive if a group that is absent would grow faster than at this rate."""
-        return float(eigenvalues(self._jacobians(np.array([complex(rate)]), True)[0].real).real.max())
+        """Return a number that is positive if a group that is absent would grow faster than at this rate.
+
+        It is the Perron root of the matrix without its integrals, whose weights may have either sign. Scaling the
+        variables' rows frees it of the unit of time, and does not change its sign.
+        """
+        matrix = self._jacobians(np.array([complex(rate)]), True)[0].real
+        matrix[: len(self.fast_roots)] *= self.longest_delay(self.safe_line)
+        amounts = np.arange(len(matrix)) < len(self.fast_roots) + len(self._lives)
+        return float(eigenvalues(matrix if amounts.all() else eliminated(matrix, amounts)).real.max())
 
     def limit(self, exponents: Any) -> Any:
         """Evaluate the polynomial that the function approaches for large exponents."""

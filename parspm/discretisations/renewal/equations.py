@@ -140,16 +140,35 @@ class Renewal(Balance):
             point[rows] = factor * (np.nan_to_num(rates).sum() or m.sum()) / len(rows)
         return point
 
-    def _characteristic(self, point: Floats, part: Part, zeros: int = 0) -> Characteristic:
-        """Build the characteristic function of a part, with the integrals that feed back on it."""
-        found, rows, first = self._evaluate(point), self.rows(part), self.model.first_birth
-        seen = [k for k in self.integrals(part) if self.inputs.unknown[k] in self.equation.drivers]
-        if not (point[rows].any() or (rows < first).any()):
-            seen = []  # nothing in an absent species feels its integrals
+    def _characteristic(self, point: Floats, part: Part, direct: Floats, zeros: int = 0) -> Characteristic:
+        """Build the characteristic function of a part. `direct` is the Jacobian without the part's own lives.
+
+        An integral takes part if `direct` or a life feels it, and so does any state that a life passes on.
+        """
+        found, rows, integrals = self._evaluate(point), self.rows(part), self.integrals(part)
+        first = self.model.first_birth
         lives = [(found.lives[k], found.rows[k], self.model.columns[k]) for k in rows[rows >= first] - first]
-        seen += [row for life, filled, _ in lives if life.cohort.birth_rate for row in filled[len(life.exit_yield) :]]
-        unknowns, variables = np.append(rows, seen).astype(np.int64), int((rows < first).sum())
-        return Characteristic(lives, found.direct, unknowns, variables, zeros)
+        links = direct != 0
+        np.fill_diagonal(links, False)
+        is_felt, passed_on = links[rows].any(axis=0) | links[integrals].any(axis=0), list[int]()
+        for life, filled, columns in lives:
+            if life.cohort.birth_rate:
+                is_felt[columns] = True
+                passed_on += filled[len(life.net) :].tolist()
+        unknowns = np.concatenate([rows, integrals[is_felt[integrals]], passed_on]).astype(np.int64)
+        return Characteristic(lives, direct, unknowns, int((rows < first).sum()), zeros)
+
+    def _of_residents(self, point: Floats, part: Part, zeros: int = 0) -> Characteristic:
+        """The lives outside a part that is present are empty, so they add nothing to its block."""
+        return self._characteristic(point, part, self._evaluate(point).direct, zeros)
+
+    def _of_invaders(self, point: Floats, part: Part) -> Characteristic:
+        """Residents send newcomers to an absent part at rates that vanish with it, and so respond without delay.
+
+        Their response is therefore that of the Jacobian. The part's own lives fill only its birth rates' columns.
+        """
+        found, first = self._evaluate(point), self.model.first_birth
+        return self._characteristic(point, part, np.hstack([found.jacobian[:, :first], found.direct[:, first:]]))
 
     def _without_lives(self, point: Floats, part: Part, zeros: int = 0) -> Spectrum:
         """Return the spectrum of a part that consists of environment variables alone."""
@@ -160,7 +179,7 @@ class Renewal(Balance):
         if not species_in(part):
             found = self._without_lives(point, part, zeros)
         else:
-            found = rightmost_roots(self._characteristic(point, part, zeros), near)
+            found = rightmost_roots(self._of_residents(point, part, zeros), near)
         growth = self._growth_at_rest(point)
         return (
             found.joined([Spectrum.of([complex(growth)], _SETTINGS.resting_accuracy * growth)]) if growth > 0 else found
@@ -168,7 +187,7 @@ class Renewal(Balance):
 
     def growth_when_rare(self, point: Floats, part: Part) -> Spectrum:
         if species_in(part):
-            return growth_rate(self._characteristic(point, part))
+            return growth_rate(self._of_invaders(point, part))
         found = self._without_lives(point, part)
         return Spectrum.of([complex(found.leading.real)], found.error + 1e-10 * found.modulus)
 
@@ -197,7 +216,7 @@ class Renewal(Balance):
     def root_near(self, point: Floats, part: Part, guess: complex) -> complex:
         if not species_in(part):
             return self._without_lives(point, part).nearest(guess)
-        if (root := refined_root(self._characteristic(point, part), guess, [])) is None:
+        if (root := refined_root(self._of_residents(point, part), guess, [])) is None:
             raise Unsolved("an eigenvalue was lost")
         return root
 
