@@ -24,6 +24,13 @@ _DELAY_TAIL = 0.05
 _STEADY_RATE = 1e-2
 # With a root at zero divided out, exponents stay this share of the roots' usual spacing away from it.
 _LEAST_EXPONENT = 1e-5
+# No root is sought closer to the abscissa than this share of its distance, since lives must be traced ever further.
+_CLOSEST = 0.1
+# Without an abscissa, they are sought this many units to the left, where old ages outweigh young ones by exp(30).
+_FURTHEST = 30.0
+# Lives that were traced for one frequency also serve those that are up to this many times lower. For a root, which
+# moves as it is refined, they are traced for a frequency that is higher by the second factor.
+_MOST_SPARE, _HEADROOM = 4.0, 1.25
 
 
 class _Places(NamedTuple):
@@ -77,6 +84,12 @@ class Characteristic:
         self.fast_roots = eigenvalues(eliminated(self._instant, has_rate)) if variables else np.empty(0, complex)
         #: A line to the right of which the function is surely defined.
         self.safe_line = 0.0 if self.abscissa < 0 else self.abscissa + max(life.early_rate for life in self._lives)
+        #: The inverse of the longest delay, by which lengths in the complex plane are measured.
+        self.unit = 1 / self.longest_delay(self.safe_line)
+        #: The line beyond which no root is sought.
+        self.leftmost = -_FURTHEST * self.unit
+        if math.isfinite(self.abscissa):
+            self.leftmost = self.abscissa + _CLOSEST * (self.safe_line - self.abscissa)
 
     @property
     def old_age_rate(self) -> float:
@@ -121,7 +134,7 @@ class Characteristic:
 
     def longest_delay(self, line: float) -> float:
         """Return the longest delay that matters for roots near a vertical line. Its inverse is their usual spacing."""
-        if line not in self._delays:
+        if (line := self._rounded(line)) not in self._delays:
             ages = [self._age_leaving(k, line, _DELAY_TAIL) for k in range(len(self._lives))]
             stages = sum(age for age, life in zip(ages, self._lives, strict=True) if life.fate is not None)
             longest = max(stages, *ages)  # the delays of successive stages add up
@@ -143,21 +156,27 @@ class Characteristic:
             matrices[:, rows[:count, None], columns] += response[:, outputs[:count, None], inputs]
         return matrices
 
-    def _resolving(self, line: float, frequency: float, is_precise: bool) -> list[Life]:
-        """Trace the lives again, long and finely enough. Requests are rounded, so that neighbours share the result."""
+    def _rounded(self, line: float) -> float:
+        """Move a line a little to the left, so that neighbours share their work. Those around `safe_line` do."""
         if math.isfinite(self.abscissa):
-            line = self.abscissa + 2.0 ** (math.floor(4 * math.log2(line - self.abscissa)) / 4)
-        elif line:
-            line = 0.0 if line > 0 else -(2.0 ** math.ceil(math.log2(-line)))
-        frequency = 2.0 ** (math.ceil(2 * math.log2(frequency)) / 2) if frequency else 0.0
-        if (line, frequency, is_precise) not in self._traced:
-            share, phase = _PRECISE if is_precise else _ROUGH
-            longest = phase / frequency if frequency else math.inf
-            self._traced[line, frequency, is_precise] = [
-                life.cohort.trace(math.inf, self._until(k, line, share), longest).checked()
-                for k, life in enumerate(self._lives)
-            ]
-        return self._traced[line, frequency, is_precise]
+            room = self.safe_line - self.abscissa
+            steps = math.floor(4 * math.log2((line - self.abscissa) / room) + 0.5) - 0.5
+            return self.abscissa + room * 2.0 ** (steps / 4)
+        return 0.0 if line >= 0 else -(2.0 ** math.ceil(math.log2(-line)))
+
+    def _resolving(self, line: float, frequency: float, is_precise: bool) -> list[Life]:
+        """Return the lives traced long and finely enough. An earlier trace serves, unless it is needlessly fine."""
+        frequency = max(frequency, self.unit)
+        for (left, highest, was_precise), lives in self._traced.items():
+            if left <= line and frequency <= highest <= _MOST_SPARE * frequency and was_precise >= is_precise:
+                return lives
+        share, phase = _PRECISE if is_precise else _ROUGH
+        line, frequency = self._rounded(line), frequency * (_HEADROOM if is_precise else 1.0)
+        lives = self._traced[line, frequency, is_precise] = [
+            life.cohort.trace(math.inf, self._until(k, line, share), phase / frequency).checked()
+            for k, life in enumerate(self._lives)
+        ]
+        return lives
 
     def _jacobians(self, exponents: Any, is_precise: bool) -> Any:
         lives = self._resolving(float(exponents.real.min()), float(np.abs(exponents).max()), is_precise)
@@ -174,7 +193,7 @@ class Characteristic:
 
     def _off_zero(self, exponents: Any) -> Any:
         """Move any exponent at which the division by λ would cancel all digits. The quotient is smooth there."""
-        least = _LEAST_EXPONENT / self.longest_delay(self.safe_line)
+        least = _LEAST_EXPONENT * self.unit
         return np.where(np.abs(exponents) < least, least, exponents)
 
     def gain(self, rate: float) -> float:
@@ -184,7 +203,7 @@ class Characteristic:
         variables' rows frees it of the unit of time, and does not change its sign.
         """
         matrix = self._jacobians(np.array([complex(rate)]), True)[0].real
-        matrix[: len(self.fast_roots)] *= self.longest_delay(self.safe_line)
+        matrix[: len(self.fast_roots)] /= self.unit
         amounts = np.arange(len(matrix)) < len(self.fast_roots) + len(self._lives)
         return float(eigenvalues(matrix if amounts.all() else eliminated(matrix, amounts)).real.max())
 

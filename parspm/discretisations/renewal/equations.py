@@ -18,7 +18,8 @@ from parspm.discretisations.renewal import layout
 from parspm.discretisations.renewal.characteristic import Characteristic
 from parspm.discretisations.renewal.life import Life
 from parspm.discretisations.renewal.model import RenewalModel
-from parspm.discretisations.renewal.roots import growth_rate, refined_root, rightmost_roots
+from parspm.discretisations.renewal.refining import refined_roots
+from parspm.discretisations.renewal.roots import growth_rate, rightmost_roots
 from parspm.discretisations.renewal.totals import LifetimeTotals, TracingSettings
 from parspm.measures import Measure
 from parspm.model.expression import substitute
@@ -216,9 +217,9 @@ class Renewal(Balance):
     def root_near(self, point: Floats, part: Part, guess: complex) -> complex:
         if not species_in(part):
             return self._without_lives(point, part).nearest(guess)
-        if (root := refined_root(self._of_residents(point, part), guess, [])) is None:
+        if not (roots := refined_roots(self._of_residents(point, part), [guess])):
             raise Unsolved("an eigenvalue was lost")
-        return root
+        return roots[0]
 
     def _by_species(self, point: Floats) -> Iterator[tuple[Species, list[Life]]]:
         lives = self._evaluate(point).lives

@@ -1,21 +1,19 @@
 """Find the rightmost roots of a characteristic function. The argument principle checks that none is missed.
 
-A line is a vertical one in the complex plane, and is given by its real part. Lengths there are measured in a `unit`,
-which is the inverse of the longest delay.
+A line is a vertical one in the complex plane, and is given by its real part.
 """
 
-import cmath
 import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from parspm.discretisations.renewal.characteristic import Characteristic
 from parspm.discretisations.renewal.counting import PhaseScan, scan_along
+from parspm.discretisations.renewal.refining import refined_roots, with_conjugates
 from parspm.numerics.bracketing import root_between
 from parspm.numerics.failure import Unsolved
 from parspm.numerics.spectra import Spectrum
@@ -23,27 +21,16 @@ from parspm.numerics.spectra import Spectrum
 
 @dataclass(frozen=True)
 class _RootSettings:
-    #: Lines come no closer to the abscissa than this share of its distance, since lives must be traced ever further.
-    closest: float = 0.1
-    #: Without an abscissa, they go this many units to the left, where old ages outweigh young ones by exp(30).
-    furthest: float = 30.0
-    #: Halley's method takes differences over a gap between these shares of the unit.
-    least_gap: float = 1e-7
-    most_gap: float = 1e-4
-    #: It ends once the predicted error, or the step itself, is below these shares of the root, or else gives up.
-    converged_error: float = 1e-12
-    converged_step: float = 1e-11
-    most_iterations: int = 30
-    #: A root is real if its imaginary part is below this share of its size, and is reported with the second as error.
-    real_within: float = 1e-7
+    #: A root is reported with this share of its size as its error.
     accuracy: float = 1e-9
     #: Bracketing narrows to these shares of the bracket, for a guess and for a growth rate.
     guess_within: float = 1e-4
     growth_within: float = 1e-12
-    #: Guesses come from so many dips of the phase's slope, and then from so many of the smallest values.
-    dips: int = 8
+    #: Guesses come from so many more dips of the phase's slope than pairs are missing, and so many smallest values.
+    spare_dips: int = 8
     smallest_values: int = 6
-    #: A line is given up once this many roots in a row have turned out to lie to its left.
+    #: A line is given up if more roots lie beyond it, or if so many rounds in a row find roots only to its left.
+    most_roots: int = 400
     most_misses: int = 6
     #: How often a line is moved after a failure, and how many lines are tried among too many unstable roots.
     most_failures: int = 3
@@ -51,83 +38,14 @@ class _RootSettings:
 
 
 _SETTINGS = _RootSettings()
-_STENCIL = np.arange(3, dtype=complex)
-
-
-@dataclass(frozen=True)
-class _Effort:
-    """The most `roots` to locate beyond one line, and the most `samples` in an octave."""
-
-    roots: int
-    samples: int
-
-
-# Less is spent on a state that is already known to be unstable.
-_IN_DOUBT, _UNSTABLE = _Effort(60, 2048), _Effort(10, 200)
-
-
-def _deflated(values: Any, exponents: Any, known: Sequence[complex]) -> Any:
-    """Divide the known roots and their conjugates out of the function's values."""
-    for root in known:
-        values = values / (exponents - root) / (exponents - root.conjugate() if root.imag else 1)
-    return values
-
-
-def _unit(function: Characteristic) -> float:
-    return 1 / function.longest_delay(function.safe_line)
-
-
-def _leftmost(function: Characteristic) -> float:
-    """Return the line beyond which no root is sought."""
-    if math.isfinite(function.abscissa):
-        return function.abscissa + _SETTINGS.closest * (function.safe_line - function.abscissa)
-    return -_SETTINGS.furthest / function.longest_delay(0.0)
-
-
-def _halley(function: Characteristic, root: complex, gap: float, known: Sequence[complex]) -> tuple[complex, float]:
-    """Return Halley's step, which may be NaN, and how sharply the function bends, from values `gap` apart."""
-    exponents = root + gap * _STENCIL
-    value, second, third = _deflated(function(exponents), exponents, known)
-    slope = (4 * second - 3 * value - third) / (2 * gap)
-    step, bend = -value / slope, (value - 2 * second + third) / (2 * gap**2 * slope)
-    return complex(step / (1 + step * bend) if abs(step * bend) < 0.5 else step), float(abs(bend))
-
-
-def refined_root(function: Characteristic, guess: complex, known: Sequence[complex]) -> complex | None:
-    """Converge from a guess to a root other than the known ones, or return None."""
-    unit, leftmost = _unit(function), _leftmost(function)
-    root, gap = guess + _SETTINGS.least_gap * unit, _SETTINGS.most_gap * unit
-    if not guess.real > leftmost:
-        return None
-    for _ in range(_SETTINGS.most_iterations):
-        try:
-            step, bend = _halley(function, root, gap, known)
-        except Unsolved:
-            return None
-        if not cmath.isfinite(step):
-            return None
-        # The method is of third order, and the differences of second.
-        size, shrinking = max(abs(root), unit), (abs(step) + gap) * max(2 * bend, 1 / unit)
-        error = abs(step) * min(shrinking, 1.0) ** 2
-        if error < _SETTINGS.converged_error * size or abs(step) < _SETTINGS.converged_step * size:
-            root += step
-            return complex(root.real, abs(root.imag) if abs(root.imag) > _SETTINGS.real_within * size else 0.0)
-        # A step stays near the size of the root, and goes only half of the way to the leftmost line.
-        step *= min(1.0, (abs(root) + 2 * unit) / abs(step))
-        before, root = root, root + step
-        gap = min(max(abs(step) / 10, _SETTINGS.least_gap * unit), _SETTINGS.most_gap * unit)
-        if root.real <= leftmost:
-            if before.real - leftmost < 0.05 * unit:
-                return None
-            root = complex((before.real + leftmost) / 2, root.imag)
-    return None
 
 
 def _real_root(function: Characteristic, line: float, known: Sequence[complex]) -> float:
     """Bracket the real root that there must be if an odd number is missing, and return a guess at it."""
 
     def value(exponent: float) -> float:
-        return float(_deflated(function(np.array([complex(exponent)]), is_precise=False), exponent, known)[0].real)
+        found = float(function(np.array([complex(exponent)]), is_precise=False)[0].real)
+        return found / math.prod(exponent - root.real for root in known if not root.imag and root.real > line)
 
     low, step, sign = line, 1 / function.longest_delay(line), value(line) > 0
     while (value(low + step) > 0) == sign:
@@ -135,38 +53,48 @@ def _real_root(function: Characteristic, line: float, known: Sequence[complex]) 
     return root_between(value, low, low + step, _SETTINGS.guess_within * step)
 
 
-def _guesses(function: Characteristic, scan: PhaseScan, known: Sequence[complex], missing: int) -> Iterator[complex]:
-    """Guess at missing roots. One to the right of the line turns the phase back, the faster the nearer it is."""
-    line = float(scan.exponents[0].real)
+def _guesses(
+    function: Characteristic, scan: PhaseScan, known: Sequence[complex], missing: int
+) -> Iterator[list[complex]]:
+    """Yield ever less likely lots of guesses at missing roots.
+
+    A root to the right of the line turns the phase back, the faster the nearer it is.
+    """
+    line, exponents = float(scan.exponents[0].real), scan.exponents
     if missing % 2:
-        yield _real_root(function, line, known)
-    values, gaps = _deflated(scan.values, scan.exponents, known), np.diff(scan.exponents.imag)
-    logs = np.log(values[1:] / values[:-1])[gaps > 0] / gaps[gaps > 0]
-    middles, turning = ((scan.exponents[1:] + scan.exponents[:-1]) / 2)[gaps > 0], logs.imag
-    padded = np.pad(turning, 1, constant_values=np.inf)
+        yield [complex(_real_root(function, line, known))]
+    changes, gaps = np.log(scan.values[1:] / scan.values[:-1]), np.diff(exponents.imag)
+    for root in with_conjugates(known):
+        changes -= np.log((exponents[1:] - root) / (exponents[:-1] - root))
+    middles, turning = ((exponents[1:] + exponents[:-1]) / 2)[gaps > 0], changes.imag[gaps > 0] / gaps[gaps > 0]
+    padded = np.concatenate([[np.inf], turning, [np.inf]])
     dips = np.flatnonzero((turning <= padded[:-2]) & (turning <= padded[2:]))
-    unit = 1 / function.longest_delay(line)
-    for k in dips[np.argsort(turning[dips], kind="stable")][: _SETTINGS.dips]:
-        yield complex(middles[k] + (min(-1 / turning[k], abs(middles[k]) + unit) if turning[k] < 0 else 0.0))
-    for k in np.argsort(np.abs(values), kind="stable")[: _SETTINGS.smallest_values]:
-        yield complex(scan.exponents[k] + (1 + 0.3j) * unit)
+    unit, pairs = 1 / function.longest_delay(line), (missing + 1) // 2
+    guesses = [
+        complex(middles[k] + (min(-1 / turning[k], abs(middles[k]) + unit) if turning[k] < 0 else 0.0))
+        for k in dips[np.argsort(turning[dips], kind="stable")][: pairs + _SETTINGS.spare_dips]
+    ]
+    yield guesses[:pairs]
+    yield guesses[pairs:]
+    yield [root for root in function.fast_roots.tolist() if root.imag >= 0]
+    smallest = 1 + np.argsort(changes.real.cumsum(), kind="stable")[: _SETTINGS.smallest_values]
+    yield (exponents[smallest] + (1 + 0.3j) * unit).tolist()
 
 
 def _count(roots: Sequence[complex], line: float) -> int:
     return sum(2 if root.imag else 1 for root in roots if root.real > line)
 
 
-def _complete(function: Characteristic, line: float, known: list[complex], effort: _Effort) -> None:
+def _complete(function: Characteristic, line: float, known: list[complex]) -> None:
     """Add to `known` until it has all the roots to the right of the line."""
-    scan, misses = scan_along(function, line, effort.samples), 0
-    is_affordable = scan.count <= effort.roots
+    scan, misses = scan_along(function, line, known), 0
+    is_affordable = scan.count <= _SETTINGS.most_roots
     while (missing := scan.count - _count(known, line)) > 0 and is_affordable and misses < _SETTINGS.most_misses:
-        found = (refined_root(function, guess, known) for guess in _guesses(function, scan, known, missing))
-        root = next((root for root in found if root is not None), None)
-        if root is None:
+        lots = (refined_roots(function, guesses, known) for guesses in _guesses(function, scan, known, missing))
+        if not (roots := next(filter(None, lots), None)):
             break
-        known.append(root)
-        misses = 0 if root.real > line else misses + 1
+        known += roots
+        misses = 0 if _count(roots, line) else misses + 1
     if missing:
         raise Unsolved(f"{scan.count} eigenvalues were counted, but {_count(known, line)} were found")
 
@@ -178,14 +106,14 @@ def _without_roots(function: Characteristic, cleared: float) -> Spectrum:
 
 
 def _spectrum(function: Characteristic, roots: Sequence[complex]) -> Spectrum:
-    size = max(_unit(function), abs(max(roots, key=lambda root: root.real)))
+    size = max(function.unit, abs(max(roots, key=lambda root: root.real)))
     return Spectrum.of(roots, _SETTINGS.accuracy * size)
 
 
 def _next_line(function: Characteristic, reached: float) -> float:
     """Return a line further left, but not so far that the cost jumps."""
-    unit, start = _unit(function), function.safe_line
-    return max(4 * reached - 3 * start - unit, (5 * function.abscissa + reached) / 6, _leftmost(function))
+    unit, start = function.unit, function.safe_line
+    return max(4 * reached - 3 * start - unit, (5 * function.abscissa + reached) / 6, function.leftmost)
 
 
 def growth_rate(function: Characteristic) -> Spectrum:
@@ -202,7 +130,7 @@ def growth_rate(function: Characteristic) -> Spectrum:
         while gain(high) > 0:
             low, high = high, 3 * high
     while gain(low) <= 0:
-        if low <= _leftmost(function):
+        if low <= function.leftmost:
             return _without_roots(function, low)
         low, high = _next_line(function, low), low
     return _spectrum(function, [complex(root_between(gain, low, high, _SETTINGS.growth_within * (high - low)))])
@@ -210,19 +138,19 @@ def growth_rate(function: Characteristic) -> Spectrum:
 
 def _rightmost_of_many(function: Characteristic, known: list[complex]) -> Spectrum:
     """Find the leading root when too many are unstable to list. The line moves right while too many are beyond it."""
-    unit, top = _unit(function), max((root.real for root in known), default=0.0)
+    unit, top = function.unit, max((root.real for root in known), default=0.0)
     low, high = function.safe_line, math.inf
     line = max(0.9 * top, low + unit / 10)
     for _ in range(_SETTINGS.most_lines):
         try:
-            _complete(function, line, known, _UNSTABLE)
+            _complete(function, line, known)
         except Unsolved:
             low, line = line, min(2 * line + unit, (line + high) / 2)
             continue
         if roots := [root for root in known if root.real > line]:
             found = dataclasses.replace(_spectrum(function, roots), is_listed=False)
             try:
-                count = scan_along(function, function.safe_line, _UNSTABLE.samples).count
+                count = scan_along(function, function.safe_line, known).count
                 return dataclasses.replace(found, unstable=max(count, found.unstable))
             except Unsolved:
                 return dataclasses.replace(found, is_counted=False)
@@ -231,12 +159,13 @@ def _rightmost_of_many(function: Characteristic, known: list[complex]) -> Spectr
 
 
 def rightmost_roots(function: Characteristic, near: Sequence[complex]) -> Spectrum:
-    """Refine the roots that are `near`, and move a line leftwards until some roots, all known, lie to its right."""
-    known: list[complex] = []
-    for guess in near or [root for root in function.fast_roots.tolist() if root.imag >= 0]:
-        if (root := refined_root(function, guess, known)) is not None:
-            known.append(root)
-    unit, leftmost, start = _unit(function), _leftmost(function), function.safe_line
+    """Refine the roots that are `near`, and move a line leftwards until some roots, all known, lie to its right.
+
+    An unstable root that is `near` is listed wherever it has gone, so that it can be told from one that has come.
+    """
+    known = refined_roots(function, near or [root for root in function.fast_roots.tolist() if root.imag >= 0])
+    followed = {min(known, key=lambda root: abs(root - guess)) for guess in near if known and guess.real > 0}
+    unit, leftmost, start = function.unit, function.leftmost, function.safe_line
     cleared, failures = math.inf, 0
     while cleared > leftmost:
         # The line passes a little to the left of the rightmost known root, if the cost allows that.
@@ -250,15 +179,15 @@ def rightmost_roots(function: Characteristic, near: Sequence[complex]) -> Spectr
         retreat = min(cleared, start, max(top, line + 0.1 * unit) if known else math.inf)
         line += 0.3 * failures * (retreat - line)
         try:
-            _complete(function, line, known, _UNSTABLE if _count(known, start) > 2 else _IN_DOUBT)
+            _complete(function, line, known)
         except Unsolved:
             failures += 1  # a root may lie on the line itself
-            if failures < _SETTINGS.most_failures and _count(known, start) <= 2:
+            if failures < _SETTINGS.most_failures:
                 continue
             if cleared >= 0:
                 return _rightmost_of_many(function, known)
             break
-        if roots := [root for root in known if root.real > line]:
-            return _spectrum(function, roots)
+        if _count(known, line):
+            return _spectrum(function, [root for root in known if root.real > line or root in followed])
         cleared, failures = line, 0
     return _without_roots(function, cleared)
