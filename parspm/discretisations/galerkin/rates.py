@@ -27,6 +27,8 @@ GROWTH = [f"growth along {axis}" for axis in range(MOST_SPREAD_STATES)]
 DIFFUSION = [f"diffusion along {axis}" for axis in range(MOST_SPREAD_STATES)]
 # An interaction is evaluated for about this many pairs at a time, which fit in the processor's cache.
 _PAIRS = 2**14
+# Interactions that depend on nothing but fixed parameters are kept, for up to about this many pairs.
+_KEPT_PAIRS = 2**23
 
 
 class Field(NamedTuple):
@@ -65,6 +67,7 @@ class GalerkinModel:
             varying = [*own, *partner] if seen.kind == "interactions" else own
             listed.append(Formulas(f"field_{k}", varying, self._with_slopes([seen.formula])))
         self._routines = compile_formulas(self.inputs.names, listed)
+        self._kernels: dict[tuple[int, Grid, bytes, bytes], Floats] = {}
 
     def _formulas(self, index: int) -> dict[str, Expr]:
         species, seen = self.equation.species[index], self.equation.observables.items()
@@ -90,12 +93,21 @@ class GalerkinModel:
             below = grid.meshes[seen.axis].below(x[:, seen.axis])[:, np.indices(grid.shape)[seen.axis].ravel()]
             counted, weights = below if seen.kind == "smaller" else 1 - below, routine(values, grid.nodes)
             return Field(counted @ (masses[:, None] * weights), counted * weights[:, 0], seen.species)
+        used = [place for place, name in enumerate(self.inputs.names) if name in seen.formula.names]
+        if (key := (k, grid, x.tobytes(), values[used].tobytes())) in self._kernels:
+            field = Field(np.zeros((len(x), self._width)), self._kernels[key], seen.species)
+            field.rows[:, 0] = field.by_masses @ masses
+            return field
         field = Field(np.empty((len(x), self._width)), np.empty((len(x), len(grid))), seen.species)
         step = 1 + _PAIRS // len(grid)
         for rows in (slice(start, start + step) for start in range(0, len(x), step)):
             pairs = np.concatenate(np.broadcast_arrays(x[rows, None], grid.nodes), axis=2)
             kernel = routine(values, pairs.reshape(-1, pairs.shape[2])).reshape(-1, len(grid), self._width)
             field.rows[rows], field.by_masses[rows] = masses @ kernel, kernel[:, :, 0]
+        if seen.formula.names <= {*STATE.owns, *STATE.partners, *self.inputs.parameters} - {self.inputs.followed}:
+            if sum(kernel.size for kernel in self._kernels.values()) > _KEPT_PAIRS:
+                self._kernels.clear()
+            self._kernels[key] = field.by_masses
         return field
 
     def rates(
