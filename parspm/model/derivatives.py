@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from parspm.model.expression import ONE, ZERO, Expr, apply, constant, external, total, walk, where
+from parspm.model.states import STATE
 from parspm.model.tabulated import Tabulated
 
 # For a central difference of fourth order, this relative step balances rounding against truncation.
@@ -73,7 +74,9 @@ def _times(factor: Expr, slope: Expr) -> Expr:
 
 def _singular_times(factor: Expr, slope: Expr) -> Expr:
     """Multiply so that a zero slope cancels an infinite factor, as in sqrt(max(x, 0)) at x < 0."""
-    return _times(factor, slope) if slope.op == "constant" else where(apply("==", slope, 0), 0, factor * slope)
+    if slope.op == "constant" or factor is ZERO:
+        return _times(factor, slope)
+    return where(apply("==", slope, 0), 0, factor * slope)
 
 
 def _chain_rule(node: Expr, slopes: list[Expr]) -> Expr:
@@ -83,13 +86,17 @@ def _chain_rule(node: Expr, slopes: list[Expr]) -> Expr:
             return slopes[0]
         case "+" | "-":
             return apply(node.op, *slopes)
+        case "*" if "sqrt" in (args[0].op, args[1].op):  # x*sqrt(x) is flat at 0, where the root's slope is infinite
+            root = int(args[1].op == "sqrt")
+            return _times(args[root], slopes[1 - root]) + _singular_times(slopes[root], args[1 - root])
         case "*":
             return _times(args[1], slopes[0]) + _times(args[0], slopes[1])
         case "/":
             return (slopes[0] - _times(node, slopes[1])) / args[1]
         case "fma":
             return _times(args[1], slopes[0]) + _times(args[0], slopes[1]) + slopes[2]
-        case "power" if args[1].op == "constant" and args[1].value % 1:  # it is flat at 0, or has no slope there
+        case "power" if args[1].op == "constant" and args[1].value % 1 and (args[1].value > 1 or STATE.occurs_in(node)):
+            # At 0 it is flat, or is a root of a state that rests there. A root of a rare group's amount is steep.
             return where(apply("==", node, 0), 0, node * (args[1] * _singular_times(ONE / args[0], slopes[0])))
         case "power":
             by_base = args[1] * apply("power", args[0], args[1] - 1)

@@ -23,3 +23,10 @@ def test_against_differences(text):
 @pytest.mark.parametrize("text", ["sqrt(max(x, 0))", "max(x, 0)^0.7", "max(x, 0)^(0.5 + x^2)"])
 def test_a_root_of_zero_that_rests_has_no_slope(text):
     assert evaluate(derivative(parsed(text), "x"), {"x": np.float64(-0.2)}) == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "slope"), [("N^1.5", 0), ("3*N*sqrt(N)", 0), ("sqrt(N)*N", 0), ("N^2.5 + N", 1), ("N^0.7", np.inf)]
+)
+def test_the_slope_of_a_power_at_zero(text, slope):
+    assert evaluate(derivative(parsed(text), "N"), {"N": np.float64(0)}) == slope

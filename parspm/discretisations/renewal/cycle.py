@@ -1,7 +1,7 @@
 """Write out the formulas along the life of one species' members, with their derivatives."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,13 +12,29 @@ from parspm.discretisations.formulas import Formulas
 from parspm.discretisations.inputs import Inputs
 from parspm.discretisations.renewal.layout import POSITION
 from parspm.discretisations.renewal.switches import Switches, margin
+from parspm.measures.rounding import TINY
 from parspm.model.derivatives import derivative
 from parspm.model.equation import Equation
-from parspm.model.expression import ONE, ZERO, Expr, apply, folded, replaced, substitute, symbol, total, walk, where
+from parspm.model.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    evaluate,
+    folded,
+    replaced,
+    substitute,
+    symbol,
+    total,
+    walk,
+    where,
+)
 from parspm.model.python_rate import PythonRate
 from parspm.model.states import OWN, STATE, Interval
 
 _BIRTH_RATE, _LOG_SURVIVAL = symbol("birth rate"), symbol("log survival")
+# A value at which no formula is likely to vanish by chance.
+_ANY_VALUE = 1 / math.pi
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +115,21 @@ def _stiffness(slopes: Sequence[Sequence[Expr]]) -> Expr:
     return folded("max", found)
 
 
+def _with_real_roots(formula: Expr, larger: Set[str]) -> Expr:
+    """Keep the base of a fractional power positive if it vanishes with the `larger` sums, as it does in old age.
+
+    A sum is a difference there, so rounding or a total that is too small would take the base below zero.
+    """
+    roots: dict[Expr, Expr] = {}
+    for node in walk(formula):
+        if node.op in ("sqrt", "power") and not node.args[0].names.isdisjoint(larger):
+            base, *exponent = (replaced(arg, roots) for arg in node.args)
+            if evaluate(node.args[0], dict.fromkeys(base.names, _ANY_VALUE) | dict.fromkeys(larger, 0.0)) == 0:
+                least = where(apply("floor", *exponent) < exponent[0], TINY, -math.inf) if exponent else TINY
+                roots[node] = apply(node.op, apply("clamp", base, least, math.inf), *exponent)
+    return replaced(formula, roots)
+
+
 def life_cycle(equation: Equation, index: int, inputs: Inputs, adds: Contributions) -> tuple[LifeCycle, list[Formulas]]:
     """Describe a species' life, and list the formulas to compile for it.
 
@@ -112,7 +143,8 @@ def life_cycle(equation: Equation, index: int, inputs: Inputs, adds: Contributio
     states = [state.value for state in (_BIRTH_RATE, _LOG_SURVIVAL, *axes, *sums.values())]
     sides = [side for one in species.thresholds for comparison in comparisons_in(one.test) for side in comparison.args]
     given = [*species.speeds, species.mortality, *adds.weights.values(), *sides]
-    written = [substitute(formula, fields) for formula in given]
+    larger = {name for name, seen in own.items() if seen.kind == "larger"}
+    written = [substitute(_with_real_roots(formula, larger), fields) for formula in given]
     switches = Switches(written, set(states))
     frozen = dict(zip(given, switches.formulas, strict=True))
     survival, speeds = apply("exp", _LOG_SURVIVAL), [frozen[speed] for speed in species.speeds]
@@ -125,7 +157,7 @@ def life_cycle(equation: Equation, index: int, inputs: Inputs, adds: Contributio
     for k, threshold in reversed(list(enumerate(species.thresholds))):
         holds = _gap(threshold.test, frozen, is_lenient=True) <= 0
         fate = where(holds, k + 1, fate)
-        counts = [substitute(adds.crossing[k].get(row, ZERO), fields) for row in rows]
+        counts = [substitute(_with_real_roots(adds.crossing[k].get(row, ZERO), larger), fields) for row in rows]
         last = [where(holds, count, otherwise) for count, otherwise in zip(counts, last, strict=True)]
     exit_yield = [ZERO if count is ZERO else survival * count for count in last]
     arrivals = [substitute(part, fields) for one in species.thresholds for part in one.birth.point]

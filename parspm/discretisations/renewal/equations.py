@@ -16,6 +16,7 @@ from parspm.discretisations.inputs import domains_of, initial_samples, initial_s
 from parspm.discretisations.landmarks import landmarks
 from parspm.discretisations.renewal import layout
 from parspm.discretisations.renewal.characteristic import Characteristic
+from parspm.discretisations.renewal.hierarchy import check_matched
 from parspm.discretisations.renewal.life import Life
 from parspm.discretisations.renewal.model import RenewalModel
 from parspm.discretisations.renewal.refining import refined_roots
@@ -227,6 +228,8 @@ class Renewal(Balance):
             yield species, [lives[row - self.model.first_birth] for row in rows.tolist()]
 
     def population(self, point: Floats) -> Population:
+        for birth, life in zip(self.model.births, self._evaluate(point).lives, strict=True):
+            check_matched(life, self.model.total_rows[birth.species])
         measures = [
             _measure(species, lives, [Cells(life.positions, life.masses) for life in lives])
             for species, lives in self._by_species(point)

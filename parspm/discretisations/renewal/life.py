@@ -20,6 +20,7 @@ from parspm.numerics.failure import Unsolved
 _CAPACITIES = (128, 1024, 8192)
 # A speed that approaches 0 may be negative through rounding, by this share of the largest.
 _SPEED_ROUNDING = 1e-9
+_STEADY = np.zeros(1, complex)
 _PROBLEMS = {
     layout.FULL: f"a life history needs over {_CAPACITIES[-1]:,} steps",
     layout.ENDLESS: "a cohort does not die out, or an integral over it does not converge",
@@ -204,6 +205,10 @@ class Life:
     def _width(self) -> int:
         """The number of a formula's slopes."""
         return int(self.cohort.cycle.states + self.cohort.at.shape[1] - 1)
+
+    def steady_response(self) -> Floats:
+        """Return the response to changes that are constant in time, which is a part of the Jacobian."""
+        return self.response(_STEADY)[0].real
 
     def response(self, exponents: Any, is_instant: bool = False) -> Any:
         """Return how the cohort's totals respond to each input, at each of the complex exponents.

@@ -46,6 +46,11 @@ class RenewalModel:
             np.append(self.cycles[birth.species].columns, (row, last))
             for row, birth in enumerate(self.births, self.first_birth)
         ]
+        #: For each species, the totals of the hierarchies that its life depends on.
+        self.total_rows = [
+            np.array([k for k in cycle.columns.tolist() if self.inputs.unknown[k] in hierarchies], np.int64)
+            for cycle in self.cycles
+        ]
         self.tracers = [
             Tracer(cycle, {one.name.partition("_")[0]: self.routines[one.name] for one in listed})
             for cycle, listed in built

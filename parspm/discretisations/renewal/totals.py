@@ -9,12 +9,11 @@ import numpy as np
 from parspm.arrays import Floats, Integers
 from parspm.discretisations.renewal import layout
 from parspm.discretisations.renewal.births import BirthState
+from parspm.discretisations.renewal.hierarchy import matched_life
 from parspm.discretisations.renewal.life import Cohort, Life
 from parspm.discretisations.renewal.model import RenewalModel
 from parspm.numerics.failure import Unsolved
 
-# The one exponent of a change that is constant in time.
-_STEADY = np.zeros(1, complex)
 # A state that is passed on may be 0, and is measured against this share of the largest in the life before it.
 _LEAST_STATE = 1e-3
 # A flux is measured against at least this share of the birth rate, since a life is not traced for ever.
@@ -55,15 +54,32 @@ class LifetimeTotals:
                 self.residual[own] += at[:, 0]
                 self.sizes[own] = np.abs(at[:, 0]) + _LEAST_STATE * np.abs(source.positions).max(axis=(0, 1))
             self._add(self._trace(birth.species, float(point[first + k]), at))
-        for own in model.arrival_rows.values():  # these unknowns only record what the lives have settled
-            following = self.jacobian[own]
-            following[:, own] = 0.0
-            felt = self.jacobian[:, own]
-            felt[own] = 0.0
-            self.jacobian += felt @ following
-            self.jacobian[:, own] -= felt
+        for own in model.arrival_rows.values():
+            self._eliminate(own, np.zeros(len(own)))
+        for birth, life in zip(model.births, self.lives, strict=True):
+            if len(own := model.total_rows[birth.species]) and life.cohort.birth_rate:
+                self._eliminate(own, self.residual[own] + point[own] - life.cohort.values[own])
         self.sizes[first:] = 0.0
         self.sizes = np.maximum(self.sizes, np.abs(point[:-1]))
+
+    def _eliminate(self, own: Integers, unsettled: Floats) -> None:
+        """Remove some unknowns from all other equations, since they only record what the lives have settled.
+
+        `unsettled` is the residual of their equations at the values that the lives were traced with.
+        """
+        following, felt = self.jacobian[own], self.jacobian[:, own]
+        felt[own] = 0.0
+        try:
+            inverse = np.linalg.inv(-following[:, own])
+        except np.linalg.LinAlgError:
+            raise Unsolved("a hierarchy does not determine its total") from None
+        following, shift = inverse @ following, inverse @ unsettled
+        self.jacobian[own] = following
+        self.jacobian += felt @ following
+        self.jacobian[:, own] = 0.0
+        self.jacobian[own, own] = -1.0
+        self.residual += felt @ shift
+        self.residual[own] += shift - unsettled
 
     def _add(self, life: Life) -> None:
         """Add what the next birth state's cohort yields over its life."""
@@ -80,7 +96,7 @@ class LifetimeTotals:
             for row in model.flux_rows[model.births[k].species]:
                 self.sizes[row] += _LEAST_FLUX * abs(birth_rate)
         if birth_rate or fate in cycle.passing:
-            self.jacobian[filled[:, None], model.columns[k]] += life.response(_STEADY)[0].real
+            self.jacobian[filled[:, None], model.columns[k]] += life.steady_response()
         else:
             self.jacobian[own, model.first_birth + k] += totals
 
@@ -101,8 +117,16 @@ class LifetimeTotals:
                 if not low - slack <= place <= high + slack:
                     raise Unsolved(f"{species.key}: the birth state {place:g} is outside the domain")
                 at[axis, 0] = min(max(place, low), high)
-        cohort = Cohort(model.tracers[index], self._values, birth_rate, at, axes, setting.tolerance)
-        life = cohort.trace(setting.depth)
+        rows = model.total_rows[index]
+
+        def traced(totals: Floats | None = None) -> Life:
+            values = self._values
+            if totals is not None:
+                values = values.copy()
+                values[rows] = totals
+            return Cohort(model.tracers[index], values, birth_rate, at, axes, setting.tolerance).trace(setting.depth)
+
+        life = matched_life(traced, rows, self._values[rows]) if len(rows) and birth_rate else traced()
         is_endless = not birth_rate and life.ending in (layout.ENDLESS, layout.FULL)
         if is_endless and life.rates[-1, layout.END, layout.LOG_SURVIVAL] == 0:
             return life  # with nobody there, it only has to show that a newcomer would multiply
