@@ -5,7 +5,6 @@ import contextlib
 import functools
 import multiprocessing
 import pprint
-import signal
 import statistics
 import sys
 import time
@@ -22,30 +21,11 @@ from reference.families.cases import Case, draw_case
 from reference.families.scoring import Score, failed, scored, tally
 from reference.families.units import model_in_units
 from reference.sampling import in_turns
+from reference.time_limit import OutOfTime, time_limit
 
 import parspm
 
 SECONDS = 60.0
-
-
-class OutOfTime(BaseException):
-    """Not an Exception, so that the solver does not take it for the failure of one level."""
-
-
-@contextlib.contextmanager
-def time_limit(seconds: float) -> Iterator[None]:
-    """The alarm is heard when compiled code next returns. It repeats, in case it is swallowed."""
-
-    def ring(*_):
-        raise OutOfTime(f"over {seconds:g} s")
-
-    previous = signal.signal(signal.SIGALRM, ring)
-    signal.setitimer(signal.ITIMER_REAL, seconds, 1)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, previous)
 
 
 @functools.cache
