@@ -78,9 +78,7 @@ def print_shares(trials: Sequence[Trial]) -> None:
 def print_summary(trials: Sequence[Trial]) -> None:
     count, solved = len(trials), sum(trial.is_solved for trial in trials)
     plainly = sum(not trial.shortfalls[0] for trial in trials)
-    print(
-        f"\n{count} cases: {solved / count:.1%} solved in every spelling, and {plainly / count:.1%} in the plain one."
-    )
+    print(f"\n{count} cases: {solved / count:.1%} solved in every spelling, {plainly / count:.1%} in the plain one.")
     confirmed, states = sum(trial.confirmed for trial in trials), sum(trial.states for trial in trials)
     print(f"The simulator confirmed the stability of {confirmed} of {states} states.")
     print(f"Cases with disagreements: {[trial.number for trial in trials if trial.disagreements] or 'none'}")

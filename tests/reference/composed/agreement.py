@@ -7,7 +7,7 @@ from reference.composed.answers import scale_of
 WIDEST_BAR = 1e-2
 #: Rounding may add this share of an amount, or of an eigenvalue, to the difference between two spellings.
 SLACK, EIGENVALUE_SLACK = 1e-9, 1e-6
-#: A leading eigenvalue is a sharp root if its bar is within this share of it. The death rate of the old has a wider one.
+#: A leading eigenvalue is a sharp root if its bar is within this share of it. That of old age is wider.
 SHARP = 1e-3
 
 

@@ -21,7 +21,7 @@ NO_STABLE_STATE = "No stable state was found. [stationary] shows where a run goe
 
 @dataclass
 class State:
-    """`amounts` has a value and a bar for each N and W of the model, and `cohorts` each group's positions and masses."""
+    """`amounts` has a value and a bar for each N and W, and `cohorts` each group's positions and masses."""
 
     amounts: dict[str, tuple[float, float]]
     stable: bool | None

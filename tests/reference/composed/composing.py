@@ -19,7 +19,7 @@ def compose(seed, number):
     draft.parameter("L", 1.5, 4)
     for size in draft.pick(LAYOUTS):
         members = [_population(draft, next(names)) for _ in range(size)]
-        if draft.chance(0.25):
+        if (size > 1 or members[0].is_structured) and draft.chance(0.25):
             _close(draft, members)
         else:
             _open(draft, members)
@@ -88,7 +88,7 @@ def _close(draft, members):
         else:
             _add_transfer(draft, group, following)
     for group in (group for group in members if group.is_structured):
-        # Those who wait for an infection come back to the start, and so cannot pass it on unless they are infected.
+        # The susceptible leave only by infection, so that there is a state without it.
         target = group if group is members[0] and is_infected else draft.pick(members)
         if group.grows and group.is_bounded and not group.saturates and not draft.model.has_threshold(group):
             _add_threshold(draft, group, target)
@@ -161,7 +161,7 @@ def _add_transfer(draft, source, target, may_divide=False):
 
 
 def _add_infection(draft, source, target, members):
-    """The infectious are the newly infected, a later stage or, as with a vector, a population of an earlier community."""
+    """The infectious are the newly infected, a later stage or, as with a vector, members of an earlier community."""
     vectors = [group for group in draft.model.groups.values() if group not in members]
     stages = members[members.index(target) :]
     infectious = draft.pick(vectors) if vectors and draft.chance(0.3) else draft.pick(stages)
