@@ -95,8 +95,4 @@ def test_deaths_true_births_and_transfers_are_kept_apart():
     assert [loss.value for loss in species.losses] == [9, 5, 7]
     assert species.mortality.value == 21
     channels = [(birth.key, birth.rate.value, equation.is_transfer(birth)) for _, birth in equation.channels]
-    assert channels == [
-        ("model.births[2]", 3, False),
-        ("model.transfers[1]", 10, True),
-        ("model.transfers[3]", 1, True),
-    ]
+    assert channels == [("model.births[2]", 3, False), ("model.transfers[1]", 10, True), ("model.transfers[3]", 1, True)]
