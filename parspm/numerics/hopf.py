@@ -15,6 +15,8 @@ from parspm.numerics.newton import P, Solution, length
 from parspm.numerics.special_points import locate
 from parspm.numerics.spectra import Spectrum
 
+_LOST = "the eigenvalues could not be followed"
+
 
 @dataclass(frozen=True)
 class HopfSettings:
@@ -71,36 +73,44 @@ class HopfFinder(Generic[P]):
     def points_between(self, first: Node[P], second: Node[P], halvings: int = 0) -> Iterator[HopfPoint[P] | Unlocated]:
         """Yield the Hopf points between two nodes in order, after `spectrum` has succeeded at both.
 
-        Each unstable pair that has no unstable counterpart at the other node is followed across. It may also have
-        moved far, or turned real. The stretch is halved until the crossings explain the change in unstable roots.
+        The stretch is halved until the points that are found explain the change in unstable roots.
         """
         one, other = self.spectra[first.solution], self.spectra[second.solution]
-        if not (one.is_listed and other.is_listed):
-            if one.unstable != other.unstable or not (one.is_counted and other.is_counted):
-                yield Unlocated(first.solution.parameter, "too many eigenvalues are unstable to be listed")
+        is_listed = one.is_listed and other.is_listed
+        if is_listed and (found := self._explaining(first, second)) is not None:
+            yield from found
             return
-        leaving, coming = self._unmatched(one, other), self._unmatched(other, one)
-        change = self._unstable_roots(other) - self._unstable_roots(one)
-        if not (leaving or coming) and abs(change) < 2:
+        if not is_listed and one.is_counted and other.is_counted and one.unstable == other.unstable:
             return
         try:
-            left, come = self._crossings(first, second, leaving), self._crossings(first, second, coming)
-            rest = abs(change - 2 * (len(come) - len(left)))  # one real root may cross too, as at a fold
-            if rest == 0 or (rest == 1 and len(left + come) == len(leaving + coming)):
-                yield from (point for _, point in sorted(left + come, key=lambda crossing: crossing[0]))
-                return
-        except Unsolved:
-            pass  # it is easier on half the stretch
-        try:
+            if halvings == self.settings.most_halvings or not (one.is_listed or other.is_listed):
+                raise Unsolved(_LOST if is_listed else "too many eigenvalues are unstable to be listed")
             middle = between(first, second, 0.5)
-            if halvings == self.settings.most_halvings or not self.spectrum(middle.solution, one):
-                raise Unsolved("the eigenvalues could not be followed")
+            if not self.spectrum(middle.solution, one if one.is_listed else other):
+                raise Unsolved(_LOST)
         except Unsolved as failure:
-            if leaving or coming:
+            if not is_listed or self._unmatched(one, other) or self._unmatched(other, one):
                 yield Unlocated(first.solution.parameter, str(failure))
             return
         yield from self.points_between(first, middle, halvings + 1)
         yield from self.points_between(middle, second, halvings + 1)
+
+    def _explaining(self, first: Node[P], second: Node[P]) -> list[HopfPoint[P]] | None:
+        """Return Hopf points that explain the change in unstable roots between two nodes, or None if that fails.
+
+        Each unstable pair that has no unstable counterpart at the other node is followed across. It may also have
+        moved far, or turned real.
+        """
+        one, other = self.spectra[first.solution], self.spectra[second.solution]
+        leaving, coming = self._unmatched(one, other), self._unmatched(other, one)
+        try:
+            left, come = self._crossings(first, second, leaving), self._crossings(first, second, coming)
+        except Unsolved:
+            return None
+        rest = abs(self._unstable_roots(other) - self._unstable_roots(one) - 2 * (len(come) - len(left)))
+        if rest == 0 or (rest == 1 and len(left + come) == len(leaving + coming)):  # a real root crosses at a fold
+            return [point for _, point in sorted(left + come, key=lambda crossing: crossing[0])]
+        return None
 
     def turning_point(self, nodes: Sequence[Node[P]]) -> float | None:
         """Say where a pair that has the same stability at three successive nodes may cross and return between them.

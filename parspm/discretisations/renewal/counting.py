@@ -20,9 +20,8 @@ class _ScanSettings:
     #: The first octave reaches up to this multiple of the roots' usual spacing, and each starts with so many samples.
     first_octave: int = 8
     first_samples: int = 12
-    #: The count fails beyond this many octaves, samples, or rounds of adding samples.
+    #: The count fails beyond this many octaves, or rounds of adding samples.
     most_octaves: int = 24
-    most_samples: int = 20_000
     most_rounds: int = 40
     #: The most that the function's logarithm may change between samples. Otherwise their gap is cut into `pieces`.
     smoothness: float = 0.7
@@ -46,6 +45,10 @@ _ENDS = np.append(0.0, _SETTINGS.first_octave * 2.0 ** np.arange(_SETTINGS.most_
 _HEIGHTS = _ENDS[:-1, None] + np.diff(_ENDS)[:, None] * _STEPS / _SETTINGS.first_samples
 # At these multiples of a root's distance from the line, the logarithm of its factor takes even, small steps.
 _AROUND = np.sinh(0.5 * np.arange(-7, 8))
+
+
+class TooManyRoots(Unsolved):
+    """The roots near a line are too many to count or to list."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +81,7 @@ def _octaves_lacking(heights: Floats, ratios: Any, octaves: int) -> int:
     return max(1, math.ceil(math.log2(min(last / _SETTINGS.near, 2**_SETTINGS.most_added))))
 
 
-def _heights_lacking(heights: Floats, changes: Any) -> Floats:
+def _heights_lacking(heights: Floats, changes: Any, most: int) -> Floats:
     """Cut up the gaps across which the logarithm `changes` too much to be followed.
 
     An octave with such a gap may hide whole turns in its others, so those are cut down to the spacing.
@@ -88,8 +91,8 @@ def _heights_lacking(heights: Floats, changes: Any) -> Floats:
     octaves, gaps = _ENDS.searchsorted(heights[:-1], "right"), np.diff(heights)
     in_doubt = np.bincount(octaves, is_rough)[octaves] > 0
     pieces = np.maximum(np.ceil(gaps) * in_doubt, np.where(is_rough, _SETTINGS.pieces, 1)).astype(np.int64)
-    if pieces.sum() > _SETTINGS.most_samples:
-        raise Unsolved(f"counting the eigenvalues takes over {_SETTINGS.most_samples:,} samples")
+    if pieces.sum() > most:
+        raise TooManyRoots(f"counting the eigenvalues takes over {most:,} samples")
     which = np.repeat(np.arange(len(gaps)), pieces - 1)
     ranks = 1 + np.arange(len(which)) - which.searchsorted(which)
     return heights[which] + gaps[which] * ranks / pieces[which]
@@ -100,8 +103,11 @@ def _turning_beyond(exponent: complex, roots: Sequence[complex]) -> float:
     return sum(math.atan2((exponent - root).real, (exponent - root).imag) for root in roots)
 
 
-def scan_along(function: Characteristic, line: float, known: Sequence[complex] = ()) -> PhaseScan:
-    """Follow the phase up a line, until the function is near its limit. `known` roots say where it turns quickly."""
+def scan_along(function: Characteristic, line: float, known: Sequence[complex], most: int) -> PhaseScan:
+    """Follow the phase up a line, until the function is near its limit, with at `most` so many samples.
+
+    The `known` roots say where it turns quickly.
+    """
     spacing, fast = 1 / function.longest_delay(line), function.fast_roots.tolist()
     resonances = [2 * root.imag for root in fast if root.imag > abs(root.real - line)]
     least = max([0.0, *resonances, *(_SETTINGS.beyond_known * root.imag for root in known)]) / spacing
@@ -117,11 +123,11 @@ def scan_along(function: Characteristic, line: float, known: Sequence[complex] =
         heights, values = heights[order], values[order]
         exponents = line + 1j * spacing * heights
         ratios = values / function.limit(exponents)
+        changes = np.log(values[1:] / values[:-1])
+        new = _heights_lacking(heights, changes, most)
         if more := _octaves_lacking(heights, ratios, octaves):
             new, octaves = _HEIGHTS[octaves : octaves + more].ravel(), octaves + more
-            continue
-        changes = np.log(values[1:] / values[:-1])
-        if not len(new := _heights_lacking(heights, changes)):
+        elif not len(new):
             top = complex(exponents[-1])
             phase = changes.imag.sum() - np.angle(ratios[-1])
             phase += _turning_beyond(top, fast) - function.zeros * _turning_beyond(top, [0])

@@ -43,7 +43,7 @@ def _mismatch(life: Life, rows: Integers) -> float:
 def _newton_step(life: Life, rows: Integers) -> Floats:
     cycle = life.cohort.cycle
     slopes = life.steady_response()[_among(rows, cycle.rows)[:, None], _among(rows, cycle.columns)]
-    return np.linalg.solve(np.eye(len(rows)) - slopes, _excess(life, rows))
+    return np.asarray(np.linalg.solve(np.eye(len(rows)) - slopes, _excess(life, rows)), float)
 
 
 def _bracketed(trace: Callable[[Floats], Life], life: Life, rows: Integers, k: int) -> Life:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.discretisations.renewal.characteristic import Characteristic
-from parspm.discretisations.renewal.counting import PhaseScan, scan_along
+from parspm.discretisations.renewal.counting import PhaseScan, TooManyRoots, scan_along
 from parspm.discretisations.renewal.refining import refined_roots, with_conjugates
 from parspm.numerics.bracketing import root_between
 from parspm.numerics.failure import Unsolved
@@ -29,8 +29,7 @@ class _RootSettings:
     #: Guesses come from so many more dips of the phase's slope than pairs are missing, and so many smallest values.
     spare_dips: int = 8
     smallest_values: int = 6
-    #: A line is given up if more roots lie beyond it, or if so many rounds in a row find roots only to its left.
-    most_roots: int = 400
+    #: A line is given up once this many rounds in a row have found roots only to its left.
     most_misses: int = 6
     #: How often a line is moved after a failure, and how many lines are tried among too many unstable roots.
     most_failures: int = 3
@@ -38,6 +37,18 @@ class _RootSettings:
 
 
 _SETTINGS = _RootSettings()
+
+
+@dataclass(frozen=True)
+class _Effort:
+    """The most `roots` to locate beyond one line, and the most `samples` along it."""
+
+    roots: int
+    samples: int
+
+
+# Less is spent on a state that is already known to be unstable, since delay equations can have no end of such roots.
+_IN_DOUBT, _UNSTABLE = _Effort(400, 20_000), _Effort(48, 1500)
 
 
 def _real_root(function: Characteristic, line: float, known: Sequence[complex]) -> float:
@@ -85,11 +96,12 @@ def _count(roots: Sequence[complex], line: float) -> int:
     return sum(2 if root.imag else 1 for root in roots if root.real > line)
 
 
-def _complete(function: Characteristic, line: float, known: list[complex]) -> None:
+def _complete(function: Characteristic, line: float, known: list[complex], effort: _Effort) -> None:
     """Add to `known` until it has all the roots to the right of the line."""
-    scan, misses = scan_along(function, line, known), 0
-    is_affordable = scan.count <= _SETTINGS.most_roots
-    while (missing := scan.count - _count(known, line)) > 0 and is_affordable and misses < _SETTINGS.most_misses:
+    scan, misses = scan_along(function, line, known, effort.samples), 0
+    if scan.count > effort.roots:
+        raise TooManyRoots(f"{scan.count} eigenvalues are too many to list")
+    while (missing := scan.count - _count(known, line)) > 0 and misses < _SETTINGS.most_misses:
         lots = (refined_roots(function, guesses, known) for guesses in _guesses(function, scan, known, missing))
         if not (roots := next(filter(None, lots), None)):
             break
@@ -143,14 +155,14 @@ def _rightmost_of_many(function: Characteristic, known: list[complex]) -> Spectr
     line = max(0.9 * top, low + unit / 10)
     for _ in range(_SETTINGS.most_lines):
         try:
-            _complete(function, line, known)
+            _complete(function, line, known, _UNSTABLE)
         except Unsolved:
             low, line = line, min(2 * line + unit, (line + high) / 2)
             continue
         if roots := [root for root in known if root.real > line]:
             found = dataclasses.replace(_spectrum(function, roots), is_listed=False)
             try:
-                count = scan_along(function, function.safe_line, known).count
+                count = scan_along(function, function.safe_line, known, _UNSTABLE.samples).count
                 return dataclasses.replace(found, unstable=max(count, found.unstable))
             except Unsolved:
                 return dataclasses.replace(found, is_counted=False)
@@ -179,10 +191,10 @@ def rightmost_roots(function: Characteristic, near: Sequence[complex]) -> Spectr
         retreat = min(cleared, start, max(top, line + 0.1 * unit) if known else math.inf)
         line += 0.3 * failures * (retreat - line)
         try:
-            _complete(function, line, known)
-        except Unsolved:
+            _complete(function, line, known, _UNSTABLE if _count(known, start) > 2 else _IN_DOUBT)
+        except Unsolved as failure:
             failures += 1  # a root may lie on the line itself
-            if failures < _SETTINGS.most_failures:
+            if failures < _SETTINGS.most_failures and not (isinstance(failure, TooManyRoots) and _count(known, start)):
                 continue
             if cleared >= 0:
                 return _rightmost_of_many(function, known)
