@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parspm.arrays import Flags, Floats, Integers
+from parspm.arrays import Floats, Integers
 from parspm.discretisations.inputs import Inputs
 from parspm.measures import Measure
 from parspm.model.equation import Equation
-from parspm.numerics.failure import Unsolved
+from parspm.numerics.pencils import Pencil
 from parspm.numerics.problem import Linearised
 from parspm.numerics.spectra import Spectrum
 
@@ -25,17 +25,6 @@ Part = frozenset[int | str]
 def species_in(part: Part) -> Part:
     """Return a part without its environment variables."""
     return frozenset(member for member in part if isinstance(member, int))
-
-
-def eliminated(matrix: Floats, kept: Flags) -> Floats:
-    """Return the Schur complement: the block of the kept unknowns, when the others follow them at once."""
-    rest = ~kept
-    own, others = matrix[kept], matrix[rest]
-    try:
-        through = np.linalg.solve(others[:, rest], others[:, kept])
-    except np.linalg.LinAlgError:
-        raise Unsolved("the integrals do not determine one another") from None
-    return own[:, kept] - own[:, rest] @ through
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +99,23 @@ class Balance(abc.ABC):
         """Return the indices of the unknowns that are sums over a part's species."""
         return self._places_of(part)[1]
 
+    def places(self, point: Floats, part: Part) -> Integers:
+        """Return a part's rows, and then the integrals that change with it. One over others may use the part's own."""
+        present = (index for index, members in enumerate(self.members) if np.count_nonzero(point[members]))
+        return np.append(self.rows(part), self.integrals(part.union(present)))
+
+    def pencil(self, point: Floats, part: Part) -> Pencil:
+        """Linearise the equations at a part's `places`, with everyone else held."""
+        linear, rows, places = self.conditions(point), self.rows(part), self.places(point, part)
+        return Pencil(linear.jacobian[places[:, None], places], len(rows), linear.sizes[rows])
+
+    def leading_mode(self, point: Floats, part: Part, pencil: Pencil) -> tuple[complex, Floats]:
+        """Return the rightmost eigenvalue of the part's `pencil` at a point, with its eigenvector."""
+        block = pencil.dense()
+        roots, vectors = np.linalg.eig(block) if len(block) > 1 else (block[0], np.ones((1, 1)))
+        leading = roots.real.argmax()
+        return roots[leading], vectors[:, leading]
+
     def lumped(self, point: Floats, index: int) -> Floats:
         """Return a species' amounts, summed as far as it takes for their signs to mean something."""
         return point[self.members[index]]
@@ -138,6 +144,6 @@ class Balance(abc.ABC):
     def finer(self, point: Floats) -> tuple["Balance", Floats]:
         """Return a more accurate discretisation, and the same state in it."""
 
-    def rounding(self, block: Floats) -> float:
-        """Say how far from zero rounding may put an eigenvalue of a species' block of the Jacobian."""
-        return 1e-13 * float(np.abs(block).max())
+    def rounding(self, pencil: Pencil) -> float:
+        """Say how far from zero rounding may put an eigenvalue of a species' pencil."""
+        return 1e-13 * pencil.fastest_rate

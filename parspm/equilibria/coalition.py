@@ -8,13 +8,14 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.discretisations.atoms.traits import Atom, TraitSpace
-from parspm.discretisations.balance import Population, eliminated
+from parspm.discretisations.balance import Population
 from parspm.equilibria.linear import GROWTH_RATE, growth_spectrum
 from parspm.equilibria.presence import Presence
 from parspm.equilibria.system import BRANCHING, CORNER, INVASION, Junction, System, TestFunction
 from parspm.measures import Measure
 from parspm.numerics.branches import along_parameter
 from parspm.numerics.continuation import Departure
+from parspm.numerics.pencils import eliminated
 from parspm.numerics.problem import Linearised
 from parspm.numerics.spectra import Spectrum, matrix_spectrum
 

@@ -13,6 +13,7 @@ from parspm.equilibria.system import INVASION, Junction, System, TestFunction
 from parspm.measures import Measure
 from parspm.numerics.continuation import Departure
 from parspm.numerics.failure import Unsolved
+from parspm.numerics.matrices import plus_product, scaled, with_identity_at
 from parspm.numerics.problem import Linearised
 from parspm.numerics.spectra import Spectrum
 
@@ -84,17 +85,18 @@ class Community(System):
 
     def equations(self, point: Floats) -> Linearised:
         whole, zeros = self.balance.conditions(point), self.zeros
-        residual, jacobian, sizes = whole.residual.copy(), whole.jacobian.copy(), whole.sizes.copy()
+        residual, sizes = whole.residual.copy(), whole.sizes.copy()
         if np.count_nonzero(residual[zeros]):
             raise Unsolved("someone who is taken to be absent would arise")
-        for rows, weights in zip(self._resident_rows, self.amounts, strict=True):
+        factors, shares = np.ones(len(residual)), np.zeros((len(residual), len(self.residents)))
+        for k, (rows, weights) in enumerate(zip(self._resident_rows, self.amounts, strict=True)):
             if not (amount := weights.dot(point)):
                 raise Unsolved("a resident has vanished")
-            residual[rows] = shares = residual[rows] / amount
-            jacobian[rows] = (jacobian[rows] - shares[:, None] * weights) / amount
+            factors[rows] = 1 / amount
+            residual[rows] = shares[rows, k] = residual[rows] / amount
+        jacobian = scaled(plus_product(whole.jacobian, shares, -self.amounts), factors)
         if len(zeros):
-            jacobian[zeros], jacobian[:, zeros], residual[zeros] = 0.0, 0.0, point[zeros]
-            jacobian[zeros, zeros] = 1.0
+            jacobian, residual[zeros] = with_identity_at(jacobian, zeros), point[zeros]
         count = len(self.balance.equation.environment)
         sizes[:count] = np.abs(point[:count])
         return Linearised(residual, jacobian, sizes, self._gross, whole.source).sized_to_cross_zero(
@@ -116,24 +118,16 @@ class Community(System):
         return self._invasions[group][1]
 
     def _invasion(self, point: Floats, group: Group) -> Invasion:
-        """Find the leading eigenpair of the group's block of the Jacobian, after eliminating its own integrals."""
-        balance, rows = self.balance, self.balance.rows(group)
-        jacobian = balance.conditions(point).jacobian
-        integrals = balance.integrals(group)
-        block, seen = jacobian[rows[:, None], rows], jacobian[integrals[:, None], rows]
-        if len(integrals):
-            seen[:] = np.linalg.solve(-jacobian[integrals[:, None], integrals], seen)
-            block += jacobian[rows[:, None], integrals] @ seen
-        if not np.isfinite(block).all():
-            raise Unsolved(f"the growth of {self.presence.label(group)} when rare is not finite")
-        roots, vectors = np.linalg.eig(block) if len(block) > 1 else (block[0], np.ones((1, 1)))
-        leading = roots.real.argmax()
-        direction = np.zeros(balance.size)
-        direction[rows] = (vectors[:, leading] / (self.amount_weights(group)[rows] @ vectors[:, leading] or 1.0)).real
-        direction[integrals] = seen @ direction[rows]
-        gain = float(roots[leading].real)
-        is_neutral = bool(species_in(group)) and abs(gain) < balance.rounding(block)
-        return Invasion(0.0 if is_neutral else gain, direction)
+        """Find the leading eigenpair of the group's block of the Jacobian, after eliminating the integrals."""
+        balance, rows, pencil = self.balance, self.balance.rows(group), self.balance.pencil(point, group)
+        try:
+            root, vector = balance.leading_mode(point, group, pencil)
+        except Unsolved as failure:
+            raise Unsolved(f"the growth of {self.presence.label(group)} when rare is not found, as {failure}") from None
+        direction, amount = np.zeros(balance.size), self.amount_weights(group)[rows] @ vector
+        direction[balance.places(point, group)] = pencil.completed((vector / (amount or 1.0)).real)
+        is_neutral = bool(species_in(group)) and abs(root.real) < balance.rounding(pencil)
+        return Invasion(0.0 if is_neutral else float(root.real), direction)
 
     def tests(self, point: Floats) -> dict[TestFunction, float]:
         groups = enumerate(self.presence.groups)

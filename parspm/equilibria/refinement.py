@@ -10,6 +10,7 @@ from parspm.equilibria.community import Community
 from parspm.equilibria.estimates import ErrorEstimator
 from parspm.equilibria.system import System
 from parspm.numerics.failure import Unsolved
+from parspm.numerics.matrices import SparseMatrix
 from parspm.numerics.newton import NEWTON, Solution
 
 # So many states, spread along the diagram, stand for all. If the rounds run out, inaccurate states are reported.
@@ -20,6 +21,8 @@ _ROUGHNESS_RANGE = 30
 _SMOOTH = 1e-9
 # A roughness below this is rounding, and says nothing of where to refine.
 _ROUNDING = 1e-11
+# A mesh was fine enough to search on if a finer one changes no species' mass by more than this share.
+_LITTLE_CHANGE = 1e-2
 
 
 def _is_resolved(estimator: ErrorEstimator, state: Solution[System], tolerance: float) -> bool:
@@ -40,6 +43,24 @@ def _solved_on(finer: Meshed, density: Meshed, states: Sequence[Solution[System]
     return found
 
 
+def carried_over(finer: Meshed, density: Meshed, states: Sequence[Solution[System]]) -> list[Solution[System]] | None:
+    """Solve the states of a search on a finer mesh. Returns None if they change so much that it must be repeated."""
+    found = _solved_on(finer, density, states)
+    if len(found) < len(states):
+        return None
+    for old, new in zip(states, found, strict=True):
+        before, after = ([own.sum() for own in one.masses(s.point)] for one, s in ((density, old), (finer, new)))
+        if not (np.allclose(before, after, rtol=_LITTLE_CHANGE, atol=0) and new.problem.is_admissible(new.point)):
+            return None
+    return found
+
+
+def _fits(density: Meshed, states: Sequence[Solution[System]]) -> bool:
+    """Say whether a mesh is within its limit, which is higher if the states on the one before had sparse Jacobians."""
+    dense, sparse = density.most_nodes
+    return density.size <= (sparse if all(isinstance(s.linear.jacobian, SparseMatrix) for s in states) else dense)
+
+
 def adapted(density: Meshed, states: Sequence[Solution[System]], tolerance: float, poll: Callable[[], None]) -> Meshed:
     """Refine the roughest pieces until a sample of the states is accurate. Returns `density` itself if it is."""
     estimator = ErrorEstimator(density.equation)
@@ -52,20 +73,21 @@ def adapted(density: Meshed, states: Sequence[Solution[System]], tolerance: floa
             break
         roughness = density.roughness([state.point for state in states])
         seen = [own * ~density.is_unseen(index) for index, own in enumerate(roughness)]
+        worst = max(float(own.max()) for own in roughness)
         if max(own.max() for own in seen) >= density.too_rough:
-            roughness = seen
+            finer = density.refined([own >= density.too_rough for own in seen])
         elif all(_is_resolved(estimator, state, tolerance) for state in states):
             break
-        worst = max(float(own.max()) for own in roughness)
-        least = worst / _ROUGHNESS_RANGE if worst > _ROUNDING else 0.0
-        finer = density.refined([own >= least for own in roughness], 2 if worst < _SMOOTH else 1)
-        if finer.size > density.most_nodes:
+        else:
+            least = worst / _ROUGHNESS_RANGE if worst > _ROUNDING else 0.0
+            finer = density.refined([own >= least for own in roughness], 2 if worst < _SMOOTH else 1)
+        if not _fits(finer, states):
             break
         density, states = finer, _solved_on(finer, density, states)
     return density
 
 
-def refined_everywhere(density: Meshed) -> Meshed:
+def refined_everywhere(density: Meshed, states: Sequence[Solution[System]]) -> Meshed:
     """Refine every piece. Returns `density` itself if there is no room for that."""
     finer = density.refined([np.ones_like(density.is_unseen(index)) for index in range(len(density.members))])
-    return finer if finer.size <= density.most_nodes else density
+    return finer if _fits(finer, states) else density

@@ -16,9 +16,10 @@ from parspm.arrays import Floats
 from parspm.equilibria.community import Community
 from parspm.equilibria.presence import Group
 from parspm.equilibria.system import Junction, is_same
-from parspm.numerics.branches import Node
+from parspm.numerics.branches import Node, along_parameter
 from parspm.numerics.continuation import ContinuationSettings, Departure, follow, switch_branch
 from parspm.numerics.failure import Unsolved
+from parspm.numerics.matrices import plus_diagonal, plus_product, without_last_column
 from parspm.numerics.newton import NEWTON, Newton, Solution
 from parspm.numerics.problem import Linearised, Problem
 from parspm.numerics.special_points import fold_test, locate, turns_back
@@ -51,7 +52,7 @@ class MortalityHomotopy(Problem):
         self._community, self._value = community, value
         self._members, self._weights = np.zeros(community.balance.size - 1), community.amount_weights(group)
         self._members[community.balance.rows(group)] = 1.0
-        self._diagonal = np.eye(len(self._members), len(self._weights)) * self._members[:, None]
+        self._along_mortality = along_parameter(len(self._weights))
 
     def in_community(self, point: Floats) -> Floats:
         """Return the same unknowns as a point of the community."""
@@ -62,8 +63,9 @@ class MortalityHomotopy(Problem):
     def linearise(self, point: Floats) -> Linearised:
         linear, amount = self._community.linearise(self.in_community(point)), self._weights.dot(point)
         shares = self._members * point[:-1] / amount
-        jacobian = linear.jacobian + point[-1] / amount * (shares[:, None] * self._weights - self._diagonal)
-        jacobian[:, -1] = -shares
+        jacobian = plus_diagonal(without_last_column(linear.jacobian), -point[-1] / amount * self._members)
+        slopes = point[-1] / amount * self._weights - self._along_mortality
+        jacobian = plus_product(jacobian, shares[:, None], slopes[None])
         return Linearised(linear.residual - point[-1] * shares, jacobian, linear.sizes, linear.gross)
 
     def constraints(self, point: Floats) -> Floats:

@@ -15,7 +15,7 @@ from parspm.equilibria.diagram import Diagram, SpecialPoint
 from parspm.equilibria.estimates import ErrorEstimator, StateEstimate
 from parspm.equilibria.evolution import Evolution, evolving_group
 from parspm.equilibria.question import Question
-from parspm.equilibria.refinement import adapted, refined_everywhere
+from parspm.equilibria.refinement import adapted, carried_over, refined_everywhere
 from parspm.equilibria.stability import Stability
 from parspm.equilibria.system import SPECIAL_POINTS, STRATEGY, System
 from parspm.errors import TaskError
@@ -131,12 +131,14 @@ class _Surveyor:
         self._estimator, self._evolution = ErrorEstimator(question.equation), None
         #: By the parameter's value: the number of states of a search that seems to have missed one, and why.
         self._doubts: dict[float, tuple[int, str]] = {}
+        #: By the parameter's value: the states of each search in the present discretisation, and any doubt.
+        self._searches: dict[float, tuple[Sequence[Solution[System]], str]] = {}
         if (followed := question.followed) and followed.evolves:
             group = evolving_group(question.written, question.method, self._presence, followed.parameter)
             self._evolution = Evolution(group, followed.low, followed.high)
 
     def run(self) -> Survey:
-        """Explore and report. A density is explored again on each finer mesh, until its states are accurate."""
+        """Explore and report. A density's branches are followed again on each finer mesh, until they are accurate."""
         diagram, branches = self._explore()
         for _ in range(_MOST_MESHES):
             if not isinstance(self._discretisation, Meshed):
@@ -147,14 +149,26 @@ class _Surveyor:
             if mesh is self._discretisation:
                 found = self._report(diagram, branches)
                 is_resolved = found.is_complete and found.unresolved_error <= self._question.tolerance
-                if is_resolved or (mesh := refined_everywhere(mesh)) is self._discretisation:
+                if is_resolved or (mesh := refined_everywhere(mesh, states)) is self._discretisation:
                     return found
-            self._discretisation = mesh
+            self._move_to(mesh)
             diagram, branches = self._explore()
         return self._report(diagram, branches)
 
+    def _move_to(self, mesh: Meshed) -> None:
+        """Change the mesh. A search is kept if it left no doubt, and its states hardly change."""
+        if (old := self._discretisation) is mesh:
+            return
+        assert isinstance(old, Meshed)
+        searches, self._searches, self._discretisation = self._searches, {}, mesh
+        for value, (states, doubt) in searches.items():
+            if not doubt and (moved := carried_over(mesh, old, states)):
+                self._searches[value] = moved, ""
+
     def _states(self, value: float) -> Sequence[Solution[System]]:
-        states, doubt = self._question.states(self._discretisation, self._presence, value, self._poll)
+        if value not in self._searches:
+            self._searches[value] = self._question.states(self._discretisation, self._presence, value, self._poll)
+        states, doubt = self._searches[value]
         if doubt:
             self._doubts[value] = len(states), doubt
         return states

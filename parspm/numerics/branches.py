@@ -11,6 +11,8 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.numerics.failure import Unsolved
+from parspm.numerics.linear_solvers import slogdet, solve
+from parspm.numerics.matrices import bordered
 from parspm.numerics.newton import P, P_co, Solution, length
 
 #: Between neighbouring nodes, a branch stays within this share of their distance from a straight line.
@@ -36,10 +38,8 @@ class Node(Generic[P_co]):
     @staticmethod
     def at(solution: Solution[P], forwards: Floats) -> "Node[P]":
         """Find the tangent whose product with `forwards` is positive."""
-        solver, scales = solution.newton.solver, solution.scales
-        tangent = solver.solve(
-            solver.bordered(solution.linear.jacobian, forwards), along_parameter(len(scales)), scales
-        )
+        scales = solution.scales
+        tangent = solve(bordered(solution.linear.jacobian, forwards), along_parameter(len(scales)), scales)
         return Node(solution, tangent / length(tangent / scales))
 
     @property
@@ -61,10 +61,7 @@ class Node(Generic[P_co]):
 
         The sign changes where another branch crosses, but not at a fold (Allgower and Georg, 1990).
         """
-        solution, solver = self.solution, self.solution.newton.solver
-        matrix, divisors = solver.equilibrated(solver.bordered(solution.linear.jacobian, self.normal), solution.scales)
-        sign, logarithm = solver.slogdet(matrix)
-        return sign, logarithm + float(np.log(divisors).sum())
+        return slogdet(bordered(self.solution.linear.jacobian, self.normal), self.solution.scales)
 
     def neighbour(self, guess: Floats, normal: Floats, floors: Floats) -> "Node[P_co]":
         """Find the node in the plane through `guess`, with its tangent on the side of `normal`."""

@@ -1,5 +1,6 @@
 """Newton's method, in which every unknown is measured against its own size."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Generic, TypeVar
@@ -8,7 +9,8 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.numerics.failure import Unsolved
-from parspm.numerics.linear_solvers import DENSE, SINGULAR, LinearSolver, Matrix
+from parspm.numerics.linear_solvers import largest_response, solve
+from parspm.numerics.matrices import Matrix, bordered, scaled
 from parspm.numerics.problem import Linearised, Problem
 
 P = TypeVar("P", bound=Problem)
@@ -51,25 +53,21 @@ class Solution(Generic[P_co]):
         return bool((np.abs(self.point - other.point) <= _SAME * np.maximum(self.scales, other.scales)).all())
 
     def rounding_error(self) -> float:
-        """Bound the share of its size by which rounding may have moved any unknown. The Jacobian must be dense.
+        """Bound the share of its size by which rounding may have moved any unknown.
 
         This is a componentwise condition number times the rounding of the residual, so it grows near a special point.
         """
         linear, count = self.linear, len(self.linear.sizes)
-        matrix = linear.jacobian * np.append(np.maximum(linear.sizes, LEAST_SCALE), np.abs(self.point[count:]))
-        noise = _TERM_ROUNDING * np.abs(matrix).sum(axis=1) + _GROSS_ROUNDING * linear.gross
-        try:
-            moved = np.abs(np.linalg.inv(matrix[:, :count] / noise[:, None])).sum(axis=1)
-        except np.linalg.LinAlgError:
-            raise Unsolved(SINGULAR) from None
-        return float(moved[linear.sizes > 0].max(initial=0.0))
+        sizes = np.append(np.maximum(linear.sizes, LEAST_SCALE), np.abs(self.point[count:]))
+        noise = _TERM_ROUNDING * (abs(linear.jacobian) @ sizes) + _GROSS_ROUNDING * linear.gross
+        matrix = scaled(linear.jacobian[:, :count], 1 / noise, sizes[:count])
+        return largest_response(matrix, linear.sizes > 0)
 
 
 @dataclass(frozen=True)
 class Newton:
-    """Newton's method with its linear solver and its settings. A step's size is relative to the unknowns' scales."""
+    """Newton's method with its settings. A step's size is relative to the unknowns' scales."""
 
-    solver: LinearSolver = DENSE
     #: A step below this is the last, without any check. It is positive only where a rough solution will do.
     rough_step: float = 0.0
     #: The error after a step is about its square, so a step below this leaves only rounding.
@@ -155,14 +153,22 @@ class Newton:
     def _step(self, jacobian: Matrix, residual: Floats, normal: Floats | None, scales: Floats) -> Floats:
         vector, count = np.zeros(len(scales)), len(residual)
         if normal is None:
-            vector[:count] = self.solver.solve(jacobian[:, :count], -residual, scales[:count])
+            vector[:count] = solve(jacobian[:, :count], -residual, scales[:count])
             return vector
         vector[:count] = -residual
-        return self.solver.solve(self.solver.bordered(jacobian, normal), vector, scales)
+        return solve(bordered(jacobian, normal), vector, scales)
 
     def _has_same_jacobian(self, earlier: Linearised, linear: Linearised, scales: Floats) -> bool:
-        change, rows = abs(linear.jacobian - earlier.jacobian) @ scales, abs(linear.jacobian) @ scales
+        probe = _probe(len(scales)) * scales
+        change, rows = np.abs(linear.jacobian @ probe - earlier.jacobian @ probe), abs(linear.jacobian) @ scales
         return not np.count_nonzero(change > self.jacobian_change * rows)
+
+
+@functools.lru_cache(maxsize=64)
+def _probe(size: int) -> Floats:
+    """Return irregular numbers of about 1, whose product with a matrix shows a change in any of its entries."""
+    random = np.random.default_rng(0)
+    return random.uniform(1, 2, size) * random.choice([-1.0, 1.0], size)
 
 
 def _scales(linear: Linearised, floors: Floats | float) -> Floats:

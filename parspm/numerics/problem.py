@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.numerics.linear_solvers import Matrix
+from parspm.numerics.matrices import Matrix, largest_terms
 from parspm.numerics.spectra import Spectrum, matrix_spectrum
 
 # An unknown near zero is measured against this share of the change that would rival an equation's largest term.
@@ -35,13 +35,15 @@ class Linearised:
     source: object = None
 
     def sized_to_cross_zero(self, unknowns: Sequence[int]) -> "Linearised":
-        """Give these unknowns sizes that stay positive where they change sign. The Jacobian must be dense."""
+        """Give these unknowns sizes that stay positive where they change sign."""
         if not unknowns:
             return self
-        sizes, slopes = self.sizes.copy(), np.abs(self.jacobian[:, : len(self.sizes)])
-        for k in unknowns:
-            terms = np.maximum((slopes * sizes).max(axis=1), self.gross)
-            rows = zip(terms.tolist(), slopes[:, k].tolist(), strict=True)
+        scales = np.zeros(self.jacobian.shape[1])
+        sizes, columns = scales[: len(self.sizes)], np.abs(np.asarray(self.jacobian[:, unknowns]))
+        sizes[:] = self.sizes
+        for k, slopes in zip(unknowns, columns.T, strict=True):
+            terms = np.maximum(largest_terms(self.jacobian, scales), self.gross)
+            rows = zip(terms.tolist(), slopes.tolist(), strict=True)
             changes = [term / slope for term, slope in rows if slope > _LEAST_SLOPE and term > 0]
             sizes[k] = max(sizes[k], _NOTICEABLE * min(changes, default=0.0))
         return Linearised(self.residual, self.jacobian, sizes, self.gross, self.source)
@@ -64,8 +66,7 @@ class Problem(abc.ABC):
         By default the dynamics are du/dt = F(u, p), and all eigenvalues are computed from a dense matrix.
         """
         linear = self.linearise(point)
-        square = linear.jacobian[:, : len(linear.residual)]
-        return matrix_spectrum(square if isinstance(square, np.ndarray) else square.toarray())
+        return matrix_spectrum(np.asarray(linear.jacobian[:, : len(linear.residual)]))
 
     def root_near(self, point: Floats, guess: complex) -> complex:
         """Find the one eigenvalue that is nearest to a guess."""

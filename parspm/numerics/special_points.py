@@ -10,6 +10,8 @@ from parspm.numerics.bracketing import root_between
 from parspm.numerics.branches import Node, between
 from parspm.numerics.continuation import ContinuationSettings, Departure
 from parspm.numerics.failure import Unsolved
+from parspm.numerics.linear_solvers import solve
+from parspm.numerics.matrices import bordered, largest_terms
 from parspm.numerics.newton import P, Solution, length
 
 #: Intervals are divided at this share, which is not round, since the places of special points often are.
@@ -63,10 +65,10 @@ def locate_branch_point(first: Node[P], second: Node[P]) -> Departure[P]:
         first, second = (first, inner) if has_branch_point(first, inner) else (inner, second)
     share = 1 / (1 + math.exp(second.determinant[1] - first.determinant[1]))
     # One step of inverse iteration gives the null vector of the bordered Jacobian, from almost any start.
-    solver, linear = first.solution.newton.solver, first.solution.linear
-    matrix = solver.bordered(linear.jacobian, first.normal)
+    linear = first.solution.linear
+    matrix = bordered(linear.jacobian, first.normal)
     start = np.append(np.random.default_rng(0).normal(size=len(linear.residual)), 0.0)
-    direction = solver.solve(matrix, start * solver.equilibrated(matrix, scales)[1], scales)
+    direction = solve(matrix, start * largest_terms(matrix, scales), scales)
     direction /= length(direction / scales)
     point = first.point + share * (second.point - first.point)
     return Departure(first.problem, point, direction, direction / scales**2, scales[:-1])

@@ -12,8 +12,9 @@ from parspm.numerics.branches import Node, passes_through
 from parspm.numerics.continuation import ContinuationSettings, first_node, follow, switch_branch
 from parspm.numerics.failure import Unsolved
 from parspm.numerics.hopf import HopfFinder
-from parspm.numerics.linear_solvers import DENSE, SPARSE
-from parspm.numerics.newton import NEWTON, Newton
+from parspm.numerics.linear_solvers import Factorisation, largest_response, slogdet
+from parspm.numerics.matrices import SparseMatrix, plus_product
+from parspm.numerics.newton import NEWTON
 from parspm.numerics.problem import Linearised, Problem, Restriction
 from parspm.numerics.special_points import (
     fold_test,
@@ -41,11 +42,11 @@ class Ode(Problem):
 @pytest.fixture(params=["dense", "sparse"])
 def solve(request):
     """Solves an ODE's equations from a guess, with some parameters `held` if there are several."""
-    solver, matrix = (DENSE, np.asarray) if request.param == "dense" else (SPARSE, csr_array)
+    matrix = np.asarray if request.param == "dense" else SparseMatrix.of
 
     def solve(rates, guess, **held):
         problem = Restriction(Ode(rates, matrix), **held) if held else Ode(rates, matrix)
-        return Newton(solver).converge(problem, np.array(guess, float))
+        return NEWTON.converge(problem, np.array(guess, float))
 
     return solve
 
@@ -149,10 +150,10 @@ def test_the_fold_of_bratus_problem_on_a_sparse_grid():
         def linearise(self, point):
             u, p = point[:-1], point[-1]
             jacobian = hstack([second + diags_array(p * np.exp(u)), csr_array(np.exp(u)[:, None])], format="csr")
-            return Linearised(second @ u + p * np.exp(u), jacobian, np.full(size, math.sqrt(size)))
+            return Linearised(second @ u + p * np.exp(u), SparseMatrix.of(jacobian), np.full(size, math.sqrt(size)))
 
     settings = ContinuationSettings.over(0, 8)
-    start = first_node(Newton(SPARSE).converge(Bratu(), np.append(np.zeros(size), 3)), settings, 1)
+    start = first_node(NEWTON.converge(Bratu(), np.append(np.zeros(size), 3)), settings, 1)
     pair = next(pair for pair in itertools.pairwise(follow(start, settings)) if turns_back(*pair))
     assert not has_branch_point(*pair)
     assert locate(*pair, fold_test, 1e-5)[1].point[-1] == pytest.approx(3.513830719, abs=3 / size**2)
@@ -206,11 +207,27 @@ def test_a_dense_border_of_a_singular_sparse_matrix_costs_no_accuracy():
     matrix = diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(size, size)).toarray()
     matrix[:-1, :-1] += (2 - 2 * math.cos(math.pi / size) + 1e-10) * np.eye(size - 1)
     matrix[-1], matrix[:, -1], truth = random.random((3, size))
-    assert SPARSE.solve(csr_array(matrix), matrix @ truth, np.ones(size)) == pytest.approx(truth, abs=1e-10)
-    assert SPARSE.slogdet(csr_array(matrix)) == pytest.approx(tuple(np.linalg.slogdet(matrix)), abs=1e-6)
+    assert Factorisation(SparseMatrix.of(matrix), np.ones(size)).solve(matrix @ truth) == pytest.approx(
+        truth, abs=1e-10
+    )
+    assert slogdet(SparseMatrix.of(matrix), np.ones(len(matrix))) == pytest.approx(
+        tuple(np.linalg.slogdet(matrix)), abs=1e-6
+    )
 
 
 def test_the_sparse_determinant_has_the_right_sign():
     random = np.random.default_rng(0)
     for matrix in random.normal(size=(30, 7, 7)) * (random.random((30, 7, 7)) < 0.7):
-        assert SPARSE.slogdet(csr_array(matrix)) == pytest.approx(tuple(np.linalg.slogdet(matrix)))
+        assert slogdet(SparseMatrix.of(matrix), np.ones(len(matrix))) == pytest.approx(tuple(np.linalg.slogdet(matrix)))
+
+
+def test_an_update_of_low_rank_is_solved_without_being_formed():
+    random, size = np.random.default_rng(0), 60
+    base = diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(size, size))
+    left, right, truth = 1e8 * random.normal(size=(size, 2)), 1e-8 * random.normal(size=(2, size)), random.random(size)
+    sparse, dense = plus_product(SparseMatrix.of(base), left, right), base.toarray() + left @ right
+    factors, everyone = Factorisation(sparse, np.ones(size)), np.full(size, True)
+    assert factors.solve(dense @ truth) == pytest.approx(truth)
+    assert factors.solve_transposed(truth @ dense) == pytest.approx(truth, abs=1e-5)
+    assert slogdet(sparse, np.ones(size)) == pytest.approx(tuple(np.linalg.slogdet(dense)))
+    assert 0.5 < largest_response(sparse, everyone) / largest_response(dense, everyone) < 1.001

@@ -18,7 +18,7 @@ from parspm.numerics.failure import Unsolved
 from parspm.solver.setup.offspring import kernel_window
 
 Map = Callable[[Floats], Floats]
-Matrix: TypeAlias = csr_array | Floats
+Operator: TypeAlias = csr_array | Floats
 
 # A kernel's support is integrated in this many pieces for each node of a panel, so that both refine together.
 _PIECES_PER_NODE = 3
@@ -126,13 +126,13 @@ class _Placement:
 
 def birth_operator(
     birth: Birth, values: Mapping[str, float], parents: Grid, home: Grid, refinement: int, level: float | None = None
-) -> Matrix:
+) -> Operator:
     """Return a column for each of the parents' nodes, or a single one for parents at the `level` of a threshold.
 
     Each state of the offspring follows from the same state of its parent, so this is a Kronecker product over the axes.
     A kernel's quadrature has `refinement` times the usual number of pieces.
     """
-    factors: list[Matrix] = []
+    factors: list[Operator] = []
     for axis, (old, new) in enumerate(zip(parents.meshes, home.meshes, strict=True)):
         placement = _Placement(_along(birth, axis), values, old, new, refinement)
         matrix = placement.from_nodes() if level is None else placement.from_states(np.array([level]))

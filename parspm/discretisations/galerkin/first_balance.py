@@ -15,6 +15,6 @@ def first_balance(model: GalerkinModel, parameters: Mapping[str, float], values:
     if model.equation.axes == 1:
         return PanelRefinement(model, parameters, grids)
     balance = DegreeRefinement(model, parameters, grids)
-    if balance.size > balance.most_nodes:
-        raise Unsolved(f"the rates' features need {balance.size:,} nodes, and the limit is {balance.most_nodes:,}")
+    if balance.size > (most := balance.most_nodes[1]):
+        raise Unsolved(f"the rates' features need {balance.size:,} nodes, and the limit is {most:,}")
     return balance

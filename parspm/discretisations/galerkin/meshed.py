@@ -1,24 +1,32 @@
 """The balance of a density on grids: its equations, its eigenvalues and its population."""
 
 import abc
+import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parspm.arrays import Flags, Floats
-from parspm.discretisations.balance import Balance, Part, Population, eliminated
+from parspm.discretisations.balance import Balance, Part, Population, species_in
 from parspm.discretisations.fluxes import flux_symbols
+from parspm.discretisations.galerkin.eigenvalues import decisive_roots, followed, is_settled, upper, with_error
 from parspm.discretisations.galerkin.mesh import Grid
 from parspm.discretisations.galerkin.rates import DIFFUSION, GROWTH, MORTALITY, GalerkinModel, Rate
 from parspm.discretisations.galerkin.terms import Rates, Terms
 from parspm.discretisations.inputs import initial_samples, initial_scalars
+from parspm.numerics.failure import Unsolved
+from parspm.numerics.pencils import Pencil
 from parspm.numerics.problem import Linearised
 from parspm.numerics.spectra import Spectrum, matrix_spectrum
 
-# An eigenvalue's error is at least this share of it, since two grids may agree by chance.
-_LEAST_EIGENVALUE_ERROR = 1e-8
+# All eigenvalues are listed on a grid of at most this size, since the time is its cube, and no signal is heard meanwhile.
+# To settle a doubt they are listed on one of up to the second size.
+_MOST_LISTED, _MOST_RELISTED = 900, 1500
 # With its rates held, a true state neither grows nor declines. This many rounding errors allow for an inexact one.
 _HELD_GROWTH = 1e4
 # A death rate below this share of the largest is rounding.
@@ -32,8 +40,8 @@ class Meshed(Balance):
     """
 
     undershoot = 0.2
-    #: No grid is refined beyond this `size`.
-    most_nodes: int
+    #: No grid is refined beyond this `size` if its Jacobian is dense, nor beyond the second if that is sparse.
+    most_nodes: tuple[int, int]
     #: Above this roughness, a state's error is not worth estimating.
     too_rough: float
 
@@ -45,15 +53,12 @@ class Meshed(Balance):
         self._terms = Terms(model, parameters, grids, kernel_refinement)
         self.members = [np.arange(span.start, span.stop) for span in self._terms.spans]
         self._last: tuple[bytes, Linearised] | None = None
+        self._spectra: dict[tuple[bytes, Part, int], Spectrum] = {}
 
     @property
     @abc.abstractmethod
     def finer_balance(self) -> "Meshed":
         """The finer balance that gives a state its error."""
-
-    @abc.abstractmethod
-    def spectrum_pair(self) -> tuple["Meshed", "Meshed"]:
-        """Return a rougher and a finer balance, whose eigenvalues are compared. One of them is this one."""
 
     @abc.abstractmethod
     def roughness(self, points: Sequence[Floats]) -> list[Floats]:
@@ -66,6 +71,21 @@ class Meshed(Balance):
     @abc.abstractmethod
     def refined(self, chosen: Sequence[Flags], parts: int = 1) -> "Meshed":
         """Refine the chosen pieces, and a kernel's quadrature by the factor `parts` unless it follows the degree."""
+
+    def with_orders(self, factors: ArrayLike, rounded: Callable[[float], int] = round) -> Self:
+        """Multiply the orders by factors, which have a row for each species and a column for each axis."""
+        rows, grids = np.broadcast_to(factors, (len(self.grids), self.equation.axes)), []
+        for grid, row in zip(self.grids, rows, strict=True):
+            parts = zip(grid.meshes, row, strict=True)
+            grids.append(Grid([dataclasses.replace(m, order=max(rounded(k * m.order), 2)) for m, k in parts]))
+        return type(self)(self.model, self.parameters, grids, self.kernel_refinement)
+
+    @functools.cached_property
+    def _listing(self) -> "Meshed":
+        """The balance on which all eigenvalues are listed: this one, or one of lower order if this is too large."""
+        if self.size <= _MOST_LISTED:
+            return self
+        return self.with_orders((_MOST_LISTED / self.size) ** (1 / self.equation.axes), math.floor)
 
     def masses(self, point: Floats) -> list[Floats]:
         return [point[span] for span in self._terms.spans]
@@ -84,7 +104,7 @@ class Meshed(Balance):
             found.rows[integrals, 0] -= point[integrals]
             found.rows[integrals, 1 + integrals] -= 1.0
             sizes = self._sizes(rates, point)
-            self._last = point.tobytes(), Linearised(found.rows[:, 0], found.dense_jacobian(), sizes)
+            self._last = point.tobytes(), Linearised(found.rows[:, 0], found.jacobian(), sizes)
         return self._last[1]
 
     def _sizes(self, rates: Rates, point: Floats) -> Floats:
@@ -127,38 +147,63 @@ class Meshed(Balance):
         measures = [grid.measure(grid.nodes, own) for grid, own in zip(self.grids, self.masses(point), strict=True)]
         return Population(measures, self.inputs.named(point, self.parameters))
 
+    def _held(self, point: Floats, part: Part) -> Pencil:
+        """Linearise the equations of a part's species with their rates held."""
+        own = self.rows(species_in(part))
+        rates = [{key: rate._replace(by_fields=()) for key, rate in one.items()} for one in self._rates(point)]
+        return Pencil(self._terms.assembled(rates, point).jacobian()[own[:, None], own], len(own), np.zeros(len(own)))
+
     def is_viable(self, point: Floats, part: Part) -> bool:
         """With its rates held, a true state is the profile that grows fastest. Others have negative parts."""
-        own = self.rows(frozenset(member for member in part if isinstance(member, int)))
-        rates = [{key: rate._replace(by_fields=()) for key, rate in one.items()} for one in self._rates(point)]
-        held = matrix_spectrum(self._terms.assembled(rates, point).dense_jacobian()[np.ix_(own, own)])
+        held = matrix_spectrum(self._listing._held(self.moved(point, self._listing), part).dense())
+        if held.roots and self._listing is not self:
+            held = followed(held, [held.leading], self._held(point, part))[0]
         return not held.leading.real > _HELD_GROWTH * held.error
 
-    def own_spectrum(self, point: Floats, part: Part, zeros: int = 0) -> Spectrum:
-        """Return the part's eigenvalues on these grids alone, with its integrals eliminated."""
-        rows = self.rows(part)
-        places = np.append(rows, self.integrals(part))
-        block = self.conditions(point).jacobian[np.ix_(places, places)]
-        return matrix_spectrum(eliminated(block, np.arange(len(places)) < len(rows)), zeros=zeros)
+    def _all_roots(self, point: Floats, other: "Meshed", part: Part, zeros: int = 0) -> Spectrum:
+        """List all the part's eigenvalues on the other's grids, where the state at this balance's point is moved."""
+        point = self.moved(point, other)
+        if (key := (point.tobytes(), part, zeros)) not in other._spectra:
+            matrix = other.pencil(point, part).dense() if part else np.empty((0, 0))
+            other._spectra[key] = matrix_spectrum(matrix, zeros=zeros)
+        return other._spectra[key]
+
+    def leading_mode(self, point: Floats, part: Part, pencil: Pencil) -> tuple[complex, Floats]:
+        return pencil.nearest(self._all_roots(point, self._listing, part).leading)
+
+    def _checked(self, point: Floats, part: Part, zeros: int, choose: Callable[[Spectrum], list[complex]]) -> Spectrum:
+        """Follow the chosen roots to the finer grids. If they do not settle, all are listed again as finely as can be."""
+        listed, finer = self._all_roots(point, self._listing, part, zeros), self.finer_balance
+        if not listed.roots:
+            return listed
+        rough, roots = listed, choose(listed)
+        found: Spectrum | None = None
+        with contextlib.suppress(Unsolved):
+            before = roots
+            if self._listing is not self:
+                rough, before = followed(listed, roots, self.pencil(point, part))
+            fine, after = followed(rough, before, finer.pencil(self.moved(point, finer), part))
+            found = with_error(rough, fine)
+            if is_settled(roots, after) and listed.unstable == fine.unstable:
+                return found
+        if finer.size <= _MOST_RELISTED:
+            return with_error(self._all_roots(point, self, part, zeros), self._all_roots(point, finer, part, zeros))
+        if not found:
+            raise Unsolved("the eigenvalues could not be followed to a finer mesh")
+        return dataclasses.replace(found, is_counted=False)
 
     def spectrum(self, point: Floats, part: Part, near: Sequence[complex], zeros: int = 0) -> Spectrum:
-        """Return the finer balance's eigenvalues, with twice their difference from the rougher one's as the error."""
-        rough, fine = (one.own_spectrum(self.moved(point, one), part, zeros) for one in self.spectrum_pair())
-        if not fine.roots:
-            return fine
-        leading = fine.leading.real
-        error = 2 * abs(leading - rough.leading.real) + _LEAST_EIGENVALUE_ERROR * fine.modulus + fine.error
-        fine = dataclasses.replace(fine, ceiling=leading + error, is_neutral=abs(leading) <= error)
-        if fine.is_neutral:
-            return dataclasses.replace(fine, unstable=0)
-        return dataclasses.replace(fine, is_counted=rough.unstable == fine.unstable)
+        return self._checked(point, part, zeros, decisive_roots)
 
     def root_near(self, point: Floats, part: Part, guess: complex) -> complex:
-        return min(self.own_spectrum(point, part).roots, key=lambda root: abs(root - guess))
+        return upper(self.pencil(point, part).nearest(guess)[0])
 
     def growth_when_rare(self, point: Floats, part: Part) -> Spectrum:
-        found = self.spectrum(point, part, ())
-        return Spectrum.of([complex(max(found.leading.real, self._fittest_edge(point, part)[0]))], found.error)
+        found = self._checked(point, part, 0, lambda listed: [listed.leading])
+        if (at_edge := self._fittest_edge(point, part)[0]) > found.leading.real:
+            return Spectrum.of([complex(at_edge)], found.error)
+        leading = complex(found.leading.real)
+        return dataclasses.replace(found, roots=(leading,), leading=leading, unstable=min(found.unstable, 1))
 
     def _fittest_edge(self, point: Floats, part: Part) -> tuple[float, float]:
         """Return the highest growth rate of an atom at an edge, where no node could hold it, and that edge.
@@ -180,6 +225,6 @@ class Meshed(Balance):
 
     def obstacle(self, point: Floats, part: Part) -> str:
         gain, x = self._fittest_edge(point, part)
-        if gain > 0 and gain > self.own_spectrum(point, part).leading.real:
+        if gain > 0 and gain > self._all_roots(point, self._listing, part).leading.real:
             return f"the population may gather at the one trait x = {x + 0.0:.6g}, where its density would be infinite"
         return ""

@@ -1,12 +1,10 @@
 """The two ways to refine a grid, each with the cells in which its density is reported."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from parspm.arrays import Flags, Floats
 from parspm.discretisations.cells import as_cells
@@ -23,15 +21,12 @@ _EMPTY = 1e-12
 class PanelRefinement(Meshed):
     """Halves panels (h-refinement), for a density over one state. That resolves kinks and singularities."""
 
-    most_nodes = 720  # the finer balance has twice as many, and its dense eigenvalues take the cube of that
+    most_nodes = 720, 3000  # the finer balance has twice as many
     too_rough = 1e-5
 
     @functools.cached_property
     def finer_balance(self) -> Meshed:
         return self.refined([np.ones(len(grid.meshes[0].widths), bool) for grid in self.grids], 2)
-
-    def spectrum_pair(self) -> tuple[Meshed, Meshed]:
-        return self, self.finer_balance
 
     def refined(self, chosen: Sequence[Flags], parts: int = 1) -> Meshed:
         grids = [Grid([grid.meshes[0].halved(own)]) for grid, own in zip(self.grids, chosen, strict=True)]
@@ -72,32 +67,18 @@ class PanelRefinement(Meshed):
 class DegreeRefinement(Meshed):
     """Raises the degree along an axis (p-refinement), for a density over several states, where nodes are scarce."""
 
-    most_nodes = 1700  # the dense eigenvalues take the cube of this
+    most_nodes = 1700, 4000
     too_rough = math.inf  # integrals converge long before the density is smooth
     # Factors on the order. With two states the finer balance has twice the nodes. A refinement is small, so that it
-    # stops close to the limit. The finer eigenvalues would take too long, so this grid's are checked on a rougher one.
-    _FINER, _REFINED, _ROUGHER = 1.4, 1.125, 0.75
-
-    def _orders(self) -> np.ndarray:
-        return np.array([[mesh.order for mesh in grid.meshes] for grid in self.grids])
-
-    def _with_orders(self, orders: ArrayLike) -> Meshed:
-        """Return the balance with these orders, rounded, in a row for each species and a column for each axis."""
-        grids = [
-            Grid([dataclasses.replace(mesh, order=round(order)) for mesh, order in zip(grid.meshes, row, strict=True)])
-            for grid, row in zip(self.grids, np.asarray(orders), strict=True)
-        ]
-        return DegreeRefinement(self.model, self.parameters, grids)
+    # stops close to the limit.
+    _FINER, _REFINED = 1.4, 1.125
 
     @functools.cached_property
     def finer_balance(self) -> Meshed:
-        return self._with_orders(self._FINER * self._orders())
-
-    def spectrum_pair(self) -> tuple[Meshed, Meshed]:
-        return self._with_orders(self._ROUGHER * self._orders()), self
+        return self.with_orders(self._FINER)
 
     def refined(self, chosen: Sequence[Flags], parts: int = 1) -> Meshed:
-        return self._with_orders(np.ceil(np.where(chosen, self._REFINED, 1) * self._orders()))
+        return self.with_orders(np.where(chosen, self._REFINED, 1), math.ceil)
 
     def roughness(self, points: Sequence[Floats]) -> list[Floats]:
         parts, axes = zip(self.grids, self.members, strict=True), range(self.equation.axes)

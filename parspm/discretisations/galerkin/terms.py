@@ -11,13 +11,14 @@ from scipy.sparse import coo_array, csr_array
 
 from parspm.arrays import Flags, Floats, Integers
 from parspm.discretisations.fluxes import at_level, flux_symbol
-from parspm.discretisations.galerkin.births import Matrix, birth_operator
+from parspm.discretisations.galerkin.births import Operator, birth_operator
 from parspm.discretisations.galerkin.mesh import Grid
 from parspm.discretisations.galerkin.movement import Movement, sparse_matrix, upwind_faces
 from parspm.discretisations.galerkin.rates import DIFFUSION, GROWTH, MORTALITY, GalerkinModel, Rate
 from parspm.model.expression import ZERO, Expr, evaluate
 from parspm.model.terms import Birth, expressions_in
 from parspm.numerics.failure import Unsolved
+from parspm.numerics.matrices import Matrix, SparseMatrix
 
 #: Each species' rates, by their keys.
 Rates = Sequence[Mapping[str, Rate]]
@@ -25,6 +26,8 @@ Rates = Sequence[Mapping[str, Rate]]
 _STEP = 1e-7
 # A transfer may lose this share of those who move to rounding.
 _LOST = 1e-9
+# A Jacobian is sparse from this many unknowns on, if at most this share of its entries is filled.
+_LEAST_SPARSE, _MOST_FILL = 400, 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +39,12 @@ class Term:
     """
 
     row: int
-    factors: Sequence[Matrix]
+    factors: Sequence[Operator]
     species: int
     rate: str
     is_per_head: bool = True
     birth: Birth | None = None
-    by_parameter: Matrix | None = None
+    by_parameter: Operator | None = None
 
     @functools.cached_property
     def matrix(self) -> coo_array | Floats:
@@ -61,15 +64,24 @@ class Assembly(NamedTuple):
     rows: Floats
     parts: list[tuple[Integers | slice, Integers | slice, Floats]]
 
-    def dense_jacobian(self) -> Floats:
-        jacobian, scalars = np.zeros((len(self.rows), len(self.rows) + 1)), self.rows.shape[1] - 2
-        jacobian[:, :scalars], jacobian[:, -1] = self.rows[:, 1:-1], self.rows[:, -1]
+    def jacobian(self) -> Matrix:
+        """Return a dense matrix, or a sparse one if that is quicker to solve with."""
+        count, scalars = len(self.rows), self.rows.shape[1] - 2
+        if count < _LEAST_SPARSE or sum(entries.size for *_, entries in self.parts) > _MOST_FILL * count**2:
+            jacobian = np.zeros((count, count + 1))
+            jacobian[:, :scalars], jacobian[:, -1] = self.rows[:, 1:-1], self.rows[:, -1]
+            for rows, columns, entries in self.parts:
+                jacobian[rows, columns] += entries
+            return jacobian
+        indices, listed = np.arange(count), [(np.arange(count)[:, None], np.r_[:scalars, count], self.rows[:, 1:])]
         for rows, columns, entries in self.parts:
-            jacobian[rows, columns] += entries
-        return jacobian
+            listed.append((indices[rows, None] if entries.ndim == 2 else indices[rows], indices[columns], entries))
+        flat = ([one.ravel() for one in np.broadcast_arrays(*part)] for part in listed)
+        rows, columns, entries = map(np.concatenate, zip(*flat, strict=True))
+        return SparseMatrix.of(sparse_matrix(entries, rows, columns, (count, count + 1)))
 
 
-def _applied(factors: Sequence[Matrix], flow: Floats) -> Floats:
+def _applied(factors: Sequence[Operator], flow: Floats) -> Floats:
     for factor in reversed(factors):
         flow = factor @ flow
     return flow
@@ -100,7 +112,7 @@ class Terms:
             for _, birth in model.equation.channels
             if any(model.inputs.followed in formula.names for formula in expressions_in((birth.place, birth.kernel)))
         ]
-        self._operators: dict[tuple[str, int], tuple[float, Matrix, Matrix | None]] = {}
+        self._operators: dict[tuple[str, int], tuple[float, Operator, Operator | None]] = {}
         #: The latest upwind faces, by each species and axis along which individuals move.
         self._upwind: dict[tuple[int, int], Flags] = {}
         self._last: tuple[object, list[Term]] = None, []
@@ -205,11 +217,11 @@ class Terms:
         value: float,
         rate: str,
         level: float | None = None,
-        inner: Sequence[Matrix] = (),
+        inner: Sequence[Operator] = (),
     ) -> Term:
         """Return the term of offspring that are spread out. The `inner` factors count parents at a `level`."""
 
-        def built(value: float) -> Matrix:
+        def built(value: float) -> Operator:
             values, home = self._inputs.at(value, self._parameters), self._grids[birth.into]
             return birth_operator(birth, values, self._grids[index], home, self._kernel_refinement, level)
 

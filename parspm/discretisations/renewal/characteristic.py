@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parspm.arrays import Floats, Integers
-from parspm.discretisations.balance import eliminated
 from parspm.discretisations.renewal import layout
 from parspm.discretisations.renewal.layout import END, LOG_SURVIVAL
 from parspm.discretisations.renewal.life import Life
 from parspm.numerics.failure import Unsolved
+from parspm.numerics.pencils import eliminated
 from parspm.numerics.spectra import eigenvalues
 
 # For values that locate a root, and for those that only count: the share of a life's yields that may be left out,

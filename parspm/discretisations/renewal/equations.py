@@ -25,6 +25,7 @@ from parspm.model.expression import substitute
 from parspm.model.states import OWN, STATE, X
 from parspm.model.terms import Species
 from parspm.numerics.failure import Unsolved
+from parspm.numerics.pencils import Pencil
 from parspm.numerics.problem import Linearised
 from parspm.numerics.spectra import Spectrum, matrix_spectrum
 
@@ -126,8 +127,8 @@ class Renewal(Balance):
         found = self._evaluate(point)
         return Linearised(found.residual, found.jacobian, found.sizes, source=found)
 
-    def rounding(self, block: Floats) -> float:
-        return 1e-12  # the block counts offspring per newborn, so it has no unit
+    def rounding(self, pencil: Pencil) -> float:
+        return 1e-12  # its matrix counts offspring per newborn, so it has no unit
 
     def first_guess(self, value: float, factor: float) -> Floats:
         known = self.inputs.at(value, self.parameters)

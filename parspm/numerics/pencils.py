@@ -1,0 +1,97 @@
+"""The eigenvalues of linear dynamics in which some unknowns follow the others at once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parspm.arrays import Flags, Floats
+from parspm.numerics.failure import Unsolved
+from parspm.numerics.linear_solvers import Factorisation
+from parspm.numerics.matrices import Matrix, largest_terms, plus_diagonal
+
+# Up to this size, all eigenvalues cost less than one by iteration.
+_SMALL = 24
+# A guess may be an exact eigenvalue, so the shift lies this share of the fastest rate to its right.
+_OFFSET = 1e-11
+# Arnoldi's method tries a short basis first, which suffices for a good guess, and a long one within a cluster.
+# Each is given with its most restarts.
+_BASES = (4, 1), (20, 30)
+# The error of an eigenvalue, as a share of its distance from the guess.
+_TOLERANCE = 1e-7
+
+
+def eliminated(matrix: Floats, kept: Flags) -> Floats:
+    """Return the Schur complement: the block of the kept unknowns, when the others follow them at once."""
+    rest = ~kept
+    own, others = matrix[kept], matrix[rest]
+    try:
+        through = np.linalg.solve(others[:, rest], others[:, kept])
+    except np.linalg.LinAlgError:
+        raise Unsolved("the integrals do not determine one another") from None
+    return own[:, kept] - own[:, rest] @ through
+
+
+@dataclass(frozen=True, eq=False)
+class Pencil:
+    """The first `count` rows of the matrix give the rates of change of as many unknowns. The other rows must vanish.
+
+    `sizes` are the magnitudes of those unknowns, or 0 where they are not known.
+    """
+
+    matrix: Matrix
+    count: int
+    sizes: Floats
+
+    def dense(self) -> Floats:
+        """Return the matrix of the dynamics, with the other unknowns eliminated."""
+        matrix, count = np.asarray(self.matrix), self.count
+        if not np.isfinite(matrix).all():
+            raise Unsolved("a rate has no derivative at this state")
+        return matrix if count == len(matrix) else eliminated(matrix, np.arange(len(matrix)) < count)
+
+    @property
+    def fastest_rate(self) -> float:
+        """The largest modulus on the diagonal of the dynamics, before any unknown is eliminated."""
+        diagonal = (self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.base).diagonal()
+        return float(np.abs(diagonal[: self.count]).max())
+
+    def completed(self, vector: Floats) -> Floats:
+        """Append the values that the other unknowns take for these values of the first."""
+        if (count := self.count) == self.matrix.shape[0]:
+            return vector
+        others = np.asarray(self.matrix[count:, :])
+        return np.append(vector, np.linalg.solve(-others[:, count:], others[:, :count] @ vector))
+
+    def _scales(self) -> Floats:
+        scales = np.zeros(self.matrix.shape[0])
+        scales[: self.count] = np.where(self.sizes > 0, self.sizes, self.sizes.max() or 1.0)
+        scales[self.count :] = largest_terms(self.matrix, scales)[self.count :]
+        return np.where(scales > 0, scales, 1.0)
+
+    def nearest(self, guess: complex) -> tuple[complex, Any]:
+        """Return the eigenvalue nearest to a guess, with its eigenvector, by shift-and-invert Arnoldi iteration."""
+        from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+        if self.count <= _SMALL:
+            roots, vectors = np.linalg.eig(self.dense())
+            best = np.abs(roots - guess).argmin()
+            return complex(roots[best]), vectors[:, best]
+        count, scales = self.count, self._scales()
+        shift = (guess if guess.imag else guess.real) + _OFFSET * (self.fastest_rate or 1.0)
+        factors = Factorisation(plus_diagonal(self.matrix, -shift * (np.arange(len(scales)) < count)), scales)
+        right, units = np.zeros(len(scales), type(shift)), scales[:count]
+
+        def inverse(vector: Any) -> Any:
+            right[:count] = units * vector
+            return factors.solve(right)[:count] / units
+
+        operator = LinearOperator((count, count), inverse, dtype=right.dtype)
+        start = inverse(np.random.default_rng(0).uniform(0.5, 1.5, count))
+        for length, restarts in _BASES:
+            try:
+                roots, vectors = eigs(operator, 1, v0=start, ncv=length, maxiter=restarts, tol=_TOLERANCE)
+            except ArpackError:
+                continue
+            return complex(shift + 1 / roots[0]), units * vectors[:, 0]
+        raise Unsolved("an eigenvalue could not be followed to a finer mesh")
