@@ -21,6 +21,8 @@ _ROUGHNESS_RANGE = 30
 _SMOOTH = 1e-9
 # A roughness below this is rounding, and says nothing of where to refine.
 _ROUNDING = 1e-11
+# Halving the panels may multiply a state's rounding by this, so a smaller error is not worth it.
+_ROUNDING_GROWTH = 4
 # A mesh was fine enough to search on if a finer one changes no species' mass by more than this share.
 _LITTLE_CHANGE = 1e-2
 
@@ -31,7 +33,7 @@ def _is_resolved(estimator: ErrorEstimator, state: Solution[System], tolerance: 
         estimate = estimator.state(state)
     except Unsolved:
         return False
-    return estimate.relative_error - estimate.rounding <= tolerance
+    return estimate.relative_error - estimate.rounding <= max(tolerance, _ROUNDING_GROWTH * estimate.rounding)
 
 
 def _solved_on(finer: Meshed, density: Meshed, states: Sequence[Solution[System]]) -> list[Solution[System]]:

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import importlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -91,7 +92,8 @@ class Survey:
 
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
-    """Find the pools once, since that takes longer than a small task. Only NumPy's is used, which is loaded by now."""
+    """Find the pools once, since that takes longer than a small task. SciPy has its own, so it is loaded first."""
+    importlib.import_module("scipy.linalg")
     return ThreadpoolController()
 
 

@@ -4,6 +4,7 @@ The problem has one parameter here, which is the last entry of a point.
 """
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Generic
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.numerics.failure import Unsolved
-from parspm.numerics.linear_solvers import slogdet, solve
+from parspm.numerics.linear_solvers import Factorisation
 from parspm.numerics.matrices import bordered
 from parspm.numerics.newton import P, P_co, Solution, length
 
@@ -34,13 +35,19 @@ class Node(Generic[P_co]):
 
     solution: Solution[P_co]
     tangent: Floats
+    #: The sign and the logarithm of the determinant of the Jacobian bordered by the normal, in the point's scales.
+    #: The sign changes where another branch crosses, but not at a fold (Allgower and Georg, 1990).
+    determinant: tuple[float, float]
 
     @staticmethod
     def at(solution: Solution[P], forwards: Floats) -> "Node[P]":
         """Find the tangent whose product with `forwards` is positive."""
         scales = solution.scales
-        tangent = solve(bordered(solution.linear.jacobian, forwards), along_parameter(len(scales)), scales)
-        return Node(solution, tangent / length(tangent / scales))
+        factors = Factorisation(bordered(solution.linear.jacobian, forwards), scales)
+        tangent = factors.solve(along_parameter(len(scales)))
+        # By Cramer's rule, bordering by the normal instead multiplies the determinant by the tangent's length.
+        (sign, logarithm), size = factors.slogdet(), length(tangent / scales)
+        return Node(solution, tangent / size, (sign, logarithm + math.log(size)))
 
     @property
     def problem(self) -> P_co:
@@ -54,14 +61,6 @@ class Node(Generic[P_co]):
     def normal(self) -> Floats:
         """The normal of planes across the branch. Its product with a displacement is the pseudo-arclength."""
         return self.tangent / self.solution.scales**2
-
-    @functools.cached_property
-    def determinant(self) -> tuple[float, float]:
-        """The sign and the logarithm of the determinant of the Jacobian bordered by the normal, in the point's scales.
-
-        The sign changes where another branch crosses, but not at a fold (Allgower and Georg, 1990).
-        """
-        return slogdet(bordered(self.solution.linear.jacobian, self.normal), self.solution.scales)
 
     def neighbour(self, guess: Floats, normal: Floats, floors: Floats) -> "Node[P_co]":
         """Find the node in the plane through `guess`, with its tangent on the side of `normal`."""

@@ -1,9 +1,11 @@
 """Direct solvers for the linear systems of Newton's method and of continuation: LAPACK's if dense, or else SuperLU.
 
 Systems are equilibrated, so that the units of unknowns and equations do not matter. The columns are multiplied by the
-unknowns' scales, and then each row is divided by its largest entry.
+unknowns' scales, and then each row is divided by its largest entry. SciPy's solvers are imported on first use, since
+simulations load this module too.
 """
 
+import cmath
 import math
 from typing import Any
 
@@ -19,9 +21,11 @@ _NOT_FINITE = "a rate or its derivative is not finite"
 # does. An early pivot in it would fill the factors, so it gets a small weight. That costs at most half the digits,
 # which one step of iterative refinement recovers.
 _DENSE_ROW, _DENSE_WEIGHT = 10, 2.0**-26
+# Up to this size, the whole inverse costs less than an estimate of its norm.
+_MOST_INVERTED = 80
 
 
-def equilibrated(matrix: Matrix, scales: Floats) -> tuple[Matrix, Floats]:
+def _equilibrated(matrix: Matrix, scales: Floats) -> tuple[Matrix, Floats]:
     """Return the equilibrated matrix, and what each row was divided by."""
     if isinstance(matrix, SparseMatrix):
         divisors = largest_terms(matrix, scales)
@@ -33,16 +37,23 @@ def equilibrated(matrix: Matrix, scales: Floats) -> tuple[Matrix, Floats]:
 
 
 class _DenseFactors:
-    def __init__(self, matrix: Floats) -> None:
-        from scipy.linalg import get_lapack_funcs
+    """LAPACK is called directly, since the checks of `lu_factor` take longer than a small system does."""
 
-        factorise, self._substitute = get_lapack_funcs(("getrf", "getrs"), (matrix,))
-        self._factors, self._pivots, zero_pivot = factorise(matrix)
+    def __init__(self, matrix: Floats) -> None:
+        from scipy.linalg import lapack
+
+        is_real = matrix.dtype == float
+        self._factors, self._pivots, zero_pivot = (lapack.dgetrf if is_real else lapack.zgetrf)(matrix)
+        self._substitute = lapack.dgetrs if is_real else lapack.zgetrs
         if zero_pivot:
             raise np.linalg.LinAlgError
 
     def solve(self, right: Any, transposed: bool = False) -> Any:
         return self._substitute(self._factors, self._pivots, right, trans=transposed)[0]
+
+    def determinant_factors(self) -> Floats:
+        exchanges = self._pivots != np.arange(len(self._pivots))
+        return np.where(exchanges, -1.0, 1.0) * self._factors.diagonal()
 
 
 class _SparseFactors:
@@ -59,7 +70,7 @@ class _SparseFactors:
             raise np.linalg.LinAlgError(str(error)) from None
 
     def solve(self, right: Any, transposed: bool = False) -> Any:
-        whole = np.zeros(len(self._weights), right.dtype)
+        whole = np.zeros(len(self._weights), self._matrix.dtype)
         whole[: len(right)] = right
         if transposed:  # this serves only for estimates, and needs no refinement
             return (self._weights * self._factors.solve(whole, "T"))[: len(right)]
@@ -67,11 +78,10 @@ class _SparseFactors:
         solution += self._factors.solve(self._weights * (whole - self._matrix @ solution))
         return solution[: len(right)]
 
-    def slogdet(self) -> tuple[float, float]:
+    def determinant_factors(self) -> Floats:
         factors = self._factors
-        pivots = factors.U.diagonal()
-        sign = np.sign(pivots).prod() * _sign_of(factors.perm_r.tolist()) * _sign_of(factors.perm_c.tolist())
-        return float(sign), float(np.log(np.abs(pivots)).sum() - np.log(self._weights).sum())
+        sign = _sign_of(factors.perm_r.tolist()) * _sign_of(factors.perm_c.tolist())
+        return np.concatenate([factors.U.diagonal(), 1 / self._weights, [sign]])
 
 
 def _sign_of(permutation: list[int]) -> int:
@@ -85,68 +95,46 @@ def _sign_of(permutation: list[int]) -> int:
 
 
 class Factorisation:
-    """The LU factors of a real or complex matrix, for several systems. Raises Unsolved if it is singular."""
+    """The LU factors of a real or complex matrix, whose unknowns have these scales. Raises Unsolved if singular."""
 
     def __init__(self, matrix: Matrix, scales: Floats) -> None:
-        matrix, self._divisors = equilibrated(matrix, scales)
+        matrix, self._divisors = _equilibrated(matrix, scales)
         self._scales = scales
-        if not np.isfinite(self._divisors).all():
-            raise Unsolved(_NOT_FINITE)
         try:
             self._factors = _SparseFactors(matrix) if isinstance(matrix, SparseMatrix) else _DenseFactors(matrix)
         except np.linalg.LinAlgError:
-            raise Unsolved(SINGULAR) from None
+            raise self._failure(scales) from None
+
+    def _failure(self, right: Any) -> Unsolved:
+        return Unsolved(SINGULAR if np.isfinite(self._divisors).all() and np.isfinite(right).all() else _NOT_FINITE)
 
     def solve(self, right: Any) -> Any:
-        return self._factors.solve(right / self._divisors) * self._scales
+        """Solve one system. Raises Unsolved unless the solution is finite."""
+        solution = self._factors.solve(right / self._divisors)
+        if not cmath.isfinite(solution.dot(self._divisors)):
+            raise self._failure(right)
+        return solution * self._scales
 
-    def solve_transposed(self, right: Any) -> Any:
-        return self._factors.solve(right * self._scales, transposed=True) / self._divisors
+    def slogdet(self) -> tuple[float, float]:
+        """Return the determinant's sign and the logarithm of its modulus, with the columns multiplied by the scales."""
+        factors = self._factors.determinant_factors()
+        sign = -1.0 if np.count_nonzero(factors < 0) % 2 else 1.0
+        return sign, float(np.log(np.abs(factors)).sum() + np.log(self._divisors).sum())
 
+    def largest_response(self, noise: Floats, counted: Flags) -> float:
+        """Return the most that a counted unknown moves, in its scale, if each equation changes by up to its noise.
 
-def solve(matrix: Matrix, right: Floats, scales: Floats) -> Floats:
-    """Solve one system whose unknowns have these scales. Raises Unsolved unless the solution is finite."""
-    matrix, divisors = equilibrated(matrix, scales)
-    try:
-        if isinstance(matrix, SparseMatrix):
-            solution = _SparseFactors(matrix).solve(right / divisors)
-        else:
-            solution = np.linalg.solve(matrix, right / divisors)
-        if math.isfinite(solution.dot(divisors)):
-            return np.asarray(solution * scales)
-    except np.linalg.LinAlgError:
-        pass
-    raise Unsolved(SINGULAR if np.isfinite(divisors).all() and np.isfinite(right).all() else _NOT_FINITE)
-
-
-def slogdet(matrix: Matrix, scales: Floats) -> tuple[float, float]:
-    """Return the determinant's sign and the logarithm of its modulus, after the columns are multiplied by `scales`."""
-    matrix, divisors = equilibrated(matrix, scales)
-    try:
-        is_sparse = isinstance(matrix, SparseMatrix)
-        sign, logarithm = _SparseFactors(matrix).slogdet() if is_sparse else np.linalg.slogdet(matrix)
-    except np.linalg.LinAlgError:
-        return 0.0, -math.inf
-    return float(sign), float(logarithm + np.log(divisors).sum())
-
-
-def largest_response(matrix: Matrix, counted: Flags) -> float:
-    """Return the most that a counted unknown moves if each equation is changed by up to 1.
-
-    That is a norm of the inverse. For a sparse matrix it is estimated, as by Hager (1984) and Higham (1988).
-    """
-    if isinstance(matrix, SparseMatrix):
+        That is a norm of the inverse. For a large matrix it is estimated, as by Hager (1984) and Higham (1988).
+        """
         from scipy.sparse.linalg import LinearOperator, onenormest
 
-        factors = Factorisation(matrix, np.ones(len(counted)))
+        noise, solve = noise / self._divisors, self._factors.solve
+        if isinstance(self._factors, _DenseFactors) and len(noise) <= _MOST_INVERTED:
+            return float(np.abs(solve(np.diag(noise))).sum(axis=1)[counted].max(initial=0.0))
         transposed = LinearOperator(
-            matrix.shape,
-            matvec=lambda vector: factors.solve_transposed(counted * vector.ravel()),
-            rmatvec=lambda vector: counted * factors.solve(vector.ravel()),
+            (len(noise), len(noise)),
+            matvec=lambda vector: noise * solve(counted * vector.ravel(), transposed=True),
+            rmatvec=lambda vector: counted * solve(noise * vector.ravel()),
             dtype=float,
         )
         return float(onenormest(transposed, t=1))
-    try:
-        return float(np.abs(np.linalg.inv(matrix)).sum(axis=1)[counted].max(initial=0.0))
-    except np.linalg.LinAlgError:
-        raise Unsolved(SINGULAR) from None

@@ -1,13 +1,11 @@
-"""A sparse matrix with an update of low rank, and the operations that apply alike to it and to a dense one.
-
-SciPy is imported on first use, since that takes longer than a small dense problem does.
-"""
+"""A sparse matrix with an update of low rank, and the operations that apply alike to it and to a dense one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.sparse import csr_array, hstack, vstack
 
 from parspm.arrays import Flags, Floats, Integers
 
@@ -16,19 +14,15 @@ Matrix: TypeAlias = Any
 
 
 def _csr(matrix: Any) -> Any:
-    from scipy.sparse import csr_array
-
     return matrix if isinstance(matrix, csr_array) else csr_array(matrix)
 
 
 def _stacked(blocks: Sequence[Any], axis: int) -> Any:
-    from scipy.sparse import hstack, vstack
-
     return (hstack if axis else vstack)([_csr(block) for block in blocks], format="csr")
 
 
 def _with_entries(pattern: Any, entries: Floats) -> Any:
-    return type(pattern)((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
+    return csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
 
 
 def _by_row(matrix: Any, values: Any) -> Any:
@@ -135,7 +129,7 @@ def plus_diagonal(matrix: Matrix, entries: Any) -> Matrix:
         matrix = matrix.astype(np.result_type(matrix, entries))
         matrix[places[:-1], places[:-1]] += entries
         return matrix
-    diagonal = type(matrix.base)((entries, places[:-1], places), shape=matrix.shape)
+    diagonal = csr_array((entries, places[:-1], places), shape=matrix.shape)
     return SparseMatrix(matrix.base + diagonal, matrix.left, matrix.right)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.numerics.failure import Unsolved
-from parspm.numerics.linear_solvers import largest_response, solve
-from parspm.numerics.matrices import Matrix, bordered, scaled
+from parspm.numerics.linear_solvers import Factorisation
+from parspm.numerics.matrices import Matrix, bordered
 from parspm.numerics.problem import Linearised, Problem
 
 P = TypeVar("P", bound=Problem)
@@ -60,8 +60,7 @@ class Solution(Generic[P_co]):
         linear, count = self.linear, len(self.linear.sizes)
         sizes = np.append(np.maximum(linear.sizes, LEAST_SCALE), np.abs(self.point[count:]))
         noise = _TERM_ROUNDING * (abs(linear.jacobian) @ sizes) + _GROSS_ROUNDING * linear.gross
-        matrix = scaled(linear.jacobian[:, :count], 1 / noise, sizes[:count])
-        return largest_response(matrix, linear.sizes > 0)
+        return Factorisation(linear.jacobian[:, :count], sizes[:count]).largest_response(noise, linear.sizes > 0)
 
 
 @dataclass(frozen=True)
@@ -77,6 +76,7 @@ class Newton:
     #: A step below this is not worth taking.
     negligible_step: float = 1e-13
     #: After its last step, the Jacobian may have changed by this share. In a sensitive problem a small step is long.
+    #: Its factors are used again after a step below this, if it has changed as little.
     jacobian_change: float = 1e-5
     #: An unknown's scale stays above this share of its earlier ones, so that it can converge to zero.
     scale_memory: float = 1e-3
@@ -99,12 +99,16 @@ class Newton:
         """
         point, previous_size, largest_scales = guess, math.inf, np.zeros(len(guess))
         before_last_step: Linearised | None = None
+        factorised: tuple[Linearised, Factorisation] | None = None
         for iteration in range(self.most_iterations):
             linear = problem.linearise(point)
             scales = _scales(linear, floors)
             if before_last_step and self._has_same_jacobian(before_last_step, linear, scales):
                 return Solution(problem, point, linear, scales, self)
-            step = self._step(linear.jacobian, linear.residual, normal, scales)
+            is_short = previous_size < self.jacobian_change
+            if not (factorised and is_short and self._has_same_jacobian(factorised[0], linear, scales)):
+                factorised = linear, _factorised(linear.jacobian, normal, scales)
+            step = _step(factorised[1], linear.residual, normal, len(point))
             largest_scales = np.maximum(largest_scales, scales)
             units = np.maximum(scales, self.scale_memory * largest_scales) if iteration else scales
             size = min(float((np.abs(step) / units).max()), 1.0)
@@ -129,7 +133,8 @@ class Newton:
         """
         point, linear = guess, problem.linearise(guess)
         for _ in range(self.most_damped_steps):
-            step = self._step(linear.jacobian, linear.residual, None, _scales(linear, 0.0))
+            factors = _factorised(linear.jacobian, None, _scales(linear, 0.0))
+            step = _step(factors, linear.residual, None, len(point))
             scales = _scales(linear, 0.1 * np.abs(step))  # an unknown that starts at zero has no size of its own
             size = length(step / scales)
             if size < self.undamped_step:
@@ -140,7 +145,7 @@ class Newton:
             for _ in range(self.most_cuts):
                 try:
                     trial = problem.linearise(point + damping * step)
-                    if length(self._step(linear.jacobian, trial.residual, None, scales) / scales) < size:
+                    if length(_step(factors, trial.residual, None, len(point)) / scales) < size:
                         break
                 except Unsolved:
                     pass  # a shorter step may stay where the problem is defined
@@ -150,18 +155,26 @@ class Newton:
             point, linear = point + damping * step, trial
         raise Unsolved(_DIVERGES)
 
-    def _step(self, jacobian: Matrix, residual: Floats, normal: Floats | None, scales: Floats) -> Floats:
-        vector, count = np.zeros(len(scales)), len(residual)
-        if normal is None:
-            vector[:count] = solve(jacobian[:, :count], -residual, scales[:count])
-            return vector
-        vector[:count] = -residual
-        return solve(bordered(jacobian, normal), vector, scales)
-
     def _has_same_jacobian(self, earlier: Linearised, linear: Linearised, scales: Floats) -> bool:
         probe = _probe(len(scales)) * scales
         change, rows = np.abs(linear.jacobian @ probe - earlier.jacobian @ probe), abs(linear.jacobian) @ scales
         return not np.count_nonzero(change > self.jacobian_change * rows)
+
+
+def _factorised(jacobian: Matrix, normal: Floats | None, scales: Floats) -> Factorisation:
+    if normal is None:
+        count = jacobian.shape[0]
+        return Factorisation(jacobian[:, :count], scales[:count])
+    return Factorisation(bordered(jacobian, normal), scales)
+
+
+def _step(factors: Factorisation, residual: Floats, normal: Floats | None, size: int) -> Floats:
+    vector, count = np.zeros(size), len(residual)
+    if normal is None:
+        vector[:count] = factors.solve(-residual)
+        return vector
+    vector[:count] = -residual
+    return np.asarray(factors.solve(vector))
 
 
 @functools.lru_cache(maxsize=64)

@@ -17,8 +17,6 @@ _OFFSET = 1e-11
 # Arnoldi's method tries a short basis first, which suffices for a good guess, and a long one within a cluster.
 # Each is given with its most restarts.
 _BASES = (4, 1), (20, 30)
-# The error of an eigenvalue, as a share of its distance from the guess.
-_TOLERANCE = 1e-7
 
 
 def eliminated(matrix: Floats, kept: Flags) -> Floats:
@@ -69,8 +67,11 @@ class Pencil:
         scales[self.count :] = largest_terms(self.matrix, scales)[self.count :]
         return np.where(scales > 0, scales, 1.0)
 
-    def nearest(self, guess: complex) -> tuple[complex, Any]:
-        """Return the eigenvalue nearest to a guess, with its eigenvector, by shift-and-invert Arnoldi iteration."""
+    def nearest(self, guess: complex, tolerance: float = 1e-10) -> tuple[complex, Any]:
+        """Return the eigenvalue nearest to a guess, with its eigenvector, by shift-and-invert Arnoldi iteration.
+
+        Its error is about `tolerance` times its distance from the guess.
+        """
         from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
         if self.count <= _SMALL:
@@ -90,7 +91,7 @@ class Pencil:
         start = inverse(np.random.default_rng(0).uniform(0.5, 1.5, count))
         for length, restarts in _BASES:
             try:
-                roots, vectors = eigs(operator, 1, v0=start, ncv=length, maxiter=restarts, tol=_TOLERANCE)
+                roots, vectors = eigs(operator, 1, v0=start, ncv=length, maxiter=restarts, tol=tolerance)
             except ArpackError:
                 continue
             return complex(shift + 1 / roots[0]), units * vectors[:, 0]

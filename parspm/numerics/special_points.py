@@ -10,7 +10,7 @@ from parspm.numerics.bracketing import root_between
 from parspm.numerics.branches import Node, between
 from parspm.numerics.continuation import ContinuationSettings, Departure
 from parspm.numerics.failure import Unsolved
-from parspm.numerics.linear_solvers import solve
+from parspm.numerics.linear_solvers import Factorisation
 from parspm.numerics.matrices import bordered, largest_terms
 from parspm.numerics.newton import P, Solution, length
 
@@ -68,7 +68,7 @@ def locate_branch_point(first: Node[P], second: Node[P]) -> Departure[P]:
     linear = first.solution.linear
     matrix = bordered(linear.jacobian, first.normal)
     start = np.append(np.random.default_rng(0).normal(size=len(linear.residual)), 0.0)
-    direction = solve(matrix, start * largest_terms(matrix, scales), scales)
+    direction = Factorisation(matrix, scales).solve(start * largest_terms(matrix, scales))
     direction /= length(direction / scales)
     point = first.point + share * (second.point - first.point)
     return Departure(first.problem, point, direction, direction / scales**2, scales[:-1])

@@ -12,7 +12,7 @@ from parspm.numerics.branches import Node, passes_through
 from parspm.numerics.continuation import ContinuationSettings, first_node, follow, switch_branch
 from parspm.numerics.failure import Unsolved
 from parspm.numerics.hopf import HopfFinder
-from parspm.numerics.linear_solvers import Factorisation, largest_response, slogdet
+from parspm.numerics.linear_solvers import Factorisation
 from parspm.numerics.matrices import SparseMatrix, plus_product
 from parspm.numerics.newton import NEWTON
 from parspm.numerics.problem import Linearised, Problem, Restriction
@@ -85,7 +85,7 @@ def test_a_branch_point_a_fold_and_a_hopf_point_of_one_ode(solve):
     assert departure.point == pytest.approx([0, 0, 0, 0], abs=1e-9)
 
     start = switch_branch(departure, settings, trivial[0].solution.newton)
-    start = Node(start.solution, np.sign(start.tangent[0]) * start.tangent)
+    start = Node.at(start.solution, np.sign(start.tangent[0]) * start.normal)
     nodes = [node for node in follow(start, settings) if node.point[0] > 0]
     assert nodes[-1].point == pytest.approx([1 + math.sqrt(3), 0, 0, 2], abs=1e-12)
     (fold,), (hopf,) = folds(nodes), hopf_points(nodes)
@@ -207,18 +207,16 @@ def test_a_dense_border_of_a_singular_sparse_matrix_costs_no_accuracy():
     matrix = diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(size, size)).toarray()
     matrix[:-1, :-1] += (2 - 2 * math.cos(math.pi / size) + 1e-10) * np.eye(size - 1)
     matrix[-1], matrix[:, -1], truth = random.random((3, size))
-    assert Factorisation(SparseMatrix.of(matrix), np.ones(size)).solve(matrix @ truth) == pytest.approx(
-        truth, abs=1e-10
-    )
-    assert slogdet(SparseMatrix.of(matrix), np.ones(len(matrix))) == pytest.approx(
-        tuple(np.linalg.slogdet(matrix)), abs=1e-6
-    )
+    factors = Factorisation(SparseMatrix.of(matrix), np.ones(size))
+    assert factors.solve(matrix @ truth) == pytest.approx(truth, abs=1e-10)
+    assert factors.slogdet() == pytest.approx(tuple(np.linalg.slogdet(matrix)), abs=1e-6)
 
 
-def test_the_sparse_determinant_has_the_right_sign():
+@pytest.mark.parametrize("kind", [np.asarray, SparseMatrix.of])
+def test_the_determinant_has_the_right_sign(kind):
     random = np.random.default_rng(0)
     for matrix in random.normal(size=(30, 7, 7)) * (random.random((30, 7, 7)) < 0.7):
-        assert slogdet(SparseMatrix.of(matrix), np.ones(len(matrix))) == pytest.approx(tuple(np.linalg.slogdet(matrix)))
+        assert Factorisation(kind(matrix), np.ones(7)).slogdet() == pytest.approx(tuple(np.linalg.slogdet(matrix)))
 
 
 def test_an_update_of_low_rank_is_solved_without_being_formed():
@@ -228,6 +226,6 @@ def test_an_update_of_low_rank_is_solved_without_being_formed():
     sparse, dense = plus_product(SparseMatrix.of(base), left, right), base.toarray() + left @ right
     factors, everyone = Factorisation(sparse, np.ones(size)), np.full(size, True)
     assert factors.solve(dense @ truth) == pytest.approx(truth)
-    assert factors.solve_transposed(truth @ dense) == pytest.approx(truth, abs=1e-5)
-    assert slogdet(sparse, np.ones(size)) == pytest.approx(tuple(np.linalg.slogdet(dense)))
-    assert 0.5 < largest_response(sparse, everyone) / largest_response(dense, everyone) < 1.001
+    assert factors.slogdet() == pytest.approx(tuple(np.linalg.slogdet(dense)))
+    exact = np.abs(np.linalg.inv(dense)) @ truth
+    assert 0.5 < factors.largest_response(truth, everyone) / exact.max() < 1.001

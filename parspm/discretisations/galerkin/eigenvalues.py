@@ -34,9 +34,11 @@ def decisive_roots(listed: Spectrum) -> list[complex]:
     return list(dict.fromkeys(found))
 
 
-def followed(listed: Spectrum, roots: Sequence[complex], pencil: Pencil) -> tuple[Spectrum, list[complex]]:
+def followed(
+    listed: Spectrum, roots: Sequence[complex], pencil: Pencil, tolerance: float = 1e-10
+) -> tuple[Spectrum, list[complex]]:
     """Return the spectrum with some of its roots replaced by the nearest of another pencil, and those."""
-    found = [upper(pencil.nearest(root)[0]) for root in roots]
+    found = [upper(pencil.nearest(root, tolerance)[0]) for root in roots]
     others = [root for root in listed.roots if root not in roots]
     leading = max(found, key=listed.growth)
     changed = Spectrum.of([*others, *found], listed.error)

@@ -24,9 +24,11 @@ from parspm.numerics.pencils import Pencil
 from parspm.numerics.problem import Linearised
 from parspm.numerics.spectra import Spectrum, matrix_spectrum
 
-# All eigenvalues are listed on a grid of at most this size, since the time is its cube, and no signal is heard meanwhile.
+# All eigenvalues are listed on a grid of at most this size, since no signal is heard meanwhile.
 # To settle a doubt they are listed on one of up to the second size.
 _MOST_LISTED, _MOST_RELISTED = 900, 1500
+# A root's shift on the finer grids is found to this share, since twice the shift is its error anyway.
+_SHIFT_ERROR = 1e-4
 # With its rates held, a true state neither grows nor declines. This many rounding errors allow for an inexact one.
 _HELD_GROWTH = 1e4
 # A death rate below this share of the largest is rounding.
@@ -172,7 +174,7 @@ class Meshed(Balance):
         return pencil.nearest(self._all_roots(point, self._listing, part).leading)
 
     def _checked(self, point: Floats, part: Part, zeros: int, choose: Callable[[Spectrum], list[complex]]) -> Spectrum:
-        """Follow the chosen roots to the finer grids. If they do not settle, all are listed again as finely as can be."""
+        """Follow the chosen roots to the finer grids. If they do not settle, all are listed there too."""
         listed, finer = self._all_roots(point, self._listing, part, zeros), self.finer_balance
         if not listed.roots:
             return listed
@@ -182,7 +184,7 @@ class Meshed(Balance):
             before = roots
             if self._listing is not self:
                 rough, before = followed(listed, roots, self.pencil(point, part))
-            fine, after = followed(rough, before, finer.pencil(self.moved(point, finer), part))
+            fine, after = followed(rough, before, finer.pencil(self.moved(point, finer), part), _SHIFT_ERROR)
             found = with_error(rough, fine)
             if is_settled(roots, after) and listed.unstable == fine.unstable:
                 return found
