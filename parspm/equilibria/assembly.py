@@ -1,17 +1,23 @@
-"""Find the coalitions that no trait can invade: by a short, rough simulation, and then by exchanging atoms."""
+"""Find the coalitions that no trait can invade: from a rough simulation, by exchanging atoms.
+
+Variables that can die out are tried all together, each alone and not at all. Each group that a state lacks is then let
+into it, as in the search for other models.
+"""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from parspm.arrays import Floats, Integers
+from parspm.arrays import Floats
 from parspm.discretisations.atoms.traits import Atom, TraitSpace
-from parspm.discretisations.inputs import initial_samples, initial_scalars
 from parspm.equilibria.coalition import Coalition, coalition_of
-from parspm.equilibria.presence import Presence
-from parspm.equilibria.system import TEST_ROUNDING, System, is_same
+from parspm.equilibria.presence import Group, Presence
+from parspm.equilibria.search import after_invasion
+from parspm.equilibria.system import TEST_ROUNDING, is_same
+from parspm.equilibria.transient import COARSE_GRID, initial_point, rough_state
+from parspm.equilibria.variables import Variables, variable_groups
 from parspm.numerics.failure import Unsolved
 from parspm.numerics.newton import NEWTON, Solution
 
@@ -19,150 +25,120 @@ from parspm.numerics.newton import NEWTON, Solution
 @dataclass(frozen=True)
 class _AssemblySettings:
     #: The numbers of traits to simulate, and the multiples of the initial mass. The second grid is a fallback.
-    grids: tuple[int, ...] = (33, 129)
+    grids: tuple[int, ...] = (COARSE_GRID, 129)
     magnitudes: tuple[float, ...] = (1.0, 1e-3, 1e2)
-    #: Every trait immigrates at this share of the usual rates, so that none is lost and the steps stay well posed.
-    immigration: float = 1e-4
-    #: The simulation only gives a guess. It ends after so many steps, or once no mass changes by `settled_change` in
-    #: a step of `settled_step` times the usual time scale, or once the total has died out or exploded by these factors.
-    most_steps: int = 60
-    settled_change: float = 0.05
-    settled_step: float = 300.0
-    extinction: float = 1e-12
-    explosion: float = 1e30
-    #: A hill with less than this share of the mass gets no atom. If it matters, it invades later.
-    least_hill: float = 0.01
     #: An atom is dropped once its mass, or its gap to the next, is below this share of its scale.
     least_amount: float = 1e-8
     #: A state that needs more exchanges is taken to be a continuum.
     most_exchanges: int = 24
+    #: Beyond so many states, those that a variable can invade are no longer listed, and a note says so.
+    most_states: int = 64
 
 
 _SETTINGS = _AssemblySettings()
 
 
-def _simulate(system: Coalition, point: Floats) -> Floats:
-    """Approach a stationary state by pseudo-transient continuation (Kelley and Keyes, 1998).
-
-    These are linearly implicit Euler steps on the masses, which lengthen as fast as the growth of any trait allows.
-    """
-    model, point, step = system.model, point.copy(), 0.0
-    first, variables, masses = len(model.inputs.unknown), len(model.equation.environment), model.split(point)[0]
-    start, last = masses.sum(), first + len(masses)
-    for _ in range(_SETTINGS.most_steps):
-        rates = model.rates(point, system.owners, system.traits.parameters)[0]
-        fitness, usual_rate = rates.fitness[:, 0], np.median(np.abs(rates.fitness[:, 0])) or 1.0
-        # A step at most triples, and stays well below the pole that the fastest growth puts in an implicit step.
-        step = 1 / max(1 / (3 * step) if step else usual_rate, 1.5 * fitness.max())
-        arrivals = _SETTINGS.immigration * usual_rate * masses.mean() / masses
-        matrix = -np.vstack([rates.scalars, rates.fitness])[:, 1 : 1 + last] * np.append(np.ones(first), masses)
-        matrix += np.diag(
-            np.concatenate([np.full(variables, 1 / step), np.zeros(first - variables), 1 / step + arrivals])
-        )
-        change = np.linalg.solve(matrix, np.append(rates.scalars[:, 0], fitness + arrivals))
-        if not np.isfinite(change).all():
-            raise Unsolved("a rate is not finite")
-        shares, signs = change[first:], np.sign(point[:variables])
-        keeps_sign = np.isin(list(model.equation.environment), system.presence.signed)
-        if (keeps_sign & (signs * (point[:variables] + change[:variables]) < 0)).any():
-            step /= 12  # to a quarter, after the next tripling
-            continue
-        point[:first] += change[:first]
-        masses *= np.where(shares > 0, 1 + shares, 1 / (1 + np.abs(shares)))
-        has_settled = np.abs(shares).max() < _SETTINGS.settled_change and step * usual_rate > _SETTINGS.settled_step
-        if has_settled or not _SETTINGS.extinction < masses.sum() / start < _SETTINGS.explosion:
-            break
-    return point
-
-
-def _peaks(traits: TraitSpace, owners: Integers, point: Floats) -> list[Atom]:
-    """Gather each hill of the masses on the grid into one atom."""
-    masses, positions = traits.model.split(point)
-    atoms = []
-    for index in range(len(traits.model.equation.species)):
-        x, m = positions[owners == index], masses[owners == index]
-        hills = np.append(0, np.cumsum(np.append((m[1:-1] < m[:-2]) & (m[1:-1] <= m[2:]), False)))
-        for hill in range(hills[-1] + 1):
-            own, top = hills == hill, int((m * (hills == hill)).argmax())
-            if m[own].sum() > _SETTINGS.least_hill * masses.sum():
-                end = {0: 0, len(x) - 1: 1}.get(top)
-                position = np.average(x[own], weights=m[own] ** 2) if end is None else x[top]
-                atoms.append(Atom(index, float(position), float(m[own].sum()), end))
-    return atoms
-
-
-def _exchange(system: Coalition, atoms: list[Atom], point: Floats) -> Solution[System]:
+def _exchange(system: Coalition, point: Floats) -> Solution[Coalition]:
     """Add, split and free atoms while a test function is positive. If Newton's method fails, drop the smallest."""
     for _ in range(_SETTINGS.most_exchanges):
-        system, point = system.with_atoms(atoms, point)
         try:
             solution = NEWTON.converge(system, point)
-            amounts = system.amounts @ solution.point / (np.abs(system.amounts) @ solution.scales)
+            at, scales = solution.point, solution.scales
         except Unsolved:
-            if len(atoms) < 2:
+            if any(system.traits.is_best_at_infinity(point, system.owners, index) for index in system.owners):
+                raise Unsolved("ever more extreme traits are fitter") from None
+            if len(system.owners) < 2:
                 raise
-            solution = None
-            amounts = system.amounts @ point / (np.abs(system.amounts[:, :-1]) @ system.linearise(point).sizes)
+            solution, at, scales = None, point, np.append(system.linearise(point).sizes, 0.0)
+        amounts = system.atom_amounts @ at / (np.abs(system.atom_amounts) @ scales)
         if solution is None or amounts.min(initial=1.0) < _SETTINGS.least_amount:
-            atoms = system.without(point, [int(amounts.argmin())])
+            system, point = system.with_atoms(system.without(point, [int(amounts.argmin())]), point)
             continue
-        tests = {test: value for test, value in system.tests(solution.point).items() if test.ends}
-        worst, point = max(tests, key=tests.__getitem__), solution.point
+        tests = {test: value for test, value in system.tests(at).items() if test.ends}
+        worst = max(tests, key=tests.__getitem__)
         if tests[worst] < TEST_ROUNDING:
             return solution
-        atoms = system.changed(point, worst, 1.0)
+        system, point = system.with_atoms(system.changed(at, worst, 1.0), at)
     raise Unsolved("no few traits keep all others out; the state may be a continuum")
+
+
+def _successful_invaders(state: Solution[Coalition]) -> list[Group]:
+    return [group for group in state.problem.invaders if state.problem.invasion(state.point, group).gain > 0]
 
 
 class Assembly:
     """A search for coalitions at one value of the parameter. `failures` says why attempts came to nothing."""
 
     def __init__(self, traits: TraitSpace, presence: Presence, value: float, poll: Callable[[], None]) -> None:
-        self._traits, self._presence, self._value, self._poll = traits, presence, value, poll
-        self._known = traits.model.inputs.at(value, traits.parameters)
-        self.states: list[Solution[System]] = []
+        self._traits, self._value, self._poll = traits, value, poll
+        self._none = Variables(traits.model.equation, presence, frozenset(variable_groups(presence)))
+        self._tried: set[frozenset[Group]] = set()
+        self._is_cut_short = False
+        self.states: list[Solution[Coalition]] = []
         self.failures: list[str] = []
 
-    def _scalars(self, factor: float) -> Floats:
-        found = initial_scalars(self._traits.model.equation, self._known, factor)
-        return np.array([*(found[name] for name in self._traits.model.inputs.unknown), self._value])
-
-    def _add(self, solution: Solution[System]) -> None:
-        if solution.problem.is_admissible(solution.point) and not any(is_same(solution, s) for s in self.states):
-            self.states.append(solution)
-
-    def run(self) -> list[Solution[System]]:
-        nobody, point = coalition_of(self._traits, self._presence, [], self._scalars(0.0))
+    def run(self) -> list[Solution[Coalition]]:
+        none = self._none
+        nobody, point = self._nobody(none)
         if nobody.is_linear:
             landscape = self._traits.landscape(point, nobody.owners)
             best = landscape.peaks[int(np.argmax(landscape.heights))]
-            self._add(_exchange(nobody, [Atom(best.species, best.position, 1.0, best.end)], point))
+            self._add(_exchange(*nobody.with_atoms([Atom(best.species, best.position, 1.0, best.end)], point)))
             return self.states
-        with contextlib.suppress(Unsolved):
-            empty = NEWTON.converge(nobody, point)
-            if max(nobody.tests(empty.point).values()) < TEST_ROUNDING:
-                self._add(empty)
-        for cells in _SETTINGS.grids:
-            for factor in _SETTINGS.magnitudes:
-                self._poll()
-                try:
-                    self._from_everywhere(cells, factor)
-                except (Unsolved, np.linalg.LinAlgError) as failure:
-                    self.failures.append(str(failure))
-                if self._traits.model.inputs.followed and any(s.problem.amounts.size for s in self.states):
-                    break  # other states are met along the branches
-            if self.states:
-                break
+        for variables in (none.lacking(frozenset()), none, *map(none.with_arrival_of, none.invaders)):
+            self._start_with(variables)
+        self.states.sort(key=lambda state: -len(state.problem.invaders))
         return self.states
 
-    def _from_everywhere(self, cells: int, factor: float) -> None:
-        """Start with a little of every trait on a grid, and `factor` times the initial mass in all."""
-        traits, atoms = self._traits, []
-        for index, (_, masses) in enumerate(initial_samples(traits.model.equation, self._known)):
-            mass = factor * masses.sum() / cells
-            atoms += [Atom(index, x, mass) for x in np.linspace(*traits.domain(index, self._value), cells).tolist()]
-        grid, start = coalition_of(traits, self._presence, atoms, self._scalars(factor))
-        with np.errstate(all="ignore"):
-            point = _simulate(grid, start)
-        if traits.model.split(point)[0].sum() > _SETTINGS.extinction * traits.model.split(start)[0].sum():
-            self._add(_exchange(grid, _peaks(traits, grid.owners, point), point))
+    def doubt(self) -> str:
+        """Return what to tell the user if states are missing, or else nothing."""
+        if all(map(_successful_invaders, self.states)):
+            return "every state found can be invaded, so one is missing unless the population grows without bound"
+        return f"only {len(self.states)} states are listed, and there are more" if self._is_cut_short else ""
+
+    def _nobody(self, variables: Variables) -> tuple[Coalition, Floats]:
+        return coalition_of(self._traits, variables, [], initial_point(self._traits, variables, self._value, 0.0))
+
+    @contextlib.contextmanager
+    def _attempt(self) -> Iterator[None]:
+        self._poll()
+        try:
+            yield
+        except (Unsolved, np.linalg.LinAlgError) as failure:
+            self.failures.append(str(failure))
+
+    def _start_with(self, variables: Variables) -> None:
+        """Search from the initial data with these variables present, unless that has been done."""
+        if variables.absent in self._tried:
+            return
+        self._tried.add(variables.absent)
+        with contextlib.suppress(Unsolved):
+            empty = NEWTON.converge(*self._nobody(variables))
+            if all(value < TEST_ROUNDING for test, value in empty.problem.tests(empty.point).items() if test.ends):
+                self._add(empty)
+        found = [state for state in self.states if state.problem.variables.absent == variables.absent]
+        for cells in _SETTINGS.grids:
+            for factor in _SETTINGS.magnitudes:
+                with self._attempt():
+                    found.append(_exchange(*rough_state(self._traits, variables, self._value, cells, factor)))
+                    self._add(found[-1])
+                if self._traits.model.inputs.followed and any(len(state.problem.owners) for state in found):
+                    break  # other states are met along the branches
+            if found:
+                break
+
+    def _add(self, state: Solution[Coalition]) -> None:
+        """Keep a state if it is new, and go on to those that invasions lead to."""
+        if not state.problem.is_admissible(state.point) or any(is_same(state, known) for known in self.states):
+            return
+        successful = _successful_invaders(state)
+        if successful and len(self.states) >= _SETTINGS.most_states:
+            self._is_cut_short = True
+            return
+        self.states.append(state)
+        for group in state.problem.invaders:
+            with self._attempt():
+                for found in after_invasion(state, group, self._poll):
+                    self._add(_exchange(found.problem, found.point))
+        for group in successful:  # the traits may have to change too much for the invasion to be followed
+            self._start_with(state.problem.variables.with_arrival_of(group))

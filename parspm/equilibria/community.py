@@ -68,6 +68,10 @@ class Community(System):
         """Return the same community in another discretisation."""
         return type(self)(balance, self.presence, self.absent)
 
+    def rows(self, group: Group) -> Integers:
+        """Return the indices of a group's unknowns."""
+        return self.balance.rows(group)
+
     def amount_weights(self, group: Group) -> Floats:
         """Return the weights that sum a group's amount. Only its species count, if it has any, since units differ."""
         weights, species = np.zeros(self.balance.size), species_in(group)

@@ -20,9 +20,10 @@ from parspm.equilibria.community import Community
 from parspm.equilibria.evolution import evolving_group
 from parspm.equilibria.linear import LinearCommunity, growing_states, held_at_unit_mass
 from parspm.equilibria.presence import Presence
-from parspm.equilibria.reach import Method, method_for, refusal
+from parspm.equilibria.reach import Method, method_for
 from parspm.equilibria.search import Search
 from parspm.equilibria.system import System
+from parspm.equilibria.transient import fitted_traits
 from parspm.model.equation import Equation
 from parspm.numerics.failure import Unsolved
 from parspm.numerics.newton import Solution
@@ -68,11 +69,7 @@ class Question:
 
     def check(self) -> None:
         """Raises InputError for a model that is out of reach."""
-        method, presence = self.method, self.presence(self.written.parameters)
-        vanishing = sorted(member for group in presence.groups for member in group if isinstance(member, str))
-        if method is Method.ATOMS and vanishing:
-            key = self.written.environment[vanishing[0]].key
-            raise refusal(key, "this variable can die out, beside traits that neither move nor mutate")
+        method_for(self.written, self.name)
 
     def check_trait(self) -> None:
         """Raises InputError unless the followed parameter can evolve."""
@@ -95,7 +92,7 @@ class Question:
         if self.method is Method.RENEWAL:
             return Renewal(renewal_model(self.equation, self.name), parameters, values, self.tolerance)
         if self.method is Method.ATOMS:
-            return TraitSpace(atom_model(self.equation, self.name), parameters, values)
+            return fitted_traits(atom_model(self.equation, self.name), parameters, self.presence(parameters), values)
         return first_balance(galerkin_model(self.equation, self.name), parameters, values)
 
     def states(
@@ -114,4 +111,4 @@ class Question:
             search = Search(Community(discretisation, presence, frozenset(presence.groups)), value, poll)
         if not search.run():
             raise Unsolved(max(search.failures, key=search.failures.count, default="none that was found can exist"))
-        return search.states, search.doubt() if isinstance(search, Search) else ""
+        return search.states, search.doubt()

@@ -94,7 +94,6 @@ def _check_atoms(equation: Equation) -> None:
             raise refusal(species.key, "it has several states that neither move nor mutate")
         for threshold in species.thresholds:
             raise refusal(threshold.key, "nobody moves towards it")
-        _check_bounded(species, "every trait in it has to be tried as an invader")
         fields = [
             name for name, seen in equation.observables.items() if seen.is_field and STATE.occurs_in(seen.formula)
         ]

@@ -9,10 +9,12 @@ import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from parspm.arrays import Floats
+from parspm.equilibria.coalition import Coalition
 from parspm.equilibria.community import Community
 from parspm.equilibria.presence import Group
 from parspm.equilibria.system import Junction, is_same
@@ -42,15 +44,17 @@ class _SearchSettings:
 
 
 _SETTINGS = _SearchSettings()
+C = TypeVar("C", Community, Coalition)
 
 
-class MortalityHomotopy(Problem):
+class MortalityHomotopy(Problem, Generic[C]):
     """A community at a fixed `value` of its parameter, in whose place stands an extra mortality for one group."""
 
-    def __init__(self, community: Community, group: Group, value: float) -> None:
-        self._community, self._value = community, value
-        self._members, self._weights = np.zeros(community.balance.size - 1), community.amount_weights(group)
-        self._members[community.balance.rows(group)] = 1.0
+    def __init__(self, community: C, group: Group, value: float) -> None:
+        self._community: C = community
+        self._value, self._weights = value, community.amount_weights(group)
+        self._members = np.zeros(len(self._weights) - 1)
+        self._members[community.rows(group)] = 1.0
         self._diagonal = np.eye(len(self._members), len(self._weights)) * self._members[:, None]
 
     def in_community(self, point: Floats) -> Floats:
@@ -74,7 +78,7 @@ class MortalityHomotopy(Problem):
         return self._community.junction(self.in_community(point), vanishing)
 
 
-def _without_extra_mortality(first: Node[MortalityHomotopy], second: Node[MortalityHomotopy]) -> Iterator[Floats]:
+def _without_extra_mortality(first: Node[MortalityHomotopy[C]], second: Node[MortalityHomotopy[C]]) -> Iterator[Floats]:
     """Yield the points between two nodes at which the extra mortality is zero. A fold may have one on each side."""
     nodes, within = [first, second], _SETTINGS.located_within
     if turns_back(first, second):
@@ -84,9 +88,7 @@ def _without_extra_mortality(first: Node[MortalityHomotopy], second: Node[Mortal
             yield locate(one, other, lambda node: node.point[-1], within)[1].point
 
 
-def _after_invasion(
-    resident: Solution[Community], group: Group, poll: Callable[[], None]
-) -> Iterator[Solution[Community]]:
+def after_invasion(resident: Solution[C], group: Group, poll: Callable[[], None]) -> Iterator[Solution[C]]:
     """Yield the states that are met as an absent group becomes more common."""
     before = resident.problem
     after = before.with_arrival_of(group)
@@ -107,7 +109,7 @@ def _after_invasion(
     most = _SETTINGS.most_growth * (weights @ node.point)
     for found in itertools.islice(follow(node, settings, homotopy.displacement), _SETTINGS.most_steps):
         if isinstance(found, Junction):
-            assert isinstance(found.system, Community)
+            assert isinstance(found.system, type(before))
             yield NEWTON.converge(found.system, found.point)
             return
         poll()
@@ -190,5 +192,5 @@ class Search:
     def _invade(self, resident: Solution[Community]) -> None:
         for group in resident.problem.invaders:
             with self._attempt():
-                for found in _after_invasion(resident, group, self._poll):
+                for found in after_invasion(resident, group, self._poll):
                     self._add(found)

@@ -25,13 +25,14 @@ class AtomRates:
     """Each array holds values, each followed along the last axis by its derivatives by the entries of a point.
 
     `scalars` are the residuals of the environment and the integrals, `fitness` and its `slope` are at each atom, and
-    `ends` are the two ends of each domain.
+    `ends` are the two ends of each domain. Only `sizes`, which are the scalars', have no derivatives.
     """
 
     scalars: Floats
     fitness: Floats
     slope: Floats
     ends: Floats
+    sizes: Floats
 
 
 class AtomModel:
@@ -76,8 +77,8 @@ class AtomModel:
 
     def _quantities(
         self, values: Floats, point: Floats, owners: Integers, index: int, x: Floats
-    ) -> tuple[Floats, Sequence[Floats]]:
-        """Evaluate a species' quantities at some traits, and each field's kernel between those traits and its atoms."""
+    ) -> tuple[Floats, Floats, Sequence[Floats]]:
+        """Evaluate a species' quantities and the fields at some traits, and each field's kernel with its atoms."""
         masses, positions = self.split(point)
         columns, kernels = np.empty((len(x), 1 + 3 * len(self._fields))), []
         columns[:, 0] = x
@@ -90,17 +91,23 @@ class AtomModel:
             columns[:, 3 + 3 * k] = kernel[:, :, 1, ALONG] @ masses[theirs]
             kernels.append(kernel)
         routine, count = self._routines[f"local_{index}"], FIRST_WEIGHT + len(self._rows[index])
-        return routine(values, columns).reshape(len(x), count, routine.width // count), kernels
+        return routine(values, columns).reshape(len(x), count, routine.width // count), columns[:, 1::3], kernels
 
     def landscape(self, values: Floats, point: Floats, owners: Integers, index: int, x: Floats) -> Floats:
         """Return the fitness of rare traits of a species, its slope and its curvature."""
         found = self._quantities(values, point, owners, index, x)[0]
         return found[:, [FITNESS, SLOPE, SLOPE], [VALUE, VALUE, ALONG]].T
 
+    def feedback(self, values: Floats, point: Floats, owners: Integers, index: int, x: Floats) -> Floats:
+        """Sum how much the fitness of rare traits depends on the logarithm of each scalar and each field."""
+        found, fields, _ = self._quantities(values, point, owners, index, x)
+        count, slopes = len(self.inputs.unknown), found[:, FITNESS, FIRST_SLOPE:]
+        return np.abs(slopes[:, :count] * point[:count]).sum(axis=1) + np.abs(slopes[:, count + 1 :: 2] * fields).sum(1)
+
     def _of_atoms(self, values: Floats, point: Floats, owners: Integers, index: int) -> Floats:
         """Return the quantities of each atom of a species, and their derivatives by the point."""
         count, own, (masses, positions) = len(self.inputs.unknown), np.flatnonzero(owners == index), self.split(point)
-        local, kernels = self._quantities(values, point, owners, index, positions[own])
+        local, _, kernels = self._quantities(values, point, owners, index, positions[own])
         found, first_field = np.zeros((*local.shape[:2], 1 + len(point))), FIRST_SLOPE + count + 1
         slopes, inputs = found[:, :, 1:], [*range(count), -1]
         found[:, :, 0], slopes[:, :, inputs] = local[:, :, VALUE], local[:, :, FIRST_SLOPE:first_field]
@@ -114,8 +121,8 @@ class AtomModel:
             slopes[:, :, inputs] += felt[:, :, 3:] @ masses[theirs]
         return found
 
-    def rates(self, point: Floats, owners: Integers, parameters: Mapping[str, float]) -> tuple[AtomRates, Floats]:
-        """Evaluate the rates at a point, and the sizes of the scalars."""
+    def rates(self, point: Floats, owners: Integers, parameters: Mapping[str, float], widths: Floats) -> AtomRates:
+        """Evaluate the rates at a point. `widths` are those of each species' window."""
         values, masses = self.inputs.values(point, parameters), self.split(point)[0]
         count, variables = len(self.inputs.unknown), len(self.equation.environment)
         given = self._routines["direct"].once(values).reshape(-1, count + 2)
@@ -132,11 +139,10 @@ class AtomModel:
                 scalars[row] += masses[own] @ weights
                 scalars[row, 1 + count + own] += weights[:, 0]
                 moved = np.abs(weights[np.arange(len(own)), 1 + count + len(owners) + own])
-                # A weight may vanish at an atom, so its change over a hundredth of the domain adds to its size.
-                reach = np.ptp(direct[variables + 2 * index : variables + 2 * index + 2, 0]) / 100
-                sizes[row] = np.abs(masses[own]) @ (np.abs(weights[:, 0]) + reach * moved)
+                # A weight may vanish at an atom, so its change over a hundredth of the window adds to its size.
+                sizes[row] = np.abs(masses[own]) @ (np.abs(weights[:, 0]) + widths[index] / 100 * moved)
         ends = direct[variables:].reshape(-1, 2, 1 + len(point))
-        return AtomRates(scalars, fitness, slope, ends), np.maximum(sizes, np.abs(point[:count]))
+        return AtomRates(scalars, fitness, slope, ends, np.maximum(sizes, np.abs(point[:count])))
 
 
 @functools.lru_cache(maxsize=64)
