@@ -40,6 +40,7 @@ _SETTINGS = _AssemblySettings()
 
 def _exchange(system: Coalition, point: Floats) -> Solution[Coalition]:
     """Add, split and free atoms while a test function is positive. If Newton's method fails, drop the smallest."""
+    met: list[Solution[Coalition]] = []
     for _ in range(_SETTINGS.most_exchanges):
         try:
             solution = NEWTON.converge(system, point)
@@ -58,6 +59,9 @@ def _exchange(system: Coalition, point: Floats) -> Solution[Coalition]:
         worst = max(tests, key=tests.__getitem__)
         if tests[worst] < TEST_ROUNDING:
             return solution
+        if any(is_same(solution, earlier) for earlier in met):
+            break
+        met.append(solution)
         system, point = system.with_atoms(system.changed(at, worst, 1.0), at)
     raise Unsolved("no few traits keep all others out; the state may be a continuum")
 

@@ -20,10 +20,12 @@ from parspm.numerics.failure import Unsolved
 @dataclass(frozen=True)
 class _TransientSettings:
     #: Every trait immigrates at this share of the usual rates, so that none is lost and the steps stay well posed.
+    #: Whenever the masses settle, the share is cut tenfold, down to the least, so that close hills come apart.
     immigration: float = 1e-4
+    least_immigration: float = 2e-8
     #: The simulation only gives a guess. It ends after so many steps, or once no amount changes by `settled_change` in
     #: a step of `settled_step` times the usual time scale, or once the total has died out or exploded by these factors.
-    most_steps: int = 60
+    most_steps: int = 80
     settled_change: float = 0.05
     settled_step: float = 300.0
     extinction: float = 1e-12
@@ -38,7 +40,7 @@ class _TransientSettings:
 
 _SETTINGS = _TransientSettings()
 #: The number of traits of each species that is usually enough to simulate.
-COARSE_GRID = 33
+COARSE_GRID = 49
 
 
 def initial_point(traits: TraitSpace, variables: Variables, value: float, factor: float) -> Floats:
@@ -60,8 +62,8 @@ def _grid(
         mass = factor * masses.sum() / cells
         atoms += [Atom(index, x, mass) for x in np.linspace(*traits.window(index, value), cells).tolist()]
     grid, point = coalition_of(traits, variables, atoms, initial_point(traits, variables, value, factor))
-    is_finite = np.isfinite(grid.rates(point).fitness).all(axis=1)
-    return grid.with_atoms([atom for atom, kept in zip(atoms, is_finite, strict=True) if kept], point)
+    rows = zip(atoms, grid.rates(point).fitness, strict=True)
+    return grid.with_atoms([atom for atom, fitness in rows if np.isfinite(fitness).all()], point)
 
 
 def _without_the_dying(system: Coalition, point: Floats, largest: Floats) -> tuple[Coalition, Floats]:
@@ -83,6 +85,7 @@ def _simulate(system: Coalition, point: Floats) -> tuple[Coalition, Floats]:
     model, point, step = system.model, point.copy(), 0.0
     first, count, largest = len(model.inputs.unknown), len(system.variables.names), np.abs(point)
     start, last = model.split(point)[0].sum(), first + len(system.owners)
+    immigration = _SETTINGS.immigration
     keeps_sign = np.isin(system.variables.names, system.variables.presence.signed)
     for _ in range(_SETTINGS.most_steps):
         variables, rates, masses = system.variables, system.rates(point), model.split(point)[0]
@@ -94,7 +97,7 @@ def _simulate(system: Coalition, point: Floats) -> tuple[Coalition, Floats]:
         units[amounts] = point[amounts]
         # A step at most triples, and stays well below the pole that the fastest growth puts in an implicit step.
         step = 1 / max(1 / (3 * step) if step else usual_rate, 1.5 * rows[amounts, 0].max())
-        arrivals = np.append(np.zeros(first), _SETTINGS.immigration * usual_rate * masses.mean() / masses)
+        arrivals = np.append(np.zeros(first), immigration * usual_rate * masses.mean() / masses)
         matrix = np.diag(system.has_inertia / step + arrivals) - rows[:, 1 : 1 + last] * units
         free, change = np.setdiff1d(np.arange(last), variables.zeros), np.zeros(last)
         change[free] = np.linalg.solve(matrix[np.ix_(free, free)], (rows[:, 0] + arrivals)[free])
@@ -107,7 +110,9 @@ def _simulate(system: Coalition, point: Floats) -> tuple[Coalition, Floats]:
             continue
         point[:last], largest = moved, np.maximum(largest, np.abs(point))
         system, point = _without_the_dying(system, point, largest)
-        has_settled = np.abs(shares).max() < _SETTINGS.settled_change and step * usual_rate > _SETTINGS.settled_step
+        if np.abs(shares).max() < _SETTINGS.settled_change and step * usual_rate > _SETTINGS.settled_step:
+            immigration /= 10
+        has_settled = immigration < _SETTINGS.least_immigration
         if has_settled or not _SETTINGS.extinction < moved[first:].sum() / start < _SETTINGS.explosion:
             break
     return system, point

@@ -138,3 +138,12 @@ def test_a_linear_model_on_a_domain_of_any_width(high):
 def test_no_trait_is_the_best():
     found = solved(on([0, INF], {"mortality": "N - x/(1 + x)", "integrals": {"N": "1"}}))
     assert found.counts()["failed"] == 1 and "ever more extreme traits are fitter" in found.column("message")[0]
+
+
+def test_many_traits_that_lie_close_together():
+    """The conditions for a state are checked directly: fitness is zero at the atoms, and nowhere above."""
+    model = {"mortality": "rivals - 2 + x^2", "interactions": {"rivals": "1/(1 + 4*(x - y)^2)"}}
+    atoms = solved(on([-INF, INF], model)).measure()
+    x = np.append(atoms.positions, np.linspace(-2, 2, 4001))
+    fitness = 2 - x**2 - 1 / (1 + 4 * (x[:, None] - atoms.positions) ** 2) @ atoms.masses
+    assert len(atoms) > 6 and np.abs(fitness[: len(atoms)]).max() < 1e-12 and fitness.max() < 1e-12

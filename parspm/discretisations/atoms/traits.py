@@ -49,7 +49,7 @@ class Atom:
 
 @dataclass(frozen=True, eq=False)
 class FitnessLandscape:
-    """The peaks of fitness away from the residents, as atoms without mass, and the median size of fitness in the windows."""
+    """The peaks of fitness away from the residents, as atoms without mass, and its median size in the windows."""
 
     peaks: Sequence[Atom]
     heights: Sequence[float]
