@@ -108,7 +108,7 @@ class Assembly:
         self._poll()
         try:
             yield
-        except (Unsolved, np.linalg.LinAlgError) as failure:
+        except Unsolved as failure:
             self.failures.append(str(failure))
 
     def _start_with(self, variables: Variables) -> None:

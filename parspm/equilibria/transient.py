@@ -15,6 +15,7 @@ from parspm.equilibria.coalition import Coalition, coalition_of
 from parspm.equilibria.presence import Presence
 from parspm.equilibria.variables import Variables, variable_groups
 from parspm.numerics.failure import Unsolved
+from parspm.numerics.linear_solvers import SINGULAR
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,8 @@ def _simulate(system: Coalition, point: Floats) -> tuple[Coalition, Floats]:
     These are linearly implicit Euler steps, which lengthen as fast as anyone's growth allows. The masses, and the
     variables that can die out, change by shares of themselves, and so stay positive.
     """
+    if not len(system.owners):
+        raise Unsolved("a rate is not finite")
     model, point, step = system.model, point.copy(), 0.0
     first, count, largest = len(model.inputs.unknown), len(system.variables.names), np.abs(point)
     start, last = model.split(point)[0].sum(), first + len(system.owners)
@@ -100,7 +103,10 @@ def _simulate(system: Coalition, point: Floats) -> tuple[Coalition, Floats]:
         arrivals = np.append(np.zeros(first), immigration * usual_rate * masses.mean() / masses)
         matrix = np.diag(system.has_inertia / step + arrivals) - rows[:, 1 : 1 + last] * units
         free, change = np.setdiff1d(np.arange(last), variables.zeros), np.zeros(last)
-        change[free] = np.linalg.solve(matrix[np.ix_(free, free)], (rows[:, 0] + arrivals)[free])
+        try:
+            change[free] = np.linalg.solve(matrix[np.ix_(free, free)], (rows[:, 0] + arrivals)[free])
+        except np.linalg.LinAlgError:
+            raise Unsolved(SINGULAR) from None
         if not np.isfinite(change).all():
             raise Unsolved("a rate is not finite")
         shares, moved = change[amounts], point[:last] + change
@@ -142,8 +148,6 @@ def rough_state(
 ) -> tuple[Coalition, Floats]:
     """Guess a state, starting with a little of each of `cells` traits, and `factor` times the initial mass in all."""
     grid, start = _grid(traits, variables, value, cells, factor)
-    if not len(grid.owners):
-        raise Unsolved("a rate is not finite")
     grid, point = _simulate(grid, start)
     survives = traits.model.split(point)[0].sum() > _SETTINGS.extinction * traits.model.split(start)[0].sum()
     return grid.with_atoms(_hills(grid, point) if survives else [], point)
@@ -158,8 +162,9 @@ def _zoomed(traits: TraitSpace, variables: Variables, value: float) -> Sequence[
     """Simulate in each species' window, and move it to where the traits matter, until the windows stay as they are."""
     for _ in range(_SETTINGS.most_zooms):
         grid, point = _grid(traits, variables, value, COARSE_GRID, 1.0)
-        if len(grid.owners) and not grid.is_linear:
-            grid, point = _simulate(grid, point)
+        if not grid.is_linear:
+            with contextlib.suppress(Unsolved):  # rates overflow in far too wide a window, but fitness still leads in
+                grid, point = _simulate(grid, point)
         windows = [traits.window(index, value) for index in range(len(traits.model.equation.species))]
         suggested = [traits.suggested_window(point, grid.owners, k) or window for k, window in enumerate(windows)]
         if all(map(_suits, windows, suggested)):
@@ -176,6 +181,6 @@ def fitted_traits(
     for value in values:
         first = TraitSpace(model, parameters, [value])
         for absent in dict.fromkeys([frozenset(), groups]):
-            with contextlib.suppress(Unsolved, np.linalg.LinAlgError):  # the other trials, or the first guess, must do
+            with contextlib.suppress(Unsolved):  # the other trials, or the first guess, must do
                 found.append(_zoomed(first, Variables(model.equation, presence, absent), value))
     return TraitSpace(model, parameters, values, list(map(hull, zip(*found, strict=True))))
