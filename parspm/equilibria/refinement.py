@@ -52,7 +52,10 @@ def carried_over(finer: Meshed, density: Meshed, states: Sequence[Solution[Syste
         return None
     for old, new in zip(states, found, strict=True):
         before, after = ([own.sum() for own in one.masses(s.point)] for one, s in ((density, old), (finer, new)))
-        if not (np.allclose(before, after, rtol=_LITTLE_CHANGE, atol=0) and new.problem.is_admissible(new.point)):
+        community = new.problem
+        assert isinstance(community, Community)
+        is_close = np.allclose(before, after, rtol=_LITTLE_CHANGE, atol=0)
+        if not (is_close and community.is_admissible(new.point) and finer.is_viable(new.point, community.present)):
             return None
     return found
 

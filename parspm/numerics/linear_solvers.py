@@ -42,14 +42,14 @@ class _DenseFactors:
     def __init__(self, matrix: Floats) -> None:
         from scipy.linalg import lapack
 
-        is_real = matrix.dtype == float
-        self._factors, self._pivots, zero_pivot = (lapack.dgetrf if is_real else lapack.zgetrf)(matrix)
-        self._substitute = lapack.dgetrs if is_real else lapack.zgetrs
+        is_real, self._size = matrix.dtype == float, len(matrix)
+        factorise, self._substitute = (lapack.dgetrf, lapack.dgetrs) if is_real else (lapack.zgetrf, lapack.zgetrs)
+        self._factors, self._pivots, zero_pivot = factorise(matrix if self._size else np.eye(1))  # it needs a row
         if zero_pivot:
             raise np.linalg.LinAlgError
 
     def solve(self, right: Any, transposed: bool = False) -> Any:
-        return self._substitute(self._factors, self._pivots, right, trans=transposed)[0]
+        return self._substitute(self._factors, self._pivots, right, trans=transposed)[0] if self._size else right
 
     def determinant_factors(self) -> Floats:
         exchanges = self._pivots != np.arange(len(self._pivots))
