@@ -68,6 +68,12 @@ def test_a_nudge_reaches_the_absent_and_keeps_each_total():
             assert sum(after[name] for name in names) == pytest.approx(numbers[names[0]], rel=1e-14)
 
 
+def test_a_state_that_has_lost_its_total_is_contradicted():
+    model = next(model for model in MODELS if model.closed)
+    empty = State({group.number: (0.0, 0.0) for group in model.groups.values()}, True)
+    assert "has a total of 0" in nudges.check_state(model, empty)[0]
+
+
 def state(number, bar=1e-8, stable=True, leading=-0.5, leading_error=1e-7):
     return State({"N_A": (number, bar)}, stable, complex(leading), leading_error)
 

@@ -104,6 +104,14 @@ def _drifts(model, state, resolution):
     return np.array([(series[name][-1] - value) / scale_of(value) for name, (value, _) in state.amounts.items()])
 
 
+def _total_fault(model, state):
+    for names in model.closed:
+        total, initial = sum(state.amounts[f"N_{name}"][0] for name in names), model.parameters[f"total_{names[0]}"]
+        if not abs(total - initial) <= DRIFT * initial:
+            return f"{state} has a total of {total:.6g} in {' and '.join(names)}, which start with {initial}"
+    return ""
+
+
 def _stationarity_fault(model, state):
     coarse = _drifts(model, state, COARSE)
     if np.abs(coarse).max() <= DRIFT:
@@ -116,7 +124,7 @@ def _stationarity_fault(model, state):
 
 def check_state(model, state):
     """Return a sentence if the simulator contradicts the state, and whether it confirms the state's stability."""
-    if fault := _stationarity_fault(model, state):
+    if fault := _total_fault(model, state) or _stationarity_fault(model, state):
         return fault, False
     if state.stable is None:
         return "", False
