@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 import parspm
-from reference.composed.answers import scale_of
-from reference.composed.rendering import job_of
+from reference.composed.answers import State, scale_of
+from reference.composed.rendering import INITIAL, job_of
 from reference.composed.rewrites import plain
 
 #: A nudge changes each group by about this share, and gives an absent one this many members.
@@ -25,7 +25,7 @@ LEFT, RETURNED = 100, 0.1
 FOLDS, SHORTEST, LONGEST = 8, 20, 120
 #: Amounts must keep within this share for so long, beyond the difference that a finer simulation makes.
 DRIFT, DRIFT_TIME = 2e-3, 2
-#: A run from `initial` has settled if it changes by less than this share in its last quarter. It must then be within
+#: A run with everyone present has settled if it changes by less than this share in its last quarter. It must then be within
 #: this share of a state.
 SETTLED, NEAR = 1e-4, 0.05
 
@@ -52,9 +52,9 @@ def can_simulate(model):
 
 
 def _series(model, cohorts, t_end, resolution):
-    """Simulate the plain spelling from these cohorts, or from `initial`. Returns each N and W at equal intervals."""
+    """Simulate the plain spelling from these cohorts, and return each N and W at equal intervals."""
     job, variables = job_of(model, plain(model)), plain(model).variables
-    for name, (positions, masses) in (cohorts or {}).items():
+    for name, (positions, masses) in cohorts.items():
         if name in variables:
             job["model"]["environment"][f"N_{name}"]["initial"] = float(masses.sum())
         else:
@@ -71,7 +71,10 @@ def _series(model, cohorts, t_end, resolution):
 
 
 def nudged_cohorts(model, state, size=1):
-    """Add a little to every group, and then restore each conserved total. With `size` 0 the additions are empty."""
+    """Add a little to every group, and then restore each conserved total.
+
+    With `size` 0 the additions are empty. All runs thus start in the same form, and share their compiled code.
+    """
     cohorts, length = {}, model.parameters["L"]
     for k, (name, group) in enumerate(model.groups.items()):
         positions, masses = state.cohorts[name]
@@ -142,9 +145,11 @@ def check_state(model, state):
 
 
 def missed_attractor(model, states):
-    """Return a sentence if the run from `initial` settles far from all the states, as when every spelling lacks one."""
+    """Return a sentence if a run with everyone present settles far from all the states, so that one is missing."""
+    nobody = State({}, None, cohorts=dict.fromkeys(model.groups, (np.zeros(0), np.zeros(0))))
+    everyone = nudged_cohorts(model, nobody, INITIAL / NEWCOMERS)
     for resolution in (COARSE, FINE):
-        series = _series(model, None, LONGEST, resolution)
+        series = _series(model, everyone, LONGEST, resolution)
         end = {name: values[-1] for name, values in series.items()}
         if any(np.ptp(values[-len(values) // 4 :]) > SETTLED * scale_of(values[-1]) for values in series.values()):
             return ""
