@@ -25,8 +25,8 @@ LEFT, RETURNED = 100, 0.1
 FOLDS, SHORTEST, LONGEST = 8, 20, 120
 #: Amounts must keep within this share for so long, beyond the difference that a finer simulation makes.
 DRIFT, DRIFT_TIME = 2e-3, 2
-#: A run with everyone present has settled if it changes by less than this share in its last quarter. It must then be within
-#: this share of a state.
+#: A run with everyone present has settled if it changes by less than this share in its last quarter. It must then
+#: be within this share of a state.
 SETTLED, NEAR = 1e-4, 0.05
 
 
