@@ -98,7 +98,11 @@ class Balance(abc.ABC):
         if part not in self._places:
             seen, unknown = self.equation.observables, self.inputs.unknown
             rows = [self.members[m] if isinstance(m, int) else [unknown.index(m)] for m in part]
-            integrals = [k for k, name in enumerate(unknown) if name in seen and seen[name].species in part]
+            own = {member for member in part if isinstance(member, str)}
+            for name, observable in seen.items():
+                if observable.species in part or not own.isdisjoint(observable.formula.names):
+                    own.add(name)
+            integrals = [k for k, name in enumerate(unknown) if name in seen and name in own]
             self._places[part] = np.sort(np.concatenate([[], *rows])).astype(np.int64), np.array(integrals, np.int64)
         return self._places[part]
 
@@ -107,7 +111,7 @@ class Balance(abc.ABC):
         return self._places_of(part)[0]
 
     def integrals(self, part: Part) -> Integers:
-        """Return the indices of the unknowns that are sums over a part's species."""
+        """Return the indices of the integrals over a part's species, and of those whose weights depend on the part."""
         return self._places_of(part)[1]
 
     def lumped(self, point: Floats, index: int) -> Floats:

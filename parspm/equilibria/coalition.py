@@ -13,7 +13,7 @@ from parspm.discretisations.atoms.windows import Interval
 from parspm.discretisations.balance import Population, eliminated
 from parspm.equilibria.community import Invasion
 from parspm.equilibria.linear import GROWTH_RATE, growth_spectrum
-from parspm.equilibria.presence import Group
+from parspm.equilibria.sampling import Group
 from parspm.equilibria.system import BRANCHING, CORNER, INVASION, Junction, System, TestFunction
 from parspm.equilibria.variables import Variables
 from parspm.measures import Measure
@@ -173,16 +173,18 @@ class Coalition(System):
 
     def departures(self, point: Floats, test: TestFunction) -> list[Departure[System]]:
         if not test.ends:
-            return [self._arrival(point, group) for group in self.invaders if test == self._invasion_test(group)]
+            groups = [group for group in self.invaders if test == self._invasion_test(group)]
+            return [arrival for group in groups for arrival in self.arrivals(point, group)]
         system, origin = self.with_atoms(self.changed(point, test, 0.0), point)
         direction = self.with_atoms(self.changed(point, test, 1.0), point)[1] - origin
         sizes = system.linearise(origin).sizes
         directions = [direction] if direction.any() else [sign * along_parameter(len(origin)) for sign in (1, -1)]
         return [Departure(system, origin, one, one, sizes) for one in directions]
 
-    def _arrival(self, point: Floats, group: Group) -> Departure[System]:
+    def arrivals(self, point: Floats, group: Group) -> list[Departure["Coalition"]]:
+        """List the ways for an absent group of variables to appear."""
         direction, sizes = self.invasion(point, group).direction, self.linearise(point).sizes
-        return Departure(self.with_arrival_of(group), point, direction, self.amount_weights(group), sizes)
+        return [Departure(self.with_arrival_of(group), point, direction, self.amount_weights(group), sizes)]
 
     def without(self, point: Floats, vanishing: Sequence[int]) -> list[Atom]:
         """Return the atoms that are left once these amounts are zero. A gap of zero merges two."""

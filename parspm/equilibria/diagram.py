@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.equilibria.system import FOLD, TEST_ROUNDING, System, TestFunction, is_same
+from parspm.equilibria.system import FOLD, INVASION, TEST_ROUNDING, System, TestFunction, is_same
 from parspm.numerics.branches import Node, passes_through
 from parspm.numerics.continuation import ContinuationSettings, Departure, first_node, follow, switch_branch
 from parspm.numerics.failure import Unsolved
@@ -40,6 +40,9 @@ class SpecialPoint:
     frequency: float = 0.0
 
 
+_Point = Node[System] | SpecialPoint
+
+
 @dataclass(eq=False)
 class Branch:
     """A branch's ordinary and special points, in order."""
@@ -63,7 +66,8 @@ class _AlreadyFollowed(Exception):
 class Diagram:
     """A bifurcation diagram, which grows as states are added. `more_tests` adds to each system's test functions.
 
-    The `notes` say what may have been missed, with {} for the parameter's name.
+    The `notes` say what may have been missed, with {} for the parameter's name. If it `is_selective`, a branch begins
+    only where the state that it leaves has no other invader.
     """
 
     def __init__(
@@ -71,7 +75,9 @@ class Diagram:
         settings: ContinuationSettings,
         poll: Callable[[], None],
         more_tests: Callable[[Solution[System]], TestValues],
+        is_selective: bool = False,
     ) -> None:
+        self._is_selective = is_selective
         self._settings, self._poll, self._more_tests = settings, poll, more_tests
         self.branches: list[Branch] = []
         self.notes: list[str] = []
@@ -93,6 +99,46 @@ class Diagram:
             self.notes.append(f"A branch could not be followed from {{}} = {seed.parameter:.6g}: {failure}.")
         while self._waiting:
             self._add_departures(self._waiting.popleft())
+
+    def add_smaller_communities(self) -> None:
+        """Add the branches that the known ones end on, if no search has found them."""
+        for special in self._specials:  # this reaches the ones that it adds
+            origin = special.node.solution
+            if special.test.kind == INVASION and not origin.problem.ends_at_tests:
+                others = [value for test, value in origin.problem.tests(origin.point).items() if test != special.test]
+                if not (self._is_selective and any(value > 0 for value in others)):
+                    self.add(origin)
+
+    def add_points_at(self, values: Sequence[float]) -> None:
+        """Give each branch a point wherever it passes one of these values of the parameter."""
+        for branch in self.branches:
+            points = branch.points[:1]
+            for first, second in itertools.pairwise(branch.points):
+                points += [*self._points_between(first, second, values), second]
+            branch.points = points
+
+    def _points_between(self, first: _Point, second: _Point, values: Sequence[float]) -> Iterator[Node[System]]:
+        """Yield the points at the values between two neighbours, of which one may be a junction of another system."""
+        one, other = (point if isinstance(point, Node) else point.node for point in (first, second))
+        own = other if isinstance(second, Node) else one
+        start, stop = one.point[-1], other.point[-1]
+        for value in sorted(values, reverse=bool(stop < start)):
+            gaps = np.array([value - start, stop - value]) * np.sign(stop - start)
+            margin = self._settings.resolution * self._settings.unit(value)
+            if any(
+                gap <= (0 if isinstance(end, Node) else margin) for gap, end in zip(gaps, (first, second), strict=True)
+            ):
+                continue
+            self._poll()
+            try:
+                if one.problem.pattern == other.problem.pattern:
+                    guess = locate(one, other, lambda node, value=value: node.point[-1] - value)[1].point  # type: ignore[misc]
+                else:
+                    guess = own.point + (value - own.point[-1]) / own.tangent[-1] * own.tangent
+                solution = own.solution.neighbour(np.append(guess[:-1], value), None, own.solution.scales)
+                yield Node.at(solution, own.normal)
+            except Unsolved as failure:
+                self.notes.append(f"A branch has no point at {{}} = {value:.6g}: {failure}.")
 
     def _is_known(self, solution: Solution[System]) -> bool:
         for branch in self.branches:
@@ -123,7 +169,10 @@ class Diagram:
     def _add_departures(self, special: SpecialPoint) -> None:
         """Add the branches with other residents that begin at a special point."""
         origin = special.node.solution
-        if special.test not in origin.problem.tests(origin.point):
+        tests = origin.problem.tests(origin.point)
+        if special.test not in tests:
+            return
+        if self._is_selective and any(value > 0 for test, value in tests.items() if test != special.test):
             return
         met = [branch.nodes[0].problem.pattern for branch in self.branches if special in branch.points]
         try:

@@ -1,160 +1,90 @@
 """Find a model's stationary states at one value of the parameters, without a guess.
 
-Each absent group is let into each known state with an extra mortality that just holds it in check. Its amount is then
-followed upwards, and wherever the extra mortality passes zero there is a true state. So states are also found that the
-group cannot reach from rarity. Newton's method from the initial data, at several magnitudes, adds any others.
+Newton's method starts from the initial data, at several magnitudes. Each absent group is then let into each known state
+by `homotopy`. With many groups there are too many communities for that, so only successive invasions are followed.
 """
 
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
-
-import numpy as np
 
 from parspm.arrays import Floats
-from parspm.equilibria.coalition import Coalition
 from parspm.equilibria.community import Community
-from parspm.equilibria.presence import Group
-from parspm.equilibria.system import Junction, is_same
-from parspm.numerics.branches import Node
-from parspm.numerics.continuation import ContinuationSettings, Departure, follow, switch_branch
+from parspm.equilibria.conservation import is_imbalance
+from parspm.equilibria.homotopy import states_after_arrival, states_with_other_supply
+from parspm.equilibria.presence import Presence
+from parspm.equilibria.sampling import Group, Member
+from parspm.equilibria.system import is_same
 from parspm.numerics.failure import Unsolved
-from parspm.numerics.newton import NEWTON, Newton, Solution
-from parspm.numerics.problem import Linearised, Problem
-from parspm.numerics.special_points import fold_test, locate, turns_back
+from parspm.numerics.newton import NEWTON, Solution
+
+#: Up to this many groups, all communities of them are searched. Their number doubles with each group.
+MOST_GROUPS = 6
+#: The search stops at this many states, and says so. That is room for three states for each of `MOST_GROUPS`.
+MOST_STATES = 1000
+# The multiples of the initial data to start from. The second lot is tried only if every state can be invaded.
+_MAGNITUDES = (1.0, 1e-2, 1e2), (1e4, 1e-4, 1e8, 1e-8)
+# Every combination of signs is tried for so many variables. Of more, each is reversed by itself.
+_MOST_SIGNS = 3
 
 
-@dataclass(frozen=True)
-class _SearchSettings:
-    most_states: int = 64
-    #: The multiples of the initial data to start from. The second lot is tried only if every state can be invaded.
-    magnitudes: tuple[tuple[float, ...], ...] = (1.0, 1e-2, 1e2), (1e4, 1e-4, 1e8, 1e-8)
-    #: A newcomer is followed for this many steps, or until it is both `most_growth` times as common as at its first
-    #: point, and `most_growth_in_decline` times as common as when it could last increase.
-    most_steps: int = 150
-    most_growth: float = 1e5
-    most_growth_in_decline: float = 300.0
-    #: The homotopy only leads to guesses, so its steps are long and its points are rough.
-    longest_step: float = 0.7
-    least_cosine: float = 0.9
-    rough_step: float = 2e-3
-    located_within: float = 1e-5
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """The `states` of one search. `doubt` is any sign that one is missing, and `is_cut_short` tells of the limit."""
+
+    states: Sequence[Solution[Community]]
+    doubt: str = ""
+    is_cut_short: bool = False
 
 
-_SETTINGS = _SearchSettings()
-C = TypeVar("C", Community, Coalition)
+def is_large(presence: Presence) -> bool:
+    """Say whether a model has too many groups that can increase for all of their communities to be listed."""
+    return len(presence.groups) - len(presence.dependants) > MOST_GROUPS
 
 
-class MortalityHomotopy(Problem, Generic[C]):
-    """A community at a fixed `value` of its parameter, in whose place stands an extra mortality for one group."""
-
-    def __init__(self, community: C, group: Group, value: float) -> None:
-        self._community: C = community
-        self._value, self._weights = value, community.amount_weights(group)
-        self._members = np.zeros(len(self._weights) - 1)
-        self._members[community.rows(group)] = 1.0
-        self._diagonal = np.eye(len(self._members), len(self._weights)) * self._members[:, None]
-
-    def in_community(self, point: Floats) -> Floats:
-        """Return the same unknowns as a point of the community."""
-        point = point.copy()
-        point[-1] = self._value
-        return point
-
-    def linearise(self, point: Floats) -> Linearised:
-        linear, amount = self._community.linearise(self.in_community(point)), self._weights.dot(point)
-        shares = self._members * point[:-1] / amount
-        jacobian = linear.jacobian + point[-1] / amount * (shares[:, None] * self._weights - self._diagonal)
-        jacobian[:, -1] = -shares
-        return Linearised(linear.residual - point[-1] * shares, jacobian, linear.sizes, linear.gross)
-
-    def constraints(self, point: Floats) -> Floats:
-        return self._community.constraints(point)
-
-    def displacement(self, point: Floats, vanishing: Sequence[int], distance: float) -> Junction:
-        """Say who is left once the newcomer has driven out some residents."""
-        return self._community.junction(self.in_community(point), vanishing)
-
-
-def _without_extra_mortality(first: Node[MortalityHomotopy[C]], second: Node[MortalityHomotopy[C]]) -> Iterator[Floats]:
-    """Yield the points between two nodes at which the extra mortality is zero. A fold may have one on each side."""
-    nodes, within = [first, second], _SETTINGS.located_within
-    if turns_back(first, second):
-        nodes.insert(1, locate(first, second, fold_test, within)[1])
-    for one, other in itertools.pairwise(nodes):
-        if (one.point[-1] > 0) != (other.point[-1] > 0):
-            yield locate(one, other, lambda node: node.point[-1], within)[1].point
-
-
-def after_invasion(resident: Solution[C], group: Group, poll: Callable[[], None]) -> Iterator[Solution[C]]:
-    """Yield the states that are met as an absent group becomes more common."""
-    before = resident.problem
-    after = before.with_arrival_of(group)
-    if group not in after.residents:
-        return
-    invasion, weights = before.invasion(resident.point, group), after.amount_weights(group)
-    homotopy, least = MortalityHomotopy(after, group, resident.parameter), abs(invasion.gain) or 1.0
-    settings = ContinuationSettings(
-        -np.inf,
-        np.inf,
-        lambda mortality: max(abs(mortality), least),
-        longest_step=_SETTINGS.longest_step,
-        least_cosine=_SETTINGS.least_cosine,
-    )
-    origin = np.append(resident.point[:-1], invasion.gain)
-    departure = Departure(homotopy, origin, invasion.direction, weights, resident.linear.sizes)
-    node = switch_branch(departure, settings, Newton(rough_step=_SETTINGS.rough_step))
-    most = _SETTINGS.most_growth * (weights @ node.point)
-    for found in itertools.islice(follow(node, settings, homotopy.displacement), _SETTINGS.most_steps):
-        if isinstance(found, Junction):
-            assert isinstance(found.system, type(before))
-            yield NEWTON.converge(found.system, found.point)
-            return
-        poll()
-        for point in _without_extra_mortality(node, found):
-            yield NEWTON.correct(after, homotopy.in_community(point))
-        if node.point[-1] > 0:
-            most = max(most, _SETTINGS.most_growth_in_decline * (weights @ found.point))
-        node = found
-        if weights @ node.point > most:
-            return
+def _gains(state: Solution[Community]) -> dict[Group, float]:
+    return {group: state.problem.invasion(state.point, group).gain for group in state.problem.invaders}
 
 
 class Search:
     """A search from the community in which every group is absent. `failures` says why attempts came to nothing."""
 
     def __init__(self, empty: Community, value: float, poll: Callable[[], None]) -> None:
-        self._empty, self._value, self._poll = empty, value, poll
+        self._empty, self._value, self._poll, self._presence = empty, value, poll, empty.presence
+        self._groups = [group for group in self._presence.groups if group not in self._presence.dependants]
         self.states: list[Solution[Community]] = []
         self.failures: list[str] = []
+        self._explored, self._is_cut_short, self._has_varied_supplies = 0, False, False
 
-    def run(self) -> Sequence[Solution[Community]]:
-        """Start from nobody, from each group alone and from everyone, and invade each state that is found."""
-        empty, groups = self._empty, self._empty.presence.groups
-        patterns = [empty.absent, *(empty.presence.after_arrival(empty.absent, group) for group in groups), frozenset()]
-        explored = 0
-        for factors in _SETTINGS.magnitudes:
-            for absent in dict.fromkeys(patterns):
+    def run(self) -> Findings:
+        """Start from nobody, from each group alone and from everyone, and invade the states that are found."""
+        empty, everyone = self._empty, self._empty.absent
+        alone = [self._presence.after_arrival(everyone, group) for group in self._groups]
+        for group in self._groups:
+            everyone = self._presence.after_arrival(everyone, group)
+        for factors in _MAGNITUDES:
+            for absent in dict.fromkeys([empty.absent, *alone, everyone]):
                 for factor in factors:
                     self._from_initial_data(empty.lacking(absent), factor)
-                while explored < len(self.states):
-                    self._invade(self.states[explored])
-                    explored += 1
+                self._vary_supplies()
+                if not is_large(self._presence):
+                    self._invade_all()
+            if is_large(self._presence):
+                self._assemble()
             if self._has_uninvadable_state():
-                break
-        return self.states
+                return Findings(self.states, is_cut_short=self._is_cut_short)
+        return Findings(self.states, self._doubt(), self._is_cut_short)
 
     def _has_uninvadable_state(self) -> bool:
-        with self._attempt():
-            return any(all(gain <= 0 for gain in s.problem.tests(s.point).values()) for s in self.states)
+        for state in self.states:
+            with self._attempt():
+                if all(gain <= 0 for gain in _gains(state).values()):
+                    return True
         return False
 
-    def doubt(self) -> str:
-        """Return what to tell the user if each state that was found gives way to an invader, or else nothing."""
-        if self._has_uninvadable_state():
-            return ""
+    def _doubt(self) -> str:
+        """Return what to tell the user when each state that was found gives way to an invader."""
         reasons = []
         for state in self.states:
             with self._attempt():
@@ -171,26 +101,92 @@ class Search:
         except Unsolved as failure:
             self.failures.append(str(failure))
 
-    def _add(self, solution: Solution[Community]) -> None:
-        if len(self.states) == _SETTINGS.most_states or any(is_same(solution, known) for known in self.states):
-            return
+    def _add(self, solution: Solution[Community]) -> bool:
+        """Keep a solution if it is a new state. Returns whether it is a state at all."""
         community, point = solution.problem, solution.point
-        if community.is_admissible(point) and community.balance.is_viable(point, community.present):
+        if any(is_same(solution, known) for known in self.states):
+            return True
+        if not (community.is_admissible(point) and community.balance.is_viable(point, community.present)):
+            return False
+        if len(self.states) < MOST_STATES:
             self.states.append(solution)
+        else:
+            self._is_cut_short = True
+        return True
+
+    def _guesses(self, community: Community, factor: float) -> Iterator[Floats]:
+        """Yield a multiple of the initial data, with both signs of the variables that may have either."""
+        balance, presence = community.balance, self._presence
+        variables, guess = list(balance.equation.environment), balance.first_guess(self._value, factor)
+        free = [name for name in variables if name not in presence.signed and not is_imbalance(name)]
+        free = [name for name in free if not any(name in group for group in presence.groups)]
+        for k, name in enumerate(variables):
+            is_resident = any(name in group for group in community.residents)
+            if name in free or is_resident:
+                guess[k] = factor * presence.samples.starts[name]
+            elif community.absent == self._empty.absent:  # with nobody there, only the environment can be varied
+                guess[k] *= factor
+        for group, weights in zip(community.residents, community.amounts, strict=True):
+            if not weights @ guess > 0:
+                guess[balance.rows(group)] = factor * weights[balance.rows(group)]
+        for count in range(1 + (len(free) if len(free) <= _MOST_SIGNS else 1)):
+            for reversed_ones in itertools.combinations(free, count):
+                point = community.emptied(guess)
+                point[list(map(variables.index, reversed_ones))] *= -1
+                yield point
 
     def _from_initial_data(self, community: Community, factor: float) -> None:
         with self._attempt():
-            balance = community.balance
-            guess = balance.first_guess(self._value, factor)
-            if community.absent == self._empty.absent:  # with nobody there, only the environment can be varied
-                guess[: len(balance.equation.environment)] *= factor
-            for group, weights in zip(community.residents, community.amounts, strict=True):
-                if not weights @ guess > 0:
-                    guess[balance.rows(group)] = factor * weights[balance.rows(group)]
-            self._add(NEWTON.converge(community, community.emptied(guess)))
+            for guess in self._guesses(community, factor):
+                with self._attempt():
+                    self._add(NEWTON.converge(community, guess))
+
+    def _vary_supplies(self) -> None:
+        """Look for alternatives to the first state without residents, which no invasion would lead to."""
+        state = next((state for state in self.states if not state.problem.residents), None)
+        if not state or self._has_varied_supplies:
+            return
+        self._has_varied_supplies, equation = True, state.problem.balance.equation
+        supplied: list[Member] = [species.index for species in equation.species if species.immigration]
+        for member in (one for one in [*supplied, *equation.environment] if one in state.problem.present):
+            for sign in (1.0, -1.0):
+                self._poll()
+                with contextlib.suppress(Unsolved):  # the path may well lead to where the model has no meaning
+                    for found in states_with_other_supply(state, member, sign, self._poll):
+                        self._add(found)
 
     def _invade(self, resident: Solution[Community]) -> None:
-        for group in resident.problem.invaders:
+        for group in (group for group in self._groups if group in resident.problem.absent):
             with self._attempt():
-                for found in after_invasion(resident, group, self._poll):
+                for found in states_after_arrival(resident, group, self._poll):
                     self._add(found)
+
+    def _invade_all(self) -> None:
+        while self._explored < len(self.states) and not self._is_cut_short:
+            self._invade(self.states[self._explored])
+            self._explored += 1
+
+    def _assemble(self) -> None:
+        """Follow invasions to their end from the emptiest state, and from any with a group that no such end has.
+
+        Every absent group is then let into each end, in case it can hold its own once it is common.
+        """
+        seen: set[Group] = set()
+        for state in list(self.states):
+            present = set(self._groups) - state.problem.absent
+            if not seen or not present <= seen:
+                with self._attempt():
+                    end = self._after_invasions(state)
+                    seen |= set(self._groups) - end.problem.absent
+                    self._invade(end)
+
+    def _after_invasions(self, state: Solution[Community]) -> Solution[Community]:
+        """Let in the fastest invader, again and again, until there is none or a community comes round again."""
+        visited = {state.problem.absent}
+        while (gains := _gains(state)) and gains[group := max(gains, key=gains.__getitem__)] > 0:
+            reached = next((one for one in states_after_arrival(state, group, self._poll) if self._add(one)), None)
+            if reached is None or reached.problem.absent in visited:
+                break
+            state = reached
+            visited.add(state.problem.absent)
+        return state

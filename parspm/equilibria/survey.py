@@ -9,25 +9,23 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from parspm.discretisations.atoms.traits import TraitSpace
-from parspm.discretisations.balance import Balance
+from parspm.discretisations.balance import Balance, Population
 from parspm.discretisations.galerkin.meshed import Meshed
 from parspm.equilibria.diagram import Diagram, SpecialPoint
 from parspm.equilibria.estimates import ErrorEstimator, StateEstimate
-from parspm.equilibria.evolution import Evolution, evolving_group
+from parspm.equilibria.evolution import Evolution
+from parspm.equilibria.exploring import Explorer
 from parspm.equilibria.question import Question
 from parspm.equilibria.refinement import adapted, refined_everywhere
 from parspm.equilibria.stability import Stability
 from parspm.equilibria.system import SPECIAL_POINTS, STRATEGY, System
-from parspm.errors import TaskError
+from parspm.errors import InputError, TaskError
+from parspm.measures import Measure
 from parspm.numerics.branches import Node
-from parspm.numerics.continuation import ContinuationSettings
 from parspm.numerics.failure import Unsolved
 from parspm.numerics.newton import Solution
-from parspm.numerics.special_points import GOLDEN_SECTION
 from parspm.numerics.spectra import Spectrum
 
-# Where in the range states are searched for. The inner ones are not round, since special points often are.
-_SEEDS = (0.0, 1.0, GOLDEN_SECTION, 0.0901699)
 # How often a density is explored again on a finer mesh. A note names any states that are still inaccurate.
 _MOST_MESHES = 4
 # A resident is about to vanish if its amount is below this share of its scale along the branch.
@@ -49,6 +47,8 @@ class Equilibrium:
     branch: int
     estimate: StateEstimate
     spectrum: Spectrum | None
+    #: Returns each species as particles that can be read as a density.
+    measures: Callable[[], Sequence[Measure]]
 
     @property
     def is_stable(self) -> bool | None:
@@ -81,7 +81,7 @@ class Survey:
 
     @property
     def estimates(self) -> list[StateEstimate]:
-        return [one.estimate for one in (*self.states, *self.bifurcations, *self.strategies)]
+        return [one.estimate for one in self.states] + [one.estimate for one in self.bifurcations + self.strategies]
 
     @property
     def unresolved_error(self) -> float:
@@ -102,15 +102,9 @@ def survey(question: Question, parameters: Mapping[str, float], poll: Callable[[
         with _thread_pools().limit(limits=1), np.errstate(all="ignore"):
             return _Surveyor(question, parameters, poll).run()
     except Unsolved as failure:
-        raise NoState(
-            f"no stationary state was found: {failure}. There may be none; [stationary] shows where a run goes."
-        ) from None
-
-
-def _passages(values: Sequence[float], value: float) -> int:
-    """Count how often a branch with these values of the parameter takes one value."""
-    sides = np.sign(np.subtract(values, value))
-    return int((sides == 0).sum() + (sides[1:] * sides[:-1] < 0).sum())
+        raise NoState(f"no stationary state was found: {failure}. [stationary] shows where a run goes.") from None
+    except InputError as error:  # the model is within reach at the job's own parameters, but not at this task's
+        raise NoState(str(error)) from None
 
 
 def _is_beside_junction(point: Solution[System] | Node[System]) -> bool:
@@ -126,14 +120,12 @@ def _is_beside_junction(point: Solution[System] | Node[System]) -> bool:
 
 class _Surveyor:
     def __init__(self, question: Question, parameters: Mapping[str, float], poll: Callable[[], None]) -> None:
-        self._question, self._poll, self._presence = question, poll, question.presence(parameters)
-        self._discretisation: Balance | TraitSpace = question.discretisation(parameters)
-        self._estimator, self._evolution = ErrorEstimator(question.equation), None
-        #: By the parameter's value: the number of states of a search that seems to have missed one, and why.
-        self._doubts: dict[float, tuple[int, str]] = {}
-        if (followed := question.followed) and followed.evolves:
-            group = evolving_group(question.written, question.method, self._presence, followed.parameter)
-            self._evolution = Evolution(group, followed.low, followed.high)
+        self._question, self._poll, self._formulation = question, poll, question.formulation(parameters)
+        self._discretisation: Balance | TraitSpace = self._formulation.discretisation(question.tolerance)
+        self._estimator, self._evolution = ErrorEstimator(self._formulation.equation, self._formulation), None
+        if question.followed and question.followed.evolves:
+            self._evolution = Evolution(self._formulation, question.tolerance)
+        self._explorer = Explorer(self._formulation, poll, self._evolution.tests if self._evolution else lambda _: {})
 
     def run(self) -> Survey:
         """Explore and report. A density is explored again on each finer mesh, until its states are accurate."""
@@ -153,41 +145,16 @@ class _Surveyor:
             diagram, branches = self._explore()
         return self._report(diagram, branches)
 
-    def _states(self, value: float) -> Sequence[Solution[System]]:
-        states, doubt = self._question.states(self._discretisation, self._presence, value, self._poll)
-        if doubt:
-            self._doubts[value] = len(states), doubt
-        return states
-
     def _explore(self) -> tuple[Diagram | None, _Branches]:
         """Search, and follow the branches if a parameter is followed. Otherwise each state is a branch by itself."""
-        self._doubts.clear()
-        if not (followed := self._question.followed):
-            return None, [[state] for state in self._states(0.0)]
-        more_tests = self._evolution.tests if self._evolution else lambda state: {}
-        diagram, failures = Diagram(ContinuationSettings.over(followed.low, followed.high), self._poll, more_tests), {}
-        for share in _SEEDS:
-            value = followed.high if share == 1 else followed.low + share * (followed.high - followed.low)
-            try:
-                for seed in self._states(value):
-                    diagram.add(seed)
-            except Unsolved as failure:
-                failures[value] = str(failure)
-        if not diagram.branches:
-            raise Unsolved(next(iter(failures.values()), " ".join(diagram.notes).replace("{}", followed.parameter)))
-        spans = [[node.point[-1] for node in branch.nodes] for branch in diagram.branches]
-        for value, reason in failures.items():
-            if not any(min(span) <= value <= max(span) for span in spans):
-                diagram.notes.append(f"No state was found at {{}} = {value:.6g}: {reason}.")
-        for value, (count, doubt) in self._doubts.items():
-            if sum(_passages(span, value) for span in spans) <= count:  # following has found no more there
-                diagram.notes.append(f"At {{}} = {value:.6g}, {doubt}.")
-                break
+        if not self._question.followed:
+            return None, [[state] for state in self._explorer.states(self._discretisation)]
+        diagram = self._explorer.diagram(self._discretisation)
         return diagram, [branch.points for branch in diagram.branches]
 
     def _report(self, diagram: Diagram | None, branches: _Branches) -> Survey:
         """Give every point its errors and its stability."""
-        found, stability = Survey(), Stability(self._poll)
+        found, stability = Survey(is_complete=self._explorer.is_complete), Stability(self._poll)
         if diagram and self._question.stability:
             for branch in diagram.branches:
                 stability.add_hopf_points(branch)
@@ -208,16 +175,21 @@ class _Surveyor:
                 except Unsolved as failure:
                     left_out.append(str(failure))
                     continue
-                if state.estimate.rounding < _ROUNDING_SHARE * self._question.tolerance or not _is_beside_junction(
-                    point
+                if (
+                    state.estimate.rounding < _ROUNDING_SHARE * self._question.tolerance
+                    or self._is_asked_for(point)
+                    or not _is_beside_junction(point)
                 ):
                     found.states.append(state)
                     found.branches[-1].append(state)
         if not found.states:
             raise Unsolved(left_out[0])
-        notes = diagram.notes if diagram else [f"Here {doubt}." for _, doubt in self._doubts.values()]
-        self._conclude(found, left_out, stability, notes)
+        self._conclude(found, left_out, stability, [*(diagram.notes if diagram else ()), *self._explorer.notes])
         return found
+
+    def _is_asked_for(self, point: Solution[System] | Node[System]) -> bool:
+        followed = self._question.followed
+        return followed is not None and point.point[-1] in (followed.low, followed.high, *followed.at)
 
     def _state(self, branch: int, point: Solution[System] | Node[System], stability: Stability) -> Equilibrium:
         solution = point.solution if isinstance(point, Node) else point
@@ -227,7 +199,15 @@ class _Surveyor:
         spectrum = stability.spectra.get(solution)
         if spectrum and (uncertainty := estimate.rounding * spectrum.modulus) > 0:
             spectrum = replace(spectrum, ceiling=spectrum.ceiling + uncertainty)
-        return Equilibrium(branch, estimate, spectrum)
+        return Equilibrium(branch, estimate, spectrum, functools.partial(self._measures, estimate.solution))
+
+    def _measures(self, solution: Solution[System]) -> Sequence[Measure]:
+        system, point = solution.problem, solution.point
+        if not self._formulation.lumping.compartments:
+            return system.measures(point)
+        return self._formulation.as_written(
+            Population(system.measures(point), system.population(point).scalars)
+        ).measures
 
     def _event(self, special: SpecialPoint, found: Survey, stability: Stability) -> Event | None:
         """Enter a special point in its table, and return it unless it is a strategy or is left out."""

@@ -4,7 +4,8 @@ import numpy as np
 
 from parspm.arrays import Flags, Floats, Integers
 from parspm.discretisations.balance import eliminated, species_in
-from parspm.equilibria.presence import Group, Presence
+from parspm.equilibria.presence import Presence
+from parspm.equilibria.sampling import Group
 from parspm.model.equation import Equation
 from parspm.numerics.failure import Unsolved
 from parspm.numerics.problem import Linearised

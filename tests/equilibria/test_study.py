@@ -32,7 +32,6 @@ def onset(**sections):
     [
         (SIZES | {"births": [{"rate": "2 + sin(t)", "at": 0}]}, "depends on t"),
         (SIZES, "nobody is born"),
-        (TRAITS | {"mortality": "N - p"}, "no trait is fitter"),
         (TRAITS | {"larger": {"shade": "1"}}, "smooth in x"),
         (TRAITS | {"births": [{"rate": 1, "kernel": "1", "points": 5}]}, "lattice"),
         (TRAITS | {"births": [*NEWBORNS, *HALVES]}, "pile up"),

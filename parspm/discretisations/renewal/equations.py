@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.discretisations.balance import Balance, Part, Population, species_in
+from parspm.discretisations.balance import Balance, Part, Population, eliminated, species_in
 from parspm.discretisations.cells import Cells, as_cells
 from parspm.discretisations.inputs import domains_of, initial_samples, initial_scalars
 from parspm.discretisations.landmarks import landmarks
@@ -188,7 +188,9 @@ class Renewal(Balance):
     def growth_when_rare(self, point: Floats, part: Part) -> Spectrum:
         if species_in(part):
             return growth_rate(self._of_invaders(point, part))
-        found = self._without_lives(point, part)
+        places = np.append(rows := self.rows(part), self.integrals(part))
+        block = self._evaluate(point).jacobian[np.ix_(places, places)]
+        found = matrix_spectrum(eliminated(block, np.arange(len(places)) < len(rows)))
         return Spectrum.of([complex(found.leading.real)], found.error + 1e-10 * found.modulus)
 
     @functools.cached_property

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from parspm.equilibria.estimates import peaks_of, result_names
+from parspm.equilibria.evolution import Evolution
 from parspm.equilibria.survey import NoState, Survey, survey
 from parspm.errors import InputError
 from parspm.job.layout import Layout, Table
@@ -60,7 +61,9 @@ class Equilibria(Study):
         )
 
     def compile(self) -> None:
-        self.question.compile()
+        (formulation := self.question.formulation()).compile()
+        if formulation.followed and formulation.followed.evolves:
+            Evolution(formulation, self.question.tolerance).compiled()
 
     def solve(self, attempt: Attempt, inner: Solve) -> Outcome:
         saved = None if not attempt.saved or _SEARCHING in attempt.saved else attempt.saved
