@@ -87,7 +87,11 @@ class Balance(abc.ABC):
         if part not in self._places:
             seen, unknown = self.equation.observables, self.inputs.unknown
             rows = [self.members[m] if isinstance(m, int) else [unknown.index(m)] for m in part]
-            integrals = [k for k, name in enumerate(unknown) if name in seen and seen[name].species in part]
+            own = {member for member in part if isinstance(member, str)}
+            for name, observable in seen.items():
+                if observable.species in part or not own.isdisjoint(observable.formula.names):
+                    own.add(name)
+            integrals = [k for k, name in enumerate(unknown) if name in seen and name in own]
             self._places[part] = np.sort(np.concatenate([[], *rows])).astype(np.int64), np.array(integrals, np.int64)
         return self._places[part]
 
@@ -96,17 +100,13 @@ class Balance(abc.ABC):
         return self._places_of(part)[0]
 
     def integrals(self, part: Part) -> Integers:
-        """Return the indices of the unknowns that are sums over a part's species."""
+        """Return the indices of the integrals over a part's species, and of those whose weights depend on the part."""
         return self._places_of(part)[1]
 
-    def places(self, point: Floats, part: Part) -> Integers:
-        """Return a part's rows, and then the integrals that change with it. One over others may use the part's own."""
-        present = (index for index, members in enumerate(self.members) if np.count_nonzero(point[members]))
-        return np.append(self.rows(part), self.integrals(part.union(present)))
-
     def pencil(self, point: Floats, part: Part) -> Pencil:
-        """Linearise the equations at a part's `places`, with everyone else held."""
-        linear, rows, places = self.conditions(point), self.rows(part), self.places(point, part)
+        """Linearise the equations of a part and of its integrals, with everyone else held."""
+        linear, rows = self.conditions(point), self.rows(part)
+        places = np.append(rows, self.integrals(part))
         return Pencil(linear.jacobian[places[:, None], places], len(rows), linear.sizes[rows])
 
     def leading_mode(self, point: Floats, part: Part, pencil: Pencil) -> tuple[complex, Floats]:

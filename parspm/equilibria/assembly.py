@@ -13,8 +13,9 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.discretisations.atoms.traits import Atom, TraitSpace
 from parspm.equilibria.coalition import Coalition, coalition_of
-from parspm.equilibria.presence import Group, Presence
-from parspm.equilibria.search import after_invasion
+from parspm.equilibria.homotopy import states_after_arrival
+from parspm.equilibria.presence import Presence
+from parspm.equilibria.sampling import Group
 from parspm.equilibria.system import TEST_ROUNDING, is_same
 from parspm.equilibria.transient import COARSE_GRID, initial_point, rough_state
 from parspm.equilibria.variables import Variables, variable_groups
@@ -142,7 +143,7 @@ class Assembly:
         self.states.append(state)
         for group in state.problem.invaders:
             with self._attempt():
-                for found in after_invasion(state, group, self._poll):
+                for found in states_after_arrival(state, group, self._poll):
                     self._add(_exchange(found.problem, found.point))
         for group in successful:  # the traits may have to change too much for the invasion to be followed
             self._start_with(state.problem.variables.with_arrival_of(group))

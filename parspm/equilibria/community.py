@@ -8,7 +8,9 @@ import numpy as np
 
 from parspm.arrays import Floats, Integers
 from parspm.discretisations.balance import Balance, Population, species_in
-from parspm.equilibria.presence import Group, Presence
+from parspm.equilibria.conservation import is_imbalance
+from parspm.equilibria.presence import Presence
+from parspm.equilibria.sampling import Group
 from parspm.equilibria.system import INVASION, Junction, System, TestFunction
 from parspm.measures import Measure
 from parspm.numerics.continuation import Departure
@@ -39,15 +41,18 @@ class Community(System):
 
     def __init__(self, balance: Balance, presence: Presence, absent: frozenset[Group]) -> None:
         self.balance, self.presence, self.absent = balance, presence, absent
-        self.pattern = absent
         self.residents = [g for g in presence.groups if g not in absent and presence.can_lack(absent | {g})]
         self.invaders = [group for group in presence.groups if group in absent]
         self.amounts = np.array([self.amount_weights(group) for group in self.residents]).reshape(-1, balance.size)
         self._resident_rows = [_as_index(balance.rows(group)) for group in self.residents]
         variables, missing = balance.equation.environment, frozenset().union(*absent)
         self.present: Group = frozenset([*range(len(balance.members)), *variables]) - missing
-        empty = missing | presence.dependants(missing)
-        self.zeros = np.append(balance.integrals(empty), balance.rows(empty))
+        #: Equal for systems with the same residents, on the same sides of zero.
+        self.pattern = absent, tuple(presence.signs[name] for name in variables if name in self.present)
+        zero_symbols = presence.samples.zero_symbols(missing)
+        integrals = [k for k in balance.integrals(missing) if balance.inputs.unknown[k] in zero_symbols]
+        self.zeros = np.append(integrals, balance.rows(missing)).astype(np.int64)
+        self._imbalances = frozenset(filter(is_imbalance, variables))
         self._gross = np.zeros(balance.size - 1)
         for group in self.residents:
             self._gross[balance.rows(species_in(group))] = balance.turnover
@@ -64,6 +69,16 @@ class Community(System):
     def with_arrival_of(self, group: Group) -> Self:
         """Return the community that also has this group, and all that it gives rise to."""
         return self.lacking(self.presence.after_arrival(self.absent, group))
+
+    def arrivals(self, point: Floats, group: Group) -> list[Departure[Self]]:
+        """List the ways for an absent group to appear. Variables of either sign have two."""
+        sizes, direction = self.linearise(point).sizes, self.invasion(point, group).direction
+        after = self.with_arrival_of(group)
+        found = [Departure(after, point, direction, self.amount_weights(group), sizes)]
+        if self.presence.has_either_sign(group):
+            opposite = type(self)(self.balance, self.presence.mirrored(group), after.absent)
+            found.append(Departure(opposite, point, -direction, opposite.amount_weights(group), sizes))
+        return found
 
     def discretised_by(self, balance: Balance) -> Self:
         """Return the same community in another discretisation."""
@@ -129,7 +144,7 @@ class Community(System):
         except Unsolved as failure:
             raise Unsolved(f"the growth of {self.presence.label(group)} when rare is not found, as {failure}") from None
         direction, amount = np.zeros(balance.size), self.amount_weights(group)[rows] @ vector
-        direction[balance.places(point, group)] = pencil.completed((vector / (amount or 1.0)).real)
+        direction[np.append(rows, balance.integrals(group))] = pencil.completed((vector / (amount or 1.0)).real)
         is_neutral = bool(species_in(group)) and abs(root.real) < balance.rounding(pencil)
         return Invasion(0.0 if is_neutral else float(root.real), direction)
 
@@ -140,9 +155,7 @@ class Community(System):
         }
 
     def departures(self, point: Floats, test: TestFunction) -> list[Departure[System]]:
-        group = self.presence.groups[test.index]
-        sizes, direction = self.linearise(point).sizes, self.invasion(point, group).direction
-        return [Departure(self.with_arrival_of(group), point, direction, self.amount_weights(group), sizes)]
+        return list(self.arrivals(point, self.presence.groups[test.index]))
 
     def junction(self, point: Floats, vanishing: Sequence[int]) -> Junction:
         lost = self.residents[vanishing[0]]
@@ -157,10 +170,11 @@ class Community(System):
     def spectrum(self, point: Floats, near: Sequence[complex] = ()) -> Spectrum:
         # An absent group's other eigenvalues would need negative numbers of it.
         growth_rates = [self.balance.growth_when_rare(point, group) for group in self.invaders]
-        return self.balance.spectrum(point, self.present, near).joined(growth_rates)
+        changing = self.present - self._imbalances
+        return self.balance.spectrum(point, changing, near, len(self._imbalances)).joined(growth_rates)
 
     def root_near(self, point: Floats, guess: complex) -> complex:
-        return self.balance.root_near(point, self.present, guess)
+        return self.balance.root_near(point, self.present - self._imbalances, guess)
 
     def population(self, point: Floats) -> Population:
         return self.balance.population(point)

@@ -1,20 +1,25 @@
 """The evolution of one parameter: the fitness of rare mutants, and the strategies at which selection stops."""
 
+import functools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from parspm.arrays import Floats, Integers
+from parspm.arrays import Floats
+from parspm.discretisations.fluxes import with_flux_integrals
+from parspm.discretisations.renewal.equations import Renewal
+from parspm.discretisations.renewal.model import RenewalModel, renewal_model
 from parspm.equilibria.community import Community
 from parspm.equilibria.diagram import SpecialPoint
-from parspm.equilibria.presence import Group, Presence
-from parspm.equilibria.reach import Method
+from parspm.equilibria.formulation import Formulation
+from parspm.equilibria.lumping import Lumping
+from parspm.equilibria.mutants import evolving_group, mutant_equation, resident_symbol
 from parspm.equilibria.system import STRATEGY, System, TestFunction
-from parspm.errors import InputError
-from parspm.model.equation import Equation
-from parspm.model.terms import expressions_in
+from parspm.model.expression import evaluate
 from parspm.numerics.failure import Unsolved
 from parspm.numerics.newton import Solution
+from parspm.numerics.pencils import eliminated
 from parspm.numerics.spectra import eigenvalues
 
 STRATEGIES = ("css", "branching", "repeller", "garden-of-eden")
@@ -24,67 +29,92 @@ _MUTANTS = 41
 _CURVATURE_STEP = 1e-3
 # Below these, a gradient over the whole range and a second difference of fitness are rounding.
 _GRADIENT_ROUNDING, _CURVATURE_ROUNDING = 1e-13, 1e-11
-
-
-def carriers(equation: Equation, trait: str) -> list[int]:
-    """List the species whose own rates depend on the trait."""
-    rates = [expressions_in((s.speeds, s.mortality, s.births, s.thresholds)) for s in equation.species]
-    return [index for index, own in enumerate(rates) if any(trait in formula.names for formula in own)]
-
-
-def evolving_group(equation: Equation, method: Method, presence: Presence, trait: str) -> Group:
-    """Return the group that has the trait. Raises InputError unless its mutants can be followed through life."""
-    instead = "Make the trait the state x of a model, or give the mutant a species of its own and use `follow`."
-    if equation.is_linear:
-        raise InputError(f"a linear model has no resident for a mutant to invade. Follow its growth_rate over {trait}.")
-    if method is not Method.RENEWAL or any(seen.is_field for seen in equation.observables.values()):
-        raise InputError(f"a mutant's fitness needs fixed birth states, and no hierarchy or interaction. {instead}")
-    if not (species := set(carriers(equation, trait))):
-        raise InputError(
-            f"{trait} is in no growth, mortality, birth or transfer, so a mutant would be like the resident"
-        )
-    for group in presence.groups:
-        if species <= group and presence.can_lack({group}) and all(isinstance(member, int) for member in group):
-            return group
-    raise InputError(f"{trait} must belong to one population that renews itself by births alone. {instead}")
+# A mutant that equals the resident has a fitness of zero, up to this share of the terms that cancel in it.
+_OWN_FITNESS = 1e-6
 
 
 class Evolution:
-    """Adaptive dynamics (Geritz, Kisdi, Meszéna and Metz, 1998) of a trait between `low` and `high`.
+    """Adaptive dynamics (Geritz, Kisdi, Meszéna and Metz, 1998) of the followed parameter.
 
-    A mutant's fitness is the number of its offspring over a life, less 1, in the resident's environment.
+    A mutant's fitness is the Perron root of its block of the Jacobian, in the model that `mutants` writes. That is the
+    number of its offspring over a life, less 1. Raises InputError if the model gives a mutant no fitness.
     """
 
-    def __init__(self, group: Group, low: float, high: float) -> None:
-        self._group, self._low, self._high = group, low, high
+    def __init__(self, formulation: Formulation, tolerance: float) -> None:
+        assert formulation.followed
+        self._formulation, self._tolerance, self._trait = formulation, tolerance, formulation.followed.parameter
+        self._low, self._high = formulation.followed.low, formulation.followed.high
+        group, compartments = evolving_group(formulation, self._trait), formulation.lumping.compartments
+        self._lumping = Lumping(mutant_equation(formulation, group, self._trait), compartments)
+        self._compartments = [one for one in compartments if one.species in group]
+        variables = [member for member in group if isinstance(member, str)] + [one.name for one in self._compartments]
+        species = [k for k, index in enumerate(self._lumping.kept) if index in group]
+        self._group = frozenset[int | str]([*species, *variables])
+
+    def compiled(self) -> RenewalModel:
+        parameters = {**self._lumping.equation.parameters, **self._lumping.written.parameters}
+        return renewal_model(with_flux_integrals(replace(self._lumping.equation, parameters=parameters)), self._trait)
+
+    @functools.cached_property
+    def _mutants(self) -> Renewal:
+        values = np.linspace(self._low, self._high, 3).tolist()
+        return Renewal(self.compiled(), self._formulation.equation.parameters, values, self._tolerance)
 
     def is_resident(self, state: Solution[System]) -> bool:
         """Say whether the evolving group is present in a state."""
-        return isinstance(state.problem, Community) and self._group not in state.problem.absent
+        return isinstance(state.problem, Community) and not self._group.isdisjoint(state.problem.present)
 
-    def _jacobian(self, state: Solution[System], point: Floats) -> tuple[Integers, Floats]:
-        """Return the group's indices and its rows, whose own block is the next-generation matrix less the identity."""
+    def _without_mutants(self, state: Solution[System]) -> Floats:
+        """Return the point of the mutant's model at which there are only a state's residents."""
         assert isinstance(state.problem, Community)
-        rows = state.problem.balance.rows(self._group)
-        return rows, state.problem.balance.conditions(point).jacobian[rows]
+        residents, mutants = state.problem.balance, self._mutants
+        scalars = self._formulation.lumping.scalars(residents.inputs.named(state.point, residents.parameters))
+        scalars |= {resident_symbol(name): value for name, value in scalars.items()}
+        point, unknown = np.zeros(mutants.size), mutants.inputs.unknown
+        for k, name in enumerate(unknown):
+            if resident_symbol(name) not in unknown:  # otherwise it is the mutant's
+                point[k] = scalars.get(name, 0.0)
+        for index in set(range(len(residents.members))) - self._group:
+            point[mutants.members[index]] = state.point[residents.members[index]]
+        point[mutants.rows(self._group)], point[-1] = 0.0, state.parameter
+        return point
+
+    def _block(self, point: Floats) -> Floats:
+        """Return the mutant's rows of the Jacobian, by its own amounts and then by the trait, without its integrals."""
+        rows, integrals = self._mutants.rows(self._group), self._mutants.integrals(self._group)
+        places = np.concatenate([rows, [-1], integrals])
+        block = self._mutants.conditions(point).jacobian[np.ix_(places, places)]
+        return eliminated(block, np.arange(len(places)) <= len(rows))[:-1]
+
+    def _lifetimes(self, point: Floats) -> Floats:
+        """Return what turns each of the mutant's columns into one for each newborn: a compartment's mean stay, or 1."""
+        values, rows = self._mutants.inputs.named(point, self._mutants.parameters), self._mutants.rows(self._group)
+        found, written = np.ones(self._mutants.size), self._lumping.written
+        for one in self._compartments:
+            loss = evaluate(one.at(written.species[one.species].mortality), self._lumping.scalars(values))
+            if written.gains_particles(one.species) and loss > 0:
+                found[self._mutants.inputs.unknown.index(one.name)] = 1 / loss
+        return found[rows]
 
     def fitness(self, state: Solution[System], mutant: float) -> float:
-        assert isinstance(state.problem, Community)
-        point = np.append(state.point[:-1], mutant)
-        point[np.concatenate(state.problem.balance.members)] = 0.0  # the scalars hold all that the residents do
-        rows, jacobian = self._jacobian(state, point)
-        return float(eigenvalues(jacobian[:, rows]).real.max())
+        point = self._without_mutants(state)
+        point[-1] = mutant
+        return float(eigenvalues(self._block(point)[:, :-1] * self._lifetimes(point)).real.max())
 
     def tests(self, state: Solution[System]) -> dict[TestFunction, float]:
         """Evaluate the selection gradient, whose zeros are the singular strategies."""
         if not self.is_resident(state):
             return {}
-        rows, jacobian = self._jacobian(state, state.point)
-        roots, vectors = np.linalg.eig(jacobian[:, rows].T)
-        reproductive_values, births = vectors[:, roots.real.argmax()].real, state.point[rows]
-        gradient = float(reproductive_values @ jacobian[:, -1] / (reproductive_values @ births)) * (
-            self._high - self._low
-        )
+        point, rows = self._without_mutants(state), self._mutants.rows(self._group)
+        roots, vectors = np.linalg.eig((block := self._block(point)[:, :-1]) * (lifetimes := self._lifetimes(point)))
+        leading = roots.real.argmax()
+        if abs(roots[leading]) > _OWN_FITNESS * max(1.0, np.abs(block * lifetimes).max()):
+            raise Unsolved(f"a mutant that equals the resident has the fitness {roots[leading].real:.3g}, and not 0")
+        reproductive_values, point[rows] = np.linalg.inv(vectors)[leading], (lifetimes * vectors[:, leading]).real
+        # The mutant's model is linear, so one step of Newton's method gives these amounts their integrals.
+        linear, integrals = self._mutants.conditions(point), self._mutants.integrals(self._group)
+        point[integrals] -= np.linalg.solve(linear.jacobian[np.ix_(integrals, integrals)], linear.residual[integrals])
+        gradient = float((reproductive_values @ self._block(point)[:, -1]).real) * (self._high - self._low)
         return {TestFunction(STRATEGY): gradient if abs(gradient) > _GRADIENT_ROUNDING else 0.0}
 
     def kind(self, special: SpecialPoint) -> str:

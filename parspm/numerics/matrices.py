@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.sparse import csr_array, hstack, vstack
 
-from parspm.arrays import Flags, Floats, Integers
+from parspm.arrays import Floats, Integers
 
 #: A NumPy array, or a `SparseMatrix`.
 Matrix: TypeAlias = Any
@@ -133,22 +133,15 @@ def plus_diagonal(matrix: Matrix, entries: Any) -> Matrix:
     return SparseMatrix(matrix.base + diagonal, matrix.left, matrix.right)
 
 
-def without_last_column(matrix: Matrix) -> Matrix:
-    """Return the matrix with zeros in its last column, even if that was not finite."""
+def with_last_column(matrix: Matrix, column: Floats) -> Matrix:
+    """Return the matrix with its last column replaced."""
     if isinstance(matrix, np.ndarray):
         matrix = matrix.copy()
-        matrix[:, -1] = 0.0
+        matrix[:, -1] = column
         return matrix
-    return _cleared(matrix, np.full(matrix.shape[0], False), np.arange(matrix.shape[1]) == matrix.shape[1] - 1)
-
-
-def _cleared(matrix: SparseMatrix, rows: Flags, columns: Flags) -> SparseMatrix:
-    base, left, right = matrix.base, matrix.left, matrix.right
-    return SparseMatrix(
-        _with_entries(base, np.where(_by_row(base, rows) | columns[base.indices], 0.0, base.data)),
-        _with_entries(left, np.where(_by_row(left, rows), 0.0, left.data)),
-        _with_entries(right, np.where(columns[right.indices], 0.0, right.data)),
-    )
+    rest = matrix[:, :-1]
+    right = _stacked([rest.right, (rest.right.shape[0], 1)], 1)
+    return SparseMatrix(_stacked([rest.base, column[:, None]], 1), rest.left, right)
 
 
 def with_identity_at(matrix: Matrix, places: Integers) -> Matrix:
@@ -158,4 +151,10 @@ def with_identity_at(matrix: Matrix, places: Integers) -> Matrix:
         matrix[places, places] = 1.0
         return matrix
     rows, columns = (np.isin(np.arange(count), places) for count in matrix.shape)
-    return plus_diagonal(_cleared(matrix, rows, columns), rows.astype(float))
+    base, left, right = matrix.base, matrix.left, matrix.right
+    cleared = SparseMatrix(
+        _with_entries(base, np.where(_by_row(base, rows) | columns[base.indices], 0.0, base.data)),
+        _with_entries(left, np.where(_by_row(left, rows), 0.0, left.data)),
+        _with_entries(right, np.where(columns[right.indices], 0.0, right.data)),
+    )
+    return plus_diagonal(cleared, rows.astype(float))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from parspm.arrays import Flags, Floats, Integers
-from parspm.discretisations.fluxes import at_level, flux_symbol
+from parspm.discretisations.fluxes import NOWHERE, at_level, flux_symbol
 from parspm.discretisations.galerkin.births import Operator, birth_operator
 from parspm.discretisations.galerkin.mesh import Grid
 from parspm.discretisations.galerkin.movement import Movement, sparse_matrix, upwind_faces
@@ -197,10 +197,12 @@ class Terms:
             for end, leaving in zip(grid.meshes[axis].ends, map(csr_array, outflows[:, None]), strict=True):
                 if name := end.threshold.name if end.threshold else species.outflow:
                     yield Term(self._inputs.unknown.index(flux_symbol(name, index)), [leaving], index, rate)
-                if (threshold := end.threshold) and (birth := threshold.birth).at:
+                if not (threshold := end.threshold) or threshold.birth.into == NOWHERE:
+                    continue
+                if (birth := threshold.birth).at:
                     entry = self._entry(birth.into, at_level(threshold, birth.at))
                     yield Term(self.spans[birth.into].start, [entry, leaving], index, threshold.key + rate)
-                elif threshold:
+                else:
                     yield self._spread(birth, index, value, threshold.key + rate, end.place, [leaving])
 
     def _entry(self, index: int, at: Expr) -> csr_array:

@@ -25,7 +25,7 @@ from parspm.model.expression import substitute
 from parspm.model.states import OWN, STATE, X
 from parspm.model.terms import Species
 from parspm.numerics.failure import Unsolved
-from parspm.numerics.pencils import Pencil
+from parspm.numerics.pencils import Pencil, eliminated
 from parspm.numerics.problem import Linearised
 from parspm.numerics.spectra import Spectrum, matrix_spectrum
 
@@ -189,7 +189,9 @@ class Renewal(Balance):
     def growth_when_rare(self, point: Floats, part: Part) -> Spectrum:
         if species_in(part):
             return growth_rate(self._of_invaders(point, part))
-        found = self._without_lives(point, part)
+        places = np.append(rows := self.rows(part), self.integrals(part))
+        block = self._evaluate(point).jacobian[np.ix_(places, places)]
+        found = matrix_spectrum(eliminated(block, np.arange(len(places)) < len(rows)))
         return Spectrum.of([complex(found.leading.real)], found.error + 1e-10 * found.modulus)
 
     @functools.cached_property
