@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parspm.arrays import Flags, Floats, Integers
+from parspm.arrays import Floats, Integers
 from parspm.discretisations.inputs import Inputs
 from parspm.measures import Measure
 from parspm.model.equation import Equation
-from parspm.numerics.failure import Unsolved
+from parspm.numerics.pencils import Pencil
 from parspm.numerics.problem import Linearised
 from parspm.numerics.spectra import Spectrum
 
@@ -25,17 +25,6 @@ Part = frozenset[int | str]
 def species_in(part: Part) -> Part:
     """Return a part without its environment variables."""
     return frozenset(member for member in part if isinstance(member, int))
-
-
-def eliminated(matrix: Floats, kept: Flags) -> Floats:
-    """Return the Schur complement: the block of the kept unknowns, when the others follow them at once."""
-    rest = ~kept
-    own, others = matrix[kept], matrix[rest]
-    try:
-        through = np.linalg.solve(others[:, rest], others[:, kept])
-    except np.linalg.LinAlgError:
-        raise Unsolved("the integrals do not determine one another") from None
-    return own[:, kept] - own[:, rest] @ through
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +87,11 @@ class Balance(abc.ABC):
         if part not in self._places:
             seen, unknown = self.equation.observables, self.inputs.unknown
             rows = [self.members[m] if isinstance(m, int) else [unknown.index(m)] for m in part]
-            integrals = [k for k, name in enumerate(unknown) if name in seen and seen[name].species in part]
+            own = {member for member in part if isinstance(member, str)}
+            for name, observable in seen.items():
+                if observable.species in part or not own.isdisjoint(observable.formula.names):
+                    own.add(name)
+            integrals = [k for k, name in enumerate(unknown) if name in seen and name in own]
             self._places[part] = np.sort(np.concatenate([[], *rows])).astype(np.int64), np.array(integrals, np.int64)
         return self._places[part]
 
@@ -107,8 +100,21 @@ class Balance(abc.ABC):
         return self._places_of(part)[0]
 
     def integrals(self, part: Part) -> Integers:
-        """Return the indices of the unknowns that are sums over a part's species."""
+        """Return the indices of the integrals over a part's species, and of those whose weights depend on the part."""
         return self._places_of(part)[1]
+
+    def pencil(self, point: Floats, part: Part) -> Pencil:
+        """Linearise the equations of a part and of its integrals, with everyone else held."""
+        linear, rows = self.conditions(point), self.rows(part)
+        places = np.append(rows, self.integrals(part))
+        return Pencil(linear.jacobian[places[:, None], places], len(rows), linear.sizes[rows])
+
+    def leading_mode(self, point: Floats, part: Part, pencil: Pencil) -> tuple[complex, Floats]:
+        """Return the rightmost eigenvalue of the part's `pencil` at a point, with its eigenvector."""
+        block = pencil.dense()
+        roots, vectors = np.linalg.eig(block) if len(block) > 1 else (block[0], np.ones((1, 1)))
+        leading = roots.real.argmax()
+        return roots[leading], vectors[:, leading]
 
     def lumped(self, point: Floats, index: int) -> Floats:
         """Return a species' amounts, summed as far as it takes for their signs to mean something."""
@@ -138,6 +144,6 @@ class Balance(abc.ABC):
     def finer(self, point: Floats) -> tuple["Balance", Floats]:
         """Return a more accurate discretisation, and the same state in it."""
 
-    def rounding(self, block: Floats) -> float:
-        """Say how far from zero rounding may put an eigenvalue of a species' block of the Jacobian."""
-        return 1e-13 * float(np.abs(block).max())
+    def rounding(self, pencil: Pencil) -> float:
+        """Say how far from zero rounding may put an eigenvalue of a species' pencil."""
+        return 1e-13 * pencil.fastest_rate

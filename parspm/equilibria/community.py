@@ -8,11 +8,14 @@ import numpy as np
 
 from parspm.arrays import Floats, Integers
 from parspm.discretisations.balance import Balance, Population, species_in
-from parspm.equilibria.presence import Group, Presence
+from parspm.equilibria.conservation import is_imbalance
+from parspm.equilibria.presence import Presence
+from parspm.equilibria.sampling import Group
 from parspm.equilibria.system import INVASION, Junction, System, TestFunction
 from parspm.measures import Measure
 from parspm.numerics.continuation import Departure
 from parspm.numerics.failure import Unsolved
+from parspm.numerics.matrices import plus_product, scaled, with_identity_at
 from parspm.numerics.problem import Linearised
 from parspm.numerics.spectra import Spectrum
 
@@ -38,15 +41,18 @@ class Community(System):
 
     def __init__(self, balance: Balance, presence: Presence, absent: frozenset[Group]) -> None:
         self.balance, self.presence, self.absent = balance, presence, absent
-        self.pattern = absent
         self.residents = [g for g in presence.groups if g not in absent and presence.can_lack(absent | {g})]
         self.invaders = [group for group in presence.groups if group in absent]
         self.amounts = np.array([self.amount_weights(group) for group in self.residents]).reshape(-1, balance.size)
         self._resident_rows = [_as_index(balance.rows(group)) for group in self.residents]
         variables, missing = balance.equation.environment, frozenset().union(*absent)
         self.present: Group = frozenset([*range(len(balance.members)), *variables]) - missing
-        empty = missing | presence.dependants(missing)
-        self.zeros = np.append(balance.integrals(empty), balance.rows(empty))
+        #: Equal for systems with the same residents, on the same sides of zero.
+        self.pattern = absent, tuple(presence.signs[name] for name in variables if name in self.present)
+        zero_symbols = presence.samples.zero_symbols(missing)
+        integrals = [k for k in balance.integrals(missing) if balance.inputs.unknown[k] in zero_symbols]
+        self.zeros = np.append(integrals, balance.rows(missing)).astype(np.int64)
+        self._imbalances = frozenset(filter(is_imbalance, variables))
         self._gross = np.zeros(balance.size - 1)
         for group in self.residents:
             self._gross[balance.rows(species_in(group))] = balance.turnover
@@ -64,9 +70,23 @@ class Community(System):
         """Return the community that also has this group, and all that it gives rise to."""
         return self.lacking(self.presence.after_arrival(self.absent, group))
 
+    def arrivals(self, point: Floats, group: Group) -> list[Departure[Self]]:
+        """List the ways for an absent group to appear. Variables of either sign have two."""
+        sizes, direction = self.linearise(point).sizes, self.invasion(point, group).direction
+        after = self.with_arrival_of(group)
+        found = [Departure(after, point, direction, self.amount_weights(group), sizes)]
+        if self.presence.has_either_sign(group):
+            opposite = type(self)(self.balance, self.presence.mirrored(group), after.absent)
+            found.append(Departure(opposite, point, -direction, opposite.amount_weights(group), sizes))
+        return found
+
     def discretised_by(self, balance: Balance) -> Self:
         """Return the same community in another discretisation."""
         return type(self)(balance, self.presence, self.absent)
+
+    def rows(self, group: Group) -> Integers:
+        """Return the indices of a group's unknowns."""
+        return self.balance.rows(group)
 
     def amount_weights(self, group: Group) -> Floats:
         """Return the weights that sum a group's amount. Only its species count, if it has any, since units differ."""
@@ -84,17 +104,18 @@ class Community(System):
 
     def equations(self, point: Floats) -> Linearised:
         whole, zeros = self.balance.conditions(point), self.zeros
-        residual, jacobian, sizes = whole.residual.copy(), whole.jacobian.copy(), whole.sizes.copy()
+        residual, sizes = whole.residual.copy(), whole.sizes.copy()
         if np.count_nonzero(residual[zeros]):
             raise Unsolved("someone who is taken to be absent would arise")
-        for rows, weights in zip(self._resident_rows, self.amounts, strict=True):
+        factors, shares = np.ones(len(residual)), np.zeros((len(residual), len(self.residents)))
+        for k, (rows, weights) in enumerate(zip(self._resident_rows, self.amounts, strict=True)):
             if not (amount := weights.dot(point)):
                 raise Unsolved("a resident has vanished")
-            residual[rows] = shares = residual[rows] / amount
-            jacobian[rows] = (jacobian[rows] - shares[:, None] * weights) / amount
+            factors[rows] = 1 / amount
+            residual[rows] = shares[rows, k] = residual[rows] / amount
+        jacobian = scaled(plus_product(whole.jacobian, shares, -self.amounts), factors)
         if len(zeros):
-            jacobian[zeros], jacobian[:, zeros], residual[zeros] = 0.0, 0.0, point[zeros]
-            jacobian[zeros, zeros] = 1.0
+            jacobian, residual[zeros] = with_identity_at(jacobian, zeros), point[zeros]
         count = len(self.balance.equation.environment)
         sizes[:count] = np.abs(point[:count])
         return Linearised(residual, jacobian, sizes, self._gross, whole.source).sized_to_cross_zero(
@@ -116,24 +137,16 @@ class Community(System):
         return self._invasions[group][1]
 
     def _invasion(self, point: Floats, group: Group) -> Invasion:
-        """Find the leading eigenpair of the group's block of the Jacobian, after eliminating its own integrals."""
-        balance, rows = self.balance, self.balance.rows(group)
-        jacobian = balance.conditions(point).jacobian
-        integrals = balance.integrals(group)
-        block, seen = jacobian[rows[:, None], rows], jacobian[integrals[:, None], rows]
-        if len(integrals):
-            seen[:] = np.linalg.solve(-jacobian[integrals[:, None], integrals], seen)
-            block += jacobian[rows[:, None], integrals] @ seen
-        if not np.isfinite(block).all():
-            raise Unsolved(f"the growth of {self.presence.label(group)} when rare is not finite")
-        roots, vectors = np.linalg.eig(block) if len(block) > 1 else (block[0], np.ones((1, 1)))
-        leading = roots.real.argmax()
-        direction = np.zeros(balance.size)
-        direction[rows] = (vectors[:, leading] / (self.amount_weights(group)[rows] @ vectors[:, leading] or 1.0)).real
-        direction[integrals] = seen @ direction[rows]
-        gain = float(roots[leading].real)
-        is_neutral = bool(species_in(group)) and abs(gain) < balance.rounding(block)
-        return Invasion(0.0 if is_neutral else gain, direction)
+        """Find the leading eigenpair of the group's block of the Jacobian, after eliminating the integrals."""
+        balance, rows, pencil = self.balance, self.balance.rows(group), self.balance.pencil(point, group)
+        try:
+            root, vector = balance.leading_mode(point, group, pencil)
+        except Unsolved as failure:
+            raise Unsolved(f"the growth of {self.presence.label(group)} when rare is not found, as {failure}") from None
+        direction, amount = np.zeros(balance.size), self.amount_weights(group)[rows] @ vector
+        direction[np.append(rows, balance.integrals(group))] = pencil.completed((vector / (amount or 1.0)).real)
+        is_neutral = bool(species_in(group)) and abs(root.real) < balance.rounding(pencil)
+        return Invasion(0.0 if is_neutral else float(root.real), direction)
 
     def tests(self, point: Floats) -> dict[TestFunction, float]:
         groups = enumerate(self.presence.groups)
@@ -142,9 +155,7 @@ class Community(System):
         }
 
     def departures(self, point: Floats, test: TestFunction) -> list[Departure[System]]:
-        group = self.presence.groups[test.index]
-        sizes, direction = self.linearise(point).sizes, self.invasion(point, group).direction
-        return [Departure(self.with_arrival_of(group), point, direction, self.amount_weights(group), sizes)]
+        return list(self.arrivals(point, self.presence.groups[test.index]))
 
     def junction(self, point: Floats, vanishing: Sequence[int]) -> Junction:
         lost = self.residents[vanishing[0]]
@@ -159,10 +170,11 @@ class Community(System):
     def spectrum(self, point: Floats, near: Sequence[complex] = ()) -> Spectrum:
         # An absent group's other eigenvalues would need negative numbers of it.
         growth_rates = [self.balance.growth_when_rare(point, group) for group in self.invaders]
-        return self.balance.spectrum(point, self.present, near).joined(growth_rates)
+        changing = self.present - self._imbalances
+        return self.balance.spectrum(point, changing, near, len(self._imbalances)).joined(growth_rates)
 
     def root_near(self, point: Floats, guess: complex) -> complex:
-        return self.balance.root_near(point, self.present, guess)
+        return self.balance.root_near(point, self.present - self._imbalances, guess)
 
     def population(self, point: Floats) -> Population:
         return self.balance.population(point)

@@ -10,8 +10,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from parspm.arrays import Floats
+from parspm.discretisations.balance import species_in
 from parspm.equilibria.community import Community
-from parspm.equilibria.presence import Group
+from parspm.equilibria.sampling import Group
 from parspm.equilibria.system import INVASION, System, TestFunction
 from parspm.model.equation import Equation
 from parspm.model.expression import ONE, ZERO, symbol, total
@@ -103,7 +104,12 @@ def growing_states(empty: LinearCommunity, value: float) -> list[Solution[System
 
         return _root_of_falling(gain)
 
-    rates = {group: rate_of(group) for group in empty.presence.groups}
+    # A species that cannot breed has no birth rate for the death rate to hold in check.
+    groups = [
+        group for group in empty.presence.groups if not (species_in(group) and group in empty.presence.dependants)
+    ]
+    if not (rates := {group: rate_of(group) for group in groups}):
+        raise Unsolved("the population leaves no descendants")
     fastest = max(rates, key=rates.__getitem__)
     system, guess = empty.with_arrival_of(fastest), holding(rates[fastest])
     direction = empty.invasion(guess, fastest).direction

@@ -31,8 +31,7 @@ def refusal(key: str, reason: str) -> InputError:
 
 
 def method_for(equation: Equation, followed: str | None) -> Method:
-    """Choose the cheapest method that fits. Raises InputError for a model that is out of reach."""
-    _check_rates(equation)
+    """Choose the cheapest method that fits. It has passed `check_rates`. Raises InputError if none does."""
     closed = [
         s
         for index, s in enumerate(equation.species)
@@ -61,7 +60,7 @@ def method_for(equation: Equation, followed: str | None) -> Method:
     return Method.GALERKIN
 
 
-def _check_rates(equation: Equation) -> None:
+def check_rates(equation: Equation) -> None:
     """Refuse the models that no method can solve."""
     for pulse in equation.pulses:
         raise refusal(pulse.key, "a pulse changes the population at set times, so no state is stationary")
@@ -94,7 +93,6 @@ def _check_atoms(equation: Equation) -> None:
             raise refusal(species.key, "it has several states that neither move nor mutate")
         for threshold in species.thresholds:
             raise refusal(threshold.key, "nobody moves towards it")
-        _check_bounded(species, "every trait in it has to be tried as an invader")
         fields = [
             name for name, seen in equation.observables.items() if seen.is_field and STATE.occurs_in(seen.formula)
         ]

@@ -93,8 +93,6 @@ def _chain_rule(node: Expr, slopes: list[Expr]) -> Expr:
             return _times(args[1], slopes[0]) + _times(args[0], slopes[1])
         case "/":
             return (slopes[0] - _times(node, slopes[1])) / args[1]
-        case "fma":
-            return _times(args[1], slopes[0]) + _times(args[0], slopes[1]) + slopes[2]
         case "power" if args[1].op == "constant" and args[1].value % 1 and (args[1].value > 1 or STATE.occurs_in(node)):
             # At 0 it is flat, or is a root of a state that rests there. A root of a rare group's amount is steep.
             return where(apply("==", node, 0), 0, node * (args[1] * _singular_times(ONE / args[0], slopes[0])))

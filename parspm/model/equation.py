@@ -52,7 +52,7 @@ class Equation:
 
     @functools.cached_property
     def axes(self) -> int:
-        return len(self.species[0].states)
+        return len(self.species[0].states) if self.species else 1
 
     @property
     def axis_names(self) -> list[str]:

@@ -22,13 +22,15 @@ _AT_CORNERS = {"+", "-", "*", "min", "max", "<", "<=", "and", "or"}
 def bounds_of(expr: Expr, values: Mapping[str, Any], name: str, low: Any, high: Any) -> Bounds:
     """Bound `expr` as the symbol `name` runs from `low` to `high`. The others have `values`, and all are broadcast.
 
-    A Python function has no bounds, so they are estimated from its values at the ends and the middle.
+    A value may be a pair of bounds itself. A Python function has no bounds, so they are estimated from its values at
+    the ends and the middle.
     """
     known: dict[Expr, Bounds] = {}
     with np.errstate(all="ignore"):
         for node in walk(expr):
             if node.op == "symbol":
-                known[node] = (low, high) if node.value == name else (values[node.value],) * 2
+                given = (low, high) if node.value == name else values[node.value]
+                known[node] = given if isinstance(given, tuple) else (given, given)
             elif node.op == "constant":
                 known[node] = node.value, node.value
             else:

@@ -32,10 +32,7 @@ def onset(**sections):
     [
         (SIZES | {"births": [{"rate": "2 + sin(t)", "at": 0}]}, "depends on t"),
         (SIZES, "nobody is born"),
-        (TRAITS | {"mortality": "N - p"}, "no trait is fitter"),
-        (TRAITS | {"domain": [0, math.inf], "initial": 0}, "unbounded"),
         (TRAITS | {"larger": {"shade": "1"}}, "smooth in x"),
-        (TRAITS | {"environment": {"P": {"rate": "(N - 1)*P", "initial": 1}}}, "can die out"),
         (TRAITS | {"births": [{"rate": 1, "kernel": "1", "points": 5}]}, "lattice"),
         (TRAITS | {"births": [*NEWBORNS, *HALVES]}, "pile up"),
         (SIZES | {"births": [{"rate": 2, "at": "x/(1 + N)"}]}, "depends on the population"),

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from parspm.discretisations.fluxes import at_level
+from parspm.discretisations.fluxes import NOWHERE, at_level
 from parspm.model.equation import Equation
 from parspm.model.expression import Expr, symbol
 from parspm.model.states import STATE
@@ -53,7 +53,7 @@ def _fixed_states(equation: Equation) -> list[BirthState]:
         for threshold in species.thresholds:
             if threshold.birth.spans:
                 raise NoBirthStates(threshold.key, "those who cross are spread out")
-            if place := fixed_arrival(equation, threshold):
+            if threshold.birth.into != NOWHERE and (place := fixed_arrival(equation, threshold)):
                 found.append(BirthState(threshold.birth.into, place))
     return list({digest_of(state): state for state in found}.values())
 

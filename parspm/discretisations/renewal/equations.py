@@ -27,6 +27,7 @@ from parspm.model.expression import substitute
 from parspm.model.states import OWN, STATE, X
 from parspm.model.terms import Species
 from parspm.numerics.failure import Unsolved
+from parspm.numerics.pencils import Pencil, eliminated
 from parspm.numerics.problem import Linearised
 from parspm.numerics.spectra import Spectrum, matrix_spectrum
 
@@ -128,8 +129,8 @@ class Renewal(Balance):
         found = self._evaluate(point)
         return Linearised(found.residual, found.jacobian, found.sizes, source=found)
 
-    def rounding(self, block: Floats) -> float:
-        return 1e-12  # the block counts offspring per newborn, so it has no unit
+    def rounding(self, pencil: Pencil) -> float:
+        return 1e-12  # its matrix counts offspring per newborn, so it has no unit
 
     def first_guess(self, value: float, factor: float) -> Floats:
         known = self.inputs.at(value, self.parameters)
@@ -190,7 +191,9 @@ class Renewal(Balance):
     def growth_when_rare(self, point: Floats, part: Part) -> Spectrum:
         if species_in(part):
             return growth_rate(self._of_invaders(point, part))
-        found = self._without_lives(point, part)
+        places = np.append(rows := self.rows(part), self.integrals(part))
+        block = self._evaluate(point).jacobian[np.ix_(places, places)]
+        found = matrix_spectrum(eliminated(block, np.arange(len(places)) < len(rows)))
         return Spectrum.of([complex(found.leading.real)], found.error + 1e-10 * found.modulus)
 
     @functools.cached_property

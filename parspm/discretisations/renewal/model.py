@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from parspm.arrays import Integers
-from parspm.discretisations.fluxes import flux_symbol, flux_symbols
+from parspm.discretisations.fluxes import NOWHERE, flux_symbol, flux_symbols
 from parspm.discretisations.formulas import Formulas, compile_formulas
 from parspm.discretisations.inputs import Inputs
 from parspm.discretisations.renewal.births import BirthState, birth_states, fixed_arrival
@@ -92,6 +92,8 @@ class RenewalModel:
 
     def _crossing(self, index: int, threshold: Threshold) -> dict[int, Expr]:
         """Return what crossing adds, by row. `rows_filled` corrects the row of a threshold that passes on a state."""
+        if threshold.birth.into == NOWHERE:
+            return self._counted(threshold.name, index)
         place = fixed_arrival(self.equation, threshold)
         if place:
             k = next(k for k, state in enumerate(self.births) if state.is_at(threshold.birth.into, place))

@@ -70,7 +70,7 @@ class TableRows:
 
     def __init__(self, question: Question, survey: Survey) -> None:
         self._question, self._survey = question, survey
-        self.measures = [state.estimate.measures for state in survey.states]
+        self.measures = [state.measures() for state in survey.states]
         self.peaks = list(map(_all_peaks, self.measures))
 
     def _place(self, estimate: StateEstimate) -> dict[str, float]:

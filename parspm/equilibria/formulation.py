@@ -1,0 +1,139 @@
+"""Turn a model, as it is written, into the equation that is solved at one task's parameters."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from parspm.discretisations.atoms.model import atom_model
+from parspm.discretisations.atoms.traits import TraitSpace
+from parspm.discretisations.balance import Balance, Population
+from parspm.discretisations.fluxes import with_flux_integrals
+from parspm.discretisations.galerkin.first_balance import first_balance
+from parspm.discretisations.galerkin.rates import galerkin_model
+from parspm.discretisations.renewal.equations import Renewal
+from parspm.discretisations.renewal.life import compile_kernels
+from parspm.discretisations.renewal.model import renewal_model
+from parspm.equilibria.compartments import find_compartments
+from parspm.equilibria.conservation import Total, conserved_totals, imbalance_symbol, with_total_fixed
+from parspm.equilibria.initial_totals import accurate_integral, rough_integral
+from parspm.equilibria.linear import held_at_unit_mass
+from parspm.equilibria.lumping import Lumping
+from parspm.equilibria.presence import Presence
+from parspm.equilibria.reach import Method, check_rates, method_for, refusal
+from parspm.equilibria.sampling import Group, Samples
+from parspm.equilibria.transient import fitted_traits
+from parspm.model.equation import Equation
+from parspm.model.expression import evaluate, symbol
+from parspm.numerics.failure import Unsolved
+
+# A total that depends on the followed parameter is straight if its middle value is off by less than this share.
+_STRAIGHT = 1e-11
+# An imbalance above this share of a total's turnover is no discretisation error: the total is not conserved there.
+_MOST_IMBALANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class ParameterRange:
+    """The values of a parameter to follow, or over which it evolves. Every branch has a point at those in `at`."""
+
+    parameter: str
+    low: float
+    high: float
+    evolves: bool = False
+    at: Sequence[float] = ()
+    is_logarithmic: bool = False
+
+
+class Formulation:
+    """The `equation` to solve, whose parameters have the task's values. Raises InputError if it is out of reach.
+
+    It differs from the `written` one in that a linear model has a fixed mass, compartments are variables, fluxes are
+    integrals, and conserved `totals` are fixed.
+    """
+
+    def __init__(self, written: Equation, parameters: Mapping[str, float], followed: ParameterRange | None) -> None:
+        check_rates(written)
+        self.written, self.followed, self.name = written, followed, followed.parameter if followed else None
+        #: The ends and the middle of the followed parameter's range.
+        self._values = np.linspace(followed.low, followed.high, 3).tolist() if followed else [0.0]
+        equation = replace(held_at_unit_mass(written) if written.is_linear else written, parameters=dict(parameters))
+        self.lumping = Lumping(equation, find_compartments(equation, Samples(equation, self.ranges(equation))))
+        numbers = self.lumping.initial_numbers(self._at(self._values[len(self._values) // 2]), rough_integral)
+        self.equation = with_flux_integrals(replace(self.lumping.equation, parameters={**parameters, **numbers}))
+        self.totals: list[Total] = []
+        if not written.is_linear:
+            self._fix_totals()
+        self.method = method_for(self.equation, self.name)
+
+    def ranges(self, equation: Equation) -> dict[str, Any]:
+        """Return an equation's parameters, with the followed one as the two ends of its range."""
+        followed = self.followed
+        return {**equation.parameters, **({followed.parameter: (followed.low, followed.high)} if followed else {})}
+
+    def _at(self, value: float) -> dict[str, float]:
+        return {**self.lumping.written.parameters, **({self.name: value} if self.name else {})}
+
+    def _fix_totals(self) -> None:
+        """Hold each conserved total at its initial value, which may rise in step with the followed parameter."""
+        free = self.equation
+        totals = conserved_totals(free, self.ranges(free))
+        if self.name and len(conserved_totals(free, {**free.parameters, self.name: self._values[1]})) > len(totals):
+            raise refusal("model", f"it conserves a total whose weights change with {self.name}; a [sweep] can vary it")
+        for conserved in totals:
+            amounts, number = [self._initial_total(conserved, value) for value in self._values], len(self.totals)
+            if not any(amounts) and all(part.factor > 0 for part in conserved.parts):
+                continue  # its members are absent for ever
+            given, value = {f"total {number}": amounts[0]}, symbol(f"total {number}")
+            if self.name and amounts[0] != amounts[2]:
+                if abs(amounts[0] + amounts[2] - 2 * amounts[1]) > _STRAIGHT * max(map(abs, amounts)):
+                    raise refusal("model", f"its conserved total is not a linear function of {self.name}")
+                slope = (amounts[2] - amounts[0]) / (self._values[2] - self._values[0])
+                given = {f"total {number}": amounts[0] - slope * self._values[0], f"slope of total {number}": slope}
+                value += symbol(f"slope of total {number}") * symbol(self.name)
+            equation = replace(self.equation, parameters={**self.equation.parameters, **given})
+            self.equation = with_total_fixed(equation, number, conserved, value)
+            self.totals.append(conserved)
+
+    def _initial_total(self, conserved: Total, value: float) -> float:
+        values = self._at(value) | self.lumping.initial_numbers(self._at(value), accurate_integral)
+        found = 0.0
+        for part in conserved.parts:
+            if isinstance(part.member, str):
+                found += part.factor * evaluate(self.equation.environment[part.member].initial, values)
+            else:
+                found += part.factor * accurate_integral(self.equation.species[part.member], part.weight, values)
+        return found
+
+    @functools.cached_property
+    def presence(self) -> Presence:
+        labels = {one.name: self.written.species[one.species].name for one in self.lumping.compartments}
+        positive: list[Group] = [one.members for one in self.totals if all(part.factor > 0 for part in one.parts)]
+        return Presence(self.equation, self.ranges(self.equation), labels, positive)
+
+    def compile(self) -> None:
+        if self.method is Method.RENEWAL:
+            renewal_model(self.equation, self.name)
+            compile_kernels()
+        elif self.method is Method.ATOMS:
+            atom_model(self.equation, self.name)
+        else:
+            galerkin_model(self.equation, self.name)
+
+    def discretisation(self, tolerance: float) -> Balance | TraitSpace:
+        """Set up the first discretisation, fitted to the ends and the middle of the range."""
+        parameters = self.equation.parameters
+        if self.method is Method.RENEWAL:
+            return Renewal(renewal_model(self.equation, self.name), parameters, self._values, tolerance)
+        if self.method is Method.ATOMS:
+            return fitted_traits(atom_model(self.equation, self.name), parameters, self.presence, self._values)
+        return first_balance(galerkin_model(self.equation, self.name), parameters, self._values)
+
+    def as_written(self, population: Population) -> Population:
+        """Return a solution with a measure for each written species. Raises Unsolved if it is not a true state."""
+        for number, conserved in enumerate(self.totals):
+            if abs(population.scalars[imbalance_symbol(number)]) > _MOST_IMBALANCE * (conserved.rate or np.inf):
+                raise Unsolved("a total that seemed to be conserved is not so at this state")
+        return Population(self.lumping.measures(population.measures, population.scalars), population.scalars)
