@@ -90,7 +90,7 @@ class Assembly:
             best = landscape.peaks[int(np.argmax(landscape.heights))]
             self._add(_exchange(*nobody.with_atoms([Atom(best.species, best.position, 1.0, best.end)], point)))
             return self.states
-        for variables in (none.lacking(frozenset()), none, *map(none.with_arrival_of, none.invaders)):
+        for variables in (none.lacking(frozenset()), none, *map(none.with_arrival_of, none.colonists)):
             self._start_with(variables)
         self.states.sort(key=lambda state: -len(state.problem.invaders))
         return self.states
@@ -141,7 +141,7 @@ class Assembly:
             self._is_cut_short = True
             return
         self.states.append(state)
-        for group in state.problem.invaders:
+        for group in state.problem.variables.colonists:
             with self._attempt():
                 for found in states_after_arrival(state, group, self._poll):
                     self._add(_exchange(found.problem, found.point))

@@ -15,7 +15,7 @@ from parspm.equilibria.community import Invasion
 from parspm.equilibria.linear import GROWTH_RATE, growth_spectrum
 from parspm.equilibria.sampling import Group
 from parspm.equilibria.system import BRANCHING, CORNER, INVASION, Junction, System, TestFunction
-from parspm.equilibria.variables import Variables
+from parspm.equilibria.variables import Variables, variable_groups
 from parspm.measures import Measure
 from parspm.numerics.branches import along_parameter
 from parspm.numerics.continuation import Departure
@@ -56,7 +56,7 @@ class Coalition(System):
         self, traits: TraitSpace, variables: Variables, owners: Sequence[int], ends: Sequence[int | None]
     ) -> None:
         self.traits, self.model, self.owners, self._ends = traits, traits.model, np.array(owners, np.int64), ends
-        self.pattern, self._first = (tuple(owners), tuple(ends), variables.absent), len(traits.model.inputs.unknown)
+        self.pattern, self._first = (tuple(owners), tuple(ends), variables.pattern), len(traits.model.inputs.unknown)
         self.variables, self.residents, self.invaders = variables, variables.residents, variables.invaders
         self.is_linear = GROWTH_RATE in self.model.equation.environment
         self._pairs = [k for k, (one, other) in enumerate(itertools.pairwise(owners)) if one == other]
@@ -67,6 +67,7 @@ class Coalition(System):
         #: Which of the scalars and masses have a rate of change. The others follow them at once.
         self.has_inertia = np.arange(self._first + len(owners)) >= self._first
         self.has_inertia[: len(variables.names)] = True
+        self.has_inertia[variables.imbalances] = False
 
     def atoms(self, point: Floats) -> list[Atom]:
         masses, positions = self.model.split(point)
@@ -79,10 +80,6 @@ class Coalition(System):
     def lacking(self, absent: frozenset[Group], point: Floats) -> tuple["Coalition", Floats]:
         """Return the same atoms with these groups of variables absent, and their point."""
         return coalition_of(self.traits, self.variables.lacking(absent), self.atoms(point), point)
-
-    def with_arrival_of(self, group: Group) -> "Coalition":
-        """Return the system that also has this group of variables, and all that it gives rise to."""
-        return Coalition(self.traits, self.variables.with_arrival_of(group), self.owners.tolist(), self._ends)
 
     def rows(self, group: Group) -> Integers:
         """Return the indices of a group's unknowns."""
@@ -185,7 +182,11 @@ class Coalition(System):
     def arrivals(self, point: Floats, group: Group) -> list[Departure["Coalition"]]:
         """List the ways for an absent group of variables to appear."""
         direction, sizes = self.invasion(point, group).direction, self.linearise(point).sizes
-        return [Departure(self.with_arrival_of(group), point, direction, self.amount_weights(group), sizes)]
+        found = []
+        for side, variables in self.variables.sides_of(group).items():
+            after = Coalition(self.traits, variables, self.owners.tolist(), self._ends)
+            found.append(Departure(after, point, side * direction, after.amount_weights(group), sizes))
+        return found
 
     def without(self, point: Floats, vanishing: Sequence[int]) -> list[Atom]:
         """Return the atoms that are left once these amounts are zero. A gap of zero merges two."""
@@ -205,7 +206,13 @@ class Coalition(System):
         else:
             test = self._invasion_test(lost[0])
         variables = self.variables.lacking(self.variables.absent.union(lost))
-        return Junction(*coalition_of(self.traits, variables, self.without(point, of_atoms), point), test)
+        rest, point = coalition_of(self.traits, variables, self.without(point, of_atoms), point)
+        for group in variable_groups(variables.presence):  # those that only the lost ones kept going
+            if group in rest.residents and group not in self.residents:
+                fewer, emptied = rest.lacking(rest.variables.absent | {group}, point)
+                if fewer.invasion(emptied, group).gain < 0:
+                    rest, point = fewer, emptied
+        return Junction(rest, point, test)
 
     def spectrum(self, point: Floats, near: Sequence[complex] = ()) -> Spectrum:
         """Judge the residents' masses and the environment. Other traits die out, the nearest ones ever more slowly."""
@@ -213,8 +220,9 @@ class Coalition(System):
             return growth_spectrum(point[0], self.linearise(point).sizes[0])
         rates, count = self.rates(point), len(self.has_inertia)
         matrix = np.vstack([rates.scalars, rates.fitness * self.model.split(point)[0][:, None]])[:, 1 : 1 + count]
-        varying = np.setdiff1d(np.arange(count), self.variables.zeros)
-        found = matrix_spectrum(eliminated(matrix[np.ix_(varying, varying)], self.has_inertia[varying]))
+        varying = np.setdiff1d(np.arange(count), [*self.variables.zeros, *self.variables.imbalances])
+        matrix = eliminated(matrix[np.ix_(varying, varying)], self.has_inertia[varying])
+        found = matrix_spectrum(matrix, zeros=len(self.variables.imbalances))
         if not len(self.owners):
             found = self._spectrum_of_nobody(point, found.roots)
         # An absent group's other eigenvalues would need negative numbers of it.

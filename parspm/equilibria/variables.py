@@ -4,6 +4,7 @@ import numpy as np
 
 from parspm.arrays import Flags, Floats, Integers
 from parspm.discretisations.balance import species_in
+from parspm.equilibria.conservation import is_imbalance
 from parspm.equilibria.presence import Presence
 from parspm.equilibria.sampling import Group
 from parspm.model.equation import Equation
@@ -13,8 +14,11 @@ from parspm.numerics.problem import Linearised
 
 
 def variable_groups(presence: Presence) -> list[Group]:
-    """List the groups that consist of environment variables."""
-    return [group for group in presence.groups if not species_in(group)]
+    """List the groups of environment variables that can be absent while every species is there."""
+    absent = frozenset(presence.groups)
+    for group in filter(species_in, presence.groups):
+        absent = presence.after_arrival(absent, group)
+    return [group for group in presence.groups if group in absent]
 
 
 class Variables:
@@ -26,10 +30,19 @@ class Variables:
     def __init__(self, equation: Equation, presence: Presence, absent: frozenset[Group]) -> None:
         self._equation, self.presence, self.absent = equation, presence, absent
         self.names, groups = list(equation.environment), variable_groups(presence)
+        #: The imbalances of conserved totals, which have no rate of change of their own.
+        self.imbalances = self.rows(frozenset(filter(is_imbalance, self.names)))
         self.residents = [group for group in groups if group not in absent and presence.can_lack(absent | {group})]
         self.invaders = [group for group in groups if group in absent]
         self.zeros = self.rows(frozenset().union(*absent))
+        #: Equal if the same groups are present, on the same sides of zero.
+        self.pattern = absent, tuple(presence.signs[name] for k, name in enumerate(self.names) if k not in self.zeros)
         self._may_cross_zero = [k for k, name in enumerate(self.names) if not any(name in group for group in groups)]
+
+    @property
+    def colonists(self) -> list[Group]:
+        """The invaders that need no other to keep them going."""
+        return [group for group in self.invaders if group not in self.presence.dependants]
 
     def lacking(self, absent: frozenset[Group]) -> "Variables":
         """Return the same variables with these groups absent."""
@@ -38,6 +51,13 @@ class Variables:
     def with_arrival_of(self, group: Group) -> "Variables":
         """Return the variables once this group has come, with all that it gives rise to."""
         return self.lacking(self.presence.after_arrival(self.absent, group))
+
+    def sides_of(self, group: Group) -> dict[float, "Variables"]:
+        """Return the variables once a group has come, for each side of zero that it can take. Its usual side is 1."""
+        after = self.with_arrival_of(group)
+        if not self.presence.has_either_sign(group):
+            return {1.0: after}
+        return {1.0: after, -1.0: Variables(self._equation, self.presence.mirrored(group), after.absent)}
 
     def rows(self, group: Group) -> Integers:
         """Return the indices of a group's unknowns."""

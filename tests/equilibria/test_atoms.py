@@ -147,3 +147,69 @@ def test_many_traits_that_lie_close_together():
     x = np.append(atoms.positions, np.linspace(-2, 2, 4001))
     fitness = 2 - x**2 - 1 / (1 + 4 * (x[:, None] - atoms.positions) ** 2) @ atoms.masses
     assert len(atoms) > 6 and np.abs(fitness[: len(atoms)]).max() < 1e-12 and fitness.max() < 1e-12
+
+
+def test_a_closed_nutrient_cycle():
+    """The trait x = 1 needs the least nutrient, R = 2. The rest of the total is in the living and the dead."""
+    model = {
+        "domain": [0, 3],
+        "mortality": "1 + x^2 - R*x",
+        "initial": "0.1",
+        "integrals": {"intake": "x", "deaths": "1 + x^2"},
+        "environment": {
+            "R": {"rate": "4*D - R*intake", "initial": "p - 0.3"},
+            "D": {"rate": "deaths - 4*D", "initial": 0},
+        },
+    }
+    found = solved(model, {"p": 5})
+    agrees(found, R=2, mass=2, D=1, mean=1)
+    # With D = p - R - N, the Jacobian in N and R is [[0, 2], [-6, -6]].
+    assert (found.column("leading")[0], found.column("frequency")[0]) == pytest.approx((-3, math.sqrt(3)))
+    found = solved(model, {"p": 5}, follow=over(1, 6))
+    assert found.bifurcations()["p"].tolist() == pytest.approx([2], rel=1e-10) and not found.column("message")[0]
+    states = found.equilibria()
+    assert states["mass"].tolist() == pytest.approx(((states["p"] - 2).clip(0) / 1.5).tolist(), abs=1e-10)
+    assert states["stable"].all()
+
+
+def test_a_population_of_fixed_size():
+    """This is the replicator equation. Two equal atoms at ±a feel no selection if (1 + 4a²)² is the mass."""
+    model = {
+        "domain": [-2, 2],
+        "mortality": "cost - costs/N",
+        "initial": "0.4",
+        "define": {"cost": "rivals + x^2"},
+        "interactions": {"rivals": "1/(1 + (x - y)^2)"},
+        "integrals": {"N": "1", "costs": "cost"},
+    }
+    found = solved(model)
+    agrees(found, mass=1.6, mean=0, variance=(math.sqrt(1.6) - 1) / 4)
+    assert found.column("leading")[0] < -0.01
+
+
+def compartment(**keys):
+    return {"domain": [0, 1], "initial": {"positions": [0], "masses": [0.1]}} | keys
+
+
+def test_a_predator_with_two_stages_and_its_remains_written_as_species():
+    """The young mature at the rate 1, and adults die at the rate p, so the prey are held at N = p."""
+    species = {
+        "prey": {key: DEFENCE[key] for key in ("domain", "mortality", "initial", "integrals")},
+        "young": compartment(transfers=[{"rate": 1, "into": "adult", "at": 0}]),
+        "adult": compartment(
+            integrals={"P": "1"},
+            births=[{"rate": "N", "into": "young", "at": 0}],
+            transfers=[{"rate": "p", "into": "dead", "at": 0}],
+        ),
+        "dead": compartment(mortality=1),
+    }
+    agrees(solved({"species": species}, {"p": 0.49}), mass_prey=0.49, mass_adult=0.6, mass_dead=0.294, mean_prey=0.3)
+    found = solved({"species": species}, {"p": 1}, follow=over(0.4, 2))
+    assert found.bifurcations()["p"].tolist() == pytest.approx([1], rel=1e-10)
+    assert found.column("branches")[0] == 2 and not found.column("message")[0]
+
+
+def test_a_variable_that_leaves_zero_to_either_side():
+    environment = {"V": {"rate": "V*(N - V^2)", "initial": 0.5}}
+    states = solved(DEFENCE | {"mortality": "N - 4 + x^2", "environment": environment}).equilibria().sort_values("V")
+    assert states["V"].tolist() == pytest.approx([-2, 0, 2]) and states["stable"].tolist() == [1, 0, 1]
