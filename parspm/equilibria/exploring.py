@@ -18,8 +18,8 @@ from parspm.equilibria.search import MOST_GROUPS, MOST_STATES, Search, is_large
 from parspm.equilibria.system import System
 from parspm.numerics.continuation import ContinuationSettings
 from parspm.numerics.failure import Unsolved
+from parspm.numerics.golden_ratio import GOLDEN_SECTION
 from parspm.numerics.newton import Solution
-from parspm.numerics.special_points import GOLDEN_SECTION
 
 # At these shares of the range, states are searched for. The inner ones are not round, since special points often are.
 _INNER_SEEDS = (GOLDEN_SECTION, 0.0901699)

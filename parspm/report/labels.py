@@ -9,7 +9,6 @@ from typing import Any
 from parspm.analysis.results import Results
 from parspm.inputs.text import canonical
 from parspm.model.states import STATE
-from parspm.report.states import state_names
 
 _DEFAULT_TITLES = {STATE.own: "state $x$", "t": "time $t$"}
 #: Results that are measured in the unit of another.
@@ -39,7 +38,7 @@ class Labels:
             for section in ("labels", "units")
         )
         return cls(
-            titles, units, tuple(filter(None, layout.species)), tuple(state_names(layout)) if layout.states else ()
+            titles, units, tuple(filter(None, layout.species)), tuple(layout.state_names()) if layout.states else ()
         )
 
     def title(self, name: str) -> str:
@@ -81,9 +80,8 @@ class Labels:
         """Return the axis label of a density along that state."""
         return with_unit(self.title("density"), self.units.get("density", per(self.unit("mass"), self.unit(state))))
 
-    @property
-    def peak_mass(self) -> str:
-        return with_unit(f"{self.title('mass')} of the peak", self.unit("mass"))
+    def mass_of(self, owner: str) -> str:
+        return with_unit(f"{self.title('mass')} of the {owner}", self.unit("mass"))
 
     def setting(self, name: str, value: Any) -> str:
         """Write "name = value unit" as in a legend, where the time is plain `t`."""

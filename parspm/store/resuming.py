@@ -84,13 +84,6 @@ def matching_run(folder: RunFolder, tasks: Tasks) -> UnfinishedRun | None:
     return run if about.get("naming") == str(NAMING) and about["study_hash"] == tasks.digest else None
 
 
-def extend(folder: RunFolder, run: UnfinishedRun, tasks: Tasks) -> UnfinishedRun:
-    """Record that the run has more tasks."""
-    run = dataclasses.replace(run, catalogue=catalogue_of(tasks), keys=tasks.keys())
-    folder.write(run)
-    return run
-
-
 def _unfinished_work(folder: RunFolder, tasks: Tasks, overwrite: bool) -> _StoredWork | None:
     """Return the unfinished run to go on with, or else clear the folder."""
     try:
@@ -104,11 +97,9 @@ def _unfinished_work(folder: RunFolder, tasks: Tasks, overwrite: bool) -> _Store
         has_work = saved | (folder.index(run, verify=False).entries["status"] == DONE)
         earlier = _StoredWork(*with_current_keys(run.catalogue, run.keys, tasks.job.source), has_work, run)
         # The same command again resumes, even if it says to overwrite.
-        if (
-            (earlier.has_rows_of(tasks) and run.replaces)
-            if overwrite
-            else (earlier.has_rows_of(tasks) or has_work.any())
-        ):
+        if overwrite and run.replaces and earlier.has_rows_of(tasks):
+            return earlier
+        if not overwrite and (earlier.has_rows_of(tasks) or has_work.any()):
             return earlier
     folder.clear()
     return None
