@@ -89,6 +89,11 @@ class FileSource:
     def rows_with_messages(self) -> Column:
         return np.flatnonzero(self._read_in_blocks(lambda i, j: self._encoded_messages(i, j) != b"", bool))
 
+    def releases(self) -> set[str]:
+        """Return the releases that solved the tasks."""
+        distinct = self._read_in_blocks(lambda i, j: list(set(self._ledger("release", i, j))), object)
+        return set(distinct.tolist())
+
     def _ledger(self, name: str, first: int, last: int) -> list[Any]:
         if name == "release" and self.catalogue.version == 1:
             return [RELEASE_OF_VERSION_1] * (last - first)

@@ -51,6 +51,7 @@ def take_up(folder: RunFolder, tasks: Tasks, overwrite: bool, retry_failed: bool
         assert isinstance(earlier.origin, FileSource)
         is_current = earlier.has_rows_of(tasks) and has_labels_of(tasks.job, earlier.catalogue.parsed("job"))
         if is_current and not (retry_failed and earlier.origin.rows_with_messages.size):
+            _warn_of_other_releases(folder, earlier.origin.releases(), is_overwriting=False)
             return None
     if earlier is None:
         run = UnfinishedRun(catalogue_of(tasks), tasks.keys(), overwrite)
@@ -62,14 +63,24 @@ def take_up(folder: RunFolder, tasks: Tasks, overwrite: bool, retry_failed: bool
     )
     _refuse_loss(folder, earlier, run)
     _carry_over(folder, earlier, run)
-    others = {release for path in folder.journals() for release in releases_in(path, run.catalogue.codec)} - {VERSION}
-    if others:
+    releases = {release for path in folder.journals() for release in releases_in(path, run.catalogue.codec)}
+    _warn_of_other_releases(folder, releases, run.replaces)
+    return tasks, run
+
+
+def _warn_of_other_releases(folder: RunFolder, releases: set[str], is_overwriting: bool) -> None:
+    """Say that stored answers are kept although another release gave them, since a release may correct answers.
+
+    A stopped run that `is_overwriting` is resumed by --overwrite, so the flag starts afresh only once it has finished.
+    """
+    if others := sorted(releases - {VERSION}):
+        when = "let this run finish and then run" if is_overwriting else "run"
         warnings.warn(
-            f"{folder.output} holds tasks that parspm {' and '.join(sorted(others))} solved, and {VERSION} adds to "
-            "them. The ledger says which release solved each; --overwrite solves all again.",
+            f"{folder.output} holds tasks that parspm {' and '.join(others)} solved. They are kept, although parspm "
+            f"{VERSION} may give other answers. To solve all tasks again, {when} with --overwrite (in Python, "
+            "overwrite=True) or choose another output. The ledger says which release solved each task.",
             stacklevel=1,
         )
-    return tasks, run
 
 
 def matching_run(folder: RunFolder, tasks: Tasks) -> UnfinishedRun | None:

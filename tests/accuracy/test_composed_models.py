@@ -187,7 +187,7 @@ def test_the_simulator_contradicts_planted_faults(epidemic):
     [
         Spelling(variables={"A"}, lower_ends={"B": "-L/2"}),
         Spelling(as_births={0}, idle_state="A"),
-        Spelling(idle_species=IdleSpecies(2.5, has_age=True)),
+        Spelling(as_immigration={0}, idle_species=IdleSpecies(2.5, has_age=True)),
     ],
 )
 def test_each_rewrite_keeps_the_states(epidemic, spelling):
