@@ -84,6 +84,10 @@ class Survey:
     def estimates(self) -> list[StateEstimate]:
         return [one.estimate for one in self.states] + [one.estimate for one in self.bifurcations + self.strategies]
 
+    def meets(self, tolerance: float) -> bool:
+        """Say whether everything that was found is reported, and within the tolerance."""
+        return self.is_complete and all(one.relative_error <= tolerance for one in self.estimates)
+
     @property
     def unresolved_error(self) -> float:
         """The largest relative error that a finer discretisation could lessen."""

@@ -36,7 +36,11 @@ class Equilibria(Study):
             raise self.table.error(
                 "", "a simulation has one value of each parameter. Remove [solver], or sweep the parameter instead."
             )
-        for table in declared_tables(self.question):
+        #: The column `converged` is newer than the rest, and so gives way to the user's own names.
+        taken = {*self.equation.parameters, *result_names(self.equation)}
+        self._verdict = [] if "converged" in taken else ["converged"]
+        self._tables = declared_tables(self.question, self._verdict)
+        for table in self._tables:
             for name in table.columns:
                 if table.columns.count(name) > 1 or any(name in axis.columns for axis in context.axes):
                     raise InputError(
@@ -44,17 +48,17 @@ class Equilibria(Study):
                     )
 
     def declare(self, layout: Layout) -> Layout:
-        layout, species = layout.with_tables(*declared_tables(self.question)), len(layout.species)
+        layout, species = layout.with_tables(*self._tables), len(layout.species)
         if followed := self.question.followed:
             layout = layout.with_integers("branches", "special_points")
             if followed.evolves:
                 layout = layout.with_integers("singular_strategies")
-            return dataclasses.replace(layout, followed=followed.parameter)
+            return dataclasses.replace(layout.with_integers(*self._verdict), followed=followed.parameter)
         layout = layout.with_integers("equilibria", "stable_equilibria", "equilibrium")
         if self._simulates:
             return layout.with_integers("contradiction")
         layout = layout.with_reals(*with_errors(result_names(self.equation)), "leading", "frequency")
-        return layout.with_integers("peaks").with_tables(
+        return layout.with_integers("peaks", *self._verdict).with_tables(
             Table("final", particle_columns(self.equation.axis_names), species),
             Table("peaks", particle_columns(self.equation.axis_names), species, "stationary_peaks"),
             Table("species", species_columns(self.equation.axis_names)),
@@ -75,7 +79,8 @@ class Equilibria(Study):
             return self._beside_simulation(dataclasses.replace(attempt, saved=saved), inner, poll)
         found = survey(self.question, attempt.parameters, poll)
         rows = TableRows(self.question, found)
-        outcome = Outcome(DONE, " ".join(found.notes), self._counts(found), rows.tables())
+        outcome = Outcome(DONE, " ".join(found.notes), self._counts(found), rows.tables(self._tables))
+        outcome = outcome.adding(dict.fromkeys(self._verdict, int(found.meets(self.question.tolerance))))
         return outcome if self.question.followed else self._with_own_state(outcome, found, rows)
 
     def _counts(self, found: Survey) -> dict[str, Any]:
@@ -123,7 +128,9 @@ class Equilibria(Study):
         values = self._counts(found) | {"contradiction": int(bool(approach.contradiction))}
         if approach.state is not None:
             values["equilibrium"] = approach.state
-        outcome = dataclasses.replace(outcome, tables={**outcome.tables, **TableRows(self.question, found).tables()})
+        outcome = dataclasses.replace(
+            outcome, tables={**outcome.tables, **TableRows(self.question, found).tables(self._tables)}
+        )
         return outcome.adding(values, " ".join([*found.notes, approach.contradiction]))
 
 

@@ -21,8 +21,11 @@ def with_errors(names: Sequence[str]) -> list[str]:
     return [*names, *(f"{name}_error" for name in names)]
 
 
-def declared_tables(question: Question) -> list[Table]:
-    """List the tables. The columns `equilibrium` and `bifurcation` number a task's rows of those tables from 0."""
+def declared_tables(question: Question, verdict: Sequence[str]) -> list[Table]:
+    """List the tables. `verdict` has the column `converged`, unless the job has taken that name.
+
+    The columns `equilibrium` and `bifurcation` number a task's rows of those tables from 0.
+    """
     results, followed = with_errors(result_names(question.written)), [question.name] if question.name else []
     its_error, counts = [f"{name}_error" for name in followed], ("branch", "stable", "peaks", "unstable")
     state = [*followed, "branch", "stable", "leading", "frequency", "peaks", *results, "leading_error", "unstable"]
@@ -30,7 +33,7 @@ def declared_tables(question: Question) -> list[Table]:
     particle, numbers = ("equilibrium", "species", *particle_columns(axes)), ("branch", "equilibrium", "bifurcation")
     special = ["type", *followed, "frequency", *results, *its_error]
     return [
-        Table("equilibria", state, path="equilibrium_states", integers=counts),
+        Table("equilibria", [*state, *verdict], path="equilibrium_states", integers=(*counts, *verdict)),
         Table("bifurcations", special, labels={"type": list(SPECIAL_POINTS)}),
         Table("strategies", [*followed, "type", *results, *its_error], labels={"type": list(STRATEGIES)}),
         Table("invasibility", ("resident", "mutant", "fitness")),
@@ -77,6 +80,10 @@ class TableRows:
         name, place = self._question.name, estimate.parameter
         return {name: place.value, f"{name}_error": place.error} if name else {}
 
+    def _state(self, state: Equilibrium, peaks: Measure) -> dict[str, Any]:
+        verdict = {"converged": int(state.estimate.relative_error <= self._question.tolerance)}
+        return verdict | state_values(state, peaks) | self._place(state.estimate)
+
     def _event(self, event: Event) -> dict[str, Any]:
         values: dict[str, Any] = result_values(event.estimate) | self._place(event.estimate)
         return values | {"frequency": event.frequency} | ({"type": event.kind} if event.kind else {})
@@ -96,11 +103,11 @@ class TableRows:
             rows.append([*first, own[0].atomic, *(end for ends in others for end in ends)])
         return np.array(rows, float)
 
-    def tables(self) -> dict[str, Sequence[Floats]]:
-        survey, declared = self._survey, {table.name: table for table in declared_tables(self._question)}
+    def tables(self, declarations: Sequence[Table]) -> dict[str, Sequence[Floats]]:
+        survey, declared = self._survey, {table.name: table for table in declarations}
         states = zip(survey.states, self.peaks, strict=True)
         named: dict[str, Sequence[Mapping[str, Any]]] = {
-            "equilibria": [state_values(state, peaks) | self._place(state.estimate) for state, peaks in states],
+            "equilibria": [self._state(state, peaks) for state, peaks in states],
             "bifurcations": list(map(self._event, survey.bifurcations)),
             "strategies": list(map(self._event, survey.strategies)),
             "branch_points": self._branch_points(),
