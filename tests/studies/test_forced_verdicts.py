@@ -134,6 +134,24 @@ def test_a_linear_seasonal_model_has_its_growth_per_period(r, state, t_end):
     assert solution["growth_per_period"] == pytest.approx(math.exp(r), rel=1e-4)
 
 
+def test_a_seasonal_environment_does_not_hide_an_extinction():
+    environment = {"R": {"rate": "1 + sin(2*pi*t) - R", "initial": 1}}
+    initial = {"positions": [0.5], "masses": [1]}
+    model = parspm.Model(domain=[0, 1], mortality="20 - R", initial=initial, environment=environment)
+    assert end(model, 100, 0.05)["state"] == "extinct"
+
+
+def test_one_step_between_pulses_does_not_hide_their_cycle():
+    pulses = [{"times": {"start": 1, "every": 1}, "births": [{"count": "exp(1) - 1", "at": 0.5}]}]
+    model = parspm.Model(domain=[0, 1], mortality=1, initial={"positions": [0.5], "masses": [1]}, pulses=pulses)
+    assert end(model, 40, dt=1)["state"] == "periodic"
+
+
+def test_too_many_periods_to_sample_give_a_warning():
+    assert end(SEASONAL, 100, 0.5).message == ""
+    assert "too many to sample" in end(SEASONAL, 2**18 + 1, 0.5, r=0).message
+
+
 def test_the_seasons_do_not_hide_an_invader():
     assert end(SEASONAL, 60, 0.05, gain=0.02)["reason"] == "invading"
 
@@ -209,3 +227,16 @@ def test_a_smooth_transient_between_pulses_is_not_irregular():
     )
     early, late = (parspm.solve(model, dt=0.05, t_end=t_end, stationary={}) for t_end in (210, 840))
     assert (early["state"], early["reason"], late["state"]) == ("unsettled", "drifting", "exponential")
+
+
+def test_a_linear_model_grows_exponentially_under_a_wave_whose_period_is_not_read():
+    """The wave moves the individuals, but does not change their mass, which grows at 0.1."""
+    model = parspm.Model(
+        domain=[0, 1],
+        growth="sin(2*pi*t - x) - 8*(x - 0.5)",
+        mortality=-0.1,
+        initial={"density": "1", "support": [0.4, 0.6]},
+    )
+    found = end(model, 40, dt=0.01)
+    assert found["state"] == "exponential" and found["period"] == pytest.approx(1, rel=1e-3)
+    assert found["growth_per_period"] == pytest.approx(math.exp(0.1), rel=1e-3)
