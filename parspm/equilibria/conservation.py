@@ -132,7 +132,7 @@ class _RandomPopulations:
 
         growing = derivative_along(part.weight, STATE.bind(species.speeds))
         for rate in (growing, *(-loss * part.weight for loss in species.losses)):
-            yield self.summed(index, rate).sum(axis=0)
+            yield from self.summed(index, rate)  # they may cancel among the particles, as in the replicator equation
         for arrival in species.immigration:
             if arrival.spans:  # only whether it is zero can matter
                 yield np.abs(self._at(index, arrival.rate) * np.ones_like(self._masses[index])).mean(axis=0)
