@@ -144,6 +144,10 @@ class Balance(abc.ABC):
     def finer(self, point: Floats) -> tuple["Balance", Floats]:
         """Return a more accurate discretisation, and the same state in it."""
 
+    def intermediate(self, point: Floats) -> list[tuple["Balance", Floats]]:
+        """List discretisations between this and the finer one that check the error too, each with the same state."""
+        return []
+
     def rounding(self, pencil: Pencil) -> float:
         """Say how far from zero rounding may put an eigenvalue of a species' pencil."""
         return 1e-13 * pencil.fastest_rate

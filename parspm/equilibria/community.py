@@ -186,6 +186,9 @@ class Community(System):
         arriving = (group for k, group in enumerate(self.presence.groups) if test == TestFunction(INVASION, k))
         return self.balance.defect(point, self.present.union(*arriving))
 
+    def intermediate(self, point: Floats) -> list[tuple[System, Floats]]:
+        return [(self.discretised_by(balance), moved) for balance, moved in self.balance.intermediate(point)]
+
     def finer(self, point: Floats) -> tuple[System, Floats]:
         balance, moved = self.balance.finer(point)
         if not self._finer or self._finer.balance is not balance:

@@ -141,15 +141,21 @@ class ErrorEstimator:
         return found | {name: Value(scalars[name], sizes[name]) for name in written.environment if name != GROWTH_RATE}
 
     def _compared(
-        self, rough: Solution[System], fine: Solution[System], rounding: Mapping[str, float]
+        self, rough: Solution[System], fine: Solution[System], rounding: Mapping[str, float], *others: Solution[System]
     ) -> tuple[dict[str, Value], float]:
         """Return the results of `fine`, and their largest relative error.
 
-        The errors come from the difference with `rough`, plus each result's `rounding`.
+        The errors come from the largest difference with `rough` or the `others`, plus each result's `rounding`.
         """
-        before, results, margin, worst = self._measured(rough), {}, _margin(rough, fine), 0.0
+        before, results, margin, worst = (
+            [self._measured(one) for one in (rough, *others)],
+            {},
+            _margin(rough, fine),
+            0.0,
+        )
         for name, found in self._measured(fine).items():
-            error = margin * abs(found.value - before[name].value) + _SETTINGS.rounding * found.size
+            difference = max(abs(found.value - one[name].value) for one in before)
+            error = margin * difference + _SETTINGS.rounding * found.size
             if name in self._shapes:
                 if not error <= _SETTINGS.moment_error * found.size:
                     found, error = Value(math.nan, math.nan), math.nan
@@ -169,7 +175,9 @@ class ErrorEstimator:
         if not (share := solution.rounding_error()) < _SETTINGS.moment_error:
             raise Unsolved("the conditions hardly single out one state")
         rounding = {name: share * result.size for name, result in self._measured(solution).items()}
-        return StateEstimate(fine, Value(solution.parameter, 0.0), *self._compared(solution, fine, rounding), share)
+        others = [solution.newton.correct(*one) for one in solution.problem.intermediate(solution.point)]
+        results, error = self._compared(solution, fine, rounding, *others)
+        return StateEstimate(fine, Value(solution.parameter, 0.0), results, error, share)
 
     def special(self, special: SpecialPoint) -> StateEstimate:
         """Estimate a special point. One secant step finds where its test function vanishes on the finer system.

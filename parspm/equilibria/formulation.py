@@ -1,7 +1,7 @@
 """Turn a model, as it is written, into the equation that is solved at one task's parameters."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from parspm.discretisations.atoms.traits import TraitSpace
 from parspm.discretisations.balance import Balance, Population
 from parspm.discretisations.fluxes import with_flux_integrals
 from parspm.discretisations.galerkin.first_balance import first_balance
+from parspm.discretisations.galerkin.mesher import Mesher
 from parspm.discretisations.galerkin.rates import galerkin_model
 from parspm.discretisations.renewal.equations import Renewal
 from parspm.discretisations.renewal.life import compile_kernels
@@ -66,7 +67,7 @@ class Formulation:
         self.totals: list[Total] = []
         if not written.is_linear:
             self._fix_totals()
-        self.method = method_for(self.equation, self.name)
+        self.method = method_for(self.equation)
 
     def ranges(self, equation: Equation) -> dict[str, Any]:
         """Return an equation's parameters, with the followed one as the two ends of its range."""
@@ -122,14 +123,14 @@ class Formulation:
         else:
             galerkin_model(self.equation, self.name)
 
-    def discretisation(self, tolerance: float) -> Balance | TraitSpace:
+    def discretisation(self, tolerance: float, poll: Callable[[], None] = lambda: None) -> Balance | TraitSpace:
         """Set up the first discretisation, fitted to the ends and the middle of the range."""
         parameters = self.equation.parameters
         if self.method is Method.RENEWAL:
             return Renewal(renewal_model(self.equation, self.name), parameters, self._values, tolerance)
         if self.method is Method.ATOMS:
             return fitted_traits(atom_model(self.equation, self.name), parameters, self.presence, self._values)
-        return first_balance(galerkin_model(self.equation, self.name), parameters, self._values)
+        return first_balance(Mesher(galerkin_model(self.equation, self.name), parameters, self._values, poll))
 
     def as_written(self, population: Population) -> Population:
         """Return a solution with a measure for each written species. Raises Unsolved if it is not a true state."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.discretisations.balance import species_in
+from parspm.discretisations.renewal.equations import Renewal
 from parspm.equilibria.community import Community
 from parspm.equilibria.sampling import Group
 from parspm.equilibria.system import INVASION, System, TestFunction
@@ -104,10 +105,9 @@ def growing_states(empty: LinearCommunity, value: float) -> list[Solution[System
 
         return _root_of_falling(gain)
 
-    # A species that cannot breed has no birth rate for the death rate to hold in check.
-    groups = [
-        group for group in empty.presence.groups if not (species_in(group) and group in empty.presence.dependants)
-    ]
+    # In renewal equations, a species that cannot breed has no birth rate for the death rate to hold in check.
+    barren = empty.presence.dependants if isinstance(empty.balance, Renewal) else ()
+    groups = [group for group in empty.presence.groups if not (species_in(group) and group in barren)]
     if not (rates := {group: rate_of(group) for group in groups}):
         raise Unsolved("the population leaves no descendants")
     fastest = max(rates, key=rates.__getitem__)

@@ -1,18 +1,16 @@
 """Choose the discretisation that suits a model, or say why none does."""
 
 import enum
-import math
 
 from parspm.discretisations.fluxes import comparisons_in, level_of
-from parspm.discretisations.galerkin.ends import ends_of
 from parspm.discretisations.galerkin.reach import obstacles
 from parspm.discretisations.renewal.births import NoBirthStates, birth_states
 from parspm.errors import InputError
 from parspm.model.equation import Equation
-from parspm.model.expression import ZERO, Expr, walk
+from parspm.model.expression import ZERO, walk
 from parspm.model.states import STATE
 from parspm.model.structure import is_jump, is_smooth_in
-from parspm.model.terms import Species, expressions_in
+from parspm.model.terms import expressions_in
 
 _INSTEAD = "Simulate it instead, with [solver] and [stationary] in place of [equilibria]."
 
@@ -30,7 +28,7 @@ def refusal(key: str, reason: str) -> InputError:
     return InputError(f"{key}: [equilibria] cannot solve this model, since {reason}. {_INSTEAD}")
 
 
-def method_for(equation: Equation, followed: str | None) -> Method:
+def method_for(equation: Equation) -> Method:
     """Choose the cheapest method that fits. It has passed `check_rates`. Raises InputError if none does."""
     closed = [
         s
@@ -49,14 +47,14 @@ def method_for(equation: Equation, followed: str | None) -> Method:
         _check_renewal(equation)
     except NoBirthStates as obstacle:
         if equation.axes > 1:
-            for key, reason in obstacles(equation, followed):
+            for key, reason in obstacles(equation):
                 need = f"{obstacle.args[1]}, which needs a density over several states"
                 raise refusal(key, f"{need}, and {reason}") from None
             return Method.GALERKIN
     else:
         return Method.RENEWAL
     for index in range(len(equation.species)):
-        _check_profile(equation, index, followed)
+        _check_profile(equation, index)
     return Method.GALERKIN
 
 
@@ -80,11 +78,6 @@ def check_rates(equation: Equation) -> None:
                 raise refusal(threshold.key, "its test has ==, which does not say from which side; >= or <= would")
             if test.names.isdisjoint({*STATE.owns, *fields}) and not test.names <= set(equation.parameters):
                 raise refusal(threshold.key, "a comparison has no state in it, so many may cross at one moment")
-
-
-def _check_bounded(species: Species, reason: str) -> None:
-    if any(end.op == "constant" and math.isinf(end.value) for end in species.domain):
-        raise refusal(f"{species.key}.domain", f"it is unbounded, and {reason}; a bounded one may do")
 
 
 def _check_atoms(equation: Equation) -> None:
@@ -120,37 +113,22 @@ def _check_renewal(equation: Equation) -> None:
                 raise NoBirthStates(seen.key, "the hierarchy is not that of age among those from one birth state")
 
 
-def _check_levels(equation: Equation, species: Species) -> None:
-    """Refuse thresholds at which no mesh can end. The domain may be unbounded beyond one at which it does."""
+def _check_profile(equation: Equation, index: int) -> None:
+    """Refuse a species whose density in one state cannot be held on a mesh that only the parameters move."""
+    species, known = equation.species[index], {*equation.parameters, *STATE.both}
     for threshold in species.thresholds:
         if not level_of(threshold) or not threshold.test.names <= {STATE.own, *equation.parameters}:
-            raise refusal(threshold.key, "a density's mesh can end only at a fixed level, as in x >= 2")
-    if any(math.isinf(end.place) for end in ends_of(species, equation.parameters)):
-        _check_bounded(species, "its density has to be held on a mesh")
-
-
-def _check_profile(equation: Equation, index: int, followed: str | None) -> None:
-    """Refuse a species whose density in one state cannot be held on a fixed mesh."""
-    species, known = equation.species[index], {*equation.parameters, *STATE.both}
-    _check_levels(equation, species)
-    places: list[tuple[str, Expr | None]] = [(f"{species.key}.domain", end) for end in species.domain]
-    places += [(a.key, place) for a in species.immigration for place in a.support or (a.at,)]
-    points = [arrival.key for arrival in species.immigration if arrival.at]
-    sudden = [birth for _, birth in equation.events]
+            raise refusal(threshold.key, "a density's mesh can end only at a level that parameters set, as in x >= 2")
     for birth in (birth for _, birth in equation.channels if birth.into == index):
         if birth.kernel and not birth.is_continuous:
             raise refusal(birth.key, "`points` make the kernel a lattice; without them it can be solved")
         if not all(formula.names <= known for formula in expressions_in((birth.at, birth.kernel, birth.support))):
             raise refusal(birth.key, "offspring are spread in a way that depends on the population or the environment")
-        if birth.at and (not birth.spreads or any(birth is one for one in sudden)):
-            places.append((birth.key, birth.at))
-            points.append(birth.key)
-    if points and not (species.moves or species.diffuses):
-        raise refusal(points[0], "newcomers that do not move pile up at one state, in a model that needs a density")
+    places = [(a.key, place) for a in species.immigration for place in expressions_in(a.place)]
     fields = {name for name, seen in equation.observables.items() if seen.is_field}
     for node in walk(*equation.formulas_of(index), *(arrival.rate for arrival in species.immigration)):
         if is_jump(node) and not node.names.isdisjoint({STATE.own, *fields}):
             places.append((species.key, node))
     for key, place in places:
-        if place and (moving := sorted(place.names - (known - {followed}))):
-            raise refusal(key, f"an end, a birth state or a jump moves with {moving[0]}, and the density's mesh cannot")
+        if moving := sorted(place.names - known):
+            raise refusal(key, f"a birth state or a jump moves with {moving[0]}, and the density's mesh cannot")

@@ -1,10 +1,12 @@
 """Refine a density's mesh until the states that have been found on it are accurate."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
+from parspm.arrays import Floats
+from parspm.discretisations.balance import Part, species_in
 from parspm.discretisations.galerkin.meshed import Meshed
 from parspm.equilibria.community import Community
 from parspm.equilibria.estimates import ErrorEstimator
@@ -13,10 +15,14 @@ from parspm.numerics.failure import Unsolved
 from parspm.numerics.matrices import SparseMatrix
 from parspm.numerics.newton import NEWTON, Solution
 
-# So many states, spread along the diagram, stand for all. If the rounds run out, inaccurate states are reported.
-_SAMPLE_STATES, _MOST_ROUNDS = 6, 40
-# A round refines the pieces that are within this factor of the roughest.
-_ROUGHNESS_RANGE = 30
+# So many populated states, spread along the diagram, stand for all, and so many of those that lack a species.
+_SAMPLE_STATES, _SAMPLE_INVASIONS = 6, 3
+# If these rounds run out, inaccurate states are reported. More halvings would leave panels as narrow as rounding.
+_MOST_ROUNDS = 40
+# A cut-off moves outwards until its share in every sum is below this share of the tolerance.
+_TAIL_SHARE = 1e-2
+# An absent species need only be resolved well enough to be found, so its roughness counts by this share.
+_ABSENT_WEIGHT = 1e-2
 # Where the density is this smooth, the error must lie in a kernel's quadrature, which then gets twice the points.
 _SMOOTH = 1e-9
 # A roughness below this is rounding, and says nothing of where to refine.
@@ -45,16 +51,23 @@ def _solved_on(finer: Meshed, density: Meshed, states: Sequence[Solution[System]
     return found
 
 
+def _cuts(density: Meshed) -> list[float]:
+    return [place for grid in density.grids for mesh in grid.meshes for place in mesh.cuts]
+
+
+def _invaders(state: Solution[System]) -> list[bool]:
+    return [gain > 0 for gain in state.problem.tests(state.point).values()]
+
+
 def carried_over(finer: Meshed, density: Meshed, states: Sequence[Solution[System]]) -> list[Solution[System]] | None:
     """Solve the states of a search on a finer mesh. Returns None if they change so much that it must be repeated."""
-    found = _solved_on(finer, density, states)
-    if len(found) < len(states):
+    if _cuts(finer) != _cuts(density) or len(found := _solved_on(finer, density, states)) < len(states):
         return None
     for old, new in zip(states, found, strict=True):
         before, after = ([own.sum() for own in one.masses(s.point)] for one, s in ((density, old), (finer, new)))
         community = new.problem
         assert isinstance(community, Community)
-        is_close = np.allclose(before, after, rtol=_LITTLE_CHANGE, atol=0)
+        is_close = np.allclose(before, after, rtol=_LITTLE_CHANGE, atol=0) and _invaders(old) == _invaders(new)
         if not (is_close and community.is_admissible(new.point) and finer.is_viable(new.point, community.present)):
             return None
     return found
@@ -66,29 +79,80 @@ def _fits(density: Meshed, states: Sequence[Solution[System]]) -> bool:
     return density.size <= (sparse if all(isinstance(s.linear.jacobian, SparseMatrix) for s in states) else dense)
 
 
-def adapted(density: Meshed, states: Sequence[Solution[System]], tolerance: float, poll: Callable[[], None]) -> Meshed:
-    """Refine the roughest pieces until a sample of the states is accurate. Returns `density` itself if it is."""
-    estimator = ErrorEstimator(density.equation)
-    states = [state for state in states if any(state.point[members].any() for members in density.members)]
-    if states:
-        states = [states[k] for k in np.unique(np.linspace(0, len(states) - 1, _SAMPLE_STATES).round().astype(int))]
-    for _ in range(_MOST_ROUNDS):
-        poll()
-        if not states:
-            break
-        roughness = density.roughness([state.point for state in states])
-        seen = [own * ~density.is_unseen(index) for index, own in enumerate(roughness)]
-        worst = max(float(own.max()) for own in roughness)
-        if max(own.max() for own in seen) >= density.too_rough:
-            finer = density.refined([own >= density.too_rough for own in seen])
-        elif all(_is_resolved(estimator, state, tolerance) for state in states):
-            break
-        else:
-            least = worst / _ROUGHNESS_RANGE if worst > _ROUNDING else 0.0
-            finer = density.refined([own >= least for own in roughness], 2 if worst < _SMOOTH else 1)
+def _absent_species(state: Solution[System]) -> list[Part]:
+    assert isinstance(state.problem, Community)
+    return [group for group in state.problem.invaders if species_in(group)]
+
+
+def _spread_over(states: Sequence[Solution[System]], count: int) -> list[Solution[System]]:
+    return [states[round(k)] for k in np.linspace(0, len(states) - 1, count)] if states else []
+
+
+def _needs(
+    density: Meshed, points: Sequence[Floats], absent: Sequence[tuple[Floats, Part]]
+) -> tuple[Floats, list[Floats]]:
+    """Return the largest tails and the largest roughness, among states and parts that are absent at a point."""
+    tails, roughness = [density.tails(point) for point in points], [density.roughness(point) for point in points]
+    for point, part in absent:
+        with contextlib.suppress(Unsolved):  # a part that neither grows nor declines
+            profile = density.occupancy(point, part)
+            tails.append(density.tails(point, profile))
+            roughness.append([_ABSENT_WEIGHT * own for own in density.roughness(profile)])
+    if not tails:
+        return _needs(density, [np.zeros(density.size)], [])
+    return np.max(tails, axis=0), [np.max(own, axis=0) for own in zip(*roughness, strict=True)]
+
+
+def _resolving(density: Meshed, tails: Floats, roughness: Sequence[Floats], tolerance: float) -> Meshed:
+    """Move the cut-offs that matter, or else refine what is too rough. Returns `density` itself if there is neither."""
+    if (wider := density.widened(tails > _TAIL_SHARE * tolerance)) is not density:
+        return wider
+    seen = [own * ~density.is_unseen(index) for index, own in enumerate(roughness)]
+    if not (worst := max(own.max() for own in seen)) >= density.too_rough:
+        return density
+    return density.refined([own >= max(density.too_rough, worst / density.roughness_range) for own in seen])
+
+
+def _refined_roughest(density: Meshed, states: Sequence[Solution[System]]) -> Meshed:
+    _, roughness = _needs(density, [state.point for state in states], [])
+    worst = max(float(own.max()) for own in roughness)
+    least = worst / density.roughness_range if worst > _ROUNDING else 0.0
+    return density.refined([own >= least for own in roughness], 2 if worst < _SMOOTH else 1)
+
+
+def _is_populated(density: Meshed, state: Solution[System]) -> bool:
+    return any(own.any() for own in density.masses(state.point))
+
+
+def adapted(density: Meshed, states: Sequence[Solution[System]], tolerance: float) -> Meshed:
+    """Widen and refine a mesh until a sample of the states is accurate. Returns `density` itself if it is."""
+    estimator, rounds = ErrorEstimator(density.equation), 0
+    sample = _spread_over([state for state in states if _is_populated(density, state)], _SAMPLE_STATES)
+    states = list(dict.fromkeys(sample + _spread_over(list(filter(_absent_species, states)), _SAMPLE_INVASIONS)))
+    while states and rounds < _MOST_ROUNDS:
+        absent = [(state.point, part) for state in states for part in _absent_species(state)]
+        finer = _resolving(density, *_needs(density, [state.point for state in states], absent), tolerance)
+        if finer is density:
+            populated = [state for state in states if _is_populated(density, state)]
+            if all(_is_resolved(estimator, state, tolerance) for state in populated):
+                break
+            finer = _refined_roughest(density, populated)
         if not _fits(finer, states):
             break
+        rounds += _cuts(finer) == _cuts(density)
         density, states = finer, _solved_on(finer, density, states)
+    return density
+
+
+def fitted_to_guess(density: Meshed, tolerance: float) -> Meshed:
+    """Fit a mesh to where the descendants of the initial data would be. Returns `density` itself if it is fit."""
+    everyone = frozenset(range(len(density.members)))
+    for _ in range(_MOST_ROUNDS):
+        guess = density.first_guess(density.mesher.usual, 1.0)
+        finer = _resolving(density, *_needs(density, [], [(guess, everyone)]), tolerance)
+        if finer is density or finer.size > density.most_nodes[0]:
+            break
+        density = finer
     return density
 
 

@@ -17,7 +17,7 @@ from parspm.equilibria.estimates import ErrorEstimator, StateEstimate
 from parspm.equilibria.evolution import Evolution
 from parspm.equilibria.exploring import Explorer
 from parspm.equilibria.question import Question
-from parspm.equilibria.refinement import adapted, refined_everywhere
+from parspm.equilibria.refinement import adapted, fitted_to_guess, refined_everywhere
 from parspm.equilibria.stability import Stability
 from parspm.equilibria.system import SPECIAL_POINTS, STRATEGY, System
 from parspm.errors import InputError, TaskError
@@ -127,7 +127,7 @@ def _is_beside_junction(point: Solution[System] | Node[System]) -> bool:
 class _Surveyor:
     def __init__(self, question: Question, parameters: Mapping[str, float], poll: Callable[[], None]) -> None:
         self._question, self._poll, self._formulation = question, poll, question.formulation(parameters)
-        self._discretisation: Balance | TraitSpace = self._formulation.discretisation(question.tolerance)
+        self._discretisation: Balance | TraitSpace = self._formulation.discretisation(question.tolerance, poll)
         self._estimator, self._evolution = ErrorEstimator(self._formulation.equation, self._formulation), None
         if question.followed and question.followed.evolves:
             self._evolution = Evolution(self._formulation, question.tolerance)
@@ -135,13 +135,20 @@ class _Surveyor:
 
     def run(self) -> Survey:
         """Explore and report. A density's branches are followed again on each finer mesh, until they are accurate."""
-        diagram, branches = self._explore()
+        try:
+            diagram, branches = self._explore()
+        except Unsolved:  # the first mesh may be too rough to hold any state
+            first = self._discretisation
+            if not isinstance(first, Meshed) or (mesh := fitted_to_guess(first, self._question.tolerance)) is first:
+                raise
+            self._discretisation = mesh
+            diagram, branches = self._explore()
         for _ in range(_MOST_MESHES):
             if not isinstance(self._discretisation, Meshed):
                 break
             points = (point for branch in branches for point in branch if not isinstance(point, SpecialPoint))
             states = [point.solution if isinstance(point, Node) else point for point in points]
-            mesh = adapted(self._discretisation, states, self._question.tolerance, self._poll)
+            mesh = adapted(self._discretisation, states, self._question.tolerance)
             if mesh is self._discretisation:
                 found = self._report(diagram, branches)
                 is_resolved = found.is_complete and found.unresolved_error <= self._question.tolerance

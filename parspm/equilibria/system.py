@@ -104,6 +104,10 @@ class System(Problem):
         """Return the same state in a more accurate system, whose difference from this one gives the error."""
         return self, point
 
+    def intermediate(self, point: Floats) -> list[tuple["System", Floats]]:
+        """List the same state in any systems between this and the finer one, whose differences from that count too."""
+        return []
+
 
 def is_same(one: Solution[System], other: Solution[System]) -> bool:
     """Say whether two solutions are one state, with the same residents."""

@@ -1,5 +1,7 @@
 """The eigenvalues of linear dynamics in which some unknowns follow the others at once."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,11 +63,19 @@ class Pencil:
         others = np.asarray(self.matrix[count:, :])
         return np.append(vector, np.linalg.solve(-others[:, count:], others[:, :count] @ vector))
 
+    @functools.cached_property
     def _scales(self) -> Floats:
         scales = np.zeros(self.matrix.shape[0])
         scales[: self.count] = np.where(self.sizes > 0, self.sizes, self.sizes.max() or 1.0)
         scales[self.count :] = largest_terms(self.matrix, scales)[self.count :]
         return np.where(scales > 0, scales, 1.0)
+
+    def resolvent(self, shift: complex) -> Callable[[Any], Any]:
+        """Return the inverse of the shift less the dynamics, as a function. Raises Unsolved at an eigenvalue."""
+        count, scales = self.count, self._scales
+        factors = Factorisation(plus_diagonal(self.matrix, -shift * (np.arange(len(scales)) < count)), scales)
+        others = np.zeros(len(scales) - count)
+        return lambda source: factors.solve(np.concatenate((-source, others)))[:count]
 
     def nearest(self, guess: complex, tolerance: float = 1e-10) -> tuple[complex, Any]:
         """Return the eigenvalue nearest to a guess, with its eigenvector, by shift-and-invert Arnoldi iteration.
@@ -78,21 +88,14 @@ class Pencil:
             roots, vectors = np.linalg.eig(self.dense())
             best = np.abs(roots - guess).argmin()
             return complex(roots[best]), vectors[:, best]
-        count, scales = self.count, self._scales()
         shift = (guess if guess.imag else guess.real) + _OFFSET * (self.fastest_rate or 1.0)
-        factors = Factorisation(plus_diagonal(self.matrix, -shift * (np.arange(len(scales)) < count)), scales)
-        right, units = np.zeros(len(scales), type(shift)), scales[:count]
-
-        def inverse(vector: Any) -> Any:
-            right[:count] = units * vector
-            return factors.solve(right)[:count] / units
-
-        operator = LinearOperator((count, count), inverse, dtype=right.dtype)
-        start = inverse(np.random.default_rng(0).uniform(0.5, 1.5, count))
+        count, units, resolvent = self.count, self._scales[: self.count], self.resolvent(shift)
+        operator = LinearOperator((count, count), lambda vector: resolvent(units * vector) / units, dtype=type(shift))
+        start = operator @ np.random.default_rng(0).uniform(0.5, 1.5, count)
         for length, restarts in _BASES:
             try:
                 roots, vectors = eigs(operator, 1, v0=start, ncv=length, maxiter=restarts, tol=tolerance)
             except ArpackError:
                 continue
-            return complex(shift + 1 / roots[0]), units * vectors[:, 0]
+            return complex(shift - 1 / roots[0]), units * vectors[:, 0]
         raise Unsolved("an eigenvalue could not be followed to a finer mesh")

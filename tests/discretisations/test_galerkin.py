@@ -14,6 +14,7 @@ from parspm.discretisations.galerkin.births import birth_operator
 from parspm.discretisations.galerkin.ends import End, ends_of
 from parspm.discretisations.galerkin.first_balance import first_balance
 from parspm.discretisations.galerkin.mesh import Grid, Mesh
+from parspm.discretisations.galerkin.mesher import Mesher
 from parspm.discretisations.galerkin.movement import Movement, upwind_faces
 from parspm.discretisations.galerkin.rates import galerkin_model
 from parspm.discretisations.galerkin.refinement import PanelRefinement
@@ -115,7 +116,7 @@ def test_births_keep_the_number_and_the_moments_of_the_offspring():
     states = {"u": UNIT | {"growth": 1}, "v": UNIT | {"growth": 1}}
     birth = {"rate": 1, "at": {"u": "u/2"}, "kernel": "other_v", "support": {"v": [0, "v"]}}
     parents, home = Grid([UNEVEN, OTHER]), Grid([OTHER, UNEVEN])
-    matrix = birth_operator(equation_of(states=states, births=[birth]).births[0], {}, parents, home, 1)
+    (matrix,) = birth_operator(equation_of(states=states, births=[birth]).births[0], {}, parents, home, 1)
     (u, v), (new_u, new_v) = parents.nodes.T, home.nodes.T
     assert matrix.sum(axis=0) == pytest.approx(1, abs=1e-12)
     assert new_u**2 * new_v @ matrix == pytest.approx(u**2 / 4 * 2 * v / 3, abs=1e-12)
@@ -123,7 +124,7 @@ def test_births_keep_the_number_and_the_moments_of_the_offspring():
 
 def test_a_transfer_to_the_mirrored_state_is_a_sparse_permutation():
     birth, grid = equation_of(**UNIT, growth=1, transfers=[{"rate": 1, "at": "1 - x"}]).births[0], even(30, 8)
-    matrix = birth_operator(birth, {}, grid, grid, 1)
+    (matrix,) = birth_operator(birth, {}, grid, grid, 1)
     assert issparse(matrix) and matrix.toarray() == pytest.approx(np.eye(len(grid))[::-1], abs=1e-12)
 
 
@@ -142,7 +143,7 @@ def test_integrals_fields_and_immigration_are_exact_for_a_polynomial():
     """With the density 2x, N is 2/3, the shade is N (2/3) (1 - x³), and the rivals are p x/2."""
     arrivals = [{"density": "x^2", "support": [0.2, 0.65]}]
     equation, grid = equation_of(**UNIT, **FIELDS, mortality="shade + rivals", immigration=arrivals), Grid([UNEVEN])
-    balance, x = PanelRefinement(galerkin_model(equation, "p"), {}, [grid]), UNEVEN.nodes
+    balance, x = PanelRefinement(Mesher(galerkin_model(equation, "p"), {}, [0.5]), [grid]), UNEVEN.nodes
     residual = balance.conditions(np.concatenate([[3], 2 * x * grid.weights, [0.5]])).residual
     assert residual[0] == pytest.approx(2 / 3 - 3)
     exact = x**2 * ((x > 0.2) & (x < 0.65)) - 2 * x * (2 * (1 - x**3) + x / 4)
@@ -172,7 +173,7 @@ TWO_STATES = {
 
 @pytest.mark.parametrize("model", [ONE_STATE, TWO_STATES], ids=["one state", "two states"])
 def test_the_jacobian_is_the_derivative_of_the_residual(model):
-    balance = first_balance(galerkin_model(equation_of(**model), "p"), {}, [0.5])
+    balance = first_balance(Mesher(galerkin_model(equation_of(**model), "p"), {}, [0.5]))
     random, point = np.random.default_rng(0), balance.first_guess(0.5, 1.0)
     point[: len(balance.inputs.unknown)] = 0.7
     for changed in (slice(0, len(balance.inputs.unknown)), balance.members[0], slice(-1, None)):

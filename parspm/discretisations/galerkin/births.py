@@ -2,14 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array, kron
 
 from parspm.arrays import Floats
-from parspm.discretisations.galerkin.ends import require_short_of_thresholds
+from parspm.discretisations.galerkin.ends import beyond_threshold, is_beyond_thresholds
 from parspm.discretisations.galerkin.mesh import Grid, Mesh
 from parspm.model.expression import Expr, substitute
 from parspm.model.states import OWN, STATE, X, Y
@@ -107,37 +107,66 @@ class _Placement:
         return np.pad(shares, ((0, 0), (0, len(mesh.stops))))
 
     def from_states(self, x: Floats) -> Floats:
-        """Return a column for each parent's state, with the masses of one offspring. Those outside are lost."""
+        """Return a column for each parent's state, with the masses of one offspring.
+
+        Those outside are lost, unless they are beyond a cut-off.
+        """
         states, (low, high) = np.array([image(x) for image in self._images]), self._home.edges[[0, -1]]
         if np.isnan(states).any():
             raise Unsolved(f"{self._birth.key}: the offspring's state is not a number for some parents")
-        require_short_of_thresholds(self._home.ends, states, self._birth.key)
         if self._birth.at:
+            first, last = self._home.ends
+            states = np.clip(states, low if first.is_cut else -np.inf, high if last.is_cut else np.inf)
             return self._home.point_masses(states[0]).T * ((states[0] >= low) & (states[0] <= high))
         return self._kernel_masses(x, *np.clip(states, low, high)[:, :, None]).T
 
-    def from_nodes(self) -> Floats:
-        """Integrate over the parents, in pieces within which the share that each panel receives is smooth."""
+    def passes_thresholds(self, x: Floats) -> Floats:
+        """Return a row that is 1 for each parent's state whose offspring may arrive beyond a threshold."""
+        states = np.array([image(x) for image in self._images])
+        return is_beyond_thresholds(self._home.ends, states).any(axis=0, keepdims=True).astype(float)
+
+    def over_nodes(self, columns: Map) -> Floats:
+        """Integrate columns over the parents, in pieces within which the share that each panel receives is smooth."""
         parents, home = self._parents, self._home
         edges = np.concatenate([parents.edges, *(_preimages(image, parents, home.edges) for image in self._images)])
         pieces = Mesh(np.unique(edges), parents.stops, order=max(parents.order, home.order))
-        return self.from_states(pieces.nodes) @ csr_array(parents.projection(pieces))
+        return columns(pieces.nodes) @ csr_array(parents.projection(pieces))
+
+
+def shares_beyond_thresholds(birth: Birth, values: Mapping[str, float], parents: Mesh, home: Mesh) -> Floats:
+    """Return the share of the parents at each node whose offspring may arrive beyond a threshold of their mesh."""
+    placement = _Placement(birth, values, parents, home, 1)
+    return np.asarray(placement.over_nodes(placement.passes_thresholds)[0])
+
+
+def _product(factors: Sequence[Floats]) -> Operator:
+    if np.prod([np.count_nonzero(matrix) / matrix.size for matrix in factors]) > _DENSE:
+        return functools.reduce(lambda first, second: np.kron(first, second), factors)
+    return functools.reduce(lambda first, second: kron(first, second, "csr"), map(csr_array, factors))
 
 
 def birth_operator(
     birth: Birth, values: Mapping[str, float], parents: Grid, home: Grid, refinement: int, level: float | None = None
-) -> Operator:
-    """Return a column for each of the parents' nodes, or a single one for parents at the `level` of a threshold.
+) -> list[Operator]:
+    """Return the factors of a matrix with a column for each of the parents' nodes, or one for those at a `level`.
 
     Each state of the offspring follows from the same state of its parent, so this is a Kronecker product over the axes.
+    If a state is the same for all offspring, a second factor sums the parents along its axis, and the rank is low.
     A kernel's quadrature has `refinement` times the usual number of pieces.
     """
-    factors: list[Operator] = []
+    placing, summing = [], []
     for axis, (old, new) in enumerate(zip(parents.meshes, home.meshes, strict=True)):
-        placement = _Placement(_along(birth, axis), values, old, new, refinement)
-        matrix = placement.from_nodes() if level is None else placement.from_states(np.array([level]))
+        placement = _Placement(part := _along(birth, axis), values, old, new, refinement)
+        is_fixed = level is None and part.at is not None and not STATE.occurs_in(part.at)
+        if level is not None and placement.passes_thresholds(np.array([level])).any():
+            raise beyond_threshold(birth.key)
+        if is_fixed or level is not None:
+            matrix = placement.from_states(old.nodes[:1] if level is None else np.array([level]))
+        else:
+            matrix = placement.over_nodes(placement.from_states)
         matrix[np.abs(matrix) < _ROUNDING * np.abs(matrix).max(axis=1, keepdims=True)] = 0.0
-        factors.append(matrix)
-    if np.prod([np.count_nonzero(matrix) / matrix.size for matrix in factors]) > _DENSE:
-        return functools.reduce(lambda first, second: np.kron(first, second), factors)
-    return functools.reduce(lambda first, second: kron(first, second, "csr"), map(csr_array, factors))
+        placing.append(matrix)
+        summing.append(np.ones((1, len(old))) if is_fixed else np.eye(matrix.shape[1]))
+    if all(len(matrix) == matrix.shape[1] for matrix in summing):
+        return [_product(placing)]
+    return [_product(placing), _product(summing)]

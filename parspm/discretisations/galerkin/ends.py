@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parspm.arrays import Floats
+from parspm.arrays import Flags, Floats
 from parspm.discretisations.fluxes import level_of
 from parspm.model.derivatives import derivative
-from parspm.model.expression import evaluate
+from parspm.model.expression import Expr, evaluate
 from parspm.model.states import STATE
 from parspm.model.terms import Species, Threshold
 from parspm.numerics.failure import Unsolved
@@ -22,6 +22,8 @@ NARROWEST = 1e-12
 _ENVIRONMENTS, _DECADES = 48, 15
 # A speed is rounding if it is below this share of the largest one at so many evenly spaced states.
 _SPEED_ROUNDING, _STATES = 1e-12, 33
+# A diffusion is compared at these shares of the mesh's width from an end.
+_FADING = 0.0, 1e-9, 1e-4
 
 
 @dataclass(frozen=True)
@@ -29,12 +31,19 @@ class End:
     """One end of a mesh, which reaches as far as `place`, while the domain reaches as far as `limit`.
 
     Those who pass it go through the `threshold`, if there is one. Nobody passes an end that `is_closed`.
+    An end `is_degenerate` if diffusion fades there at least in proportion to the distance.
     """
 
     place: float
     limit: float
     threshold: Threshold | None = None
     is_closed: bool = False
+    is_degenerate: bool = False
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether the mesh cuts off an unbounded domain here."""
+        return math.isinf(self.limit) and math.isfinite(self.place) and not self.threshold
 
 
 def ends_of(species: Species, values: Mapping[str, float], axis: int = 0) -> tuple[End, End]:
@@ -52,21 +61,31 @@ def ends_of(species: Species, values: Mapping[str, float], axis: int = 0) -> tup
     return low, high
 
 
-def require_short_of_thresholds(ends: tuple[End, End], states: Floats, key: str) -> None:
-    """Raise Unsolved if newcomers at these states would cross a threshold at once, since the mesh ends there."""
+def is_beyond_thresholds(ends: tuple[End, End], states: Floats) -> Flags:
+    """Mark the states at which newcomers would cross a threshold at once. The mesh cannot hold them."""
     low, high = ends
     slack, states = NARROWEST * (high.place - low.place), np.clip(states, low.limit, high.limit)
-    if (states < low.place - slack).any() or (states > high.place + slack).any():
-        raise Unsolved(f"{key}: newcomers may arrive where the test of a threshold already holds")
+    return (states < low.place - slack) & bool(low.threshold) | (states > high.place + slack) & bool(high.threshold)
 
 
-def _sampled_speeds(species: Species, samples: Sequence[Mapping[str, float]], x: Floats) -> Floats:
-    """Return a row for each state, with its growth in environments of many magnitudes."""
-    random, unknown = np.random.default_rng(0), sorted(species.growth.names - {STATE.own, *samples[0]})
+def beyond_threshold(key: str) -> Unsolved:
+    return Unsolved(f"{key}: newcomers may arrive where the test of a threshold already holds")
+
+
+def _sampled(formula: Expr, samples: Sequence[Mapping[str, float]], x: Floats) -> Floats:
+    """Return a row for each state, with the formula's values in environments of many magnitudes."""
+    random, unknown = np.random.default_rng(0), sorted(formula.names - {STATE.own, *samples[0]})
     decades = np.linspace(1, _DECADES, _ENVIRONMENTS)
     environments = {name: 10 ** (random.uniform(-1, 1, _ENVIRONMENTS) * decades) for name in unknown}
-    found = (STATE.evaluate(species.growth, {**values, **environments}, x[:, None]) for values in samples)
-    return np.hstack([np.broadcast_to(speeds, (len(x), _ENVIRONMENTS)) for speeds in found])
+    found = (STATE.evaluate(formula, {**values, **environments}, x[:, None]) for values in samples)
+    return np.hstack([np.broadcast_to(one, (len(x), _ENVIRONMENTS)) for one in found])
+
+
+def fades_at(diffusion: Expr, samples: Sequence[Mapping[str, float]], end: float, inwards: float) -> bool:
+    """Say whether a diffusion falls to zero at an end, at least in proportion to the distance from it."""
+    at_end, near, farther = np.abs(_sampled(diffusion, samples, end + inwards * np.array(_FADING)))
+    is_slower = (at_end > _SPEED_ROUNDING * farther / _FADING[2]) | (near / _FADING[1] > 2 * farther / _FADING[2])
+    return bool((farther > 0).any() and not is_slower.any())
 
 
 def stops_at(edges: Floats, species: Species, samples: Sequence[Mapping[str, float]]) -> Floats:
@@ -76,11 +95,11 @@ def stops_at(edges: Floats, species: Species, samples: Sequence[Mapping[str, flo
     """
     low, high, found = edges[0], edges[-1], []
     gap = STATE_ROUNDING * max(abs(low), abs(high))
-    usual = np.abs(_sampled_speeds(species, samples, np.linspace(low, high, _STATES)))
+    usual = np.abs(_sampled(species.growth, samples, np.linspace(low, high, _STATES)))
     noise = _SPEED_ROUNDING * np.nan_to_num(usual, posinf=0.0).max(axis=0)
     for sign, reached in ((1, edges[1:]), (-1, edges[:-1])):
         states = np.clip(reached + sign * np.array([[-100], [-1], [1]]) * gap, low, high)
-        earlier, last, beyond = (sign * _sampled_speeds(species, samples, x) for x in states)
+        earlier, last, beyond = (sign * _sampled(species.growth, samples, x) for x in states)
         arrives = (last > noise) & (last > earlier / 2)  # growth that fades to zero brings nobody there
         rests = ((beyond == 0) | np.isnan(beyond)).all(axis=1) & (arrives & (beyond == 0)).any(axis=1)
         is_held = (arrives & (beyond <= 0)).any(axis=1) & ~rests & np.isin(reached, (low, high))

@@ -36,6 +36,20 @@ class Mesh:
     def first_stop(self) -> int:
         return len(self.widths) * self.order
 
+    @functools.cached_property
+    def cuts(self) -> Floats:
+        """The places at which an unbounded domain is cut off. A stop there stands for all who are beyond."""
+        return np.array([end.place for end in self.ends if end.is_cut])
+
+    @functools.cached_property
+    def beyond_cuts(self) -> Floats:
+        """A row for each end, whose product with the masses estimates how many are near a cut-off, or beyond it."""
+        rows = np.zeros((2, len(self)))
+        for row, end, outermost in zip(rows, self.ends, (0, self.first_stop - 1), strict=True):
+            if end.is_cut:
+                row[outermost], row[self.first_stop :] = 1 / self.rule.weights[0], self.stops == end.place
+        return rows
+
     @property
     def rule(self) -> Rule:
         return gauss_rule(self.order)
@@ -88,7 +102,7 @@ class Mesh:
         return rows
 
     def projection(self, other: "Mesh") -> Floats:
-        """Return the matrix to the masses on a mesh with the same stops, and the same edges or more.
+        """Return the matrix to the masses on a mesh with as many stops, and the same edges or more.
 
         It keeps the density, or its low moments if the other's order is lower.
         """
@@ -96,7 +110,8 @@ class Mesh:
             return other.point_masses(self.nodes).T
         panels, fractions = self.locate(other.nodes)
         densities = self.rule.values(fractions) / self.by_panel(self.weights)[panels]
-        rows = self._rows(panels, other.weights[:, None] * densities)
+        is_inside = (other.nodes >= self.edges[0]) & (other.nodes <= self.edges[-1])
+        rows = self._rows(panels, (is_inside * other.weights)[:, None] * densities)
         rows[other.first_stop :, self.first_stop :] = np.eye(len(self.stops))
         return rows
 
@@ -149,6 +164,12 @@ class Grid:
         mesh = self.meshes[axis]
         last = (mesh.by_panel(masses[self.lines[axis]]) / mesh.rule.weights) @ mesh.rule.coefficients[-2:].T
         return np.abs(last).sum(axis=(0, 2)) * np.sqrt(mesh.widths / mesh.widths.sum()) / (np.abs(masses).sum() or 1.0)
+
+    def cut_shares(self, amounts: Floats) -> Floats:
+        """Return the share of each row of amounts that is at a cut-off, by row, axis, and lower or upper."""
+        parts = zip(self.meshes, self.lines, strict=True)
+        found = np.stack([amounts[:, lines].sum(axis=1) @ mesh.beyond_cuts.T for mesh, lines in parts], axis=1)
+        return found / np.where(found > 0, amounts.sum(axis=1)[:, None, None], 1.0)
 
     def measure(self, positions: Floats, masses: Floats) -> Measure:
         """Return particles in the grid's domain. The positions have a column for each axis."""

@@ -1,27 +1,23 @@
-"""The balance of a density on grids: its equations, its eigenvalues and its population."""
+"""A density's balance, with its finer grids and its eigenvalues."""
 
 import abc
 import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from parspm.arrays import Flags, Floats
-from parspm.discretisations.balance import Balance, Part, Population, species_in
-from parspm.discretisations.fluxes import flux_symbols
+from parspm.discretisations.balance import Balance, Part
 from parspm.discretisations.galerkin.eigenvalues import decisive_roots, followed, is_settled, upper, with_error
-from parspm.discretisations.galerkin.mesh import Grid
-from parspm.discretisations.galerkin.rates import DIFFUSION, GROWTH, MORTALITY, GalerkinModel, Rate
-from parspm.discretisations.galerkin.terms import Rates, Terms
-from parspm.discretisations.inputs import initial_samples, initial_scalars
+from parspm.discretisations.galerkin.equations import GridEquations
+from parspm.discretisations.galerkin.mesh import Grid, Mesh
+from parspm.discretisations.galerkin.rates import MORTALITY
 from parspm.numerics.failure import Unsolved
 from parspm.numerics.pencils import Pencil
-from parspm.numerics.problem import Linearised
 from parspm.numerics.spectra import Spectrum, matrix_spectrum
 
 # All eigenvalues are listed on a grid of at most this size, since no signal is heard meanwhile.
@@ -31,31 +27,19 @@ _MOST_LISTED, _MOST_RELISTED = 900, 1500
 _SHIFT_ERROR = 1e-4
 # With its rates held, a true state neither grows nor declines. This many rounding errors allow for an inexact one.
 _HELD_GROWTH = 1e4
-# A death rate below this share of the largest is rounding.
-_RATE_ROUNDING = 1e-13
+# A death rate below this share of the largest is rounding, and so is a tail below this share.
+_ROUNDING = 1e-13
 
 
-class Meshed(Balance):
-    """A species' amounts are the masses at the nodes of its grid.
+class Meshed(GridEquations):
+    """A subclass says how grids are refined. A species' pieces are the panels of all its axes, one after another."""
 
-    A subclass says how grids are refined, and what the pieces are that it refines: panels, or whole axes.
-    """
-
-    undershoot = 0.2
     #: No grid is refined beyond this `size` if its Jacobian is dense, nor beyond the second if that is sparse.
     most_nodes: tuple[int, int]
     #: Above this roughness, a state's error is not worth estimating.
     too_rough: float
-
-    def __init__(
-        self, model: GalerkinModel, parameters: Mapping[str, float], grids: Sequence[Grid], kernel_refinement: int = 1
-    ) -> None:
-        self.model, self.equation, self.inputs, self.parameters = model, model.equation, model.inputs, parameters
-        self.grids, self.kernel_refinement = grids, kernel_refinement
-        self._terms = Terms(model, parameters, grids, kernel_refinement)
-        self.members = [np.arange(span.start, span.stop) for span in self._terms.spans]
-        self._last: tuple[bytes, Linearised] | None = None
-        self._spectra: dict[tuple[bytes, Part, int], Spectrum] = {}
+    #: A round of refinement takes the pieces that are within this factor of the roughest.
+    roughness_range: float
 
     @property
     @abc.abstractmethod
@@ -63,24 +47,56 @@ class Meshed(Balance):
         """The finer balance that gives a state its error."""
 
     @abc.abstractmethod
-    def roughness(self, points: Sequence[Floats]) -> list[Floats]:
-        """Estimate the error in each piece of each species, as the largest among some states."""
-
-    @abc.abstractmethod
-    def is_unseen(self, index: int) -> Flags:
-        """Mark the pieces of a species whose roughness need not matter."""
-
-    @abc.abstractmethod
     def refined(self, chosen: Sequence[Flags], parts: int = 1) -> "Meshed":
         """Refine the chosen pieces, and a kernel's quadrature by the factor `parts` unless it follows the degree."""
 
-    def with_orders(self, factors: ArrayLike, rounded: Callable[[float], int] = round) -> Self:
-        """Multiply the orders by factors, which have a row for each species and a column for each axis."""
-        rows, grids = np.broadcast_to(factors, (len(self.grids), self.equation.axes)), []
-        for grid, row in zip(self.grids, rows, strict=True):
-            parts = zip(grid.meshes, row, strict=True)
-            grids.append(Grid([dataclasses.replace(m, order=max(rounded(k * m.order), 2)) for m, k in parts]))
-        return type(self)(self.model, self.parameters, grids, self.kernel_refinement)
+    def roughness(self, point: Floats) -> list[Floats]:
+        """Estimate the error in each piece of each species."""
+        parts, axes = zip(self.grids, self.masses(point), strict=True), range(self.equation.axes)
+        return [np.concatenate([grid.roughness(masses, axis) for axis in axes]) for grid, masses in parts]
+
+    def is_unseen(self, index: int) -> Flags:
+        """Mark the pieces of a species whose roughness need not matter."""
+        return np.full(sum(len(mesh.widths) for mesh in self.grids[index].meshes), False)
+
+    def _with_meshes(self, change: Callable[[int, int, Mesh], Mesh], parts: int = 1) -> Self:
+        """Change each mesh, given its species and its axis, and refine a kernel's quadrature by the factor `parts`."""
+        rows = enumerate(grid.meshes for grid in self.grids)
+        grids = [Grid([change(index, axis, mesh) for axis, mesh in enumerate(meshes)]) for index, meshes in rows]
+        return type(self)(self.mesher, grids, parts * self.kernel_refinement)
+
+    def with_orders(self, factor: float, rounded: Callable[[float], int] = round) -> Self:
+        return self._with_meshes(
+            lambda _, __, mesh: dataclasses.replace(mesh, order=max(rounded(factor * mesh.order), 2))
+        )
+
+    def widened(self, chosen: Flags | None = None) -> Self:
+        """Move all cut-offs outwards, or those chosen as in `tails` that can move on. Returns self if none does."""
+
+        def changed(index: int, axis: int, mesh: Mesh) -> Mesh:
+            for side, end in enumerate(mesh.ends):
+                if end.is_cut and (
+                    chosen is None or (chosen[index, axis, side] and self.mesher.can_widen(index, axis, mesh))
+                ):
+                    mesh = self.mesher.widened(index, axis, mesh, side)
+            return mesh
+
+        wider = self._with_meshes(changed)
+        return wider if wider.size > self.size else self
+
+    def finer(self, point: Floats) -> tuple[Balance, Floats]:
+        return self.finer_balance, self.moved(point, self.finer_balance)
+
+    def occupancy(self, point: Floats, part: Part) -> Floats:
+        """Return where the descendants of a few evenly spread members of a part spend their time, as a point.
+
+        If they increase, later times are discounted at twice their rate. It shows what mesh an absent part needs.
+        """
+        rows, source, profile = self.rows(part), np.zeros(self.size), np.zeros(self.size)
+        source[np.concatenate(self.members)] = np.concatenate(self.mesher.even_densities(self.grids))
+        discount = 2 * max(self._all_roots(point, self._listing, part).leading.real, 0.0)
+        profile[rows] = self.pencil(point, part).resolvent(discount)(source[rows])
+        return profile
 
     @functools.cached_property
     def _listing(self) -> "Meshed":
@@ -89,77 +105,15 @@ class Meshed(Balance):
             return self
         return self.with_orders((_MOST_LISTED / self.size) ** (1 / self.equation.axes), math.floor)
 
-    def masses(self, point: Floats) -> list[Floats]:
-        return [point[span] for span in self._terms.spans]
-
-    def _rates_at(self, index: int, point: Floats, x: Floats) -> dict[str, Rate]:
-        return self.model.rates(index, self.inputs.values(point, self.parameters), x, self.grids, self.masses(point))
-
-    def _rates(self, point: Floats) -> Rates:
-        return [self._rates_at(index, point, grid.nodes) for index, grid in enumerate(self.grids)]
-
-    def conditions(self, point: Floats) -> Linearised:
-        if not self._last or self._last[0] != point.tobytes():
-            rates, variables = self._rates(point), len(self.equation.environment)
-            found, integrals = self._terms.assembled(rates, point), np.arange(variables, len(self.inputs.unknown))
-            found.rows[:variables] = self.model.environment_rates(self.inputs.values(point, self.parameters))
-            found.rows[integrals, 0] -= point[integrals]
-            found.rows[integrals, 1 + integrals] -= 1.0
-            sizes = self._sizes(rates, point)
-            self._last = point.tobytes(), Linearised(found.rows[:, 0], found.jacobian(), sizes)
-        return self._last[1]
-
-    def _sizes(self, rates: Rates, point: Floats) -> Floats:
-        """Return the magnitudes to judge the unknowns by. That of a flux is the usual one, however few reach an end."""
-        sizes = np.abs(point[:-1])
-        for index, (own, masses) in enumerate(zip(rates, self.masses(point), strict=True)):
-            sizes[self.members[index]] = np.linalg.norm(masses)
-            per_head = {name: np.abs(own[name].values) for name in self.inputs.unknown if name in own}
-            for name in flux_symbols(self.equation, index):
-                for axis, width in enumerate(mesh.widths.sum() for mesh in self.grids[index].meshes):
-                    per_head[name] += np.abs(own[GROWTH[axis]].values) / width + own[DIFFUSION[axis]].values / width**2
-            for name, weights in per_head.items():
-                row = self.inputs.unknown.index(name)
-                sizes[row] = max(sizes[row], weights @ np.abs(masses))
-        return sizes
-
-    def moved(self, point: Floats, other: "Meshed") -> Floats:
-        """Return the same state on the other's grids."""
-        if other is self:
-            return point
-        parts = zip(self.grids, self.masses(point), other.grids, strict=True)
-        masses = [grid.projected(own, new) for grid, own, new in parts]
-        return np.concatenate([point[: len(self.inputs.unknown)], *masses, point[-1:]])
-
-    def finer(self, point: Floats) -> tuple[Balance, Floats]:
-        return self.finer_balance, self.moved(point, self.finer_balance)
-
-    def first_guess(self, value: float, factor: float) -> Floats:
-        known = self.inputs.at(value, self.parameters)
-        scalars, samples = initial_scalars(self.equation, known, factor), initial_samples(self.equation, known)
-        parts = zip(self.grids, samples, strict=True)
-        masses = [factor * initial.sum() * grid.weights / grid.weights.sum() for grid, (_, initial) in parts]
-        return np.concatenate([[scalars[name] for name in self.inputs.unknown], *masses, [value]])
-
-    def population(self, point: Floats) -> Population:
-        """Masses may be slightly negative, and are left so, since their sums are the more accurate for it."""
-        # Only a solution is checked, since a guess may have individuals where the true state has none.
-        if any(self.equation.is_transfer(birth) and birth.spreads for _, birth in self.equation.channels):
-            self._terms.require_nobody_lost(self._rates(point), point)
-        measures = [grid.measure(grid.nodes, own) for grid, own in zip(self.grids, self.masses(point), strict=True)]
-        return Population(measures, self.inputs.named(point, self.parameters))
-
-    def _held(self, point: Floats, part: Part) -> Pencil:
-        """Linearise the equations of a part's species with their rates held."""
-        own = self.rows(species_in(part))
-        rates = [{key: rate._replace(by_fields=()) for key, rate in one.items()} for one in self._rates(point)]
-        return Pencil(self._terms.assembled(rates, point).jacobian()[own[:, None], own], len(own), np.zeros(len(own)))
+    @functools.cached_property
+    def _spectra(self) -> dict[tuple[bytes, Part, int], Spectrum]:
+        return {}
 
     def is_viable(self, point: Floats, part: Part) -> bool:
         """With its rates held, a true state is the profile that grows fastest. Others have negative parts."""
-        held = matrix_spectrum(self._listing._held(self.moved(point, self._listing), part).dense())
+        held = matrix_spectrum(self._listing.held_pencil(self.moved(point, self._listing), part).dense())
         if held.roots and self._listing is not self:
-            held = followed(held, [held.leading], self._held(point, part))[0]
+            held = followed(held, [held.leading], self.held_pencil(point, part))[0]
         return not held.leading.real > _HELD_GROWTH * held.error
 
     def _all_roots(self, point: Floats, other: "Meshed", part: Part, zeros: int = 0) -> Spectrum:
@@ -171,7 +125,12 @@ class Meshed(Balance):
         return other._spectra[key]
 
     def leading_mode(self, point: Floats, part: Part, pencil: Pencil) -> tuple[complex, Floats]:
-        return pencil.nearest(self._all_roots(point, self._listing, part).leading)
+        root, vector = pencil.nearest(self._all_roots(point, self._listing, part).leading)
+        if any(species.thresholds for species in self.equation.species):
+            mode = np.append(np.zeros(self.size - 1), point[-1])
+            mode[self.rows(part)] = np.abs(vector)
+            self._terms_at(point).require_short_of_thresholds(self._rates(point), mode)
+        return root, vector
 
     def _checked(self, point: Floats, part: Part, zeros: int, choose: Callable[[Spectrum], list[complex]]) -> Spectrum:
         """Follow the chosen roots to the finer grids. If they do not settle, all are listed there too."""
@@ -210,20 +169,21 @@ class Meshed(Balance):
     def _fittest_edge(self, point: Floats, part: Part) -> tuple[float, float]:
         """Return the highest growth rate of an atom at an edge, where no node could hold it, and that edge.
 
-        Only a species that neither grows nor diffuses can have such an atom, and it has a single state.
+        Only a species that neither grows nor diffuses can have such an atom.
         """
         found = [(-math.inf, math.nan)]
         for index, species in enumerate(self.equation.species):
-            if index in part and not (species.moves or species.diffuses):
-                edges = self.grids[index].meshes[0].edges
+            if index in part and self.equation.axes == 1 and not (species.moves or species.diffuses):
+                edges = self.grids_at(point)[index].meshes[0].edges
                 gains = -self._rates_at(index, point, edges[:, None])[MORTALITY].values
                 gains, edges = gains[np.isfinite(gains)], edges[np.isfinite(gains)]
-                gains[np.abs(gains) < _RATE_ROUNDING * np.abs(gains).max(initial=0.0)] = 0.0
+                gains[np.abs(gains) < _ROUNDING * np.abs(gains).max(initial=0.0)] = 0.0
                 found += zip(gains.tolist(), edges.tolist(), strict=True)
         return max(found)
 
     def defect(self, point: Floats, part: Part) -> float:
-        return max(self._fittest_edge(point, part)[0], 0.0)
+        tail = float(self.tails(point).max())
+        return max(self._fittest_edge(point, part)[0], tail if tail > _ROUNDING else 0.0)
 
     def obstacle(self, point: Floats, part: Part) -> str:
         gain, x = self._fittest_edge(point, part)

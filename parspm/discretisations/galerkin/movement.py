@@ -81,26 +81,40 @@ class Movement:
         return (stopping + self._between_faces(~at_stop.any(axis=2), across=True) @ basis - basis).T.tocsr()
 
     def _leaving(self, outflow: csr_array) -> Floats:
-        """Sum the rows of the outer faces over the lines, at each end that is not closed."""
+        """Sum the rows of the outer faces over the lines, at each end that is neither closed nor a cut-off."""
         sums = np.zeros((2, self._faces.size))
-        sums[[0, 1], self._faces[:, [0, -1], [0, 1]]] = [not end.is_closed for end in self._mesh.ends]
+        sums[[0, 1], self._faces[:, [0, -1], [0, 1]]] = [not (end.is_closed or end.is_cut) for end in self._mesh.ends]
         return sums @ outflow
+
+    def _returning(self) -> csr_array:
+        """Where growth points inwards at a cut-off, its stop empties like a finite volume of the last panel's width."""
+        mesh, found = self._mesh, csr_array((self._size, self._size))
+        for side, end in zip((0, -1), mesh.ends, strict=True):
+            for stop in np.flatnonzero(mesh.stops == end.place) if end.is_cut else ():
+                stops, per_speed = self._stops[:, 0, :, stop], _OUTWARDS[side] / mesh.widths[side]
+                entries = per_speed * ~self._upwind[:, side, side, None] * np.append(1.0, -mesh.rule.ends[side])
+                found += sparse_matrix(entries, np.hstack([stops, self._nodes[:, side]]), stops, found.shape)
+        return found
 
     def transport(self) -> Flow:
         """Return the operator that acts on speed times mass."""
         outflow = self._at_faces((self._upwind * _OUTWARDS)[..., None] * self._traces)
-        return [self._volume + self._surface @ outflow], self._leaving(outflow)
+        return [self._volume + self._surface @ outflow + self._returning()], self._leaving(outflow)
 
     def diffusion(self) -> Flow:
         """Return the operator that acts on D times mass. A threshold absorbs, and any other end reflects.
 
+        At a degenerate end u is 0 too. Without that, a density that is infinite there would converge very slowly.
         The flux and its divergence stay two factors, so that the large rounding errors of the first lose no mass.
         """
         mesh, passes = self._mesh, self._upwind.copy()
         passes[:, [0, -1], [0, 1]] = [bool(end.threshold) for end in mesh.ends]
+        vanishes = np.zeros_like(passes)
+        vanishes[:, [0, -1], [0, 1]] = [end.is_degenerate for end in mesh.ends]
         trace, passing = self._at_faces(self._traces), self._between_faces(passes)
         jump = passing @ (trace - self._between_faces(1.0, across=True) @ trace)
-        flux = self._volume - self._at_faces(_OUTWARDS[:, None] * mesh.rule.ends).T @ (trace - jump)
+        at_edges = self._between_faces(~vanishes) @ trace - jump
+        flux = self._volume - self._at_faces(_OUTWARDS[:, None] * mesh.rule.ends).T @ at_edges
         # Without a penalty on jumps of u, a panel that growth leaves on both sides has a mode that never decays.
         narrower = np.minimum(np.append(mesh.widths, np.inf), np.append(np.inf, mesh.widths))
         penalty = self._between_faces(mesh.order / np.column_stack([narrower[:-1], narrower[1:]]))

@@ -4,26 +4,22 @@ from collections.abc import Iterator
 
 from parspm.model.equation import Equation
 from parspm.model.expression import ZERO, Expr, walk
-from parspm.model.states import MOST_SPREAD_STATES, STATE, is_unbounded
+from parspm.model.states import MOST_SPREAD_STATES, STATE
 from parspm.model.structure import is_jump
 from parspm.model.terms import Birth, expressions_in
 
 
-def obstacles(equation: Equation, followed: str | None) -> Iterator[tuple[str, str]]:
+def obstacles(equation: Equation) -> Iterator[tuple[str, str]]:
     """Yield each obstacle as a key of the job and a reason."""
-    fixed = set(equation.parameters) - {followed}
+    fixed = set(equation.parameters)
     for index, species in enumerate(equation.species):
         if equation.axes > MOST_SPREAD_STATES or len(species.space.axes) < equation.axes:
             yield species.key, f"all species must then have the same states, and at most {MOST_SPREAD_STATES}"
         for state in species.states:
-            if is_unbounded(state.domain):
-                yield f"{state.path}.domain", "its domain is unbounded; a bounded one may do"
             if state.growth is ZERO and state.diffusion is ZERO:
                 yield state.path, "this state neither grows nor diffuses"
             if any(is_jump(node) and STATE.occurs_in(node) for node in walk(state.growth)):
                 yield f"{state.path}.growth", "its growth jumps, so that individuals may pile up"
-            if not all(end.names <= fixed for end in state.domain):
-                yield f"{state.path}.domain", f"an end moves with {followed}"
         for threshold in species.thresholds:
             yield threshold.key, "such a density cannot have a threshold"
         for arrival in species.immigration:
@@ -45,7 +41,7 @@ def _of_birth(equation: Equation, birth: Birth, fixed: set[str]) -> Iterator[str
     for axis, (part, state) in enumerate(zip(birth.place, equation.species[birth.into].states, strict=True)):
         formulas = [part] if isinstance(part, Expr) else expressions_in((part, birth.kernel))
         if not all(formula.names <= {*fixed, STATE.owns[axis], STATE.partners[axis]} for formula in formulas):
-            yield f"the offspring's {state.name} must follow from nothing but its parent's and fixed parameters"
+            yield f"the offspring's {state.name} must follow from nothing but its parent's and the parameters"
         if isinstance(part, Expr) and not STATE.occurs_in(part):
             points += 1
             if points > 1 or all(part.digest != end.digest for end in state.domain):

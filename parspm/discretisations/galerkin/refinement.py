@@ -1,5 +1,6 @@
 """The two ways to refine a grid, each with the cells in which its density is reported."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -7,8 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from parspm.arrays import Flags, Floats
+from parspm.discretisations.balance import Balance
 from parspm.discretisations.cells import as_cells
-from parspm.discretisations.galerkin.mesh import Grid
+from parspm.discretisations.galerkin.mesh import Grid, Mesh
 from parspm.discretisations.galerkin.meshed import Meshed
 from parspm.measures import Measure
 
@@ -22,27 +24,23 @@ class PanelRefinement(Meshed):
     """Halves panels (h-refinement), for a density over one state. That resolves kinks and singularities."""
 
     most_nodes = 720, 3000  # the finer balance has twice as many
-    too_rough = 1e-5
+    too_rough, roughness_range = 1e-5, 30
 
     @functools.cached_property
     def finer_balance(self) -> Meshed:
-        return self.refined([np.ones(len(grid.meshes[0].widths), bool) for grid in self.grids], 2)
+        return self._with_meshes(lambda _, __, mesh: mesh.halved(), 2).widened()
 
     def refined(self, chosen: Sequence[Flags], parts: int = 1) -> Meshed:
-        grids = [Grid([grid.meshes[0].halved(own)]) for grid, own in zip(self.grids, chosen, strict=True)]
-        return PanelRefinement(self.model, self.parameters, grids, parts * self.kernel_refinement)
-
-    def roughness(self, points: Sequence[Floats]) -> list[Floats]:
-        parts = zip(self.grids, self.members, strict=True)
-        return [np.max([grid.roughness(point[own], 0) for point in points], axis=0) for grid, own in parts]
+        return self._with_meshes(lambda index, _, mesh: mesh.halved(chosen[index]), parts)
 
     def is_unseen(self, index: int) -> Flags:
-        """Mark the panels that are narrower than a reported cell, if growth may lead everyone towards one state.
+        """Mark the panels that are narrower than a reported cell, if the density may be infinite at some state.
 
-        The density may be infinite there. It is then rough on any mesh, although its integrals converge.
+        That is so without diffusion, or where it fades. It is then rough on any mesh, although its integrals converge.
         """
-        widths, species = self.grids[index].meshes[0].widths, self.equation.species[index]
-        return (widths < widths.sum() / _CELLS_ON_A_LINE) & (species.moves and not species.diffuses)
+        (mesh,), species = self.grids[index].meshes, self.equation.species[index]
+        may_heap = any(end.is_degenerate for end in mesh.ends) if species.diffuses else species.moves
+        return (mesh.widths < self.mesher.first_width(index, 0) / _CELLS_ON_A_LINE) & may_heap
 
     def lumped(self, point: Floats, index: int) -> Floats:
         """Sum over panels, since growth may heap everyone at one state, and that polynomial has negative parts."""
@@ -54,41 +52,52 @@ class PanelRefinement(Meshed):
     def measures(self, point: Floats) -> Sequence[Measure]:
         """Return cells that are narrow where the mass is, and an atom at each stop."""
         found = []
-        for grid, masses in zip(self.grids, self.masses(point), strict=True):
+        for grid, masses in zip(self.grids_at(point), self.masses(point), strict=True):
             (mesh,) = grid.meshes
-            spread, stopped = mesh.by_panel(masses), masses[mesh.first_stop :]
+            spread, stopped = mesh.by_panel(masses), masses[mesh.first_stop :] * ~np.isin(mesh.stops, mesh.cuts)
             x, m, _ = as_cells(mesh.rule, mesh.by_panel(mesh.nodes)[:, :, None], spread, _CELLS_ON_A_LINE)
-            m = np.append(m * (spread.sum() / m.sum() if len(m) else 1), stopped[stopped > 0])
+            m = np.append(m * ((masses.sum() - stopped.sum()) / m.sum() if len(m) else 1), stopped[stopped > 0])
             domain, atoms = (mesh.ends[0].limit, mesh.ends[1].limit), np.arange(len(m)) >= len(x)
             found.append(Measure(np.append(x, mesh.stops[stopped > 0]), m, domain, atoms=atoms).sorted())
         return found
 
 
 class DegreeRefinement(Meshed):
-    """Raises the degree along an axis (p-refinement), for a density over several states, where nodes are scarce."""
+    """Halves panels or raises the degree (hp-refinement), for a density over several states, where nodes are scarce."""
 
-    most_nodes = 1700, 4000
-    too_rough = math.inf  # integrals converge long before the density is smooth
+    most_nodes = 1700, 4500
+    too_rough, roughness_range = 1e-2, 8  # integrals converge long before the density is smooth
     # Factors on the order. With two states the finer balance has twice the nodes. A refinement is small, so that it
     # stops close to the limit.
     _FINER, _REFINED = 1.4, 1.125
 
     @functools.cached_property
     def finer_balance(self) -> Meshed:
-        return self.with_orders(self._FINER)
+        return self.with_orders(self._FINER).widened()
+
+    @functools.cached_property
+    def _intermediate(self) -> Meshed:
+        return self.with_orders(self._REFINED, math.ceil)
+
+    def intermediate(self, point: Floats) -> list[tuple[Balance, Floats]]:
+        """On grids this rough, the error changes its sign irregularly with the order, so two may agree by chance."""
+        return [(self._intermediate, self.moved(point, self._intermediate))]
 
     def refined(self, chosen: Sequence[Flags], parts: int = 1) -> Meshed:
-        return self.with_orders(np.where(chosen, self._REFINED, 1), math.ceil)
+        """Halve the chosen panels of an axis if they are at most half of them. Otherwise raise its order."""
 
-    def roughness(self, points: Sequence[Floats]) -> list[Floats]:
-        parts, axes = zip(self.grids, self.members, strict=True), range(self.equation.axes)
-        return [np.array([max(grid.roughness(p[own], k).max() for p in points) for k in axes]) for grid, own in parts]
+        def changed(index: int, axis: int, mesh: Mesh) -> Mesh:
+            start = sum(len(other.widths) for other in self.grids[index].meshes[:axis])
+            if (own := chosen[index][start : start + len(mesh.widths)]).mean() <= 1 / 2:
+                return mesh.halved(own)
+            return dataclasses.replace(mesh, order=math.ceil(self._REFINED * mesh.order))
 
-    def is_unseen(self, index: int) -> Flags:
-        return np.zeros(self.equation.axes, bool)
+        return self._with_meshes(changed)
 
     def measures(self, point: Floats) -> Sequence[Measure]:
-        return [_equal_cells(grid, masses) for grid, masses in zip(self.grids, self.masses(point), strict=True)]
+        return [
+            _equal_cells(grid, masses) for grid, masses in zip(self.grids_at(point), self.masses(point), strict=True)
+        ]
 
 
 def _equal_cells(grid: Grid, masses: Floats) -> Measure:

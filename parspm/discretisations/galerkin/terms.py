@@ -1,6 +1,7 @@
 """Each term of a model as a matrix applied to a rate times the masses, and the sum of the terms with its Jacobian."""
 
 import functools
+import math
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,14 +12,15 @@ from scipy.sparse import coo_array, csr_array
 
 from parspm.arrays import Flags, Floats, Integers
 from parspm.discretisations.fluxes import NOWHERE, at_level, flux_symbol
-from parspm.discretisations.galerkin.births import Operator, birth_operator
+from parspm.discretisations.galerkin.births import Operator, birth_operator, shares_beyond_thresholds
+from parspm.discretisations.galerkin.ends import beyond_threshold
 from parspm.discretisations.galerkin.mesh import Grid
 from parspm.discretisations.galerkin.movement import Movement, sparse_matrix, upwind_faces
 from parspm.discretisations.galerkin.rates import DIFFUSION, GROWTH, MORTALITY, GalerkinModel, Rate
 from parspm.model.expression import ZERO, Expr, evaluate
 from parspm.model.terms import Birth, expressions_in
 from parspm.numerics.failure import Unsolved
-from parspm.numerics.matrices import Matrix, SparseMatrix
+from parspm.numerics.matrices import Matrix, SparseMatrix, plus_product
 
 #: Each species' rates, by their keys.
 Rates = Sequence[Mapping[str, Rate]]
@@ -36,6 +38,7 @@ class Term:
 
     The flow is a `rate` at the nodes of `species`, times the masses there if it `is_per_head`. If the first factor
     spreads the offspring of a `birth`, it may change with the followed parameter, at the slope `by_parameter`.
+    If the term `has_low_rank`, it has two factors, whose product would be needlessly large.
     """
 
     row: int
@@ -45,6 +48,7 @@ class Term:
     is_per_head: bool = True
     birth: Birth | None = None
     by_parameter: Operator | None = None
+    has_low_rank: bool = False
 
     @functools.cached_property
     def matrix(self) -> coo_array | Floats:
@@ -59,26 +63,36 @@ class Assembly(NamedTuple):
 
     The derivatives by the masses are the sum of the `parts`, each of which has its rows, columns and entries. A sparse
     part lists its coordinates, and a dense block, as of an integral, a wide kernel or a field, has two slices.
+    To those add the `products` of two matrices, which have all the Jacobian's rows and all its columns.
+    The LU factors will have at least `least_fill` entries.
     """
 
     rows: Floats
     parts: list[tuple[Integers | slice, Integers | slice, Floats]]
+    products: list[tuple[csr_array, csr_array]]
+    least_fill: int
 
     def jacobian(self) -> Matrix:
         """Return a dense matrix, or a sparse one if that is quicker to solve with."""
         count, scalars = len(self.rows), self.rows.shape[1] - 2
-        if count < _LEAST_SPARSE or sum(entries.size for *_, entries in self.parts) > _MOST_FILL * count**2:
+        fill = max(sum(entries.size for *_, entries in self.parts), self.least_fill)
+        if count < _LEAST_SPARSE or fill > _MOST_FILL * count**2:
             jacobian = np.zeros((count, count + 1))
             jacobian[:, :scalars], jacobian[:, -1] = self.rows[:, 1:-1], self.rows[:, -1]
             for rows, columns, entries in self.parts:
                 jacobian[rows, columns] += entries
+            for left, right in self.products:
+                jacobian += left.toarray() @ right
             return jacobian
         indices, listed = np.arange(count), [(np.arange(count)[:, None], np.r_[:scalars, count], self.rows[:, 1:])]
         for rows, columns, entries in self.parts:
             listed.append((indices[rows, None] if entries.ndim == 2 else indices[rows], indices[columns], entries))
         flat = ([one.ravel() for one in np.broadcast_arrays(*part)] for part in listed)
         rows, columns, entries = map(np.concatenate, zip(*flat, strict=True))
-        return SparseMatrix.of(sparse_matrix(entries, rows, columns, (count, count + 1)))
+        matrix = SparseMatrix.of(sparse_matrix(entries, rows, columns, (count, count + 1)))
+        for left, right in self.products:
+            matrix = plus_product(matrix, left, right)
+        return matrix
 
 
 def _applied(factors: Sequence[Operator], flow: Floats) -> Floats:
@@ -102,7 +116,7 @@ class Terms:
         self, model: GalerkinModel, parameters: Mapping[str, float], grids: Sequence[Grid], kernel_refinement: int
     ) -> None:
         self._equation, self._inputs, self._parameters = model.equation, model.inputs, parameters
-        self._formulas, self._grids, self._kernel_refinement = model.formulas, grids, kernel_refinement
+        self._formulas, self.grids, self._kernel_refinement = model.formulas, grids, kernel_refinement
         starts = np.cumsum([len(model.inputs.unknown), *map(len, grids)]).tolist()
         #: Where each species' masses are in a point, and its equations in the residual.
         self.spans = [slice(start, start + len(grid)) for start, grid in zip(starts, grids, strict=False)]
@@ -112,23 +126,31 @@ class Terms:
             for _, birth in model.equation.channels
             if any(model.inputs.followed in formula.names for formula in expressions_in((birth.place, birth.kernel)))
         ]
-        self._operators: dict[tuple[str, int], tuple[float, Operator, Operator | None]] = {}
+        self._operators: dict[tuple[str, int], tuple[float, list[Operator], Operator | None]] = {}
+        self._beyond: dict[tuple[str, float], Floats] = {}
         #: The latest upwind faces, by each species and axis along which individuals move.
         self._upwind: dict[tuple[int, int], Flags] = {}
         self._last: tuple[object, list[Term]] = None, []
 
     def assembled(self, rates: Rates, point: Floats) -> Assembly:
         """Sum and linearise the terms at a point."""
-        found = Assembly(np.zeros((len(point) - 1, len(self._inputs.unknown) + 2)), [])
-        rows, parts = found
+        count = len(point) - 1
+        blocks = sum(len(grid) * math.prod(mesh.order for mesh in grid.meshes) for grid in self.grids)
+        found = Assembly(np.zeros((count, len(self._inputs.unknown) + 2)), [], [], blocks)
+        rows, parts, products, _ = found
         for term in self._listed(rates, point[-1]):
-            rate, span, matrix = rates[term.species][term.rate], self.spans[term.species], term.matrix
-            target = slice(term.row, term.row + matrix.shape[0])
-            masses = point[span] if term.is_per_head else np.ones(matrix.shape[1])
+            rate, span = rates[term.species][term.rate], self.spans[term.species]
+            target = slice(term.row, term.row + term.factors[0].shape[0])
+            masses = point[span] if term.is_per_head else np.ones(len(rate.values))
             rows[target] += _applied(term.factors, masses[:, None] * rate.rows)
             if term.by_parameter is not None:
                 rows[target, -1] += _applied([term.by_parameter, *term.factors[1:]], masses * rate.values)
-            if isinstance(matrix, np.ndarray):
+            if term.has_low_rank:
+                left, right = map(coo_array, term.factors)
+                rank, entries = left.shape[1], right.data * rate.values[right.col]
+                placing = sparse_matrix(left.data, term.row + left.row, left.col, (count, rank))
+                products.append((placing, sparse_matrix(entries, right.row, span.start + right.col, (rank, count + 1))))
+            elif isinstance(matrix := term.matrix, np.ndarray):
                 parts.append((target, span, matrix * rate.values))
             elif term.is_per_head:
                 parts.append((term.row + matrix.row, span.start + matrix.col, matrix.data * rate.values[matrix.col]))
@@ -136,6 +158,20 @@ class Terms:
                 block = _applied(term.factors, (slopes * masses)[:, None] * field.by_masses)
                 parts.append((target, self.spans[field.species], block))
         return found
+
+    def require_short_of_thresholds(self, rates: Rates, point: Floats) -> None:
+        """Raise Unsolved if anyone's offspring arrive beyond a threshold, where their mesh has ended."""
+        values = self._inputs.at(point[-1], self._parameters)
+        for index, species in enumerate(self._equation.species):
+            for birth in species.births:
+                home = self.grids[birth.into].meshes[0]
+                if birth.spreads and any(end.threshold for end in home.ends):
+                    key = birth.key, point[-1] if birth in self._varying else 0.0
+                    if key not in self._beyond:
+                        self._beyond[key] = shares_beyond_thresholds(birth, values, self.grids[index].meshes[0], home)
+                    flow = rates[index][birth.key].values * point[self.spans[index]]
+                    if np.abs(flow) @ np.abs(self._beyond[key]) > _LOST * np.abs(flow).sum():
+                        raise beyond_threshold(birth.key)
 
     def require_nobody_lost(self, rates: Rates, point: Floats) -> None:
         """Raise Unsolved if a transfer takes anyone outside the domain. Offspring there just count for nothing."""
@@ -154,7 +190,7 @@ class Terms:
                 if diffuses and (rates[index][DIFFUSION[axis]].values < 0).any():
                     raise Unsolved(f"{state.path}: the diffusion is negative")
                 if diffuses or state.growth is not ZERO:
-                    self._upwind[index, axis] = upwind_faces(self._grids[index], axis, speeds, diffuses)
+                    self._upwind[index, axis] = upwind_faces(self.grids[index], axis, speeds, diffuses)
         key = value if self._varying else None, [faces.tobytes() for faces in self._upwind.values()]
         if key != self._last[0]:
             self._last = key, [term for index in range(len(rates)) for term in self._of_species(index, value)]
@@ -162,7 +198,7 @@ class Terms:
 
     def _of_species(self, index: int, value: float) -> Iterator[Term]:
         """Yield its mortality, movement, births, immigration, and the integrals over it."""
-        species, grid, row = self._equation.species[index], self._grids[index], self.spans[index].start
+        species, grid, row = self._equation.species[index], self.grids[index], self.spans[index].start
         total = np.ones((1, len(grid)))
         yield Term(row, [_diagonal(-total[0])], index, MORTALITY)
         for axis in range(len(grid.meshes)):
@@ -187,7 +223,7 @@ class Terms:
 
     def _movement(self, index: int, axis: int, value: float) -> Iterator[Term]:
         """Yield growth and diffusion, the named fluxes that they carry through each end, and the transfers there."""
-        species, grid = self._equation.species[index], self._grids[index]
+        species, grid = self._equation.species[index], self.grids[index]
         movement = Movement(grid, axis, self._upwind[index, axis])
         for rate, build in ((GROWTH[axis], movement.transport), (DIFFUSION[axis], movement.diffusion)):
             if self._formulas[index][rate] is ZERO:
@@ -207,7 +243,8 @@ class Terms:
 
     def _entry(self, index: int, at: Expr) -> csr_array:
         """Return the masses of a newcomer at a fixed state, which is an edge of its one mesh. It enters downwind."""
-        (mesh,), lower_faces = self._grids[index].meshes, self._upwind[index, 0][0, :, 0]
+        (mesh,) = self.grids[index].meshes
+        lower_faces = self._upwind[index, 0][0, :, 0] if (index, 0) in self._upwind else ()
         edge = np.abs(mesh.edges - evaluate(at, self._parameters)).argmin()
         goes_left = edge < len(lower_faces) and lower_faces[edge]
         return csr_array(mesh.point_masses(mesh.edges[[edge]], "left" if goes_left else "right").T)
@@ -223,13 +260,14 @@ class Terms:
     ) -> Term:
         """Return the term of offspring that are spread out. The `inner` factors count parents at a `level`."""
 
-        def built(value: float) -> Operator:
-            values, home = self._inputs.at(value, self._parameters), self._grids[birth.into]
-            return birth_operator(birth, values, self._grids[index], home, self._kernel_refinement, level)
+        def built(value: float) -> list[Operator]:
+            values, home = self._inputs.at(value, self._parameters), self.grids[birth.into]
+            return birth_operator(birth, values, self.grids[index], home, self._kernel_refinement, level)
 
         key, varies = (birth.key, index), birth in self._varying
         if key not in self._operators or (varies and self._operators[key][0] != value):
-            matrix, step = built(value), _STEP * (abs(value) or 1.0)
-            self._operators[key] = value, matrix, (built(value + step) - matrix) / step if varies else None
-        _, matrix, slope = self._operators[key]
-        return Term(self.spans[birth.into].start, [matrix, *inner], index, rate, birth=birth, by_parameter=slope)
+            factors, step = built(value), _STEP * (abs(value) or 1.0)
+            self._operators[key] = value, factors, (built(value + step)[0] - factors[0]) / step if varies else None
+        _, factors, slope = self._operators[key]
+        row = self.spans[birth.into].start
+        return Term(row, [*factors, *inner], index, rate, True, birth, slope, has_low_rank=len(factors) > 1)
