@@ -140,11 +140,15 @@ class Source:
         loads = STATE.bind(
             *(tuple((d, f"{row}{s}]") for s in shifts) for d, row in ((1, f"{targets}[i"), (2, f"{sources}[j")))
         )
+        pointers, lines = self._pointers(names, rows_in(kernel))
+        for row, pointer in pointers.items():
+            loads[row] = (2, f"{pointer}[j]") if row in self._program.source_rows else (1, f"{pointer}[i]")
         spelt = Spelling([kernel], names, lambda name: loads.get(name) or self._scalar(name), self.externals.call, 2)
         inner = [*spelt.lines[2], f"total = accumulate(total, {spelt[kernel]}, {masses}[j])"]
         outer = [*spelt.lines[1], "total = 0.0", "for j in range(work[w.SOURCE_COUNT]):", *_indented(inner)]
         return [
-            "values, stride = reals(work[w.VALUES]), work[w.STRIDE]",
+            _PREAMBLE if pointers else "values, stride = reals(work[w.VALUES]), work[w.STRIDE]",
+            *lines,
             f"{targets}, {results} = reals(work[w.TARGETS]), reals(work[w.RESULTS])",
             f"{sources}, {masses} = reals(work[w.SOURCES]), reals(work[w.SOURCE_MASSES])",
             *spelt.lines[0],

@@ -229,6 +229,8 @@ class Program:
         self.kernels: dict[str, str] = {}
         #: Formulas in two states that get a routine for their direct sum, by name.
         self.pairs: dict[str, Expr] = {}
+        #: The rows that those formulas read at the source. They read any other row at the target.
+        self.source_rows: set[str] = set()
 
     def pair_routine(self, name: str, formula: Expr) -> str:
         """Return the address of the routine that sums `formula` over pairs, as an operand."""

@@ -88,18 +88,20 @@ def _check_bounded(species: Species, reason: str) -> None:
 
 
 def _check_atoms(equation: Equation) -> None:
+    varying = {STATE.own}
+    for name, seen in equation.observables.items():
+        if seen.is_field and not seen.formula.names.isdisjoint(varying):
+            varying.add(name)
     for species in equation.species:
         if equation.axes > 1:
             raise refusal(species.key, "it has several states that neither move nor mutate")
         for threshold in species.thresholds:
             raise refusal(threshold.key, "nobody moves towards it")
-        fields = [
-            name for name, seen in equation.observables.items() if seen.is_field and STATE.occurs_in(seen.formula)
-        ]
-        if species.mortality.names.isdisjoint([STATE.own, *fields]):
+        if species.mortality.names.isdisjoint(varying):
             raise refusal(species.key, "no trait is fitter than another, so any profile is stationary")
     for seen in equation.observables.values():
-        if seen.kind in ("larger", "smaller") or (seen.is_field and not is_smooth_in(seen.formula, STATE.own)):
+        is_smooth = all(is_smooth_in(seen.formula, name) for name in varying)
+        if seen.kind in ("larger", "smaller") or (seen.is_field and not is_smooth):
             raise refusal(seen.key, "traits that neither move nor mutate need competition that is smooth in x")
 
 

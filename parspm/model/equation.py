@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from parspm.model.expression import ZERO, Expr
-from parspm.model.states import STATE, is_unbounded
+from parspm.model.states import STATE, is_unbounded, of_partner
 from parspm.model.terms import (
     Birth,
     Effect,
@@ -237,12 +237,21 @@ class Equation:
         names = set().union(*(expr.names for expr in expressions))
         return [name for name, observable in self.observables.items() if observable.is_field and name in names]
 
+    def partner_fields_in(self, kernel: Expr) -> list[str]:
+        """Name the interactions and hierarchies of which a kernel uses the partner's values."""
+        return [name for name in self.observables if of_partner(name) in kernel.names]
+
+    def source_fields(self, name: str) -> list[str]:
+        """Name the fields that an observable uses at those over whom it sums."""
+        seen = self.observables[name]
+        return self.partner_fields_in(seen.formula) if seen.kind == "interactions" else self.fields_in(seen.formula)
+
     def needs(self, *expressions: Expr) -> set[str]:
         """Return all symbols that the expressions depend on, directly or through observables."""
         names = set().union(*(expr.names for expr in expressions))
         for name in reversed(list(self.observables)):
-            if name in names:
-                names |= self.observables[name].formula.names - STATE.both
+            if name in names or of_partner(name) in names:
+                names |= {name} | (self.observables[name].formula.names - STATE.both)
         return names
 
     @functools.cached_property

@@ -17,7 +17,7 @@ from parspm.model.states import MOST_SPREAD_STATES, StateSpace
 from parspm.model.tabulated import read_tabulated
 from parspm.model.terms import Environment, Immigration, InitialDensity, Observable, Species
 
-_OBSERVABLE_USES = {"integrals": Uses.RATE, "interactions": Uses.PAIR, "larger": Uses.LOCAL, "smaller": Uses.LOCAL}
+_OBSERVABLE_USES = {"integrals": Uses.RATE, "interactions": Uses.ANY, "larger": Uses.RATE, "smaller": Uses.RATE}
 _SPECIES_KEYS = ("domain", "growth", "mortality", "initial", "births", "immigration", "outflow")
 # Under [model], these belong to every species.
 _SHARED_KEYS = ("states", "diffusion", "transfers", "pulses", *_OBSERVABLE_USES)
@@ -96,7 +96,7 @@ def _read_definitions(
                 entries[name] = section, kind, sources
     observables: dict[str, Observable] = {}
     formulas = {name: _formula_at(section, name, kind) for name, (section, kind, _) in entries.items()}
-    for name in dependency_order(formulas):
+    for name in dependency_order(formulas, scope):
         section, kind, sources = entries[name]
         if kind == "define":
             scope.bind(name, named(name, scope.read_as_written(section, name, Uses.ANY)))
@@ -109,8 +109,10 @@ def _read_definitions(
         parts = {name if len(sources) == 1 else f"{name}@{i}": i for i in sources}
         expr, axis = scope.on_axes(expr), scope.axes[by] if by else 0
         observables |= {part: Observable(section.name(name), kind, i, expr, axis) for part, i in parts.items()}
-        uses = Uses.TOTALS if kind == "integrals" else Uses.FIELDS
-        scope.bind(name, total(scope.new_symbol(part, uses, felt) for part in parts))
+        if kind == "integrals":
+            scope.bind(name, total(scope.new_symbol(part, Uses.TOTALS) for part in parts))
+        else:
+            scope.bind(name, total(scope.new_field(part, felt) for part in parts))
     reported = [name for name, (_, kind, _) in entries.items() if kind == "integrals"]
     return observables, {name: scope.resolve(canonical(name)) for name in reported}
 

@@ -13,7 +13,7 @@ from parspm.inputs.text import canonical
 from parspm.model import formula
 from parspm.model.expression import Expr, External, T, constant, external, substitute, symbol, walk
 from parspm.model.python_rate import PythonRate
-from parspm.model.states import OWN, PARTNER, STATE, Interval
+from parspm.model.states import OWN, PARTNER, STATE, Interval, of_partner
 
 MOST_OPERATIONS = 20_000  # nested definitions could otherwise make a formula that never finishes compiling
 _LONGEST_NAME = 64  # names become those of columns and of variables in generated code
@@ -35,7 +35,7 @@ class Uses(enum.Flag):
     LOCAL = SCALAR | X
     PAIR = LOCAL | Y
     RATE = LOCAL | FIELDS
-    ANY = RATE | Y
+    ANY = RATE | Y  # a partner's field is both Y and FIELDS
 
 
 class Scope:
@@ -51,6 +51,8 @@ class Scope:
         self._declared: dict[str, str] = {}
         # Until a formula is put on the axes, each state has a symbol of its own. Fields use states too.
         self._on_axes: dict[str, Expr] = {}
+        #: For the symbol of each state and field, that of the partner's.
+        self._partners: dict[str, Expr] = {}
         self._states: dict[str, Collection[str]] = {}
         self._present: tuple[Collection[str], Collection[str]] = (self.axes, self.axes)
 
@@ -82,6 +84,7 @@ class Scope:
             for spelling in spellings:
                 self.meanings[spelling] = self.new_symbol(f"{spelling}@state", kind, [name])
                 self._on_axes[f"{spelling}@state"] = target
+        self._partners[f"{name}@state"] = self.meanings[partner_names[0]]
 
     @contextlib.contextmanager
     def among(self, own: Collection[str], partner: Collection[str] = ()) -> Iterator[None]:
@@ -97,9 +100,14 @@ class Scope:
         self._kinds[name], self._states[name] = kind, states
         return symbol(name)
 
+    def new_field(self, name: str, states: Collection[str]) -> Expr:
+        """Make the symbol of an interaction or a hierarchy, and that of a partner's value of it."""
+        self._partners[name] = self.new_symbol(of_partner(name), Uses.Y | Uses.FIELDS, states)
+        return self.new_symbol(name, Uses.FIELDS, states)
+
     def own_states(self, expr: Expr) -> set[str]:
         """Return the individual's states that a formula needs, before it is put on the axes."""
-        return {state for name in expr.names if self._kinds[name] != Uses.Y for state in self._states.get(name, ())}
+        return {state for name in expr.names if Uses.Y not in self._kinds[name] for state in self._states.get(name, ())}
 
     def on_axes(self, expr: Expr) -> Expr:
         """Replace the symbol of each named state by that of its axis."""
@@ -113,12 +121,33 @@ class Scope:
             return self.meanings[name]
         if name in self.tables or name in formula.FUNCTION_NAMES:
             raise InputError(f"{name!r} is a function. Give it an argument, as in {name}(x).")
+        if own := self.meanings.get(self._without_prefix(name)):
+            return self._for_partner(name, own)
         hint = suggestion(name, [*self._declared, *self.axes, "t"])
         if name == "e":
             hint = " For Euler's number write exp(1)."
         elif name in STATE.both:
             hint = f" The states are {', '.join(self.axes)}, and a partner's is other_{next(iter(self.axes))}."
         raise InputError(f"unknown name {name!r}.{hint}")
+
+    def _without_prefix(self, name: str) -> str:
+        """Return NAME for `other_NAME`, unless the job has given that whole name a meaning of its own."""
+        return name if name in self._declared or name in self.meanings else name.removeprefix("other_")
+
+    def _for_partner(self, name: str, own: Expr) -> Expr:
+        """Return the partner's value of a field, or of a definition in the individual's states and fields."""
+        if own.names.isdisjoint(self._partners) or any(Uses.Y in self._kinds[part] for part in own.names):
+            raise InputError(f"unknown name {name!r}. A partner has its own value only of what varies by individual.")
+        return substitute(own, self._partners)
+
+    def mentions(self, section: Section, key: str) -> list[str]:
+        """List the names that the formula at a key refers to, whether for the individual or for its partner."""
+        value = section.get(key)
+        with section.at(key):
+            if callable(value):
+                arguments = PythonRate(value, key).arguments
+                return [one.name if is_number(one.default) else self._without_prefix(one.name) for one in arguments]
+            return list(map(self._without_prefix, formula.names_in(value))) if isinstance(value, str) else []
 
     def read(self, section: Section, key: str, uses: Uses, default: float | None = None) -> Expr:
         """Read the formula, number or Python function at a key."""
@@ -142,7 +171,7 @@ class Scope:
             for name in sorted(expr.names):
                 if self._kinds[name] not in uses:
                     raise InputError(f"this formula cannot depend on {name.partition('@')[0]!r}")
-                present = self._present[1] if self._kinds[name] == Uses.Y else self._present[0]
+                present = self._present[1] if Uses.Y in self._kinds[name] else self._present[0]
                 if lacking := [state for state in self._states.get(name, ()) if state not in present]:
                     raise InputError(f"this formula needs the state {lacking[0]!r}, which its species does not have")
             if expr.op == "constant" and math.isnan(expr.value):
@@ -182,20 +211,11 @@ def _written_form(value: Any, expr: Expr) -> str:
     return formula.written_form(value if isinstance(value, str) else repr(as_float(value)))
 
 
-def mentions(section: Section, key: str) -> list[str]:
-    """List the names that the formula at a key refers to."""
-    value = section.get(key)
-    with section.at(key):
-        if callable(value):
-            return [argument.name for argument in PythonRate(value, key).arguments]
-        return formula.names_in(value) if isinstance(value, str) else []
-
-
-def dependency_order(definitions: Mapping[str, tuple[Section, str]]) -> list[str]:
+def dependency_order(definitions: Mapping[str, tuple[Section, str]], scope: Scope) -> list[str]:
     """Sort the names topologically, so that each comes after those that its formula mentions."""
     written = {canonical(name): name for name in definitions}
     graph = {
-        name: [written[other] for other in mentions(*place) if other in written]
+        name: [written[other] for other in scope.mentions(*place) if other in written]
         for name, place in sorted(definitions.items(), key=lambda item: item[0])
     }
     try:

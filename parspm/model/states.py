@@ -50,6 +50,11 @@ OWN, PARTNER = tuple(map(symbol, STATE.owns)), tuple(map(symbol, STATE.partners)
 X, Y = OWN[0], PARTNER[0]
 
 
+def of_partner(field: str) -> str:
+    """Name the symbol that stands, in an interaction's kernel, for the partner's value of a field."""
+    return f"other_{field}@partner"
+
+
 @dataclass(frozen=True)
 class State:
     """A state is one axis of a species. `growth` is the speed b in ∂ₓ(b μ), and `diffusion` is D in ∂ₓₓ(D μ).

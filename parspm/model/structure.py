@@ -62,6 +62,17 @@ def _combined(node: Expr, operands: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr
     return None
 
 
+def factors(expr: Expr) -> list[Expr]:
+    """Split a formula into the factors of which it is the product. A divisor is given as its reciprocal."""
+    if expr.op == "named":
+        return factors(expr.args[0])
+    if expr.op == "*":
+        return [*factors(expr.args[0]), *factors(expr.args[1])]
+    if expr.op == "/":
+        return [*factors(expr.args[0]), ONE / expr.args[1]]
+    return [expr]
+
+
 def transcendental_depth(expressions: Sequence[Expr], varying: Set[str]) -> int:
     """Return the longest chain of exponentials and logarithms that starts from the `varying` symbols."""
     depth: dict[Expr, int] = {}

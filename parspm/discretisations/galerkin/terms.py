@@ -133,8 +133,9 @@ class Terms:
             elif term.is_per_head:
                 parts.append((term.row + matrix.row, span.start + matrix.col, matrix.data * rate.values[matrix.col]))
             for field, slopes in rate.by_fields:
-                block = _applied(term.factors, (slopes * masses)[:, None] * field.by_masses)
-                parts.append((target, self.spans[field.species], block))
+                for source, by_masses in field.by_masses.items():
+                    block = _applied(term.factors, (slopes * masses)[:, None] * by_masses)
+                    parts.append((target, self.spans[source], block))
         return found
 
     def require_nobody_lost(self, rates: Rates, point: Floats) -> None:

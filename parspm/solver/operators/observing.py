@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
-from parspm.codegen.program import Group, Loop, Sum
-from parspm.model.expression import Expr, constant, substitute, symbol, where
-from parspm.model.states import STATE, X, Y
-from parspm.model.structure import is_smooth_in
+from parspm.codegen.program import Group, Loop, Sum, rows_in
+from parspm.model.equation import Equation
+from parspm.model.expression import ONE, Expr, constant, folded, substitute, symbol, where
+from parspm.model.states import OWN, STATE, X, Y, of_partner
+from parspm.model.structure import factors, is_smooth_in
 from parspm.solver.fast.conditions import has_matrix
 from parspm.solver.kernels.hierarchy import ranked_sum
 from parspm.solver.kernels.interactions import choose_sources, direct_sum, smooth_sum
@@ -24,20 +25,30 @@ class Observer:
         self._routine, self._program = routine, routine.program
         self._population = population or [[group] for group in self._program.populations]
         self._observables = self._program.equation.observables
-        self._known: set[str] = set()
+        self._integrated: set[str] = set()
+        #: The fields that have been computed, each with the name of the group at which.
+        self._known: set[tuple[str, str]] = set()
 
     def provide(self, expressions: Sequence[Expr], target: Group | None = None) -> None:
         """Compute what the expressions need, to be evaluated at the particles of `target`."""
         equation = self._program.equation
         needed = equation.needs(*expressions)
-        while missing := [n for n, o in self._observables.items() if n in needed - self._known and not o.is_field]:
+        while missing := [n for n, o in self._observables.items() if n in needed - self._integrated and not o.is_field]:
             self._integrate([n for n in missing if equation.needs(self._observables[n].formula).isdisjoint(missing)])
         if target is None:
             return
-        for name in equation.fields_in(*expressions):
-            if (row := self._program.field(name, target).value) not in self._known:
-                self._known.add(row)
-                self.evaluate_field(name, target)
+        self._provide_fields(equation.fields_in(*expressions), target)
+
+    def provide_again(self, fields: Sequence[str], target: Group) -> None:
+        """Compute fields at a target whose particles have moved, and all those that they use there."""
+        self._known = {entry for entry in self._known if entry[1] != target.name}
+        self._provide_fields(fields, target)
+
+    def _provide_fields(self, fields: Sequence[str], target: Group) -> None:
+        for name in fields:
+            if (name, target.name) not in self._known:
+                self._known.add((name, target.name))
+                self._evaluate_field(name, target)
 
     def _integrate(self, names: list[str]) -> None:
         for species, groups in enumerate(self._population):
@@ -54,12 +65,13 @@ class Observer:
                     loop.sums.append(Sum(name, weight, group.m, add=k > 0))
                 self._routine.loop(loop)
         self._routine.require([not_finite(self._observables[n].key, symbol(n), remedy=_OVERFLOW) for n in names])
-        self._known.update(names)
+        self._integrated.update(names)
 
-    def evaluate_field(self, name: str, target: Group) -> None:
+    def _evaluate_field(self, name: str, target: Group) -> None:
         """Fill the field's row at the target's present positions."""
         routine, program, observable = self._routine, self._program, self._observables[name]
         out, sources = program.field(name, target), self._population[observable.species]
+        self._provide_inner_fields(name, target)
         feeling = next((i for i, group in enumerate(program.populations) if group.x is target.x), None)
         if observable.kind != "interactions":
             self._sum_hierarchy(name, target, out)
@@ -74,16 +86,35 @@ class Observer:
         key = observable.key
         routine.loop(Loop("check", target.count, checks=[is_finite(out)], causes=[not_finite(key, out, target)]))
 
+    def _provide_inner_fields(self, name: str, target: Group) -> None:
+        """Compute the fields that a field uses, at the target and at its sources."""
+        equation, observable = self._program.equation, self._observables[name]
+        if observable.kind == "interactions":
+            self._provide_fields(equation.fields_in(observable.formula), target)
+        for source in self._population[observable.species]:
+            self._provide_fields(equation.source_fields(name), source)
+
     def _sum_interaction(self, name: str, target: Group, out: Expr) -> None:
+        """Add up the kernel over each group of sources. One routine serves all, so it reads copies of any fields."""
         routine, program, observable = self._routine, self._program, self._observables[name]
-        formula, own, partner = _along_single_axes(observable.formula)
+        equation, kernel, weight = program.equation, *_split_off_weight(program.equation, observable.formula)
+        at_target = {field: program.row(f"target's {field}") for field in equation.fields_in(kernel)}
+        at_source = {field: program.row(f"source's {field}") for field in equation.partner_fields_in(kernel)}
+        program.source_rows.update(row.value for row in at_source.values())
+        kernel = substitute(kernel, at_target | {of_partner(field): row for field, row in at_source.items()})
+        formula, own, partner = _along_single_axes(kernel)
         pairs = program.pair_routine(name, formula)
-        has_one_state = formula.names.isdisjoint(STATE.both - {STATE.own, STATE.partner})
-        is_smooth = has_one_state and is_smooth_in(formula, STATE.own)
+        is_smooth = has_one_state_each(formula) and is_smooth_in(formula, STATE.own)
         method = smooth_sum if program.variant.fast_paths and is_smooth else direct_sum
+        routine.loop(Loop("copy", target.count, {row.value: program.field(f, target) for f, row in at_target.items()}))
         routine.call(clear, out, target.count)
         for source in self._population[observable.species]:
-            routine.call(choose_sources, "work", source.states[partner], source.m, source.count)
+            masses, stores = source.m, {row.value: program.field(field, source) for field, row in at_source.items()}
+            if weight:
+                masses = program.row("weights")
+                stores[masses.value] = where(source.m > 0, program.at(weight, source) * source.m, 0)
+            routine.loop(Loop("weigh", source.count, stores))
+            routine.call(choose_sources, "work", source.states[partner], masses, source.count)
             routine.call(method, "work", pairs, target.states[own], target.count, out)
 
     def _sum_hierarchy(self, name: str, target: Group, out: Expr) -> None:
@@ -96,6 +127,26 @@ class Observer:
                 routine.call(clear, out, target.count)
             ranked, targets = source.states[observable.axis], target.states[observable.axis]
             routine.call(ranked_sum, "work", sign, ranked, weights, source.count, targets, target.count, out)
+
+
+def has_one_state_each(kernel: Expr) -> bool:
+    """Tell whether a routine's kernel varies only with x and y, so that its sum can be interpolated in x."""
+    return kernel.names.isdisjoint(STATE.both - {STATE.own, STATE.partner}) and not rows_in(kernel)
+
+
+def _split_off_weight(equation: Equation, kernel: Expr) -> tuple[Expr, Expr | None]:
+    """Take from a kernel the factors that have the partner's fields and nothing of the individual.
+
+    They are returned as a weight for the partner's mass, in its own symbols. The rest can often be summed quickly.
+    """
+    if not (fields := equation.partner_fields_in(kernel)):
+        return kernel, None
+    kept, weights = [ONE], []
+    for factor in factors(kernel):
+        is_weight = equation.partner_fields_in(factor) and not (STATE.occurs_in(factor) or equation.fields_in(factor))
+        (weights if is_weight else kept).append(factor)
+    as_own = STATE.bind(partner=OWN) | {of_partner(field): symbol(field) for field in fields}
+    return folded("*", kept), substitute(folded("*", weights), as_own) if weights else None
 
 
 def _along_single_axes(formula: Expr) -> tuple[Expr, int, int]:

@@ -172,8 +172,7 @@ def _frozen_end_state(routine: Routine, observer: Observer, index: int) -> Expr:
             (trial,) = held_inside(index, (group.x + (reach * H) * slope,))
             trial = where(is_finite(trial), trial, group.x)  # the fault shows in `slopes`
             routine.loop(Loop("stage", group.count, {slopes.value: weighted, probe.x.value: trial}))
-            for name in interactions:
-                observer.evaluate_field(name, probe)
+            observer.provide_again(interactions, probe)
             slope = probed
         return group.x + (H / 6) * (slopes + probed)
     parts = None if fields else affine_parts(growth)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from parspm.model.equation import Equation
 from parspm.model.expression import ZERO
-from parspm.model.states import STATE
 from parspm.solver.methods import spread_points
+from parspm.solver.operators.observing import has_one_state_each
 from parspm.solver.running.compiled import Compiled
 from parspm.solver.settings import Settings
 
@@ -34,7 +34,7 @@ def step_effort(compiled: Compiled, settings: Settings, count: int) -> float:
     """Return the cost of one step with `count` particles."""
     program, equation = compiled.program, compiled.program.equation
     offspring = _COSTS.offspring[equation.axes > 1] * equation.fan_out(settings.points)
-    if any(not formula.names.isdisjoint(STATE.both - {STATE.own, STATE.partner}) for formula in program.pairs.values()):
+    if not all(map(has_one_state_each, program.pairs.values())):
         interaction = count
     else:
         interaction = _COSTS.stored_pair if program.matrices else 2 * min(count, _COSTS.max_rank)
