@@ -115,9 +115,7 @@ class ErrorEstimator:
         self._written = formulation.written if formulation else equation
         self._moments = all_moments(self._written)
         self._shapes = {name for one in self._moments for name in (one.mean, one.variance)}
-        self._unplaced = (
-            {one.species for one in formulation.lumping.compartments if not one.is_placed} if formulation else set()
-        )
+        self._unknown = formulation.unknown_states if formulation else set()
 
     def _measured(self, solution: Solution[System]) -> dict[str, Value]:
         written, population = self._written, solution.problem.population(solution.point)
@@ -130,7 +128,7 @@ class ErrorEstimator:
         found |= {mass_column(written, index): Value(mass, mass) for index, mass in enumerate(masses)}
         found["growth_rate"] = Value(scalars.get(GROWTH_RATE, 0.0), sizes.get(GROWTH_RATE, 0.0))
         for columns in self._moments:
-            if self._unplaced.isdisjoint(columns.species):
+            if self._unknown.isdisjoint((index, columns.axis) for index in columns.species):
                 found |= _moments(columns, population.measures)
             else:
                 found |= dict.fromkeys((columns.mean, columns.variance), Value(math.nan, math.nan))

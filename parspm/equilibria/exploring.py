@@ -66,6 +66,9 @@ class Explorer:
 
     def _begin(self) -> None:
         self.notes, self.is_complete = [], True
+        species = self._formulation.written.species
+        for name in dict.fromkeys(species[index].states[axis].name for index, axis in self._formulation.idle_states):
+            self.notes.append(f"The state {name} has no effect, so its distribution is not computed.")
         if self._is_large:
             self.notes.append(
                 f"With over {MOST_GROUPS} species, states that can be invaded are listed only as the search meets them."

@@ -1,12 +1,14 @@
 """Turn a model, as it is written, into the equation that is solved at one task's parameters."""
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from parspm.arrays import Floats
 from parspm.discretisations.atoms.model import atom_model
 from parspm.discretisations.atoms.traits import TraitSpace
 from parspm.discretisations.balance import Balance, Population
@@ -18,15 +20,20 @@ from parspm.discretisations.renewal.life import compile_kernels
 from parspm.discretisations.renewal.model import renewal_model
 from parspm.equilibria.compartments import find_compartments
 from parspm.equilibria.conservation import Total, conserved_totals, imbalance_symbol, with_total_fixed
+from parspm.equilibria.idle_states import Projection, projection_of
 from parspm.equilibria.initial_totals import accurate_integral, rough_integral
 from parspm.equilibria.linear import held_at_unit_mass
 from parspm.equilibria.lumping import Lumping
 from parspm.equilibria.presence import Presence
 from parspm.equilibria.reach import Method, check_rates, method_for, refusal
 from parspm.equilibria.sampling import Group, Samples
+from parspm.equilibria.system import System
 from parspm.equilibria.transient import fitted_traits
+from parspm.errors import InputError
+from parspm.measures import Measure
 from parspm.model.equation import Equation
-from parspm.model.expression import evaluate, symbol
+from parspm.model.expression import ZERO, evaluate, symbol
+from parspm.model.states import is_unbounded
 from parspm.numerics.failure import Unsolved
 
 # A total that depends on the followed parameter is straight if its middle value is off by less than this share.
@@ -50,8 +57,8 @@ class ParameterRange:
 class Formulation:
     """The `equation` to solve, whose parameters have the task's values. Raises InputError if it is out of reach.
 
-    It differs from the `written` one in that a linear model has a fixed mass, compartments are variables, fluxes are
-    integrals, and conserved `totals` are fixed.
+    It differs from the `written` one in that a linear model has a fixed mass, idle states may be left out,
+    compartments are variables, fluxes are integrals, and conserved `totals` are fixed.
     """
 
     def __init__(self, written: Equation, parameters: Mapping[str, float], followed: ParameterRange | None) -> None:
@@ -60,13 +67,45 @@ class Formulation:
         #: The ends and the middle of the followed parameter's range.
         self._values = np.linspace(followed.low, followed.high, 3).tolist() if followed else [0.0]
         equation = replace(held_at_unit_mass(written) if written.is_linear else written, parameters=dict(parameters))
+        self._projection = projection_of(equation, Samples(equation, self.ranges(equation)))
+        if not self._projection:
+            self._formulate(equation)
+        elif self._is_solvable_whole(equation, self._projection):
+            self._projection = None
+        else:
+            self._formulate(self._projection.equation)
+
+    def _formulate(self, equation: Equation) -> None:
         self.lumping = Lumping(equation, find_compartments(equation, Samples(equation, self.ranges(equation))))
         numbers = self.lumping.initial_numbers(self._at(self._values[len(self._values) // 2]), rough_integral)
-        self.equation = with_flux_integrals(replace(self.lumping.equation, parameters={**parameters, **numbers}))
+        self.equation = with_flux_integrals(
+            replace(self.lumping.equation, parameters={**equation.parameters, **numbers})
+        )
         self.totals: list[Total] = []
-        if not written.is_linear:
+        if not self.written.is_linear:
             self._fix_totals()
         self.method = method_for(self.equation, self.name)
+
+    def _is_solvable_whole(self, equation: Equation, projection: Projection) -> bool:
+        """Formulate the model with its idle states, and say whether that gives their distribution at a fair cost."""
+        try:
+            self._formulate(equation)
+        except InputError:
+            return False
+        idle = [equation.species[index].states[axis] for index, axis in projection.dropped]
+        has_densities = all(not is_unbounded(s.domain) and (s.growth, s.diffusion) != (ZERO, ZERO) for s in idle)
+        return self.method is not Method.GALERKIN or has_densities
+
+    @property
+    def idle_states(self) -> list[tuple[int, int]]:
+        """The species and the axis of each state that has no effect and is left out."""
+        return self._projection.dropped if self._projection else []
+
+    @functools.cached_property
+    def unknown_states(self) -> set[tuple[int, int]]:
+        """The species and the axis of each state whose distribution is not computed."""
+        unplaced = [one.species for one in self.lumping.compartments if not one.is_placed]
+        return {*self.idle_states, *itertools.product(unplaced, range(self.written.axes))}
 
     def ranges(self, equation: Equation) -> dict[str, Any]:
         """Return an equation's parameters, with the followed one as the two ends of its range."""
@@ -136,4 +175,13 @@ class Formulation:
         for number, conserved in enumerate(self.totals):
             if abs(population.scalars[imbalance_symbol(number)]) > _MOST_IMBALANCE * (conserved.rate or np.inf):
                 raise Unsolved("a total that seemed to be conserved is not so at this state")
-        return Population(self.lumping.measures(population.measures, population.scalars), population.scalars)
+        measures = self.lumping.measures(population.measures, population.scalars)
+        if self._projection:
+            measures = self._projection.measures(measures, population.scalars)
+        return Population(measures, population.scalars)
+
+    def measures(self, system: System, point: Floats) -> Sequence[Measure]:
+        """Return each written species of a solution as particles that can be read as a density."""
+        if not (self.lumping.compartments or self._projection):
+            return system.measures(point)
+        return self.as_written(Population(system.measures(point), system.population(point).scalars)).measures

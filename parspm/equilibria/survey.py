@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from parspm.discretisations.atoms.traits import TraitSpace
-from parspm.discretisations.balance import Balance, Population
+from parspm.discretisations.balance import Balance
 from parspm.discretisations.galerkin.meshed import Meshed
 from parspm.equilibria.diagram import Diagram, SpecialPoint
 from parspm.equilibria.estimates import ErrorEstimator, StateEstimate
@@ -205,15 +205,8 @@ class _Surveyor:
         spectrum = stability.spectra.get(solution)
         if spectrum and (uncertainty := estimate.rounding * spectrum.modulus) > 0:
             spectrum = replace(spectrum, ceiling=spectrum.ceiling + uncertainty)
-        return Equilibrium(branch, estimate, spectrum, functools.partial(self._measures, estimate.solution))
-
-    def _measures(self, solution: Solution[System]) -> Sequence[Measure]:
-        system, point = solution.problem, solution.point
-        if not self._formulation.lumping.compartments:
-            return system.measures(point)
-        return self._formulation.as_written(
-            Population(system.measures(point), system.population(point).scalars)
-        ).measures
+        measures = functools.partial(self._formulation.measures, estimate.solution.problem, estimate.solution.point)
+        return Equilibrium(branch, estimate, spectrum, measures)
 
     def _event(self, special: SpecialPoint, found: Survey, stability: Stability) -> Event | None:
         """Enter a special point in its table, and return it unless it is a strategy or is left out."""

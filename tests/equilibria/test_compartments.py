@@ -151,3 +151,15 @@ def test_a_mutant_without_a_defined_share_is_refused():
     sick = AGES | {"mortality": "p", "integrals": {"young": "x < 1", "old": "x >= 1"}}
     with pytest.raises(parspm.InputError, match="mutant's part of this rate is not defined"):
         solved({"species": {"S": hosts, "I": sick}}, {"p": 1}, trait=over(0.1, 5))
+
+
+@pytest.mark.parametrize("idle", [{"domain": [0, math.inf], "growth": 1}, {"domain": [0, 1]}], ids=["age", "label"])
+def test_a_state_without_effect_does_not_need_a_density_of_its_own(idle):
+    """Sizes grow at the rate 1 and are halved at the rate 2, so their mean is 1/2."""
+    model = {"states": {"age": idle, "size": {"domain": [0, 20], "growth": 1}}, "mortality": "0.5 + N"}
+    model |= {"initial": {"density": "0.25", "support": {"size": [0, 2], "age": 0}}, "integrals": {"N": "1"}}
+    found = solved(model | {"transfers": [{"rate": 2, "count": 2, "at": {"size": "size/2", "age": 0}}]})
+    row = found.table().iloc[0]
+    assert row[["mass", "mean_size"]].tolist() == pytest.approx([1.5, 0.5], rel=1e-7) and math.isnan(row["mean_age"])
+    assert row["message"] == "The state age has no effect, so its distribution is not computed."
+    assert found.measure().mass == pytest.approx(1.5) and parspm.plot(found, output="profile.png")
