@@ -10,7 +10,7 @@ from parspm.discretisations.fluxes import at_level
 from parspm.equilibria.sampling import Samples
 from parspm.model.equation import Equation
 from parspm.model.expression import ZERO, Expr, constant, substitute
-from parspm.model.states import STATE, is_unbounded
+from parspm.model.states import STATE, is_unbounded, of_partner
 from parspm.model.terms import InitialParticles, Species, digest_of, expressions_in
 
 Point = tuple[Expr, ...]
@@ -157,7 +157,8 @@ def _state_matters(equation: Equation, linked: Sequence[int]) -> bool:
         passed = [birth.place for birth in species.births if not (birth.keeps_state and birth.into in linked)]
         weights = [seen.formula for seen in observed if not seen.is_field]
         formulas = [species.mortality, *(birth.rate for birth in species.births), *expressions_in(passed), *weights]
-        is_seen = any(not seen.formula.names.isdisjoint(STATE.partners) for seen in observed)
+        partners = {*STATE.partners, *map(of_partner, equation.observables)}
+        is_seen = any(not seen.formula.names.isdisjoint(partners) for seen in observed)
         if is_seen or any(_varies(equation, formula) for formula in formulas):
             return True
     return False

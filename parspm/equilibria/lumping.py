@@ -17,7 +17,7 @@ from parspm.equilibria.rewriting import substituted
 from parspm.measures import Measure
 from parspm.model.equation import Equation
 from parspm.model.expression import ONE, ZERO, Expr, apply, evaluate, folded, substitute, symbol, total, where
-from parspm.model.states import OWN, STATE
+from parspm.model.states import OWN, PARTNER, STATE, of_partner
 from parspm.model.terms import Birth, Environment, Immigration, Observable, Species, Threshold
 from parspm.numerics.failure import Unsolved
 
@@ -70,24 +70,36 @@ class Lumping:
     def _observe(self, name: str, seen: Observable) -> None:
         """Keep an observable over a structured species, or note the formula of one over compartments."""
         formula, own = substitute(seen.formula, self._sums), self._of(seen.species)
+        theirs = self.written.partner_fields_in(formula)
         if not own:
+            formula = substitute(formula, {of_partner(one): self._for_partner(symbol(one)) for one in theirs})
             self._observables[name] = replace(seen, species=self.kept.index(seen.species), formula=formula)
         elif seen.is_field:
-            self._sums[name] = total(substitute(formula, STATE.bind(None, one.point)) * symbol(one.name) for one in own)
+            self._sums[name] = ZERO
+            for one in own:
+                fields = {of_partner(field): self._felt_by(one, symbol(field)) for field in theirs}
+                self._sums[name] += substitute(formula, STATE.bind(None, one.point) | fields) * symbol(one.name)
         else:
             self._sums[name] = total(self._felt_by(one, formula) * symbol(one.name) for one in own)
+
+    def _for_partner(self, formula: Expr) -> Expr:
+        """Return a formula in the partner's states and fields, in place of the individual's."""
+        formula = substitute(formula, self._sums)
+        fields = {name: symbol(of_partner(name)) for name in self.written.fields_in(formula)}
+        return substitute(formula, STATE.bind(PARTNER) | fields)
 
     def _felt_by(self, compartment: Compartment, formula: Expr) -> Expr:
         """Return a formula for a compartment's members. A field at their one state is an integral."""
         formula, fields = substitute(formula, self._sums), {}
-        for name, seen in list(self._observables.items()):
-            if seen.is_field and name in formula.names:
-                if seen.kind == "interactions":
-                    weight = substitute(compartment.at(seen.formula), STATE.bind(None, OWN))
-                else:
-                    theirs, own = OWN[seen.axis], compartment.point[seen.axis]
-                    weight = where(theirs > own if seen.kind == "larger" else theirs < own, seen.formula, 0)
-                fields[name] = self._integral(f"{name} felt by {compartment.name}", seen.key, seen.species, weight)
+        for name in self.written.fields_in(formula):
+            seen = self._observables[name]
+            if seen.kind == "interactions":
+                as_own = {of_partner(one): symbol(one) for one in self.written.partner_fields_in(seen.formula)}
+                weight = substitute(self._felt_by(compartment, seen.formula), STATE.bind(None, OWN) | as_own)
+            else:
+                theirs, own = OWN[seen.axis], compartment.point[seen.axis]
+                weight = where(theirs > own if seen.kind == "larger" else theirs < own, seen.formula, 0)
+            fields[name] = self._integral(f"{name} felt by {compartment.name}", seen.key, seen.species, weight)
         return substitute(compartment.at(formula), fields)
 
     def _integral(self, name: str, key: str, species: int, weight: Expr) -> Expr:

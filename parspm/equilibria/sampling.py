@@ -10,7 +10,7 @@ from parspm.arrays import Floats
 from parspm.model.equation import Equation
 from parspm.model.expression import Expr, evaluate, substitute
 from parspm.model.intervals import bounds_of
-from parspm.model.states import STATE, X
+from parspm.model.states import STATE, X, of_partner
 
 #: A species' index, or an environment variable's name.
 Member = int | str
@@ -40,7 +40,7 @@ class Samples:
             start, own = self.starts.get(name, 1.0), random.uniform(-1, 1, count)
             self.values[name] = start * 10 ** np.where(np.arange(count) % 3, own * decades, together + own)
             self._ranges[name] = tuple(sorted(start * 10.0**extreme for extreme in (-_DECADES, _DECADES)))
-        self.values["t"] = 0.0
+        self.values |= {of_partner(name): self.values[name] for name in equation.observables} | {"t": 0.0}
         self.zero_symbols = functools.cache(self._zero_symbols)
         self._vanishing = functools.cache(self._is_zero)
 
@@ -51,7 +51,7 @@ class Samples:
             owner = None if seen.kind == "interactions" else seen.species
             is_weightless = not seen.formula.names.isdisjoint(zeros) and self.vanishes(seen.formula, zeros, owner)
             if seen.species in absent or is_weightless:
-                zeros |= {name}
+                zeros |= {name, of_partner(name)}
         return zeros
 
     def vanishes(self, formula: Expr, zeros: frozenset[str], species: int | None = None) -> bool:

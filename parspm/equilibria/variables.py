@@ -31,7 +31,7 @@ class Variables:
         self._equation, self.presence, self.absent = equation, presence, absent
         self.names, groups = list(equation.environment), variable_groups(presence)
         #: The imbalances of conserved totals, which have no rate of change of their own.
-        self.imbalances = self.rows(frozenset(filter(is_imbalance, self.names)))
+        self.imbalances = self.rows(frozenset(name for name in self.names if is_imbalance(name)))
         self.residents = [group for group in groups if group not in absent and presence.can_lack(absent | {group})]
         self.invaders = [group for group in groups if group in absent]
         self.zeros = self.rows(frozenset().union(*absent))

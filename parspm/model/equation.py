@@ -234,16 +234,14 @@ class Equation:
 
     def fields_in(self, *expressions: Expr) -> list[str]:
         """Name the interactions and hierarchies that the expressions use directly."""
-        names = set().union(*(expr.names for expr in expressions))
-        return [name for name, observable in self.observables.items() if observable.is_field and name in names]
+        return [n for n, seen in self.observables.items() if seen.is_field and any(n in e.names for e in expressions)]
 
     def partner_fields_in(self, kernel: Expr) -> list[str]:
         """Name the interactions and hierarchies of which a kernel uses the partner's values."""
         return [name for name in self.observables if of_partner(name) in kernel.names]
 
-    def source_fields(self, name: str) -> list[str]:
+    def source_fields(self, seen: Observable) -> list[str]:
         """Name the fields that an observable uses at those over whom it sums."""
-        seen = self.observables[name]
         return self.partner_fields_in(seen.formula) if seen.kind == "interactions" else self.fields_in(seen.formula)
 
     def needs(self, *expressions: Expr) -> set[str]:

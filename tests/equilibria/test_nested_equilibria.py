@@ -124,3 +124,16 @@ def test_a_hierarchy_whose_weight_uses_another():
     }
     row, mass = solved(model), brentq(lambda n: n - 1 + math.exp(-n) - math.log(3), 1, 4, xtol=1e-14)
     assert abs(row["mass"] - mass) <= row["mass_error"] < 1e-8 * mass
+
+
+def test_a_compartment_that_hunts_and_is_hunted():
+    """The hunters, at size 2, are a species without structure. The second spelling has only integrals."""
+    fish = {"domain": [0, 2], "growth": 1, "mortality": "risk", "initial": "1", "immigration": [{"rate": 1, "at": 0}]}
+    hunters = {"domain": [0, 3], "mortality": "1 + risk", "initial": 0, "immigration": [{"rate": 0.5, "at": 2}]}
+    species = {"fish": fish, "hunters": hunters}
+    nested = solved({"species": species, "interactions": {"food": "x*y", "risk": "y/(1 + other_food)/(1 + food)"}})
+    integrals = {"sizes": "x", "hunger": "x/(1 + x*sizes)"}
+    plain = solved({"species": species, "integrals": integrals, "define": {"risk": "hunger/(1 + x*sizes)"}})
+    for name in ("mass_fish", "mass_hunters"):
+        assert abs(nested[name] - plain[name]) <= nested[f"{name}_error"] + plain[f"{name}_error"] < 2e-8 * plain[name]
+    assert nested["leading"] == pytest.approx(plain["leading"], rel=1e-5)

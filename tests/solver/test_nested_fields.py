@@ -35,7 +35,7 @@ def test_a_name_of_the_job_goes_before_that_of_a_partners_field():
         equation_of(define={"other_food": "y", "other_risk": "x"}, interactions=kernels),
         equation_of(interactions={"risk": kernel}),
     ):
-        assert not any(map(found.source_fields, found.observables))
+        assert not any(map(found.source_fields, found.observables.values()))
 
 
 @pytest.mark.parametrize(
@@ -133,7 +133,8 @@ TWO_STATES = {
     "births": [{"rate": "gain", "at": {"age": 0, "size": 0.1}}],
 }
 MUTANTS = PLAIN | {"mortality": "risk + gain", "births": [{"rate": 1, "kernel": "1", "points": 4}]}
-LATTICE = {"scheme": "euler", "reconstruct": {"method": "fixed-location", "every": 2}}
+#: There are enough steps for the interaction without nesting to be stored as a matrix.
+LATTICE = {"dt": 0.002, "scheme": "euler", "reconstruct": {"method": "fixed-location", "every": 2}}
 
 
 @pytest.mark.slow
@@ -143,7 +144,7 @@ LATTICE = {"scheme": "euler", "reconstruct": {"method": "fixed-location", "every
 )
 def test_nested_interactions_agree_with_products_of_integrals(model, names, settings):
     nested, products = (
-        parspm.solve(parspm.Model(**model | fields), t_end=0.4, dt=0.02, particles=256, **settings)
+        parspm.solve(parspm.Model(**model | fields), t_end=0.4, particles=256, **{"dt": 0.02} | settings)
         for fields in spellings(*names)
     )
     assert nested["mass"] == pytest.approx(products["mass"], rel=1e-10)

@@ -73,7 +73,7 @@ class AtomModel:
         listed += [self._pairs(k, seen.formula) for k, seen in enumerate(self._fields.values())]
         self._routines = compile_formulas(self.inputs.names, listed)
         self._pair_routines = {name: self._routines[f"pairs_{k}"] for k, name in enumerate(self._fields)}
-        self._inner = {n: (equation.fields_in(o.formula), equation.source_fields(n)) for n, o in self._fields.items()}
+        self._inner = {n: (equation.fields_in(o.formula), equation.source_fields(o)) for n, o in self._fields.items()}
 
     def _with_slopes(self, quantity: Expr, fields: Iterable[str]) -> list[Expr]:
         by_fields = (derivative(quantity, name) for field in fields for name in _orders(field)[:2])

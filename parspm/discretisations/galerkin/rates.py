@@ -156,7 +156,7 @@ class GalerkinModel:
             if (key := (name, at.tobytes())) not in known:
                 seen = self._fields[name]
                 grid, their_masses = grids[seen.species], masses[seen.species]
-                theirs = [field(inner, grid.nodes) for inner in self.equation.source_fields(name)]
+                theirs = [field(inner, grid.nodes) for inner in self.equation.source_fields(seen)]
                 if seen.kind == "interactions":
                     own = [field(inner, at) for inner in self.equation.fields_in(seen.formula)]
                     known[key] = self._interaction(name, values, at, grid, their_masses, own, theirs)

@@ -35,9 +35,8 @@ class Observer:
         needed = equation.needs(*expressions)
         while missing := [n for n, o in self._observables.items() if n in needed - self._integrated and not o.is_field]:
             self._integrate([n for n in missing if equation.needs(self._observables[n].formula).isdisjoint(missing)])
-        if target is None:
-            return
-        self._provide_fields(equation.fields_in(*expressions), target)
+        if target is not None:
+            self._provide_fields(equation.fields_in(*expressions), target)
 
     def provide_again(self, fields: Sequence[str], target: Group) -> None:
         """Compute fields at a target whose particles have moved, and all those that they use there."""
@@ -92,7 +91,7 @@ class Observer:
         if observable.kind == "interactions":
             self._provide_fields(equation.fields_in(observable.formula), target)
         for source in self._population[observable.species]:
-            self._provide_fields(equation.source_fields(name), source)
+            self._provide_fields(equation.source_fields(observable), source)
 
     def _sum_interaction(self, name: str, target: Group, out: Expr) -> None:
         """Add up the kernel over each group of sources. One routine serves all, so it reads copies of any fields."""
@@ -141,7 +140,7 @@ def _split_off_weight(equation: Equation, kernel: Expr) -> tuple[Expr, Expr | No
     """
     if not (fields := equation.partner_fields_in(kernel)):
         return kernel, None
-    kept, weights = [ONE], []
+    kept, weights = [ONE], list[Expr]()
     for factor in factors(kernel):
         is_weight = equation.partner_fields_in(factor) and not (STATE.occurs_in(factor) or equation.fields_in(factor))
         (weights if is_weight else kept).append(factor)
