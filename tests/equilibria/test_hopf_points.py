@@ -98,6 +98,23 @@ def test_a_count_that_changes_without_a_special_point_is_said(monkeypatch):
 
 def test_an_invasion_that_changes_no_count_is_said(monkeypatch):
     monkeypatch.setattr(Renewal, "_of_invaders", Renewal._of_residents)
-    follow = {"parameter": "beta", "start": 0.5, "stop": 2}
-    found = parspm.run(job("stability-transfer") | {"equilibria": {"follow": follow}}, backend="serial")
+    follow = {"parameter": "b2", "start": 2, "stop": 2.5}
+    found = parspm.run(job("stability-superinfection") | {"equilibria": {"follow": follow}}, backend="serial")
     assert "does not fit the special points between them (invasion)" in found.column("message")[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spread", [0, 0.01])
+def test_similar_species_have_a_cluster_of_eigenvalues(spread):
+    """No rate depends on age, so the numbers obey the equations of Lotka and Volterra."""
+    ages, ranks = {"domain": [0, math.inf], "growth": 1, "initial": {"density": "1", "support": [0, 1]}}, np.arange(7)
+    species = {
+        f"s{k}": ages
+        | {"mortality": f"1 + 0.1*N + n{k}", "integrals": {f"n{k}": "1"}, "births": [{"rate": f"2 + {k}*d", "at": 0}]}
+        for k in ranks
+    }
+    model = {"integrals": {"N": "1"}, "species": species}
+    row = parspm.run({"parameters": {"d": spread}, "model": model, "equilibria": {}}, backend="serial").table().iloc[0]
+    competition = np.eye(7) + 0.1
+    numbers = np.linalg.solve(competition, 1 + spread * ranks)
+    assert row["leading"] == pytest.approx(np.linalg.eigvals(-numbers[:, None] * competition).real.max(), abs=1e-8)

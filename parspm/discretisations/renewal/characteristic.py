@@ -77,7 +77,7 @@ class Characteristic:
         self._traced: dict[tuple[float, float, bool], list[Life]] = {}
         self._tails: dict[tuple[int, float], tuple[Floats, float]] = {}
         self._delays: dict[float, float] = {}
-        self._instant = self._matrices(self._lives, np.zeros(1, complex), is_instant=True)[0].real
+        self._instant = self._assembled(self._lives, np.zeros(1, complex), is_instant=True)[0].real
         if not np.isfinite(self._instant).all():
             raise Unsolved("a rate has no derivative at this state")
         self.abscissa = max(self._decays)
@@ -141,8 +141,8 @@ class Characteristic:
             self._delays[line] = longest or float(min(life.widths.sum() for life in self._lives)) / 10
         return self._delays[line]
 
-    def _matrices(self, lives: Sequence[Life], exponents: Any, is_instant: bool = False) -> Any:
-        """Return the characteristic matrix at each exponent. `is_instant` leaves out all that is delayed."""
+    def _assembled(self, lives: Sequence[Life], exponents: Any, is_instant: bool = False) -> Any:
+        """Add up the matrices from these tracings of the lives. `is_instant` leaves out all that is delayed."""
         matrices = self._direct - exponents[:, None, None] * self._mass_matrix
         for life, (rows, outputs, columns, inputs) in zip(lives, self._places, strict=True):
             if life.cohort.birth_rate:
@@ -178,18 +178,19 @@ class Characteristic:
         ]
         return lives
 
-    def _jacobians(self, exponents: Any, is_precise: bool) -> Any:
+    def matrices(self, exponents: Any, is_precise: bool = True) -> Any:
+        """Return the characteristic matrix at each exponent."""
         lives = self._resolving(float(exponents.real.min()), float(np.abs(exponents).max()), is_precise)
-        jacobians = self._matrices(lives, exponents)
+        jacobians = self._assembled(lives, exponents)
         if not cmath.isfinite(jacobians.sum()):
             raise Unsolved("the characteristic function is not finite")
         return jacobians
 
     def __call__(self, exponents: Any, is_precise: bool = True) -> Any:
         if not self.zeros:
-            return np.linalg.det(self._jacobians(exponents, is_precise))
+            return np.linalg.det(self.matrices(exponents, is_precise))
         exponents = self._off_zero(exponents)
-        return np.linalg.det(self._jacobians(exponents, True)) / exponents**self.zeros
+        return np.linalg.det(self.matrices(exponents, True)) / exponents**self.zeros
 
     def _off_zero(self, exponents: Any) -> Any:
         """Move any exponent at which the division by λ would cancel all digits. The quotient is smooth there."""
@@ -202,7 +203,7 @@ class Characteristic:
         It is the Perron root of the matrix without its integrals, whose weights may have either sign. Scaling the
         variables' rows frees it of the unit of time, and does not change its sign.
         """
-        matrix = self._jacobians(np.array([complex(rate)]), True)[0].real
+        matrix = self.matrices(np.array([complex(rate)]), True)[0].real
         matrix[: len(self.fast_roots)] /= self.unit
         amounts = np.arange(len(matrix)) < len(self.fast_roots) + len(self._lives)
         return float(eigenvalues(matrix if amounts.all() else eliminated(matrix, amounts)).real.max())

@@ -1,10 +1,13 @@
-"""Converge from guesses to roots of a characteristic function, by Cauchy's method (Traub, 1964).
+"""Converge from guesses to roots of a characteristic function.
 
-Each step goes to the nearer root of the function's Taylor parabola, so it is of third order and can leave the real
-axis. All guesses step together, since one evaluation at many exponents costs little more than at one.
+Cauchy's method (Traub, 1964) steps to the nearer root of the function's Taylor parabola, so it is of third order and
+can leave the real axis. Similar species give clusters of roots or multiple ones, among which it is slow or lost. The
+method of successive linear problems (Ruhe, 1973) tells those apart, since it works on the matrix.
 """
 
 import cmath
+import contextlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -30,6 +33,9 @@ class _RefiningSettings:
     most_growth: float = 5.0
     #: Roots are one if they differ by less than this share of their size, and so a root is real if near its conjugate.
     same_within: float = 1e-7
+    #: Linear problems converge quadratically, so a step below this share of the root's size is their last.
+    last_linear_step: float = 1e-6
+    most_linear_problems: int = 12
 
 
 _SETTINGS = _RefiningSettings()
@@ -46,6 +52,17 @@ class _Iterate(NamedTuple):
 
 def with_conjugates(roots: Sequence[complex]) -> Any:
     return np.array([*roots, *(root.conjugate() for root in roots if root.imag)], complex)
+
+
+def _first_iterate(guess: complex, unit: float) -> _Iterate:
+    """Start just beside a guess, which may be a known root."""
+    within = _SETTINGS.most_growth * (abs(guess) + 3 * unit)
+    return _Iterate(guess + _SETTINGS.least_gap * unit, _SETTINGS.most_gap * unit, within)
+
+
+def _upper(root: complex, unit: float) -> complex:
+    """Return the one of a pair that lies above the real axis, or a real root without its rounding."""
+    return complex(root.real, abs(root.imag) if abs(root.imag) > _SETTINGS.same_within * max(abs(root), unit) else 0.0)
 
 
 def _cauchy_step(values: Sequence[complex], gap: float) -> tuple[complex, float]:
@@ -78,17 +95,12 @@ def _moved(function: Characteristic, iterate: _Iterate, step: complex) -> _Itera
 
 
 def refined_roots(function: Characteristic, guesses: Sequence[complex], known: Sequence[complex] = ()) -> list[complex]:
-    """Return the distinct roots that the guesses lead to, one of each conjugate pair. The `known` are divided out."""
+    """Return the distinct roots that the guesses lead to, one of each conjugate pair. The `known` are divided out.
+
+    All guesses step together, since one evaluation at many exponents costs little more than at one.
+    """
     unit, divisors, found = function.unit, with_conjugates(known), list[complex]()
-    iterates = [
-        _Iterate(
-            guess + _SETTINGS.least_gap * unit,
-            _SETTINGS.most_gap * unit,
-            _SETTINGS.most_growth * (abs(guess) + 3 * unit),
-        )
-        for guess in guesses
-        if guess.real > function.leftmost
-    ]
+    iterates = [_first_iterate(guess, unit) for guess in guesses if guess.real > function.leftmost]
     for _ in range(_SETTINGS.most_iterations):
         if not iterates:
             break
@@ -107,10 +119,39 @@ def refined_roots(function: Characteristic, guesses: Sequence[complex], known: S
             if not cmath.isfinite(step):
                 continue
             if _has_converged(iterate, step, bend, unit):
-                root, close = iterate.root + step, _SETTINGS.same_within * max(abs(iterate.root), unit)
-                root = complex(root.real, abs(root.imag) if abs(root.imag) > close else 0.0)
-                if all(abs(root - other) > close for other in found):
+                root = _upper(iterate.root + step, unit)
+                if all(abs(root - other) > _SETTINGS.same_within * max(abs(root), unit) for other in found):
                     found.append(root)
             elif moved := _moved(function, iterate, step):
                 iterates.append(moved)
     return found
+
+
+def _linear_steps(function: Characteristic, start: complex, known: Sequence[complex]) -> Any:
+    """Return the steps to the roots of the matrix's tangent, shortest first, less those that lead to known roots."""
+    gap = _SETTINGS.least_gap * function.unit
+    matrix, beside = function.matrices(np.array([start, start + gap], complex))
+    steps: Any = gap / np.linalg.eigvals(np.linalg.solve(matrix, matrix - beside))
+    steps = steps[np.isfinite(steps)]
+    if math.isfinite(function.abscissa):  # towards that, the matrix is more nearly linear in 1/(λ − abscissa)
+        steps = np.where(steps.real < 0, steps / (1 - steps / (start - function.abscissa)), steps)
+    for root in (*with_conjugates(known).tolist(), *[0.0] * function.zeros):
+        misses, size = np.abs(start + steps - root), max(abs(root), function.unit)
+        if misses.min(initial=np.inf) < abs(root - start) / 2 + _SETTINGS.last_linear_step * size:
+            steps = np.delete(steps, misses.argmin())
+    return steps[np.abs(steps).argsort(kind="stable")]
+
+
+def nearest_root(function: Characteristic, guess: complex, known: Sequence[complex] = ()) -> list[complex]:
+    """Find the root nearest to a guess that is not known, by linear problems. It is listed as often as it counts."""
+    iterate: _Iterate | None = _first_iterate(guess, function.unit)
+    with contextlib.suppress(Unsolved, np.linalg.LinAlgError):
+        for _ in range(_SETTINGS.most_linear_problems):
+            if not (iterate and len(steps := _linear_steps(function, iterate.root, known))):
+                break
+            step, size = complex(steps[0]), max(abs(iterate.root), function.unit)
+            if abs(step) < _SETTINGS.last_linear_step * size:
+                copies = int(np.count_nonzero(np.abs(steps - step) < _SETTINGS.same_within * size))
+                return [_upper(iterate.root + step, function.unit)] * copies
+            iterate = _moved(function, iterate, step + _SETTINGS.least_gap * function.unit)
+    return []

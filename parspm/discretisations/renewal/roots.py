@@ -13,7 +13,7 @@ import numpy as np
 
 from parspm.discretisations.renewal.characteristic import Characteristic
 from parspm.discretisations.renewal.counting import PhaseScan, TooManyRoots, scan_along
-from parspm.discretisations.renewal.refining import refined_roots, with_conjugates
+from parspm.discretisations.renewal.refining import nearest_root, refined_roots, with_conjugates
 from parspm.numerics.bracketing import root_between
 from parspm.numerics.failure import Unsolved
 from parspm.numerics.spectra import Spectrum
@@ -64,32 +64,36 @@ def _real_root(function: Characteristic, line: float, known: Sequence[complex]) 
     return root_between(value, low, low + step, _SETTINGS.guess_within * step)
 
 
-def _guesses(
+def _attempts(
     function: Characteristic, scan: PhaseScan, known: Sequence[complex], missing: int
 ) -> Iterator[list[complex]]:
-    """Yield ever less likely lots of guesses at missing roots.
+    """Yield the new roots that ever less likely guesses lead to.
 
     A root to the right of the line turns the phase back, the faster the nearer it is.
     """
     line, exponents = float(scan.exponents[0].real), scan.exponents
+    if known:  # the rightmost may be one of a cluster
+        yield nearest_root(function, max(known, key=lambda root: root.real), known)
     if missing % 2:
-        yield [complex(_real_root(function, line, known))]
+        yield refined_roots(function, [complex(_real_root(function, line, known))], known)
     changes, gaps = np.log(scan.values[1:] / scan.values[:-1]), np.diff(exponents.imag)
     for root in with_conjugates(known):
         changes -= np.log((exponents[1:] - root) / (exponents[:-1] - root))
     middles, turning = ((exponents[1:] + exponents[:-1]) / 2)[gaps > 0], changes.imag[gaps > 0] / gaps[gaps > 0]
-    padded = np.concatenate([[np.inf], turning, [np.inf]])
+    padded = np.concatenate([[np.inf], turning, [-np.inf]])
     dips = np.flatnonzero((turning <= padded[:-2]) & (turning <= padded[2:]))
     unit, pairs = 1 / function.longest_delay(line), (missing + 1) // 2
+    dips = dips[np.argsort(turning[dips], kind="stable")][: pairs + _SETTINGS.spare_dips]
     guesses = [
-        complex(middles[k] + (min(-1 / turning[k], abs(middles[k]) + unit) if turning[k] < 0 else 0.0))
-        for k in dips[np.argsort(turning[dips], kind="stable")][: pairs + _SETTINGS.spare_dips]
+        complex(middles[k] + (min(-1 / turning[k], abs(middles[k]) + unit) if turning[k] < 0 else 0.0)) for k in dips
     ]
-    yield guesses[:pairs]
-    yield guesses[pairs:]
-    yield [root for root in function.fast_roots.tolist() if root.imag >= 0]
+    likely = min(pairs, int(np.count_nonzero(turning[dips] < 0)))
+    yield refined_roots(function, guesses[:likely], known)
+    yield nearest_root(function, guesses[0] if guesses else complex(line), known)
+    yield refined_roots(function, guesses[likely:], known)
+    yield refined_roots(function, [root for root in function.fast_roots.tolist() if root.imag >= 0], known)
     smallest = 1 + np.argsort(changes.real.cumsum(), kind="stable")[: _SETTINGS.smallest_values]
-    yield (exponents[smallest] + (1 + 0.3j) * unit).tolist()
+    yield refined_roots(function, (exponents[smallest] + (1 + 0.3j) * unit).tolist(), known)
 
 
 def _count(roots: Sequence[complex], line: float) -> int:
@@ -102,8 +106,7 @@ def _complete(function: Characteristic, line: float, known: list[complex], effor
     if scan.count > effort.roots:
         raise TooManyRoots(f"{scan.count} eigenvalues are too many to list")
     while (missing := scan.count - _count(known, line)) > 0 and misses < _SETTINGS.most_misses:
-        lots = (refined_roots(function, guesses, known) for guesses in _guesses(function, scan, known, missing))
-        if not (roots := next(filter(None, lots), None)):
+        if not (roots := next(filter(None, _attempts(function, scan, known, missing)), None)):
             break
         known += roots
         misses = 0 if _count(roots, line) else misses + 1
@@ -148,7 +151,7 @@ def growth_rate(function: Characteristic) -> Spectrum:
     return _spectrum(function, [complex(root_between(gain, low, high, _SETTINGS.growth_within * (high - low)))])
 
 
-def _rightmost_of_many(function: Characteristic, known: list[complex]) -> Spectrum:
+def _rightmost_of_many(function: Characteristic, known: list[complex], effort: _Effort) -> Spectrum:
     """Find the leading root when too many are unstable to list. The line moves right while too many are beyond it."""
     unit, top = function.unit, max((root.real for root in known), default=0.0)
     low, high = function.safe_line, math.inf
@@ -162,7 +165,7 @@ def _rightmost_of_many(function: Characteristic, known: list[complex]) -> Spectr
         if roots := [root for root in known if root.real > line]:
             found = dataclasses.replace(_spectrum(function, roots), is_listed=False)
             try:
-                count = scan_along(function, function.safe_line, known, _UNSTABLE.samples).count
+                count = scan_along(function, function.safe_line, known, effort.samples).count
                 return dataclasses.replace(found, unstable=max(count, found.unstable))
             except Unsolved:
                 return dataclasses.replace(found, is_counted=False)
@@ -176,6 +179,8 @@ def rightmost_roots(function: Characteristic, near: Sequence[complex]) -> Spectr
     An unstable root that is `near` is listed wherever it has gone, so that it can be told from one that has come.
     """
     known = refined_roots(function, near or [root for root in function.fast_roots.tolist() if root.imag >= 0])
+    if not near:
+        known += nearest_root(function, complex(function.safe_line), known)
     followed = {min(known, key=lambda root: abs(root - guess)) for guess in near if known and guess.real > 0}
     unit, leftmost, start = function.unit, function.leftmost, function.safe_line
     cleared, failures = math.inf, 0
@@ -190,14 +195,15 @@ def rightmost_roots(function: Characteristic, near: Sequence[complex]) -> Spectr
         # rightmost known root, or without one towards the nearest line that has no root beyond it.
         retreat = min(cleared, start, max(top, line + 0.1 * unit) if known else math.inf)
         line += 0.3 * failures * (retreat - line)
+        effort = _UNSTABLE if _count(known, start) > 2 else _IN_DOUBT
         try:
-            _complete(function, line, known, _UNSTABLE if _count(known, start) > 2 else _IN_DOUBT)
+            _complete(function, line, known, effort)
         except Unsolved as failure:
             failures += 1  # a root may lie on the line itself
             if failures < _SETTINGS.most_failures and not (isinstance(failure, TooManyRoots) and _count(known, start)):
                 continue
             if cleared >= 0:
-                return _rightmost_of_many(function, known)
+                return _rightmost_of_many(function, known, effort)
             break
         if _count(known, line):
             return _spectrum(function, [root for root in known if root.real > line or root in followed])
