@@ -91,15 +91,19 @@ def nudged_cohorts(model, state, size=1):
 
 
 def fate_of(state, resting, nudged):
-    """Say what the nudged run does. Its return is measured from the resting run, which has the same error."""
-    away, apart = [], []
+    """Say what the nudged run does. It is measured from the resting run, which has the same error of discretisation.
+
+    That error may drive both runs from an unstable state, so a run has also left if it ends far from the state.
+    """
+    farthest, in_the_end = [], []
     for name, (value, _) in state.amounts.items():
-        nudge = max(NUDGE * value, NEWCOMERS)
-        away.append(np.abs(nudged[name] - value).max() / nudge)
-        apart.append(np.abs(nudged[name] - resting[name])[-len(nudged[name]) // 4 :].max() / nudge)
-    if max(away) > LEFT:
+        nudge, last_quarter = max(NUDGE * value, NEWCOMERS), slice(-len(nudged[name]) // 4, None)
+        apart, away = np.abs(nudged[name] - resting[name]) / nudge, np.abs(nudged[name] - value) / nudge
+        farthest += [apart.max(), away[last_quarter].max()]
+        in_the_end.append(apart[last_quarter].max())
+    if max(farthest) > LEFT:
         return Fate.LEAVES
-    return Fate.RETURNS if max(apart) < RETURNED else Fate.LINGERS
+    return Fate.RETURNS if max(in_the_end) < RETURNED else Fate.LINGERS
 
 
 def _drifts(model, state, resolution):
