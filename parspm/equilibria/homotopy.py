@@ -2,9 +2,10 @@
 
 Wherever that term passes zero there is a true state. For a newcomer it is an extra mortality that just holds it in
 check as its amount rises, so states are also found that it cannot reach from rarity, as under an Allee effect. For
-anything that cannot be absent, it is an extra supply.
+anything that cannot be absent, it is an extra supply. A first state is reached by a pull towards a guess.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -18,7 +19,8 @@ from parspm.equilibria.community import Community
 from parspm.equilibria.sampling import Group, Member
 from parspm.numerics.branches import Node, along_parameter
 from parspm.numerics.continuation import ContinuationSettings, Departure, first_node, follow, switch_branch
-from parspm.numerics.matrices import plus_diagonal, plus_product, with_last_column
+from parspm.numerics.failure import Unsolved
+from parspm.numerics.matrices import plus_diagonal, plus_product, scaled, with_last_column
 from parspm.numerics.newton import NEWTON, Newton, Solution, length
 from parspm.numerics.problem import Linearised, Problem
 from parspm.numerics.special_points import fold_test, locate, turns_back
@@ -74,6 +76,28 @@ class SupplyHomotopy(_Homotopy[Community]):
         return Linearised(linear.residual + point[-1] * self._supply, jacobian, linear.sizes, linear.gross)
 
 
+class FixedPointHomotopy(_Homotopy[Community]):
+    """Blends the equations with a pull towards a `guess`, which solves them at the blend 1.
+
+    The pull is an immigration and a mortality, so amounts stay positive. If they also stay bounded, the path reaches a
+    true state at the blend 0 from almost any guess (Chow, Mallet-Paret and Yorke, 1978).
+    """
+
+    def __init__(self, community: Community, guess: Floats) -> None:
+        super().__init__(community, guess[-1])
+        linear, self._guess = community.linearise(guess), guess[:-1]
+        sizes = np.where(linear.sizes > 0, linear.sizes, 1.0)
+        self._rates = abs(linear.jacobian) @ np.append(sizes, 0.0) / sizes
+        self._rates[community.zeros] = -1.0  # their residual is the unknown itself
+
+    def linearise(self, point: Floats) -> Linearised:
+        linear, blend = self.community.linearise(self.in_community(point)), point[-1]
+        pull = self._rates * (self._guess - point[:-1])
+        jacobian = plus_diagonal(scaled(linear.jacobian, np.full(len(pull), 1 - blend)), -blend * self._rates)
+        residual = (1 - blend) * linear.residual + blend * pull
+        return Linearised(residual, with_last_column(jacobian, pull - linear.residual), linear.sizes, linear.gross)
+
+
 class MortalityHomotopy(_Homotopy[C]):
     """Adds a mortality to one group. `weights` sum its amount."""
 
@@ -119,6 +143,19 @@ def _settings(least: float) -> ContinuationSettings:
         longest_step=_SETTINGS.longest_step,
         least_cosine=_SETTINGS.least_cosine,
     )
+
+
+def state_from_afar(community: Community, guess: Floats, poll: Callable[[], None]) -> Solution[Community]:
+    """Reach a state from a guess that is too poor for Newton's method."""
+    settings = dataclasses.replace(_settings(1.0), low=0.0, high=1.0)
+    start = Newton(rough_step=_SETTINGS.rough_step).correct(
+        FixedPointHomotopy(community, guess), np.append(guess[:-1], 1)
+    )
+    for found in itertools.islice(follow(first_node(start, settings, -1.0), settings), _SETTINGS.most_steps):
+        poll()
+        if isinstance(found, Node) and found.point[-1] == 0:
+            return NEWTON.converge(community, np.append(found.point[:-1], guess[-1]))
+    raise Unsolved("the population seems to grow without bound")
 
 
 def states_with_other_supply(

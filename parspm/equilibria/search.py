@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from parspm.arrays import Floats
 from parspm.equilibria.community import Community
 from parspm.equilibria.conservation import is_imbalance
-from parspm.equilibria.homotopy import states_after_arrival, states_with_other_supply
+from parspm.equilibria.homotopy import state_from_afar, states_after_arrival, states_with_other_supply
 from parspm.equilibria.presence import Presence
 from parspm.equilibria.sampling import Group, Member
 from parspm.equilibria.system import is_same
@@ -67,11 +67,15 @@ class Search:
             for absent in dict.fromkeys([empty.absent, *alone, everyone]):
                 for factor in factors:
                     self._from_initial_data(empty.lacking(absent), factor)
+                if absent == empty.absent and not self.states:
+                    self._from_afar(empty)
                 self._vary_supplies()
                 if not is_large(self._presence):
                     self._invade_all()
             if is_large(self._presence):
                 self._assemble()
+            if factors is _MAGNITUDES[0] and not self._has_uninvadable_state():
+                self._from_afar(empty.lacking(everyone))
             if self._has_uninvadable_state():
                 return Findings(self.states, is_cut_short=self._is_cut_short)
         return Findings(self.states, self._doubt(), self._is_cut_short)
@@ -140,6 +144,10 @@ class Search:
             for guess in self._guesses(community, factor):
                 with self._attempt():
                     self._add(NEWTON.converge(community, guess))
+
+    def _from_afar(self, community: Community) -> None:
+        with self._attempt():
+            self._add(state_from_afar(community, next(self._guesses(community, 1.0)), self._poll))
 
     def _vary_supplies(self) -> None:
         """Look for alternatives to the first state without residents, which no invasion would lead to."""

@@ -140,3 +140,10 @@ def test_a_point_is_placed_beside_an_invasion():
 def test_bad_ranges(keys, problem):
     with pytest.raises(parspm.InputError, match=problem):
         solved(SETTLERS | {"mortality": "1 + p"}, {"p": 2}, follow={"parameter": "p", "start": 0, "stop": 3} | keys)
+
+
+def test_a_state_that_is_too_far_from_the_initial_data_for_newton():
+    """Immigrants also breed. From few of them, Newton's method finds only the root with negative numbers."""
+    model = SETTLERS | {"mortality": "1 + 1e-12*N", "births": [{"rate": 2, "at": 0}]}
+    states = solved(model).equilibria()
+    assert states["mass"].tolist() == pytest.approx([np.roots([1e-12, -1, -1]).max()], rel=1e-9)
