@@ -1,7 +1,7 @@
 """Find the coalitions that no trait can invade: from a rough simulation, by exchanging atoms.
 
 Variables that can die out are tried all together, each alone and not at all. Each group that a state lacks is then let
-into it, as in the search for other models.
+into it, as in the search for other models. With many groups, only the fastest invader is followed.
 """
 
 import contextlib
@@ -16,6 +16,7 @@ from parspm.equilibria.coalition import Coalition, coalition_of
 from parspm.equilibria.homotopy import states_after_arrival
 from parspm.equilibria.presence import Presence
 from parspm.equilibria.sampling import Group
+from parspm.equilibria.search import is_large
 from parspm.equilibria.system import TEST_ROUNDING, is_same
 from parspm.equilibria.transient import COARSE_GRID, initial_point, rough_state
 from parspm.equilibria.variables import Variables, variable_groups
@@ -32,8 +33,6 @@ class _AssemblySettings:
     least_amount: float = 1e-8
     #: A state that needs more exchanges is taken to be a continuum.
     most_exchanges: int = 24
-    #: Beyond so many states, those that a variable can invade are no longer listed, and a note says so.
-    most_states: int = 64
 
 
 _SETTINGS = _AssemblySettings()
@@ -68,7 +67,9 @@ def _exchange(system: Coalition, point: Floats) -> Solution[Coalition]:
 
 
 def _successful_invaders(state: Solution[Coalition]) -> list[Group]:
-    return [group for group in state.problem.invaders if state.problem.invasion(state.point, group).gain > 0]
+    """List the absent groups of variables that can increase, with the fastest first."""
+    gains = {group: state.problem.invasion(state.point, group).gain for group in state.problem.invaders}
+    return sorted((group for group in gains if gains[group] > 0), key=gains.__getitem__, reverse=True)
 
 
 class Assembly:
@@ -78,7 +79,7 @@ class Assembly:
         self._traits, self._value, self._poll = traits, value, poll
         self._none = Variables(traits.model.equation, presence, frozenset(variable_groups(presence)))
         self._tried: set[frozenset[Group]] = set()
-        self._is_cut_short = False
+        self._is_large = is_large(presence)
         self.states: list[Solution[Coalition]] = []
         self.failures: list[str] = []
 
@@ -90,7 +91,8 @@ class Assembly:
             best = landscape.peaks[int(np.argmax(landscape.heights))]
             self._add(_exchange(*nobody.with_atoms([Atom(best.species, best.position, 1.0, best.end)], point)))
             return self.states
-        for variables in (none.lacking(frozenset()), none, *map(none.with_arrival_of, none.colonists)):
+        alone = [] if self._is_large else list(map(none.with_arrival_of, none.colonists))
+        for variables in (none.lacking(frozenset()), none, *alone):
             self._start_with(variables)
         self.states.sort(key=lambda state: -len(state.problem.invaders))
         return self.states
@@ -99,7 +101,7 @@ class Assembly:
         """Return what to tell the user if states are missing, or else nothing."""
         if all(map(_successful_invaders, self.states)):
             return "every state found can be invaded, so one is missing unless the population grows without bound"
-        return f"only {len(self.states)} states are listed, and there are more" if self._is_cut_short else ""
+        return ""
 
     def _nobody(self, variables: Variables) -> tuple[Coalition, Floats]:
         return coalition_of(self._traits, variables, [], initial_point(self._traits, variables, self._value, 0.0))
@@ -136,12 +138,11 @@ class Assembly:
         """Keep a state if it is new, and go on to those that invasions lead to."""
         if not state.problem.is_admissible(state.point) or any(is_same(state, known) for known in self.states):
             return
-        successful = _successful_invaders(state)
-        if successful and len(self.states) >= _SETTINGS.most_states:
-            self._is_cut_short = True
-            return
         self.states.append(state)
-        for group in state.problem.variables.colonists:
+        tried, successful = state.problem.variables.colonists, _successful_invaders(state)
+        if self._is_large and successful:
+            tried = successful = successful[:1]
+        for group in tried:
             with self._attempt():
                 for found in states_after_arrival(state, group, self._poll):
                     self._add(_exchange(found.problem, found.point))

@@ -213,3 +213,19 @@ def test_a_variable_that_leaves_zero_to_either_side():
     environment = {"V": {"rate": "V*(N - V^2)", "initial": 0.5}}
     states = solved(DEFENCE | {"mortality": "N - 4 + x^2", "environment": environment}).equilibria().sort_values("V")
     assert states["V"].tolist() == pytest.approx([-2, 0, 2]) and states["stable"].tolist() == [1, 0, 1]
+
+
+@pytest.mark.slow
+def test_consumers_of_many_living_resources():
+    """Each resource is left at 1 less its use, and no trait can gain more from them than it loses."""
+    places = np.linspace(-1, 1.1, 8)
+    uses = [f"exp(-(x - {place})^2)" for place in places]
+    model = {
+        "mortality": "2" + "".join(f" - R{k}*{use}" for k, use in enumerate(uses)),
+        "integrals": {f"use{k}": use for k, use in enumerate(uses)},
+        "environment": {f"R{k}": {"rate": f"R{k}*(1 - R{k} - use{k})", "initial": 1} for k in range(8)},
+    }
+    atoms = solved(on([-INF, INF], model)).measure()
+    use = np.exp(-((np.append(atoms.positions, np.linspace(-3, 3, 601))[:, None] - places) ** 2))
+    fitness = use @ (1 - atoms.masses @ use[: len(atoms)]) - 2
+    assert np.abs(fitness[: len(atoms)]).max() < 1e-12 and fitness.max() < 1e-12
