@@ -152,13 +152,16 @@ def growth_rate(function: Characteristic) -> Spectrum:
 
 
 def _rightmost_of_many(function: Characteristic, known: list[complex], effort: _Effort) -> Spectrum:
-    """Find the leading root when too many are unstable to list. The line moves right while too many are beyond it."""
+    """Find the leading root when too many are unstable to list. The line moves right while too many are beyond it.
+
+    They are counted if the `effort` allows.
+    """
     unit, top = function.unit, max((root.real for root in known), default=0.0)
     low, high = function.safe_line, math.inf
     line = max(0.9 * top, low + unit / 10)
     for _ in range(_SETTINGS.most_lines):
         try:
-            _complete(function, line, known, _UNSTABLE)
+            _complete(function, line, known, _IN_DOUBT)
         except Unsolved:
             low, line = line, min(2 * line + unit, (line + high) / 2)
             continue
