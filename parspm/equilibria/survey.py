@@ -31,7 +31,7 @@ from parspm.numerics.spectra import Spectrum
 _MOST_MESHES = 4
 # A resident is about to vanish if its amount is below this share of its scale along the branch.
 _VANISHING = 0.1
-# Such a point is reported only if rounding takes less than this share of the tolerance.
+# A state with such a resident is reported only if rounding takes less than this share of the tolerance.
 _ROUNDING_SHARE = 0.1
 
 _Branches = Sequence[Sequence[Solution[System] | Node[System] | SpecialPoint]]
@@ -116,7 +116,7 @@ def survey(question: Question, parameters: Mapping[str, float], poll: Callable[[
 def _is_beside_junction(point: Solution[System] | Node[System]) -> bool:
     """Say whether a resident is about to vanish at a point of a branch.
 
-    Rounding then limits its relative accuracy. The branch does without such a point, since the junction is close by.
+    Rounding then limits its relative accuracy. It can be left out, as the branch soon joins one without the resident.
     """
     if not isinstance(point, Node):
         return False

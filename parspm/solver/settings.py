@@ -16,7 +16,7 @@ POINTS_IN_A_PANEL = 8  # of the composite Gauss–Legendre rule for a continuous
 DEFAULT_MERGE = 1e-7  # merging errs by the square of this, which is near rounding
 _LONGEST_PATTERN = 16  # reconstructions at a time interval count as periodic within so many of them
 
-#: The axis and the state of each edge of a count. Cohorts that have yet to pass one are not thinned.
+#: The axis and the state of each limit in `output.counts`. Cohorts that have yet to pass one are not thinned.
 Marks = tuple[tuple[int, float], ...]
 
 
@@ -38,11 +38,11 @@ class Settings(ParticleCounts):
     interval: float
     merge: float  # the relative distance at which converged cohorts are merged
     tolerance: float
-    effort: float
+    effort: float  # roughly the most particles times steps in one run
     max_particles: int
     cohorts: int = 0  # the most that a species keeps, or 0 for all
     marks: Marks = ()
-    refinement: int = 1  # how many times finer this level is than the first
+    refinement: int = 1  # how many times finer this run is than the first of its ladder
     mesh: Mesh | None = None
     t_start: float = 0.0
     axes: int = 1
