@@ -1,4 +1,4 @@
-"""Find the coalitions that no trait can invade: from a rough simulation, by exchanging atoms.
+"""Find the sets of coexisting traits that no other can invade: by a rough simulation, then by exchanging atoms.
 
 Variables that can die out are tried all together, each alone and not at all. Each group that a state lacks is then let
 into it, as in the search for other models. With many groups, only the fastest invader is followed.
@@ -39,7 +39,7 @@ _SETTINGS = _AssemblySettings()
 
 
 def _exchange(system: Coalition, point: Floats) -> Solution[Coalition]:
-    """Add, split and free atoms while a test function is positive. If Newton's method fails, drop the smallest."""
+    """Apply `Coalition.changed` while a test function is positive. If Newton's method fails, drop the least atom."""
     met: list[Solution[Coalition]] = []
     for _ in range(_SETTINGS.most_exchanges):
         try:

@@ -1,4 +1,4 @@
-"""Read results from a finished file or from the journals of an unfinished run, through one interface."""
+"""Read results from a finished file or from an unfinished run's journals alike. The package defines the terms."""
 
 import contextlib
 import functools
@@ -162,7 +162,7 @@ class JournalSource:
             yield from finished.records(start, stop, groups)
 
 
-#: Both have each row's index into STATUSES as `statuses`, and `rows_with_messages`, `columns` and `records`.
+#: Both sources have `columns`, `records`, `rows_with_messages` and `statuses` (each row's index into STATUSES).
 ResultSource = FileSource | JournalSource
 
 

@@ -29,7 +29,7 @@ from parspm.numerics.spectra import Spectrum, matrix_spectrum
 _MOST_LISTED, _MOST_RELISTED = 900, 1500
 # A root's shift on the finer grids is found to this share, since twice the shift is its error anyway.
 _SHIFT_ERROR = 1e-4
-# With its rates held, a true state neither grows nor declines. This many rounding errors allow for an inexact one.
+# With frozen rates, a stationary state has growth rate 0. A computed one may show this many rounding errors instead.
 _HELD_GROWTH = 1e4
 # A death rate below this share of the largest is rounding.
 _RATE_ROUNDING = 1e-13
@@ -41,7 +41,7 @@ class Meshed(Balance):
     A subclass says how grids are refined, and what the pieces are that it refines: panels, or whole axes.
     """
 
-    undershoot = 0.2
+    undershoot = 0.2  # polynomials dip below 0 beside a peak that the grid does not yet resolve
     #: No grid is refined beyond this `size` if its Jacobian is dense, nor beyond the second if that is sparse.
     most_nodes: tuple[int, int]
     #: Above this roughness, a state's error is not worth estimating.

@@ -1,6 +1,7 @@
 """Measure a cycle by a Poincaré section: the times at which the widest quantity rises through its midrange.
 
 A candidate period spans a `count` of such crossings. Its gaps are the distances between each period and the next.
+`signals` defines the quantities, their roughness, and ripple, which is the scheme's own noise.
 """
 
 import math
@@ -44,7 +45,7 @@ def _midrange(guide: Floats) -> float:
 
 
 def upward_crossings(guide: Floats) -> Integers:
-    """Return the samples after which `guide` rises through its midrange from well below."""
+    """Return the samples after which the quantity `guide` rises through its midrange from well below."""
     above, late = guide - _midrange(guide), guide[len(guide) // 2 :]
     clear = np.flatnonzero((above >= 0) | (above < -CYCLE.hysteresis * np.ptp(late)))
     return np.asarray(clear[1:][(above[clear[1:]] >= 0) & (above[clear[:-1]] < 0)] - 1)
@@ -62,7 +63,7 @@ class Orbit:
     def cycle(self) -> Cycle | None:
         """Return the shortest cycle that is reached, or failing that one that is approached."""
         rising = upward_crossings(self._values[self._guide])
-        if len(rising) < 3 or np.diff(rising).mean() < CYCLE.min_samples:
+        if len(rising) < 3 or np.diff(rising).mean() < CYCLE.min_samples:  # Three crossings bound two periods.
             return None
         from scipy.interpolate import PchipInterpolator
 
@@ -82,7 +83,7 @@ class Orbit:
         return approached
 
     def _crossings(self, rising: Integers) -> Floats:
-        """Return the times at which the guide reaches its midrange, each between a `rising` sample and the next."""
+        """Return the times at which the widest quantity reaches its midrange, each just after a `rising` sample."""
         from scipy.optimize.elementwise import find_root
 
         level, brackets = _midrange(self._values[self._guide]), (self._times[rising], self._times[rising + 1])

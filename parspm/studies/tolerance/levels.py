@@ -1,7 +1,8 @@
 """Refine one task until its scalar results meet `solver.tolerance`.
 
 Steps and first cells are halved together, level by level, and the results are extrapolated. To the error of that are
-added the error of the `counts`, and the remaining drift of a run that ended once it had settled.
+added the error of the counts (the numbers of reconstruction cells, kernel points and kept cohorts; see `counts`), and
+the remaining drift of a run that ended once it had settled. Effort is work, in steps of one particle.
 """
 
 import math
@@ -38,7 +39,7 @@ class Refined:
 
 
 class Refinement:
-    """Chooses which resolutions to run, and estimates the results called `names` from them."""
+    """Chooses resolutions, and estimates the results `names`. `has_exits` says that particles leave at some state."""
 
     def __init__(
         self, equation: Equation, settings: Settings, names: Sequence[str], trials: Trials, has_exits: bool
@@ -129,7 +130,7 @@ class Refinement:
             size = self._counts.for_next_level(size, finer) if levels else finer
 
     def _counts_to_double(self, trial: Trial, changes: Mapping[str, Floats], worst: float) -> list[str]:
-        """Name the counts whose `changes` are too large, and the span if the run ended before it had settled."""
+        """Name the counts whose `changes` are too large, and the run's length `span` if it had not yet settled."""
         allowed = COUNTS.share * max(self._settings.tolerance, worst / LEVELS.negligible_ratio)
         names = [name for name, change in changes.items() if trial.worst(change) > allowed]
         if trial.worst(trial.remaining_drift) > COUNTS.error_per_change * allowed:
