@@ -1,4 +1,4 @@
-"""The equations of a discretised model in which some groups are absent and the others are present."""
+"""The equations of a model in which some groups (sets of species or variables that vanish together) are absent."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ def _as_index(rows: Integers) -> Integers | slice:
 
 
 class Community(System):
-    """A balance with some groups absent. A resident's equations are per head, which excludes the solution without it.
+    """A balance with some groups absent. A resident's equations are per capita, so it cannot be 0 in a solution.
 
     The `residents` are the groups that are present but could vanish, and the `invaders` are those that are absent.
     """
@@ -121,6 +121,13 @@ class Community(System):
         return Linearised(residual, jacobian, sizes, self._gross, whole.source).sized_to_cross_zero(
             self._may_cross_zero
         )
+
+    def magnitudes(self, point: Floats, sizes: Floats) -> Floats:
+        """A mass in a narrow panel has fast rates, but it is far below the size that all masses share."""
+        magnitudes = sizes.copy()
+        for members in self.balance.members:
+            magnitudes[members] = np.abs(point[members])
+        return magnitudes
 
     def is_admissible(self, point: Floats) -> bool:
         balance = self.balance

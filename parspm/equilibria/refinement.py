@@ -7,6 +7,7 @@ import numpy as np
 
 from parspm.arrays import Floats
 from parspm.discretisations.balance import Part, species_in
+from parspm.discretisations.galerkin.equations import MOST_CUT_OFF
 from parspm.discretisations.galerkin.meshed import Meshed
 from parspm.equilibria.community import Community
 from parspm.equilibria.estimates import ErrorEstimator
@@ -124,11 +125,22 @@ def _is_populated(density: Meshed, state: Solution[System]) -> bool:
     return any(own.any() for own in density.masses(state.point))
 
 
+def _is_bounded(density: Meshed, state: Solution[System]) -> bool:
+    """Say whether the cut-offs can be moved so far that they leave most of a state within them."""
+    while (heavy := density.tails(state.point) > MOST_CUT_OFF).any():
+        wider = density.widened(heavy)
+        if wider is density or not _fits(wider, [state]) or not (moved := _solved_on(wider, density, [state])):
+            return False
+        density, state = wider, moved[0]
+    return True
+
+
 def adapted(density: Meshed, states: Sequence[Solution[System]], tolerance: float) -> Meshed:
     """Widen and refine a mesh until a sample of the states is accurate. Returns `density` itself if it is."""
     estimator, rounds = ErrorEstimator(density.equation), 0
     sample = _spread_over([state for state in states if _is_populated(density, state)], _SAMPLE_STATES)
-    states = list(dict.fromkeys(sample + _spread_over(list(filter(_absent_species, states)), _SAMPLE_INVASIONS)))
+    sample += _spread_over(list(filter(_absent_species, states)), _SAMPLE_INVASIONS)
+    states = [state for state in dict.fromkeys(sample) if _is_bounded(density, state)]
     while states and rounds < _MOST_ROUNDS:
         absent = [(state.point, part) for state in states for part in _absent_species(state)]
         finer = _resolving(density, *_needs(density, [state.point for state in states], absent), tolerance)

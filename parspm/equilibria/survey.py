@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from parspm.discretisations.atoms.traits import TraitSpace
-from parspm.discretisations.balance import Balance, Population
+from parspm.discretisations.balance import Balance
 from parspm.discretisations.galerkin.meshed import Meshed
 from parspm.equilibria.diagram import Diagram, SpecialPoint
 from parspm.equilibria.estimates import ErrorEstimator, StateEstimate
@@ -31,7 +31,7 @@ from parspm.numerics.spectra import Spectrum
 _MOST_MESHES = 4
 # A resident is about to vanish if its amount is below this share of its scale along the branch.
 _VANISHING = 0.1
-# Such a point is reported only if rounding takes less than this share of the tolerance.
+# A state with such a resident is reported only if rounding takes less than this share of the tolerance.
 _ROUNDING_SHARE = 0.1
 
 _Branches = Sequence[Sequence[Solution[System] | Node[System] | SpecialPoint]]
@@ -116,7 +116,7 @@ def survey(question: Question, parameters: Mapping[str, float], poll: Callable[[
 def _is_beside_junction(point: Solution[System] | Node[System]) -> bool:
     """Say whether a resident is about to vanish at a point of a branch.
 
-    Rounding then limits its relative accuracy. The branch does without such a point, since the junction is close by.
+    Rounding then limits its relative accuracy. It can be left out, as the branch soon joins one without the resident.
     """
     if not isinstance(point, Node):
         return False
@@ -212,15 +212,8 @@ class _Surveyor:
         spectrum = stability.spectra.get(solution)
         if spectrum and (uncertainty := estimate.rounding * spectrum.modulus) > 0:
             spectrum = replace(spectrum, ceiling=spectrum.ceiling + uncertainty)
-        return Equilibrium(branch, estimate, spectrum, functools.partial(self._measures, estimate.solution))
-
-    def _measures(self, solution: Solution[System]) -> Sequence[Measure]:
-        system, point = solution.problem, solution.point
-        if not self._formulation.lumping.compartments:
-            return system.measures(point)
-        return self._formulation.as_written(
-            Population(system.measures(point), system.population(point).scalars)
-        ).measures
+        measures = functools.partial(self._formulation.measures, estimate.solution.problem, estimate.solution.point)
+        return Equilibrium(branch, estimate, spectrum, measures)
 
     def _event(self, special: SpecialPoint, found: Survey, stability: Stability) -> Event | None:
         """Enter a special point in its table, and return it unless it is a strategy or is left out."""

@@ -1,5 +1,6 @@
 """The checked model is ∂ₜμ + ∂ₓ(b μ) − ∂ₓₓ(D μ) + c μ = ∫ η(y) dμ(y) for each species. Much follows from its form.
 
+Here b is growth, D diffusion, c mortality and η(y) a parent's offspring; `terms` defines observables and other records.
 An `index` is a species' place in `Equation.species`. A channel is any kind of birth or transfer. An atom, or cohort, is
 a true point mass, while other particles sample a density. "The paper" is the one of docs/paper.md.
 """
@@ -9,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from parspm.model.expression import ZERO, Expr
-from parspm.model.states import STATE, is_unbounded
+from parspm.model.states import STATE, is_unbounded, of_partner
 from parspm.model.terms import (
     Birth,
     Effect,
@@ -234,15 +235,22 @@ class Equation:
 
     def fields_in(self, *expressions: Expr) -> list[str]:
         """Name the interactions and hierarchies that the expressions use directly."""
-        names = set().union(*(expr.names for expr in expressions))
-        return [name for name, observable in self.observables.items() if observable.is_field and name in names]
+        return [n for n, seen in self.observables.items() if seen.is_field and any(n in e.names for e in expressions)]
+
+    def partner_fields_in(self, kernel: Expr) -> list[str]:
+        """Name the interactions and hierarchies of which a kernel uses the partner's values."""
+        return [name for name in self.observables if of_partner(name) in kernel.names]
+
+    def source_fields(self, seen: Observable) -> list[str]:
+        """Name the fields that an observable uses at those over whom it sums."""
+        return self.partner_fields_in(seen.formula) if seen.kind == "interactions" else self.fields_in(seen.formula)
 
     def needs(self, *expressions: Expr) -> set[str]:
         """Return all symbols that the expressions depend on, directly or through observables."""
         names = set().union(*(expr.names for expr in expressions))
         for name in reversed(list(self.observables)):
-            if name in names:
-                names |= self.observables[name].formula.names - STATE.both
+            if name in names or of_partner(name) in names:
+                names |= {name} | (self.observables[name].formula.names - STATE.both)
         return names
 
     @functools.cached_property

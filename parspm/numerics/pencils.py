@@ -12,8 +12,8 @@ from parspm.numerics.failure import Unsolved
 from parspm.numerics.linear_solvers import Factorisation
 from parspm.numerics.matrices import Matrix, largest_terms, plus_diagonal
 
-# Up to this size, all eigenvalues cost less than one by iteration.
-_SMALL = 24
+# Up to this size, all eigenvalues cost less than one by iteration. Up to the second, they serve if that fails.
+_SMALL, _LARGE = 24, 900
 # A guess may be an exact eigenvalue, so the shift lies this share of the fastest rate to its right.
 _OFFSET = 1e-11
 # Arnoldi's method tries a short basis first, which suffices for a good guess, and a long one within a cluster.
@@ -85,9 +85,7 @@ class Pencil:
         from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
         if self.count <= _SMALL:
-            roots, vectors = np.linalg.eig(self.dense())
-            best = np.abs(roots - guess).argmin()
-            return complex(roots[best]), vectors[:, best]
+            return self._nearest_of_all(guess)
         shift = (guess if guess.imag else guess.real) + _OFFSET * (self.fastest_rate or 1.0)
         count, units, resolvent = self.count, self._scales[: self.count], self.resolvent(shift)
         operator = LinearOperator((count, count), lambda vector: resolvent(units * vector) / units, dtype=type(shift))
@@ -98,4 +96,11 @@ class Pencil:
             except ArpackError:
                 continue
             return complex(shift - 1 / roots[0]), units * vectors[:, 0]
-        raise Unsolved("an eigenvalue could not be followed to a finer mesh")
+        if self.count > _LARGE:
+            raise Unsolved("an eigenvalue could not be told from its neighbours")
+        return self._nearest_of_all(guess)
+
+    def _nearest_of_all(self, guess: complex) -> tuple[complex, Any]:
+        roots, vectors = np.linalg.eig(self.dense())
+        best = np.abs(roots - guess).argmin()
+        return complex(roots[best]), vectors[:, best]

@@ -60,6 +60,10 @@ class Problem(abc.ABC):
         """Evaluate the linear functions of the unknowns that must stay positive. By default there are none."""
         return np.empty(0)
 
+    def magnitudes(self, point: Floats, sizes: Floats) -> Floats:
+        """Return the magnitudes with which the unknowns enter the residual's terms. By default those are the sizes."""
+        return sizes
+
     def spectrum(self, point: Floats, near: Sequence[complex] = ()) -> Spectrum:
         """Judge a solution's stability. `near` are the roots of a solution close by, which may serve as guesses.
 

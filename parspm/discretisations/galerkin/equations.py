@@ -18,15 +18,15 @@ from parspm.numerics.pencils import Pencil
 from parspm.numerics.problem import Linearised
 
 # Where the grids move with the followed parameter, the derivative by it is a difference over this share of its range.
-_STEP = 1e-7
-# A state with more than this share of a species at a cut-off says nothing about the true one.
-_MOST_CUT_OFF = 1e-2
+_STEP = 1e-5
+#: A state with more than this share of a species at a cut-off says nothing about the true one.
+MOST_CUT_OFF = 1e-2
 
 
 class GridEquations(Balance):
     """A species' amounts are the masses at the nodes of its grid."""
 
-    undershoot = 0.2
+    undershoot = 0.2  # polynomials dip below 0 beside a peak that the grid does not yet resolve
 
     def __init__(self, mesher: Mesher, grids: Sequence[Grid], kernel_refinement: int = 1) -> None:
         self.mesher, self.model, self.parameters = mesher, mesher.model, mesher.parameters
@@ -134,8 +134,7 @@ class GridEquations(Balance):
             terms.require_nobody_lost(rates, point)
         parts = list(zip(self.grids_at(point), self.masses(point), strict=True))
         for species, (grid, masses) in zip(self.equation.species, parts, strict=True):
-            for axis, side in np.argwhere(grid.cut_shares(np.abs(masses)[None])[0] > _MOST_CUT_OFF):
-                place = f"{species.states[axis].name or 'x'} = {grid.meshes[axis].ends[side].place:.3g}"
-                raise Unsolved(f"{species.key} has no bounded profile: it still spreads beyond {place}")
+            if grid.cut_shares(np.abs(masses)[None]).max() > MOST_CUT_OFF:
+                raise Unsolved(f"{species.key} seems to have no bounded profile, since it spreads beyond any cut-off")
         measures = [grid.measure(grid.nodes, masses) for grid, masses in parts]
         return Population(measures, self.inputs.named(point, self.parameters))

@@ -25,7 +25,7 @@ from parspm.numerics.spectra import Spectrum, matrix_spectrum
 _MOST_LISTED, _MOST_RELISTED = 900, 1500
 # A root's shift on the finer grids is found to this share, since twice the shift is its error anyway.
 _SHIFT_ERROR = 1e-4
-# With its rates held, a true state neither grows nor declines. This many rounding errors allow for an inexact one.
+# With frozen rates, a stationary state has growth rate 0. A computed one may show this many rounding errors instead.
 _HELD_GROWTH = 1e4
 # A death rate below this share of the largest is rounding, and so is a tail below this share.
 _ROUNDING = 1e-13

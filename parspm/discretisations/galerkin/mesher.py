@@ -19,7 +19,7 @@ from parspm.numerics.failure import Unsolved
 # No mesh is widened beyond this multiple of its first width, at which its first panels are close to rounding.
 _WIDEST = 1e8
 # Where jumps coincide, the missing edges come from a value of the parameter this share of the way to the usual one.
-_NUDGES = 0.0, 1e-4, 1e-3, 1e-2, 0.1, 1.0
+_NUDGES = 0.0, 1e-7, 1e-3, 1e-2, 0.1, 1.0
 
 
 def _counts(meshes: Skeleton) -> list[int]:

@@ -30,7 +30,7 @@ from parspm.model.states import STATE
 from parspm.model.terms import Species
 from parspm.numerics.failure import Unsolved
 
-# By the number of states, with which nodes become scarce: a panel's largest share of its mesh, and its most landmarks.
+# For each number of states: a panel's largest share of its mesh, and the most `landmarks` (see there) that it may hold.
 # Two states just avoid a single panel, whose nodes crowd at the ends while a density is often narrow in the middle.
 _PANEL_LIMITS = {1: (1 / 6, 4), 2: (0.999, 8), 3: (math.inf, 8)}
 # Landmarks crowd at a pole without end. Beyond so many halvings, refinement takes over.

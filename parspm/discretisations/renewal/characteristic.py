@@ -1,4 +1,4 @@
-"""The characteristic function of a stationary state, whose roots are its eigenvalues."""
+"""The roots of a stationary state's characteristic function are its eigenvalues. `layout` defines the terms."""
 
 import cmath
 import math
@@ -77,7 +77,7 @@ class Characteristic:
         self._traced: dict[tuple[float, float, bool], list[Life]] = {}
         self._tails: dict[tuple[int, float], tuple[Floats, float]] = {}
         self._delays: dict[float, float] = {}
-        self._instant = self._matrices(self._lives, np.zeros(1, complex), is_instant=True)[0].real
+        self._instant = self._assembled(self._lives, np.zeros(1, complex), is_instant=True)[0].real
         if not np.isfinite(self._instant).all():
             raise Unsolved("a rate has no derivative at this state")
         self.abscissa = max(self._decays)
@@ -106,7 +106,7 @@ class Characteristic:
         if (k, line) not in self._tails:
             life = self._lives[k]
             matters = [own for own in self._places[k].outputs.tolist() if own < len(life.net) and life.gross[own] > 0]
-            factors = np.exp(np.minimum(-line * life.ages.ravel(), 600))
+            factors = np.exp(np.minimum(-line * life.ages.ravel(), 600))  # the cap keeps their sums finite
             beyond = np.abs(life.yields[-1, -1, matters]) * factors[-1] / (line - self._decays[k])
             left = (np.abs(life.amounts.T[matters]) * factors)[:, ::-1].cumsum(axis=1)[:, ::-1] + beyond[:, None]
             whole = np.maximum(left[:, 0], 1e-320)
@@ -127,7 +127,7 @@ class Characteristic:
         return float(ages[first] if first < len(ages) else life.widths.sum())
 
     def _until(self, k: int, line: float, share: float) -> float:
-        """Return the age to trace life k to. One that yields something as it leaves must reach that end."""
+        """Return the age to trace life k to. One with a yield at its exit is traced a little beyond, to reach it."""
         life = self._lives[k]
         margin = 1.001 if life.ending == layout.LEFT and life.cohort.cycle.has_exit_yield else 1.0
         return margin * self._age_leaving(k, line, share)
@@ -141,8 +141,8 @@ class Characteristic:
             self._delays[line] = longest or float(min(life.widths.sum() for life in self._lives)) / 10
         return self._delays[line]
 
-    def _matrices(self, lives: Sequence[Life], exponents: Any, is_instant: bool = False) -> Any:
-        """Return the characteristic matrix at each exponent. `is_instant` leaves out all that is delayed."""
+    def _assembled(self, lives: Sequence[Life], exponents: Any, is_instant: bool = False) -> Any:
+        """Add up the matrices from these tracings of the lives. `is_instant` leaves out all that is delayed."""
         matrices = self._direct - exponents[:, None, None] * self._mass_matrix
         for life, (rows, outputs, columns, inputs) in zip(lives, self._places, strict=True):
             if life.cohort.birth_rate:
@@ -178,18 +178,19 @@ class Characteristic:
         ]
         return lives
 
-    def _jacobians(self, exponents: Any, is_precise: bool) -> Any:
+    def matrices(self, exponents: Any, is_precise: bool = True) -> Any:
+        """Return the characteristic matrix at each exponent."""
         lives = self._resolving(float(exponents.real.min()), float(np.abs(exponents).max()), is_precise)
-        jacobians = self._matrices(lives, exponents)
+        jacobians = self._assembled(lives, exponents)
         if not cmath.isfinite(jacobians.sum()):
             raise Unsolved("the characteristic function is not finite")
         return jacobians
 
     def __call__(self, exponents: Any, is_precise: bool = True) -> Any:
         if not self.zeros:
-            return np.linalg.det(self._jacobians(exponents, is_precise))
+            return np.linalg.det(self.matrices(exponents, is_precise))
         exponents = self._off_zero(exponents)
-        return np.linalg.det(self._jacobians(exponents, True)) / exponents**self.zeros
+        return np.linalg.det(self.matrices(exponents, True)) / exponents**self.zeros
 
     def _off_zero(self, exponents: Any) -> Any:
         """Move any exponent at which the division by λ would cancel all digits. The quotient is smooth there."""
@@ -202,7 +203,7 @@ class Characteristic:
         It is the Perron root of the matrix without its integrals, whose weights may have either sign. Scaling the
         variables' rows frees it of the unit of time, and does not change its sign.
         """
-        matrix = self._jacobians(np.array([complex(rate)]), True)[0].real
+        matrix = self.matrices(np.array([complex(rate)]), True)[0].real
         matrix[: len(self.fast_roots)] /= self.unit
         amounts = np.arange(len(matrix)) < len(self.fast_roots) + len(self._lives)
         return float(eigenvalues(matrix if amounts.all() else eliminated(matrix, amounts)).real.max())
@@ -215,7 +216,7 @@ class Characteristic:
 
 
 def _decay(life: Life) -> float:
-    """Return the exponent with which the slowest of a life's yields dies away."""
+    """Return the exponent with which a life's slowest yield dies away. Survival is floored so that 1/S is finite."""
     if life.ending == layout.LEFT:
         return -math.inf
     weights = np.abs(life.yields[1:]) * np.exp(-np.maximum(life.points[1:, : layout.NODES, LOG_SURVIVAL, None], -700))

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from parspm.model.equation import Equation
 from parspm.model.expression import ZERO
-from parspm.model.states import STATE
 from parspm.solver.methods import spread_points
+from parspm.solver.operators.observing import has_one_state_each
 from parspm.solver.running.compiled import Compiled
 from parspm.solver.settings import Settings
 
@@ -18,7 +18,7 @@ class _Costs:
     overhead: int = 100  # A step costs this much without any particle.
     spread_point: int = 12  # Each point of a density of newcomers costs this, however many particles there are.
     threshold: int = 3  # Each threshold is tested.
-    switch: int = 10  # The exchange with each other species is solved.
+    switch: int = 10  # Transfers that keep the state cost this for each species that they lead to.
     grid_axis: int = 8  # Mass is passed along each diffusing axis of a grid.
     split_axis: int = 3  # Without a grid, each diffusing axis adds so many particles to reconstruct.
     reconstruction: tuple[int, int] = (10, 150)  # It costs this in one state, and in several.
@@ -34,7 +34,7 @@ def step_effort(compiled: Compiled, settings: Settings, count: int) -> float:
     """Return the cost of one step with `count` particles."""
     program, equation = compiled.program, compiled.program.equation
     offspring = _COSTS.offspring[equation.axes > 1] * equation.fan_out(settings.points)
-    if any(not formula.names.isdisjoint(STATE.both - {STATE.own, STATE.partner}) for formula in program.pairs.values()):
+    if not all(map(has_one_state_each, program.pairs.values())):
         interaction = count
     else:
         interaction = _COSTS.stored_pair if program.matrices else 2 * min(count, _COSTS.max_rank)

@@ -1,4 +1,8 @@
-"""The tuning constants of the verdicts. Sizes are in the dimensionless units of `signals`, which defines ripple."""
+"""The tuning constants of the verdicts. Sizes are in the dimensionless units of `signals`.
+
+A check is a late time at which the profiles are stored. Ripple is the scheme's own jumps and kinks in the results, and
+roughness their distance from a local cubic. A gap is the distance between two successive periods of a cycle.
+"""
 
 from dataclasses import dataclass
 
@@ -20,7 +24,7 @@ class SamplingConstants:
     checks_per_verdict: int = 4  # A run that may stop is judged at most once in so many checks.
     samples_per_check: int = 64  # It has so many samples between two checks, and twice as many before a verdict.
     nearly_steady: float = 10  # It is judged early if its growth rate changes by under so many tolerances.
-    dense: int = 8192  # So many samples cover the whole run, and as many each tier of its last steps.
+    dense: int = 8192  # So many samples cover the whole run, and as many each tier: the last steps at one stride.
     tier_ratio: int = 4  # Each tier has this multiple of the stride of the one before.
 
 
@@ -63,10 +67,10 @@ class RestConstants:
 
 @dataclass(frozen=True)
 class CycleConstants:
-    """These decide whether a run is `periodic`, where no forcing gives the period."""
+    """These decide whether a run is `periodic`, where no forcing gives the period; see `poincare`."""
 
     max_distance: float = 0.02  # The last periods of a cycle are this close to their limit, relative to its size.
-    hysteresis: float = 0.1  # A crossing counts only from this share of the range below the section, unlike ripple.
+    hysteresis: float = 0.1  # A crossing must start this share of the range below the section, which ripple does not.
     max_crossings: int = 16  # A period may cross the section so often, as after four period doublings.
     used_crossings: int = 512  # Only so many last crossings are compared, which bounds the work.
     searched_crossings: int = 8  # The densest samples that hold so many crossings are searched.
@@ -139,14 +143,14 @@ class GrowthConstants:
 
 @dataclass(frozen=True)
 class InvasionConstants:
-    """These decide whether a part of a population is `invading`. A gain is in e-foldings over the whole run."""
+    """These decide whether a particle, cell or species is `invading`. A gain is in e-foldings over the whole run."""
 
     rare: float = 1e-2  # A part is rare below this fraction of the largest.
     rare_gain: float = 0.1  # A rare part must gain this much.
     common_gain: float = 1.0  # Any other must gain this much, since the middle of a narrowing peak gains a half.
     exact_gain: float = 1e-4  # Where only selection changes a part's mass, a rare one need only gain this, steadily.
     exact_hold: float = 0.995  # Such a gain is steady if it keeps this share from one check to the next.
-    smooth_hold: float = 0.7  # That of a cell must keep this share, which it does not if a front has filled it.
+    smooth_hold: float = 0.7  # A cell's gain must keep this share, which it does not if a front has filled the cell.
     weak_hold: float = 0.9  # A gain below `common_gain` must keep this share over all the checks that are compared.
     strong_hold: float = 0.5  # A larger one that shows through scatter must keep this share.
     exact_checks: int = 3  # A gain that has only begun is read from so many last checks where it is exact.

@@ -1,4 +1,4 @@
-"""Decide whether a run has come to rest, and if not, why."""
+"""Decide whether a run has come to rest, and if not, why. `signals` defines ripple, the scheme's own noise."""
 
 import itertools
 import math
@@ -86,7 +86,7 @@ def rest_of(signals: Signals, is_forced: bool) -> Rest:
     from_ripple = np.where(is_ripple, later, np.minimum(SIGNAL.jump_ripple * ripple, REST.max_distance) * persists)
     travelled = (swings[:, -1] - from_ripple) * _traversals(signals, cuts[-2], cuts[-1], swings[:, -1])
     residual = max(float((travelled * signals.to_residual).max()), 0.0) / float(end - windows.edges[-2])
-    drift = _remaining_drift(signals, cuts[-5:], swings[:, -1])
+    drift = _remaining_drift(signals, cuts[-5:], swings[:, -1])  # Aitken's Δ² needs three increments of four windows.
     distances = np.where(is_ripple, 0.0, later) + np.where(np.isinf(drift), 0.0, drift)
     distance = max(float(distances.max()), signals.shape_change)
     is_far = distances > REST.max_distance
@@ -128,21 +128,21 @@ def _is_growing(signals: Signals, windows: _Windows) -> bool:
 
 
 def _remaining_drift(signals: Signals, cuts: Integers, last_swings: Floats) -> Floats:
-    """For each quantity whose window means move one way, sum their further steps as a geometric series.
+    """For each quantity whose window means move one way, sum their further increments as a geometric series.
 
-    The sum is infinite if their Aitken limit is over half their last size, as in a bottleneck. Steps with a finite
-    sum, even those that shrink as a power of the time, tend to less.
+    The sum is infinite if the increments' Aitken limit is over half the last one, as in a slow passage near a fold.
+    Increments with a finite sum, even those that shrink as a power of the time, have a smaller Aitken limit.
     """
     means = []
     for first, last in itertools.pairwise(cuts.tolist()):
         samples = np.vstack([signals.times[first : last + 1], signals.values[:, first : last + 1]]).T
         means.append(tapered_mean(samples[:, 0], (samples[:-1] + samples[1:]) / 2))
     intervals, *changes = np.diff(means, axis=0).T
-    steps = np.array(changes) * (intervals.mean() / intervals)
+    increments = np.array(changes) * (intervals.mean() / intervals)
     # An oscillation that is as slow as a window can move its mean by about 1/π of its range.
     least = last_swings / np.pi + signals.ripple + signals.step_error + REST.min_drift
-    drift = np.zeros(len(steps))
-    for row, (first, second, last) in enumerate((steps * np.sign(steps[:, -1:])).tolist()):
+    drift = np.zeros(len(increments))
+    for row, (first, second, last) in enumerate((increments * np.sign(increments[:, -1:])).tolist()):
         if min(first, second, last) > least[row]:
             fall = second - last
             converges = fall > SIGNAL.rounding * last and aitken_limit(last, fall, first - 2 * second + last) < last / 2
