@@ -171,7 +171,12 @@ def test_the_age_of_vaccination_can_be_followed_from_birth():
 def test_a_threshold_and_a_birth_state_can_be_followed():
     """Diffusion brings those who start at p/2 to the threshold p in the mean time 3p²/8, and they return as one."""
     transfer = {"when": "x >= p", "at": "p/2", "name": "returns"}
-    model = {"domain": [0, INF], "diffusion": 1, "initial": {"density": "1", "support": [0, 1]}, "transfers": [transfer]}
+    model = {
+        "domain": [0, INF],
+        "diffusion": 1,
+        "initial": {"density": "1", "support": [0, 1]},
+        "transfers": [transfer],
+    }
     for _, row in followed(model | {"mortality": "N - 1", "integrals": {"N": "1"}}, 1, 2).equilibria().iterrows():
         if row["mass"]:
             agrees(row, returns=8 / (3 * row["p"] ** 2))

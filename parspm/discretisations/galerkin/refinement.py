@@ -18,6 +18,8 @@ from parspm.measures import Measure
 _CELLS_ON_A_LINE, _CELLS_IN_A_BOX = 400, 2500
 # A cell with less than this share of the mass holds only rounding.
 _EMPTY = 1e-12
+# Over several states, the cells leave out about this share of the mass at each end, so that few of them are empty.
+_TAIL = 1e-7
 
 
 class PanelRefinement(Meshed):
@@ -100,10 +102,21 @@ class DegreeRefinement(Meshed):
         ]
 
 
+def _cell_edges(mesh: Mesh, masses: Floats, count: int) -> Floats:
+    """Divide the range that holds nearly all of these masses evenly."""
+    shares = np.cumsum(masses[: mesh.first_stop]) / (masses.sum() or 1.0)
+    held = np.flatnonzero((shares > _TAIL) & (shares < 1 - _TAIL))
+    places = np.concatenate([mesh.edges[:1], mesh.nodes[: mesh.first_stop], mesh.edges[-1:]])
+    first, last = (held[0], min(held[-1] + 3, len(places) - 1)) if len(held) else (0, -1)
+    return np.linspace(places[first], places[last], count + 1)
+
+
 def _equal_cells(grid: Grid, masses: Floats) -> Measure:
     """Return the equal cells that hold anything, each at its centre of mass."""
     count = round(_CELLS_IN_A_BOX ** (1 / len(grid.meshes)))
-    edges = [np.linspace(mesh.edges[0], mesh.edges[-1], count + 1) for mesh in grid.meshes]
+    edges = [
+        _cell_edges(mesh, masses[lines].sum(axis=0), count) for mesh, lines in zip(grid.meshes, grid.lines, strict=True)
+    ]
     shares = [np.diff(mesh.below(own), axis=0) for mesh, own in zip(grid.meshes, edges, strict=True)]
     cells = grid.transformed(shares, masses)
     kept = cells > max(_EMPTY * cells.sum(), -cells.min())  # the negative ones show how large the error is
