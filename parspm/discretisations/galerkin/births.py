@@ -141,7 +141,7 @@ def shares_beyond_thresholds(birth: Birth, values: Mapping[str, float], parents:
 
 def _product(factors: Sequence[Floats]) -> Operator:
     if np.prod([np.count_nonzero(matrix) / matrix.size for matrix in factors]) > _DENSE:
-        return functools.reduce(lambda first, second: np.kron(first, second), factors)
+        return functools.reduce(lambda first, second: np.asarray(np.kron(first, second), float), factors)
     return functools.reduce(lambda first, second: kron(first, second, "csr"), map(csr_array, factors))
 
 
