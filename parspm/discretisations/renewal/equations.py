@@ -94,6 +94,7 @@ class Renewal(Balance):
         # The lives at a point are kept for as long as a solution there is, and the last ones anyway.
         self._known = weakref.WeakValueDictionary[bytes, LifetimeTotals]()
         self._last: LifetimeTotals | None = None
+        self._guesses: dict[tuple[float, float], Floats] = {}
 
     def _landmarks(self, index: int, axis: int, values: Sequence[float]) -> Floats:
         """Find landmarks along one axis for all of `values`, and thin them to about the number for one."""
@@ -133,6 +134,11 @@ class Renewal(Balance):
         return 1e-12  # its matrix counts offspring per newborn, so it has no unit
 
     def first_guess(self, value: float, factor: float) -> Floats:
+        if (value, factor) not in self._guesses:  # a search asks again for each community
+            self._guesses[value, factor] = self._from_initial_data(value, factor)
+        return self._guesses[value, factor].copy()
+
+    def _from_initial_data(self, value: float, factor: float) -> Floats:
         known = self.inputs.at(value, self.parameters)
         scalars = initial_scalars(self.equation, known, factor)
         point = np.zeros(self.size)
