@@ -116,7 +116,7 @@ def survey(question: Question, parameters: Mapping[str, float], poll: Callable[[
 def _is_beside_junction(point: Solution[System] | Node[System]) -> bool:
     """Say whether a resident is about to vanish at a point of a branch.
 
-    Rounding then limits its relative accuracy. It can be left out, as the branch soon joins one without the resident.
+    Its relative errors are then magnified. It can be left out, as the branch soon joins one without the resident.
     """
     if not isinstance(point, Node):
         return False
@@ -147,7 +147,7 @@ class _Surveyor:
             if not isinstance(self._discretisation, Meshed):
                 break
             points = (point for branch in branches for point in branch if not isinstance(point, SpecialPoint))
-            states = [point.solution if isinstance(point, Node) else point for point in points]
+            states = [point.solution if isinstance(point, Node) else point for point in filter(self._is_needed, points)]
             mesh = adapted(self._discretisation, states, self._question.tolerance)
             if mesh is self._discretisation:
                 found = self._report(diagram, branches)
@@ -188,11 +188,9 @@ class _Surveyor:
                 except Unsolved as failure:
                     left_out.append(str(failure))
                     continue
-                if (
-                    state.estimate.rounding < _ROUNDING_SHARE * self._question.tolerance
-                    or self._is_asked_for(point)
-                    or not _is_beside_junction(point)
-                ):
+                estimate, tolerance = state.estimate, self._question.tolerance
+                is_accurate = estimate.rounding < _ROUNDING_SHARE * tolerance and estimate.relative_error <= tolerance
+                if is_accurate or self._is_needed(point):
                     found.states.append(state)
                     found.branches[-1].append(state)
         if not found.states:
@@ -200,9 +198,11 @@ class _Surveyor:
         self._conclude(found, left_out, stability, [*(diagram.notes if diagram else ()), *self._explorer.notes])
         return found
 
-    def _is_asked_for(self, point: Solution[System] | Node[System]) -> bool:
+    def _is_needed(self, point: Solution[System] | Node[System]) -> bool:
+        """Say whether a point is reported even if it is inaccurate, and so must be made accurate if it can be."""
         followed = self._question.followed
-        return followed is not None and point.point[-1] in (followed.low, followed.high, *followed.at)
+        is_asked_for = followed is not None and point.point[-1] in (followed.low, followed.high, *followed.at)
+        return is_asked_for or not _is_beside_junction(point)
 
     def _state(self, branch: int, point: Solution[System] | Node[System], stability: Stability) -> Equilibrium:
         solution = point.solution if isinstance(point, Node) else point

@@ -107,7 +107,8 @@ class Newton:
             if before_last_step and self._has_same_jacobian(before_last_step, linear, scales):
                 return Solution(problem, point, linear, scales, self)
             is_short = previous_size < self.jacobian_change
-            if not (factorised and is_short and self._has_same_jacobian(factorised[0], linear, scales)):
+            is_chord = factorised and is_short and self._has_same_jacobian(factorised[0], linear, scales)
+            if not (factorised and is_chord):
                 factorised = linear, _factorised(linear.jacobian, normal, scales)
             step = _step(factorised[1], linear.residual, normal, len(point))
             largest_scales = np.maximum(largest_scales, scales)
@@ -116,7 +117,7 @@ class Newton:
             if size < self.negligible_step:
                 return Solution(problem, point, linear, scales, self)
             point = point + step
-            if size < self.rough_step:
+            if size < self.rough_step or (is_chord and size < 100 * self.negligible_step):
                 return Solution(problem, point, linear, scales, self)
             has_stalled = size > previous_size / 4
             if has_stalled and size < 100 * self.negligible_step:  # on a kink, the Jacobian never comes to rest

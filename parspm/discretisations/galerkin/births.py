@@ -9,10 +9,11 @@ import numpy as np
 from scipy.sparse import csr_array, kron
 
 from parspm.arrays import Floats
-from parspm.discretisations.galerkin.ends import beyond_threshold, is_beyond_thresholds
+from parspm.discretisations.galerkin.ends import STATE_ROUNDING, beyond_threshold, is_beyond_thresholds
 from parspm.discretisations.galerkin.mesh import Grid, Mesh
 from parspm.model.expression import Expr, substitute
 from parspm.model.states import OWN, STATE, X, Y
+from parspm.model.structure import affine_parts
 from parspm.model.terms import Birth
 from parspm.numerics.failure import Unsolved
 from parspm.solver.setup.offspring import kernel_window
@@ -44,7 +45,7 @@ def _along(birth: Birth, axis: int) -> Birth:
     return dataclasses.replace(birth, place=((low, high),), kernel=kernel)
 
 
-def _preimages(image: Map, parents: Mesh, targets: Floats) -> Floats:
+def _preimages(image: Map, parents: Mesh, targets: Floats, is_affine: bool = False) -> Floats:
     """Return the parents' states at which the image passes any of the targets, by Chandrupatla's method."""
     from scipy.optimize import elementwise
 
@@ -58,6 +59,8 @@ def _preimages(image: Map, parents: Mesh, targets: Floats) -> Floats:
     cells, which = np.nonzero(above[1:] != above[:-1])
     if not len(cells):
         return np.empty(0)
+    if is_affine:
+        return x[0] + (targets[which] - image(x[:1])) * np.ptp(x) / np.diff(image(x[[0, -1]]))
     tolerances = {"xatol": np.finfo(float).eps * np.diff(x).min(), "fatol": 0.0}
     found = elementwise.find_root(excess, (x[cells], x[cells + 1]), args=(targets[which],), tolerances=tolerances)
     return np.asarray(found.bracket[1])
@@ -128,8 +131,10 @@ class _Placement:
     def over_nodes(self, columns: Map) -> Floats:
         """Integrate columns over the parents, in pieces within which the share that each panel receives is smooth."""
         parents, home = self._parents, self._home
-        edges = np.concatenate([parents.edges, *(_preimages(image, parents, home.edges) for image in self._images)])
-        pieces = Mesh(np.unique(edges), parents.stops, order=max(parents.order, home.order))
+        is_affine = self._birth.at is not None and affine_parts(self._birth.at) is not None
+        cuts = np.concatenate([_preimages(image, parents, home.edges, is_affine) for image in self._images])
+        is_new = np.abs(cuts[:, None] - parents.edges).min(axis=1) > STATE_ROUNDING * np.abs(cuts)
+        pieces = Mesh(np.union1d(parents.edges, cuts[is_new]), parents.stops, order=max(parents.order, home.order))
         return columns(pieces.nodes) @ csr_array(parents.projection(pieces))
 
 
