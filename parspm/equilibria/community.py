@@ -122,6 +122,13 @@ class Community(System):
             self._may_cross_zero
         )
 
+    def magnitudes(self, point: Floats, sizes: Floats) -> Floats:
+        """A mass in a narrow panel has fast rates, but it is far below the size that all masses share."""
+        magnitudes = sizes.copy()
+        for members in self.balance.members:
+            magnitudes[members] = np.abs(point[members])
+        return magnitudes
+
     def is_admissible(self, point: Floats) -> bool:
         balance = self.balance
         for amounts in (balance.lumped(point, index) for index in range(len(balance.members))):
@@ -185,6 +192,9 @@ class Community(System):
     def defect(self, point: Floats, test: TestFunction | None = None) -> float:
         arriving = (group for k, group in enumerate(self.presence.groups) if test == TestFunction(INVASION, k))
         return self.balance.defect(point, self.present.union(*arriving))
+
+    def intermediate(self, point: Floats) -> list[tuple[System, Floats]]:
+        return [(self.discretised_by(balance), moved) for balance, moved in self.balance.intermediate(point)]
 
     def finer(self, point: Floats) -> tuple[System, Floats]:
         balance, moved = self.balance.finer(point)

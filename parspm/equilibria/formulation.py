@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from parspm.discretisations.atoms.traits import TraitSpace
 from parspm.discretisations.balance import Balance, Population
 from parspm.discretisations.fluxes import with_flux_integrals
 from parspm.discretisations.galerkin.first_balance import first_balance
+from parspm.discretisations.galerkin.mesher import Mesher
 from parspm.discretisations.galerkin.rates import galerkin_model
 from parspm.discretisations.renewal.equations import Renewal
 from parspm.discretisations.renewal.life import compile_kernels
@@ -84,7 +85,7 @@ class Formulation:
         self.totals: list[Total] = []
         if not self.written.is_linear:
             self._fix_totals()
-        self.method = method_for(self.equation, self.name)
+        self.method = method_for(self.equation)
 
     def _is_solvable_whole(self, equation: Equation, projection: Projection) -> bool:
         """Formulate the model with its idle states, and say whether that gives their distribution at a fair cost."""
@@ -161,14 +162,14 @@ class Formulation:
         else:
             galerkin_model(self.equation, self.name)
 
-    def discretisation(self, tolerance: float) -> Balance | TraitSpace:
+    def discretisation(self, tolerance: float, poll: Callable[[], None] = lambda: None) -> Balance | TraitSpace:
         """Set up the first discretisation, fitted to the ends and the middle of the range."""
         parameters = self.equation.parameters
         if self.method is Method.RENEWAL:
             return Renewal(renewal_model(self.equation, self.name), parameters, self._values, tolerance)
         if self.method is Method.ATOMS:
             return fitted_traits(atom_model(self.equation, self.name), parameters, self.presence, self._values)
-        return first_balance(galerkin_model(self.equation, self.name), parameters, self._values)
+        return first_balance(Mesher(galerkin_model(self.equation, self.name), parameters, self._values, poll))
 
     def as_written(self, population: Population) -> Population:
         """Return a solution with a measure for each written species. Raises Unsolved if it is not a true state."""

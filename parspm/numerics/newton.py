@@ -58,9 +58,10 @@ class Solution(Generic[P_co]):
         This is a componentwise condition number times the rounding of the residual, so it grows near a special point.
         """
         linear, count = self.linear, len(self.linear.sizes)
-        sizes = np.append(np.maximum(linear.sizes, LEAST_SCALE), np.abs(self.point[count:]))
-        noise = _TERM_ROUNDING * (abs(linear.jacobian) @ sizes) + _GROSS_ROUNDING * linear.gross
-        return Factorisation(linear.jacobian[:, :count], sizes[:count]).largest_response(noise, linear.sizes > 0)
+        magnitudes = np.append(self.problem.magnitudes(self.point, linear.sizes), np.abs(self.point[count:]))
+        noise = _TERM_ROUNDING * (abs(linear.jacobian) @ magnitudes) + _GROSS_ROUNDING * linear.gross
+        factors = Factorisation(linear.jacobian[:, :count], np.maximum(linear.sizes, LEAST_SCALE))
+        return factors.largest_response(noise, linear.sizes > 0)
 
 
 @dataclass(frozen=True)
