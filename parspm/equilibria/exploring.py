@@ -18,17 +18,19 @@ from parspm.equilibria.search import MOST_GROUPS, MOST_STATES, Search, is_large
 from parspm.equilibria.system import System
 from parspm.numerics.continuation import ContinuationSettings
 from parspm.numerics.failure import Unsolved
-from parspm.numerics.golden_ratio import GOLDEN_SECTION
+from parspm.numerics.golden_ratio import GOLDEN, GOLDEN_SECTION
 from parspm.numerics.newton import Solution
 
-# At these shares of the range, states are searched for. The inner ones are not round, since special points often are.
-_INNER_SEEDS = (GOLDEN_SECTION, 0.0901699)
+# At these shares of the range, states are searched for. They are not round, since special points often are.
+_INNER_SEEDS = (GOLDEN_SECTION, GOLDEN**5)
 # Nearer to zero, there is one more search for each time that the parameter falls by this factor.
-_SEED_RATIO = 3.1
+_SEED_RATIO = GOLDEN**-3
+# The job's own value takes the place of any of those that is within this share of its distance from the lower end.
+_NEAR_OWN = 0.3
 
 
 def _seeds(followed: ParameterRange, own: float) -> list[float]:
-    """List where to search: at the ends, in between, at the job's `own` value, and on down in the logarithm."""
+    """List where to search: at the ends, at the job's `own` value, in between, and on down in the logarithm."""
     low, high = followed.low, followed.high
     if followed.is_logarithmic:
         inner = [low * (high / low) ** share for share in _INNER_SEEDS]
@@ -38,8 +40,10 @@ def _seeds(followed: ParameterRange, own: float) -> list[float]:
         top = inner[-1]
     bottom = low if low > 0 else own / _SEED_RATIO**2  # a range from zero has no scale but the job's own value
     count = math.floor(math.log(top / bottom, _SEED_RATIO)) if 0 < bottom < top else 0
-    found = [low, high, *inner, own, *(top / _SEED_RATIO**k for k in range(1, count + 1))]
-    return [value for value in dict.fromkeys(found) if low <= value <= high]
+    inner += [top / _SEED_RATIO**k for k in range(1, count + 1)]
+    if low < own < high:
+        inner = [*(value for value in inner if abs(value - own) > _NEAR_OWN * (own - low)), own]
+    return [low, high, *(value for value in inner if low < value < high)]
 
 
 def _passages(values: Sequence[float], value: float) -> int:

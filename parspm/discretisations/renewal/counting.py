@@ -13,6 +13,7 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.discretisations.renewal.characteristic import Characteristic
 from parspm.numerics.failure import Unsolved
+from parspm.numerics.golden_ratio import GOLDEN
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class _ScanSettings:
 _SETTINGS = _ScanSettings()
 # Where in an octave its samples are. They are uneven, so that no delay's oscillation hides between all of them.
 _STEPS = np.arange(1.0, _SETTINGS.first_samples + 1)
-_STEPS[:-1] += 0.6 * (_STEPS[:-1] ** 2 * (math.sqrt(5) - 1) / 2 % 1 - 0.5)
+_STEPS[:-1] += 0.6 * (_STEPS[:-1] ** 2 * GOLDEN % 1 - 0.5)
 # The ends of the octaves, and the heights of each one's first samples, as multiples of the roots' usual spacing.
 _ENDS = np.append(0.0, _SETTINGS.first_octave * 2.0 ** np.arange(_SETTINGS.most_octaves))
 _HEIGHTS = _ENDS[:-1, None] + np.diff(_ENDS)[:, None] * _STEPS / _SETTINGS.first_samples
