@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,6 +28,8 @@ _INNER_SEEDS = (GOLDEN_SECTION, GOLDEN**5)
 _SEED_RATIO = GOLDEN**-3
 # The job's own value takes the place of any of those that is within this share of its distance from the lower end.
 _NEAR_OWN = 0.3
+# A sketch only shows what mesh the states need. It has this longest step, and this least cosine between two tangents.
+_SKETCH_STEP, _SKETCH_COSINE = 0.8, 0.9
 
 
 def _seeds(followed: ParameterRange, own: float) -> list[float]:
@@ -65,8 +68,8 @@ class Explorer:
         self._is_large = is_large(formulation.presence) and not formulation.written.is_linear
         self.notes: list[str] = []
         self.is_complete = True
-        #: By the parameter's value: the mesh and the states of the last search for a density, if it left no doubt.
-        self._searched: dict[float, tuple[Meshed, Sequence[Solution[System]]]] = {}
+        #: By the parameter's value: the mesh, the states and any doubt of the last search for a density.
+        self._searched: dict[float, tuple[Meshed, Sequence[Solution[System]], str]] = {}
 
     def _begin(self) -> None:
         self.notes, self.is_complete = [], True
@@ -85,11 +88,12 @@ class Explorer:
         """
         if not isinstance(discretisation, Meshed):
             return self._new_search(discretisation, value)
-        known = self._searched.pop(value, None)
-        moved = known and carried_over(discretisation, *known)
-        states, doubt = (moved, "") if moved else self._new_search(discretisation, value)
-        if self.is_complete and not doubt:
-            self._searched[value] = discretisation, states
+        mesh, states, doubt = self._searched.pop(value, (None, [], ""))
+        if mesh is not discretisation:
+            moved = carried_over(discretisation, mesh, states) if mesh and not doubt else None
+            states, doubt = (moved, "") if moved else self._new_search(discretisation, value)
+        if self.is_complete:
+            self._searched[value] = discretisation, states, doubt
         return states, doubt
 
     def _new_search(self, discretisation: Balance | TraitSpace, value: float) -> tuple[Sequence[Solution[System]], str]:
@@ -122,13 +126,16 @@ class Explorer:
     def _is_worth_following(self, state: Solution[System]) -> bool:
         return not self._is_large or all(gain <= 0 for gain in state.problem.tests(state.point).values())
 
-    def diagram(self, discretisation: Balance | TraitSpace) -> Diagram:
-        """Follow the branches through the states of several searches."""
+    def diagram(self, discretisation: Balance | TraitSpace, is_sketch: bool = False) -> Diagram:
+        """Follow the branches through the states of several searches. A sketch takes long steps."""
         self._begin()
         followed = self._formulation.followed
         assert followed
         over = ContinuationSettings.over_logarithm if followed.is_logarithmic else ContinuationSettings.over
-        diagram = Diagram(over(followed.low, followed.high), self._poll, self._more_tests, self._is_large)
+        settings = over(followed.low, followed.high)
+        if is_sketch:
+            settings = replace(settings, longest_step=_SKETCH_STEP, least_cosine=_SKETCH_COSINE)
+        diagram = Diagram(settings, self._poll, self._more_tests, self._is_large)
         failures, doubts = dict[float, str](), dict[float, tuple[int, str]]()
         for value in _seeds(followed, self._formulation.equation.parameters[followed.parameter]):
             try:

@@ -28,7 +28,7 @@ from parspm.numerics.newton import Solution
 from parspm.numerics.spectra import Spectrum
 
 # How often a density is explored again on a finer mesh. A note names any states that are still inaccurate.
-_MOST_MESHES = 4
+_MOST_MESHES = 3
 # A resident is about to vanish if its amount is below this share of its scale along the branch.
 _VANISHING = 0.1
 # A state with such a resident is reported only if rounding takes less than this share of the tolerance.
@@ -135,19 +135,13 @@ class _Surveyor:
 
     def run(self) -> Survey:
         """Explore and report. A density's branches are followed again on each finer mesh, until they are accurate."""
-        try:
-            diagram, branches = self._explore()
-        except Unsolved:  # the first mesh may be too rough to hold any state
-            first = self._discretisation
-            if not isinstance(first, Meshed) or (mesh := fitted_to_guess(first, self._question.tolerance)) is first:
-                raise
-            self._discretisation = mesh
-            diagram, branches = self._explore()
+        if isinstance(self._discretisation, Meshed):
+            self._fit_mesh(self._discretisation)
+        diagram, branches = self._explore()
         for _ in range(_MOST_MESHES):
             if not isinstance(self._discretisation, Meshed):
                 break
-            points = (point for branch in branches for point in branch if not isinstance(point, SpecialPoint))
-            states = [point.solution if isinstance(point, Node) else point for point in filter(self._is_needed, points)]
+            states = self._needed_states(branches)
             mesh = adapted(self._discretisation, states, self._question.tolerance)
             if mesh is self._discretisation:
                 found = self._report(diagram, branches)
@@ -158,11 +152,26 @@ class _Surveyor:
             diagram, branches = self._explore()
         return self._report(diagram, branches)
 
-    def _explore(self) -> tuple[Diagram | None, _Branches]:
+    def _fit_mesh(self, mesh: Meshed) -> None:
+        """Fit the first mesh to a sketch of the diagram."""
+        try:
+            _, branches = self._explore(is_sketch=True)
+        except Unsolved:  # the mesh may be too rough to hold any state
+            if (fitted := fitted_to_guess(mesh, self._question.tolerance)) is mesh:
+                raise
+            self._discretisation = mesh = fitted
+            _, branches = self._explore(is_sketch=True)
+        self._discretisation = adapted(mesh, self._needed_states(branches), self._question.tolerance)
+
+    def _needed_states(self, branches: _Branches) -> list[Solution[System]]:
+        points = (point for branch in branches for point in branch if not isinstance(point, SpecialPoint))
+        return [point.solution if isinstance(point, Node) else point for point in points if self._is_needed(point)]
+
+    def _explore(self, is_sketch: bool = False) -> tuple[Diagram | None, _Branches]:
         """Search, and follow the branches if a parameter is followed. Otherwise each state is a branch by itself."""
         if not self._question.followed:
             return None, [[state] for state in self._explorer.states(self._discretisation)]
-        diagram = self._explorer.diagram(self._discretisation)
+        diagram = self._explorer.diagram(self._discretisation, is_sketch)
         return diagram, [branch.points for branch in diagram.branches]
 
     def _report(self, diagram: Diagram | None, branches: _Branches) -> Survey:

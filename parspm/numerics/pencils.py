@@ -89,7 +89,7 @@ class Pencil:
         shift = (guess if guess.imag else guess.real) + _OFFSET * (self.fastest_rate or 1.0)
         count, units, resolvent = self.count, self._scales[: self.count], self.resolvent(shift)
         operator = LinearOperator((count, count), lambda vector: resolvent(units * vector) / units, dtype=type(shift))
-        start = operator @ np.random.default_rng(0).uniform(0.5, 1.5, count)
+        start = operator @ (2 + np.cos(np.arange(count) ** 2))  # positive, and without symmetry
         for length, restarts in _BASES:
             try:
                 roots, vectors = eigs(operator, 1, v0=start, ncv=length, maxiter=restarts, tol=tolerance)
