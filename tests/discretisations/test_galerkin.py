@@ -41,7 +41,7 @@ def operator_of(name, grid, speeds, axis=0):
     upwind = upwind_faces(grid, axis, speeds, diffuses=name == "diffusion")
     factors, leaving = getattr(Movement(grid, axis, upwind), name)()
     assert all(map(issparse, factors))
-    return functools.reduce(operator.matmul, factors).toarray(), leaving
+    return functools.reduce(operator.matmul, factors).toarray(), np.array([end.sum(axis=0) for end in leaving])
 
 
 def orders(errors):

@@ -66,6 +66,7 @@ def test_an_infection_that_keeps_the_age_is_the_same_on_any_wide_domain(high):
     assert (row["equilibria"], row["stable_equilibria"]) == (2, 1)
 
 
+@pytest.mark.slow
 def test_a_tail_that_falls_like_a_power():
     """The density is (1 + x)^-3, and it has no variance."""
     heavy = job("reach-unbounded")
@@ -198,3 +199,67 @@ def test_newcomers_that_do_not_grow_stay_an_atom_beside_a_density():
     species["resting"]["transfers"] = []
     row = row_of({"model": {"species": species}})
     agrees(row, mass_seeds=1 / 2, mean_seeds=1, mass_plants=1 / 4, mean_plants=1.5, mean_resting=1.5)
+
+
+AGE, START = {"domain": [0, INF], "growth": 1}, {"density": "1", "support": {"age": [0, 1], "size": [1, 2]}}
+LOOSE = {"equilibria": {"tolerance": 1e-5}}
+
+
+@pytest.mark.slow
+def test_a_threshold_in_two_states():
+    """Cells divide at the age 1, into shares of their size. Newborns have the mean size 1."""
+    division = {"when": "age >= 1", "count": 2, "at": {"age": 0}, "name": "divisions"}
+    division |= {
+        "kernel": "(new_size/size - 0.2)^4*(0.8 - new_size/size)^4",
+        "support": {"size": ["0.2*size", "0.8*size"]},
+    }
+    model = {"states": {"age": AGE, "size": AGE | {"domain": [0, 6]}}, "initial": START, "transfers": [division]}
+    row = row_of({"model": model} | LOOSE)
+    agrees(row, 0, 1e-5, growth_rate=math.log(2), divisions=math.log(2), mean_size=1 / math.log(2))
+
+
+@pytest.mark.slow
+def test_a_trait_that_only_mutates_beside_an_age():
+    """Offspring have a uniform trait, and die at the rate size + N, so that (1 + N)(2 + N) = 9."""
+    births = [{"rate": "9*age", "at": {"age": 0}, "kernel": "1", "support": {"size": [1, 2]}}]
+    model = {"states": {"age": AGE, "size": {"domain": [1, 2]}}, "initial": START, "births": births}
+    row = row_of({"model": model | {"mortality": "size + N", "integrals": {"N": "1"}}} | LOOSE)
+    agrees(row, 0, 1e-5, mass=(math.sqrt(37) - 3) / 2)
+
+
+@pytest.mark.slow
+def test_immigrants_at_one_age_and_size_that_diffuse():
+    states = {"age": AGE | {"domain": [0, 30]}, "size": {"domain": [1, 2], "diffusion": 0.1}}
+    model = {"states": states, "initial": START, "immigration": [{"rate": 1, "at": {"age": 0, "size": 1.25}}]}
+    row = row_of({"model": model | {"mortality": 1, "integrals": {"wave": "age*cos(pi*size)"}}} | LOOSE)
+    agrees(row, 0, 1e-5, mass=1, wave=math.cos(1.25 * math.pi) / (1 + 0.1 * math.pi**2) ** 2)
+
+
+@pytest.mark.slow
+def test_newborns_at_one_age_and_size_that_diffuse():
+    """Their size spreads between reflecting ends, and the mean of cos(π size) falls at the rate D π²."""
+    states = {"age": AGE, "size": {"domain": [1, 2], "diffusion": 0.1}}
+    model = {"states": states, "initial": START, "births": [{"rate": "4*age", "at": {"age": 0, "size": 1.25}}]}
+    row = row_of({"model": model | {"integrals": {"wave": "cos(pi*size)"}}} | {"equilibria": {"tolerance": 1e-3}})
+    agrees(row, 0, 1e-3, growth_rate=2, wave=math.cos(1.25 * math.pi) * 2 / (2 + 0.1 * math.pi**2))
+
+
+def test_an_infection_by_age_invades_through_a_transfer():
+    """Each case infects 3 S a unit of time, and ends at the rate 1.1."""
+    states = run(job("reach-unbounded")).equilibria().sort_values("mass_I")
+    assert states["leading"].tolist() == pytest.approx([1.9, -0.1], abs=1e-8)
+    assert states["unstable"].tolist() == [1, 0]
+
+
+@pytest.mark.slow
+def test_a_hopf_point_of_a_density_is_that_of_the_renewal_equations():
+    """The interaction is the same for all, and only makes the model need a density."""
+    fertility = "64*{0}^5/120*exp(-{0})"
+    model = AGE | {"mortality": 1, "initial": {"density": "1", "support": [0, 2]}}
+    model |= {"interactions": {"crowding": fertility.format("y") + " + 0*x"}}
+    found = followed(model | {"births": [{"rate": f"p*{fertility.format('x')}*exp(-crowding)", "at": 0}]}, 0.5, 50)
+    points = found.bifurcations()
+    assert points["type"].tolist() == ["invasion", "hopf"]
+    assert points["p"].tolist() == pytest.approx([1, 29.089299], abs=1e-6)
+    populated = found.equilibria().query("mass > 0")
+    assert (populated["unstable"] == 2 * (populated["p"] > 29.089299)).all()

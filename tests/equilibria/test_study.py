@@ -45,10 +45,9 @@ def onset(**sections):
             "neither",
         ),
         (PAIRS | {"births": [{"rate": 2, "at": {"u": 0, "v": "u*v"}}]}, "nothing but its parent's"),
-        (PAIRS | {"births": [{"rate": 2, "at": {"u": 0.5}}]}, "at an end"),
         (PAIRS | {"births": [{"rate": 2, "kernel": "other_u*other_v"}]}, "only one state"),
         (PAIRS | {"births": [{"rate": "2*(u > v)", "at": {"u": 0}}]}, "a rate jumps"),
-        (PAIRS | {"births": [{"rate": 2, "at": {"u": 0, "v": 0}}], "transfers": [RESET]}, "time and again"),
+        (PAIRS | {"births": [{"rate": 2, "at": {"u": 0, "v": 0}}], "transfers": [RESET]}, "time and again.*on a curve"),
         (
             SIZES | {"births": NEWBORNS, "mortality": 1, "environment": {"E": {"rate": "N", "initial": 0}}},
             "without end",

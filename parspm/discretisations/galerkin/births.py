@@ -11,10 +11,10 @@ from scipy.sparse import csr_array, kron
 from parspm.arrays import Floats
 from parspm.discretisations.galerkin.ends import STATE_ROUNDING, beyond_threshold, is_beyond_thresholds
 from parspm.discretisations.galerkin.mesh import Grid, Mesh
-from parspm.model.expression import Expr, substitute
+from parspm.model.expression import Expr, evaluate, substitute
 from parspm.model.states import OWN, STATE, X, Y
 from parspm.model.structure import affine_parts
-from parspm.model.terms import Birth
+from parspm.model.terms import Birth, Immigration
 from parspm.numerics.failure import Unsolved
 from parspm.solver.setup.offspring import kernel_window
 
@@ -138,10 +138,14 @@ class _Placement:
         return columns(pieces.nodes) @ csr_array(parents.projection(pieces))
 
 
-def shares_beyond_thresholds(birth: Birth, values: Mapping[str, float], parents: Mesh, home: Mesh) -> Floats:
-    """Return the share of the parents at each node whose offspring may arrive beyond a threshold of their mesh."""
-    placement = _Placement(birth, values, parents, home, 1)
-    return np.asarray(placement.over_nodes(placement.passes_thresholds)[0])
+def shares_beyond_thresholds(birth: Birth, values: Mapping[str, float], parents: Grid, home: Grid) -> Floats:
+    """Return a bound on the share of the parents at each node whose offspring may arrive beyond a threshold."""
+    shares = np.zeros(len(parents))
+    for axis, (old, new) in enumerate(zip(parents.meshes, home.meshes, strict=True)):
+        if any(end.threshold for end in new.ends):
+            placement = _Placement(_along(birth, axis), values, old, new, 1)
+            shares[parents.lines[axis]] += np.abs(placement.over_nodes(placement.passes_thresholds))
+    return shares
 
 
 def _product(factors: Sequence[Floats]) -> Operator:
@@ -151,10 +155,16 @@ def _product(factors: Sequence[Floats]) -> Operator:
 
 
 def birth_operator(
-    birth: Birth, values: Mapping[str, float], parents: Grid, home: Grid, refinement: int, level: float | None = None
+    birth: Birth,
+    values: Mapping[str, float],
+    parents: Grid,
+    home: Grid,
+    refinement: int,
+    crossing: tuple[int, float] | None = None,
 ) -> list[Operator]:
-    """Return the factors of a matrix with a column for each of the parents' nodes, or one for those at a `level`.
+    """Return the factors of a matrix with a column for each of the parents' nodes.
 
+    For parents that are `crossing` a level on an axis, it has a column for each line of nodes along that axis instead.
     Each state of the offspring follows from the same state of its parent, so this is a Kronecker product over the axes.
     If a state is the same for all offspring, a second factor sums the parents along its axis, and the rank is low.
     A kernel's quadrature has `refinement` times the usual number of pieces.
@@ -162,6 +172,7 @@ def birth_operator(
     placing, summing = [], []
     for axis, (old, new) in enumerate(zip(parents.meshes, home.meshes, strict=True)):
         placement = _Placement(part := _along(birth, axis), values, old, new, refinement)
+        level = crossing[1] if crossing and crossing[0] == axis else None
         is_fixed = level is None and part.at is not None and not STATE.occurs_in(part.at)
         if level is not None and placement.passes_thresholds(np.array([level])).any():
             raise beyond_threshold(birth.key)
@@ -175,3 +186,15 @@ def birth_operator(
     if all(len(matrix) == matrix.shape[1] for matrix in summing):
         return [_product(placing)]
     return [_product(placing), _product(summing)]
+
+
+def immigration_operator(arrival: Immigration, values: Mapping[str, float], grid: Grid) -> Operator:
+    """Return the matrix from the density of immigrants at the nodes to masses. It cannot vary along a fixed state."""
+    factors = []
+    for part, mesh in zip(arrival.place, grid.meshes, strict=True):
+        if isinstance(part, Expr):
+            factors.append(mesh.point_masses(np.array([evaluate(part, values)])).T @ np.eye(1, len(mesh)))
+        else:
+            low, high = (evaluate(end, values) for end in part)
+            factors.append(np.diag(mesh.weights * ((mesh.nodes > low) & (mesh.nodes < high))))
+    return csr_array(_product(factors))

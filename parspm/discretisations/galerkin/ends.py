@@ -52,8 +52,10 @@ def ends_of(species: Species, values: Mapping[str, float], axis: int = 0) -> tup
     for threshold in reversed(species.thresholds):
         found = level_of(threshold)
         assert found
+        if found[0] != axis:
+            continue
         level, (smaller, larger) = float(evaluate(found[1], values)), threshold.test.args
-        holds_above = evaluate(derivative(larger - smaller, STATE.own), {**values, STATE.own: level}) > 0
+        holds_above = evaluate(derivative(larger - smaller, STATE.owns[axis]), {**values, STATE.owns[axis]: level}) > 0
         if holds_above and (level <= high.place or math.isclose(level, high.place, rel_tol=STATE_ROUNDING)):
             high = End(min(level, high.place), high.limit, threshold)
         if not holds_above and (level >= low.place or math.isclose(level, low.place, rel_tol=STATE_ROUNDING)):

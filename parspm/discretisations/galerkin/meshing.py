@@ -83,21 +83,21 @@ def _formulas(model: GalerkinModel, index: int, axis: int) -> list[Expr]:
     return [on_first_axis(formula, axis) for formula in model.formulas[index].values()]
 
 
-def _entry_states(equation: Equation, index: int) -> list[Expr]:
-    """Return the fixed states at which newcomers join a species with one state."""
-    if equation.axes > 1:
-        return []
+def _entry_states(equation: Equation, index: int, axis: int = 0) -> list[Expr]:
+    """Return the fixed states on an axis at which newcomers join a species."""
     crossing = [one for other in equation.species for one in other.thresholds if one.birth.into == index]
-    points = [birth.at for birth in equation.births_into(index) if not birth.spreads]
-    points += [arrival.at for arrival in equation.species[index].immigration]
-    points += [at_level(one, one.birth.at) for one in crossing if one.birth.at]
-    return [point for point in points if point]
+    parts = [one.place[axis] for one in (*equation.births_into(index), *equation.species[index].immigration)]
+    parts += [at_level(one, part) for one in crossing if isinstance(part := one.birth.place[axis], Expr)]
+    return [part for part in parts if isinstance(part, Expr) and not STATE.occurs_in(part)]
 
 
 def _fixed_places(equation: Equation, index: int, axis: int) -> list[Expr]:
     """Return the states at which newcomers enter, and each fixed end of a support."""
     supports = [one.spans.get(axis, ()) for one in (*equation.species[index].immigration, *equation.births_into(index))]
-    return [*_entry_states(equation, index), *(end for ends in supports for end in ends if not STATE.occurs_in(end))]
+    return [
+        *_entry_states(equation, index, axis),
+        *(end for ends in supports for end in ends if not STATE.occurs_in(end)),
+    ]
 
 
 def _mesh_at_jumps(
@@ -120,7 +120,7 @@ def _mesh_at_jumps(
             not ends[side].threshold and diffusion is not ZERO and fades_at(diffusion, samples, place, inwards)
         )
         ends[side] = dataclasses.replace(ends[side], place=place, is_degenerate=is_degenerate)
-    places = [evaluate(point, values) for point in _entry_states(equation, index)]
+    places = [evaluate(point, values) for point in _entry_states(equation, index, axis)]
     if any(end.threshold and end.place in places for end in ends):
         raise Unsolved(f"{species.key}: newcomers arrive right at a threshold")
     if not all(floor <= place <= ceiling for place in places):

@@ -16,8 +16,9 @@ from scipy.sparse import csr_array, hstack, vstack
 from parspm.arrays import Flags, Floats
 from parspm.discretisations.galerkin.mesh import Grid
 
-#: The factors of the matrix that gives the change of the masses, and a row for the flux out of each of the two ends.
-Flow = tuple[list[csr_array], Floats]
+#: The factors of the matrix that gives the change of the masses, and for each end a matrix that gives the flux out
+#: of it on each line.
+Flow = tuple[list[csr_array], list[csr_array]]
 
 _OUTWARDS = np.array([-1.0, 1.0])
 # A speed below this share of the largest nearby counts as zero, so that an error of interpolation decides no direction.
@@ -80,11 +81,10 @@ class Movement:
         stopping = sparse_matrix(at_stop, self._faces[..., None], self._stops, basis.shape)
         return (stopping + self._between_faces(~at_stop.any(axis=2), across=True) @ basis - basis).T.tocsr()
 
-    def _leaving(self, outflow: csr_array) -> Floats:
-        """Sum the rows of the outer faces over the lines, at each end that is neither closed nor a cut-off."""
-        sums = np.zeros((2, self._faces.size))
-        sums[[0, 1], self._faces[:, [0, -1], [0, 1]]] = [not (end.is_closed or end.is_cut) for end in self._mesh.ends]
-        return sums @ outflow
+    def _leaving(self, outflow: csr_array) -> list[csr_array]:
+        """Return the rows of the outer faces at each end, or zeros if it is closed or a cut-off."""
+        ends = zip((0, -1), self._mesh.ends, strict=True)
+        return [outflow[self._faces[:, side, side]] * float(not (end.is_closed or end.is_cut)) for side, end in ends]
 
     def _returning(self) -> csr_array:
         """Where growth points inwards at a cut-off, its stop empties like a finite volume of the last panel's width."""

@@ -87,7 +87,8 @@ class GalerkinModel:
         for axis, state in enumerate(species.states):
             found |= {GROWTH[axis]: state.growth, DIFFUSION[axis]: state.diffusion}
         for one in species.thresholds:  # those who replace the individuals that growth and diffusion carry across
-            found |= {one.key + key: at_level(one, one.birth.rate) * found[key] for key in (GROWTH[0], DIFFUSION[0])}
+            keys = (*GROWTH[: self.equation.axes], *DIFFUSION[: self.equation.axes])
+            found |= {one.key + key: at_level(one, one.birth.rate) * found[key] for key in keys}
         found |= {birth.key: birth.rate for birth in species.births} | {a.key: a.rate for a in species.immigration}
         return found | {name: one.formula for name, one in seen if one.species == index and not one.is_field}
 

@@ -8,11 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from parspm.arrays import Flags, Floats
-from parspm.discretisations.balance import Balance
+from parspm.discretisations.balance import Balance, Part
 from parspm.discretisations.cells import as_cells
 from parspm.discretisations.galerkin.mesh import Grid, Mesh
 from parspm.discretisations.galerkin.meshed import Meshed
 from parspm.measures import Measure
+from parspm.model.expression import ZERO
 
 # A density is reported in about so many cells, enough for a smooth picture: over one state, and over several.
 _CELLS_ON_A_LINE, _CELLS_IN_A_BOX = 400, 2500
@@ -84,6 +85,14 @@ class DegreeRefinement(Meshed):
     def intermediate(self, point: Floats) -> list[tuple[Balance, Floats]]:
         """On grids this rough, the error changes its sign irregularly with the order, so two may agree by chance."""
         return [(self._intermediate, self.moved(point, self._intermediate))]
+
+    def defect(self, point: Floats, part: Part) -> float:
+        """Along a state that does not change, the population may gather at one value, which no grid resolves."""
+        found = [super().defect(point, part)]
+        for species, grid, masses in zip(self.equation.species, self.grids, self.masses(point), strict=True):
+            still = [k for k, state in enumerate(species.states) if state.growth is ZERO and state.diffusion is ZERO]
+            found += [worst for axis in still if (worst := grid.roughness(masses, axis).max()) >= self.too_rough]
+        return float(max(found))
 
     def refined(self, chosen: Sequence[Flags], parts: int = 1) -> Meshed:
         """Halve the chosen panels of an axis if they are at most half of them. Otherwise raise its order."""

@@ -12,7 +12,12 @@ from scipy.sparse import coo_array, csr_array
 
 from parspm.arrays import Flags, Floats, Integers
 from parspm.discretisations.fluxes import NOWHERE, at_level, flux_symbol
-from parspm.discretisations.galerkin.births import Operator, birth_operator, shares_beyond_thresholds
+from parspm.discretisations.galerkin.births import (
+    Operator,
+    birth_operator,
+    immigration_operator,
+    shares_beyond_thresholds,
+)
 from parspm.discretisations.galerkin.ends import beyond_threshold
 from parspm.discretisations.galerkin.mesh import Grid
 from parspm.discretisations.galerkin.movement import Movement, sparse_matrix, upwind_faces
@@ -165,13 +170,13 @@ class Terms:
         values = self._inputs.at(point[-1], self._parameters)
         for index, species in enumerate(self._equation.species):
             for birth in species.births:
-                home = self.grids[birth.into].meshes[0]
-                if birth.spreads and any(end.threshold for end in home.ends):
+                home = self.grids[birth.into]
+                if birth.spreads and self._equation.species[birth.into].thresholds:
                     key = birth.key, point[-1] if birth in self._varying else 0.0
                     if key not in self._beyond:
-                        self._beyond[key] = shares_beyond_thresholds(birth, values, self.grids[index].meshes[0], home)
+                        self._beyond[key] = shares_beyond_thresholds(birth, values, self.grids[index], home)
                     flow = rates[index][birth.key].values * point[self.spans[index]]
-                    if np.abs(flow) @ np.abs(self._beyond[key]) > _LOST * np.abs(flow).sum():
+                    if np.abs(flow) @ self._beyond[key] > _LOST * np.abs(flow).sum():
                         raise beyond_threshold(birth.key)
 
     def require_nobody_lost(self, rates: Rates, point: Floats) -> None:
@@ -206,17 +211,16 @@ class Terms:
             if (index, axis) in self._upwind:
                 yield from self._movement(index, axis, value)
         for birth in species.births:
-            if birth.spreads:
+            if birth.spreads or len(grid.meshes) > 1:
                 yield self._spread(birth, index, value, birth.key)
             else:
                 entry = self._entry(birth.into, birth.point[0])
                 yield Term(self.spans[birth.into].start, [entry, total], index, birth.key)
         for arrival in species.immigration:
-            if arrival.at:  # the rate is the same at every node, and is read at the first
+            if arrival.at and len(grid.meshes) == 1:  # the rate is the same at every node, and is read at the first
                 factors = [self._entry(index, arrival.at), np.eye(1, len(grid))]
             else:
-                box = np.array([[evaluate(end, self._parameters) for end in span] for span in arrival.spans.values()])
-                factors = [_diagonal(grid.weights * ((grid.nodes > box[:, 0]) & (grid.nodes < box[:, 1])).all(axis=1))]
+                factors = [immigration_operator(arrival, self._parameters, grid)]
             yield Term(row, factors, index, arrival.key, is_per_head=False)
         for name, seen in self._equation.observables.items():
             if seen.species == index and not seen.is_field:
@@ -231,16 +235,17 @@ class Terms:
                 continue
             factors, outflows = build()
             yield Term(self.spans[index].start, factors, index, rate)
-            for end, leaving in zip(grid.meshes[axis].ends, map(csr_array, outflows[:, None]), strict=True):
+            for end, leaving in zip(grid.meshes[axis].ends, outflows, strict=True):
                 if name := end.threshold.name if end.threshold else species.outflow:
-                    yield Term(self._inputs.unknown.index(flux_symbol(name, index)), [leaving], index, rate)
+                    total = csr_array(leaving.sum(axis=0)[None])
+                    yield Term(self._inputs.unknown.index(flux_symbol(name, index)), [total], index, rate)
                 if not (threshold := end.threshold) or threshold.birth.into == NOWHERE:
                     continue
-                if (birth := threshold.birth).at:
+                if (birth := threshold.birth).at and len(grid.meshes) == 1:
                     entry = self._entry(birth.into, at_level(threshold, birth.at))
                     yield Term(self.spans[birth.into].start, [entry, leaving], index, threshold.key + rate)
                 else:
-                    yield self._spread(birth, index, value, threshold.key + rate, end.place, [leaving])
+                    yield self._spread(birth, index, value, threshold.key + rate, (axis, end.place), [leaving])
 
     def _entry(self, index: int, at: Expr) -> csr_array:
         """Return the masses of a newcomer at a fixed state, which is an edge of its one mesh. It enters downwind."""
@@ -256,14 +261,14 @@ class Terms:
         index: int,
         value: float,
         rate: str,
-        level: float | None = None,
+        crossing: tuple[int, float] | None = None,
         inner: Sequence[Operator] = (),
     ) -> Term:
-        """Return the term of offspring that are spread out. The `inner` factors count parents at a `level`."""
+        """Return the term of offspring that are spread out. The `inner` factors count parents `crossing` a level."""
 
         def built(value: float) -> list[Operator]:
             values, home = self._inputs.at(value, self._parameters), self.grids[birth.into]
-            return birth_operator(birth, values, self.grids[index], home, self._kernel_refinement, level)
+            return birth_operator(birth, values, self.grids[index], home, self._kernel_refinement, crossing)
 
         key, varies = (birth.key, index), birth in self._varying
         if key not in self._operators or (varies and self._operators[key][0] != value):
@@ -271,4 +276,6 @@ class Terms:
             self._operators[key] = value, factors, (built(value + step)[0] - factors[0]) / step if varies else None
         _, factors, slope = self._operators[key]
         row = self.spans[birth.into].start
-        return Term(row, [*factors, *inner], index, rate, True, birth, slope, has_low_rank=len(factors) > 1)
+        return Term(
+            row, [*factors, *inner], index, rate, True, birth, slope, has_low_rank=len(factors) > 1 and not inner
+        )
