@@ -150,4 +150,4 @@ class Balance(abc.ABC):
 
     def rounding(self, pencil: Pencil) -> float:
         """Say how far from zero rounding may put an eigenvalue of a species' pencil."""
-        return 1e-13 * pencil.fastest_rate
+        return 1e-13 * float(pencil.rates.max())

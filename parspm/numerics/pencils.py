@@ -14,7 +14,7 @@ from parspm.numerics.matrices import Matrix, largest_terms, plus_diagonal
 
 # Up to this size, all eigenvalues cost less than one by iteration. Up to the second, they serve if that fails.
 _SMALL, _LARGE = 24, 900
-# A guess may be an exact eigenvalue, so the shift lies this share of the fastest rate to its right.
+# A guess may be an exact eigenvalue, so the shift lies to its right, by this share of it or of a usual rate.
 _OFFSET = 1e-11
 # Arnoldi's method tries a short basis first, which suffices for a good guess, and a long one within a cluster.
 # Each is given with its most restarts.
@@ -51,10 +51,10 @@ class Pencil:
         return matrix if count == len(matrix) else eliminated(matrix, np.arange(len(matrix)) < count)
 
     @property
-    def fastest_rate(self) -> float:
-        """The largest modulus on the diagonal of the dynamics, before any unknown is eliminated."""
+    def rates(self) -> Floats:
+        """The moduli on the diagonal of the dynamics, before any unknown is eliminated."""
         diagonal = (self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.base).diagonal()
-        return float(np.abs(diagonal[: self.count]).max())
+        return np.asarray(np.abs(diagonal[: self.count]))
 
     def completed(self, vector: Floats) -> Floats:
         """Append the values that the other unknowns take for these values of the first."""
@@ -86,7 +86,8 @@ class Pencil:
 
         if self.count <= _SMALL:
             return self._nearest_of_all(guess)
-        shift = (guess if guess.imag else guess.real) + _OFFSET * (self.fastest_rate or 1.0)
+        offset = _OFFSET * (max(abs(guess), float(np.median(self.rates))) or 1.0)
+        shift = (guess if guess.imag else guess.real) + offset
         count, units, resolvent = self.count, self._scales[: self.count], self.resolvent(shift)
         operator = LinearOperator((count, count), lambda vector: resolvent(units * vector) / units, dtype=type(shift))
         start = operator @ (2 + np.cos(np.arange(count) ** 2))  # positive, and without symmetry

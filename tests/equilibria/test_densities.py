@@ -263,3 +263,13 @@ def test_a_hopf_point_of_a_density_is_that_of_the_renewal_equations():
     assert points["p"].tolist() == pytest.approx([1, 29.089299], abs=1e-6)
     populated = found.equilibria().query("mass > 0")
     assert (populated["unstable"] == 2 * (populated["p"] > 29.089299)).all()
+
+
+def test_a_mortality_that_rises_exponentially_needs_no_end_of_life():
+    """The mass is the integral of Gompertz's survival."""
+    ageing = job("reach-unbounded")
+    for species in ageing["model"]["species"].values():
+        species["mortality"] = "0.001*exp(0.08*x)"
+    row = row_of(ageing)
+    agrees(row, mass=0.1 * quad(lambda x: math.exp(-math.expm1(0.08 * x) / 80), 0, 150)[0], last_digit=1e-10)
+    assert row["stable_equilibria"] == 1 and row["mass_I"] > 0

@@ -14,8 +14,9 @@ from parspm.model.expression import Expr
 from parspm.model.features import Line
 from parspm.model.states import STATE
 
-#: A cut-off moves outwards by this factor. A larger one would soon overflow a rate that grows exponentially.
-WIDENING = 1.5
+# A cut-off moves outwards by the first factor, or by less if a rate would grow by more than the second. Rates that are
+# needlessly large would spoil the eigenvalues. So many shorter steps are tried, each half as long.
+_WIDENING, _MOST_GROWTH, _STEPS = 2.0, 30, 8
 # Features are looked for at these multiples of the initial data's width, from their middle.
 _DISTANCES = np.geomspace(1e-3, 1e6, 4000)
 # A formula that still turns at this multiple is periodic, and no cut-off lies beyond its features.
@@ -49,6 +50,16 @@ def first_extent(
     for sign, end in zip((-1, 1), ends, strict=True):
         if math.isinf(end):
             distance = max(1 / 2, *(_farthest_feature(formulas, values, middle, sign * unit) for values in samples))
-            end = float(middle + sign * unit * WIDENING * distance)
+            end = float(middle + sign * unit * _WIDENING * distance)
         extent.append(end)
     return extent[0], extent[1]
+
+
+def next_cut(origin: float, cut: float, formulas: Sequence[Expr], values: Mapping[str, float]) -> float:
+    """Return the place to which a cut-off moves on, away from an origin."""
+    places = cut + (_WIDENING - 1) * (cut - origin) * np.append(0.5 ** np.arange(_STEPS), 0.0)
+    line, is_steep = Line(STATE.own, places.min(), places.max(), values), np.full(len(places), False)
+    for term in line.terms(formulas):
+        heights = np.abs(line.at(term, places))
+        is_steep |= (heights > _MOST_GROWTH * heights[-1]) & (heights[-1] > 0)
+    return float(places[min(is_steep.argmin(), _STEPS - 1)])

@@ -14,6 +14,8 @@ from parspm.numerics.spectra import Spectrum
 _LEAST_ERROR = 1e-8
 # A count is in doubt if refinement takes an eigenvalue more than this share of its way to the imaginary axis.
 _MOST_APPROACH = 0.1
+# A root within this share of the decay rate beyond a cut-off is that rate.
+_SAME_RATE = 1e-6
 
 
 def upper(root: complex) -> complex:
@@ -49,6 +51,17 @@ def is_settled(before: Sequence[complex], after: Sequence[complex]) -> bool:
     """Say whether all roots have kept their distance from the imaginary axis, or nearly so."""
     pairs = zip(before, after, strict=True)
     return all(math.copysign(1, old.real) * (old - new).real <= _MOST_APPROACH * abs(old.real) for old, new in pairs)
+
+
+def with_tail(found: Spectrum, rough: float, fine: float) -> Spectrum:
+    """Let the decay rate beyond the cut-offs lead, as two meshes have it, if no root is slower.
+
+    It is the edge of the essential spectrum. As long as it is negative it is stable, even if it tends to zero.
+    """
+    if not found.leading.real < fine * (1 - _SAME_RATE) < 0:
+        return found
+    ceiling = fine + 2 * abs(fine - rough) - _LEAST_ERROR * fine
+    return dataclasses.replace(found, leading=complex(fine), ceiling=ceiling, is_neutral=False)
 
 
 def with_error(rough: Spectrum, fine: Spectrum) -> Spectrum:

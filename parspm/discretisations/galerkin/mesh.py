@@ -165,6 +165,11 @@ class Grid:
         last = (mesh.by_panel(masses[self.lines[axis]]) / mesh.rule.weights) @ mesh.rule.coefficients[-2:].T
         return np.abs(last).sum(axis=(0, 2)) * np.sqrt(mesh.widths / mesh.widths.sum()) / (np.abs(masses).sum() or 1.0)
 
+    @functools.cached_property
+    def is_at_cut(self) -> Flags:
+        """Marks the nodes that stand for those beyond a cut-off."""
+        return np.any([np.isin(x, mesh.cuts) for x, mesh in zip(self.nodes.T, self.meshes, strict=True)], axis=0)
+
     def cut_shares(self, amounts: Floats) -> Floats:
         """Return the share of each row of amounts that is at a cut-off, by row, axis, and lower or upper."""
         parts = zip(self.meshes, self.lines, strict=True)

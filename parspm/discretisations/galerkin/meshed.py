@@ -12,7 +12,14 @@ import numpy as np
 
 from parspm.arrays import Flags, Floats
 from parspm.discretisations.balance import Balance, Part
-from parspm.discretisations.galerkin.eigenvalues import decisive_roots, followed, is_settled, upper, with_error
+from parspm.discretisations.galerkin.eigenvalues import (
+    decisive_roots,
+    followed,
+    is_settled,
+    upper,
+    with_error,
+    with_tail,
+)
 from parspm.discretisations.galerkin.equations import GridEquations
 from parspm.discretisations.galerkin.mesh import Grid, Mesh
 from parspm.discretisations.galerkin.rates import MORTALITY
@@ -132,6 +139,19 @@ class Meshed(GridEquations):
             self._terms_at(point).require_short_of_thresholds(self._rates(point), mode)
         return root, vector
 
+    def _tail_growth(self, point: Floats, part: Part) -> float:
+        """Return the growth rate of a part's members beyond the cut-offs, by themselves."""
+        at_cuts = np.concatenate([own[grid.is_at_cut] for own, grid in zip(self.members, self.grids, strict=True)])
+        if not len(rows := np.intersect1d(at_cuts, self.rows(part))):
+            return -math.inf
+        return matrix_spectrum(np.asarray(self.conditions(point).jacobian[rows[:, None], rows])).leading.real
+
+    def _judged(self, point: Floats, part: Part, zeros: int, choose: Callable[[Spectrum], list[complex]]) -> Spectrum:
+        rough, found = self._tail_growth(point, part), self._checked(point, part, zeros, choose)
+        if math.isinf(rough):
+            return found
+        return with_tail(found, rough, self.finer_balance._tail_growth(self.moved(point, self.finer_balance), part))
+
     def _checked(self, point: Floats, part: Part, zeros: int, choose: Callable[[Spectrum], list[complex]]) -> Spectrum:
         """Follow the chosen roots to the finer grids. If they do not settle, all are listed there too."""
         listed, finer = self._all_roots(point, self._listing, part, zeros), self.finer_balance
@@ -154,13 +174,13 @@ class Meshed(GridEquations):
         return dataclasses.replace(found, is_counted=False)
 
     def spectrum(self, point: Floats, part: Part, near: Sequence[complex], zeros: int = 0) -> Spectrum:
-        return self._checked(point, part, zeros, decisive_roots)
+        return self._judged(point, part, zeros, decisive_roots)
 
     def root_near(self, point: Floats, part: Part, guess: complex) -> complex:
         return upper(self.pencil(point, part).nearest(guess)[0])
 
     def growth_when_rare(self, point: Floats, part: Part) -> Spectrum:
-        found = self._checked(point, part, 0, lambda listed: [listed.leading])
+        found = self._judged(point, part, 0, lambda listed: [listed.leading])
         if (at_edge := self._fittest_edge(point, part)[0]) > found.leading.real:
             return Spectrum.of([complex(at_edge)], found.error)
         leading = complex(found.leading.real)

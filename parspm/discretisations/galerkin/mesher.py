@@ -9,9 +9,9 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from parspm.arrays import Floats
-from parspm.discretisations.galerkin.cutoffs import WIDENING
+from parspm.discretisations.galerkin.cutoffs import next_cut
 from parspm.discretisations.galerkin.mesh import Grid, Mesh
-from parspm.discretisations.galerkin.meshing import Skeleton, first_extents, resolved, skeleton
+from parspm.discretisations.galerkin.meshing import Skeleton, first_extents, formulas_along, resolved, skeleton
 from parspm.discretisations.galerkin.rates import GalerkinModel
 from parspm.model.expression import ZERO
 from parspm.numerics.failure import Unsolved
@@ -104,7 +104,8 @@ class Mesher:
         """Add a panel beyond the cut-off at the lower or the upper end."""
         ends, first = list(mesh.ends), self._skeleton[index][axis]
         origin = first.edges[[0, -1]].mean() if ends[1 - side].is_cut else ends[1 - side].place
-        old, new = ends[side].place, float(origin + WIDENING * (ends[side].place - origin))
+        old = ends[side].place
+        new = next_cut(origin, old, formulas_along(self.model, index, axis), self._values)
         ends[side] = dataclasses.replace(ends[side], place=new)
         stops = np.where(mesh.stops == old, new, mesh.stops)
         return dataclasses.replace(mesh, edges=np.union1d(mesh.edges, [new]), stops=stops, ends=(ends[0], ends[1]))

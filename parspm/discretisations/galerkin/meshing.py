@@ -54,7 +54,7 @@ def first_extents(model: GalerkinModel, samples: Sequence[Mapping[str, float]]) 
             places = [evaluate(place, one) for place in _fixed_places(equation, index, axis) for one in samples]
             places += [end.place for one in samples for end in ends_of(species, one, axis)]
             places += np.clip(x[axis], low, high).tolist()
-            found[-1].append(first_extent((low, high), np.array(places), _formulas(model, index, axis), samples))
+            found[-1].append(first_extent((low, high), np.array(places), formulas_along(model, index, axis), samples))
     return found
 
 
@@ -75,7 +75,7 @@ def skeleton(
     return [[mesh] for mesh in lines]
 
 
-def _formulas(model: GalerkinModel, index: int, axis: int) -> list[Expr]:
+def formulas_along(model: GalerkinModel, index: int, axis: int) -> list[Expr]:
     """Return the formulas to resolve. With one state there is room for those of the species that it becomes, too."""
     equation = model.equation
     if equation.axes == 1:
@@ -129,7 +129,7 @@ def _mesh_at_jumps(
     if is_beyond_thresholds((ends[0], ends[1]), np.array(places)).any():
         raise beyond_threshold(species.key)
     places = [evaluate(place, values) for place in _fixed_places(equation, index, axis)]
-    places += jumps_of(_formulas(model, index, axis), Line(STATE.own, low, high, values)).tolist()
+    places += jumps_of(formulas_along(model, index, axis), Line(STATE.own, low, high, values)).tolist()
     return _with_edges(Mesh(np.array([low, high]), ends=(ends[0], ends[1])), places)
 
 
@@ -187,7 +187,7 @@ def _with_offspring(equation: Equation, index: int, meshes: Sequence[Mesh], valu
 def resolved(model: GalerkinModel, index: int, axis: int, mesh: Mesh, values: Mapping[str, float]) -> Mesh:
     """Halve the panels that are too wide, or in which a rate varies too much."""
     (low, high), (widest, most_marks) = mesh.edges[[0, -1]].tolist(), _PANEL_LIMITS[model.equation.axes]
-    marks = landmarks(_formulas(model, index, axis), low, high, values)
+    marks = landmarks(formulas_along(model, index, axis), low, high, values)
     for _ in range(_MOST_HALVINGS):
         crowded = np.diff(marks.searchsorted(mesh.edges)) > most_marks
         mesh = mesh.halved(crowded | (mesh.widths > widest * (high - low)))
