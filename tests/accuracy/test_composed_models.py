@@ -17,6 +17,8 @@ from reference.composed.rendering import as_job_file, job_of
 from reference.composed.rewrites import IdleSpecies, Spelling, plain, spellings
 from reference.composed.trials import Trial, absent_pairs, compare, missed_criteria, simulate, try_case
 
+import parspm
+
 MODELS = [compose(1, number) for number in range(500)]
 
 
@@ -54,6 +56,7 @@ def test_spellings_are_job_files_and_use_every_rewrite():
         for spelling in spellings(model, 1, number):
             job = equilibria_job(model, spelling)
             assert tomllib.loads(as_job_file(job)) == job
+            parspm.Model(parameters=job["parameters"], **job["model"])  # raises InputError for a bad key
             made.update(spelling.rewrites(model))
     assert len(made) == 8
 
@@ -193,11 +196,11 @@ def test_the_simulator_contradicts_planted_faults(epidemic):
 def test_each_rewrite_keeps_the_states(epidemic, spelling):
     model, states = epidemic
     answer = answer_of(model, spelling)
-    assert (answer.shortfall, disagreements(Answer(states), answer)) == ("", ([], False))
+    assert (answer.shortfall, answer.warning, disagreements(Answer(states), answer)) == ("", "", ([], False))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [8, 12])
+@pytest.mark.parametrize("number", [2, 8, 12])
 def test_a_composed_model(number):
     trial, _ = try_case(0, number, seconds=600)
     assert (trial.disagreements, trial.contradictions, trial.shortfalls) == ([], [], ["", "", ""])

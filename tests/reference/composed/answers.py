@@ -1,6 +1,7 @@
 """Solve one spelling, and read its states in the terms of the model, without what only that spelling has."""
 
 import math
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,8 +16,8 @@ TOLERANCE = 1e-6
 SOLVED_BAR = 100 * TOLERANCE
 #: Amounts are of order 1, so one below this is measured against this.
 SMALLEST_SCALE = 1e-3
-#: This note describes the model, and casts no doubt on the answer.
-NO_STABLE_STATE = "No stable state was found. [stationary] shows where a run goes instead."
+#: These notes describe the model, and cast no doubt on the answer.
+_NO_WARNINGS = re.compile(r"No stable state was found\. [^.]*\.|The state \w+ has no effect[^.]*\.")
 
 
 @dataclass
@@ -66,7 +67,7 @@ def equilibria_job(model, spelling):
 def answer_of(model, spelling):
     """Raises InputError if the spelling is refused."""
     found = parspm.run(equilibria_job(model, spelling), backend="serial")
-    message = found.column("message")[0].replace(NO_STABLE_STATE, "").strip()
+    message = _NO_WARNINGS.sub("", found.column("message")[0]).strip()
     if found.column("status")[0] != "done":
         return Answer(failure=message)
     rows = found.equilibria().to_dict("records")

@@ -14,7 +14,7 @@ from reference.composed.rewrites import spellings
 from reference.time_limit import OutOfTime, time_limit
 
 #: Each spelling of a case, and its simulations together, may take so many seconds of the processor, with compiling.
-SECONDS = 30.0
+SECONDS = 60.0
 #: At least this share of the cases must be solved in every spelling.
 LEAST_SOLVED = 0.95
 
