@@ -9,11 +9,12 @@ import numpy as np
 from scipy.sparse import csr_array, kron
 
 from parspm.arrays import Floats
-from parspm.discretisations.galerkin.ends import beyond_threshold, is_beyond_thresholds
+from parspm.discretisations.galerkin.ends import STATE_ROUNDING, beyond_threshold, is_beyond_thresholds
 from parspm.discretisations.galerkin.mesh import Grid, Mesh
-from parspm.model.expression import Expr, substitute
+from parspm.model.expression import Expr, evaluate, substitute
 from parspm.model.states import OWN, STATE, X, Y
-from parspm.model.terms import Birth
+from parspm.model.structure import affine_parts
+from parspm.model.terms import Birth, Immigration
 from parspm.numerics.failure import Unsolved
 from parspm.solver.setup.offspring import kernel_window
 
@@ -44,7 +45,7 @@ def _along(birth: Birth, axis: int) -> Birth:
     return dataclasses.replace(birth, place=((low, high),), kernel=kernel)
 
 
-def _preimages(image: Map, parents: Mesh, targets: Floats) -> Floats:
+def _preimages(image: Map, parents: Mesh, targets: Floats, is_affine: bool = False) -> Floats:
     """Return the parents' states at which the image passes any of the targets, by Chandrupatla's method."""
     from scipy.optimize import elementwise
 
@@ -58,6 +59,8 @@ def _preimages(image: Map, parents: Mesh, targets: Floats) -> Floats:
     cells, which = np.nonzero(above[1:] != above[:-1])
     if not len(cells):
         return np.empty(0)
+    if is_affine:
+        return x[0] + (targets[which] - image(x[:1])) * np.ptp(x) / np.diff(image(x[[0, -1]]))
     tolerances = {"xatol": np.finfo(float).eps * np.diff(x).min(), "fatol": 0.0}
     found = elementwise.find_root(excess, (x[cells], x[cells + 1]), args=(targets[which],), tolerances=tolerances)
     return np.asarray(found.bracket[1])
@@ -128,15 +131,21 @@ class _Placement:
     def over_nodes(self, columns: Map) -> Floats:
         """Integrate columns over the parents, in pieces within which the share that each panel receives is smooth."""
         parents, home = self._parents, self._home
-        edges = np.concatenate([parents.edges, *(_preimages(image, parents, home.edges) for image in self._images)])
-        pieces = Mesh(np.unique(edges), parents.stops, order=max(parents.order, home.order))
+        is_affine = self._birth.at is not None and affine_parts(self._birth.at) is not None
+        cuts = np.concatenate([_preimages(image, parents, home.edges, is_affine) for image in self._images])
+        is_new = np.abs(cuts[:, None] - parents.edges).min(axis=1) > STATE_ROUNDING * np.abs(cuts)
+        pieces = Mesh(np.union1d(parents.edges, cuts[is_new]), parents.stops, order=max(parents.order, home.order))
         return columns(pieces.nodes) @ csr_array(parents.projection(pieces))
 
 
-def shares_beyond_thresholds(birth: Birth, values: Mapping[str, float], parents: Mesh, home: Mesh) -> Floats:
-    """Return the share of the parents at each node whose offspring may arrive beyond a threshold of their mesh."""
-    placement = _Placement(birth, values, parents, home, 1)
-    return np.asarray(placement.over_nodes(placement.passes_thresholds)[0])
+def shares_beyond_thresholds(birth: Birth, values: Mapping[str, float], parents: Grid, home: Grid) -> Floats:
+    """Return a bound on the share of the parents at each node whose offspring may arrive beyond a threshold."""
+    shares = np.zeros(len(parents))
+    for axis, (old, new) in enumerate(zip(parents.meshes, home.meshes, strict=True)):
+        if any(end.threshold for end in new.ends):
+            placement = _Placement(_along(birth, axis), values, old, new, 1)
+            shares[parents.lines[axis]] += np.abs(placement.over_nodes(placement.passes_thresholds))
+    return shares
 
 
 def _product(factors: Sequence[Floats]) -> Operator:
@@ -146,10 +155,16 @@ def _product(factors: Sequence[Floats]) -> Operator:
 
 
 def birth_operator(
-    birth: Birth, values: Mapping[str, float], parents: Grid, home: Grid, refinement: int, level: float | None = None
+    birth: Birth,
+    values: Mapping[str, float],
+    parents: Grid,
+    home: Grid,
+    refinement: int,
+    crossing: tuple[int, float] | None = None,
 ) -> list[Operator]:
-    """Return the factors of a matrix with a column for each of the parents' nodes, or one for those at a `level`.
+    """Return the factors of a matrix with a column for each of the parents' nodes.
 
+    For parents that are `crossing` a level on an axis, it has a column for each line of nodes along that axis instead.
     Each state of the offspring follows from the same state of its parent, so this is a Kronecker product over the axes.
     If a state is the same for all offspring, a second factor sums the parents along its axis, and the rank is low.
     A kernel's quadrature has `refinement` times the usual number of pieces.
@@ -157,6 +172,7 @@ def birth_operator(
     placing, summing = [], []
     for axis, (old, new) in enumerate(zip(parents.meshes, home.meshes, strict=True)):
         placement = _Placement(part := _along(birth, axis), values, old, new, refinement)
+        level = crossing[1] if crossing and crossing[0] == axis else None
         is_fixed = level is None and part.at is not None and not STATE.occurs_in(part.at)
         if level is not None and placement.passes_thresholds(np.array([level])).any():
             raise beyond_threshold(birth.key)
@@ -170,3 +186,15 @@ def birth_operator(
     if all(len(matrix) == matrix.shape[1] for matrix in summing):
         return [_product(placing)]
     return [_product(placing), _product(summing)]
+
+
+def immigration_operator(arrival: Immigration, values: Mapping[str, float], grid: Grid) -> Operator:
+    """Return the matrix from the density of immigrants at the nodes to masses. It cannot vary along a fixed state."""
+    factors = []
+    for part, mesh in zip(arrival.place, grid.meshes, strict=True):
+        if isinstance(part, Expr):
+            factors.append(mesh.point_masses(np.array([evaluate(part, values)])).T @ np.eye(1, len(mesh)))
+        else:
+            low, high = (evaluate(end, values) for end in part)
+            factors.append(np.diag(mesh.weights * ((mesh.nodes > low) & (mesh.nodes < high))))
+    return csr_array(_product(factors))
