@@ -26,7 +26,7 @@ from parspm.equilibria.initial_totals import accurate_integral, rough_integral
 from parspm.equilibria.linear import held_at_unit_mass
 from parspm.equilibria.lumping import Lumping
 from parspm.equilibria.presence import Presence
-from parspm.equilibria.reach import Method, check_rates, method_for, refusal
+from parspm.equilibria.reach import Method, check_rates, check_regulated, method_for, refusal
 from parspm.equilibria.sampling import Group, Samples
 from parspm.equilibria.system import System
 from parspm.equilibria.transient import fitted_traits
@@ -85,6 +85,8 @@ class Formulation:
         self.totals: list[Total] = []
         if not self.written.is_linear:
             self._fix_totals()
+        if not self.totals:
+            check_regulated(self.written)
         self.method = method_for(self.equation)
 
     def _is_solvable_whole(self, equation: Equation, projection: Projection) -> bool:

@@ -67,10 +67,6 @@ def check_rates(equation: Equation) -> None:
     for key, formulas in [*parts, *((v.key, (v.rate,)) for v in equation.environment.values())]:
         if any("t" in formula.names for formula in expressions_in(formulas)):
             raise refusal(key, "a formula depends on t, so no state is stationary")
-    felt = equation.needs(*expressions_in([formulas for _, formulas in own]))
-    is_free = felt.isdisjoint([*equation.observables, *equation.environment])
-    if equation.environment and is_free and not any(species.immigration for species in equation.species):
-        raise refusal("model.environment", "the population does not depend on it, and so grows or decays without end")
     fields = {name for name, seen in equation.observables.items() if seen.is_field}
     for threshold in (one for species in equation.species for one in species.thresholds):
         for test in comparisons_in(threshold.test):
@@ -78,6 +74,14 @@ def check_rates(equation: Equation) -> None:
                 raise refusal(threshold.key, "its test has ==, which does not say from which side; >= or <= would")
             if test.names.isdisjoint({*STATE.owns, *fields}) and not test.names <= set(equation.parameters):
                 raise refusal(threshold.key, "a comparison has no state in it, so many may cross at one moment")
+
+
+def check_regulated(equation: Equation) -> None:
+    """Refuse a population that is linear beside an environment. The caller has found that it conserves no total."""
+    rates = [(s.states, s.mortality, s.births, s.thresholds) for s in equation.species]
+    is_free = equation.needs(*expressions_in(rates)).isdisjoint([*equation.observables, *equation.environment])
+    if equation.environment and is_free and not equation.immigration:
+        raise refusal("model.environment", "the population does not depend on it, and so grows or decays without end")
 
 
 def _check_atoms(equation: Equation) -> None:

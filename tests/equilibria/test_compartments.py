@@ -163,3 +163,16 @@ def test_a_state_without_effect_does_not_need_a_density_of_its_own(idle):
     assert row[["mass", "mean_size"]].tolist() == pytest.approx([1.5, 0.5], rel=1e-7) and math.isnan(row["mean_age"])
     assert row["message"] == "The state age has no effect, so its distribution is not computed."
     assert found.measure().mass == pytest.approx(1.5) and parspm.plot(found, output="profile.png")
+
+
+def test_a_closed_population_beside_a_variable_that_it_does_not_feel():
+    model = AGES | {"transfers": [{"rate": 1, "at": 0}], "environment": {"R": {"rate": "R*(1 - R/2)", "initial": 0.5}}}
+    agrees(solved(model), mass=0.01, mean=1, R=2)
+
+
+def test_infection_may_arrive_at_a_rate_that_is_an_integral_over_the_hosts():
+    hosts = compartment(0.5, mortality="0.5 + 3*infected", integrals={"incidence": "3*infected"})
+    sick = AGES | {"mortality": 1, "integrals": {"infected": "1"}, "immigration": [{"rate": "incidence", "at": 0}]}
+    found = solved({"species": {"S": hosts | {"immigration": [{"rate": 0.5, "at": 0}]}, "I": sick}})
+    agrees(found, mass_S=1 / 3, mass_I=1 / 3)
+    assert found.equilibria().query("mass_I == 0")["leading"].item() == pytest.approx(2)
