@@ -1,5 +1,6 @@
 """The eigenvalues of linear dynamics in which some unknowns follow the others at once."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,9 +17,8 @@ from parspm.numerics.matrices import Matrix, largest_terms, plus_diagonal
 _SMALL, _LARGE = 24, 900
 # A guess may be an exact eigenvalue, so the shift lies to its right, by this share of it or of a usual rate.
 _OFFSET = 1e-11
-# Arnoldi's method tries a short basis first, which suffices for a good guess, and a long one within a cluster.
-# Each is given with its most restarts.
-_BASES = (4, 1), (20, 30)
+# So many inverse iterations suffice for a good guess. Within a cluster, Arnoldi's method has so many restarts.
+_ITERATIONS, _RESTARTS = 3, 30
 
 
 def eliminated(matrix: Floats, kept: Flags) -> Floats:
@@ -78,7 +78,7 @@ class Pencil:
         return lambda source: factors.solve(np.concatenate((-source, others)))[:count]
 
     def nearest(self, guess: complex, tolerance: float = 1e-10) -> tuple[complex, Any]:
-        """Return the eigenvalue nearest to a guess, with its eigenvector, by shift-and-invert Arnoldi iteration.
+        """Return the eigenvalue nearest to a guess, with its eigenvector, by inverse or Arnoldi iteration.
 
         Its error is about `tolerance` times its distance from the guess.
         """
@@ -89,13 +89,19 @@ class Pencil:
         offset = _OFFSET * (max(abs(guess), float(np.median(self.rates))) or 1.0)
         shift = (guess if guess.imag else guess.real) + offset
         count, units, resolvent = self.count, self._scales[: self.count], self.resolvent(shift)
-        operator = LinearOperator((count, count), lambda vector: resolvent(units * vector) / units, dtype=type(shift))
-        start = operator @ (2 + np.cos(np.arange(count) ** 2))  # positive, and without symmetry
-        for length, restarts in _BASES:
-            try:
-                roots, vectors = eigs(operator, 1, v0=start, ncv=length, maxiter=restarts, tol=tolerance)
-            except ArpackError:
-                continue
+
+        def inverse(vector: Any) -> Any:
+            return resolvent(units * vector) / units
+
+        image = inverse(2 + np.cos(np.arange(count) ** 2))  # positive, and without symmetry
+        for _ in range(_ITERATIONS):
+            image = inverse(vector := image / np.linalg.norm(image))
+            quotient = np.vdot(vector, image)
+            if np.linalg.norm(image - quotient * vector) < tolerance * abs(quotient):
+                return complex(shift - 1 / quotient), units * image / quotient
+        with contextlib.suppress(ArpackError):
+            operator = LinearOperator((count, count), inverse, dtype=type(shift))
+            roots, vectors = eigs(operator, 1, v0=vector, maxiter=_RESTARTS, tol=tolerance)
             return complex(shift - 1 / roots[0]), units * vectors[:, 0]
         if self.count > _LARGE:
             raise Unsolved("an eigenvalue could not be told from its neighbours")

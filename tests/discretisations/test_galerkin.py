@@ -181,3 +181,12 @@ def test_the_jacobian_is_the_derivative_of_the_residual(model):
         step[changed] = 1e-4 * (point * random.normal(size=balance.size))[changed]
         difference = (balance.conditions(point + step).residual - balance.conditions(point - step).residual) / 2
         assert np.abs(balance.conditions(point).jacobian @ step - difference).max() < 1e-6 * np.abs(difference).max()
+
+
+def test_a_stop_is_heard_before_each_linearisation():
+    def poll():
+        raise KeyboardInterrupt
+
+    balance = first_balance(Mesher(galerkin_model(equation_of(**TWO_STATES), "p"), {}, [0.5], poll))
+    with pytest.raises(KeyboardInterrupt):
+        balance.finer_balance.conditions(balance.finer(balance.first_guess(0.5, 1.0))[1])

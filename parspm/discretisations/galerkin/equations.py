@@ -21,6 +21,8 @@ from parspm.numerics.problem import Linearised
 _STEP = 1e-5
 #: A state with more than this share of a species at a cut-off says nothing about the true one.
 MOST_CUT_OFF = 1e-2
+# Jacobians that will be needed again are kept, up to about this many entries in all.
+_KEPT_ENTRIES = 2**23
 
 
 class GridEquations(Balance):
@@ -36,6 +38,7 @@ class GridEquations(Balance):
         self._stretched_terms = functools.lru_cache(maxsize=4)(self._new_terms)
         self.members = [np.arange(span.start, span.stop) for span in self._terms.spans]
         self._last: tuple[bytes, Linearised] | None = None
+        self._kept: dict[bytes, Linearised] = {}
 
     def _new_terms(self, value: float) -> Terms:
         values, grids = self.inputs.at(value, self.parameters), self.mesher.stretched(self.grids, value)
@@ -67,14 +70,23 @@ class GridEquations(Balance):
         return rates, found
 
     def conditions(self, point: Floats) -> Linearised:
-        if not self._last or self._last[0] != point.tobytes():
+        if (key := point.tobytes()) in self._kept:
+            self._last = key, self._kept.pop(key)
+        if not self._last or self._last[0] != key:
             self.mesher.poll()
             rates, found = self._assembled(point)
             if self.mesher.moves:
                 beside = np.append(point[:-1], self.mesher.beside(point[-1], _STEP))
                 found.rows[:, -1] = (self._assembled(beside)[1].rows[:, 0] - found.rows[:, 0]) / (beside - point)[-1]
-            self._last = point.tobytes(), Linearised(found.rows[:, 0], found.jacobian(), self._sizes(rates, point))
+            self._last = key, Linearised(found.rows[:, 0], found.jacobian(), self._sizes(rates, point))
         return self._last[1]
+
+    def keep(self, point: Floats) -> None:
+        """Keep the linearisation at a point until it is next asked for, if there is room."""
+        linear = self.conditions(point)
+        entries = linear.jacobian.size if isinstance(linear.jacobian, np.ndarray) else linear.jacobian.base.nnz
+        if len(self._kept) * entries < _KEPT_ENTRIES:
+            self._kept[point.tobytes()] = linear
 
     def _sizes(self, rates: Rates, point: Floats) -> Floats:
         """Return the magnitudes to judge the unknowns by. That of a flux is the usual one, however few reach an end."""

@@ -174,7 +174,9 @@ class Meshed(GridEquations):
         return dataclasses.replace(found, is_counted=False)
 
     def spectrum(self, point: Floats, part: Part, near: Sequence[complex], zeros: int = 0) -> Spectrum:
-        return self._judged(point, part, zeros, decisive_roots)
+        found = self._judged(point, part, zeros, decisive_roots)
+        self.finer_balance.keep(self.moved(point, self.finer_balance))  # the state's error is found from there next
+        return found
 
     def root_near(self, point: Floats, part: Part, guess: complex) -> complex:
         return upper(self.pencil(point, part).nearest(guess)[0])

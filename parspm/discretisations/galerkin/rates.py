@@ -176,9 +176,9 @@ class GalerkinModel:
         fields = self._fields_at(values, x, grids, masses)
         results = self._routines[f"local_{index}"](values, _with_values(x, fields))
         by_key, found = results.reshape(len(x), -1, self._width + len(fields)).swapaxes(0, 1), {}
-        for key, own in zip(self.formulas[index], by_key, strict=True):
-            rows, slopes = own[:, : self._width], own[:, self._width :].T
-            found[key] = Rate(rows, [pair for pair in zip(fields, slopes, strict=True) if pair[1].any()])
+        for (key, formula), own in zip(self.formulas[index].items(), by_key, strict=True):
+            rows, slopes = own[:, : self._width], zip(self._fields, fields, own[:, self._width :].T, strict=True)
+            found[key] = Rate(rows, [(field, slope) for name, field, slope in slopes if name in formula.names])
             for field, slope in found[key].by_fields:
                 rows[:, 1:] += slope[:, None] * field.rows[:, 1:]
         return found

@@ -159,7 +159,7 @@ class Terms:
                 parts.append((target, span, matrix * rate.values))
             elif term.is_per_head:
                 parts.append((term.row + matrix.row, span.start + matrix.col, matrix.data * rate.values[matrix.col]))
-            for field, slopes in rate.by_fields:
+            for field, slopes in rate.by_fields if masses.any() else ():
                 for source, by_masses in field.by_masses.items():
                     block = _applied(term.factors, (slopes * masses)[:, None] * by_masses)
                     parts.append((target, self.spans[source], block))
