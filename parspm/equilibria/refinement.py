@@ -20,7 +20,8 @@ from parspm.numerics.newton import NEWTON, Solution
 _SAMPLE_STATES, _SAMPLE_INVASIONS = 6, 3
 # If these rounds run out, inaccurate states are reported. More halvings would leave panels as narrow as rounding.
 _MOST_ROUNDS = 40
-# A cut-off moves outwards until its share in every sum is below this share of the tolerance.
+# A cut-off moves outwards until its share in every sum is below this share of the tolerance, or of the error that
+# the roughest acceptable density has anyway, which is about the square of its roughness.
 _TAIL_SHARE = 1e-2
 # An absent species need only be resolved well enough to be found, so its roughness counts by this share.
 _ABSENT_WEIGHT = 1e-2
@@ -105,20 +106,24 @@ def _needs(
 
 
 def _resolving(density: Meshed, tails: Floats, roughness: Sequence[Floats], tolerance: float) -> Meshed:
-    """Move the cut-offs that matter, or else refine what is too rough. Returns `density` itself if there is neither."""
-    if (wider := density.widened(tails > _TAIL_SHARE * tolerance)) is not density:
-        return wider
+    """Move the cut-offs that matter, or refine what is too rough. Returns `density` itself if there is neither.
+
+    A light tail waits until the density is resolved, since it may consist of that density's ripples.
+    """
     seen = [own * ~density.is_unseen(index) for index, own in enumerate(roughness)]
-    if not (worst := max(own.max() for own in seen)) >= density.too_rough:
-        return density
+    is_rough = (worst := max(own.max() for own in seen)) >= density.too_rough
+    lightest = _TAIL_SHARE * max(tolerance, density.too_rough**2)
+    wider = density.widened(tails > (MOST_CUT_OFF if is_rough else lightest))
+    if wider is not density or not is_rough:
+        return wider
     return density.refined([own >= max(density.too_rough, worst / density.roughness_range) for own in seen])
 
 
-def _refined_roughest(density: Meshed, states: Sequence[Solution[System]]) -> Meshed:
-    _, roughness = _needs(density, [state.point for state in states], [])
+def _refined_roughest(density: Meshed, states: Sequence[Solution[System]], tolerance: float) -> Meshed:
+    tails, roughness = _needs(density, [state.point for state in states], [])
     worst = max(float(own.max()) for own in roughness)
     least = worst / density.roughness_range if worst > _ROUNDING else 0.0
-    return density.refined([own >= least for own in roughness], 2 if worst < _SMOOTH else 1)
+    return density.refined([own >= least for own in roughness], 2 if worst < _SMOOTH else 1).widened(tails > tolerance)
 
 
 def _is_populated(density: Meshed, state: Solution[System]) -> bool:
@@ -148,7 +153,7 @@ def adapted(density: Meshed, states: Sequence[Solution[System]], tolerance: floa
             populated = [state for state in states if _is_populated(density, state)]
             if all(_is_resolved(estimator, state, tolerance) for state in populated):
                 break
-            finer = _refined_roughest(density, populated)
+            finer = _refined_roughest(density, populated, tolerance)
         if not _fits(finer, states):
             break
         rounds += _cuts(finer) == _cuts(density)

@@ -137,7 +137,8 @@ def test_cells_that_add_a_length(is_bounded):
     adder = job("reach-adder")
     for state in () if is_bounded else adder["model"]["states"].values():
         state["domain"] = [0, INF]
-    agrees(row_of(adder), 1e-8, growth_rate=0.78692041, mean_size=1.27077654)
+    adder["model"]["integrals"] = {"length": "size"}
+    agrees(row_of(adder), 1e-8, growth_rate=0.78692041, mean_size=1.27077654, length=1.27077654)
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-3])

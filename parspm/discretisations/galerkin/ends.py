@@ -32,6 +32,7 @@ class End:
 
     Those who pass it go through the `threshold`, if there is one. Nobody passes an end that `is_closed`.
     An end `is_degenerate` if diffusion fades there at least in proportion to the distance.
+    A cut-off `is_reflecting` if it holds back diffusion or a kernel, so that not all who would pass it are at its stop.
     """
 
     place: float
@@ -39,6 +40,7 @@ class End:
     threshold: Threshold | None = None
     is_closed: bool = False
     is_degenerate: bool = False
+    is_reflecting: bool = False
 
     @property
     def is_cut(self) -> bool:

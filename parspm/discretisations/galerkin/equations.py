@@ -133,7 +133,7 @@ class GridEquations(Balance):
         if any(len(mesh.cuts) for grid in self.grids for mesh in grid.meshes):
             parts = zip(self.grids, self._rates(point), self.masses(point if profile is None else profile), strict=True)
             for index, (grid, rates, masses) in enumerate(parts):
-                amounts = np.abs([masses, *(masses * rate.values for rate in rates.values())])
+                amounts = np.array([masses, *(masses * rate.values for rate in rates.values())])
                 found[index] = grid.cut_shares(amounts[amounts.any(axis=1)]).max(axis=0, initial=0.0)
         return found
 
@@ -146,7 +146,7 @@ class GridEquations(Balance):
             terms.require_nobody_lost(rates, point)
         parts = list(zip(self.grids_at(point), self.masses(point), strict=True))
         for species, (grid, masses) in zip(self.equation.species, parts, strict=True):
-            if grid.cut_shares(np.abs(masses)[None]).max() > MOST_CUT_OFF:
+            if grid.cut_shares(masses[None]).max() > MOST_CUT_OFF:
                 raise Unsolved(f"{species.key} seems to have no bounded profile, since it spreads beyond any cut-off")
         measures = [grid.measure(grid.nodes, masses) for grid, masses in parts]
         return Population(measures, self.inputs.named(point, self.parameters))

@@ -15,6 +15,8 @@ from parspm.measures import Measure
 from parspm.numerics.panels import Rule, gauss_rule
 
 Side = Literal["left", "right"]
+# On an unbounded domain, a panel counts towards the width of a density if it holds this share of what the fullest does.
+_SPARSE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +45,12 @@ class Mesh:
 
     @functools.cached_property
     def beyond_cuts(self) -> Floats:
-        """A row for each end, whose product with the masses estimates how many are near a cut-off, or beyond it."""
+        """A row for each end, whose product with the masses estimates how many belong beyond its cut-off."""
         rows = np.zeros((2, len(self)))
         for row, end, outermost in zip(rows, self.ends, (0, self.first_stop - 1), strict=True):
             if end.is_cut:
-                row[outermost], row[self.first_stop :] = 1 / self.rule.weights[0], self.stops == end.place
+                row[self.first_stop :] = self.stops == end.place
+                row[outermost] = 1 / self.rule.weights[0] if end.is_reflecting else 0.0
         return rows
 
     @property
@@ -163,7 +166,10 @@ class Grid:
         """Estimate each panel's relative error in a smooth integral, from its last two Legendre coefficients."""
         mesh = self.meshes[axis]
         last = (mesh.by_panel(masses[self.lines[axis]]) / mesh.rule.weights) @ mesh.rule.coefficients[-2:].T
-        return np.abs(last).sum(axis=(0, 2)) * np.sqrt(mesh.widths / mesh.widths.sum()) / (np.abs(masses).sum() or 1.0)
+        held = np.abs(mesh.by_panel(masses[self.lines[axis]])).sum(axis=(0, 2))
+        width = mesh.widths[held >= _SPARSE * held.max()].sum() if len(mesh.cuts) else mesh.widths.sum()
+        shares = np.minimum(mesh.widths / width, 1.0)
+        return np.abs(last).sum(axis=(0, 2)) * np.sqrt(shares) / (np.abs(masses).sum() or 1.0)
 
     @functools.cached_property
     def is_at_cut(self) -> Flags:
@@ -171,10 +177,13 @@ class Grid:
         return np.any([np.isin(x, mesh.cuts) for x, mesh in zip(self.nodes.T, self.meshes, strict=True)], axis=0)
 
     def cut_shares(self, amounts: Floats) -> Floats:
-        """Return the share of each row of amounts that is at a cut-off, by row, axis, and lower or upper."""
+        """Return the share of each row of amounts that is at a cut-off, by row, axis, and lower or upper.
+
+        Amounts are summed along the cut-off with their signs, so that the ripples of a rough density cancel.
+        """
         parts = zip(self.meshes, self.lines, strict=True)
-        found = np.stack([amounts[:, lines].sum(axis=1) @ mesh.beyond_cuts.T for mesh, lines in parts], axis=1)
-        return found / np.where(found > 0, amounts.sum(axis=1)[:, None, None], 1.0)
+        found = np.stack([abs(amounts[:, lines].sum(axis=1)) @ mesh.beyond_cuts.T for mesh, lines in parts], 1)
+        return found / np.where(found > 0, np.abs(amounts).sum(axis=1)[:, None, None], 1.0)
 
     def measure(self, positions: Floats, masses: Floats) -> Measure:
         """Return particles in the grid's domain. The positions have a column for each axis."""

@@ -115,11 +115,12 @@ def _mesh_at_jumps(
     if not 0 < high - low < math.inf:
         raise Unsolved(f"{species.key}: the thresholds leave [{low:g}, {high:g}], which no mesh can cover")
     diffusion = on_first_axis(species.states[axis].diffusion, axis)
+    spreads = diffusion is not ZERO or any(axis in birth.spans for birth in equation.births_into(index))
     for side, (place, inwards) in enumerate([(low, high - low), (high, low - high)]):
         is_degenerate = (
             not ends[side].threshold and diffusion is not ZERO and fades_at(diffusion, samples, place, inwards)
         )
-        ends[side] = dataclasses.replace(ends[side], place=place, is_degenerate=is_degenerate)
+        ends[side] = dataclasses.replace(ends[side], place=place, is_degenerate=is_degenerate, is_reflecting=spreads)
     places = [evaluate(point, values) for point in _entry_states(equation, index, axis)]
     if any(end.threshold and end.place in places for end in ends):
         raise Unsolved(f"{species.key}: newcomers arrive right at a threshold")

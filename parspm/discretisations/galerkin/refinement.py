@@ -68,7 +68,7 @@ class PanelRefinement(Meshed):
 class DegreeRefinement(Meshed):
     """Halves panels or raises the degree (hp-refinement), for a density over several states, where nodes are scarce."""
 
-    most_nodes = 1700, 4500
+    most_nodes = 1700, 3500
     too_rough, roughness_range = 1e-2, 8  # integrals converge long before the density is smooth
     # Factors on the order. With two states the finer balance has twice the nodes. A refinement is small, so that it
     # stops close to the limit.
