@@ -53,9 +53,7 @@ class Community(System):
         integrals = [k for k in balance.integrals(missing) if balance.inputs.unknown[k] in zero_symbols]
         self.zeros = np.append(integrals, balance.rows(missing)).astype(np.int64)
         self._imbalances = frozenset(filter(is_imbalance, variables))
-        self._gross = np.zeros(balance.size - 1)
-        for group in self.residents:
-            self._gross[balance.rows(species_in(group))] = balance.turnover
+        self._species_rows = balance.rows(species_in(self.present))
         self._finer: Community | None = None
         self._invasions: dict[Group, tuple[bytes, Invasion]] = {}
         self._may_cross_zero = [
@@ -118,16 +116,9 @@ class Community(System):
             jacobian, residual[zeros] = with_identity_at(jacobian, zeros), point[zeros]
         count = len(self.balance.equation.environment)
         sizes[:count] = np.abs(point[:count])
-        return Linearised(residual, jacobian, sizes, self._gross, whole.source).sized_to_cross_zero(
-            self._may_cross_zero
-        )
-
-    def magnitudes(self, point: Floats, sizes: Floats) -> Floats:
-        """A mass in a narrow panel has fast rates, but it is far below the size that all masses share."""
-        magnitudes = sizes.copy()
-        for members in self.balance.members:
-            magnitudes[members] = np.abs(point[members])
-        return magnitudes
+        gross, rows = np.zeros(len(residual)), self._species_rows
+        gross[rows] = self.balance.turnover * np.abs(factors[rows] * point[rows])
+        return Linearised(residual, jacobian, sizes, gross, whole.source).sized_to_cross_zero(self._may_cross_zero)
 
     def is_admissible(self, point: Floats) -> bool:
         balance = self.balance

@@ -50,6 +50,11 @@ class Total:
     rate: float
 
     @property
+    def is_positive(self) -> bool:
+        """Whether it is a sum of amounts, and no difference."""
+        return all(part.factor > 0 for part in self.parts)
+
+    @property
     def members(self) -> Group:
         return frozenset(part.member for part in self.parts)
 

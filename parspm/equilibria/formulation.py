@@ -85,7 +85,7 @@ class Formulation:
         self.totals: list[Total] = []
         if not self.written.is_linear:
             self._fix_totals()
-        if not self.totals:
+        if not any(one.is_positive for one in self.totals):
             check_regulated(self.written)
         self.method = method_for(self.equation)
 
@@ -126,7 +126,7 @@ class Formulation:
             raise refusal("model", f"it conserves a total whose weights change with {self.name}; a [sweep] can vary it")
         for conserved in totals:
             amounts, number = [self._initial_total(conserved, value) for value in self._values], len(self.totals)
-            if not any(amounts) and all(part.factor > 0 for part in conserved.parts):
+            if conserved.is_positive and not any(amounts):
                 continue  # its members are absent for ever
             given, value = {f"total {number}": amounts[0]}, symbol(f"total {number}")
             if self.name and amounts[0] != amounts[2]:
@@ -152,7 +152,7 @@ class Formulation:
     @functools.cached_property
     def presence(self) -> Presence:
         labels = {one.name: self.written.species[one.species].name for one in self.lumping.compartments}
-        positive: list[Group] = [one.members for one in self.totals if all(part.factor > 0 for part in one.parts)]
+        positive: list[Group] = [one.members for one in self.totals if one.is_positive]
         return Presence(self.equation, self.ranges(self.equation), labels, positive)
 
     def compile(self) -> None:
