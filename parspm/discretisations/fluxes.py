@@ -8,6 +8,9 @@ from parspm.model.states import OWN, STATE
 from parspm.model.structure import affine_parts
 from parspm.model.terms import Observable, Threshold
 
+#: The species that a threshold leads into if its flux is all that counts. It is no index.
+NOWHERE = -1
+
 
 def flux_symbol(name: str, index: int) -> str:
     """Name one species' part of a named flux."""
@@ -29,7 +32,7 @@ def with_flux_integrals(equation: Equation) -> Equation:
             if name in (species.outflow, *(one.name for one in species.thresholds))
         }
         observables |= parts
-        integrals[name] = total(map(symbol, parts))
+        integrals[name] = integrals.get(name, ZERO) + total(map(symbol, parts))
     return dataclasses.replace(equation, observables=observables, integrals=integrals)
 
 

@@ -75,8 +75,8 @@ def initial_samples(equation: Equation, values: Mapping[str, float]) -> list[tup
 
     Returns the positions, in a row for each axis, and the masses.
     """
-    samples = [_sample(species, values) for species in equation.species]
-    usual = max(float(masses.sum()) for _, masses in samples) or 1.0
+    samples = [initial_sample(species, values) for species in equation.species]
+    usual = max((float(masses.sum()) for _, masses in samples), default=0.0) or 1.0
     for index, species in enumerate(equation.species):
         if not samples[index][1].sum() > 0:
             rule, rows = gauss_rule(_BOX_SAMPLES), []
@@ -87,7 +87,8 @@ def initial_samples(equation: Equation, values: Mapping[str, float]) -> list[tup
     return samples
 
 
-def _sample(species: Species, values: Mapping[str, float]) -> tuple[Floats, Floats]:
+def initial_sample(species: Species, values: Mapping[str, float]) -> tuple[Floats, Floats]:
+    """Return the initial particles, or a density's masses at the nodes of a Gauss rule."""
     initial, known = species.initial, {**values, "t": 0.0}
     if isinstance(initial, InitialDensity):
         rule, lines, m = gauss_rule(_LINE_SAMPLES if len(initial.spans) == 1 else _BOX_SAMPLES), [], np.ones(1)

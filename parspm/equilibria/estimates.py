@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from parspm.equilibria.diagram import SpecialPoint
+from parspm.equilibria.formulation import Formulation
 from parspm.equilibria.linear import GROWTH_RATE
+from parspm.equilibria.sampling import terms_of
 from parspm.equilibria.system import System, TestFunction
 from parspm.measures import Measure, find_peaks
 from parspm.measures.peaks import find_joint_peaks
@@ -63,10 +65,6 @@ class StateEstimate:
     relative_error: float
     rounding: float = 0.0
 
-    @property
-    def measures(self) -> Sequence[Measure]:
-        return self.solution.problem.measures(self.solution.point)
-
 
 def peaks_of(measure: Measure) -> Measure:
     if measure.atomic:
@@ -111,33 +109,51 @@ def _margin(rough: Solution[System], fine: Solution[System], test: TestFunction 
 class ErrorEstimator:
     """Gives results their errors, and raises Unsolved for a state whose errors are too large to be estimated."""
 
-    def __init__(self, equation: Equation) -> None:
-        self._equation, self._moments = equation, all_moments(equation)
+    def __init__(self, equation: Equation, formulation: Formulation | None = None) -> None:
+        """The results are those of the solved `equation`, or with a `formulation` those of the model as written."""
+        self._equation, self._formulation = equation, formulation
+        self._written = formulation.written if formulation else equation
+        self._moments = all_moments(self._written)
         self._shapes = {name for one in self._moments for name in (one.mean, one.variance)}
+        self._unknown = formulation.unknown_states if formulation else set()
 
     def _measured(self, solution: Solution[System]) -> dict[str, Value]:
-        equation, population = self._equation, solution.problem.population(solution.point)
+        written, population = self._written, solution.problem.population(solution.point)
+        if self._formulation:
+            population = self._formulation.as_written(population)
         scalars, masses = population.scalars, [measure.mass for measure in population.measures]
-        sizes = dict(zip(scalars, solution.linear.sizes.tolist(), strict=False))
+        unknowns = [name for name in scalars if name not in self._equation.parameters]
+        sizes = dict(scalars) | dict(zip(unknowns, solution.linear.sizes.tolist(), strict=False))
         found = {"mass": Value(sum(masses), sum(masses))}
-        found |= {mass_column(equation, index): Value(mass, mass) for index, mass in enumerate(masses)}
+        found |= {mass_column(written, index): Value(mass, mass) for index, mass in enumerate(masses)}
         found["growth_rate"] = Value(scalars.get(GROWTH_RATE, 0.0), sizes.get(GROWTH_RATE, 0.0))
         for columns in self._moments:
-            found |= _moments(columns, population.measures)
-        for name, formula in equation.integrals.items():
-            found[name] = Value(_value_of(formula, scalars), _value_of(formula, sizes))
-        return found | {name: Value(scalars[name], sizes[name]) for name in equation.environment if name != GROWTH_RATE}
+            if self._unknown.isdisjoint((index, columns.axis) for index in columns.species):
+                found |= _moments(columns, population.measures)
+            else:
+                found |= dict.fromkeys((columns.mean, columns.variance), Value(math.nan, math.nan))
+        for name in (*written.integrals, *written.edge_fluxes):
+            formula = self._equation.integrals[name]
+            terms = [abs(_value_of(term, sizes)) for term in terms_of(formula)]
+            found[name] = Value(value := _value_of(formula, scalars), max(sum(terms), abs(value)))
+        return found | {name: Value(scalars[name], sizes[name]) for name in written.environment if name != GROWTH_RATE}
 
     def _compared(
-        self, rough: Solution[System], fine: Solution[System], rounding: Mapping[str, float]
+        self, rough: Solution[System], fine: Solution[System], rounding: Mapping[str, float], *others: Solution[System]
     ) -> tuple[dict[str, Value], float]:
         """Return the results of `fine`, and their largest relative error.
 
-        The errors come from the difference with `rough`, plus each result's `rounding`.
+        The errors come from the largest difference with `rough` or the `others`, plus each result's `rounding`.
         """
-        before, results, margin, worst = self._measured(rough), {}, _margin(rough, fine), 0.0
+        before, results, margin, worst = (
+            [self._measured(one) for one in (rough, *others)],
+            {},
+            _margin(rough, fine),
+            0.0,
+        )
         for name, found in self._measured(fine).items():
-            error = margin * abs(found.value - before[name].value) + _SETTINGS.rounding * found.size
+            difference = max(abs(found.value - one[name].value) for one in before)
+            error = margin * difference + _SETTINGS.rounding * found.size
             if name in self._shapes:
                 if not error <= _SETTINGS.moment_error * found.size:
                     found, error = Value(math.nan, math.nan), math.nan
@@ -157,7 +173,9 @@ class ErrorEstimator:
         if not (share := solution.rounding_error()) < _SETTINGS.moment_error:
             raise Unsolved("the conditions hardly single out one state")
         rounding = {name: share * result.size for name, result in self._measured(solution).items()}
-        return StateEstimate(fine, Value(solution.parameter, 0.0), *self._compared(solution, fine, rounding), share)
+        others = [solution.newton.correct(*one) for one in solution.problem.intermediate(solution.point)]
+        results, error = self._compared(solution, fine, rounding, *others)
+        return StateEstimate(fine, Value(solution.parameter, 0.0), results, error, share)
 
     def special(self, special: SpecialPoint) -> StateEstimate:
         """Estimate a special point. One secant step finds where its test function vanishes on the finer system.

@@ -63,6 +63,11 @@ class ContinuationSettings:
         """Take at least 40 steps across the range, and more where a positive parameter is small."""
         return cls(low, high, lambda value: min((high - low) / 8, max(value, low) if low > 0 else np.inf))
 
+    @classmethod
+    def over_logarithm(cls, low: float, high: float) -> "ContinuationSettings":
+        """Take at least 40 steps across a positive range, evenly in the logarithm."""
+        return cls(low, high, lambda value: max(value, low) * min(np.log(high / low) / 8, 1.0))
+
     def snapped(self, value: float) -> float:
         """Return the end of the range that the value cannot be told from, or else the value."""
         least = self.resolution * self.unit(value)

@@ -16,15 +16,18 @@ from parspm.discretisations.inputs import domains_of, initial_samples, initial_s
 from parspm.discretisations.landmarks import landmarks
 from parspm.discretisations.renewal import layout
 from parspm.discretisations.renewal.characteristic import Characteristic
+from parspm.discretisations.renewal.hierarchy import check_matched
 from parspm.discretisations.renewal.life import Life
 from parspm.discretisations.renewal.model import RenewalModel
-from parspm.discretisations.renewal.roots import growth_rate, refined_root, rightmost_roots
+from parspm.discretisations.renewal.refining import refined_roots
+from parspm.discretisations.renewal.roots import growth_rate, rightmost_roots
 from parspm.discretisations.renewal.totals import LifetimeTotals, TracingSettings
 from parspm.measures import Measure
 from parspm.model.expression import substitute
 from parspm.model.states import OWN, STATE, X
 from parspm.model.terms import Species
 from parspm.numerics.failure import Unsolved
+from parspm.numerics.pencils import Pencil, eliminated
 from parspm.numerics.problem import Linearised
 from parspm.numerics.spectra import Spectrum, matrix_spectrum
 
@@ -91,6 +94,7 @@ class Renewal(Balance):
         # The lives at a point are kept for as long as a solution there is, and the last ones anyway.
         self._known = weakref.WeakValueDictionary[bytes, LifetimeTotals]()
         self._last: LifetimeTotals | None = None
+        self._guesses: dict[tuple[float, float], Floats] = {}
 
     def _landmarks(self, index: int, axis: int, values: Sequence[float]) -> Floats:
         """Find landmarks along one axis for all of `values`, and thin them to about the number for one."""
@@ -126,10 +130,15 @@ class Renewal(Balance):
         found = self._evaluate(point)
         return Linearised(found.residual, found.jacobian, found.sizes, source=found)
 
-    def rounding(self, block: Floats) -> float:
-        return 1e-12  # the block counts offspring per newborn, so it has no unit
+    def rounding(self, pencil: Pencil) -> float:
+        return 1e-12  # its matrix counts offspring per newborn, so it has no unit
 
     def first_guess(self, value: float, factor: float) -> Floats:
+        if (value, factor) not in self._guesses:  # a search asks again for each community
+            self._guesses[value, factor] = self._from_initial_data(value, factor)
+        return self._guesses[value, factor].copy()
+
+    def _from_initial_data(self, value: float, factor: float) -> Floats:
         known = self.inputs.at(value, self.parameters)
         scalars = initial_scalars(self.equation, known, factor)
         point = np.zeros(self.size)
@@ -140,26 +149,46 @@ class Renewal(Balance):
             point[rows] = factor * (np.nan_to_num(rates).sum() or m.sum()) / len(rows)
         return point
 
-    def _characteristic(self, point: Floats, part: Part) -> Characteristic:
-        """Build the characteristic function of a part, with the integrals that feed back on it."""
-        found, rows, first = self._evaluate(point), self.rows(part), self.model.first_birth
-        seen = [k for k in self.integrals(part) if self.inputs.unknown[k] in self.equation.drivers]
-        if not (point[rows].any() or (rows < first).any()):
-            seen = []  # nothing in an absent species feels its integrals
-        lives = [(found.lives[k], found.rows[k], self.model.columns[k]) for k in rows[rows >= first] - first]
-        seen += [row for life, filled, _ in lives if life.cohort.birth_rate for row in filled[len(life.exit_yield) :]]
-        return Characteristic(lives, found.direct, np.append(rows, seen).astype(np.int64), int((rows < first).sum()))
+    def _characteristic(self, point: Floats, part: Part, direct: Floats, zeros: int = 0) -> Characteristic:
+        """Build the characteristic function of a part. `direct` is the Jacobian without the part's own lives.
 
-    def _without_lives(self, point: Floats, part: Part) -> Spectrum:
+        An integral takes part if `direct` or a life feels it, and so does any state that a life passes on.
+        """
+        found, rows, integrals = self._evaluate(point), self.rows(part), self.integrals(part)
+        first = self.model.first_birth
+        lives = [(found.lives[k], found.rows[k], self.model.columns[k]) for k in rows[rows >= first] - first]
+        links = direct != 0
+        np.fill_diagonal(links, False)
+        is_felt, passed_on = links[rows].any(axis=0) | links[integrals].any(axis=0), list[int]()
+        for life, filled, columns in lives:
+            if life.cohort.birth_rate:
+                is_felt[columns] = True
+                passed_on += filled[len(life.net) :].tolist()
+        unknowns = np.concatenate([rows, integrals[is_felt[integrals]], passed_on]).astype(np.int64)
+        return Characteristic(lives, direct, unknowns, int((rows < first).sum()), zeros)
+
+    def _of_residents(self, point: Floats, part: Part, zeros: int = 0) -> Characteristic:
+        """The lives outside a part that is present are empty, so they add nothing to its block."""
+        return self._characteristic(point, part, self._evaluate(point).direct, zeros)
+
+    def _of_invaders(self, point: Floats, part: Part) -> Characteristic:
+        """Residents send newcomers to an absent part at rates that vanish with it, and so respond without delay.
+
+        Their response is therefore that of the Jacobian. The part's own lives fill only its birth rates' columns.
+        """
+        found, first = self._evaluate(point), self.model.first_birth
+        return self._characteristic(point, part, np.hstack([found.jacobian[:, :first], found.direct[:, first:]]))
+
+    def _without_lives(self, point: Floats, part: Part, zeros: int = 0) -> Spectrum:
         """Return the spectrum of a part that consists of environment variables alone."""
         rows = self.rows(part)
-        return matrix_spectrum(self._evaluate(point).direct[rows[:, None], rows])
+        return matrix_spectrum(self._evaluate(point).direct[rows[:, None], rows], zeros=zeros)
 
-    def spectrum(self, point: Floats, part: Part, near: Sequence[complex]) -> Spectrum:
+    def spectrum(self, point: Floats, part: Part, near: Sequence[complex], zeros: int = 0) -> Spectrum:
         if not species_in(part):
-            found = self._without_lives(point, part)
+            found = self._without_lives(point, part, zeros)
         else:
-            found = rightmost_roots(self._characteristic(point, part), near)
+            found = rightmost_roots(self._of_residents(point, part, zeros), near)
         growth = self._growth_at_rest(point)
         return (
             found.joined([Spectrum.of([complex(growth)], _SETTINGS.resting_accuracy * growth)]) if growth > 0 else found
@@ -167,8 +196,10 @@ class Renewal(Balance):
 
     def growth_when_rare(self, point: Floats, part: Part) -> Spectrum:
         if species_in(part):
-            return growth_rate(self._characteristic(point, part))
-        found = self._without_lives(point, part)
+            return growth_rate(self._of_invaders(point, part))
+        places = np.append(rows := self.rows(part), self.integrals(part))
+        block = self._evaluate(point).jacobian[np.ix_(places, places)]
+        found = matrix_spectrum(eliminated(block, np.arange(len(places)) < len(rows)))
         return Spectrum.of([complex(found.leading.real)], found.error + 1e-10 * found.modulus)
 
     @functools.cached_property
@@ -196,9 +227,9 @@ class Renewal(Balance):
     def root_near(self, point: Floats, part: Part, guess: complex) -> complex:
         if not species_in(part):
             return self._without_lives(point, part).nearest(guess)
-        if (root := refined_root(self._characteristic(point, part), guess, [])) is None:
+        if not (roots := refined_roots(self._of_residents(point, part), [guess])):
             raise Unsolved("an eigenvalue was lost")
-        return root
+        return roots[0]
 
     def _by_species(self, point: Floats) -> Iterator[tuple[Species, list[Life]]]:
         lives = self._evaluate(point).lives
@@ -206,6 +237,8 @@ class Renewal(Balance):
             yield species, [lives[row - self.model.first_birth] for row in rows.tolist()]
 
     def population(self, point: Floats) -> Population:
+        for birth, life in zip(self.model.births, self._evaluate(point).lives, strict=True):
+            check_matched(life, self.model.total_rows[birth.species])
         measures = [
             _measure(species, lives, [Cells(life.positions, life.masses) for life in lives])
             for species, lives in self._by_species(point)
