@@ -34,7 +34,7 @@ from parspm.errors import InputError
 from parspm.measures import Measure
 from parspm.model.equation import Equation
 from parspm.model.expression import ZERO, evaluate, symbol
-from parspm.model.states import is_unbounded
+from parspm.model.states import STATE, is_unbounded
 from parspm.numerics.failure import Unsolved
 
 # A total that depends on the followed parameter is straight if its middle value is off by less than this share.
@@ -90,14 +90,20 @@ class Formulation:
         self.method = method_for(self.equation)
 
     def _is_solvable_whole(self, equation: Equation, projection: Projection) -> bool:
-        """Formulate the model with its idle states, and say whether that gives their distribution at a fair cost."""
+        """Formulate the model with its idle states, and say whether that gives their distribution at a fair cost.
+
+        A density is not worth having for a constant state, nor for one that is reset at birth and has no bound.
+        """
         try:
             self._formulate(equation)
         except InputError:
             return False
-        idle = [equation.species[index].states[axis] for index, axis in projection.dropped]
-        has_densities = all(not is_unbounded(s.domain) and (s.growth, s.diffusion) != (ZERO, ZERO) for s in idle)
-        return self.method is not Method.GALERKIN or has_densities
+        for index, axis in projection.dropped if self.method is Method.GALERKIN else ():
+            state, places = equation.species[index].states[axis], equation.arrival_states(index, axis)
+            is_inherited = any(place is None or STATE.occurs_in(place) for place in places)
+            if (state.growth, state.diffusion) == (ZERO, ZERO) or (is_unbounded(state.domain) and not is_inherited):
+                return False
+        return True
 
     @property
     def idle_states(self) -> list[tuple[int, int]]:
