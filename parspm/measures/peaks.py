@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parspm.arrays import Floats, Integers
+from parspm.arrays import Floats, Integers, Integers
 from parspm.measures.cells import density_cells, reaches_end
 from parspm.measures.measure import Measure
 from parspm.measures.readout import Readout, coalesced_with_atoms
@@ -113,18 +113,20 @@ def find_joint_peaks(
     return Measure.trusted(x, masses, measure.domain, True, None, tuple(zip(others, measure.domains[1:], strict=True)))
 
 
-def _valleys(heights: list[float], prominence: float) -> list[int]:
+def _valleys(cell_masses: Floats, prominence: float) -> Integers:
     """Return the lowest cell between each two peaks, if it is below the lower one by the fraction `prominence`."""
-    valleys, top, bottom = [], 0.0, 0
-    for cell, height in enumerate(heights):
+    slopes = np.sign(cell_masses[1:] - cell_masses[:-1])
+    turns = np.flatnonzero(np.concatenate([[True], slopes[1:] != slopes[:-1], [True]])[: len(cell_masses)])
+    valleys, top, bottom, heights = [], 0.0, 0, cell_masses[turns].tolist()
+    for turn, height in enumerate(heights):
         if heights[bottom] < (1 - prominence) * min(top, height):
             valleys.append(bottom)
-            top, bottom = height, cell
+            top, bottom = height, turn
         elif height >= top:
-            top, bottom = height, cell
+            top, bottom = height, turn
         elif height < heights[bottom]:
-            bottom = cell
-    return valleys
+            bottom = turn
+    return turns[valleys]
 
 
 class _Profile:
@@ -178,7 +180,7 @@ class _Profile:
             is_wide |= gaps > np.maximum(np.abs(middles) / (2 * _PEAKS.fewest_particles), _PEAKS.finest * self._extent)
         if self._cells is None:
             return middles[is_wide]
-        valleys = self._cells.centres[_valleys(self._cells.cell_masses.tolist(), prominence)]
+        valleys = self._cells.centres[_valleys(self._cells.cell_masses, prominence)]
         return np.union1d(valleys, middles[is_wide]) if self._has_few_cohorts else valleys
 
     def top(self) -> tuple[float, float]:
