@@ -110,7 +110,7 @@ class Measure:
         return float((values * self.masses).sum()) / self.mass if self.mass else math.nan
 
     def sorted(self) -> "Measure":
-        """Return the same particles by rising position."""
+        """Return the particles by rising position, on the first axis alone: `others` and `source` are dropped."""
         order = np.argsort(self.positions, kind="stable")
         atoms = None if self.atoms is None else self.atoms[order]
         return Measure(self.positions[order], self.masses[order], self.domain, self.atomic, atoms)
