@@ -85,7 +85,8 @@ def thin_cohorts(
     in the logarithm of the mass beyond it.
 
     Cohorts between `keep_from` and `keep_to` have a jump of the rates ahead, which only evenly spaced ones cross
-    without making the results oscillate. Unless very rare, they stay as they are, up to `most_kept` of them.
+    without making the results oscillate. Unless very rare, they stay as they are. If there are more than `most_kept`
+    of them, none is spared, and `most_kept` takes the place of `most`.
     """
     if count < _SMALLEST_GROUP:
         return count

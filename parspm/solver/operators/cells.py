@@ -61,6 +61,7 @@ def write_cells(routine: Routine, weights: Sequence[Sequence[Expr]]) -> list[Gro
 
 
 def _cells_in_one_state(routine: Routine, index: int, group: Group, has_jumps: bool) -> Group:
+    """Return a copy that is corrected at each end with outflow. If a weight `has_jumps`, each particle gets a cell."""
     program, sides = routine.program, sides_with_outflow(routine.program.equation, index)
     if not (sides or has_jumps):
         return group
@@ -120,6 +121,7 @@ def _mean_over(rate: Expr, shares: Sequence[tuple[Expr, Expr]]) -> Expr:
 
 
 def _cells_in_several_states(routine: Routine, index: int, group: Group, jumps: Sequence[Expr]) -> Group:
+    """Return the group with the share of each particle's cell in which each comparison among the `jumps` holds."""
     program, margins, shares = routine.program, routine.program.row("margins"), list[tuple[Expr, Expr]]()
     for test in dict.fromkeys(jumps):
         if test.is_test and test.names.isdisjoint(program.equation.observables):
