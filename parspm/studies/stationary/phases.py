@@ -33,7 +33,10 @@ class Response:
 
 
 def shortest_response(history: History, signals: Signals, may_grow: bool) -> Response:
-    """Return the response of the fewest forcing periods that is at rest, or failing that one that is converging."""
+    """Return the response of the fewest forcing periods that is at rest.
+
+    Failing that, return the first that `is_orderly`, whether its gaps close or not, or else judge `without_period`.
+    """
     strobe, tried = _Stroboscope(history, signals, may_grow), list[Response]()
     longest = min(FORCING.max_subharmonic, len(history.phases) // (FORCING.min_periods + 2))
     for count in range(1, max(longest, 1) + 1):
