@@ -35,7 +35,7 @@ _WINDOW = _WindowSettings()
 
 @functools.cache
 def kernel_rule(points: int) -> Floats:
-    """Return the nodes, and then the weights, of the composite Gauss–Legendre rule on equal panels of [0, 1]."""
+    """Return the nodes, and then the relative weights, of the Gauss–Legendre rule on equal panels of [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(POINTS_IN_A_PANEL)
     panels = points // POINTS_IN_A_PANEL
     return np.append((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels, np.tile(weights, panels))

@@ -1,4 +1,4 @@
-"""Warn where the points that stand for a kernel do not resolve it."""
+"""Warn where the points that stand for a kernel do not resolve it. Models with several states are not checked."""
 
 import numpy as np
 
