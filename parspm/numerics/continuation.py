@@ -24,9 +24,9 @@ BoundaryHandler = Callable[[Floats, Sequence[int], float], End | None]
 _STRETCH = 1.2
 # Constraints vanish together if their distances differ by less than this factor.
 _TOGETHER = 1.001
-# The first point of a new branch should move the known entries by a share of their scales between the first two,
-# and the third is aimed at. One trial changes the distance by at most the factor, and there are so many trials.
+# A new branch's first point has as its effect the largest share of its scale by which an entry of known size moves.
 _LEAST_EFFECT, _MOST_EFFECT, _AIMED_EFFECT = 0.01, 0.1, 0.03
+# In the search for such a point, one trial changes the distance by at most this factor, and there are so many trials.
 _MOST_FACTOR, _MOST_TRIALS = 1e3, 40
 
 
@@ -60,7 +60,7 @@ class ContinuationSettings:
 
     @classmethod
     def over(cls, low: float, high: float) -> "ContinuationSettings":
-        """Take at least 40 steps across the range, and more where a positive parameter is small."""
+        """Scale by an eighth of the range, which takes at least 40 steps, or by a smaller positive parameter."""
         return cls(low, high, lambda value: min((high - low) / 8, max(value, low) if low > 0 else np.inf))
 
     @classmethod

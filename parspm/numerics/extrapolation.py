@@ -126,7 +126,7 @@ def limits_at_observed_order(values: Floats) -> Floats:
 
 
 def aitken_limit(last: float, fall: float, second_difference: float) -> float:
-    """Return the limit of positive terms whose `last` is `fall` below the one before. It is 0 unless the fall slows."""
+    """Return the limit of positive terms whose `last` is `fall` below the one before, or 0 unless the fall slows."""
     return last - fall**2 / second_difference if second_difference > 0 else 0.0
 
 

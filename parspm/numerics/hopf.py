@@ -48,7 +48,7 @@ class Unlocated:
 
 
 class HopfFinder(Generic[P]):
-    """Keeps the `spectra` that it computes, and the reasons for its `failures`. It calls `poll` before each."""
+    """Keeps its `spectra`, and the reasons for its `failures`. Before each it calls `poll`, which may raise to stop."""
 
     def __init__(self, poll: Callable[[], None] = lambda: None, settings: HopfSettings | None = None) -> None:
         self._poll, self.settings = poll, settings or HopfSettings()

@@ -74,10 +74,10 @@ class Newton:
     converged_step: float = 1e-9
     #: A step below this that has not shrunk fourfold consists of rounding.
     noisy_step: float = 1e-7
-    #: A step below this is not worth taking.
+    #: A step below this is not worth taking. One below 100 times this is the last if it is a chord step or has stalled.
     negligible_step: float = 1e-13
-    #: After its last step, the Jacobian may have changed by this share. In a sensitive problem a small step is long.
-    #: Its factors are used again after a step below this, if it has changed as little.
+    #: The last step may change the Jacobian by at most this share, since in a sensitive problem a tiny step matters.
+    #: After a step below this that changes it as little, its LU factors are used again (the chord method).
     jacobian_change: float = 1e-5
     #: An unknown's scale stays above this share of its earlier ones, so that it can converge to zero.
     scale_memory: float = 1e-3

@@ -1,4 +1,4 @@
-"""The eigenvalues of linear dynamics in which some unknowns follow the others at once."""
+"""The eigenvalues of a matrix pencil: linear dynamics in which algebraic equations tie some unknowns to the others."""
 
 import contextlib
 import functools

@@ -1,4 +1,4 @@
-"""Detect and locate folds, branch points and the zeros of other test functions along a branch."""
+"""Detect and locate folds, branch points and other special points, at each of which a test function changes sign."""
 
 import functools
 import math

@@ -48,7 +48,7 @@ class Spectrum:
 
     @property
     def modulus(self) -> float:
-        """Return that of `leading`. For a complex NaN, `abs` raises if the C library's last call overflowed."""
+        """The modulus of `leading`. For a complex NaN, `abs` would raise if the C library's last call overflowed."""
         return math.hypot(self.leading.real, self.leading.imag)
 
     @classmethod
@@ -86,7 +86,7 @@ class Spectrum:
 
 
 def eigenvalues(matrix: Floats) -> Any:
-    """Return the eigenvalues as complex numbers. For one unknown, calling LAPACK would be all the work."""
+    """Return the eigenvalues as complex numbers. A matrix of one entry skips LAPACK, whose overhead would dominate."""
     return (matrix[0] if len(matrix) == 1 else np.linalg.eigvals(matrix)).astype(complex)
 
 
