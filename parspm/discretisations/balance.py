@@ -84,6 +84,7 @@ class Balance(abc.ABC):
         return {}
 
     def _places_of(self, part: Part) -> tuple[Integers, Integers]:
+        """Return a part's `rows` and `integrals`, which are found once."""
         if part not in self._places:
             seen, unknown = self.equation.observables, self.inputs.unknown
             rows = [self.members[m] if isinstance(m, int) else [unknown.index(m)] for m in part]
@@ -117,7 +118,7 @@ class Balance(abc.ABC):
         return roots[leading], vectors[:, leading]
 
     def lumped(self, point: Floats, index: int) -> Floats:
-        """Return a species' amounts, summed as far as it takes for their signs to mean something."""
+        """Return a species' amounts, summed into blocks so large that a true state has no negative one."""
         return point[self.members[index]]
 
     def is_viable(self, point: Floats, part: Part) -> bool:

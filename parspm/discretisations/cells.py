@@ -9,7 +9,7 @@ from parspm.arrays import Floats
 from parspm.measures.readout import Readout
 from parspm.numerics.panels import Rule
 
-# The share of the mass at each end that gets no cells for the distance that it travels.
+# Within this share of the mass at each end, distance does not count in placing cells, so a long tail gets few.
 _TAIL = 1e-6
 # A cell is mere rounding if it has less than this share of the mass, or is narrower than this share of its position.
 _LEAST_MASS, _LEAST_WIDTH = 1e-13, 1e-11
@@ -24,7 +24,7 @@ class Cells(NamedTuple):
 
 
 def _cuts(rule: Rule, path: Floats, sizes: Floats, count: int) -> Floats:
-    """Place the cells' edges, in panels from the start, evenly in a mix of the mass and of the distance travelled."""
+    """Place the cells' edges, counted in panels, evenly in a sum of the mass and twice the distance along the path."""
     running = sizes.cumsum()
     matters = (running[1:] > _TAIL * running[-1]) & (running[1:] < (1 - _TAIL) * running[-1])
     travelled = (np.abs(path[1:] - path[:-1]) * matters[:, None]).cumsum(axis=0)

@@ -15,7 +15,7 @@ from parspm.codegen.spelling import Names, Spelling
 from parspm.model.expression import ZERO, Expr
 from parspm.native import jit
 
-#: The addresses in a routine's `work`.
+#: A routine's `work` has the addresses of the fixed values, the tabulated functions, the points and `_NOTE`.
 VALUES, TABLES, POINTS, NOTE = range(4)
 # A Python rate that raises leaves its number and up to 256 arguments here. They are not read, since its NaN suffices.
 _NOTE = np.zeros(257)
@@ -99,6 +99,7 @@ def _module(formulas: Formulas, scalars: Sequence[str], externals: Externals) ->
     """Write the source of one routine, with all that does not vary computed before its loop."""
 
     def load(name: str) -> tuple[int, str]:
+        """Return a symbol's depth, which is 1 inside the loop and 0 before it, and the code that reads it."""
         if name in formulas.varying:
             return 1, f"point[{formulas.varying.index(name)}]"
         return 0, f"values[{scalars.index(name)}]"

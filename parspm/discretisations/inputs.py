@@ -71,7 +71,7 @@ def domain_of(species: Species, values: Mapping[str, float]) -> tuple[float, flo
 
 
 def initial_samples(equation: Equation, values: Mapping[str, float]) -> list[tuple[Floats, Floats]]:
-    """Sample each species' initial data roughly, to learn its magnitudes. One that starts empty is like the others.
+    """Sample each species' initial data roughly, for its magnitudes. One that starts empty gets the largest mass.
 
     Returns the positions, in a row for each axis, and the masses.
     """

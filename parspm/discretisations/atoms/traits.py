@@ -26,7 +26,7 @@ class _LandscapeSettings:
     #: A peak is located to this share of the grid's spacing, for which bisection alone needs fewer steps than these.
     peak_accuracy: float = 1e-8
     most_steps: int = 50
-    #: A resident is splitting if fitness curves upwards by this share of its scale over the whole window.
+    #: A resident is splitting, or branching in two, if fitness curves upwards by this share of its scale per window.
     splitting_curvature: float = 1e-8
     #: A peak is apart from such a resident only if fitness falls below 0 between them, by this share of the peak.
     least_valley: float = 1e-9
@@ -176,7 +176,7 @@ class TraitSpace:
 
 
 def _summits(x: Floats, fitness: Floats, residents: Floats, splitting: Floats) -> list[int]:
-    """List the local maxima, but for the residents' own and the shoulders of those that are splitting."""
+    """List the local maxima, except those at residents and those that no valley parts from a `splitting` resident."""
     padded, found = np.pad(fitness, 1, constant_values=-np.inf), []
     for k in np.flatnonzero((fitness > padded[:-2]) & (fitness >= padded[2:])).tolist():
         is_resident = ((residents >= x[max(k - 1, 0)]) & (residents <= x[min(k + 1, len(x) - 1)])).any()

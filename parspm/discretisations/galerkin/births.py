@@ -50,7 +50,7 @@ def _preimages(image: Map, parents: Mesh, targets: Floats, is_affine: bool = Fal
     from scipy.optimize import elementwise
 
     def excess(x: Floats, target: Floats) -> Floats:
-        """It is never 0, so that where the image stays at a target, the end of that stretch is found."""
+        """Return the image less the target, but never 0, so that the end of a stretch at the target is found."""
         difference = image(x) - target
         return np.where(difference > 0, difference, np.fmin(difference, -np.finfo(float).tiny))
 
@@ -148,7 +148,7 @@ def shares_beyond_thresholds(birth: Birth, values: Mapping[str, float], parents:
     return shares
 
 
-def _product(factors: Sequence[Floats]) -> Operator:
+def _kronecker(factors: Sequence[Floats]) -> Operator:
     if np.prod([np.count_nonzero(matrix) / matrix.size for matrix in factors]) > _DENSE:
         return functools.reduce(lambda first, second: np.asarray(np.kron(first, second), float), factors)
     return functools.reduce(lambda first, second: kron(first, second, "csr"), map(csr_array, factors))
@@ -184,8 +184,8 @@ def birth_operator(
         placing.append(matrix)
         summing.append(np.ones((1, len(old))) if is_fixed else np.eye(matrix.shape[1]))
     if all(len(matrix) == matrix.shape[1] for matrix in summing):
-        return [_product(placing)]
-    return [_product(placing), _product(summing)]
+        return [_kronecker(placing)]
+    return [_kronecker(placing), _kronecker(summing)]
 
 
 def immigration_operator(arrival: Immigration, values: Mapping[str, float], grid: Grid) -> Operator:
@@ -197,4 +197,4 @@ def immigration_operator(arrival: Immigration, values: Mapping[str, float], grid
         else:
             low, high = (evaluate(end, values) for end in part)
             factors.append(np.diag(mesh.weights * ((mesh.nodes > low) & (mesh.nodes < high))))
-    return csr_array(_product(factors))
+    return csr_array(_kronecker(factors))

@@ -101,7 +101,7 @@ def stops_at(edges: Floats, species: Species, samples: Sequence[Mapping[str, flo
     gap = STATE_ROUNDING * max(abs(low), abs(high))
     usual = np.abs(_sampled(species.growth, samples, np.linspace(low, high, _STATES)))
     noise = _SPEED_ROUNDING * np.nan_to_num(usual, posinf=0.0).max(axis=0)
-    for sign, reached in ((1, edges[1:]), (-1, edges[:-1])):
+    for sign, reached in ((1, edges[1:]), (-1, edges[:-1])):  # growth is read twice before each edge, and once past it
         states = np.clip(reached + sign * np.array([[-100], [-1], [1]]) * gap, low, high)
         earlier, last, beyond = (sign * _sampled(species.growth, samples, x) for x in states)
         arrives = (last > noise) & (last > earlier / 2)  # growth that fades to zero brings nobody there

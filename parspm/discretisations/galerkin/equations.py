@@ -62,6 +62,7 @@ class GridEquations(Balance):
         return [self._rates_at(index, point, grid.nodes) for index, grid in enumerate(self.grids_at(point))]
 
     def _assembled(self, point: Floats) -> tuple[Rates, Assembly]:
+        """Sum the terms, and complete the equations of the environment and of the integrals."""
         rates, variables = self._rates(point), len(self.equation.environment)
         found, integrals = self._terms_at(point).assembled(rates, point), np.arange(variables, len(self.inputs.unknown))
         found.rows[:variables] = self.model.environment_rates(self.inputs.values(point, self.parameters))
@@ -138,7 +139,7 @@ class GridEquations(Balance):
         return found
 
     def population(self, point: Floats) -> Population:
-        """Masses may be slightly negative, and are left so, since their sums are the more accurate for it."""
+        """Return the nodes as particles. Slightly negative masses are kept, since they make sums more accurate."""
         # Only a solution is checked, since a guess may have individuals where the true state has none.
         if any(birth.spreads for _, birth in self.equation.channels):
             rates, terms = self._rates(point), self._terms_at(point)

@@ -27,7 +27,7 @@ from parspm.numerics.failure import Unsolved
 from parspm.numerics.pencils import Pencil
 from parspm.numerics.spectra import Spectrum, matrix_spectrum
 
-# All eigenvalues are listed on a grid of at most this size, since no signal is heard meanwhile.
+# All eigenvalues are listed on a grid of at most this size, since no signal can interrupt LAPACK meanwhile.
 # To settle a doubt they are listed on one of up to the second size.
 _MOST_LISTED, _MOST_RELISTED = 900, 1500
 # A root's shift on the finer grids is found to this share, since twice the shift is its error anyway.
@@ -73,6 +73,7 @@ class Meshed(GridEquations):
         return type(self)(self.mesher, grids, parts * self.kernel_refinement)
 
     def with_orders(self, factor: float, rounded: Callable[[float], int] = round) -> Self:
+        """Return the balance with `factor` times as many nodes in each panel along each axis."""
         return self._with_meshes(
             lambda _, __, mesh: dataclasses.replace(mesh, order=max(rounded(factor * mesh.order), 2))
         )
@@ -117,7 +118,7 @@ class Meshed(GridEquations):
         return {}
 
     def is_viable(self, point: Floats, part: Part) -> bool:
-        """With its rates held, a true state is the profile that grows fastest. Others have negative parts."""
+        """With rates frozen, only the fastest-growing profile is positive, so none may outgrow a true state."""
         held = matrix_spectrum(self._listing.held_pencil(self.moved(point, self._listing), part).dense())
         if held.roots and self._listing is not self:
             held = followed(held, [held.leading], self.held_pencil(point, part))[0]
@@ -147,6 +148,7 @@ class Meshed(GridEquations):
         return matrix_spectrum(np.asarray(self.conditions(point).jacobian[rows[:, None], rows])).leading.real
 
     def _judged(self, point: Floats, part: Part, zeros: int, choose: Callable[[Spectrum], list[complex]]) -> Spectrum:
+        """Return the checked spectrum, in which the tail's growth rate leads if no root decays more slowly."""
         rough, found = self._tail_growth(point, part), self._checked(point, part, zeros, choose)
         if math.isinf(rough):
             return found

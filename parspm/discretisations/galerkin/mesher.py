@@ -36,7 +36,7 @@ def _snapped(mesh: Mesh, true: Mesh) -> Mesh:
 
 
 class Mesher:
-    """`values` are a few of those that the followed parameter will take. Work on the meshes calls `poll`.
+    """`values` are a few of those that the followed parameter will take. `poll` may raise to stop long work.
 
     All grids are those of one usual value. At another value, each is stretched between the places where the density
     may jump, so that these stay edges. The masses at the nodes then change smoothly with the parameter.
@@ -70,7 +70,7 @@ class Mesher:
         return skeleton(self.model, self._extents, values, [values])
 
     def first_grids(self) -> list[Grid]:
-        """Return a grid for each species. An atom at each cut-off holds all who are beyond it, like a plus group."""
+        """Return a grid for each species. A stop at each cut-off holds all who are beyond it."""
         grids = []
         for index, (species, meshes) in enumerate(zip(self.model.equation.species, self._skeleton, strict=True)):
             own = []

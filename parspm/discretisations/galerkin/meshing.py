@@ -31,7 +31,7 @@ from parspm.model.terms import Species
 from parspm.numerics.failure import Unsolved
 
 # For each number of states: a panel's largest share of its mesh, and the most `landmarks` (see there) that it may hold.
-# Two states just avoid a single panel, whose nodes crowd at the ends while a density is often narrow in the middle.
+# 0.999 forces two panels, since one panel's nodes crowd at the ends while a density is often narrow in the middle.
 _PANEL_LIMITS = {1: (1 / 6, 4), 2: (0.999, 8), 3: (math.inf, 8)}
 # Landmarks crowd at a pole without end. Beyond so many halvings, refinement takes over.
 _MOST_HALVINGS = 12
@@ -76,7 +76,7 @@ def skeleton(
 
 
 def formulas_along(model: GalerkinModel, index: int, axis: int) -> list[Expr]:
-    """Return the formulas to resolve. With one state there is room for those of the species that it becomes, too."""
+    """Return the formulas that a mesh must resolve. With one state they include those of the species it becomes."""
     equation = model.equation
     if equation.axes == 1:
         return [*equation.formulas_of(index), *(one.rate for one in equation.species[index].immigration)]

@@ -46,7 +46,7 @@ def _is_spread(equation: Equation, axis: int) -> bool:
 
 
 def _of_points(species: Species, fixed_states: Set[str]) -> Iterator[str]:
-    """Newcomers may share some states if movement spreads them out from there. Growth can do so along just one."""
+    """Object if newcomers share states that movement cannot spread out. Growth can spread them along just one."""
     states = [state for own, state in zip(STATE.owns, species.states, strict=False) if own in fixed_states]
     speeds = [state.growth for state in states if state.diffusion is ZERO]
     if len(speeds) > 1 or any(speed is ZERO for speed in speeds):
@@ -54,7 +54,7 @@ def _of_points(species: Species, fixed_states: Set[str]) -> Iterator[str]:
 
 
 def _of_birth(equation: Equation, birth: Birth, crossed: int | None = None) -> Iterator[str]:
-    """The parents of a birth at a threshold all have one state on the axis that is `crossed`."""
+    """Yield a birth's obstacles. At a threshold, all parents have the same state on the axis that is `crossed`."""
     if len(birth.spans) > 1 or (birth.kernel and not birth.is_continuous):
         yield "its kernel must be continuous, and spread only one state"
     points, home = set[str](), equation.species[birth.into]

@@ -87,7 +87,7 @@ class DegreeRefinement(Meshed):
         return [(self._intermediate, self.moved(point, self._intermediate))]
 
     def defect(self, point: Floats, part: Part) -> float:
-        """Along a state that does not change, the population may gather at one value, which no grid resolves."""
+        """Count the roughness along a constant state too, since all may gather at one value that no grid resolves."""
         found = [super().defect(point, part)]
         for species, grid, masses in zip(self.equation.species, self.grids, self.masses(point), strict=True):
             still = [k for k, state in enumerate(species.states) if state.growth is ZERO and state.diffusion is ZERO]

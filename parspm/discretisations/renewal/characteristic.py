@@ -1,4 +1,4 @@
-"""The roots of a stationary state's characteristic function are its eigenvalues. `layout` defines the terms."""
+"""The roots of a stationary state's characteristic function are its eigenvalues."""
 
 import cmath
 import math
@@ -157,7 +157,7 @@ class Characteristic:
         return matrices
 
     def _rounded(self, line: float) -> float:
-        """Move a line a little to the left, so that neighbours share their work. Those around `safe_line` do."""
+        """Move a line left onto a geometric grid, so that close lines share their traces, even across `safe_line`."""
         if math.isfinite(self.abscissa):
             room = self.safe_line - self.abscissa
             steps = math.floor(4 * math.log2((line - self.abscissa) / room) + 0.5) - 0.5

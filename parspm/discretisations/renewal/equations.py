@@ -139,6 +139,7 @@ class Renewal(Balance):
         return self._guesses[value, factor].copy()
 
     def _from_initial_data(self, value: float, factor: float) -> Floats:
+        """Guess the birth rates that would replace the deaths among `factor` times the initial data."""
         known = self.inputs.at(value, self.parameters)
         scalars = initial_scalars(self.equation, known, factor)
         point = np.zeros(self.size)
@@ -168,13 +169,13 @@ class Renewal(Balance):
         return Characteristic(lives, direct, unknowns, int((rows < first).sum()), zeros)
 
     def _of_residents(self, point: Floats, part: Part, zeros: int = 0) -> Characteristic:
-        """The lives outside a part that is present are empty, so they add nothing to its block."""
+        """Build the function of a part that is present. The lives outside it are empty, and so add nothing."""
         return self._characteristic(point, part, self._evaluate(point).direct, zeros)
 
     def _of_invaders(self, point: Floats, part: Part) -> Characteristic:
-        """Residents send newcomers to an absent part at rates that vanish with it, and so respond without delay.
+        """Build the function of an absent part, whose own lives fill only the columns of its birth rates.
 
-        Their response is therefore that of the Jacobian. The part's own lives fill only its birth rates' columns.
+        Others send it newcomers at rates that vanish with it, so they respond without delay, as in the Jacobian.
         """
         found, first = self._evaluate(point), self.model.first_birth
         return self._characteristic(point, part, np.hstack([found.jacobian[:, :first], found.direct[:, first:]]))

@@ -1,7 +1,7 @@
 """A `larger` sum along a life is its total less the sum over all who are younger, so the life needs that total first.
 
-The total is found by shooting, for each life by itself. Under a canopy a life is so sensitive to it that Newton's
-method for all unknowns together has next to no basin.
+The total is found by shooting, for each life by itself. Where the larger suppress the smaller, as trees do by shade, a
+life is so sensitive to it that Newton's method for all unknowns together converges only from very close by.
 """
 
 import contextlib
@@ -16,7 +16,7 @@ from parspm.numerics.bracketing import root_between
 from parspm.numerics.failure import Unsolved
 
 # A life's sums must match their totals to this share if it is to be reported. What is left is removed from the
-# equations to first order, so where rounding allows no better, the second share does for finding the way.
+# equations to first order, so where rounding allows no better, the second share suffices for Newton's iterates.
 _MATCHED, _NEARLY_MATCHED = 1e-9, 1e-3
 _TOO_SENSITIVE = "a life is too sensitive to the total of its hierarchy"
 # The most steps, each of which is Newton's or a round of bracketing, and how often a bracket may double.
@@ -35,6 +35,7 @@ def _excess(life: Life, rows: Integers) -> Floats:
 
 
 def _mismatch(life: Life, rows: Integers) -> float:
+    """Return the largest excess, as a share of the sizes of its sum and its total."""
     cohort = life.cohort
     sizes = abs(cohort.birth_rate) * life.gross[_among(rows, cohort.cycle.rows)] + np.abs(cohort.values[rows])
     return float((np.abs(_excess(life, rows)) / (sizes + TINY)).max())

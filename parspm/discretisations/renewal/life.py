@@ -145,7 +145,7 @@ class Life:
 
     @property
     def early_rate(self) -> float:
-        """A rate at which things happen early in life."""
+        """A rate typical of early life, from the widths of the first three panels."""
         return float(0.1 / self.widths[1:4].max())
 
     def keeps_growing(self, axis: int) -> bool:

@@ -20,7 +20,7 @@ from parspm.native.signatures import IntegerPointer, RealPointer
 
 # Hierarchies and later axes feed back within a panel. As in any Volterra equation, sweeps converge factorially.
 _MOST_SWEEPS, _SETTLED = 40, 1e-14
-_PLACES = NODES + 1
+_PLACES = NODES + 1  # a panel's nodes and its end
 # The series of exp, from its last term. It is exact to rounding where both parts of the argument are below `_SMALL`.
 _TERMS, _SMALL = 13, 0.2
 _SERIES = np.array([1 / math.factorial(k) for k in reversed(range(_TERMS))])
@@ -96,7 +96,7 @@ def _gather(k: int, column: int, states: int, table: _Slopes, work: _Work) -> bo
 
 @inline
 def _carry(k: int, start: Pack, is_forced: bool, is_sum: bool, width: float, decays: RealPointer, work: _Work) -> None:
-    """Solve for the change of state k. A cohort keeps its own as time passes, but the sums are taken at one time."""
+    """Integrate the change of state k. A cohort's own is delayed by exp(-λa), but a hierarchy's sum is not."""
     factors, _, changes, forcing = work
     for j in range(NODES if is_forced else 0):
         push = scaled(width / factors[k * PACK + j], load(forcing, j))
@@ -160,7 +160,7 @@ def _advance(
 def _cross(
     plan: IntegerPointer, first: int, column: int, panel: RealPointer, guard: RealPointer, ends: bool, case: RealPointer
 ) -> None:
-    """Apply the saltation at a switch, whose delay leaves the earlier rates in force. `guard` has its slopes."""
+    """Apply the saltation matrix: a switch that comes later leaves the old rates in force. `guard` has its slopes."""
     states, rates, speed = plan[at.STATES], rates_at(plan, panel, END), 0.0
     for k in range(states):
         if guard[k] != 0:

@@ -1,7 +1,4 @@
-"""Find the rightmost roots of a characteristic function. The argument principle checks that none is missed.
-
-A line is a vertical one in the complex plane, and is given by its real part.
-"""
+"""Find the rightmost roots of a characteristic function. The argument principle checks that none is missed."""
 
 import dataclasses
 import functools
@@ -115,7 +112,7 @@ def _complete(function: Characteristic, line: float, known: list[complex], effor
 
 
 def _without_roots(function: Characteristic, cleared: float) -> Spectrum:
-    """Return the spectrum with no root to the right of the line `cleared`. Then the oldest cohorts last longest."""
+    """Return the spectrum with no root to the right of the line `cleared`. The oldest cohorts' decay then leads."""
     rate = function.old_age_rate
     return Spectrum((), int(rate > 0), complex(rate), cleared, is_neutral=function.abscissa >= 0 and not rate > 0)
 
@@ -136,7 +133,7 @@ def growth_rate(function: Characteristic) -> Spectrum:
 
     @functools.cache
     def gain(rate: float) -> float:
-        """Offspring fall off exponentially with the rate, so their logarithm is nearly straight."""
+        """Return the logarithm of the discounted offspring per newborn, which is nearly linear in the rate."""
         return math.log1p(max(function.gain(rate), -1 + 1e-15))
 
     low = high = function.safe_line

@@ -10,7 +10,7 @@ from parspm.model.tabulated import Tabulated
 
 # This stands for infinity, which would make a margin NaN.
 _FAR = 1e300
-_ROUNDING = 1e-14
+_ROUNDING = 1e-14  # the share of their sizes by which two sides of a comparison may differ through rounding
 
 
 def margin(low: Expr, high: Expr) -> Expr:
@@ -50,6 +50,7 @@ class Switches:
         return holds
 
     def _frozen(self, node: Expr, args: list[Expr]) -> Expr:
+        """Rebuild a node from its frozen arguments, with a mode in place of any choice that it makes."""
         match node.op:
             case "<" | "<=":
                 return self._side(node, *args)

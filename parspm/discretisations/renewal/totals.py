@@ -108,6 +108,7 @@ class LifetimeTotals:
         return np.clip(np.nan_to_num(source.arrivals[number]), axes[:, layout.LOW], axes[:, layout.HIGH])
 
     def _trace(self, index: int, birth_rate: float, at: Floats) -> Life:
+        """Trace a species' life from the birth state `at`, with the totals of its hierarchies solved for."""
         model, setting, axes = self._model, self._setting, self._setting.axes[index]
         species, cycle = model.equation.species[index], model.cycles[index]
         for axis in range(len(at)):

@@ -30,7 +30,7 @@ TOLERANCE, DEPTH, UNTIL, LONGEST, ENDING, SUMS = range(6)
 _NEXT_TO_LAST, _LAST = at.RULE.coefficients[-2:].copy()
 # The weights of the barycentric formula through the nodes and the end.
 _BARYCENTRIC = 1 / (at.FRACTIONS[:, None] - at.FRACTIONS + np.eye(NODES + 1)).prod(axis=1)
-# Kernels take their constants from the module, so these are no record.
+# The settings below are no dataclass, since compiled kernels read their constants from the module.
 # A panel passes at most this many of each axis's landmarks, and spans at most this many of growth's time constants.
 _MOST_MARKS, _MOST_STIFFNESS = 4, 4
 # The next panel is this many times narrower than the error allows, and at most the second factor wider than the last.
