@@ -84,6 +84,7 @@ class Assembly:
         self.failures: list[str] = []
 
     def run(self) -> list[Solution[Coalition]]:
+        """Return the states, with those that lack the most variables first. A linear model has only its best trait."""
         none = self._none
         nobody, point = self._nobody(none)
         if nobody.is_linear:

@@ -26,7 +26,7 @@ from parspm.numerics.spectra import Spectrum, matrix_spectrum
 # In a symmetric model several traits invade at once, which means within this share of the range of fitness.
 # Several atoms split or meet an end at once within the second, since curvatures are less accurate.
 _INVADE_TOGETHER, _CHANGE_TOGETHER = 1e-7, 1e-5
-# A newcomer first gets this share of the total mass. A peak's halves are first put this share of the window from it.
+# A new atom first gets this share of the total mass. One that splits puts its halves this share of the window away.
 _FIRST_MASS, _FIRST_SPLIT = 0.005, 0.015
 # A peak of fitness is known to this share of the range of fitness.
 _FITNESS_ROUNDING = 1e-10
@@ -46,7 +46,7 @@ def coalition_of(
 class Coalition(System):
     """Atoms of the species `owners`, some held at `ends`, beside some environment variables.
 
-    The `atom_amounts` are the masses and then the gaps. In `amounts`, those of the resident variables follow them.
+    `atom_amounts` gives the masses and then the gaps between neighbours. `amounts` adds the resident variables'.
     A state that a trait can invade does not count, while one that a variable can invade is merely unstable.
     """
 

@@ -20,7 +20,7 @@ _MOST_POINTS = 64
 
 @dataclass(frozen=True)
 class Compartment:
-    """The members of one species at one state. Unless it `is_placed`, that stands for any, since none matters."""
+    """The members of one species at one state. Unless it `is_placed`, their state has no effect and is arbitrary."""
 
     species: int
     point: Point
@@ -37,7 +37,7 @@ class Compartment:
 
 
 class _Structured(Exception):
-    """The species in the argument cannot be a set of compartments."""
+    """The set of species in the argument cannot be made into compartments."""
 
 
 def find_compartments(equation: Equation, samples: Samples) -> list[Compartment]:
@@ -51,7 +51,7 @@ def find_compartments(equation: Equation, samples: Samples) -> list[Compartment]
 
 
 def _is_candidate(equation: Equation, species: Species) -> bool:
-    """Say whether members keep their state, send their offspring to points, and are not ranked."""
+    """Say whether members keep their state, send their offspring to points, and are in no hierarchy."""
     is_ranked = any(
         s.species == species.index and s.kind in ("larger", "smaller") for s in equation.observables.values()
     )
@@ -60,6 +60,7 @@ def _is_candidate(equation: Equation, species: Species) -> bool:
 
 
 def _compartments_of(equation: Equation, candidates: set[int], samples: Samples) -> list[Compartment]:
+    """List the compartments of all the candidates, or raise _Structured with some that have to be left out."""
     found: list[Compartment] = []
     for linked in _linked_sets(equation, candidates):
         entries = [entry for index in linked for entry in _entries(equation, index, candidates)]

@@ -70,7 +70,7 @@ class _RandomPopulations:
         starts = list(zip(equation.species, initial_samples(equation, middle), strict=True))
         self._states = [self._positions(species, x) for species, (x, _) in starts]
         self._masses = [m.sum() / _PARTICLES * self._spread() * self._spread(_PARTICLES) for _, (_, m) in starts]
-        #: For each species, the tests of whether anyone leaves by each exit, with the flux and the state there.
+        #: For each species and each way out of it: a random flux, the state there, and any birth that follows.
         self._exits = [list(self._fluxes(species)) for species in equation.species]
         for name, seen in equation.observables.items():
             if seen.is_field:  # a total must then be conserved whatever the field is
@@ -198,7 +198,7 @@ def _null_vectors(net: Floats, gross: Floats) -> Floats:
 @np.errstate(all="ignore")  # samples at which a rate overflows are left out
 def conserved_totals(equation: Equation, parameters: Mapping[str, Any]) -> list[Total]:
     """Find the sums whose rates of change cancel in random populations. The followed parameter is given as a range."""
-    candidates = list(_candidates(equation))
+    candidates = list(_candidates(equation))  # samples far outnumber these, so that no sum cancels in all by chance
     populations = _RandomPopulations(equation, parameters, count := 3 * len(candidates) + 16)
     parts = list(_independent(candidates, populations))
     terms = [np.array([term * np.ones(count) for term in populations.changes(part)]) for part in parts]

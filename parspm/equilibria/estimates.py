@@ -118,6 +118,7 @@ class ErrorEstimator:
         self._unknown = formulation.unknown_states if formulation else set()
 
     def _measured(self, solution: Solution[System]) -> dict[str, Value]:
+        """Return a solution's results by their columns, with their sizes but no errors yet."""
         written, population = self._written, solution.problem.population(solution.point)
         if self._formulation:
             population = self._formulation.as_written(population)

@@ -22,7 +22,7 @@ from parspm.numerics.newton import Solution
 from parspm.numerics.pencils import eliminated
 from parspm.numerics.spectra import eigenvalues
 
-STRATEGIES = ("css", "branching", "repeller", "garden-of-eden")
+STRATEGIES = ("css", "branching", "repeller", "garden-of-eden")  # css is a continuously stable strategy
 # The number of mutants for each resident in the pairwise invasibility plot.
 _MUTANTS = 41
 # Fitness is differenced over this share of the range, or of eight times the trait's scale if that is less.
@@ -87,7 +87,7 @@ class Evolution:
         return eliminated(block, np.arange(len(places)) <= len(rows))[:-1]
 
     def _lifetimes(self, point: Floats) -> Floats:
-        """Return what turns each of the mutant's columns into one for each newborn: a compartment's mean stay, or 1."""
+        """Return the factors that make the mutant's columns count per newborn: a compartment's mean stay, or 1."""
         values, rows = self._mutants.inputs.named(point, self._mutants.parameters), self._mutants.rows(self._group)
         found, written = np.ones(self._mutants.size), self._lumping.written
         for one in self._compartments:

@@ -15,7 +15,7 @@ from parspm.model.intervals import bounds_of
 
 # Rounding may give a variable the wrong sign by this share of its size.
 _SIGN_ROUNDING = 1e-9
-# The far side of a variable is tried at these multiples of its initial value, and at one that outweighs all samples.
+# Across zero, a variable is tried at these multiples of its initial value, and at one that outweighs all samples.
 _OPPOSITE, _FAR_OUT = -np.logspace(-6, 6, 97)[:, None], -1e30
 
 
@@ -56,8 +56,8 @@ class Presence:
     def _is_amount(self, name: str) -> bool:
         """Say whether a variable cannot cross zero, and has no states that mean anything on the other side.
 
-        It has such states if it acts as a switch there: its rate has no pole, leads away from zero somewhere, and leads
-        back from far out. Even powers, as in a functional response of type III, do not count as leading away.
+        It has such states if it is bistable across zero: its rate has no pole, leads away from zero somewhere, and
+        leads back from far out. Even powers, as in a type III functional response, do not count as leading away.
         """
         rate, start, values = self._equation.environment[name].rate, self.samples.starts[name], self.samples.values
 

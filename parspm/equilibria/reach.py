@@ -29,7 +29,7 @@ def refusal(key: str, reason: str) -> InputError:
 
 
 def method_for(equation: Equation) -> Method:
-    """Choose the cheapest method that fits. It has passed `check_rates`. Raises InputError if none does."""
+    """Choose the cheapest method that fits a model that has passed `check_rates`. Raises InputError if none does."""
     closed = [
         s
         for index, s in enumerate(equation.species)
@@ -85,6 +85,7 @@ def check_regulated(equation: Equation) -> None:
 
 
 def _check_atoms(equation: Equation) -> None:
+    """Refuse a model without births whose stationary states are not a few atoms at smooth maxima of fitness."""
     varying = {STATE.own}
     for name, seen in equation.observables.items():
         if seen.is_field and not seen.formula.names.isdisjoint(varying):

@@ -1,4 +1,4 @@
-"""Refine a density's mesh until the states that have been found on it are accurate."""
+"""Refine a density's mesh until the states found on it are accurate. `discretisations.galerkin` defines the terms."""
 
 import contextlib
 from collections.abc import Sequence
@@ -120,6 +120,7 @@ def _resolving(density: Meshed, tails: Floats, roughness: Sequence[Floats], tole
 
 
 def _refined_roughest(density: Meshed, states: Sequence[Solution[System]], tolerance: float) -> Meshed:
+    """Refine the roughest panels and move the cut-offs with a tail, for states that still miss the tolerance."""
     tails, roughness = _needs(density, [state.point for state in states], [])
     worst = max(float(own.max()) for own in roughness)
     least = worst / density.roughness_range if worst > _ROUNDING else 0.0

@@ -14,7 +14,7 @@ from parspm.model.states import STATE, X, of_partner
 
 #: A species' index, or an environment variable's name.
 Member = int | str
-Group = frozenset[Member]
+Group = frozenset[Member]  # any set of members; `presence` finds those that can be absent
 # Formulas are tried at so many samples, which range up to so many powers of ten from the initial values.
 _SAMPLES, _DECADES = 48, 15
 # A formula may be undefined at some samples, but vanishes only if this share of them says so.
@@ -59,7 +59,7 @@ class Samples:
         return self._vanishing(formula, zeros & formula.names, species)
 
     def _is_zero(self, formula: Expr, zeros: frozenset[str], species: int | None) -> bool:
-        """A zero factor decides, even if another is infinite or undefined, as in S*I/N with nobody there."""
+        """Compute `vanishes`. A zero factor decides even if another is undefined, as in S*I/N with nobody there."""
         while formula.op in ("named", "negative"):
             formula = formula.args[0]
         if formula.op == "symbol":

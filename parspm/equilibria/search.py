@@ -21,7 +21,7 @@ from parspm.numerics.newton import NEWTON, Solution
 
 #: Up to this many groups, all communities of them are searched. Their number doubles with each group.
 MOST_GROUPS = 6
-#: The search stops at this many states, and says so. That is room for three states for each of `MOST_GROUPS`.
+#: The search stops at this many states, and says so. That exceeds the 3⁶ of six groups with three levels each.
 MOST_STATES = 1000
 # The multiples of the initial data to start from. The second lot is tried only if every state can be invaded.
 _MAGNITUDES = (1.0, 1e-2, 1e2), (1e4, 1e-4, 1e8, 1e-8)
@@ -146,6 +146,7 @@ class Search:
                     self._add(NEWTON.converge(community, guess))
 
     def _from_afar(self, community: Community) -> None:
+        """Add the state that a homotopy reaches from the initial data, where Newton's method has not."""
         with self._attempt():
             self._add(state_from_afar(community, next(self._guesses(community, 1.0)), self._poll))
 
@@ -164,6 +165,7 @@ class Search:
                         self._add(found)
 
     def _invade(self, resident: Solution[Community]) -> None:
+        """Add the states that are met as each absent group is let into this one."""
         for group in (group for group in self._groups if group in resident.problem.absent):
             with self._attempt():
                 for found in states_after_arrival(resident, group, self._poll):
@@ -175,7 +177,7 @@ class Search:
             self._explored += 1
 
     def _assemble(self) -> None:
-        """Follow invasions to their end from the emptiest state, and from any with a group that no such end has.
+        """Follow invasions to their end from the first state, and from any with a group that no such end has.
 
         Every absent group is then let into each end, in case it can hold its own once it is common.
         """

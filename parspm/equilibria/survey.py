@@ -153,7 +153,7 @@ class _Surveyor:
         return self._report(diagram, branches)
 
     def _fit_mesh(self, mesh: Meshed) -> None:
-        """Fit the first mesh to a sketch of the diagram."""
+        """Fit the first mesh to a sketch of the diagram, which is followed in long steps."""
         try:
             _, branches = self._explore(is_sketch=True)
         except Unsolved:  # the mesh may be too rough to hold any state
@@ -239,6 +239,7 @@ class _Surveyor:
         return None
 
     def _strategy(self, special: SpecialPoint, found: Survey, stability: Stability, where: str) -> None:
+        """Enter a zero of the selection gradient as a singular strategy, unless its state is unstable."""
         assert self._evolution
         spectrum = stability.spectrum(special.node.solution) if self._question.stability else None
         if spectrum and spectrum.unstable:

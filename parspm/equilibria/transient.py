@@ -31,7 +31,7 @@ class _TransientSettings:
     settled_step: float = 300.0
     extinction: float = 1e-12
     explosion: float = 1e30
-    #: A hill with less than this share of the mass gets no atom. If it matters, it invades later.
+    #: A hill, the masses between two minima, gets no atom below this share of all. If it matters, it invades later.
     least_hill: float = 0.01
     #: A simulation in a window is trusted if the one that it suggests is at most so many times narrower or wider.
     window_ratio: float = 4.0
@@ -163,7 +163,7 @@ def _zoomed(traits: TraitSpace, variables: Variables, value: float) -> Sequence[
     for _ in range(_SETTINGS.most_zooms):
         grid, point = _grid(traits, variables, value, COARSE_GRID, 1.0)
         if not grid.is_linear:
-            with contextlib.suppress(Unsolved):  # rates overflow in far too wide a window, but fitness still leads in
+            with contextlib.suppress(Unsolved):  # rates may overflow in a wide window, but fitness can still narrow it
                 grid, point = _simulate(grid, point)
         windows = [traits.window(index, value) for index in range(len(traits.model.equation.species))]
         suggested = [traits.suggested_window(point, grid.owners, k) or window for k, window in enumerate(windows)]
