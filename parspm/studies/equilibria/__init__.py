@@ -1,4 +1,7 @@
-"""`[equilibria]`: solve for the stationary states directly, follow their branches, and judge their stability."""
+"""`[equilibria]`: solve for the stationary states directly, follow their branches, and judge their stability.
+
+`parspm.equilibria` does the work and defines the terms. A survey is all that one task finds.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -36,7 +39,7 @@ class Equilibria(Study):
             raise self.table.error(
                 "", "a simulation has one value of each parameter. Remove [solver], or sweep the parameter instead."
             )
-        #: The column `converged` is newer than the rest, and so gives way to the user's own names.
+        # Jobs of earlier releases may use the name `converged` themselves, and then that column is left out.
         taken = {*self.equation.parameters, *result_names(self.equation)}
         self._verdict = [] if "converged" in taken else ["converged"]
         self._tables = declared_tables(self.question, self._verdict)

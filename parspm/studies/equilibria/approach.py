@@ -1,4 +1,4 @@
-"""Find which equilibrium a simulation approaches, and whether its verdict agrees with the eigenvalues."""
+"""Find which equilibrium a simulation approaches, and whether its verdict, the column `state`, fits the eigenvalues."""
 
 import math
 from collections.abc import Mapping, Sequence
