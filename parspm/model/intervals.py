@@ -78,8 +78,11 @@ def _bounds(node: Expr, operands: list[Bounds]) -> Bounds:
         least, most = _magnitude(_at_corners(np.subtract, *operands))
         return _hull(function(least, 0), function(most, 0))
     low, high = _at_corners(function, *operands)
-    if op == "power":  # a base that changes sign passes through 0
-        return _hull(low, high, np.where(_magnitude(first)[0] == 0, function(0.0, operands[1][0]), low))
+    if op == "power":  # a base that passes through 0 has a limit from each side, and they differ at an odd pole
+        at_zero, exponent = _magnitude(first)[0] == 0, operands[1][0]
+        from_above = np.where(at_zero, function(0.0, exponent), low)
+        from_below = np.where(at_zero & (first[0] < 0), function(-0.0, exponent), low)
+        return _hull(low, high, from_above, from_below)
     has_pole = _magnitude(operands[1])[0] == 0  # only division is left
     return np.where(has_pole, np.nan, low), np.where(has_pole, np.nan, high)
 

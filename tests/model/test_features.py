@@ -46,6 +46,11 @@ def test_bounds_hold_every_value(text, low, width):
         assert not ((values < least - slack) | (values > most + slack)).any()
 
 
+@pytest.mark.parametrize(("p", "expected"), [(-1, (-np.inf, np.inf)), (-2, (1, np.inf)), (3, (-1, 1))])
+def test_a_power_is_bounded_on_both_sides_of_zero(p, expected):
+    assert bounds_of(formula("t^p"), {"p": float(p)}, "t", np.array(-1.0), np.array(1.0)) == expected
+
+
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
