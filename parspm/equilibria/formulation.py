@@ -37,8 +37,10 @@ from parspm.model.expression import ZERO, evaluate, symbol
 from parspm.model.states import STATE, is_unbounded
 from parspm.numerics.failure import Unsolved
 
-# A total that depends on the followed parameter is straight if its middle value is off by less than this share.
+# A total is a linear function of the followed parameter if it is off a line by less than this share of its size.
 _STRAIGHT = 1e-11
+# That is tried at these shares of the range. They are uneven, so that no symmetric curve passes for a line.
+_SHARES = np.array([0.0, 0.19, 0.43, 0.74, 1.0])
 # An imbalance above this share of a total's turnover is no discretisation error: the total is not conserved there.
 _MOST_IMBALANCE = 1e-4
 
@@ -130,15 +132,17 @@ class Formulation:
         totals = conserved_totals(free, self.ranges(free))
         if self.name and len(conserved_totals(free, {**free.parameters, self.name: self._values[1]})) > len(totals):
             raise refusal("model", f"it conserves a total whose weights change with {self.name}; a [sweep] can vary it")
+        places = np.interp(_SHARES, (0, 1), (self._values[0], self._values[-1])) if self.name else np.zeros(1)
         for conserved in totals:
-            amounts, number = [self._initial_total(conserved, value) for value in self._values], len(self.totals)
+            amounts, number = [self._initial_total(conserved, place) for place in places.tolist()], len(self.totals)
             if conserved.is_positive and not any(amounts):
                 continue  # its members are absent for ever
             given, value = {f"total {number}": amounts[0]}, symbol(f"total {number}")
-            if self.name and amounts[0] != amounts[2]:
-                if abs(amounts[0] + amounts[2] - 2 * amounts[1]) > _STRAIGHT * max(map(abs, amounts)):
+            if self.name and len(set(amounts)) > 1:
+                slope = (amounts[-1] - amounts[0]) / (self._values[-1] - self._values[0])
+                line = amounts[0] + slope * (places - places[0])
+                if np.abs(line - amounts).max() > _STRAIGHT * max(map(abs, amounts)):
                     raise refusal("model", f"its conserved total is not a linear function of {self.name}")
-                slope = (amounts[2] - amounts[0]) / (self._values[2] - self._values[0])
                 given = {f"total {number}": amounts[0] - slope * self._values[0], f"slope of total {number}": slope}
                 value += symbol(f"slope of total {number}") * symbol(self.name)
             equation = replace(self.equation, parameters={**self.equation.parameters, **given})

@@ -7,10 +7,10 @@ import numpy as np
 from parspm.arrays import Floats
 from parspm.discretisations.inputs import initial_sample
 from parspm.discretisations.landmarks import landmarks
+from parspm.equilibria.reach import refusal
 from parspm.model.expression import Expr, evaluate
 from parspm.model.states import STATE
 from parspm.model.terms import InitialDensity, Species
-from parspm.numerics.failure import Unsolved
 
 # A total is computed to well within the tightest tolerance of `[equilibria]`.
 _ACCURACY = 1e-12
@@ -39,7 +39,10 @@ def accurate_integral(species: Species, weight: Expr, values: Mapping[str, float
         states = tuple(evaluate(part, known) if isinstance(part, Expr) else next(spread) for part in initial.place)
         return STATE.evaluate(weight * initial.density, known, states) * np.ones(len(points))
 
-    found = cubature(integrand, low, high, rtol=_ACCURACY, points=list(marks[:, None]))
+    # A weight of both signs may sum to zero, so the accuracy is also relative to the sum of its sizes.
+    x, m = initial_sample(species, values)
+    size = float(np.sum(np.abs(m * STATE.evaluate(weight, known, tuple(x)))))
+    found = cubature(integrand, low, high, rtol=_ACCURACY, atol=_ACCURACY * size, points=list(marks[:, None]))
     if found.status != "converged":
-        raise Unsolved(f"{species.key}.initial: its total is conserved, but is only known to {found.error:.1g}")
+        raise refusal(f"{species.key}.initial", f"its total is conserved, but is only known to {found.error:.1g}")
     return float(found.estimate)

@@ -203,7 +203,7 @@ class _Surveyor:
                     found.states.append(state)
                     found.branches[-1].append(state)
         if not found.states:
-            raise Unsolved(left_out[0])
+            raise Unsolved(left_out[0] if left_out else "a resident all but vanishes in every state that was met")
         self._conclude(found, left_out, stability, [*(diagram.notes if diagram else ()), *self._explorer.notes])
         return found
 
@@ -234,7 +234,7 @@ class _Surveyor:
             if kind == STRATEGY:
                 self._strategy(special, found, stability, where)
         except Unsolved as failure:
-            found.notes.append(f"A {kind} point near {where} is left out: {failure}.")
+            found.notes.append(f"The {kind} point near {where} is left out: {failure}.")
             found.is_complete = False
         return None
 

@@ -82,7 +82,8 @@ class Spectrum:
         top = max(blocks, key=lambda one: one.ceiling if math.isnan(one.leading.real) else self.growth(one.leading))
         unstable, ceiling = sum(one.unstable for one in blocks), max(one.ceiling for one in blocks)
         is_neutral = not unstable and any(one.is_neutral for one in blocks)
-        return replace(self, unstable=unstable, leading=top.leading, ceiling=ceiling, is_neutral=is_neutral)
+        whole = replace(self, unstable=unstable, leading=top.leading, ceiling=ceiling, is_neutral=is_neutral)
+        return replace(whole, is_counted=all(one.is_counted for one in blocks))
 
 
 def eigenvalues(matrix: Floats) -> Any:

@@ -96,6 +96,16 @@ def test_a_nutrient_is_conserved_with_the_biomass():
         solved(model, {"p": 0.5}, follow=over(0.2, 1))
 
 
+@pytest.mark.parametrize("number", ["1 + p*(1 - p)", "2 + (p - 0.5)^3"])
+def test_a_total_that_is_curved_in_the_followed_parameter_is_refused(number):
+    species = {
+        "S": compartment(number, transfers=[{"rate": "(1 + p)*infected", "into": "I"}]),
+        "I": compartment(0.1, transfers=[{"rate": 1, "into": "S"}], integrals={"infected": "1"}),
+    }
+    with pytest.raises(parspm.InputError, match="not a linear function of p"):
+        solved({"species": species}, {"p": 0.5}, follow=over(0, 1))
+
+
 def test_a_slow_leak_conserves_nothing():
     species = {
         "S": compartment(1, mortality=1e-7, transfers=[{"rate": "3*infected", "into": "I"}]),
