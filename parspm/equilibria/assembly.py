@@ -5,13 +5,14 @@ into it, as in the search for other models. With many groups, only the fastest i
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from parspm.arrays import Floats
 from parspm.discretisations.atoms.traits import Atom, TraitSpace
+from parspm.equilibria.attempts import Attempts
 from parspm.equilibria.coalition import Coalition, coalition_of
 from parspm.equilibria.homotopy import states_after_arrival
 from parspm.equilibria.presence import Presence
@@ -73,7 +74,7 @@ def _successful_invaders(state: Solution[Coalition]) -> list[Group]:
 
 
 class Assembly:
-    """A search for coalitions at one value of the parameter. `failures` says why attempts came to nothing."""
+    """A search for coalitions at one value of the parameter. `attempts` knows why some came to nothing."""
 
     def __init__(self, traits: TraitSpace, presence: Presence, value: float, poll: Callable[[], None]) -> None:
         self._traits, self._value, self._poll = traits, value, poll
@@ -81,7 +82,7 @@ class Assembly:
         self._tried: set[frozenset[Group]] = set()
         self._is_large = is_large(presence)
         self.states: list[Solution[Coalition]] = []
-        self.failures: list[str] = []
+        self.attempts = Attempts(poll)
 
     def run(self) -> list[Solution[Coalition]]:
         """Return the states, with those that lack the most variables first. A linear model has only its best trait."""
@@ -107,14 +108,6 @@ class Assembly:
     def _nobody(self, variables: Variables) -> tuple[Coalition, Floats]:
         return coalition_of(self._traits, variables, [], initial_point(self._traits, variables, self._value, 0.0))
 
-    @contextlib.contextmanager
-    def _attempt(self) -> Iterator[None]:
-        self._poll()
-        try:
-            yield
-        except Unsolved as failure:
-            self.failures.append(str(failure))
-
     def _start_with(self, variables: Variables) -> None:
         """Search from the initial data with these variables present, unless that has been done."""
         if variables.absent in self._tried:
@@ -127,7 +120,7 @@ class Assembly:
         found = [state for state in self.states if state.problem.variables.absent == variables.absent]
         for cells in _SETTINGS.grids:
             for factor in _SETTINGS.magnitudes:
-                with self._attempt():
+                with self.attempts.trying():
                     found.append(_exchange(*rough_state(self._traits, variables, self._value, cells, factor)))
                     self._add(found[-1])
                 if self._traits.model.inputs.followed and any(len(state.problem.owners) for state in found):
@@ -144,7 +137,7 @@ class Assembly:
         if self._is_large and successful:
             tried = successful = successful[:1]
         for group in tried:
-            with self._attempt():
+            with self.attempts.trying():
                 for found in states_after_arrival(state, group, self._poll):
                     self._add(_exchange(found.problem, found.point))
         for group in successful:  # the traits may have to change too much for the invasion to be followed

@@ -120,6 +120,13 @@ class Community(System):
         gross[rows] = self.balance.turnover * np.abs(factors[rows] * point[rows])
         return Linearised(residual, jacobian, sizes, gross, whole.source).sized_to_cross_zero(self._may_cross_zero)
 
+    def magnitudes(self, point: Floats, sizes: Floats) -> Floats:
+        """Use the masses themselves: one in a narrow panel has fast rates, but is far below the size that all share."""
+        magnitudes = sizes.copy()
+        for members in self.balance.members:
+            magnitudes[members] = np.abs(point[members])
+        return magnitudes
+
     def is_admissible(self, point: Floats) -> bool:
         balance = self.balance
         for amounts in (balance.lumped(point, index) for index in range(len(balance.members))):

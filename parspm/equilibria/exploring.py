@@ -112,7 +112,7 @@ class Explorer:
                 self.notes.append(f"The search stopped at {MOST_STATES:,} states, and there are more.")
                 self.is_complete = False
         if not states:
-            raise Unsolved(max(search.failures, key=search.failures.count, default="none that was found can exist"))
+            raise Unsolved(search.attempts.main_reason() or "none that was found can exist")
         return states, doubt
 
     def states(self, discretisation: Balance | TraitSpace) -> Sequence[Solution[System]]:

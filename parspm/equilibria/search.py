@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from parspm.arrays import Floats
+from parspm.equilibria.attempts import Attempts
 from parspm.equilibria.community import Community
 from parspm.equilibria.conservation import is_imbalance
 from parspm.equilibria.homotopy import state_from_afar, states_after_arrival, states_with_other_supply
@@ -48,13 +49,13 @@ def _gains(state: Solution[Community]) -> dict[Group, float]:
 
 
 class Search:
-    """A search from the community in which every group is absent. `failures` says why attempts came to nothing."""
+    """A search from the community in which every group is absent. `attempts` knows why some came to nothing."""
 
     def __init__(self, empty: Community, value: float, poll: Callable[[], None]) -> None:
         self._empty, self._value, self._poll, self._presence = empty, value, poll, empty.presence
         self._groups = [group for group in self._presence.groups if group not in self._presence.dependants]
         self.states: list[Solution[Community]] = []
-        self.failures: list[str] = []
+        self.attempts = Attempts(poll)
         self._explored, self._is_cut_short, self._has_varied_supplies = 0, False, False
 
     def run(self) -> Findings:
@@ -82,7 +83,7 @@ class Search:
 
     def _has_uninvadable_state(self) -> bool:
         for state in self.states:
-            with self._attempt():
+            with self.attempts.trying():
                 if all(gain <= 0 for gain in _gains(state).values()):
                     return True
         return False
@@ -91,19 +92,11 @@ class Search:
         """Return what to tell the user when each state that was found gives way to an invader."""
         reasons = []
         for state in self.states:
-            with self._attempt():
+            with self.attempts.trying():
                 reasons += [state.problem.balance.obstacle(state.point, group) for group in state.problem.invaders]
-        reason = next(filter(None, reasons), max(self.failures, key=self.failures.count, default=""))
+        reason = next(filter(None, reasons), self.attempts.main_reason())
         doubt = "every state found can be invaded, so one is missing unless the population grows without bound"
         return f"{doubt}: {reason}" if reason else doubt
-
-    @contextlib.contextmanager
-    def _attempt(self) -> Iterator[None]:
-        self._poll()
-        try:
-            yield
-        except Unsolved as failure:
-            self.failures.append(str(failure))
 
     def _add(self, solution: Solution[Community]) -> bool:
         """Keep a solution if it is a new state. Returns whether it is a state at all."""
@@ -140,14 +133,14 @@ class Search:
                 yield point
 
     def _from_initial_data(self, community: Community, factor: float) -> None:
-        with self._attempt():
+        with self.attempts.trying():
             for guess in self._guesses(community, factor):
-                with self._attempt():
+                with self.attempts.trying():
                     self._add(NEWTON.converge(community, guess))
 
     def _from_afar(self, community: Community) -> None:
         """Add the state that a homotopy reaches from the initial data, where Newton's method has not."""
-        with self._attempt():
+        with self.attempts.trying():
             self._add(state_from_afar(community, next(self._guesses(community, 1.0)), self._poll))
 
     def _vary_supplies(self) -> None:
@@ -167,7 +160,7 @@ class Search:
     def _invade(self, resident: Solution[Community]) -> None:
         """Add the states that are met as each absent group is let into this one."""
         for group in (group for group in self._groups if group in resident.problem.absent):
-            with self._attempt():
+            with self.attempts.trying():
                 for found in states_after_arrival(resident, group, self._poll):
                     self._add(found)
 
@@ -185,7 +178,7 @@ class Search:
         for state in list(self.states):
             present = set(self._groups) - state.problem.absent
             if not seen or not present <= seen:
-                with self._attempt():
+                with self.attempts.trying():
                     end = self._after_invasions(state)
                     seen |= set(self._groups) - end.problem.absent
                     self._invade(end)

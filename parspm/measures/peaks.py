@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parspm.arrays import Floats, Integers, Integers
+from parspm.arrays import Floats, Integers
 from parspm.measures.cells import density_cells, reaches_end
 from parspm.measures.measure import Measure
 from parspm.measures.readout import Readout, coalesced_with_atoms

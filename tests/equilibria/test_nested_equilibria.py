@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 import parspm
 from parspm.discretisations.atoms.model import atom_model
 from parspm.discretisations.galerkin.first_balance import first_balance
+from parspm.discretisations.galerkin.mesher import Mesher
 from parspm.discretisations.galerkin.rates import galerkin_model
 from parspm.inputs.section import DataFiles, Section
 from parspm.model.reading import read_equation
@@ -84,7 +85,7 @@ def two_species(first, second):
 def test_the_jacobian_of_a_density_is_exact():
     growing = {"growth": "1 + gain", "births": [{"rate": "food + shade", "at": 0}]}
     equation = two_species(growing, growing | {"larger": {"shade": "p*x*food^2"}})
-    balance = first_balance(galerkin_model(equation, "p"), {"p": 1.5}, [1.5])
+    balance = first_balance(Mesher(galerkin_model(equation, "p"), {"p": 1.5}, [1.5], lambda: None))
     point = balance.first_guess(1.5, 1.0)
     assert_is_derivative(balance.conditions(point).jacobian, lambda at: balance.conditions(at).residual, point)
 
