@@ -12,6 +12,7 @@ import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,6 @@ from parspm.claims import Claim, Held, Role
 from parspm.errors import InputError, Stopped
 from parspm.files import is_locked, replacing, sync
 from parspm.job.axes import Axis, Column
-from parspm.solver.running.supervision import State
 from parspm.store.catalogue import FORMAT_VERSION, Catalogue
 from parspm.store.index import Index, IndexBuilder
 
@@ -157,10 +157,10 @@ class RunFolder:
     def _checkpoint(self, key: bytes) -> Path:
         return self.path / f"{key.hex()}.checkpoint"
 
-    def save_checkpoint(self, key: bytes, state: State) -> None:
+    def save_checkpoint(self, key: bytes, state: dict[str, Any]) -> None:
         _save(self._checkpoint(key), state)
 
-    def load_checkpoint(self, key: bytes) -> State | None:
+    def load_checkpoint(self, key: bytes) -> dict[str, Any] | None:
         """Return the saved state, or None if it is damaged; the task then starts again."""
         try:
             with self._checkpoint(key).open("rb") as handle, np.load(handle) as stored:
@@ -202,6 +202,6 @@ class RunFolder:
         self.remove()
 
 
-def _save(path: Path, arrays: State) -> None:
+def _save(path: Path, arrays: dict[str, Any]) -> None:
     with replacing(path) as temporary, temporary.open("wb") as handle:
         np.savez(handle, **arrays)
