@@ -146,7 +146,9 @@ def test_each_species_has_its_curve_and_their_sum_is_flat():
 
 
 def test_a_condensate_stands_on_its_density():
-    results = solved(ACCURACY / "readout-peaks.toml")
+    """On a grid of traits the atom falls short by about twice the spacing, so the job's own 50 are too few."""
+    births = [{"rate": "2", "at": "x"}, {"rate": "u", "kernel": "y", "points": 100}]
+    results = solved(ACCURACY / "readout-peaks.toml", **{"model.births": births, "solver.particles": 100})
     ax, lines = drawn(results)
     x, density = lines["u = 0.3"]
     assert density[x > 0.3] == pytest.approx(1.02, rel=0.04)
