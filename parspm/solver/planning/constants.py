@@ -23,7 +23,7 @@ class StepConstants:
     max_shrinking: int = 8  # A rejected stretch is tried again with its step or its pairs divided by at most this.
     hopeless_shrinking: float = 2.0**30  # A discrepancy that outlasts steps this much shorter is a jump, as at an exit.
     hopeless_headroom: float = 4.0  # Such a stretch is accepted, and the step grows as fast as it may.
-    extinction_shrinking: int = 64  # A species may vanish only in steps this much shorter than the recent ones.
+    suspect_shrinking: int = 64  # An event, extinction or noise is accepted only in steps this much below recent ones.
     recent_stretches: int = 8  # So many stretches count as recent.
     finer_piece: float = 0.7  # A stretch ends where a rate varies on a time below this share of its step.
     sliver: float = 0.2  # A stretch is extended to a break that is within this share of a step.
@@ -33,10 +33,14 @@ class StepConstants:
 
 @dataclass(frozen=True)
 class DoublingConstants:
-    """These define the discrepancy of step doubling."""
+    """These define the discrepancy of step doubling, and tell a step's error from an event or from noise."""
 
     perturbation: float = 1e-4  # The long steps start this far off, so that they show it if they are unstable.
     share_of_start: float = 0.1  # A result that collapses in a stretch is measured against this share of its start.
+    filled_from_nothing: float = 1e-9  # A species that grew from this share of its mass was filled by another.
+    event_change: float = 0.05  # It is an event if the stretch changes less than this share of the discrepancy.
+    max_noise: float = 0.3  # A larger discrepancy is never taken for noise.
+    noise_step_ratio: int = 8  # It is noise if steps this much longer did not even double it.
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ headroom. Once the results barely change, `steady_state` takes windows of steps 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +22,7 @@ from parspm.model.states import STATE
 from parspm.solver.columns import Sample, mean_states
 from parspm.solver.grid import TimeGrid, uniform_grid
 from parspm.solver.operators.rate_monitor import MOST_EXCESS
-from parspm.solver.planning.constants import STEADY, STEPS
+from parspm.solver.planning.constants import DOUBLING, STEADY, STEPS
 from parspm.solver.planning.steady_state import Settled, SteadyStateMonitor
 from parspm.solver.planning.step_doubling import StepDoubling
 from parspm.solver.running.simulation import Simulation
@@ -117,14 +117,18 @@ class Planner:
         before = self._doubling.sample(time)
         wanted, pairs = min(proposal.length, self._layer_limit(before)), proposal.pairs
         usual = max(np.diff(self._edges[-recent - 1 :]) / self._counts[-recent:], default=proposal.length)
+        tried: list[tuple[float, float]] = []
         while True:
             end, pairs = self._stretch_end(time, wanted, pairs)
             length = (end - time) / (2 * pairs)
             is_hopeless = length < max(proposal.length / STEPS.hopeless_shrinking, EDGE_ROUNDING * time)
             try:
                 after, discrepancy = self._doubling.compare(before, 2 * length, pairs, state)
-                allows_extinction = length < usual / STEPS.extinction_shrinking
-                headroom = self._headroom(before, after, discrepancy.size, pairs, allows_extinction)
+                error, is_suspect = discrepancy.size, length < usual / STEPS.suspect_shrinking
+                tried.append((length, error))
+                if error > STEPS.max_error and is_suspect and self._is_event_or_noise(tried, before, after):
+                    error = 0.0
+                headroom = self._headroom(before, after, error, pairs, allows_extinction=is_suspect)
                 if headroom >= 1:
                     break
                 if is_hopeless:
@@ -149,6 +153,20 @@ class Planner:
             return _Proposal(remaining / math.ceil(remaining / wanted), 0, is_steady=True)
         pairs = max(min(2 * pairs, self._simulation.step // STEPS.min_steps), STEPS.min_pairs)
         return _Proposal(wanted, pairs, steady_from=proposal.steady_from)
+
+    def _is_event_or_noise(self, tried: Sequence[tuple[float, float]], before: Sample, after: Sample) -> bool:
+        """Tell whether shorter steps would not help. `tried` has the step and the discrepancy of each attempt.
+
+        The discrepancy is an event, such as a cohort that leaves, if next to nothing else happens or a species is gone.
+        It is noise if it is moderate and was hardly larger with far longer steps. Steps that shrank on down to the
+        rounding of the time would never grow again, since rounding itself then makes the discrepancy.
+        """
+        length, error = tried[-1]
+        is_isolated = self._doubling.change(before, after) < DOUBLING.event_change * min(error, 1)
+        if is_isolated or math.isinf(self._doubling.log_mass_change(before, after)):
+            return True
+        with_longer_steps = [size for other, size in tried if other > DOUBLING.noise_step_ratio * length]
+        return error < DOUBLING.max_noise and any(size < 2 * error for size in with_longer_steps)
 
     def _looks_steady(self, before: Sample, after: Sample) -> bool:
         """Tell whether the last stretch changed little, and neither the time nor a pulse drives the run from here."""

@@ -10,7 +10,7 @@ import numpy as np
 from parspm.errors import LimitError, TaskError
 from parspm.model.expression import ZERO
 from parspm.model.scales import NEGLIGIBLE_MASS, step_scale
-from parspm.solver.columns import Sample, named_sample, own_moments, series_columns
+from parspm.solver.columns import Moments, Sample, named_sample, own_moments, series_columns
 from parspm.solver.planning.constants import DOUBLING
 from parspm.solver.running.simulation import Simulation
 from parspm.solver.running.supervision import State
@@ -30,6 +30,7 @@ class StepDoubling:
     def __init__(self, simulation: Simulation) -> None:
         self._simulation, self._equation = simulation, simulation.equation
         self._moments = own_moments(self._equation)
+        self._filled_by_others = {birth.into for source, birth in self._equation.channels if birth.into != source}
         self._ranges = dict.fromkeys(self._equation.environment, (0.0, 0.0))  # each variable's extremes so far
 
     def sample(self, time: float) -> Sample:
@@ -83,7 +84,7 @@ class StepDoubling:
         scales = {}
         for one in self._moments:
             mass, mean, variance = one.mass, one.mean, one.variance
-            if after[mass] > NEGLIGIBLE_MASS and before[mass] > NEGLIGIBLE_MASS:
+            if after[mass] > NEGLIGIBLE_MASS and self._was_present(one, before, after):
                 scales[mass] = max(after[mass], DOUBLING.share_of_start * before[mass])
                 width = step_scale(after[mean], math.sqrt(max(before[variance], after[variance])))
                 scales[mean] = width + abs(after[mean] - before[mean])
@@ -99,8 +100,13 @@ class StepDoubling:
 
     def log_mass_change(self, before: Sample, after: Sample) -> float:
         """Return the largest change in the logarithm of a species' mass. It is infinite if a species has vanished."""
-        pairs = [(before[one.mass], after[one.mass]) for one in self._moments if before[one.mass] > NEGLIGIBLE_MASS]
+        pairs = [(before[one.mass], after[one.mass]) for one in self._moments if self._was_present(one, before, after)]
         return max((abs(math.log(new) - math.log(old)) if new else math.inf for old, new in pairs), default=0.0)
+
+    def _was_present(self, one: Moments, before: Sample, after: Sample) -> bool:
+        """Tell whether a species had any mass at the start, beyond the rounding of another's arrivals."""
+        share = DOUBLING.filled_from_nothing if one.species[0] in self._filled_by_others else 0.0
+        return before[one.mass] > max(NEGLIGIBLE_MASS, share * after[one.mass])
 
     def save(self) -> State:
         return {"probe peaks": np.array(list(self._ranges.values()))}
